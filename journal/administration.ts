@@ -1,0 +1,103 @@
+// What journal/ offers to administrators. The field names of PoolStatus are a public promise.
+import type { Disk } from '../layout/disk.js';
+import type { Id } from './keys.js';
+
+export interface DiskStatus {
+  path: string;
+  link: number;
+  role: 'head' | 'body';
+  /** `stale` members are being brought up to date; a `missing` one has the path "". */
+  state: 'ok' | 'stale' | 'failed' | 'missing';
+  power: 'active' | 'standby';
+  /** The power state is only tracked: the disk is an image file. */
+  simulated: boolean;
+  /** Why the disk could not be put in standby. */
+  powerError: string | null;
+  sizeBytes: number;
+  asleepSeconds: number;
+  spinUps: number;
+  /** The list whose read last woke the disk. */
+  lastWakeId: number | null;
+  energySavedJoules: number;
+  readBytes: number;
+  writtenBytes: number;
+  errors: number;
+}
+
+export interface LinkStatus {
+  link: number;
+  role: 'head' | 'body';
+  stage: 'log' | 'read' | 'write' | 'idle';
+  liveBytes: number;
+  deadBytes: number;
+  freeBytes: number;
+  indexBytes: number;
+}
+
+export interface PoolStatus {
+  uuid: string;
+  label: string;
+  health: 'healthy' | 'degraded' | 'failed';
+  readOnly: boolean;
+  /** One sentence for each thing that keeps the pool from being healthy. */
+  problems: string[];
+  totalBytes: number;
+  freeBytes: number;
+  policy: 'power' | 'shift';
+  disks: DiskStatus[];
+  links: LinkStatus[];
+  /** Sizes are of the head's logs; the counters run from the mount. */
+  logs: {
+    count: number;
+    totalBytes: number;
+    usedBytes: number;
+    liveBytes: number;
+    oDurBytes: number;
+    loggedBytes: number;
+    swaps: number;
+    drainedBytes: number;
+    oDurDrainedBytes: number;
+    diedUndrainedBytes: number;
+  };
+  cleaner: { mode: 'head' | 'body'; activity: string; cleanedBytes: number; sortedBytes: number };
+  syncs: { count: number; records: number; p50Ms: number; p90Ms: number; p99Ms: number; maxMs: number };
+  cache: { bytes: number; hits: number; misses: number; flashBytes: number; flashHits: number };
+  checkpoints: number;
+  /** File data accepted since the mount. The disks' `writtenBytes` over this is the write amplification. */
+  acceptedBytes: number;
+}
+
+export type Progress = (step: string, doneBytes: number, totalBytes: number) => void;
+
+export interface ScrubReport {
+  checkedBytes: number;
+  repaired: number;
+  /** Lists with data that no copy could give. */
+  damaged: Id[];
+  /** Index nodes that no copy could give. */
+  damagedNodes: number;
+}
+
+export interface Placement {
+  /** The disks of one link. */
+  paths: string[];
+  bytes: number;
+  /** Reading these bytes from the disks would spin one up. */
+  asleep: boolean;
+}
+
+export interface Administration {
+  status(): PoolStatus;
+  /** Where a list's stored data lies. Wakes no disk. */
+  locate(list: Id): Promise<Placement[]>;
+  clean(sort: boolean, progress: Progress): Promise<void>;
+  scrub(progress: Progress): Promise<ScrubReport>;
+  /** The disks form links of the pool's own shape. The pool closes them from here on, unless this throws. */
+  addDisks(disks: Disk[]): Promise<void>;
+  /** Evacuates and removes the whole link of each disk, named by its path in `status`. */
+  removeDisks(paths: string[], progress: Progress): Promise<void>;
+  /** `old` is a path in `status`, or undefined for a missing or failed member. The pool closes `disk`, even if this throws. */
+  replaceDisk(old: string | undefined, disk: Disk, progress: Progress): Promise<void>;
+  /** Makes everything durable, and closes the disks. Rejects, after closing them, if something was lost. */
+  close(): Promise<void>;
+}

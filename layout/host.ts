@@ -1,0 +1,27 @@
+// Everything but disks that the engine takes from the outside world, so that it can run in virtual time.
+
+export interface Timer {
+  cancel(): void;
+}
+
+export interface Clock {
+  /** Monotonic milliseconds. */
+  now(): number;
+  /** Milliseconds since 1970, with a fraction. */
+  wallMs(): number;
+  after(ms: number, callback: () => void): Timer;
+  /** Runs the callback once the I/O and requests that are ready now have had their turn. */
+  soon(callback: () => void): void;
+}
+
+export interface Host {
+  readonly clock: Clock;
+  randomBytes(count: number): Buffer;
+  /** Zeroed memory that a `Disk` can transfer. */
+  allocate(bytes: number): Buffer;
+  /** One line for the administrator. */
+  warn(message: string): void;
+}
+
+export const sleep = (clock: Clock, ms: number): Promise<void> => new Promise((done) => clock.after(ms, done));
+export const nextTurn = (clock: Clock): Promise<void> => new Promise((done) => clock.soon(done));
