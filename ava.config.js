@@ -1,0 +1,15 @@
+import { existsSync, readdirSync } from 'node:fs';
+
+// The slow suite runs only when it is named: `ava dist/test/slow`.
+const slow = process.argv.some((argument) => argument.includes('test/slow'));
+const folder = slow ? 'test/slow' : 'test';
+const sources = existsSync(folder) ? readdirSync(folder).filter((name) => name.endsWith('.test.ts')) : [];
+
+export default {
+  // Listed from the sources, so that what is left in dist/ of a deleted test does not run.
+  files: sources.map((name) => `dist/${folder}/${name.replace(/\.ts$/, '.js')}`),
+  // Tests load addons, signal processes and mount; each file needs a process of its own.
+  workerThreads: false,
+  concurrency: slow ? 1 : 2,
+  timeout: slow ? '20m' : '5m',
+};

@@ -1,0 +1,108 @@
+// Brings a checkout to where it can run. Each step does nothing when its work is already done.
+// Usage: setup.js [STEP...]; npm's install hooks name the steps they need. Uses only Node's own modules.
+import { spawnSync } from 'node:child_process';
+import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { delimiter, dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+process.chdir(root);
+
+/** Programs, and the packages that hold them. */
+const buildTools = { cc: 'gcc', 'g++': 'g++', make: 'make', python3: 'python3' };
+const mountTools = { fusermount3: 'fuse3' };
+const installers = {
+  'apt-get': ['install', '-y', '--no-install-recommends'],
+  dnf: ['install', '-y'],
+  zypper: ['install', '-y'],
+};
+
+const say = (message) => console.error(`dozefs: ${message}`);
+const readJson = (path) => JSON.parse(readFileSync(path, 'utf8'));
+const resolve = (name) => createRequire(import.meta.url).resolve(name);
+const onPath = (program) => (process.env.PATH ?? '').split(delimiter).some((dir) => existsSync(join(dir, program)));
+const modifiedMs = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const filesUnder = (dir) =>
+  existsSync(dir) ? readdirSync(dir, { recursive: true }).map((name) => join(dir, name)) : [];
+const isStale = (target, sources) => sources.some((source) => modifiedMs(source) >= modifiedMs(target));
+
+function fail(message) {
+  say(message);
+  process.exit(1);
+}
+
+/** Output goes to stderr, since `npm pack` answers on stdout. */
+function succeeds(program, args) {
+  const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };
+  return spawnSync(program, args, { stdio: ['ignore', 2, 2], env }).status === 0;
+}
+
+function run(what, program, args) {
+  say(`${what}...`);
+  if (!succeeds(program, args)) fail(`${what} failed; the cause is above.`);
+}
+
+const missingPackages = (tools) => Object.keys(tools).flatMap((tool) => (onPath(tool) ? [] : [tools[tool]]));
+const installer = () => Object.keys(installers).find(onPath);
+const remedy = (packages) => `sudo ${installer() ?? 'apt-get'} install ${packages.join(' ')}`;
+
+function system() {
+  const missing = missingPackages({ ...buildTools, ...mountTools });
+  if (missing.length > 0) {
+    const program = installer();
+    if (process.getuid() !== 0 || !program) fail(`system packages are missing; install them with: ${remedy(missing)}`);
+    if (program === 'apt-get') succeeds(program, ['update', '-qq']);
+    run(`installing ${missing.join(', ')}`, program, [...installers[program], ...missing]);
+  }
+  if (!existsSync('/dev/fuse')) {
+    say('/dev/fuse is missing, so nothing can be mounted; run `sudo modprobe fuse`, or give the container /dev/fuse.');
+  }
+}
+
+function dependencies() {
+  const isInstalled = ([path, { version, optional }]) => {
+    const manifest = join(path, 'package.json');
+    return existsSync(manifest) ? readJson(manifest).version === version : optional;
+  };
+  const wanted = Object.entries(readJson('package-lock.json').packages).filter(([path]) => path !== '');
+  if (wanted.every(isInstalled)) return;
+  // An outer `npm install -g` or `npm pack --dry-run` hands its settings down, so they are overruled here.
+  const settings = ['--include=dev', '--global=false', '--dry-run=false', '--prefix', root];
+  run('installing dependencies', 'npm', ['ci', '--ignore-scripts', '--no-audit', '--no-fund', ...settings]);
+}
+
+function addon() {
+  const sources = ['binding.gyp', ...filesUnder('native').filter((path) => /\.[ch]$/.test(path))];
+  if (!isStale('build/Release/dozefs.node', sources)) return;
+  const missing = missingPackages(buildTools);
+  if (missing.length > 0) fail(`building the addon needs a C compiler and its tools; run: ${remedy(missing)}`);
+  // A hook of `npm install -g GIT-URL` runs before this package's dependencies are there.
+  if (existsSync('package-lock.json')) dependencies();
+  // Node's own headers, when it has them, save a download.
+  const prefix = dirname(dirname(process.execPath));
+  const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? [`--nodedir=${prefix}`] : [];
+  const gyp = [resolve('node-gyp/bin/node-gyp.js'), 'configure', 'build', '--loglevel=error', ...headers];
+  run('building the addon', process.execPath, gyp);
+}
+
+async function compile() {
+  const stamp = 'dist/.compiled';
+  const folders = readJson('tsconfig.build.json').include;
+  const sources = ['package.json', 'tsconfig.json', 'tsconfig.build.json', ...folders.flatMap(filesUnder)];
+  if (!isStale(stamp, sources)) return;
+  run('compiling', process.execPath, [resolve('typescript/bin/tsc'), '-p', 'tsconfig.build.json']);
+  for (const program of Object.values(readJson('package.json').bin)) chmodSync(program, 0o755);
+  const { manualPage, bashCompletion } = await import('../dist/bin/manual.js');
+  mkdirSync('dist/share', { recursive: true });
+  writeFileSync('dist/share/dozefs.8', manualPage());
+  writeFileSync('dist/share/dozefs.bash', bashCompletion());
+  writeFileSync(stamp, '');
+}
+
+const steps = { system, dependencies, addon, compile };
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(steps);
+for (const name of chosen) {
+  if (!Object.hasOwn(steps, name)) fail(`${name} is not a step; choose from ${Object.keys(steps).join(', ')}.`);
+  await steps[name]();
+}
