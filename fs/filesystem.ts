@@ -1,0 +1,284 @@
+// POSIX on inode numbers, over a logical disk. Permission checks and file locks are the kernel's job.
+// - Each operation runs synchronously and ends at most one ARU, so it is atomic and needs no lock.
+// - One that the caches can answer returns its result; only one that must wait returns a promise.
+// - A failure is a DozeError, thrown or rejected. An inode that no longer exists gives ESTALE.
+import { constants } from 'node:fs';
+import { attempt, type MaybePromise } from '../journal/attempt.js';
+import { rootId } from '../journal/keys.js';
+import type { LogicalDisk, Need } from '../journal/logical-disk.js';
+import { blockBytes } from '../layout/disk.js';
+import { DozeError } from '../layout/errors.js';
+import type { Clock } from '../layout/host.js';
+import type { Bytes } from '../layout/packing.js';
+import { AccessTimes } from './access-times.js';
+import { setAttributes } from './attributes.js';
+import { transact, type Change } from './change.js';
+import { listDirectory, lookUp, pathOf } from './directory.js';
+import { allocate, needOfAllocation, readData, seek, writeData } from './file-data.js';
+import { Handles, truncateOnOpen } from './handles.js';
+import { newInode } from './inode.js';
+import { Inodes } from './inodes.js';
+import { maxNameBytes } from './limits.js';
+import { permissionBits } from './modes.js';
+import { link, makeDirectory, makeNode, makeSymlink, readTarget, removeDirectory, unlink } from './namespace.js';
+import { Orphans } from './orphans.js';
+import { rename } from './rename.js';
+import { timeAt } from './time.js';
+import type {
+  AttributeChanges,
+  Attributes,
+  Caller,
+  Created,
+  DirectoryEntry,
+  DirectoryEntryPlus,
+  FileSystemOptions,
+  Handle,
+  Ino,
+  Statistics,
+  WriteOptions,
+} from './types.js';
+import { getXattr, listXattrs, removeXattr, setXattr } from './xattrs.js';
+
+const rootMode = constants.S_IFDIR | 0o755;
+
+export class FileSystem {
+  readonly inodes: Inodes;
+  private readonly orphans: Orphans;
+  private readonly handles: Handles;
+  private readonly accessTimes: AccessTimes;
+
+  private constructor(
+    private readonly disk: LogicalDisk,
+    clock: Clock,
+    options: FileSystemOptions,
+  ) {
+    this.inodes = new Inodes(disk, clock);
+    this.orphans = new Orphans(this.inodes, options.warn);
+    this.handles = new Handles(this.orphans);
+    this.accessTimes = new AccessTimes(this.inodes, options.atime);
+    disk.owner = {
+      listChanged: (aru, list, addedBytes, writtenEnd) => this.inodes.dataChanged(aru, list, addedBytes, writtenEnd),
+      listClean: (list) => this.inodes.dataClean(list),
+      deleting: () => this.orphans.deleting,
+    };
+  }
+
+  static async open(disk: LogicalDisk, clock: Clock, options: FileSystemOptions): Promise<FileSystem> {
+    const files = new FileSystem(disk, clock, options);
+    if (!(await attempt(() => files.inodes.find(disk, rootId)))) {
+      const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+      const root = { ...newInode(rootId, 0, rootMode, owner, timeAt(clock.wallMs())), parent: rootId, nlink: 2 };
+      if (disk.readOnly) files.inodes.unwrittenRoot = root;
+      else await files.transact('shrink', (change) => change.save(root));
+    }
+    if (!disk.readOnly) files.orphans.sweep();
+    return files;
+  }
+
+  get readOnly(): boolean {
+    return this.disk.readOnly;
+  }
+
+  /** Drops every reference and makes everything durable. The caller closes the disk afterwards. */
+  async close(): Promise<void> {
+    await this.accessTimes.settled();
+    await this.orphans.close();
+    if (!this.disk.readOnly) await this.disk.syncAll();
+  }
+
+  syncAll(): Promise<void> {
+    return this.disk.syncAll();
+  }
+
+  /** One of an inode's paths, starting with "/", or undefined if it has none. */
+  async pathOf(ino: Ino): Promise<Bytes | undefined> {
+    return attempt(() => pathOf(this.inodes, ino));
+  }
+
+  /** Runs `operation` in one ARU, and again from the start whenever it has to wait. */
+  transact<T>(need: Need, operation: (change: Change) => T): MaybePromise<T> {
+    return transact(this.inodes, this.orphans, need, operation);
+  }
+
+  /** Counts one reference. No other method does, so a driver calls it for each entry that it gives the kernel. */
+  retain(ino: Ino): void {
+    this.orphans.retain(ino);
+  }
+
+  /** Never throws. A file that has no name is deleted with its last reference. */
+  forget(ino: Ino, count: number): void {
+    this.orphans.forget(ino, count);
+  }
+
+  /** Undefined if there is no such name. "." works on any inode and ".." on a directory, for file handles. */
+  lookup(parent: Ino, name: Bytes): MaybePromise<Attributes | undefined> {
+    return attempt(() => {
+      const inode = lookUp(this.inodes, this.disk, parent, name);
+      if (inode?.nlink === 0 && !this.orphans.isReferenced(inode.ino)) {
+        throw new DozeError('ESTALE', `inode ${inode.ino} has been deleted`);
+      }
+      return inode && this.inodes.attributesOf(inode);
+    });
+  }
+
+  getattr(ino: Ino): MaybePromise<Attributes> {
+    return attempt(() => this.attributesOf(ino));
+  }
+
+  setattr(ino: Ino, changes: AttributeChanges): MaybePromise<Attributes> {
+    return this.describe('shrink', (change) => setAttributes(change, ino, changes));
+  }
+
+  readlink(ino: Ino): MaybePromise<Bytes> {
+    return attempt(() => {
+      const inode = this.inodes.load(this.disk, ino);
+      const target = readTarget(this.disk, inode);
+      this.accessTimes.touch(inode);
+      return target;
+    });
+  }
+
+  /** Makes a regular file, device, FIFO or socket, as the type bits of `mode` say. */
+  mknod(parent: Ino, name: Bytes, mode: number, rdev: number, caller: Caller): MaybePromise<Attributes> {
+    return this.describe('grow', (change) => makeNode(change, parent, name, mode, rdev, caller));
+  }
+
+  mkdir(parent: Ino, name: Bytes, mode: number, caller: Caller): MaybePromise<Attributes> {
+    return this.describe('grow', (change) => makeDirectory(change, parent, name, mode, caller));
+  }
+
+  symlink(parent: Ino, name: Bytes, target: Bytes, caller: Caller): MaybePromise<Attributes> {
+    return this.describe('grow', (change) => makeSymlink(change, parent, name, target, caller));
+  }
+
+  link(ino: Ino, parent: Ino, name: Bytes): MaybePromise<Attributes> {
+    return this.describe('grow', (change) => link(change, ino, parent, name));
+  }
+
+  unlink(parent: Ino, name: Bytes): MaybePromise<void> {
+    return this.transact('shrink', (change) => unlink(change, parent, name));
+  }
+
+  rmdir(parent: Ino, name: Bytes): MaybePromise<void> {
+    return this.transact('shrink', (change) => removeDirectory(change, parent, name));
+  }
+
+  /** `flags` is 0, RENAME_NOREPLACE or RENAME_EXCHANGE. */
+  rename(parent: Ino, name: Bytes, newParent: Ino, newName: Bytes, flags: number): MaybePromise<void> {
+    return this.transact('reserve', (change) => rename(change, parent, name, newParent, newName, flags));
+  }
+
+  /** Makes a regular file and opens it. EEXIST if the name is taken, with or without O_EXCL. */
+  create(parent: Ino, name: Bytes, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
+    return attempt(() => {
+      const change = this.orphans.begin('grow');
+      const ino = makeNode(change, parent, name, constants.S_IFREG | (mode & permissionBits), 0, caller);
+      const attributes = this.inodes.attributesOf(change.load(ino));
+      change.aru.end();
+      return { attributes, handle: this.handles.open(ino, flags) };
+    });
+  }
+
+  /** Heeds the access mode, O_TRUNC and O_DUR. `killSuidGid` is FUSE_OPEN_KILL_SUIDGID. Directories need no handle. */
+  open(ino: Ino, flags: number, killSuidGid = false): MaybePromise<Handle> {
+    const opened = (): Handle => this.handles.open(ino, flags);
+    return truncateOnOpen(this, ino, flags, killSuidGid, opened);
+  }
+
+  /** Never throws. */
+  release(handle: Handle): void {
+    this.handles.release(handle);
+  }
+
+  /** Fills at most `maxTransferBytes` of `into`, and returns how many. Fewer means the end of the file. */
+  read(ino: Ino, offset: number, into: Buffer): MaybePromise<number> {
+    return attempt(() => {
+      const inode = this.inodes.load(this.disk, ino);
+      const count = readData(this.inodes, inode, offset, into);
+      this.accessTimes.touch(inode);
+      return count;
+    });
+  }
+
+  /**
+   * Takes at most `maxTransferBytes` of `data`, and returns how many. `data` must stay unchanged until the result
+   * has settled. O_APPEND and O_SYNC on the handle are ignored: the kernel picks the offset and sends FSYNC itself.
+   */
+  write(handle: Handle, offset: number | 'append', data: Buffer, options?: WriteOptions): MaybePromise<number> {
+    return attempt(() => writeData(this.orphans, this.handles.get(handle), offset, data, options));
+  }
+
+  /** Serves fdatasync too. */
+  fsync(ino: Ino): MaybePromise<void> {
+    return this.disk.sync(ino);
+  }
+
+  fsyncDirectory(): MaybePromise<void> {
+    return this.disk.flush();
+  }
+
+  /** A log cannot set space aside for later writes, so this checks that there is room now and reserves nothing. */
+  fallocate(ino: Ino, mode: number, offset: number, length: number): MaybePromise<void> {
+    return this.transact(needOfAllocation(mode), (change) => allocate(change, ino, mode, offset, length));
+  }
+
+  /** SEEK_DATA and SEEK_HOLE. */
+  async seek(ino: Ino, offset: number, what: 'data' | 'hole'): Promise<number> {
+    return seek(this.inodes, ino, offset, what);
+  }
+
+  /** Up to `limit` entries, "." and ".." among them. Start at offset 0; an empty result is the end. */
+  readdir(ino: Ino, offset: number, limit: number): MaybePromise<DirectoryEntry[]> {
+    return attempt(() => this.list(ino, offset, limit));
+  }
+
+  readdirPlus(ino: Ino, offset: number, limit: number): MaybePromise<DirectoryEntryPlus[]> {
+    return attempt(() =>
+      this.list(ino, offset, limit).map((entry) => ({ ...entry, attributes: this.attributesOf(entry.ino) })),
+    );
+  }
+
+  /** Undefined if there is no such attribute. */
+  getxattr(ino: Ino, name: Bytes): MaybePromise<Bytes | undefined> {
+    return attempt(() => getXattr(this.disk, this.inodes.load(this.disk, ino), name));
+  }
+
+  /** `flags` is 0, XATTR_CREATE or XATTR_REPLACE. `killSgid` is FUSE_SETXATTR_ACL_KILL_SGID. */
+  setxattr(ino: Ino, name: Bytes, value: Bytes, flags: number, killSgid = false): MaybePromise<void> {
+    return this.transact('grow', (change) => setXattr(change, ino, name, value, flags, killSgid));
+  }
+
+  /** Only root is shown the names in `trusted.`. */
+  listxattr(ino: Ino, callerUid: number): MaybePromise<Bytes[]> {
+    return attempt(() => listXattrs(this.disk, this.inodes.load(this.disk, ino), callerUid));
+  }
+
+  removexattr(ino: Ino, name: Bytes): MaybePromise<void> {
+    return this.transact('shrink', (change) => removeXattr(change, ino, name));
+  }
+
+  statfs(): Statistics {
+    const { totalBytes, freeBytes } = this.disk.space();
+    return {
+      blockBytes,
+      totalBlocks: Math.floor(totalBytes / blockBytes),
+      freeBlocks: Math.floor(freeBytes / blockBytes),
+      maxNameBytes,
+    };
+  }
+
+  private attributesOf(ino: Ino): Attributes {
+    return this.inodes.attributesOf(this.inodes.load(this.disk, ino));
+  }
+
+  private list(ino: Ino, offset: number, limit: number): DirectoryEntry[] {
+    const directory = this.inodes.load(this.disk, ino);
+    const entries = listDirectory(this.disk, directory, offset, limit);
+    this.accessTimes.touch(directory);
+    return entries;
+  }
+
+  private describe(need: Need, operation: (change: Change) => Ino): MaybePromise<Attributes> {
+    return this.transact(need, (change) => this.inodes.attributesOf(change.load(operation(change))));
+  }
+}
