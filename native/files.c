@@ -1,0 +1,55 @@
+// System calls on files that Node lacks.
+#include <linux/fs.h>
+#include <linux/limits.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/xattr.h>
+
+#include "addon.h"
+
+typedef struct {
+  char path[PATH_MAX];
+  char name[XATTR_NAME_MAX + 1];
+} Xattr;
+
+static void next_xattr(Arguments *args, Xattr *xattr) {
+  next_string(args, xattr->path, sizeof xattr->path);
+  next_string(args, xattr->name, sizeof xattr->name);
+}
+
+FUNCTION(getXattr) {
+  Arguments args = arguments_of(env, info);
+  Xattr xattr;
+  next_xattr(&args, &xattr);
+  Span into = next_buffer(&args);
+  return args.ok ? make_result(env, getxattr(xattr.path, xattr.name, into.data, into.length)) : NULL;
+}
+
+FUNCTION(setXattr) {
+  Arguments args = arguments_of(env, info);
+  Xattr xattr;
+  next_xattr(&args, &xattr);
+  Span value = next_buffer(&args);
+  return args.ok ? make_result(env, setxattr(xattr.path, xattr.name, value.data, value.length, 0)) : NULL;
+}
+
+FUNCTION(removeXattr) {
+  Arguments args = arguments_of(env, info);
+  Xattr xattr;
+  next_xattr(&args, &xattr);
+  return args.ok ? make_result(env, removexattr(xattr.path, xattr.name)) : NULL;
+}
+
+FUNCTION(lockFile) {
+  Arguments args = arguments_of(env, info);
+  int fd = next_descriptor(&args);
+  return args.ok ? make_result(env, flock(fd, LOCK_EX | LOCK_NB)) : NULL;
+}
+
+FUNCTION(deviceBytes) {
+  Arguments args = arguments_of(env, info);
+  int fd = next_descriptor(&args);
+  if (!args.ok) return NULL;
+  uint64_t bytes = 0;
+  return make_result(env, ioctl(fd, BLKGETSIZE64, &bytes) < 0 ? -1 : (int64_t)bytes);
+}

@@ -1,0 +1,27 @@
+// Memory that is fit for O_DIRECT.
+#include <errno.h>
+#include <sys/mman.h>
+
+#include "addon.h"
+
+static void unmap(napi_env env, void *data, void *mapped) { munmap(data, (size_t)mapped); }
+
+FUNCTION(allocateAligned) {
+  Arguments args = arguments_of(env, info);
+  size_t bytes = next_integer(&args, UINT32_MAX);
+  if (!args.ok) return NULL;
+
+  size_t mapped = bytes ? bytes : 1;
+  void *data = mmap(NULL, mapped, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (data == MAP_FAILED) return throw_errno(env, errno);
+  // A fork would make these pages copy-on-write under a transfer in flight.
+  if (madvise(data, mapped, MADV_DONTFORK) < 0) {
+    int error = errno;
+    munmap(data, mapped);
+    return throw_errno(env, error);
+  }
+  napi_value buffer = NULL;
+  if (napi_create_external_buffer(env, bytes, data, unmap, (void *)mapped, &buffer) != napi_ok)
+    return throw_errno(env, ENOMEM);
+  return buffer;
+}
