@@ -1,0 +1,100 @@
+// The state of one link's segments and logs.
+// A segment becomes free only through `release`, and is not given out again while a read or write pins it.
+import { assert } from './errors.js';
+import type { Geometry } from './geometry.js';
+
+export const Use = { free: 0, data: 1, index: 2, log: 3 } as const;
+export type Use = (typeof Use)[keyof typeof Use];
+
+export interface Log {
+  readonly area: number;
+  readonly start: number;
+  /** Bytes filled. The next record goes here. */
+  cursor: number;
+  oDurBytes: number;
+  /** Dead, and closed until an anchor has made its reset durable. */
+  resetting: boolean;
+}
+
+export class Areas {
+  readonly use: Uint8Array;
+  /** What the area's live contents would take if they were written again. */
+  readonly live: Float64Array;
+  /** When a segment was opened, on the caller's scale. */
+  readonly born: Float64Array;
+  readonly logs: Log[];
+  freeSegments: number;
+  liveBytes = 0;
+  indexBytes = 0;
+
+  private readonly pins = new Map<number, number>();
+  private next = 0;
+
+  constructor(readonly geometry: Geometry) {
+    this.use = new Uint8Array(geometry.areas);
+    this.live = new Float64Array(geometry.areas);
+    this.born = new Float64Array(geometry.areas);
+    this.freeSegments = geometry.segments;
+    this.logs = Array.from({ length: geometry.logs }, (_, log) => {
+      const area = geometry.areaOfLog(log);
+      this.use[area] = Use.log;
+      return { area, start: geometry.startOf(area), cursor: 0, oDurBytes: 0, resetting: false };
+    });
+  }
+
+  get freeBytes(): number {
+    return this.freeSegments * this.geometry.segmentBytes;
+  }
+
+  logAt(area: number): Log {
+    return this.logs[this.geometry.groupOf(area)];
+  }
+
+  addLive(area: number, bytes: number): void {
+    this.live[area] += bytes;
+    this.liveBytes += bytes;
+    if (this.use[area] === Use.index) this.indexBytes += bytes;
+  }
+
+  claim(area: number, use: Use, born: number): void {
+    assert(this.use[area] === Use.free, 'only a free segment is claimed');
+    this.use[area] = use;
+    this.born[area] = born;
+    this.freeSegments--;
+  }
+
+  /** The next free segment onward from the last, so that the arm sweeps the disk. */
+  allocate(use: Use, born: number): number | undefined {
+    if (this.freeSegments === 0) return undefined;
+    for (const from of [this.next, 0]) {
+      for (let area = this.use.indexOf(Use.free, from); area >= 0; area = this.use.indexOf(Use.free, area + 1)) {
+        if (this.pins.has(area)) continue;
+        this.claim(area, use, born);
+        this.next = area + 1;
+        return area;
+      }
+    }
+    return undefined;
+  }
+
+  release(area: number): void {
+    assert(this.live[area] === 0 && this.use[area] !== Use.free, 'only a dead segment is freed');
+    this.use[area] = Use.free;
+    this.freeSegments++;
+  }
+
+  pinned(area: number): boolean {
+    return this.pins.has(area);
+  }
+
+  /** Returns the function that unpins. */
+  pin(area: number): () => void {
+    this.pins.set(area, (this.pins.get(area) ?? 0) + 1);
+    return () => {
+      const left = (this.pins.get(area) ?? 0) - 1;
+      assert(left >= 0, 'each pin is released once');
+      if (left > 0) this.pins.set(area, left);
+      else this.pins.delete(area);
+    };
+  }
+}

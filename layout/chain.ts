@@ -1,0 +1,93 @@
+// The links of an open pool, which of them is the head, and whether the pool has failed.
+import { BufferPool } from './buffer-pool.js';
+import type { Member, Surroundings } from './column.js';
+import { allDone, type Priority } from './drive.js';
+import type { DozeError } from './errors.js';
+import { linkNumberOf, offsetOf, type Address } from './geometry.js';
+import type { Host } from './host.js';
+import type { PoolIdentity } from './label.js';
+import type { Link } from './link.js';
+import { malformed } from './packing.js';
+
+export interface Place {
+  readonly link: Link;
+  readonly area: number;
+}
+
+export class Chain implements Surroundings {
+  readonly buffers: BufferPool;
+  /** In order of their numbers. */
+  links: readonly Link[] = [];
+  head!: Link;
+  /** The first write that failed for good. Nothing is acknowledged after it. */
+  failure: DozeError | undefined;
+  onFailure: () => void = () => {};
+
+  private byNumber: (Link | undefined)[] = [];
+
+  constructor(
+    readonly pool: PoolIdentity,
+    readonly host: Host,
+    public readOnly: boolean,
+  ) {
+    this.buffers = new BufferPool(host);
+  }
+
+  get writable(): boolean {
+    return !this.readOnly && !this.failure;
+  }
+
+  get members(): Member[] {
+    return this.links.flatMap((link) => link.members);
+  }
+
+  setLinks(links: readonly Link[]): void {
+    this.links = links.toSorted((a, b) => a.number - b.number);
+    this.byNumber = [];
+    for (const link of links) this.byNumber[link.number] = link;
+  }
+
+  link(number: number): Link | undefined {
+    return this.byNumber[number];
+  }
+
+  /** Throws EIO unless the bytes lie inside one area. */
+  placeOf(address: Address, bytes = 1): Place {
+    const link = this.byNumber[linkNumberOf(address)];
+    if (link) {
+      const { geometry } = link;
+      const offset = offsetOf(address);
+      const area = geometry.areaAt(offset);
+      const inside = area >= 0 && area < geometry.areas;
+      if (inside && offset + bytes <= geometry.startOf(area) + geometry.areaBytes(area)) return { link, area };
+    }
+    throw malformed('A disk address');
+  }
+
+  /** Keeps the area from being reused. Returns the function that lets it go. */
+  pin(address: Address): () => void {
+    const { link, area } = this.placeOf(address);
+    return link.areas.pin(area);
+  }
+
+  /** The other links, in the order the head would visit them. */
+  after(link: Link): Link[] {
+    const at = this.links.indexOf(link);
+    return [...this.links.slice(at + 1), ...this.links.slice(0, at)];
+  }
+
+  flush(links: Iterable<Link>, priority: Priority): Promise<void> {
+    return allDone([...links].map((link) => link.flush(priority)));
+  }
+
+  fail(error: DozeError): void {
+    if (this.failure) return;
+    this.failure = error;
+    this.host.warn(error.message);
+    this.onFailure();
+  }
+
+  throwIfFailed(): void {
+    if (this.failure) throw this.failure;
+  }
+}

@@ -1,0 +1,178 @@
+// A link: columns striped into one range of offsets. It knows where its arm is, and finds and repairs
+// good copies of bytes that its caller can verify.
+import { Areas } from './areas.js';
+import { succeeds, type Column, type Member, type Surroundings } from './column.js';
+import { ceilToBlock, floorToBlock } from './disk.js';
+import { allDone, type Priority } from './drive.js';
+import { DozeError } from './errors.js';
+import { addressOf, labelRegionBytes, type Address, type Geometry } from './geometry.js';
+import type { LinkIdentity } from './label.js';
+
+export interface ReadIntent {
+  readonly priority: Priority;
+  /** Reported as the reason, should the read wake a disk. */
+  readonly cause?: number;
+  /** Which member of a mirror to read. Unset: the most convenient. */
+  readonly side?: number;
+}
+
+export type Verifier = (bytes: Buffer) => boolean;
+
+export class Link implements LinkIdentity {
+  readonly number: number;
+  readonly serial: number;
+  readonly geometry: Geometry;
+  readonly areas: Areas;
+  /** Where the last transfer ended. */
+  arm = 0;
+  /** Where the last transfer of a stream ended, and when: the place the arm keeps returning to. */
+  readonly focus = { offset: 0, atMs: -Infinity };
+  /** Being evacuated: it gets no new data. */
+  leaving = false;
+  repairs = 0;
+
+  private repairing: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    identity: LinkIdentity,
+    readonly columns: Column[],
+    private readonly surroundings: Surroundings,
+  ) {
+    ({ number: this.number, serial: this.serial, geometry: this.geometry } = identity);
+    this.areas = new Areas(this.geometry);
+  }
+
+  get members(): Member[] {
+    return this.columns.flatMap((column) => column.members);
+  }
+
+  get whole(): boolean {
+    return this.columns.every((column) => column.trusted.length > 0);
+  }
+
+  /** A read would have to wait for a spin-up. */
+  get asleep(): boolean {
+    return this.columns.some((column) => column.reader('caller')?.drive.asleep);
+  }
+
+  get sides(): number {
+    return Math.max(...this.columns.map((column) => column.trusted.length));
+  }
+
+  get name(): string {
+    return this.members.map((member) => member.drive.disk.path).join(', ') || `the missing link ${this.number}`;
+  }
+
+  addressOfArea(area: number): Address {
+    return addressOf(this.number, this.geometry.startOf(area));
+  }
+
+  read(offset: number, into: Buffer, { priority, cause, side }: ReadIntent): Promise<void> {
+    this.moveArm(offset + into.length, priority === 'caller');
+    return this.transfer(offset, into, (column, at, part) => {
+      const member = side === undefined ? column.reader(priority) : memberOn(column, side);
+      if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
+      return member.drive.read(labelRegionBytes + at, part, priority, cause);
+    });
+  }
+
+  /** With the priority `commit`, this also flushes the disks it touches. */
+  write(offset: number, from: Buffer, priority: Priority): Promise<void> {
+    this.moveArm(offset + from.length, priority === 'bulk');
+    return this.transfer(offset, from, (column, at, part) => column.write(at, part, priority));
+  }
+
+  flush(priority: Priority): Promise<void> {
+    return allDone(this.columns.map((column) => column.flush(priority)));
+  }
+
+  /** Spins up every member. */
+  async wake(): Promise<void> {
+    const asleep = this.members.filter((member) => member.state !== 'failed' && member.drive.asleep);
+    const { buffers } = this.surroundings;
+    await Promise.all(
+      asleep.map(({ drive }) => buffers.lend(ceilToBlock(1), (block) => succeeds(drive.read(0, block, 'caller')))),
+    );
+  }
+
+  /** Calls `each` for every stripe unit in a range, with its offset in the column and in the range. */
+  split(offset: number, bytes: number, each: (column: Column, at: number, from: number, to: number) => void): void {
+    const { columns, stripeBytes } = this.geometry;
+    if (columns === 1) return each(this.columns[0], offset, 0, bytes);
+    for (let from = 0; from < bytes;) {
+      const unit = Math.floor((offset + from) / stripeBytes);
+      const within = (offset + from) % stripeBytes;
+      const to = Math.min(bytes, from + stripeBytes - within);
+      each(this.columns[unit % columns], Math.floor(unit / columns) * stripeBytes + within, from, to);
+      from = to;
+    }
+  }
+
+  /** Any range of bytes from one side, or undefined if the disk cannot read it. */
+  readBytes(offset: number, bytes: number, intent: ReadIntent): Promise<Buffer | undefined> {
+    const start = floorToBlock(offset);
+    return this.surroundings.buffers.lend(ceilToBlock(offset + bytes) - start, async (blocks) => {
+      if (!(await succeeds(this.read(start, blocks, intent)))) return undefined;
+      return Buffer.from(blocks.subarray(offset - start, offset - start + bytes));
+    });
+  }
+
+  /**
+   * Reads every copy of some bytes, from each offset and each side, and rewrites the bad ones from a good one.
+   * The caller pins the area. Undefined if no copy is good.
+   */
+  async recover(offsets: number[], bytes: number, verify: Verifier, intent: ReadIntent): Promise<Buffer | undefined> {
+    let good: Buffer | undefined;
+    const bad: { offset: number; side: number }[] = [];
+    for (const offset of offsets) {
+      for (let side = 0; side < this.sides; side++) {
+        const copy = await this.readBytes(offset, bytes, { ...intent, side });
+        if (copy && verify(copy)) good ??= copy;
+        else bad.push({ offset, side });
+      }
+    }
+    if (good) for (const { offset, side } of bad) await this.repair(offset, good, side);
+    return good;
+  }
+
+  /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */
+  private repair(offset: number, good: Buffer, side: number): Promise<unknown> {
+    const start = floorToBlock(offset);
+    const patch = async (blocks: Buffer): Promise<void> => {
+      if (!this.surroundings.writable) return;
+      let readable = false;
+      for (let other = 0; other < this.sides && !readable; other++) {
+        readable = await succeeds(this.read(start, blocks, { priority: 'caller', side: side + other }));
+      }
+      // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
+      if (!readable && blocks.length > good.length) return;
+      good.copy(blocks, offset - start);
+      await this.transfer(start, blocks, (column, at, part) => {
+        const member = memberOn(column, side);
+        return member ? column.write(at, part, 'commit', [member]) : Promise.resolve();
+      });
+      this.repairs++;
+    };
+    const bytes = ceilToBlock(offset + good.length) - start;
+    return (this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch))));
+  }
+
+  private moveArm(offset: number, streaming: boolean): void {
+    this.arm = offset;
+    if (!streaming) return;
+    this.focus.offset = offset;
+    this.focus.atMs = this.surroundings.host.clock.now();
+  }
+
+  private transfer(offset: number, buffer: Buffer, io: (column: Column, at: number, part: Buffer) => Promise<void>) {
+    if (this.columns.length === 1) return io(this.columns[0], offset, buffer);
+    const work: Promise<void>[] = [];
+    this.split(offset, buffer.length, (column, at, from, to) => work.push(io(column, at, buffer.subarray(from, to))));
+    return allDone(work);
+  }
+}
+
+function memberOn(column: Column, side: number): Member | undefined {
+  const { trusted } = column;
+  return trusted[side % trusted.length];
+}

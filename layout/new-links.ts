@@ -1,0 +1,92 @@
+// Turns blank disks into links, for mkfs and for adding disks.
+import type { Chain } from './chain.js';
+import { Column, writeLabel, type Member } from './column.js';
+import { floorToBlock, type Disk } from './disk.js';
+import { allDone, Drive } from './drive.js';
+import { DozeError } from './errors.js';
+import { maxDisks, minDiskBytes, planGeometry } from './geometry.js';
+import type { Host } from './host.js';
+import {
+  maxPoolLabelBytes,
+  newSerial,
+  poolKeyBytes,
+  uuidBytes,
+  type LinkIdentity,
+  type PoolIdentity,
+} from './label.js';
+import { Link } from './link.js';
+import type { FormatOptions } from './options.js';
+
+/** Zeroed at each end of a new disk, which removes the signatures of what it held. */
+const wipedBytes = 1 << 20;
+
+export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentity {
+  const name = Buffer.from(options.label ?? '');
+  if (name.length > maxPoolLabelBytes) {
+    throw new DozeError('EINVAL', `A label has at most ${maxPoolLabelBytes} bytes, and this one has ${name.length}`);
+  }
+  return {
+    uuid: host.randomBytes(uuidBytes).toString('latin1'),
+    key: host.randomBytes(poolKeyBytes).toString('latin1'),
+    name: name.toString('latin1'),
+    copies: options.mirror ? 2 : 1,
+    writeFeatures: 0,
+  };
+}
+
+export function newMember(chain: Chain, link: LinkIdentity, column: number, disk: Disk): Member {
+  const { pool, host } = chain;
+  const label = { pool, link, column, diskId: newSerial(host), sizeBytes: disk.sizeBytes, revision: 0, roster: [] };
+  return { drive: new Drive(disk, host.clock), label, state: 'stale' };
+}
+
+/** Throws if the disks do not make whole links. Writes nothing. */
+export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions): Link[] {
+  const { copies } = chain.pool;
+  const columns = options.stripe ?? 1;
+  if (!Number.isInteger(columns) || columns < 1) throw new DozeError('EINVAL', 'A stripe is 1 or more disks wide');
+  const perLink = columns * copies;
+  if (disks.length === 0 || chain.members.length + disks.length > maxDisks) {
+    throw new DozeError('EINVAL', `A pool has 1 to ${maxDisks} disks`);
+  }
+  if (disks.length % perLink !== 0) {
+    const shape = [copies > 1 && 'mirrors', columns > 1 && `stripes of ${columns}`].filter(Boolean).join(' and ');
+    throw new DozeError('EINVAL', `With ${shape} the number of disks must be a multiple of ${perLink}`);
+  }
+  const small = disks.find((disk) => disk.sizeBytes < minDiskBytes);
+  if (small) {
+    throw new DozeError('EINVAL', `${small.path} is too small: it has ${small.sizeBytes} bytes, and a disk needs 16M`);
+  }
+  const numbers = Array.from({ length: maxDisks }, (_, number) => number).filter((number) => !chain.link(number));
+  return numbers.slice(0, disks.length / perLink).map((number, nth) => {
+    const own = disks.slice(nth * perLink, (nth + 1) * perLink);
+    const geometry = planGeometry(columns, Math.min(...own.map((disk) => disk.sizeBytes)), options);
+    const identity = { number, serial: newSerial(chain.host), geometry };
+    const columnAt = (_: unknown, column: number): Column => {
+      const pair = own.slice(column * copies, (column + 1) * copies);
+      const members = pair.map((disk): Member => ({ ...newMember(chain, identity, column, disk), state: 'ok' }));
+      return new Column(members, chain);
+    };
+    return new Link(identity, Array.from({ length: columns }, columnAt), chain);
+  });
+}
+
+/** A failure here is the new disk's alone, so this goes round the column and does not fail the pool. */
+export async function wipeEnds({ drive }: Member, chain: Chain): Promise<void> {
+  await chain.buffers.lend(wipedBytes, async (zeros) => {
+    await drive.write(0, zeros.fill(0), 'bulk');
+    await drive.write(floorToBlock(drive.disk.sizeBytes) - wipedBytes, zeros, 'commit');
+  });
+}
+
+export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
+  const label = async (column: Column): Promise<void> => {
+    const roster = column.members.map((member) => member.label.diskId);
+    for (const member of column.members) {
+      await wipeEnds(member, chain);
+      member.label = { ...member.label, roster };
+      await writeLabel(member.drive, member.label, chain.buffers);
+    }
+  };
+  await allDone(links.flatMap((link) => link.columns).map(label));
+}

@@ -1,0 +1,148 @@
+// Sends idle disks to standby. A disk counts as asleep only once the command has succeeded with no I/O beside it.
+import type { Chain } from './chain.js';
+import { succeeds, type Member } from './column.js';
+import type { Drive } from './drive.js';
+import { messageOf } from './errors.js';
+import type { Timer } from './host.js';
+import type { Link } from './link.js';
+import type { PowerOptions } from './options.js';
+import { chooseSleepers, type DiskActivity } from './power-policy.js';
+
+/** Long enough that the timer does not keep a process alive. */
+const checkEveryMs = 1500;
+const dayMs = 86_400_000;
+/** A nap shorter than this saves too little to be worth the wear. */
+const shortNapMs = 60_000;
+/** Drives wake by themselves, and a failed command may work later. */
+const repeatEveryMs = 600_000;
+
+interface History {
+  wakeTimesMs: number[];
+  spinUps: number;
+  shortNaps: number;
+  napStartMs: number;
+  commandAtMs: number;
+  commanding: boolean;
+  error: string | null;
+}
+
+/** Whether a link may sleep. One that would like to, but may not, is the caller's cue to prepare it. */
+export type Readiness = (link: Link) => boolean;
+
+export class PowerManager {
+  private readonly histories = new WeakMap<Drive, History>();
+  private readonly warned = new Set<string>();
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly options: PowerOptions,
+    private readonly maySleep: Readiness,
+  ) {}
+
+  start(): void {
+    if (this.options.idleSeconds === 0 && this.options.headIdleSeconds === 0) return;
+    this.timer = this.chain.host.clock.after(checkEveryMs, () => {
+      this.check();
+      this.start();
+    });
+  }
+
+  stop(): void {
+    this.timer?.cancel();
+  }
+
+  errorOf(drive: Drive): string | null {
+    return this.historyOf(drive).error;
+  }
+
+  simulates(drive: Drive): boolean {
+    return drive.disk.kind === 'image' || !this.options.standby;
+  }
+
+  private check(): void {
+    const now = this.chain.host.clock.now();
+    const disks = this.chain.links.flatMap((link) =>
+      link.members.filter((member) => member.state !== 'failed').map((member) => ({ link, member })),
+    );
+    const activities = disks.map(({ link, member }) => this.activityOf(link, member, now));
+    const sleepers = new Set(chooseSleepers(activities, this.options));
+    const due = disks.filter(({ link, member: { drive } }, nth) => {
+      const history = this.historyOf(drive);
+      const repeatDue = now - history.commandAtMs >= repeatEveryMs;
+      if (history.commanding) return false;
+      if (drive.asleep) return repeatDue && !this.simulates(drive);
+      return sleepers.has(nth) && (history.error === null || repeatDue) && this.maySleep(link);
+    });
+    const awake = disks.filter((disk) => !disk.member.drive.asleep && !due.includes(disk));
+    for (const { link, member } of due) {
+      void this.standBy(
+        link,
+        member.drive,
+        awake.map((disk) => disk.member.drive),
+      );
+    }
+  }
+
+  private activityOf(link: Link, { drive, state }: Member, now: number): DiskActivity {
+    const history = this.historyOf(drive);
+    if (drive.spinUps > history.spinUps) {
+      history.spinUps = drive.spinUps;
+      history.wakeTimesMs.push(drive.lastWakeMs);
+      history.shortNaps = drive.lastWakeMs - history.napStartMs < shortNapMs ? history.shortNaps + 1 : 0;
+    }
+    while (history.wakeTimesMs[0] < now - dayMs) history.wakeTimesMs.shift();
+    return {
+      asleep: drive.asleep,
+      head: link === this.chain.head,
+      needed: drive.busy || state === 'stale',
+      idleMs: now - drive.lastUseMs,
+      heat: drive.heat,
+      shortNaps: history.shortNaps,
+      recentSpinUps: history.wakeTimesMs.length,
+    };
+  }
+
+  private async standBy(link: Link, drive: Drive, awake: Drive[]): Promise<void> {
+    const { host } = this.chain;
+    const history = this.historyOf(drive);
+    history.commanding = true;
+    try {
+      if (drive.unflushed && !(await succeeds(link.flush('background')))) return;
+      if (drive.busy || drive.unflushed) return;
+      const uses = drive.uses;
+      history.commandAtMs = host.clock.now();
+      const others = awake.map((other) => other.disk);
+      if (!this.simulates(drive)) await this.options.standby?.(drive.disk, others);
+      history.error = null;
+      if (drive.uses !== uses || drive.asleep) return;
+      history.napStartMs = host.clock.now();
+      drive.fellAsleep();
+    } catch (error) {
+      history.error = messageOf(error);
+      // The same cause on every disk is one problem.
+      const cause = history.error.replaceAll(drive.disk.path, '');
+      if (!this.warned.has(cause)) host.warn(`${drive.disk.path} stays awake: ${history.error}`);
+      this.warned.add(cause);
+    } finally {
+      history.commanding = false;
+    }
+  }
+
+  private historyOf(drive: Drive): History {
+    let history = this.histories.get(drive);
+    if (!history) {
+      history = {
+        wakeTimesMs: [],
+        spinUps: 0,
+        shortNaps: 0,
+        napStartMs: 0,
+        commandAtMs: -Infinity,
+        commanding: false,
+        error: null,
+      };
+      this.histories.set(drive, history);
+    }
+    return history;
+  }
+}
