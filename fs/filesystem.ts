@@ -12,18 +12,17 @@ import type { Clock } from '../layout/host.js';
 import type { Bytes } from '../layout/packing.js';
 import { AccessTimes } from './access-times.js';
 import { setAttributes } from './attributes.js';
-import { transact, type Change } from './change.js';
+import { readOnlyError, transact, type Change } from './change.js';
 import { listDirectory, lookUp, pathOf } from './directory.js';
 import { allocate, needOfAllocation, readData, seek, writeData } from './file-data.js';
-import { Handles, truncateOnOpen } from './handles.js';
-import { newInode } from './inode.js';
+import { Handles, opensForWriting } from './handles.js';
+import { newInode, type Inode } from './inode.js';
 import { Inodes } from './inodes.js';
 import { maxNameBytes } from './limits.js';
-import { permissionBits } from './modes.js';
+import { isRegular, permissionBits, S_IFDIR, S_IFREG } from './modes.js';
 import { link, makeDirectory, makeNode, makeSymlink, readTarget, removeDirectory, unlink } from './namespace.js';
 import { Orphans } from './orphans.js';
 import { rename } from './rename.js';
-import { timeAt } from './time.js';
 import type {
   AttributeChanges,
   Attributes,
@@ -39,12 +38,12 @@ import type {
 } from './types.js';
 import { getXattr, listXattrs, removeXattr, setXattr } from './xattrs.js';
 
-const rootMode = constants.S_IFDIR | 0o755;
+const rootMode = S_IFDIR | 0o755;
 
 export class FileSystem {
   readonly inodes: Inodes;
   private readonly orphans: Orphans;
-  private readonly handles: Handles;
+  readonly handles: Handles;
   private readonly accessTimes: AccessTimes;
 
   private constructor(
@@ -67,7 +66,7 @@ export class FileSystem {
     const files = new FileSystem(disk, clock, options);
     if (!(await attempt(() => files.inodes.find(disk, rootId)))) {
       const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
-      const root = { ...newInode(rootId, 0, rootMode, owner, timeAt(clock.wallMs())), parent: rootId, nlink: 2 };
+      const root = { ...newInode(rootId, 0, rootMode, owner, files.inodes.now()), parent: rootId, nlink: 2 };
       if (disk.readOnly) files.inodes.unwrittenRoot = root;
       else await files.transact('shrink', (change) => change.save(root));
     }
@@ -126,7 +125,9 @@ export class FileSystem {
   }
 
   setattr(ino: Ino, changes: AttributeChanges): MaybePromise<Attributes> {
-    return this.describe('shrink', (change) => setAttributes(change, ino, changes));
+    // Read afterwards: sizes and blocks are known only once a cut has been applied.
+    const done = this.transact('shrink', (change) => setAttributes(change, ino, changes));
+    return done?.then(() => this.getattr(ino)) ?? this.getattr(ino);
   }
 
   readlink(ino: Ino): MaybePromise<Bytes> {
@@ -170,19 +171,24 @@ export class FileSystem {
 
   /** Makes a regular file and opens it. EEXIST if the name is taken, with or without O_EXCL. */
   create(parent: Ino, name: Bytes, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
-    return attempt(() => {
-      const change = this.orphans.begin('grow');
-      const ino = makeNode(change, parent, name, constants.S_IFREG | (mode & permissionBits), 0, caller);
-      const attributes = this.inodes.attributesOf(change.load(ino));
-      change.aru.end();
-      return { attributes, handle: this.handles.open(ino, flags) };
+    return this.transact('grow', (change) => {
+      const inode = makeNode(change, parent, name, S_IFREG | (mode & permissionBits), 0, caller);
+      return { attributes: this.inodes.attributesOf(inode), handle: this.handles.open(inode.ino, flags, change) };
     });
   }
 
   /** Heeds the access mode, O_TRUNC and O_DUR. `killSuidGid` is FUSE_OPEN_KILL_SUIDGID. Directories need no handle. */
   open(ino: Ino, flags: number, killSuidGid = false): MaybePromise<Handle> {
-    const opened = (): Handle => this.handles.open(ino, flags);
-    return truncateOnOpen(this, ino, flags, killSuidGid, opened);
+    if (flags & constants.O_TRUNC) {
+      return this.transact('shrink', (change) => {
+        if (isRegular(change.load(ino).mode)) setAttributes(change, ino, { size: 0, killSuidGid });
+        return this.handles.open(ino, flags, change);
+      });
+    }
+    return attempt(() => {
+      if (this.disk.readOnly && opensForWriting(flags)) throw readOnlyError();
+      return this.handles.open(this.inodes.load(this.disk, ino).ino, flags);
+    });
   }
 
   /** Never throws. */
@@ -205,7 +211,7 @@ export class FileSystem {
    * has settled. O_APPEND and O_SYNC on the handle are ignored: the kernel picks the offset and sends FSYNC itself.
    */
   write(handle: Handle, offset: number | 'append', data: Buffer, options?: WriteOptions): MaybePromise<number> {
-    return attempt(() => writeData(this.orphans, this.handles.get(handle), offset, data, options));
+    return attempt(() => writeData(this.inodes, this.handles.get(handle), offset, data, options));
   }
 
   /** Serves fdatasync too. */
@@ -278,7 +284,7 @@ export class FileSystem {
     return entries;
   }
 
-  private describe(need: Need, operation: (change: Change) => Ino): MaybePromise<Attributes> {
-    return this.transact(need, (change) => this.inodes.attributesOf(change.load(operation(change))));
+  private describe(need: Need, operation: (change: Change) => Inode): MaybePromise<Attributes> {
+    return this.transact(need, (change) => this.inodes.attributesOf(operation(change)));
   }
 }

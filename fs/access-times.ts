@@ -1,0 +1,56 @@
+// Updates access times as `relatime` does. A read neither waits for an update nor fails with it.
+import { attempt } from '../journal/attempt.js';
+import { DozeError } from '../layout/errors.js';
+import type { Inode } from './inode.js';
+import type { Inodes } from './inodes.js';
+import { atimeRefreshSeconds } from './limits.js';
+import { compareTimes } from './time.js';
+import type { Ino, Time } from './types.js';
+
+export function isAtimeDue({ atime, mtime, ctime }: Pick<Inode, 'atime' | 'mtime' | 'ctime'>, now: Time): boolean {
+  if (compareTimes(atime, now) === 0) return false;
+  if (compareTimes(atime, mtime) <= 0 || compareTimes(atime, ctime) <= 0) return true;
+  return now.seconds - atime.seconds >= atimeRefreshSeconds;
+}
+
+function ignoreRefusal(error: unknown): void {
+  if (!(error instanceof DozeError)) throw error;
+}
+
+export class AccessTimes {
+  private readonly waiting = new Map<Ino, Promise<void>>();
+
+  constructor(
+    private readonly inodes: Inodes,
+    private readonly enabled: boolean,
+  ) {}
+
+  touch({ ino, atime, mtime, ctime }: Inode): void {
+    const { inodes } = this;
+    if (!this.enabled || inodes.disk.readOnly) return;
+    const now = inodes.now();
+    if (!isAtimeDue({ atime, mtime, ctime }, now) || this.waiting.has(ino)) return;
+    try {
+      const update = attempt(() => {
+        const aru = inodes.disk.begin('shrink');
+        const inode = inodes.find(aru, ino);
+        // A utimens that came while this waited wins.
+        if (!inode || compareTimes(inode.atime, atime) !== 0) return;
+        inode.atime = now;
+        inodes.save(aru, inode);
+        aru.end();
+      });
+      if (update)
+        this.waiting.set(
+          ino,
+          update.catch(ignoreRefusal).finally(() => this.waiting.delete(ino)),
+        );
+    } catch (error) {
+      ignoreRefusal(error);
+    }
+  }
+
+  async settled(): Promise<void> {
+    await Promise.all(this.waiting.values());
+  }
+}

@@ -1,0 +1,46 @@
+// The table of open files. Each holds one reference to its inode until it is released.
+import { constants } from 'node:fs';
+import { DozeError } from '../layout/errors.js';
+import type { Change } from './change.js';
+import type { Orphans } from './orphans.js';
+import { O_DUR, type Handle, type Ino } from './types.js';
+
+export interface OpenFile {
+  readonly ino: Ino;
+  readonly writable: boolean;
+  readonly oDur: boolean;
+}
+
+export const opensForWriting = (flags: number): boolean => (flags & (constants.O_WRONLY | constants.O_RDWR)) !== 0;
+
+export class Handles {
+  private readonly files = new Map<Handle, OpenFile>();
+  private last = 0;
+
+  constructor(private readonly orphans: Orphans) {}
+
+  /** Within a change, the handle comes to life only if the change ends. */
+  open(ino: Ino, flags: number, change?: Change): Handle {
+    const handle = ++this.last as Handle;
+    const register = (): void => {
+      this.files.set(handle, { ino, writable: opensForWriting(flags), oDur: (flags & O_DUR) !== 0 });
+      this.orphans.retain(ino);
+    };
+    if (change) change.aru.onEnd(register);
+    else register();
+    return handle;
+  }
+
+  get(handle: Handle): OpenFile {
+    const file = this.files.get(handle);
+    if (!file) throw new DozeError('EBADF', 'the file is not open');
+    return file;
+  }
+
+  release(handle: Handle): void {
+    const file = this.files.get(handle);
+    if (!file) return;
+    this.files.delete(handle);
+    this.orphans.forget(file.ino, 1);
+  }
+}

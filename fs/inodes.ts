@@ -1,0 +1,93 @@
+// Loads and saves inodes, and keeps them in step with their data.
+// - A buffered write touches no record. Its time waits here, and its size in the write buffer.
+// - The stored size grows only with stored data or by an explicit truncate, so a crash exposes no unwritten tail.
+// - `load` folds the waiting time in, so whatever is saved afterwards supersedes it.
+import { rootId } from '../journal/keys.js';
+import type { Aru, LogicalDisk, View } from '../journal/logical-disk.js';
+import { DozeError } from '../layout/errors.js';
+import type { Clock } from '../layout/host.js';
+import { decodeInode, encodeInode, type Inode } from './inode.js';
+import { inodeKey } from './keys.js';
+import { isRegular } from './modes.js';
+import { timeAt } from './time.js';
+import type { Attributes, Ino, Time } from './types.js';
+
+const statBlockBytes = 512;
+
+interface WriteTime {
+  readonly time: Time;
+  /** The ARU whose own version of the inode already accounts for this write. */
+  savedIn: View | undefined;
+}
+
+export class Inodes {
+  /** Stands in for the root of a fresh pool that cannot be written. */
+  unwrittenRoot: Inode | undefined;
+  private readonly writeTimes = new Map<Ino, WriteTime>();
+
+  constructor(
+    readonly disk: LogicalDisk,
+    readonly clock: Clock,
+  ) {}
+
+  now(): Time {
+    return timeAt(this.clock.wallMs());
+  }
+
+  find(view: View, ino: Ino): Inode | undefined {
+    const value = view.get(inodeKey(ino));
+    if (value === undefined) return ino === rootId && this.unwrittenRoot ? { ...this.unwrittenRoot } : undefined;
+    const inode = decodeInode(ino, value);
+    const written = this.writeTimes.get(ino);
+    if (written && written.savedIn !== view) inode.mtime = inode.ctime = written.time;
+    return inode;
+  }
+
+  load(view: View, ino: Ino): Inode {
+    const inode = this.find(view, ino);
+    if (!inode) throw new DozeError('ESTALE', `inode ${ino} no longer exists`);
+    return inode;
+  }
+
+  save(aru: Aru, inode: Inode): void {
+    const { ino } = inode;
+    aru.put(inodeKey(ino), encodeInode(inode));
+    const written = this.writeTimes.get(ino);
+    if (!written || written.savedIn === aru) return;
+    written.savedIn = aru;
+    aru.onEnd(() => {
+      if (this.writeTimes.get(ino) === written) this.writeTimes.delete(ino);
+    });
+  }
+
+  /** The size with buffered data. */
+  sizeOf(inode: Inode): number {
+    return Math.max(inode.size, this.disk.buffered(inode.ino)?.end ?? 0);
+  }
+
+  attributesOf(inode: Inode): Attributes {
+    const buffered = isRegular(inode.mode) ? this.disk.buffered(inode.ino) : undefined;
+    const size = Math.max(inode.size, buffered?.end ?? 0);
+    // The sum is too high while an overwrite is buffered, or a long truncation is being freed.
+    const bytes = Math.min(size, inode.storedBytes + (buffered?.bytes ?? 0));
+    const { ino, generation, mode, nlink, uid, gid, rdev, atime, mtime, ctime } = inode;
+    const blocks = Math.ceil(bytes / statBlockBytes);
+    return { ino, generation, mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime };
+  }
+
+  dataBuffered(ino: Ino): void {
+    this.writeTimes.set(ino, { time: this.now(), savedIn: undefined });
+  }
+
+  dataChanged(aru: Aru, ino: Ino, addedBytes: number, writtenEnd: number): void {
+    const inode = this.find(aru, ino);
+    if (!inode) return;
+    inode.storedBytes = Math.max(0, inode.storedBytes + addedBytes);
+    inode.size = Math.max(inode.size, writtenEnd);
+    this.save(aru, inode);
+  }
+
+  dataClean(ino: Ino): void {
+    this.writeTimes.delete(ino);
+  }
+}

@@ -1,0 +1,75 @@
+// rename(2) and renameat2(2).
+// A name that exists before and after keeps its position, and so does a file renamed within its directory.
+// A program that renames what it lists therefore meets each entry once.
+import { DozeError } from '../layout/errors.js';
+import type { Bytes } from '../layout/packing.js';
+import type { Change } from './change.js';
+import {
+  ancestry,
+  deleteLink,
+  findLink,
+  loadLinked,
+  loadLiveDirectory,
+  putLink,
+  quote,
+  requireLink,
+  saveDirectory,
+} from './directory.js';
+import type { Inode } from './inode.js';
+import type { Link } from './link-records.js';
+import { isDirectory } from './modes.js';
+import { checkRemovable } from './namespace.js';
+import { countEntry, discountEntry, dropPlace, movePlace } from './places.js';
+import { RENAME_EXCHANGE, RENAME_NOREPLACE, type Ino } from './types.js';
+
+export function rename(change: Change, parent: Ino, name: Bytes, newParent: Ino, newName: Bytes, flags: number): void {
+  if (flags !== 0 && flags !== RENAME_NOREPLACE && flags !== RENAME_EXCHANGE) {
+    throw new DozeError('EINVAL', `rename does not support the flags ${flags}`);
+  }
+  const { aru, inodes } = change;
+  const from = loadLiveDirectory(change, parent);
+  const to = newParent === parent ? from : loadLiveDirectory(change, newParent);
+  const source = requireLink(aru, parent, name);
+  const target = flags === RENAME_EXCHANGE ? requireLink(aru, newParent, newName) : findLink(aru, newParent, newName);
+  if (target && flags === RENAME_NOREPLACE) throw new DozeError('EEXIST', `${quote(newName)} exists`);
+  if (target?.ino === source.ino) return;
+
+  // Programs replace a file by writing and renaming, often without fsync. The new name must not outlast the data.
+  change.pushOnce(source.ino);
+  if (target && flags === RENAME_EXCHANGE) change.pushOnce(target.ino);
+
+  const moved = loadLinked(inodes, aru, source);
+  checkNotInside(change, moved, from, to);
+  if (!target) {
+    deleteLink(aru, source);
+  } else if (flags === RENAME_EXCHANGE) {
+    const other = loadLinked(inodes, aru, target);
+    checkNotInside(change, other, to, from);
+    move(change, other, target, { ...source, ino: target.ino, type: target.type }, to, from);
+  } else {
+    const replaced = loadLinked(inodes, aru, target);
+    checkRemovable(replaced, newName, isDirectory(moved.mode));
+    deleteLink(aru, source);
+    discountEntry(to, replaced);
+    dropPlace(change, replaced, target);
+  }
+  const position = target?.position ?? (to === from ? source.position : to.nextPosition++);
+  move(change, moved, source, { ...source, parent: newParent, name: newName, position }, from, to);
+  saveDirectory(change, from);
+  if (to !== from) saveDirectory(change, to);
+}
+
+function move(change: Change, inode: Inode, old: Link, link: Link, from: Inode, to: Inode): void {
+  putLink(change.aru, link);
+  movePlace(change.aru, inode, old, link);
+  discountEntry(from, inode);
+  countEntry(to, inode);
+  change.save(inode);
+}
+
+function checkNotInside(change: Change, moved: Inode, from: Inode, to: Inode): void {
+  if (to === from || !isDirectory(moved.mode)) return;
+  for (const above of ancestry(change.inodes, change.aru, to)) {
+    if (above.ino === moved.ino) throw new DozeError('EINVAL', 'a directory cannot be moved into itself');
+  }
+}
