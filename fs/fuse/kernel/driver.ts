@@ -1,0 +1,52 @@
+// The `kernel` driver: mounts, answers INIT, and leaves the connection serving the FileSystem.
+import { maxTransferBytes } from '../../../journal/logical-disk.js';
+import { DozeError } from '../../../layout/errors.js';
+import type { FileSystem } from '../../filesystem.js';
+import { mountPath, unmountPath } from '../mounting.js';
+import type { ServeOptions, Session } from '../session.js';
+import { Connection } from './connection.js';
+import { negotiate } from './negotiation.js';
+import { operationsOf, type Operation } from './operations.js';
+import { Opcode } from './protocol.js';
+import { encodeInit, type Agreement } from './replies.js';
+import { decodeInit } from './requests.js';
+
+/** The kernel holds back every other request until INIT has been answered. */
+function initialize(connection: Connection, fs: FileSystem, mountpoint: string): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const init: Operation<Agreement> = {
+      run(m) {
+        try {
+          return negotiate(decodeInit(m));
+        } catch (error) {
+          reject(error);
+          throw error;
+        }
+      },
+      encode: encodeInit,
+      settle({ features }, taken) {
+        connection.operations = operationsOf(fs, features, (ino) => connection.attributesChanged(ino));
+        if (taken) resolve();
+        else reject(new DozeError('EPROTO', `the kernel refused to start ${mountpoint}`));
+      },
+    };
+    connection.operations[Opcode.INIT] = init;
+    void connection.ended.then(() => reject(new DozeError('ENODEV', `${mountpoint} was unmounted as it started`)));
+  });
+}
+
+export async function serveKernel(
+  fs: FileSystem,
+  mountpoint: string,
+  options: ServeOptions,
+): Promise<Pick<Session, 'ended'>> {
+  const connection = new Connection(await mountPath(mountpoint, options, maxTransferBytes), options.warn);
+  try {
+    await initialize(connection, fs, mountpoint);
+  } catch (error) {
+    // The cause matters more than a failure to tidy up.
+    await unmountPath(mountpoint, { lazy: true }).catch(() => undefined);
+    throw error;
+  }
+  return { ended: connection.ended };
+}

@@ -1,0 +1,126 @@
+// A buffer that holds one request and then, in its place, the reply: read the fields in order, then put them.
+// The two headers have the request's id at the same offset, so it is never copied.
+// Fields are little-endian, as on every machine that the addon is built for.
+import type { Bytes } from '../../../layout/packing.js';
+import type { Ino } from '../../types.js';
+import { inHeaderBytes, outHeaderBytes, type Opcode } from './protocol.js';
+
+const wordValues = 2 ** 32;
+const uniqueBytes = 8;
+
+export class Message {
+  opcode = 0 as Opcode;
+  ino = 0 as Ino;
+  uid = 0;
+  gid = 0;
+  /** The most that the reply may hold, for requests that say so. */
+  wantedBytes = 0;
+
+  private readonly view: DataView;
+  private at = 0;
+  // Transfers tend to repeat one size, so the last view of each kind is kept.
+  private lastData: Buffer;
+  private lastRoom: Buffer;
+
+  constructor(readonly buffer: Buffer) {
+    this.view = new DataView(buffer.buffer, buffer.byteOffset, buffer.length);
+    this.lastData = this.lastRoom = buffer;
+  }
+
+  /** Decodes the header of the request that has just been read. */
+  beginRequest(): void {
+    this.at = 0;
+    this.opcode = this.skip(4).u32();
+    this.ino = this.skip(uniqueBytes).u64() as Ino;
+    this.uid = this.u32();
+    this.gid = this.u32();
+    this.at = inHeaderBytes;
+  }
+
+  skip(bytes: number): this {
+    this.at += bytes;
+    return this;
+  }
+
+  u32(): number {
+    this.at += 4;
+    return this.view.getUint32(this.at - 4, true);
+  }
+
+  /** Rounded past 2^53, which is beyond every limit of the filesystem. */
+  u64(): number {
+    return this.u32() + this.u32() * wordValues;
+  }
+
+  i64(): number {
+    return this.u32() + (this.u32() | 0) * wordValues;
+  }
+
+  bytes(length: number): Bytes {
+    return this.buffer.toString('latin1', this.at, (this.at += length));
+  }
+
+  /** Up to and past a NUL. */
+  name(): Bytes {
+    let end = this.at;
+    while (this.buffer[end]) end++;
+    const name = this.bytes(end - this.at);
+    this.at++;
+    return name;
+  }
+
+  /** The next bytes of the request, not copied. */
+  data(length: number): Buffer {
+    return (this.lastData = this.viewOf(this.lastData, this.at, length));
+  }
+
+  /** Where the reply's payload goes. */
+  room(length: number): Buffer {
+    return (this.lastRoom = this.viewOf(this.lastRoom, outHeaderBytes, length));
+  }
+
+  beginReply(): void {
+    this.at = outHeaderBytes;
+  }
+
+  get payloadBytes(): number {
+    return this.at - outHeaderBytes;
+  }
+
+  putU16(value: number): this {
+    this.view.setUint16(this.at, value, true);
+    return this.skip(2);
+  }
+
+  putU32(value: number): this {
+    this.view.setUint32(this.at, value, true);
+    return this.skip(4);
+  }
+
+  /** Signed or not. */
+  put64(value: number): this {
+    return this.putU32(value).putU32(Math.floor(value / wordValues));
+  }
+
+  putBytes(value: Bytes): this {
+    return this.skip(this.buffer.write(value, this.at, 'latin1'));
+  }
+
+  putZeros(count: number): this {
+    for (let left = count; left > 0; left--) this.buffer[this.at++] = 0;
+    return this;
+  }
+
+  /** Fills in the header and returns the length. `status` is 0, a negated errno, or a notification's code. */
+  endReply(status: number): number {
+    const length = status < 0 ? outHeaderBytes : this.at;
+    this.at = 0;
+    this.putU32(length).putU32(status);
+    return length;
+  }
+
+  private viewOf(last: Buffer, start: number, length: number): Buffer {
+    const same = last.length === length && last.byteOffset === this.buffer.byteOffset + start;
+    return same ? last : this.buffer.subarray(start, start + length);
+  }
+}

@@ -1,0 +1,192 @@
+// What each request means: decode it, call the FileSystem, encode the result.
+// An inode is retained once for each entry that the kernel takes, and let go only by FORGET.
+import { constants } from 'node:os';
+import type { MaybePromise } from '../../../journal/attempt.js';
+import type { FileSystem } from '../../filesystem.js';
+import type { Attributes, Created, DirectoryEntry, DirectoryEntryPlus, Handle, Ino } from '../../types.js';
+import type { Message } from './message.js';
+import { Feature, Opcode } from './protocol.js';
+import * as reply from './replies.js';
+import * as request from './requests.js';
+
+export interface Operation<T = unknown> {
+  run(m: Message): MaybePromise<T>;
+  /** Returns an errno to fail instead. A request that gets no reply has none. */
+  encode?(m: Message, result: T): number | void;
+  /** Brings up to date a result that had to wait, as other requests may have run since it was made. */
+  refresh?(result: T): T;
+  /** Counts or drops references, once it is known whether the kernel took the reply. */
+  settle?(result: T, taken: boolean): void;
+}
+
+/** What a result that carries attributes needs, whichever request it answers. */
+type Answer<T> = Omit<Operation<T>, 'run'>;
+
+const answer = <T>(run: Operation<T>['run'], { encode, refresh, settle }: Answer<T>): Operation =>
+  ({ run, encode, refresh, settle }) satisfies Operation<T>;
+
+const empty: Answer<void> = { encode: () => undefined };
+const silent: Answer<void> = {};
+
+const isDot = ({ name }: DirectoryEntry): boolean => name === '.' || name === '..';
+/** Names are rarely longer, so a listing asks for as many entries as would fit with this one. */
+const typicalName = 'x'.repeat(8);
+
+/** As much of a directory as fits in the reply. */
+function listing<T extends DirectoryEntry>(
+  m: Message,
+  plus: boolean,
+  list: (offset: number, limit: number) => MaybePromise<T[]>,
+): MaybePromise<T[]> {
+  const offset = request.decodeRead(m);
+  let room = m.wantedBytes;
+  const entries = list(offset, Math.ceil(room / reply.direntBytes(typicalName, plus)));
+  const fitting = (all: T[]): T[] => all.filter(({ name }) => (room -= reply.direntBytes(name, plus)) >= 0);
+  return entries instanceof Promise ? entries.then(fitting) : fitting(entries);
+}
+
+function answersOf(fs: FileSystem) {
+  function latest(old: Attributes): Attributes {
+    try {
+      const now = fs.getattr(old.ino);
+      if (!(now instanceof Promise)) return now;
+      // An inode that had just been changed would be in memory.
+      now.catch(() => undefined);
+    } catch {
+      // The request itself succeeded, so its own result stands.
+    }
+    return old;
+  }
+
+  const attributes: Answer<Attributes> = { encode: reply.encodeAttributes, refresh: latest };
+  const entry: Answer<Attributes | undefined> = {
+    encode: reply.encodeEntry,
+    refresh: (found) => found && latest(found),
+    settle(found, taken) {
+      if (found && taken) fs.retain(found.ino);
+    },
+  };
+  const opened: Answer<Handle> = {
+    encode: reply.encodeOpenFile,
+    settle(handle, taken) {
+      if (!taken) fs.release(handle);
+    },
+  };
+  const created: Answer<Created> = {
+    encode(m, { attributes, handle }) {
+      reply.encodeEntry(m, attributes);
+      reply.encodeOpenFile(m, handle);
+    },
+    settle({ attributes, handle }, taken) {
+      if (taken) fs.retain(attributes.ino);
+      else fs.release(handle);
+    },
+  };
+  const entries: Answer<DirectoryEntryPlus[]> = {
+    encode: reply.encodeListingPlus,
+    refresh: (all) => all.map((one) => ({ ...one, attributes: latest(one.attributes) })),
+    settle(all, taken) {
+      if (taken) for (const one of all) if (!isDot(one)) fs.retain(one.ino);
+    },
+  };
+  return { attributes, entry, opened, created, entries };
+}
+
+/**
+ * Indexed by opcode. What is absent gets ENOSYS, after which the kernel stops asking and does without:
+ * FLUSH, INTERRUPT, ACCESS, POLL, and COPY_FILE_RANGE, which it turns into reads and writes.
+ */
+export function operationsOf(fs: FileSystem, features: number, attributesChanged: (ino: Ino) => void): Operation[] {
+  const { attributes, entry, opened, created, entries } = answersOf(fs);
+  const table: Operation[] = [];
+  function on<T>(opcode: Opcode, kind: Answer<T>, run: Operation<T>['run']): void {
+    table[opcode] = answer(run, kind);
+  }
+
+  function forget(references: { ino: Ino; count: number }[]): void {
+    for (const { ino, count } of references) fs.forget(ino, count);
+  }
+  on(Opcode.FORGET, silent, (m) => forget(request.decodeForget(m)));
+  on(Opcode.BATCH_FORGET, silent, (m) => forget(request.decodeBatchForget(m)));
+  on(Opcode.LOOKUP, entry, (m) => fs.lookup(m.ino, m.name()));
+  on(Opcode.GETATTR, attributes, (m) => fs.getattr(m.ino));
+  on(Opcode.SETATTR, attributes, (m) => fs.setattr(m.ino, request.decodeSetattr(m)));
+  on(Opcode.READLINK, { encode: reply.encodeBytes }, (m) => fs.readlink(m.ino));
+  on(Opcode.STATFS, { encode: reply.encodeStatistics }, () => fs.statfs());
+
+  on(Opcode.MKNOD, entry, (m) => {
+    const { name, mode, rdev, caller } = request.decodeMknod(m);
+    return fs.mknod(m.ino, name, mode, rdev, caller);
+  });
+  on(Opcode.MKDIR, entry, (m) => {
+    const { name, mode, caller } = request.decodeMkdir(m);
+    return fs.mkdir(m.ino, name, mode, caller);
+  });
+  on(Opcode.SYMLINK, entry, (m) => {
+    const { name, target, caller } = request.decodeSymlink(m);
+    return fs.symlink(m.ino, name, target, caller);
+  });
+  on(Opcode.LINK, entry, (m) => {
+    const { ino, name } = request.decodeLink(m);
+    return fs.link(ino, m.ino, name);
+  });
+  on(Opcode.UNLINK, empty, (m) => fs.unlink(m.ino, m.name()));
+  on(Opcode.RMDIR, empty, (m) => fs.rmdir(m.ino, m.name()));
+  for (const opcode of [Opcode.RENAME, Opcode.RENAME2]) {
+    on(opcode, empty, (m) => {
+      const { name, newParent, newName, flags } = request.decodeRename(m);
+      return fs.rename(m.ino, name, newParent, newName, flags);
+    });
+  }
+
+  on(Opcode.CREATE, created, (m) => {
+    const { name, mode, flags, caller } = request.decodeCreate(m);
+    return fs.create(m.ino, name, mode, flags, caller);
+  });
+  on(Opcode.OPEN, opened, (m) => {
+    const { flags, killSuidGid } = request.decodeOpen(m);
+    const handle = fs.open(m.ino, flags, killSuidGid);
+    if (!killSuidGid) return handle;
+    // After O_TRUNC the kernel keeps its cached mode, and would go on honouring a set-user-ID bit that is gone.
+    const tell = (result: Handle): Handle => (attributesChanged(m.ino), result);
+    return handle instanceof Promise ? handle.then(tell) : tell(handle);
+  });
+  on(Opcode.RELEASE, empty, (m) => fs.release(request.decodeRelease(m)));
+  on(Opcode.READ, { encode: reply.encodeData }, (m) => fs.read(m.ino, request.decodeRead(m), m.room(m.wantedBytes)));
+  on(Opcode.WRITE, { encode: reply.encodeNumber }, (m) => {
+    const write = request.decodeWrite(m);
+    return fs.write(write.handle, write.offset, write.data, write);
+  });
+  on(Opcode.FALLOCATE, empty, (m) => {
+    const { mode, offset, length } = request.decodeFallocate(m);
+    return fs.fallocate(m.ino, mode, offset, length);
+  });
+  on(Opcode.LSEEK, { encode: reply.encodeNumber }, (m) => {
+    const { offset, what } = request.decodeSeek(m);
+    return fs.seek(m.ino, offset, what);
+  });
+
+  on(Opcode.FSYNC, empty, (m) => fs.fsync(m.ino));
+  on(Opcode.FSYNCDIR, empty, () => fs.fsyncDirectory());
+  on(Opcode.SYNCFS, empty, () => fs.syncAll());
+  on(Opcode.DESTROY, empty, () => fs.syncAll());
+
+  // Directories need no handle. A kernel that is told so saves two requests for each, and still sends FSYNCDIR.
+  const declineOpen = (): number => constants.errno.ENOSYS;
+  const openDirectory = features & Feature.NO_OPENDIR_SUPPORT ? declineOpen : reply.encodeOpenDirectory;
+  on(Opcode.OPENDIR, { encode: openDirectory }, () => undefined);
+  on(Opcode.RELEASEDIR, empty, () => undefined);
+  on(Opcode.READDIR, { encode: reply.encodeListing }, (m) =>
+    listing(m, false, (offset, limit) => fs.readdir(m.ino, offset, limit)),
+  );
+  on(Opcode.READDIRPLUS, entries, (m) => listing(m, true, (offset, limit) => fs.readdirPlus(m.ino, offset, limit)));
+
+  on(Opcode.GETXATTR, { encode: reply.encodeXattr }, (m) => fs.getxattr(m.ino, request.decodeXattrQuery(m).name()));
+  on(Opcode.LISTXATTR, { encode: reply.encodeXattrNames }, (m) => fs.listxattr(m.ino, request.decodeXattrQuery(m).uid));
+  on(Opcode.REMOVEXATTR, empty, (m) => fs.removexattr(m.ino, m.name()));
+  on(Opcode.SETXATTR, empty, (m) => {
+    const { name, value, flags, killSgid } = request.decodeSetxattr(m, (features & Feature.SETXATTR_EXT) !== 0);
+    return fs.setxattr(m.ino, name, value, flags, killSgid);
+  });
+  return table;
+}

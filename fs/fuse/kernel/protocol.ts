@@ -1,0 +1,91 @@
+// The numbers of <linux/fuse.h> that this driver uses.
+
+export const majorVersion = 7;
+export const minorVersion = 38;
+/** Linux 4.20: older kernels lay out some messages differently, and cannot send 1 MiB at once. */
+export const oldestMinorVersion = 28;
+
+export enum Opcode {
+  LOOKUP = 1,
+  FORGET = 2,
+  GETATTR = 3,
+  SETATTR = 4,
+  READLINK = 5,
+  SYMLINK = 6,
+  MKNOD = 8,
+  MKDIR = 9,
+  UNLINK = 10,
+  RMDIR = 11,
+  RENAME = 12,
+  LINK = 13,
+  OPEN = 14,
+  READ = 15,
+  WRITE = 16,
+  STATFS = 17,
+  RELEASE = 18,
+  FSYNC = 20,
+  SETXATTR = 21,
+  GETXATTR = 22,
+  LISTXATTR = 23,
+  REMOVEXATTR = 24,
+  INIT = 26,
+  OPENDIR = 27,
+  READDIR = 28,
+  RELEASEDIR = 29,
+  FSYNCDIR = 30,
+  CREATE = 35,
+  DESTROY = 38,
+  BATCH_FORGET = 42,
+  FALLOCATE = 43,
+  READDIRPLUS = 44,
+  RENAME2 = 45,
+  LSEEK = 46,
+  SYNCFS = 50,
+  TMPFILE = 51,
+}
+
+export const Feature = {
+  ASYNC_READ: 1 << 0,
+  ATOMIC_O_TRUNC: 1 << 3,
+  EXPORT_SUPPORT: 1 << 4,
+  BIG_WRITES: 1 << 5,
+  DONT_MASK: 1 << 6,
+  DO_READDIRPLUS: 1 << 13,
+  READDIRPLUS_AUTO: 1 << 14,
+  ASYNC_DIO: 1 << 15,
+  PARALLEL_DIROPS: 1 << 18,
+  POSIX_ACL: 1 << 20,
+  MAX_PAGES: 1 << 22,
+  CACHE_SYMLINKS: 1 << 23,
+  NO_OPENDIR_SUPPORT: 1 << 24,
+  HANDLE_KILLPRIV_V2: 1 << 28,
+  SETXATTR_EXT: 1 << 29,
+} as const;
+
+export const FATTR_MODE = 1 << 0;
+export const FATTR_UID = 1 << 1;
+export const FATTR_GID = 1 << 2;
+export const FATTR_SIZE = 1 << 3;
+export const FATTR_ATIME = 1 << 4;
+export const FATTR_MTIME = 1 << 5;
+export const FATTR_ATIME_NOW = 1 << 7;
+export const FATTR_MTIME_NOW = 1 << 8;
+export const FATTR_KILL_SUIDGID = 1 << 11;
+
+export const FOPEN_KEEP_CACHE = 1 << 1;
+export const FOPEN_CACHE_DIR = 1 << 3;
+export const FOPEN_NOFLUSH = 1 << 5;
+
+export const WRITE_CACHE = 1 << 0;
+export const WRITE_KILL_SUIDGID = 1 << 2;
+export const OPEN_KILL_SUIDGID = 1 << 0;
+export const SETXATTR_ACL_KILL_SGID = 1 << 0;
+export const NOTIFY_INVAL_INODE = 2;
+export const SEEK_DATA = 3;
+
+// The sizes of structures.
+export const inHeaderBytes = 40;
+export const outHeaderBytes = 16;
+export const entryOutBytes = 128;
+export const direntHeaderBytes = 24;
+export const direntAlignment = 8;

@@ -1,0 +1,157 @@
+// Puts a FUSE mount in place and takes it away: by system call for root, through fusermount3 for others.
+// Nothing here blocks the event loop, which the kernel may need an answer from before a call can return.
+import { closeSync, constants, openSync } from 'node:fs';
+import { access, readFile, stat } from 'node:fs/promises';
+import { blockBytes } from '../../layout/disk.js';
+import { DozeError } from '../../layout/errors.js';
+import { addon, explain } from '../../native/addon.js';
+import { mountWithFusermount, runFusermount } from './fusermount.js';
+import type { ServeOptions } from './session.js';
+
+export const fuseDevice = '/dev/fuse';
+const subtype = 'dozefs';
+const fuseConfiguration = '/etc/fuse.conf';
+
+// From <sys/mount.h>.
+const mountFlags: Record<string, number> = { ro: 1, nosuid: 2, nodev: 4, noexec: 8 };
+const MNT_DETACH = 2;
+
+/** Nothing is stored on the loop device; this is room for udev to probe without running off the end. */
+const loopBytes = 1 << 20;
+/** Another process can take a free loop device between our finding it and attaching to it. */
+const loopAttempts = 16;
+/** Keeps the whole option string within what libfuse and the mount table take. */
+const maxSourceLength = 200;
+
+export const isRoot = (): boolean => process.geteuid!() === 0;
+
+const failureOf = (call: Promise<unknown>): Promise<NodeJS.ErrnoException | undefined> =>
+  call.then(
+    () => undefined,
+    (error: NodeJS.ErrnoException) => error,
+  );
+
+function cannotMount(mountpoint: string, result: number): DozeError {
+  const { code, reason } = explain(result);
+  const remedy = code === 'EPERM' ? '; in a container, root needs CAP_SYS_ADMIN' : '';
+  return new DozeError(code, `cannot mount ${mountpoint}: ${reason}${remedy}`);
+}
+
+/** Names what would stop a mount, with its remedy. */
+export async function checkMountable(mountpoint: string, options: ServeOptions): Promise<void> {
+  const stats = await stat(mountpoint).catch((error: NodeJS.ErrnoException) => {
+    throw cannotMount(mountpoint, error.errno!);
+  });
+  if (!stats.isDirectory()) throw new DozeError('ENOTDIR', `cannot mount ${mountpoint}: it is not a directory`);
+
+  const denied = await failureOf(access(fuseDevice, constants.R_OK | constants.W_OK));
+  if (denied?.code === 'ENOENT') {
+    throw new DozeError('ENOENT', `${fuseDevice} is missing; run "modprobe fuse", or give the container that device`);
+  }
+  if (denied) throw new DozeError('EACCES', `this user may not open ${fuseDevice}; have root run "chmod 666" on it`);
+  if (isRoot()) return;
+
+  if (options.suid || options.dev) throw new DozeError('EPERM', 'only root may mount with suid or dev');
+  if (!options.allowOther) return;
+  // If it cannot be read, fusermount3 is left to judge.
+  const configuration = await readFile(fuseConfiguration, 'utf8').catch((error: NodeJS.ErrnoException) =>
+    error.code === 'ENOENT' ? '' : undefined,
+  );
+  if (configuration !== undefined && !/^\s*user_allow_other\s*(#.*)?$/m.test(configuration)) {
+    throw new DozeError('EPERM', `allow_other needs root, or the line "user_allow_other" in ${fuseConfiguration}`);
+  }
+}
+
+const genericOptions = (options: ServeOptions): string[] => [
+  options.readOnly ? 'ro' : 'rw',
+  options.suid ? 'suid' : 'nosuid',
+  options.dev ? 'dev' : 'nodev',
+  options.noexec ? 'noexec' : 'exec',
+];
+
+const accessOptions = (options: ServeOptions): string[] => [
+  'default_permissions',
+  ...(options.allowOther ? ['allow_other'] : []),
+];
+
+const sourceOf = (options: ServeOptions): string => options.source.slice(0, maxSourceLength) || subtype;
+
+/** The options as libfuse and fusermount3 take them. */
+export const libfuseOptions = (options: ServeOptions): string[] => [
+  ...genericOptions(options),
+  ...accessOptions(options),
+  `fsname=${sourceOf(options).replace(/[\\,]/g, '\\$&')}`,
+  `subtype=${subtype}`,
+];
+
+function attachLoop(): { fd: number; path: string } | undefined {
+  for (let attempt = 0; attempt < loopAttempts; attempt++) {
+    const loop = addon.attachLoop(subtype, loopBytes);
+    if (typeof loop !== 'number') return { fd: loop[0], path: `/dev/loop${loop[1]}` };
+    if (explain(loop).code !== 'EBUSY') break;
+  }
+  return undefined;
+}
+
+function openFuseDevice(): number {
+  try {
+    return openSync(fuseDevice, 'r+');
+  } catch (error) {
+    const { code, reason } = explain((error as NodeJS.ErrnoException).errno!);
+    throw new DozeError(code, `cannot open ${fuseDevice}: ${reason}; run "modprobe fuse", or allow the container it`);
+  }
+}
+
+/** Mounts as `fuseblk` if given a block device. Returns a descriptor of /dev/fuse, or a negated errno. */
+async function mountBySystemCall(mountpoint: string, options: ServeOptions, extra: string[], device?: string) {
+  const fd = openFuseDevice();
+  const flags = genericOptions(options).reduce((all, name) => all | (mountFlags[name] ?? 0), 0);
+  const data = [
+    `fd=${fd}`,
+    `rootmode=${constants.S_IFDIR.toString(8)}`,
+    `user_id=${process.getuid!()}`,
+    `group_id=${process.getgid!()}`,
+    ...accessOptions(options),
+    ...extra,
+    ...(device ? [`blksize=${blockBytes}`] : []),
+  ];
+  const type = `${device ? 'fuseblk' : 'fuse'}.${subtype}`;
+  const result = await addon.mountFilesystem(device ?? sourceOf(options), mountpoint, type, flags, data.join());
+  if (result < 0) closeSync(fd);
+  return result < 0 ? result : fd;
+}
+
+/** Returns the descriptor on which the kernel sends the mount's requests. */
+export async function mountPath(mountpoint: string, options: ServeOptions, maxReadBytes: number): Promise<number> {
+  const extra = [`max_read=${maxReadBytes}`];
+  if (!isRoot()) return mountWithFusermount(mountpoint, [...libfuseOptions(options), ...extra]);
+
+  // Only a `fuseblk` mount hears of sync and umount. It claims its device, so it gets one of its own.
+  const loop = attachLoop();
+  if (loop) {
+    const fd = await mountBySystemCall(mountpoint, options, extra, loop.path).finally(() => closeSync(loop.fd));
+    if (fd >= 0) return fd;
+  }
+  const fd = await mountBySystemCall(mountpoint, options, extra);
+  if (fd < 0) throw cannotMount(mountpoint, fd);
+  options.warn('no loop device could be used, so sync and umount will not wait for the disks; their dozefs forms do');
+  return fd;
+}
+
+const busy = (mountpoint: string): DozeError =>
+  new DozeError('EBUSY', `${mountpoint} is busy; close the files in it and leave its directories, then try again`);
+
+/** Works on a mount whose daemon has died, too. */
+export async function unmountPath(mountpoint: string, { lazy = false }: { lazy?: boolean } = {}): Promise<void> {
+  if (!isRoot()) {
+    const complaint = await runFusermount([lazy ? '-uz' : '-u', '--', mountpoint]);
+    if (complaint === undefined) return;
+    if (complaint.endsWith('busy')) throw busy(mountpoint);
+    throw new DozeError('EPERM', `cannot unmount ${mountpoint}: ${complaint}`);
+  }
+  const result = await addon.unmountFilesystem(mountpoint, lazy ? MNT_DETACH : 0);
+  if (result === 0) return;
+  const { code, reason } = explain(result);
+  if (code === 'EBUSY') throw busy(mountpoint);
+  throw new DozeError(code, `cannot unmount ${mountpoint}: ${code === 'EINVAL' ? 'it is not mounted' : reason}`);
+}
