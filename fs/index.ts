@@ -1,0 +1,57 @@
+// The library: a pool used from a program, with no mount. Everything exported here is a lasting promise.
+import { formatPool } from '../journal/format.js';
+import { openJournal } from '../journal/open.js';
+import type { JournalOptions } from '../journal/options.js';
+import { closeDisks, openDisks, prepareDisks } from '../layout/disk-paths.js';
+import { DozeError, messageOf } from '../layout/errors.js';
+import { systemHost } from '../layout/system-host.js';
+import { FileSystem } from './filesystem.js';
+import type { FormatOptions, OpenOptions, Pool } from './library/api.js';
+import { OpenPool } from './library/pool.js';
+
+export { DozeError } from '../layout/errors.js';
+export type { File, FormatOptions, Group, OpenOptions, Pool, Stats } from './library/api.js';
+export { O_DUR } from './types.js';
+
+const listOf = (paths: string | readonly string[]): readonly string[] => (typeof paths === 'string' ? [paths] : paths);
+
+function checkPositive(name: string, value: number | undefined): void {
+  if (value !== undefined && !(Number.isFinite(value) && value > 0)) {
+    throw new DozeError('EINVAL', `${name} must be a number above 0`);
+  }
+}
+
+/** Makes a pool of block devices or image files. Whatever is refused leaves them as they were. */
+export async function format(paths: string | readonly string[], options: FormatOptions = {}): Promise<void> {
+  const { sizeBytes, force, mirror, stripe, label } = options;
+  checkPositive('sizeBytes', sizeBytes);
+  checkPositive('stripe', stripe);
+  await prepareDisks(listOf(paths), { sizeBytes, force }, (disks) =>
+    formatPool(disks, { mirror, stripe, label }, systemHost()),
+  );
+}
+
+/** Opens a pool from its disks, in any order, and recovers it if it was not closed. */
+export async function open(paths: string | readonly string[], options: OpenOptions = {}): Promise<Pool> {
+  const { readOnly = false, degraded = false, cacheBytes, commitSeconds, warn } = options;
+  checkPositive('cacheBytes', cacheBytes);
+  checkPositive('commitSeconds', commitSeconds);
+  const settings: Partial<JournalOptions> = { readOnly, degraded };
+  if (cacheBytes) settings.cacheBytes = cacheBytes;
+  if (commitSeconds) settings.commitSeconds = commitSeconds;
+
+  const host = systemHost(warn);
+  const onUnavailable = degraded ? (error: unknown) => host.warn(messageOf(error)) : undefined;
+  const disks = await openDisks(listOf(paths), { readOnly, onUnavailable });
+  let release = (): Promise<void> => closeDisks(disks);
+  try {
+    const journal = await openJournal(disks, settings, host);
+    release = () => journal.admin.close();
+    const files = await FileSystem.open(journal, host.clock, { atime: false, warn: host.warn });
+    const caller = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0, umask: process.umask() };
+    return new OpenPool(files, caller, release);
+  } catch (error) {
+    await release().catch(() => undefined);
+    throw error;
+  }
+}

@@ -1,0 +1,98 @@
+// The library's public types. docs/library.md describes them.
+import type { Time } from '../types.js';
+
+/** From the root of the pool, with or without a leading "/". A string is taken as UTF-8. */
+export type Path = string | Uint8Array;
+export type Data = string | Uint8Array;
+/** As in node:fs. A number may also hold O_DUR. */
+export type OpenFlags = number | 'r' | 'r+' | 'w' | 'w+' | 'wx' | 'a' | 'a+' | 'ax';
+
+export interface FormatOptions {
+  /** Creates image files of this size where the paths do not exist. */
+  sizeBytes?: number;
+  /** Neighbours in the list of disks pair up. */
+  mirror?: boolean;
+  /** Disks, or mirrored pairs, to stripe over. */
+  stripe?: number;
+  label?: string;
+  /** Erases whatever the disks hold. */
+  force?: boolean;
+}
+
+export interface OpenOptions {
+  readOnly?: boolean;
+  /** Opens a mirrored pool that lacks a disk. */
+  degraded?: boolean;
+  cacheBytes?: number;
+  /** The longest that a change stays unsynced. */
+  commitSeconds?: number;
+  /** Hears of repairs and failing disks. The default prints to stderr. */
+  warn?: (message: string) => void;
+}
+
+export interface Stats {
+  readonly type: 'file' | 'directory' | 'symlink' | 'other';
+  readonly ino: number;
+  readonly mode: number;
+  readonly nlink: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly size: number;
+  /** In units of 512 bytes. */
+  readonly blocks: number;
+  readonly atime: Time;
+  readonly mtime: Time;
+  readonly ctime: Time;
+}
+
+/** Calls that change the file or use its position take effect in the order they are made. */
+export interface File {
+  /** Fills `into` unless the file ends first, and returns how much it read. */
+  read(into: Uint8Array, position?: number): Promise<number>;
+  /** Writes all of `data`, which must stay unchanged until the promise settles. */
+  write(data: Data, position?: number): Promise<void>;
+  truncate(size: number): Promise<void>;
+  stat(): Promise<Stats>;
+  sync(): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** The changes that a Pool makes one at a time, and a Group makes together. */
+export interface Changes<Result> {
+  /** Creates the file, or empties it first. */
+  writeFile(path: Path, data: Data, mode?: number): Result;
+  truncate(path: Path, size: number): Result;
+  chmod(path: Path, mode: number): Result;
+  mkdir(path: Path, mode?: number): Result;
+  rmdir(path: Path): Result;
+  unlink(path: Path): Result;
+  rename(from: Path, to: Path): Result;
+  link(existing: Path, path: Path): Result;
+  symlink(target: Path, path: Path): Result;
+  setXattr(path: Path, name: string, value: Data): Result;
+  removeXattr(path: Path, name: string): Result;
+}
+
+/** Collects changes. None happens until the function given to `atomically` has returned. */
+export interface Group extends Changes<void> {
+  /** Writes into a file that exists; without a position, at its end. */
+  write(path: Path, data: Data, position?: number): void;
+}
+
+export interface Pool extends Changes<Promise<void>> {
+  readFile(path: Path): Promise<Buffer>;
+  open(path: Path, flags?: OpenFlags, mode?: number): Promise<File>;
+  readdir(path: Path): Promise<string[]>;
+  readdir(path: Path, encoding: 'buffer'): Promise<Buffer[]>;
+  stat(path: Path): Promise<Stats>;
+  lstat(path: Path): Promise<Stats>;
+  readlink(path: Path): Promise<string>;
+  getXattr(path: Path, name: string): Promise<Buffer | undefined>;
+  listXattrs(path: Path): Promise<string[]>;
+  /** Makes all of the group's changes or none, whatever fails or crashes. Each sees the ones before it. */
+  atomically(collect: (group: Group) => void | Promise<void>): Promise<void>;
+  /** Makes everything so far durable. */
+  sync(): Promise<void>;
+  /** Waits for the calls under way, makes everything durable and releases the disks. */
+  close(): Promise<void>;
+}

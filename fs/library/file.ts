@@ -1,0 +1,98 @@
+// An open file of the library. It does what the kernel does for a mount: the position, O_APPEND and O_SYNC.
+import { constants } from 'node:fs';
+import type { MaybePromise } from '../../journal/attempt.js';
+import { DozeError } from '../../layout/errors.js';
+import type { FileSystem } from '../filesystem.js';
+import { opensForWriting } from '../handles.js';
+import type { Handle, Ino } from '../types.js';
+import type { Data, File, Stats } from './api.js';
+import { Calls } from './calls.js';
+import { bufferOf, statsOf } from './conversions.js';
+
+export async function readFully(files: FileSystem, ino: Ino, position: number, into: Buffer): Promise<number> {
+  for (let done = 0; ;) {
+    const count = await files.read(ino, position + done, into.subarray(done));
+    done += count;
+    if (count === 0 || done === into.length) return done;
+  }
+}
+
+export async function writeFully(
+  files: FileSystem,
+  handle: Handle,
+  where: number | 'append',
+  data: Buffer,
+): Promise<void> {
+  let done = 0;
+  do done += await files.write(handle, where === 'append' ? where : where + done, data.subarray(done));
+  while (done < data.length);
+}
+
+export class PoolFile implements File {
+  private readonly calls = new Calls('the file');
+  private position = 0;
+  private lastInOrder: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly files: FileSystem,
+    private readonly poolCalls: Calls,
+    private readonly ino: Ino,
+    private readonly handle: Handle,
+    private readonly flags: number,
+  ) {}
+
+  read(into: Uint8Array, position?: number): Promise<number> {
+    return this.call(() => {
+      if (this.flags & constants.O_WRONLY) throw new DozeError('EBADF', 'the file is not open for reading');
+      if (position !== undefined) return readFully(this.files, this.ino, position, bufferOf(into));
+      return this.inOrder(async () => {
+        const count = await readFully(this.files, this.ino, this.position, bufferOf(into));
+        this.position += count;
+        return count;
+      });
+    });
+  }
+
+  write(data: Data, position?: number): Promise<void> {
+    return this.call(async () => {
+      const buffer = bufferOf(data);
+      await this.inOrder(async () => {
+        const appends = this.flags & constants.O_APPEND;
+        await writeFully(this.files, this.handle, appends ? 'append' : (position ?? this.position), buffer);
+        if (position !== undefined) return;
+        this.position = appends ? (await this.files.getattr(this.ino)).size : this.position + buffer.length;
+      });
+      // O_SYNC includes this bit.
+      if (this.flags & constants.O_DSYNC) await this.files.fsync(this.ino);
+    });
+  }
+
+  truncate(size: number): Promise<void> {
+    return this.call(async () => {
+      if (!opensForWriting(this.flags)) throw new DozeError('EBADF', 'the file is not open for writing');
+      await this.inOrder(() => this.files.setattr(this.ino, { size: size ?? NaN }));
+    });
+  }
+
+  stat(): Promise<Stats> {
+    return this.call(() => this.inOrder(async () => statsOf(await this.files.getattr(this.ino))));
+  }
+
+  sync(): Promise<void> {
+    return this.call(() => this.lastInOrder.then(() => this.files.fsync(this.ino)));
+  }
+
+  close(): Promise<void> {
+    return this.calls.close(() => this.files.release(this.handle));
+  }
+
+  private call<T>(call: () => Promise<T>): Promise<T> {
+    return this.poolCalls.run(() => this.calls.run(call));
+  }
+
+  private inOrder<T>(call: () => MaybePromise<T>): Promise<T> {
+    const result = this.lastInOrder.then(call);
+    this.lastInOrder = result.catch(() => undefined);
+    return result;
+  }
+}
