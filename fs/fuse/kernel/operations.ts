@@ -19,11 +19,8 @@ export interface Operation<T = unknown> {
   settle?(result: T, taken: boolean): void;
 }
 
-/** What a result that carries attributes needs, whichever request it answers. */
+/** How a kind of result is sent, whichever request it answers. */
 type Answer<T> = Omit<Operation<T>, 'run'>;
-
-const answer = <T>(run: Operation<T>['run'], { encode, refresh, settle }: Answer<T>): Operation =>
-  ({ run, encode, refresh, settle }) satisfies Operation<T>;
 
 const empty: Answer<void> = { encode: () => undefined };
 const silent: Answer<void> = {};
@@ -94,13 +91,14 @@ function answersOf(fs: FileSystem) {
 
 /**
  * Indexed by opcode. What is absent gets ENOSYS, after which the kernel stops asking and does without:
- * FLUSH, INTERRUPT, ACCESS, POLL, and COPY_FILE_RANGE, which it turns into reads and writes.
+ * FLUSH, INTERRUPT, POLL, STATX, TMPFILE, and COPY_FILE_RANGE, which it turns into reads and writes.
  */
 export function operationsOf(fs: FileSystem, features: number, attributesChanged: (ino: Ino) => void): Operation[] {
   const { attributes, entry, opened, created, entries } = answersOf(fs);
   const table: Operation[] = [];
-  function on<T>(opcode: Opcode, kind: Answer<T>, run: Operation<T>['run']): void {
-    table[opcode] = answer(run, kind);
+  function on<T>(opcode: Opcode, { encode, refresh, settle }: Answer<T>, run: Operation<T>['run']): void {
+    // Every operation gets the same shape, which keeps the connection's calls fast.
+    table[opcode] = { run, encode, refresh, settle };
   }
 
   function forget(references: { ino: Ino; count: number }[]): void {

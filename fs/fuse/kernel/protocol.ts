@@ -41,7 +41,6 @@ export enum Opcode {
   RENAME2 = 45,
   LSEEK = 46,
   SYNCFS = 50,
-  TMPFILE = 51,
 }
 
 export const Feature = {
