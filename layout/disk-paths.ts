@@ -114,14 +114,24 @@ async function refuseContents(disk: Disk, ownUuid: string | undefined): Promise<
   if (contents) throw new DozeError('EEXIST', `${disk.path} already holds ${contents}; --force erases it`);
 }
 
-type Undo = () => Promise<void>;
+interface NewImage {
+  path: string;
+  /** An empty file was there. */
+  existed: boolean;
+}
 
-/** Makes `path` a sparse image that survives a power cut, and notes how to take that back. */
-async function createImage(path: string, sizeBytes: number, exists: boolean, undos: Undo[]): Promise<void> {
-  if (!exists && /^\/dev\/(?!shm\/)/.test(resolve(path))) throw new DozeError('ENOENT', `there is no device ${path}`);
+/** One that a mounted pool has written to may have become a member, and stays. */
+async function takeBack({ path, existed }: NewImage, mayBeMember: boolean): Promise<void> {
+  if (mayBeMember && (await stat(path)).blocks > 0) return;
+  await (existed ? truncate(path) : rm(path));
+}
+
+/** Makes `path` a sparse image that survives a power cut, and adds it to `created`. */
+async function createImage(path: string, sizeBytes: number, existed: boolean, created: NewImage[]): Promise<void> {
+  if (!existed && /^\/dev\/(?!shm\/)/.test(resolve(path))) throw new DozeError('ENOENT', `there is no device ${path}`);
   try {
-    const image = await open(path, exists ? 'r+' : 'wx', 0o600);
-    undos.push(() => (exists ? truncate(path) : rm(path)));
+    const image = await open(path, existed ? 'r+' : 'wx', 0o600);
+    created.push({ path, existed });
     try {
       await image.truncate(sizeBytes);
       await image.sync();
@@ -145,10 +155,9 @@ export async function takeDisks<T>(
   take: (disks: Disk[]) => Promise<T>,
 ): Promise<T> {
   await refuseRepeats(paths);
-  const undos: Undo[] = [];
+  const created: NewImage[] = [];
   let disks: Disk[] = [];
   try {
-    const blank = new Set<string>();
     for (const path of paths) {
       const found = await statOf(path);
       if (found && !(found.isFile() && found.size === 0)) continue;
@@ -156,15 +165,15 @@ export async function takeDisks<T>(
         const fault = found ? 'is empty' : 'does not exist';
         throw new DozeError('ENOENT', `${path} ${fault}; to make it an image file, give a size, such as --size 4G`);
       }
-      await createImage(path, sizeBytes, found !== undefined, undos);
-      blank.add(path);
+      await createImage(path, sizeBytes, found !== undefined, created);
     }
     disks = await openDisks(paths, { readOnly: false });
-    for (const [at, disk] of disks.entries()) if (!force && !blank.has(paths[at])) await refuseContents(disk, ownUuid);
+    const old = disks.filter((disk) => !created.some(({ path }) => path === disk.path));
+    if (!force) for (const disk of old) await refuseContents(disk, ownUuid);
     return await take(disks);
   } catch (error) {
     await closeDisks(disks);
-    await Promise.allSettled(undos.map((undo) => undo()));
+    await Promise.allSettled(created.map((image) => takeBack(image, ownUuid !== undefined)));
     throw error;
   }
 }

@@ -1,0 +1,81 @@
+#!/usr/bin/env node
+// The `dozefs` command: reads the command line, and reports any failure as one sentence.
+import { Command, Option } from 'commander';
+import { DozeError, messageOf } from '../layout/errors.js';
+import { about, commands, type CommandSpec, type Flag } from './commands.js';
+import { mountOptions, usageOf } from './mount-options.js';
+import { complain, table } from './text.js';
+import { version } from './version.js';
+
+function optionOf({ usage, help, parse, repeats, conflicts = [] }: Flag): Option {
+  const option = new Option(usage, help).conflicts(conflicts);
+  if (repeats) return option.argParser((text, earlier: string[] = []) => [...earlier, text]);
+  if (!parse) return option;
+  return option.argParser((text) => {
+    try {
+      return parse(text);
+    } catch (error) {
+      throw new DozeError('EINVAL', `${option.long}: ${messageOf(error)}`);
+    }
+  });
+}
+
+function checkOperands({ name, operands: usage }: CommandSpec, operands: string[]): void {
+  const words = usage.split(' ');
+  const least = words.filter((word) => !word.startsWith('[')).length;
+  const most = usage.includes('...') ? Infinity : words.length;
+  const fault = operands.length < least ? 'too few arguments' : operands.length > most ? 'too many arguments' : '';
+  if (fault) throw new DozeError('EINVAL', `${fault}; the usage is: dozefs ${name} ${usage}`);
+  // An unset shell variable would otherwise stand for the current directory.
+  if (operands.includes('')) throw new DozeError('EINVAL', 'an empty argument names no file');
+}
+
+function define(parent: Command, name: string, spec: CommandSpec): void {
+  const command = parent.command(name).description(spec.summary).allowExcessArguments();
+  command.usage(`${spec.flags.length > 0 ? '[options] ' : ''}${spec.operands}`);
+  for (const flag of spec.flags) command.addOption(optionOf(flag));
+  if (spec.name === 'mount') {
+    const rows = mountOptions.map((option) => [`  ${usageOf(option)}`, option.help]);
+    command.addHelpText('after', ['', 'Mount options:', ...table(rows)].join('\n'));
+  }
+  command.action(async () => {
+    checkOperands(spec, command.args);
+    process.exitCode = (await spec.run(command.args, command.opts())) ?? 0;
+  });
+}
+
+const program = new Command('dozefs')
+  .description(`dozefs is ${about}.`)
+  .version(version)
+  .configureHelp({ subcommandTerm: (command) => `${command.name()} ${command.usage().replace('[options] ', '')}` })
+  .configureOutput({
+    outputError: (text) =>
+      complain(
+        text
+          .replace(/^error: /, '')
+          .trimEnd()
+          .replace('\n(Did', ' (did'),
+      ),
+  });
+let disk: Command | undefined;
+for (const spec of commands) {
+  const [first, second] = spec.name.split(' ');
+  if (second)
+    disk ??= program.command(first).usage('add|remove|replace ...').description('change the disks of a mounted pool');
+  define(second ? disk! : program, second ?? first, spec);
+}
+
+// `dozefs status | head -1` is no failure.
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on('error', (error: NodeJS.ErrnoException) => {
+    if (error.code !== 'EPIPE') process.exit(1);
+    if (program.args.includes('--watch')) process.exit();
+  });
+}
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  complain(messageOf(error));
+  process.exitCode = 1;
+}

@@ -1,0 +1,116 @@
+// The life of one mount, in the daemon: open the pool, serve it until the kernel lets go or a signal comes, close it.
+// However it ends, the pool is closed before anyone is told that it has been.
+import { once } from 'node:events';
+import { existsSync } from 'node:fs';
+import { setTimeout as pause } from 'node:timers/promises';
+import { FileSystem } from '../fs/filesystem.js';
+import { serve, type ServeOptions, type Session } from '../fs/fuse/serve.js';
+import { checkMountable } from '../fs/fuse/mounting.js';
+import { openJournal } from '../journal/open.js';
+import { closeDisks, openDisks, takeDisks } from '../layout/disk-paths.js';
+import type { Disk } from '../layout/disk.js';
+import { DozeError, messageOf } from '../layout/errors.js';
+import { claimFlash } from '../layout/flash-cache.js';
+import { hdparmStandby } from '../layout/hdparm.js';
+import type { Host } from '../layout/host.js';
+import { systemHost } from '../layout/system-host.js';
+import { makeControlFolder } from './control-folder.js';
+import { closingSteps } from './control-messages.js';
+import { ControlServer, type Handler } from './control-server.js';
+import type { MountPlan } from './daemon-launch.js';
+import { mountAt } from './mount-table.js';
+import { PoolRequests } from './pool-requests.js';
+
+export interface Reporter {
+  log(message: string): void;
+  warn(message: string): void;
+  mounted(): void;
+}
+
+type Journal = Awaited<ReturnType<typeof openJournal>>;
+
+/** After a signal, how long programs that still use the mount get to finish. */
+const graceMs = 2000;
+
+async function openPool({ disks: paths, settings }: MountPlan, host: Host): Promise<Journal> {
+  const { readOnly = false, degraded, flashPath, flashBytes, hdparm = 'hdparm' } = settings;
+  const skip = (error: unknown): void => host.warn(`${messageOf(error)}; going on without it`);
+  const disks = await openDisks(paths, { readOnly, onUnavailable: degraded ? skip : undefined });
+  const open = (flash?: Disk): Promise<Journal> =>
+    openJournal(disks, { ...settings, flash, standby: hdparmStandby(hdparm) }, host);
+  try {
+    if (disks.length === 0) throw new DozeError('ENOENT', 'none of the disks could be opened');
+    if (!flashPath) return await open();
+    if (flashBytes === undefined && !existsSync(flashPath)) {
+      // A cache that has died must not keep the pool from mounting.
+      skip(`the flash cache ${flashPath} does not exist (flash_size=SIZE creates a file)`);
+      return await open();
+    }
+    // `force` leaves it to claimFlash to judge the contents.
+    return await takeDisks([flashPath], { sizeBytes: flashBytes, force: true }, async ([flash]) => {
+      await claimFlash(flash, host);
+      return open(flash);
+    });
+  } catch (error) {
+    await closeDisks(disks);
+    throw error;
+  }
+}
+
+async function untilUnmounted(
+  session: Session,
+  isInPlace: () => boolean,
+  stop: AbortSignal,
+  { warn }: Reporter,
+): Promise<void> {
+  const ended = session.ended.then(() => 'ended');
+  if ((await Promise.race([ended, stop.aborted || once(stop, 'abort')])) === 'ended') return;
+  // Someone else may have detached this mount, and put another in its place.
+  if (isInPlace()) await session.unmount(true).catch((error: unknown) => warn(messageOf(error)));
+  if ((await Promise.race([ended, pause(graceMs)])) !== 'ended') warn('stopping although the mount is still in use');
+}
+
+export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Reporter): Promise<void> {
+  const { mountpoint, settings } = plan;
+  const { warn, log } = reporter;
+  const { driver = 'kernel', allowOther, suid, dev, noExec } = settings;
+  const source = plan.disks.join(':');
+  const options: ServeOptions = { driver, source, allowOther, suid, dev, noexec: noExec, warn };
+  await checkMountable(mountpoint, options);
+
+  const host = systemHost(warn);
+  const control = await ControlServer.bind(makeControlFolder());
+  try {
+    const journal = await openPool(plan, host);
+    let files: FileSystem | undefined;
+    let closing: Promise<void> | undefined;
+    const close = (): Promise<void> =>
+      (closing ??= Promise.resolve(files?.close()).finally(() => journal.admin.close()));
+    try {
+      files = await FileSystem.open(journal, host.clock, { atime: !settings.noAtime, warn });
+      const session = await serve(files, mountpoint, { ...options, readOnly: files.readOnly });
+      const device = mountAt(mountpoint)?.device;
+      if (device === undefined) throw new DozeError('ENODEV', `${mountpoint} was unmounted as it started`);
+      const unmounted = untilUnmounted(session, () => mountAt(mountpoint)?.device === device, stop, reporter);
+      const requests = new PoolRequests(journal.admin, files, mountpoint, log);
+      const handle: Handler = async (request, progress) => {
+        if (request.command !== 'await-close') {
+          if (closing) throw new DozeError('EBUSY', `${mountpoint} is being unmounted`);
+          return requests.answer(request, progress);
+        }
+        progress(closingSteps.serving, 0, 0);
+        await unmounted;
+        progress(closingSteps.closing, 0, 0);
+        return close().then(() => null);
+      };
+      control.publish(device, handle);
+      reporter.mounted();
+      await unmounted;
+    } finally {
+      await close();
+    }
+  } finally {
+    // Work that the closed pool has cut short must not hold the daemon.
+    await Promise.race([control.close(), pause(graceMs)]);
+  }
+}

@@ -1,0 +1,112 @@
+// Does what the control socket asks of a mounted pool.
+import { join } from 'node:path';
+import type { FileSystem } from '../fs/filesystem.js';
+import type { Ino } from '../fs/types.js';
+import type { Administration, Progress } from '../journal/administration.js';
+import { identityOf, takeDisks } from '../layout/disk-paths.js';
+import type { Disk } from '../layout/disk.js';
+import { DozeError } from '../layout/errors.js';
+import type { MountStatus, Request, Results, ScrubResult } from './control-messages.js';
+import { textOfName } from './text.js';
+
+type PoolRequest = Exclude<Request, { command: 'await-close' }>;
+
+export class PoolRequests {
+  /** The paths of the files that last woke each disk. */
+  private wakers = new Map<number, string | null>();
+
+  constructor(
+    private readonly admin: Administration,
+    private readonly files: FileSystem,
+    private readonly mountpoint: string,
+    private readonly log: (message: string) => void,
+  ) {}
+
+  async answer(request: PoolRequest, progress: Progress): Promise<Results[PoolRequest['command']]> {
+    switch (request.command) {
+      case 'status':
+        return this.status();
+      case 'where':
+        return this.admin.locate(request.ino as Ino);
+      case 'scrub':
+        return this.scrub(progress);
+      case 'sync':
+        if (!this.files.readOnly || this.admin.status().health === 'failed') await this.files.syncAll();
+        break;
+      case 'clean':
+        await this.admin.clean(request.sort, progress);
+        break;
+      case 'add':
+        await this.take(request.paths, request, (disks) => this.admin.addDisks(disks));
+        this.log(`added ${request.paths.join(', ')}`);
+        break;
+      case 'remove':
+        await this.admin.removeDisks(await Promise.all(request.paths.map((path) => this.memberAt(path))), progress);
+        this.log(`removed ${request.paths.join(', ')}`);
+        break;
+      case 'replace': {
+        const old = request.old && (await this.memberAt(request.old));
+        await this.take([request.path], request, ([disk]) => this.admin.replaceDisk(old, disk, progress));
+        this.log(`replaced ${old ?? 'a lost disk'} with ${request.path}`);
+      }
+    }
+    return null;
+  }
+
+  private async pathOf(ino: number): Promise<string | null> {
+    const path = await this.files.pathOf(ino as Ino).catch(() => undefined);
+    return path === undefined ? null : join(this.mountpoint, textOfName(path));
+  }
+
+  private async status(): Promise<MountStatus> {
+    const pool = this.admin.status();
+    // Names are on the head, and status must not wake it.
+    const headAwake = pool.disks.every((disk) => disk.role !== 'head' || disk.power === 'active');
+    const wakers = new Map<number, string | null>();
+    for (const { lastWakeId: id } of pool.disks) {
+      if (id !== null) wakers.set(id, headAwake ? await this.pathOf(id) : (this.wakers.get(id) ?? null));
+    }
+    this.wakers = wakers;
+    const disks = pool.disks.map((disk) => ({ ...disk, lastWakePath: wakers.get(disk.lastWakeId ?? NaN) ?? null }));
+    return { pid: process.pid, mountpoint: this.mountpoint, ...pool, disks };
+  }
+
+  private async scrub(progress: Progress): Promise<ScrubResult> {
+    const { damaged, ...counts } = await this.admin.scrub(progress);
+    const damagedFiles: string[] = [];
+    for (const id of damaged) damagedFiles.push((await this.pathOf(id)) ?? `inode ${id}, whose name is gone`);
+    // The command that asked may have been interrupted.
+    for (const path of damagedFiles) this.log(`scrub: ${path} is damaged`);
+    this.log(
+      `scrub: ${counts.repaired} repaired, ${damaged.length} damaged files, ${counts.damagedNodes} damaged index nodes`,
+    );
+    return { ...counts, damagedFiles };
+  }
+
+  /** The pool's own name for the disk at `path`, which may be any alias of it. */
+  private async findMember(path: string): Promise<string | undefined> {
+    const members = this.admin.status().disks.flatMap((disk) => disk.path || []);
+    if (members.includes(path)) return path;
+    const identities = await Promise.all(members.map(identityOf));
+    return members[identities.indexOf(await identityOf(path))];
+  }
+
+  private async memberAt(path: string): Promise<string> {
+    const member = await this.findMember(path);
+    if (member === undefined) throw new DozeError('EINVAL', `${path} is not a disk of this pool; see dozefs status`);
+    return member;
+  }
+
+  private async take(
+    paths: string[],
+    { force, sizeBytes }: { force: boolean; sizeBytes?: number },
+    give: (disks: Disk[]) => Promise<void>,
+  ): Promise<void> {
+    const { uuid, readOnly } = this.admin.status();
+    if (readOnly) throw new DozeError('EROFS', `${this.mountpoint} is read-only, so its disks cannot be changed`);
+    for (const path of paths) {
+      if (await this.findMember(path)) throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
+    }
+    await takeDisks(paths, { force, sizeBytes, ownUuid: uuid }, give);
+  }
+}
