@@ -1,8 +1,9 @@
 // `npm start`: a pool of three sparse images under ./pool, mounted until Ctrl-C.
 import { spawn, spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
 
-const dozefs = 'dist/bin/dozefs.js';
+const dozefs = fileURLToPath(new URL('../dist/bin/dozefs.js', import.meta.url));
 const images = ['pool/disk1.img', 'pool/disk2.img', 'pool/disk3.img'];
 const mountpoint = 'pool/mnt';
 
