@@ -1,0 +1,61 @@
+// Reads a recovered pool into the model's terms, and audits it.
+import assert from 'node:assert/strict';
+import { isRegular } from '../../fs/modes.js';
+import type { Ino } from '../../fs/types.js';
+import { sleep } from '../../layout/host.js';
+import type { SimulatedPool } from '../support/simulated-pool.js';
+import { auditSpace } from '../support/space-audit.js';
+import { findLeaks, walk, type Walk } from '../support/walk.js';
+import type { Found } from './model.js';
+import { newNode, type Node } from './tree.js';
+
+/** Time enough for the deletions that a crash interrupted. */
+const settleMs = 60_000;
+
+export async function readWhole({ files }: SimulatedPool, ino: Ino, size: number): Promise<Buffer> {
+  const data = Buffer.allocUnsafe(size).fill(0xa5);
+  for (let done = 0; done < size;) {
+    const count = await files.read(ino, done, data.subarray(done));
+    assert(count > 0, `file ${ino} is as long as its size`);
+    done += count;
+  }
+  return data;
+}
+
+export type Reader = (ino: Ino, size: number) => Promise<Buffer | undefined> | undefined;
+
+export async function inspect(
+  pool: SimulatedPool,
+  read: Reader = (ino, size) => readWhole(pool, ino, size),
+): Promise<Found> {
+  while (pool.journal.owner.deleting()) await pool.journal.owner.deleting();
+  const walked = await walk(pool.journal);
+  const found: Found = { nodes: nodesOf(walked), sizes: new Map(), data: new Map() };
+  for (const [ino, { inode }] of walked.named) {
+    if (!isRegular(inode.mode)) continue;
+    found.sizes.set(ino, inode.size);
+    const data = await read(ino, inode.size);
+    if (data) found.data.set(ino, data);
+  }
+  if (!pool.journal.readOnly) await audit(pool, walked);
+  return found;
+}
+
+async function audit({ journal, host }: SimulatedPool, walked: Walk): Promise<void> {
+  if ((await findLeaks(journal, walked)).length > 0) {
+    await sleep(host.clock, settleMs);
+    assert.deepEqual(await findLeaks(journal, await walk(journal)), []);
+  }
+  assert.deepEqual(await auditSpace(journal), []);
+}
+
+function nodesOf({ named }: Walk): Map<Ino, Node> {
+  const nodes = new Map<Ino, Node>();
+  for (const [ino, { inode, target, xattrs }] of named) {
+    nodes.set(ino, { ...newNode(ino, inode.mode, inode.uid, target), nlink: inode.nlink, xattrs });
+  }
+  for (const [ino, { links }] of named) {
+    for (const [name, link] of links) nodes.get(ino)!.entries.set(name, nodes.get(link.ino)!);
+  }
+  return nodes;
+}

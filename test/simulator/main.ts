@@ -1,0 +1,67 @@
+// npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--keep-going]
+import { parseArgs } from 'node:util';
+import { replayCommand, Simulation } from './simulation.js';
+
+const usage = `Runs the engine on simulated disks, and checks each crash against a model of POSIX.
+
+  --seed FIRST     the first seed (default 1)
+  --seeds COUNT    stop after this many seeds
+  --crashes COUNT  stop after this many crashes (default 10000, unless --seeds is given)
+  --keep-going     report a failing seed and go on`;
+const reportEveryMs = 10_000;
+
+function readArguments() {
+  const text = { type: 'string' } as const;
+  const flag = { type: 'boolean' } as const;
+  const { values } = parseArgs({ options: { seed: text, seeds: text, crashes: text, 'keep-going': flag, help: flag } });
+  const count = (name: 'seed' | 'seeds' | 'crashes', fallback: number): number => {
+    const value = values[name];
+    if (value !== undefined && !/^\d+$/.test(value)) throw new Error(`--${name} takes a whole number`);
+    return value === undefined ? fallback : Number(value);
+  };
+  return {
+    first: count('seed', 1),
+    seeds: count('seeds', Infinity),
+    wantedCrashes: count('crashes', values.seeds ? Infinity : 10_000),
+    keepGoing: values['keep-going'],
+    help: values.help,
+  };
+}
+
+async function simulate({ first, seeds, wantedCrashes, keepGoing }: ReturnType<typeof readArguments>): Promise<void> {
+  const startMs = performance.now();
+  let reportedMs = startMs;
+  let seed = first;
+  let crashes = 0;
+  let failures = 0;
+  const report = () => {
+    reportedMs = performance.now();
+    const seconds = ((reportedMs - startMs) / 1000).toFixed(0);
+    console.log(`seeds ${first} to ${seed - 1}: ${crashes} crashes, ${failures} failures, ${seconds} s`);
+  };
+  const fail = (message: string) => {
+    failures++;
+    process.exitCode = 1;
+    console.error(`${message}\n`);
+  };
+  process.on('uncaughtException', (error) => fail(`${error.stack}\nreplay: ${replayCommand(seed)}`));
+
+  for (; seed < first + seeds && crashes < wantedCrashes && (keepGoing || failures === 0); seed++) {
+    if (performance.now() - reportedMs > reportEveryMs) report();
+    const simulation = new Simulation(seed);
+    await simulation.run().catch((error: Error) => fail(error.message));
+    crashes += simulation.crashes;
+    // Lets a rejection that nobody handled be blamed on this seed.
+    await new Promise(setImmediate);
+  }
+  report();
+}
+
+try {
+  const settings = readArguments();
+  if (settings.help) console.log(usage);
+  else await simulate(settings);
+} catch (error) {
+  console.error(`${(error as Error).message}\n\n${usage}`);
+  process.exitCode = 2;
+}

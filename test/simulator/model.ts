@@ -1,0 +1,111 @@
+// What the pool holds now, and the states that a crash may leave: one for each ARU since the last acknowledged.
+import { isRegular } from '../../fs/modes.js';
+import type { Ino } from '../../fs/types.js';
+import { Contents, type Event } from './contents.js';
+import { describe, type Node } from './tree.js';
+
+/** A recovered pool. `data` lacks the files that were not read. */
+export interface Found {
+  readonly nodes: Map<Ino, Node>;
+  readonly sizes: Map<Ino, number>;
+  readonly data: Map<Ino, Buffer>;
+}
+
+/** Undefined for a node that has lost its last name. */
+type Descriptions = Map<Ino, string | undefined>;
+
+function update(state: Descriptions, changes: Descriptions): void {
+  for (const [ino, description] of changes) {
+    if (description === undefined) state.delete(ino);
+    else state.set(ino, description);
+  }
+}
+
+const brief = (text: string | undefined): string => JSON.stringify(text?.slice(0, 300) ?? 'absent');
+
+export class Model {
+  /** Nodes that have a name. */
+  readonly nodes: Map<Ino, Node>;
+  private readonly contents = new Map<Ino, Contents>();
+  private readonly acknowledgedState: Descriptions = new Map();
+  private readonly laterArus: Descriptions[] = [];
+  private acknowledged = 0;
+
+  /** Starts from a pool whose files have all been read, and takes it as durable. */
+  constructor({ nodes, data }: Found) {
+    this.nodes = nodes;
+    for (const node of nodes.values()) this.acknowledgedState.set(node.ino, describe(node));
+    for (const [ino, bytes] of data) this.contents.set(ino, new Contents(bytes));
+  }
+
+  get arus(): number {
+    return this.acknowledged + this.laterArus.length;
+  }
+
+  contentsOf(ino: Ino): Contents {
+    let contents = this.contents.get(ino);
+    if (!contents) this.contents.set(ino, (contents = new Contents()));
+    return contents;
+  }
+
+  /** The data events that are not yet known to be durable, of one file or of all. */
+  unsettled(ino?: Ino): Event[] {
+    const files = ino === undefined ? [...this.contents.values()] : [this.contents.get(ino)];
+    return files.flatMap((contents) => contents?.events ?? []);
+  }
+
+  /** `apply` is given the ARU's number, and returns the nodes that it changed. */
+  endAru(apply: (aru: number) => Node[]): void {
+    const changes: Descriptions = new Map();
+    for (const node of new Set(apply(this.arus + 1))) {
+      changes.set(node.ino, node.nlink ? describe(node) : undefined);
+      if (node.nlink) this.nodes.set(node.ino, node);
+      else this.nodes.delete(node.ino);
+    }
+    this.laterArus.push(changes);
+  }
+
+  /** Call before a sync that covers `events`, and call the result once it has succeeded. */
+  promise(events: Event[]): () => void {
+    const { arus } = this;
+    return () => {
+      for (; this.acknowledged < arus; this.acknowledged++) update(this.acknowledgedState, this.laterArus.shift()!);
+      for (const event of events) event.requiredFrom = Math.min(event.requiredFrom, arus);
+      for (const contents of this.contents.values()) contents.settle(this.acknowledged);
+    };
+  }
+
+  /** Throws unless `found` is one of the allowed states. */
+  check(found: Found): void {
+    const described = new Map([...found.nodes].map(([ino, node]) => [ino, describe(node)]));
+    const state = new Map(this.acknowledgedState);
+    const objections: string[] = [];
+    for (let arus = this.acknowledged; arus <= this.arus; arus++) {
+      if (arus > this.acknowledged) update(state, this.laterArus[arus - this.acknowledged - 1]);
+      const objection = this.objectionToNames(state, described) ?? this.objectionToData(arus, found);
+      if (!objection) return;
+      objections.push(`  after ARU ${arus}: ${objection}`);
+    }
+    const ofData = objections.filter((objection) => objection.includes(': file '));
+    const shown = (ofData.length > 0 ? ofData : objections).slice(0, 8);
+    throw new Error(`the pool is in no state from ARU ${this.acknowledged} to ${this.arus}:\n${shown.join('\n')}`);
+  }
+
+  private objectionToNames(expected: Descriptions, found: Descriptions): string | undefined {
+    for (const side of [expected, found]) {
+      for (const ino of side.keys()) {
+        if (expected.get(ino) === found.get(ino)) continue;
+        return `inode ${ino} is ${brief(found.get(ino))}, not ${brief(expected.get(ino))}`;
+      }
+    }
+    return undefined;
+  }
+
+  private objectionToData(arus: number, { nodes, sizes, data }: Found): string | undefined {
+    for (const { ino, mode } of nodes.values()) {
+      const objection = isRegular(mode) && this.contentsOf(ino).objection(arus, sizes.get(ino)!, data.get(ino));
+      if (objection) return `file ${ino}: ${objection}`;
+    }
+    return undefined;
+  }
+}

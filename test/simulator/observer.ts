@@ -1,0 +1,114 @@
+// Applies each operation to the model at the very moment it takes effect in the pool, however long its caller waits.
+import assert from 'node:assert/strict';
+import type { Change } from '../../fs/change.js';
+import type { MaybePromise } from '../../journal/attempt.js';
+import type { Need } from '../../journal/logical-disk.js';
+import { DozeError } from '../../layout/errors.js';
+import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
+import type { Model } from './model.js';
+import type { Node } from './tree.js';
+
+/** A pool may refuse to grow once it has less than this free. No single operation needs as much. */
+const nearlyFullBytes = 2 * MiB;
+
+export interface Expectation<T> {
+  /** The errors that apply in the model's present state. */
+  refusals?: () => string[];
+  apply: (aru: number, result: T) => Node[];
+}
+
+export class Observer {
+  private expected: Expectation<never> | undefined;
+  private readonly writes = new Map<Buffer, () => void>();
+  /** Errors that the model has agreed with. */
+  private readonly explained = new WeakSet<object>();
+  private disagreement: Error | undefined;
+
+  constructor(
+    private readonly pool: SimulatedPool,
+    private readonly model: Model,
+    private readonly disksMayFail: boolean,
+  ) {
+    const { files, journal } = pool;
+    const transact = files.transact.bind(files);
+    files.transact = (need, operation) => {
+      const expected = this.expected!;
+      this.expected = undefined;
+      return transact(need, (change) => this.observe(need, change, operation, expected));
+    };
+    const write = journal.write.bind(journal);
+    journal.write = (list, offset, data, oDur, need) => {
+      try {
+        write(list, offset, data, oDur, need);
+      } catch (error) {
+        this.explainIfFull(error, need);
+        throw error;
+      }
+      this.writes.get(data)!();
+    };
+  }
+
+  /** Runs a call that ends one ARU. Undefined if it was rightly refused. */
+  change<T, R>(call: () => MaybePromise<T>, expected: Expectation<R>): Promise<T | undefined> {
+    this.expected = expected;
+    return this.tolerate(call);
+  }
+
+  async write(data: Buffer, call: () => MaybePromise<number>, accepted: () => void): Promise<boolean> {
+    this.writes.set(data, accepted);
+    const count = await this.tolerate(call);
+    this.writes.delete(data);
+    assert(count === undefined || count === data.length, 'a write takes all its data');
+    return count !== undefined;
+  }
+
+  /** Undefined after an error that the scenario allows. */
+  async tolerate<T>(call: () => MaybePromise<T>): Promise<T | undefined> {
+    try {
+      return await call();
+    } catch (error) {
+      if (!(error instanceof DozeError)) throw error;
+      const isFault = this.disksMayFail && ['EIO', 'EROFS'].includes(error.code);
+      if (isFault && this.pool.disks.some((disk) => disk.counts.faults > 0)) return undefined;
+      if (this.explained.has(error)) return undefined;
+      throw error;
+    } finally {
+      this.raise();
+    }
+  }
+
+  private raise(): void {
+    if (this.disagreement) throw this.disagreement;
+  }
+
+  private observe<T>(need: Need, change: Change, operation: (change: Change) => T, expected: Expectation<never>): T {
+    const refusals = expected.refusals?.() ?? [];
+    const end = change.aru.end.bind(change.aru);
+    change.aru.end = () => {
+      try {
+        end();
+      } catch (error) {
+        this.explainIfFull(error, need);
+        throw error;
+      }
+    };
+    try {
+      const result = operation(change);
+      change.aru.onEnd(() => {
+        if (refusals.length > 0) this.disagreement = new Error(`an operation succeeded despite ${refusals}`);
+        else this.model.endAru((aru) => expected.apply(aru, result as never));
+      });
+      return result;
+    } catch (error) {
+      if (error instanceof DozeError && refusals.includes(error.code)) this.explained.add(error);
+      // fallocate checks for room by itself.
+      this.explainIfFull(error, 'grow');
+      throw error;
+    }
+  }
+
+  private explainIfFull(error: unknown, need: Need): void {
+    if (!(error instanceof DozeError) || error.code !== 'ENOSPC' || need === 'shrink') return;
+    if (this.pool.journal.space().freeBytes < nearlyFullBytes) this.explained.add(error);
+  }
+}

@@ -1,0 +1,73 @@
+// All that a seed decides before the run starts. Sizes are tiny, so that what is rare on real disks happens often.
+import type { JournalOptions } from '../../journal/options.js';
+import type { FormatOptions } from '../../layout/options.js';
+import type { Random } from '../support/random.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+
+/**
+ * - `short`: a few operations, crashed at every write and flush.
+ * - `names`: many long names and xattrs, for a deep index.
+ * - `bulk`: enough data for the cleaner to run and the head to move.
+ * - `full`: the same on a pool that is kept nearly full.
+ */
+export type Profile = 'short' | 'mixed' | 'names' | 'bulk' | 'full';
+
+/**
+ * - `member`: one disk of each mirror suffers every fault, and no caller may notice.
+ * - `writes`, `reads`: calls fail on any disk. Callers may get errors, but lose nothing acknowledged.
+ */
+export type Trouble = 'none' | 'member' | 'writes' | 'reads';
+
+export interface Scenario {
+  readonly profile: Profile;
+  readonly trouble: Trouble;
+  readonly sizes: number[];
+  readonly disksPerLink: number;
+  readonly format: FormatOptions;
+  readonly options: Partial<JournalOptions>;
+  readonly clients: number;
+  readonly administers: boolean;
+  readonly mounts: number;
+  readonly operationsPerMount: number;
+  /** The chance that a write or flush is followed by a crash, on a copy of the disks. */
+  readonly crashChance: number;
+}
+
+export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17, 20, 24]) * MiB;
+
+export function drawScenario(random: Random): Scenario {
+  const profile = random.pick<Profile>(['short', 'short', 'short', 'mixed', 'mixed', 'names', 'bulk', 'bulk', 'full']);
+  const mirror = random.chance(0.35);
+  const stripe = random.chance(0.15) ? 2 : 1;
+  const disksPerLink = stripe * (mirror ? 2 : 1);
+  const links = random.pick(stripe > 1 || profile === 'full' ? [1, 2] : [1, 2, 2, 3]);
+  const logBytes = random.pick([256, 256, 512, 1024]) * KiB;
+  return {
+    profile,
+    trouble: mirror && random.chance(0.6) ? 'member' : random.chance(0.2) ? random.pick(['writes', 'reads']) : 'none',
+    sizes: Array.from({ length: links * disksPerLink }, () => drawDiskBytes(random)),
+    disksPerLink,
+    format: {
+      mirror,
+      stripe,
+      ...(random.chance(0.8) && { logBytes, groupBytes: logBytes * random.pick([5, 10, 20]) }),
+    },
+    options: {
+      cacheBytes: random.pick([256 * KiB, MiB, 8 * MiB]),
+      bufferBytes: random.pick([2 * MiB, 2 * MiB, 8 * MiB]),
+      checkpointEntries: random.pick([16, 64, 512, 65536]),
+      loggedWriteBytes: random.pick([4 * KiB, 32 * KiB, 256 * KiB]),
+      commitSeconds: random.pick([1, 5]),
+      idleSeconds: random.pick([0, 2, 30]),
+      spinUpsPerDay: 100_000,
+      policy: random.pick(['power', 'shift']),
+      shiftBytes: random.pick([MiB, 4 * MiB]),
+      ...(random.chance(0.5) && { cleaner: random.pick(['head', 'body']) }),
+    },
+    clients: random.between(1, 5),
+    administers: random.chance(0.5),
+    mounts: random.between(1, 4),
+    operationsPerMount: profile === 'short' ? random.between(10, 60) : random.between(100, 400),
+    crashChance: { short: 1, mixed: 0.3, names: 0.1, bulk: 0.08, full: 0.04 }[profile],
+  };
+}
