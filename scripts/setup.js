@@ -1,7 +1,19 @@
 // Brings a checkout to where it can run. Each step does nothing when its work is already done.
 // Usage: setup.js [STEP...]; npm's install hooks name the steps they need. Uses only Node's own modules.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  cpSync,
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  statSync,
+  unlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { createRequire } from 'node:module';
 import { delimiter, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -60,13 +72,14 @@ function system() {
   }
 }
 
+const lockedPackages = () => Object.entries(readJson('package-lock.json').packages).filter(([path]) => path !== '');
+
 function dependencies() {
   const isInstalled = ([path, { version, optional }]) => {
     const manifest = join(path, 'package.json');
     return existsSync(manifest) ? readJson(manifest).version === version : optional;
   };
-  const wanted = Object.entries(readJson('package-lock.json').packages).filter(([path]) => path !== '');
-  if (wanted.every(isInstalled)) return;
+  if (lockedPackages().every(isInstalled)) return;
   // An outer `npm install -g` or `npm pack --dry-run` hands its settings down, so they are overruled here.
   const settings = ['--include=dev', '--global=false', '--dry-run=false', '--prefix', root];
   run('installing dependencies', 'npm', ['ci', '--ignore-scripts', '--no-audit', '--no-fund', ...settings]);
@@ -77,8 +90,6 @@ function addon() {
   if (!isStale('build/Release/dozefs.node', sources)) return;
   const missing = missingPackages(buildTools);
   if (missing.length > 0) fail(`building the addon needs a C compiler and its tools; run: ${remedy(missing)}`);
-  // A hook of `npm install -g GIT-URL` runs before this package's dependencies are there.
-  if (existsSync('package-lock.json')) dependencies();
   // Node's own headers, when it has them, save a download.
   const prefix = dirname(dirname(process.execPath));
   const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? [`--nodedir=${prefix}`] : [];
@@ -100,8 +111,23 @@ async function compile() {
   writeFileSync(stamp, '');
 }
 
-const steps = { system, dependencies, addon, compile };
-const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(steps);
+/**
+ * While `npm install -g GIT-URL` prepares its temporary clone, it replaces the package's future home, dependencies
+ * and all, with a symlink to that clone, which it then deletes. This puts a directory and the dependencies back.
+ */
+function rehome() {
+  const { _PACOTE_NO_PREPARE_: fromGit, npm_config_global: isGlobal, npm_config_global_prefix: prefix } = process.env;
+  if (!fromGit || isGlobal !== 'true' || !prefix) return;
+  const home = join(prefix, 'lib/node_modules/dozefs');
+  if (!existsSync(home) || !lstatSync(home).isSymbolicLink() || realpathSync(home) !== realpathSync(root)) return;
+  unlinkSync(home);
+  for (const [path, { dev }] of lockedPackages()) {
+    if (!dev && existsSync(path)) cpSync(path, join(home, path), { recursive: true });
+  }
+}
+
+const steps = { system, dependencies, addon, compile, rehome };
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : ['system', 'dependencies', 'addon', 'compile'];
 for (const name of chosen) {
   if (!Object.hasOwn(steps, name)) fail(`${name} is not a step; choose from ${Object.keys(steps).join(', ')}.`);
   await steps[name]();
