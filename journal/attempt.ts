@@ -23,7 +23,7 @@ async function retry<T>(operation: () => MaybePromise<T>, first: Wait): Promise<
   // What each wait loaded is held to the end, so a small cache cannot starve a large operation.
   const held: Release[] = [];
   try {
-    for (let wait = first; ; ) {
+    for (let wait = first; ;) {
       const release = await wait.ready;
       if (release) held.push(release);
       try {

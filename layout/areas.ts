@@ -46,6 +46,10 @@ export class Areas {
     return this.freeSegments * this.geometry.segmentBytes;
   }
 
+  get anyPinned(): boolean {
+    return this.pins.size > 0;
+  }
+
   logAt(area: number): Log {
     return this.logs[this.geometry.groupOf(area)];
   }
@@ -75,6 +79,15 @@ export class Areas {
       }
     }
     return undefined;
+  }
+
+  /** Segments of one use that nothing refers to any more. */
+  dead(use: Use): number[] {
+    const dead: number[] = [];
+    for (let area = this.use.indexOf(use); area >= 0 && area < this.use.length; area++) {
+      if (this.use[area] === use && this.live[area] === 0 && !this.pins.has(area)) dead.push(area);
+    }
+    return dead;
   }
 
   release(area: number): void {

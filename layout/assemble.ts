@@ -113,6 +113,7 @@ export class Assembly {
       }
     }
     chain.setLinks(links);
+    for (const id of membership.staleDisks) chain.staleDisks.add(id);
     chain.head = links.filter((link) => link.number === membership.head)[0];
     for (const disk of this.unused) {
       if (this.found.some((found) => found.disk === disk)) {

@@ -16,12 +16,13 @@ export interface Place {
 
 export class Chain implements Surroundings {
   readonly buffers: BufferPool;
+  readonly staleDisks = new Set<number>();
   /** In order of their numbers. */
   links: readonly Link[] = [];
   head!: Link;
   /** The first write that failed for good. Nothing is acknowledged after it. */
   failure: DozeError | undefined;
-  onFailure: () => void = () => {};
+  onFailure: (failure: DozeError) => void = () => {};
 
   private byNumber: (Link | undefined)[] = [];
 
@@ -84,7 +85,7 @@ export class Chain implements Surroundings {
     if (this.failure) return;
     this.failure = error;
     this.host.warn(error.message);
-    this.onFailure();
+    this.onFailure(error);
   }
 
   throwIfFailed(): void {

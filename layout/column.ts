@@ -21,6 +21,8 @@ export interface Surroundings {
   readonly buffers: BufferPool;
   /** False on a read-only mount and after a failure. */
   readonly writable: boolean;
+  /** Ids of the disks that a column went on without. */
+  readonly staleDisks: Set<number>;
   /** A write or flush failed with no good copy left. */
   fail(error: DozeError): void;
 }
@@ -92,6 +94,9 @@ export class Column {
     return (this.rosterWritten = this.rosterWritten.then(async () => {
       for (let dropped = true; dropped;) {
         const roster = this.trusted.map((member) => member.label.diskId);
+        const { staleDisks } = this.surroundings;
+        for (const id of this.trusted.flatMap((member) => member.label.roster)) staleDisks.add(id);
+        for (const id of roster) staleDisks.delete(id);
         const working = this.members.filter((member) => member.state !== 'failed');
         dropped = await this.dropFailures(working, (member) => {
           member.label = { ...member.label, roster, revision: member.label.revision + 1 };
@@ -116,10 +121,9 @@ export class Column {
       else block.fill(0);
     }
     // A few bad sectors are lost either way, but a source that has gone must not be copied as zeros.
-    if (!readable && !(await readAny(0, into.subarray(0, blockBytes)))) {
+    if (!readable && !(await readAny(0, this.surroundings.host.allocate(blockBytes)))) {
       throw new DozeError('EIO', `${this.trusted[0].drive.disk.path} cannot be read, so it cannot be copied`);
     }
-    if (!readable) into.fill(0);
   }
 
   private async onEach(members: Member[], io: (drive: Drive) => Promise<void>): Promise<void> {

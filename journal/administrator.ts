@@ -1,0 +1,124 @@
+// Starts and stops an open pool's background work, and runs the administrator's long jobs, one at a time.
+import type { Disk } from '../layout/disk.js';
+import { DozeError } from '../layout/errors.js';
+import { linkNumberOf } from '../layout/geometry.js';
+import type { Administration, Placement, PoolStatus, Progress, ScrubReport } from './administration.js';
+import { Chore } from './chore.js';
+import { addDisks, refreshStale, removeDisks, replaceDisk } from './disk-changes.js';
+import type { Engine } from './engine.js';
+import { lengthOf } from './extent.js';
+import type { Id } from './keys.js';
+import { scrub } from './scrub.js';
+import { statusOf } from './status.js';
+import { extentsOfList } from './summary.js';
+
+export class Administrator implements Administration {
+  private queue: Promise<unknown> = Promise.resolve();
+  private activity: string | undefined;
+  private closed: Promise<void> | undefined;
+
+  constructor(private readonly engine: Engine) {
+    engine.housekeeper.start();
+    engine.power.start();
+    engine.head.chore.poke();
+    if (engine.chain.members.some((member) => member.state === 'stale')) {
+      const refresh = (): Promise<void> => this.job('updating a mirror', () => refreshStale(engine, () => {}));
+      new Chore(engine, 'Updating a mirror', refresh).poke();
+    }
+  }
+
+  status(): PoolStatus {
+    return statusOf(this.engine, this.activity);
+  }
+
+  async locate(list: Id): Promise<Placement[]> {
+    const bytesOn = new Map<number, number>();
+    for await (const extents of extentsOfList(this.engine, list)) {
+      for (const extent of extents) {
+        const link = linkNumberOf(extent.blob.address);
+        bytesOn.set(link, (bytesOn.get(link) ?? 0) + lengthOf(extent));
+      }
+    }
+    return this.engine.chain.links.flatMap(({ number, members, asleep }) => {
+      const bytes = bytesOn.get(number);
+      return bytes ? [{ paths: members.map(({ drive }) => drive.disk.path), bytes, asleep }] : [];
+    });
+  }
+
+  clean(sort: boolean, progress: Progress): Promise<void> {
+    const { writeback, committer, cutter, sorter, logs, cleaner, head, checkpointer, chain } = this.engine;
+    return this.job('cleaning', async () => {
+      this.engine.throwIfStopping();
+      await writeback.storeAll();
+      await cutter.finish();
+      await committer.flush();
+      if (sort) await sorter.sortAll(progress);
+      const logged = chain.links.flatMap(({ areas }) => areas.logs.map((log) => areas.live[log.area] - log.oDurBytes));
+      const total = logged.reduce((sum, bytes) => sum + bytes, 0);
+      let done = 0;
+      for (const link of chain.links) {
+        await logs.drainAll(link, {
+          moved: (it) => progress('draining', Math.min(total, (done += lengthOf(it))), total),
+        });
+      }
+      progress('draining', total, total);
+      await cleaner.cleanAll(progress);
+      await head.follow(() => true);
+      await checkpointer.run({ pressed: true });
+    });
+  }
+
+  scrub(progress: Progress): Promise<ScrubReport> {
+    return this.job('scrubbing', () => scrub(this.engine, progress));
+  }
+
+  addDisks(disks: Disk[]): Promise<void> {
+    return this.job('adding a disk', () => addDisks(this.engine, disks));
+  }
+
+  removeDisks(paths: string[], progress: Progress): Promise<void> {
+    return this.job('removing a disk', () => removeDisks(this.engine, paths, progress));
+  }
+
+  async replaceDisk(old: string | undefined, disk: Disk, progress: Progress): Promise<void> {
+    try {
+      await this.job('replacing a disk', () => replaceDisk(this.engine, old, disk, progress));
+    } finally {
+      if (!this.engine.chain.members.some(({ drive }) => drive.disk === disk)) await disk.close();
+    }
+  }
+
+  close(): Promise<void> {
+    return (this.closed ??= this.shutDown());
+  }
+
+  private job<T>(activity: string, work: () => Promise<T>): Promise<T> {
+    const done = this.queue.then(() => {
+      if (this.engine.closing) throw new DozeError('ECANCELED', 'The pool is being unmounted');
+      this.activity = activity;
+      return work();
+    });
+    this.queue = done.catch(() => {}).then(() => (this.activity = undefined));
+    return this.engine.track(done);
+  }
+
+  private async shutDown(): Promise<void> {
+    const { engine } = this;
+    const { chain, writeback, committer, checkpointer, options } = engine;
+    engine.housekeeper.stop();
+    engine.power.stop();
+    try {
+      while (chain.writable && writeback.buffer.lists.size > 0) await writeback.storeAll();
+      await committer.flush();
+      engine.closing = true;
+      await engine.quiet();
+      if (chain.writable) await checkpointer.run({ final: true });
+      chain.throwIfFailed();
+    } finally {
+      engine.closing = chain.readOnly = true;
+      await engine.quiet();
+      const disks = chain.members.map(({ drive }) => drive.disk);
+      await Promise.allSettled([...disks, options.flash].map((disk) => disk?.close()));
+    }
+  }
+}

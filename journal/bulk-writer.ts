@@ -1,0 +1,111 @@
+// Packs the data of sweeps into large writes to the open segment. Extents enter the index only after their write
+// has finished; the head is flushed before the record that refers to them, and any other link before they enter.
+import type { Chain } from '../layout/chain.js';
+import { Wait } from './attempt.js';
+import type { Blob } from './blob.js';
+import type { Engine } from './engine.js';
+import type { Parcel } from './stream.js';
+import type { Sweep } from './sweep.js';
+
+/** Per column. Longer writes would keep a commit waiting. */
+const writeBytes = 1 << 20;
+const maxWriteBytes = 8 << 20;
+const maxWritesInFlight = 4;
+/** A smaller write stays in RAM, since it is cheap to keep and its files are likely to be read. */
+const keptWriteBytes = 256 << 10;
+
+export class BulkWriter {
+  /** Sweeps with data left to pack. The urgent ones never share a write with the others. */
+  private readonly queues = [new Set<Sweep>(), new Set<Sweep>()] as const;
+  private inFlight = 0;
+  private scheduled = false;
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly finished: (sweep: Sweep) => void,
+    private readonly landed: () => void,
+  ) {}
+
+  add(sweep: Sweep): void {
+    this.queues[sweep.urgent ? 0 : 1].add(sweep);
+    this.schedule();
+  }
+
+  hurry(sweep: Sweep): void {
+    sweep.urgent = true;
+    if (this.queues[1].delete(sweep)) this.add(sweep);
+  }
+
+  /** Waits a turn, so that sweeps that begin together share writes. */
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    this.engine.clock.soon(() => this.pump());
+  }
+
+  private pump(): void {
+    const { engine } = this;
+    try {
+      for (const [nth, queue] of this.queues.entries()) {
+        const limit = maxWritesInFlight + (nth === 0 ? 1 : 0);
+        while (queue.size > 0 && this.inFlight < limit && engine.chain.writable) this.writeSome(queue);
+      }
+      this.scheduled = false;
+    } catch (thrown) {
+      if (!(thrown instanceof Wait)) return void engine.fail(thrown);
+      thrown.ready.then(
+        () => this.pump(),
+        (error: unknown) => engine.fail(error),
+      );
+    }
+  }
+
+  private writeSome(queue: Set<Sweep>): void {
+    const { chain, segments } = this.engine;
+    const blobs: [Sweep, Blob][] = [];
+    const parcel = segments.bulk.fill(
+      bytesPerWrite(chain),
+      () => segments.openForBulk(),
+      (pack) => {
+        for (const sweep of queue) {
+          for (let blob; (blob = sweep.takeOff(pack));) blobs.push([sweep, blob]);
+          if (!sweep.exhausted) return;
+          queue.delete(sweep);
+          if (sweep.flights === 0) this.finished(sweep);
+        }
+      },
+    );
+    if (!parcel) return;
+    this.inFlight++;
+    // Only the first sweep can have begun in an earlier write.
+    const delivered = this.deliver(parcel, blobs, blobs[0][0].lastLanding);
+    const lastLanding = this.engine.track(delivered).catch((error: unknown) => void this.engine.fail(error));
+    for (const [sweep] of blobs) sweep.lastLanding = lastLanding;
+  }
+
+  private async deliver(parcel: Parcel, blobs: [Sweep, Blob][], earlier: Promise<void> | undefined): Promise<void> {
+    const { committer, chain, head } = this.engine;
+    const { link } = parcel;
+    await parcel.write('bulk', parcel.bytes <= keptWriteBytes);
+    const onHead = link === chain.head;
+    if (!onHead) await link.flush('bulk');
+    await earlier;
+    const noteUnflushed = (): void => void (onHead && committer.unflushed.add(link));
+    for (const [sweep, blob] of blobs) {
+      const landing = sweep.land(blob, noteUnflushed);
+      if (landing) await landing;
+      head.noteWritten(blob.list, blob.length);
+      if (sweep.flights === 0 && !this.queues.some((queue) => queue.has(sweep))) this.finished(sweep);
+    }
+    parcel.release();
+    this.inFlight--;
+    this.landed();
+    if (!this.scheduled) {
+      this.scheduled = true;
+      this.pump();
+    }
+  }
+}
+
+export const bytesPerWrite = (chain: Chain): number =>
+  Math.min(maxWriteBytes, writeBytes * chain.head.geometry.columns);

@@ -1,0 +1,184 @@
+// Adds, removes and replaces disks while the pool is in use. A link joins or leaves in one checkpoint,
+// and a mirror member in one label, so a crash leaves the old pool or the new.
+import { Use } from '../layout/areas.js';
+import { eraseLabel, succeeds, writeLabel, type Column, type Member } from '../layout/column.js';
+import type { Disk } from '../layout/disk.js';
+import { DozeError } from '../layout/errors.js';
+import { anchorSlotBytes, anchorSlotsPerEnd, linkNumberOf } from '../layout/geometry.js';
+import type { Link } from '../layout/link.js';
+import { labelLinks, newMember, planLinks, wipeEnds } from '../layout/new-links.js';
+import type { Progress } from './administration.js';
+import type { Engine } from './engine.js';
+import { lengthOf, type Extent } from './extent.js';
+
+const copyBytes = 2 << 20;
+/** Writes that were under way when a link began to leave may land on it after a pass. */
+const maxEvacuationPasses = 16;
+
+export async function addDisks(engine: Engine, disks: Disk[]): Promise<void> {
+  const { chain, checkpointer } = engine;
+  engine.throwIfStopping();
+  const links = planLinks(chain, disks, { stripe: chain.head.geometry.columns });
+  await labelLinks(links, chain);
+  await checkpointer.run({ rearrange: () => chain.setLinks([...chain.links, ...links]) });
+}
+
+function find({ chain }: Engine, path: string): { link: Link; column: Column; member: Member } {
+  for (const link of chain.links) {
+    for (const column of link.columns) {
+      const member = column.members.find(({ drive }) => drive.disk.path === path);
+      if (member) return { link, column, member };
+    }
+  }
+  throw new DozeError('EINVAL', `${path} is not a disk of this pool; dozefs status lists them`);
+}
+
+async function release(engine: Engine, member: Member): Promise<void> {
+  // A disk that is being retired may well be past writing to.
+  await succeeds(eraseLabel(member, engine.chain.buffers));
+  await succeeds(member.drive.disk.close());
+}
+
+export async function removeDisks(engine: Engine, paths: string[], progress: Progress): Promise<void> {
+  const { chain, budget, checkpointer, writeback, cutter, usage, index, head } = engine;
+  engine.throwIfStopping();
+  const leaving = [...new Set(paths.map((path) => find(engine, path).link))];
+  const staying = chain.links.filter((link) => !leaving.includes(link));
+  if (staying.length === 0) throw new DozeError('EINVAL', 'A pool needs at least one link; add a disk first');
+  await cutter.finish();
+  await writeback.storeAll();
+  await checkpointer.request();
+  const shortBytes = Math.ceil(budget.usedBytes - budget.capacityBytes(leaving));
+  if (shortBytes > 0) {
+    throw new DozeError('ENOSPC', `The data will not fit on the other disks: they are ${shortBytes} bytes short`);
+  }
+  await makeRoomOn(engine, staying);
+
+  for (const link of leaving) link.leaving = true;
+  try {
+    while (chain.head.leaving) await head.moveTo(staying.toSorted((a, b) => b.areas.freeBytes - a.areas.freeBytes)[0]);
+    await evacuate(engine, leaving, progress);
+    await checkpointer.run({
+      rearrange: () => {
+        chain.setLinks(staying);
+        for (const link of leaving) usage.forget(link, index.recent);
+      },
+    });
+  } finally {
+    for (const link of leaving) link.leaving = !chain.links.includes(link);
+  }
+  for (const member of leaving.flatMap((link) => link.members)) await release(engine, member);
+}
+
+/** Once a link is leaving, its free segments no longer count, so the others need the reserves before that. */
+async function makeRoomOn(engine: Engine, staying: Link[]): Promise<void> {
+  const { budget, cleaner, checkpointer } = engine;
+  const enough = (): boolean => {
+    const elsewhere = budget.freeSegmentBytes - staying.reduce((sum, link) => sum + link.areas.freeBytes, 0);
+    return budget.spareBytes('shrink') >= elsewhere;
+  };
+  if (enough()) return;
+  await cleaner.cleanAll(() => {});
+  await checkpointer.run({ pressed: true });
+  if (!enough()) throw new DozeError('ENOSPC', 'The other disks have too little free room to begin; delete some files');
+}
+
+async function evacuate(engine: Engine, leaving: Link[], progress: Progress): Promise<void> {
+  const { chain, mover, segments, head, writeback, committer, checkpointer } = engine;
+  const left = (): number => leaving.reduce((sum, link) => sum + link.areas.liveBytes, 0);
+  const total = left();
+  let done = 0;
+  const move = mover.toLink(segments.sorted, () => head.linksForBulk().at(0) ?? chain.head, {
+    priority: 'bulk',
+    moved: (extent) => progress('evacuating', Math.min(total, (done += lengthOf(extent))), total),
+  });
+  const accept = ({ blob }: Extent): boolean => chain.link(linkNumberOf(blob.address))?.leaving === true;
+  const inUse = (): boolean => left() > 0 || leaving.some((link) => link.areas.anyPinned);
+  for (let pass = 0; pass === 0 || inUse(); pass++) {
+    if (pass === maxEvacuationPasses) throw new DozeError('EBUSY', 'The disk is still in use; try again');
+    segments.closeStreams((link) => link.leaving);
+    await writeback.storeAll();
+    await committer.flush();
+    const unreadable = await mover.moveByIndex({ ...move, accept });
+    if (unreadable?.length) {
+      throw new DozeError(
+        'EIO',
+        'Some data on the disk is damaged; delete the files that dozefs scrub names, and try again',
+      );
+    }
+    await head.follow(
+      (link) => link.leaving,
+      () => true,
+    );
+    await checkpointer.request();
+  }
+  progress('evacuating', total, total);
+}
+
+export async function replaceDisk(engine: Engine, old: string | undefined, disk: Disk, progress: Progress) {
+  const { chain, checkpointer } = engine;
+  engine.throwIfStopping();
+  const { link, column, member } = old === undefined ? findGap(engine) : find(engine, old);
+  if (disk.sizeBytes < link.geometry.diskBytes) {
+    const sizes = `it has ${disk.sizeBytes} bytes and needs ${link.geometry.diskBytes}`;
+    throw new DozeError('EINVAL', `${disk.path} is too small to stand in: ${sizes}; add it and remove the other`);
+  }
+  const fresh = newMember(chain, link, link.columns.indexOf(column), disk);
+  await wipeEnds(fresh, chain);
+  await writeLabel(fresh.drive, fresh.label, chain.buffers);
+  const retire = async (gone: Member): Promise<void> => {
+    column.members = column.members.filter((other) => other !== gone);
+    await column.writeRoster();
+    await release(engine, gone);
+  };
+  if (member && member.state !== 'ok') await retire(member);
+  column.members.push(fresh);
+  await refreshStale(engine, progress);
+  if (fresh.state !== 'ok') {
+    column.members = column.members.filter((other) => other !== fresh);
+    throw new DozeError('EIO', `${disk.path} failed while it was being filled; try another disk`);
+  }
+  // A working disk serves as a source to the end.
+  if (member && column.members.includes(member)) await retire(member);
+  await checkpointer.request();
+}
+
+function findGap({ chain }: Engine): { link: Link; column: Column; member: Member | undefined } {
+  for (const link of chain.links) {
+    const column = link.columns.find(
+      (it) => it.members.filter(({ state }) => state !== 'failed').length < chain.pool.copies,
+    );
+    if (column) return { link, column, member: column.members.find(({ state }) => state === 'failed') };
+  }
+  throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed; name the one to replace');
+}
+
+/** Copies all that is in use to the stale members, and trusts them. What is written meanwhile reaches them anyway. */
+export async function refreshStale(engine: Engine, progress: Progress): Promise<void> {
+  for (const link of engine.chain.links) {
+    const { areas, geometry } = link;
+    const stale = link.members.filter((member) => member.state === 'stale');
+    const columns = link.columns.filter((column) => column.members.some((member) => stale.includes(member)));
+    if (stale.length === 0) continue;
+    const bytesOf = (area: number): number =>
+      geometry.isLog(area) ? areas.logAt(area).cursor : areas.use[area] === Use.free ? 0 : geometry.segmentBytes;
+    const anchorBytes = anchorSlotsPerEnd * anchorSlotBytes;
+    const total = areas.use.reduce((sum, _, area) => sum + bytesOf(area), 2 * anchorBytes);
+    let done = 0;
+    const copy = async (start: number, bytes: number): Promise<void> => {
+      for (let at = 0; at < bytes; at += copyBytes) {
+        engine.throwIfStopping();
+        const parts: [Column, number, number][] = [];
+        const length = Math.min(copyBytes, bytes - at);
+        link.split(start + at, length, (column, offset, from, to) => parts.push([column, offset, to - from]));
+        for (const [column, offset, size] of parts) if (columns.includes(column)) await column.refresh(offset, size);
+        progress('copying', Math.min(total, (done += length)), total);
+      }
+    };
+    for (let area = 0; area < geometry.areas; area++) await copy(geometry.startOf(area), bytesOf(area));
+    for (const end of [0, 1]) await copy(geometry.anchorStart(end), anchorBytes);
+    for (const column of columns) await column.promote(stale.filter((member) => column.members.includes(member)));
+    progress('copying', total, total);
+  }
+  await engine.checkpointer.request();
+}

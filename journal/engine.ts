@@ -1,0 +1,133 @@
+// The parts of an open pool. Each reaches the others through here, and none does so while it is being made.
+import type { Chain } from '../layout/chain.js';
+import { DozeError, messageOf } from '../layout/errors.js';
+import type { Clock } from '../layout/host.js';
+import { PowerManager } from '../layout/power-manager.js';
+import { dataCacheShare, Store } from '../layout/store.js';
+import type { Anchor } from './anchor.js';
+import { BlobReader } from './blob-reader.js';
+import { Budget } from './budget.js';
+import { Checkpointer } from './checkpointer.js';
+import { Cleaner } from './cleaner.js';
+import { CommittedIndex } from './committed-index.js';
+import { Committer } from './committer.js';
+import { Cutter } from './cutter.js';
+import type { Envelopes } from './envelope.js';
+import { HeadKeeper } from './head-keeper.js';
+import { Housekeeper } from './housekeeper.js';
+import { Latencies } from './latencies.js';
+import { ListReader } from './list-reader.js';
+import { LogKeeper } from './log-keeper.js';
+import type { ListOwner } from './logical-disk.js';
+import { Mover } from './mover.js';
+import { NodeCache } from './node-cache.js';
+import type { JournalOptions } from './options.js';
+import { Segments } from './segments.js';
+import { Sorter } from './sorter.js';
+import { Tree } from './tree.js';
+import { Usage } from './usage.js';
+import { Writeback } from './writeback.js';
+
+const noOwner: ListOwner = { listChanged() {}, listClean() {}, deleting: () => undefined };
+
+export class Engine {
+  owner = noOwner;
+  epoch: number;
+  nextId: number;
+  closing = false;
+  /** Why the pool was mounted read-only against the wish of its user. */
+  damage: string | undefined;
+
+  readonly clock: Clock;
+  readonly store: Store;
+  readonly index: CommittedIndex;
+  readonly usage: Usage;
+  readonly budget: Budget;
+  readonly segments: Segments;
+  readonly committer: Committer;
+  readonly checkpointer: Checkpointer;
+  readonly writeback: Writeback;
+  readonly cutter: Cutter;
+  readonly blobs: BlobReader;
+  readonly reader: ListReader;
+  readonly mover: Mover;
+  readonly logs: LogKeeper;
+  readonly head: HeadKeeper;
+  readonly cleaner: Cleaner;
+  readonly sorter: Sorter;
+  readonly housekeeper: Housekeeper;
+  readonly power: PowerManager;
+  readonly syncLatencies = new Latencies();
+
+  private readonly underWay = new Set<Promise<unknown>>();
+
+  constructor(
+    readonly chain: Chain,
+    readonly envelopes: Envelopes,
+    readonly options: JournalOptions,
+    anchor: Anchor,
+  ) {
+    ({ epoch: this.epoch, nextId: this.nextId } = anchor);
+    this.clock = chain.host.clock;
+    this.store = new Store(chain, options);
+    const nodes = new NodeCache(chain, options.cacheBytes * (1 - dataCacheShare));
+    this.index = new CommittedIndex(new Tree(nodes, anchor.root));
+    this.usage = new Usage(chain);
+    this.budget = new Budget(this);
+    this.segments = new Segments(this);
+    this.committer = new Committer(this);
+    this.checkpointer = new Checkpointer(this, anchor);
+    this.writeback = new Writeback(this);
+    this.cutter = new Cutter(this);
+    this.blobs = new BlobReader(this);
+    this.reader = new ListReader(this);
+    this.mover = new Mover(this);
+    this.logs = new LogKeeper(this);
+    this.head = new HeadKeeper(this);
+    this.cleaner = new Cleaner(this);
+    this.sorter = new Sorter(this);
+    this.housekeeper = new Housekeeper(this);
+    this.power = new PowerManager(chain, options, (link) => this.head.maySleep(link));
+    chain.onFailure = (failure) => {
+      this.writeback.abort(failure);
+      this.checkpointer.abort(failure);
+      this.committer.nudge();
+    };
+  }
+
+  /** Background work should end. */
+  get stopping(): boolean {
+    return this.closing || !this.chain.writable;
+  }
+
+  throwIfStopping(): void {
+    this.budget.requireWritable();
+    if (this.closing) throw new DozeError('ECANCELED', 'The pool is being unmounted');
+  }
+
+  /** There is something new to make durable. */
+  changed(byCaller: boolean): void {
+    this.checkpointer.pokeIfDue();
+    this.housekeeper.noteChange(byCaller);
+  }
+
+  /** Turns the pool read-only, and returns the error that says why. */
+  fail(cause: unknown): DozeError {
+    const detail = cause instanceof DozeError || !(cause instanceof Error) ? messageOf(cause) : cause.stack;
+    const failure = this.chain.failure ?? new DozeError('EIO', `The pool is read-only after an error: ${detail}`);
+    this.chain.fail(failure);
+    return failure;
+  }
+
+  /** The disks stay open until this work has ended. */
+  track<T>(work: Promise<T>): Promise<T> {
+    const forget = (): void => void this.underWay.delete(work);
+    this.underWay.add(work);
+    work.then(forget, forget);
+    return work;
+  }
+
+  async quiet(): Promise<void> {
+    while (this.underWay.size > 0) await Promise.allSettled([...this.underWay]);
+  }
+}

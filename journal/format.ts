@@ -1,0 +1,32 @@
+// Makes an empty pool: a label on each disk, and an anchor with no index on the first link.
+import { Chain } from '../layout/chain.js';
+import type { Disk } from '../layout/disk.js';
+import type { Host } from '../layout/host.js';
+import { labelLinks, newPoolIdentity, planLinks } from '../layout/new-links.js';
+import type { FormatOptions } from '../layout/options.js';
+import { writeAnchor, type Anchor } from './anchor.js';
+import { Envelopes } from './envelope.js';
+import { rootId } from './keys.js';
+import type { Sequence } from './record.js';
+
+/** Checks everything before it writes, and leaves the disks open. What they held cannot pass under the new key. */
+export async function formatPool(disks: Disk[], options: FormatOptions, host: Host): Promise<void> {
+  const chain = new Chain(newPoolIdentity(options, host), host, false);
+  const links = planLinks(chain, disks, options);
+  await labelLinks(links, chain);
+  const anchor: Anchor = {
+    generation: 1,
+    epoch: 0,
+    epochStart: 1 as Sequence,
+    clean: true,
+    sequence: 0 as Sequence,
+    lastMac: '',
+    nextId: rootId + 1,
+    root: undefined,
+    head: links[0].number,
+    links,
+    staleDisks: [],
+    indexSegments: [],
+  };
+  await writeAnchor(anchor, links[0], 0, chain, new Envelopes(chain.pool.key));
+}

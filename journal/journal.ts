@@ -1,0 +1,107 @@
+// The logical disk of an open pool: the face that the engine shows to fs/.
+import { DozeError } from '../layout/errors.js';
+import type { Bytes } from '../layout/packing.js';
+import type { Administration } from './administration.js';
+import { Administrator } from './administrator.js';
+import type { MaybePromise } from './attempt.js';
+import { Change } from './change.js';
+import type { Engine } from './engine.js';
+import { maxId, type Id } from './keys.js';
+import type { Aru, Buffered, Entry, ListOwner, LogicalDisk, Need, Space } from './logical-disk.js';
+
+export class Journal implements LogicalDisk {
+  readonly admin: Administration;
+
+  constructor(readonly engine: Engine) {
+    this.admin = new Administrator(engine);
+  }
+
+  get readOnly(): boolean {
+    return !this.engine.chain.writable;
+  }
+
+  get epoch(): number {
+    return this.engine.epoch;
+  }
+
+  get maxAruDataBytes(): number {
+    return this.engine.logs.maxAruDataBytes;
+  }
+
+  get owner(): ListOwner {
+    return this.engine.owner;
+  }
+
+  /** Unfinished cuts resume now, since their owner must hear of each step. */
+  set owner(owner: ListOwner) {
+    this.engine.owner = owner;
+    this.engine.cutter.chore.poke();
+  }
+
+  get(key: Bytes): Bytes | undefined {
+    return this.engine.index.get(key);
+  }
+
+  scan(from: Bytes, to: Bytes, limit: number): Entry[] {
+    return this.engine.index.scan(from, to, limit);
+  }
+
+  read(list: Id, offset: number, into: Buffer): MaybePromise<void> {
+    return this.engine.reader.read(list, offset, into);
+  }
+
+  allocateId(): Id {
+    if (this.engine.nextId >= maxId) throw new DozeError('ENOSPC', 'The pool has used up its inode numbers');
+    return this.engine.nextId++ as Id;
+  }
+
+  begin(need: Need): Aru {
+    return new Change(this.engine, need);
+  }
+
+  flush(): MaybePromise<void> {
+    return this.timed(() => this.engine.committer.flush());
+  }
+
+  write(list: Id, offset: number, data: Buffer, oDur: boolean, need: Need): void {
+    this.engine.writeback.write(list, offset, data, oDur, need);
+  }
+
+  buffered(list: Id): Buffered | undefined {
+    const buffered = this.engine.writeback.buffer.lists.get(list);
+    return buffered?.bytes ? buffered : undefined;
+  }
+
+  push(list: Id): MaybePromise<void> {
+    return this.engine.writeback.store(list, 'push');
+  }
+
+  sync(list: Id): MaybePromise<void> {
+    const { writeback, committer } = this.engine;
+    return this.timed(() => {
+      const storing = writeback.store(list, 'sync');
+      return storing ? storing.then(() => committer.flush()) : committer.flush();
+    });
+  }
+
+  async syncAll(): Promise<void> {
+    await this.engine.writeback.storeAll();
+    await this.engine.committer.flush();
+  }
+
+  seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number> {
+    return this.engine.reader.seek(list, from, what);
+  }
+
+  space(): Space {
+    return this.engine.budget.space();
+  }
+
+  private timed(sync: () => MaybePromise<void>): MaybePromise<void> {
+    const { clock, syncLatencies } = this.engine;
+    const beganMs = clock.now();
+    const note = (): void => syncLatencies.add(clock.now() - beganMs);
+    const syncing = sync();
+    return syncing ? syncing.then(note) : note();
+  }
+}

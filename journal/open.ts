@@ -1,0 +1,79 @@
+// Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
+// Nothing is written until the disks have been accepted.
+import { Use } from '../layout/areas.js';
+import { Assembly } from '../layout/assemble.js';
+import type { Disk } from '../layout/disk.js';
+import type { Host } from '../layout/host.js';
+import { malformed } from '../layout/packing.js';
+import { findAnchor, writeAnchor, type Anchor } from './anchor.js';
+import { Engine } from './engine.js';
+import { Envelopes } from './envelope.js';
+import { Journal } from './journal.js';
+import { journalDefaults, type JournalOptions } from './options.js';
+import type { Sequence } from './record.js';
+import { replayLogs } from './recovery.js';
+
+/** The journal closes the disks when it is closed. If this throws, they stay open. */
+export async function openJournal(disks: Disk[], given: Partial<JournalOptions>, host: Host): Promise<Journal> {
+  const chosen = Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined));
+  const options: JournalOptions = { ...journalDefaults, ...chosen };
+  const assembly = await Assembly.of(disks, options, host);
+  const { chain } = assembly;
+  const envelopes = new Envelopes(chain.pool.key);
+  const found = await findAnchor(assembly.candidates, envelopes);
+  assembly.adopt(found.anchor);
+
+  const engine = new Engine(chain, envelopes, options, found.anchor);
+  if (chain.writable) await assembly.updateLabels();
+  await restore(engine, found.anchor);
+  if (chain.writable) {
+    // What was read may so far be only in a drive's cache.
+    for (const { drive } of chain.head.members) drive.unflushed = true;
+    await chain.head.flush('caller');
+    const anchor = beginEpoch(engine, found.anchor);
+    await writeAnchor(anchor, chain.head, 1 - found.end, chain, envelopes);
+    for (const link of found.formerHeads) {
+      if (chain.links.includes(link)) await writeAnchor(anchor, link, 0, chain, envelopes);
+    }
+    engine.checkpointer.anchor = anchor;
+  }
+  await Promise.allSettled(assembly.unused.map((disk) => disk.close()));
+  return new Journal(engine);
+}
+
+async function restore(engine: Engine, anchor: Anchor): Promise<void> {
+  const { chain, usage, index, committer, options } = engine;
+  for (const { link: number, area, liveBytes } of anchor.indexSegments) {
+    const areas = chain.link(number)?.areas;
+    if (areas?.use[area] !== Use.free) throw malformed('The anchor');
+    areas.claim(area, Use.index, 0);
+    areas.addLive(area, liveBytes);
+  }
+  engine.budget.indexSegments = anchor.indexSegments.length;
+  await usage.load(index);
+  engine.segments.resume();
+  committer.sequence = anchor.sequence;
+  committer.lastMac = anchor.lastMac;
+
+  const lost = anchor.clean ? 0 : await replayLogs(engine, anchor);
+  if (lost > 0) {
+    const what = `A commit record on ${chain.head.name} is damaged, and the changes in it and after it cannot be recovered`;
+    if (!options.acceptLoss) {
+      engine.damage = `${what}; the pool is read-only until it is mounted with -o accept_loss`;
+      chain.readOnly = true;
+    }
+    chain.host.warn(engine.damage ?? `${what}; going on without them`);
+  }
+  await engine.cutter.load();
+}
+
+function beginEpoch(engine: Engine, last: Anchor): Anchor {
+  return {
+    ...last,
+    generation: last.generation + 1,
+    epoch: ++engine.epoch,
+    epochStart: (engine.committer.sequence + 1) as Sequence,
+    clean: false,
+    staleDisks: [...engine.chain.staleDisks],
+  };
+}

@@ -1,0 +1,81 @@
+// Recounts a pool's space from its index alone, and compares that with what the engine believes.
+import { attempt } from '../../journal/attempt.js';
+import { blobBytesOf } from '../../journal/blob.js';
+import { lengthOf } from '../../journal/extent.js';
+import { extentsBetween } from '../../journal/summary.js';
+import { Use } from '../../layout/areas.js';
+
+/** Returns a sentence for each leaked or doubly owned piece of space. Background work may go on meanwhile. */
+export async function auditSpace(journal): Promise<string[]> {
+  const { engine } = journal;
+  const version = () => `${engine.checkpointer.count} ${engine.committer.sequence} ${engine.committer.dirty}`;
+  for (;;) {
+    await engine.quiet();
+    if (engine.chain.writable) await engine.committer.flush();
+    const before = version();
+    const busy = engine.checkpointer.busy;
+    const problems = await recount(engine);
+    // A failed pool may have stopped in the middle of a checkpoint, and nothing in it changes any more.
+    if (engine.chain.failure) return [];
+    if (!busy && !engine.checkpointer.busy && version() === before) return problems;
+  }
+}
+
+async function recount(engine) {
+  const { chain, index } = engine;
+  const problems = [];
+  const counted = new Map();
+  const owned = new Map();
+  const count = (address, bytes, uses) => {
+    const { link, area } = chain.placeOf(address);
+    const start = link.addressOfArea(area);
+    counted.set(start, (counted.get(start) ?? 0) + bytes);
+    if (!uses.includes(link.areas.use[area])) problems.push(`${address} is in use in an area of the wrong kind`);
+    return { link, area };
+  };
+
+  const visit = async (pointer) => {
+    const { link } = count(pointer.address, 2 * pointer.bytes, [Use.index]);
+    if (owned.has(pointer.address)) problems.push(`the node at ${pointer.address} has two parents`);
+    for (const apart of [0, link.geometry.segmentBytes / 2]) owned.set(pointer.address + apart, pointer.bytes);
+    if (pointer.level === 0) return;
+    const node = await attempt(() => index.tree.nodes.get(pointer));
+    for (let nth = 0; nth < node.count; nth++) await visit(node.childAt(nth));
+  };
+  if (index.tree.root) await visit(index.tree.root);
+
+  const owners = new Map();
+  let previous;
+  for await (const extents of extentsBetween(engine)) {
+    for (const extent of extents) {
+      const { blob } = extent;
+      const { link, area } = count(blob.address, blobBytesOf(lengthOf(extent)), [Use.data, Use.log]);
+      const owner = `${blob.list} ${blob.offset} ${blob.length} ${blob.checksum}`;
+      if ((owners.get(blob.address) ?? owner) !== owner) problems.push(`two blobs lie at ${blob.address}`);
+      owners.set(blob.address, owner);
+      owned.set(blob.address, blobBytesOf(blob.length));
+      const end = blob.address + blobBytesOf(blob.length) - link.addressOfArea(area);
+      if (link.geometry.isLog(area) && end > link.areas.logAt(area).cursor)
+        problems.push(`${blob.address} is past its log's cursor`);
+      if (previous?.blob.list === blob.list && previous.end > extent.start)
+        problems.push(`extents of ${blob.list} overlap`);
+      previous = extent;
+    }
+  }
+
+  const ranges = [...owned].sort((a, b) => a[0] - b[0]);
+  ranges.forEach(([start], nth) => {
+    if (nth > 0 && ranges[nth - 1][0] + ranges[nth - 1][1] > start) problems.push(`${start} has two owners`);
+  });
+  for (const link of chain.links) {
+    const { live, use, freeSegments } = link.areas;
+    live.forEach((bytes, area) => {
+      const found = counted.get(link.addressOfArea(area)) ?? 0;
+      if (found !== bytes)
+        problems.push(`link ${link.number} area ${area} counts ${bytes} live bytes and has ${found}`);
+    });
+    if (use.filter((it) => it === Use.free).length !== freeSegments)
+      problems.push(`link ${link.number} miscounts its free segments`);
+  }
+  return problems;
+}
