@@ -81,6 +81,7 @@ export function writeInChange(change: Change, ino: Ino, where: number | 'append'
     change.aru.write(ino, offset + at, data.subarray(at, at + maxTransferBytes));
   }
   dropPrivileges(change.aru, inode, false);
+  change.inodes.selfSizing.add(change.aru);
   inode.size = Math.max(inode.size, offset + data.length);
   inode.mtime = change.now;
   change.save(inode);

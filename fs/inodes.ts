@@ -23,6 +23,8 @@ interface WriteTime {
 export class Inodes {
   /** Stands in for the root of a fresh pool that cannot be written. */
   unwrittenRoot: Inode | undefined;
+  /** ARUs that carry their own writes, and set the sizes to match. A later truncation there must stand. */
+  readonly selfSizing = new WeakSet<Aru>();
   private readonly writeTimes = new Map<Ino, WriteTime>();
 
   constructor(
@@ -83,7 +85,7 @@ export class Inodes {
     const inode = this.find(aru, ino);
     if (!inode) return;
     inode.storedBytes = Math.max(0, inode.storedBytes + addedBytes);
-    inode.size = Math.max(inode.size, writtenEnd);
+    if (!this.selfSizing.has(aru)) inode.size = Math.max(inode.size, writtenEnd);
     this.save(aru, inode);
   }
 
