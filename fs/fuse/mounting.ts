@@ -13,7 +13,7 @@ const subtype = 'dozefs';
 const fuseConfiguration = '/etc/fuse.conf';
 
 // From <sys/mount.h>.
-const mountFlags: Record<string, number> = { ro: 1, nosuid: 2, nodev: 4, noexec: 8 };
+const mountFlags: Record<string, number> = { ro: 1, nosuid: 2, nodev: 4, noexec: 8, noatime: 1024 };
 const MNT_DETACH = 2;
 
 /** Nothing is stored on the loop device; this is room for udev to probe without running off the end. */
@@ -67,6 +67,7 @@ const genericOptions = (options: ServeOptions): string[] => [
   options.suid ? 'suid' : 'nosuid',
   options.dev ? 'dev' : 'nodev',
   options.noexec ? 'noexec' : 'exec',
+  ...(options.noatime ? ['noatime'] : []),
 ];
 
 const accessOptions = (options: ServeOptions): string[] => [

@@ -11,6 +11,8 @@ export interface ServeOptions {
   /** Honour device nodes. Only root may ask for it. */
   readonly dev?: boolean;
   readonly noexec?: boolean;
+  /** Only for the mount table: access times are the FileSystem's to keep. */
+  readonly noatime?: boolean;
   readonly warn: (message: string) => void;
 }
 

@@ -2,17 +2,31 @@
 // A call on a hung mount cannot be interrupted, so every time limit ends by killing the daemon, which frees it.
 import test from 'ava';
 import { spawn } from 'node:child_process';
-import { accessSync, chmodSync, constants, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync } from 'node:fs';
+import {
+  accessSync,
+  chmodSync,
+  constants,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { mountTable } from '../../bin/mount-table.js';
+import { ask } from '../../bin/control-client.js';
+import { mountAt, mountTable } from '../../bin/mount-table.js';
 import { unmountPath } from '../../fs/fuse/mounting.js';
 
 export const projectRoot = fileURLToPath(new URL('../../..', import.meta.url));
 export const command = join(projectRoot, 'dist/bin/dozefs.js');
 export const isRoot = process.geteuid() === 0;
+
+/** Any user can run the system's own, which may not be true of the first on the PATH. */
+const python = existsSync('/usr/bin/python3') ? '/usr/bin/python3' : 'python3';
 
 function canMount() {
   try {
@@ -104,7 +118,7 @@ export class TestPool {
   async mount(options = this.options) {
     const line = [`log=${join(this.folder, 'log')}`, ...options].join();
     await dozefs('mount', '-o', line, ...this.disks, this.mountpoint);
-    const { pid } = await this.status();
+    const { pid } = await ask(mountAt(this.mountpoint), { command: 'status' }, { limitMs: 30_000 });
     this.daemon = { pid, startTime: startTimeOf(pid) };
     clearTimeout(this.watchdog);
     this.watchdog = setTimeout(() => this.kill(), this.limitSeconds * 1000).unref();
@@ -157,7 +171,7 @@ export class TestPool {
     const indent = lines[0].search(/\S/);
     const prelude = readFileSync(join(projectRoot, 'test/support/syscalls.py'), 'utf8');
     const input = `${prelude}\n${lines.map((line) => line.slice(indent)).join('\n')}\n`;
-    const printed = await run('python3', ['-I', '-'], { ...this.childOptions(options), input });
+    const printed = await run(python, ['-IS', '-'], { ...this.childOptions(options), input });
     return printed ? printed.split('\n').map((line) => JSON.parse(line)) : [];
   }
 
@@ -171,8 +185,9 @@ export class TestPool {
       for (const cleanup of this.cleanups.splice(0)) await cleanup();
     } finally {
       clearTimeout(this.watchdog);
-      // A clean unmount also removes the control socket.
-      if (this.daemon) await tryDozefs('umount', this.mountpoint).catch(() => undefined);
+      // A daemon that ends cleanly removes its control socket.
+      this.signal('SIGTERM');
+      await until('the daemon to end', () => !this.daemonIsAlive, 10).catch(() => undefined);
       await this.kill();
       const left = mountTable().filter(({ mountpoint }) => mountpoint.startsWith(`${this.folder}/`));
       for (const { mountpoint } of left.reverse()) await unmountPath(mountpoint, { lazy: true });

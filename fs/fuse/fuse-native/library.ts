@@ -28,7 +28,7 @@ export interface LibraryMount {
   release(): void;
 }
 
-const utimensOpcode = 14;
+const utimensOpcode = 12;
 // Where a 64-bit build keeps the two times, in the C struct that it hands to each handler.
 const atimeOffset = 104;
 const mtimeOffset = 112;
