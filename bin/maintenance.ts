@@ -1,6 +1,7 @@
 // The commands that ask the daemon to work on the pool: sync, clean, scrub and disk.
 import { resolve } from 'node:path';
 import { DozeError } from '../layout/errors.js';
+import { runProgram } from '../layout/system-program.js';
 import { ask } from './control-client.js';
 import type { Request, Results } from './control-messages.js';
 import { canonicalPath, findMount, mountUnder } from './mount-table.js';
@@ -12,13 +13,18 @@ export interface NewDiskFlags {
   force?: boolean;
 }
 
+const syncfsLimitMs = 3_600_000;
+
 async function perform<R extends Request>(mountpoint: string, request: R): Promise<Results[R['command']]> {
   const mount = await findMount(mountpoint);
   return withProgress((progress) => ask(mount, request, { progress }));
 }
 
 export async function sync(mountpoint: string): Promise<void> {
-  await perform(mountpoint, { command: 'sync' });
+  const mount = await findMount(mountpoint);
+  // Stores into mappings lie in the kernel until syncfs, which Node lacks. The daemon's answer tells of any failure.
+  await runProgram('sync', ['-f', mount.mountpoint], syncfsLimitMs);
+  await ask(mount, { command: 'sync' });
 }
 
 export async function clean(mountpoint: string, { sort = false }: { sort?: boolean }): Promise<void> {

@@ -73,9 +73,9 @@ async function untilUnmounted(
 export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Reporter): Promise<void> {
   const { mountpoint, settings } = plan;
   const { warn, log } = reporter;
-  const { driver = 'kernel', allowOther, suid, dev, noExec } = settings;
+  const { driver = 'kernel', allowOther, suid, dev, noExec, noAtime } = settings;
   const source = plan.disks.join(':');
-  const options: ServeOptions = { driver, source, allowOther, suid, dev, noexec: noExec, warn };
+  const options: ServeOptions = { driver, source, allowOther, suid, dev, noexec: noExec, noatime: noAtime, warn };
   await checkMountable(mountpoint, options);
 
   const host = systemHost(warn);
@@ -87,7 +87,7 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
     const close = (): Promise<void> =>
       (closing ??= Promise.resolve(files?.close()).finally(() => journal.admin.close()));
     try {
-      files = await FileSystem.open(journal, host.clock, { atime: !settings.noAtime, warn });
+      files = await FileSystem.open(journal, host.clock, { atime: !noAtime, warn });
       const session = await serve(files, mountpoint, { ...options, readOnly: files.readOnly });
       const device = mountAt(mountpoint)?.device;
       if (device === undefined) throw new DozeError('ENODEV', `${mountpoint} was unmounted as it started`);
