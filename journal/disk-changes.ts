@@ -36,6 +36,8 @@ function find({ chain }: Engine, path: string): { link: Link; column: Column; me
 async function release(engine: Engine, member: Member): Promise<void> {
   // A disk that is being retired may well be past writing to.
   await succeeds(eraseLabel(member, engine.chain.buffers));
+  // With blank ends it can be used again without --force.
+  await succeeds(wipeEnds(member, engine.chain));
   await succeeds(member.drive.disk.close());
 }
 

@@ -39,6 +39,9 @@ function cannotMount(mountpoint: string, result: number): DozeError {
 
 /** Names what would stop a mount, with its remedy. */
 export async function checkMountable(mountpoint: string, options: ServeOptions): Promise<void> {
+  if (options.driver === 'fuse-native' && options.allowOther) {
+    throw new DozeError('EINVAL', 'driver=fuse-native cannot tell users apart, so allow_other needs driver=kernel');
+  }
   const stats = await stat(mountpoint).catch((error: NodeJS.ErrnoException) => {
     throw cannotMount(mountpoint, error.errno!);
   });

@@ -1,6 +1,5 @@
 // Mounts a FileSystem through one of the two drivers.
 import { resolve } from 'node:path';
-import { DozeError } from '../../layout/errors.js';
 import type { FileSystem } from '../filesystem.js';
 import { serveFuseNative } from './fuse-native/driver.js';
 import { serveKernel } from './kernel/driver.js';
@@ -11,9 +10,6 @@ export type { ServeOptions, Session };
 
 /** Resolves once the mount is usable. This process must then make no blocking call on it. */
 export async function serve(fs: FileSystem, mountpoint: string, options: ServeOptions): Promise<Session> {
-  if (options.driver === 'fuse-native' && options.allowOther) {
-    throw new DozeError('EINVAL', 'driver=fuse-native cannot tell users apart, so allow_other needs driver=kernel');
-  }
   const path = resolve(mountpoint);
   await checkMountable(path, options);
   const { ended } = await (options.driver === 'kernel' ? serveKernel : serveFuseNative)(fs, path, options);
