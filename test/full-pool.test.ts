@@ -37,7 +37,7 @@ async function fill({ files }, fileBytes, flags = 0) {
 async function audit(t, { journal, host }) {
   await journal.syncAll();
   await sleep(host.clock, 30_000);
-  t.deepEqual([...(await findLeaks(journal, await walk(journal))), ...(await auditSpace(journal))], []);
+  t.deepEqual([...findLeaks(await walk(journal)), ...(await auditSpace(journal))], []);
 }
 
 const sum = (numbers) => [...numbers].reduce((a, b) => a + b, 0);

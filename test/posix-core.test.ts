@@ -158,7 +158,7 @@ test('files that were open and unlinked at a crash are freed by the next mount',
   const { journal, files, host } = await before.crash();
   const work = async () => {
     await sleep(host.clock, 10_000);
-    t.deepEqual(await findLeaks(journal, await walk(journal)), []);
+    t.deepEqual(findLeaks(await walk(journal)), []);
     t.true((await files.mkdir(rootId, 'd', 0o755, root)).generation > before.journal.epoch);
   };
   await host.clock.run(work());

@@ -42,9 +42,9 @@ export async function inspect(
 }
 
 async function audit({ journal, host }: SimulatedPool, walked: Walk): Promise<void> {
-  if ((await findLeaks(journal, walked)).length > 0) {
+  if (findLeaks(walked).length > 0) {
     await sleep(host.clock, settleMs);
-    assert.deepEqual(await findLeaks(journal, await walk(journal)), []);
+    assert.deepEqual(findLeaks(await walk(journal)), []);
   }
   assert.deepEqual(await auditSpace(journal), []);
 }

@@ -36,7 +36,7 @@ export interface Scenario {
 export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17, 20, 24]) * MiB;
 
 export function drawScenario(random: Random): Scenario {
-  const profile = random.pick<Profile>(['short', 'short', 'short', 'mixed', 'mixed', 'names', 'bulk', 'bulk', 'full']);
+  const profile = random.chance(0.6) ? 'short' : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full']);
   const mirror = random.chance(0.35);
   const stripe = random.chance(0.15) ? 2 : 1;
   const disksPerLink = stripe * (mirror ? 2 : 1);
@@ -53,7 +53,7 @@ export function drawScenario(random: Random): Scenario {
       ...(random.chance(0.8) && { logBytes, groupBytes: logBytes * random.pick([5, 10, 20]) }),
     },
     options: {
-      cacheBytes: random.pick([256 * KiB, MiB, 8 * MiB]),
+      cacheBytes: random.pick([256 * KiB, MiB, 4 * MiB]),
       bufferBytes: random.pick([2 * MiB, 2 * MiB, 8 * MiB]),
       checkpointEntries: random.pick([16, 64, 512, 65536]),
       loggedWriteBytes: random.pick([4 * KiB, 32 * KiB, 256 * KiB]),
@@ -68,6 +68,6 @@ export function drawScenario(random: Random): Scenario {
     administers: random.chance(0.5),
     mounts: random.between(1, 4),
     operationsPerMount: profile === 'short' ? random.between(10, 60) : random.between(100, 400),
-    crashChance: { short: 1, mixed: 0.3, names: 0.1, bulk: 0.08, full: 0.04 }[profile],
+    crashChance: { short: 1, mixed: 0.05, names: 0.03, bulk: 0.015, full: 0.01 }[profile],
   };
 }

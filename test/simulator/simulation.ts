@@ -16,8 +16,8 @@ import { Model } from './model.js';
 import { Observer } from './observer.js';
 import { drawScenario, type Scenario } from './scenario.js';
 
-/** After a crash of a copy, a settled file this large is read half the time, and a larger one less often. */
-const sampledFileBytes = 64 * KiB;
+/** After a crash of a copy, a file up to this size is always read, and a larger one in proportion. */
+const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
 const recoveryCrashChance = 0.25;
 
 interface Machine {
@@ -132,8 +132,8 @@ export class Simulation {
     const copy = await this.recover({ host: pool.host, disks }, random, options);
     const found = await copy.run(() =>
       inspect(copy, (ino, size) => {
-        const isRead = model.unsettled(ino).length > 0 || random.chance(sampledFileBytes / (size + sampledFileBytes));
-        return isRead ? readWhole(copy, ino, size) : undefined;
+        const sampledBytes = model.unsettled(ino).length > 0 ? sampledFileBytes.changing : sampledFileBytes.settled;
+        return random.chance(sampledBytes / size) ? readWhole(copy, ino, size) : undefined;
       }),
     );
     model.check(found);

@@ -8,6 +8,7 @@ import { isDirectory, isSymlink, typeOf } from '../../fs/modes.js';
 import { oDurXattr, type Ino } from '../../fs/types.js';
 import { decodeXattrHead } from '../../fs/xattr-records.js';
 import { attempt } from '../../journal/attempt.js';
+import { decodeExtent, extentKind } from '../../journal/extent.js';
 import {
   endOfKeys,
   firstJournalKind,
@@ -19,9 +20,10 @@ import {
   rootId,
   tablesId,
 } from '../../journal/keys.js';
-import { maxListBytes, type LogicalDisk } from '../../journal/logical-disk.js';
+import { type LogicalDisk } from '../../journal/logical-disk.js';
 
 const entriesPerScan = 200;
+const noData = { bytes: 0, end: 0 };
 
 export interface Records {
   readonly inode: Inode;
@@ -35,7 +37,7 @@ export interface Walk {
   readonly named: Map<Ino, Records>;
   readonly orphans: Set<Ino>;
   /** Lists that have data. */
-  readonly lists: Set<Ino>;
+  readonly lists: Map<Ino, typeof noData>;
 }
 
 const placeOf = ({ parent, position }: { parent: number; position: number }) => `${parent}@${position}`;
@@ -44,7 +46,7 @@ const placeOf = ({ parent, position }: { parent: number; position: number }) => 
 export async function walk(disk: LogicalDisk): Promise<Walk> {
   const all = new Map<Ino, Records & { parents: string[]; positions: number; lengths: Map<string, number> }>();
   const orphans = new Set<Ino>();
-  const lists = new Set<Ino>();
+  const lists: Walk['lists'] = new Map();
   for (let from = ''; ;) {
     const entries = await attempt(() => disk.scan(from, endOfKeys, entriesPerScan));
     for (const { key, value } of entries) {
@@ -53,8 +55,11 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
       const ino = idOf(key);
       const kind = kindOf(key);
       const suffix = key.slice(prefixBytes);
-      if (kind >= firstJournalKind) {
-        if (ino !== tablesId) lists.add(ino);
+      if (kind === extentKind) {
+        const { start, end } = decodeExtent({ key, value });
+        lists.set(ino, { bytes: (lists.get(ino) ?? noData).bytes + end - start, end });
+      } else if (kind >= firstJournalKind) {
+        assert.equal(ino, tablesId);
       } else if (ino === tablesId) {
         assert.equal(kind, Kind.orphan);
         orphans.add(numberOf(key) as Ino);
@@ -131,19 +136,11 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
 }
 
 /** What is left over or miscounted, on a pool with no open file, no buffered data and no deletion under way. */
-export async function findLeaks(disk: LogicalDisk, { named, orphans, lists }: Walk): Promise<string[]> {
+export function findLeaks({ named, orphans, lists }: Walk): string[] {
   const leaks = [...orphans].map((ino) => `orphan ${ino} has not been deleted`);
-  for (const ino of lists) if (!named.has(ino)) leaks.push(`list ${ino} has data but no file`);
+  for (const ino of lists.keys()) if (!named.has(ino)) leaks.push(`list ${ino} has data but no file`);
   for (const [ino, { inode }] of named) {
-    let bytes = 0;
-    let end = 0;
-    for (
-      let start;
-      lists.has(ino) && (start = await disk.seek(ino, end, 'data')) < maxListBytes;
-      bytes += end - start
-    ) {
-      end = await disk.seek(ino, start, 'hole');
-    }
+    const { bytes, end } = lists.get(ino) ?? noData;
     if (end > inode.size) leaks.push(`file ${ino} has data up to ${end}, past its size of ${inode.size}`);
     if (bytes !== inode.storedBytes) leaks.push(`file ${ino} holds ${bytes} bytes and counts ${inode.storedBytes}`);
   }
