@@ -14,6 +14,12 @@ const maxWritesInFlight = 4;
 /** A smaller write stays in RAM, since it is cheap to keep and its files are likely to be read. */
 const keptWriteBytes = 256 << 10;
 
+/** What one write carries for one sweep. */
+interface Cargo {
+  readonly sweep: Sweep;
+  readonly blobs: Blob[];
+}
+
 export class BulkWriter {
   /** Sweeps with data left to pack. The urgent ones never share a write with the others. */
   private readonly queues = [new Set<Sweep>(), new Set<Sweep>()] as const;
@@ -62,13 +68,15 @@ export class BulkWriter {
 
   private writeSome(queue: Set<Sweep>): void {
     const { chain, segments } = this.engine;
-    const blobs: [Sweep, Blob][] = [];
+    const cargo: Cargo[] = [];
     const parcel = segments.bulk.fill(
       bytesPerWrite(chain),
       () => segments.openForBulk(),
       (pack) => {
         for (const sweep of queue) {
-          for (let blob; (blob = sweep.takeOff(pack));) blobs.push([sweep, blob]);
+          const blobs: Blob[] = [];
+          for (let blob; (blob = sweep.takeOff(pack));) blobs.push(blob);
+          if (blobs.length > 0) cargo.push({ sweep, blobs });
           if (!sweep.exhausted) return;
           queue.delete(sweep);
           if (sweep.flights === 0) this.finished(sweep);
@@ -78,12 +86,12 @@ export class BulkWriter {
     if (!parcel) return;
     this.inFlight++;
     // Only the first sweep can have begun in an earlier write.
-    const delivered = this.deliver(parcel, blobs, blobs[0][0].lastLanding);
+    const delivered = this.deliver(parcel, cargo, cargo[0].sweep.lastLanding);
     const lastLanding = this.engine.track(delivered).catch((error: unknown) => void this.engine.fail(error));
-    for (const [sweep] of blobs) sweep.lastLanding = lastLanding;
+    for (const { sweep } of cargo) sweep.lastLanding = lastLanding;
   }
 
-  private async deliver(parcel: Parcel, blobs: [Sweep, Blob][], earlier: Promise<void> | undefined): Promise<void> {
+  private async deliver(parcel: Parcel, cargo: Cargo[], earlier: Promise<void> | undefined): Promise<void> {
     const { committer, chain, head } = this.engine;
     const { link } = parcel;
     await parcel.write('bulk', parcel.bytes <= keptWriteBytes);
@@ -91,10 +99,10 @@ export class BulkWriter {
     if (!onHead) await link.flush('bulk');
     await earlier;
     const noteUnflushed = (): void => void (onHead && committer.unflushed.add(link));
-    for (const [sweep, blob] of blobs) {
-      const landing = sweep.land(blob, noteUnflushed);
+    for (const { sweep, blobs } of cargo) {
+      const landing = sweep.land(blobs, noteUnflushed);
       if (landing) await landing;
-      head.noteWritten(blob.list, blob.length);
+      for (const blob of blobs) head.noteWritten(blob.list, blob.length);
       if (sweep.flights === 0 && !this.queues.some((queue) => queue.has(sweep))) this.finished(sweep);
     }
     parcel.release();

@@ -37,6 +37,10 @@ export class Change implements Aru {
     private readonly claim: Claim,
   ) {}
 
+  get entries(): number {
+    return this.shadow.size;
+  }
+
   get(key: Bytes): Bytes | undefined {
     const own = this.shadow.get(key);
     return own === undefined ? this.engine.index.get(key) : (own ?? undefined);

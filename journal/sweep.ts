@@ -5,7 +5,7 @@ import { attempt, type MaybePromise } from './attempt.js';
 import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from './blob.js';
 import { Change, extentsPerStep } from './change.js';
 import type { Engine } from './engine.js';
-import { clip, wholeOf, type Extent } from './extent.js';
+import { clip, wholeOf } from './extent.js';
 import { Signal } from './signal.js';
 import type { BufferedList } from './write-buffer.js';
 
@@ -21,13 +21,13 @@ export class Sweep {
   again = false;
 
   private cursor = 0;
-  private readonly end: number;
+  private readonly limit: number;
 
   constructor(
     private readonly engine: Engine,
     readonly data: BufferedList,
   ) {
-    this.end = data.end;
+    this.limit = data.end;
   }
 
   get exhausted(): boolean {
@@ -42,11 +42,12 @@ export class Sweep {
       const { start } = run;
       const pack = committer.dataPack(blobBytesOf(run.end - start));
       if (!pack) return false;
-      const { change, reached } = this.makeWay(start, run.end);
+      const change = this.begin();
+      const { bytes, reached } = change.punch(data.list, start, run.end, extentsPerStep);
       const { filled } = pack;
       change.insert(wholeOf(this.pack(pack, start, reached), data.oDur));
       try {
-        change.end();
+        this.end(change, reached - start - bytes, reached);
       } catch (thrown) {
         pack.filled = filled;
         throw thrown;
@@ -69,31 +70,39 @@ export class Sweep {
     return this.pack(pack, run.start, this.cursor);
   }
 
-  /** Points the index at a blob that has been written. */
-  land(blob: Blob, onStep: () => void): MaybePromise<void> {
-    let rest: Extent = wholeOf(blob, false);
+  /** Points the index at blobs that have been written, which are the earliest of those in flight. */
+  land(blobs: Blob[], onStep: () => void): MaybePromise<void> {
+    let nth = 0;
+    let from = blobs[0].offset;
     return attempt(() => {
-      while (rest.start < rest.end) {
-        const { change, reached } = this.makeWay(rest.start, rest.end);
-        change.insert(clip(rest, rest.start, reached));
-        change.end();
+      while (nth < blobs.length) {
+        const change = this.begin();
+        let [next, to, addedBytes] = [nth, from, 0];
+        while (next < blobs.length && change.entries < extentsPerStep) {
+          const extent = clip(wholeOf(blobs[next], false), to, Infinity);
+          const { bytes, reached } = change.punch(this.data.list, extent.start, extent.end, extentsPerStep);
+          change.insert(clip(extent, extent.start, reached));
+          addedBytes += reached - extent.start - bytes;
+          to = reached;
+          if (reached === extent.end) next++;
+        }
+        this.end(change, addedBytes, to);
         onStep();
-        this.data.remove(rest.start, reached, true);
-        rest = clip(rest, reached, rest.end);
+        this.data.remove(from, to, true);
+        [nth, from] = [next, to];
       }
-      this.flights--;
+      this.flights -= blobs.length;
     });
   }
 
-  /** Begins the ARU that stores a range, or as much of it as one step can clear. */
-  private makeWay(start: number, end: number): { change: Change; reached: number } {
-    const { engine } = this;
-    const { list } = this.data;
-    engine.cutter.requireDone(list);
-    const change = new Change(engine, 'accepted');
-    const { bytes, reached } = change.punch(list, start, end, extentsPerStep);
-    engine.owner.listChanged(change, list, reached - start - bytes, reached);
-    return { change, reached };
+  private begin(): Change {
+    this.engine.cutter.requireDone(this.data.list);
+    return new Change(this.engine, 'accepted');
+  }
+
+  private end(change: Change, addedBytes: number, writtenEnd: number): void {
+    this.engine.owner.listChanged(change, this.data.list, addedBytes, writtenEnd);
+    change.end();
   }
 
   private pack(pack: BlobPack, start: number, end: number): Blob {
@@ -104,7 +113,7 @@ export class Sweep {
   }
 
   private nextRun(maxBytes: number): { start: number; end: number } | undefined {
-    const run = this.cursor < this.end ? this.data.runFrom(this.cursor, maxBytes) : undefined;
-    return run && run.start < this.end ? run : undefined;
+    const run = this.cursor < this.limit ? this.data.runFrom(this.cursor, maxBytes) : undefined;
+    return run && run.start < this.limit ? run : undefined;
   }
 }
