@@ -77,7 +77,10 @@ export class Mover {
       const unpins: (() => void)[] = [];
       try {
         const extents = await this.pinLive(rest, batchBytes, move, unpins);
-        if (extents.length > 0) for (const list of await this.moveBatch(extents, move, unpins)) unreadable.add(list);
+        if (extents.length === 0) continue;
+        const { failed, postponed } = await this.moveBatch(extents, move, unpins);
+        for (const list of failed) unreadable.add(list);
+        for (const extent of postponed.reverse()) rest.push(candidateOf(extent));
       } finally {
         for (const unpin of unpins) unpin();
       }
@@ -122,7 +125,11 @@ export class Mover {
     return live.sort((a, b) => a.blob.list - b.blob.list || a.start - b.start);
   }
 
-  private moveBatch(extents: Extent[], move: Move, unpins: (() => void)[]): Promise<Id[]> {
+  private moveBatch(
+    extents: Extent[],
+    move: Move,
+    unpins: (() => void)[],
+  ): Promise<{ failed: Id[]; postponed: Extent[] }> {
     const { chain, blobs } = this.engine;
     const bytes = extents.reduce((sum, extent) => sum + lengthOf(extent), 0);
     return chain.buffers.lend(bytes, async (staging) => {
@@ -134,18 +141,23 @@ export class Mover {
       }));
       const missing = all.filter((wanted) => !blobs.fromRam(wanted));
       const failed = new Set(missing.length > 0 ? await blobs.fetch(missing, { priority: move.priority }) : []);
-      const copies = await this.copy(runsOf(all.filter((wanted) => !failed.has(wanted))), staging, move, unpins);
+      const runs = runsOf(all.filter((wanted) => !failed.has(wanted)));
+      const { copies, whole } = await this.copy(runs, staging, move, unpins);
       for (const [blob, run] of copies) {
         await attempt(() => this.repoint(blob, run, move));
         if ((this.steps += run.sources.length) >= stepsPerTurn) await nextTurn(this.engine.clock);
         this.steps %= stepsPerTurn;
       }
-      return [...failed].map(({ extent }) => extent.blob.list);
+      return {
+        failed: [...failed].map(({ extent }) => extent.blob.list),
+        postponed: runs.slice(whole).flatMap((run) => run.sources),
+      };
     });
   }
 
-  private async copy(runs: Run[], staging: Buffer, move: Move, unpins: (() => void)[]): Promise<[Blob, Run][]> {
-    const { chain } = this.engine;
+  /** `whole` counts the runs that were copied to their end. */
+  private async copy(runs: Run[], staging: Buffer, move: Move, unpins: (() => void)[]) {
+    const { chain, budget } = this.engine;
     const copies: [Blob, Run][] = [];
     const links = new Set<Link>();
     let nth = 0;
@@ -159,6 +171,8 @@ export class Mover {
       }
     };
     while (nth < runs.length) {
+      // Writers may have taken the room that the batch counted on. Its pins would keep any more from being freed.
+      if (copies.length > 0 && !move.stream.link && budget.spareBytes('shrink') < budget.unitBytes) break;
       const parcel: Parcel | undefined = await attempt(() =>
         move.stream.fill(bytesPerWrite(chain), move.nextArea, pack),
       );
@@ -168,7 +182,7 @@ export class Mover {
       await parcel.write(move.priority, false);
     }
     await chain.flush(links, move.priority);
-    return copies;
+    return { copies, whole: nth };
   }
 
   private repoint(blob: Blob, { list, sources }: Run, move: Move): void {
