@@ -39,9 +39,9 @@ export function where(paths: string[]): Promise<number> {
     const wakes = placements.some((placement) => placement.asleep);
     const verdict = wakes ? 'reading it may wake a disk' : 'reading it wakes no disk';
     const rows = placements.map(({ paths, bytes, asleep }) => [
-      `  ${paths.map((disk) => printable(disk) || '(missing)').join(', ') || '(missing)'}`,
+      `  ${printable(paths.join(', ')) || '(missing)'}`,
       formatBytes(bytes),
-      asleep ? 'asleep' : 'awake',
+      paths.length === 0 ? 'unreadable' : asleep ? 'asleep' : 'awake',
     ]);
     const lines = rows.length > 0 ? table(rows, [1]) : ['  no data on any disk'];
     console.log([`${printable(path)}: ${verdict}`, ...lines].join('\n'));

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import {
   closeSync,
+  copyFileSync,
   existsSync,
   mkdirSync,
   openSync,
@@ -190,7 +191,9 @@ mountTest('disks are added, replaced and removed under a mounted pool', async (t
   await dozefs('disk', 'add', '--size', '48M', pool.mountpoint, second);
   t.regex((await tryDozefs('disk', 'add', pool.mountpoint, alias)).stderr, /a disk of this pool already/);
   t.is(await dozefs('disk', 'remove', pool.mountpoint, alias), `Removed ${first}.`);
-  await dozefs('disk', 'replace', '--size', '48M', pool.mountpoint, second, third);
+  // It carries this pool's label, as a disk does after an interrupted `disk add`, and so needs no --force.
+  copyFileSync(second, third);
+  await dozefs('disk', 'replace', pool.mountpoint, second, third);
   await dozefs('disk', 'add', pool.mountpoint, first);
   pool.disks = [third, first];
   await pool.remount();
