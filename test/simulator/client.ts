@@ -48,6 +48,7 @@ const usualWeights = {
   atomic: 2,
   read: 8,
   look: 4,
+  seek: 1,
   fsync: 12,
   flush: 2,
   syncAll: 1,
@@ -63,6 +64,7 @@ const profiles: Record<Profile, { weights?: Partial<typeof usualWeights>; writeB
   names: { weights: { create: 40, special: 10, xattr: 15, remove: 15, write: 5 }, writeBytes: 2 * KiB, names: 400 },
   bulk: { weights: { write: 50, create: 5 }, writeBytes: MiB, names: 5 },
   full: { weights: { write: 70, create: 10, remove: 3, truncate: 2 }, writeBytes: MiB, names: 12 },
+  crowded: { weights: { write: 40, create: 30, special: 15, xattr: 20, scatter: 3 }, writeBytes: MiB, names: 400 },
 };
 
 export class Client {
@@ -268,6 +270,30 @@ export class Client {
     assert(wrong < 0, `${what} gives ${found[wrong]} for byte ${wrong}, not ${versions[0][wrong]}`);
   }
 
+  /** What seek passes over as a hole must be zeros, unless the file changed meanwhile. */
+  private async seek(): Promise<void> {
+    const node = this.current?.node;
+    if (!node) return;
+    const contents = this.model.contentsOf(node.ino);
+    const from = this.offsetIn(node);
+    let changed = false;
+    const note = () => void (changed = true);
+    const find = (offset: number, what: 'data' | 'hole') =>
+      this.files
+        .seek(node.ino, offset, what)
+        .catch((error) => (error.code === 'ENXIO' ? Infinity : Promise.reject(error)));
+    contents.watchers.add(note);
+    await this.observer.tolerate(async () => {
+      const hole = await find(from, 'hole');
+      const data = await find(hole, 'data');
+      if (changed) return;
+      assert.equal(hole === Infinity, from >= contents.bytes.length, 'every file ends in a hole');
+      assert(hole >= from && (data > hole || hole === Infinity), 'a hole is not data');
+      assert(!contents.bytes.subarray(hole, data).some(Boolean), `file ${node.ino} has data in ${hole}..${data}`);
+    });
+    contents.watchers.delete(note);
+  }
+
   private async look(): Promise<void> {
     const directory = this.pickDirectory();
     const name = this.oldName(directory);
@@ -373,7 +399,7 @@ export class Client {
     if (!file) return;
     const { random, model } = this;
     const contents = model.contentsOf(file.node.ino);
-    const isFilling = this.scenario.profile === 'full';
+    const isFilling = this.scenario.profile === 'full' || this.scenario.profile === 'crowded';
     const appends =
       random.chance(isFilling ? 0.8 : 0.4) && (isFilling || contents.bytes.length < 3 * this.profile.writeBytes);
     const where = at ?? (appends ? 'append' : this.offsetIn(file.node));

@@ -9,8 +9,9 @@ import { KiB, MiB } from '../support/simulated-pool.js';
  * - `names`: many long names and xattrs, for a deep index.
  * - `bulk`: enough data for the cleaner to run and the head to move.
  * - `full`: the same on a pool that is kept nearly full.
+ * - `crowded`: a full pool with a large index, and small writes all over it.
  */
-export type Profile = 'short' | 'mixed' | 'names' | 'bulk' | 'full';
+export type Profile = 'short' | 'mixed' | 'names' | 'bulk' | 'full' | 'crowded';
 
 /**
  * - `member`: one disk of each mirror suffers every fault, and no caller may notice.
@@ -25,6 +26,7 @@ export interface Scenario {
   readonly disksPerLink: number;
   readonly format: FormatOptions;
   readonly options: Partial<JournalOptions>;
+  readonly hasFlash: boolean;
   readonly clients: number;
   readonly administers: boolean;
   readonly mounts: number;
@@ -36,11 +38,13 @@ export interface Scenario {
 export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17, 20, 24]) * MiB;
 
 export function drawScenario(random: Random): Scenario {
-  const profile = random.chance(0.6) ? 'short' : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full']);
+  const profile = random.chance(0.6)
+    ? 'short'
+    : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full', 'crowded']);
   const mirror = random.chance(0.35);
   const stripe = random.chance(0.15) ? 2 : 1;
   const disksPerLink = stripe * (mirror ? 2 : 1);
-  const links = random.pick(stripe > 1 || profile === 'full' ? [1, 2] : [1, 2, 2, 3]);
+  const links = random.pick(stripe > 1 || profile === 'full' || profile === 'crowded' ? [1, 2] : [1, 2, 2, 3]);
   const logBytes = random.pick([256, 256, 512, 1024]) * KiB;
   return {
     profile,
@@ -59,15 +63,20 @@ export function drawScenario(random: Random): Scenario {
       loggedWriteBytes: random.pick([4 * KiB, 32 * KiB, 256 * KiB]),
       commitSeconds: random.pick([1, 5]),
       idleSeconds: random.pick([0, 2, 30]),
+      headIdleSeconds: random.pick([0, 0, 20]),
+      maxAwakePercent: random.pick([100, 100, 50]),
+      // A window that ends where it starts is always open, whatever the time zone.
+      ...(random.chance(0.1) && { drainAt: { fromMinute: 0, toMinute: 0 } }),
       spinUpsPerDay: 100_000,
       policy: random.pick(['power', 'shift']),
       shiftBytes: random.pick([MiB, 4 * MiB]),
       ...(random.chance(0.5) && { cleaner: random.pick(['head', 'body']) }),
     },
+    hasFlash: random.chance(0.2),
     clients: random.between(1, 5),
     administers: random.chance(0.5),
     mounts: random.between(1, 4),
-    operationsPerMount: profile === 'short' ? random.between(10, 60) : random.between(100, 400),
-    crashChance: { short: 1, mixed: 0.05, names: 0.03, bulk: 0.015, full: 0.01 }[profile],
+    operationsPerMount: random.between(10, 60) * (profile === 'short' ? 1 : profile === 'crowded' ? 15 : 7),
+    crashChance: { short: 1, mixed: 0.05, names: 0.03, bulk: 0.015, full: 0.01, crowded: 0.005 }[profile],
   };
 }

@@ -6,8 +6,8 @@ import { blockBytes } from '../../layout/disk.js';
 import { DozeError } from '../../layout/errors.js';
 import { sleep } from '../../layout/host.js';
 import { Random } from '../support/random.js';
-import type { SimulatedDisk } from '../support/simulated-disk.js';
-import { formatDisks, KiB, nextHost, SimulatedPool } from '../support/simulated-pool.js';
+import { SimulatedDisk } from '../support/simulated-disk.js';
+import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from '../support/simulated-pool.js';
 import type { SimulatedHost } from '../support/virtual-clock.js';
 import { Administrator, Shelf } from './administrator.js';
 import { Client } from './client.js';
@@ -19,6 +19,9 @@ import { drawScenario, type Scenario } from './scenario.js';
 /** After a crash of a copy, a file up to this size is always read, and a larger one in proportion. */
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
 const recoveryCrashChance = 0.25;
+const flashBytes = 16 * MiB;
+const failure = /read-only|damaged|malformed|failed:|could not/;
+const programError = /Error:|own rule|Cannot read|is not a function|malformed/;
 
 interface Machine {
   readonly host: SimulatedHost;
@@ -70,6 +73,7 @@ export class Simulation {
       if (mount === scenario.mounts) return this.survivesBadSector(pool, model);
       this.stage = `working in mount ${mount}`;
       await this.work(pool, model);
+      this.checkHealth(pool);
       this.crashes++;
       machine = pool;
     }
@@ -137,8 +141,19 @@ export class Simulation {
       }),
     );
     model.check(found);
+    this.checkHealth(copy);
     this.stage = stage;
     this.warnings = warnings;
+  }
+
+  /** Background work reports its failures only as warnings. */
+  private checkHealth({ host, disks }: SimulatedPool): void {
+    const hadFault = this.scenario.trouble !== 'member' && disks.some(({ counts }) => counts.faults > 0);
+    const isExcused = (warning: string) => (hadFault ? !programError.test(warning) : !failure.test(warning));
+    assert.deepEqual(
+      host.warnings.filter((warning) => !isExcused(warning)),
+      [],
+    );
   }
 
   /** Crashes the machine and mounts again, now and then crashing during the recovery too. */
@@ -150,12 +165,16 @@ export class Simulation {
       const isKill = random.chance(0.25);
       const present = machine.disks.filter(({ vanished }) => !vanished || random.chance(0.5));
       const disks = random.shuffled(present).map((disk) => (isKill ? disk.reopened(host) : disk.afterPowerLoss(host)));
+      const flash = scenario.hasFlash ? new SimulatedDisk(host, 'flash', flashBytes) : undefined;
+      if (flash) Object.assign(flash.faults, { failedRead: 0.01, misdirectedWrite: 0.05 });
       this.warnings = host.warnings;
       const interrupted = new Promise<undefined>((interrupt) => {
         let writesLeft = random.chance(recoveryCrashChance) ? random.size(12) : Infinity;
         for (const disk of disks) disk.onWrite = () => void (--writesLeft === 0 && interrupt(undefined));
       });
-      const pool = await host.clock.run(Promise.race([SimulatedPool.mount(host, disks, options), interrupted]));
+      const pool = await host.clock.run(
+        Promise.race([SimulatedPool.mount(host, disks, { ...options, flash }), interrupted]),
+      );
       if (pool) {
         assert.equal(pool.journal.readOnly, Boolean(options.readOnly), 'a crash is not taken for damage');
         return pool;
