@@ -34,10 +34,11 @@ export function resolveOperations(engine: Engine, change: Change, operations: Li
   }
   const pack = packFor(engine, operations);
   const filled = pack?.filled ?? 0;
+  const deferred = new Set<Id>();
   try {
     operations.forEach((operation, nth) => {
       if (pack && operation.data) resolveWrite(engine, change, operation, operation.data, pack);
-      else resolveCut(engine, change, operation, operations.slice(nth + 1));
+      else resolveCut(engine, change, operation, operations.slice(nth + 1), deferred);
       change.onEnd(() => engine.writeback.discard(operation.list, operation.from, operation.to));
     });
     admit();
@@ -77,11 +78,22 @@ function resolveWrite(engine: Engine, change: Change, { list, from, to }: ListOp
   change.onEnd(() => engine.writeback.noteLogged(list, data.length));
 }
 
-function resolveCut(engine: Engine, change: Change, { list, from, to }: ListOperation, rest: ListOperation[]): void {
+function resolveCut(
+  engine: Engine,
+  change: Change,
+  cut: ListOperation,
+  rest: ListOperation[],
+  deferred: Set<Id>,
+): void {
+  const { list, from, to } = cut;
   // Only what no later operation touches can be left to the background.
   const laterEnd = Math.min(to, Math.max(from, ...rest.filter((it) => it.list === list).map((it) => it.to)));
   const first = change.punch(list, from, laterEnd, Infinity);
-  const second = change.punch(list, laterEnd, to, extentsPerStep);
-  if (second.reached < to) engine.cutter.defer(change, list, second.reached, to);
+  // A list has one unfinished cut at most.
+  const second = change.punch(list, laterEnd, to, deferred.has(list) ? Infinity : extentsPerStep);
+  if (second.reached < to) {
+    engine.cutter.defer(change, list, second.reached, to);
+    deferred.add(list);
+  }
   if (first.bytes + second.bytes > 0) engine.owner.listChanged(change, list, -first.bytes - second.bytes, 0);
 }
