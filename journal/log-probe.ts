@@ -4,8 +4,16 @@ import { blockBytes } from '../layout/disk.js';
 import { addressOf } from '../layout/geometry.js';
 import type { Link } from '../layout/link.js';
 import type { Bytes } from '../layout/packing.js';
+import { decodeBlobHeader } from './blob.js';
 import type { Envelopes } from './envelope.js';
-import { decodeHeader, headersBytes, overflowOffsets, recordBytesOf, type RecordHeader } from './record.js';
+import {
+  decodeHeader,
+  headersBytes,
+  overflowOffsets,
+  recordBytesOf,
+  recordMagic,
+  type RecordHeader,
+} from './record.js';
 
 /** Most logs have no new record, so the first read is short. */
 const probeBytes = 64 << 10;
@@ -47,6 +55,18 @@ export class LogProbe {
       this.at += recordBytesOf(header);
     }
     return found;
+  }
+
+  /** The run ends at what looks like a record with no good header, rather than at blank or stale blocks. */
+  async endsInDamage(): Promise<boolean> {
+    const { at, envelopes, link } = this;
+    if (at + headersBytes >= this.end) return false;
+    const copiesAt = (offset: number): Promise<Buffer[]> => this.copiesOf(offset, blockBytes, probeBytes);
+    const headers = [...(await copiesAt(at)), ...(await copiesAt(at + blockBytes))];
+    if (headers.some((block) => envelopes.open(recordMagic, block))) return false;
+    if (headers.length < 2 || headers.some((block) => envelopes.claimedBytes(recordMagic, block))) return true;
+    const data = at + headersBytes;
+    return (await copiesAt(data)).some((block) => decodeBlobHeader(block, addressOf(link.number, data)));
   }
 
   /** Headers past the end of that run, which a damaged one would have hidden. `far` looks beyond what was read. */

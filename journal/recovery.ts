@@ -1,19 +1,10 @@
 // Replays the records that follow the checkpoint, in order, up to the first that is missing or torn.
 // Only the last can be torn, since each is flushed before the next is written.
-import { blockBytes } from '../layout/disk.js';
-import type { Link, Verifier } from '../layout/link.js';
-import { crc32c } from '../native/addon.js';
 import type { Anchor } from './anchor.js';
 import type { Engine } from './engine.js';
+import { reconcile } from './last-record.js';
 import { LogProbe, newerFirst, type FoundRecord } from './log-probe.js';
-import {
-  decodeHeader,
-  decodeMetadata,
-  headersBytes,
-  overflowOffsets,
-  recordBytesOf,
-  type RecordHeader,
-} from './record.js';
+import { decodeMetadata, recordBytesOf, type RecordHeader } from './record.js';
 
 /** Returns how many acknowledged records, at least, could not be replayed. */
 export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number> {
@@ -37,7 +28,7 @@ export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number
       if (sequence > (latest?.sequence ?? 0)) latest = { probe, sequence };
       noteHeaders([record.header]);
     }
-    noteHeaders(await probe.strays(false));
+    noteHeaders(await probe.strays(await probe.endsInDamage()));
   }
   noteHeaders((await latest?.probe.strays(true)) ?? []);
 
@@ -48,24 +39,6 @@ export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number
     apply(engine, record, record.metadata);
   }
   return Math.max(0, lastAcknowledged - committer.sequence);
-}
-
-/** Checks that the last record's data arrived, and completes any copy of it that did not. */
-async function reconcile({ envelopes }: Engine, link: Link, { header, offset }: FoundRecord): Promise<boolean> {
-  const recover = async (offsets: number[], bytes: number, verify: Verifier): Promise<boolean> => {
-    const within = offsets.map((at) => offset + at);
-    return bytes === 0 || (await link.recover(within, bytes, verify, { priority: 'caller' })) !== undefined;
-  };
-  const { dataBytes, overflowBytes } = header;
-  if (!(await recover([headersBytes], dataBytes, (data) => crc32c(data, 0, dataBytes) === header.dataChecksum)))
-    return false;
-  await recover(
-    overflowOffsets(dataBytes, overflowBytes),
-    overflowBytes,
-    (it) => envelopes.mac(it) === header.overflowMac,
-  );
-  await recover([0, blockBytes], blockBytes, (block) => decodeHeader(block, envelopes)?.mac === header.mac);
-  return true;
 }
 
 function apply(engine: Engine, { header, log, offset }: FoundRecord, packed: string): void {
