@@ -22,8 +22,8 @@ export class RamCache {
   private readonly slots = new Map<number, number>();
   private readonly lineOf: Float64Array;
   private readonly present: Uint8Array;
-  /** When a line on probation came in; Infinity for a kept one. */
-  private readonly enteredMs: Float64Array;
+  /** When a line on probation was first used, which may be long after a read-ahead: NaN until then, Infinity if kept. */
+  private readonly firstUseMs: Float64Array;
   /** Two rings, oldest first, through the sentinel slots `probation` and `kept`. */
   private readonly next: Int32Array;
   private readonly previous: Int32Array;
@@ -40,7 +40,7 @@ export class RamCache {
     this.arena = host.allocate(this.capacityBytes);
     this.lineOf = new Float64Array(lines);
     this.present = new Uint8Array(lines);
-    this.enteredMs = new Float64Array(lines);
+    this.firstUseMs = new Float64Array(lines);
     this.next = new Int32Array(lines + 2).map((_, slot) => slot);
     this.previous = this.next.slice();
     this.probation = lines;
@@ -97,22 +97,23 @@ export class RamCache {
     this.slots.set(line, slot);
     this.lineOf[slot] = line;
     this.present[slot] = 0;
-    this.enteredMs[slot] = this.host.clock.now();
+    this.firstUseMs[slot] = NaN;
     this.moveToEnd(slot, this.probation);
     return slot;
   }
 
   private touch(slot: number, now: number): void {
-    const entered = this.enteredMs[slot];
-    if (entered !== Infinity) {
-      if (now - entered < revisitMs) return;
-      this.enteredMs[slot] = Infinity;
+    const firstUse = this.firstUseMs[slot];
+    if (firstUse !== Infinity) {
+      if (Number.isNaN(firstUse)) this.firstUseMs[slot] = now;
+      if (now - this.firstUseMs[slot] < revisitMs) return;
+      this.firstUseMs[slot] = Infinity;
       this.keptLines++;
     }
     this.moveToEnd(slot, this.kept);
     if (this.keptLines <= keptShare * this.lineOf.length) return;
     const oldest = this.next[this.kept];
-    this.enteredMs[oldest] = now;
+    this.firstUseMs[oldest] = now;
     this.keptLines--;
     this.moveToEnd(oldest, this.probation);
   }
