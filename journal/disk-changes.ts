@@ -10,6 +10,7 @@ import { labelLinks, newMember, planLinks, wipeEnds } from '../layout/new-links.
 import type { Progress } from './administration.js';
 import type { Engine } from './engine.js';
 import { lengthOf, type Extent } from './extent.js';
+import { scrub } from './scrub.js';
 
 const copyBytes = 2 << 20;
 /** Writes that were under way when a link began to leave may land on it after a pass. */
@@ -133,9 +134,13 @@ export async function replaceDisk(engine: Engine, old: string | undefined, disk:
     await column.writeRoster();
     await release(engine, gone);
   };
-  if (member && member.state !== 'ok') await retire(member);
+  // A replacement that was interrupted leaves a column with a member to spare.
+  if (member && (member.state !== 'ok' || column.trusted.length > chain.pool.copies)) await retire(member);
   column.members.push(fresh);
   await refreshStale(engine, progress);
+  // The copy is of raw blocks, rot included, and this is the last chance to mend it from the disk that leaves.
+  if (fresh.state === 'ok' && member?.state === 'ok' && column.members.includes(member))
+    await scrub(engine, progress, link);
   if (fresh.state !== 'ok') {
     column.members = column.members.filter((other) => other !== fresh);
     throw new DozeError('EIO', `${disk.path} failed while it was being filled; try another disk`);

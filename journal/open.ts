@@ -70,7 +70,8 @@ async function restore(engine: Engine, anchor: Anchor): Promise<void> {
 function beginEpoch(engine: Engine, last: Anchor): Anchor {
   return {
     ...last,
-    generation: last.generation + 1,
+    // The next number may be taken, by an anchor on another link that could not be read this time.
+    generation: last.generation + 2,
     epoch: ++engine.epoch,
     epochStart: (engine.committer.sequence + 1) as Sequence,
     clean: false,

@@ -1,6 +1,7 @@
 // Reads every copy of everything that is live, and repairs the bad ones. Labels and anchors are simply written again.
 import { DozeError } from '../layout/errors.js';
-import { advance, offsetOf, type Address } from '../layout/geometry.js';
+import { advance, linkNumberOf, offsetOf, type Address } from '../layout/geometry.js';
+import type { Link } from '../layout/link.js';
 import type { Bytes } from '../layout/packing.js';
 import type { Progress, ScrubReport } from './administration.js';
 import { attempt } from './attempt.js';
@@ -24,17 +25,19 @@ import { maxBatchBytes, maxBatchExtents } from './mover.js';
 const intent = { priority: 'background' } as const;
 const entriesPerStep = 64;
 
-export async function scrub(engine: Engine, progress: Progress): Promise<ScrubReport> {
+/** `only` leaves the data and labels of the other links alone. */
+export async function scrub(engine: Engine, progress: Progress, only?: Link): Promise<ScrubReport> {
   const { chain, writeback, checkpointer } = engine;
   const repairs = (): number => chain.links.reduce((sum, link) => sum + link.repairs, 0);
   const repairsBefore = repairs();
-  const scrubber = new Scrubber(engine, progress);
+  const links = only ? [only] : chain.links;
+  const scrubber = new Scrubber(engine, progress, links);
   // First, since a checkpoint cannot get past a node that has no good copy.
   await scrubber.checkIndex();
   if (chain.writable && scrubber.lostRanges.length === 0) {
     await writeback.storeAll();
     await checkpointer.request();
-    for (const column of chain.links.flatMap((link) => link.columns)) await column.writeRoster();
+    for (const column of links.flatMap((link) => link.columns)) await column.writeRoster();
   }
   await scrubber.checkData();
   const { checkedBytes, damaged, lostRanges } = scrubber;
@@ -50,6 +53,7 @@ class Scrubber {
   constructor(
     private readonly engine: Engine,
     private readonly progress: Progress,
+    private readonly links: readonly Link[],
   ) {}
 
   /** Goes by key, one level at a time, so that checkpoints may change the tree meanwhile. */
@@ -87,12 +91,13 @@ class Scrubber {
 
   private advance(bytes: number): void {
     if (this.engine.closing) throw new DozeError('ECANCELED', 'The pool is being unmounted');
-    const total = this.engine.chain.links.reduce((sum, link) => sum + link.areas.liveBytes, 0);
+    const total = this.links.reduce((sum, link) => sum + link.areas.liveBytes, 0);
     this.progress('scrubbing', Math.min(total, (this.checkedBytes += bytes)), total);
   }
 
   private async checkKeys(from: Bytes, to: Bytes): Promise<void> {
     const { index, chain, committer } = this.engine;
+    const skipped = chain.links.filter((link) => !this.links.includes(link)).map((link) => link.number);
     for (let next = from; next < to;) {
       const batch: Extent[] = [];
       const unpins: (() => void)[] = [];
@@ -101,6 +106,7 @@ class Scrubber {
           await attempt(() => {
             const entries = index.scan(next, to, entriesPerStep);
             for (const extent of entries.filter(({ key }) => kindOf(key) === extentKind).map(decodeExtent)) {
+              if (skipped.includes(linkNumberOf(extent.blob.address))) continue;
               unpins.push(chain.pin(extent.blob.address));
               batch.push(extent);
               bytes += lengthOf(extent);

@@ -114,6 +114,8 @@ export class Assembly {
     }
     chain.setLinks(links);
     for (const id of membership.staleDisks) chain.staleDisks.add(id);
+    // One that caught up just before a crash is trusted by the labels, and not yet by the anchor.
+    for (const { label, state } of chain.members) if (state === 'ok') chain.staleDisks.delete(label.diskId);
     chain.head = links.filter((link) => link.number === membership.head)[0];
     for (const disk of this.unused) {
       if (this.found.some((found) => found.disk === disk)) {
