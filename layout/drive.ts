@@ -18,6 +18,8 @@ interface Job {
 
 export class Drive {
   asleep = false;
+  /** Woken, but it has not answered yet. */
+  spinningUp = false;
   lastUseMs: number;
   /** I/O started so far. */
   uses = 0;
@@ -102,6 +104,7 @@ export class Drive {
     if (!this.asleep) return;
     this.sleptMs = this.asleepMs;
     this.asleep = false;
+    this.spinningUp = true;
     this.spinUps++;
     this.lastWakeMs = now;
     this.lastWakeCause = cause;
@@ -129,6 +132,7 @@ export class Drive {
   }
 
   private finished(): void {
+    this.spinningUp = false;
     const now = this.clock.now();
     // Idleness counts from here, or a slow spin-up would pass for it.
     this.decayedUses = this.heat;

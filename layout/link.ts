@@ -86,9 +86,9 @@ export class Link implements LinkIdentity {
     return allDone(this.columns.map((column) => column.flush(priority)));
   }
 
-  /** Spins up every member. */
+  /** Settles once every member is turning. */
   async wake(): Promise<void> {
-    const asleep = this.members.filter((member) => member.state !== 'failed' && member.drive.asleep);
+    const asleep = this.members.filter(({ state, drive }) => state !== 'failed' && (drive.asleep || drive.spinningUp));
     const { buffers } = this.surroundings;
     await Promise.all(
       asleep.map(({ drive }) => buffers.lend(ceilToBlock(1), (block) => succeeds(drive.read(0, block, 'caller')))),
