@@ -24,6 +24,8 @@ const freeShare = { single: 0.1, chain: 0.3 };
 const minDeadShare = { background: 0.04, wholeDisk: 0.25, onDemand: 0.1 };
 /** Rounds in a row that win nothing, after which a waiting writer is told that there is no room. */
 const maxFutileRounds = 32;
+/** Emptied segments that are worth a checkpoint, when compacting a body link would otherwise spill onto the head. */
+const minSegmentsToFree = 4;
 
 export class Cleaner {
   cleanedBytes = 0;
@@ -141,12 +143,19 @@ export class Cleaner {
     const chosen = victims.map(({ area }) => ({ area, born: born[area] })).sort((a, b) => a.area - b.area);
     const median = chosen.map((it) => it.born).sort((a, b) => a - b)[chosen.length >> 1];
     for (const victim of chosen) {
+      if (!pressed) await this.keepRoomOn(link);
       const { area } = victim;
       const unchanged = born[area] === victim.born && use[area] === Use.data && live[area] > 0;
       const volatile = victims.length > victimsPerRound && victim.born > median;
       if (unchanged && this.usable(link, area)) await this.clean(link, area, volatile, pressed);
       onEach();
     }
+  }
+
+  private async keepRoomOn(link: Link): Promise<void> {
+    const { chain, checkpointer } = this.engine;
+    if (this.mode !== 'body' || link === chain.head || link.areas.freeSegments > 1) return;
+    if (link.areas.dead(Use.data).length >= minSegmentsToFree) await checkpointer.request();
   }
 
   private async clean(link: Link, area: number, volatile: boolean, pressed: boolean): Promise<void> {
