@@ -2,7 +2,7 @@
 // mostly dead, and to bring the index to the head.
 import { Use } from '../layout/areas.js';
 import type { Link } from '../layout/link.js';
-import type { Bytes } from '../layout/packing.js';
+import { malformed, type Bytes } from '../layout/packing.js';
 import { indexSlack } from './budget.js';
 import type { Engine } from './engine.js';
 import type { Pointer } from './node.js';
@@ -54,7 +54,11 @@ export async function keysToMove(engine: Engine, move: IndexMove): Promise<Bytes
   const chosen = new Set(chooseSegments(engine, move).map(({ link, area }) => link.addressOfArea(area)));
   if (!root || chosen.size === 0) return [];
   const keys: Bytes[] = [];
+  const lastKeys: Bytes[] = [];
   const visit = async (pointer: Pointer, key: Bytes): Promise<void> => {
+    // A node with several parents could make the walk endless.
+    if (pointer.level in lastKeys && key <= lastKeys[pointer.level]) throw malformed('An index node');
+    lastKeys[pointer.level] = key;
     const { link, area } = engine.chain.placeOf(pointer.address);
     if (chosen.has(link.addressOfArea(area))) keys.push(key);
     if (pointer.level === 0) return;

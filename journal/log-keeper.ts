@@ -22,6 +22,8 @@ const drainBelow = 0.3;
 const stepShare = 0.15;
 /** Drained together, so that a file's pieces in them end up side by side. */
 const maxDrainCandidates = 65_536;
+/** Each try at a log that holds damaged data scans the index, but the damage may have passed. */
+const retryStuckMs = 3_600_000;
 
 export class LogKeeper {
   swaps = 0;
@@ -37,6 +39,8 @@ export class LogKeeper {
   private swapping: Log | undefined;
   /** A record found no log with room. */
   private full = false;
+  /** Logs with data that could not be read: how much lived there then, and when. */
+  private readonly stuck = new WeakMap<Log, { liveBytes: number; atMs: number }>();
 
   constructor(private readonly engine: Engine) {
     this.chore = new Chore(engine, 'Draining the logs', () => this.replenish());
@@ -89,9 +93,11 @@ export class LogKeeper {
     await this.chore.run();
     if (head.areas.logs.some((log) => log.cursor === 0)) return;
     this.engine.segments.swapped.close();
-    const stuck = !(await this.drain(head, logsToDrain(head.areas, true).slice(0, 2), { withODur: true }));
+    await this.drain(head, this.drainable(head, true).slice(0, 2), { withODur: true });
     await this.engine.checkpointer.request();
-    if (stuck) throw new DozeError('ENOSPC', 'The logs hold data that cannot be moved; run dozefs scrub');
+    if (head.areas.logs.every((log) => this.isStuck(head, log))) {
+      throw new DozeError('ENOSPC', 'The logs hold data that cannot be moved; run dozefs scrub');
+    }
   }
 
   /** Closes the dead logs. The checkpoint that is being frozen will say that they are empty. */
@@ -110,14 +116,23 @@ export class LogKeeper {
   }
 
   /** Drains all of a link's logs but their O_DUR data. */
-  drainAll(link: Link, extras: Partial<Move> = {}): Promise<boolean> {
+  drainAll(link: Link, extras: Partial<Move> = {}): Promise<void> {
     if (this.engine.segments.swapped.link === link) this.engine.segments.swapped.close();
     const { areas } = link;
     return this.drain(
       link,
-      areas.logs.filter((log) => areas.live[log.area] > log.oDurBytes),
+      areas.logs.filter((log) => areas.live[log.area] > log.oDurBytes && !this.isStuck(link, log)),
       extras,
     );
+  }
+
+  private isStuck({ areas }: Link, log: Log): boolean {
+    const stuck = this.stuck.get(log);
+    return stuck?.liveBytes === areas.live[log.area] && this.engine.clock.now() - stuck.atMs < retryStuckMs;
+  }
+
+  private drainable(link: Link, withODur: boolean): Log[] {
+    return logsToDrain(link.areas, withODur).filter((log) => !this.isStuck(link, log));
   }
 
   private streaming(): boolean {
@@ -141,17 +156,16 @@ export class LogKeeper {
     if (full ? deadShare() === 0 : room + deadShare() < drainBelow) {
       segments.swapped.close();
       const count = Math.ceil(stepShare * logs.length);
-      const plain = logsToDrain(head.areas, false).filter((log) => full || log !== this.latest);
+      const plain = this.drainable(head, false).filter((log) => full || log !== this.latest);
       const withODur = full && plain.length === 0;
-      const victims = (withODur ? logsToDrain(head.areas, true) : plain).slice(0, count);
+      const victims = (withODur ? this.drainable(head, true) : plain).slice(0, count);
       await this.drain(head, victims, { withODur, priority: 'bulk' });
     }
     const dead = deadShare();
     if (dead >= stepShare || (dead > 0 && (full || room < drainBelow))) await checkpointer.request();
   }
 
-  /** Returns false if something could not be read. */
-  private async drain(link: Link, logs: Log[], extras: Partial<Move> & { withODur?: boolean }): Promise<boolean> {
+  private async drain(link: Link, logs: Log[], extras: Partial<Move> & { withODur?: boolean }): Promise<void> {
     const { mover, segments, chain } = this.engine;
     const move = mover.toLink(segments.drained, () => chain.head, {
       ...extras,
@@ -166,13 +180,13 @@ export class LogKeeper {
     return this.empty(link, logs, move, left);
   }
 
-  private async empty(link: Link, logs: Log[], move: Move, bytesLeft: (log: Log) => number): Promise<boolean> {
-    const { mover, committer, chain } = this.engine;
+  private async empty(link: Link, logs: Log[], move: Move, bytesLeft: (log: Log) => number): Promise<void> {
+    const { mover, committer, chain, clock } = this.engine;
     for (const rest = logs.toSorted((a, b) => b.start - a.start); rest.length > 0;) {
       const cursors = new Map<Log, number>();
       let candidates: Candidate[] = [];
       for (let log; candidates.length < maxDrainCandidates && (log = rest.pop());) {
-        if (move.proceed && !(await move.proceed(0))) return true;
+        if (move.proceed && !(await move.proceed(0))) return;
         const { cursor } = log;
         // A log that a swap or a record is filling has blobs that are not on disk yet.
         if (!link.areas.pinned(log.area)) cursors.set(log, cursor);
@@ -182,7 +196,7 @@ export class LogKeeper {
         );
       }
       const unreadable = await mover.move(candidates, move);
-      if (!unreadable) return true;
+      if (!unreadable) return;
       const missed = [...cursors].filter(
         ([log, cursor]) => log.cursor === cursor && !link.areas.pinned(log.area) && bytesLeft(log) > 0,
       );
@@ -193,9 +207,14 @@ export class LogKeeper {
           place.link === link && missed.some(([log]) => log.area === place.area) && move.accept?.(extent) !== false
         );
       };
-      if ((await mover.moveByIndex({ ...move, accept }))?.length) return false;
+      if (!(await mover.moveByIndex({ ...move, accept }))?.length) continue;
+      for (const [log] of missed.filter(([it]) => bytesLeft(it) > 0)) {
+        if (!this.stuck.has(log)) {
+          chain.host.warn(`A log on ${link.name} cannot be drained, as some of it is damaged; run dozefs scrub`);
+        }
+        this.stuck.set(log, { liveBytes: link.areas.live[log.area], atMs: clock.now() });
+      }
     }
-    return true;
   }
 
   /** Moves what lives in the hot log to a cold one, so that the room near the arm can be used again. */

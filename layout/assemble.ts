@@ -1,4 +1,5 @@
 // Puts disks, given in any order, together into links, and decides which members of a mirror to trust.
+import { isDeepStrictEqual } from 'node:util';
 import { Chain } from './chain.js';
 import { Column, type Member } from './column.js';
 import type { Disk } from './disk.js';
@@ -97,7 +98,10 @@ export class Assembly {
     const links = membership.links.map(
       (identity) => this.candidates.find((link) => link.serial === identity.serial) ?? this.linkOf(identity),
     );
-    for (const link of links) {
+    for (const [nth, link] of links.entries()) {
+      const odd = link.members.find(({ label }) => !isDeepStrictEqual(label.link, membership.links[nth]));
+      if (odd)
+        throw refuse(`The label of ${pathOf(odd)} disagrees with the pool about link ${membership.links[nth].number}`);
       for (const column of link.columns) this.check(link, column, membership);
       if (link.whole) continue;
       const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;

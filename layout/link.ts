@@ -7,6 +7,7 @@ import { allDone, type Priority } from './drive.js';
 import { DozeError } from './errors.js';
 import { addressOf, labelRegionBytes, type Address, type Geometry } from './geometry.js';
 import type { LinkIdentity } from './label.js';
+import { malformed } from './packing.js';
 
 export interface ReadIntent {
   readonly priority: Priority;
@@ -68,6 +69,7 @@ export class Link implements LinkIdentity {
   }
 
   read(offset: number, into: Buffer, { priority, cause, side }: ReadIntent): Promise<void> {
+    if (offset + into.length > this.geometry.linkBytes) return Promise.reject(malformed('A disk address'));
     this.moveArm(offset + into.length, priority === 'caller');
     return this.transfer(offset, into, (column, at, part) => {
       const member = side === undefined ? column.reader(priority) : memberOn(column, side);
