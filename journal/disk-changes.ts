@@ -167,8 +167,8 @@ export async function refreshStale(engine: Engine, progress: Progress): Promise<
     const stale = link.members.filter((member) => member.state === 'stale');
     const columns = link.columns.filter((column) => column.members.some((member) => stale.includes(member)));
     if (stale.length === 0) continue;
-    const bytesOf = (area: number): number =>
-      geometry.isLog(area) ? areas.logAt(area).cursor : areas.use[area] === Use.free ? 0 : geometry.segmentBytes;
+    // Logs are copied whole: past a cursor, a member that diverged holds records that would pass for the pool's.
+    const bytesOf = (area: number): number => (areas.use[area] === Use.free ? 0 : geometry.areaBytes(area));
     const anchorBytes = anchorSlotsPerEnd * anchorSlotBytes;
     const total = areas.use.reduce((sum, _, area) => sum + bytesOf(area), 2 * anchorBytes);
     let done = 0;

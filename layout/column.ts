@@ -107,20 +107,22 @@ export class Column {
   }
 
   private async readWhatIsReadable(at: number, into: Buffer): Promise<void> {
-    const readAny = async (offset: number, part: Buffer): Promise<boolean> => {
-      for (const { drive } of this.trusted) {
+    const readAny = async (offset: number, part: Buffer, members = this.trusted): Promise<boolean> => {
+      for (const { drive } of members) {
         if (await succeeds(drive.read(offset, part, 'bulk'))) return true;
       }
       return false;
     };
     if (await readAny(at, into)) return;
+    const stale = this.members.filter((member) => member.state === 'stale');
     let readable = false;
     for (let i = 0; i < into.length; i += blockBytes) {
       const block = into.subarray(i, i + blockBytes);
       if (await readAny(at + i, block)) readable = true;
-      else block.fill(0);
+      // What a stale member has there may still be right, and readers verify it.
+      else if (!(await readAny(at + i, block, stale))) block.fill(0);
     }
-    // A few bad sectors are lost either way, but a source that has gone must not be copied as zeros.
+    // A few bad sectors can be borne, but a source that has gone must not pass for copied.
     if (!readable && !(await readAny(0, this.surroundings.host.allocate(blockBytes)))) {
       throw new DozeError('EIO', `${this.trusted[0].drive.disk.path} cannot be read, so it cannot be copied`);
     }

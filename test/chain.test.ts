@@ -2,7 +2,8 @@
 import test from 'ava';
 import { rootId } from '../journal/keys.js';
 import { isFragmented } from '../journal/sorter.js';
-import { bytesOf, DrivenPool, quietly } from './support/driven-pool.js';
+import { anchorSlotBytes } from '../layout/geometry.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly } from './support/driven-pool.js';
 import { KiB, MiB } from './support/simulated-pool.js';
 
 const GiB = 1024 * MiB;
@@ -138,6 +139,36 @@ async function crashThroughout(t, pool, job, check = async (after) => after) {
   // A disk that was on its way in or out may have no label.
   for (const { mount } of chosen) t.deepEqual(await (await check(await mount({ degraded: true }))).faults(), []);
 }
+
+test('a crash at any write of a move of the head loses nothing', async (t) => {
+  const pool = await smallPool([16, 16]);
+  const move = () => pool.engine.head.moveTo(pool.engine.chain.link(1));
+  await crashThroughout(t, pool, move, async (after) => {
+    await after.put('late', bytesOf(1, KiB));
+    return after.crash();
+  });
+});
+
+test('an anchor of a move that one mount could not read does not outrank what that mount wrote', async (t) => {
+  const pool = await smallPool([16, 16]);
+  const { geometry } = pool.engine.chain.link(1);
+  const slots = [0, anchorSlotBytes].map((slot) => diskOffsetOf(geometry.anchorStart(0) + slot));
+  let crash;
+  const write = pool.disks[1].write.bind(pool.disks[1]);
+  pool.disks[1].write = (offset, from) => {
+    if (offset === diskOffsetOf(geometry.anchorStart(1))) crash ??= pool.snapshot();
+    return write(offset, from);
+  };
+  await pool.run(() => pool.engine.head.moveTo(pool.engine.chain.link(1)));
+  const read = crash.disks[1].read.bind(crash.disks[1]);
+  crash.disks[1].read = (offset, into) =>
+    slots.includes(offset) ? Promise.reject(new Error('busy')) : read(offset, into);
+  const after = await crash.mount();
+  t.is(after.engine.chain.head.number, 0);
+  await after.put('late', bytesOf(1, KiB));
+  const { disks, mount } = after.snapshot();
+  t.deepEqual(await (await mount({}, disks.toReversed())).faults(), []);
+});
 
 async function smallPool(sizes, format = {}) {
   const pool = await DrivenPool.create({ sizes: sizes.map((size) => size * MiB), format });

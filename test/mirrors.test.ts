@@ -124,6 +124,27 @@ test('members that were each written without the other are refused', async (t) =
   await t.throwsAsync(mountWith(left, right.disks[0]), { code: 'EINVAL', message: /diverged/ });
 });
 
+test('a diverged member that is taken back as a replacement brings none of its records', async (t) => {
+  const pool = await mirrored();
+  const [left, right] = [await mountWithout(pool, 'disk1'), await mountWithout(pool, 'disk0')];
+  await right.putMany('right', 50, KiB);
+  const returned = right.disks[0].afterPowerLoss(left.host);
+  left.disks.push(returned);
+  await left.run(() => left.admin.replaceDisk(undefined, returned, quietly));
+  await left.put('left', bytesOf(1, KiB));
+  const after = await left.crash();
+  t.deepEqual([await after.faults(), after.status.problems, await after.get('right1')], [[], [], undefined]);
+});
+
+test('a stale member keeps its own copy of a sector that its partner cannot read', async (t) => {
+  const pool = await mirrored();
+  const degraded = await mountWithout(pool, 'disk1');
+  degraded.disks[0].breakSector((await dataOf(pool, 'film0')) + 50_000);
+  const back = await mountWith(degraded, pool.disks[1]);
+  await back.wait(60_000);
+  t.deepEqual([back.status.health, await back.faults()], ['healthy', []]);
+});
+
 test('when the last member fails, nothing more is acknowledged', async (t) => {
   const pool = await mirrored();
   for (const disk of pool.disks) disk.vanished = true;
