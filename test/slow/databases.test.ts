@@ -27,6 +27,7 @@ for (const [journalMode, synchronous] of [
       PRAGMA journal_mode=${journalMode};
       CREATE TABLE item(id INTEGER PRIMARY KEY, body BLOB); CREATE INDEX by_body ON item(body);
       CREATE TABLE tally(items); INSERT INTO tally VALUES(0);`);
+    await pool.sh('dozefs dur --off db/app.db');
     const transaction = `BEGIN; INSERT INTO item(body) VALUES(randomblob(abs(random() % 9000)));
       UPDATE tally SET items = items + 1; COMMIT; SELECT items FROM tally;`;
 
