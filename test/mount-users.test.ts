@@ -82,6 +82,16 @@ rootTest('setuid programs and device nodes work only if root asks', async (t) =>
   await t.throwsAsync(pool.sh('./id'), denied);
 });
 
+/** Runs a script with mounts of its own. As the first process of a PID namespace, it takes its daemons with it. */
+function inNamespaces(pool, script) {
+  // The copies of other tests' mounts would keep those from ending.
+  const dropCopies = `findmnt -rn -t fuse.dozefs,fuseblk.dozefs -o TARGET |
+    while read -r target; do umount -cl "$(printf %b "$target")" || true; done`;
+  const isolation = ['--mount', '--pid', '--fork', '--kill-child', '--mount-proc'];
+  const options = { cwd: pool.folder, env: { ROOT: projectRoot, NODE: process.execPath } };
+  return run('unshare', [...isolation, 'bash', '-ec', `${dropCopies}\n${script}`], options);
+}
+
 /** Runs a script as alice, in a mount namespace whose /dev/fuse has the given mode and whose fuse.conf is empty. */
 function asOrdinaryUser(pool, deviceMode, script) {
   // A copy, because the checkout may lie where only root can go.
@@ -97,18 +107,14 @@ function asOrdinaryUser(pool, deviceMode, script) {
     join(pool.folder, 'script'),
     `set -euo pipefail; dozefs() { package/node package/dist/bin/dozefs.js "$@"; }\n${script}`,
   );
-  const setUp = `
-    set -e
-    # The copies of other tests' mounts would keep those from ending.
-    findmnt -rn -t fuse.dozefs,fuseblk.dozefs -o TARGET | while read -r target; do umount -cl "$(printf %b "$target")" || true; done
-    mkdir -p etc package/node_modules; mount --bind "$0/node_modules" package/node_modules
+  return inNamespaces(
+    pool,
+    `mkdir -p etc package/node_modules; mount --bind "$ROOT/node_modules" package/node_modules
     mount -t tmpfs tmpfs etc; mknod -m ${deviceMode} etc/fuse c 10 229; mount --bind etc/fuse /dev/fuse
     touch etc/fuse.conf; if [ -e /etc/fuse.conf ]; then mount --bind etc/fuse.conf /etc/fuse.conf; fi
     echo alice:x:${alice.uid}:${alice.gid}::/:/bin/sh > etc/passwd; mount --bind etc/passwd /etc/passwd
-    setpriv --reuid ${alice.uid} --regid ${alice.gid} --clear-groups bash script`;
-  // When the first process of a PID namespace ends, so does any daemon that it left.
-  const isolation = ['--mount', '--pid', '--fork', '--kill-child', '--mount-proc'];
-  return run('unshare', [...isolation, 'bash', '-c', setUp, projectRoot], { cwd: pool.folder });
+    setpriv --reuid ${alice.uid} --regid ${alice.gid} --clear-groups bash script`,
+  );
 }
 
 rootTest('an ordinary user mounts through fusermount3', async (t) => {
@@ -141,4 +147,17 @@ rootTest('a user who may not open /dev/fuse is told the remedy', async (t) => {
   await t.throwsAsync(asOrdinaryUser(emptyPool(t), '600', script), {
     message: /may not open \/dev\/fuse; .*chmod 666/,
   });
+});
+
+rootTest('root without loop devices gets a plain fuse mount, and is told', async (t) => {
+  const printed = await inNamespaces(
+    emptyPool(t),
+    `mount --bind /dev/null /dev/loop-control
+    dozefs() { "$NODE" "$ROOT/dist/bin/dozefs.js" "$@"; }
+    dozefs mkfs --size 256M a.img > /dev/null
+    dozefs mount -o log=log a.img mnt 2>&1
+    findmnt -rn -o FSTYPE mnt; echo served > mnt/f; cat mnt/f
+    dozefs umount mnt`,
+  );
+  t.regex(printed, /no loop device.*\nfuse\.dozefs\nserved$/);
 });

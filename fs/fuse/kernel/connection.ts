@@ -24,7 +24,10 @@ const maxSpareMessages = 64;
 const requestsPerTurn = 32;
 const writtenBytesPerTurn = maxTransferBytes;
 /** A caller's next request usually comes sooner than a sleeping thread can be woken. */
-const spinMicroseconds = availableParallelism() > 1 ? Number(process.env.SPIN ?? 30) : 0;
+const spinMicroseconds = availableParallelism() > 1 ? 30 : 0;
+/** A spin that took this long gave its core to another program. On so busy a machine, sleeping is quicker. */
+const lostCoreMs = 1;
+const spinPauseMs = 200;
 
 const newMessage = (): Message => new Message(allocateAligned(messageBytes));
 
@@ -40,6 +43,7 @@ export class Connection {
   /** Its request id stays 0, which is what marks a notification. */
   private readonly notification = new Message(Buffer.alloc(notificationBytes));
   private running = 0;
+  private spinAgainAtMs = 0;
 
   constructor(
     private readonly fd: number,
@@ -57,16 +61,22 @@ export class Connection {
   }
 
   private serveTurn(): void {
-    let spin = 0;
+    let spin = false;
     for (let count = 0, bytes = 0; count < requestsPerTurn && bytes < writtenBytesPerTurn; count++) {
-      const length = addon.readMessage(this.fd, this.next.buffer, spin);
+      const length = spin ? this.spinForRequest() : addon.readMessage(this.fd, this.next.buffer, 0);
       if (length < 0) return this.readFailed(length);
       bytes += length;
       const waits = this.start(this.next);
       // What a waiting request has set in motion begins only when this turn ends.
-      if (waits) spin = 0;
-      else if (count === 0) spin = spinMicroseconds;
+      spin = !waits && (spin || count === 0);
     }
+  }
+
+  private spinForRequest(): number {
+    const beforeMs = performance.now();
+    const length = addon.readMessage(this.fd, this.next.buffer, beforeMs < this.spinAgainAtMs ? 0 : spinMicroseconds);
+    if (performance.now() - beforeMs > lostCoreMs) this.spinAgainAtMs = beforeMs + spinPauseMs;
+    return length;
   }
 
   /** Returns whether the request has to wait. */
