@@ -32,6 +32,10 @@ export interface FoundRecord {
 export const newerFirst = (a: RecordHeader, b: RecordHeader): number => b.epoch - a.epoch || b.sequence - a.sequence;
 
 export class LogProbe {
+  /** No copy of a header, or of some metadata, could be read. That shows neither a tear nor the end of the log. */
+  blind = false;
+
+  private readonly unreadable = new Set<number>();
   private window = { start: 0, end: 0, sides: [] as (Buffer | undefined)[] };
   private at: number;
   private readonly end: number;
@@ -54,6 +58,7 @@ export class LogProbe {
       found.push({ header, log: this.log, offset: this.at, metadata: await this.metadataOf(header, this.at) });
       this.at += recordBytesOf(header);
     }
+    this.blind ||= this.at + headersBytes <= this.end && this.allUnreadable([this.at, this.at + blockBytes]);
     return found;
   }
 
@@ -95,12 +100,18 @@ export class LogProbe {
 
   private async metadataOf(header: RecordHeader, offset: number): Promise<Bytes | undefined> {
     if (header.overflowBytes === 0) return header.inline;
-    for (const at of overflowOffsets(header.dataBytes, header.overflowBytes)) {
-      const copies = await this.copiesOf(offset + at, header.overflowBytes, windowBytes);
+    const places = overflowOffsets(header.dataBytes, header.overflowBytes).map((at) => offset + at);
+    for (const at of places) {
+      const copies = await this.copiesOf(at, header.overflowBytes, windowBytes);
       const good = copies.find((copy) => this.envelopes.mac(copy) === header.overflowMac);
       if (good) return header.inline + good.toString('latin1');
     }
+    this.blind ||= this.allUnreadable(places);
     return undefined;
+  }
+
+  private allUnreadable(offsets: number[]): boolean {
+    return offsets.every((offset) => this.unreadable.has(offset));
   }
 
   private async copiesOf(offset: number, bytes: number, readBytes: number): Promise<Buffer[]> {
@@ -120,6 +131,7 @@ export class LogProbe {
       const copy = window?.subarray(from, from + bytes) ?? (await read(offset, bytes, side));
       if (copy) copies.push(copy);
     }
+    if (copies.length === 0) this.unreadable.add(offset);
     return copies;
   }
 }
