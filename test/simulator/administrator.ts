@@ -7,7 +7,7 @@ import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Observer } from './observer.js';
-import { drawDiskBytes, type Scenario } from './scenario.js';
+import { drawDiskBytes, type Scenario, type Trouble } from './scenario.js';
 
 const maxDisks = 8;
 const ignoreProgress = () => {};
@@ -19,11 +19,22 @@ export class Shelf {
   /** Disks have come or gone, so some may have no label, or no partner that is up to date. */
   rearranged = false;
   private made: number;
+  private readonly kind: Trouble;
 
   constructor({ trouble, sizes }: Scenario, random: Random) {
     this.made = sizes.length;
+    this.kind = trouble;
     if (trouble !== 'member') return;
     for (let pair = 0; pair < sizes.length; pair += 2) this.unreliable.add(`disk${pair + random.below(2)}`);
+  }
+
+  /** Makes calls fail often enough to hit a recovery. */
+  trouble(disks: SimulatedDisk[], chance: number): void {
+    for (const { path, faults } of disks) {
+      if (this.kind === 'member' && !this.unreliable.has(path)) continue;
+      if (this.kind !== 'writes') faults.failedRead = chance;
+      if (this.kind !== 'reads') faults.failedWrite = faults.failedFlush = chance;
+    }
   }
 
   newDisk(pool: SimulatedPool, sizeBytes: number): SimulatedDisk {

@@ -22,6 +22,10 @@ export async function readWhole({ files }: SimulatedPool, ino: Ino, size: number
   return data;
 }
 
+export function readIfUndamaged(pool: SimulatedPool, ino: Ino, size: number): Promise<Buffer | undefined> {
+  return readWhole(pool, ino, size).catch((error) => (error.code === 'EIO' ? undefined : Promise.reject(error)));
+}
+
 export type Reader = (ino: Ino, size: number) => Promise<Buffer | undefined> | undefined;
 
 export async function inspect(

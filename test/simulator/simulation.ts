@@ -11,7 +11,7 @@ import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from '../support/simul
 import type { SimulatedHost } from '../support/virtual-clock.js';
 import { Administrator, Shelf } from './administrator.js';
 import { Client } from './client.js';
-import { inspect, readWhole } from './inspection.js';
+import { inspect, readIfUndamaged, readWhole } from './inspection.js';
 import { Model } from './model.js';
 import { Observer } from './observer.js';
 import { drawScenario, type Scenario } from './scenario.js';
@@ -19,6 +19,9 @@ import { drawScenario, type Scenario } from './scenario.js';
 /** After a crash of a copy, a file up to this size is always read, and a larger one in proportion. */
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
 const recoveryCrashChance = 0.25;
+/** A sector may go bad with the power. It is one of the blocks most recently taken into use. */
+const badSectorChance = 0.1;
+const recentBlocks = 30;
 const flashBytes = 16 * MiB;
 const failure = /read-only|damaged|malformed|failed:|could not/;
 const programError = /Error:|own rule|Cannot read|is not a function|malformed/;
@@ -133,15 +136,22 @@ export class Simulation {
       disks = disks.filter((disk) => disk !== lost);
       options.degraded = true;
     }
+    const isDamaged = scenario.trouble === 'none' && !options.degraded && random.chance(badSectorChance);
+    if (isDamaged) {
+      disks = disks.map((disk) => disk.afterPowerLoss(nextHost(pool.host, random.word())));
+      const disk = random.pick(disks);
+      disk.breakSector(random.pick([0, ...disk.writtenBlocks().slice(-recentBlocks)]));
+    }
+    const read = isDamaged ? readIfUndamaged : readWhole;
     const copy = await this.recover({ host: pool.host, disks }, random, options);
     const found = await copy.run(() =>
       inspect(copy, (ino, size) => {
         const sampledBytes = model.unsettled(ino).length > 0 ? sampledFileBytes.changing : sampledFileBytes.settled;
-        return random.chance(sampledBytes / size) ? readWhole(copy, ino, size) : undefined;
+        return random.chance(sampledBytes / size) ? read(copy, ino, size) : undefined;
       }),
     );
     model.check(found);
-    this.checkHealth(copy);
+    if (!isDamaged) this.checkHealth(copy);
     this.stage = stage;
     this.warnings = warnings;
   }
@@ -172,10 +182,15 @@ export class Simulation {
         let writesLeft = random.chance(recoveryCrashChance) ? random.size(12) : Infinity;
         for (const disk of disks) disk.onWrite = () => void (--writesLeft === 0 && interrupt(undefined));
       });
-      const pool = await host.clock.run(
-        Promise.race([SimulatedPool.mount(host, disks, { ...options, flash }), interrupted]),
-      );
-      if (pool) {
+      const isTroubled = scenario.trouble !== 'none' && random.chance(recoveryCrashChance);
+      if (isTroubled) shelf.trouble(disks, random.pick([0.1, 0.4]));
+      const mounting = SimulatedPool.mount(host, disks, { ...options, flash }).catch((error) => {
+        if (isTroubled && scenario.trouble !== 'member' && error instanceof DozeError) return undefined;
+        throw error;
+      });
+      const pool = await host.clock.run(Promise.race([mounting, interrupted]));
+      // A recovery on failing disks may go wrong, but must leave all in place for the next.
+      if (pool && !isTroubled) {
         assert.equal(pool.journal.readOnly, Boolean(options.readOnly), 'a crash is not taken for damage');
         return pool;
       }
@@ -196,14 +211,8 @@ export class Simulation {
     else disk.breakSector(offset);
     const damaged = await this.recover(pool, random, scenario.options);
     const isMirrored = scenario.format.mirror && scenario.trouble === 'none' && !shelf.rearranged;
-    const found = await damaged.run(() =>
-      inspect(damaged, (ino, size) =>
-        readWhole(damaged, ino, size).catch((error) => {
-          if (isMirrored || !(error instanceof DozeError) || error.code !== 'EIO') throw error;
-          return undefined;
-        }),
-      ),
-    );
+    const read = isMirrored ? readWhole : readIfUndamaged;
+    const found = await damaged.run(() => inspect(damaged, (ino, size) => read(damaged, ino, size)));
     model.check(found);
   }
 }
