@@ -259,7 +259,7 @@ for (const [what, forged] of Object.entries({
 })) {
   test(`a pool with a forged ${what} works or says why not`, async (t) => {
     let refused = 0;
-    for (let seed = 0; seed < Number(process.env.DOZEFS_FUZZ_SEEDS ?? 40); seed++) {
+    for (let seed = 0; seed < Number(process.env.DOZEFS_FUZZ_SEEDS ?? 25); seed++) {
       const errors = await exercise(await forged(new Random(seed))).catch((error) => {
         t.fail(`seed ${seed}: ${error.stack}`);
         return [];

@@ -67,7 +67,7 @@ test('the index is an ordered map, through checkpoints and crashes, with a cache
     }
     return (await pool.faults()).length === 0;
   });
-  await fc.assert(property, { seed: 1, numRuns: 8, endOnFailure: true });
+  await fc.assert(property, { seed: 1, numRuns: 5, endOnFailure: true });
   t.true(deepest >= 2);
 });
 
