@@ -1,0 +1,111 @@
+// How each filesystem is made and mounted. None updates access times, and all keep their default durability.
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import type { Argv } from './children.js';
+import type { MountPlan } from './mounts.js';
+
+export interface Place {
+  /** Filesystems that cannot pool disks use the first. */
+  readonly devices: readonly string[];
+  readonly path: string;
+  readonly dozefsOptions: readonly string[];
+}
+
+export interface Filesystem {
+  readonly name: string;
+  readonly family: 'dozefs' | 'kernel' | 'fuse';
+  readonly programs: readonly string[];
+  format(place: Place): Argv[];
+  /** In the order of mounting. */
+  mounts(place: Place): MountPlan[];
+}
+
+export const dozefsCommand = [process.execPath, fileURLToPath(new URL('../bin/dozefs.js', import.meta.url))];
+
+const dozefs = (name: string, driver: string): Filesystem => ({
+  name,
+  family: 'dozefs',
+  programs: [],
+  format: ({ devices }) => [[...dozefsCommand, 'mkfs', '--force', ...devices]],
+  mounts({ devices, path, dozefsOptions }) {
+    const options = [`driver=${driver}`, 'noatime', ...dozefsOptions].join(',');
+    const mount = [...dozefsCommand, 'mount', '-f', '-o', options, ...devices, path];
+    return [{ path, mount, daemonSays: 'Mounted', unmount: [...dozefsCommand, 'umount', path] }];
+  },
+});
+
+const formatExt4 = (device: string): Argv => ['mkfs.ext4', '-qF', '-E', 'nodiscard,lazy_journal_init=1', device];
+
+/** noinit_itable keeps the kernel from zeroing inode tables during the run. */
+const mountExt4 = (device: string, path: string): MountPlan => ({
+  path,
+  mount: ['mount', '-t', 'ext4', '-o', 'noatime,noinit_itable', device, path],
+});
+
+const mergerfsOptions = [
+  'noatime,use_ino,category.create=mfs,minfreespace=16M,security_capability=false',
+  'cache.files=auto-full,cache.writeback=true,cache.attr=60,cache.entry=60,cache.negative_entry=60',
+].join(',');
+
+/** Its default options turn the attribute cache off. */
+const fuse2fsOptions = 'no_default_opts,use_ino,noatime,big_writes,kernel_cache,attr_timeout=60,entry_timeout=60';
+
+export const filesystems: readonly Filesystem[] = [
+  dozefs('dozefs', 'kernel'),
+  dozefs('dozefs-fuse-native', 'fuse-native'),
+  {
+    name: 'ext4',
+    family: 'kernel',
+    programs: ['mkfs.ext4'],
+    format: ({ devices }) => [formatExt4(devices[0])],
+    mounts: ({ devices, path }) => [mountExt4(devices[0], path)],
+  },
+  {
+    name: 'xfs',
+    family: 'kernel',
+    programs: ['mkfs.xfs'],
+    format: ({ devices }) => [['mkfs.xfs', '-qfK', devices[0]]],
+    mounts: ({ devices, path }) => [{ path, mount: ['mount', '-t', 'xfs', '-o', 'noatime', devices[0], path] }],
+  },
+  {
+    name: 'btrfs',
+    family: 'kernel',
+    programs: ['mkfs.btrfs'],
+    format: ({ devices }) => [['mkfs.btrfs', '-qfK', '--data', 'single', ...devices]],
+    mounts({ devices, path }) {
+      const options = ['noatime', ...devices.map((device) => `device=${device}`)].join(',');
+      return [{ path, mount: ['mount', '-t', 'btrfs', '-o', options, devices[0], path] }];
+    },
+  },
+  {
+    name: 'mergerfs',
+    family: 'fuse',
+    programs: ['mergerfs', 'mkfs.ext4'],
+    format: ({ devices }) => devices.map(formatExt4),
+    mounts({ devices, path }) {
+      const branches = devices.map((_, nth) => join(`${path}-branches`, String(nth)));
+      for (const branch of branches) mkdirSync(branch, { recursive: true });
+      const mount = ['mergerfs', '-f', '-o', mergerfsOptions, branches.join(':'), path];
+      return [...devices.map((device, nth) => mountExt4(device, branches[nth])), { path, mount, daemonSays: '' }];
+    },
+  },
+  {
+    name: 'fuse2fs',
+    family: 'fuse',
+    programs: ['fuse2fs', 'mkfs.ext4'],
+    format: ({ devices }) => [formatExt4(devices[0])],
+    mounts: ({ devices, path }) => [
+      { path, mount: ['fuse2fs', devices[0], path, '-f', '-o', fuse2fsOptions], daemonSays: '' },
+    ],
+  },
+  {
+    name: 'ntfs-3g',
+    family: 'fuse',
+    programs: ['ntfs-3g', 'mkfs.ntfs'],
+    format: ({ devices }) => [['mkfs.ntfs', '--quick', '--force', '--quiet', devices[0]]],
+    mounts: ({ devices, path }) => [
+      { path, mount: ['ntfs-3g', '-o', 'no_detach,noatime,big_writes', devices[0], path], daemonSays: '' },
+    ],
+  },
+];

@@ -1,0 +1,135 @@
+// The command line of `npm run bench`.
+import { readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { atLeast, parseCount, parseSeconds, parseSize, type Parser } from '../bin/values.js';
+import { messageOf } from '../layout/errors.js';
+import { interruptChildren } from './children.js';
+import { catchSignals, exitCodeOfSignal } from './cleanup.js';
+import { compare } from './comparison.js';
+import { filesystems, type Filesystem } from './filesystems.js';
+import { present, saveJson } from './output.js';
+import { summarize, type Results } from './results.js';
+import { defaultWorkloads, workloads } from './workloads/index.js';
+import type { Workload } from './workloads/workload.js';
+
+const defaultOut = 'build/bench';
+const command = ['npm run bench --', ...process.argv.slice(2)].join(' ');
+
+/** The default is written as a user would type it. */
+function option<T>(flags: string, help: string, parse: Parser<T>, preset?: string): Option {
+  const made = new Option(flags, help).argParser((text) => {
+    try {
+      return parse(text);
+    } catch (error) {
+      throw new InvalidArgumentError(messageOf(error));
+    }
+  });
+  return preset === undefined ? made : made.default(parse(preset), preset);
+}
+
+const listOf =
+  <T>(parse: Parser<T>): Parser<T[]> =>
+  (text) =>
+    text.split(',').map(parse);
+
+const namesOf = (all: readonly { name: string }[]): string => all.map(({ name }) => name).join(',');
+
+/** A name that is not itself a choice picks those that start with it, as `scale` does. */
+function choose<T extends { name: string }>(all: readonly T[]): Parser<T[]> {
+  const named = (name: string): T[] => {
+    const exact = all.filter((one) => one.name === name);
+    const found = exact.length > 0 ? exact : all.filter((one) => one.name.startsWith(`${name}-`));
+    if (found.length === 0) throw new Error(`"${name}" is not one of ${namesOf(all)}`);
+    return found;
+  };
+  return (text) => [...new Set(listOf(named)(text).flat())];
+}
+
+const positive = atLeast('1', parseCount);
+const wholeMebibytes: Parser<number> = (text) => Math.ceil(atLeast('1M', parseSize)(text) / 2 ** 20) * 2 ** 20;
+
+interface CompareFlags {
+  workloads: Workload[];
+  filesystems: Filesystem[];
+  runs: number;
+  seconds: number;
+  dir: string;
+  imageSize: number;
+  eraseDevices?: string[];
+  fileSize: number;
+  tree: string;
+  smallFiles: number;
+  syncRates: number[];
+  scaleFiles: number;
+  streamSize: number;
+  poolSize: number;
+  dozefsOptions?: string;
+  limit: number;
+  out: string;
+}
+
+async function runComparison(flags: CompareFlags): Promise<void> {
+  catchSignals(interruptChildren);
+  const { workloads, filesystems, runs, seconds, tree, smallFiles, syncRates, scaleFiles, out } = flags;
+  const settings = {
+    ...{ seconds, tree, smallFiles, syncRates, scaleFiles },
+    fileBytes: flags.fileSize,
+    streamBytes: flags.streamSize,
+    poolBytes: flags.poolSize,
+    limitSeconds: flags.limit,
+    dozefsOptions: flags.dozefsOptions ? [flags.dozefsOptions] : [],
+  };
+  const place = { folder: flags.dir, imageBytes: flags.imageSize, devicesToErase: flags.eraseDevices };
+  const results = await compare({ command, workloads, filesystems, runs, settings, ...place }, (soFar) =>
+    saveJson(out, 'results.json', { ...soFar, settings, summary: summarize(soFar.samples) }),
+  );
+  present(results, out);
+  if (results.failures.length > 0 || results.samples.length === 0) process.exitCode = 1;
+}
+
+function redraw(path: string, { out = dirname(path) }: { out?: string }): void {
+  const saved = JSON.parse(readFileSync(path, 'utf8')) as Results;
+  if (saved.kind === 'comparison') present(saved, out);
+  else throw new Error(`${path} was not saved by this benchmark`);
+}
+
+const program = new Command('npm run bench --');
+
+program
+  .command('compare', { isDefault: true })
+  .description('run dozefs and its peers in turn on the same devices (the default; needs root)')
+  .addOption(
+    option('-w, --workloads <names>', `of ${namesOf(workloads)}`, choose(workloads), namesOf(defaultWorkloads)),
+  )
+  .addOption(option('-f, --filesystems <names>', 'what to compare', choose(filesystems), namesOf(filesystems)))
+  .addOption(option('-r, --runs <count>', 'runs of each workload on each filesystem', positive, '3'))
+  .addOption(option('-s, --seconds <count>', 'length of a timed workload', positive, '10'))
+  .option('-d, --dir <directory>', 'where images and mountpoints are made', '/var/tmp')
+  .addOption(option('--image-size <size>', 'the sparse image', wholeMebibytes, '16G'))
+  .addOption(option('--erase-devices <paths>', 'use these block devices, DESTROYING all they hold', listOf(String)))
+  .addOption(option('--file-size <size>', 'data of sequential, random-write and contention', wholeMebibytes, '1G'))
+  .option('--tree <directory>', 'the source tree to unpack', '/usr/include')
+  .addOption(option('--small-files <count>', '1 KB files of aru-small; a tenth as many of 10 KB', positive, '10000'))
+  .addOption(option('--sync-rates <list>', 'synced writes a second in contention', listOf(positive), '40,320'))
+  .addOption(option('--scale-files <count>', 'files of scale-files', atLeast('100', parseCount), '1000000'))
+  .addOption(option('--stream-size <size>', 'what scale-stream writes', wholeMebibytes, '10G'))
+  .addOption(option('--pool-size <size>', 'the pool that scale-overwrite fills', wholeMebibytes, '2G'))
+  .option('-o, --dozefs-options <options>', 'more mount options for dozefs')
+  .addOption(option('--limit <time>', 'fail a step that takes longer', atLeast('1', parseSeconds), '15m'))
+  .option('--out <directory>', 'where results.json and the charts go', defaultOut)
+  .action(runComparison);
+
+program
+  .command('charts')
+  .description('print the tables and redraw the charts of saved results')
+  .argument('<json>', 'results.json or energy.json')
+  .option('--out <directory>', 'where the charts go (default: beside the JSON)')
+  .action(redraw);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  console.error(`bench: ${messageOf(error)}`);
+  process.exitCode = exitCodeOfSignal() ?? 1;
+}
