@@ -21,7 +21,7 @@ export class Sweep {
   again = false;
 
   private cursor = 0;
-  private readonly limit: number;
+  private limit: number;
 
   constructor(
     private readonly engine: Engine,
@@ -32,6 +32,11 @@ export class Sweep {
 
   get exhausted(): boolean {
     return !this.nextRun(1);
+  }
+
+  /** What is written after a truncation must wait for the next pass, or its end could be stored before its start. */
+  noteDiscard(from: number, to: number): void {
+    if (to >= this.limit) this.limit = Math.min(this.limit, from);
   }
 
   /** Puts the rest in commit records. Returns false if the logs have no room for it. May wait. */

@@ -90,6 +90,7 @@ export class Writeback {
     const buffered = this.buffer.lists.get(list);
     if (!buffered) return;
     buffered.remove(from, to, false);
+    this.sweeps.get(list)?.noteDiscard(from, to);
     if (!this.sweeps.has(list)) this.forgetIfEmpty(buffered);
     this.progressed.fire();
   }
