@@ -37,7 +37,10 @@ export function indexSegmentsOf({ chain }: Engine): Candidate[] {
 }
 
 function chooseSegments(engine: Engine, { from, pressed }: IndexMove): Candidate[] {
-  const closed = indexSegmentsOf(engine).filter((it) => it.liveBytes > 0 && !it.link.areas.pinned(it.area));
+  // The writer has left the links in `from`, so a pin there is only a read, and no reason to stay.
+  const closed = indexSegmentsOf(engine).filter(
+    (it) => it.liveBytes > 0 && (from?.(it.link) || !it.link.areas.pinned(it.area)),
+  );
   const deadSegments = closed.reduce((sum, it) => sum + 1 - it.share, 0);
   const sparse = deadSegments > Math.max(minDeadSegments, closed.length / 2);
   const worthBelow = pressed ? 1 / indexSlack : sparse ? 1 / 2 : 0;
