@@ -14,7 +14,6 @@ export interface Place {
 
 export interface Filesystem {
   readonly name: string;
-  readonly family: 'dozefs' | 'kernel' | 'fuse';
   readonly programs: readonly string[];
   format(place: Place): Argv[];
   /** In the order of mounting. */
@@ -23,17 +22,18 @@ export interface Filesystem {
 
 export const dozefsCommand = [process.execPath, fileURLToPath(new URL('../bin/dozefs.js', import.meta.url))];
 
-const dozefs = (name: string, driver: string): Filesystem => ({
+const withDriver = (name: string, driver: string): Filesystem => ({
   name,
-  family: 'dozefs',
   programs: [],
   format: ({ devices }) => [[...dozefsCommand, 'mkfs', '--force', ...devices]],
   mounts({ devices, path, dozefsOptions }) {
     const options = [`driver=${driver}`, 'noatime', ...dozefsOptions].join(',');
     const mount = [...dozefsCommand, 'mount', '-f', '-o', options, ...devices, path];
-    return [{ path, mount, daemonSays: 'Mounted', unmount: [...dozefsCommand, 'umount', path] }];
+    return [{ path, mount, daemonSays: 'Mounted' }];
   },
 });
+
+export const dozefs = withDriver('dozefs', 'kernel');
 
 const formatExt4 = (device: string): Argv => ['mkfs.ext4', '-qF', '-E', 'nodiscard,lazy_journal_init=1', device];
 
@@ -52,25 +52,22 @@ const mergerfsOptions = [
 const fuse2fsOptions = 'no_default_opts,use_ino,noatime,big_writes,kernel_cache,attr_timeout=60,entry_timeout=60';
 
 export const filesystems: readonly Filesystem[] = [
-  dozefs('dozefs', 'kernel'),
-  dozefs('dozefs-fuse-native', 'fuse-native'),
+  dozefs,
+  withDriver('dozefs-fuse-native', 'fuse-native'),
   {
     name: 'ext4',
-    family: 'kernel',
     programs: ['mkfs.ext4'],
     format: ({ devices }) => [formatExt4(devices[0])],
     mounts: ({ devices, path }) => [mountExt4(devices[0], path)],
   },
   {
     name: 'xfs',
-    family: 'kernel',
     programs: ['mkfs.xfs'],
     format: ({ devices }) => [['mkfs.xfs', '-qfK', devices[0]]],
     mounts: ({ devices, path }) => [{ path, mount: ['mount', '-t', 'xfs', '-o', 'noatime', devices[0], path] }],
   },
   {
     name: 'btrfs',
-    family: 'kernel',
     programs: ['mkfs.btrfs'],
     format: ({ devices }) => [['mkfs.btrfs', '-qfK', '--data', 'single', ...devices]],
     mounts({ devices, path }) {
@@ -80,7 +77,6 @@ export const filesystems: readonly Filesystem[] = [
   },
   {
     name: 'mergerfs',
-    family: 'fuse',
     programs: ['mergerfs', 'mkfs.ext4'],
     format: ({ devices }) => devices.map(formatExt4),
     mounts({ devices, path }) {
@@ -92,7 +88,6 @@ export const filesystems: readonly Filesystem[] = [
   },
   {
     name: 'fuse2fs',
-    family: 'fuse',
     programs: ['fuse2fs', 'mkfs.ext4'],
     format: ({ devices }) => [formatExt4(devices[0])],
     mounts: ({ devices, path }) => [
@@ -101,7 +96,6 @@ export const filesystems: readonly Filesystem[] = [
   },
   {
     name: 'ntfs-3g',
-    family: 'fuse',
     programs: ['ntfs-3g', 'mkfs.ntfs'],
     format: ({ devices }) => [['mkfs.ntfs', '--quick', '--force', '--quiet', devices[0]]],
     mounts: ({ devices, path }) => [

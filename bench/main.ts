@@ -64,6 +64,7 @@ interface CompareFlags {
   scaleFiles: number;
   streamSize: number;
   poolSize: number;
+  overwriteSize: number;
   dozefsOptions?: string;
   limit: number;
   out: string;
@@ -77,6 +78,7 @@ async function runComparison(flags: CompareFlags): Promise<void> {
     fileBytes: flags.fileSize,
     streamBytes: flags.streamSize,
     poolBytes: flags.poolSize,
+    overwriteBytes: flags.overwriteSize,
     limitSeconds: flags.limit,
     dozefsOptions: flags.dozefsOptions ? [flags.dozefsOptions] : [],
   };
@@ -115,6 +117,7 @@ program
   .addOption(option('--scale-files <count>', 'files of scale-files', atLeast('100', parseCount), '1000000'))
   .addOption(option('--stream-size <size>', 'what scale-stream writes', wholeMebibytes, '10G'))
   .addOption(option('--pool-size <size>', 'the pool that scale-overwrite fills', wholeMebibytes, '2G'))
+  .addOption(option('--overwrite-size <size>', 'each write of scale-overwrite', atLeast('4K', parseSize), '64K'))
   .option('-o, --dozefs-options <options>', 'more mount options for dozefs')
   .addOption(option('--limit <time>', 'fail a step that takes longer', atLeast('1', parseSeconds), '15m'))
   .option('--out <directory>', 'where results.json and the charts go', defaultOut)

@@ -16,7 +16,6 @@ export interface MountPlan {
   readonly mount: Argv;
   /** The command stays in the foreground until it is unmounted, having printed this once it serves. */
   readonly daemonSays?: string;
-  readonly unmount?: Argv;
 }
 
 function isMounted(path: string): boolean {
@@ -51,7 +50,7 @@ export class Mount {
 
   /** Returns once the daemon has ended too: it may write after umount has returned. */
   async detach(): Promise<void> {
-    await run(this.plan.unmount ?? ['umount', this.plan.path], { limitSeconds: unmountLimitSeconds });
+    await run(['umount', this.plan.path], { limitSeconds: unmountLimitSeconds });
     const limit = setTimeout(() => this.daemon?.kill('outlived its mount'), unmountLimitSeconds * 1000);
     await this.daemon?.output().finally(() => clearTimeout(limit));
     clearTimeout(limit);

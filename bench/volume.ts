@@ -1,6 +1,6 @@
 // A freshly made filesystem, mounted for one run of one workload.
 import { mkdirSync } from 'node:fs';
-import { run } from './children.js';
+import { run, secondsOf } from './children.js';
 import type { Filesystem, Place } from './filesystems.js';
 import { Mount } from './mounts.js';
 
@@ -38,6 +38,13 @@ export class Volume {
   async remount(): Promise<void> {
     await this.unmount();
     await this.mount();
+  }
+
+  /** Remounts, and returns the seconds that unmounting took. `sync` would not do: most FUSE daemons never hear of it. */
+  async settle(): Promise<number> {
+    const seconds = await secondsOf(() => this.unmount());
+    await this.mount();
+    return seconds;
   }
 
   async crash(): Promise<void> {

@@ -1,6 +1,11 @@
+// Every workload, in the order of running.
+import { aruWorkloads } from './aru.js';
+import { contention } from './contention.js';
 import { filebenchWorkloads } from './filebench.js';
 import { fioWorkloads } from './fio.js';
-import type { Workload } from './workload.js';
+import { flushes } from './flushes.js';
+import { scaleWorkloads } from './scale.js';
+import { tree } from './tree.js';
 
-export const defaultWorkloads: readonly Workload[] = [...filebenchWorkloads, ...fioWorkloads];
-export const workloads: readonly Workload[] = [...defaultWorkloads];
+export const defaultWorkloads = [flushes, ...filebenchWorkloads, ...fioWorkloads, contention, tree, ...aruWorkloads];
+export const workloads = [...defaultWorkloads, ...scaleWorkloads];

@@ -15,6 +15,7 @@ export interface Settings {
   readonly scaleFiles: number;
   readonly streamBytes: number;
   readonly poolBytes: number;
+  readonly overwriteBytes: number;
   readonly dozefsOptions: readonly string[];
 }
 

@@ -1,0 +1,65 @@
+// The micro-benchmarks of the ARU paper. Each returns the seconds that it took.
+import { randomBytes } from 'node:crypto';
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { format } from '../../fs/index.js';
+import { attempt } from '../../journal/attempt.js';
+import { openJournal } from '../../journal/open.js';
+import { openDisks } from '../../layout/disk-paths.js';
+import { systemHost } from '../../layout/system-host.js';
+import { Random } from '../../test/support/random.js';
+import { secondsOf } from '../children.js';
+
+export type SmallPhase = 'create' | 'read' | 'delete';
+
+export function smallFilesPhase(input: { folder: string; phase: SmallPhase; count: number; bytes: number }) {
+  const { folder, phase, count, bytes } = input;
+  const data = randomBytes(bytes);
+  const step = {
+    create: (path: string) => fs.writeFileSync(path, data),
+    delete: (path: string) => fs.unlinkSync(path),
+    read(path: string) {
+      if (fs.readFileSync(path).length !== bytes) throw new Error(`${path} has the wrong size`);
+    },
+  }[phase];
+  return secondsOf(() => {
+    for (let nth = 0; nth < count; nth++) step(join(folder, `${bytes}-${nth}`));
+  });
+}
+
+export interface LargePhase {
+  readonly write: boolean;
+  readonly random: boolean;
+}
+
+export function largeFilePhase(input: LargePhase & { path: string; blocks: number; blockBytes: number }) {
+  const { path, write, random, blocks, blockBytes } = input;
+  const inOrder = Array.from({ length: blocks }, (_, block) => block);
+  const order = random ? new Random(Number(write)).shuffled(inOrder) : inOrder;
+  const data = randomBytes(blockBytes);
+  return secondsOf(() => {
+    const file = fs.openSync(path, write ? fs.constants.O_WRONLY | fs.constants.O_CREAT : 'r');
+    for (const block of order) {
+      const moved = write
+        ? fs.writeSync(file, data, 0, blockBytes, block * blockBytes)
+        : fs.readSync(file, data, 0, blockBytes, block * blockBytes);
+      if (moved !== blockBytes) throw new Error(`block ${block} of ${path} is short`);
+    }
+    if (write) fs.fsyncSync(file);
+    fs.closeSync(file);
+  });
+}
+
+export async function emptyUnits({ image, count }: { image: string; count: number }): Promise<number> {
+  await format(image, { sizeBytes: 256 << 20 });
+  const journal = await openJournal(await openDisks([image], { readOnly: false }), {}, systemHost());
+  const seconds = await secondsOf(async () => {
+    for (let nth = 0; nth < count; nth++) {
+      const waiting = attempt(() => journal.begin('grow').end());
+      if (waiting) await waiting;
+    }
+    await journal.flush();
+  });
+  await journal.admin.close();
+  return seconds;
+}
