@@ -16,7 +16,11 @@ const intent = { priority: 'caller' } as const;
 const readTries = 3;
 
 /** Returns false for a torn record. Of a whole one, it completes any copy that did not arrive. */
-export async function reconcile({ envelopes, blobs }: Engine, link: Link, record: FoundRecord): Promise<boolean> {
+export async function reconcile(
+  { envelopes, blobs, chain }: Engine,
+  link: Link,
+  record: FoundRecord,
+): Promise<boolean> {
   const { header, offset } = record;
   const { dataBytes, overflowBytes } = header;
   const recover = async (offsets: number[], bytes: number, verify: Verifier): Promise<boolean> => {
@@ -26,11 +30,19 @@ export async function reconcile({ envelopes, blobs }: Engine, link: Link, record
   if (!(await recover([headersBytes], dataBytes, (data) => crc32c(data, 0, dataBytes) === header.dataChecksum))) {
     if (!(await readablePartIsWhole(link, record))) return false;
     for (const blob of blobsIn(record)) await blobs.salvage(blob, chunksOf(wholeOf(blob, false)), intent, true);
+    // A side that could not be mended from its failing partner would be left as the only, torn, copy.
+    if (chain.writable && link.sides > 1 && !(await readablePartIsWhole(link, record, 'every'))) return false;
   }
   const overflows = overflowOffsets(dataBytes, overflowBytes);
-  await recover(overflows, overflowBytes, (it) => envelopes.mac(it) === header.overflowMac);
-  await recover([0, blockBytes], blockBytes, (block) => decodeHeader(block, envelopes)?.mac === header.mac);
-  return true;
+  // The copy that the probe saw may fail to read now. If only bad ones are left, the record never arrived whole.
+  const complete = async (offsets: number[], bytes: number, verify: Verifier): Promise<boolean> => {
+    let sawCopy = false;
+    return (await recover(offsets, bytes, (copy) => (sawCopy = true) && verify(copy))) || !sawCopy;
+  };
+  return (
+    (await complete(overflows, overflowBytes, (it) => envelopes.mac(it) === header.overflowMac)) &&
+    complete([0, blockBytes], blockBytes, (block) => decodeHeader(block, envelopes)?.mac === header.mac)
+  );
 }
 
 function blobsIn({ header, metadata }: FoundRecord): Blob[] {
@@ -40,7 +52,7 @@ function blobsIn({ header, metadata }: FoundRecord): Blob[] {
     .filter(({ address }) => address >= start && address < start + header.dataBytes);
 }
 
-async function readablePartIsWhole(link: Link, record: FoundRecord): Promise<boolean> {
+async function readablePartIsWhole(link: Link, record: FoundRecord, on: 'some' | 'every' = 'some'): Promise<boolean> {
   const { header, offset } = record;
   const start = header.address + headersBytes;
   const sides: Blocks[] = [];
@@ -49,7 +61,7 @@ async function readablePartIsWhole(link: Link, record: FoundRecord): Promise<boo
   }
   // A side that has every block is the better witness.
   const complete = sides.filter((blocks) => blocks.every((block) => block !== undefined));
-  return (complete.length > 0 ? complete : sides).some((blocks) =>
+  return (complete.length > 0 ? complete : sides)[on]((blocks) =>
     blobsIn(record).every((blob) => showsNoTear(blob, (address, bytes) => bytesIn(blocks, address - start, bytes))),
   );
 }
