@@ -184,7 +184,9 @@ export class Simulation {
       });
       const isTroubled = scenario.trouble !== 'none' && random.chance(recoveryCrashChance);
       if (isTroubled) shelf.trouble(disks, random.pick([0.1, 0.4]));
-      const mounting = SimulatedPool.mount(host, disks, { ...options, flash }).catch((error) => {
+      // Going on without each half of a mirror in turn would split it, and is the administrator's choice.
+      const degraded = options.degraded && !(isTroubled && scenario.trouble !== 'member');
+      const mounting = SimulatedPool.mount(host, disks, { ...options, degraded, flash }).catch((error) => {
         if (isTroubled && scenario.trouble !== 'member' && error instanceof DozeError) return undefined;
         throw error;
       });
