@@ -9,7 +9,8 @@ export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
 const patienceMs = { caller: 0, bulk: 40, background: 400 } as const;
 /** Two keep the disk busy while a completion is handled; more would delay a commit. */
 const maxJobsInFlight = 2;
-const accessHalfLifeMs = 300_000;
+/** Long enough to rank disks that are read only a few times an hour. */
+const accessHalfLifeMs = 3_600_000;
 
 interface Job {
   readonly dueMs: number;

@@ -13,6 +13,8 @@ const checkEveryMs = 1500;
 const dayMs = 86_400_000;
 /** A nap shorter than this saves too little to be worth the wear. */
 const shortNapMs = 60_000;
+/** So does one shorter than this many times `idle`: a disk that is read so often would spend its budget on scraps. */
+const shortNapIdles = 2;
 /** Drives wake by themselves, and a failed command may work later. */
 const repeatEveryMs = 600_000;
 
@@ -62,9 +64,12 @@ export class PowerManager {
 
   private check(): void {
     const now = this.chain.host.clock.now();
-    const disks = this.chain.links.flatMap((link) =>
-      link.members.filter((member) => member.state !== 'failed').map((member) => ({ link, member })),
-    );
+    const disks: { link: Link; member: Member }[] = [];
+    for (const link of this.chain.links) {
+      for (const { members } of link.columns) {
+        for (const member of members) if (member.state !== 'failed') disks.push({ link, member });
+      }
+    }
     const activities = disks.map(({ link, member }) => this.activityOf(link, member, now));
     const sleepers = new Set(chooseSleepers(activities, this.options));
     const due = disks.filter(({ link, member: { drive } }, nth) => {
@@ -89,7 +94,8 @@ export class PowerManager {
     if (drive.spinUps > history.spinUps) {
       history.spinUps = drive.spinUps;
       history.wakeTimesMs.push(drive.lastWakeMs);
-      history.shortNaps = drive.lastWakeMs - history.napStartMs < shortNapMs ? history.shortNaps + 1 : 0;
+      const worthwhileMs = Math.max(shortNapMs, shortNapIdles * this.options.idleSeconds * 1000);
+      history.shortNaps = drive.lastWakeMs - history.napStartMs < worthwhileMs ? history.shortNaps + 1 : 0;
     }
     while (history.wakeTimesMs[0] < now - dayMs) history.wakeTimesMs.shift();
     return {
