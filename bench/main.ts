@@ -2,13 +2,18 @@
 import { readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { atLeast, parseCount, parseSeconds, parseSize, type Parser } from '../bin/values.js';
+import { atLeast, oneOf, parseCount, parsePercent, parseSeconds, parseSize, type Parser } from '../bin/values.js';
 import { messageOf } from '../layout/errors.js';
+import { maxDisks } from '../layout/geometry.js';
+import { layoutDefaults } from '../layout/options.js';
 import { interruptChildren } from './children.js';
 import { catchSignals, exitCodeOfSignal } from './cleanup.js';
 import { compare } from './comparison.js';
+import { rowOf, sizeName } from './energy/report.js';
+import { sweep, type EnergyResults } from './energy/sweep.js';
+import { ageings, paperShape, type AgeingName } from './energy/trace.js';
 import { filesystems, type Filesystem } from './filesystems.js';
-import { present, saveJson } from './output.js';
+import { present, presentEnergy, saveJson } from './output.js';
 import { summarize, type Results } from './results.js';
 import { defaultWorkloads, workloads } from './workloads/index.js';
 import type { Workload } from './workloads/workload.js';
@@ -90,9 +95,40 @@ async function runComparison(flags: CompareFlags): Promise<void> {
   if (results.failures.length > 0 || results.samples.length === 0) process.exitCode = 1;
 }
 
+interface EnergyFlags {
+  ageing: AgeingName[];
+  maxAwake: number[];
+  cache: number;
+  flash: number[];
+  idle: number;
+  spinups: number;
+  disks: number;
+  seed: number;
+  out: string;
+}
+
+async function runEnergy(flags: EnergyFlags): Promise<void> {
+  if (flags.disks > maxDisks) throw new Error(`a pool has at most ${maxDisks} disks`);
+  const plan = {
+    shape: { ...paperShape, seed: flags.seed },
+    disks: flags.disks,
+    ageings: flags.ageing,
+    maxAwakePercents: flags.maxAwake,
+    cacheBytes: flags.cache,
+    flashSizes: flags.flash,
+    idleSeconds: flags.idle,
+    spinUpsPerDay: flags.spinups,
+  };
+  const curves = await sweep(plan, (curve, point) => console.error(rowOf(curve, point).join('  ')));
+  const results: EnergyResults = { kind: 'energy', command, plan, curves };
+  saveJson(flags.out, 'energy.json', results);
+  presentEnergy(results, flags.out);
+}
+
 function redraw(path: string, { out = dirname(path) }: { out?: string }): void {
-  const saved = JSON.parse(readFileSync(path, 'utf8')) as Results;
+  const saved = JSON.parse(readFileSync(path, 'utf8')) as Results | EnergyResults;
   if (saved.kind === 'comparison') present(saved, out);
+  else if (saved.kind === 'energy') presentEnergy(saved, out);
   else throw new Error(`${path} was not saved by this benchmark`);
 }
 
@@ -122,6 +158,23 @@ program
   .addOption(option('--limit <time>', 'fail a step that takes longer', atLeast('1', parseSeconds), '15m'))
   .option('--out <directory>', 'where results.json and the charts go', defaultOut)
   .action(runComparison);
+
+const ageingNames = Object.keys(ageings) as AgeingName[];
+const flashSize: Parser<number> = (text) => (text === 'none' ? 0 : atLeast('4M', parseSize)(text));
+
+program
+  .command('energy')
+  .description('replay a synthetic trace on modelled disks, in virtual time')
+  .addOption(option('--ageing <names>', 'how reads fall with age', listOf(oneOf(ageingNames)), ageingNames.join(',')))
+  .addOption(option('--max-awake <percents>', 'the values to sweep', listOf(parsePercent), '100,75,50,25'))
+  .addOption(option('--cache <size>', 'RAM cache', atLeast('4M', parseSize), sizeName(layoutDefaults.cacheBytes)))
+  .addOption(option('--flash <sizes>', 'flash caches to try', listOf(flashSize), 'none,1G'))
+  .addOption(option('--idle <time>', 'the mount option', parseSeconds, String(layoutDefaults.idleSeconds)))
+  .addOption(option('--spinups <count>', 'the mount option', parseCount, String(layoutDefaults.spinUpsPerDay)))
+  .addOption(option('--disks <count>', 'disks in the pool', positive, String(maxDisks)))
+  .addOption(option('--seed <number>', 'picks the trace', parseCount, String(paperShape.seed)))
+  .option('--out <directory>', 'where energy.json and energy.svg go', defaultOut)
+  .action(runEnergy);
 
 program
   .command('charts')

@@ -2,6 +2,9 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { barChart, chartNameOf } from './bar-chart.js';
+import { energyChart } from './energy/chart.js';
+import { energyReport } from './energy/report.js';
+import type { EnergyResults } from './energy/sweep.js';
 import { reportOf } from './report.js';
 import { summarize, type Results } from './results.js';
 
@@ -20,4 +23,9 @@ export function present(results: Results, folder: string): void {
   for (const table of summarize(results.samples)) {
     if (table.rows.length > 1) save(folder, chartNameOf(table), barChart(table));
   }
+}
+
+export function presentEnergy(results: EnergyResults, folder: string): void {
+  console.log(energyReport(results));
+  save(folder, 'energy.svg', energyChart(results));
 }

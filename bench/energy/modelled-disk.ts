@@ -1,0 +1,99 @@
+// A disk in virtual time that keeps its own account of energy, whatever the engine believes.
+// Calls run in order. Any of them wakes a disk in standby, and waits for the whole spin-up.
+import { blockBytes, type Disk } from '../../layout/disk.js';
+import type { Clock } from '../../layout/host.js';
+
+/** The figures of the LFS power paper. */
+export const watts = { on: 12.8, standby: 7.2, spinningUp: 13.2 };
+export const spinUpMs = 6000;
+
+export interface Mechanics {
+  /** The price of a call that does not begin where the last one ended. */
+  readonly positioningMs: number;
+  readonly bytesPerMs: number;
+}
+
+/** A mean seek, and half a turn at 7200 rpm. */
+export const hardDisk: Mechanics = { positioningMs: 8.5 + 4.2, bytesPerMs: 150_000 };
+export const flashDrive: Mechanics = { positioningMs: 0.1, bytesPerMs: 500_000 };
+
+export class ModelledDisk implements Disk {
+  readonly kind = 'device';
+  spinUps = 0;
+
+  private position = 0;
+  private freeAtMs = 0;
+  private readyAtMs = 0;
+  private stoppedAtMs: number | undefined;
+  private standbyMs = 0;
+
+  constructor(
+    readonly path: string,
+    readonly sizeBytes: number,
+    private readonly mechanics: Mechanics,
+    private readonly clock: Clock,
+    /** By block number. The buffers never change, so copies of the disk share them. */
+    private readonly blocks = new Map<number, Buffer>(),
+  ) {}
+
+  copyOn(clock: Clock): ModelledDisk {
+    return new ModelledDisk(this.path, this.sizeBytes, this.mechanics, clock, new Map(this.blocks));
+  }
+
+  /** Used since time 0. */
+  get joules(): number {
+    const now = this.clock.now();
+    const standbyMs = this.standbyMs + (now - (this.stoppedAtMs ?? now));
+    const spinningUpMs = this.spinUps * spinUpMs - Math.max(0, this.readyAtMs - now);
+    const onMs = now - standbyMs - spinningUpMs;
+    return (onMs * watts.on + standbyMs * watts.standby + spinningUpMs * watts.spinningUp) / 1000;
+  }
+
+  /** Like the ATA command, it takes its turn. A call that comes meanwhile finds the disk still turning. */
+  async standBy(): Promise<void> {
+    if (this.freeAtMs > this.clock.now()) await this.until(this.freeAtMs);
+    if (this.freeAtMs <= this.clock.now()) this.stoppedAtMs ??= this.clock.now();
+  }
+
+  read(offset: number, into: Buffer): Promise<void> {
+    for (let at = 0; at < into.length; at += blockBytes) {
+      const block = this.blocks.get((offset + at) / blockBytes);
+      if (block) block.copy(into, at);
+      else into.fill(0, at, at + blockBytes);
+    }
+    return this.transfer(offset, into.length);
+  }
+
+  write(offset: number, from: Buffer): Promise<void> {
+    const copy = Buffer.from(from);
+    for (let at = 0; at < copy.length; at += blockBytes) {
+      this.blocks.set((offset + at) / blockBytes, copy.subarray(at, at + blockBytes));
+    }
+    return this.transfer(offset, from.length);
+  }
+
+  /** Writes have paid for reaching the platter already. */
+  flush(): Promise<void> {
+    return this.transfer(this.position, 0);
+  }
+
+  async close(): Promise<void> {}
+
+  private transfer(offset: number, bytes: number): Promise<void> {
+    const now = this.clock.now();
+    if (this.stoppedAtMs !== undefined) {
+      this.standbyMs += now - this.stoppedAtMs;
+      this.stoppedAtMs = undefined;
+      this.spinUps++;
+      this.freeAtMs = this.readyAtMs = now + spinUpMs;
+    }
+    const { positioningMs, bytesPerMs } = this.mechanics;
+    this.freeAtMs = Math.max(this.freeAtMs, now) + (offset === this.position ? 0 : positioningMs) + bytes / bytesPerMs;
+    this.position = offset + bytes;
+    return this.until(this.freeAtMs);
+  }
+
+  private until(ms: number): Promise<void> {
+    return new Promise((done) => this.clock.after(ms - this.clock.now(), done));
+  }
+}
