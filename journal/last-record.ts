@@ -37,7 +37,11 @@ export async function reconcile(
   // The copy that the probe saw may fail to read now. If only bad ones are left, the record never arrived whole.
   const complete = async (offsets: number[], bytes: number, verify: Verifier): Promise<boolean> => {
     let sawCopy = false;
-    return (await recover(offsets, bytes, (copy) => (sawCopy = true) && verify(copy))) || !sawCopy;
+    const noteAndVerify: Verifier = (copy) => {
+      sawCopy = true;
+      return verify(copy);
+    };
+    return (await recover(offsets, bytes, noteAndVerify)) || !sawCopy;
   };
   return (
     (await complete(overflows, overflowBytes, (it) => envelopes.mac(it) === header.overflowMac)) &&
