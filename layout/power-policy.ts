@@ -18,6 +18,8 @@ export interface DiskActivity {
 /** Even a disk over `maxAwakePercent` gets this long to finish a burst of reads. */
 const graceMs = 5000;
 const maxBackOffs = 4;
+/** Of the daily budget. A busy hour could spend it all, and the disk would then turn through the quiet that follows. */
+const surplusBudgetShare = 0.5;
 
 /** The positions in `disks` of those to stop now. */
 export function chooseSleepers(disks: readonly DiskActivity[], options: PowerOptions): number[] {
@@ -36,6 +38,7 @@ export function chooseSleepers(disks: readonly DiskActivity[], options: PowerOpt
     .filter((disk) => !idle.includes(disk))
     .sort((a, b) => Number(b.head) - Number(a.head) || b.heat - a.heat)
     .slice(allowed)
+    .filter((disk) => disk.recentSpinUps < surplusBudgetShare * options.spinUpsPerDay)
     .filter((disk) => options.idleSeconds > 0 && !disk.head && rested(disk, graceMs));
   return [...idle, ...surplus].map((disk) => disks.indexOf(disk));
 }
