@@ -11,8 +11,8 @@ import type { Sweep } from './sweep.js';
 const writeBytes = 1 << 20;
 const maxWriteBytes = 8 << 20;
 const maxWritesInFlight = 4;
-/** A smaller write stays in RAM, since it is cheap to keep and its files are likely to be read. */
-const keptWriteBytes = 256 << 10;
+/** Small files stay in RAM: the kernel does not cache a page that was written in part, so it will ask for them. */
+const keptBytesPerList = 256 << 10;
 
 /** What one write carries for one sweep. */
 interface Cargo {
@@ -94,7 +94,7 @@ export class BulkWriter {
   private async deliver(parcel: Parcel, cargo: Cargo[], earlier: Promise<void> | undefined): Promise<void> {
     const { committer, chain, head } = this.engine;
     const { link } = parcel;
-    await parcel.write('bulk', parcel.bytes <= keptWriteBytes);
+    await parcel.write('bulk', parcel.bytes <= cargo.length * keptBytesPerList);
     const onHead = link === chain.head;
     if (!onHead) await link.flush('bulk');
     await earlier;
