@@ -4,10 +4,11 @@ import { DozeError } from '../layout/errors.js';
 import { linkNumberOf } from '../layout/geometry.js';
 import type { Administration, Placement, PoolStatus, Progress, ScrubReport } from './administration.js';
 import { Chore } from './chore.js';
-import { addDisks, refreshStale, removeDisks, replaceDisk } from './disk-changes.js';
+import { addDisks, removeDisks, replaceDisk } from './disk-changes.js';
 import type { Engine } from './engine.js';
 import { lengthOf } from './extent.js';
 import type { Id } from './keys.js';
+import { refreshStale } from './mirror-refresh.js';
 import { scrub } from './scrub.js';
 import { statusOf } from './status.js';
 import { extentsOfList } from './summary.js';
@@ -18,6 +19,8 @@ export class Administrator implements Administration {
   private closed: Promise<void> | undefined;
 
   constructor(private readonly engine: Engine) {
+    // So that the anchor knows, and the dropped member is refused even without its partner.
+    engine.chain.onDrop = () => engine.checkpointer.poke();
     engine.housekeeper.start();
     engine.power.start();
     engine.head.chore.poke();
@@ -46,7 +49,7 @@ export class Administrator implements Administration {
   }
 
   clean(sort: boolean, progress: Progress): Promise<void> {
-    const { writeback, committer, cutter, sorter, logs, cleaner, head, checkpointer, chain } = this.engine;
+    const { writeback, committer, cutter, sorter, drainer, cleaner, head, checkpointer, chain } = this.engine;
     return this.job('cleaning', async () => {
       this.engine.throwIfStopping();
       await writeback.storeAll();
@@ -57,7 +60,7 @@ export class Administrator implements Administration {
       const total = logged.reduce((sum, bytes) => sum + bytes, 0);
       let done = 0;
       for (const link of chain.links) {
-        await logs.drainAll(link, {
+        await drainer.drainAll(link, {
           moved: (it) => progress('draining', Math.min(total, (done += lengthOf(it))), total),
         });
       }

@@ -12,6 +12,7 @@ import { Cleaner } from './cleaner.js';
 import { CommittedIndex } from './committed-index.js';
 import { Committer } from './committer.js';
 import { Cutter } from './cutter.js';
+import { Drainer } from './drainer.js';
 import type { Envelopes } from './envelope.js';
 import { HeadKeeper } from './head-keeper.js';
 import { Housekeeper } from './housekeeper.js';
@@ -52,6 +53,7 @@ export class Engine {
   readonly reader: ListReader;
   readonly mover: Mover;
   readonly logs: LogKeeper;
+  readonly drainer: Drainer;
   readonly head: HeadKeeper;
   readonly cleaner: Cleaner;
   readonly sorter: Sorter;
@@ -83,6 +85,7 @@ export class Engine {
     this.reader = new ListReader(this);
     this.mover = new Mover(this);
     this.logs = new LogKeeper(this);
+    this.drainer = new Drainer(this);
     this.head = new HeadKeeper(this);
     this.cleaner = new Cleaner(this);
     this.sorter = new Sorter(this);

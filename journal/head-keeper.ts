@@ -8,6 +8,8 @@ import type { Id } from './keys.js';
 
 /** The next link is woken when the head will fill within this time, which covers a slow spin-up. */
 const wakeAheadMs = 20_000;
+/** But not with more than this share of it free, or on a small disk every burst would do it. */
+const wakeShare = 0.2;
 const smoothing = 0.1;
 /** Commits wait while the head moves, so a larger backlog is checkpointed first. */
 const maxEntriesAtMove = 1024;
@@ -44,7 +46,7 @@ export class HeadKeeper {
     this.msPerSegment += smoothing * (Math.min(wakeAheadMs, clock.now() - this.lastOpenedMs) - this.msPerSegment);
     this.lastOpenedMs = clock.now();
     const segmentsLeft = (head.areas.freeBytes - this.keptBytes(head)) / head.geometry.segmentBytes;
-    if (segmentsLeft * this.msPerSegment > wakeAheadMs) return;
+    if (segmentsLeft * this.msPerSegment > wakeAheadMs || segmentsLeft > wakeShare * head.geometry.segments) return;
     const next = this.successor();
     if (next) void this.engine.track(next.wake());
     if (next && this.isFull(head)) this.chore.poke();

@@ -103,10 +103,10 @@ export class Housekeeper {
   }
 
   private async drainWhile(condition: () => boolean): Promise<void> {
-    const { logs, chain, checkpointer } = this.engine;
-    const before = logs.drainedBytes;
-    await logs.drainAll(chain.head, { proceed: async () => condition() });
-    if (logs.drainedBytes > before) await checkpointer.request();
+    const { drainer, chain, checkpointer } = this.engine;
+    const before = drainer.drainedBytes;
+    await drainer.drainAll(chain.head, { proceed: async () => condition() });
+    if (drainer.drainedBytes > before) await checkpointer.request();
   }
 
   private inWindow(): boolean {

@@ -1,5 +1,5 @@
-// Keeps the head's logs usable: chooses one for each record, swaps a hot one, drains when they run short,
-// and resets the dead ones. A log is written again from its start only after an anchor says that it is empty.
+// Keeps the head's logs usable: chooses one for each record, and says when one is swapped, drained or reset.
+// A log is written again from its start only after an anchor says that it is empty.
 import type { Log } from '../layout/areas.js';
 import type { Place } from '../layout/chain.js';
 import { DozeError } from '../layout/errors.js';
@@ -7,11 +7,8 @@ import type { Link } from '../layout/link.js';
 import { maxBlobDataBytes } from './blob.js';
 import { Chore } from './chore.js';
 import type { Engine } from './engine.js';
-import { lengthOf, type Extent } from './extent.js';
-import { coldestLog, logsToDrain, nearestLog, roomIn, swapShare } from './log-policy.js';
-import type { Move } from './mover.js';
+import { coldestLog, nearestLog, roomIn, swapShare } from './log-policy.js';
 import { maxRecordBytes } from './record.js';
-import { readSummary, type Candidate } from './summary.js';
 
 /** A stream that moved the arm this lately will bring it back. */
 const focusMs = 500;
@@ -20,15 +17,9 @@ const resetBelow = 0.5;
 const drainBelow = 0.3;
 /** So much is won at a time, so that checkpoints do not come one on another. */
 const stepShare = 0.15;
-/** Drained together, so that a file's pieces in them end up side by side. */
-const maxDrainCandidates = 65_536;
-/** Each try at a log that holds damaged data scans the index, but the damage may have passed. */
-const retryStuckMs = 3_600_000;
 
 export class LogKeeper {
   swaps = 0;
-  drainedBytes = 0;
-  oDurDrainedBytes = 0;
   readonly chore: Chore;
   readonly swapChore: Chore;
 
@@ -39,8 +30,6 @@ export class LogKeeper {
   private swapping: Log | undefined;
   /** A record found no log with room. */
   private full = false;
-  /** Logs with data that could not be read: how much lived there then, and when. */
-  private readonly stuck = new WeakMap<Log, { liveBytes: number; atMs: number }>();
 
   constructor(private readonly engine: Engine) {
     this.chore = new Chore(engine, 'Draining the logs', () => this.replenish());
@@ -93,9 +82,9 @@ export class LogKeeper {
     await this.chore.run();
     if (head.areas.logs.some((log) => log.cursor === 0)) return;
     this.engine.segments.swapped.close();
-    await this.drain(head, this.drainable(head, true).slice(0, 2), { withODur: true });
+    await this.engine.drainer.drain(head, this.engine.drainer.drainable(head, true).slice(0, 2), { withODur: true });
     await this.engine.checkpointer.request();
-    if (head.areas.logs.every((log) => this.isStuck(head, log))) {
+    if (head.areas.logs.every((log) => this.engine.drainer.isStuck(head, log))) {
       throw new DozeError('ENOSPC', 'The logs hold data that cannot be moved; run dozefs scrub');
     }
   }
@@ -113,26 +102,6 @@ export class LogKeeper {
       }
       return dead;
     });
-  }
-
-  /** Drains all of a link's logs but their O_DUR data. */
-  drainAll(link: Link, extras: Partial<Move> = {}): Promise<void> {
-    if (this.engine.segments.swapped.link === link) this.engine.segments.swapped.close();
-    const { areas } = link;
-    return this.drain(
-      link,
-      areas.logs.filter((log) => areas.live[log.area] > log.oDurBytes && !this.isStuck(link, log)),
-      extras,
-    );
-  }
-
-  private isStuck({ areas }: Link, log: Log): boolean {
-    const stuck = this.stuck.get(log);
-    return stuck?.liveBytes === areas.live[log.area] && this.engine.clock.now() - stuck.atMs < retryStuckMs;
-  }
-
-  private drainable(link: Link, withODur: boolean): Log[] {
-    return logsToDrain(link.areas, withODur).filter((log) => !this.isStuck(link, log));
   }
 
   private streaming(): boolean {
@@ -156,65 +125,13 @@ export class LogKeeper {
     if (full ? deadShare() === 0 : room + deadShare() < drainBelow) {
       segments.swapped.close();
       const count = Math.ceil(stepShare * logs.length);
-      const plain = this.drainable(head, false).filter((log) => full || log !== this.latest);
+      const plain = this.engine.drainer.drainable(head, false).filter((log) => full || log !== this.latest);
       const withODur = full && plain.length === 0;
-      const victims = (withODur ? this.drainable(head, true) : plain).slice(0, count);
-      await this.drain(head, victims, { withODur, priority: 'bulk' });
+      const victims = (withODur ? this.engine.drainer.drainable(head, true) : plain).slice(0, count);
+      await this.engine.drainer.drain(head, victims, { withODur, priority: 'bulk' });
     }
     const dead = deadShare();
     if (dead >= stepShare || (dead > 0 && (full || room < drainBelow))) await checkpointer.request();
-  }
-
-  private async drain(link: Link, logs: Log[], extras: Partial<Move> & { withODur?: boolean }): Promise<void> {
-    const { mover, segments, chain } = this.engine;
-    const move = mover.toLink(segments.drained, () => chain.head, {
-      ...extras,
-      accept: (extent) => extras.withODur === true || !extent.oDur,
-      moved: (extent) => {
-        this.drainedBytes += lengthOf(extent);
-        if (extent.oDur) this.oDurDrainedBytes += lengthOf(extent);
-        extras.moved?.(extent);
-      },
-    });
-    const left = (log: Log): number => link.areas.live[log.area] - (extras.withODur ? 0 : log.oDurBytes);
-    return this.empty(link, logs, move, left);
-  }
-
-  private async empty(link: Link, logs: Log[], move: Move, bytesLeft: (log: Log) => number): Promise<void> {
-    const { mover, committer, chain, clock } = this.engine;
-    for (const rest = logs.toSorted((a, b) => b.start - a.start); rest.length > 0;) {
-      const cursors = new Map<Log, number>();
-      let candidates: Candidate[] = [];
-      for (let log; candidates.length < maxDrainCandidates && (log = rest.pop());) {
-        if (move.proceed && !(await move.proceed(0))) return;
-        const { cursor } = log;
-        // A log that a swap or a record is filling has blobs that are not on disk yet.
-        if (!link.areas.pinned(log.area)) cursors.set(log, cursor);
-        await committer.sealedWritten;
-        candidates = candidates.concat(
-          await readSummary(this.engine, link.addressOfArea(log.area), cursor, move.priority),
-        );
-      }
-      const unreadable = await mover.move(candidates, move);
-      if (!unreadable) return;
-      const missed = [...cursors].filter(
-        ([log, cursor]) => log.cursor === cursor && !link.areas.pinned(log.area) && bytesLeft(log) > 0,
-      );
-      if (missed.length === 0) continue;
-      const accept = (extent: Extent): boolean => {
-        const place = chain.placeOf(extent.blob.address);
-        return (
-          place.link === link && missed.some(([log]) => log.area === place.area) && move.accept?.(extent) !== false
-        );
-      };
-      if (!(await mover.moveByIndex({ ...move, accept }))?.length) continue;
-      for (const [log] of missed.filter(([it]) => bytesLeft(it) > 0)) {
-        if (!this.stuck.has(log)) {
-          chain.host.warn(`A log on ${link.name} cannot be drained, as some of it is damaged; run dozefs scrub`);
-        }
-        this.stuck.set(log, { liveBytes: link.areas.live[log.area], atMs: clock.now() });
-      }
-    }
   }
 
   /** Moves what lives in the hot log to a cold one, so that the room near the arm can be used again. */
@@ -231,7 +148,7 @@ export class LogKeeper {
     try {
       await this.engine.committer.flush();
       const move = { stream: segments.swapped, nextArea: () => this.takeColdLog(), priority: 'background' } as const;
-      await this.empty(head, [hot], move, (log) => head.areas.live[log.area]);
+      await this.engine.drainer.empty(head, [hot], move, (log) => head.areas.live[log.area]);
       this.swaps++;
       await checkpointer.request();
     } finally {

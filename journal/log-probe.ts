@@ -1,5 +1,6 @@
 // Reads the records in one log, for recovery. Any copy on any side of a mirror will do.
 import type { Log } from '../layout/areas.js';
+import type { BufferPool } from '../layout/buffer-pool.js';
 import { blockBytes } from '../layout/disk.js';
 import { addressOf } from '../layout/geometry.js';
 import type { Link } from '../layout/link.js';
@@ -60,6 +61,12 @@ export class LogProbe {
     }
     this.blind ||= this.at + headersBytes <= this.end && this.allUnreadable([this.at, this.at + blockBytes]);
     return found;
+  }
+
+  /** Writing makes a bad sector readable, so that the next recovery does not take it for a new loss. */
+  async blankEnd(buffers: BufferPool): Promise<void> {
+    if (this.at + headersBytes > this.end) return;
+    await buffers.lend(headersBytes, (blocks) => this.link.write(this.at, blocks.fill(0), 'commit'));
   }
 
   /** The run ends at what looks like a record with no good header, rather than at blank or stale blocks. */

@@ -59,7 +59,7 @@ async function restore(engine: Engine, anchor: Anchor): Promise<void> {
   if (lost > 0) {
     const what = `A commit record on ${chain.head.name} is damaged, and the changes in it and after it cannot be recovered`;
     if (!options.acceptLoss) {
-      engine.damage = `${what}; the pool is read-only until it is mounted with -o accept_loss`;
+      engine.damage = `${what}; the pool is read-only. Check the disk and mount again, or give those changes up with -o accept_loss`;
       chain.readOnly = true;
     }
     chain.host.warn(engine.damage ?? `${what}; going on without them`);

@@ -15,7 +15,7 @@ export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number
 
   const records = new Map<number, FoundRecord>();
   let highest = 0;
-  let blind = false;
+  const blind: LogProbe[] = [];
   let latest: { probe: LogProbe; sequence: number } | undefined;
   const noteHeaders = (headers: RecordHeader[]): void => {
     for (const { sequence, epoch } of headers) if (epoch === anchor.epoch) highest = Math.max(highest, sequence);
@@ -29,7 +29,7 @@ export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number
       if (sequence > (latest?.sequence ?? 0)) latest = { probe, sequence };
       noteHeaders([record.header]);
     }
-    blind ||= probe.blind;
+    if (probe.blind) blind.push(probe);
     noteHeaders(await probe.strays(await probe.endsInDamage()));
   }
   noteHeaders((await latest?.probe.strays(true)) ?? []);
@@ -40,8 +40,9 @@ export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number
     if (record.header.sequence > lastAcknowledged && !(await reconcile(engine, head, record))) break;
     apply(engine, record, record.metadata);
   }
+  if (engine.options.acceptLoss && chain.writable) for (const probe of blind) await probe.blankEnd(chain.buffers);
   // What could not be read may have been the next record.
-  return Math.max(Number(blind), lastAcknowledged - committer.sequence);
+  return Math.max(blind.length, lastAcknowledged - committer.sequence);
 }
 
 function apply(engine: Engine, { header, log, offset }: FoundRecord, packed: string): void {

@@ -61,7 +61,7 @@ function problemOf({ state, path, link }: DiskStatus): string[] {
 }
 
 export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
-  const { chain, logs, cleaner, sorter, store, syncLatencies: syncs, writeback, blobs } = engine;
+  const { chain, logs, drainer, cleaner, sorter, store, syncLatencies: syncs, writeback, blobs } = engine;
   const { nodes } = engine.index.tree;
   const disks = chain.links.flatMap((link) =>
     link.columns.flatMap(({ members }) =>
@@ -92,8 +92,8 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
       oDurBytes: sum(allLogs, (log) => log.oDurBytes),
       loggedBytes: writeback.loggedBytes,
       swaps: logs.swaps,
-      drainedBytes: logs.drainedBytes,
-      oDurDrainedBytes: logs.oDurDrainedBytes,
+      drainedBytes: drainer.drainedBytes,
+      oDurDrainedBytes: drainer.oDurDrainedBytes,
       diedUndrainedBytes: engine.usage.diedInLogBytes,
     },
     cleaner: {

@@ -22,6 +22,7 @@ export class Chain implements Surroundings {
   head!: Link;
   /** The first write that failed for good. Nothing is acknowledged after it. */
   failure: DozeError | undefined;
+  onDrop: () => void = () => {};
   onFailure: (failure: DozeError) => void = () => {};
 
   private byNumber: (Link | undefined)[] = [];

@@ -23,6 +23,8 @@ export interface Surroundings {
   readonly writable: boolean;
   /** Ids of the disks that a column went on without. */
   readonly staleDisks: Set<number>;
+  /** A mirror has lost a member. */
+  onDrop(): void;
   /** A write or flush failed with no good copy left. */
   fail(error: DozeError): void;
 }
@@ -152,6 +154,7 @@ export class Column {
       member.state = 'failed';
       dropped = true;
       onDrop?.();
+      this.surroundings.onDrop();
       this.surroundings.host.warn(`A mirror is degraded because ${cause}; run dozefs disk replace`);
     };
     const work = members.map((member) => io(member).catch((error: unknown) => drop(member, error)));

@@ -26,7 +26,7 @@ export interface PrepareOptions {
   sizeBytes?: number;
   /** Overwrite whatever the disks hold. */
   force?: boolean;
-  /** This pool's labels need no `force`: an interrupted `disk add` leaves them. */
+  /** This pool's labels need no `force`: an interrupted `disk add` leaves them. A diverged member does. */
   ownUuid?: string;
 }
 
@@ -108,7 +108,7 @@ async function endsAreBlank(disk: Disk): Promise<boolean> {
 
 async function refuseContents(disk: Disk, ownUuid: string | undefined): Promise<void> {
   const pool = await identify(disk, systemHost());
-  if (pool && pool.uuid === ownUuid) return;
+  if (pool && pool.uuid === ownUuid && !pool.ranAlone) return;
   let contents = pool ? `part of the dozefs pool ${pool.label || pool.uuid}` : await signatureOn(disk);
   if (!contents && !(await endsAreBlank(disk))) contents = 'data';
   if (contents) throw new DozeError('EEXIST', `${disk.path} already holds ${contents}; --force erases it`);

@@ -150,11 +150,14 @@ export interface DiskIdentity {
   link: number;
   diskId: number;
   sizeBytes: number;
+  /** A mirror member that was written without its partner, so it may hold data that no other disk has. */
+  ranAlone: boolean;
 }
 
 export async function identify(disk: Disk, host: Host): Promise<DiskIdentity | undefined> {
   const found = await readLabel(disk, host);
   if (!found) return undefined;
-  const { pool, link, diskId, sizeBytes } = found.label;
-  return { uuid: uuidText(pool), label: nameText(pool), link: link.number, diskId, sizeBytes };
+  const { pool, link, diskId, sizeBytes, roster } = found.label;
+  const ranAlone = pool.copies > 1 && roster.length === 1 && roster[0] === diskId;
+  return { uuid: uuidText(pool), label: nameText(pool), link: link.number, diskId, sizeBytes, ranAlone };
 }

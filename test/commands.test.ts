@@ -212,6 +212,10 @@ mountTest('a mirror mounts degraded without a listed disk, and says so until it 
   const degraded = await tryDozefs('status', pool.mountpoint);
   t.is(degraded.status, 2);
   t.regex(degraded.stdout, /degraded[^]*\(missing\)/);
+  // A member that was written alone may hold the only copy of something.
+  const diverged = join(pool.folder, 'diverged.img');
+  copyFileSync(pool.disks[1], diverged);
+  t.regex((await tryDozefs('disk', 'replace', pool.mountpoint, diverged)).stderr, /--force erases it/);
   await dozefs('disk', 'replace', '--size', '32M', pool.mountpoint, pool.disks[0]);
   t.is((await tryDozefs('status', pool.mountpoint)).status, 0);
 });

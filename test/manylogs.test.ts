@@ -181,7 +181,7 @@ test('O_DUR data is drained only when every log is full, and full logs fail no w
   let allWereFull = false;
   pool.host.clock.betweenSteps = () => {
     allWereFull ||= logs.every((log) => log.cursor > 256 * KiB);
-    if (!allWereFull && pool.engine.logs.oDurDrainedBytes > 0) t.fail('drained while a log had room');
+    if (!allWereFull && pool.engine.drainer.oDurDrainedBytes > 0) t.fail('drained while a log had room');
   };
   await pool.putMany('wal', 200, 100 * KiB, oDur);
   t.true(pool.status.logs.oDurDrainedBytes > 0);
