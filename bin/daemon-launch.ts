@@ -23,9 +23,16 @@ export type StartReport = { warning: string } | { failure: string } | { mounted:
 /**
  * Requests leave short-lived garbage, which a young generation of 3 x 16 MiB takes without promoting it. The old one
  * grows by at most half between collections (V8 would allow 4 x), which keeps the default daemon under 512 MiB
- * resident, yet puts no hard limit in the way of a large `cache=`.
+ * resident, yet puts no hard limit in the way of a large `cache=`. The last two flags shorten the slow spell
+ * after mounting, before the optimizer has caught up.
  */
-export const daemonV8Flags = ['--min-semi-space-size=16', '--max-semi-space-size=16', '--heap-growing-percent=50'];
+export const daemonV8Flags = [
+  '--min-semi-space-size=16',
+  '--max-semi-space-size=16',
+  '--heap-growing-percent=50',
+  '--always-sparkplug',
+  '--no-lazy-feedback-allocation',
+];
 
 const stopSignals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 const stderrFd = 2;

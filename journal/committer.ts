@@ -15,9 +15,12 @@ import type { Engine } from './engine.js';
 import { encodeMetadata, encodeRecord, headersBytes, maxRecordBytes, recordBytesFor, type Sequence } from './record.js';
 import { Signal } from './signal.js';
 
-const maxPendingBytes = 256 << 10;
-/** Covers an entry's lengths, or an area's usage. */
-const framingBytes = 16;
+/** Metadata that may wait for a record. Each record costs a stream two flushes, so they should be few. */
+const maxPendingBytes = 512 << 10;
+/** A record is started this early, so that callers seldom reach the limit. */
+const commitShare = 3 / 4;
+/** Covers an entry's lengths, and its part in the usage of areas. */
+const framingBytes = 8;
 
 /** A record that has its place, and takes data until it is sealed. */
 interface Draft {
@@ -75,7 +78,7 @@ export class Committer {
   note(key: Bytes, value: Changed): void {
     const { size } = this.pending;
     if (this.pending.set(key, value).size > size) this.pendingBytes += key.length + (value?.length ?? 0) + framingBytes;
-    if (this.pendingBytes > this.pendingLimitBytes / 2 && !this.durable.awaited) void this.request();
+    if (this.pendingBytes > commitShare * this.pendingLimitBytes && !this.durable.awaited) void this.request();
   }
 
   /** Throws a Wait while the next record is full. */

@@ -4,20 +4,39 @@ import type { Cursor } from './delta.js';
 import type { Node, Pointer } from './node.js';
 import type { NodeCache } from './node-cache.js';
 
+/** A leaf, and the keys that it answers for. */
+interface Finger {
+  readonly root: Pointer | undefined;
+  readonly leaf: Node;
+  readonly firstKey: Bytes;
+  readonly nextKey: Bytes | undefined;
+}
+
 export class Tree {
+  /** The last two leaves used. Operations tend to go back and forth between a directory and its files. */
+  private latest: Finger | undefined;
+  private earlier: Finger | undefined;
+
   constructor(
     readonly nodes: NodeCache,
     public root: Pointer | undefined,
   ) {}
 
   get(key: Bytes): Bytes | undefined {
-    if (!this.root) return undefined;
-    for (let node = this.nodes.get(this.root); ;) {
-      const nth = node.floor(key);
-      if (nth < 0) return undefined;
-      if (node.pointer.level === 0) return node.compare(nth, key) === 0 ? node.valueAt(nth) : undefined;
-      node = this.nodes.get(node.childAt(nth));
-    }
+    const leaf = this.leafFor(key)?.leaf;
+    const nth = leaf ? leaf.floor(key) : -1;
+    return nth >= 0 && leaf?.compare(nth, key) === 0 ? leaf.valueAt(nth) : undefined;
+  }
+
+  leafFor(key: Bytes): Finger | undefined {
+    const { latest, earlier, root } = this;
+    if (covers(latest, root, key)) return latest;
+    const found = covers(earlier, root, key) ? undefined : this.descend(key, 0);
+    if (!root) return undefined;
+    const leaf = found && this.nodes.get(found.pointer);
+    this.latest = leaf ? { root, leaf, firstKey: leaf.keyAt(0), nextKey: found.nextKey } : earlier;
+    this.earlier = latest;
+    return this.latest;
   }
 
   /** The pointer at `level` whose node covers `key`, and the least key of the next such node. */
@@ -39,6 +58,11 @@ export class Tree {
   cursor(from: Bytes, to: Bytes): Cursor {
     return new TreeCursor(this, from, to);
   }
+}
+
+function covers(finger: Finger | undefined, root: Pointer | undefined, key: Bytes): boolean {
+  if (!finger || finger.root !== root) return false;
+  return finger.firstKey <= key && (finger.nextKey === undefined || key < finger.nextKey);
 }
 
 class TreeCursor implements Cursor {
@@ -68,9 +92,9 @@ class TreeCursor implements Cursor {
   private settle(): void {
     while (!this.leaf || this.at >= this.leaf.count) {
       const from = this.nextKey;
-      const found = from !== undefined && from < this.to ? this.tree.descend(from, 0) : undefined;
+      const found = from !== undefined && from < this.to ? this.tree.leafFor(from) : undefined;
       if (from === undefined || !found) return void (this.key = undefined);
-      this.leaf = this.tree.nodes.get(found.pointer);
+      this.leaf = found.leaf;
       this.nextKey = found.nextKey;
       const floor = this.leaf.floor(from);
       this.at = floor >= 0 && this.leaf.compare(floor, from) === 0 ? floor : floor + 1;

@@ -1,7 +1,7 @@
 // File data that waits in memory: for each list, sorted pieces that do not overlap. The bytes lie in slabs,
 // which are filled front to back and reused when no piece refers to them.
 import type { Id } from './keys.js';
-import { partitionPoint } from './search.js';
+import { RangeSet, type Linked } from './range-set.js';
 
 const slabBytes = 256 << 10;
 /** Bounds the memory of very small writes. */
@@ -14,12 +14,10 @@ interface Slab {
   users: number;
 }
 
-interface Piece {
-  start: number;
-  end: number;
+interface Piece extends Linked<Piece> {
   readonly slab: Slab;
   /** Where `start` lies in the slab. */
-  at: number;
+  readonly at: number;
   /** Copied into a write that has not landed. It is still the newest version of its bytes. */
   flying: boolean;
 }
@@ -62,7 +60,7 @@ export class WriteBuffer {
 export class BufferedList {
   bytes = 0;
   oDur = false;
-  private readonly pieces: Piece[] = [];
+  private readonly pieces = new RangeSet<Piece>();
 
   constructor(
     readonly list: Id,
@@ -72,25 +70,25 @@ export class BufferedList {
   ) {}
 
   get end(): number {
-    return this.pieces.length > 0 ? this.pieces[this.pieces.length - 1].end : 0;
+    return this.pieces.last?.end ?? 0;
   }
 
   write(offset: number, data: Buffer): void {
+    const { pieces } = this;
     const end = offset + data.length;
-    const around = this.pieces.at(this.firstAfter(offset));
-    if (around && !around.flying && around.start <= offset && end <= around.end) {
-      data.copy(around.slab.bytes, around.at + offset - around.start);
+    let last = pieces.floor(offset);
+    if (last && !last.flying && end <= last.end) {
+      data.copy(last.slab.bytes, last.at + offset - last.start);
       return;
     }
-    let position = around && around.start < end ? this.remove(offset, end, false) : this.firstAfter(offset);
+    if ((pieces.from(offset, last)?.start ?? end) < end) last = this.remove(offset, end, false);
     for (let start = offset; start < end;) {
       const slab = this.buffer.slab();
       const length = data.copy(slab.bytes, slab.filled, start - offset);
-      const last = position > 0 ? this.pieces[position - 1] : undefined;
       if (last?.slab === slab && last.end === start && !last.flying && last.at + start - last.start === slab.filled) {
         last.end += length;
       } else {
-        this.insert(position++, { start, end: start + length, slab, at: slab.filled, flying: false });
+        last = this.insert({ start, end: start + length, next: undefined, slab, at: slab.filled, flying: false }, last);
       }
       slab.filled += length;
       start += length;
@@ -100,19 +98,16 @@ export class BufferedList {
 
   /** The first run of buffered bytes from `from` on, of at most `maxBytes`. */
   runFrom(from: number, maxBytes: number): { start: number; end: number } | undefined {
-    let position = this.firstAfter(from);
-    if (position === this.pieces.length) return undefined;
-    const start = Math.max(from, this.pieces[position].start);
-    let { end } = this.pieces[position];
-    while (end - start < maxBytes && this.pieces.at(++position)?.start === end) end = this.pieces[position].end;
-    return { start, end: Math.min(end, start + maxBytes) };
+    let piece = this.pieces.from(from);
+    if (!piece) return undefined;
+    const start = Math.max(from, piece.start);
+    while (piece.end - start < maxBytes && piece.next?.start === piece.end) piece = piece.next;
+    return { start, end: Math.min(piece.end, start + maxBytes) };
   }
 
   /** Copies what is buffered of `from..to`, with `from` going to `at`. */
   copy(from: number, to: number, into: Buffer, at: number): void {
-    for (let position = this.firstAfter(from); position < this.pieces.length; position++) {
-      const piece = this.pieces[position];
-      if (piece.start >= to) return;
+    for (let piece = this.pieces.from(from); piece && piece.start < to; piece = piece.next) {
       const start = Math.max(from, piece.start);
       const inSlab = piece.at - piece.start;
       piece.slab.bytes.copy(into, at + start - from, inSlab + start, inSlab + Math.min(to, piece.end));
@@ -120,28 +115,28 @@ export class BufferedList {
   }
 
   markFlying(from: number, to: number): void {
-    for (let position = this.splitAt(from), end = this.splitAt(to); position < end; position++) {
-      this.pieces[position].flying = true;
+    for (let piece = this.splitAt(from); piece && piece.start < to; piece = piece.next) {
+      if (piece.end > to) this.splitAt(to);
+      piece.flying = true;
     }
   }
 
-  /** Drops a range, or only what has not been overwritten since it took off. Returns where the range was. */
-  remove(from: number, to: number, onlyFlying: boolean): number {
+  /** Drops a range, or only what has not been overwritten since it took off. Returns the last piece before `to`. */
+  remove(from: number, to: number, onlyFlying: boolean): Piece | undefined {
     const first = this.splitAt(from);
-    const end = this.splitAt(to);
-    let kept = first;
-    for (let position = first; position < end; position++) {
-      const piece = this.pieces[position];
+    let previous = this.pieces.floor(from - 1);
+    for (let piece = first; piece && piece.start < to; piece = piece.next) {
+      if (piece.end > to) this.splitAt(to);
       if (onlyFlying && !piece.flying) {
-        this.pieces[kept++] = piece;
+        previous = piece;
         continue;
       }
+      this.pieces.delete(piece, previous);
       this.grow(piece.start - piece.end);
       this.buffer.pieces--;
       this.buffer.leave(piece.slab);
     }
-    this.pieces.splice(kept, end - kept);
-    return first;
+    return previous;
   }
 
   private grow(bytes: number): void {
@@ -149,27 +144,22 @@ export class BufferedList {
     this.buffer.bytes += bytes;
   }
 
-  private insert(position: number, piece: Piece): void {
-    if (position === this.pieces.length) this.pieces.push(piece);
-    else this.pieces.splice(position, 0, piece);
+  private insert(piece: Piece, previous: Piece | undefined): Piece {
+    this.pieces.insert(piece, previous);
     piece.slab.users++;
     this.buffer.pieces++;
+    return piece;
   }
 
-  /** The position of the first piece that ends after `offset`. */
-  private firstAfter(offset: number): number {
-    const { pieces } = this;
-    return offset >= this.end ? pieces.length : partitionPoint(pieces.length, (nth) => pieces[nth].end <= offset);
-  }
-
-  /** Makes sure that no piece straddles `offset`, and returns the position of the first from there on. */
-  private splitAt(offset: number): number {
-    const position = this.firstAfter(offset);
-    const piece = this.pieces.at(position);
-    if (!piece || piece.start >= offset) return position;
+  /** Makes sure that no piece straddles `offset`, and returns the first from there on. */
+  private splitAt(offset: number): Piece | undefined {
+    const piece = this.pieces.from(offset);
+    if (!piece || piece.start >= offset) return piece;
     const { end, slab, flying } = piece;
-    this.insert(position + 1, { start: offset, end, slab, at: piece.at + offset - piece.start, flying });
     piece.end = offset;
-    return position + 1;
+    return this.insert(
+      { start: offset, end, next: undefined, slab, at: piece.at + offset - piece.start, flying },
+      piece,
+    );
   }
 }

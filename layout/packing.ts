@@ -75,12 +75,15 @@ export class Unpacker {
   }
 
   uint(max = Number.MAX_SAFE_INTEGER): number {
-    let value = 0;
-    for (let digits = 0, scale = 1; digits < maxDigits && !this.done; digits++, scale *= digitBase) {
-      const digit = this.packed.charCodeAt(this.at++);
+    const { packed } = this;
+    const end = Math.min(packed.length, this.at + maxDigits);
+    for (let at = this.at, value = 0, scale = 1; at < end; scale *= digitBase) {
+      const digit = packed.charCodeAt(at++);
       value += (digit & (digitBase - 1)) * scale;
-      if (digit < digitBase && value <= max) return value;
-      if (digit < digitBase) break;
+      if (digit >= digitBase) continue;
+      if (value > max) break;
+      this.at = at;
+      return value;
     }
     throw malformed(this.what);
   }
