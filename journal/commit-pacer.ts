@@ -2,8 +2,8 @@
 // however little it holds, so callers that synced together lately are worth waiting for.
 
 const rememberedRecords = 4;
-/** Holding for less than a revolution is free when the next record follows the last on its track. */
-const maxHoldMs = 6;
+/** Free when the next record follows the last on its track, if it leaves time to catch the same revolution. */
+const maxHoldMs = 4;
 /** Timers cannot time anything shorter, and storage this fast gains nothing from a hold. */
 const minHoldMs = 1.5;
 const holdShare = 0.6;

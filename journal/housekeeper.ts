@@ -36,6 +36,11 @@ export class Housekeeper {
     return !this.commitTimer && !this.quietTimer && !this.idleChore.busy;
   }
 
+  /** Since a caller last read or changed anything. */
+  get quietMs(): number {
+    return this.engine.clock.now() - this.lastUseMs;
+  }
+
   start(): void {
     const { options, clock } = this.engine;
     if (!options.drainAt) return;
@@ -66,7 +71,7 @@ export class Housekeeper {
   }
 
   private get idle(): boolean {
-    return this.engine.clock.now() - this.lastUseMs >= idleMs;
+    return this.quietMs >= idleMs;
   }
 
   private tick(): void {
@@ -90,7 +95,7 @@ export class Housekeeper {
     const { clock, logs } = this.engine;
     this.quietTimer = undefined;
     if (this.engine.stopping) return;
-    if (clock.now() - this.lastUseMs >= quietCheckMs) logs.swapChore.poke();
+    if (this.quietMs >= quietCheckMs) logs.swapChore.poke();
     if (this.idle) this.idleChore.poke();
     else this.quietTimer = clock.after(quietCheckMs, () => this.checkQuiet());
   }

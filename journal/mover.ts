@@ -2,7 +2,7 @@
 // extents that have not changed meanwhile. Stopping at any point leaves only dead bytes behind.
 import type { Place } from '../layout/chain.js';
 import type { Priority } from '../layout/drive.js';
-import { nextTurn } from '../layout/host.js';
+import { nextTurn, sleep } from '../layout/host.js';
 import type { Link } from '../layout/link.js';
 import { attempt } from './attempt.js';
 import type { Blob, BlobPack } from './blob.js';
@@ -19,6 +19,10 @@ export const maxBatchBytes = 16 << 20;
 export const maxBatchExtents = 4096;
 /** Index operations between turns of the event loop. */
 const stepsPerTurn = 64;
+/** While callers come this often, background moves rest for longer than they work: they share the processor. */
+const busyMs = 100;
+const restShare = 2;
+const maxRestMs = 1000;
 
 export interface Move {
   readonly stream: Stream;
@@ -67,7 +71,7 @@ export class Mover {
 
   /** Returns the lists whose data could not be read, or undefined if `proceed` ended the move. */
   async move(candidates: Candidate[], move: Move): Promise<Id[] | undefined> {
-    const { budget } = this.engine;
+    const { budget, clock, housekeeper } = this.engine;
     const unreadable = new Set<Id>();
     const rest = candidates.toSorted(inFileOrder).reverse();
     while (rest.length > 0) {
@@ -75,6 +79,7 @@ export class Mover {
       const batchBytes = Math.min(maxBatchBytes, Math.max(budget.unitBytes, budget.spareBytes('shrink') / 2));
       if (move.proceed && !(await move.proceed(batchBytes))) return undefined;
       const unpins: (() => void)[] = [];
+      const beganMs = clock.now();
       try {
         const extents = await this.pinLive(rest, batchBytes, move, unpins);
         if (extents.length === 0) continue;
@@ -83,6 +88,9 @@ export class Mover {
         for (const extent of postponed.reverse()) rest.push(candidateOf(extent));
       } finally {
         for (const unpin of unpins) unpin();
+      }
+      if (move.priority === 'background' && housekeeper.quietMs < busyMs) {
+        await sleep(clock, Math.min(maxRestMs, restShare * (clock.now() - beganMs)));
       }
     }
     return [...unreadable];
