@@ -1,5 +1,7 @@
 // File data that waits in memory: for each list, sorted pieces that do not overlap. The bytes lie in slabs,
 // which are filled front to back and reused when no piece refers to them.
+import { allocateSome } from '../layout/buffer-pool.js';
+import type { Host } from '../layout/host.js';
 import type { Id } from './keys.js';
 import { RangeSet, type Linked } from './range-set.js';
 
@@ -31,7 +33,10 @@ export class WriteBuffer {
   private readonly spare: Slab[] = [];
   private filling: Slab | undefined;
 
-  constructor(readonly capacityBytes: number) {}
+  constructor(
+    readonly capacityBytes: number,
+    private readonly host: Host,
+  ) {}
 
   /** `share` of the capacity is what this writer may use. */
   hasRoom(bytes: number, share: number): boolean {
@@ -44,7 +49,10 @@ export class WriteBuffer {
     if (this.filling && this.filling.filled < slabBytes) return this.filling;
     if (this.filling) this.leave(this.filling);
     this.slabsInUse++;
-    this.filling = this.spare.pop() ?? { bytes: Buffer.allocUnsafeSlow(slabBytes), filled: 0, users: 0 };
+    if (this.spare.length === 0) {
+      for (const bytes of allocateSome(this.host, slabBytes)) this.spare.push({ bytes, filled: 0, users: 0 });
+    }
+    this.filling = this.spare.pop()!;
     this.filling.filled = 0;
     this.filling.users = 1;
     return this.filling;

@@ -31,7 +31,7 @@ export class Writeback {
   private bytesSinceRelief = 0;
 
   constructor(private readonly engine: Engine) {
-    this.buffer = new WriteBuffer(engine.options.bufferBytes);
+    this.buffer = new WriteBuffer(engine.options.bufferBytes, engine.chain.host);
     this.bulk = new BulkWriter(
       engine,
       (sweep) => this.finish(sweep),

@@ -4,6 +4,15 @@ import { blockBytes } from './disk.js';
 import type { Host } from './host.js';
 
 const maxIdleBytes = 24 << 20;
+const hugePageBytes = 2 << 20;
+const minCarvedBytes = 256 << 10;
+
+/** Buffers of one size. Large ones share a huge page, which is quicker to touch and to transfer. */
+export function allocateSome(host: Host, bytes: number): Buffer[] {
+  if (bytes < minCarvedBytes || bytes >= hugePageBytes) return [host.allocate(bytes)];
+  const page = host.allocate(hugePageBytes);
+  return Array.from({ length: hugePageBytes / bytes }, (_, nth) => page.subarray(nth * bytes, (nth + 1) * bytes));
+}
 
 export class BufferPool {
   private readonly idle = new Map<number, Buffer[]>();
@@ -15,9 +24,13 @@ export class BufferPool {
   take(bytes: number): Buffer {
     const size = Math.max(blockBytes, 2 ** (32 - Math.clz32(bytes - 1)));
     const buffer = this.idle.get(size)?.pop();
-    if (!buffer) return this.host.allocate(size);
-    this.idleBytes -= size;
-    return buffer;
+    if (buffer) {
+      this.idleBytes -= size;
+      return buffer;
+    }
+    const [fresh, ...more] = allocateSome(this.host, size);
+    for (const spare of more) this.give(spare);
+    return fresh;
   }
 
   give(buffer: Buffer): void {

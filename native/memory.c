@@ -4,6 +4,8 @@
 
 #include "addon.h"
 
+enum { HUGE_PAGE_BYTES = 2 << 20 };
+
 static void unmap(napi_env env, void *data, void *mapped) { munmap(data, (size_t)mapped); }
 
 FUNCTION(allocateAligned) {
@@ -20,6 +22,8 @@ FUNCTION(allocateAligned) {
     munmap(data, mapped);
     return throw_errno(env, error);
   }
+  // Fewer faults, and a transfer that the kernel need not split. It is only a hint.
+  if (mapped >= HUGE_PAGE_BYTES) madvise(data, mapped, MADV_HUGEPAGE);
   napi_value buffer = NULL;
   if (napi_create_external_buffer(env, bytes, data, unmap, (void *)mapped, &buffer) != napi_ok)
     return throw_errno(env, ENOMEM);

@@ -7,6 +7,7 @@ import { maxKeyBytes, maxValueBytes } from '../journal/logical-disk.js';
 import { BufferedList, WriteBuffer } from '../journal/write-buffer.js';
 import { bytesOf, DrivenPool } from './support/driven-pool.js';
 import { KiB, MiB } from './support/simulated-pool.js';
+import { SimulatedHost } from './support/virtual-clock.js';
 
 const id = 1000 as Id;
 const keySpace = 1500;
@@ -87,7 +88,7 @@ test('the write buffer holds the newest bytes, and landing drops only what was n
     for (let at = from, end; at < to; at = end) visit(at, (end = Math.min(to, runEnd(at, states[at]))), states[at]);
   };
   const property = fc.property(fc.array(bufferStep, { maxLength: 30, size: 'max' }), (steps) => {
-    const buffer = new WriteBuffer(MiB);
+    const buffer = new WriteBuffer(MiB, new SimulatedHost(1));
     const list = new BufferedList(id, buffer, 0);
     for (const it of [data, states]) it.fill(0);
     for (const [stamp, { action, from, length }] of steps.entries()) {
