@@ -22,13 +22,16 @@ const stepsPerTurn = 64;
 /** While callers come this often, background moves rest for longer than they work: they share the processor. */
 const busyMs = 100;
 const restShare = 2;
-const maxRestMs = 1000;
+/** A batch that waited for a spin-up did not work all that time. */
+const maxRestMs = 5000;
 
 export interface Move {
   readonly stream: Stream;
   /** May wait. */
   nextArea(): Place;
   readonly priority: Priority;
+  /** The rest that follows each background batch while callers are busy, as a multiple of its time. */
+  readonly restShare?: number;
   /** Extents that it refuses stay. */
   accept?(extent: Extent): boolean;
   /** Awaited before each batch. False ends the move. */
@@ -71,7 +74,7 @@ export class Mover {
 
   /** Returns the lists whose data could not be read, or undefined if `proceed` ended the move. */
   async move(candidates: Candidate[], move: Move): Promise<Id[] | undefined> {
-    const { budget, clock, housekeeper } = this.engine;
+    const { budget, clock } = this.engine;
     const unreadable = new Set<Id>();
     const rest = candidates.toSorted(inFileOrder).reverse();
     while (rest.length > 0) {
@@ -89,9 +92,7 @@ export class Mover {
       } finally {
         for (const unpin of unpins) unpin();
       }
-      if (move.priority === 'background' && housekeeper.quietMs < busyMs) {
-        await sleep(clock, Math.min(maxRestMs, restShare * (clock.now() - beganMs)));
-      }
+      if (move.priority === 'background') await this.rest((move.restShare ?? restShare) * (clock.now() - beganMs));
     }
     return [...unreadable];
   }
@@ -110,6 +111,14 @@ export class Mover {
       candidates = [];
     }
     return (await this.move(candidates, move))?.concat(unreadable);
+  }
+
+  private async rest(ms: number): Promise<void> {
+    const { engine } = this;
+    let leftMs = Math.min(ms, maxRestMs);
+    for (; leftMs > 0 && engine.housekeeper.quietMs < busyMs && !engine.stopping; leftMs -= busyMs) {
+      await sleep(engine.clock, Math.min(leftMs, busyMs));
+    }
   }
 
   private async pinLive(rest: Candidate[], batchBytes: number, move: Move, unpins: (() => void)[]): Promise<Extent[]> {

@@ -17,6 +17,8 @@ const maxRememberedLists = 131_072;
 const bytesPerSeek = 8 << 20;
 /** Smaller extents cost index space and time even where they lie in order. */
 const minMeanExtentBytes = 32 << 10;
+/** Nobody runs out of space if sorting is late, so it gives way more than cleaning does. */
+const restShare = 7;
 
 const startOf = (extent: Extent): number => dataAddressOf(extent.blob) + extent.start - extent.blob.offset;
 
@@ -97,7 +99,7 @@ export class Sorter {
     const { chain, mover, segments } = this.engine;
     const target = this.targetFor(left);
     const moved = (extent: Extent): void => void (this.sortedBytes += lengthOf(extent));
-    const move = mover.toLink(segments.sorted, () => target, { moved });
+    const move = mover.toLink(segments.sorted, () => target, { moved, restShare });
     const inLog = ({ blob }: Extent): boolean => {
       const link = chain.link(linkNumberOf(blob.address));
       return link?.geometry.isLog(chain.placeOf(blob.address).area) === true;
