@@ -3,6 +3,7 @@
 import type { Log } from '../layout/areas.js';
 import type { Place } from '../layout/chain.js';
 import { DozeError } from '../layout/errors.js';
+import { sleep } from '../layout/host.js';
 import type { Link } from '../layout/link.js';
 import { maxBlobDataBytes } from './blob.js';
 import { Chore } from './chore.js';
@@ -17,6 +18,7 @@ const resetBelow = 0.5;
 const drainBelow = 0.3;
 /** So much is won at a time, so that checkpoints do not come one on another. */
 const stepShare = 0.15;
+const pinnedRetryMs = 5;
 
 export class LogKeeper {
   swaps = 0;
@@ -80,7 +82,8 @@ export class LogKeeper {
     const { head } = this.engine.chain;
     this.full = true;
     await this.chore.run();
-    if (head.areas.logs.some((log) => log.cursor === 0)) return;
+    // An empty log may still be pinned by a read, which needs time to pass before it can end.
+    if (head.areas.logs.some((log) => log.cursor === 0)) return sleep(this.engine.clock, pinnedRetryMs);
     this.engine.segments.swapped.close();
     await this.engine.drainer.drain(head, this.engine.drainer.drainable(head, true).slice(0, 2), { withODur: true });
     await this.engine.checkpointer.request();

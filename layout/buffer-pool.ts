@@ -4,11 +4,11 @@ import { blockBytes } from './disk.js';
 import type { Host } from './host.js';
 
 const maxIdleBytes = 24 << 20;
-const hugePageBytes = 2 << 20;
 const minCarvedBytes = 256 << 10;
 
 /** Buffers of one size. Large ones share a huge page, which is quicker to touch and to transfer. */
 export function allocateSome(host: Host, bytes: number): Buffer[] {
+  const { hugePageBytes = 0 } = host;
   if (bytes < minCarvedBytes || bytes >= hugePageBytes) return [host.allocate(bytes)];
   const page = host.allocate(hugePageBytes);
   return Array.from({ length: hugePageBytes / bytes }, (_, nth) => page.subarray(nth * bytes, (nth + 1) * bytes));

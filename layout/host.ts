@@ -19,6 +19,8 @@ export interface Host {
   randomBytes(count: number): Buffer;
   /** Zeroed memory that a `Disk` can transfer. */
   allocate(bytes: number): Buffer;
+  /** An allocation of this size is one page, where the host has such pages. */
+  readonly hugePageBytes?: number;
   /** One line for the administrator. */
   warn(message: string): void;
 }

@@ -41,5 +41,5 @@ const systemClock: Clock = {
 };
 
 export function systemHost(warn = (message: string): void => console.error(`dozefs: ${message}`)): Host {
-  return { clock: systemClock, randomBytes, allocate: allocateAligned, warn };
+  return { clock: systemClock, randomBytes, allocate: allocateAligned, hugePageBytes: 2 << 20, warn };
 }

@@ -5,7 +5,7 @@ import { keyOf, numberedKey } from '../journal/keys.js';
 import { maxListBytes } from '../journal/logical-disk.js';
 import { openJournal } from '../journal/open.js';
 import { bytesOf } from './support/driven-pool.js';
-import { formatDisks, KiB, MiB, nextHost } from './support/simulated-pool.js';
+import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from './support/simulated-pool.js';
 import { auditSpace } from './support/space-audit.js';
 
 async function mount(host, found) {
@@ -186,4 +186,28 @@ test('an id that a flushed ARU used is not given out again after a crash', async
   const { journal } = await pool.crash();
   t.true(journal.allocateId() > id);
   t.true(journal.epoch > pool.journal.epoch);
+});
+
+test('an ARU with data lets time pass while reads pin every empty log', async (t) => {
+  const pool = await SimulatedPool.create();
+  const { journal, host } = pool;
+  await pool.run(() => journal.engine.checkpointer.request());
+  const { areas, geometry } = journal.engine.chain.head;
+  for (const log of areas.logs) if (log.cursor > 0) log.cursor = geometry.logBytes;
+  const unpins = areas.logs.map((log) => areas.pin(log.area));
+  host.clock.after(100, () => unpins.forEach((unpin) => unpin()));
+  const list = journal.allocateId();
+  let tries = 0;
+  await pool.run(() =>
+    attempt(() => {
+      if (++tries > 1000) throw new Error('it spins without letting a timer fire');
+      const aru = journal.begin('grow');
+      aru.write(list, 0, Buffer.from('data'));
+      aru.end();
+    }),
+  );
+  const read = Buffer.alloc(4);
+  await pool.run(() => attempt(() => journal.read(list, 0, read)));
+  t.true(tries > 1);
+  t.is(read.toString(), 'data');
 });
