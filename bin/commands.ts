@@ -135,7 +135,10 @@ export const commands: readonly CommandSpec[] = [
     name: 'disk replace',
     operands: 'MOUNTPOINT [OLD] NEW',
     summary: 'put NEW in the place of OLD, or of a missing or failed mirror member',
-    flags: newDiskFlags,
+    flags: [
+      ...newDiskFlags,
+      { usage: '--accept-loss', help: 'let OLD go even if some of its data could not be saved' },
+    ],
     run: async ([mountpoint, ...disks], flags) =>
       (await import('./maintenance.js')).replaceDisk(mountpoint, disks, flags),
   },

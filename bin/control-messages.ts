@@ -23,7 +23,7 @@ export type Request =
   | { command: 'clean'; sort: boolean }
   | { command: 'remove'; paths: string[] }
   | ({ command: 'add'; paths: string[] } & NewDisks)
-  | ({ command: 'replace'; old?: string; path: string } & NewDisks);
+  | ({ command: 'replace'; old?: string; path: string; acceptLoss?: boolean } & NewDisks);
 
 /** The progress that `await-close` reports: it has been heard, and the kernel has let go. */
 export const closingSteps = { serving: 'serving', closing: 'closing' };
@@ -42,6 +42,14 @@ export interface ScrubResult {
   damagedNodes: number;
 }
 
+export interface ReplaceResult {
+  unsavedFiles: string[];
+  /** Why the old disk is still in the pool. */
+  failure: string | null;
+  /** The new disk had taken over before this request. */
+  alreadyDone: boolean;
+}
+
 export interface Results {
   status: MountStatus;
   sync: null;
@@ -51,7 +59,7 @@ export interface Results {
   clean: null;
   remove: null;
   add: null;
-  replace: null;
+  replace: ReplaceResult;
 }
 
 export type Reply =
@@ -82,7 +90,7 @@ const fieldsOf: Record<Request['command'], Record<string, Check>> = {
   clean: { sort: isFlag },
   remove: { paths: arePaths },
   add: { paths: arePaths, ...newDisks },
-  replace: { old: optional(isPath), path: isPath, ...newDisks },
+  replace: { old: optional(isPath), path: isPath, acceptLoss: optional(isFlag), ...newDisks },
 };
 
 export const encodeMessage = (message: Request | Reply): string => `${JSON.stringify(message)}\n`;

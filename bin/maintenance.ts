@@ -73,10 +73,15 @@ export async function removeDisks(mountpoint: string, disks: string[]): Promise<
 export async function replaceDisk(
   mountpoint: string,
   disks: string[],
-  { size, force = false }: NewDiskFlags,
+  { size, force = false, acceptLoss }: NewDiskFlags & { acceptLoss?: boolean },
 ): Promise<void> {
   const [replacement, old] = disks.toReversed() as [string, string?];
   const path = await outsideOfPool(mountpoint, replacement);
-  await perform(mountpoint, { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force });
-  say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
+  const request = { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force, acceptLoss } as const;
+  const { unsavedFiles, failure, alreadyDone } = await perform(mountpoint, request);
+  for (const file of unsavedFiles) say(`damaged: ${file}`);
+  if (failure) throw new DozeError('EIO', failure);
+  if (alreadyDone)
+    say(`${replacement} is in the pool already${old ? `, and ${old} is not` : ''}; there is nothing to do.`);
+  else say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
 }

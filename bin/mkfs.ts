@@ -1,7 +1,7 @@
 // `dozefs mkfs`.
 import { formatPool } from '../journal/format.js';
 import { prepareDisks } from '../layout/disk-paths.js';
-import { identify } from '../layout/label.js';
+import { identify } from '../layout/label-regions.js';
 import { systemHost } from '../layout/system-host.js';
 import { complain, counted, formatBytes, say } from './text.js';
 

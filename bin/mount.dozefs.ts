@@ -20,7 +20,7 @@ async function sourcesOf(source: string): Promise<string[]> {
   if (!existsSync(source)) return source.split(source.includes(':/') ? /:(?=\/)/ : ':');
   // mount(8) has turned UUID= or LABEL= into whichever member udev's link points at.
   const member = statSync(source).isBlockDevice() ? await identifyPath(source) : undefined;
-  return [member ? `UUID=${member.uuid}` : source];
+  return [member && !member.usurper ? `UUID=${member.uuid}` : source];
 }
 
 /** `mount -a` cannot tell that a line is mounted already, since the mount table shows another source. */

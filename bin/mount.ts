@@ -48,7 +48,7 @@ export async function startDaemon(
   await checkMountpoint(mountpoint);
   const disks: string[] = [];
   for (const source of sources) {
-    disks.push(...(tagPattern.test(source) ? await disksOfTag(source, settings.searchPath) : [resolve(source)]));
+    disks.push(...(tagPattern.test(source) ? await disksOfTag(source, settings) : [resolve(source)]));
   }
   await checkDisks(disks, mountpoint, settings);
   return launchDaemon({ disks, mountpoint, settings, foreground });

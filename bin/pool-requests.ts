@@ -5,8 +5,8 @@ import type { Ino } from '../fs/types.js';
 import type { Administration, Progress } from '../journal/administration.js';
 import { identityOf, takeDisks } from '../layout/disk-paths.js';
 import type { Disk } from '../layout/disk.js';
-import { DozeError } from '../layout/errors.js';
-import type { MountStatus, Request, Results, ScrubResult } from './control-messages.js';
+import { DozeError, messageOf } from '../layout/errors.js';
+import type { MountStatus, ReplaceResult, Request, Results, ScrubResult } from './control-messages.js';
 import { textOfName } from './text.js';
 
 type PoolRequest = Exclude<Request, { command: 'await-close' }>;
@@ -44,11 +44,8 @@ export class PoolRequests {
         await this.admin.removeDisks(await Promise.all(request.paths.map((path) => this.memberAt(path))), progress);
         this.log(`removed ${request.paths.join(', ')}`);
         break;
-      case 'replace': {
-        const old = request.old && (await this.memberAt(request.old));
-        await this.take([request.path], request, ([disk]) => this.admin.replaceDisk(old, disk, progress));
-        this.log(`replaced ${old ?? 'a lost disk'} with ${request.path}`);
-      }
+      case 'replace':
+        return this.replace(request, progress);
     }
     return null;
   }
@@ -73,14 +70,53 @@ export class PoolRequests {
 
   private async scrub(progress: Progress): Promise<ScrubResult> {
     const { damaged, ...counts } = await this.admin.scrub(progress);
-    const damagedFiles: string[] = [];
-    for (const id of damaged) damagedFiles.push((await this.pathOf(id)) ?? `inode ${id}, whose name is gone`);
-    // The command that asked may have been interrupted.
-    for (const path of damagedFiles) this.log(`scrub: ${path} is damaged`);
+    const damagedFiles = await this.nameDamaged('scrub', damaged);
     this.log(
       `scrub: ${counts.repaired} repaired, ${damaged.length} damaged files, ${counts.damagedNodes} damaged index nodes`,
     );
     return { ...counts, damagedFiles };
+  }
+
+  private async nameDamaged(job: string, inos: readonly number[]): Promise<string[]> {
+    const paths: string[] = [];
+    for (const ino of inos) paths.push((await this.pathOf(ino)) ?? `inode ${ino}, whose name is gone`);
+    // The command that asked may have been interrupted.
+    for (const path of paths) this.log(`${job}: ${path} is damaged`);
+    return paths;
+  }
+
+  /** NEW may be a member already: one whose turn was interrupted, or one that has failed and is being given back. */
+  private async replace(request: Extract<Request, { command: 'replace' }>, progress: Progress): Promise<ReplaceResult> {
+    const { admin } = this;
+    this.requireWritable();
+    let heir = await this.findMember(request.path);
+    let old = request.old && (await (heir ? this.findMember(request.old) : this.memberAt(request.old)));
+    if (old === heir) old = undefined;
+    const before = admin.status();
+    const state = before.disks.find((disk) => disk.path === heir)?.state;
+    if (heir && state === 'failed') {
+      await admin.closeFailed(heir);
+      heir = undefined;
+    }
+
+    let unsaved: number[] = [];
+    let failure: string | null = null;
+    const options = { acceptLoss: request.acceptLoss, onUnsaved: (lists: number[]) => void (unsaved = lists) };
+    const replaceWith = (incoming: Disk | string): Promise<void> =>
+      admin.replaceDisk(old, incoming, progress, options).catch(async (error: unknown) => {
+        // A disk that has become a member stays open, and its image stays.
+        if (!(await this.findMember(request.path))) throw error;
+        failure = messageOf(error);
+      });
+    await (heir ? replaceWith(heir) : this.take([request.path], request, ([disk]) => replaceWith(disk)));
+    const alreadyDone = state === 'ok' && admin.status().disks.length === before.disks.length && !old;
+    if (!alreadyDone) this.log(failure ?? `replaced ${old ?? 'a lost disk'} with ${request.path}`);
+    return { unsavedFiles: await this.nameDamaged('replace', unsaved), failure, alreadyDone };
+  }
+
+  private requireWritable(): void {
+    if (!this.admin.status().readOnly) return;
+    throw new DozeError('EROFS', `${this.mountpoint} is read-only, so its disks cannot be changed`);
   }
 
   /** The pool's own name for the disk at `path`, which may be any alias of it. */
@@ -102,11 +138,10 @@ export class PoolRequests {
     { force, sizeBytes }: { force: boolean; sizeBytes?: number },
     give: (disks: Disk[]) => Promise<void>,
   ): Promise<void> {
-    const { uuid, readOnly } = this.admin.status();
-    if (readOnly) throw new DozeError('EROFS', `${this.mountpoint} is read-only, so its disks cannot be changed`);
+    this.requireWritable();
     for (const path of paths) {
       if (await this.findMember(path)) throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
     }
-    await takeDisks(paths, { force, sizeBytes, ownUuid: uuid }, give);
+    await takeDisks(paths, { force, sizeBytes, ownUuid: this.admin.status().uuid }, give);
   }
 }

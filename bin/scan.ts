@@ -4,8 +4,10 @@ import { join, resolve } from 'node:path';
 import { identityOf } from '../layout/disk-paths.js';
 import { DozeError, messageOf } from '../layout/errors.js';
 import { openFileDisk } from '../layout/file-disk.js';
-import { identify, type DiskIdentity } from '../layout/label.js';
+import { identify, type DiskIdentity } from '../layout/label-regions.js';
 import { systemHost } from '../layout/system-host.js';
+import { WatchedDisk } from '../layout/watched-disk.js';
+import type { MountSettings } from './mount-options.js';
 import { complain, counted, formatBytes, jsonText, printable, say, table } from './text.js';
 
 export interface FoundPool {
@@ -18,6 +20,8 @@ interface Findings {
   pools: FoundPool[];
   /** Disks that this user may not read. */
   denied: number;
+  /** Former members that hold something else now. */
+  usurped: (DiskIdentity & { path: string })[];
 }
 
 const blockFolder = '/sys/class/block';
@@ -49,17 +53,19 @@ async function disksAt(place: string): Promise<string[]> {
 }
 
 export async function identifyPath(path: string): Promise<DiskIdentity | undefined> {
-  const disk = await openFileDisk(path, { readOnly: true, exclusive: false });
-  return identify(disk, systemHost()).finally(() => disk.close());
+  const host = systemHost();
+  const disk = new WatchedDisk(await openFileDisk(path, { readOnly: true, exclusive: false }), host.clock);
+  return identify(disk, host).finally(() => disk.close());
 }
 
 /** Looks at the given files, devices and folders of them; with none, at every block device. */
-async function findPools(places: readonly string[]): Promise<Findings> {
+async function findPools(places: readonly string[], reclaim?: string): Promise<Findings> {
   const named = places.length === 0 ? await blockDevices() : (await Promise.all(places.map(disksAt))).flat();
   const paths = [
     ...new Map(await Promise.all(named.map(async (path) => [await identityOf(path), path] as const))).values(),
   ];
   const pools = new Map<string, FoundPool>();
+  const usurped: Findings['usurped'] = [];
   let denied = 0;
   const look = async (path: string): Promise<void> => {
     const found = await identifyPath(path).catch((error: NodeJS.ErrnoException) => {
@@ -67,12 +73,13 @@ async function findPools(places: readonly string[]): Promise<Findings> {
       if (error.code === 'ENOTSUP') complain(messageOf(error));
     });
     if (!found) return;
+    if (found.usurper && path !== reclaim) return void usurped.push({ ...found, path });
     const { uuid, label, link, sizeBytes } = found;
     pools.set(uuid, { uuid, label, disks: [...(pools.get(uuid)?.disks ?? []), { path, link, sizeBytes }] });
   };
   for (let at = 0; at < paths.length; at += openAtOnce) await Promise.all(paths.slice(at, at + openAtOnce).map(look));
   for (const { disks } of pools.values()) disks.sort((a, b) => a.link - b.link || a.path.localeCompare(b.path));
-  return { pools: [...pools.values()].sort((a, b) => a.uuid.localeCompare(b.uuid)), denied };
+  return { pools: [...pools.values()].sort((a, b) => a.uuid.localeCompare(b.uuid)), denied, usurped };
 }
 
 const deniedNote = (denied: number): string => `${counted(denied, 'disk')} could not be read without root`;
@@ -85,8 +92,13 @@ export function hasTag(pool: { uuid: string; label: string }, tag: string): bool
   return kind.toLowerCase() === 'uuid' ? pool.uuid === value.toLowerCase() : value !== '' && pool.label === value;
 }
 
-export async function disksOfTag(tag: string, searchPath: string | undefined): Promise<string[]> {
-  const { pools, denied } = await findPools(searchPath === undefined ? [] : [searchPath]);
+export async function disksOfTag(tag: string, { searchPath, reclaim }: MountSettings): Promise<string[]> {
+  const { pools, denied, usurped } = await findPools(searchPath === undefined ? [] : [searchPath], reclaim);
+  for (const { path, usurper } of usurped.filter((disk) => hasTag(disk, tag))) {
+    complain(
+      `${path} was a disk of this pool, but now holds ${usurper}; it is left alone (-o reclaim=${path} overwrites that)`,
+    );
+  }
   const matches = pools.filter((pool) => hasTag(pool, tag));
   if (matches.length > 1) {
     const uuids = matches.map((pool) => `UUID=${pool.uuid}`).join(' or ');

@@ -6,7 +6,7 @@ export interface DiskStatus {
   path: string;
   link: number;
   role: 'head' | 'body';
-  /** `stale` members are being brought up to date; a `missing` one has the path "". */
+  /** `stale` members have missed writes; a `missing` one has the path "". */
   state: 'ok' | 'stale' | 'failed' | 'missing';
   power: 'active' | 'standby';
   /** The power state is only tracked: the disk is an image file. */
@@ -86,6 +86,13 @@ export interface Placement {
   asleep: boolean;
 }
 
+export interface ReplaceOptions {
+  /** Let the old disk go although some of its data could not be saved. */
+  acceptLoss?: boolean;
+  /** Hears of the lists that the new disk lacks part of. */
+  onUnsaved?(lists: Id[]): void;
+}
+
 export interface Administration {
   status(): PoolStatus;
   /** Where a list's stored data lies. Wakes no disk. */
@@ -96,8 +103,18 @@ export interface Administration {
   addDisks(disks: Disk[]): Promise<void>;
   /** Evacuates and removes the whole link of each disk, named by its path in `status`. */
   removeDisks(paths: string[], progress: Progress): Promise<void>;
-  /** `old` is a path in `status`, or undefined for a missing or failed member. The pool closes `disk`, even if this throws. */
-  replaceDisk(old: string | undefined, disk: Disk, progress: Progress): Promise<void>;
+  /**
+   * `old` is a path in `status`, or undefined for a missing or failed member. `incoming` is a disk, which the pool
+   * closes even if this throws, or the path of a member whose turn to take over was interrupted.
+   */
+  replaceDisk(
+    old: string | undefined,
+    incoming: Disk | string,
+    progress: Progress,
+    options?: ReplaceOptions,
+  ): Promise<void>;
+  /** Lets go of a member that has failed, so that it can be opened again and given to `replaceDisk`. */
+  closeFailed(path: string): Promise<void>;
   /** Makes everything durable, and closes the disks. Rejects, after closing them, if something was lost. */
   close(): Promise<void>;
 }

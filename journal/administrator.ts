@@ -2,13 +2,13 @@
 import type { Disk } from '../layout/disk.js';
 import { DozeError } from '../layout/errors.js';
 import { linkNumberOf } from '../layout/geometry.js';
-import type { Administration, Placement, PoolStatus, Progress, ScrubReport } from './administration.js';
+import type { Administration, Placement, PoolStatus, Progress, ReplaceOptions, ScrubReport } from './administration.js';
 import { Chore } from './chore.js';
-import { addDisks, removeDisks, replaceDisk } from './disk-changes.js';
+import { addDisks, removeDisks } from './disk-changes.js';
 import type { Engine } from './engine.js';
 import { lengthOf } from './extent.js';
 import type { Id } from './keys.js';
-import { refreshStale } from './mirror-refresh.js';
+import { closeFailed, replaceDisk, resumeStale } from './replace.js';
 import { scrub } from './scrub.js';
 import { statusOf } from './status.js';
 import { extentsOfList } from './summary.js';
@@ -16,6 +16,8 @@ import { extentsOfList } from './summary.js';
 export class Administrator implements Administration {
   private queue: Promise<unknown> = Promise.resolve();
   private activity: string | undefined;
+  /** Hears how the unasked work goes that a command is waiting behind. */
+  private waiting: Progress | undefined;
   private closed: Promise<void> | undefined;
 
   constructor(private readonly engine: Engine) {
@@ -25,8 +27,8 @@ export class Administrator implements Administration {
     engine.power.start();
     engine.head.chore.poke();
     if (engine.chain.members.some((member) => member.state === 'stale')) {
-      const refresh = (): Promise<void> => this.job('updating a mirror', () => refreshStale(engine, () => {}));
-      new Chore(engine, 'Updating a mirror', refresh).poke();
+      const resume = (): Promise<void> => resumeStale(engine, (...report) => this.waiting?.(...report));
+      new Chore(engine, 'Updating a mirror', () => this.job('updating a mirror', resume)).poke();
     }
   }
 
@@ -83,12 +85,25 @@ export class Administrator implements Administration {
     return this.job('removing a disk', () => removeDisks(this.engine, paths, progress));
   }
 
-  async replaceDisk(old: string | undefined, disk: Disk, progress: Progress): Promise<void> {
+  async replaceDisk(
+    old: string | undefined,
+    incoming: Disk | string,
+    progress: Progress,
+    options: ReplaceOptions = {},
+  ) {
+    const { engine } = this;
+    this.waiting = progress;
     try {
-      await this.job('replacing a disk', () => replaceDisk(this.engine, old, disk, progress));
+      await this.job('replacing a disk', () => replaceDisk(engine, old, incoming, progress, options));
     } finally {
-      if (!this.engine.chain.members.some(({ drive }) => drive.disk === disk)) await disk.close();
+      const isKept = typeof incoming === 'string' || engine.chain.members.some(({ drive }) => drive.disk === incoming);
+      // It may be the disk that hung, so it is not waited for.
+      if (!isKept) incoming.close().catch(() => {});
     }
+  }
+
+  closeFailed(path: string): Promise<void> {
+    return this.job('replacing a disk', () => closeFailed(this.engine, path));
   }
 
   close(): Promise<void> {
@@ -107,7 +122,7 @@ export class Administrator implements Administration {
 
   private async shutDown(): Promise<void> {
     const { engine } = this;
-    const { chain, writeback, committer, checkpointer, options } = engine;
+    const { chain, writeback, committer, checkpointer, store } = engine;
     engine.housekeeper.stop();
     engine.power.stop();
     try {
@@ -120,8 +135,8 @@ export class Administrator implements Administration {
     } finally {
       engine.closing = chain.readOnly = true;
       await engine.quiet();
-      const disks = chain.members.map(({ drive }) => drive.disk);
-      await Promise.allSettled([...disks, options.flash].map((disk) => disk?.close()));
+      const disks = chain.members.map(({ drive }) => drive.watched);
+      await Promise.allSettled([...disks, store.flash?.disk].map((disk) => disk?.close()));
     }
   }
 }

@@ -8,6 +8,7 @@ import { anchorSlotBytes, anchorSlotsPerEnd, maxDisks } from '../layout/geometry
 import { packLink, unpackLink } from '../layout/label.js';
 import type { Link } from '../layout/link.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../layout/packing.js';
+import { packSeat, unpackSeat } from '../layout/seat.js';
 import { envelopeBytes, type Envelopes } from './envelope.js';
 import { maxId } from './keys.js';
 import { decodePointer, encodePointer, type Pointer } from './node.js';
@@ -25,7 +26,6 @@ export interface IndexSegment {
 }
 
 export interface Anchor extends Membership {
-  readonly generation: number;
   readonly epoch: number;
   /** The first record of this epoch. All before it are known to have been written whole. */
   readonly epochStart: Sequence;
@@ -51,6 +51,7 @@ export function encodeAnchor(anchor: Anchor): Bytes {
       .uint(area)
       .uint(liveBytes / blockBytes),
   );
+  to.list(anchor.seats, (seat) => packSeat(to, seat));
   return to.take();
 }
 
@@ -70,6 +71,7 @@ export function decodeAnchor(body: Bytes): Anchor {
     links: from.list(() => unpackLink(from)),
     staleDisks: from.list(() => from.uint()),
     indexSegments: from.list(() => ({ link: from.uint(), area: from.uint(), liveBytes: from.uint() * blockBytes })),
+    seats: from.done ? [] : from.list(() => unpackSeat(from)),
   };
   const numbers = new Set(anchor.links.map((link) => link.number));
   if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');
@@ -88,6 +90,7 @@ export function writeAnchor(anchor: Anchor, link: Link, firstEnd: number, chain:
       for (const offset of slotsAt(link, end)) await link.write(offset, sealed, 'caller');
       await link.flush('caller');
     }
+    if (link.number === anchor.head) chain.generation = anchor.generation;
   });
 }
 
@@ -106,10 +109,10 @@ async function anchorsOn(link: Link, envelopes: Envelopes): Promise<FoundAnchor[
     for (const offset of slotsAt(link, end)) {
       for (let side = 0; side < link.sides; side++) {
         const intent = { priority: 'caller', side } as const;
-        let sealed = await link.readBytes(offset, blockBytes, intent);
+        let sealed = await link.readPatiently(offset, blockBytes, intent);
         const bytes = sealed && envelopes.claimedBytes(anchorMagic, sealed);
         if (bytes === undefined || bytes > anchorSlotBytes) continue;
-        if (bytes > blockBytes) sealed = await link.readBytes(offset, bytes, intent);
+        if (bytes > blockBytes) sealed = await link.readPatiently(offset, bytes, intent);
         const opened = sealed && envelopes.open(anchorMagic, sealed);
         if (opened) found.push({ anchor: decodeAnchor(opened.body), link, end });
       }
@@ -122,7 +125,9 @@ const onOwnHead = ({ anchor, link }: FoundAnchor): boolean =>
   anchor.links.some(({ number, serial }) => number === anchor.head && serial === link.serial);
 
 /** The newest anchor, and the links that still take themselves for the head. */
-export async function findAnchor(links: Link[], envelopes: Envelopes): Promise<FoundAnchor & { formerHeads: Link[] }> {
+export type AnchorSearch = FoundAnchor & { readonly formerHeads: Link[] };
+
+export async function findAnchor(links: Link[], envelopes: Envelopes): Promise<AnchorSearch> {
   const found = (await Promise.all(links.map((link) => anchorsOn(link, envelopes)))).flat();
   found.sort((a, b) => b.anchor.generation - a.anchor.generation || Number(onOwnHead(b)) - Number(onOwnHead(a)));
   const [newest] = found;

@@ -183,11 +183,12 @@ export class Checkpointer {
     const root = await mergeTree(index.tree.root, { keys, values }, this.writer);
     const retired = await this.writer.finish();
     await frozen.recordsWritten;
+    await chain.stampWritten(frozen.anchor.clean);
 
     const indexSegments = indexSegmentsOf(this.engine)
       .filter(({ liveBytes }) => liveBytes > 0)
       .map(({ link, area, liveBytes }) => ({ link: link.number, area, liveBytes }));
-    const anchor = { ...frozen.anchor, root, indexSegments, staleDisks: [...chain.staleDisks] };
+    const anchor = { ...frozen.anchor, root, indexSegments, ...chain.seating };
     await writeAnchor(anchor, head, 0, chain, envelopes);
     if (frozen.formerHead !== head) await writeAnchor(anchor, frozen.formerHead, 0, chain, envelopes);
 

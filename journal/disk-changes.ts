@@ -1,16 +1,17 @@
-// Adds, removes and replaces disks while the pool is in use. A link joins or leaves in one checkpoint,
-// and a mirror member in one label, so a crash leaves the old pool or the new.
-import { eraseLabel, succeeds, writeLabel, type Column, type Member } from '../layout/column.js';
+// Adds and removes links while the pool is in use. A link joins or leaves in one checkpoint, so a crash leaves the
+// old pool or the new.
+import type { Member } from '../layout/column.js';
 import type { Disk } from '../layout/disk.js';
+import { succeeds } from '../layout/drive.js';
 import { DozeError } from '../layout/errors.js';
 import { linkNumberOf } from '../layout/geometry.js';
+import { eraseLabel } from '../layout/label-regions.js';
 import type { Link } from '../layout/link.js';
-import { labelLinks, newMember, planLinks, wipeEnds } from '../layout/new-links.js';
+import { labelLinks, planLinks, wipeEnds } from '../layout/new-links.js';
 import type { Progress } from './administration.js';
 import type { Engine } from './engine.js';
 import { lengthOf, type Extent } from './extent.js';
-import { refreshStale } from './mirror-refresh.js';
-import { scrub } from './scrub.js';
+import type { Post } from './member-check.js';
 
 /** Writes that were under way when a link began to leave may land on it after a pass. */
 const maxEvacuationPasses = 16;
@@ -23,28 +24,29 @@ export async function addDisks(engine: Engine, disks: Disk[]): Promise<void> {
   await checkpointer.run({ rearrange: () => chain.setLinks([...chain.links, ...links]) });
 }
 
-function find({ chain }: Engine, path: string): { link: Link; column: Column; member: Member } {
-  for (const link of chain.links) {
-    for (const column of link.columns) {
-      const member = column.members.find(({ drive }) => drive.disk.path === path);
-      if (member) return { link, column, member };
-    }
-  }
-  throw new DozeError('EINVAL', `${path} is not a disk of this pool; dozefs status lists them`);
+export const postsOf = ({ chain }: Engine): Post[] =>
+  chain.links.flatMap((link) =>
+    link.columns.flatMap((column) => column.members.map((member) => ({ link, column, member }))),
+  );
+
+export function postOf(engine: Engine, path: string): Post {
+  const post = postsOf(engine).find(({ member }) => member.drive.disk.path === path);
+  if (!post) throw new DozeError('EINVAL', `${path} is not a disk of this pool; dozefs status lists them`);
+  return post;
 }
 
-async function release(engine: Engine, member: Member): Promise<void> {
+export async function release(engine: Engine, member: Member): Promise<void> {
   // A disk that is being retired may well be past writing to.
-  await succeeds(eraseLabel(member, engine.chain.buffers));
+  await succeeds(eraseLabel(member.drive, member.label, engine.chain.buffers));
   // With blank ends it can be used again without --force.
   await succeeds(wipeEnds(member, engine.chain));
-  await succeeds(member.drive.disk.close());
+  await succeeds(member.drive.watched.close());
 }
 
 export async function removeDisks(engine: Engine, paths: string[], progress: Progress): Promise<void> {
   const { chain, budget, checkpointer, writeback, cutter, usage, index, head } = engine;
   engine.throwIfStopping();
-  const leaving = [...new Set(paths.map((path) => find(engine, path).link))];
+  const leaving = [...new Set(paths.map((path) => postOf(engine, path).link))];
   const staying = chain.links.filter((link) => !leaving.includes(link));
   if (staying.length === 0) throw new DozeError('EINVAL', 'A pool needs at least one link; add a disk first');
   await cutter.finish();
@@ -115,46 +117,4 @@ async function evacuate(engine: Engine, leaving: Link[], progress: Progress): Pr
     await checkpointer.request();
   }
   progress('evacuating', total, total);
-}
-
-export async function replaceDisk(engine: Engine, old: string | undefined, disk: Disk, progress: Progress) {
-  const { chain, checkpointer } = engine;
-  engine.throwIfStopping();
-  const { link, column, member } = old === undefined ? findGap(engine) : find(engine, old);
-  if (disk.sizeBytes < link.geometry.diskBytes) {
-    const sizes = `it has ${disk.sizeBytes} bytes and needs ${link.geometry.diskBytes}`;
-    throw new DozeError('EINVAL', `${disk.path} is too small to stand in: ${sizes}; add it and remove the other`);
-  }
-  const fresh = newMember(chain, link, link.columns.indexOf(column), disk);
-  await wipeEnds(fresh, chain);
-  await writeLabel(fresh.drive, fresh.label, chain.buffers);
-  const retire = async (gone: Member): Promise<void> => {
-    column.members = column.members.filter((other) => other !== gone);
-    await column.writeRoster();
-    await release(engine, gone);
-  };
-  // A replacement that was interrupted leaves a column with a member to spare.
-  if (member && (member.state !== 'ok' || column.trusted.length > chain.pool.copies)) await retire(member);
-  column.members.push(fresh);
-  await refreshStale(engine, progress);
-  // The copy is of raw blocks, rot included, and this is the last chance to mend it from the disk that leaves.
-  if (fresh.state === 'ok' && member?.state === 'ok' && column.members.includes(member))
-    await scrub(engine, progress, link);
-  if (fresh.state !== 'ok') {
-    column.members = column.members.filter((other) => other !== fresh);
-    throw new DozeError('EIO', `${disk.path} failed while it was being filled; try another disk`);
-  }
-  // A working disk serves as a source to the end.
-  if (member && column.members.includes(member)) await retire(member);
-  await checkpointer.request();
-}
-
-function findGap({ chain }: Engine): { link: Link; column: Column; member: Member | undefined } {
-  for (const link of chain.links) {
-    const column = link.columns.find(
-      (it) => it.members.filter(({ state }) => state !== 'failed').length < chain.pool.copies,
-    );
-    if (column) return { link, column, member: column.members.find(({ state }) => state === 'failed') };
-  }
-  throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed; name the one to replace');
 }

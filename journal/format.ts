@@ -26,6 +26,7 @@ export async function formatPool(disks: Disk[], options: FormatOptions, host: Ho
     head: links[0].number,
     links,
     staleDisks: [],
+    seats: [],
     indexSegments: [],
   };
   await writeAnchor(anchor, links[0], 0, chain, new Envelopes(chain.pool.key));

@@ -1,6 +1,6 @@
 // Index nodes in memory, up to a limit. Only verified nodes get in.
 import type { Chain } from '../layout/chain.js';
-import { succeeds } from '../layout/column.js';
+import { succeeds } from '../layout/drive.js';
 import { DozeError } from '../layout/errors.js';
 import { offsetOf, type Address } from '../layout/geometry.js';
 import { crc32c } from '../native/addon.js';

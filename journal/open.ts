@@ -5,13 +5,20 @@ import { Assembly } from '../layout/assemble.js';
 import type { Disk } from '../layout/disk.js';
 import type { Host } from '../layout/host.js';
 import { malformed } from '../layout/packing.js';
-import { findAnchor, writeAnchor, type Anchor } from './anchor.js';
+import { findAnchor, writeAnchor, type Anchor, type AnchorSearch } from './anchor.js';
 import { Engine } from './engine.js';
 import { Envelopes } from './envelope.js';
 import { Journal } from './journal.js';
 import { journalDefaults, type JournalOptions } from './options.js';
 import type { Sequence } from './record.js';
 import { replayLogs } from './recovery.js';
+
+/**
+ * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two
+ * copies of a pool which are used apart do not pass for each other.
+ */
+const minGenerationLeap = 2 ** 20;
+const generationLeaps = 2 ** 26;
 
 /** The journal closes the disks when it is closed. If this throws, they stay open. */
 export async function openJournal(disks: Disk[], given: Partial<JournalOptions>, host: Host): Promise<Journal> {
@@ -24,20 +31,10 @@ export async function openJournal(disks: Disk[], given: Partial<JournalOptions>,
   assembly.adopt(found.anchor);
 
   const engine = new Engine(chain, envelopes, options, found.anchor);
-  if (chain.writable) await assembly.updateLabels();
+  if (chain.writable) await assembly.updateHeadRosters();
   await restore(engine, found.anchor);
-  if (chain.writable) {
-    // What was read may so far be only in a drive's cache.
-    for (const { drive } of chain.head.members) drive.unflushed = true;
-    await chain.head.flush('caller');
-    const anchor = beginEpoch(engine, found.anchor);
-    await writeAnchor(anchor, chain.head, 1 - found.end, chain, envelopes);
-    for (const link of found.formerHeads) {
-      if (chain.links.includes(link)) await writeAnchor(anchor, link, 0, chain, envelopes);
-    }
-    engine.checkpointer.anchor = anchor;
-  }
-  await Promise.allSettled(assembly.unused.map((disk) => disk.close()));
+  if (chain.writable) await beginEpoch(engine, assembly, found);
+  await Promise.allSettled(assembly.unused.map((drive) => drive.watched.close()));
   return new Journal(engine);
 }
 
@@ -67,14 +64,27 @@ async function restore(engine: Engine, anchor: Anchor): Promise<void> {
   await engine.cutter.load();
 }
 
-function beginEpoch(engine: Engine, last: Anchor): Anchor {
-  return {
-    ...last,
-    // The next number may be taken, by an anchor on another link that could not be read this time.
-    generation: last.generation + 2,
+/** Anchors the new epoch, stamps every disk with it while all are awake, and anchors those stamps. */
+async function beginEpoch(engine: Engine, assembly: Assembly, found: AnchorSearch): Promise<void> {
+  const { chain, envelopes, committer } = engine;
+  // What was read may so far be only in a drive's cache.
+  for (const { drive } of chain.head.members) drive.unflushed = true;
+  await chain.head.flush('caller');
+  const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
+  const first: Anchor = {
+    ...found.anchor,
+    generation: Math.max(found.anchor.generation, assembly.highestStamp) + leap,
     epoch: ++engine.epoch,
-    epochStart: (engine.committer.sequence + 1) as Sequence,
+    epochStart: (committer.sequence + 1) as Sequence,
     clean: false,
-    staleDisks: [...engine.chain.staleDisks],
+    ...chain.seating,
   };
+  await writeAnchor(first, chain.head, 1 - found.end, chain, envelopes);
+  for (const link of chain.links.filter(({ serial }) => found.formerHeads.some((it) => it.serial === serial))) {
+    await writeAnchor(first, link, 0, chain, envelopes);
+  }
+  await assembly.stampAll();
+  const second = { ...first, generation: first.generation + 1, ...chain.seating };
+  await writeAnchor(second, chain.head, 0, chain, envelopes);
+  engine.checkpointer.anchor = second;
 }

@@ -18,8 +18,6 @@ export interface JournalOptions extends LayoutOptions {
   drainAt?: DailyWindow;
   /** `first` fills the logs in order, as one fixed journal would. It exists to measure `near` against. */
   logPlacement: 'near' | 'first';
-  /** Mount writable even though acknowledged commit records are damaged, and give them up. */
-  acceptLoss: boolean;
   /** File data that may wait in memory. */
   bufferBytes: number;
   /** Changed index entries that trigger a checkpoint. */
@@ -33,7 +31,6 @@ export const journalDefaults: JournalOptions = {
   policy: 'power',
   shiftBytes: 4 * 2 ** 30,
   logPlacement: 'near',
-  acceptLoss: false,
   bufferBytes: 48 << 20,
   checkpointEntries: 65536,
 };

@@ -49,7 +49,11 @@ function apply(engine: Engine, { header, log, offset }: FoundRecord, packed: str
   const { index, usage, committer, chain, segments } = engine;
   const metadata = decodeMetadata(packed);
   for (const [key, value] of metadata.entries) index.recent.set(key, value);
-  for (const area of metadata.usage) usage.replay(area, segments.opened);
+  for (const area of metadata.usage) {
+    usage.replay(area, segments.opened);
+    chain.link(area.link)?.noteReplayed(area.area);
+  }
+  chain.head.noteReplayed(log.area);
   log.cursor = Math.max(log.cursor, offset + recordBytesOf(header) - log.start);
   usage.touchPage(chain.head, log.area);
   engine.nextId = Math.max(engine.nextId, header.nextId);

@@ -1,12 +1,9 @@
 // Reads every copy of everything that is live, and repairs the bad ones. Labels and anchors are simply written again.
-import { DozeError } from '../layout/errors.js';
-import { advance, linkNumberOf, offsetOf, type Address } from '../layout/geometry.js';
-import type { Link } from '../layout/link.js';
-import type { Bytes } from '../layout/packing.js';
+import { succeeds } from '../layout/drive.js';
+import { offsetOf, type Address } from '../layout/geometry.js';
+import type { ReadIntent } from '../layout/link.js';
 import type { Progress, ScrubReport } from './administration.js';
-import { attempt } from './attempt.js';
 import {
-  blobBytesOf,
   blobHeaderBytes,
   chunksMatch,
   dataAddressOf,
@@ -16,118 +13,37 @@ import {
   sumsMatch,
   type Blob,
 } from './blob.js';
-import { chunksOf, clustersOf, type Cluster } from './blob-reader.js';
+import { chunksOf } from './blob-reader.js';
 import type { Engine } from './engine.js';
-import { decodeExtent, extentKind, lengthOf, type Extent } from './extent.js';
-import { endOfKeys, keyAfter, kindOf, type Id } from './keys.js';
-import { maxBatchBytes, maxBatchExtents } from './mover.js';
+import { lengthOf, type Extent } from './extent.js';
+import type { Id } from './keys.js';
+import { LiveWalk } from './live-walk.js';
 
 const intent = { priority: 'background' } as const;
-const entriesPerStep = 64;
 
-/** `only` leaves the data and labels of the other links alone. */
-export async function scrub(engine: Engine, progress: Progress, only?: Link): Promise<ScrubReport> {
-  const { chain, writeback, checkpointer } = engine;
+export async function scrub(engine: Engine, progress: Progress): Promise<ScrubReport> {
+  const { chain, index, writeback, checkpointer } = engine;
   const repairs = (): number => chain.links.reduce((sum, link) => sum + link.repairs, 0);
   const repairsBefore = repairs();
-  const links = only ? [only] : chain.links;
-  const scrubber = new Scrubber(engine, progress, links);
+  const damaged = new Set<Id>();
+  let checkedBytes = 0;
+  const advance = (bytes: number): void => {
+    const total = chain.links.reduce((sum, link) => sum + link.areas.liveBytes, 0);
+    progress('scrubbing', Math.min(total, (checkedBytes += bytes)), total);
+  };
+
+  const walk = new LiveWalk(engine, () => true);
   // First, since a checkpoint cannot get past a node that has no good copy.
-  await scrubber.checkIndex();
-  if (chain.writable && scrubber.lostRanges.length === 0) {
+  await walk.nodes((pointer) => {
+    advance(2 * pointer.bytes);
+    return succeeds(index.tree.nodes.recover(pointer));
+  });
+  if (chain.writable && walk.lostRanges.length === 0) {
     await writeback.storeAll();
     await checkpointer.request();
-    for (const column of links.flatMap((link) => link.columns)) await column.writeRoster();
+    for (const column of chain.links.flatMap((link) => link.columns)) await column.writeLabels();
   }
-  await scrubber.checkData();
-  const { checkedBytes, damaged, lostRanges } = scrubber;
-  return { checkedBytes, repaired: repairs() - repairsBefore, damaged: [...damaged], damagedNodes: lostRanges.length };
-}
-
-class Scrubber {
-  checkedBytes = 0;
-  readonly damaged = new Set<Id>();
-  /** The keys under nodes that have no good copy. */
-  readonly lostRanges: { from: Bytes; to: Bytes }[] = [];
-
-  constructor(
-    private readonly engine: Engine,
-    private readonly progress: Progress,
-    private readonly links: readonly Link[],
-  ) {}
-
-  /** Goes by key, one level at a time, so that checkpoints may change the tree meanwhile. */
-  async checkIndex(): Promise<void> {
-    const { chain, index } = this.engine;
-    for (let level = index.tree.root?.level ?? -1; level >= 0; level--) {
-      for (let key: Bytes | undefined = ''; key !== undefined && key < endOfKeys;) {
-        const from: Bytes = key;
-        const lost = this.lostRanges.find((range) => range.from <= from && from < range.to);
-        key = lost?.to;
-        if (lost) continue;
-        const found = await attempt(() => {
-          const step = index.tree.descend(from, level);
-          return step && { ...step, unpin: chain.pin(step.pointer.address) };
-        });
-        if (!found) break;
-        key = found.nextKey;
-        const to = key ?? endOfKeys;
-        await index.tree.nodes.recover(found.pointer).catch(() => this.lostRanges.push({ from, to }));
-        found.unpin();
-        this.advance(2 * found.pointer.bytes);
-      }
-    }
-  }
-
-  async checkData(): Promise<void> {
-    let from = '';
-    for (const lost of this.lostRanges.toSorted((a, b) => (a.from < b.from ? -1 : 1))) {
-      await this.checkKeys(from, lost.from);
-      from = lost.to;
-    }
-    await this.checkKeys(from, endOfKeys);
-    this.progress('scrubbing', this.checkedBytes, this.checkedBytes);
-  }
-
-  private advance(bytes: number): void {
-    if (this.engine.closing) throw new DozeError('ECANCELED', 'The pool is being unmounted');
-    const total = this.links.reduce((sum, link) => sum + link.areas.liveBytes, 0);
-    this.progress('scrubbing', Math.min(total, (this.checkedBytes += bytes)), total);
-  }
-
-  private async checkKeys(from: Bytes, to: Bytes): Promise<void> {
-    const { index, chain, committer } = this.engine;
-    const skipped = chain.links.filter((link) => !this.links.includes(link)).map((link) => link.number);
-    for (let next = from; next < to;) {
-      const batch: Extent[] = [];
-      const unpins: (() => void)[] = [];
-      try {
-        for (let bytes = 0; next < to && bytes < maxBatchBytes && batch.length < maxBatchExtents;) {
-          await attempt(() => {
-            const entries = index.scan(next, to, entriesPerStep);
-            for (const extent of entries.filter(({ key }) => kindOf(key) === extentKind).map(decodeExtent)) {
-              if (skipped.includes(linkNumberOf(extent.blob.address))) continue;
-              unpins.push(chain.pin(extent.blob.address));
-              batch.push(extent);
-              bytes += lengthOf(extent);
-            }
-            next = entries.length < entriesPerStep ? to : keyAfter(entries[entriesPerStep - 1].key);
-          });
-        }
-        for (const { blob } of batch) await committer.unwritten(blob.address);
-        const clusters = clustersOf(batch, ({ blob }) => [
-          blob.address,
-          advance(blob.address, blobBytesOf(blob.length)),
-        ]);
-        for (const cluster of clusters) await this.checkCluster(cluster);
-      } finally {
-        for (const unpin of unpins) unpin();
-      }
-    }
-  }
-
-  private async checkCluster({ start, end, items }: Cluster<Extent>): Promise<void> {
-    const { chain, blobs } = this.engine;
+  await walk.extents(async ({ start, end, items }) => {
     const { link } = chain.placeOf(start);
     const sides = await Promise.all(
       Array.from({ length: Math.max(1, link.sides) }, (_, side) =>
@@ -135,15 +51,23 @@ class Scrubber {
       ),
     );
     for (const extent of items) {
-      const { blob } = extent;
-      if (!sides.every((bytes) => bytes && isIntact(extent, bytes, start))) {
-        const header = headerOf(blob);
-        await link.recover([offsetOf(blob.address)], blobHeaderBytes, (bytes) => bytes.equals(header), intent);
-        if (!(await blobs.salvage(blob, chunksOf(extent), intent, link.whole))) this.damaged.add(blob.list);
-      }
-      this.advance(lengthOf(extent));
+      const intact = sides.every((bytes) => bytes && isIntact(extent, bytes, start));
+      if (!intact && !(await mend(engine, extent, intent))) damaged.add(extent.blob.list);
+      advance(lengthOf(extent));
     }
-  }
+  });
+  progress('scrubbing', checkedBytes, checkedBytes);
+  const repaired = repairs() - repairsBefore;
+  return { checkedBytes, repaired, damaged: [...damaged], damagedNodes: walk.lostRanges.length };
+}
+
+/** Rewrites each bad part of a pinned extent that has a good copy. False if some of its data has none. */
+export async function mend({ chain, blobs }: Engine, extent: Extent, how: ReadIntent): Promise<boolean> {
+  const { blob } = extent;
+  const { link } = chain.placeOf(blob.address);
+  const header = headerOf(blob);
+  await link.recover([offsetOf(blob.address)], blobHeaderBytes, (bytes) => bytes.equals(header), how);
+  return (await blobs.salvage(blob, chunksOf(extent), how, link.whole)) !== undefined;
 }
 
 function headerOf(blob: Blob): Buffer {
@@ -153,7 +77,7 @@ function headerOf(blob: Blob): Buffer {
 }
 
 /** `bytes` were read from `start`, and hold the extent's whole blob. */
-function isIntact(extent: Extent, bytes: Buffer, start: Address): boolean {
+export function isIntact(extent: Extent, bytes: Buffer, start: Address): boolean {
   const { blob } = extent;
   const part = (address: number, length: number): Buffer => bytes.subarray(address - start, address - start + length);
   const sums = part(sumsAddressOf(blob), sumsBytesOf(blob.length));

@@ -4,6 +4,7 @@ import { nameText, uuidText } from '../layout/label.js';
 import type { Link } from '../layout/link.js';
 import type { DiskStatus, LinkStatus, PoolStatus } from './administration.js';
 import type { Engine } from './engine.js';
+import { unfinishedIn } from './replace.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
 const spinUpJoules = 30;
@@ -54,10 +55,24 @@ function linkStatus({ chain, sorter, cleaner }: Engine, link: Link): LinkStatus 
   };
 }
 
-function problemOf({ state, path, link }: DiskStatus): string[] {
+function problemOf({ state, path, link }: DiskStatus, idle: boolean): string[] {
   if (state === 'missing') return [`A disk of link ${link} is missing`];
-  if (state === 'failed') return [`${path} has failed; run dozefs disk replace`];
-  return state === 'stale' ? [`${path} is being brought up to date`] : [];
+  if (state === 'failed')
+    return [`${path} has failed; run dozefs disk replace with a new disk, or with this one again`];
+  if (state === 'ok') return [];
+  return [
+    `${path} is ${idle ? `out of date; run dozefs disk replace MOUNTPOINT ${path}` : 'being brought up to date'}`,
+  ];
+}
+
+function unfinishedReplacements({ chain }: Engine): string[] {
+  return chain.links.flatMap((link) =>
+    link.columns.flatMap((column) => {
+      const found = unfinishedIn(column, chain.pool.copies);
+      const paths = found && [found.leaver, found.heir].map(({ drive }) => drive.disk.path).join(' ');
+      return paths ? [`A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${paths}`] : [];
+    }),
+  );
 }
 
 export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
@@ -71,7 +86,13 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
     ),
   );
   const fatal = chain.failure?.message ?? engine.damage;
-  const problems = [...(fatal ? [fatal] : []), ...disks.flatMap(problemOf)];
+  const idle = job === undefined;
+  const problems = [
+    ...(fatal ? [fatal] : []),
+    ...chain.doubts,
+    ...(idle ? unfinishedReplacements(engine) : []),
+    ...disks.flatMap((disk) => problemOf(disk, idle)),
+  ];
   const { areas, geometry } = chain.head;
   const allLogs = chain.links.flatMap((link) => link.areas.logs);
   return {

@@ -1,37 +1,56 @@
-// Puts disks, given in any order, together into links, and decides which members of a mirror to trust.
+// Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
 import { isDeepStrictEqual } from 'node:util';
 import { Chain } from './chain.js';
 import { Column, type Member } from './column.js';
 import type { Disk } from './disk.js';
-import { Drive } from './drive.js';
+import { allDone, Drive } from './drive.js';
 import { DozeError, messageOf } from './errors.js';
 import { maxDisks } from './geometry.js';
 import type { Host } from './host.js';
-import { forbidsWriting, readLabel, uuidText, type FoundLabel, type LinkIdentity } from './label.js';
+import { readLabel, type FoundLabel } from './label-regions.js';
+import { forbidsWriting, uuidText, type Label, type LinkIdentity } from './label.js';
 import { Link } from './link.js';
 import type { LayoutOptions } from './options.js';
+import type { PlacedSeat, Seat } from './seat.js';
+import { byRosters, seatColumn, seatsFromLabels, type Objection } from './trust.js';
 
-type Found = FoundLabel & { readonly disk: Disk };
+type Found = FoundLabel & { readonly drive: Drive };
 
 /** What the newest anchor says the pool consists of. */
 export interface Membership {
+  readonly generation: number;
   readonly links: readonly LinkIdentity[];
   readonly head: number;
-  /** Disks that the pool went on without. */
+  /** Disks that the pool went on without. Only an anchor without seats needs them. */
   readonly staleDisks: readonly number[];
+  /** Empty until the first writable mount by a dozefs that keeps them. */
+  readonly seats: readonly PlacedSeat[];
 }
 
-const pathOf = (member: Member): string => member.drive.disk.path;
 const refuse = (message: string): DozeError => new DozeError('EINVAL', message);
+const objections: Record<Objection, string> = {
+  stranger: 'is not a member of the pool now',
+  'old copy': "is an old copy of one of the pool's disks",
+  diverged: 'has been written apart from the pool',
+};
+const lastResorts =
+  'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
 
-async function labelled(disk: Disk, options: LayoutOptions, host: Host): Promise<Found | undefined> {
+async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promise<Found | undefined> {
+  const { path, sizeBytes } = drive.disk;
   try {
-    const found = await readLabel(disk, host);
-    if (!found) throw refuse(`${disk.path} is not a dozefs disk: it has no label at either end`);
-    if (disk.sizeBytes < found.label.sizeBytes) {
-      throw refuse(`${disk.path} is truncated: it has ${disk.sizeBytes} bytes and had ${found.label.sizeBytes}`);
+    const found = await readLabel(drive.watched, host);
+    if (!found) throw refuse(`${path} is not a dozefs disk: it has no label at either end`);
+    if (sizeBytes < found.label.sizeBytes) {
+      throw refuse(`${path} is truncated: it has ${sizeBytes} bytes and had ${found.label.sizeBytes}`);
     }
-    return { ...found, disk };
+    if (found.usurper && path !== options.reclaim) {
+      const remedy = options.degraded ? '' : '; -o degraded goes on without it';
+      throw refuse(
+        `${path} was a dozefs disk, but now holds ${found.usurper} (-o reclaim=${path} overwrites that)${remedy}`,
+      );
+    }
+    return { ...found, drive };
   } catch (error) {
     if (!options.degraded || (error instanceof DozeError && error.code === 'ENOTSUP')) throw error;
     host.warn(`${messageOf(error)}; going on without it`);
@@ -39,132 +58,194 @@ async function labelled(disk: Disk, options: LayoutOptions, host: Host): Promise
   }
 }
 
-/** A member is trusted if every member that trusts itself lists it. */
-function judge(members: Member[]): void {
-  const confident = members.filter(({ label }) => label.roster.includes(label.diskId));
-  for (const member of confident) {
-    if (confident.every(({ label }) => label.roster.includes(member.label.diskId))) member.state = 'ok';
-  }
-  if (confident.length > 1 && !members.some((member) => member.state === 'ok')) {
-    throw refuse(
-      `${confident.map(pathOf).join(' and ')} have diverged: each was written without the other. ` +
-        'Mount the one to keep with -o degraded, then give the other to dozefs disk replace --force',
-    );
+function checkSamePool(found: Found[], options: LayoutOptions): void {
+  const [first] = found;
+  for (const { drive, label } of found) {
+    const { path } = drive.disk;
+    if (label.pool.uuid !== first.label.pool.uuid) {
+      const pools = `${uuidText(label.pool)}, not ${uuidText(first.label.pool)}`;
+      throw refuse(`${path} belongs to another pool than ${first.drive.disk.path} (${pools})`);
+    }
+    const same = found.find((other) => other.label.diskId === label.diskId)!;
+    if (same.drive !== drive) {
+      const older = label.stamp < same.label.stamp ? path : same.drive.disk.path;
+      const advice = label.stamp === same.label.stamp ? '' : `; leave out ${older}, which is the older`;
+      throw refuse(`${path} is ${same.drive.disk.path} given twice, or a copy of it${advice}`);
+    }
+    if (forbidsWriting(label.pool) && !options.readOnly) {
+      throw new DozeError('ENOTSUP', `${path} uses features of a newer format; upgrade, or mount with -o ro`);
+    }
   }
 }
 
 export class Assembly {
   readonly chain: Chain;
-  /** Every link that a label speaks of. The anchor decides which of them belong. */
+  /** Every link that a label speaks of, with the disks on which to look for anchors. */
   readonly candidates: Link[];
 
   private constructor(
     private readonly found: Found[],
-    private readonly disks: Disk[],
+    private readonly drives: Drive[],
     private readonly options: LayoutOptions,
     host: Host,
   ) {
     this.chain = new Chain(found[0].label.pool, host, options.readOnly);
     const identities = new Map(found.map(({ label }) => [label.link.serial, label.link]));
-    this.candidates = [...identities.values()].map((identity) => this.linkOf(identity));
+    this.candidates = [...identities.values()].map((link) => this.linkOf(link, (labels) => this.witnesses(labels)));
   }
 
   static async of(disks: Disk[], options: LayoutOptions, host: Host): Promise<Assembly> {
-    if (disks.length === 0 || disks.length > maxDisks + 1) throw refuse(`A pool has 1 to ${maxDisks} disks`);
-    const results = await Promise.allSettled(disks.map((disk) => labelled(disk, options, host)));
+    if (disks.length === 0 || disks.length > 2 * maxDisks) throw refuse(`A pool has 1 to ${maxDisks} disks`);
+    const drives = disks.map((disk) => new Drive(disk, host.clock));
+    const results = await Promise.allSettled(drives.map((drive) => labelled(drive, options, host)));
     const found = results.flatMap((result) => {
       if (result.status === 'rejected') throw result.reason;
       return result.value ?? [];
     });
     if (found.length === 0) throw refuse('None of the disks has a readable dozefs label');
-    const [first] = found;
-    for (const { disk, label } of found) {
-      if (label.pool.uuid !== first.label.pool.uuid) {
-        const pools = `${uuidText(label.pool)}, not ${uuidText(first.label.pool)}`;
-        throw refuse(`${disk.path} belongs to another pool than ${first.disk.path} (${pools})`);
-      }
-      const same = found.find((other) => other.label.diskId === label.diskId);
-      if (same && same.disk !== disk) throw refuse(`${disk.path} is ${same.disk.path} given twice, or a copy of it`);
-      if (forbidsWriting(label.pool) && !options.readOnly) {
-        throw new DozeError('ENOTSUP', `${disk.path} uses features of a newer format; upgrade, or mount with -o ro`);
-      }
-    }
-    return new Assembly(found, disks, options, host);
+    checkSamePool(found, options);
+    return new Assembly(found, drives, options, host);
+  }
+
+  /** No anchor of this pool, as far as these disks know, has a higher generation than this or the one in force. */
+  get highestStamp(): number {
+    return Math.max(...this.found.map(({ label }) => label.stamp));
   }
 
   /** Fills the chain, or throws if the pool cannot be mounted with these disks. Writes nothing. */
-  adopt(membership: Membership): void {
+  adopt(anchored: Membership): void {
     const { chain, options } = this;
-    const links = membership.links.map(
-      (identity) => this.candidates.find((link) => link.serial === identity.serial) ?? this.linkOf(identity),
-    );
-    for (const [nth, link] of links.entries()) {
-      const odd = link.members.find(({ label }) => !isDeepStrictEqual(label.link, membership.links[nth]));
+    const membership = this.checkHead(anchored);
+    const notes: string[] = [];
+    const links = membership.links.map((identity) => {
+      const odd = this.found.find(
+        ({ label }) => label.link.serial === identity.serial && !isDeepStrictEqual(label.link, identity),
+      );
       if (odd)
-        throw refuse(`The label of ${pathOf(odd)} disagrees with the pool about link ${membership.links[nth].number}`);
-      for (const column of link.columns) this.check(link, column, membership);
-      if (link.whole) continue;
+        throw refuse(`The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`);
+      return this.linkOf(identity, (labels, column) => this.seat(labels, identity.number, column, membership, notes));
+    });
+    for (const link of links.filter((it) => !it.whole)) {
       const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
       if (link.number === membership.head) throw refuse(`${what}, and the pool cannot open without it: it is the head`);
       if (!options.degraded || !options.readOnly) {
         throw refuse(`${what}; give every disk of the pool, or use -o degraded,ro to read what lies on the others`);
       }
     }
-    for (const link of links) {
-      const short = link.columns.find((column) => column.members.length < chain.pool.copies);
-      if (short && !options.degraded) {
-        throw refuse(`The mirror partner of ${pathOf(short.members[0])} is missing; give it too, or use -o degraded`);
-      }
+    const short = links.flatMap((link) => link.columns).find((column) => column.members.length < chain.pool.copies);
+    if (short && !options.degraded) {
+      const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing; give it too, or use -o degraded`;
+      throw refuse([...notes, what].join('. '));
     }
     chain.setLinks(links);
-    for (const id of membership.staleDisks) chain.staleDisks.add(id);
-    // One that caught up just before a crash is trusted by the labels, and not yet by the anchor.
-    for (const { label, state } of chain.members) if (state === 'ok') chain.staleDisks.delete(label.diskId);
     chain.head = links.filter((link) => link.number === membership.head)[0];
-    for (const disk of this.unused) {
-      if (this.found.some((found) => found.disk === disk)) {
-        chain.host.warn(`${disk.path} is not a member of the pool now, and is left alone`);
-      }
+    for (const { drive, label } of this.found) {
+      if (membership.links.some((link) => link.serial === label.link.serial)) continue;
+      notes.push(`${drive.disk.path} ${objections.stranger}, and is left alone`);
     }
+    for (const note of notes) chain.host.warn(note);
   }
 
   /** Disks that were given but play no part. */
-  get unused(): Disk[] {
-    return this.disks.filter((disk) => !this.chain.members.some((member) => member.drive.disk === disk));
+  get unused(): Drive[] {
+    return this.drives.filter((drive) => !this.chain.members.some((member) => member.drive === drive));
   }
 
-  /** Mends damaged labels, and records absent members as stale before anything is written without them. */
-  async updateLabels(): Promise<void> {
-    for (const column of this.chain.links.flatMap((link) => link.columns)) {
-      const roster = column.trusted.map((member) => member.label.diskId).toSorted();
-      const current = ({ label }: Member): boolean =>
-        label.roster.toSorted().join() === roster.join() && this.found.some((it) => it.label === label && it.intact);
-      if (!column.members.every(current)) await column.writeRoster();
+  /** Recovery writes to the head, so its members must first say that the absent ones are out of date. */
+  async updateHeadRosters(): Promise<void> {
+    await allDone(this.chain.head.columns.filter((column) => column.rosterIsOld).map((column) => column.writeLabels()));
+  }
+
+  /** Stamps and mends every label. The head goes first, since no other disk may be ahead of it. */
+  async stampAll(): Promise<void> {
+    const { head, links } = this.chain;
+    const strays = (member: Member): readonly number[] => this.found.find((it) => it.drive === member.drive)!.strays;
+    for (const group of [[head], links.filter((link) => link !== head)]) {
+      await allDone(group.flatMap((link) => link.columns).map((column) => column.writeLabels(strays)));
     }
   }
 
-  private check(link: Link, column: Column, { staleDisks }: Membership): void {
-    const { members, trusted } = column;
-    const outdated = trusted.length === 1 && staleDisks.includes(trusted[0].label.diskId);
-    if (outdated && trusted[0].label.roster.length > 1) trusted[0].state = 'stale';
-    if (members.length > 0 && column.trusted.length === 0 && !(this.options.degraded && this.options.readOnly)) {
-      throw refuse(`${pathOf(members[0])} is out of date; link ${link.number} needs the disk that was its partner`);
-    }
-    // A crash in the middle of a replacement leaves one member too many. The stale one goes.
-    const kept = members.toSorted((a, b) => Number(b.state === 'ok') - Number(a.state === 'ok'));
-    column.members = kept.slice(0, Math.max(this.chain.pool.copies, column.trusted.length));
+  private foundOf(label: Label): Found {
+    return this.found.find((it) => it.label === label)!;
   }
 
-  private linkOf(identity: LinkIdentity): Link {
-    const { chain } = this;
-    const columns = Array.from({ length: identity.geometry.columns }, (_, column) => {
-      const members = this.found
-        .filter(({ label }) => label.link.serial === identity.serial && label.column === column)
-        .toSorted((a, b) => a.label.diskId - b.label.diskId)
-        .map(({ disk, label }): Member => ({ drive: new Drive(disk, chain.host.clock), label, state: 'stale' }));
-      judge(members);
-      return new Column(members, chain);
-    });
-    return new Link(identity, columns, chain);
+  private pathOf(label: Label): string {
+    return this.foundOf(label).drive.disk.path;
+  }
+
+  private memberOf(label: Label, seat: Seat = { diskId: label.diskId, stamp: 0, replaces: 0, backlog: undefined }) {
+    const member: Member = { drive: this.foundOf(label).drive, label, seat, state: seat.backlog ? 'stale' : 'ok' };
+    return member;
+  }
+
+  private linkOf(identity: LinkIdentity, columnOf: (labels: Label[], column: number) => Column): Link {
+    const own = this.found.map(({ label }) => label).filter((label) => label.link.serial === identity.serial);
+    own.sort((a, b) => a.diskId - b.diskId);
+    const columns = Array.from({ length: identity.geometry.columns }, (_, column) =>
+      columnOf(
+        own.filter((label) => label.column === column),
+        column,
+      ),
+    );
+    return new Link(identity, columns, this.chain);
+  }
+
+  /** The disks whose anchors count: the current ones, or else the least stale. */
+  private witnesses(labels: Label[]): Column {
+    const { current, diverged } = byRosters(labels);
+    if (diverged) {
+      throw refuse(
+        `${current.map((label) => this.pathOf(label)).join(' and ')} have diverged: each was written without the ` +
+          'other. Mount the one to keep with -o degraded, then give the other to dozefs disk replace --force',
+      );
+    }
+    const members = (current.length > 0 ? current : leastStale(labels)).map((label) => this.memberOf(label));
+    return new Column(members, this.chain);
+  }
+
+  /** A disk that has seen a later anchor than the head holds shows that the head is not the true one. */
+  private checkHead(membership: Membership): Membership {
+    const ahead = this.found.find(({ label }) => label.stamp > membership.generation);
+    if (!ahead) return membership;
+    const serial = membership.links.find((link) => link.number === membership.head)?.serial;
+    const head = this.candidates.find((link) => link.serial === serial)?.name ?? 'The head';
+    this.acceptOld(`${head} is out of date: ${ahead.drive.disk.path} has been used with a later state of the head`);
+    // Its seats are as old as it is.
+    return { ...membership, seats: [], generation: this.highestStamp };
+  }
+
+  private seat(labels: Label[], link: number, column: number, membership: Membership, notes: string[]): Column {
+    const { generation, seats, staleDisks } = membership;
+    const known =
+      seats.length > 0
+        ? seats.filter((seat) => seat.link === link && seat.column === column)
+        : seatsFromLabels(labels, staleDisks, this.chain.pool.copies);
+    const { members, absent, refused } = seatColumn(labels, known, generation);
+    let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
+    if (labels.length > 0 && !seated.some(({ state }) => state === 'ok')) {
+      const [label] = leastStale(labels);
+      const objection = refused.get(label);
+      const why = objection ? `: it ${objections[objection]}` : '';
+      this.acceptOld(`${this.pathOf(label)} is out of date${why}; link ${link} needs the disk that was in use last`);
+      // The others lose their seats: they hold what is given up here, so they must never be overwritten unasked.
+      seated = [this.memberOf(label)];
+      absent.length = 0;
+      refused.delete(label);
+    }
+    for (const [label, objection] of refused) {
+      notes.push(`${this.pathOf(label)} ${objections[objection]}, and is left alone`);
+    }
+    return new Column(seated, this.chain, absent);
+  }
+
+  /** Throws unless the user has chosen to read, or to go on from, what is known to be out of date. */
+  private acceptOld(problem: string): void {
+    const { chain, options } = this;
+    if (!options.degraded || !(options.readOnly || options.acceptLoss)) throw refuse(`${problem}. ${lastResorts}`);
+    if (options.readOnly) chain.doubts.push(problem);
+    chain.host.warn(`${problem}. Using it even so; dozefs scrub names the files whose data it lacks`);
   }
 }
+
+/** The one with the highest stamp, if there is any. */
+const leastStale = (labels: Label[]): Label[] => labels.toSorted((a, b) => b.stamp - a.stamp).slice(0, 1);

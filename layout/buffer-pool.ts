@@ -14,6 +14,11 @@ export function allocateSome(host: Host, bytes: number): Buffer[] {
   return Array.from({ length: hugePageBytes / bytes }, (_, nth) => page.subarray(nth * bytes, (nth + 1) * bytes));
 }
 
+const condemned = new WeakSet<ArrayBufferLike>();
+
+/** Keeps a buffer from being used again, since a disk that stopped answering may yet read or fill it. */
+export const condemn = (buffer: Buffer): void => void condemned.add(buffer.buffer);
+
 export class BufferPool {
   private readonly idle = new Map<number, Buffer[]>();
   private idleBytes = 0;
@@ -34,7 +39,7 @@ export class BufferPool {
   }
 
   give(buffer: Buffer): void {
-    if (this.idleBytes + buffer.length > maxIdleBytes) return;
+    if (this.idleBytes + buffer.length > maxIdleBytes || condemned.has(buffer.buffer)) return;
     this.idleBytes += buffer.length;
     const sameSize = this.idle.get(buffer.length);
     if (sameSize) sameSize.push(buffer);

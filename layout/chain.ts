@@ -8,6 +8,10 @@ import type { Host } from './host.js';
 import type { PoolIdentity } from './label.js';
 import type { Link } from './link.js';
 import { malformed } from './packing.js';
+import { copyOfSeat, type PlacedSeat } from './seat.js';
+
+/** Stamps cost the head two long seeks, and its anchors show its progress meanwhile. */
+const headStampEveryMs = 60_000;
 
 export interface Place {
   readonly link: Link;
@@ -16,7 +20,9 @@ export interface Place {
 
 export class Chain implements Surroundings {
   readonly buffers: BufferPool;
-  readonly staleDisks = new Set<number>();
+  /** What a read-only mount uses although it is known to be out of date. */
+  readonly doubts: string[] = [];
+  generation = 0;
   /** In order of their numbers. */
   links: readonly Link[] = [];
   head!: Link;
@@ -26,6 +32,7 @@ export class Chain implements Surroundings {
   onFailure: (failure: DozeError) => void = () => {};
 
   private byNumber: (Link | undefined)[] = [];
+  private headStampedMs: number;
 
   constructor(
     readonly pool: PoolIdentity,
@@ -33,6 +40,7 @@ export class Chain implements Surroundings {
     public readOnly: boolean,
   ) {
     this.buffers = new BufferPool(host);
+    this.headStampedMs = host.clock.now();
   }
 
   get writable(): boolean {
@@ -41,6 +49,24 @@ export class Chain implements Surroundings {
 
   get members(): Member[] {
     return this.links.flatMap((link) => link.members);
+  }
+
+  /** What an anchor written now says of the disks. */
+  get seating(): { seats: PlacedSeat[]; staleDisks: number[] } {
+    const seats = this.links.flatMap(({ number: link, columns }) =>
+      columns.flatMap((it, column) => it.seats.map((seat) => ({ ...copyOfSeat(seat), link, column }))),
+    );
+    return { seats, staleDisks: seats.filter((seat) => seat.backlog).map((seat) => seat.diskId) };
+  }
+
+  /** Records the progress of the disks that have been written since they were last stamped. It wakes none. */
+  stampWritten(final: boolean): Promise<void> {
+    const now = this.host.clock.now();
+    const withHead = final || now - this.headStampedMs >= headStampEveryMs;
+    if (withHead) this.headStampedMs = now;
+    const columns = this.links.filter((link) => withHead || link !== this.head).flatMap((link) => link.columns);
+    const turning = ({ drive, state }: Member): boolean => state === 'failed' || !(drive.asleep || drive.spinningUp);
+    return allDone(columns.filter((it) => it.written && it.members.every(turning)).map((it) => it.writeLabels()));
   }
 
   setLinks(links: readonly Link[]): void {

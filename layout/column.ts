@@ -1,53 +1,79 @@
 // One column of a link: a disk, or the members of a mirror.
-// Only `ok` members are read, and each has every write. A member that misses one is dropped, and no write
-// or flush returns until the others' labels say so.
+// - Each `ok` member has every write. One that misses a write is dropped, and no write or flush returns until the
+//   others' labels say so.
+// - Every other seat has a backlog, which covers all that its disk may lack.
 import type { BufferPool } from './buffer-pool.js';
-import { blockBytes } from './disk.js';
 import { allDone, type Drive, type Priority } from './drive.js';
 import { DozeError, messageOf } from './errors.js';
 import { labelRegionBytes } from './geometry.js';
 import type { Host } from './host.js';
-import { encodeLabel, labelOffsets, type Label } from './label.js';
+import { writeLabel } from './label-regions.js';
+import type { Label, PoolIdentity } from './label.js';
+import { emptyBacklog, type Seat } from './seat.js';
 
 export interface Member {
   readonly drive: Drive;
+  readonly seat: Seat;
   label: Label;
+  /** Members that are not `ok` are read only as a last resort. */
   state: 'ok' | 'stale' | 'failed';
+  /** Which new writes a stale member gets. With none, it keeps the state that it left with. */
+  receives?: 'data' | 'anchors too';
 }
 
 /** What all links of a pool share. */
 export interface Surroundings {
+  readonly pool: PoolIdentity;
   readonly host: Host;
   readonly buffers: BufferPool;
   /** False on a read-only mount and after a failure. */
   readonly writable: boolean;
-  /** Ids of the disks that a column went on without. */
-  readonly staleDisks: Set<number>;
+  /** Of the last anchor that this mount has made durable, or 0. */
+  readonly generation: number;
   /** A mirror has lost a member. */
   onDrop(): void;
   /** A write or flush failed with no good copy left. */
   fail(error: DozeError): void;
 }
 
-interface Write {
+interface Range {
   readonly start: number;
   readonly end: number;
 }
 
-const overlap = (a: Write, b: Write): boolean => a.start < b.end && b.start < a.end;
+const overlap = (a: Range, b: Range): boolean => a.start < b.end && b.start < a.end;
 
 export class Column {
-  private rosterWritten: Promise<void> = Promise.resolve();
-  private readonly writing = new Set<Write>();
-  private copying: (Write & { disturbed: boolean }) | undefined;
+  /** Something has been written since the labels were. */
+  written = false;
+
+  private labelsWritten: Promise<void> = Promise.resolve();
+  private readonly writing = new Set<Range>();
+  private copying: (Range & { disturbed: boolean }) | undefined;
+  /** The regions that no flush has covered, which a member that fails now may lack, each with its last write's number. */
+  private readonly unflushed = new Map<number, number>();
+  private writes = 0;
 
   constructor(
     public members: Member[],
     private readonly surroundings: Surroundings,
-  ) {}
+    /** The seats of disks that are not here. */
+    public absent: Seat[] = [],
+  ) {
+    this.forgetAbsentIfWhole();
+  }
 
   get trusted(): Member[] {
     return this.members.filter((member) => member.state === 'ok');
+  }
+
+  get seats(): Seat[] {
+    return [...this.members.map((member) => member.seat), ...this.absent];
+  }
+
+  get rosterIsOld(): boolean {
+    const roster = this.roster.toSorted().join();
+    return this.members.some(({ label }) => label.roster.toSorted().join() !== roster);
   }
 
   /** Wakes no member if one is awake. Background work takes the last, which leaves the first to callers. */
@@ -57,127 +83,151 @@ export class Column {
     return (priority === 'background' ? awake.at(-1) : awake[0]) ?? trusted[0];
   }
 
-  write(offset: number, from: Buffer, priority: Priority, members = this.members): Promise<void> {
+  /** Anchors lie in no region. */
+  write(offset: number, from: Buffer, priority: Priority, region: number | undefined): Promise<void> {
+    const members = this.members.filter(
+      ({ state, receives }) => state === 'ok' || (region === undefined ? receives === 'anchors too' : receives),
+    );
+    return this.writeTo(members, offset, from, priority, region);
+  }
+
+  writeTo(members: Member[], offset: number, from: Buffer, priority: Priority, region?: number): Promise<void> {
     const write = { start: offset, end: offset + from.length };
     if (this.copying && overlap(this.copying, write)) this.copying.disturbed = true;
     this.writing.add(write);
-    return this.onEach(members, (drive) => drive.write(labelRegionBytes + offset, from, priority)).finally(() =>
-      this.writing.delete(write),
-    );
-  }
-
-  flush(priority: Priority): Promise<void> {
-    return this.onEach(this.members, (drive) => drive.flush(priority));
-  }
-
-  /** Copies a range to the stale members, again if a write got in between. */
-  async refresh(offset: number, bytes: number): Promise<void> {
-    await this.surroundings.buffers.lend(bytes, async (buffer) => {
-      do {
-        const copying = (this.copying = { start: offset, end: offset + bytes, disturbed: false as boolean });
-        copying.disturbed = [...this.writing].some((write) => overlap(copying, write));
-        await this.readWhatIsReadable(labelRegionBytes + offset, buffer);
-        const stale = this.members.filter((member) => member.state === 'stale');
-        await this.onEach(stale, (drive) => drive.write(labelRegionBytes + offset, buffer, 'bulk'));
-      } while (this.copying.disturbed);
-      this.copying = undefined;
+    return this.onEach(members, (drive) => drive.write(labelRegionBytes + offset, from, priority)).finally(() => {
+      this.writing.delete(write);
+      if (region !== undefined) this.noteWritten(region, members);
     });
   }
 
-  /** Trusts members that `refresh` has made whole. */
-  async promote(members: Member[]): Promise<void> {
-    await this.flush('bulk');
-    for (const member of members) if (member.state === 'stale') member.state = 'ok';
-    await this.writeRoster();
+  /** For what recovery finds: it was written before the stale members came back. */
+  noteReplayed(region: number): void {
+    for (const seat of this.seats) noteMissed(seat, region, false);
   }
 
-  /** Labels every working member with the ones that are trusted now. */
-  writeRoster(): Promise<void> {
-    return (this.rosterWritten = this.rosterWritten.then(async () => {
-      for (let dropped = true; dropped;) {
-        const roster = this.trusted.map((member) => member.label.diskId);
-        const { staleDisks } = this.surroundings;
-        for (const id of this.trusted.flatMap((member) => member.label.roster)) staleDisks.add(id);
-        for (const id of roster) staleDisks.delete(id);
-        const working = this.members.filter((member) => member.state !== 'failed');
-        dropped = await this.dropFailures(working, (member) => {
-          member.label = { ...member.label, roster, revision: member.label.revision + 1 };
-          return writeLabel(member.drive, member.label, this.surroundings.buffers);
-        });
+  async flush(priority: Priority): Promise<void> {
+    const covered = this.writes;
+    await this.onEach(this.members, (drive) => drive.flush(priority));
+    for (const [region, write] of this.unflushed) if (write <= covered) this.unflushed.delete(region);
+  }
+
+  /** Runs `copy`, which reads a range and gives it to `send`, again and again until no write has got in between. */
+  async copyTo(
+    member: Member,
+    range: Range,
+    copy: (send: (at: number, part: Buffer) => Promise<void>) => Promise<void>,
+  ) {
+    const send = (at: number, part: Buffer): Promise<void> =>
+      this.onEach([member], (drive) => drive.write(labelRegionBytes + at, part, 'bulk'));
+    do {
+      this.copying = { ...range, disturbed: [...this.writing].some((write) => overlap(range, write)) };
+      await copy(send);
+    } while (this.copying.disturbed);
+    this.copying = undefined;
+  }
+
+  /** Trusts a stale member that has been given all it lacked. */
+  async promote(member: Member): Promise<void> {
+    await this.flush('bulk');
+    if (member.state !== 'stale') return;
+    member.state = 'ok';
+    member.seat.backlog = undefined;
+    await this.writeLabels();
+    this.forgetAbsentIfWhole();
+  }
+
+  /** Goes on without a member. Throws, and fails the pool, if it is the last that is trusted. */
+  drop(member: Member, cause: string): void {
+    if (this.markFailed(member, cause)) this.writeLabels().catch(() => {});
+  }
+
+  /** Gives every working member the roster, and the trusted ones the stamp of the anchor in force. */
+  writeLabels(straysOf: (member: Member) => readonly number[] = () => []): Promise<void> {
+    const { surroundings } = this;
+    const relabel = async (member: Member, roster: number[]): Promise<void> => {
+      const { label, seat } = member;
+      const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, surroundings.generation) : label.stamp;
+      member.label = { ...label, roster, stamp, revision: label.revision + 1 };
+      await writeLabel(member.drive, member.label, surroundings.buffers, straysOf(member));
+      seat.stamp = stamp;
+    };
+    return (this.labelsWritten = this.labelsWritten.then(async () => {
+      this.written = false;
+      for (let roster: number[] = []; roster.join() !== this.roster.join();) {
+        roster = this.roster;
+        // A disk may list itself only once the others do, or it would make them look like old copies.
+        const established = this.members.filter(({ label }) => label.roster.includes(label.diskId));
+        for (const group of [established, this.members.filter((member) => !established.includes(member))]) {
+          await this.each(
+            group,
+            (member) => relabel(member, roster),
+            (member, cause) => this.markFailed(member, cause),
+          );
+        }
       }
     }));
   }
 
-  private async readWhatIsReadable(at: number, into: Buffer): Promise<void> {
-    const readAny = async (offset: number, part: Buffer, members = this.trusted): Promise<boolean> => {
-      for (const { drive } of members) {
-        if (await succeeds(drive.read(offset, part, 'bulk'))) return true;
-      }
-      return false;
-    };
-    if (await readAny(at, into)) return;
-    const stale = this.members.filter((member) => member.state === 'stale');
-    let readable = false;
-    for (let i = 0; i < into.length; i += blockBytes) {
-      const block = into.subarray(i, i + blockBytes);
-      if (await readAny(at + i, block)) readable = true;
-      // What a stale member has there may still be right, and readers verify it.
-      else if (!(await readAny(at + i, block, stale))) block.fill(0);
-    }
-    // A few bad sectors can be borne, but a source that has gone must not pass for copied.
-    if (!readable && !(await readAny(0, this.surroundings.host.allocate(blockBytes)))) {
-      throw new DozeError('EIO', `${this.trusted[0].drive.disk.path} cannot be read, so it cannot be copied`);
-    }
+  private noteWritten(region: number, sentTo: Member[]): void {
+    this.written = true;
+    this.unflushed.set(region, ++this.writes);
+    for (const it of this.members) noteMissed(it.seat, region, it.state === 'stale' && sentTo.includes(it));
+    for (const seat of this.absent) noteMissed(seat, region, false);
+  }
+
+  private get roster(): number[] {
+    return this.trusted.map((member) => member.label.diskId);
+  }
+
+  private forgetAbsentIfWhole(): void {
+    if (this.trusted.length >= this.surroundings.pool.copies) this.absent = [];
   }
 
   private async onEach(members: Member[], io: (drive: Drive) => Promise<void>): Promise<void> {
-    const working = members.filter((member) => member.state !== 'failed');
-    await this.dropFailures(
-      working,
+    await this.each(
+      members,
       (member) => io(member.drive),
-      () => void this.writeRoster().catch(() => {}),
+      (member, cause) => this.drop(member, cause),
     );
-    await this.rosterWritten;
+    await this.labelsWritten;
   }
 
-  /** Returns whether a member was dropped. Throws when the last trusted one fails. */
-  private async dropFailures(members: Member[], io: (member: Member) => Promise<void>, onDrop?: () => void) {
-    let dropped = false;
-    const drop = (member: Member, error: unknown): void => {
-      if (member.state === 'failed') return;
-      const cause = `writing to ${member.drive.disk.path} failed (${messageOf(error)})`;
-      if (member.state === 'ok' && this.trusted.length === 1) {
-        const failure = new DozeError('EIO', `The pool is read-only because ${cause}; check the disk and mount again`);
-        this.surroundings.fail(failure);
-        throw failure;
-      }
-      member.state = 'failed';
-      dropped = true;
-      onDrop?.();
-      this.surroundings.onDrop();
-      this.surroundings.host.warn(`A mirror is degraded because ${cause}; run dozefs disk replace`);
-    };
-    const work = members.map((member) => io(member).catch((error: unknown) => drop(member, error)));
-    await (work.length === 1 ? work[0] : allDone(work));
-    return dropped;
+  private each(
+    members: Member[],
+    io: (member: Member) => Promise<void>,
+    failed: (member: Member, cause: string) => void,
+  ) {
+    const work = members
+      .filter((member) => member.state !== 'failed')
+      .map((member) =>
+        io(member).catch((error: unknown) =>
+          failed(member, `writing to ${member.drive.disk.path} failed (${messageOf(error)})`),
+        ),
+      );
+    return work.length === 1 ? work[0] : allDone(work);
+  }
+
+  /** Returns whether the roster has changed. */
+  private markFailed(member: Member, cause: string): boolean {
+    const { surroundings } = this;
+    const { state, seat } = member;
+    if (state === 'failed' || !this.members.includes(member)) return false;
+    if (state === 'ok' && this.trusted.length === 1) {
+      const failure = new DozeError('EIO', `The pool is read-only because ${cause}; check the disk and mount again`);
+      surroundings.fail(failure);
+      throw failure;
+    }
+    member.state = 'failed';
+    seat.backlog ??= emptyBacklog(Math.max(surroundings.generation, member.label.stamp));
+    for (const region of this.unflushed.keys()) noteMissed(seat, region, false);
+    surroundings.onDrop();
+    surroundings.host.warn(`A mirror is degraded because ${cause}; run dozefs disk replace`);
+    return state === 'ok';
   }
 }
 
-export const succeeds = (work: Promise<unknown>): Promise<boolean> =>
-  work.then(
-    () => true,
-    () => false,
-  );
-
-export function writeLabel(drive: Drive, label: Label, buffers: BufferPool): Promise<void> {
-  return buffers.lend(blockBytes, async (block) => {
-    encodeLabel(label, block);
-    for (const offset of labelOffsets(label.sizeBytes)) await drive.write(offset, block, 'commit');
-  });
-}
-
-export function eraseLabel({ drive, label }: Member, buffers: BufferPool): Promise<void> {
-  return buffers.lend(blockBytes, async (block) => {
-    for (const offset of labelOffsets(label.sizeBytes)) await drive.write(offset, block.fill(0), 'commit');
-  });
+function noteMissed({ backlog }: Seat, region: number, sent: boolean): void {
+  backlog?.unverified.add(region);
+  if (!sent) backlog?.uncopied.add(region);
 }

@@ -1,19 +1,19 @@
 // Turns the paths that a person gave into open disks. Whatever is refused leaves every disk as it was.
 import type { Stats } from 'node:fs';
 import { open, realpath, rm, stat, truncate } from 'node:fs/promises';
+import { setTimeout as pause } from 'node:timers/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { floorToBlock, type Disk } from './disk.js';
 import { DozeError, messageOf, type ErrorCode } from './errors.js';
 import { openFileDisk } from './file-disk.js';
-import { identify } from './label.js';
+import { identify } from './label-regions.js';
 import { systemHost } from './system-host.js';
-import { runProgram } from './system-program.js';
+import { WatchedDisk } from './watched-disk.js';
 
 /** Long enough for a daemon that has lost its mount to write its last checkpoint. */
 const releaseWaitMs = 5000;
 /** Partition tables and the superblocks of filesystems, RAID and LVM all lie this near an end. */
 const endBytes = 1 << 20;
-const blkidLimitMs = 30_000;
 
 export interface OpenOptions {
   readOnly: boolean;
@@ -63,8 +63,10 @@ async function refuseRepeats(paths: readonly string[]): Promise<void> {
   }
 }
 
+/** A disk that has stopped answering is not waited for. */
 export async function closeDisks(disks: readonly Disk[]): Promise<void> {
-  await Promise.allSettled(disks.map((disk) => disk.close()));
+  const closed = Promise.allSettled(disks.map((disk) => disk.close()));
+  await Promise.race([closed, pause(releaseWaitMs, undefined, { ref: false })]);
 }
 
 export async function openDisks(paths: readonly string[], { readOnly, onUnavailable }: OpenOptions): Promise<Disk[]> {
@@ -86,14 +88,6 @@ export async function openDisks(paths: readonly string[], { readOnly, onUnavaila
   return disks;
 }
 
-async function signatureOn(disk: Disk): Promise<string | undefined> {
-  const outcome = await runProgram('blkid', ['-p', '-o', 'export', resolve(disk.path)], blkidLimitMs);
-  if (outcome.ended !== 'exit') return undefined;
-  const tag = (name: string): string | undefined => new RegExp(`^${name}=(.+)$`, 'm').exec(outcome.stdout)?.[1];
-  if (tag('TYPE')) return tag('USAGE') === 'filesystem' ? `a filesystem (${tag('TYPE')})` : `data (${tag('TYPE')})`;
-  return tag('PTTYPE') && `a partition table (${tag('PTTYPE')})`;
-}
-
 async function endsAreBlank(disk: Disk): Promise<boolean> {
   const size = floorToBlock(disk.sizeBytes);
   if (size === 0) return true;
@@ -108,8 +102,10 @@ async function endsAreBlank(disk: Disk): Promise<boolean> {
 
 async function refuseContents(disk: Disk, ownUuid: string | undefined): Promise<void> {
   const pool = await identify(disk, systemHost());
-  if (pool && pool.uuid === ownUuid && !pool.ranAlone) return;
-  let contents = pool ? `part of the dozefs pool ${pool.label || pool.uuid}` : await signatureOn(disk);
+  if (pool && pool.uuid === ownUuid && !pool.ranAlone && !pool.usurper) return;
+  let contents = pool
+    ? (pool.usurper ?? `part of the dozefs pool ${pool.label || pool.uuid}`)
+    : await disk.signature?.();
   if (!contents && !(await endsAreBlank(disk))) contents = 'data';
   if (contents) throw new DozeError('EEXIST', `${disk.path} already holds ${contents}; --force erases it`);
 }
@@ -169,7 +165,7 @@ export async function takeDisks<T>(
     }
     disks = await openDisks(paths, { readOnly: false });
     const old = disks.filter((disk) => !created.some(({ path }) => path === disk.path));
-    if (!force) for (const disk of old) await refuseContents(disk, ownUuid);
+    if (!force) for (const disk of old) await refuseContents(new WatchedDisk(disk, systemHost().clock), ownUuid);
     return await take(disks);
   } catch (error) {
     await closeDisks(disks);

@@ -19,4 +19,6 @@ export interface Disk {
   write(offset: number, from: Buffer): Promise<void>;
   flush(): Promise<void>;
   close(): Promise<void>;
+  /** The format that the system recognizes on it, if any. */
+  signature?(): Promise<string | undefined>;
 }

@@ -2,6 +2,7 @@
 // Queued jobs may be reordered, so a flush covers only the writes that had finished when it was asked for.
 import type { Disk } from './disk.js';
 import type { Clock } from './host.js';
+import { WatchedDisk } from './watched-disk.js';
 
 export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
 
@@ -33,6 +34,8 @@ export class Drive {
   errors = 0;
   /** Also set by recovery: what an earlier mount wrote may still be in the drive's cache. */
   unflushed = false;
+  /** The disk with a deadline on each call. */
+  readonly watched: Disk;
 
   private readonly queues = { caller: [] as Job[], bulk: [] as Job[], background: [] as Job[] };
   private inFlight = 0;
@@ -46,6 +49,7 @@ export class Drive {
     private readonly clock: Clock,
   ) {
     this.lastUseMs = clock.now();
+    this.watched = new WatchedDisk(disk, clock);
   }
 
   get busy(): boolean {
@@ -70,7 +74,7 @@ export class Drive {
     return this.run(priority, () => {
       this.noteUse(cause);
       this.readBytes += into.length;
-      return this.disk.read(offset, into);
+      return this.watched.read(offset, into);
     });
   }
 
@@ -80,7 +84,7 @@ export class Drive {
       this.noteUse(null);
       this.writtenBytes += from.length;
       this.unflushed = true;
-      const written = this.disk.write(offset, from);
+      const written = this.watched.write(offset, from);
       return priority === 'commit' ? allDone([written, this.startFlush()]) : written;
     });
   }
@@ -94,7 +98,7 @@ export class Drive {
   private startFlush(): Promise<void> {
     this.noteUse(null);
     this.unflushed = false;
-    return (this.lastFlush = this.disk.flush());
+    return (this.lastFlush = this.watched.flush());
   }
 
   private noteUse(cause: number | null): void {
@@ -153,3 +157,9 @@ export async function allDone(work: Promise<unknown>[]): Promise<void> {
     if (result.status === 'rejected') throw result.reason;
   }
 }
+
+export const succeeds = (work: Promise<unknown>): Promise<boolean> =>
+  work.then(
+    () => true,
+    () => false,
+  );

@@ -7,6 +7,7 @@ import { promisify } from 'node:util';
 import { addon, explain, Job, type Queue, type Result } from '../native/addon.js';
 import type { Disk } from './disk.js';
 import { DozeError } from './errors.js';
+import { signatureOn } from './signature.js';
 
 export interface FileDiskOptions {
   readonly readOnly?: boolean;
@@ -61,6 +62,10 @@ class FileDisk implements Disk {
 
   flush(): Promise<void> {
     return this.submit(Job.flush, 0, noData);
+  }
+
+  signature(): Promise<string | undefined> {
+    return signatureOn(this.path);
   }
 
   close(): Promise<void> {

@@ -7,6 +7,7 @@ import { allDone } from './drive.js';
 import { DozeError, messageOf } from './errors.js';
 import { linkNumberOf, type Address } from './geometry.js';
 import type { Host } from './host.js';
+import { WatchedDisk } from './watched-disk.js';
 
 const magic = 'DOZEFS flash cache\n';
 const lineBytes = 16 * blockBytes;
@@ -46,6 +47,7 @@ export const worthOf = (onHead: boolean, asleep: boolean): number => (onHead ? 2
 export class FlashCache {
   hits = 0;
   usedBytes = 0;
+  readonly disk: Disk;
 
   private readonly lineOf: Float64Array;
   private readonly present: Uint16Array;
@@ -55,9 +57,10 @@ export class FlashCache {
   private broken = false;
 
   constructor(
-    readonly disk: Disk,
+    disk: Disk,
     private readonly chain: Chain,
   ) {
+    this.disk = new WatchedDisk(disk, chain.host.clock);
     const lines = Math.min(maxLines, Math.floor((disk.sizeBytes - 2 * marginBytes) / lineBytes / ways) * ways);
     this.lineOf = new Float64Array(lines);
     this.present = new Uint16Array(lines);

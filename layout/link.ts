@@ -1,20 +1,27 @@
 // A link: columns striped into one range of offsets. It knows where its arm is, and finds and repairs
 // good copies of bytes that its caller can verify.
 import { Areas } from './areas.js';
-import { succeeds, type Column, type Member, type Surroundings } from './column.js';
-import { ceilToBlock, floorToBlock } from './disk.js';
-import { allDone, type Priority } from './drive.js';
+import type { Column, Member, Surroundings } from './column.js';
+import { blockBytes, ceilToBlock, floorToBlock } from './disk.js';
+import { allDone, succeeds, type Priority } from './drive.js';
 import { DozeError } from './errors.js';
 import { addressOf, labelRegionBytes, type Address, type Geometry } from './geometry.js';
 import type { LinkIdentity } from './label.js';
 import { malformed } from './packing.js';
+import { regionOf } from './seat.js';
+
+/** An error may be a passing one, so bytes are given up only after this many. */
+const readTries = 3;
+
+/** The nth trusted member of each column, or one member, trusted or not, and the most convenient elsewhere. */
+export type Side = number | Member;
 
 export interface ReadIntent {
   readonly priority: Priority;
   /** Reported as the reason, should the read wake a disk. */
   readonly cause?: number;
   /** Which member of a mirror to read. Unset: the most convenient. */
-  readonly side?: number;
+  readonly side?: Side;
 }
 
 export type Verifier = (bytes: Buffer) => boolean;
@@ -72,7 +79,7 @@ export class Link implements LinkIdentity {
     if (offset + into.length > this.geometry.linkBytes) return Promise.reject(malformed('A disk address'));
     this.moveArm(offset + into.length, priority === 'caller');
     return this.transfer(offset, into, (column, at, part) => {
-      const member = side === undefined ? column.reader(priority) : memberOn(column, side);
+      const member = memberOn(column, side) ?? column.reader(priority);
       if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
       return member.drive.read(labelRegionBytes + at, part, priority, cause);
     });
@@ -81,7 +88,15 @@ export class Link implements LinkIdentity {
   /** With the priority `commit`, this also flushes the disks it touches. */
   write(offset: number, from: Buffer, priority: Priority): Promise<void> {
     this.moveArm(offset + from.length, priority === 'bulk');
-    return this.transfer(offset, from, (column, at, part) => column.write(at, part, priority));
+    const { geometry } = this;
+    const area = geometry.areaAt(offset);
+    const region = area >= 0 && offset < geometry.anchorStart(1) ? regionOf(geometry, area) : undefined;
+    return this.transfer(offset, from, (column, at, part) => column.write(at, part, priority, region));
+  }
+
+  /** Recovery has found that an area changed after the checkpoint. */
+  noteReplayed(area: number): void {
+    for (const column of this.columns) column.noteReplayed(regionOf(this.geometry, area));
   }
 
   flush(priority: Priority): Promise<void> {
@@ -119,39 +134,67 @@ export class Link implements LinkIdentity {
     });
   }
 
+  /** The same, with more tries. */
+  async readPatiently(
+    offset: number,
+    bytes: number,
+    intent: ReadIntent,
+    tries = readTries,
+  ): Promise<Buffer | undefined> {
+    let read: Buffer | undefined;
+    for (let left = tries; !read && left > 0; left--) read = await this.readBytes(offset, bytes, intent);
+    return read;
+  }
+
   /**
-   * Reads every copy of some bytes, from each offset and each side, and rewrites the bad ones from a good one.
+   * Reads every trusted copy of some bytes, and that of `intent.side`, and rewrites the bad ones from a good one.
+   * If none is good, the other members are asked: a copy that verifies is right, however stale its disk.
    * The caller pins the area. Undefined if no copy is good.
    */
   async recover(offsets: number[], bytes: number, verify: Verifier, intent: ReadIntent): Promise<Buffer | undefined> {
+    const others = this.members.filter((member) => member.state !== 'ok');
+    const sides: Side[] = [...Array(this.sides).keys(), ...others.filter((other) => other === intent.side)];
+    const copyAt = async (offset: number, side: Side): Promise<Buffer | undefined> => {
+      const copy = await this.readPatiently(offset, bytes, { ...intent, side });
+      return copy && verify(copy) ? copy : undefined;
+    };
     let good: Buffer | undefined;
-    const bad: { offset: number; side: number }[] = [];
+    const bad: { offset: number; side: Side }[] = [];
     for (const offset of offsets) {
-      for (let side = 0; side < this.sides; side++) {
-        const copy = await this.readBytes(offset, bytes, { ...intent, side });
-        if (copy && verify(copy)) good ??= copy;
+      for (const side of sides) {
+        const copy = await copyAt(offset, side);
+        if (copy) good ??= copy;
         else bad.push({ offset, side });
       }
+    }
+    for (const side of this.members.filter((member) => member.state !== 'ok')) {
+      for (const offset of offsets) good ??= await copyAt(offset, side);
     }
     if (good) for (const { offset, side } of bad) await this.repair(offset, good, side);
     return good;
   }
 
   /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */
-  private repair(offset: number, good: Buffer, side: number): Promise<unknown> {
+  private repair(offset: number, good: Buffer, side: Side): Promise<unknown> {
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
       if (!this.surroundings.writable) return;
-      let readable = false;
-      for (let other = 0; other < this.sides && !readable; other++) {
-        readable = await succeeds(this.read(start, blocks, { priority: 'caller', side: side + other }));
+      for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
+        let around: Buffer | undefined;
+        for (const from of [
+          side,
+          ...this.members.toSorted((a, b) => Number(b.state === 'ok') - Number(a.state === 'ok')),
+        ]) {
+          around ??= await this.readPatiently(start + edge, blockBytes, { priority: 'caller', side: from });
+        }
+        // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
+        if (!around) return;
+        around.copy(blocks, edge);
       }
-      // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
-      if (!readable && blocks.length > good.length) return;
       good.copy(blocks, offset - start);
       await this.transfer(start, blocks, (column, at, part) => {
         const member = memberOn(column, side);
-        return member ? column.write(at, part, 'commit', [member]) : Promise.resolve();
+        return member ? column.writeTo([member], at, part, 'commit') : Promise.resolve();
       });
       this.repairs++;
     };
@@ -174,7 +217,8 @@ export class Link implements LinkIdentity {
   }
 }
 
-function memberOn(column: Column, side: number): Member | undefined {
+function memberOn(column: Column, side: Side | undefined): Member | undefined {
+  if (typeof side !== 'number') return side && column.members.includes(side) ? side : undefined;
   const { trusted } = column;
   return trusted[side % trusted.length];
 }

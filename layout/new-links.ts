@@ -1,11 +1,12 @@
 // Turns blank disks into links, for mkfs and for adding disks.
 import type { Chain } from './chain.js';
-import { Column, writeLabel, type Member } from './column.js';
+import { Column, type Member } from './column.js';
 import { floorToBlock, type Disk } from './disk.js';
 import { allDone, Drive } from './drive.js';
 import { DozeError } from './errors.js';
 import { maxDisks, minDiskBytes, planGeometry } from './geometry.js';
 import type { Host } from './host.js';
+import { writeLabel } from './label-regions.js';
 import {
   maxPoolLabelBytes,
   newSerial,
@@ -36,8 +37,10 @@ export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentit
 
 export function newMember(chain: Chain, link: LinkIdentity, column: number, disk: Disk): Member {
   const { pool, host } = chain;
-  const label = { pool, link, column, diskId: newSerial(host), sizeBytes: disk.sizeBytes, revision: 0, roster: [] };
-  return { drive: new Drive(disk, host.clock), label, state: 'stale' };
+  const diskId = newSerial(host);
+  const label = { pool, link, column, diskId, sizeBytes: disk.sizeBytes, revision: 0, roster: [], stamp: 0 };
+  const seat = { diskId, stamp: 0, replaces: 0, backlog: undefined };
+  return { drive: new Drive(disk, host.clock), label, seat, state: 'ok' };
 }
 
 /** Throws if the disks do not make whole links. Writes nothing. */
@@ -64,7 +67,7 @@ export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions): 
     const identity = { number, serial: newSerial(chain.host), geometry };
     const columnAt = (_: unknown, column: number): Column => {
       const pair = own.slice(column * copies, (column + 1) * copies);
-      const members = pair.map((disk): Member => ({ ...newMember(chain, identity, column, disk), state: 'ok' }));
+      const members = pair.map((disk) => newMember(chain, identity, column, disk));
       return new Column(members, chain);
     };
     return new Link(identity, Array.from({ length: columns }, columnAt), chain);
@@ -84,7 +87,7 @@ export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
     const roster = column.members.map((member) => member.label.diskId);
     for (const member of column.members) {
       await wipeEnds(member, chain);
-      member.label = { ...member.label, roster };
+      member.label = { ...member.label, roster, stamp: (member.seat.stamp = chain.generation) };
       await writeLabel(member.drive, member.label, chain.buffers);
     }
   };

@@ -28,6 +28,10 @@ export interface PowerOptions {
 export interface LayoutOptions extends PowerOptions {
   readOnly: boolean;
   degraded: boolean;
+  /** Give up what is damaged or gone, and mount writable. */
+  acceptLoss: boolean;
+  /** The path of a member to take back although another program has written on it. */
+  reclaim?: string;
   /** RAM for index nodes and file data together. */
   cacheBytes: number;
   flash?: Disk;
@@ -36,6 +40,7 @@ export interface LayoutOptions extends PowerOptions {
 export const layoutDefaults: LayoutOptions = {
   readOnly: false,
   degraded: false,
+  acceptLoss: false,
   cacheBytes: 128 << 20,
   idleSeconds: 600,
   headIdleSeconds: 0,

@@ -1,7 +1,7 @@
 // Sends idle disks to standby. A disk counts as asleep only once the command has succeeded with no I/O beside it.
 import type { Chain } from './chain.js';
-import { succeeds, type Member } from './column.js';
-import type { Drive } from './drive.js';
+import type { Member } from './column.js';
+import { succeeds, type Drive } from './drive.js';
 import { messageOf } from './errors.js';
 import type { Timer } from './host.js';
 import type { Link } from './link.js';
@@ -89,7 +89,7 @@ export class PowerManager {
     }
   }
 
-  private activityOf(link: Link, { drive, state }: Member, now: number): DiskActivity {
+  private activityOf(link: Link, { drive }: Member, now: number): DiskActivity {
     const history = this.historyOf(drive);
     if (drive.spinUps > history.spinUps) {
       history.spinUps = drive.spinUps;
@@ -101,7 +101,7 @@ export class PowerManager {
     return {
       asleep: drive.asleep,
       head: link === this.chain.head,
-      needed: drive.busy || state === 'stale',
+      needed: drive.busy,
       idleMs: now - drive.lastUseMs,
       heat: drive.heat,
       shortNaps: history.shortNaps,

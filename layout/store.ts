@@ -1,8 +1,7 @@
 // Reads and writes by address, through the caches. A write removes older copies of its blocks from them.
 import type { Chain } from './chain.js';
-import { succeeds } from './column.js';
 import { blockBytes, ceilToBlock, floorToBlock } from './disk.js';
-import type { Priority } from './drive.js';
+import { succeeds, type Priority } from './drive.js';
 import { FlashCache } from './flash-cache.js';
 import { advance, offsetOf, type Address } from './geometry.js';
 import type { ReadIntent } from './link.js';

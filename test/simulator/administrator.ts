@@ -1,48 +1,25 @@
-// Cleans, scrubs and changes disks while the clients work, and makes the scenario's trouble.
+// Cleans, scrubs and changes disks while the clients work.
 import assert from 'node:assert/strict';
-import { blockBytes } from '../../layout/disk.js';
 import { DozeError } from '../../layout/errors.js';
 import { sleep } from '../../layout/host.js';
 import type { Random } from '../support/random.js';
-import { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Observer } from './observer.js';
-import { drawDiskBytes, type Scenario, type Trouble } from './scenario.js';
+import { drawDiskBytes, type Scenario } from './scenario.js';
+import { membersOf, type Shelf } from './shelf.js';
 
 const maxDisks = 8;
 const ignoreProgress = () => {};
 
-/** What outlasts a mount. */
-export class Shelf {
-  /** Disks that may misbehave. Each has a partner that does not. */
-  readonly unreliable = new Set<string>();
-  /** Disks have come or gone, so some may have no label, or no partner that is up to date. */
-  rearranged = false;
-  private made: number;
-  private readonly kind: Trouble;
+/** As large as any disk that it may stand in for. */
+export const replacementBytes = (pool: SimulatedPool): number =>
+  Math.max(24 * MiB, ...pool.journal.engine.chain.links.map(({ geometry }) => geometry.diskBytes));
 
-  constructor({ trouble, sizes }: Scenario, random: Random) {
-    this.made = sizes.length;
-    this.kind = trouble;
-    if (trouble !== 'member') return;
-    for (let pair = 0; pair < sizes.length; pair += 2) this.unreliable.add(`disk${pair + random.below(2)}`);
-  }
-
-  /** Makes calls fail often enough to hit a recovery. */
-  trouble(disks: SimulatedDisk[], chance: number): void {
-    for (const { path, faults } of disks) {
-      if (this.kind === 'member' && !this.unreliable.has(path)) continue;
-      if (this.kind !== 'writes') faults.failedRead = chance;
-      if (this.kind !== 'reads') faults.failedWrite = faults.failedFlush = chance;
-    }
-  }
-
-  newDisk(pool: SimulatedPool, sizeBytes: number): SimulatedDisk {
-    this.rearranged = true;
-    const disk = new SimulatedDisk(pool.host, `disk${this.made++}`, sizeBytes);
-    pool.disks.push(disk);
-    return disk;
-  }
+/** The operands of the `dozefs disk replace` that the status advises, if it names any. */
+export function advisedReplacement(pool: SimulatedPool): [old: string | undefined, heir: string] | undefined {
+  const advice = pool.journal.admin.status().problems.flatMap((it) => /replace MOUNTPOINT (.*)/.exec(it)?.[1] ?? []);
+  const [heir, old] = advice.at(0)?.split(' ').reverse() ?? [];
+  return heir === undefined ? undefined : [old, heir];
 }
 
 export class Administrator {
@@ -56,27 +33,10 @@ export class Administrator {
 
   async administer(isDone: () => boolean): Promise<void> {
     const { random } = this;
-    const tasks = [this.clean, this.clean, this.scrub, this.add, this.remove, this.replace];
+    const tasks = [this.clean, this.clean, this.scrub, this.add, this.remove, this.replace, this.replace, this.mend];
     for (let left = random.between(1, 4); left > 0 && !isDone(); left--) {
       await sleep(this.pool.host.clock, random.size(20_000));
       await this.observer.tolerate(() => random.pick(tasks).call(this));
-    }
-  }
-
-  async makeTrouble(isDone: () => boolean): Promise<void> {
-    const { random, pool } = this;
-    const { trouble } = this.scenario;
-    const victims = pool.disks.filter(({ path }) => trouble !== 'member' || this.shelf.unreliable.has(path));
-    for (let left = 20; left > 0 && victims.length > 0 && trouble !== 'none' && !isDone(); left--) {
-      await sleep(pool.host.clock, random.size(10_000));
-      const disk = random.pick(victims);
-      const spot = () => random.pick([0, ...disk.writtenBlocks()]) + random.below(blockBytes);
-      const writeFaults = [() => (disk.faults.failedWrite = 0.02), () => (disk.faults.failedFlush = 0.02)];
-      const readFault = () => (disk.faults.failedRead = random.pick([0, 0.02, 0.2]));
-      const damage = [() => disk.rot(spot()), () => disk.breakSector(spot()), readFault];
-      const failures = [...writeFaults, () => (disk.faults.misdirectedWrite = 0.02), () => (disk.vanished = true)];
-      const ofMember = random.chance(0.8) ? damage : failures;
-      random.pick({ member: ofMember, writes: writeFaults, reads: [readFault] }[trouble])();
     }
   }
 
@@ -90,7 +50,9 @@ export class Administrator {
 
   private async scrub(): Promise<void> {
     const { damaged, damagedNodes } = await this.admin.scrub(ignoreProgress);
-    if (this.scenario.trouble === 'reads' || this.pool.journal.readOnly) return;
+    const { trouble } = this.scenario;
+    const wasAway = trouble === 'writes' && this.pool.disks.some(({ counts }) => counts.faults > 0);
+    if (trouble === 'reads' || wasAway || this.pool.journal.readOnly) return;
     assert.deepEqual({ damaged, damagedNodes }, { damaged: [], damagedNodes: 0 }, 'a scrub finds nothing lost');
   }
 
@@ -104,23 +66,48 @@ export class Administrator {
   private async remove(): Promise<void> {
     const { links, disks } = this.admin.status();
     const { path } = this.random.pick(disks);
-    if (links.length < 2 || path === '') return;
-    this.shelf.rearranged = true;
-    try {
-      await this.admin.removeDisks([path], ignoreProgress);
-    } catch (error) {
-      // The other links may well be too small.
-      if (!(error instanceof DozeError && error.code === 'ENOSPC')) throw error;
-    }
+    // The other links may well be too small.
+    if (links.length > 1 && path !== '') await this.orRefused(this.admin.removeDisks([path], ignoreProgress), 'ENOSPC');
   }
 
   private async replace(): Promise<void> {
-    const { trouble, format } = this.scenario;
-    if (!format.mirror || this.pool.disks.length >= maxDisks) return;
+    const { pool, shelf, scenario } = this;
+    if (pool.disks.length >= maxDisks + 2) return;
     const { disks } = this.admin.status();
-    const unwell = disks.filter(({ state, path }) => state !== 'ok' || this.shelf.unreliable.has(path));
-    const old = this.random.pick(unwell.length > 0 || trouble === 'member' ? unwell : disks);
-    if (old)
-      await this.admin.replaceDisk(old.path || undefined, this.shelf.newDisk(this.pool, 24 * MiB), ignoreProgress);
+    // The reliable half of a mirror stays, or there would be no promise to check.
+    const unwell = disks.filter(({ path }) => path === '' || shelf.unreliable.has(path));
+    const old = this.random.pick(scenario.trouble === 'member' ? unwell : disks);
+    if (!old) return;
+    const disk = shelf.newDisk(pool, replacementBytes(pool));
+    await this.orRefused(this.admin.replaceDisk(old.path || undefined, disk, ignoreProgress));
+  }
+
+  /** Does what the status advises, or gives a failed member back as after a new cable. */
+  private async mend(): Promise<void> {
+    const { pool, admin } = this;
+    const advised = advisedReplacement(pool);
+    if (advised) return this.orRefused(admin.replaceDisk(...advised, ignoreProgress));
+    const path = admin.status().disks.find(({ state }) => state === 'failed')?.path;
+    const failed = membersOf(pool).find((disk) => disk.path === path);
+    if (!failed || failed.isHung) return;
+    await this.orRefused(
+      admin.closeFailed(failed.path).then(() => {
+        const disk = (pool.disks[pool.disks.indexOf(failed)] = failed.reopened());
+        disk.counts.faults = failed.counts.faults;
+        return admin.replaceDisk(undefined, disk, ignoreProgress);
+      }),
+    );
+  }
+
+  /** An unreliable disk may fail its own replacement, and the job before this one may have taken it out. */
+  private async orRefused(work: Promise<void>, code?: string): Promise<void> {
+    try {
+      await work;
+    } catch (error) {
+      if (!(error instanceof DozeError)) throw error;
+      const isUnreliable = [...this.shelf.unreliable].some((path) => error.message.startsWith(`${path} `));
+      if (error.code !== code && !isUnreliable && !/is not a disk of this pool|No disk of the pool/.test(error.message))
+        throw error;
+    }
   }
 }

@@ -9,19 +9,21 @@ import { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from '../support/simulated-pool.js';
 import type { SimulatedHost } from '../support/virtual-clock.js';
-import { Administrator, Shelf } from './administrator.js';
+import { Administrator } from './administrator.js';
 import { Client } from './client.js';
+import { caughtUp, heal } from './healing.js';
 import { inspect, readIfUndamaged, readWhole } from './inspection.js';
+import { checkBystander, drawMishap, type Mishap } from './mishaps.js';
 import { Model } from './model.js';
 import { Observer } from './observer.js';
 import { drawScenario, type Scenario } from './scenario.js';
+import { hasLabel, membersOf, Shelf } from './shelf.js';
+import { makeTrouble } from './trouble.js';
 
 /** After a crash of a copy, a file up to this size is always read, and a larger one in proportion. */
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
 const recoveryCrashChance = 0.25;
-/** A sector may go bad with the power. It is one of the blocks most recently taken into use. */
-const badSectorChance = 0.1;
-const recentBlocks = 30;
+const awayChance = 0.25;
 const flashBytes = 16 * MiB;
 const failure = /read-only|damaged|malformed|failed:|could not/;
 const programError = /Error:|own rule|Cannot read|is not a function|malformed/;
@@ -69,11 +71,14 @@ export class Simulation {
     let model: Model | undefined;
     for (let mount = 0; ; mount++) {
       this.stage = `recovering for mount ${mount}`;
+      const copies = machine.disks.filter(hasLabel).map((disk) => disk.afterPowerLoss());
       const pool = await this.recover(machine, random, scenario.options);
+      const current = pool.journal.admin.status().disks.filter(({ state }) => state === 'ok');
+      this.shelf.oldCopies.push(...copies.filter((copy) => current.some(({ path }) => path === copy.path)));
       const found = await pool.run(() => inspect(pool));
       model?.check(found);
       model = new Model(found);
-      if (mount === scenario.mounts) return this.survivesBadSector(pool, model);
+      if (mount === scenario.mounts) return this.finish(pool, model);
       this.stage = `working in mount ${mount}`;
       await this.work(pool, model);
       this.checkHealth(pool);
@@ -97,7 +102,7 @@ export class Simulation {
     const everything = Promise.all([
       working,
       scenario.administers && administrator.administer(() => done),
-      administrator.makeTrouble(() => done),
+      makeTrouble(pool, scenario, shelf, random.split(), () => done),
     ]);
 
     let changes = changesOf(pool.disks);
@@ -128,22 +133,18 @@ export class Simulation {
   private async crashCopy(pool: SimulatedPool, model: Model, random: Random): Promise<void> {
     const { stage, warnings, shelf, scenario } = this;
     this.stage = `checking crash ${++this.crashes}, at ${pool.host.clock.now().toFixed(1)} ms of ${stage}`;
-    let { disks } = pool;
-    const options = { ...scenario.options, readOnly: random.chance(0.3) };
-    if (scenario.format.mirror && scenario.trouble === 'none' && !shelf.rearranged && random.chance(0.3)) {
-      // Either half of a mirror must hold all that was acknowledged.
-      const lost = random.pick(disks);
-      disks = disks.filter((disk) => disk !== lost);
-      options.degraded = true;
-    }
-    const isDamaged = scenario.trouble === 'none' && !options.degraded && random.chance(badSectorChance);
-    if (isDamaged) {
-      disks = disks.map((disk) => disk.afterPowerLoss(nextHost(pool.host, random.word())));
-      const disk = random.pick(disks);
-      disk.breakSector(random.pick([0, ...disk.writtenBlocks().slice(-recentBlocks)]));
-    }
-    const read = isDamaged ? readIfUndamaged : readWhole;
-    const copy = await this.recover({ host: pool.host, disks }, random, options);
+    const mishap: Mishap = drawMishap({ pool, scenario, shelf, random }) ?? { name: '', disks: pool.disks };
+    if (mishap.name) this.stage += `, with ${mishap.name}`;
+    const options = { ...scenario.options, readOnly: random.chance(0.3), ...mishap.options };
+    const copy = await this.recover({ host: pool.host, disks: mishap.disks }, random, options, mishap);
+    if (copy) await this.checkCopy(copy, model, mishap, random);
+    this.stage = stage;
+    this.warnings = warnings;
+  }
+
+  private async checkCopy(copy: SimulatedPool, model: Model, mishap: Mishap, random: Random): Promise<void> {
+    const read = mishap.damages ? readIfUndamaged : readWhole;
+    if (mishap.waits) await copy.run(() => caughtUp(copy));
     const found = await copy.run(() =>
       inspect(copy, (ino, size) => {
         const sampledBytes = model.unsettled(ino).length > 0 ? sampledFileBytes.changing : sampledFileBytes.settled;
@@ -151,9 +152,8 @@ export class Simulation {
       }),
     );
     model.check(found);
-    if (!isDamaged) this.checkHealth(copy);
-    this.stage = stage;
-    this.warnings = warnings;
+    checkBystander(mishap, copy.disks);
+    if (!mishap.damages) this.checkHealth(copy);
   }
 
   /** Background work reports its failures only as warnings. */
@@ -166,38 +166,56 @@ export class Simulation {
     );
   }
 
-  /** Crashes the machine and mounts again, now and then crashing during the recovery too. */
-  private async recover(crashed: Machine, random: Random, settings: Partial<JournalOptions>): Promise<SimulatedPool> {
+  /**
+   * Crashes the machine and mounts by label, now and then crashing during the recovery too.
+   * Undefined if the mount was refused in a way that the mishap allows.
+   */
+  private async recover(crashed: Machine, random: Random, settings: Partial<JournalOptions>, mishap?: Mishap) {
     const { shelf, scenario } = this;
-    const options = { degraded: shelf.rearranged || scenario.trouble === 'member', ...settings };
+    const options = { degraded: scenario.trouble === 'member', ...settings };
     for (let machine = crashed; ; this.crashes++) {
       const host = nextHost(machine.host, random.word());
       const isKill = random.chance(0.25);
-      const present = machine.disks.filter(({ vanished }) => !vanished || random.chance(0.5));
-      const disks = random.shuffled(present).map((disk) => (isKill ? disk.reopened(host) : disk.afterPowerLoss(host)));
+      const all = machine.disks.map((disk) => (isKill ? disk.reopened(host) : disk.afterPowerLoss(host)));
+      // An unreliable member is now and then unplugged for a mount, and comes back for a later one.
+      const isAway = ({ path }: SimulatedDisk) =>
+        !mishap?.name && shelf.unreliable.has(path) && random.chance(awayChance);
+      const disks = random.shuffled(all.filter((disk) => hasLabel(disk) && !isAway(disk)));
       const flash = scenario.hasFlash ? new SimulatedDisk(host, 'flash', flashBytes) : undefined;
       if (flash) Object.assign(flash.faults, { failedRead: 0.01, misdirectedWrite: 0.05 });
       this.warnings = host.warnings;
       const interrupted = new Promise<undefined>((interrupt) => {
         let writesLeft = random.chance(recoveryCrashChance) ? random.size(12) : Infinity;
-        for (const disk of disks) disk.onWrite = () => void (--writesLeft === 0 && interrupt(undefined));
+        for (const disk of all) disk.onWrite = () => void (--writesLeft === 0 && interrupt(undefined));
       });
-      const isTroubled = scenario.trouble !== 'none' && random.chance(recoveryCrashChance);
+      const isTroubled = scenario.trouble !== 'none' && !mishap?.name && random.chance(recoveryCrashChance);
       if (isTroubled) shelf.trouble(disks, random.pick([0.1, 0.4]));
-      // Going on without each half of a mirror in turn would split it, and is the administrator's choice.
-      const degraded = options.degraded && !(isTroubled && scenario.trouble !== 'member');
-      const mounting = SimulatedPool.mount(host, disks, { ...options, degraded, flash }).catch((error) => {
+      let isRefused = false;
+      const mounting = SimulatedPool.mount(host, disks, { ...options, flash }).catch((error) => {
+        isRefused = error instanceof DozeError && mishap?.refusal?.test(error.message);
+        if (isRefused) return undefined;
         if (isTroubled && scenario.trouble !== 'member' && error instanceof DozeError) return undefined;
         throw error;
       });
       const pool = await host.clock.run(Promise.race([mounting, interrupted]));
+      if (mishap) checkBystander(mishap, all);
+      if (isRefused) return undefined;
       // A recovery on failing disks may go wrong, but must leave all in place for the next.
       if (pool && !isTroubled) {
         assert.equal(pool.journal.readOnly, Boolean(options.readOnly), 'a crash is not taken for damage');
+        pool.disks.push(...all.filter((disk) => !disks.includes(disk)));
         return pool;
       }
-      machine = { host, disks };
+      machine = { host, disks: all };
     }
+  }
+
+  /** The faults have stopped, so the pool must come back to health, and to rest. */
+  private async finish(pool: SimulatedPool, model: Model): Promise<void> {
+    this.stage = 'healing';
+    await pool.run(() => heal(pool, this.shelf));
+    this.shelf.unreliable.clear();
+    await this.survivesBadSector(pool, model);
   }
 
   /** One bad sector on a pool that was unmounted costs at most the file data in it. */
@@ -205,15 +223,14 @@ export class Simulation {
     const { random, scenario, shelf } = this;
     this.stage = 'unmounting';
     await pool.close();
-    if (scenario.trouble === 'member') return;
-    const disk = random.pick(pool.disks.filter((disk) => disk.writtenBlocks().length > 0));
+    if (shelf.faultsAreSilent) return;
+    const disk = random.pick(membersOf(pool));
     const offset = random.pick(disk.writtenBlocks()) + random.below(blockBytes);
     this.stage = `reading past damage at ${offset} of ${disk.path}`;
     if (random.chance(0.5)) disk.rot(offset);
     else disk.breakSector(offset);
     const damaged = await this.recover(pool, random, scenario.options);
-    const isMirrored = scenario.format.mirror && scenario.trouble === 'none' && !shelf.rearranged;
-    const read = isMirrored ? readWhole : readIfUndamaged;
+    const read = scenario.format.mirror ? readWhole : readIfUndamaged;
     const found = await damaged.run(() => inspect(damaged, (ino, size) => read(damaged, ino, size)));
     model.check(found);
   }

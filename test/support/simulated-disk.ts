@@ -9,7 +9,7 @@
 // - A write that fails is torn. A flush that fails treats the unflushed writes as a power loss does.
 // - A read may fail once. A bad sector fails every read until it is written.
 // - Rot flips a bit silently. A misdirected write lands on other blocks, and reports success.
-// - A disk that has vanished fails every call.
+// - A disk that has vanished fails every call. One that hangs answers none, and then goes on where it was.
 import { blockBytes, type Disk } from '../../layout/disk.js';
 import { assert, DozeError } from '../../layout/errors.js';
 import type { Random } from './random.js';
@@ -55,6 +55,7 @@ export class SimulatedDisk implements Disk {
   /** What the blocks written since the last flush held then. */
   private flushed = new Map<number, Buffer>();
   private unflushed: Write[] = [];
+  private hungUntilMs = -Infinity;
   private badBlocks = new Set<number>();
   private readonly queue: Call[] = [];
   private readonly random: Random;
@@ -125,6 +126,20 @@ export class SimulatedDisk implements Disk {
     this.blocks.set(block, rotten);
   }
 
+  /** Writes a block behind the pool's back. */
+  poke(offset: number, block: Buffer): void {
+    this.blocks.set(offset / blockBytes, block);
+  }
+
+  get isHung(): boolean {
+    return this.host.clock.now() < this.hungUntilMs;
+  }
+
+  hang(ms: number): void {
+    this.counts.faults++;
+    this.hungUntilMs = Math.max(this.hungUntilMs, this.host.clock.now() + ms);
+  }
+
   breakSector(offset: number): void {
     this.badBlocks.add(Math.floor(offset / blockBytes));
   }
@@ -141,7 +156,10 @@ export class SimulatedDisk implements Disk {
   private startNext(): void {
     const { random } = this;
     const waitMs = random.fraction() * (random.chance(slowCallChance) ? maxSlowCallMs : maxSeekMs);
-    this.host.clock.after(waitMs + this.queue[0].data.length / bytesPerMs, () => {
+    const { clock } = this.host;
+    clock.after(waitMs + this.queue[0].data.length / bytesPerMs, () => {
+      if (this.hungUntilMs === Infinity) return;
+      if (this.isHung) return void clock.after(this.hungUntilMs - clock.now(), () => this.startNext());
       const call = this.queue.shift()!;
       if (this.perform(call)) {
         call.resolve();

@@ -1,0 +1,85 @@
+// Which disks of one column to trust, which to bring up to date, and which to leave alone, as pure functions.
+// Invariant 10: a disk is written only if its label and the pool's seat for it agree that it is this pool's member.
+import { ranAlone, type Label } from './label.js';
+import { copyOfSeat, emptyBacklog, fullBacklog, type Seat } from './seat.js';
+
+const lists = (label: Label, other: Label): boolean => label.roster.includes(other.diskId);
+
+/** Whether `a` speaks of a later time than `b`, where the two disagree about the roster. */
+function outranks(a: Label, b: Label): boolean {
+  if (lists(a, b)) return !lists(b, a) && a.stamp > b.stamp;
+  // `a` went on without `b`, unless it is a copy from before `b` joined.
+  if (lists(b, a)) return a.stamp >= b.stamp;
+  // Neither knows the other. One that never ran alone was replaced; one that did may hold what no other has.
+  return a.stamp > b.stamp && !ranAlone(b);
+}
+
+/** The disks that had every write, going by their labels alone. If `diverged`, each had writes of its own. */
+export function byRosters(labels: readonly Label[]): { current: Label[]; diverged: boolean } {
+  const confident = labels.filter((label) => lists(label, label));
+  const current = confident.filter((label) => !confident.some((other) => outranks(other, label)));
+  return { current, diverged: !current.every((label) => current.every((other) => lists(label, other))) };
+}
+
+/** Why a disk is left alone. */
+export type Objection = 'stranger' | 'old copy' | 'diverged';
+
+/** What a label says, held against the seat that the anchor of `generation` has for it. */
+export function standingOf(label: Label, seat: Seat | undefined, generation: number): Objection | 'behind' | 'seated' {
+  if (!seat) return 'stranger';
+  if (label.stamp < seat.stamp) return 'old copy';
+  if (!seat.backlog) return 'seated';
+  if (label.stamp <= seat.backlog.since) return ranAlone(label) ? 'diverged' : 'behind';
+  // It caught up while this anchor was in force, or while it was being written. Any other stamp is from elsewhere.
+  return label.stamp >= generation - 1 ? 'seated' : 'diverged';
+}
+
+export interface Seating {
+  /** A seat that has a backlog is a stale member's. */
+  readonly members: Map<Label, Seat>;
+  readonly absent: Seat[];
+  readonly refused: Map<Label, Objection>;
+}
+
+/** Matches the disks that were given with the seats of the anchor in force. */
+export function seatColumn(labels: readonly Label[], known: readonly Seat[], generation: number): Seating {
+  const seats = new Map(known.map((seat) => [seat.diskId, copyOfSeat(seat)]));
+  const standings = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
+  const { current } = byRosters(labels.filter((label) => standings.get(label) === 'seated'));
+  const members = new Map<Label, Seat>();
+  const refused = new Map<Label, Objection>();
+  for (const [label, standing] of standings) {
+    const seat = seats.get(label.diskId)!;
+    if (standing !== 'seated' && standing !== 'behind') refused.set(label, standing);
+    else if (current.includes(label)) members.set(label, { ...seat, backlog: undefined });
+    else if (standing === 'behind') members.set(label, seat);
+    else if (!lists(label, label)) members.set(label, { ...seat, backlog: fullBacklog(generation) });
+    else if (current.some((other) => lists(label, other))) members.set(label, leftAfter(seat, generation));
+    else refused.set(label, 'diverged');
+    if (members.has(label)) seats.delete(label.diskId);
+  }
+  const wasCurrent = (seat: Seat): boolean => !seat.backlog || current.some((it) => it.roster.includes(seat.diskId));
+  const absent = [...seats.values()].map((seat) => (wasCurrent(seat) ? leftAfter(seat, generation) : seat));
+  return { members, absent, refused };
+}
+
+/** For a disk that was current while the anchor was in force. Replay adds what it may have missed since. */
+const leftAfter = (seat: Seat, since: number): Seat => ({
+  ...seat,
+  backlog: { ...(seat.backlog ?? emptyBacklog(since)), since },
+});
+
+/** Stands in for the seats of an anchor that has none. `staleDisks` are those that the pool went on without. */
+export function seatsFromLabels(labels: readonly Label[], staleDisks: readonly number[], copies: number): Seat[] {
+  const { current } = byRosters(labels);
+  const outdated = current.length === 1 && staleDisks.includes(current[0].diskId) && !ranAlone(current[0]);
+  const trusted = outdated ? [] : current;
+  const ids = [...trusted.flatMap((label) => label.roster), ...labels.map((label) => label.diskId)];
+  const isTrusted = (diskId: number): boolean => trusted.some((label) => label.diskId === diskId);
+  return [...new Set([...trusted.map((label) => label.diskId), ...ids])]
+    .slice(0, Math.max(copies, trusted.length))
+    .map((diskId) => {
+      const since = labels.find((label) => label.diskId === diskId)?.stamp ?? 0;
+      return { diskId, stamp: 0, replaces: 0, backlog: isTrusted(diskId) ? undefined : fullBacklog(since) };
+    });
+}

@@ -1,0 +1,117 @@
+// What may happen to the disks while the power is off. Each is tried on a copy of them, taken at a crash.
+import assert from 'node:assert/strict';
+import type { JournalOptions } from '../../journal/options.js';
+import { Use } from '../../layout/areas.js';
+import { blockBytes } from '../../layout/disk.js';
+import { labelRegionBytes } from '../../layout/geometry.js';
+import type { Random } from '../support/random.js';
+import type { SimulatedDisk } from '../support/simulated-disk.js';
+import { nextHost, type SimulatedPool } from '../support/simulated-pool.js';
+import type { Scenario } from './scenario.js';
+import { membersOf, type Shelf } from './shelf.js';
+
+/** A sector that goes bad with the power is in one of the blocks most recently taken into use. */
+const recentBlocks = 30;
+const rottenBlocks = 40;
+
+export interface Mishap {
+  readonly name: string;
+  readonly disks: SimulatedDisk[];
+  readonly options?: Partial<JournalOptions>;
+  /** File data may give EIO. */
+  readonly damages?: boolean;
+  /** The mount may be refused like this. If it is not, the pool must be whole. */
+  readonly refusal?: RegExp;
+  /** Must not be written. */
+  readonly bystander?: string;
+  /** Stale members catch up before the pool is read. */
+  readonly waits?: boolean;
+}
+
+interface Crash {
+  readonly pool: SimulatedPool;
+  readonly scenario: Scenario;
+  readonly shelf: Shelf;
+  readonly random: Random;
+}
+
+/** Every member has all the data, as far as the pool can know. */
+function isWhole({ pool, shelf }: Crash): boolean {
+  const { health, cleaner } = pool.journal.admin.status();
+  return health === 'healthy' && !/disk|mirror/.test(cleaner.activity) && !shelf.faultsAreSilent;
+}
+
+const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
+  pool.disks.map((disk) => disk.afterPowerLoss(nextHost(pool.host, random.word())));
+
+function badSector(crash: Crash): Mishap | undefined {
+  const { scenario, random } = crash;
+  if (scenario.trouble !== 'none') return undefined;
+  const disks = poweredOff(crash);
+  const disk = random.pick(disks);
+  disk.breakSector(random.pick([0, ...disk.writtenBlocks().slice(-recentBlocks)]));
+  return { name: `a bad sector on ${disk.path}`, disks, damages: true };
+}
+
+/** Either half of a mirror must hold all that was acknowledged, also one that has been away and has caught up. */
+function lostMember(crash: Crash): Mishap | undefined {
+  const { pool, scenario, random } = crash;
+  if (!scenario.format.mirror || !isWhole(crash)) return undefined;
+  const { path } = random.pick(membersOf(pool));
+  const disks = poweredOff(crash).filter((disk) => disk.path !== path);
+  return { name: `the loss of ${path}`, disks, options: { degraded: true } };
+}
+
+function oldCopy(crash: Crash): Mishap | undefined {
+  const { pool, shelf, random } = crash;
+  const members = membersOf(pool).map(({ path }) => path);
+  const copy = random.pick(shelf.oldCopies);
+  // A copy of a pool's only disk is a copy of the pool.
+  if (!copy || members.length < 2 || !isWhole(crash)) return undefined;
+  const disks = [...poweredOff(crash).filter(({ path }) => path !== copy.path), copy];
+  const options = { degraded: random.chance(0.7) };
+  const refusal = /out of date|partner of .* is missing|Every anchor on/;
+  return { name: `an old copy of ${copy.path}`, disks, options, refusal, bystander: copy.path };
+}
+
+/** Another filesystem is made on a member, and leaves the label at its far end. */
+function usurped(crash: Crash): Mishap | undefined {
+  const { pool, random } = crash;
+  if (membersOf(pool).length < 2 || !isWhole(crash)) return undefined;
+  const disks = poweredOff(crash);
+  const disk = disks.find(({ path }) => path === random.pick(membersOf(pool)).path);
+  if (!disk) return undefined;
+  for (const block of [random.below(2), 2, 16]) disk.poke(block * blockBytes, random.bytes(blockBytes));
+  const refusal = /now holds other data|is missing|No disk given holds an anchor/;
+  const options = { degraded: random.chance(0.7) };
+  return { name: `a filesystem on ${disk.path}`, disks, options, refusal, bystander: disk.path };
+}
+
+/** The trusted half rots where the half that is behind is still right. Catching up must not spread that. */
+function rottenSource(crash: Crash): Mishap | undefined {
+  const { pool, scenario, shelf, random } = crash;
+  if (scenario.trouble !== 'member' || shelf.faultsAreSilent || scenario.format.stripe !== 1) return undefined;
+  const link = pool.journal.engine.chain.links.find(({ members }) => members.some(({ state }) => state === 'failed'));
+  if (link?.members.length !== 2) return undefined;
+  const disks = poweredOff(crash);
+  const [source, behind] = ['ok', 'failed'].map((state) =>
+    disks.find(({ path }) => path === link.members.find((it) => it.state === state).drive.disk.path),
+  );
+  const shared = source.writtenBlocks().filter((offset) => {
+    const inSegment = link.areas.use[link.geometry.areaAt(offset - labelRegionBytes)] === Use.data;
+    return inSegment && source.peek(offset).equals(behind.peek(offset));
+  });
+  for (const offset of shared.slice(-rottenBlocks)) source.rot(offset + random.below(blockBytes));
+  return { name: `rot on ${source.path} while ${behind.path} is behind`, disks, waits: true };
+}
+
+export function drawMishap(crash: Crash): Mishap | undefined {
+  const { random } = crash;
+  if (!random.chance(0.5)) return undefined;
+  return random.pick([badSector, lostMember, lostMember, oldCopy, usurped, rottenSource])(crash);
+}
+
+export function checkBystander({ bystander }: Mishap, disks: SimulatedDisk[]): void {
+  const writes = disks.find(({ path }) => path === bystander)?.counts.writes ?? 0;
+  assert.equal(writes, 0, `${bystander} is not the pool's to write`);
+}

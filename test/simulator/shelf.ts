@@ -1,0 +1,47 @@
+// What outlasts a mount: which disks misbehave and how, and the copies that someone has taken of them.
+import { decodeLabel, labelOffsets } from '../../layout/label.js';
+import type { Random } from '../support/random.js';
+import { SimulatedDisk } from '../support/simulated-disk.js';
+import type { SimulatedPool } from '../support/simulated-pool.js';
+import type { Scenario, Trouble } from './scenario.js';
+
+/** What mounting by label would find. */
+export const hasLabel = (disk: SimulatedDisk): boolean =>
+  labelOffsets(disk.sizeBytes).some((offset) => decodeLabel(disk.peek(offset), disk.path));
+
+export const membersOf = (pool: SimulatedPool): SimulatedDisk[] =>
+  pool.journal.engine.chain.members.map(({ drive }) => drive.disk as SimulatedDisk);
+
+export class Shelf {
+  /** Disks that may misbehave. Each has a partner that does not. */
+  readonly unreliable = new Set<string>();
+  /** Their faults include those that no error tells of, so a member that seems well may lack data. */
+  readonly faultsAreSilent: boolean;
+  /** Each was taken before a mount that has completed since. */
+  readonly oldCopies: SimulatedDisk[] = [];
+  private made: number;
+  private readonly kind: Trouble;
+
+  constructor({ trouble, sizes }: Scenario, random: Random) {
+    this.made = sizes.length;
+    this.kind = trouble;
+    this.faultsAreSilent = trouble === 'member' && random.chance(0.5);
+    if (trouble !== 'member') return;
+    for (let pair = 0; pair < sizes.length; pair += 2) this.unreliable.add(`disk${pair + random.below(2)}`);
+  }
+
+  /** Makes calls fail often enough to hit a recovery. */
+  trouble(disks: SimulatedDisk[], chance: number): void {
+    for (const { path, faults } of disks) {
+      if (this.kind === 'member' && !this.unreliable.has(path)) continue;
+      if (this.kind !== 'writes') faults.failedRead = chance;
+      if (this.kind !== 'reads') faults.failedWrite = faults.failedFlush = chance;
+    }
+  }
+
+  newDisk(pool: SimulatedPool, sizeBytes: number): SimulatedDisk {
+    const disk = new SimulatedDisk(pool.host, `disk${this.made++}`, sizeBytes);
+    pool.disks.push(disk);
+    return disk;
+  }
+}
