@@ -50,7 +50,9 @@ export async function replaceDisk(
 /** What a mount finds unfinished: members that were away, and replacements that were still being filled. */
 export async function resumeStale(engine: Engine, progress: Progress): Promise<void> {
   const failures: unknown[] = [];
-  for (const post of postsOf(engine).filter(({ member }) => member.state === 'stale')) {
+  // Newcomers go first, since the members that they replace then need nothing.
+  for (const post of postsOf(engine).sort((a, b) => b.member.seat.replaces - a.member.seat.replaces)) {
+    if (post.member.state !== 'stale' || !post.column.members.includes(post.member)) continue;
     await takeOver(engine, post, predecessorOf(post), progress, {}).catch((error: unknown) => failures.push(error));
   }
   if (failures.length > 0) throw failures[0];

@@ -120,11 +120,14 @@ export class Column {
   ) {
     const send = (at: number, part: Buffer): Promise<void> =>
       this.onEach([member], (drive) => drive.write(labelRegionBytes + at, part, 'bulk'));
-    do {
-      this.copying = { ...range, disturbed: [...this.writing].some((write) => overlap(range, write)) };
-      await copy(send);
-    } while (this.copying.disturbed);
-    this.copying = undefined;
+    try {
+      do {
+        this.copying = { ...range, disturbed: [...this.writing].some((write) => overlap(range, write)) };
+        await copy(send);
+      } while (this.copying.disturbed);
+    } finally {
+      this.copying = undefined;
+    }
   }
 
   /** Trusts a stale member that has been given all it lacked. */
@@ -148,7 +151,8 @@ export class Column {
     const relabel = async (member: Member, roster: number[]): Promise<void> => {
       const { label, seat } = member;
       const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, surroundings.generation) : label.stamp;
-      member.label = { ...label, roster, stamp, revision: label.revision + 1 };
+      const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
+      member.label = { ...label, roster, stamp, joined, revision: label.revision + 1 };
       await writeLabel(member.drive, member.label, surroundings.buffers, straysOf(member));
       seat.stamp = stamp;
     };

@@ -51,6 +51,8 @@ export interface Label {
   readonly roster: readonly number[];
   /** The disk's progress: the generation of an anchor that was in force while it had every write. 0 at first. */
   readonly stamp: number;
+  /** Its first stamp, if it came as a replacement. */
+  readonly joined: number;
 }
 
 const serialBytes = 6;
@@ -69,7 +71,10 @@ export function encodeLabel(label: Label, block: Buffer): void {
   const body = new Packer().bytes(pool.uuid).bytes(pool.key).bytes(pool.name).uint(pool.copies);
   packLink(body, label.link);
   body.uint(label.column).uint(label.diskId).uint(label.sizeBytes).uint(label.revision);
-  body.list(label.roster, (id) => body.uint(id)).uint(label.stamp);
+  body
+    .list(label.roster, (id) => body.uint(id))
+    .uint(label.stamp)
+    .uint(label.joined);
   assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.fill(0).write(magic, 'latin1');
   block.writeUInt32LE(formatVersion, field.version);
@@ -98,6 +103,7 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
     revision: from.uint(),
     roster: from.list(() => from.uint()),
     stamp: from.uint(),
+    joined: from.uint(),
   };
   const { pool, link } = label;
   const sound =

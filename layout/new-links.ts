@@ -38,7 +38,7 @@ export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentit
 export function newMember(chain: Chain, link: LinkIdentity, column: number, disk: Disk): Member {
   const { pool, host } = chain;
   const diskId = newSerial(host);
-  const label = { pool, link, column, diskId, sizeBytes: disk.sizeBytes, revision: 0, roster: [], stamp: 0 };
+  const label = { pool, link, column, diskId, sizeBytes: disk.sizeBytes, revision: 0, roster: [], stamp: 0, joined: 0 };
   const seat = { diskId, stamp: 0, replaces: 0, backlog: undefined };
   return { drive: new Drive(disk, host.clock), label, seat, state: 'ok' };
 }

@@ -10,8 +10,8 @@ function outranks(a: Label, b: Label): boolean {
   if (lists(a, b)) return !lists(b, a) && a.stamp > b.stamp;
   // `a` went on without `b`, unless it is a copy from before `b` joined.
   if (lists(b, a)) return a.stamp >= b.stamp;
-  // Neither knows the other. One that never ran alone was replaced; one that did may hold what no other has.
-  return a.stamp > b.stamp && !ranAlone(b);
+  // Neither knows the other, which is no conflict if `b` had stopped before `a` came.
+  return a.joined > b.stamp;
 }
 
 /** The disks that had every write, going by their labels alone. If `diverged`, each had writes of its own. */

@@ -348,7 +348,7 @@ export class Client {
   private async rest(): Promise<void> {
     const keep = this.model.promise(this.model.unsettled());
     await sleep(this.pool.host.clock, unsyncedLimitMs);
-    if (!this.pool.journal.readOnly) keep();
+    if (!this.pool.journal.readOnly && !this.pool.disks.some((disk) => disk.hasHung)) keep();
   }
 
   private async sync(keep: () => void, call: () => MaybePromise<void>): Promise<void> {

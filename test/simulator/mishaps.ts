@@ -44,6 +44,10 @@ function isWhole({ pool, shelf }: Crash): boolean {
 const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
   pool.disks.map((disk) => disk.afterPowerLoss(nextHost(pool.host, random.word())));
 
+/** Not `degraded,ro`, which asks for whatever is left. */
+const ordinaryOptions = (random: Random) =>
+  random.chance(0.7) ? { degraded: true, readOnly: false } : { degraded: false };
+
 function badSector(crash: Crash): Mishap | undefined {
   const { scenario, random } = crash;
   if (scenario.trouble !== 'none') return undefined;
@@ -69,9 +73,14 @@ function oldCopy(crash: Crash): Mishap | undefined {
   // A copy of a pool's only disk is a copy of the pool.
   if (!copy || members.length < 2 || !isWhole(crash)) return undefined;
   const disks = [...poweredOff(crash).filter(({ path }) => path !== copy.path), copy];
-  const options = { degraded: random.chance(0.7) };
   const refusal = /out of date|partner of .* is missing|Every anchor on/;
-  return { name: `an old copy of ${copy.path}`, disks, options, refusal, bystander: copy.path };
+  return {
+    name: `an old copy of ${copy.path}`,
+    disks,
+    options: ordinaryOptions(random),
+    refusal,
+    bystander: copy.path,
+  };
 }
 
 /** Another filesystem is made on a member, and leaves the label at its far end. */
@@ -83,8 +92,13 @@ function usurped(crash: Crash): Mishap | undefined {
   if (!disk) return undefined;
   for (const block of [random.below(2), 2, 16]) disk.poke(block * blockBytes, random.bytes(blockBytes));
   const refusal = /now holds other data|is missing|No disk given holds an anchor/;
-  const options = { degraded: random.chance(0.7) };
-  return { name: `a filesystem on ${disk.path}`, disks, options, refusal, bystander: disk.path };
+  return {
+    name: `a filesystem on ${disk.path}`,
+    disks,
+    options: ordinaryOptions(random),
+    refusal,
+    bystander: disk.path,
+  };
 }
 
 /** The trusted half rots where the half that is behind is still right. Catching up must not spread that. */

@@ -135,6 +135,10 @@ export class SimulatedDisk implements Disk {
     return this.host.clock.now() < this.hungUntilMs;
   }
 
+  get hasHung(): boolean {
+    return this.hungUntilMs > -Infinity;
+  }
+
   hang(ms: number): void {
     this.counts.faults++;
     this.hungUntilMs = Math.max(this.hungUntilMs, this.host.clock.now() + ms);
