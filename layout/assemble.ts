@@ -206,10 +206,13 @@ export class Assembly {
   /** A disk that has seen a later anchor than the head holds shows that the head is not the true one. */
   private checkHead(membership: Membership): Membership {
     const ahead = this.found.find(({ label }) => label.stamp > membership.generation);
-    if (!ahead) return membership;
     const serial = membership.links.find((link) => link.number === membership.head)?.serial;
-    const head = this.candidates.find((link) => link.serial === serial)?.name ?? 'The head';
-    this.acceptOld(`${head} is out of date: ${ahead.drive.disk.path} has been used with a later state of the head`);
+    const head = this.candidates.find((link) => link.serial === serial);
+    // A pool without its head is refused for that.
+    if (!ahead || !head?.whole) return membership;
+    this.acceptOld(
+      `${head.name} is out of date: ${ahead.drive.disk.path} has been used with a later state of the head`,
+    );
     // Its seats are as old as it is.
     return { ...membership, seats: [], generation: this.highestStamp };
   }

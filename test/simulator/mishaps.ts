@@ -91,7 +91,7 @@ function usurped(crash: Crash): Mishap | undefined {
   const disk = disks.find(({ path }) => path === random.pick(membersOf(pool)).path);
   if (!disk) return undefined;
   for (const block of [random.below(2), 2, 16]) disk.poke(block * blockBytes, random.bytes(blockBytes));
-  const refusal = /now holds other data|is missing|No disk given holds an anchor/;
+  const refusal = /now holds other data|is missing|is out of date: it is not a member|No disk given holds an anchor/;
   return {
     name: `a filesystem on ${disk.path}`,
     disks,
