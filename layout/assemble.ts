@@ -160,9 +160,9 @@ export class Assembly {
   async stampAll(): Promise<void> {
     const { head, links } = this.chain;
     const strays = (member: Member): readonly number[] => this.found.find((it) => it.drive === member.drive)!.strays;
-    for (const group of [[head], links.filter((link) => link !== head)]) {
-      await allDone(group.flatMap((link) => link.columns).map((column) => column.writeLabels(strays)));
-    }
+    await allDone(head.columns.map((column) => column.writeLabels(strays)));
+    const body = links.filter((link) => link !== head).flatMap((link) => link.columns);
+    await allDone(body.map((column) => column.tryWriteLabels(strays)));
   }
 
   private foundOf(label: Label): Found {

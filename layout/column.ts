@@ -147,15 +147,6 @@ export class Column {
 
   /** Gives every working member the roster, and the trusted ones the stamp of the anchor in force. */
   writeLabels(straysOf: (member: Member) => readonly number[] = () => []): Promise<void> {
-    const { surroundings } = this;
-    const relabel = async (member: Member, roster: number[]): Promise<void> => {
-      const { label, seat } = member;
-      const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, surroundings.generation) : label.stamp;
-      const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
-      member.label = { ...label, roster, stamp, joined, revision: label.revision + 1 };
-      await writeLabel(member.drive, member.label, surroundings.buffers, straysOf(member));
-      seat.stamp = stamp;
-    };
     return (this.labelsWritten = this.labelsWritten.then(async () => {
       this.written = false;
       for (let roster: number[] = []; roster.join() !== this.roster.join();) {
@@ -165,12 +156,35 @@ export class Column {
         for (const group of [established, this.members.filter((member) => !established.includes(member))]) {
           await this.each(
             group,
-            (member) => relabel(member, roster),
+            (member) => this.relabel(member, roster, straysOf(member)),
             (member, cause) => this.markFailed(member, cause),
           );
         }
       }
     }));
+  }
+
+  /**
+   * The same at a mount, for a body column. Its only disk may be one that can still be read but no longer written,
+   * and that must not keep the pool from mounting, or the disk could never be replaced or removed.
+   */
+  async tryWriteLabels(straysOf: (member: Member) => readonly number[]): Promise<void> {
+    if (this.members.length > 1 || this.rosterIsOld) return this.writeLabels(straysOf);
+    const [member] = this.members;
+    await this.relabel(member, this.roster, straysOf(member)).catch((error: unknown) => {
+      member.drive.forgetFailedFlush();
+      this.surroundings.host.warn(`${messageOf(error)}; replace that disk before the pool needs to write to it`);
+    });
+  }
+
+  private async relabel(member: Member, roster: number[], strays: readonly number[]): Promise<void> {
+    const { generation, buffers } = this.surroundings;
+    const { label, seat } = member;
+    const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, generation) : label.stamp;
+    const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
+    member.label = { ...label, roster, stamp, joined, revision: label.revision + 1 };
+    await writeLabel(member.drive, member.label, buffers, strays);
+    seat.stamp = stamp;
   }
 
   private noteWritten(region: number, sentTo: Member[]): void {

@@ -95,6 +95,11 @@ export class Drive {
     return this.run(priority, () => (this.unflushed ? this.startFlush() : this.lastFlush));
   }
 
+  /** Only for a caller that knows that the flush covered nothing of value. */
+  forgetFailedFlush(): void {
+    this.lastFlush = Promise.resolve();
+  }
+
   private startFlush(): Promise<void> {
     this.noteUse(null);
     this.unflushed = false;

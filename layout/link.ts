@@ -181,10 +181,7 @@ export class Link implements LinkIdentity {
       if (!this.surroundings.writable) return;
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
         let around: Buffer | undefined;
-        for (const from of [
-          side,
-          ...this.members.toSorted((a, b) => Number(b.state === 'ok') - Number(a.state === 'ok')),
-        ]) {
+        for (const from of [side, ...this.members.filter(hasAllNeighbours)]) {
           around ??= await this.readPatiently(start + edge, blockBytes, { priority: 'caller', side: from });
         }
         // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
@@ -216,6 +213,9 @@ export class Link implements LinkIdentity {
     return allDone(work);
   }
 }
+
+/** A newcomer may lack just what the disk that it replaces could not read. */
+const hasAllNeighbours = ({ state, seat }: Member): boolean => state === 'ok' && seat.replaces === 0;
 
 function memberOn(column: Column, side: Side | undefined): Member | undefined {
   if (typeof side !== 'number') return side && column.members.includes(side) ? side : undefined;

@@ -10,8 +10,9 @@ function outranks(a: Label, b: Label): boolean {
   if (lists(a, b)) return !lists(b, a) && a.stamp > b.stamp;
   // `a` went on without `b`, unless it is a copy from before `b` joined.
   if (lists(b, a)) return a.stamp >= b.stamp;
-  // Neither knows the other, which is no conflict if `b` had stopped before `a` came.
-  return a.joined > b.stamp;
+  // Neither knows the other, which is no conflict if `b` had stopped before `a` came. Before there were
+  // stamps no time of joining was kept either, so there it is enough that `b` never went on alone.
+  return a.joined > b.stamp || (b.stamp === 0 && a.stamp > 0 && !ranAlone(b));
 }
 
 /** The disks that had every write, going by their labels alone. If `diverged`, each had writes of its own. */
