@@ -1,9 +1,10 @@
 // Pools that earlier code wrote, and left with records to replay, still open whole.
 import test from 'ava';
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { formatVersion } from '../layout/label.js';
 import { contentsOf, imageFolder, unpackImage } from './compat/image.js';
 import { bytesOf, DrivenPool, quietly } from './support/driven-pool.js';
+import { nextHost } from './support/simulated-pool.js';
 import { SimulatedHost } from './support/virtual-clock.js';
 import { findLeaks, walk } from './support/walk.js';
 
@@ -23,5 +24,34 @@ for (let version = 1; version <= formatVersion; version++) {
     pool = await pool.remount();
     t.like(await pool.run(() => contentsOf(pool.files)), contents);
     t.deepEqual([await pool.faults(), findLeaks(await pool.run(() => walk(pool.journal)))], [[], []]);
+  });
+}
+
+const shapesFolder = new URL('format-1-shapes/', imageFolder);
+
+for (const name of readdirSync(shapesFolder)) {
+  test(`format 1, ${name}: the first mount may crash anywhere, and the pool ends whole and healthy`, async (t) => {
+    const host = new SimulatedHost(1);
+    const { disks, contents } = await host.clock.run(unpackImage(readFileSync(new URL(name, shapesFolder)), host));
+    const crashes = [];
+    for (const disk of disks) {
+      disk.onWrite = () => {
+        const next = nextHost(host);
+        crashes.push([next, disks.map((it) => it.afterPowerLoss(next))]);
+      };
+    }
+    const pool = await DrivenPool.mount(host, disks);
+    for (const disk of disks) disk.onWrite = undefined;
+    for (const crash of crashes) {
+      const after = await DrivenPool.mount(...crash);
+      t.deepEqual(await after.run(() => contentsOf(after.files)), contents);
+    }
+    await pool.wait(30_000);
+    t.is(pool.status.health, 'healthy');
+    const { copies } = pool.engine.chain.pool;
+    for (const without of copies > 1 ? pool.status.disks.map(({ path }) => [path]) : [[]]) {
+      const after = await pool.crashWith({ without });
+      t.deepEqual([await after.run(() => contentsOf(after.files)), await after.faults()], [contents, []]);
+    }
   });
 }

@@ -1,7 +1,6 @@
 // Mirrors: either member may rot, fail or go missing, and a member that missed a write is never trusted.
 import test from 'ava';
-import { dataAddressOf } from '../journal/blob.js';
-import { bytesOf, diskOffsetOf, DrivenPool, quietly } from './support/driven-pool.js';
+import { bytesOf, DrivenPool, quietly } from './support/driven-pool.js';
 import { KiB, MiB } from './support/simulated-pool.js';
 
 async function mirrored(links = 1) {
@@ -11,26 +10,15 @@ async function mirrored(links = 1) {
   return pool;
 }
 
-const statesOf = (pool) => Object.fromEntries(pool.status.disks.map(({ path, state }) => [path, state]));
 const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
-const dataOf = async (pool, name) => diskOffsetOf(dataAddressOf((await pool.extentsOf(name))[0].blob));
 
-function mountWithout(pool, ...paths) {
-  const { disks, mount } = pool.snapshot();
-  const given = disks.filter(({ path }) => !paths.includes(path));
-  return mount({ degraded: true }, given);
-}
-
-/** Mounts the disks of `pool` together with one from elsewhere. */
-function mountWith(pool, other) {
-  const { host, disks, mount } = pool.snapshot();
-  return mount({ degraded: false }, [...disks.filter(({ path }) => path !== other.path), other.afterPowerLoss(host)]);
-}
+const mountWithout = (pool, ...without) => pool.crashWith({ without });
+const mountWith = (pool, other) => pool.crashWith({ others: [other] });
 
 for (const damage of ['rot', 'breakSector']) {
   test(`a read that meets ${damage} is served from the partner, and repairs it`, async (t) => {
     const pool = await (await mirrored()).remount();
-    for (const name of pool.expected.keys()) pool.headDisk[damage]((await dataOf(pool, name)) + 5000);
+    for (const name of pool.expected.keys()) pool.headDisk[damage]((await pool.offsetOf(name)) + 5000);
     t.deepEqual([await pool.faults(), pool.status.health], [[], 'healthy']);
     t.deepEqual(await (await mountWithout(pool, pool.status.disks[1].path)).faults(), []);
   });
@@ -57,7 +45,7 @@ for (const [nth, partner] of [
     t.deepEqual([await pool.faults(), pool.status.health, pool.host.warnings.length], [[], 'degraded', 1]);
 
     const back = await pool.crash();
-    t.deepEqual(statesOf(back), { [`disk${nth}`]: 'stale', [partner]: 'ok' });
+    t.deepEqual(back.states, { [`disk${nth}`]: 'stale', [partner]: 'ok' });
     await t.throwsAsync(mountWithout(back, partner), { message: /out of date/ });
     t.deepEqual(await back.faults(), []);
     await back.wait(30_000);
@@ -67,7 +55,7 @@ for (const [nth, partner] of [
 
   test(`replacing rotten member ${nth} copies none of its rot`, async (t) => {
     const pool = await (await mirrored()).remount();
-    for (const name of pool.expected.keys()) pool.disks[nth].rot((await dataOf(pool, name)) + 5000);
+    for (const name of pool.expected.keys()) pool.disks[nth].rot((await pool.offsetOf(name)) + 5000);
     await pool.run(() => pool.admin.replaceDisk(`disk${nth}`, pool.blankDisk('new', 16 * MiB), quietly));
     t.deepEqual(await (await mountWithout(pool, 'disk0', 'disk1')).faults(), []);
   });
@@ -80,7 +68,7 @@ test('a missing or unreadable member needs -o degraded, and replacing it makes t
   await t.throwsAsync(mount(), { code: 'EIO', message: /disk0 cannot be read/ });
   const pool = await mount({ degraded: true });
   await pool.put('late', bytesOf(1, KiB));
-  t.deepEqual(statesOf(pool), { disk1: 'ok', '': 'missing' });
+  t.deepEqual(pool.states, { disk1: 'ok', '': 'missing' });
   await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('new', 20 * MiB), quietly));
   t.is(pool.status.health, 'healthy');
   pool.disks[1].vanished = true;
@@ -95,7 +83,7 @@ test('a replacement that is too small or fails changes nothing', async (t) => {
   const dying = pool.blankDisk('dying', 16 * MiB);
   dying.onWrite = () => (dying.vanished = dying.counts.writes > 6);
   await t.throwsAsync(replace(dying), { code: 'EIO', message: /dying failed/ });
-  t.deepEqual(statesOf(pool), { disk0: 'ok', disk1: 'ok' });
+  t.deepEqual(pool.states, { disk0: 'ok', disk1: 'ok' });
   t.deepEqual(await (await mountWithout(pool, 'disk1', 'small', 'dying')).faults(), []);
 });
 
@@ -139,7 +127,7 @@ test('a diverged member that is taken back as a replacement brings none of its r
 test('a stale member keeps its own copy of a sector that its partner cannot read', async (t) => {
   const pool = await mirrored();
   const degraded = await mountWithout(pool, 'disk1');
-  degraded.disks[0].breakSector((await dataOf(pool, 'film0')) + 50_000);
+  degraded.disks[0].breakSector((await pool.offsetOf('film0')) + 50_000);
   const back = await mountWith(degraded, pool.disks[1]);
   await back.wait(60_000);
   t.deepEqual([back.status.health, await back.faults()], ['healthy', []]);
@@ -179,7 +167,7 @@ test('a member that caught up just before a crash can stand alone later', async 
 
 test('a record that reached one member only is completed on the other', async (t) => {
   const pool = await mirrored();
-  const place = await dataOf(pool, 'mail2');
+  const place = await pool.offsetOf('mail2');
   for (const nth of [0, 1]) {
     const { disks, mount } = pool.snapshot();
     for (const at of [-8000, -4000, 5000]) disks[nth].rot(place + at);
@@ -189,9 +177,9 @@ test('a record that reached one member only is completed on the other', async (t
 
 test('scrub names exactly the files that no member can give', async (t) => {
   const pool = await (await mirrored()).remount();
-  for (const name of ['film1', 'mail0']) for (const disk of pool.disks) disk.rot((await dataOf(pool, name)) + 5000);
+  for (const name of ['film1', 'mail0']) for (const disk of pool.disks) disk.rot((await pool.offsetOf(name)) + 5000);
   // Each member has a good copy of the chunk that the other has lost.
-  for (const [nth, disk] of pool.disks.entries()) disk.rot((await dataOf(pool, 'film0')) + nth * 20_000);
+  for (const [nth, disk] of pool.disks.entries()) disk.rot((await pool.offsetOf('film0')) + nth * 20_000);
   t.deepEqual((await scrub(pool)).damaged.sort(), [await pool.inoOf('film1'), await pool.inoOf('mail0')]);
   t.deepEqual(await pool.wrongFiles(), ['film1: EIO', 'mail0: EIO']);
 });

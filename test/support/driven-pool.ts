@@ -1,5 +1,6 @@
 // A simulated pool for directed tests. Each method runs the clock itself, unless it is called inside `run`.
 import { constants } from 'node:fs';
+import { dataAddressOf } from '../../journal/blob.js';
 import { rootId } from '../../journal/keys.js';
 import { extentsOfList } from '../../journal/summary.js';
 import { labelRegionBytes, offsetOf } from '../../layout/geometry.js';
@@ -209,6 +210,30 @@ export class DrivenPool {
     const mount = async (options = {}, given = disks) =>
       Object.assign(await DrivenPool.mount(host, given, { ...this.pool.options, ...options }), { expected });
     return { host, disks, mount };
+  }
+
+  /** Mounts what a power cut would leave, less the disks at `without`, and with `others` in the place of their namesakes. */
+  crashWith({ without = [], others = [], ...options }) {
+    const { host, disks, mount } = this.snapshot();
+    const gone = [...without, ...others.map(({ path }) => path)];
+    const given = [
+      ...disks.filter(({ path }) => !gone.includes(path)),
+      ...others.map((disk) => disk.afterPowerLoss(host)),
+    ];
+    return mount({ degraded: without.length > 0, readOnly: false, acceptLoss: false, ...options }, given);
+  }
+
+  diskAt(path: string) {
+    return this.disks.findLast((disk) => disk.path === path);
+  }
+
+  get states() {
+    return Object.fromEntries(this.status.disks.map(({ path, state }) => [path, state]));
+  }
+
+  /** Where a file's first byte lies on each disk of its link, which must not be striped. */
+  async offsetOf(name: string) {
+    return diskOffsetOf(dataAddressOf((await this.extentsOf(name))[0].blob));
   }
 
   crash(options = {}) {
