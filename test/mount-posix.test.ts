@@ -3,13 +3,9 @@ import test from 'ava';
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
-import { isRoot, mountTest, rootTest, TestPool } from './support/mount.js';
+import { driverTest, isRoot, mountTest, rootTest, TestPool } from './support/mount.js';
 
 const GiB = 2 ** 30;
-const hasFuseNative = await import('fuse-native').then(
-  () => true,
-  () => false,
-);
 
 const pools = {};
 test.after.always(() => Promise.all(Object.values(pools).map((pool) => pool.dispose())));
@@ -25,22 +21,20 @@ async function poolFor(driver) {
 
 /** Declares a test for each driver, in a directory of its own on that driver's one mount. */
 function check(title, body, declare = mountTest) {
-  for (const driver of ['kernel', 'fuse-native']) {
-    const full = driver === 'kernel';
-    (full || hasFuseNative ? declare : test.serial.skip)(`${driver}: ${title}`, async (t) => {
-      const pool = await poolFor(driver);
-      const folder = await fs.mkdtemp(pool.path('test-'));
-      const env = { MNT: folder };
-      await body(t, {
-        pool,
-        full,
-        at: (name) => join(folder, name),
-        sh: (script) => pool.sh(script, { env }),
-        python: (script) => pool.python(script, { env }),
-      });
-      t.notRegex(pool.log, /unexpectedly|refused a reply/);
+  const inFolder = async (t, driver) => {
+    const pool = await poolFor(driver);
+    const folder = await fs.mkdtemp(pool.path('test-'));
+    const env = { MNT: folder };
+    await body(t, {
+      pool,
+      full: driver === 'kernel',
+      at: (name) => join(folder, name),
+      sh: (script) => pool.sh(script, { env }),
+      python: (script) => pool.python(script, { env }),
     });
-  }
+    t.notRegex(pool.log, /unexpectedly|refused a reply/);
+  };
+  driverTest(title, inFolder, declare);
 }
 
 check('namespace operations fail with the right errno', async (t, { at }) => {

@@ -41,6 +41,19 @@ function canMount() {
 export const mountTest = canMount() ? test.serial : test.serial.skip;
 export const rootTest = isRoot ? mountTest : test.serial.skip;
 
+const hasFuseNative = await import('fuse-native').then(
+  () => true,
+  () => false,
+);
+
+/** Declares a test for each driver, and passes its name to the body. */
+export function driverTest(title, body, declare = mountTest) {
+  for (const driver of ['kernel', 'fuse-native']) {
+    const canRun = driver === 'kernel' || hasFuseNative;
+    (canRun ? declare : test.serial.skip)(`${driver}: ${title}`, (t) => body(t, driver));
+  }
+}
+
 /** Starts a program. `done` gives {status, stdout, stderr}, or rejects once `limitSeconds` have passed. */
 export function start(program, args, { limitSeconds = 60, input = '', env = {}, ...options } = {}) {
   const child = spawn(program, args, { ...options, env: { ...process.env, LC_ALL: 'C', ...env } });

@@ -38,7 +38,10 @@ function load(): FuseClass {
     return createRequire(import.meta.url)('fuse-native') as FuseClass;
   } catch (error) {
     const [reason] = messageOf(error).split('\n');
-    const remedy = 'run "npm install fuse-native", or use driver=kernel';
+    const cure = reason.includes('libfuse.so')
+      ? "install the system's libfuse2 package"
+      : 'run "npm install fuse-native"';
+    const remedy = `${cure}, or use driver=kernel`;
     throw new DozeError('ENOENT', `the optional package fuse-native does not load (${reason}); ${remedy}`);
   }
 }
