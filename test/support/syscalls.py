@@ -1,5 +1,5 @@
 # Runs before each script of TestPool.python: the system calls that Node lacks, and a way to report to the test.
-import ctypes, errno, fcntl, json, mmap, os, stat, struct
+import ctypes, errno, fcntl, json, mmap, os, stat, struct, subprocess
 
 libc = ctypes.CDLL(None, use_errno=True)
 AT_FDCWD = -100
@@ -87,6 +87,77 @@ def handle_of(path):
 
 def open_by_handle(handle):
     return checked(libc.open_by_handle_at(AT_FDCWD, bytes.fromhex(handle), os.O_RDONLY))
+
+
+def aligned(data):
+    """A copy that O_DIRECT accepts."""
+    buffer = mmap.mmap(-1, len(data))
+    buffer.write(data)
+    return buffer
+
+
+def address_of(buffer):
+    return ctypes.addressof(ctypes.c_char.from_buffer(buffer))
+
+
+def syscall(name, *args):
+    aio = {"x86_64": (206, 209, 208), "aarch64": (0, 2, 4)}[os.uname().machine]
+    numbers = dict(zip(("io_setup", "io_submit", "io_getevents"), aio), io_uring_setup=425, io_uring_enter=426)
+    return checked(libc.syscall(numbers[name], *(ctypes.c_long(arg) if isinstance(arg, int) else arg for arg in args)))
+
+
+def completed(result):
+    if result < 0:
+        raise OSError(-result, os.strerror(-result))
+    return result
+
+
+class Aio:
+    """Linux's native asynchronous I/O. Each call waits for its own completion."""
+
+    def __init__(self):
+        self.context = ctypes.c_ulong()
+        syscall("io_setup", 1, ctypes.byref(self.context))
+
+    def write(self, fd, buffer, offset, flags=0):
+        return self.run(1, fd, address_of(buffer), len(buffer), offset, flags)
+
+    def fsync(self, fd, data_only=False):
+        return self.run(3 if data_only else 2, fd, 0, 0, 0, 0)
+
+    def run(self, opcode, fd, address, length, offset, flags):
+        iocb = ctypes.create_string_buffer(struct.pack("=12xIHxxIQQq16x", flags, opcode, fd, address, length, offset))
+        event = ctypes.create_string_buffer(32)
+        syscall("io_submit", self.context, 1, ctypes.byref(ctypes.c_void_p(ctypes.addressof(iocb))))
+        syscall("io_getevents", self.context, 1, 1, event, 0)
+        return completed(struct.unpack_from("=q", event, 16)[0])
+
+
+class Uring:
+    """The same through io_uring, with a ring of one entry."""
+
+    def __init__(self):
+        parameters = ctypes.create_string_buffer(120)
+        self.fd = syscall("io_uring_setup", 1, parameters)
+        self.tail_at, self.taken_at, self.results_at = struct.unpack_from("=44xI32xI16xI", parameters)
+        self.ring, self.entry = mmap.mmap(self.fd, mmap.PAGESIZE), mmap.mmap(self.fd, 64, offset=0x10000000)
+        self.count = 0
+
+    def write(self, fd, buffer, offset, flags=0):
+        return self.run(23, fd, address_of(buffer), len(buffer), offset, flags)
+
+    def fsync(self, fd, data_only=False):
+        return self.run(3, fd, 0, 0, 0, int(data_only))
+
+    def run(self, opcode, fd, address, length, offset, flags):
+        self.entry[:] = struct.pack("=B3xiQQII32x", opcode, fd, offset, address, length, flags)
+        result_at = self.results_at + 16 * (self.count % 2) + 8
+        self.count += 1
+        struct.pack_into("=I", self.ring, self.tail_at, self.count)
+        syscall("io_uring_enter", self.fd, 1, 1, 1, 0, 0)
+        (result,) = struct.unpack_from("=i", self.ring, result_at)
+        struct.pack_into("=I", self.ring, self.taken_at, self.count)
+        return completed(result)
 
 
 os.chdir(os.environ["MNT"])

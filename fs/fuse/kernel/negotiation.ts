@@ -8,6 +8,9 @@ import type { decodeInit } from './requests.js';
 /**
  * Every feature that protocol.ts names. Left out on purpose:
  * - the writeback cache, under which ENOSPC would come after `write` had returned;
+ * - asynchronous direct I/O, under which the kernel neither syncs after an O_DSYNC write nor drops the pages that
+ *   were read beside it. We could sync, but not drop: that waits for page locks that only our replies release, so a
+ *   daemon killed meanwhile would never exit, and never free its disks;
  * - remote locks, as the kernel's own are right for a filesystem with one mount;
  * - automatic invalidation, as nothing changes a file behind the kernel's back.
  */
