@@ -3,7 +3,7 @@ import test from 'ava';
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
-import { driverTest, isRoot, mountTest, rootTest, TestPool } from './support/mount.js';
+import { driverTest, hasFuseNative, isRoot, mountTest, rootTest, TestPool } from './support/mount.js';
 
 const GiB = 2 ** 30;
 

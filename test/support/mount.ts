@@ -41,7 +41,7 @@ function canMount() {
 export const mountTest = canMount() ? test.serial : test.serial.skip;
 export const rootTest = isRoot ? mountTest : test.serial.skip;
 
-const hasFuseNative = await import('fuse-native').then(
+export const hasFuseNative = await import('fuse-native').then(
   () => true,
   () => false,
 );

@@ -1,5 +1,5 @@
 # Runs before each script of TestPool.python: the system calls that Node lacks, and a way to report to the test.
-import ctypes, errno, fcntl, json, mmap, os, stat, struct, subprocess
+import ctypes, errno, fcntl, json, mmap, os, stat, struct
 
 libc = ctypes.CDLL(None, use_errno=True)
 AT_FDCWD = -100
