@@ -7,7 +7,7 @@ import type { MaybePromise } from './attempt.js';
 import { Change } from './change.js';
 import type { Engine } from './engine.js';
 import { maxId, type Id } from './keys.js';
-import type { Aru, Buffered, Entry, ListOwner, LogicalDisk, Need, Space } from './logical-disk.js';
+import type { Aru, Buffered, Entry, HoleListener, ListOwner, LogicalDisk, Need, Space } from './logical-disk.js';
 
 export class Journal implements LogicalDisk {
   readonly admin: Administration;
@@ -46,8 +46,8 @@ export class Journal implements LogicalDisk {
     return this.engine.index.scan(from, to, limit);
   }
 
-  read(list: Id, offset: number, into: Buffer): MaybePromise<void> {
-    return this.engine.reader.read(list, offset, into);
+  read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void> {
+    return this.engine.reader.read(list, offset, into, onHole);
   }
 
   allocateId(): Id {

@@ -5,7 +5,7 @@ import type { Wanted } from './blob-reader.js';
 import type { Engine } from './engine.js';
 import { clip, extentsIn, type Extent } from './extent.js';
 import type { Id } from './keys.js';
-import { maxListBytes } from './logical-disk.js';
+import { maxListBytes, type HoleListener } from './logical-disk.js';
 import { ReadAhead } from './read-ahead.js';
 
 const extentsPerSeekStep = 512;
@@ -18,7 +18,7 @@ export class ListReader {
   }
 
   /** May wait. */
-  read(list: Id, offset: number, into: Buffer): MaybePromise<void> {
+  read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void> {
     const { blobs, writeback, housekeeper } = this.engine;
     const end = Math.min(maxListBytes, offset + into.length);
     const buffered = writeback.buffer.lists.get(list);
@@ -26,7 +26,13 @@ export class ListReader {
     const extents: Extent[] = [];
     for (let at = offset; at < end;) {
       const run = buffered?.runFrom(at, end - at);
-      for (const extent of this.visible(list, at, Math.min(end, run?.start ?? end))) extents.push(extent);
+      const until = Math.min(end, run?.start ?? end);
+      for (const extent of this.visible(list, at, until)) {
+        if (at < extent.start) onHole?.(at, extent.start);
+        extents.push(extent);
+        at = extent.end;
+      }
+      if (at < until) onHole?.(at, until);
       at = run?.end ?? end;
     }
 

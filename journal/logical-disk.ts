@@ -33,6 +33,8 @@ export interface View {
  */
 export type Need = 'grow' | 'reserve' | 'shrink';
 
+export type HoleListener = (from: number, to: number) => void;
+
 /** Sees its own changes over the committed state. One that is dropped without `end` leaves no trace. */
 export interface Aru extends View {
   put(key: Bytes, value: Bytes): void;
@@ -72,6 +74,8 @@ export interface Space {
 }
 
 export interface LogicalDisk extends View {
+  /** Also tells `onHole` of each range that has no data, before it returns. */
+  read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void>;
   /** True after `ro`, unaccepted damage or a failed write. Changes then throw EROFS. */
   readonly readOnly: boolean;
   /** Grows with each writable mount. An id that a crash undid may be given out again, but in a later epoch. */
