@@ -1,6 +1,6 @@
 // Reading, writing and shaping the data of regular files. No data ever lies past a file's size.
 import { attempt, type MaybePromise } from '../journal/attempt.js';
-import { maxTransferBytes, type Need } from '../journal/logical-disk.js';
+import { maxTransferBytes, type HoleListener, type Need } from '../journal/logical-disk.js';
 import { DozeError } from '../layout/errors.js';
 import { readOnlyError, type Change } from './change.js';
 import type { OpenFile } from './handles.js';
@@ -33,11 +33,20 @@ export function requireRegular(inode: Inode): Inode {
 const prefixOf = (buffer: Buffer, count: number): Buffer =>
   count < buffer.length ? buffer.subarray(0, count) : buffer;
 
-export function readData(inodes: Inodes, inode: Inode, offset: number, into: Buffer): MaybePromise<number> {
+export function readData(
+  inodes: Inodes,
+  inode: Inode,
+  offset: number,
+  into: Buffer,
+  forCache: boolean,
+): MaybePromise<number> {
   checkOffset(offset);
   const count = Math.min(into.length, maxTransferBytes, inodes.sizeOf(requireRegular(inode)) - offset);
   if (count <= 0) return 0;
-  return inodes.disk.read(inode.ino, offset, prefixOf(into, count))?.then(() => count) ?? count;
+  const onHole: HoleListener | undefined = forCache
+    ? (from, to) => inodes.cachedHoles.cached(inode.ino, from, to)
+    : undefined;
+  return inodes.disk.read(inode.ino, offset, prefixOf(into, count), onHole)?.then(() => count) ?? count;
 }
 
 export function writeData(
@@ -66,6 +75,7 @@ export function writeData(
   const oDur = file.oDur || (inode.flags & Flag.oDur) !== 0;
   disk.write(file.ino, offset, prefixOf(data, count), oDur, fromMapping ? 'reserve' : 'grow');
   inodes.dataBuffered(file.ino);
+  inodes.cachedHoles.settled(file.ino, offset, offset + count);
   return count;
 }
 
@@ -94,6 +104,12 @@ export function growTo(change: Change, inode: Inode, size: number): void {
   inode.size = size;
 }
 
+/** Makes a hole of a range. */
+export function cutData({ aru, inodes }: Change, ino: Ino, from: number, to: number): void {
+  aru.cut(ino, from, to);
+  aru.onEnd(() => inodes.cachedHoles.cut(ino, from, to));
+}
+
 export const needOfAllocation = (mode: number): Need =>
   mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE) ? 'reserve' : 'shrink';
 
@@ -117,7 +133,7 @@ export function allocate(change: Change, ino: Ino, mode: number, offset: number,
   if (zeroes) {
     // The size that buffered data implies has to outlast a cut that takes that data away.
     if (end >= size) growTo(change, inode, size);
-    change.aru.cut(ino, offset, Math.min(end, size));
+    cutData(change, ino, offset, Math.min(end, size));
   }
   if (grows) growTo(change, inode, end);
   if (zeroes || grows) {
@@ -139,7 +155,7 @@ export async function seek(inodes: Inodes, ino: Ino, offset: number, what: 'data
   const sizeNow = (): MaybePromise<number> =>
     attempt(() => inodes.sizeOf(requireRegular(inodes.load(inodes.disk, ino))));
   if (offset >= 0 && offset < (await sizeNow())) {
-    const found = await inodes.disk.seek(ino, offset, what);
+    const found = await inodes.cachedHoles.seek(ino, offset, what, (from, kind) => inodes.disk.seek(ino, from, kind));
     const size = await sizeNow();
     if (what === 'hole' ? offset < size : found < size) return Math.min(found, size);
   }

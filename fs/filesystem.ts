@@ -12,6 +12,7 @@ import type { Clock } from '../layout/host.js';
 import type { Bytes } from '../layout/packing.js';
 import { AccessTimes } from './access-times.js';
 import { setAttributes } from './attributes.js';
+import type { PageCache } from './cached-holes.js';
 import { readOnlyError, transact, type Change } from './change.js';
 import { listDirectory, lookUp, pathOf } from './directory.js';
 import { allocate, needOfAllocation, readData, seek, writeData } from './file-data.js';
@@ -53,7 +54,7 @@ export class FileSystem {
   ) {
     this.inodes = new Inodes(disk, clock);
     this.orphans = new Orphans(this.inodes, options.warn);
-    this.handles = new Handles(this.orphans);
+    this.handles = new Handles(this.orphans, this.inodes.cachedHoles);
     this.accessTimes = new AccessTimes(this.inodes, options.atime);
     disk.owner = {
       listChanged: (aru, list, addedBytes, writtenEnd) => this.inodes.dataChanged(aru, list, addedBytes, writtenEnd),
@@ -85,6 +86,11 @@ export class FileSystem {
     if (!this.disk.readOnly) await this.disk.syncAll();
   }
 
+  /** A driver says that a kernel caches this filesystem's pages, and so lets programs map them. */
+  cachedBy(cache: PageCache): void {
+    this.inodes.cachedHoles.cache = cache;
+  }
+
   syncAll(): Promise<void> {
     return this.disk.syncAll();
   }
@@ -106,7 +112,7 @@ export class FileSystem {
 
   /** Never throws. A file that has no name is deleted with its last reference. */
   forget(ino: Ino, count: number): void {
-    this.orphans.forget(ino, count);
+    this.handles.forget(ino, count);
   }
 
   /** Undefined if there is no such name. "." works on any inode and ".." on a directory, for file handles. */
@@ -196,11 +202,14 @@ export class FileSystem {
     this.handles.release(handle);
   }
 
-  /** Fills at most `maxTransferBytes` of `into`, and returns how many. Fewer means the end of the file. */
-  read(ino: Ino, offset: number, into: Buffer): MaybePromise<number> {
+  /**
+   * Fills at most `maxTransferBytes` of `into`, and returns how many. Fewer means the end of the file.
+   * `forCache` says that the kernel may keep the pages.
+   */
+  read(ino: Ino, offset: number, into: Buffer, forCache = false): MaybePromise<number> {
     return attempt(() => {
       const inode = this.inodes.load(this.disk, ino);
-      const count = readData(this.inodes, inode, offset, into);
+      const count = readData(this.inodes, inode, offset, into, forCache);
       this.accessTimes.touch(inode);
       return count;
     });

@@ -1,6 +1,7 @@
 // The table of open files. Each holds one reference to its inode until it is released.
 import { constants } from 'node:fs';
 import { DozeError } from '../layout/errors.js';
+import type { CachedHoles } from './cached-holes.js';
 import type { Change } from './change.js';
 import type { Orphans } from './orphans.js';
 import { O_DUR, type Handle, type Ino } from './types.js';
@@ -8,6 +9,8 @@ import { O_DUR, type Handle, type Ino } from './types.js';
 export interface OpenFile {
   readonly ino: Ino;
   readonly writable: boolean;
+  /** A shared mapping of it could be written. */
+  readonly mappable: boolean;
   readonly oDur: boolean;
 }
 
@@ -17,14 +20,19 @@ export class Handles {
   private readonly files = new Map<Handle, OpenFile>();
   private last = 0;
 
-  constructor(private readonly orphans: Orphans) {}
+  constructor(
+    private readonly orphans: Orphans,
+    private readonly cachedHoles: CachedHoles,
+  ) {}
 
   /** Within a change, the handle comes to life only if the change ends. */
   open(ino: Ino, flags: number, change?: Change): Handle {
     const handle = ++this.last as Handle;
     const register = (): void => {
-      this.files.set(handle, { ino, writable: opensForWriting(flags), oDur: (flags & O_DUR) !== 0 });
+      const mappable = (flags & constants.O_RDWR) !== 0;
+      this.files.set(handle, { ino, writable: opensForWriting(flags), mappable, oDur: (flags & O_DUR) !== 0 });
       this.orphans.retain(ino);
+      if (mappable) this.cachedHoles.opened(ino);
     };
     if (change) change.aru.onEnd(register);
     else register();
@@ -41,6 +49,13 @@ export class Handles {
     const file = this.files.get(handle);
     if (!file) return;
     this.files.delete(handle);
-    this.orphans.forget(file.ino, 1);
+    if (file.mappable) this.cachedHoles.closed(file.ino);
+    this.forget(file.ino, 1);
+  }
+
+  /** Drops references. The kernel's last one takes the inode's cached pages with it. */
+  forget(ino: Ino, count: number): void {
+    this.orphans.forget(ino, count);
+    if (!this.orphans.isReferenced(ino)) this.cachedHoles.forgotten(ino);
   }
 }

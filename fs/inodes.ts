@@ -6,6 +6,7 @@ import { rootId } from '../journal/keys.js';
 import type { Aru, LogicalDisk, View } from '../journal/logical-disk.js';
 import { DozeError } from '../layout/errors.js';
 import type { Clock } from '../layout/host.js';
+import { CachedHoles } from './cached-holes.js';
 import { decodeInode, encodeInode, type Inode } from './inode.js';
 import { inodeKey } from './keys.js';
 import { isRegular } from './modes.js';
@@ -25,6 +26,7 @@ export class Inodes {
   unwrittenRoot: Inode | undefined;
   /** ARUs that carry their own writes, and set the sizes to match. A later truncation there must stand. */
   readonly selfSizing = new WeakSet<Aru>();
+  readonly cachedHoles = new CachedHoles();
   private readonly writeTimes = new Map<Ino, WriteTime>();
 
   constructor(
@@ -70,11 +72,26 @@ export class Inodes {
   attributesOf(inode: Inode): Attributes {
     const buffered = isRegular(inode.mode) ? this.disk.buffered(inode.ino) : undefined;
     const size = Math.max(inode.size, buffered?.end ?? 0);
+    const hiddenBytes = this.cachedHoles.hiddenBytes(inode.ino);
     // The sum is too high while an overwrite is buffered, or a long truncation is being freed.
-    const bytes = Math.min(size, inode.storedBytes + (buffered?.bytes ?? 0));
+    const bytes = Math.min(size, inode.storedBytes + (buffered?.bytes ?? 0) + hiddenBytes);
     const { ino, generation, mode, nlink, uid, gid, rdev, atime, mtime, ctime } = inode;
     const blocks = Math.ceil(bytes / statBlockBytes);
-    return { ino, generation, mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime };
+    return {
+      ino,
+      generation,
+      mode,
+      nlink,
+      uid,
+      gid,
+      rdev,
+      size,
+      blocks,
+      provisional: hiddenBytes > 0,
+      atime,
+      mtime,
+      ctime,
+    };
   }
 
   dataBuffered(ino: Ino): void {

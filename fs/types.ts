@@ -37,6 +37,8 @@ export interface Attributes extends Owner {
   readonly size: number;
   /** In units of 512 bytes. */
   readonly blocks: number;
+  /** `blocks` allows for stores through a mapping. It changes unknown to the kernel, which must not cache it. */
+  readonly provisional: boolean;
   readonly atime: Time;
   readonly mtime: Time;
   readonly ctime: Time;

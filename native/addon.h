@@ -10,7 +10,7 @@
 #define FUNCTION(name) napi_value name(napi_env env, napi_callback_info info)
 
 #define EACH_FUNCTION(X)                                                                          \
-  X(crc32c) X(crc32cByTable) X(chunkSums) X(allocateAligned)                                      \
+  X(crc32c) X(crc32cByTable) X(chunkSums) X(allocateAligned) X(pageBytes)                         \
   X(getXattr) X(setXattr) X(removeXattr) X(lockFile) X(deviceBytes)                               \
   X(startQueue) X(submit) X(stopQueue)                                                            \
   X(watch) X(unwatch) X(readMessage) X(writeMessage)                                              \

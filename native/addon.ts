@@ -18,6 +18,7 @@ interface Addon {
   crc32cByTable(buffer: Buffer, start: number, end: number, seed: number): number;
   chunkSums: (data: Buffer, start: number, end: number, out: Buffer, outAt: number) => void;
   allocateAligned: (bytes: number) => Buffer;
+  pageBytes(): number;
 
   getXattr(path: string, name: string, into: Buffer): Result;
   setXattr(path: string, name: string, value: Buffer): Result;
@@ -71,6 +72,8 @@ export const chunkSums = addon.chunkSums;
 
 /** Zeroed, page-aligned memory that a fork leaves alone. It takes no RAM until it is touched. */
 export const allocateAligned = addon.allocateAligned;
+
+export const pageBytes = addon.pageBytes();
 
 type ErrnoName = keyof typeof constants.errno;
 

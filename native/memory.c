@@ -1,12 +1,15 @@
 // Memory that is fit for O_DIRECT.
 #include <errno.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include "addon.h"
 
 enum { HUGE_PAGE_BYTES = 2 << 20 };
 
 static void unmap(napi_env env, void *data, void *mapped) { munmap(data, (size_t)mapped); }
+
+FUNCTION(pageBytes) { return make_number(env, sysconf(_SC_PAGESIZE)); }
 
 FUNCTION(allocateAligned) {
   Arguments args = arguments_of(env, info);

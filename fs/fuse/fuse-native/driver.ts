@@ -2,6 +2,7 @@
 import { readdirSync, readlinkSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
 import { DozeError } from '../../../layout/errors.js';
+import type { PageCache } from '../../cached-holes.js';
 import type { FileSystem } from '../../filesystem.js';
 import { errnoOf } from '../failure.js';
 import { fuseDevice, isRoot, libfuseOptions } from '../mounting.js';
@@ -17,6 +18,9 @@ const descriptors = '/proc/self/fd';
 // libfuse shows the kernel each hard link as a file of its own, so cached attributes would go stale.
 // `hard_remove` is left out: under it, a file that is unlinked while open can no longer be read or written.
 const extraOptions = ['big_writes', 'use_ino', 'attr_timeout=0'];
+
+/** libfuse caches no attributes here and passes on no seeks, so neither call is missed. */
+const unreachableCache: PageCache = { attributesChanged() {}, peek: async () => Buffer.alloc(0) };
 
 function callbacksOf(operations: PathOperations, warn: ServeOptions['warn']): Callbacks {
   const callbacks: Callbacks = {};
@@ -53,6 +57,7 @@ export async function serveFuseNative(
   // fusermount3 always allows a mountpoint that is not empty, and some versions refuse to be told so.
   const mountOptions = [...libfuseOptions(options), ...extraOptions, ...(isRoot() ? ['nonempty'] : [])];
   const library = prepareMount(mountpoint, callbacksOf(pathOperationsOf(fs), options.warn), mountOptions);
+  fs.cachedBy(unreachableCache);
   const before = fuseDescriptors();
   await library.mount();
 

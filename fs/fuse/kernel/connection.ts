@@ -7,12 +7,10 @@ import { closeSync } from 'node:fs';
 import { availableParallelism, constants } from 'node:os';
 import { maxTransferBytes } from '../../../journal/logical-disk.js';
 import { addon, allocateAligned, explain, type Watcher } from '../../../native/addon.js';
-import type { Ino } from '../../types.js';
 import { errnoOf } from '../failure.js';
 import { Message } from './message.js';
 import type { Operation } from './operations.js';
-import { NOTIFY_INVAL_INODE, Opcode } from './protocol.js';
-import { encodeStaleAttributes } from './replies.js';
+import { Opcode } from './protocol.js';
 
 const { EAGAIN, EINTR, EIO, ENODEV, ENOENT, ENOSYS } = constants.errno;
 
@@ -34,6 +32,8 @@ const newMessage = (): Message => new Message(allocateAligned(messageBytes));
 export class Connection {
   /** Indexed by opcode. */
   operations: Operation[] = [];
+  /** No more requests will come, although some may still be running. */
+  onDisconnect = (): void => {};
   readonly ended: Promise<void>;
 
   private onEnded!: () => void;
@@ -53,11 +53,12 @@ export class Connection {
     this.watcher = addon.watch(fd, () => this.serveTurn());
   }
 
-  /** Makes the kernel drop the attributes that it has cached. */
-  attributesChanged(ino: Ino): void {
+  /** Returns whether the kernel took it. Only one that never waits for a request may be sent from this thread. */
+  notify(code: number, encode: (m: Message) => void): boolean {
+    if (!this.watcher) return false;
     this.notification.beginReply();
-    encodeStaleAttributes(this.notification, ino);
-    this.send(this.notification, NOTIFY_INVAL_INODE);
+    encode(this.notification);
+    return this.send(this.notification, code);
   }
 
   private serveTurn(): void {
@@ -156,6 +157,7 @@ export class Connection {
     if (result !== -ENODEV) this.warn(`cannot read the kernel's requests: ${explain(result).reason}`);
     addon.unwatch(this.watcher!);
     this.watcher = undefined;
+    this.onDisconnect();
     this.endIfIdle();
   }
 

@@ -5,6 +5,7 @@ import type { FileSystem } from '../../filesystem.js';
 import { mountPath, unmountPath } from '../mounting.js';
 import type { ServeOptions, Session } from '../session.js';
 import { Connection } from './connection.js';
+import { KernelCache } from './kernel-cache.js';
 import { negotiate } from './negotiation.js';
 import { operationsOf, type Operation } from './operations.js';
 import { Opcode } from './protocol.js';
@@ -25,7 +26,9 @@ function initialize(connection: Connection, fs: FileSystem, mountpoint: string):
       },
       encode: encodeInit,
       settle({ features }, taken) {
-        connection.operations = operationsOf(fs, features, (ino) => connection.attributesChanged(ino));
+        const cache = new KernelCache(connection);
+        fs.cachedBy(cache);
+        connection.operations = operationsOf(fs, features, cache);
         if (taken) resolve();
         else reject(new DozeError('EPROTO', `the kernel refused to start ${mountpoint}`));
       },

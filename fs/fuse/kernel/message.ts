@@ -6,10 +6,11 @@ import type { Ino } from '../../types.js';
 import { inHeaderBytes, outHeaderBytes, type Opcode } from './protocol.js';
 
 const wordValues = 2 ** 32;
-const uniqueBytes = 8;
 
 export class Message {
   opcode = 0 as Opcode;
+  /** Exact only in the answer to a notification, where it is a number that we chose. */
+  unique = 0;
   ino = 0 as Ino;
   uid = 0;
   gid = 0;
@@ -31,7 +32,8 @@ export class Message {
   beginRequest(): void {
     this.at = 0;
     this.opcode = this.skip(4).u32();
-    this.ino = this.skip(uniqueBytes).u64() as Ino;
+    this.unique = this.u64();
+    this.ino = this.u64() as Ino;
     this.uid = this.u32();
     this.gid = this.u32();
     this.at = inHeaderBytes;

@@ -4,6 +4,7 @@ import { constants } from 'node:os';
 import type { MaybePromise } from '../../../journal/attempt.js';
 import type { FileSystem } from '../../filesystem.js';
 import type { Attributes, Created, DirectoryEntry, DirectoryEntryPlus, Handle, Ino } from '../../types.js';
+import type { KernelCache } from './kernel-cache.js';
 import type { Message } from './message.js';
 import { Feature, Opcode } from './protocol.js';
 import * as reply from './replies.js';
@@ -93,7 +94,7 @@ function answersOf(fs: FileSystem) {
  * Indexed by opcode. What is absent gets ENOSYS, after which the kernel stops asking and does without:
  * FLUSH, INTERRUPT, POLL, STATX, TMPFILE, and COPY_FILE_RANGE, which it turns into reads and writes.
  */
-export function operationsOf(fs: FileSystem, features: number, attributesChanged: (ino: Ino) => void): Operation[] {
+export function operationsOf(fs: FileSystem, features: number, cache: KernelCache): Operation[] {
   const { attributes, entry, opened, created, entries } = answersOf(fs);
   const table: Operation[] = [];
   function on<T>(opcode: Opcode, { encode, refresh, settle }: Answer<T>, run: Operation<T>['run']): void {
@@ -106,6 +107,7 @@ export function operationsOf(fs: FileSystem, features: number, attributesChanged
   }
   on(Opcode.FORGET, silent, (m) => forget(request.decodeForget(m)));
   on(Opcode.BATCH_FORGET, silent, (m) => forget(request.decodeBatchForget(m)));
+  on(Opcode.NOTIFY_REPLY, silent, (m) => cache.retrieved(m));
   on(Opcode.LOOKUP, entry, (m) => fs.lookup(m.ino, m.name()));
   on(Opcode.GETATTR, attributes, (m) => fs.getattr(m.ino));
   on(Opcode.SETATTR, attributes, (m) => fs.setattr(m.ino, request.decodeSetattr(m)));
@@ -146,11 +148,14 @@ export function operationsOf(fs: FileSystem, features: number, attributesChanged
     const handle = fs.open(m.ino, flags, killSuidGid);
     if (!killSuidGid) return handle;
     // After O_TRUNC the kernel keeps its cached mode, and would go on honouring a set-user-ID bit that is gone.
-    const tell = (result: Handle): Handle => (attributesChanged(m.ino), result);
+    const tell = (result: Handle): Handle => (cache.attributesChanged(m.ino), result);
     return handle instanceof Promise ? handle.then(tell) : tell(handle);
   });
   on(Opcode.RELEASE, empty, (m) => fs.release(request.decodeRelease(m)));
-  on(Opcode.READ, { encode: reply.encodeData }, (m) => fs.read(m.ino, request.decodeRead(m), m.room(m.wantedBytes)));
+  on(Opcode.READ, { encode: reply.encodeData }, (m) => {
+    const offset = request.decodeRead(m);
+    return fs.read(m.ino, offset, m.room(m.wantedBytes), request.decodeForCache(m));
+  });
   on(Opcode.WRITE, { encode: reply.encodeNumber }, (m) => {
     const write = request.decodeWrite(m);
     return fs.write(write.handle, write.offset, write.data, write);

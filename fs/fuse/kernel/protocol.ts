@@ -35,6 +35,7 @@ export enum Opcode {
   FSYNCDIR = 30,
   CREATE = 35,
   DESTROY = 38,
+  NOTIFY_REPLY = 41,
   BATCH_FORGET = 42,
   FALLOCATE = 43,
   READDIRPLUS = 44,
@@ -74,11 +75,13 @@ export const FOPEN_KEEP_CACHE = 1 << 1;
 export const FOPEN_CACHE_DIR = 1 << 3;
 export const FOPEN_NOFLUSH = 1 << 5;
 
+export const READ_LOCKOWNER = 1 << 1;
 export const WRITE_CACHE = 1 << 0;
 export const WRITE_KILL_SUIDGID = 1 << 2;
 export const OPEN_KILL_SUIDGID = 1 << 0;
 export const SETXATTR_ACL_KILL_SGID = 1 << 0;
 export const NOTIFY_INVAL_INODE = 2;
+export const NOTIFY_RETRIEVE = 5;
 export const SEEK_DATA = 3;
 
 // The sizes of structures.

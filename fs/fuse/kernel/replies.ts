@@ -12,6 +12,8 @@ const preferredTransferBytes = 64 << 10;
 const initSpareBytes = 32;
 const statfsSpareBytes = 28;
 
+const attributeSeconds = (attributes?: Attributes): number => (attributes?.provisional ? 0 : cacheSeconds);
+
 export interface Agreement {
   readonly features: number;
   readonly maxReadaheadBytes: number;
@@ -37,14 +39,14 @@ function putAttributes(m: Message, a: Attributes): void {
 }
 
 export function encodeAttributes(m: Message, attributes: Attributes): void {
-  putAttributes(m.put64(cacheSeconds).put64(0), attributes);
+  putAttributes(m.put64(attributeSeconds(attributes)).put64(0), attributes);
 }
 
 /** Without attributes, it says that there is no such name, which the kernel caches too. */
 export function encodeEntry(m: Message, attributes: Attributes | undefined): void {
   const end = m.payloadBytes + fuse.entryOutBytes;
   m.put64(attributes?.ino ?? 0).put64(attributes?.generation ?? 0);
-  m.put64(cacheSeconds).put64(cacheSeconds).put64(0);
+  m.put64(cacheSeconds).put64(attributeSeconds(attributes)).put64(0);
   if (attributes) putAttributes(m, attributes);
   else m.putZeros(end - m.payloadBytes);
 }
@@ -105,6 +107,11 @@ export function encodeListingPlus(m: Message, entries: DirectoryEntryPlus[]): vo
     encodeEntry(m, entry.attributes);
     putDirent(m, entry);
   }
+}
+
+/** A notification that asks for cached bytes. They come in a NOTIFY_REPLY whose id is `unique`. */
+export function encodeRetrieve(m: Message, unique: number, ino: Ino, offset: number, bytes: number): void {
+  m.put64(unique).put64(ino).put64(offset).putU32(bytes).putU32(0);
 }
 
 /** A notification that leaves the inode's cached pages alone. */

@@ -85,6 +85,16 @@ export function decodeRead(m: Message): number {
   return offset;
 }
 
+/** Follows `decodeRead`. Only a direct read has an owner; any other fills the page cache. */
+export const decodeForCache = (m: Message): boolean => (m.u32() & fuse.READ_LOCKOWNER) === 0;
+
+/** The answer to `encodeRetrieve`, copied. */
+export function decodeRetrieved(m: Message): Buffer {
+  const [beforeSize, afterSize] = [16, 20];
+  const length = m.skip(beforeSize).u32();
+  return Buffer.from(m.skip(afterSize).data(length));
+}
+
 export function decodeWrite(m: Message) {
   const handle = m.u64() as Handle;
   const offset = m.u64();

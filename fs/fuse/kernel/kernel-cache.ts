@@ -1,0 +1,34 @@
+// Reaches the kernel's caches, through the two notifications that take no page lock.
+import type { PageCache } from '../../cached-holes.js';
+import type { Ino } from '../../types.js';
+import type { Connection } from './connection.js';
+import type { Message } from './message.js';
+import { NOTIFY_INVAL_INODE, NOTIFY_RETRIEVE } from './protocol.js';
+import { encodeRetrieve, encodeStaleAttributes } from './replies.js';
+import { decodeRetrieved } from './requests.js';
+
+const nothing = Buffer.alloc(0);
+
+export class KernelCache implements PageCache {
+  private readonly peeks = new Map<number, (bytes: Buffer) => void>();
+  private lastPeek = 0;
+
+  constructor(private readonly connection: Connection) {
+    connection.onDisconnect = () => this.peeks.forEach((resolve) => resolve(nothing));
+  }
+
+  attributesChanged(ino: Ino): void {
+    this.connection.notify(NOTIFY_INVAL_INODE, (m) => encodeStaleAttributes(m, ino));
+  }
+
+  async peek(ino: Ino, offset: number, bytes: number): Promise<Buffer> {
+    const unique = ++this.lastPeek;
+    if (!this.connection.notify(NOTIFY_RETRIEVE, (m) => encodeRetrieve(m, unique, ino, offset, bytes))) return nothing;
+    return new Promise((resolve) => this.peeks.set(unique, resolve));
+  }
+
+  retrieved(m: Message): void {
+    this.peeks.get(m.unique)?.(decodeRetrieved(m));
+    this.peeks.delete(m.unique);
+  }
+}
