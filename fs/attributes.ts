@@ -2,7 +2,7 @@
 import { maxListBytes } from '../journal/logical-disk.js';
 import { DozeError } from '../layout/errors.js';
 import type { Change } from './change.js';
-import { checkOffset, growTo, requireRegular, tooLarge } from './file-data.js';
+import { checkOffset, cutData, growTo, requireRegular, tooLarge } from './file-data.js';
 import { maxOwnerId, type Inode } from './inode.js';
 import { maxFileBytes } from './limits.js';
 import { isDirectory, isSymlink, permissionBits, S_IFMT } from './modes.js';
@@ -40,7 +40,7 @@ function truncate(change: Change, inode: Inode, size: number): void {
   if (size > maxFileBytes) throw tooLarge();
   checkOffset(size);
   growTo(change, inode, size);
-  if (size < change.inodes.sizeOf(inode)) change.aru.cut(inode.ino, size, maxListBytes);
+  if (size < change.inodes.sizeOf(inode)) cutData(change, inode.ino, size, maxListBytes);
   inode.size = size;
   inode.mtime = change.now;
 }
