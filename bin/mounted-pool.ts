@@ -1,16 +1,14 @@
 // The life of one mount, in the daemon: open the pool, serve it until the kernel lets go or a signal comes, close it.
 // However it ends, the pool is closed before anyone is told that it has been.
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
 import { FileSystem } from '../fs/filesystem.js';
 import { serve, type ServeOptions, type Session } from '../fs/fuse/serve.js';
 import { checkMountable } from '../fs/fuse/mounting.js';
 import { openJournal } from '../journal/open.js';
-import { closeDisks, openDisks, takeDisks } from '../layout/disk-paths.js';
+import { closeDisks, openDisks } from '../layout/disk-paths.js';
 import type { Disk } from '../layout/disk.js';
 import { DozeError, messageOf } from '../layout/errors.js';
-import { claimFlash } from '../layout/flash-cache.js';
 import { hdparmStandby } from '../layout/hdparm.js';
 import type { Host } from '../layout/host.js';
 import { systemHost } from '../layout/system-host.js';
@@ -18,6 +16,7 @@ import { makeControlFolder } from './control-folder.js';
 import { closingSteps } from './control-messages.js';
 import { ControlServer, type Handler } from './control-server.js';
 import type { MountPlan } from './daemon-launch.js';
+import { withFlash } from './flash-device.js';
 import { mountAt } from './mount-table.js';
 import { PoolRequests } from './pool-requests.js';
 
@@ -40,17 +39,7 @@ async function openPool({ disks: paths, settings }: MountPlan, host: Host): Prom
     openJournal(disks, { ...settings, flash, standby: hdparmStandby(hdparm) }, host);
   try {
     if (disks.length === 0) throw new DozeError('ENOENT', 'none of the disks could be opened');
-    if (!flashPath) return await open();
-    if (flashBytes === undefined && !existsSync(flashPath)) {
-      // A cache that has died must not keep the pool from mounting.
-      skip(`the flash cache ${flashPath} does not exist (flash_size=SIZE creates a file)`);
-      return await open();
-    }
-    // `force` leaves it to claimFlash to judge the contents.
-    return await takeDisks([flashPath], { sizeBytes: flashBytes, force: true }, async ([flash]) => {
-      await claimFlash(flash, host);
-      return open(flash);
-    });
+    return await (flashPath ? withFlash(flashPath, flashBytes, host, open) : open());
   } catch (error) {
     await closeDisks(disks);
     throw error;

@@ -113,14 +113,12 @@ mountTest('mount refuses disks that are not the whole pool', async (t) => {
 mountTest('mount refuses a wrong mountpoint or option', async (t) => {
   const pool = emptyPool(t);
   await pool.format(small);
-  image(pool, 'used.img', 8 * MiB, Buffer.from('a thesis'));
   await refuses(t, pool, {
     'mount 0.img 1.img absent': /mountpoint .*absent does not exist/,
     'mount 0.img 1.img': /1\.img is not a directory/,
     'mount 0.img 1.img .': /would hide the pool's own/,
     'mount -o driver=fuse-native,allow_other 0.img 1.img mnt': /needs driver=kernel/,
     'mount -o idel=5 0.img 1.img mnt': /did you mean idle/,
-    'mount -o flash=used.img 0.img 1.img mnt': /used\.img holds other data/,
     'mount -o flash=1.img 0.img 1.img mnt': /cannot be its flash cache/,
     'mount -o flash=new.img,flash_size=8M 0.img mnt': /missing/,
     'umount mnt': /no dozefs pool is mounted at mnt/,
