@@ -6,6 +6,9 @@ import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { DozeError, messageOf } from '../layout/errors.js';
+import { heapLimitBytes, heapMiBFor } from '../layout/heap-share.js';
+import { layoutDefaults } from '../layout/options.js';
+import { indexCacheBytesOf } from '../layout/store.js';
 import { makeControlFolder, ownUid } from './control-folder.js';
 import type { MountSettings } from './mount-options.js';
 import { complain, say } from './text.js';
@@ -23,8 +26,7 @@ export type StartReport = { warning: string } | { failure: string } | { mounted:
 /**
  * Requests leave short-lived garbage, which a young generation of 3 x 16 MiB takes without promoting it. The old one
  * grows by at most half between collections (V8 would allow 4 x), which keeps the default daemon under 512 MiB
- * resident, yet puts no hard limit in the way of a large `cache=`. The last two flags shorten the slow spell
- * after mounting, before the optimizer has caught up.
+ * resident. The last two flags shorten the slow spell after mounting, before the optimizer has caught up.
  */
 export const daemonV8Flags = [
   '--min-semi-space-size=16',
@@ -33,6 +35,12 @@ export const daemonV8Flags = [
   '--always-sparkplug',
   '--no-lazy-feedback-allocation',
 ];
+
+/** Raises the heap's limit where `cache=` needs it. That takes no memory until the cache fills. */
+function heapFlags({ cacheBytes = layoutDefaults.cacheBytes }: MountSettings): string[] {
+  const neededMiB = heapMiBFor(indexCacheBytesOf(cacheBytes));
+  return neededMiB * 2 ** 20 > heapLimitBytes ? [`--max-old-space-size=${neededMiB}`] : [];
+}
 
 const stopSignals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 const stderrFd = 2;
@@ -67,7 +75,7 @@ export function launchDaemon(plan: MountPlan): Promise<number> {
   const log = openLog(plan);
   const logsHere = log.fd === stderrFd;
   const entry = fileURLToPath(new URL('daemon.js', import.meta.url));
-  const daemon = spawn(process.execPath, [...daemonV8Flags, ...process.execArgv, entry], {
+  const daemon = spawn(process.execPath, [...daemonV8Flags, ...heapFlags(plan.settings), ...process.execArgv, entry], {
     cwd: '/',
     detached: !plan.foreground,
     stdio: ['ignore', 'ignore', log.fd, 'ipc'],

@@ -4,6 +4,9 @@ import { openJournal } from '../journal/open.js';
 import type { JournalOptions } from '../journal/options.js';
 import { closeDisks, openDisks, prepareDisks } from '../layout/disk-paths.js';
 import { DozeError, messageOf } from '../layout/errors.js';
+import { claimHeap } from '../layout/heap-share.js';
+import { layoutDefaults } from '../layout/options.js';
+import { indexCacheBytesOf } from '../layout/store.js';
 import { systemHost } from '../layout/system-host.js';
 import { FileSystem } from './filesystem.js';
 import type { FormatOptions, OpenOptions, Pool } from './library/api.js';
@@ -43,10 +46,17 @@ export async function open(paths: string | readonly string[], options: OpenOptio
   const host = systemHost(warn);
   const onUnavailable = degraded ? (error: unknown) => host.warn(messageOf(error)) : undefined;
   const disks = await openDisks(listOf(paths), { readOnly, onUnavailable });
-  let release = (): Promise<void> => closeDisks(disks);
+  const indexBytes = indexCacheBytesOf(cacheBytes ?? layoutDefaults.cacheBytes);
+  const heap = claimHeap(indexBytes);
+  let close = (): Promise<void> => closeDisks(disks);
+  const release = (): Promise<void> => close().finally(heap.release);
   try {
-    const journal = await openJournal(disks, settings, host);
-    release = () => journal.admin.close();
+    if (cacheBytes && heap.bytes < indexBytes) {
+      const remedy = `run node with --max-old-space-size=${heap.neededMiB}`;
+      host.warn(`the JavaScript heap is too small for cacheBytes, so less of the index is cached; ${remedy}`);
+    }
+    const journal = await openJournal(disks, settings, { ...host, heapBytes: heap.bytes });
+    close = () => journal.admin.close();
     const files = await FileSystem.open(journal, host.clock, { atime: false, warn: host.warn });
     const caller = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0, umask: process.umask() };
     return new OpenPool(files, caller, release);

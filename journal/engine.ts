@@ -3,7 +3,7 @@ import type { Chain } from '../layout/chain.js';
 import { DozeError, messageOf } from '../layout/errors.js';
 import type { Clock } from '../layout/host.js';
 import { PowerManager } from '../layout/power-manager.js';
-import { dataCacheShare, Store } from '../layout/store.js';
+import { indexCacheBytesOf, Store } from '../layout/store.js';
 import type { Anchor } from './anchor.js';
 import { BlobReader } from './blob-reader.js';
 import { Budget } from './budget.js';
@@ -72,7 +72,10 @@ export class Engine {
     ({ epoch: this.epoch, nextId: this.nextId } = anchor);
     this.clock = chain.host.clock;
     this.store = new Store(chain, options);
-    const nodes = new NodeCache(chain, options.cacheBytes * (1 - dataCacheShare));
+    const nodes = new NodeCache(
+      chain,
+      Math.min(indexCacheBytesOf(options.cacheBytes), chain.host.heapBytes ?? Infinity),
+    );
     this.index = new CommittedIndex(new Tree(nodes, anchor.root));
     this.usage = new Usage(chain);
     this.budget = new Budget(this);

@@ -21,6 +21,8 @@ export interface Host {
   allocate(bytes: number): Buffer;
   /** An allocation of this size is one page, where the host has such pages. */
   readonly hugePageBytes?: number;
+  /** How much of the JavaScript heap a pool's index cache may fill, where there is a limit. */
+  readonly heapBytes?: number;
   /** One line for the administrator. */
   warn(message: string): void;
 }

@@ -9,8 +9,13 @@ import type { LayoutOptions } from './options.js';
 import { RamCache } from './ram-cache.js';
 
 /** Of `cacheBytes`. The rest is for index nodes, which the kernel's page cache does not hold for us. */
-export const dataCacheShare = 3 / 8;
+const dataCacheShare = 3 / 8;
 const maxDataCacheBytes = 2 ** 32 - blockBytes;
+/** A node takes a block or more, and a Map whose entries come and go holds no more than this many. */
+const maxIndexCacheBytes = 2 ** 23 * blockBytes;
+
+export const indexCacheBytesOf = (cacheBytes: number): number =>
+  Math.min(maxIndexCacheBytes, cacheBytes * (1 - dataCacheShare));
 
 interface Load {
   readonly start: Address;

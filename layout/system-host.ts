@@ -1,6 +1,7 @@
 // The real Host: this machine's clock, randomness and memory.
 import { randomBytes } from 'node:crypto';
 import { allocateAligned } from '../native/addon.js';
+import { heapLimitBytes, heapPerCachedByte } from './heap-share.js';
 import type { Clock, Host } from './host.js';
 
 /** A longer timer is housekeeping, which must not keep an idle process alive. */
@@ -41,5 +42,6 @@ const systemClock: Clock = {
 };
 
 export function systemHost(warn = (message: string): void => console.error(`dozefs: ${message}`)): Host {
-  return { clock: systemClock, randomBytes, allocate: allocateAligned, hugePageBytes: 2 << 20, warn };
+  const heapBytes = heapLimitBytes / heapPerCachedByte;
+  return { clock: systemClock, randomBytes, allocate: allocateAligned, hugePageBytes: 2 << 20, heapBytes, warn };
 }
