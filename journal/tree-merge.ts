@@ -21,6 +21,8 @@ export interface Changes {
 }
 
 const minFillBytes = nodeRoomBytes / 4;
+/** Left free in a packed node, or overwrites that add a byte to an entry would split most of the leaves they touch. */
+const headroomBytes = 256;
 const changesPerBreath = 512;
 
 class Merge {
@@ -87,7 +89,7 @@ class Merge {
     waiting.entries.push(entry);
     waiting.bytes += entryBytes(entry);
     // Enough is held back that the last node need not be a sliver.
-    if (waiting.bytes > 2 * nodeRoomBytes) this.emit(level, nodeRoomBytes);
+    if (waiting.bytes > 2 * nodeRoomBytes) this.emit(level, nodeRoomBytes - headroomBytes);
   }
 
   /** Empties the levels under `level`, unless one of them holds too little. */
