@@ -15,8 +15,15 @@ const maxWritesInFlight = 2;
 /** Nodes between turns of the event loop: about a millisecond of work. */
 const nodesPerTurn = 16;
 
+/** Room for any node among the dead ones of an index segment, as offsets in its first half. */
+export interface Gap extends Place {
+  readonly from: number;
+  readonly to: number;
+}
+
 export class NodeWriter implements NodeStore {
-  private segment: (Place & { filled: number; unpin: () => void }) | undefined;
+  private segment: (Place & { filled: number; end: number; unpin: () => void }) | undefined;
+  private gaps: Gap[] = [];
   private batch: { link: Link; address: Address; buffer: Buffer; filled: number } | undefined;
   private writes: Promise<void>[] = [];
   private retired: Pointer[] = [];
@@ -29,6 +36,11 @@ export class NodeWriter implements NodeStore {
     return this.segment?.link;
   }
 
+  /** Until `finish`, these are used before any free segment. */
+  fillFirst(gaps: readonly Gap[]): void {
+    this.gaps = gaps.toReversed();
+  }
+
   load(pointer: Pointer): Promise<Node> {
     this.nodesThisTurn++;
     return this.engine.index.tree.nodes.load(pointer);
@@ -36,7 +48,7 @@ export class NodeWriter implements NodeStore {
 
   write(level: number, entries: Entry[], entriesBytes: number): Pointer {
     const bytes = nodeBytesFor(entriesBytes);
-    if (this.segment && this.segment.filled + bytes > this.segment.link.geometry.segmentBytes / 2) this.closeSegment();
+    if (this.segment && this.segment.filled + bytes > this.segment.end) this.closeSegment();
     if (this.batch && this.batch.filled + bytes > this.batch.buffer.length) this.send();
     const segment = (this.segment ??= this.openSegment());
     const { link, area } = segment;
@@ -69,6 +81,7 @@ export class NodeWriter implements NodeStore {
 
   /** Makes the new nodes durable, and returns the ones they replace. */
   async finish(): Promise<Pointer[]> {
+    this.gaps = [];
     this.send();
     await allDone(this.writes.splice(0));
     await this.engine.chain.flush(this.links, 'bulk');
@@ -83,8 +96,10 @@ export class NodeWriter implements NodeStore {
   }
 
   private openSegment(): NonNullable<NodeWriter['segment']> {
-    const place = this.engine.segments.openForIndex();
-    return { ...place, filled: 0, unpin: place.link.areas.pin(place.area) };
+    const gap = this.gaps.pop();
+    const { link, area } = gap ?? this.engine.segments.openForIndex();
+    const end = gap?.to ?? link.geometry.segmentBytes / 2;
+    return { link, area, filled: gap?.from ?? 0, end, unpin: link.areas.pin(area) };
   }
 
   private send(): void {
