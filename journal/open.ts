@@ -1,10 +1,8 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
 // Nothing is written until the disks have been accepted.
-import { Use } from '../layout/areas.js';
 import { Assembly } from '../layout/assemble.js';
 import type { Disk } from '../layout/disk.js';
 import type { Host } from '../layout/host.js';
-import { malformed } from '../layout/packing.js';
 import { findAnchor, writeAnchor, type Anchor, type AnchorSearch } from './anchor.js';
 import { Engine } from './engine.js';
 import { Envelopes } from './envelope.js';
@@ -40,13 +38,7 @@ export async function openJournal(disks: Disk[], given: Partial<JournalOptions>,
 
 async function restore(engine: Engine, anchor: Anchor): Promise<void> {
   const { chain, usage, index, committer, options } = engine;
-  for (const { link: number, area, liveBytes } of anchor.indexSegments) {
-    const areas = chain.link(number)?.areas;
-    if (areas?.use[area] !== Use.free) throw malformed('The anchor');
-    areas.claim(area, Use.index, 0);
-    areas.addLive(area, liveBytes);
-  }
-  engine.budget.indexSegments = anchor.indexSegments.length;
+  await engine.checkpointer.table.load(anchor.indexSegments);
   await usage.load(index);
   engine.segments.resume();
   committer.sequence = anchor.sequence;

@@ -1,5 +1,6 @@
 // Settings of an open pool, with their defaults.
 import { layoutDefaults, type LayoutOptions } from '../layout/options.js';
+import { maxIndexSegments } from './anchor.js';
 
 /** Minutes after local midnight. The window may wrap round. */
 export interface DailyWindow {
@@ -22,6 +23,8 @@ export interface JournalOptions extends LayoutOptions {
   bufferBytes: number;
   /** Changed index entries that trigger a checkpoint. */
   checkpointEntries: number;
+  /** Index segments that the anchor lists itself. Only a test has reason to lower it. */
+  anchoredIndexSegments: number;
 }
 
 export const journalDefaults: JournalOptions = {
@@ -33,4 +36,5 @@ export const journalDefaults: JournalOptions = {
   logPlacement: 'near',
   bufferBytes: 48 << 20,
   checkpointEntries: 65536,
+  anchoredIndexSegments: maxIndexSegments,
 };
