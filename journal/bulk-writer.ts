@@ -21,6 +21,9 @@ interface Cargo {
 }
 
 export class BulkWriter {
+  /** Of the data that has been packed and has not landed. */
+  flyingBytes = 0;
+
   /** Sweeps with data left to pack. The urgent ones never share a write with the others. */
   private readonly queues = [new Set<Sweep>(), new Set<Sweep>()] as const;
   private inFlight = 0;
@@ -75,7 +78,7 @@ export class BulkWriter {
       (pack) => {
         for (const sweep of queue) {
           const blobs: Blob[] = [];
-          for (let blob; (blob = sweep.takeOff(pack));) blobs.push(blob);
+          for (let blob; (blob = sweep.takeOff(pack)); this.flyingBytes += blob.length) blobs.push(blob);
           if (blobs.length > 0) cargo.push({ sweep, blobs });
           if (!sweep.exhausted) return;
           queue.delete(sweep);
@@ -102,7 +105,10 @@ export class BulkWriter {
     for (const { sweep, blobs } of cargo) {
       const landing = sweep.land(blobs, noteUnflushed);
       if (landing) await landing;
-      for (const blob of blobs) head.noteWritten(blob.list, blob.length);
+      for (const blob of blobs) {
+        this.flyingBytes -= blob.length;
+        head.noteWritten(blob.list, blob.length);
+      }
       if (sweep.flights === 0 && !this.queues.some((queue) => queue.has(sweep))) this.finished(sweep);
     }
     parcel.release();

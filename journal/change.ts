@@ -113,14 +113,17 @@ export class Change implements Aru {
     else this.resolveAndAdmit();
     this.ended = true;
 
-    const { index, committer, usage } = this.engine;
+    const { index, committer, usage, cleaner } = this.engine;
     for (const [key, value] of this.shadow) {
       index.recent.set(key, value);
       committer.note(key, value);
     }
     for (const extent of this.added) usage.count(extent, 1);
     for (const extent of this.removed) usage.count(extent, -1);
-    for (const extent of this.died) usage.noteDeath(extent);
+    for (const extent of this.died) {
+      usage.noteDeath(extent);
+      cleaner.stuck.noteDeath(extent);
+    }
     for (const callback of this.callbacks) callback();
     if (this.shadow.size > 0) this.engine.changed(this.claim !== 'mover');
   }

@@ -3,12 +3,12 @@
 import { Use, type Log } from '../layout/areas.js';
 import type { Place } from '../layout/chain.js';
 import type { Link } from '../layout/link.js';
-import type { Bytes } from '../layout/packing.js';
 import { writeAnchor, type Anchor } from './anchor.js';
 import { Wait } from './attempt.js';
 import type { Delta } from './delta.js';
 import type { Engine } from './engine.js';
-import { indexSegmentsOf, keysToMove, type IndexMove } from './index-mover.js';
+import { planIndexMove, type IndexMove, type IndexPlan } from './index-mover.js';
+import { IndexTable } from './index-table.js';
 import { NodeWriter } from './node-writer.js';
 import type { Sequence } from './record.js';
 import { Signal } from './signal.js';
@@ -37,10 +37,16 @@ interface Frozen {
 
 export class Checkpointer {
   count = 0;
+  entriesWritten = 0;
+  /** What the checkpoint under way may write for nodes that have not changed. */
+  movingBytes = 0;
+  readonly table: IndexTable;
+
   /** Checkpoints that are running or queued. */
   private active = 0;
   private queue: Promise<unknown> = Promise.resolve();
   private requested: Promise<void> | undefined;
+  private compacting: Promise<void> | undefined;
   private readonly writer: NodeWriter;
   private readonly froze = new Signal();
 
@@ -50,10 +56,16 @@ export class Checkpointer {
     public anchor: Anchor,
   ) {
     this.writer = new NodeWriter(engine);
+    this.table = new IndexTable(engine);
   }
 
   get busy(): boolean {
     return this.active > 0;
+  }
+
+  /** Settles when those that are running or queued now have ended, however they end. */
+  get queued(): Promise<unknown> {
+    return this.queue;
   }
 
   /** The state on disk needs records to be complete. */
@@ -65,6 +77,11 @@ export class Checkpointer {
   /** Settles after a checkpoint that froze its state after this call. */
   request(): Promise<void> {
     return (this.requested ??= this.enqueue({}, () => (this.requested = undefined)));
+  }
+
+  /** Joins or starts one that wins back the dead space among the index's nodes. */
+  compact(): Promise<void> {
+    return (this.compacting ??= this.run({ pressed: true }).finally(() => (this.compacting = undefined)));
   }
 
   run(plan: CheckpointPlan): Promise<void> {
@@ -118,7 +135,8 @@ export class Checkpointer {
     }
     try {
       this.leaveSegmentIf((link) => link.leaving || plan.from?.(link) === true);
-      const moving = await keysToMove(engine, plan);
+      const moving = await planIndexMove(engine, plan);
+      this.movingBytes = moving.bytes;
       engine.chain.throwIfFailed();
       let frozen!: Frozen;
       const froze = this.froze.next();
@@ -139,6 +157,7 @@ export class Checkpointer {
       ended.fail(failure);
       throw failure;
     } finally {
+      this.movingBytes = 0;
       this.active--;
       engine.committer.nudge();
     }
@@ -173,33 +192,34 @@ export class Checkpointer {
     return { changes: index.freeze(), anchor, formerHead, deadSegments, deadLogs, recordsWritten };
   }
 
-  private async write(frozen: Frozen, moving: Bytes[]): Promise<void> {
+  private async write(frozen: Frozen, moving: IndexPlan): Promise<void> {
     const { chain, index, envelopes, budget } = this.engine;
     const { head } = chain;
     this.leaveSegmentIf((link) => link !== head && head.areas.freeSegments > 0);
     const { runs, values } = frozen.changes;
-    const extra = [...new Set(moving)].filter((key) => !values.has(key));
+    const extra = [...new Set(moving.keys)].filter((key) => !values.has(key));
     const keys = extra.length > 0 ? [...runs.flat(), ...extra].sort() : runs.flat();
+    this.writer.fillFirst(moving.gaps);
     const root = await mergeTree(index.tree.root, { keys, values }, this.writer);
+    const indexSegments = await this.table.save(this.writer);
     const retired = await this.writer.finish();
     await frozen.recordsWritten;
     await chain.stampWritten(frozen.anchor.clean);
 
-    const indexSegments = indexSegmentsOf(this.engine)
-      .filter(({ liveBytes }) => liveBytes > 0)
-      .map(({ link, area, liveBytes }) => ({ link: link.number, area, liveBytes }));
     const anchor = { ...frozen.anchor, root, indexSegments, ...chain.seating };
     await writeAnchor(anchor, head, 0, chain, envelopes);
     if (frozen.formerHead !== head) await writeAnchor(anchor, frozen.formerHead, 0, chain, envelopes);
 
     this.anchor = anchor;
     this.count++;
-    budget.indexSegments = indexSegments.length;
+    this.entriesWritten += values.size;
+    this.table.noteAnchored();
     index.tree.root = root;
     index.frozen = undefined;
     for (const pointer of retired) index.tree.nodes.drop(pointer);
     for (const { link, area } of [...frozen.deadSegments, ...this.deadSegments(Use.index)]) link.areas.release(area);
     for (const log of frozen.deadLogs) Object.assign(log, { cursor: 0, resetting: false });
+    budget.noteCheckpoint();
   }
 
   private deadSegments(use: Use): Place[] {

@@ -1,14 +1,18 @@
 // A piece of background work, of which one run is under way at most.
+// Timers may poke it for ever, so one that keeps failing is given up until a caller changes something (invariant 13).
 import { messageOf } from '../layout/errors.js';
 import type { Engine } from './engine.js';
 
 /** After a failure, so that a lasting fault neither spins nor floods the log. */
 const pauseMs = 60_000;
+const maxIdleFailures = 3;
 
 export class Chore {
   private running: Promise<void> | undefined;
   private pokedMeanwhile = false;
   private pausedUntilMs = -Infinity;
+  /** Failures since the callers' count of changes was `changes`. */
+  private failed = { changes: -1, count: 0 };
 
   constructor(
     private readonly engine: Engine,
@@ -25,8 +29,11 @@ export class Chore {
     const { engine } = this;
     if (this.running) this.pokedMeanwhile = true;
     if (this.running || engine.stopping || engine.clock.now() < this.pausedUntilMs) return;
+    const { changes } = engine.housekeeper;
+    if (this.failed.changes === changes && this.failed.count >= maxIdleFailures) return;
     this.run().catch((error: unknown) => {
       if (engine.stopping) return;
+      this.failed = { changes, count: this.failed.changes === changes ? this.failed.count + 1 : 1 };
       this.pausedUntilMs = engine.clock.now() + pauseMs;
       engine.chain.host.warn(`${this.name} failed: ${messageOf(error)}`);
     });

@@ -5,10 +5,8 @@ import type { Engine } from './engine.js';
 import { lengthOf, type Extent } from './extent.js';
 import { logsToDrain } from './log-policy.js';
 import type { Move } from './mover.js';
-import { readSummary, type Candidate } from './summary.js';
+import { maxCandidates, readSummary, type Candidate } from './summary.js';
 
-/** Drained together, so that a file's pieces in them end up side by side. */
-const maxDrainCandidates = 65_536;
 /** Each try at a log that holds damaged data scans the index, but the damage may have passed. */
 const retryStuckMs = 3_600_000;
 
@@ -33,7 +31,10 @@ export class Drainer {
 
   isStuck({ areas }: Link, log: Log): boolean {
     const stuck = this.stuck.get(log);
-    return stuck?.liveBytes === areas.live[log.area] && this.engine.clock.now() - stuck.atMs < retryStuckMs;
+    if (stuck?.liveBytes !== areas.live[log.area]) return false;
+    // A pool that nobody has used since is not disturbed for it.
+    const sinceMs = this.engine.clock.now() - stuck.atMs;
+    return sinceMs < retryStuckMs || sinceMs <= this.engine.housekeeper.quietMs;
   }
 
   drainable(link: Link, withODur: boolean): Log[] {
@@ -41,7 +42,9 @@ export class Drainer {
   }
 
   async drain(link: Link, logs: Log[], extras: Partial<Move> & { withODur?: boolean }): Promise<void> {
-    const { mover, segments, chain } = this.engine;
+    const { mover, segments, chain, budget } = this.engine;
+    // The data is as safe where it is, and what room is left is needed for deleting.
+    if (budget.overdrawn) return;
     const move = mover.toLink(segments.drained, () => chain.head, {
       ...extras,
       accept: (extent) => extras.withODur === true || !extent.oDur,
@@ -60,15 +63,17 @@ export class Drainer {
     for (const rest = logs.toSorted((a, b) => b.start - a.start); rest.length > 0;) {
       const cursors = new Map<Log, number>();
       let candidates: Candidate[] = [];
-      for (let log; candidates.length < maxDrainCandidates && (log = rest.pop());) {
+      // Logs are drained together, so that a file's pieces in them end up side by side.
+      for (let log; candidates.length < maxCandidates && (log = rest.pop());) {
         if (move.proceed && !(await move.proceed(0))) return;
         const { cursor } = log;
         // A log that a swap or a record is filling has blobs that are not on disk yet.
         if (!link.areas.pinned(log.area)) cursors.set(log, cursor);
         await committer.sealedWritten;
-        candidates = candidates.concat(
-          await readSummary(this.engine, link.addressOfArea(log.area), cursor, move.priority),
-        );
+        for await (const more of readSummary(this.engine, link.addressOfArea(log.area), cursor, move.priority)) {
+          if (candidates.length >= maxCandidates && !(await mover.move(candidates.splice(0), move))) return;
+          candidates = candidates.concat(more);
+        }
       }
       const unreadable = await mover.move(candidates, move);
       if (!unreadable) return;

@@ -1,4 +1,5 @@
 // Moves the head along the chain, brings the index after it, and says when a link may sleep.
+// The index can fill a head by following it, so the head moves on only once while callers change nothing.
 import { Use } from '../layout/areas.js';
 import { DozeError } from '../layout/errors.js';
 import type { Link } from '../layout/link.js';
@@ -13,6 +14,7 @@ const wakeShare = 0.2;
 const smoothing = 0.1;
 /** Commits wait while the head moves, so a larger backlog is checkpointed first. */
 const maxEntriesAtMove = 1024;
+const maxFutileCheckpoints = 3;
 
 export class HeadKeeper {
   readonly chore: Chore;
@@ -20,6 +22,7 @@ export class HeadKeeper {
   private periodBytes = 0;
   private lastOpenedMs = -Infinity;
   private msPerSegment = wakeAheadMs;
+  private changesAtMove = -1;
   private readonly sleepy = new Set<Link>();
 
   constructor(private readonly engine: Engine) {
@@ -56,7 +59,9 @@ export class HeadKeeper {
   canLead(link: Link): boolean {
     const { budget } = this.engine;
     const indexBytes = budget.indexBytes - link.areas.indexBytes;
-    return !link.leaving && link.whole && link.areas.freeBytes >= indexBytes + 2 * this.keptBytes(link);
+    return (
+      !link.leaving && link.whole && !link.areas.silent && link.areas.freeBytes >= indexBytes + 2 * this.keptBytes(link)
+    );
   }
 
   /** The next in the chain that has a fair share of the free space. */
@@ -99,13 +104,12 @@ export class HeadKeeper {
     const { chain, checkpointer, budget, cleaner } = this.engine;
     const picked = (link: Link): boolean => link !== chain.head && from(link);
     const left = (): number => chain.links.reduce((sum, link) => sum + (picked(link) ? link.areas.indexBytes : 0), 0);
-    for (let futile = 0; left() > 0 && proceed();) {
+    for (let futile = 0, least = left(); left() > 0 && proceed(); least = Math.min(least, left())) {
       this.engine.throwIfStopping();
-      if (futile === 3) throw new DozeError('ENOSPC', 'The pool has no room to move its index');
-      const before = left();
-      await cleaner.makeRoom(() => budget.spareBytes('mover') >= 2 * budget.unitBytes);
+      if (futile === maxFutileCheckpoints) throw new DozeError('ENOSPC', 'The pool has no room to move its index');
+      await cleaner.makeRoom(() => budget.spareBytes('mover') >= 0);
       await checkpointer.run({ from: picked });
-      futile = left() < before ? 0 : futile + 1;
+      futile = left() < least ? 0 : futile + 1;
     }
   }
 
@@ -113,11 +117,7 @@ export class HeadKeeper {
     const { chain, checkpointer, housekeeper, segments } = this.engine;
     if (!chain.writable) return link === chain.head || link.areas.indexBytes === 0;
     // Until a checkpoint ends, the anchor in force may name nodes that it has moved.
-    if (
-      checkpointer.busy &&
-      (link === chain.head || checkpointer.anchor.indexSegments.some((it) => it.link === link.number))
-    )
-      return false;
+    if (checkpointer.busy && (link === chain.head || checkpointer.table.names(link))) return false;
     if (link === chain.head) {
       if (housekeeper.settled && checkpointer.behind) checkpointer.poke();
       return housekeeper.settled && !checkpointer.behind;
@@ -149,14 +149,17 @@ export class HeadKeeper {
   }
 
   private async work(): Promise<void> {
-    const { chain, options, checkpointer, sorter } = this.engine;
+    const { chain, options, checkpointer, sorter, housekeeper } = this.engine;
     const { head } = chain;
     const deadBytes = (): number => head.areas.dead(Use.data).length * head.geometry.segmentBytes;
     const shifting = options.policy === 'shift';
     if (!shifting && this.isFull(head) && deadBytes() > 2 * this.keptBytes(head)) await checkpointer.request();
     // While sorting is behind, the logging period grows.
-    if (this.isFull(chain.head) || (shifting && this.periodBytes >= options.shiftBytes && !sorter.busy)) {
+    const due = this.isFull(chain.head) || (shifting && this.periodBytes >= options.shiftBytes && !sorter.busy);
+    if (due && housekeeper.changes !== this.changesAtMove) {
+      const { changes } = housekeeper;
       const former = await this.rotate();
+      if (former) this.changesAtMove = changes;
       if (former && shifting) sorter.sortLeftLink(former);
       if (!former) this.periodBytes = 0;
     }

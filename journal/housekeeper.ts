@@ -17,6 +17,9 @@ export function isWithin({ fromMinute, toMinute }: DailyWindow, minute: number):
 }
 
 export class Housekeeper {
+  /** Made by callers. While this stands still, background work must come to an end. */
+  changes = 0;
+
   private commitTimer: Timer | undefined;
   private quietTimer: Timer | undefined;
   private windowTimer: Timer | undefined;
@@ -62,6 +65,7 @@ export class Housekeeper {
     const { clock } = this.engine;
     this.commitTimer ??= clock.after(this.tickMs, () => this.tick());
     if (!byCaller) return;
+    this.changes++;
     this.noteUse();
     this.quietTimer ??= clock.after(quietCheckMs, () => this.checkQuiet());
   }

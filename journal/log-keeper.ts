@@ -84,6 +84,7 @@ export class LogKeeper {
     await this.chore.run();
     // An empty log may still be pinned by a read, which needs time to pass before it can end.
     if (head.areas.logs.some((log) => log.cursor === 0)) return sleep(this.engine.clock, pinnedRetryMs);
+    if (this.engine.budget.overdrawn) throw new DozeError('ENOSPC', 'The pool is full; delete files or add a disk');
     this.engine.segments.swapped.close();
     await this.engine.drainer.drain(head, this.engine.drainer.drainable(head, true).slice(0, 2), { withODur: true });
     await this.engine.checkpointer.request();

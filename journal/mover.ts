@@ -38,6 +38,9 @@ export interface Move {
   proceed?(batchBytes: number): Promise<boolean>;
   /** Gets each part that has moved, as it was. */
   moved?(extent: Extent): void;
+  unreadable?(extent: Extent): void;
+  /** Only reads, and reports what would have moved. */
+  readonly rehearsal?: boolean;
 }
 
 /** Extents that follow one another in a list, and so in the staging buffer. */
@@ -56,7 +59,7 @@ export class Mover {
 
   constructor(private readonly engine: Engine) {}
 
-  /** A move to segments of a link, which leaves the cleaner's reserve alone. */
+  /** A move to segments of a link, which frees none, and so leaves all that a writer leaves. */
   toLink(stream: Stream, target: () => Link, extras: Partial<Move> = {}): Move {
     const { segments, budget, cleaner } = this.engine;
     return {
@@ -66,7 +69,7 @@ export class Mover {
       ...extras,
       proceed: async (batchBytes) => {
         if (stream.link !== target() && target().areas.freeSegments > 0) stream.close();
-        await cleaner.makeRoom(() => budget.spareBytes('shrink') >= Math.min(batchBytes, budget.unitBytes));
+        await cleaner.makeRoom(() => budget.spareBytes('grow') >= 0);
         return (await extras.proceed?.(batchBytes)) ?? true;
       },
     };
@@ -79,7 +82,7 @@ export class Mover {
     const rest = candidates.toSorted(inFileOrder).reverse();
     while (rest.length > 0) {
       this.engine.throwIfStopping();
-      const batchBytes = Math.min(maxBatchBytes, Math.max(budget.unitBytes, budget.spareBytes('shrink') / 2));
+      const batchBytes = Math.min(maxBatchBytes, Math.max(budget.unitBytes, budget.spareBytes('grow') / 2));
       if (move.proceed && !(await move.proceed(batchBytes))) return undefined;
       const unpins: (() => void)[] = [];
       const beganMs = clock.now();
@@ -87,7 +90,10 @@ export class Mover {
         const extents = await this.pinLive(rest, batchBytes, move, unpins);
         if (extents.length === 0) continue;
         const { failed, postponed } = await this.moveBatch(extents, move, unpins);
-        for (const list of failed) unreadable.add(list);
+        for (const extent of failed) {
+          unreadable.add(extent.blob.list);
+          move.unreadable?.(extent);
+        }
         for (const extent of postponed.reverse()) rest.push(candidateOf(extent));
       } finally {
         for (const unpin of unpins) unpin();
@@ -111,6 +117,12 @@ export class Mover {
       candidates = [];
     }
     return (await this.move(candidates, move))?.concat(unreadable);
+  }
+
+  /** Whether all that still lives of these can be read. */
+  async canRead(candidates: Candidate[]): Promise<boolean> {
+    const rehearsal = this.toLink(this.engine.segments.stable, () => this.engine.chain.head);
+    return (await this.move(candidates, { ...rehearsal, proceed: undefined, rehearsal: true }))?.length === 0;
   }
 
   private async rest(ms: number): Promise<void> {
@@ -146,7 +158,7 @@ export class Mover {
     extents: Extent[],
     move: Move,
     unpins: (() => void)[],
-  ): Promise<{ failed: Id[]; postponed: Extent[] }> {
+  ): Promise<{ failed: Extent[]; postponed: Extent[] }> {
     const { chain, blobs } = this.engine;
     const bytes = extents.reduce((sum, extent) => sum + lengthOf(extent), 0);
     return chain.buffers.lend(bytes, async (staging) => {
@@ -158,7 +170,9 @@ export class Mover {
       }));
       const missing = all.filter((wanted) => !blobs.fromRam(wanted));
       const failed = new Set(missing.length > 0 ? await blobs.fetch(missing, { priority: move.priority }) : []);
-      const runs = runsOf(all.filter((wanted) => !failed.has(wanted)));
+      const good = all.filter((wanted) => !failed.has(wanted));
+      if (move.rehearsal) for (const { extent } of good) move.moved?.(extent);
+      const runs = move.rehearsal ? [] : runsOf(good);
       const { copies, whole } = await this.copy(runs, staging, move, unpins);
       for (const [blob, run] of copies) {
         await attempt(() => this.repoint(blob, run, move));
@@ -166,7 +180,7 @@ export class Mover {
         this.steps %= stepsPerTurn;
       }
       return {
-        failed: [...failed].map(({ extent }) => extent.blob.list),
+        failed: [...failed].map(({ extent }) => extent),
         postponed: runs.slice(whole).flatMap((run) => run.sources),
       };
     });

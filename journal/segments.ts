@@ -61,7 +61,8 @@ export class Segments {
     const others = chain.links.toSorted(
       (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
     );
-    for (const link of [...preferred, ...others]) {
+    const links = [...preferred, ...others].sort((a, b) => Number(a.areas.silent) - Number(b.areas.silent));
+    for (const link of links) {
       const area = link.leaving || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);
       if (area === undefined) continue;
       this.opened++;

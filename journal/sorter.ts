@@ -96,7 +96,8 @@ export class Sorter {
     seen: (bytes: number) => void,
     left = only,
   ) {
-    const { chain, mover, segments } = this.engine;
+    const { chain, mover, segments, budget } = this.engine;
+    if (budget.overdrawn) return;
     const target = this.targetFor(left);
     const moved = (extent: Extent): void => void (this.sortedBytes += lengthOf(extent));
     const move = mover.toLink(segments.sorted, () => target, { moved, restShare });

@@ -31,6 +31,12 @@ export class Stream {
     return this.open?.link;
   }
 
+  /** What is left of the open area. */
+  get roomBytes(): number {
+    const { open } = this;
+    return open ? open.link.geometry.areaBytes(open.area) - open.filled : 0;
+  }
+
   /** Lets `pack` add blobs for one write. `nextArea` is called first, if at all, and may throw. */
   fill(maxBytes: number, nextArea: () => Place, pack: (into: BlobPack) => void): Parcel | undefined {
     if (!this.open) {

@@ -13,6 +13,8 @@ import { maxListBytes } from './logical-disk.js';
 
 const windowBytes = 1 << 20;
 const entriesPerStep = 1024;
+/** A large segment may hold millions of blobs. */
+export const maxCandidates = 65_536;
 
 /** A range of a list that the blob at `address` held once, and may hold still. */
 export interface Candidate extends BlobHeader {
@@ -23,8 +25,11 @@ export function candidateOf(extent: Extent): Candidate {
   return { list: extent.blob.list, offset: extent.start, length: lengthOf(extent), address: extent.blob.address };
 }
 
-/** May miss blobs, if a header is damaged, and may list some that are long gone. It leaves what it read in RAM. */
-export async function readSummary(engine: Engine, start: Address, bytes: number, priority: Priority) {
+/**
+ * The blobs of an area, in steps. May miss some, if a header is damaged, and may list some that are long gone.
+ * It leaves what it read in RAM.
+ */
+export async function* readSummary(engine: Engine, start: Address, bytes: number, priority: Priority) {
   const { store } = engine;
   const header = Buffer.alloc(blobHeaderBytes);
   const candidates: Candidate[] = [];
@@ -42,11 +47,11 @@ export async function readSummary(engine: Engine, start: Address, bytes: number,
       if (!store.ram.copy(address, blobHeaderBytes, header)) header.fill(0);
     }
     const blob = decodeBlobHeader(header, address);
-    if (blob) candidates.push({ ...blob, address });
+    if (blob && candidates.push({ ...blob, address }) === maxCandidates) yield candidates.splice(0);
     // Each write begins at a block, so that is where a chain of blobs can resume.
     at = blob ? at + blobBytesOf(blob.length) : floorToBlock(at) + blockBytes;
   }
-  return candidates;
+  yield candidates;
 }
 
 /** The extents under `from <= key < to`, in steps. They may have changed by the time a step is used. */

@@ -39,6 +39,11 @@ export class Writeback {
     );
   }
 
+  /** Buffered bytes that have their place in a segment already. */
+  get flyingBytes(): number {
+    return this.bulk.flyingBytes;
+  }
+
   /** May wait. */
   write(list: Id, offset: number, data: Buffer, oDur: boolean, need: Need): void {
     const { buffer, engine } = this;

@@ -1,5 +1,6 @@
 // The state of one link's segments and logs.
 // A segment becomes free only through `release`, and is not given out again while a read or write pins it.
+// A segment is stuck while its data cannot be read, and so cannot be moved. That ends when it is dead, at the latest.
 import { assert } from './errors.js';
 import type { Geometry } from './geometry.js';
 
@@ -26,7 +27,12 @@ export class Areas {
   freeSegments: number;
   liveBytes = 0;
   indexBytes = 0;
+  indexSegments = 0;
+  /** The link answers no read, so its free segments are not to be counted on. */
+  silent = false;
 
+  private readonly stuck = new Set<number>();
+  private stuckDeadBytes = 0;
   private readonly pins = new Map<number, number>();
   private next = 0;
 
@@ -46,6 +52,15 @@ export class Areas {
     return this.freeSegments * this.geometry.segmentBytes;
   }
 
+  /** Space that holds nothing, and yet cannot be used. */
+  get stuckBytes(): number {
+    return this.stuckDeadBytes + (this.silent ? this.freeBytes : 0);
+  }
+
+  get stuckAreas(): ReadonlySet<number> {
+    return this.stuck;
+  }
+
   get anyPinned(): boolean {
     return this.pins.size > 0;
   }
@@ -58,6 +73,19 @@ export class Areas {
     this.live[area] += bytes;
     this.liveBytes += bytes;
     if (this.use[area] === Use.index) this.indexBytes += bytes;
+    if (this.stuck.size === 0 || !this.stuck.has(area)) return;
+    this.stuckDeadBytes -= bytes;
+    if (this.live[area] === 0) this.unstick(area);
+  }
+
+  stick(area: number): void {
+    if (this.use[area] !== Use.data || this.live[area] === 0 || this.stuck.has(area)) return;
+    this.stuck.add(area);
+    this.stuckDeadBytes += this.geometry.segmentBytes - this.live[area];
+  }
+
+  unstick(area: number): void {
+    if (this.stuck.delete(area)) this.stuckDeadBytes -= this.geometry.segmentBytes - this.live[area];
   }
 
   claim(area: number, use: Use, born: number): void {
@@ -65,6 +93,7 @@ export class Areas {
     this.use[area] = use;
     this.born[area] = born;
     this.freeSegments--;
+    if (use === Use.index) this.indexSegments++;
   }
 
   /** The next free segment onward from the last, so that the arm sweeps the disk. */
@@ -92,6 +121,7 @@ export class Areas {
 
   release(area: number): void {
     assert(this.live[area] === 0 && this.use[area] !== Use.free, 'only a dead segment is freed');
+    if (this.use[area] === Use.index) this.indexSegments--;
     this.use[area] = Use.free;
     this.freeSegments++;
   }

@@ -43,6 +43,7 @@ async function recount(engine) {
     for (let nth = 0; nth < node.count; nth++) await visit(node.childAt(nth));
   };
   if (index.tree.root) await visit(index.tree.root);
+  for (const page of engine.checkpointer.table.pages) await visit(page);
 
   const owners = new Map();
   let previous;
@@ -76,6 +77,11 @@ async function recount(engine) {
     });
     if (use.filter((it) => it === Use.free).length !== freeSegments)
       problems.push(`link ${link.number} miscounts its free segments`);
+    if (use.filter((it) => it === Use.index).length !== link.areas.indexSegments)
+      problems.push(`link ${link.number} miscounts its index segments`);
+    const stuck = [...link.areas.stuckAreas].reduce((sum, area) => sum + link.geometry.segmentBytes - live[area], 0);
+    if (stuck + (link.areas.silent ? link.areas.freeBytes : 0) !== link.areas.stuckBytes)
+      problems.push(`link ${link.number} miscounts its stuck space`);
   }
   return problems;
 }
