@@ -43,6 +43,8 @@ const usualWeights = {
   xattr: 3,
   write: 20,
   scatter: 1,
+  stock: 0,
+  riddle: 0,
   truncate: 4,
   allocate: 3,
   atomic: 2,
@@ -65,6 +67,7 @@ const profiles: Record<Profile, { weights?: Partial<typeof usualWeights>; writeB
   bulk: { weights: { write: 50, create: 5 }, writeBytes: MiB, names: 5 },
   full: { weights: { write: 70, create: 10, remove: 3, truncate: 2 }, writeBytes: MiB, names: 12 },
   crowded: { weights: { write: 40, create: 30, special: 15, xattr: 20, scatter: 3 }, writeBytes: MiB, names: 400 },
+  indexed: { weights: { stock: 15, riddle: 40, remove: 15 }, writeBytes: 8 * KiB, names: 100_000 },
 };
 
 export class Client {
@@ -91,6 +94,7 @@ export class Client {
 
   async run(operations: number): Promise<void> {
     const total = this.weights.reduce((sum, [, weight]) => sum + weight, 0);
+    if (this.scenario.profile === 'indexed') await this.stock();
     for (let done = 0; done < operations; done++) {
       let point = this.random.fraction() * total;
       const [action] = this.weights.find(([, weight]) => (point -= weight) < 0) ?? this.weights[0];
@@ -186,6 +190,35 @@ export class Client {
   private async scatter(): Promise<void> {
     for (let count = this.random.size(this.scenario.profile === 'short' ? 20 : 600); count > 0; count--) {
       await this.writeOnce(this.data(60), this.random.below(100 * KiB));
+    }
+  }
+
+  /** Fills the pool with small files, each with about as much in the index as in its data. */
+  private async stock(): Promise<void> {
+    const { files, random } = this;
+    const [dataBytes, xattrBytes] = [random.pick([8, 16, 32]) * KiB, random.pick([2, 6, 10]) * KiB];
+    const leftBytes = random.size(512 * KiB);
+    for (let stored = true; stored && this.pool.journal.space().freeBytes > leftBytes;) {
+      const [directory, name] = [this.pickDirectory(), this.newName()];
+      await this.make((parent) => files.mknod(parent.ino, name, S_IFREG, 0, root), '', directory, name);
+      const node = directory.entries.get(name);
+      if (!node || !isRegular(node.mode)) return;
+      this.hold(node);
+      const value = this.data(xattrBytes, xattrBytes / 2).toString('latin1');
+      await this.observer.change(() => files.setxattr(node.ino, 'user.a', value, 0), {
+        apply: () => (node.xattrs.set('user.a', value), [node]),
+      });
+      stored = await this.writeTo(node, 0, this.data(dataBytes, dataBytes));
+    }
+  }
+
+  /** Overwrites a block in each of many files, which leaves a little dead space in every segment. */
+  private async riddle(): Promise<void> {
+    for (let count = this.random.size(150); count > 0; count--) {
+      const node = this.pickNode(({ mode }) => isRegular(mode));
+      if (!node) return;
+      const blocks = this.model.contentsOf(node.ino).bytes.length / (4 * KiB);
+      await this.writeTo(node, 4 * KiB * this.random.below(blocks), this.data(4 * KiB, 4 * KiB));
     }
   }
 
@@ -368,8 +401,12 @@ export class Client {
     });
   }
 
-  private async make(call: (parent: Node, name: string) => MaybePromise<Attributes>, target = ''): Promise<void> {
-    const [directory, name] = [this.pickDirectory(), this.newName()];
+  private async make(
+    call: (parent: Node, name: string) => MaybePromise<Attributes>,
+    target = '',
+    directory = this.pickDirectory(),
+    name = this.newName(),
+  ): Promise<void> {
     await this.observer.change(() => call(directory, name), {
       refusals: () => tree.refusalsToAdd(directory, name),
       apply: (_aru, attributes: Attributes) => this.enter(directory, name, attributes, target),
@@ -410,6 +447,15 @@ export class Client {
     );
   }
 
+  /** False if it was refused. */
+  private async writeTo(node: Node, offset: number, data: Buffer): Promise<boolean> {
+    const { files, model, observer } = this;
+    const handle = await observer.tolerate(() => files.open(node.ino, constants.O_RDWR));
+    if (handle === undefined) return false;
+    const accepted = () => model.contentsOf(node.ino).write(offset, data, model.arus);
+    return observer.write(data, () => files.write(handle, offset, data), accepted).finally(() => files.release(handle));
+  }
+
   private data(most: number, least = 0): Buffer {
     const length = least ? this.random.between(least, most) : this.random.size(most);
     const start = this.random.below(noise.length - length);
@@ -423,11 +469,13 @@ export class Client {
 
   private pickNode(wanted: (node: Node) => boolean): Node | undefined {
     const node: Node | undefined = this.random.pick([...this.model.nodes.values()].filter(wanted));
-    if (node) {
-      this.files.retain(node.ino);
-      this.held.push(node);
-    }
+    if (node) this.hold(node);
     return node;
+  }
+
+  private hold(node: Node): void {
+    this.files.retain(node.ino);
+    this.held.push(node);
   }
 
   private pickDirectory(): Node {

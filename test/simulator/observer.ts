@@ -6,6 +6,7 @@ import type { Need } from '../../journal/logical-disk.js';
 import { DozeError } from '../../layout/errors.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Model } from './model.js';
+import { watchReuse } from './reuse-watch.js';
 import type { Node } from './tree.js';
 
 /** A pool may refuse to grow once it has less than this free. No single operation needs as much. */
@@ -30,6 +31,7 @@ export class Observer {
     private readonly disksMayFail: boolean,
   ) {
     const { files, journal } = pool;
+    watchReuse(journal.engine, (breach) => (this.disagreement ??= breach));
     const transact = files.transact.bind(files);
     files.transact = (need, operation) => {
       const expected = this.expected!;
@@ -95,7 +97,7 @@ export class Observer {
     try {
       const result = operation(change);
       change.aru.onEnd(() => {
-        if (refusals.length > 0) this.disagreement = new Error(`an operation succeeded despite ${refusals}`);
+        if (refusals.length > 0) this.disagreement ??= new Error(`an operation succeeded despite ${refusals}`);
         else this.model.endAru((aru) => expected.apply(aru, result as never));
       });
       return result;

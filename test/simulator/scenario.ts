@@ -10,8 +10,9 @@ import { KiB, MiB } from '../support/simulated-pool.js';
  * - `bulk`: enough data for the cleaner to run and the head to move.
  * - `full`: the same on a pool that is kept nearly full.
  * - `crowded`: a full pool with a large index, and small writes all over it.
+ * - `indexed`: a pool filled with an index as large as its data, and then overwritten at random.
  */
-export type Profile = 'short' | 'mixed' | 'names' | 'bulk' | 'full' | 'crowded';
+export type Profile = 'short' | 'mixed' | 'names' | 'bulk' | 'full' | 'crowded' | 'indexed';
 
 /**
  * - `member`: one disk of each mirror suffers every fault, and no caller may notice.
@@ -40,11 +41,11 @@ export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17
 export function drawScenario(random: Random): Scenario {
   const profile = random.chance(0.6)
     ? 'short'
-    : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full', 'crowded']);
+    : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full', 'crowded', 'indexed']);
   const mirror = random.chance(0.35);
   const stripe = random.chance(0.15) ? 2 : 1;
   const disksPerLink = stripe * (mirror ? 2 : 1);
-  const links = random.pick(stripe > 1 || profile === 'full' || profile === 'crowded' ? [1, 2] : [1, 2, 2, 3]);
+  const links = random.pick(stripe > 1 || ['full', 'crowded', 'indexed'].includes(profile) ? [1, 2] : [1, 2, 2, 3]);
   const logBytes = random.pick([256, 256, 512, 1024]) * KiB;
   return {
     profile,
@@ -67,6 +68,7 @@ export function drawScenario(random: Random): Scenario {
       maxAwakePercent: random.pick([100, 100, 50]),
       // A window that ends where it starts is always open, whatever the time zone.
       ...(random.chance(0.1) && { drainAt: { fromMinute: 0, toMinute: 0 } }),
+      ...(random.chance(0.2) && { anchoredIndexSegments: random.pick([0, 3]) }),
       spinUpsPerDay: 100_000,
       policy: random.pick(['power', 'shift']),
       shiftBytes: random.pick([MiB, 4 * MiB]),
@@ -76,7 +78,10 @@ export function drawScenario(random: Random): Scenario {
     clients: random.between(1, 5),
     administers: random.chance(0.5),
     mounts: random.between(1, 4),
-    operationsPerMount: random.between(10, 60) * (profile === 'short' ? 1 : profile === 'crowded' ? 15 : 7),
-    crashChance: { short: 1, mixed: 0.05, names: 0.03, bulk: 0.015, full: 0.01, crowded: 0.005 }[profile],
+    operationsPerMount:
+      random.between(10, 60) * { short: 1, mixed: 7, names: 7, bulk: 7, full: 7, crowded: 15, indexed: 1 }[profile],
+    crashChance: { short: 1, mixed: 0.05, names: 0.03, bulk: 0.015, full: 0.01, crowded: 0.005, indexed: 0.003 }[
+      profile
+    ],
   };
 }

@@ -10,6 +10,7 @@ import { SimulatedDisk } from '../support/simulated-disk.js';
 import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from '../support/simulated-pool.js';
 import type { SimulatedHost } from '../support/virtual-clock.js';
 import { Administrator } from './administrator.js';
+import { checkAftermath } from './aftermath.js';
 import { Client } from './client.js';
 import { caughtUp, heal } from './healing.js';
 import { inspect, readIfUndamaged, readWhole } from './inspection.js';
@@ -215,15 +216,18 @@ export class Simulation {
     this.stage = 'healing';
     await pool.run(() => heal(pool, this.shelf));
     this.shelf.unreliable.clear();
-    await this.survivesBadSector(pool, model);
+    this.stage = 'unmounting';
+    await pool.close();
+    this.stage = 'checking the aftermath';
+    const copy = await this.recover(pool, this.random, this.scenario.options);
+    await checkAftermath(copy, this.random);
+    this.checkHealth(copy);
+    if (!this.shelf.faultsAreSilent) await this.survivesBadSector(pool, model);
   }
 
   /** One bad sector on a pool that was unmounted costs at most the file data in it. */
   private async survivesBadSector(pool: SimulatedPool, model: Model): Promise<void> {
-    const { random, scenario, shelf } = this;
-    this.stage = 'unmounting';
-    await pool.close();
-    if (shelf.faultsAreSilent) return;
+    const { random, scenario } = this;
     const disk = random.pick(membersOf(pool));
     const offset = random.pick(disk.writtenBlocks()) + random.below(blockBytes);
     this.stage = `reading past damage at ${offset} of ${disk.path}`;

@@ -1,0 +1,123 @@
+// What must hold of a healthy pool, whatever it has been through: it can delete, it can store what df offers, and
+// when it is left alone it stops writing and its disks sleep (invariants 8, 12 and 13).
+// Now and then it is first put through an ordeal that the model of its files could not follow.
+import assert from 'node:assert/strict';
+import { isDirectory } from '../../fs/modes.js';
+import type { Ino } from '../../fs/types.js';
+import { rootId } from '../../journal/keys.js';
+import { sleep } from '../../layout/host.js';
+import * as ordeals from '../support/ordeals.js';
+import type { Random } from '../support/random.js';
+import { SimulatedDisk } from '../support/simulated-disk.js';
+import { KiB, MiB, type SimulatedPool } from '../support/simulated-pool.js';
+import { auditSpace } from '../support/space-audit.js';
+
+const ordealChance = 0.15;
+/** The least disk whose segments are larger than a unit of the others, and how often one is added. */
+const largeDiskBytes = 256 * MiB;
+const largeDiskChance = 0.1;
+/** Writing all that is free takes long on a pool that is nearly empty. */
+const fillChance = 0.1;
+/** What a file's name, sums and extents take of the space that df shows. */
+const overhead = { share: 0.02, bytes: 64 * KiB };
+const minuteMs = 60_000;
+/** A pool must write nothing for so long, beginning within so long. A failing chore pauses for a minute. */
+const quietMinutes = 3;
+const maxBusyMinutes = 10;
+/** Short naps make a disk wait up to this many times `idle`. */
+const maxIdles = 64;
+
+/** It changes the pool's files behind any model's back, so it comes last. It runs the clock itself. */
+export async function checkAftermath(pool: SimulatedPool, random: Random): Promise<void> {
+  if (random.chance(ordealChance)) {
+    await pool.run(() => undergoOrdeal(pool, random));
+    await checkRest(pool);
+  }
+  await pool.run(async () => {
+    await deleteSome(pool, random);
+    await writeWithinFreeSpace(pool, random);
+  });
+  await checkRest(pool);
+  assert.deepEqual(await pool.run(() => auditSpace(pool.journal)), []);
+  assert(!pool.journal.readOnly, 'the pool is still writable');
+}
+
+async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void> {
+  const { chain, cleaner } = pool.journal.engine;
+  const overwrite = async (): Promise<unknown> => {
+    const large = chain.head.members.length === 1 && chain.pool.copies === 1 && random.chance(largeDiskChance);
+    if (large) {
+      const disk = new SimulatedDisk(pool.host, 'large', largeDiskBytes);
+      pool.disks.push(disk);
+      await pool.journal.admin.addDisks([disk]);
+    }
+    const dataBytes = random.pick(large ? [64] : [8, 16, 32]) * KiB;
+    return ordeals.overwriteFull(pool, random, { dataBytes, xattrBytes: dataBytes / 3, writes: large ? 4000 : 1000 });
+  };
+  const rot = async (): Promise<void> => {
+    const cure = random.pick(['delete', 'overwrite'] as const);
+    const wasStuck = cleaner.stuck.any;
+    const { cured } = await ordeals.rotColdFiles(pool, random, cure);
+    assert(cured || wasStuck || cure === 'overwrite', 'deleting damaged files gives their space back');
+  };
+  const scatter = () => ordeals.scatterDeadSpace(pool, random, 0.04 + 0.06 * random.fraction());
+  const outage = () => ordeals.sufferOutage(pool);
+  await random.pick([overwrite, rot, scatter, ...(chain.links.length > 1 ? [outage] : [])])();
+}
+
+async function deleteSome({ files }: SimulatedPool, random: Random): Promise<void> {
+  const found: [Ino, string][] = [];
+  const directories = [rootId as Ino];
+  for (const directory of directories) {
+    for (const { name, ino, mode } of await files.readdir(directory, 2, 1000)) {
+      if (isDirectory(mode)) directories.push(ino);
+      else found.push([directory, name]);
+    }
+  }
+  for (const [directory, name] of random.shuffled(found).slice(0, random.size(100)))
+    await files.unlink(directory, name);
+}
+
+async function writeWithinFreeSpace(pool: SimulatedPool, random: Random): Promise<void> {
+  await ordeals.settle(pool);
+  const { totalBytes, freeBytes } = pool.journal.space();
+  const most = Math.floor(freeBytes * (1 - overhead.share) - overhead.bytes);
+  if (most <= 0) return;
+  const bytes = freeBytes < totalBytes / 4 || random.chance(fillChance) ? most : random.size(Math.min(most, MiB));
+  const { ino } = await ordeals.makeFile(pool, 'aftermath');
+  await ordeals.writeAt(pool, ino, 0, bytes).catch((error) => {
+    // df cannot know of damage before the cleaner has met it.
+    if (error.code !== 'ENOSPC' || pool.journal.space().totalBytes >= totalBytes) throw error;
+  });
+  await pool.files.fsync(ino);
+}
+
+/** Leaves the pool alone. It runs the clock itself. */
+export function checkRest(pool: SimulatedPool): Promise<void> {
+  const { chain, options } = pool.journal.engine;
+  const writes = (): number => pool.disks.reduce((sum, { counts }) => sum + counts.writes, 0);
+  // Where the head has no room for the index, the links that hold the rest of it stay awake.
+  const awake = () =>
+    chain.links
+      .filter((link) => link !== chain.head && !(link.areas.indexBytes > 0 && headIsCrowded(pool)))
+      .flatMap((link) => link.members.filter(({ state, drive }) => state === 'ok' && !drive.asleep))
+      .map(({ drive }) => drive.disk.path);
+  return pool.run(async () => {
+    for (let minutes = 0, quiet = 0; quiet < quietMinutes; minutes++) {
+      assert(minutes - quiet <= maxBusyMinutes, 'a pool that is left alone stops writing');
+      const before = writes();
+      await sleep(pool.host.clock, minuteMs);
+      quiet = writes() === before ? quiet + 1 : 0;
+    }
+    if (options.idleSeconds === 0) return;
+    for (let idles = 0; idles < maxIdles && awake().length > 0; idles++) {
+      await sleep(pool.host.clock, options.idleSeconds * 1000);
+    }
+    assert.deepEqual(awake(), [], 'the body disks of a pool that is left alone sleep');
+  });
+}
+
+function headIsCrowded({ journal: { engine } }: SimulatedPool): boolean {
+  const { areas, geometry } = engine.chain.head;
+  return areas.freeSegments <= geometry.segments / 8;
+}

@@ -1,0 +1,66 @@
+// Checks invariant 3 at every step, so that it needs no lucky crash: a segment is freed or given out, and a log
+// is reset, only after both ends of the head have flushed an anchor that does without what it held.
+// It learns of anchors from the writes and flushes themselves, not from the checkpointer.
+import { anchorMagic, decodeAnchor } from '../../journal/anchor.js';
+import type { Engine } from '../../journal/engine.js';
+import { Use } from '../../layout/areas.js';
+import type { Link } from '../../layout/link.js';
+
+export function watchReuse(engine: Engine, report: (breach: Error) => void): void {
+  const { chain, envelopes, index, checkpointer } = engine;
+  /** The generation of the newest anchor that a head has flushed, at each end. */
+  const flushed = [checkpointer.anchor.generation, checkpointer.anchor.generation];
+  const watched = new WeakSet<Link>();
+
+  const watch = (link: Link): void => {
+    if (watched.has(link)) return;
+    watched.add(link);
+    const { areas, geometry } = link;
+    /** For each area, the first anchor that can do without all that has left it. */
+    const needed = new Map<number, number>();
+    const noteNeed = (area: number): void => {
+      // A checkpoint that has frozen its state still changes nodes, but knows of no later change to data.
+      const missed = index.frozen !== undefined && areas.use[area] !== Use.index;
+      needed.set(area, checkpointer.anchor.generation + (missed ? 2 : 1));
+    };
+    const check = (area: number, what: string): void => {
+      if (Math.min(...flushed) >= (needed.get(area) ?? 0)) return;
+      const why = `it needs anchor ${needed.get(area)}, and the head's ends have ${flushed}`;
+      report(new Error(`area ${area} of link ${link.number} is ${what} too early: ${why}`));
+    };
+    // These died in the records that the mount replayed.
+    areas.dead(Use.data).forEach(noteNeed);
+
+    const [addLive, release, claim] = [areas.addLive, areas.release, areas.claim].map((it) => it.bind(areas));
+    areas.addLive = (area, bytes) => (bytes < 0 && noteNeed(area), addLive(area, bytes));
+    areas.release = (area) => (check(area, 'freed'), release(area));
+    areas.claim = (area, use, born) => (check(area, 'given out'), claim(area, use, born));
+    for (const log of areas.logs) {
+      let { cursor } = log;
+      const set = (to: number): void => {
+        if (to < cursor) check(log.area, 'reset');
+        else if (to > cursor) noteNeed(log.area);
+        cursor = to;
+      };
+      Object.defineProperty(log, 'cursor', { get: () => cursor, set });
+    }
+
+    const written = [0, 0];
+    const [write, flush] = [link.write.bind(link), link.flush.bind(link)];
+    link.write = async (offset, from, priority) => {
+      const end = [0, 1].findIndex((it) => offset === geometry.anchorStart(it));
+      const anchor = end < 0 ? undefined : decodeAnchor(envelopes.open(anchorMagic, from)!.body);
+      await write(offset, from, priority);
+      if (anchor?.head === link.number) written[end] = anchor.generation;
+    };
+    link.flush = async (priority) => {
+      const covered = [...written];
+      await flush(priority);
+      covered.forEach((generation, end) => (flushed[end] = Math.max(flushed[end], generation)));
+    };
+  };
+
+  const setLinks = chain.setLinks.bind(chain);
+  chain.setLinks = (links) => (links.forEach(watch), setLinks(links));
+  chain.links.forEach(watch);
+}
