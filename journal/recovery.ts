@@ -6,12 +6,14 @@ import { reconcile } from './last-record.js';
 import { LogProbe, newerFirst, type FoundRecord } from './log-probe.js';
 import { decodeMetadata, recordBytesOf, type RecordHeader } from './record.js';
 
+export const follows = ({ sequence, epoch }: RecordHeader, anchor: Anchor): boolean =>
+  sequence > anchor.sequence && (sequence < anchor.epochStart ? epoch < anchor.epoch : epoch === anchor.epoch);
+
 /** Returns how many acknowledged records, at least, could not be replayed. */
 export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number> {
   const { chain, envelopes, committer } = engine;
   const { head } = chain;
-  const current = ({ sequence, epoch }: RecordHeader): boolean =>
-    sequence > anchor.sequence && (sequence < anchor.epochStart ? epoch < anchor.epoch : epoch === anchor.epoch);
+  const current = (header: RecordHeader): boolean => follows(header, anchor);
 
   const records = new Map<number, FoundRecord>();
   let highest = 0;
