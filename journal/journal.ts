@@ -7,7 +7,8 @@ import type { MaybePromise } from './attempt.js';
 import { Change } from './change.js';
 import type { Engine } from './engine.js';
 import { maxId, type Id } from './keys.js';
-import type { Aru, Buffered, Entry, HoleListener, ListOwner, LogicalDisk, Need, Space } from './logical-disk.js';
+import type { Aru, Buffered, Entry, HoleListener, ListOwner, LogicalDisk, Loss, Need, Space } from './logical-disk.js';
+import { openLoss } from './loss.js';
 
 export class Journal implements LogicalDisk {
   readonly admin: Administration;
@@ -95,6 +96,10 @@ export class Journal implements LogicalDisk {
 
   space(): Space {
     return this.engine.budget.space();
+  }
+
+  loss(): Promise<Loss | undefined> {
+    return openLoss(this.engine);
   }
 
   private timed(sync: () => MaybePromise<void>): MaybePromise<void> {

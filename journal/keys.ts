@@ -42,6 +42,14 @@ export const idOf = (key: Bytes): Id => bigEndian(key, 0, prefixBytes - 1) as Id
 export const kindOf = (key: Bytes): number => key.charCodeAt(prefixBytes - 1);
 export const numberOf = (key: Bytes): number => bigEndian(key, prefixBytes, prefixBytes + numberBytes);
 
+/** The keys with `from <= key < to`. */
+export interface KeyRange {
+  readonly from: Bytes;
+  readonly to: Bytes;
+}
+
+export const overlap = (a: KeyRange, b: KeyRange): boolean => a.from < b.to && b.from < a.to;
+
 /** The least key after this one. */
 export const keyAfter = (key: Bytes): Bytes => key + '\0';
 /** Sorts after every key. */

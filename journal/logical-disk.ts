@@ -73,6 +73,21 @@ export interface Space {
   readonly freeBytes: number;
 }
 
+/** Entries that were given up with the index nodes that held them. Every entry that is left is current. */
+export interface Loss {
+  readonly nodes: number;
+  /** The paths of their disks, for people. */
+  readonly disks: string;
+  /** When it was accepted, in milliseconds since 1970. */
+  readonly wallMs: number;
+  /** A cut that was still being freed may have been forgotten, so that its data is back. */
+  readonly mayHaveUndoneCuts: boolean;
+  /** Whether the hole at `from <= offset < to` may have been data. */
+  mayHaveHeld(list: Id, from: number, to: number): boolean;
+  /** The client's records agree again. Makes that durable, and ends the loss. */
+  close(): Promise<void>;
+}
+
 export interface LogicalDisk extends View {
   /** Also tells `onHole` of each range that has no data, before it returns. */
   read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void>;
@@ -102,4 +117,6 @@ export interface LogicalDisk extends View {
   seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number>;
 
   space(): Space;
+  /** What the client must mend its records after, before it changes anything. If there is a loss, no cut is unfinished. */
+  loss(): Promise<Loss | undefined>;
 }

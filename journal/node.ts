@@ -61,6 +61,16 @@ export function encodeNode(level: number, entries: readonly Entry[], into: Buffe
   into.fill(0, at);
 }
 
+/** The size and level that a node would have if it began with these bytes. `Node` checks the rest. */
+export function shapeOf(start: Buffer): { bytes: number; level: number } | undefined {
+  const level = start.readUInt16LE(field.level);
+  const lastBound = field.bounds + 2 * start.readUInt16LE(field.count) * boundBytes;
+  const entriesStart = lastBound + boundBytes;
+  if (level > maxLevel || entriesStart > start.length || start.readUInt16LE(field.bounds) !== entriesStart)
+    return undefined;
+  return { bytes: ceilToBlock(Math.max(entriesStart, start.readUInt16LE(lastBound))), level };
+}
+
 export class Node {
   readonly count: number;
   /** Looked at since the cache last passed by. */
@@ -69,13 +79,17 @@ export class Node {
   holds = 0;
   private readonly text: Bytes;
 
-  /** Throws EIO for bytes that are no node of the pointer's level, which also rules out a cycle. */
+  /**
+   * Throws EIO for bytes that are no node of the pointer's level, which also rules out a cycle.
+   * Without bytes it has no entries, as no stored node does, and stands in for one that is lost.
+   */
   constructor(
     readonly pointer: Pointer,
-    stored: Buffer,
+    stored?: Buffer,
   ) {
-    this.text = stored.toString('latin1');
-    this.count = stored.readUInt16LE(field.count);
+    this.text = stored?.toString('latin1') ?? '';
+    this.count = stored?.readUInt16LE(field.count) ?? 0;
+    if (!stored) return;
     let last = field.bounds + (2 * this.count + 1) * boundBytes;
     let sound = stored.readUInt16LE(field.level) === pointer.level && this.count > 0 && last <= stored.length;
     for (let nth = 0; sound && nth <= 2 * this.count; nth++) {

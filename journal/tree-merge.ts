@@ -54,7 +54,7 @@ class Merge {
   private async rewrite(pointer: Pointer, end: Bytes | undefined): Promise<void> {
     const node = await this.store.load(pointer);
     this.store.retire(pointer);
-    if (pointer.level === 0) return this.mergeLeaf(node, end);
+    if (pointer.level === 0 || node.count === 0) return this.mergeLeaf(node, end);
     for (let nth = 0; nth < node.count; nth++) {
       const childEnd = nth + 1 < node.count ? node.keyAt(nth + 1) : end;
       if (this.changesBefore(childEnd) || !this.flushBelow(pointer.level)) {

@@ -46,6 +46,7 @@ export class Tree {
     if (!pointer || pointer.level < level) return undefined;
     while (pointer.level > level) {
       const node: Node = this.nodes.get(pointer);
+      if (node.count === 0) break;
       const nth = Math.max(0, node.floor(key));
       if (nth + 1 < node.count) nextKey = node.keyAt(nth + 1);
       pointer = node.childAt(nth);
@@ -61,7 +62,8 @@ export class Tree {
 }
 
 function covers(finger: Finger | undefined, root: Pointer | undefined, key: Bytes): boolean {
-  if (!finger || finger.root !== root) return false;
+  // An empty leaf is a stand-in, which may have been withdrawn.
+  if (!finger || finger.root !== root || finger.leaf.count === 0) return false;
   return finger.firstKey <= key && (finger.nextKey === undefined || key < finger.nextKey);
 }
 

@@ -22,6 +22,9 @@ const what = 'The usage table';
 
 const pageKey = (link: number, page: number): Bytes => numberedKey(tablesId, usageKind, link * slotsPerLink + page);
 
+/** The entry that holds an area's usage. */
+export const usageKeyOf = (link: Link, area: number): Bytes => pageKey(link.number, Math.floor(area / pageAreas));
+
 export class Usage {
   diedInLogBytes = 0;
   private readonly touchedAreas = new Set<number>();
@@ -116,6 +119,27 @@ export class Usage {
           }
         }
       }
+    }
+  }
+
+  /** Counts all extents afresh, for the next checkpoint to save. Nothing else may change the pool meanwhile. */
+  async recount(all: AsyncIterable<Extent[]>, born: number): Promise<void> {
+    for (const link of this.chain.links) {
+      const { areas } = link;
+      for (const log of areas.logs) log.oDurBytes = 0;
+      areas.use.forEach((use, area) => {
+        if (use !== Use.index) areas.addLive(area, -areas.live[area]);
+        this.touchPage(link, area);
+      });
+    }
+    for await (const extents of all) {
+      for (const extent of extents) {
+        const { link, area } = this.chain.placeOf(extent.blob.address);
+        if (link.areas.use[area] === Use.index) throw malformed('An extent');
+        if (link.areas.use[area] === Use.free) link.areas.claim(area, Use.data, born);
+        this.count(extent, 1);
+      }
+      this.reported();
     }
   }
 
