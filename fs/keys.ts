@@ -12,6 +12,7 @@ export const Kind = {
   name: 6,
   position: 7,
   orphan: 8,
+  finding: 9,
 } as const;
 
 export const inodeKey = (ino: Ino): Bytes => keyOf(ino, Kind.inode);

@@ -11,12 +11,12 @@ import { decodeParentKey, encodeParentKey } from './link-records.js';
 import { isDirectory } from './modes.js';
 import type { Ino } from './types.js';
 
-const nowhere: Place = { parent: 0 as Ino, position: 0 };
+export const nowhere: Place = { parent: 0 as Ino, position: 0 };
 
-const isOwnPlace = (inode: Inode, place: Place): boolean =>
+export const isOwnPlace = (inode: Inode, place: Place): boolean =>
   inode.parent === place.parent && inode.position === place.position;
 
-function setOwnPlace(inode: Inode, place: Place): void {
+export function setOwnPlace(inode: Inode, place: Place): void {
   inode.parent = place.parent;
   inode.position = place.position;
 }

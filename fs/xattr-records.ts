@@ -95,6 +95,27 @@ export function deleteAllXattrs(aru: Aru, inode: Inode): void {
   }
 }
 
+/** Deletes what is left of xattrs that have lost a record, and works the inode's total and flags out afresh. */
+export function recountXattrs(aru: Aru, inode: Inode): void {
+  const { ino } = inode;
+  const scanKind = (kind: number): Entry[] => aru.scan(keyOf(ino, kind), endOfKind(ino, kind), maxXattrs);
+  const strays = new Set(scanKind(Kind.xattrPiece).map(({ key }) => key));
+  inode.xattrBytes = 0;
+  for (const flag of flagOfName.values()) inode.flags &= ~flag;
+  for (const { key, value } of scanKind(Kind.xattr)) {
+    const name = key.slice(prefixBytes);
+    const { length } = decodeXattrHead(value);
+    const pieces: Bytes[] = [];
+    for (let piece = 1; piece * xattrPieceBytes < length; piece++) pieces.push(xattrPieceKey(ino, name, piece));
+    if (pieces.every((piece) => strays.has(piece))) {
+      for (const piece of pieces) strays.delete(piece);
+      inode.xattrBytes += xattrOverheadBytes + length;
+      inode.flags |= flagOfName.get(name) ?? 0;
+    } else aru.delete(key);
+  }
+  for (const key of strays) aru.delete(key);
+}
+
 function deleteRecords(aru: Aru, { ino }: Inode, name: Bytes, head: Head): void {
   aru.delete(xattrKey(ino, name));
   for (let piece = 1; piece * xattrPieceBytes < head.length; piece++) aru.delete(xattrPieceKey(ino, name, piece));
