@@ -24,6 +24,7 @@ import { isRegular, permissionBits, S_IFDIR, S_IFREG } from './modes.js';
 import { link, makeDirectory, makeNode, makeSymlink, readTarget, removeDirectory, unlink } from './namespace.js';
 import { Orphans } from './orphans.js';
 import { rename } from './rename.js';
+import { repair } from './repair.js';
 import type {
   AttributeChanges,
   Attributes,
@@ -65,8 +66,9 @@ export class FileSystem {
 
   static async open(disk: LogicalDisk, clock: Clock, options: FileSystemOptions): Promise<FileSystem> {
     const files = new FileSystem(disk, clock, options);
+    const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+    await repair(files.inodes, files.orphans, owner, options.warn);
     if (!(await attempt(() => files.inodes.find(disk, rootId)))) {
-      const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
       const root = { ...newInode(rootId, 0, rootMode, owner, files.inodes.now()), parent: rootId, nlink: 2 };
       if (disk.readOnly) files.inodes.unwrittenRoot = root;
       else await files.transact('shrink', (change) => change.save(root));

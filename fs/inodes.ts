@@ -22,7 +22,7 @@ interface WriteTime {
 }
 
 export class Inodes {
-  /** Stands in for the root of a fresh pool that cannot be written. */
+  /** Stands in for the root of a pool that cannot be written, if it is fresh or its root is unreadable. */
   unwrittenRoot: Inode | undefined;
   /** ARUs that carry their own writes, and set the sizes to match. A later truncation there must stand. */
   readonly selfSizing = new WeakSet<Aru>();
@@ -39,8 +39,9 @@ export class Inodes {
   }
 
   find(view: View, ino: Ino): Inode | undefined {
+    if (ino === rootId && this.unwrittenRoot) return { ...this.unwrittenRoot };
     const value = view.get(inodeKey(ino));
-    if (value === undefined) return ino === rootId && this.unwrittenRoot ? { ...this.unwrittenRoot } : undefined;
+    if (value === undefined) return undefined;
     const inode = decodeInode(ino, value);
     const written = this.writeTimes.get(ino);
     if (written && written.savedIn !== view) inode.mtime = inode.ctime = written.time;

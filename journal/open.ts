@@ -6,6 +6,7 @@ import type { Host } from '../layout/host.js';
 import { findAnchor, writeAnchor, type Anchor, type AnchorSearch } from './anchor.js';
 import { Engine } from './engine.js';
 import { Envelopes } from './envelope.js';
+import { IndexRepair } from './index-repair.js';
 import { Journal } from './journal.js';
 import { journalDefaults, type JournalOptions } from './options.js';
 import type { Sequence } from './record.js';
@@ -30,16 +31,20 @@ export async function openJournal(disks: Disk[], given: Partial<JournalOptions>,
 
   const engine = new Engine(chain, envelopes, options, found.anchor);
   if (chain.writable) await assembly.updateHeadRosters();
-  await restore(engine, found.anchor);
+  const repair = new IndexRepair(engine);
+  await restore(engine, found.anchor, repair);
   if (chain.writable) await beginEpoch(engine, assembly, found);
+  await repair.finish();
   await Promise.allSettled(assembly.unused.map((drive) => drive.watched.close()));
   return new Journal(engine);
 }
 
-async function restore(engine: Engine, anchor: Anchor): Promise<void> {
+async function restore(engine: Engine, anchor: Anchor, repair: IndexRepair): Promise<void> {
   const { chain, usage, index, committer, options } = engine;
   await engine.checkpointer.table.load(anchor.indexSegments);
+  await repair.survey();
   await usage.load(index);
+  await repair.findLogCursors(anchor);
   engine.segments.resume();
   committer.sequence = anchor.sequence;
   committer.lastMac = anchor.lastMac;
