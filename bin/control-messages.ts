@@ -40,6 +40,8 @@ export interface ScrubResult {
   repaired: number;
   damagedFiles: string[];
   damagedNodes: number;
+  /** An older daemon sends none. */
+  nodeProblems?: string[];
 }
 
 export interface ReplaceResult {

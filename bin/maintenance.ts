@@ -33,7 +33,9 @@ export async function clean(mountpoint: string, { sort = false }: { sort?: boole
 }
 
 export async function scrub(mountpoint: string): Promise<number> {
-  const { checkedBytes, repaired, damagedFiles, damagedNodes } = await perform(mountpoint, { command: 'scrub' });
+  const { checkedBytes, repaired, damagedFiles, damagedNodes, nodeProblems } = await perform(mountpoint, {
+    command: 'scrub',
+  });
   for (const path of damagedFiles) say(`damaged: ${path}`);
   const lost = [
     damagedFiles.length > 0 && counted(damagedFiles.length, 'file'),
@@ -41,6 +43,7 @@ export async function scrub(mountpoint: string): Promise<number> {
   ].filter(Boolean);
   const verdict = lost.length > 0 ? `${lost.join(' and ')} beyond repair` : 'nothing lost';
   say(`Checked ${formatBytes(checkedBytes)}: ${counted(repaired, 'repair')}, ${verdict}.`);
+  for (const problem of nodeProblems ?? []) say(`${problem}.`);
   return lost.length > 0 ? 1 : 0;
 }
 

@@ -76,6 +76,8 @@ export interface ScrubReport {
   damaged: Id[];
   /** Index nodes that no copy could give. */
   damagedNodes: number;
+  /** Names their disks, and says what to do. */
+  nodeProblems: string[];
 }
 
 export interface Placement {

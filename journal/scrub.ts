@@ -1,5 +1,5 @@
 // Reads every copy of everything that is live, and repairs the bad ones. Labels and anchors are simply written again.
-import { succeeds } from '../layout/drive.js';
+import { messageOf } from '../layout/errors.js';
 import { offsetOf, type Address } from '../layout/geometry.js';
 import type { ReadIntent } from '../layout/link.js';
 import type { Progress, ScrubReport } from './administration.js';
@@ -26,6 +26,7 @@ export async function scrub(engine: Engine, progress: Progress): Promise<ScrubRe
   const repairs = (): number => chain.links.reduce((sum, link) => sum + link.repairs, 0);
   const repairsBefore = repairs();
   const damaged = new Set<Id>();
+  const nodeProblems = new Set<string>();
   let checkedBytes = 0;
   const advance = (bytes: number): void => {
     const total = chain.links.reduce((sum, link) => sum + link.areas.liveBytes, 0);
@@ -36,7 +37,10 @@ export async function scrub(engine: Engine, progress: Progress): Promise<ScrubRe
   // First, since a checkpoint cannot get past a node that has no good copy.
   await walk.nodes((pointer) => {
     advance(2 * pointer.bytes);
-    return succeeds(index.tree.nodes.recover(pointer));
+    return index.tree.nodes.recover(pointer).then(
+      () => true,
+      (error: unknown) => (nodeProblems.add(messageOf(error)), false),
+    );
   });
   if (chain.writable && walk.lostRanges.length === 0) {
     await writeback.storeAll();
@@ -58,7 +62,7 @@ export async function scrub(engine: Engine, progress: Progress): Promise<ScrubRe
   });
   progress('scrubbing', checkedBytes, checkedBytes);
   const repaired = repairs() - repairsBefore;
-  return { checkedBytes, repaired, damaged: [...damaged], damagedNodes: walk.lostRanges.length };
+  return { checkedBytes, repaired, damaged: [...damaged], damagedNodes: walk.lostRanges.length, nodeProblems: [...nodeProblems] };
 }
 
 /** Rewrites each bad part of a pinned extent that has a good copy. False if some of its data has none. */
