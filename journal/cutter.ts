@@ -10,7 +10,7 @@ import { firstJournalKind, keyOf, numberedKey, numberOf, tablesId, type Id } fro
 import { maxListBytes } from './logical-disk.js';
 import { Signal } from './signal.js';
 
-const cutKind = firstJournalKind + 2;
+export const cutKind = firstJournalKind + 2;
 /** They are all kept in memory. One ARU may add a few more. */
 const maxCuts = 1024;
 
