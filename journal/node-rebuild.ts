@@ -10,8 +10,8 @@ import { encodeNode, encodePointer, entryBytes, Node, nodeBytesFor } from './nod
 import { identityOf, sharesKeys, tracesIn, type Trace } from './node-traces.js';
 import type { Tree } from './tree.js';
 
-/** Bounds the time, and keeps the chance that a wrong guess has the right checksum below one in a million. */
-const maxGuesses = 4096;
+/** For each of four searches. It bounds the time, and keeps the chance that a wrong guess has the right checksum below one in a million. */
+const maxGuesses = 1024;
 
 const byKey = (a: Trace, b: Trace): number => Number(a.firstKey > b.firstKey) - Number(a.firstKey < b.firstKey);
 const isChildOf = ({ pointer, from, to }: LostNode, trace: Trace): boolean =>
@@ -38,7 +38,11 @@ export async function rebuildNodes(chain: Chain, { root }: Tree, survey: Survey)
     (trace) => unreached.get(trace.segment) && parents.some((parent) => isChildOf(parent, trace)),
   );
   const guesser = new Guesser(parents, traces, unreached);
-  guesser.search([], withoutDisowned(possible, traces).sort(byKey));
+  const unreplaced = possible.filter(({ replaced }) => !replaced);
+  // What a segment held before may pass for new nodes, and make current ones look stale.
+  for (const nodes of [withoutDisowned(unreplaced, traces), unreplaced, withoutDisowned(possible, traces), possible]) {
+    guesser.guessAmong(nodes);
+  }
   return guesser.rebuilt;
 }
 
@@ -69,8 +73,13 @@ class Guesser {
     private readonly unreached: Map<Address, number>,
   ) {}
 
+  guessAmong(nodes: Trace[]): void {
+    this.guesses = 0;
+    this.search([], nodes.toSorted(byKey));
+  }
+
   /** `chosen` are taken to be current. `undecided` are in key order. */
-  search(chosen: Trace[], undecided: Trace[]): void {
+  private search(chosen: Trace[], undecided: Trace[]): void {
     if (this.done) return;
     this.guesses++;
     const open = undecided.filter((trace) => !chosen.some((it) => sharesKeys(it, trace)));

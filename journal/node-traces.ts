@@ -17,6 +17,8 @@ export interface Trace {
   readonly firstKey: Bytes;
   readonly lastKey: Bytes;
   readonly children: readonly Pointer[];
+  /** A node further on in its segment has some of its keys. That one is newer, unless it is left from an earlier use. */
+  readonly replaced?: boolean;
 }
 
 export const identityOf = ({ address, checksum }: Pointer): string => `${address} ${checksum}`;
@@ -30,7 +32,7 @@ export interface Search {
   wanted(trace: Trace): boolean;
 }
 
-/** The wanted nodes of one segment, from all its copies, less those that a later one there has replaced. */
+/** The wanted nodes of one segment, from all its copies. Replaced parents, which are large, are left out. */
 export async function tracesIn(place: Place, search: Search): Promise<Trace[]> {
   const { link } = place;
   const found = new Map<string, Trace>();
@@ -44,7 +46,8 @@ export async function tracesIn(place: Place, search: Search): Promise<Trace[]> {
     const { address, level } = trace.pointer;
     const replaces = (it: Trace): boolean =>
       it.pointer.level === level && it.pointer.address > address && sharesKeys(it, trace);
-    if (!kept.some(replaces)) kept.push(trace);
+    const replaced = kept.some(replaces);
+    if (!replaced || level === 0) kept.push({ ...trace, replaced });
   }
   return kept;
 }
