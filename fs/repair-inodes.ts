@@ -40,7 +40,7 @@ class InodeRepair {
     const { inodes } = this.steps;
     const inode = (await attempt(() => inodes.find(inodes.disk, this.ino))) ?? (await this.remakeNameless());
     if (!inode?.nlink) return this.erase();
-    if (isSymlink(inode.mode) && (await attempt(() => inodes.disk.get(targetKey(this.ino)))) === undefined) {
+    if (await this.isHollow(inode)) {
       await this.dropNames(Fault.gone);
       return this.erase();
     }
@@ -48,6 +48,13 @@ class InodeRepair {
     if (isRegular(inode.mode)) await this.mendData(inode);
     if (isDirectory(inode.mode)) await this.mendCounts();
     if (this.ino !== rootId) await this.mendPlaces();
+  }
+
+  /** All that it held is lost. */
+  private async isHollow({ ino, mode, size, storedBytes }: Inode): Promise<boolean> {
+    const { disk } = this.steps.inodes;
+    if (isSymlink(mode)) return (await attempt(() => disk.get(targetKey(ino)))) === undefined;
+    return size > 0 && storedBytes > 0 && !(await this.steps.hasData(ino));
   }
 
   /** Saves the inode only if `edit` has changed it. */

@@ -1,6 +1,9 @@
 // The last pass of a repair: turns its findings into a file of lines, each a path, a tab and what happened to it.
+// Only the first few are warnings too, unless the pool has no room for the file.
+import { attempt } from '../journal/attempt.js';
 import { rootId } from '../journal/keys.js';
-import { maxListBytes, type Loss } from '../journal/logical-disk.js';
+import { maxListBytes, type Entry, type Loss } from '../journal/logical-disk.js';
+import { DozeError } from '../layout/errors.js';
 import type { Bytes } from '../layout/packing.js';
 import type { Change } from './change.js';
 import { findLink, pathOf } from './directory.js';
@@ -8,13 +11,14 @@ import { writeInChange } from './file-data.js';
 import type { Inodes } from './inodes.js';
 import { S_IFREG } from './modes.js';
 import { makeNode } from './namespace.js';
-import { decodeFinding, Fault, findingKeys, type Finding } from './repair-findings.js';
+import { decodeFinding, Fault, type Finding } from './repair-findings.js';
 import { privateMode, type RepairSteps } from './repair-steps.js';
 import type { Ino } from './types.js';
 
 const linesOnTerminal = 10;
+/** So much of a report comes out of the reserve of a full pool. More could leave no room to delete. */
+const assuredBytes = 128 << 10;
 /** With these, an ARU's text fits the smallest log. */
-const findingsPerStep = 64;
 const textBytesPerStep = 16 << 10;
 const maxPathBytes = 8 << 10;
 
@@ -23,19 +27,62 @@ const summaryOf = ({ nodes, disks }: Loss): string =>
   `Gave up ${counted(nodes, 'index node')} with no good copy on ${disks}`;
 const readable = (text: Bytes): string => Buffer.from(text, 'latin1').toString();
 
-export async function writeReport(steps: RepairSteps, directory: Ino, warn: (message: string) => void): Promise<void> {
-  const report = await steps.change((change) => openReport(steps, change, directory));
-  let told = 0;
-  for (let lines; (lines = await steps.change((change) => appendFindings(change, report))).length > 0;) {
-    for (const line of lines) if (++told <= linesOnTerminal) warn(readable(line.trimEnd().replace('\t', ': ')));
+export class Report {
+  private told = 0;
+  private full = false;
+
+  private constructor(
+    private readonly steps: RepairSteps,
+    private readonly ino: Ino,
+    private readonly warn: (message: string) => void,
+  ) {}
+
+  static async open(steps: RepairSteps, directory: Ino, warn: (message: string) => void): Promise<Report> {
+    return new Report(steps, await steps.change((change) => openFile(steps, change, directory)), warn);
   }
-  if (told > linesOnTerminal) warn(`... and ${told - linesOnTerminal} more`);
-  const path = await steps.change(() => pathText(steps.inodes, report));
-  warn(`${summaryOf(steps.loss)}. All that was lost is listed in ${readable(path)} in the pool`);
+
+  /** Takes the findings out of the index, and tells them. */
+  async add(findings: Entry[]): Promise<void> {
+    for (let left = findings; left.length > 0;) {
+      const lines = await this.append(left);
+      for (const line of lines) {
+        if (this.full || ++this.told <= linesOnTerminal) this.warn(readable(line.trimEnd().replace('\t', ': ')));
+      }
+      left = left.slice(lines.length);
+    }
+  }
+
+  async close(): Promise<void> {
+    const { steps, told, warn } = this;
+    if (told > linesOnTerminal) warn(`... and ${told - linesOnTerminal} more`);
+    const path = readable(await attempt(() => pathText(steps.inodes, this.ino)));
+    warn(`${summaryOf(steps.loss)}. What was lost is listed in ${path} in the pool${this.full ? ', and above' : ''}`);
+  }
+
+  /** Returns a line for each finding that it took. */
+  private async append(findings: Entry[]): Promise<Bytes[]> {
+    const { steps, ino } = this;
+    const { size } = await attempt(() => steps.inodes.load(steps.inodes.disk, ino));
+    const take = (change: Change): Bytes[] => {
+      const lines = takeLines(change, findings);
+      if (!this.full) writeInChange(change, ino, 'append', Buffer.from(lines.join(''), 'latin1'));
+      return lines;
+    };
+    if (this.full || size < assuredBytes) return steps.change(take);
+    try {
+      return await steps.change(take, 'grow');
+    } catch (error) {
+      if (!(error instanceof DozeError && error.code === 'ENOSPC')) throw error;
+      this.full = true;
+      const notice = Buffer.from('# The pool had no room for more. The rest is in the log of the mount.\n');
+      await steps.change((change) => writeInChange(change, ino, 'append', notice));
+      return [];
+    }
+  }
 }
 
 /** It is named after the time of the loss, so a repair that resumes goes on with it. */
-function openReport({ loss, owner }: RepairSteps, change: Change, directory: Ino): Ino {
+function openFile({ loss, owner }: RepairSteps, change: Change, directory: Ino): Ino {
   const time = `${new Date(loss.wallMs).toISOString().slice(0, -'.000Z'.length)}Z`;
   const name = `report-${time.replaceAll(':', '')}.txt`;
   const existing = findLink(change.aru, directory, name);
@@ -50,16 +97,15 @@ function openReport({ loss, owner }: RepairSteps, change: Change, directory: Ino
   return ino;
 }
 
-function appendFindings(change: Change, report: Ino): Bytes[] {
+function takeLines({ aru, inodes }: Change, findings: Entry[]): Bytes[] {
   const lines: Bytes[] = [];
   let bytes = 0;
-  for (const entry of change.aru.scan(findingKeys.from, findingKeys.to, findingsPerStep)) {
-    const line = `${describe(change.inodes, decodeFinding(entry)).join('\t')}\n`;
+  for (const entry of findings) {
+    const line = `${describe(inodes, decodeFinding(entry)).join('\t')}\n`;
     lines.push(line);
-    change.aru.delete(entry.key);
+    aru.delete(entry.key);
     if ((bytes += line.length) >= textBytesPerStep) break;
   }
-  writeInChange(change, report, 'append', Buffer.from(lines.join(''), 'latin1'));
   return lines;
 }
 

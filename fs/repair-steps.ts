@@ -1,7 +1,7 @@
 // What the passes of a repair share: reading the index in steps, changing it in small ARUs, and making inodes anew.
 import { attempt, type MaybePromise } from '../journal/attempt.js';
 import { keyAfter, keyOf, rootId, type KeyRange } from '../journal/keys.js';
-import { maxListBytes, type Entry, type Loss } from '../journal/logical-disk.js';
+import { maxListBytes, type Entry, type Loss, type Need } from '../journal/logical-disk.js';
 import { nextTurn } from '../layout/host.js';
 import { transact, type Change } from './change.js';
 import { deleteLink } from './directory.js';
@@ -29,19 +29,23 @@ export class RepairSteps {
     readonly owner: Owner,
   ) {}
 
-  /** One ARU, which a full pool takes too. */
-  change<T>(operation: (change: Change) => T): MaybePromise<T> {
-    return transact(this.inodes, this.orphans, 'shrink', operation);
+  /** One ARU. Unless it says otherwise, a full pool takes it too. */
+  change<T>(operation: (change: Change) => T, need: Need = 'shrink'): MaybePromise<T> {
+    return transact(this.inodes, this.orphans, need, operation);
   }
 
   /** An entry may have changed by the time it is used. */
-  async *entries({ from, to }: KeyRange): AsyncGenerator<Entry> {
+  async *batches({ from, to }: KeyRange): AsyncGenerator<Entry[]> {
     for (let next = from; ; await nextTurn(this.inodes.clock)) {
       const entries = await attempt(() => this.inodes.disk.scan(next, to, entriesPerScan));
-      yield* entries;
+      yield entries;
       if (entries.length < entriesPerScan) return;
       next = keyAfter(entries[entriesPerScan - 1].key);
     }
+  }
+
+  async *entries(keys: KeyRange): AsyncGenerator<Entry> {
+    for await (const entries of this.batches(keys)) yield* entries;
   }
 
   async hasData(ino: Ino): Promise<boolean> {

@@ -11,14 +11,14 @@ import { findLink, lookUp, putLink, saveDirectory } from './directory.js';
 import { newInode } from './inode.js';
 import type { Inodes } from './inodes.js';
 import { maxNameBytes } from './limits.js';
-import { accessBits, S_IFDIR, S_IFMT, typeOf } from './modes.js';
+import { accessBits, isDirectory, S_IFDIR, S_IFMT, typeOf } from './modes.js';
 import { makeDirectory } from './namespace.js';
 import type { Orphans } from './orphans.js';
 import { countEntry, isOwnPlace, nowhere, setOwnPlace } from './places.js';
 import { decodeFinding, findingKeys, type Finding } from './repair-findings.js';
 import { mendInodes } from './repair-inodes.js';
 import { mendNames } from './repair-names.js';
-import { writeReport } from './repair-report.js';
+import { Report } from './repair-report.js';
 import { privateMode, RepairSteps } from './repair-steps.js';
 import type { Ino, Owner } from './types.js';
 
@@ -31,10 +31,17 @@ export async function repair(inodes: Inodes, orphans: Orphans, owner: Owner, war
   await mendNames(steps);
   await mendInodes(steps);
   const directory = await steps.change((change) => openLostAndFound(change, owner));
+  // Directories first, since the report needs their paths. A file's name then takes the room that its finding leaves.
   for await (const entry of steps.entries(findingKeys)) {
-    await steps.change((change) => adopt(change, directory, decodeFinding(entry)));
+    await steps.change((change) => adopt(change, directory, decodeFinding(entry), isDirectory));
   }
-  await writeReport(steps, directory, warn);
+  const report = await Report.open(steps, directory, warn);
+  for await (const entries of steps.batches(findingKeys)) {
+    for (const entry of entries)
+      await steps.change((change) => adopt(change, directory, decodeFinding(entry), () => true));
+    await report.add(entries);
+  }
+  await report.close();
   await loss.close();
 }
 
@@ -67,9 +74,9 @@ function openLostAndFound(change: Change, owner: Owner): Ino {
   }
 }
 
-function adopt(change: Change, parent: Ino, { ino, name: former }: Finding): void {
+function adopt(change: Change, parent: Ino, { ino, name: former }: Finding, isDue: (mode: number) => boolean): void {
   const inode = change.inodes.find(change.aru, ino);
-  if (!inode || !isOwnPlace(inode, nowhere)) return;
+  if (!inode || !isOwnPlace(inode, nowhere) || !isDue(inode.mode)) return;
   const wanted = former === '' ? `#${ino}` : `#${ino}-${former}`;
   let nth = 0;
   while (findLink(change.aru, parent, variantOf(wanted, nth))) nth++;

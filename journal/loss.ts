@@ -3,13 +3,14 @@
 import { Packer, Unpacker, type Bytes } from '../layout/packing.js';
 import { attempt } from './attempt.js';
 import { Change } from './change.js';
+import { cutKind } from './cutter.js';
 import type { Engine } from './engine.js';
 import { extentKey } from './extent.js';
 import { firstJournalKind, keyOf, numberedKey, overlap, tablesId, type KeyRange } from './keys.js';
 import type { Loss } from './logical-disk.js';
 
 const lossKind = firstJournalKind + 3;
-const cutKeys: KeyRange = { from: keyOf(tablesId, lossKind - 1), to: keyOf(tablesId, lossKind) };
+const cutKeys: KeyRange = { from: keyOf(tablesId, cutKind), to: keyOf(tablesId, cutKind + 1) };
 /** With two keys, this fits an entry. */
 const maxDisksBytes = 1024;
 /** More than a pool has nodes, so that an epoch and a count make one number. */

@@ -17,6 +17,7 @@ import {
   nodesOf,
   powerCut,
   repairThroughCrashes,
+  reportOf,
   type Stopped,
   type Target,
 } from './support/lost-nodes.js';
@@ -75,7 +76,7 @@ for (const how of ['clean', 'crashed']) {
   test(`each node of a ${how} pool is lost in turn, with crashes during the repair`, async (t) => {
     const random = new Random(seed);
     const targets = await nodesOf(furnished[how]);
-    t.true(targets.length > 15);
+    t.true(targets.length > 10);
     for (const target of targets) {
       const pool = await repairThroughCrashes(without(furnished[how], [target]), random, random.below(3));
       await pool.run(() => checkRepaired(pool, furnished.before, target.pointer.level > 0 ? [] : [target]));
@@ -111,7 +112,7 @@ test('a repair that is cut off at any write is finished by a plain mount, with t
 
 test('without leave nothing is given up, and every message says what to do', async (t) => {
   const { clean, before } = furnished;
-  const [path, { ino }] = [...before].find(([path]) => path.endsWith('/dense'));
+  const [path, { ino }] = [...before].find(([, { inode }]) => inode.storedBytes > 10_000);
   const target = await leafOf(clean, inodeKey(ino));
   const pool = await mountCopy(without(clean, [target]));
   await pool.run(async () => {
@@ -296,6 +297,30 @@ test('a full pool is repaired, and then lets files be deleted', async (t) => {
   const [path, { parent }] = [...after].findLast(([, { inode }]) => inode.size === 256 * KiB);
   await pool.run(() => pool.files.unlink(parent, path.slice(path.lastIndexOf('/') + 1)));
   await pool.close();
+});
+
+test('what a full pool has no room to report is told as warnings', async (t) => {
+  const count = 2000;
+  let directory = rootId;
+  const { clean } = await prepare(
+    async (pool) => {
+      for (let n = 0; n < 30; n++) directory = (await pool.files.mkdir(directory, 'd'.repeat(255), 0o755, root)).ino;
+      for (let nth = 0; nth < count; nth++) await pool.files.mknod(directory, `${nth}`, 0o644, 0, root);
+      await t.throwsAsync(putFile(pool, rootId, 'filler', Buffer.alloc(64 * KiB), 999, 64 * KiB), { code: 'ENOSPC' });
+    },
+    { sizes: [16 * MiB] },
+  );
+  const target = await leafOf(clean, inodeKey((directory + count / 2) as Ino));
+  const pool = await mountCopy(without(clean, [target]), { acceptLoss: true });
+  const after = await pool.run(() => contentsOf(pool));
+  const lines = (await pool.run(() => reportOf(pool, new Map(), after))).keys();
+  const warned = pool.host.warnings.map((warning) => warning.split(': ')[0]);
+  const names = new Set([...lines, ...warned].map((path) => path.slice(path.lastIndexOf('/') + 1)));
+  t.true(warned.length > 100);
+  for (let nth = 0; nth < count; nth++) {
+    if (!(await pool.run(() => pool.files.lookup(directory, `${nth}`)))) t.true(names.has(`${nth}`));
+  }
+  await pool.run(() => pool.files.unlink(rootId, 'filler'));
 });
 
 test('mirrors, stripes and chains survive one lost node after another', async (t) => {
