@@ -30,6 +30,10 @@ export interface Blob extends BlobHeader {
 export const sumsBytesOf = (length: number): number =>
   length > chunkBytes ? Math.ceil(length / chunkBytes) * sumBytes : 0;
 export const blobBytesOf = (length: number): number => blobHeaderBytes + 2 * sumsBytesOf(length) + length;
+export const rangeOf = ({ address, length }: Blob): [start: Address, end: Address] => [
+  address,
+  advance(address, blobBytesOf(length)),
+];
 export const sumsAddressOf = (blob: Blob): Address => advance(blob.address, blobHeaderBytes);
 export const dataAddressOf = (blob: Blob): Address => advance(sumsAddressOf(blob), sumsBytesOf(blob.length));
 

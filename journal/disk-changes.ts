@@ -11,6 +11,7 @@ import { labelLinks, planLinks, wipeEnds } from '../layout/new-links.js';
 import type { Progress } from './administration.js';
 import type { Engine } from './engine.js';
 import { lengthOf, type Extent } from './extent.js';
+import { LiveWalk } from './live-walk.js';
 import type { Post } from './member-check.js';
 
 /** Writes that were under way when a link began to leave may land on it after a pass. */
@@ -62,6 +63,8 @@ export async function removeDisks(engine: Engine, paths: string[], progress: Pro
   try {
     while (chain.head.leaving) await head.moveTo(staying.toSorted((a, b) => b.areas.freeBytes - a.areas.freeBytes)[0]);
     await evacuate(engine, leaving, progress);
+    // The nodes that have left are read back too, and a bad copy is mended from the other.
+    await new LiveWalk(engine, () => true).nodes((pointer) => index.tree.nodes.recover(pointer).then(() => true));
     await checkpointer.run({
       rearrange: () => {
         chain.setLinks(staying);
@@ -94,6 +97,7 @@ async function evacuate(engine: Engine, leaving: Link[], progress: Progress): Pr
   let done = 0;
   const move = mover.toLink(segments.sorted, () => head.linksForBulk().at(0) ?? chain.head, {
     priority: 'bulk',
+    verified: true,
     moved: (extent) => progress('evacuating', Math.min(total, (done += lengthOf(extent))), total),
   });
   const accept = ({ blob }: Extent): boolean => chain.link(linkNumberOf(blob.address))?.leaving === true;

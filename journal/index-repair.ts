@@ -4,7 +4,7 @@
 // - With it, an empty node stands in for each lost one until one checkpoint drops them all, with the usage counted
 //   afresh and the loss on record. No commit record comes before that checkpoint, so a crash leaves all or nothing.
 import { Use } from '../layout/areas.js';
-import { succeeds } from '../layout/column.js';
+import { succeeds } from '../layout/drive.js';
 import { blockBytes } from '../layout/disk.js';
 import { DozeError } from '../layout/errors.js';
 import { offsetOf } from '../layout/geometry.js';

@@ -1,10 +1,9 @@
 // Visits all that is live, pinned, while the pool is in use: each index node, then each extent in clusters.
 import type { Place } from '../layout/chain.js';
 import { DozeError } from '../layout/errors.js';
-import { advance } from '../layout/geometry.js';
 import type { Bytes } from '../layout/packing.js';
 import { attempt } from './attempt.js';
-import { blobBytesOf } from './blob.js';
+import { rangeOf } from './blob.js';
 import { clustersOf, type Cluster } from './blob-reader.js';
 import type { Engine } from './engine.js';
 import { decodeExtent, extentKind, lengthOf, type Extent } from './extent.js';
@@ -79,10 +78,7 @@ export class LiveWalk {
           });
         }
         for (const { blob } of batch) await committer.unwritten(blob.address);
-        for (const cluster of clustersOf(batch, ({ blob }) => [
-          blob.address,
-          advance(blob.address, blobBytesOf(blob.length)),
-        ])) {
+        for (const cluster of clustersOf(batch, ({ blob }) => rangeOf(blob))) {
           this.throwIfClosing();
           await visit(cluster);
         }

@@ -12,6 +12,7 @@ import { Change, extentsPerStep } from './change.js';
 import type { Engine } from './engine.js';
 import { clip, extentsIn, lengthOf, wholeOf, type Extent } from './extent.js';
 import type { Id } from './keys.js';
+import { requireStored } from './scrub.js';
 import type { Parcel, Stream } from './stream.js';
 import { candidateOf, extentsBetween, type Candidate } from './summary.js';
 
@@ -41,6 +42,8 @@ export interface Move {
   unreadable?(extent: Extent): void;
   /** Only reads, and reports what would have moved. */
   readonly rehearsal?: boolean;
+  /** Reads each copy back before it takes the place of its source. */
+  readonly verified?: boolean;
 }
 
 /** Extents that follow one another in a list, and so in the staging buffer. */
@@ -174,6 +177,11 @@ export class Mover {
       if (move.rehearsal) for (const { extent } of good) move.moved?.(extent);
       const runs = move.rehearsal ? [] : runsOf(good);
       const { copies, whole } = await this.copy(runs, staging, move, unpins);
+      if (move.verified)
+        await requireStored(
+          this.engine,
+          copies.map(([blob]) => wholeOf(blob, false)),
+        );
       for (const [blob, run] of copies) {
         await attempt(() => this.repoint(blob, run, move));
         if ((this.steps += run.sources.length) >= stepsPerTurn) await nextTurn(this.engine.clock);

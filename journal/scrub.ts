@@ -1,5 +1,5 @@
 // Reads every copy of everything that is live, and repairs the bad ones. Labels and anchors are simply written again.
-import { messageOf } from '../layout/errors.js';
+import { DozeError, messageOf } from '../layout/errors.js';
 import { offsetOf, type Address } from '../layout/geometry.js';
 import type { ReadIntent } from '../layout/link.js';
 import type { Progress, ScrubReport } from './administration.js';
@@ -8,12 +8,13 @@ import {
   chunksMatch,
   dataAddressOf,
   encodeBlobHeader,
+  rangeOf,
   sumsAddressOf,
   sumsBytesOf,
   sumsMatch,
   type Blob,
 } from './blob.js';
-import { chunksOf } from './blob-reader.js';
+import { chunksOf, clustersOf, type Cluster } from './blob-reader.js';
 import type { Engine } from './engine.js';
 import { lengthOf, type Extent } from './extent.js';
 import type { Id } from './keys.js';
@@ -47,22 +48,44 @@ export async function scrub(engine: Engine, progress: Progress): Promise<ScrubRe
     await checkpointer.request();
     for (const column of chain.links.flatMap((link) => link.columns)) await column.writeLabels();
   }
-  await walk.extents(async ({ start, end, items }) => {
-    const { link } = chain.placeOf(start);
-    const sides = await Promise.all(
-      Array.from({ length: Math.max(1, link.sides) }, (_, side) =>
-        link.readBytes(offsetOf(start), end - start, { ...intent, side }),
-      ),
-    );
-    for (const extent of items) {
-      const intact = sides.every((bytes) => bytes && isIntact(extent, bytes, start));
-      if (!intact && !(await mend(engine, extent, intent))) damaged.add(extent.blob.list);
-      advance(lengthOf(extent));
-    }
+  await walk.extents(async (cluster) => {
+    for (const extent of await beyondRepair(engine, cluster)) damaged.add(extent.blob.list);
+    for (const extent of cluster.items) advance(lengthOf(extent));
   });
   progress('scrubbing', checkedBytes, checkedBytes);
   const repaired = repairs() - repairsBefore;
-  return { checkedBytes, repaired, damaged: [...damaged], damagedNodes: walk.lostRanges.length, nodeProblems: [...nodeProblems] };
+  return {
+    checkedBytes,
+    repaired,
+    damaged: [...damaged],
+    damagedNodes: walk.lostRanges.length,
+    nodeProblems: [...nodeProblems],
+  };
+}
+
+/** Reads every copy of some pinned extents, and mends the bad ones. Returns the extents that have no good copy. */
+async function beyondRepair(engine: Engine, { start, end, items }: Cluster<Extent>): Promise<Extent[]> {
+  const { link } = engine.chain.placeOf(start);
+  const sides = await Promise.all(
+    Array.from({ length: Math.max(1, link.sides) }, (_, side) =>
+      link.readBytes(offsetOf(start), end - start, { ...intent, side }),
+    ),
+  );
+  const lost: Extent[] = [];
+  for (const extent of items) {
+    const intact = sides.every((bytes) => bytes && isIntact(extent, bytes, start));
+    if (!intact && !(await mend(engine, extent, intent))) lost.push(extent);
+  }
+  return lost;
+}
+
+/** Throws unless these pinned extents, just written, can be read from their disks. */
+export async function requireStored(engine: Engine, extents: Extent[]): Promise<void> {
+  for (const cluster of clustersOf(extents, ({ blob }) => rangeOf(blob))) {
+    if ((await beyondRepair(engine, cluster)).length === 0) continue;
+    const { name } = engine.chain.placeOf(cluster.start).link;
+    throw new DozeError('EIO', `${name} does not read back what was written to it, so the data stays where it was`);
+  }
 }
 
 /** Rewrites each bad part of a pinned extent that has a good copy. False if some of its data has none. */

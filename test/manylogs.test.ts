@@ -145,7 +145,7 @@ test('clean drains the logs', async (t) => {
 test('mounting drains nothing, after a crash or an unmount', async (t) => {
   const crashed = await (await withMail()).crash();
   for (const pool of [await crashed.crash(), await crashed.remount()]) {
-    t.true(pool.disks[0].counts.writtenBytes <= 4 * blockBytes, 'only anchors are written');
+    t.true(pool.disks[0].counts.writtenBytes <= (2 * 4 + 2) * blockBytes, 'only two anchors and the label are written');
     t.true(await pool.isLogged('mail0'));
     t.true(pool.status.logs.oDurBytes >= 20 * KiB);
     t.deepEqual(await pool.faults(), []);

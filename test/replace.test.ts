@@ -26,8 +26,10 @@ for (const chance of [0.05, 0.3, 0.5]) {
 test('a new disk that loses writes is read back, and mended', async (t) => {
   const pool = await source.crash();
   const fresh = pool.blankDisk('new', 16 * MiB);
-  let lost = 0;
-  fresh.onWrite = (offset, bytes) => offset > MiB && bytes > 200 * KiB && ++lost < 20 && fresh.rot(offset + 9000);
+  const spoiled = new Set([await pool.offsetOf('old1-0'), await pool.offsetOf('old3-0')]);
+  fresh.onWrite = (offset, bytes) => {
+    for (const at of spoiled) if (offset <= at && at < offset + bytes && spoiled.delete(at)) fresh.rot(at);
+  };
   await replace(pool, fresh);
   t.true(pool.engine.chain.links[0].repairs > 0);
   t.deepEqual(await withoutOld(pool), []);
@@ -98,4 +100,18 @@ test('a body disk that can no longer be written still mounts, and can be replace
   await replace(pool, pool.blankDisk('new', 16 * MiB));
   const after = await pool.crash();
   t.deepEqual([after.states, await after.faults()], [{ new: 'ok', disk1: 'ok' }, []]);
+});
+
+test('a disk is not removed while the others do not keep what is moved to them', async (t) => {
+  const pool = await source.crash();
+  const added = pool.blankDisk('added', 32 * MiB);
+  await pool.run(() => pool.admin.addDisks([added]));
+  const others = [added, pool.diskAt('disk1')];
+  for (const disk of others) disk.onWrite = (offset, bytes) => bytes > 100 * KiB && disk.rot(offset + 9000);
+  const remove = () => pool.run(() => pool.admin.removeDisks(['disk0'], quietly));
+  await t.throwsAsync(remove(), { message: /does not read back/ });
+  t.deepEqual(await (await pool.crash()).faults(), []);
+  for (const disk of others) disk.onWrite = undefined;
+  await remove();
+  t.deepEqual(await withoutOld(pool), []);
 });

@@ -1,6 +1,7 @@
 // Makes small pools of every shape with the code of format 1: node dist/test/compat/make-shapes.js CHECKOUT
 // CHECKOUT is a built checkout of commit 50c2b2b. No image is ever overwritten.
-import { mkdirSync, writeFileSync } from 'node:fs';
+import assert from 'node:assert/strict';
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { contentsOf, imageFolder, packImage } from './image.js';
 
@@ -48,6 +49,43 @@ const shapes = {
     return pool;
   },
 };
+
+/** A full pool that random overwrites have left read-only, and unable to delete at any later mount. */
+async function deadEnd() {
+  const pool = await DrivenPool.create({ sizes: [128 << 20] });
+  const { random } = pool.host;
+  const isFull = (error) => assert.match(error.message, /is full/);
+  const names = [];
+  const fill = async () => {
+    for (;;) {
+      const name = `f${names.length}`;
+      await pool.put(name, Buffer.alloc(32_768), { sync: false });
+      names.push(name);
+      await pool.files.setxattr(await pool.inoOf(name), 'user.x', 'x'.repeat(15_000), 0);
+    }
+  };
+  const overwrite = async () => {
+    for (let left = names.length / 100; left > 0; left--)
+      await pool.remove(names.splice(random.below(names.length), 1)[0]);
+    for (let left = 30_000; left > 0; left--, await pool.wait(0)) {
+      await pool.put(random.pick(names), Buffer.alloc(4096), { at: 4096 * random.below(8), sync: false }).catch(isFull);
+    }
+  };
+  await pool.run(() => fill().catch(isFull));
+  await assert.rejects(pool.run(overwrite));
+  const after = await pool.crash();
+  await after.wait(120_000);
+  const { disks } = after.snapshot();
+  await assert.rejects(
+    after.run(async () => {
+      for (const name of names) await after.remove(name);
+    }),
+  );
+  return packImage(disks, {});
+}
+
+const deadEndFile = new URL('format-1-dead-end.br', imageFolder);
+if (!existsSync(deadEndFile)) writeFileSync(deadEndFile, await deadEnd());
 
 const folder = new URL('format-1-shapes/', imageFolder);
 mkdirSync(folder, { recursive: true });

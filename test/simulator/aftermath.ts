@@ -69,8 +69,8 @@ async function deleteSome({ files }: SimulatedPool, random: Random): Promise<voi
   const found: [Ino, string][] = [];
   const directories = [rootId as Ino];
   for (const directory of directories) {
-    for (const { name, ino, mode } of await files.readdir(directory, 2, 1000)) {
-      if (isDirectory(mode)) directories.push(ino);
+    for (const { name, ino, type } of await files.readdir(directory, 2, 1000)) {
+      if (isDirectory(type << 12)) directories.push(ino);
       else found.push([directory, name]);
     }
   }

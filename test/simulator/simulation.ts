@@ -14,6 +14,7 @@ import { checkAftermath } from './aftermath.js';
 import { Client } from './client.js';
 import { caughtUp, heal } from './healing.js';
 import { inspect, readIfUndamaged, readWhole } from './inspection.js';
+import { survivesLostNode } from './lost-node.js';
 import { checkBystander, drawMishap, type Mishap } from './mishaps.js';
 import { Model } from './model.js';
 import { Observer } from './observer.js';
@@ -25,6 +26,7 @@ import { makeTrouble } from './trouble.js';
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
 const recoveryCrashChance = 0.25;
 const awayChance = 0.25;
+const lostNodeChance = 0.2;
 const flashBytes = 16 * MiB;
 const failure = /read-only|damaged|malformed|failed:|could not/;
 const programError = /Error:|own rule|Cannot read|is not a function|malformed/;
@@ -222,7 +224,12 @@ export class Simulation {
     const copy = await this.recover(pool, this.random, this.scenario.options);
     await checkAftermath(copy, this.random);
     this.checkHealth(copy);
-    if (!this.shelf.faultsAreSilent) await this.survivesBadSector(pool, model);
+    if (this.shelf.faultsAreSilent) return;
+    if (this.random.chance(lostNodeChance)) {
+      this.stage = 'losing an index node';
+      await survivesLostNode(await this.recover(pool, this.random, this.scenario.options), this.random);
+    }
+    await this.survivesBadSector(pool, model);
   }
 
   /** One bad sector on a pool that was unmounted costs at most the file data in it. */
