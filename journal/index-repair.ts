@@ -40,9 +40,9 @@ export class IndexRepair {
     const { nodes } = index.tree;
     const accepted = options.acceptLoss && chain.writable;
     if (accepted) nodes.readTries = triesBeforeGivingUp;
-    this.found = await surveyIndex(chain, index.tree, accepted ? allKeys : tableKeys);
+    this.found = await this.surveyOf(accepted ? allKeys : tableKeys);
     if (this.found.lost.some(({ pointer }) => pointer.level > 0)) {
-      if (!accepted) this.found = await surveyIndex(chain, index.tree, allKeys);
+      if (!accepted) this.found = await this.surveyOf(allKeys);
       await this.rebuild();
     }
     const { lost } = this.found;
@@ -88,6 +88,11 @@ export class IndexRepair {
     }
   }
 
+  private surveyOf(wanted: KeyRange): Promise<Survey> {
+    const { chain, index, checkpointer } = this.engine;
+    return surveyIndex(chain, index.tree, wanted, checkpointer.table.pages);
+  }
+
   /** The children of a rebuilt node count as reached, which may be what the next one needed. */
   private async rebuild(): Promise<void> {
     const { chain, index } = this.engine;
@@ -97,7 +102,7 @@ export class IndexRepair {
         this.rebuilt.push(lost);
         chain.host.warn(`An index node on ${this.linkOf(lost).name} had no good copy, and was rebuilt; check the disk`);
       }
-      this.found = await surveyIndex(chain, index.tree, allKeys);
+      this.found = await this.surveyOf(allKeys);
     }
   }
 

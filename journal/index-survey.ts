@@ -21,13 +21,22 @@ export interface Survey {
   readonly reachedBytes: Map<Address, number>;
 }
 
-/** Visits the nodes that a scan of `wanted` would need. */
-export async function surveyIndex(chain: Chain, { root, nodes }: Tree, wanted: KeyRange): Promise<Survey> {
+/** Visits the nodes that a scan of `wanted` would need. `pages` lie among them, and count as reached. */
+export async function surveyIndex(
+  chain: Chain,
+  { root, nodes }: Tree,
+  wanted: KeyRange,
+  pages: readonly Pointer[],
+): Promise<Survey> {
   const { lost, reachedBytes }: Survey = { lost: [], reachedBytes: new Map() };
-  const visit = async (pointer: Pointer, from: Bytes, to: Bytes): Promise<void> => {
+  const reach = (pointer: Pointer): void => {
     const { link, area } = chain.placeOf(pointer.address);
     const segment = link.addressOfArea(area);
     reachedBytes.set(segment, (reachedBytes.get(segment) ?? 0) + 2 * pointer.bytes);
+  };
+  pages.forEach(reach);
+  const visit = async (pointer: Pointer, from: Bytes, to: Bytes): Promise<void> => {
+    reach(pointer);
     const node = await nodes.load(pointer).catch((error: unknown) => {
       if (!(error instanceof LostNodeError)) throw error;
       lost.push({ pointer, from, to });

@@ -9,6 +9,8 @@ import { malformed, Packer, Unpacker } from '../layout/packing.js';
 import type { IndexSegment } from './anchor.js';
 import type { Engine } from './engine.js';
 import { indexSegmentsOf } from './index-mover.js';
+import { allKeys, surveyIndex } from './index-survey.js';
+import { LostNodeError } from './node-cache.js';
 import { entryBytes, maxNodeBytes, type Pointer } from './node.js';
 import type { NodeStore } from './tree-merge.js';
 
@@ -70,14 +72,29 @@ export class IndexTable {
       areas.addLive(row.area, row.liveBytes);
       this.anchoredLinks.add(row.link);
     };
-    const direct = anchored.filter((row) => !isPage(row));
-    direct.forEach(claim);
-    const newer = new Set(direct.map(placeKey));
+    const rows = new Map<number, IndexSegment>();
     this.pages = anchored.filter(isPage).map(pageOfRow);
-    for (const page of this.pages) {
-      const node = await index.tree.nodes.load(page);
-      for (const row of decodePage(node.valueAt(0))) if (!newer.has(placeKey(row))) claim(row);
+    try {
+      for (const page of this.pages) {
+        for (const row of decodePage((await index.tree.nodes.load(page)).valueAt(0))) rows.set(placeKey(row), row);
+      }
+    } catch (error) {
+      if (!(error instanceof LostNodeError)) throw error;
+      return (await this.recount()).forEach(claim);
     }
+    const direct = anchored.filter((row) => !isPage(row));
+    for (const row of direct) rows.delete(placeKey(row));
+    [...direct, ...rows.values()].forEach(claim);
+  }
+
+  /** The table only sums up the tree, so a lost page costs a walk and nothing else. */
+  private async recount(): Promise<IndexSegment[]> {
+    const { chain, index } = this.engine;
+    const { reachedBytes } = await surveyIndex(chain, index.tree, allKeys, this.pages);
+    return [...reachedBytes].map(([address, liveBytes]) => {
+      const { link, area } = chain.placeOf(address);
+      return { link: link.number, area, liveBytes };
+    });
   }
 
   /** Call once the tree has been written. Returns the rows for the anchor. */

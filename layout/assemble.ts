@@ -12,7 +12,7 @@ import { forbidsWriting, uuidText, type Label, type LinkIdentity } from './label
 import { Link } from './link.js';
 import type { LayoutOptions } from './options.js';
 import type { PlacedSeat, Seat } from './seat.js';
-import { byRosters, seatColumn, seatsFromLabels, type Objection } from './trust.js';
+import { byRosters, leastStale, witnessesAmong, seatColumn, seatsFromLabels, type Objection } from './trust.js';
 
 type Found = FoundLabel & { readonly drive: Drive };
 
@@ -190,7 +190,6 @@ export class Assembly {
     return new Link(identity, columns, this.chain);
   }
 
-  /** The disks whose anchors count: the current ones, or else the least stale. */
   private witnesses(labels: Label[]): Column {
     const { current, diverged } = byRosters(labels);
     if (diverged) {
@@ -199,7 +198,7 @@ export class Assembly {
           'other. Mount the one to keep with -o degraded, then give the other to dozefs disk replace --force',
       );
     }
-    const members = (current.length > 0 ? current : leastStale(labels)).map((label) => this.memberOf(label));
+    const members = witnessesAmong(labels, current).map((label) => this.memberOf(label));
     return new Column(members, this.chain);
   }
 
@@ -249,6 +248,3 @@ export class Assembly {
     chain.host.warn(`${problem}. Using it even so; dozefs scrub names the files whose data it lacks`);
   }
 }
-
-/** The one with the highest stamp, if there is any. */
-const leastStale = (labels: Label[]): Label[] => labels.toSorted((a, b) => b.stamp - a.stamp).slice(0, 1);

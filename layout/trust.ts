@@ -7,9 +7,9 @@ const lists = (label: Label, other: Label): boolean => label.roster.includes(oth
 
 /** Whether `a` speaks of a later time than `b`, where the two disagree about the roster. */
 function outranks(a: Label, b: Label): boolean {
-  if (lists(a, b)) return !lists(b, a) && a.stamp > b.stamp;
+  if (lists(a, b)) return !lists(b, a) && a.joined > b.stamp;
   // `a` went on without `b`, unless it is a copy from before `b` joined.
-  if (lists(b, a)) return a.stamp >= b.stamp;
+  if (lists(b, a)) return a.stamp >= b.joined;
   // Neither knows the other, which is no conflict if `b` had stopped before `a` came. Before there were
   // stamps no time of joining was kept either, so there it is enough that `b` never went on alone.
   return a.joined > b.stamp || (b.stamp === 0 && a.stamp > 0 && !ranAlone(b));
@@ -21,6 +21,16 @@ export function byRosters(labels: readonly Label[]): { current: Label[]; diverge
   const current = confident.filter((label) => !confident.some((other) => outranks(other, label)));
   return { current, diverged: !current.every((label) => current.every((other) => lists(label, other))) };
 }
+
+/** The disks whose anchors count. One that was left out but has a later stamp may show the others to be old copies. */
+export function witnessesAmong(labels: readonly Label[], current: readonly Label[]): Label[] {
+  const isAhead = (label: Label): boolean => current.every((other) => label.stamp > other.stamp);
+  return [...current, ...leastStale(labels).filter(isAhead)];
+}
+
+/** The one with the highest stamp, if there is any. */
+export const leastStale = (labels: readonly Label[]): Label[] =>
+  labels.toSorted((a, b) => b.stamp - a.stamp).slice(0, 1);
 
 /** Why a disk is left alone. */
 export type Objection = 'stranger' | 'old copy' | 'diverged';

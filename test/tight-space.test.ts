@@ -5,7 +5,7 @@ import { rootId } from '../journal/keys.js';
 import { maxCandidates, readSummary } from '../journal/summary.js';
 import { imageFolder, unpackImage } from './compat/image.js';
 import { checkRest } from './simulator/aftermath.js';
-import { bytesOf, DrivenPool, quietly } from './support/driven-pool.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly } from './support/driven-pool.js';
 import * as ordeals from './support/ordeals.js';
 import { Random } from './support/random.js';
 import { KiB, MiB } from './support/simulated-pool.js';
@@ -86,14 +86,21 @@ test.serial('a loop that never yields gets ENOSPC only when the pool is full', a
   });
 });
 
-test.serial('the index may have more segments than an anchor can list', async (t) => {
-  const pool = await DrivenPool.create({ sizes: [32 * MiB], options: { anchoredIndexSegments: 2 } });
-  await pool.run(() => ordeals.fill(pool.pool, 'f', { dataBytes: 0, xattrBytes: 15 * KiB }));
-  t.true(pool.status.freeBytes < 256 * KiB);
-  const after = await pool.crash();
-  t.true(after.engine.checkpointer.table.pages.length > 0 && after.engine.budget.indexSegments > 2);
-  await recovers(t, after);
-});
+test.serial(
+  'the index may have more segments than an anchor can list, and survives the loss of their table',
+  async (t) => {
+    const pool = await DrivenPool.create({ sizes: [32 * MiB], options: { anchoredIndexSegments: 2 } });
+    await pool.run(() => ordeals.fill(pool.pool, 'f', { dataBytes: 0, xattrBytes: 15 * KiB }));
+    t.true(pool.status.freeBytes < 256 * KiB);
+    const after = await pool.crash();
+    t.true(after.engine.checkpointer.table.pages.length > 0 && after.engine.budget.indexSegments > 2);
+    await after.close();
+    const [{ address }] = after.engine.checkpointer.table.pages;
+    for (const copy of [0, after.engine.chain.head.geometry.segmentBytes / 2])
+      after.disks[0].rot(diskOffsetOf(address) + copy);
+    await recovers(t, await after.crash());
+  },
+);
 
 test.serial('the summary of a segment with very many blobs comes in bounded steps', async (t) => {
   const pool = await DrivenPool.create({ sizes: [8192 * MiB], options: { cacheBytes: 16 * MiB } });
