@@ -46,7 +46,7 @@ export const commands: readonly CommandSpec[] = [
   },
   {
     name: 'mount',
-    operands: 'DISK... MOUNTPOINT',
+    operands: '[DISK...] MOUNTPOINT',
     summary: 'mount a pool, named by UUID=, by LABEL=, or by its disks in any order',
     flags: [
       { usage: '-f, --foreground', help: 'stay in the foreground, and log to stderr' },

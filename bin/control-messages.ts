@@ -19,6 +19,7 @@ export type Request =
   | { command: 'sync' }
   | { command: 'scrub' }
   | { command: 'await-close' }
+  | { command: 'remount'; options: string }
   | { command: 'where'; ino: number }
   | { command: 'clean'; sort: boolean }
   | { command: 'remove'; paths: string[] }
@@ -58,6 +59,7 @@ export interface Results {
   scrub: ScrubResult;
   'await-close': null;
   where: Placement[];
+  remount: null;
   clean: null;
   remove: null;
   add: null;
@@ -88,6 +90,7 @@ const fieldsOf: Record<Request['command'], Record<string, Check>> = {
   sync: {},
   scrub: {},
   'await-close': {},
+  remount: { options: (value) => typeof value === 'string' },
   where: { ino: isCount },
   clean: { sort: isFlag },
   remove: { paths: arePaths },

@@ -4,7 +4,7 @@
 // - The socket's name is removed only while it is ours: the kernel gives a freed device number to the next mount.
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { renameSync, rmSync, statSync } from 'node:fs';
+import { rmSync, statSync } from 'node:fs';
 import { createServer, type Server, type Socket } from 'node:net';
 import type { Progress } from '../journal/administration.js';
 import { messageOf } from '../layout/errors.js';
@@ -54,30 +54,27 @@ function progressTo(socket: Socket): Progress {
   };
 }
 
+async function listenAt(path: string, server = createServer()): Promise<Server> {
+  await once(server.listen(path), 'listening');
+  return server;
+}
+
 export class ControlServer {
-  private readonly inode: number;
+  private readonly server = createServer();
+  private bound: { path: string; inode: number } | undefined;
   private readonly answering = new Set<Promise<void>>();
 
-  private constructor(
-    private readonly server: Server,
-    private readonly folder: string,
-    private path: string,
-  ) {
-    this.inode = statSync(path).ino;
-  }
+  private constructor(private readonly folder: string) {}
 
-  /** Binds under a name that no client looks for, so that it can fail before anything is mounted. */
+  /** Tries a name that no client looks for, so that it can fail before anything is mounted. */
   static async bind(folder: string): Promise<ControlServer> {
-    const path = socketPath(folder, randomUUID());
-    const server = createServer().listen(path);
-    await once(server, 'listening');
-    server.maxConnections = maxClients;
-    // A failed accept, for want of descriptors, concerns only that client.
-    server.on('error', () => {});
-    return new ControlServer(server, folder, path);
+    (await listenAt(socketPath(folder, randomUUID()))).close();
+    return new ControlServer(folder);
   }
 
-  publish(device: string, handle: Handler): void {
+  /** The socket keeps the name that it is bound to, since systemd-tmpfiles deletes any other as stale. */
+  async publish(device: string, handle: Handler): Promise<void> {
+    this.server.maxConnections = maxClients;
     this.server.on('connection', (socket) => {
       socket.on('error', () => socket.destroy());
       void firstLine(socket).then((line) => {
@@ -87,14 +84,19 @@ export class ControlServer {
       });
     });
     const path = socketPath(this.folder, device);
-    renameSync(this.path, path);
-    this.path = path;
+    rmSync(path, { force: true });
+    await listenAt(path, this.server);
+    this.bound = { path, inode: statSync(path).ino };
+    // A failed accept, for want of descriptors, concerns only that client.
+    this.server.on('error', () => {});
   }
 
   /** Takes no more clients, and settles when those it has have been answered. */
   async close(): Promise<void> {
-    if (statSync(this.path, { throwIfNoEntry: false })?.ino === this.inode) rmSync(this.path, { force: true });
-    this.server.close();
+    const { bound } = this;
+    // Closing removes the name, whoever has it now.
+    if (bound && statSync(bound.path, { throwIfNoEntry: false })?.ino === bound.inode) this.server.close();
+    else this.server.unref();
     await Promise.all(this.answering);
   }
 

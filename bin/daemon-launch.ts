@@ -71,7 +71,13 @@ function openLog({ settings, foreground }: MountPlan): { fd: number; path: strin
 }
 
 /** Returns an exit code: once the pool is usable or, in the foreground, once the daemon has ended. */
-export function launchDaemon(plan: MountPlan): Promise<number> {
+export async function launchDaemon(plan: MountPlan): Promise<number> {
+  // Reclaim may be waiting for the daemon, so its own allocations must not wait for write-back. Each thread inherits
+  // that from here. It needs CAP_SYS_RESOURCE, and a missing addon is the daemon's to report.
+  await import('../native/addon.js').then(
+    ({ addon }) => addon.becomeIoFlusher(),
+    () => {},
+  );
   const log = openLog(plan);
   const logsHere = log.fd === stderrFd;
   const entry = fileURLToPath(new URL('daemon.js', import.meta.url));

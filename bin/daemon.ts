@@ -2,6 +2,7 @@
 // After an error that nothing expected, memory cannot be trusted: it writes nothing more, and the next mount recovers.
 import { once } from 'node:events';
 import { writeSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import { messageOf } from '../layout/errors.js';
 import type { MountPlan, StartReport } from './daemon-launch.js';
 import { printable } from './text.js';
@@ -13,6 +14,10 @@ const [plan] = (await once(process, 'message')) as [MountPlan];
 const logsToLauncher = plan.foreground && !plan.settings.logPath;
 let starting = true;
 process.title = `dozefs ${plan.mountpoint}`;
+
+/** Every user of the pool fails with the daemon, so it should be the last but one that the OOM killer takes. */
+const oomScoreAdjustment = -900;
+await writeFile('/proc/self/oom_score_adj', String(oomScoreAdjustment)).catch(() => {});
 
 function log(message: string): void {
   const prefix = logsToLauncher ? 'dozefs' : `${new Date().toISOString()} dozefs[${process.pid}] ${plan.mountpoint}`;

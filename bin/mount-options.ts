@@ -2,6 +2,7 @@
 import { resolve } from 'node:path';
 import { journalDefaults, type JournalOptions } from '../journal/options.js';
 import { DozeError, messageOf } from '../layout/errors.js';
+import type { MountFlags } from '../fs/fuse/session.js';
 import { suggest } from './suggest.js';
 import { formatBytes } from './text.js';
 import {
@@ -17,13 +18,11 @@ import {
 } from './values.js';
 
 /** Plain data, since it crosses to the daemon as JSON. Paths are absolute. */
-export interface MountSettings extends Partial<Omit<JournalOptions, 'flash' | 'standby'>> {
+export interface MountSettings
+  extends Partial<Omit<JournalOptions, 'flash' | 'standby' | 'ioCount' | 'readOnly'>>, MountFlags {
   driver?: 'kernel' | 'fuse-native';
+  remount?: boolean;
   allowOther?: boolean;
-  suid?: boolean;
-  dev?: boolean;
-  noExec?: boolean;
-  noAtime?: boolean;
   flashPath?: string;
   flashBytes?: number;
   hdparm?: string;
@@ -36,11 +35,13 @@ export interface MountOption {
   /** What stands after "=" in the manual; absent for a flag. */
   value?: string;
   help: string;
+  /** The settings that it makes. */
+  keys: string[];
   parse(text: string): MountSettings;
 }
 
 function flag(name: string, settings: MountSettings, help: string): MountOption {
-  return { name, help, parse: () => settings };
+  return { name, help, keys: Object.keys(settings), parse: () => settings };
 }
 
 function valued<K extends keyof MountSettings>(
@@ -56,6 +57,7 @@ function valued<K extends keyof MountSettings>(
   return {
     name,
     value,
+    keys: [key],
     help: preset === undefined ? help : `${help} (default ${String(shown)})`,
     parse: (text) => ({ [key]: parse(text) }),
   };
@@ -66,11 +68,18 @@ const program = (text: string): string => (text.includes('/') ? resolve(text) : 
 // prettier-ignore
 export const mountOptions: readonly MountOption[] = [
   flag('ro', { readOnly: true }, 'write nothing to the disks'),
+  flag('remount', { remount: true }, 'change the flags, commit, discard and power options of a mounted pool'),
   flag('allow_other', { allowOther: true }, 'let other users in, as the modes and ACLs allow'),
   flag('degraded', { degraded: true }, 'go on without disks that are absent or unreadable'),
   flag('accept_loss', { acceptLoss: true }, 'give up what is damaged or, with degraded, out of date, and mount writable'),
   valued('reclaim=DISK', 'reclaim', resolve, 'take a member back although another program has written on it'),
-  flag('noatime', { noAtime: true }, 'never update access times; the default is relatime'),
+  flag('noatime', { noAtime: true, strictAtime: false }, 'never update access times; the default is relatime'),
+  flag('strictatime', { noAtime: false, strictAtime: true }, 'update the access time at each read that reaches the daemon'),
+  flag('nodiratime', { noDirAtime: true }, 'never update the access times of directories'),
+  flag('sync', { sync: true }, 'make every write and change durable before it returns'),
+  flag('dirsync', { dirSync: true }, 'the same for changes of names and attributes only'),
+  flag('nosymfollow', { noSymFollow: true }, 'follow no symlinks'),
+  flag('nodiscard', { discard: false }, 'keep free space allocated in image files and thin devices'),
   flag('noexec', { noExec: true }, 'run no programs from the pool'),
   flag('suid', { suid: true }, 'honour setuid and setgid bits; root only'),
   flag('dev', { dev: true }, 'honour device files; root only'),
@@ -99,7 +108,12 @@ export const mountOptions: readonly MountOption[] = [
 /** Each restores a default, since the last word on the line wins. */
 const opposites: readonly MountOption[] = [
   flag('rw', { readOnly: false }, ''),
-  flag('relatime', { noAtime: false }, ''),
+  flag('relatime', { noAtime: false, strictAtime: false }, ''),
+  flag('nostrictatime', { strictAtime: false }, ''),
+  flag('diratime', { noDirAtime: false }, ''),
+  flag('async', { sync: false }, ''),
+  flag('symfollow', { noSymFollow: false }, ''),
+  flag('discard', { discard: true }, ''),
   flag('atime', { noAtime: false }, ''),
   flag('exec', { noExec: false }, ''),
   flag('nosuid', { suid: false }, ''),
@@ -110,8 +124,28 @@ const opposites: readonly MountOption[] = [
 // prettier-ignore
 const fstabOptions = [
   'defaults', 'auto', 'noauto', 'nofail', '_netdev', 'user', 'users', 'nouser', 'owner', 'group', 'comment',
-  'async', 'nodiratime', 'diratime', 'lazytime', 'nolazytime', 'default_permissions', 'acl', 'user_xattr',
+  'uhelper', 'helper', 'silent', 'loud', 'iversion', 'noiversion', 'nomand', 'norelatime', 'lazytime', 'nolazytime',
+  'default_permissions', 'acl', 'user_xattr', 'seclabel', 'user_id', 'group_id', 'max_read', 'blksize',
 ];
+
+/** Other filesystems' options. They are no typing errors, however like one of ours they look. */
+const ownersAdvice = 'each file has its own owner and mode, so use chown and chmod';
+const foreignOptions = new Map([
+  ...['uid', 'gid', 'umask', 'fmask', 'dmask', 'mode'].map((name) => [name, ownersAdvice] as const),
+  ...[
+    'noacl',
+    'nouser_xattr',
+    'mand',
+    'bind',
+    'device',
+    'size',
+    'flush',
+    'data',
+    'errors',
+    'nobarrier',
+    'allow_root',
+  ].map((name) => [name, 'see dozefs mount --help'] as const),
+]);
 
 const allOptions = [...mountOptions, ...opposites];
 const refuse = (message: string): DozeError => new DozeError('EINVAL', message);
@@ -122,11 +156,18 @@ function splitOptions(line: string): string[] {
   return items.map((item) => item.replace(/\\(,)|"([^"]*)"/g, '$1$2').trim()).filter(Boolean);
 }
 
-function unknown(name: string): DozeError {
-  if (name === 'remount') return refuse('dozefs cannot remount; unmount the pool and mount it again');
-  const meant = suggest(name, [...allOptions.map((option) => option.name), ...fstabOptions]);
-  return refuse(`unknown mount option "${name}"; ${meant ? `did you mean ${meant}?` : 'see dozefs mount --help'}`);
+function unknown(name: string, hasValue: boolean): DozeError {
+  const isOpposite = (other: string): boolean => name.startsWith('no') !== other.startsWith('no');
+  const alike = allOptions.filter(({ value }) => hasValue === (value !== undefined)).map((option) => option.name);
+  const meant = suggest(
+    name,
+    [...alike, ...(hasValue ? [] : fstabOptions)].filter((other) => !isOpposite(other)),
+  );
+  const advice = foreignOptions.get(name) ?? (meant ? `did you mean ${meant}?` : 'see dozefs mount --help');
+  return refuse(`unknown mount option "${name}"; ${advice}`);
 }
+
+export const spellingOf = (key: string): string => allOptions.find(({ keys }) => keys.includes(key))?.name ?? key;
 
 function parseOption(option: MountOption, text: string | undefined): MountSettings {
   const { name, value } = option;
@@ -147,7 +188,7 @@ export function parseMountOptions(lines: readonly string[], sloppy = false): Mou
     const option = allOptions.find((candidate) => candidate.name === name);
     if (option) Object.assign(settings, parseOption(option, text));
     else if (fstabOptions.includes(name) || /^x-/i.test(name)) continue;
-    else if (!sloppy || name === 'remount') throw unknown(name);
+    else if (!sloppy) throw unknown(name, text !== undefined);
   }
   if (settings.flashBytes !== undefined && !settings.flashPath) throw refuse('flash_size needs flash=PATH beside it');
   return settings;

@@ -10,6 +10,8 @@ export interface Mount {
   device: string;
   ownerUid: number;
   isDozefs: boolean;
+  /** Those of this mount, then those of its filesystem. `ro` is among them only if the filesystem is read-only. */
+  words: string[];
 }
 
 const maxSymlinks = 40;
@@ -29,6 +31,7 @@ export function parseMountTable(mountinfo: string): Mount[] {
         device: fields[2],
         ownerUid: Number(/(?:^|,)user_id=(\d+)/.exec(options)?.[1] ?? 0),
         isDozefs: /^fuse(blk)?\.dozefs$/.test(type),
+        words: [...fields[5].split(',').slice(1), ...options.split(',')],
       };
     });
 }

@@ -7,7 +7,7 @@ import { DozeError, messageOf } from '../layout/errors.js';
 import { ask } from './control-client.js';
 import { parseMountOptions } from './mount-options.js';
 import { canonicalPath, mountAt } from './mount-table.js';
-import { startDaemon } from './mount.js';
+import { remount, startDaemon } from './mount.js';
 import { hasTag, identifyPath, tagPattern } from './scan.js';
 import { complain } from './text.js';
 
@@ -48,8 +48,10 @@ try {
   if (positionals.length !== 2)
     throw new DozeError('EINVAL', 'the usage is: mount -t dozefs [-o OPTION,...] DISK[:DISK...] MOUNTPOINT');
   const settings = parseMountOptions(values.options ?? [], values.sloppy);
-  const sources = await sourcesOf(source);
-  if (!values.fake && !(await isMountedAlready(sources, mountpoint))) {
+  const sources = settings.remount ? [] : await sourcesOf(source);
+  if (settings.remount) {
+    if (!values.fake) await remount(mountpoint, values.options ?? []);
+  } else if (!values.fake && !(await isMountedAlready(sources, mountpoint))) {
     if ((await startDaemon(sources, mountpoint, settings, false)) !== 0) process.exitCode = mountFailure;
   }
 } catch (error) {

@@ -3,9 +3,10 @@ import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { identityOf } from '../layout/disk-paths.js';
 import { DozeError, messageOf } from '../layout/errors.js';
+import { ask } from './control-client.js';
 import { launchDaemon } from './daemon-launch.js';
 import { parseMountOptions, type MountSettings } from './mount-options.js';
-import { canonicalPath, isWithin, mountAt } from './mount-table.js';
+import { canonicalPath, findMount, isWithin, mountAt } from './mount-table.js';
 import { disksOfTag, tagPattern } from './scan.js';
 import { clearIfDead } from './umount.js';
 
@@ -54,10 +55,19 @@ export async function startDaemon(
   return launchDaemon({ disks, mountpoint, settings, foreground });
 }
 
+export async function remount(target: string, options: string[]): Promise<number> {
+  await ask(await findMount(target), { command: 'remount', options: options.join() });
+  return 0;
+}
+
 export function mount(
   sources: string[],
   target: string,
-  flags: { foreground?: boolean; options?: string[] },
+  { foreground = false, options = [] }: { foreground?: boolean; options?: string[] },
 ): Promise<number> {
-  return startDaemon(sources, target, parseMountOptions(flags.options ?? []), flags.foreground ?? false);
+  const settings = parseMountOptions(options);
+  if (settings.remount) return remount(target, options);
+  if (sources.length === 0)
+    throw new DozeError('EINVAL', 'too few arguments; the usage is: dozefs mount DISK... MOUNTPOINT');
+  return startDaemon(sources, target, settings, foreground);
 }

@@ -9,7 +9,7 @@ import { openJournal } from '../journal/open.js';
 import { closeDisks, openDisks } from '../layout/disk-paths.js';
 import type { Disk } from '../layout/disk.js';
 import { DozeError, messageOf } from '../layout/errors.js';
-import { hdparmStandby } from '../layout/hdparm.js';
+import { hdparmPower } from '../layout/hdparm.js';
 import type { Host } from '../layout/host.js';
 import { systemHost } from '../layout/system-host.js';
 import { makeControlFolder } from './control-folder.js';
@@ -19,6 +19,7 @@ import type { MountPlan } from './daemon-launch.js';
 import { withFlash } from './flash-device.js';
 import { mountAt } from './mount-table.js';
 import { PoolRequests } from './pool-requests.js';
+import { mannersOf, Remounter } from './remounter.js';
 
 export interface Reporter {
   log(message: string): void;
@@ -34,9 +35,16 @@ const graceMs = 2000;
 async function openPool({ disks: paths, settings }: MountPlan, host: Host): Promise<Journal> {
   const { readOnly = false, degraded, flashPath, flashBytes, hdparm = 'hdparm' } = settings;
   const skip = (error: unknown): void => host.warn(`${messageOf(error)}; going on without it`);
-  const disks = await openDisks(paths, { readOnly, onUnavailable: degraded ? skip : undefined });
+  const protections: string[] = [];
+  const onProtected = (error: unknown): void => void protections.push(messageOf(error));
+  const disks = await openDisks(paths, { readOnly, onUnavailable: degraded ? skip : undefined, onProtected });
+  // A disk that has locked itself can be replaced only in a writable pool, which takes it for one whose writes fail.
+  const othersAreWritable = protections.length < disks.length;
+  const fallsBack = protections.length > 0 && !(degraded && othersAreWritable);
+  const advice = othersAreWritable ? '; -o degraded writes to the other disks' : '';
+  for (const why of protections) host.warn(fallsBack ? `${why}, so the pool is mounted read-only${advice}` : why);
   const open = (flash?: Disk): Promise<Journal> =>
-    openJournal(disks, { ...settings, flash, standby: hdparmStandby(hdparm) }, host);
+    openJournal(disks, { ...settings, readOnly: readOnly || fallsBack, flash, ...hdparmPower(hdparm) }, host);
   try {
     if (disks.length === 0) throw new DozeError('ENOENT', 'none of the disks could be opened');
     return await (flashPath ? withFlash(flashPath, flashBytes, host, open) : open());
@@ -62,9 +70,7 @@ async function untilUnmounted(
 export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Reporter): Promise<void> {
   const { mountpoint, settings } = plan;
   const { warn, log } = reporter;
-  const { driver = 'kernel', allowOther, suid, dev, noExec, noAtime } = settings;
-  const source = plan.disks.join(':');
-  const options: ServeOptions = { driver, source, allowOther, suid, dev, noexec: noExec, noatime: noAtime, warn };
+  const options: ServeOptions = { driver: 'kernel', ...settings, source: plan.disks.join(':'), warn };
   await checkMountable(mountpoint, options);
 
   const host = systemHost(warn);
@@ -72,19 +78,24 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
   try {
     const journal = await openPool(plan, host);
     let files: FileSystem | undefined;
+    let remounter: Remounter | undefined;
     let closing: Promise<void> | undefined;
     const close = (): Promise<void> =>
-      (closing ??= Promise.resolve(files?.close()).finally(() => journal.admin.close()));
+      (closing ??= Promise.resolve(remounter?.close())
+        .then(() => files?.close())
+        .finally(() => journal.admin.close()));
     try {
-      files = await FileSystem.open(journal, host.clock, { atime: !noAtime, warn });
+      files = await FileSystem.open(journal, host.clock, { ...mannersOf(settings), warn });
       const session = await serve(files, mountpoint, { ...options, readOnly: files.readOnly });
       const device = mountAt(mountpoint)?.device;
       if (device === undefined) throw new DozeError('ENODEV', `${mountpoint} was unmounted as it started`);
       const unmounted = untilUnmounted(session, () => mountAt(mountpoint)?.device === device, stop, reporter);
-      const requests = new PoolRequests(journal.admin, files, mountpoint, log);
+      const requests = new PoolRequests(journal, files, mountpoint, log);
+      remounter = new Remounter(journal, files, { mountpoint, device, settings }, log);
       const handle: Handler = async (request, progress) => {
         if (request.command !== 'await-close') {
           if (closing) throw new DozeError('EBUSY', `${mountpoint} is being unmounted`);
+          if (request.command === 'remount') return remounter!.remount([request.options]).then(() => null);
           return requests.answer(request, progress);
         }
         progress(closingSteps.serving, 0, 0);
@@ -92,7 +103,7 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
         progress(closingSteps.closing, 0, 0);
         return close().then(() => null);
       };
-      control.publish(device, handle);
+      await control.publish(device, handle);
       reporter.mounted();
       await unmounted;
     } finally {

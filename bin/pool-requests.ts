@@ -9,18 +9,23 @@ import { DozeError, messageOf } from '../layout/errors.js';
 import type { MountStatus, ReplaceResult, Request, Results, ScrubResult } from './control-messages.js';
 import { textOfName } from './text.js';
 
-type PoolRequest = Exclude<Request, { command: 'await-close' }>;
+type PoolRequest = Exclude<Request, { command: 'await-close' | 'remount' }>;
 
 export class PoolRequests {
   /** The paths of the files that last woke each disk. */
   private wakers = new Map<number, string | null>();
 
   constructor(
-    private readonly admin: Administration,
+    private readonly pool: { readonly admin: Administration },
     private readonly files: FileSystem,
     private readonly mountpoint: string,
     private readonly log: (message: string) => void,
   ) {}
+
+  /** A remount may bring another. */
+  private get admin(): Administration {
+    return this.pool.admin;
+  }
 
   async answer(request: PoolRequest, progress: Progress): Promise<Results[PoolRequest['command']]> {
     switch (request.command) {

@@ -1,11 +1,12 @@
-// Updates access times as `relatime` does. A read neither waits for an update nor fails with it.
+// Updates access times as the mount's flags say. A read neither waits for an update nor fails with it.
 import { attempt } from '../journal/attempt.js';
 import { DozeError } from '../layout/errors.js';
-import type { Inode } from './inode.js';
+import { isDirectory } from './modes.js';
+import { Flag, type Inode } from './inode.js';
 import type { Inodes } from './inodes.js';
 import { atimeRefreshSeconds } from './limits.js';
 import { compareTimes } from './time.js';
-import type { Ino, Time } from './types.js';
+import type { Ino, Manners, Time } from './types.js';
 
 export function isAtimeDue({ atime, mtime, ctime }: Pick<Inode, 'atime' | 'mtime' | 'ctime'>, now: Time): boolean {
   if (compareTimes(atime, now) === 0) return false;
@@ -22,14 +23,16 @@ export class AccessTimes {
 
   constructor(
     private readonly inodes: Inodes,
-    private readonly enabled: boolean,
+    private readonly manners: () => Manners,
   ) {}
 
-  touch({ ino, atime, mtime, ctime }: Inode): void {
+  touch(touched: Inode): void {
     const { inodes } = this;
-    if (!this.enabled || inodes.disk.readOnly) return;
+    const { ino, atime, mode, flags } = touched;
+    const { atime: enabled, strictAtime, noDirAtime } = this.manners();
+    if (!enabled || flags & Flag.noAtime || (noDirAtime && isDirectory(mode)) || inodes.disk.readOnly) return;
     const now = inodes.now();
-    if (!isAtimeDue({ atime, mtime, ctime }, now) || this.waiting.has(ino)) return;
+    if (!(strictAtime || isAtimeDue(touched, now)) || this.waiting.has(ino)) return;
     try {
       const update = attempt(() => {
         const aru = inodes.disk.begin('shrink');

@@ -3,12 +3,14 @@ import { maxListBytes } from '../journal/logical-disk.js';
 import { DozeError } from '../layout/errors.js';
 import type { Change } from './change.js';
 import { checkOffset, cutData, growTo, requireRegular, tooLarge } from './file-data.js';
-import { maxOwnerId, type Inode } from './inode.js';
+import { Flag, maxOwnerId, type Inode } from './inode.js';
 import { maxFileBytes } from './limits.js';
 import { isDirectory, isSymlink, permissionBits, S_IFMT } from './modes.js';
 import { clampTime } from './time.js';
 import type { AttributeChanges, Ino } from './types.js';
-import { applyModeToAcl, dropPrivileges } from './xattrs.js';
+import { anyLock } from './file-flags.js';
+import { dropPrivileges } from './privileges.js';
+import { applyModeToAcl } from './xattrs.js';
 
 export function checkOwnerId(id: number): number {
   if (!Number.isInteger(id) || id < 0 || id > maxOwnerId) throw new DozeError('EINVAL', `${id} is not a user or group`);
@@ -16,12 +18,16 @@ export function checkOwnerId(id: number): number {
 }
 
 export function setAttributes(change: Change, ino: Ino, changes: AttributeChanges): void {
-  const { mode, uid, gid, size, atime, mtime, killSuidGid = false } = changes;
+  const { mode, uid, gid, size, atime, mtime, killSuidGid = false, requester } = changes;
   const inode = change.load(ino);
-  const isChown = (uid ?? gid) !== undefined || (mode ?? size ?? atime ?? mtime) === undefined;
+  const isTouch = (mode ?? uid ?? gid ?? size) === undefined && [atime, mtime].every((it) => typeof it !== 'object');
+  change.refuseLocked(inode, isTouch ? Flag.immutable : anyLock);
+  const isEmpty = isTouch && (atime ?? mtime) === undefined;
+  // The kernel lets anyone's chown(-1, -1) through, and sends the same before a write, which drops the bits itself.
+  const isChown = (uid ?? gid) !== undefined || (isEmpty && [0, inode.uid].includes(requester?.uid ?? 0));
   if (size !== undefined) truncate(change, inode, size);
   if ((isChown || size !== undefined || killSuidGid) && !isDirectory(inode.mode)) {
-    dropPrivileges(change.aru, inode, isChown || killSuidGid);
+    dropPrivileges(change.aru, inode, isChown || killSuidGid, requester);
   }
   if (uid !== undefined) inode.uid = checkOwnerId(uid);
   if (gid !== undefined) inode.gid = checkOwnerId(gid);
@@ -32,6 +38,11 @@ export function setAttributes(change: Change, ino: Ino, changes: AttributeChange
   }
   if (atime) inode.atime = atime === 'now' ? change.now : clampTime(atime);
   if (mtime) inode.mtime = mtime === 'now' ? change.now : clampTime(mtime);
+  if (mtime || size !== undefined) {
+    const { keptTimes, cachedHoles } = change.inodes;
+    const isKept = typeof mtime === 'object' && cachedHoles.isMappable(ino);
+    change.aru.onEnd(() => (isKept ? keptTimes.keep(ino) : keptTimes.release(ino)));
+  }
   change.save(inode);
 }
 

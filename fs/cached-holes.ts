@@ -34,6 +34,10 @@ export class CachedHoles {
   /** How many handles of each file could be mapped for writing. */
   private readonly mappable = new Map<Ino, number>();
 
+  isMappable(ino: Ino): boolean {
+    return this.mappable.has(ino);
+  }
+
   opened(ino: Ino): void {
     const count = this.mappable.get(ino) ?? 0;
     this.mappable.set(ino, count + 1);

@@ -2,17 +2,17 @@
 // it must leave no trace that matters.
 import { attempt, Wait, type MaybePromise } from '../journal/attempt.js';
 import type { Aru, Need } from '../journal/logical-disk.js';
-import { DozeError } from '../layout/errors.js';
+import { anyLock, refuseLocked } from './file-flags.js';
 import type { Inode } from './inode.js';
 import type { Inodes } from './inodes.js';
 import type { Orphans } from './orphans.js';
 import type { Ino, Time } from './types.js';
 
-export const readOnlyError = (): DozeError => new DozeError('EROFS', 'the pool is read-only');
-
 export class Change {
   readonly aru: Aru;
   readonly now: Time;
+  /** A repair does not stop at what chattr has locked. */
+  heedsLocks = true;
 
   constructor(
     readonly inodes: Inodes,
@@ -21,13 +21,19 @@ export class Change {
     /** Files that an earlier run of this operation has pushed. */
     private readonly pushed: Ino[],
   ) {
-    if (inodes.disk.readOnly) throw readOnlyError();
+    inodes.requireWritable();
     this.aru = inodes.disk.begin(need);
     this.now = inodes.now();
   }
 
   load(ino: Ino): Inode {
     return this.inodes.load(this.aru, ino);
+  }
+
+  /** Throws EPERM if the inode has one of these flags of chattr's. */
+  refuseLocked(inode: Inode, locks = anyLock): Inode {
+    if (this.heedsLocks) refuseLocked(inode, locks);
+    return inode;
   }
 
   /** Saves an inode as changed now. */

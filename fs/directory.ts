@@ -7,7 +7,7 @@ import { malformed, type Bytes } from '../layout/packing.js';
 import type { Change } from './change.js';
 import { firstPosition, type Inode } from './inode.js';
 import type { Inodes } from './inodes.js';
-import { endOfKind, Kind, nameKey, positionKey } from './keys.js';
+import { nameKey, positionKey } from './keys.js';
 import { maxNameBytes } from './limits.js';
 import { decodeName, decodePosition, encodeName, encodePosition, isValidName, type Link } from './link-records.js';
 import { isDirectory, typeOf } from './modes.js';
@@ -59,9 +59,16 @@ export function lookUp(inodes: Inodes, view: View, parent: Ino, name: Bytes): In
   return undefined;
 }
 
-export function listDirectory(view: View, directory: Inode, offset: number, limit: number): DirectoryEntry[] {
+/** Leaves out the positions from `end` on. */
+export function listDirectory(
+  view: View,
+  directory: Inode,
+  offset: number,
+  limit: number,
+  end: number,
+): DirectoryEntry[] {
   const { ino, parent, mode, nlink } = requireDirectory(directory);
-  if (nlink === 0 || offset >= directory.nextPosition) return [];
+  if (nlink === 0 || offset >= end) return [];
   const entries: DirectoryEntry[] = [];
   if (offset < 1 && limit > 0) entries.push({ name: '.', ino, type: typeOf(mode), next: 1 });
   if (offset < firstPosition && limit > entries.length) {
@@ -69,7 +76,7 @@ export function listDirectory(view: View, directory: Inode, offset: number, limi
   }
   if (entries.length >= limit || directory.size === 0) return entries;
   const from = positionKey(ino, Math.max(offset, firstPosition));
-  for (const { key, value } of view.scan(from, endOfKind(ino, Kind.position), limit - entries.length)) {
+  for (const { key, value } of view.scan(from, positionKey(ino, end), limit - entries.length)) {
     const link = decodePosition(ino, numberOf(key), value);
     entries.push({ name: link.name, ino: link.ino, type: link.type, next: link.position + 1 });
   }

@@ -2,20 +2,22 @@
 import { attempt, type MaybePromise } from '../journal/attempt.js';
 import { maxTransferBytes, type HoleListener, type Need } from '../journal/logical-disk.js';
 import { DozeError } from '../layout/errors.js';
-import { readOnlyError, type Change } from './change.js';
+import type { Change } from './change.js';
 import type { OpenFile } from './handles.js';
 import { Flag, type Inode } from './inode.js';
 import type { Inodes } from './inodes.js';
 import { maxFileBytes } from './limits.js';
-import { isDirectory, isRegular, withoutSuidGid } from './modes.js';
+import { isDirectory, isRegular } from './modes.js';
 import {
   FALLOC_FL_KEEP_SIZE,
   FALLOC_FL_PUNCH_HOLE,
   FALLOC_FL_ZERO_RANGE,
   type Ino,
+  type Requester,
   type WriteOptions,
 } from './types.js';
-import { dropPrivileges } from './xattrs.js';
+import { anyLock, refuseLocked } from './file-flags.js';
+import { dropPrivileges, dropUnseen, killsSetId, withoutSetId } from './privileges.js';
 
 export const tooLarge = (): DozeError => new DozeError('EFBIG', `a file may have ${maxFileBytes} bytes at most`);
 
@@ -54,27 +56,31 @@ export function writeData(
   file: OpenFile,
   where: number | 'append',
   data: Buffer,
-  { killSuidGid = false, fromMapping = false }: WriteOptions = {},
+  { killSuidGid = false, fromMapping = false, requester }: WriteOptions = {},
 ): number {
   const { disk } = inodes;
   if (!file.writable) throw new DozeError('EBADF', 'the file is not open for writing');
-  if (disk.readOnly) throw readOnlyError();
+  inodes.requireWritable();
   const inode = requireRegular(inodes.load(disk, file.ino));
   const offset = where === 'append' ? inodes.sizeOf(inode) : where;
   checkOffset(offset);
+  // A store to a mapping may have come before the lock.
+  if (!fromMapping) refuseLocked(inode, Flag.immutable);
+  if (file.appendOnly && offset < inodes.sizeOf(inode)) refuseLocked(inode, anyLock);
   if (data.length === 0) return 0;
   const count = Math.min(data.length, maxTransferBytes, maxFileBytes - offset);
   if (count <= 0) throw tooLarge();
-  if (inode.flags & Flag.capability || (killSuidGid && withoutSuidGid(inode.mode) !== inode.mode)) {
+  if (inode.flags & Flag.capability || (killSuidGid && withoutSetId(inode, requester) !== inode.mode)) {
     // Ends before the data is taken, so no crash leaves new code with the old privileges. A rerun finds it done.
     const aru = disk.begin('shrink');
-    dropPrivileges(aru, inode, killSuidGid);
+    dropUnseen(inodes, aru, inode, killSuidGid, requester);
     inodes.save(aru, inode);
     aru.end();
   }
   const oDur = file.oDur || (inode.flags & Flag.oDur) !== 0;
   disk.write(file.ino, offset, prefixOf(data, count), oDur, fromMapping ? 'reserve' : 'grow');
-  inodes.dataBuffered(file.ino);
+  const keepsTime = inodes.keptTimes.outlasts(file.ino, offset, offset + count, fromMapping);
+  inodes.dataBuffered(file.ino, keepsTime ? inode.mtime : undefined);
   inodes.cachedHoles.settled(file.ino, offset, offset + count);
   return count;
 }
@@ -85,6 +91,7 @@ export function writeInChange(change: Change, ino: Ino, where: number | 'append'
   const inode = requireRegular(change.load(ino));
   const offset = where === 'append' ? inode.size : where;
   checkOffset(offset);
+  change.refuseLocked(inode, offset === inode.size ? Flag.immutable : anyLock);
   if (data.length === 0) return;
   if (offset + data.length > maxFileBytes) throw tooLarge();
   for (let at = 0; at < data.length; at += maxTransferBytes) {
@@ -113,7 +120,14 @@ export function cutData({ aru, inodes }: Change, ino: Ino, from: number, to: num
 export const needOfAllocation = (mode: number): Need =>
   mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE) ? 'reserve' : 'shrink';
 
-export function allocate(change: Change, ino: Ino, mode: number, offset: number, length: number): void {
+export function allocate(
+  change: Change,
+  ino: Ino,
+  mode: number,
+  offset: number,
+  length: number,
+  requester?: Requester,
+): void {
   const keepSize = (mode & FALLOC_FL_KEEP_SIZE) !== 0;
   const action = mode & ~FALLOC_FL_KEEP_SIZE;
   if (action !== 0 && action !== FALLOC_FL_ZERO_RANGE && !(action === FALLOC_FL_PUNCH_HOLE && keepSize)) {
@@ -121,7 +135,7 @@ export function allocate(change: Change, ino: Ino, mode: number, offset: number,
   }
   checkOffset(offset);
   checkOffset(length - 1);
-  const inode = requireRegular(change.load(ino));
+  const inode = change.refuseLocked(requireRegular(change.load(ino)), action === 0 ? Flag.immutable : anyLock);
   const size = change.inodes.sizeOf(inode);
   const end = offset + length;
   if (action !== FALLOC_FL_PUNCH_HOLE) {
@@ -136,10 +150,8 @@ export function allocate(change: Change, ino: Ino, mode: number, offset: number,
     cutData(change, ino, offset, Math.min(end, size));
   }
   if (grows) growTo(change, inode, end);
-  if (zeroes || grows) {
-    inode.mtime = change.now;
-    dropPrivileges(change.aru, inode, false);
-  }
+  if (zeroes || grows) inode.mtime = change.now;
+  dropUnseen(change.inodes, change.aru, inode, killsSetId(inode, requester), requester);
   change.save(inode);
 }
 

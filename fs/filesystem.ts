@@ -13,15 +13,27 @@ import type { Bytes } from '../layout/packing.js';
 import { AccessTimes } from './access-times.js';
 import { setAttributes } from './attributes.js';
 import type { PageCache } from './cached-holes.js';
-import { readOnlyError, transact, type Change } from './change.js';
+import { transact, type Change } from './change.js';
 import { listDirectory, lookUp, pathOf } from './directory.js';
 import { allocate, needOfAllocation, readData, seek, writeData } from './file-data.js';
+import { copyRange, type RangeCopy } from './copy-range.js';
+import { fileFlagsOf, setFileFlags } from './file-flags.js';
+import { ListingEnds } from './listing-ends.js';
 import { Handles, opensForWriting } from './handles.js';
 import { newInode, type Inode } from './inode.js';
 import { Inodes } from './inodes.js';
 import { maxNameBytes } from './limits.js';
 import { isRegular, permissionBits, S_IFDIR, S_IFREG } from './modes.js';
-import { link, makeDirectory, makeNode, makeSymlink, readTarget, removeDirectory, unlink } from './namespace.js';
+import {
+  link,
+  makeDirectory,
+  makeNameless,
+  makeNode,
+  makeSymlink,
+  readTarget,
+  removeDirectory,
+  unlink,
+} from './namespace.js';
 import { Orphans } from './orphans.js';
 import { rename } from './rename.js';
 import { repair } from './repair.js';
@@ -35,6 +47,9 @@ import type {
   FileSystemOptions,
   Handle,
   Ino,
+  Manners,
+  ReadOptions,
+  Requester,
   Statistics,
   WriteOptions,
 } from './types.js';
@@ -46,17 +61,20 @@ export class FileSystem {
   readonly inodes: Inodes;
   private readonly orphans: Orphans;
   readonly handles: Handles;
+  manners: Manners;
   private readonly accessTimes: AccessTimes;
+  private readonly listingEnds = new ListingEnds();
 
   private constructor(
     private readonly disk: LogicalDisk,
     clock: Clock,
-    options: FileSystemOptions,
+    private readonly options: FileSystemOptions,
   ) {
+    this.manners = options;
     this.inodes = new Inodes(disk, clock);
     this.orphans = new Orphans(this.inodes, options.warn);
-    this.handles = new Handles(this.orphans, this.inodes.cachedHoles);
-    this.accessTimes = new AccessTimes(this.inodes, options.atime);
+    this.handles = new Handles(this.orphans, this.inodes);
+    this.accessTimes = new AccessTimes(this.inodes, () => this.manners);
     disk.owner = {
       listChanged: (aru, list, addedBytes, writtenEnd) => this.inodes.dataChanged(aru, list, addedBytes, writtenEnd),
       listClean: (list) => this.inodes.dataClean(list),
@@ -66,15 +84,22 @@ export class FileSystem {
 
   static async open(disk: LogicalDisk, clock: Clock, options: FileSystemOptions): Promise<FileSystem> {
     const files = new FileSystem(disk, clock, options);
-    const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
-    await repair(files.inodes, files.orphans, owner, options.warn);
-    if (!(await attempt(() => files.inodes.find(disk, rootId)))) {
-      const root = { ...newInode(rootId, 0, rootMode, owner, files.inodes.now()), parent: rootId, nlink: 2 };
-      if (disk.readOnly) files.inodes.unwrittenRoot = root;
-      else await files.transact('shrink', (change) => change.save(root));
-    }
-    if (!disk.readOnly) files.orphans.sweep();
+    await files.resume();
     return files;
+  }
+
+  /** Finishes what earlier mounts left. Call it again when a read-only disk has become writable. */
+  async resume(): Promise<void> {
+    const { disk, inodes, orphans, options } = this;
+    const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+    inodes.unwrittenRoot = undefined;
+    await repair(inodes, orphans, owner, options.warn);
+    if (!(await attempt(() => inodes.find(disk, rootId)))) {
+      const root = { ...newInode(rootId, 0, rootMode, owner, inodes.now()), parent: rootId, nlink: 2 };
+      if (disk.readOnly) inodes.unwrittenRoot = root;
+      else await this.transact('shrink', (change) => change.save(root));
+    }
+    if (!disk.readOnly) orphans.sweep();
   }
 
   get readOnly(): boolean {
@@ -104,7 +129,9 @@ export class FileSystem {
 
   /** Runs `operation` in one ARU, and again from the start whenever it has to wait. */
   transact<T>(need: Need, operation: (change: Change) => T): MaybePromise<T> {
-    return transact(this.inodes, this.orphans, need, operation);
+    const done = transact(this.inodes, this.orphans, need, operation);
+    if (!this.manners.syncChanges) return done;
+    return Promise.resolve(done).then(async (result) => (await this.disk.flush(), result));
   }
 
   /** Counts one reference. No other method does, so a driver calls it for each entry that it gives the kernel. */
@@ -172,30 +199,32 @@ export class FileSystem {
     return this.transact('shrink', (change) => removeDirectory(change, parent, name));
   }
 
-  /** `flags` is 0, RENAME_NOREPLACE or RENAME_EXCHANGE. */
-  rename(parent: Ino, name: Bytes, newParent: Ino, newName: Bytes, flags: number): MaybePromise<void> {
-    return this.transact('reserve', (change) => rename(change, parent, name, newParent, newName, flags));
+  /** `flags` are those of renameat2(2). */
+  rename(parent: Ino, name: Bytes, newParent: Ino, newName: Bytes, flags: number, caller?: Caller): MaybePromise<void> {
+    return this.transact('reserve', (change) => rename(change, parent, name, newParent, newName, flags, caller));
   }
 
   /** Makes a regular file and opens it. EEXIST if the name is taken, with or without O_EXCL. */
   create(parent: Ino, name: Bytes, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
-    return this.transact('grow', (change) => {
-      const inode = makeNode(change, parent, name, S_IFREG | (mode & permissionBits), 0, caller);
-      return { attributes: this.inodes.attributesOf(inode), handle: this.handles.open(inode.ino, flags, change) };
-    });
+    return this.opened(flags, (change) => makeNode(change, parent, name, S_IFREG | (mode & permissionBits), 0, caller));
   }
 
-  /** Heeds the access mode, O_TRUNC and O_DUR. `killSuidGid` is FUSE_OPEN_KILL_SUIDGID. Directories need no handle. */
-  open(ino: Ino, flags: number, killSuidGid = false): MaybePromise<Handle> {
+  /** O_TMPFILE. */
+  createNameless(parent: Ino, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
+    return this.opened(flags, (change) => makeNameless(change, parent, mode, caller));
+  }
+
+  /** Heeds the access mode, O_TRUNC and O_DUR. Directories need no handle. */
+  open(ino: Ino, flags: number): MaybePromise<Handle> {
     if (flags & constants.O_TRUNC) {
       return this.transact('shrink', (change) => {
-        if (isRegular(change.load(ino).mode)) setAttributes(change, ino, { size: 0, killSuidGid });
-        return this.handles.open(ino, flags, change);
+        if (isRegular(change.load(ino).mode)) setAttributes(change, ino, { size: 0 });
+        return this.handles.open(change.load(ino), flags, change);
       });
     }
     return attempt(() => {
-      if (this.disk.readOnly && opensForWriting(flags)) throw readOnlyError();
-      return this.handles.open(this.inodes.load(this.disk, ino).ino, flags);
+      if (opensForWriting(flags)) this.inodes.requireWritable();
+      return this.handles.open(this.inodes.load(this.disk, ino), flags);
     });
   }
 
@@ -204,15 +233,12 @@ export class FileSystem {
     this.handles.release(handle);
   }
 
-  /**
-   * Fills at most `maxTransferBytes` of `into`, and returns how many. Fewer means the end of the file.
-   * `forCache` says that the kernel may keep the pages.
-   */
-  read(ino: Ino, offset: number, into: Buffer, forCache = false): MaybePromise<number> {
+  /** Fills at most `maxTransferBytes` of `into`, and returns how many. Fewer means the end of the file. */
+  read(ino: Ino, offset: number, into: Buffer, { forCache = false, noAtime }: ReadOptions = {}): MaybePromise<number> {
     return attempt(() => {
       const inode = this.inodes.load(this.disk, ino);
       const count = readData(this.inodes, inode, offset, into, forCache);
-      this.accessTimes.touch(inode);
+      if (!noAtime) this.accessTimes.touch(inode);
       return count;
     });
   }
@@ -225,8 +251,13 @@ export class FileSystem {
     return attempt(() => writeData(this.inodes, this.handles.get(handle), offset, data, options));
   }
 
+  copyRange(source: Ino, target: Handle, copy: RangeCopy): Promise<number> {
+    return copyRange(this.inodes, source, this.handles.get(target), copy);
+  }
+
   /** Serves fdatasync too. */
   fsync(ino: Ino): MaybePromise<void> {
+    this.inodes.keptTimes.release(ino);
     return this.disk.sync(ino);
   }
 
@@ -235,8 +266,8 @@ export class FileSystem {
   }
 
   /** A log cannot set space aside for later writes, so this checks that there is room now and reserves nothing. */
-  fallocate(ino: Ino, mode: number, offset: number, length: number): MaybePromise<void> {
-    return this.transact(needOfAllocation(mode), (change) => allocate(change, ino, mode, offset, length));
+  fallocate(ino: Ino, mode: number, offset: number, length: number, requester?: Requester): MaybePromise<void> {
+    return this.transact(needOfAllocation(mode), (change) => allocate(change, ino, mode, offset, length, requester));
   }
 
   /** SEEK_DATA and SEEK_HOLE. */
@@ -245,13 +276,13 @@ export class FileSystem {
   }
 
   /** Up to `limit` entries, "." and ".." among them. Start at offset 0; an empty result is the end. */
-  readdir(ino: Ino, offset: number, limit: number): MaybePromise<DirectoryEntry[]> {
-    return attempt(() => this.list(ino, offset, limit));
+  readdir(ino: Ino, offset: number, limit: number, options?: ReadOptions): MaybePromise<DirectoryEntry[]> {
+    return attempt(() => this.list(ino, offset, limit, options));
   }
 
-  readdirPlus(ino: Ino, offset: number, limit: number): MaybePromise<DirectoryEntryPlus[]> {
+  readdirPlus(ino: Ino, offset: number, limit: number, options?: ReadOptions): MaybePromise<DirectoryEntryPlus[]> {
     return attempt(() =>
-      this.list(ino, offset, limit).map((entry) => ({ ...entry, attributes: this.attributesOf(entry.ino) })),
+      this.list(ino, offset, limit, options).map((entry) => ({ ...entry, attributes: this.attributesOf(entry.ino) })),
     );
   }
 
@@ -274,6 +305,19 @@ export class FileSystem {
     return this.transact('shrink', (change) => removeXattr(change, ino, name));
   }
 
+  /** Those of chattr(1), as FS_IOC_GETFLAGS gives them. */
+  fileFlags(ino: Ino): MaybePromise<number> {
+    return attempt(() => fileFlagsOf(this.inodes.load(this.disk, ino)));
+  }
+
+  setFileFlags(ino: Ino, flags: number, requester: Pick<Requester, 'uid'>): MaybePromise<void> {
+    return this.transact('shrink', (change) => {
+      const inode = change.load(ino);
+      setFileFlags(inode, flags, requester);
+      change.save(inode);
+    });
+  }
+
   statfs(): Statistics {
     const { totalBytes, freeBytes } = this.disk.space();
     return {
@@ -288,11 +332,18 @@ export class FileSystem {
     return this.inodes.attributesOf(this.inodes.load(this.disk, ino));
   }
 
-  private list(ino: Ino, offset: number, limit: number): DirectoryEntry[] {
+  private list(ino: Ino, offset: number, limit: number, options?: ReadOptions): DirectoryEntry[] {
     const directory = this.inodes.load(this.disk, ino);
-    const entries = listDirectory(this.disk, directory, offset, limit);
-    this.accessTimes.touch(directory);
+    const entries = listDirectory(this.disk, directory, offset, limit, this.listingEnds.endFor(directory, offset));
+    if (!options?.noAtime) this.accessTimes.touch(directory);
     return entries;
+  }
+
+  private opened(flags: number, make: (change: Change) => Inode): MaybePromise<Created> {
+    return this.transact('grow', (change) => {
+      const inode = make(change);
+      return { attributes: this.inodes.attributesOf(inode), handle: this.handles.open(inode, flags, change) };
+    });
   }
 
   private describe(need: Need, operation: (change: Change) => Inode): MaybePromise<Attributes> {

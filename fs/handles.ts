@@ -1,7 +1,9 @@
 // The table of open files. Each holds one reference to its inode until it is released.
 import { constants } from 'node:fs';
 import { DozeError } from '../layout/errors.js';
-import type { CachedHoles } from './cached-holes.js';
+import { anyLock, refuseLocked } from './file-flags.js';
+import { Flag, type Inode } from './inode.js';
+import type { Inodes } from './inodes.js';
 import type { Change } from './change.js';
 import type { Orphans } from './orphans.js';
 import { O_DUR, type Handle, type Ino } from './types.js';
@@ -12,6 +14,8 @@ export interface OpenFile {
   /** A shared mapping of it could be written. */
   readonly mappable: boolean;
   readonly oDur: boolean;
+  /** It was opened under `chattr +a`. */
+  readonly appendOnly: boolean;
 }
 
 export const opensForWriting = (flags: number): boolean => (flags & (constants.O_WRONLY | constants.O_RDWR)) !== 0;
@@ -22,17 +26,26 @@ export class Handles {
 
   constructor(
     private readonly orphans: Orphans,
-    private readonly cachedHoles: CachedHoles,
+    private readonly inodes: Inodes,
   ) {}
 
   /** Within a change, the handle comes to life only if the change ends. */
-  open(ino: Ino, flags: number, change?: Change): Handle {
+  open(inode: Inode, flags: number, change?: Change): Handle {
+    const { ino } = inode;
+    if (opensForWriting(flags)) refuseLocked(inode, flags & constants.O_APPEND ? Flag.immutable : anyLock);
+    const appendOnly = (inode.flags & Flag.appendOnly) !== 0;
     const handle = ++this.last as Handle;
     const register = (): void => {
       const mappable = (flags & constants.O_RDWR) !== 0;
-      this.files.set(handle, { ino, writable: opensForWriting(flags), mappable, oDur: (flags & O_DUR) !== 0 });
+      this.files.set(handle, {
+        ino,
+        writable: opensForWriting(flags),
+        mappable,
+        oDur: (flags & O_DUR) !== 0,
+        appendOnly,
+      });
       this.orphans.retain(ino);
-      if (mappable) this.cachedHoles.opened(ino);
+      if (mappable) this.inodes.cachedHoles.opened(ino);
     };
     if (change) change.aru.onEnd(register);
     else register();
@@ -49,13 +62,14 @@ export class Handles {
     const file = this.files.get(handle);
     if (!file) return;
     this.files.delete(handle);
-    if (file.mappable) this.cachedHoles.closed(file.ino);
+    if (file.mappable) this.inodes.cachedHoles.closed(file.ino);
+    if (!this.inodes.cachedHoles.isMappable(file.ino)) this.inodes.keptTimes.release(file.ino);
     this.forget(file.ino, 1);
   }
 
   /** Drops references. The kernel's last one takes the inode's cached pages with it. */
   forget(ino: Ino, count: number): void {
     this.orphans.forget(ino, count);
-    if (!this.orphans.isReferenced(ino)) this.cachedHoles.forgotten(ino);
+    if (!this.orphans.isReferenced(ino)) this.inodes.cachedHoles.forgotten(ino);
   }
 }

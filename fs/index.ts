@@ -10,13 +10,19 @@ import { indexCacheBytesOf } from '../layout/store.js';
 import { systemHost } from '../layout/system-host.js';
 import { FileSystem } from './filesystem.js';
 import type { FormatOptions, OpenOptions, Pool } from './library/api.js';
+import { checkOptions, invalid } from './library/arguments.js';
 import { OpenPool } from './library/pool.js';
 
 export { DozeError } from '../layout/errors.js';
 export type { File, FormatOptions, Group, OpenOptions, Pool, Stats } from './library/api.js';
 export { O_DUR } from './types.js';
 
-const listOf = (paths: string | readonly string[]): readonly string[] => (typeof paths === 'string' ? [paths] : paths);
+function listOf(paths: string | readonly string[]): readonly string[] {
+  const list: unknown = typeof paths === 'string' ? [paths] : paths;
+  const isPath = (path: unknown): boolean => typeof path === 'string' && path !== '' && !path.includes('\0');
+  if (!Array.isArray(list) || !list.every(isPath)) throw invalid('expected the path of a disk, or an array of them');
+  return list as string[];
+}
 
 function checkPositive(name: string, value: number | undefined): void {
   if (value !== undefined && !(Number.isFinite(value) && value > 0)) {
@@ -26,7 +32,13 @@ function checkPositive(name: string, value: number | undefined): void {
 
 /** Makes a pool of block devices or image files. Whatever is refused leaves them as they were. */
 export async function format(paths: string | readonly string[], options: FormatOptions = {}): Promise<void> {
-  const { sizeBytes, force, mirror, stripe, label } = options;
+  const { sizeBytes, force, mirror, stripe, label } = checkOptions(options, {
+    sizeBytes: 'number',
+    mirror: 'boolean',
+    stripe: 'number',
+    label: 'string',
+    force: 'boolean',
+  });
   checkPositive('sizeBytes', sizeBytes);
   checkPositive('stripe', stripe);
   await prepareDisks(listOf(paths), { sizeBytes, force }, (disks) =>
@@ -36,7 +48,19 @@ export async function format(paths: string | readonly string[], options: FormatO
 
 /** Opens a pool from its disks, in any order, and recovers it if it was not closed. */
 export async function open(paths: string | readonly string[], options: OpenOptions = {}): Promise<Pool> {
-  const { readOnly = false, degraded = false, cacheBytes, commitSeconds, warn } = options;
+  const {
+    readOnly = false,
+    degraded = false,
+    cacheBytes,
+    commitSeconds,
+    warn,
+  } = checkOptions(options, {
+    readOnly: 'boolean',
+    degraded: 'boolean',
+    cacheBytes: 'number',
+    commitSeconds: 'number',
+    warn: 'function',
+  });
   checkPositive('cacheBytes', cacheBytes);
   checkPositive('commitSeconds', commitSeconds);
   const settings: Partial<JournalOptions> = { readOnly, degraded };

@@ -6,7 +6,7 @@ import { isDevice, isDirectory, isKnownType, permissionBits, S_IFMT, typeOf } fr
 import { compareTimes, maxNanos } from './time.js';
 import type { Ino, Owner, Time } from './types.js';
 
-/** Facts about xattrs that hot paths need without a second lookup. */
+/** What chattr sets, and facts about xattrs that hot paths need without a second lookup. */
 export const Flag = {
   /** user.o_dur exists. It has no record of its own. */
   oDurSet: 1,
@@ -14,8 +14,14 @@ export const Flag = {
   capability: 4,
   accessAcl: 8,
   defaultAcl: 16,
+  /** `xattrBytes` goes by the lengths of the names, and not as in format 1. */
+  xattrsByName: 32,
+  immutable: 64,
+  appendOnly: 128,
+  noDump: 256,
+  noAtime: 512,
 } as const;
-const allFlags = 31;
+const allFlags = 1023;
 
 /** Where a name lies. */
 export interface Place {
@@ -48,6 +54,7 @@ export interface Inode extends Place {
   atime: Time;
   mtime: Time;
   ctime: Time;
+  birth: Time | undefined;
 }
 
 export function newInode(ino: Ino, generation: number, mode: number, { uid, gid }: Owner, now: Time): Inode {
@@ -70,21 +77,23 @@ export function newInode(ino: Ino, generation: number, mode: number, { uid, gid 
     mtime: now,
     ctime: now,
     atime: now,
+    birth: now,
   };
 }
 
-const Present = { storedBytes: 1, xattrs: 2, ctime: 4, atime: 8 } as const;
-const allPresent = 15;
+const Present = { storedBytes: 1, xattrs: 2, ctime: 4, atime: 8, born: 16, birth: 32 } as const;
+const allPresent = 63;
 const what = 'an inode';
 const packer = new Packer();
 
 export function encodeInode(inode: Inode): Bytes {
-  const { mode, mtime, ctime, atime } = inode;
+  const { mode, mtime, ctime, atime, birth } = inode;
   const present =
     (inode.storedBytes ? Present.storedBytes : 0) |
     (inode.xattrBytes || inode.flags ? Present.xattrs : 0) |
     (compareTimes(ctime, mtime) ? Present.ctime : 0) |
-    (compareTimes(atime, mtime) ? Present.atime : 0);
+    (compareTimes(atime, mtime) ? Present.atime : 0) |
+    (birth ? Present.born | (compareTimes(birth, mtime) ? Present.birth : 0) : 0);
   packer.uint(present).uint(mode).int(mtime.seconds).uint(mtime.nanos);
   packer.uint(inode.generation).uint(inode.nlink).uint(inode.uid).uint(inode.gid);
   packer.uint(inode.parent).uint(inode.position).uint(inode.size);
@@ -94,6 +103,7 @@ export function encodeInode(inode: Inode): Bytes {
   if (present & Present.xattrs) packer.uint(inode.xattrBytes).uint(inode.flags);
   if (present & Present.ctime) packer.int(ctime.seconds).uint(ctime.nanos);
   if (present & Present.atime) packer.int(atime.seconds).uint(atime.nanos);
+  if (birth && present & Present.birth) packer.int(birth.seconds).uint(birth.nanos);
   return packer.take();
 }
 
@@ -122,6 +132,7 @@ export function decodeInode(ino: Ino, value: Bytes): Inode {
     mtime,
     ctime: present & Present.ctime ? unpackTime(from) : mtime,
     atime: present & Present.atime ? unpackTime(from) : mtime,
+    birth: present & Present.birth ? unpackTime(from) : present & Present.born ? mtime : undefined,
   };
   if (!from.done || !isKnownType(typeOf(mode))) throw malformed(what);
   return inode;

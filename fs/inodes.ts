@@ -6,6 +6,8 @@ import { rootId } from '../journal/keys.js';
 import type { Aru, LogicalDisk, View } from '../journal/logical-disk.js';
 import { DozeError } from '../layout/errors.js';
 import type { Clock } from '../layout/host.js';
+import { Wait } from '../journal/attempt.js';
+import { KeptTimes } from './kept-times.js';
 import { CachedHoles } from './cached-holes.js';
 import { decodeInode, encodeInode, type Inode } from './inode.js';
 import { inodeKey } from './keys.js';
@@ -16,7 +18,8 @@ import type { Attributes, Ino, Time } from './types.js';
 const statBlockBytes = 512;
 
 interface WriteTime {
-  readonly time: Time;
+  readonly mtime: Time;
+  readonly ctime: Time;
   /** The ARU whose own version of the inode already accounts for this write. */
   savedIn: View | undefined;
 }
@@ -27,6 +30,9 @@ export class Inodes {
   /** ARUs that carry their own writes, and set the sizes to match. A later truncation there must stand. */
   readonly selfSizing = new WeakSet<Aru>();
   readonly cachedHoles = new CachedHoles();
+  readonly keptTimes = new KeptTimes();
+  /** Asked when a change finds the pool read-only. If a remount is making it writable, settles once that has ended. */
+  remounting: () => Promise<void> | undefined = () => undefined;
   private readonly writeTimes = new Map<Ino, WriteTime>();
 
   constructor(
@@ -38,13 +44,23 @@ export class Inodes {
     return timeAt(this.clock.wallMs());
   }
 
+  /** May wait. */
+  requireWritable(): void {
+    if (!this.disk.readOnly) return;
+    const remount = this.remounting();
+    throw remount ? new Wait(remount) : new DozeError('EROFS', 'the pool is read-only');
+  }
+
   find(view: View, ino: Ino): Inode | undefined {
     if (ino === rootId && this.unwrittenRoot) return { ...this.unwrittenRoot };
     const value = view.get(inodeKey(ino));
     if (value === undefined) return undefined;
     const inode = decodeInode(ino, value);
     const written = this.writeTimes.get(ino);
-    if (written && written.savedIn !== view) inode.mtime = inode.ctime = written.time;
+    if (written && written.savedIn !== view) {
+      inode.mtime = written.mtime;
+      inode.ctime = written.ctime;
+    }
     return inode;
   }
 
@@ -76,7 +92,7 @@ export class Inodes {
     const hiddenBytes = this.cachedHoles.hiddenBytes(inode.ino);
     // The sum is too high while an overwrite is buffered, or a long truncation is being freed.
     const bytes = Math.min(size, inode.storedBytes + (buffered?.bytes ?? 0) + hiddenBytes);
-    const { ino, generation, mode, nlink, uid, gid, rdev, atime, mtime, ctime } = inode;
+    const { ino, generation, mode, nlink, uid, gid, rdev, atime, mtime, ctime, birth } = inode;
     const blocks = Math.ceil(bytes / statBlockBytes);
     return {
       ino,
@@ -92,11 +108,13 @@ export class Inodes {
       atime,
       mtime,
       ctime,
+      birth,
     };
   }
 
-  dataBuffered(ino: Ino): void {
-    this.writeTimes.set(ino, { time: this.now(), savedIn: undefined });
+  dataBuffered(ino: Ino, keptMtime?: Time): void {
+    const now = this.now();
+    this.writeTimes.set(ino, { mtime: keptMtime ?? now, ctime: now, savedIn: undefined });
   }
 
   dataChanged(aru: Aru, ino: Ino, addedBytes: number, writtenEnd: number): void {

@@ -21,8 +21,10 @@ export const maxXattrValueBytes = 65_536;
 export const xattrPieceBytes = 4096;
 /** Bounds the ARU that deletes an inode. */
 export const maxXattrBytesPerInode = 128 << 10;
-/** Each xattr counts as its value plus this, so all names together fit in the 64 KiB that listxattr(2) can return. */
-export const xattrOverheadBytes = 2 * (maxXattrNameBytes + 1);
+/** The least that an xattr counts beside its value, which bounds their number. */
+export const minXattrOverheadBytes = 64;
+/** A name counts twice, so all of them together fit in the 64 KiB that listxattr(2) can return. */
+export const xattrOverheadOf = (nameBytes: number): number => Math.max(minXattrOverheadBytes, 2 * (nameBytes + 1));
 
 /** `relatime` refreshes an access time that is older than a day. */
 export const atimeRefreshSeconds = 24 * 60 * 60;

@@ -22,6 +22,3 @@ export const isRegular = (mode: number): boolean => (mode & S_IFMT) === S_IFREG;
 export const isDirectory = (mode: number): boolean => (mode & S_IFMT) === S_IFDIR;
 export const isSymlink = (mode: number): boolean => (mode & S_IFMT) === S_IFLNK;
 export const isDevice = (mode: number): boolean => (mode & S_IFMT) === S_IFCHR || (mode & S_IFMT) === S_IFBLK;
-
-/** Setgid without group execute grants nothing, so Linux leaves it. */
-export const withoutSuidGid = (mode: number): number => mode & ~(mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);

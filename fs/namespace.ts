@@ -11,9 +11,12 @@ import {
   loadLiveDirectory,
   putLink,
   quote,
+  requireDirectory,
   requireLink,
   saveDirectory,
 } from './directory.js';
+import { inheritedFlags } from './file-flags.js';
+import { mayHaveSetgid } from './privileges.js';
 import { Flag, maxRdev, newInode, type Inode } from './inode.js';
 import { targetKey } from './keys.js';
 import { maxTargetBytes } from './limits.js';
@@ -32,6 +35,7 @@ import {
   S_IFREG,
   S_ISGID,
   S_ISUID,
+  S_IXGRP,
   typeOf,
 } from './modes.js';
 import { addPlace, countEntry, discountEntry, dropPlace } from './places.js';
@@ -42,12 +46,18 @@ import { inheritAcl } from './xattrs.js';
 function loadVacancy(change: Change, parent: Ino, name: Bytes): Inode {
   const directory = loadLiveDirectory(change, parent);
   if (isDotName(name) || findLink(change.aru, parent, name)) throw new DozeError('EEXIST', `${quote(name)} exists`);
-  return directory;
+  return change.refuseLocked(directory, Flag.immutable);
 }
 
-function enter(change: Change, directory: Inode, name: Bytes, inode: Inode): Inode {
+export function enter(
+  change: Change,
+  directory: Inode,
+  name: Bytes,
+  inode: Inode,
+  position = directory.nextPosition++,
+): Inode {
   const { ino, mode } = inode;
-  const link = { parent: directory.ino, name, ino, type: typeOf(mode), position: directory.nextPosition++ };
+  const link = { parent: directory.ino, name, ino, type: typeOf(mode), position };
   putLink(change.aru, link);
   addPlace(change.aru, inode, link);
   countEntry(directory, inode);
@@ -57,7 +67,7 @@ function enter(change: Change, directory: Inode, name: Bytes, inode: Inode): Ino
 }
 
 /** A new inode with all that it takes from its directory. */
-function spawn(change: Change, directory: Inode, mode: number, caller: Caller): Inode {
+export function spawn(change: Change, directory: Inode, mode: number, caller: Caller): Inode {
   const { disk } = change.inodes;
   checkOwnerId(caller.uid);
   checkOwnerId(caller.gid);
@@ -65,8 +75,11 @@ function spawn(change: Change, directory: Inode, mode: number, caller: Caller): 
   if (directory.mode & S_ISGID) {
     inode.gid = directory.gid;
     if (isDirectory(mode)) inode.mode |= S_ISGID;
+    // Linux does this itself from 6.0.
+    else if (mode & S_ISGID && mode & S_IXGRP && !mayHaveSetgid(inode.gid, caller.requester)) inode.mode &= ~S_ISGID;
   }
   if (directory.flags & Flag.oDur && (isRegular(mode) || isDirectory(mode))) inode.flags = Flag.oDurSet | Flag.oDur;
+  inode.flags |= directory.flags & inheritedFlags;
   if (isSymlink(mode)) return inode;
   if (directory.flags & Flag.defaultAcl) inheritAcl(change.aru, directory, inode);
   else inode.mode &= ~(caller.umask & accessBits);
@@ -83,6 +96,14 @@ export function makeNode(change: Change, parent: Ino, name: Bytes, mode: number,
   const inode = spawn(change, directory, type | (mode & permissionBits), caller);
   if (isDevice(type)) inode.rdev = rdev;
   return enter(change, directory, name, inode);
+}
+
+/** O_TMPFILE: a file that has no name until `link` gives it one. The caller opens it in the same change. */
+export function makeNameless(change: Change, parent: Ino, mode: number, caller: Caller): Inode {
+  const directory = change.refuseLocked(requireDirectory(change.load(parent)), Flag.immutable);
+  const inode = spawn(change, directory, S_IFREG | (mode & permissionBits), caller);
+  change.orphans.holdNameless(change.aru, inode);
+  return inode;
 }
 
 export function makeDirectory(change: Change, parent: Ino, name: Bytes, mode: number, caller: Caller): Inode {
@@ -113,9 +134,13 @@ export function readTarget(view: View, inode: Inode): Bytes {
 
 export function link(change: Change, ino: Ino, parent: Ino, name: Bytes): Inode {
   const directory = loadVacancy(change, parent, name);
-  const inode = change.load(ino);
+  const inode = change.refuseLocked(change.load(ino));
   if (isDirectory(inode.mode)) throw new DozeError('EPERM', 'a directory cannot have a second name');
-  if (inode.nlink === 0) throw new DozeError('ENOENT', 'the file has been deleted');
+  if (inode.nlink === 0) {
+    change.orphans.adopt(change.aru, ino);
+    // As with a rename, the name must not outlast the data.
+    change.pushOnce(ino);
+  }
   return enter(change, directory, name, inode);
 }
 
@@ -133,6 +158,7 @@ function remove(change: Change, parent: Ino, name: Bytes, asDirectory: boolean):
   const directory = loadLiveDirectory(change, parent);
   const link = requireLink(change.aru, parent, name);
   const inode = loadLinked(change.inodes, change.aru, link);
+  for (const it of [directory, inode]) change.refuseLocked(it);
   checkRemovable(inode, name, asDirectory);
   deleteLink(change.aru, link);
   discountEntry(directory, inode);

@@ -5,7 +5,7 @@
 import { attempt, type MaybePromise } from '../journal/attempt.js';
 import { keyAfter, numberOf, tablesId } from '../journal/keys.js';
 import { maxListBytes, type Aru } from '../journal/logical-disk.js';
-import { messageOf } from '../layout/errors.js';
+import { DozeError, messageOf } from '../layout/errors.js';
 import { nextTurn } from '../layout/host.js';
 import type { Inode } from './inode.js';
 import type { Inodes } from './inodes.js';
@@ -20,6 +20,8 @@ export class Orphans {
   private readonly references = new ReferenceCounts();
   /** Orphans that are still referenced. */
   private readonly held = new Set<Ino>();
+  /** Those of them that have never had a name. */
+  private readonly linkable = new Set<Ino>();
   /** Orphans that wait for the deletion before them. */
   private readonly due = new Set<Ino>();
   private working: Promise<void> | undefined;
@@ -45,15 +47,28 @@ export class Orphans {
   }
 
   forget(ino: Ino, count: number): void {
-    if (this.references.subtract(ino, count) && this.held.delete(ino)) this.schedule(ino);
+    if (!this.references.subtract(ino, count) || !this.held.delete(ino)) return;
+    this.linkable.delete(ino);
+    this.schedule(ino);
   }
 
   /** Disposes of an inode that loses its last name in this ARU. */
   abandon(aru: Aru, inode: Inode): void {
     if (!this.references.has(inode.ino)) return this.erase(aru, inode);
-    this.inodes.save(aru, inode);
-    aru.put(orphanKey(inode.ino), '');
-    aru.onEnd(() => this.held.add(inode.ino));
+    this.hold(aru, inode);
+  }
+
+  /** Saves a new inode that has no name yet. */
+  holdNameless(aru: Aru, inode: Inode): void {
+    this.hold(aru, inode);
+    aru.onEnd(() => this.linkable.add(inode.ino));
+  }
+
+  /** Such an inode gets its first name in this ARU. */
+  adopt(aru: Aru, ino: Ino): void {
+    if (!this.linkable.has(ino)) throw new DozeError('ENOENT', 'the file has been deleted');
+    aru.delete(orphanKey(ino));
+    aru.onEnd(() => (this.linkable.delete(ino), this.held.delete(ino)));
   }
 
   /** Starts to delete the orphans of earlier mounts. */
@@ -69,6 +84,12 @@ export class Orphans {
     for (const ino of this.held) this.schedule(ino);
     this.held.clear();
     while (this.deleting) await this.deleting;
+  }
+
+  private hold(aru: Aru, inode: Inode): void {
+    this.inodes.save(aru, inode);
+    aru.put(orphanKey(inode.ino), '');
+    aru.onEnd(() => this.held.add(inode.ino));
   }
 
   private async sweepInSteps(): Promise<void> {

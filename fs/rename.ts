@@ -15,15 +15,25 @@ import {
   requireLink,
   saveDirectory,
 } from './directory.js';
-import type { Inode } from './inode.js';
+import { Flag, type Inode } from './inode.js';
 import type { Link } from './link-records.js';
-import { isDirectory } from './modes.js';
-import { checkRemovable } from './namespace.js';
+import { isDirectory, S_IFCHR } from './modes.js';
+import { anyLock } from './file-flags.js';
+import { checkRemovable, enter, spawn } from './namespace.js';
 import { countEntry, discountEntry, dropPlace, movePlace } from './places.js';
-import { RENAME_EXCHANGE, RENAME_NOREPLACE, type Ino } from './types.js';
+import { RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT, type Caller, type Ino } from './types.js';
 
-export function rename(change: Change, parent: Ino, name: Bytes, newParent: Ino, newName: Bytes, flags: number): void {
-  if (flags !== 0 && flags !== RENAME_NOREPLACE && flags !== RENAME_EXCHANGE) {
+/** A whiteout, which overlayfs leaves in the place of what it renames, belongs to `caller`. */
+export function rename(
+  change: Change,
+  parent: Ino,
+  name: Bytes,
+  newParent: Ino,
+  newName: Bytes,
+  flags: number,
+  caller: Caller = { uid: 0, gid: 0, umask: 0 },
+): void {
+  if (flags !== RENAME_EXCHANGE && flags & ~(RENAME_NOREPLACE | RENAME_WHITEOUT)) {
     throw new DozeError('EINVAL', `rename does not support the flags ${flags}`);
   }
   const { aru, inodes } = change;
@@ -31,7 +41,7 @@ export function rename(change: Change, parent: Ino, name: Bytes, newParent: Ino,
   const to = newParent === parent ? from : loadLiveDirectory(change, newParent);
   const source = requireLink(aru, parent, name);
   const target = flags === RENAME_EXCHANGE ? requireLink(aru, newParent, newName) : findLink(aru, newParent, newName);
-  if (target && flags === RENAME_NOREPLACE) throw new DozeError('EEXIST', `${quote(newName)} exists`);
+  if (target && flags & RENAME_NOREPLACE) throw new DozeError('EEXIST', `${quote(newName)} exists`);
   if (target?.ino === source.ino) return;
 
   // Programs replace a file by writing and renaming, often without fsync. The new name must not outlast the data.
@@ -39,6 +49,9 @@ export function rename(change: Change, parent: Ino, name: Bytes, newParent: Ino,
   if (target && flags === RENAME_EXCHANGE) change.pushOnce(target.ino);
 
   const moved = loadLinked(inodes, aru, source);
+  for (const it of [from, moved]) change.refuseLocked(it);
+  change.refuseLocked(to, target ? anyLock : Flag.immutable);
+  if (target) change.refuseLocked(loadLinked(inodes, aru, target));
   checkNotInside(change, moved, from, to);
   if (!target) {
     deleteLink(aru, source);
@@ -53,8 +66,10 @@ export function rename(change: Change, parent: Ino, name: Bytes, newParent: Ino,
     discountEntry(to, replaced);
     dropPlace(change, replaced, target);
   }
-  const position = target?.position ?? (to === from ? source.position : to.nextPosition++);
+  const position =
+    target?.position ?? (to === from && !(flags & RENAME_WHITEOUT) ? source.position : to.nextPosition++);
   move(change, moved, source, { ...source, parent: newParent, name: newName, position }, from, to);
+  if (flags & RENAME_WHITEOUT) enter(change, from, name, spawn(change, from, S_IFCHR, caller), source.position);
   saveDirectory(change, from);
   if (to !== from) saveDirectory(change, to);
 }

@@ -14,7 +14,8 @@ import { awaitsName, Fault, putFinding } from './repair-findings.js';
 import { keysOfKind, type RepairSteps } from './repair-steps.js';
 import type { Ino } from './types.js';
 import { recountXattrs } from './xattr-records.js';
-import { applyModeToAcl, dropPrivileges } from './xattrs.js';
+import { dropPrivileges } from './privileges.js';
+import { applyModeToAcl } from './xattrs.js';
 
 const inodesPerTurn = 256;
 const groupAndOtherBits = 0o077;

@@ -5,7 +5,7 @@ import { maxListBytes, type Entry, type Loss, type Need } from '../journal/logic
 import { nextTurn } from '../layout/host.js';
 import { transact, type Change } from './change.js';
 import { deleteLink } from './directory.js';
-import { newInode, type Inode } from './inode.js';
+import { Flag, newInode, type Inode } from './inode.js';
 import type { Inodes } from './inodes.js';
 import { endOfKind, targetKey } from './keys.js';
 import type { Link } from './link-records.js';
@@ -31,7 +31,7 @@ export class RepairSteps {
 
   /** One ARU. Unless it says otherwise, a full pool takes it too. */
   change<T>(operation: (change: Change) => T, need: Need = 'shrink'): MaybePromise<T> {
-    return transact(this.inodes, this.orphans, need, operation);
+    return transact(this.inodes, this.orphans, need, (change) => ((change.heedsLocks = false), operation(change)));
   }
 
   /** An entry may have changed by the time it is used. */
@@ -62,6 +62,8 @@ export class RepairSteps {
     if (emptied || isDevice(typeBits) || (isSymlink(typeBits) && target === undefined)) return undefined;
     const permissions = isSymlink(typeBits) ? accessBits : privateMode[isDirectory(typeBits) ? 'directory' : 'file'];
     const inode = newInode(ino, this.inodes.disk.epoch, typeBits | permissions, this.owner, now);
+    inode.birth = undefined;
+    inode.flags = Flag.xattrsByName;
     inode.nlink = isDirectory(typeBits) ? 2 : 1;
     inode.size = target?.length ?? 0;
     if (ino === rootId) inode.parent = rootId;

@@ -19,7 +19,16 @@ export interface Owner {
   readonly gid: number;
 }
 
+/** Who makes a request. Its methods may be slow, so only a file with setuid or setgid calls for them. */
+export interface Requester {
+  readonly uid: number;
+  /** CAP_FSETID. */
+  mayKeepSetId(): boolean;
+  isInGroup(gid: number): boolean;
+}
+
 export interface Caller extends Owner {
+  readonly requester?: Requester;
   /** Applied to a new file's mode unless its directory has a default ACL. */
   readonly umask: number;
 }
@@ -42,9 +51,11 @@ export interface Attributes extends Owner {
   readonly atime: Time;
   readonly mtime: Time;
   readonly ctime: Time;
+  /** Files of format 1 have none. */
+  readonly birth: Time | undefined;
 }
 
-/** With nothing set this is chown(-1, -1), which is also how the kernel asks for privileges to be dropped. */
+/** With nothing set this is chown(-1, -1). */
 export interface AttributeChanges {
   /** The type bits are ignored. */
   mode?: number;
@@ -55,6 +66,7 @@ export interface AttributeChanges {
   mtime?: Time | 'now';
   /** FATTR_KILL_SUIDGID. */
   killSuidGid?: boolean;
+  requester?: Requester;
 }
 
 export interface DirectoryEntry {
@@ -78,6 +90,7 @@ export interface Created {
 export interface WriteOptions {
   /** FUSE_WRITE_KILL_SUIDGID. */
   readonly killSuidGid?: boolean;
+  readonly requester?: Requester;
   /** FUSE_WRITE_CACHE: the write-back of an mmap store, which may draw on the reserve. */
   readonly fromMapping?: boolean;
 }
@@ -90,9 +103,24 @@ export interface Statistics {
   readonly maxNameBytes: number;
 }
 
-export interface FileSystemOptions {
+export interface ReadOptions {
+  /** The kernel may keep the pages. */
+  readonly forCache?: boolean;
+  /** O_NOATIME. */
+  readonly noAtime?: boolean;
+}
+
+/** What the mount's flags ask for. A remount may change it. */
+export interface Manners {
   /** Update access times, as `relatime` does. */
   readonly atime: boolean;
+  readonly strictAtime?: boolean;
+  readonly noDirAtime?: boolean;
+  /** `sync` and `dirsync`: a change is durable when it returns. The kernel syncs written data itself. */
+  readonly syncChanges?: boolean;
+}
+
+export interface FileSystemOptions extends Manners {
   /** Who owns the root of a fresh pool. The default is this process. */
   readonly rootOwner?: Owner;
   /** Hears of background work that failed. */
@@ -106,8 +134,13 @@ export const oDurXattr = 'user.o_dur';
 // These have the values of Linux, so a driver passes them through.
 export const RENAME_NOREPLACE = 1;
 export const RENAME_EXCHANGE = 2;
+export const RENAME_WHITEOUT = 4;
 export const XATTR_CREATE = 1;
 export const XATTR_REPLACE = 2;
 export const FALLOC_FL_KEEP_SIZE = 0x01;
 export const FALLOC_FL_PUNCH_HOLE = 0x02;
 export const FALLOC_FL_ZERO_RANGE = 0x10;
+export const FS_IMMUTABLE_FL = 0x10;
+export const FS_APPEND_FL = 0x20;
+export const FS_NODUMP_FL = 0x40;
+export const FS_NOATIME_FL = 0x80;

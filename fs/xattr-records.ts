@@ -6,7 +6,14 @@ import { DozeError } from '../layout/errors.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../layout/packing.js';
 import { Flag, type Inode } from './inode.js';
 import { endOfKind, Kind, xattrKey, xattrPieceKey } from './keys.js';
-import { maxXattrBytesPerInode, maxXattrValueBytes, xattrOverheadBytes, xattrPieceBytes } from './limits.js';
+import {
+  maxXattrBytesPerInode,
+  maxXattrValueBytes,
+  maxXattrNameBytes,
+  minXattrOverheadBytes,
+  xattrOverheadOf,
+  xattrPieceBytes,
+} from './limits.js';
 
 export const capabilityXattr = 'security.capability';
 export const accessAclXattr = 'system.posix_acl_access';
@@ -17,7 +24,7 @@ const flagOfName = new Map<Bytes, number>([
   [accessAclXattr, Flag.accessAcl],
   [defaultAclXattr, Flag.defaultAcl],
 ]);
-const maxXattrs = maxXattrBytesPerInode / xattrOverheadBytes;
+const maxXattrs = maxXattrBytesPerInode / minXattrOverheadBytes;
 const what = 'an extended attribute';
 const packer = new Packer();
 
@@ -25,6 +32,10 @@ interface Head {
   readonly length: number;
   readonly start: Bytes;
 }
+
+/** What an xattr counts against the limit. Format 1 took every name to be of the greatest length. */
+export const xattrCostOf = ({ flags }: Inode, name: Bytes, length: number): number =>
+  length + xattrOverheadOf(flags & Flag.xattrsByName ? name.length : maxXattrNameBytes);
 
 export const encodeXattrHead = (value: Bytes): Bytes =>
   packer.uint(value.length).bytes(value.slice(0, xattrPieceBytes)).take();
@@ -67,7 +78,11 @@ export function readXattr(view: View, inode: Inode, name: Bytes): Bytes | undefi
 
 export function writeXattr(aru: Aru, inode: Inode, name: Bytes, value: Bytes): void {
   deleteXattr(aru, inode, name);
-  inode.xattrBytes += xattrOverheadBytes + value.length;
+  if (!(inode.flags & Flag.xattrsByName)) {
+    inode.flags |= Flag.xattrsByName;
+    if (inode.xattrBytes > 0) recountXattrs(aru, inode);
+  }
+  inode.xattrBytes += xattrCostOf(inode, name, value.length);
   if (inode.xattrBytes > maxXattrBytesPerInode) {
     throw new DozeError('ENOSPC', `a file's extended attributes may take ${maxXattrBytesPerInode} bytes at most`);
   }
@@ -83,7 +98,7 @@ export function deleteXattr(aru: Aru, inode: Inode, name: Bytes): boolean {
   const head = findHead(aru, inode, name);
   if (!head) return false;
   deleteRecords(aru, inode, name, head);
-  inode.xattrBytes -= xattrOverheadBytes + head.length;
+  inode.xattrBytes -= xattrCostOf(inode, name, head.length);
   if (inode.xattrBytes < 0) throw malformed(what);
   inode.flags &= ~(flagOfName.get(name) ?? 0);
   return true;
@@ -109,7 +124,7 @@ export function recountXattrs(aru: Aru, inode: Inode): void {
     for (let piece = 1; piece * xattrPieceBytes < length; piece++) pieces.push(xattrPieceKey(ino, name, piece));
     if (pieces.every((piece) => strays.has(piece))) {
       for (const piece of pieces) strays.delete(piece);
-      inode.xattrBytes += xattrOverheadBytes + length;
+      inode.xattrBytes += xattrCostOf(inode, name, length);
       inode.flags |= flagOfName.get(name) ?? 0;
     } else aru.delete(key);
   }

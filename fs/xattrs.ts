@@ -7,7 +7,7 @@ import type { Change } from './change.js';
 import { quote } from './directory.js';
 import { Flag, type Inode } from './inode.js';
 import { maxXattrNameBytes, maxXattrValueBytes } from './limits.js';
-import { accessBits, isDirectory, isRegular, isSymlink, S_ISGID, withoutSuidGid } from './modes.js';
+import { accessBits, isDirectory, isRegular, isSymlink, S_ISGID } from './modes.js';
 import { oDurXattr, XATTR_CREATE, XATTR_REPLACE, type Ino } from './types.js';
 import {
   accessAclXattr,
@@ -55,7 +55,7 @@ export function setXattr(change: Change, ino: Ino, name: Bytes, value: Bytes, fl
     throw new DozeError('E2BIG', `an attribute's value may have ${maxXattrValueBytes} bytes at most`);
   }
   const { aru } = change;
-  const inode = change.load(ino);
+  const inode = change.refuseLocked(change.load(ino));
   if (name.startsWith('user.') && !isRegular(inode.mode) && !isDirectory(inode.mode)) {
     throw new DozeError('EPERM', 'only files and directories have user attributes');
   }
@@ -71,7 +71,7 @@ export function setXattr(change: Change, ino: Ino, name: Bytes, value: Bytes, fl
 
 export function removeXattr(change: Change, ino: Ino, name: Bytes): void {
   checkName(name);
-  const inode = change.load(ino);
+  const inode = change.refuseLocked(change.load(ino));
   if (name === oDurXattr && inode.flags & Flag.oDurSet) inode.flags &= ~oDurFlags;
   // As on ext4, removing an ACL that is not there succeeds. setfacl and cp count on it.
   else if (!deleteXattr(change.aru, inode, name) && !isAclName(name)) throw noSuchXattr(name);
@@ -119,10 +119,4 @@ export function inheritAcl(aru: Aru, directory: Inode, inode: Inode): void {
   const acl = storedAcl(aru, directory, defaultAclXattr);
   setAcl(aru, inode, accessAclXattr, aclWithMode(acl, modeOfAcl(acl) & inode.mode), false);
   if (isDirectory(inode.mode)) setAcl(aru, inode, defaultAclXattr, acl, false);
-}
-
-/** A file whose content or owner changes always loses its capabilities, and may lose setuid and setgid. */
-export function dropPrivileges(aru: Aru, inode: Inode, killSuidGid: boolean): void {
-  deleteXattr(aru, inode, capabilityXattr);
-  if (killSuidGid) inode.mode = withoutSuidGid(inode.mode);
 }

@@ -1,6 +1,7 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
 import type { Disk } from '../layout/disk.js';
 import type { Id } from './keys.js';
+import type { LiveOptions } from './options.js';
 
 export interface DiskStatus {
   path: string;
@@ -117,6 +118,7 @@ export interface Administration {
   ): Promise<void>;
   /** Lets go of a member that has failed, so that it can be opened again and given to `replaceDisk`. */
   closeFailed(path: string): Promise<void>;
+  tune(options: LiveOptions): void;
   /** Makes everything durable, and closes the disks. Rejects, after closing them, if something was lost. */
   close(): Promise<void>;
 }

@@ -8,6 +8,7 @@ import { addDisks, removeDisks } from './disk-changes.js';
 import type { Engine } from './engine.js';
 import { lengthOf } from './extent.js';
 import type { Id } from './keys.js';
+import type { LiveOptions } from './options.js';
 import { closeFailed, replaceDisk, resumeStale } from './replace.js';
 import { scrub } from './scrub.js';
 import { statusOf } from './status.js';
@@ -70,6 +71,7 @@ export class Administrator implements Administration {
       await cleaner.cleanAll(progress);
       await head.follow(() => true);
       await checkpointer.run({ pressed: true });
+      await this.engine.discarder.discardAll();
     });
   }
 
@@ -106,6 +108,33 @@ export class Administrator implements Administration {
     return this.job('replacing a disk', () => closeFailed(this.engine, path));
   }
 
+  tune(options: LiveOptions): void {
+    const { engine } = this;
+    Object.assign(engine.options, options);
+    engine.housekeeper.noteOptionsChanged();
+    engine.power.start();
+  }
+
+  /** Leaves the disks as an unmount would, and the pool open for reading. Callers must have stopped changing it. */
+  async stopWriting(): Promise<void> {
+    const { engine } = this;
+    const { chain, writeback, committer, checkpointer, discarder } = engine;
+    engine.housekeeper.stop();
+    try {
+      while (chain.writable && writeback.buffer.lists.size > 0) await writeback.storeAll();
+      await committer.flush();
+      engine.closing = true;
+      await engine.quiet();
+      if (chain.writable) await checkpointer.run({ final: true });
+      await discarder.discardFreed();
+      chain.throwIfFailed();
+    } finally {
+      engine.closing = chain.readOnly = true;
+      await engine.quiet();
+      engine.closing = this.closed !== undefined;
+    }
+  }
+
   close(): Promise<void> {
     return (this.closed ??= this.shutDown());
   }
@@ -121,20 +150,11 @@ export class Administrator implements Administration {
   }
 
   private async shutDown(): Promise<void> {
-    const { engine } = this;
-    const { chain, writeback, committer, checkpointer, store } = engine;
-    engine.housekeeper.stop();
-    engine.power.stop();
+    const { chain, store, power } = this.engine;
+    power.stop();
     try {
-      while (chain.writable && writeback.buffer.lists.size > 0) await writeback.storeAll();
-      await committer.flush();
-      engine.closing = true;
-      await engine.quiet();
-      if (chain.writable) await checkpointer.run({ final: true });
-      chain.throwIfFailed();
+      await this.stopWriting();
     } finally {
-      engine.closing = chain.readOnly = true;
-      await engine.quiet();
       const disks = chain.members.map(({ drive }) => drive.watched);
       await Promise.allSettled([...disks, store.flash?.disk].map((disk) => disk?.close()));
     }

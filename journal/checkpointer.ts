@@ -220,6 +220,7 @@ export class Checkpointer {
     for (const { link, area } of [...frozen.deadSegments, ...this.deadSegments(Use.index)]) link.areas.release(area);
     for (const log of frozen.deadLogs) Object.assign(log, { cursor: 0, resetting: false });
     budget.noteCheckpoint();
+    this.engine.discarder.noteFreed();
   }
 
   private deadSegments(use: Use): Place[] {

@@ -12,6 +12,7 @@ import { Cleaner } from './cleaner.js';
 import { CommittedIndex } from './committed-index.js';
 import { Committer } from './committer.js';
 import { Cutter } from './cutter.js';
+import { Discarder } from './discarder.js';
 import { Drainer } from './drainer.js';
 import type { Envelopes } from './envelope.js';
 import { HeadKeeper } from './head-keeper.js';
@@ -57,6 +58,7 @@ export class Engine {
   readonly head: HeadKeeper;
   readonly cleaner: Cleaner;
   readonly sorter: Sorter;
+  readonly discarder: Discarder;
   readonly housekeeper: Housekeeper;
   readonly power: PowerManager;
   readonly syncLatencies = new Latencies();
@@ -92,6 +94,7 @@ export class Engine {
     this.head = new HeadKeeper(this);
     this.cleaner = new Cleaner(this);
     this.sorter = new Sorter(this);
+    this.discarder = new Discarder(this);
     this.housekeeper = new Housekeeper(this);
     this.power = new PowerManager(chain, options, (link) => this.head.maySleep(link));
     chain.onFailure = (failure) => {

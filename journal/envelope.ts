@@ -1,17 +1,31 @@
 // The frame of anchors and record headers: a magic, a length and a BLAKE2b keyed with the pool's secret,
 // so that neither file content nor another pool's bytes can pass for one.
 import { createRequire } from 'node:module';
+import { DozeError, messageOf } from '../layout/errors.js';
 import type { Bytes } from '../layout/packing.js';
 
-const sodium = createRequire(import.meta.url)('sodium-native') as {
+interface Sodium {
   crypto_generichash(output: Buffer, input: Buffer, key: Buffer): void;
-};
+}
+
+function loadSodium(): Sodium {
+  try {
+    return createRequire(import.meta.url)('sodium-native') as Sodium;
+  } catch (error) {
+    const reason = messageOf((error as Error).cause ?? error).split('\n')[0];
+    throw new DozeError(
+      'ENOTSUP',
+      `the package sodium-native does not load, as it needs glibc 2.33 or later (${reason})`,
+    );
+  }
+}
 
 const macBytes = 16;
 const field = { mac: 0, magic: macBytes, length: macBytes + 4, body: macBytes + 8 } as const;
 export const envelopeBytes = field.body;
 
 export class Envelopes {
+  private readonly sodium = loadSodium();
   private readonly key: Buffer;
   private readonly digest = Buffer.alloc(macBytes);
 
@@ -20,7 +34,7 @@ export class Envelopes {
   }
 
   mac(bytes: Buffer): Bytes {
-    sodium.crypto_generichash(this.digest, bytes, this.key);
+    this.sodium.crypto_generichash(this.digest, bytes, this.key);
     return this.digest.toString('latin1');
   }
 

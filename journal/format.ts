@@ -12,6 +12,7 @@ import type { Sequence } from './record.js';
 /** Checks everything before it writes, and leaves the disks open. What they held cannot pass under the new key. */
 export async function formatPool(disks: Disk[], options: FormatOptions, host: Host): Promise<void> {
   const chain = new Chain(newPoolIdentity(options, host), host, false);
+  const envelopes = new Envelopes(chain.pool.key);
   const links = planLinks(chain, disks, options);
   await labelLinks(links, chain);
   const anchor: Anchor = {
@@ -29,5 +30,5 @@ export async function formatPool(disks: Disk[], options: FormatOptions, host: Ho
     seats: [],
     indexSegments: [],
   };
-  await writeAnchor(anchor, links[0], 0, chain, new Envelopes(chain.pool.key));
+  await writeAnchor(anchor, links[0], 0, chain, envelopes);
 }

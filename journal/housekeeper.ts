@@ -56,6 +56,13 @@ export class Housekeeper {
     for (const timer of [this.commitTimer, this.quietTimer, this.windowTimer]) timer?.cancel();
   }
 
+  /** The commit that is waiting may be due sooner now. */
+  noteOptionsChanged(): void {
+    if (!this.commitTimer) return;
+    this.commitTimer.cancel();
+    this.tick();
+  }
+
   noteUse(): void {
     this.lastUseMs = this.engine.clock.now();
   }
@@ -74,7 +81,7 @@ export class Housekeeper {
     return Math.max(minTickMs, tickShare * 1000 * this.engine.options.commitSeconds);
   }
 
-  private get idle(): boolean {
+  get idle(): boolean {
     return this.quietMs >= idleMs;
   }
 
@@ -108,6 +115,7 @@ export class Housekeeper {
     const { checkpointer, clock } = this.engine;
     await this.drainWhile(() => this.idle);
     if (this.idle && checkpointer.behind) await checkpointer.request();
+    this.engine.discarder.noteFreed();
     if (!this.idle && !this.stopped) this.quietTimer ??= clock.after(quietCheckMs, () => this.checkQuiet());
   }
 

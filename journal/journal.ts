@@ -1,7 +1,6 @@
 // The logical disk of an open pool: the face that the engine shows to fs/.
 import { DozeError } from '../layout/errors.js';
 import type { Bytes } from '../layout/packing.js';
-import type { Administration } from './administration.js';
 import { Administrator } from './administrator.js';
 import type { MaybePromise } from './attempt.js';
 import { Change } from './change.js';
@@ -11,14 +10,39 @@ import type { Aru, Buffered, Entry, HoleListener, ListOwner, LogicalDisk, Loss, 
 import { openLoss } from './loss.js';
 
 export class Journal implements LogicalDisk {
-  readonly admin: Administration;
+  admin: Administrator;
+  /** Changes are refused from the moment that the pool begins to turn read-only. */
+  private sealed = false;
 
-  constructor(readonly engine: Engine) {
+  constructor(
+    public engine: Engine,
+    /** Opens the same disks again, for writing. */
+    private readonly reopen: (old: Engine) => Promise<Engine>,
+  ) {
     this.admin = new Administrator(engine);
   }
 
   get readOnly(): boolean {
-    return !this.engine.chain.writable;
+    return this.sealed || !this.engine.chain.writable;
+  }
+
+  /** One call of this and the next at a time. */
+  makeReadOnly(): Promise<void> {
+    this.sealed = true;
+    return this.admin.stopWriting();
+  }
+
+  /** Recovers as a writable mount would, in a new engine. The old one serves reads until then, or if that fails. */
+  async makeWritable(): Promise<void> {
+    const old = this.engine;
+    if (old.chain.failure) throw new DozeError('EIO', `${old.chain.failure.message}. A remount is not enough`);
+    this.engine = await this.reopen(old);
+    old.closing = true;
+    old.power.stop();
+    old.housekeeper.stop();
+    this.admin = new Administrator(this.engine);
+    this.owner = old.owner;
+    this.sealed = false;
   }
 
   get epoch(): number {
@@ -57,6 +81,7 @@ export class Journal implements LogicalDisk {
   }
 
   begin(need: Need): Aru {
+    this.refuseIfSealed();
     return new Change(this.engine, need);
   }
 
@@ -65,6 +90,7 @@ export class Journal implements LogicalDisk {
   }
 
   write(list: Id, offset: number, data: Buffer, oDur: boolean, need: Need): void {
+    this.refuseIfSealed();
     this.engine.writeback.write(list, offset, data, oDur, need);
   }
 
@@ -100,6 +126,10 @@ export class Journal implements LogicalDisk {
 
   loss(): Promise<Loss | undefined> {
     return openLoss(this.engine);
+  }
+
+  private refuseIfSealed(): void {
+    if (this.sealed) throw new DozeError('EROFS', 'The pool is mounted read-only');
   }
 
   private timed(sync: () => MaybePromise<void>): MaybePromise<void> {

@@ -2,6 +2,8 @@
 // Nothing is written until the disks have been accepted.
 import { Assembly } from '../layout/assemble.js';
 import type { Disk } from '../layout/disk.js';
+import { succeeds } from '../layout/drive.js';
+import { DozeError } from '../layout/errors.js';
 import type { Host } from '../layout/host.js';
 import { findAnchor, writeAnchor, type Anchor, type AnchorSearch } from './anchor.js';
 import { Engine } from './engine.js';
@@ -22,7 +24,21 @@ const generationLeaps = 2 ** 26;
 /** The journal closes the disks when it is closed. If this throws, they stay open. */
 export async function openJournal(disks: Disk[], given: Partial<JournalOptions>, host: Host): Promise<Journal> {
   const chosen = Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined));
-  const options: JournalOptions = { ...journalDefaults, ...chosen };
+  return new Journal(await openEngine(disks, { ...journalDefaults, ...chosen }, host), reopenForWriting);
+}
+
+async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
+  const members = chain.members.filter(({ state }) => state !== 'failed');
+  const degraded = options.degraded || members.length < chain.members.length;
+  const disks = members.map(({ drive }) => drive.disk);
+  for (const disk of disks) await disk.allowWrites?.();
+  const engine = await openEngine(disks, { ...options, degraded, readOnly: false, acceptLoss: false }, chain.host);
+  if (engine.damage) throw new DozeError('EIO', engine.damage);
+  for (const { state, drive } of chain.members) if (state === 'failed') await succeeds(drive.watched.close());
+  return engine;
+}
+
+async function openEngine(disks: Disk[], options: JournalOptions, host: Host): Promise<Engine> {
   const assembly = await Assembly.of(disks, options, host);
   const { chain } = assembly;
   const envelopes = new Envelopes(chain.pool.key);
@@ -36,7 +52,7 @@ export async function openJournal(disks: Disk[], given: Partial<JournalOptions>,
   if (chain.writable) await beginEpoch(engine, assembly, found);
   await repair.finish();
   await Promise.allSettled(assembly.unused.map((drive) => drive.watched.close()));
-  return new Journal(engine);
+  return engine;
 }
 
 async function restore(engine: Engine, anchor: Anchor, repair: IndexRepair): Promise<void> {

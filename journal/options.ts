@@ -19,6 +19,8 @@ export interface JournalOptions extends LayoutOptions {
   drainAt?: DailyWindow;
   /** `first` fills the logs in order, as one fixed journal would. It exists to measure `near` against. */
   logPlacement: 'near' | 'first';
+  /** Tell the disks of free space. */
+  discard: boolean;
   /** File data that may wait in memory. */
   bufferBytes: number;
   /** Changed index entries that trigger a checkpoint. */
@@ -27,6 +29,17 @@ export interface JournalOptions extends LayoutOptions {
   anchoredIndexSegments: number;
 }
 
+/** What can change while a pool is open. */
+export const liveOptions = [
+  'idleSeconds',
+  'headIdleSeconds',
+  'maxAwakePercent',
+  'spinUpsPerDay',
+  'commitSeconds',
+  'discard',
+] as const;
+export type LiveOptions = Partial<Pick<JournalOptions, (typeof liveOptions)[number]>>;
+
 export const journalDefaults: JournalOptions = {
   ...layoutDefaults,
   commitSeconds: 5,
@@ -34,6 +47,7 @@ export const journalDefaults: JournalOptions = {
   policy: 'power',
   shiftBytes: 4 * 2 ** 30,
   logPlacement: 'near',
+  discard: true,
   bufferBytes: 48 << 20,
   checkpointEntries: 65536,
   anchoredIndexSegments: maxIndexSegments,

@@ -24,6 +24,8 @@ export class Areas {
   /** When a segment was opened, on the caller's scale. */
   readonly born: Float64Array;
   readonly logs: Log[];
+  /** Free segments whose disks have not been told so. */
+  readonly undiscarded = new Set<number>();
   freeSegments: number;
   liveBytes = 0;
   indexBytes = 0;
@@ -93,6 +95,7 @@ export class Areas {
     this.use[area] = use;
     this.born[area] = born;
     this.freeSegments--;
+    this.undiscarded.delete(area);
     if (use === Use.index) this.indexSegments++;
   }
 
@@ -124,6 +127,7 @@ export class Areas {
     if (this.use[area] === Use.index) this.indexSegments--;
     this.use[area] = Use.free;
     this.freeSegments++;
+    this.undiscarded.add(area);
   }
 
   pinned(area: number): boolean {

@@ -12,7 +12,15 @@ import { forbidsWriting, uuidText, type Label, type LinkIdentity } from './label
 import { Link } from './link.js';
 import type { LayoutOptions } from './options.js';
 import type { PlacedSeat, Seat } from './seat.js';
-import { byRosters, leastStale, witnessesAmong, seatColumn, seatsFromLabels, type Objection } from './trust.js';
+import {
+  byRosters,
+  leastStale,
+  standingOf,
+  witnessesAmong,
+  seatColumn,
+  seatsFromLabels,
+  type Objection,
+} from './trust.js';
 
 type Found = FoundLabel & { readonly drive: Drive };
 
@@ -115,6 +123,7 @@ export class Assembly {
   /** Fills the chain, or throws if the pool cannot be mounted with these disks. Writes nothing. */
   adopt(anchored: Membership): void {
     const { chain, options } = this;
+    this.refuseDiverged(anchored);
     const membership = this.checkHead(anchored);
     const notes: string[] = [];
     const links = membership.links.map((identity) => {
@@ -191,15 +200,28 @@ export class Assembly {
   }
 
   private witnesses(labels: Label[]): Column {
-    const { current, diverged } = byRosters(labels);
-    if (diverged) {
+    return new Column(
+      witnessesAmong(labels).map((label) => this.memberOf(label)),
+      this.chain,
+    );
+  }
+
+  /** Whichever of two such disks gave the anchor, only the user can choose. An old copy is no candidate. */
+  private refuseDiverged({ seats, generation }: Membership): void {
+    const seatOf = (label: Label): Seat | undefined => seats.find((seat) => seat.diskId === label.diskId);
+    const labels = this.found
+      .map(({ label }) => label)
+      .filter((it) => standingOf(it, seatOf(it), generation) !== 'old copy');
+    for (const { link, column } of labels) {
+      const { current, diverged } = byRosters(
+        labels.filter((it) => it.link.serial === link.serial && it.column === column),
+      );
+      if (!diverged) continue;
       throw refuse(
         `${current.map((label) => this.pathOf(label)).join(' and ')} have diverged: each was written without the ` +
           'other. Mount the one to keep with -o degraded, then give the other to dozefs disk replace --force',
       );
     }
-    const members = witnessesAmong(labels, current).map((label) => this.memberOf(label));
-    return new Column(members, this.chain);
   }
 
   /** A disk that has seen a later anchor than the head holds shows that the head is not the true one. */

@@ -19,6 +19,8 @@ export interface OpenOptions {
   readOnly: boolean;
   /** If given, hears of each disk that is absent or unreadable, which is then left out. */
   onUnavailable?: (error: unknown) => void;
+  /** If given, hears of each disk that cannot be opened for writing, which is then opened for reading. */
+  onProtected?: (error: unknown) => void;
 }
 
 export interface PrepareOptions {
@@ -69,12 +71,21 @@ export async function closeDisks(disks: readonly Disk[]): Promise<void> {
   await Promise.race([closed, pause(releaseWaitMs, undefined, { ref: false })]);
 }
 
-export async function openDisks(paths: readonly string[], { readOnly, onUnavailable }: OpenOptions): Promise<Disk[]> {
+export async function openDisks(
+  paths: readonly string[],
+  { readOnly, onUnavailable, onProtected }: OpenOptions,
+): Promise<Disk[]> {
   await refuseRepeats(paths);
   const disks: Disk[] = [];
   for (const path of paths) {
     try {
-      disks.push(await openFileDisk(path, { readOnly, waitMs: releaseWaitMs }));
+      const opening = openFileDisk(path, { readOnly, waitMs: releaseWaitMs }).catch(async (error: unknown) => {
+        if (!onProtected || readOnly || !['EROFS', 'EACCES', 'EPERM'].includes(codeOf(error))) throw error;
+        const disk = await openFileDisk(path, { readOnly: true, waitMs: releaseWaitMs });
+        onProtected(error);
+        return disk;
+      });
+      disks.push(await opening);
     } catch (error) {
       // A disk that is in use or forbidden is there and well: leaving it out would make it stale for nothing.
       if (onUnavailable && ['ENOENT', 'ENXIO', 'ENODEV', 'EIO'].includes(codeOf(error))) {

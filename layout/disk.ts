@@ -19,6 +19,10 @@ export interface Disk {
   write(offset: number, from: Buffer): Promise<void>;
   flush(): Promise<void>;
   close(): Promise<void>;
+  /** Gives a range back to what lies beneath. It may then read as anything. */
+  discard?(offset: number, bytes: number): Promise<void>;
+  /** For a disk that was opened read-only. */
+  allowWrites?(): Promise<void>;
   /** The format that the system recognizes on it, if any. */
   signature?(): Promise<string | undefined>;
 }

@@ -35,7 +35,9 @@ export class Drive {
   /** Also set by recovery: what an earlier mount wrote may still be in the drive's cache. */
   unflushed = false;
   /** The disk with a deadline on each call. */
-  readonly watched: Disk;
+  readonly watched: WatchedDisk;
+  /** Until one fails, which is how a disk says that it cannot. */
+  takesDiscards: boolean;
 
   private readonly queues = { caller: [] as Job[], bulk: [] as Job[], background: [] as Job[] };
   private inFlight = 0;
@@ -50,6 +52,7 @@ export class Drive {
   ) {
     this.lastUseMs = clock.now();
     this.watched = new WatchedDisk(disk, clock);
+    this.takesDiscards = disk.discard !== undefined;
   }
 
   get busy(): boolean {
@@ -93,6 +96,20 @@ export class Drive {
   flush(priority: Priority): Promise<void> {
     if (!this.unflushed) return this.lastFlush;
     return this.run(priority, () => (this.unflushed ? this.startFlush() : this.lastFlush));
+  }
+
+  /** Never queued, so that every write asked for later lands later. It is only advice, so it never fails. */
+  discard(offset: number, bytes: number): Promise<void> {
+    return this.run('commit', () => {
+      this.uses++;
+      return this.watched.discard(offset, bytes).catch(() => void (this.takesDiscards = false));
+    });
+  }
+
+  /** Something else has used the drive that the disk lies on. */
+  usedByOthers(): void {
+    this.noteUse(null);
+    this.spinningUp = false;
   }
 
   /** Only for a caller that knows that the flush covered nothing of value. */

@@ -37,18 +37,22 @@ interface Pending {
 }
 
 class FileDisk implements Disk {
-  private readonly queue: Queue;
+  private queue: Queue;
+  /** The first holds the lock, and the last is the queue's. */
+  private readonly fds: number[];
   private oldest?: Pending;
   private newest?: Pending;
-  private onIdle?: () => void;
+  private readonly idleWaiters: (() => void)[] = [];
   private closed?: Promise<void>;
 
   constructor(
     readonly path: string,
     readonly kind: Disk['kind'],
     readonly sizeBytes: number,
-    private readonly fd: number,
+    fd: number,
+    private readOnly: boolean,
   ) {
+    this.fds = [fd];
     this.queue = addon.startQueue(fd, (result) => this.settleOldest(result));
   }
 
@@ -64,6 +68,23 @@ class FileDisk implements Disk {
     return this.submit(Job.flush, 0, noData);
   }
 
+  discard(offset: number, bytes: number): Promise<void> {
+    return this.submit(this.kind === 'image' ? Job.punch : Job.discard, offset, noData, bytes);
+  }
+
+  async allowWrites(): Promise<void> {
+    if (!this.readOnly) return;
+    const fd = await openDirect(`/proc/self/fd/${this.fds[0]}`, constants.O_RDWR).catch((error: unknown) => {
+      throw cannotOpen(this.path, resultOf(error) ?? 0);
+    });
+    this.fds.push(fd);
+    if (this.kind === 'device') refuseProtected(this.path, fd);
+    while (this.oldest) await this.idle();
+    addon.stopQueue(this.queue);
+    this.queue = addon.startQueue(fd, (result) => this.settleOldest(result));
+    this.readOnly = false;
+  }
+
   signature(): Promise<string | undefined> {
     return signatureOn(this.path);
   }
@@ -72,19 +93,23 @@ class FileDisk implements Disk {
     return (this.closed ??= this.closeWhenIdle());
   }
 
-  private async closeWhenIdle(): Promise<void> {
-    if (this.oldest) await new Promise<void>((resolve) => (this.onIdle = resolve));
-    addon.stopQueue(this.queue);
-    await closeDescriptor(this.fd);
+  private idle(): Promise<void> {
+    return new Promise((resolve) => this.idleWaiters.push(resolve));
   }
 
-  private submit(job: Job, offset: number, buffer: Buffer): Promise<void> {
+  private async closeWhenIdle(): Promise<void> {
+    if (this.oldest) await this.idle();
+    addon.stopQueue(this.queue);
+    for (const fd of this.fds) await closeDescriptor(fd);
+  }
+
+  private submit(job: Job, offset: number, buffer: Buffer, bytes = buffer.length): Promise<void> {
     return new Promise((resolve, reject) => {
       if (this.closed) throw new DozeError('EBADF', `${this.path} has been closed`);
-      if (offset + buffer.length > this.sizeBytes) {
-        throw new DozeError('EIO', `${this.path} ends at byte ${this.sizeBytes}, before ${offset + buffer.length}`);
+      if (offset + bytes > this.sizeBytes) {
+        throw new DozeError('EIO', `${this.path} ends at byte ${this.sizeBytes}, before ${offset + bytes}`);
       }
-      addon.submit(this.queue, job, offset, buffer);
+      addon.submit(this.queue, job, offset, job === Job.punch || job === Job.discard ? bytes : buffer);
       const pending: Pending = { job, offset, buffer, resolve, reject, next: undefined };
       if (this.newest) this.newest.next = pending;
       else this.oldest = pending;
@@ -99,13 +124,13 @@ class FileDisk implements Disk {
     else pending.resolve();
     if (this.oldest) return;
     this.newest = undefined;
-    this.onIdle?.();
+    while (this.idleWaiters.length > 0) this.idleWaiters.pop()!();
   }
 
   /** Always EIO: a host's ENOSPC must not pass for a full pool. */
   private failure({ job, offset }: Pending, result: Result): DozeError {
     const { code, reason } = explain(result);
-    const verb = job === Job.read ? 'read' : 'write';
+    const verb = job === Job.read ? 'read' : job === Job.write ? 'write' : 'discard';
     const action = job === Job.flush ? `flush ${this.path}` : `${verb} ${this.path} at byte ${offset}`;
     const hostIsFull = this.kind === 'image' && (code === 'ENOSPC' || code === 'EDQUOT');
     const cause = hostIsFull ? 'the filesystem that holds it is full' : code === 'ENODATA' ? 'it has shrunk' : reason;
@@ -115,11 +140,19 @@ class FileDisk implements Disk {
 
 const resultOf = (error: unknown): Result | undefined => (error as NodeJS.ErrnoException).errno;
 
+const writeProtected = (path: string): DozeError => new DozeError('EROFS', `${path} is write-protected`);
+
+/** Such a device opens for writing, and fails only when it is written. */
+function refuseProtected(path: string, fd: number): void {
+  if (addon.deviceIsReadOnly(fd) > 0) throw writeProtected(path);
+}
+
 function cannotOpen(path: string, result: Result): DozeError {
   const { code, reason } = explain(result);
   if (code === 'EBUSY' || code === 'EAGAIN') {
     return new DozeError('EBUSY', `${path} is in use; unmount it, or stop the program that holds it`);
   }
+  if (code === 'EROFS') return writeProtected(path);
   return new DozeError(code, code === 'ENOENT' ? `${path} does not exist` : `cannot open ${path}: ${reason}`);
 }
 
@@ -144,8 +177,9 @@ async function openOnce(path: string, kind: Disk['kind'], readOnly: boolean, exc
   const fd = await openDirect(path, access | (exclusive && kind === 'device' ? constants.O_EXCL : 0));
   try {
     if (exclusive && kind === 'image') checked(path, addon.lockFile(fd));
+    if (!readOnly && kind === 'device') refuseProtected(path, fd);
     const sizeBytes = kind === 'device' ? checked(path, addon.deviceBytes(fd)) : (await statDescriptor(fd)).size;
-    return new FileDisk(path, kind, sizeBytes, fd);
+    return new FileDisk(path, kind, sizeBytes, fd, readOnly);
   } catch (error) {
     await closeDescriptor(fd);
     throw error;

@@ -8,10 +8,10 @@ import type { Host } from './host.js';
 import { malformed, Packer, Unpacker, type Bytes } from './packing.js';
 
 export const formatVersion = 1;
-/** A writer must keep stamps and seats. One that let them stand still would make its own work look like an old copy. */
+/** Stamps, seats and birth times, which the first writable mount by this release brings. */
 const stampsFeature = 1;
 /** A flag that is not known here forbids mounting, or forbids writing. */
-const knownFeatures = { read: 0, write: stampsFeature };
+const knownFeatures = { read: stampsFeature, write: 0 };
 
 const magic = 'DOZEFS\r\n';
 export const labelBytes = 512;
@@ -78,7 +78,8 @@ export function encodeLabel(label: Label, block: Buffer): void {
   assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.fill(0).write(magic, 'latin1');
   block.writeUInt32LE(formatVersion, field.version);
-  block.writeUInt32LE(pool.writeFeatures | (label.stamp > 0 ? stampsFeature : 0), field.writeFeatures);
+  block.writeUInt32LE(label.stamp > 0 ? stampsFeature : 0, field.readFeatures);
+  block.writeUInt32LE(pool.writeFeatures, field.writeFeatures);
   block.write(body.take(), field.body, 'latin1');
   block.writeUInt32LE(crc32c(block, field.version, labelBytes), field.checksum);
 }

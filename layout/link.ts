@@ -94,6 +94,21 @@ export class Link implements LinkIdentity {
     return this.transfer(offset, from, (column, at, part) => column.write(at, part, priority, region));
   }
 
+  /** Gives whole areas back to the disks that are turning. */
+  async discard(offset: number, bytes: number): Promise<void> {
+    const ranges = new Map<Column, [start: number, end: number]>();
+    this.split(offset, bytes, (column, at, from, to) =>
+      ranges.set(column, [ranges.get(column)?.[0] ?? at, at + to - from]),
+    );
+    const drivesOf = ({ trusted }: Column) =>
+      trusted.map(({ drive }) => drive).filter((it) => it.takesDiscards && !it.asleep);
+    await Promise.all(
+      [...ranges].flatMap(([column, [start, end]]) =>
+        drivesOf(column).map((drive) => drive.discard(labelRegionBytes + start, end - start)),
+      ),
+    );
+  }
+
   /** Recovery has found that an area changed after the checkpoint. */
   noteReplayed(area: number): void {
     for (const column of this.columns) column.noteReplayed(regionOf(this.geometry, area));

@@ -21,8 +21,10 @@ export interface PowerOptions {
   spinUpsPerDay: number;
   wattsOn: number;
   wattsStandby: number;
-  /** Puts a real device in standby, given the disks that must stay awake. Without it, standby is simulated. */
-  standby?: (disk: Disk, awake: readonly Disk[]) => Promise<void>;
+  /** Puts a real device in standby, given the pool's disks and those that must stay awake. Without it, that is simulated. */
+  standby?: (disk: Disk, awake: readonly Disk[], all: readonly Disk[]) => Promise<void>;
+  /** Grows with the I/O of the drives under a device, whoever asks for it. */
+  ioCount?: (disk: Disk) => number;
 }
 
 export interface LayoutOptions extends PowerOptions {

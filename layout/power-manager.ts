@@ -15,8 +15,10 @@ const dayMs = 86_400_000;
 const shortNapMs = 60_000;
 /** So does one shorter than this many times `idle`: a disk that is read so often would spend its budget on scraps. */
 const shortNapIdles = 2;
-/** Drives wake by themselves, and a failed command may work later. */
-const repeatEveryMs = 600_000;
+/** A failed command may work later. */
+const retryEveryMs = 600_000;
+/** Drives also wake unseen, so the command is repeated. That may cost a spin-up, and gets this share of the budget. */
+const repeatBudgetShare = 0.25;
 
 interface History {
   wakeTimesMs: number[];
@@ -26,6 +28,8 @@ interface History {
   commandAtMs: number;
   commanding: boolean;
   error: string | null;
+  /** The drive's count of I/O and our own, when last it had none of ours under way. */
+  seen?: { ioCount: number; uses: number };
 }
 
 /** Whether a link may sleep. One that would like to, but may not, is the caller's cue to prepare it. */
@@ -42,7 +46,9 @@ export class PowerManager {
     private readonly maySleep: Readiness,
   ) {}
 
+  /** Call it again when the options have changed. */
   start(): void {
+    this.stop();
     if (this.options.idleSeconds === 0 && this.options.headIdleSeconds === 0) return;
     this.timer = this.chain.host.clock.after(checkEveryMs, () => {
       this.check();
@@ -70,14 +76,18 @@ export class PowerManager {
         for (const member of members) if (member.state !== 'failed') disks.push({ link, member });
       }
     }
+    for (const { member } of disks) this.noticeOthers(member.drive);
     const activities = disks.map(({ link, member }) => this.activityOf(link, member, now));
     const sleepers = new Set(chooseSleepers(activities, this.options));
     const due = disks.filter(({ link, member: { drive } }, nth) => {
       const history = this.historyOf(drive);
-      const repeatDue = now - history.commandAtMs >= repeatEveryMs;
+      const sinceMs = now - history.commandAtMs;
       if (history.commanding) return false;
-      if (drive.asleep) return repeatDue && !this.simulates(drive);
-      return sleepers.has(nth) && (history.error === null || repeatDue) && this.maySleep(link);
+      if (!drive.asleep)
+        return sleepers.has(nth) && (history.error === null || sinceMs >= retryEveryMs) && this.maySleep(link);
+      const { spinUpsPerDay } = this.options;
+      const repeatDue = sinceMs >= dayMs / (repeatBudgetShare * spinUpsPerDay);
+      return repeatDue && history.wakeTimesMs.length < spinUpsPerDay && !this.simulates(drive);
     });
     const awake = disks.filter((disk) => !disk.member.drive.asleep && !due.includes(disk));
     for (const { link, member } of due) {
@@ -87,6 +97,15 @@ export class PowerManager {
         awake.map((disk) => disk.member.drive),
       );
     }
+  }
+
+  private noticeOthers(drive: Drive): void {
+    const history = this.historyOf(drive);
+    const { seen } = history;
+    const ioCount =
+      this.simulates(drive) || drive.busy || history.commanding ? undefined : this.options.ioCount?.(drive.disk);
+    if (ioCount !== undefined && seen?.uses === drive.uses && seen.ioCount !== ioCount) drive.usedByOthers();
+    history.seen = ioCount === undefined ? undefined : { ioCount, uses: drive.uses };
   }
 
   private activityOf(link: Link, { drive }: Member, now: number): DiskActivity {
@@ -119,8 +138,10 @@ export class PowerManager {
       const uses = drive.uses;
       history.commandAtMs = host.clock.now();
       const others = awake.map((other) => other.disk);
-      if (!this.simulates(drive)) await this.options.standby?.(drive.disk, others);
+      const all = this.chain.members.map((member) => member.drive.disk);
+      if (!this.simulates(drive)) await this.options.standby?.(drive.disk, others, all);
       history.error = null;
+      if (drive.asleep) history.wakeTimesMs.push(history.commandAtMs);
       if (drive.uses !== uses || drive.asleep) return;
       history.napStartMs = host.clock.now();
       drive.fellAsleep();
@@ -132,6 +153,7 @@ export class PowerManager {
       this.warned.add(cause);
     } finally {
       history.commanding = false;
+      this.noticeOthers(drive);
     }
   }
 

@@ -23,7 +23,8 @@ export function byRosters(labels: readonly Label[]): { current: Label[]; diverge
 }
 
 /** The disks whose anchors count. One that was left out but has a later stamp may show the others to be old copies. */
-export function witnessesAmong(labels: readonly Label[], current: readonly Label[]): Label[] {
+export function witnessesAmong(labels: readonly Label[]): Label[] {
+  const { current } = byRosters(labels);
   const isAhead = (label: Label): boolean => current.every((other) => label.stamp > other.stamp);
   return [...current, ...leastStale(labels).filter(isAhead)];
 }

@@ -44,6 +44,10 @@ export class WatchedDisk implements Disk {
     return this.hung ? Promise.reject(this.silence()) : this.watch(this.disk.flush());
   }
 
+  discard(offset: number, bytes: number): Promise<void> {
+    return this.hung ? Promise.reject(this.silence()) : this.watch(this.disk.discard!(offset, bytes));
+  }
+
   async signature(): Promise<string | undefined> {
     return this.disk.signature?.();
   }

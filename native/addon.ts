@@ -9,7 +9,7 @@ export type Result = number;
 export type Queue = { readonly brand: 'Queue' };
 export type Watcher = { readonly brand: 'Watcher' };
 
-export const Job = { read: 0, write: 1, flush: 2 } as const;
+export const Job = { read: 0, write: 1, flush: 2, punch: 3, discard: 4 } as const;
 export type Job = (typeof Job)[keyof typeof Job];
 
 interface Addon {
@@ -26,16 +26,22 @@ interface Addon {
   /** An exclusive flock that does not wait. */
   lockFile(fd: number): Result;
   deviceBytes(fd: number): Result;
+  /** 1 if it is write-protected. */
+  deviceIsReadOnly(fd: number): Result;
+  /** For this thread, and the processes that it starts. */
+  becomeIoFlusher(): Result;
 
   /** Starts a thread for the descriptor. `onDone` hears of each job in order: 0, or -ENODATA if the file ended. */
   startQueue(fd: number, onDone: (result: Result) => void): Queue;
-  /** The caller keeps `buffer` alive until the job is done. */
-  submit(queue: Queue, job: Job, offset: number, buffer: Buffer): void;
+  /** The caller keeps `buffer` alive until the job is done. A job that frees space takes a length instead. */
+  submit(queue: Queue, job: Job, offset: number, buffer: Buffer | number): void;
   /** Only once every job is done. */
   stopQueue(queue: Queue): void;
 
   /** Makes the descriptor non-blocking, and calls back in each turn of the event loop while it is readable. */
   watch(fd: number, onReadable: () => void): Watcher;
+  /** For a file of /proc that signals its changes, as the mount table does. */
+  watchChanges(fd: number, onChange: () => void): Watcher;
   unwatch(watcher: Watcher): void;
   /** On EAGAIN, keeps trying for `spinMicroseconds` or until a disk job is done. */
   readMessage(fd: number, into: Buffer, spinMicroseconds: number): Result;

@@ -47,7 +47,7 @@ static void stop(void *data) {
   uv_close((uv_handle_t *)&watcher->poll, on_closed);
 }
 
-FUNCTION(watch) {
+static napi_value start_watching(napi_env env, napi_callback_info info, int events) {
   Arguments args = arguments_of(env, info);
   int fd = next_descriptor(&args);
   napi_value callback = next_function(&args);
@@ -64,10 +64,13 @@ FUNCTION(watch) {
   watcher->env = env;
   watcher->owners = 2;
   napi_create_reference(env, callback, 1, &watcher->callback);
-  uv_poll_start(&watcher->poll, UV_READABLE, on_ready);
+  uv_poll_start(&watcher->poll, events, on_ready);
   napi_add_env_cleanup_hook(env, stop, watcher);
   return make_handle(env, watcher, on_collected, &watcher_tag);
 }
+
+FUNCTION(watch) { return start_watching(env, info, UV_READABLE); }
+FUNCTION(watchChanges) { return start_watching(env, info, UV_PRIORITIZED); }
 
 FUNCTION(unwatch) {
   Arguments args = arguments_of(env, info);

@@ -2,19 +2,23 @@
 // Each job reports back exactly once, in that order. The caller keeps a job's buffer alive until then.
 // The queue holds the event loop open only while it has jobs.
 #include <errno.h>
+#include <fcntl.h>
+#include <linux/fs.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 #include "addon.h"
 
-enum { READ, WRITE, FLUSH };
+enum { READ, WRITE, FLUSH, PUNCH, DISCARD };
 
 typedef struct Job {
   struct Job *next;
   int kind;
   off_t offset;
+  // A job that frees space has only a length.
   Span buffer;
 } Job;
 
@@ -37,6 +41,9 @@ static const napi_type_tag queue_tag = {0x646f7a6566730001, 0x9d1c6a0be3f24c77};
 // Returns 0 or an errno: ENODATA if the file ends first.
 static int run(int fd, Job *job) {
   if (job->kind == FLUSH) return TEMP_FAILURE_RETRY(fdatasync(fd)) < 0 ? errno : 0;
+  uint64_t range[] = {job->offset, job->buffer.length};
+  if (job->kind == PUNCH) return fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, range[0], range[1]) < 0 ? errno : 0;
+  if (job->kind == DISCARD) return ioctl(fd, BLKDISCARD, range) < 0 ? errno : 0;
   for (size_t done = 0; done < job->buffer.length;) {
     uint8_t *data = job->buffer.data + done;
     size_t left = job->buffer.length - done;
@@ -133,9 +140,9 @@ static Queue *next_queue(Arguments *args) {
 FUNCTION(submit) {
   Arguments args = arguments_of(env, info);
   Queue *queue = next_queue(&args);
-  int kind = next_integer(&args, FLUSH);
+  int kind = next_integer(&args, DISCARD);
   off_t offset = next_integer(&args, MAX_SAFE_INTEGER);
-  Span buffer = next_buffer(&args);
+  Span buffer = kind < PUNCH ? next_buffer(&args) : (Span){.length = next_integer(&args, MAX_SAFE_INTEGER)};
   if (!args.ok) return NULL;
 
   Job *job = malloc(sizeof *job);

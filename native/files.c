@@ -53,3 +53,9 @@ FUNCTION(deviceBytes) {
   uint64_t bytes = 0;
   return make_result(env, ioctl(fd, BLKGETSIZE64, &bytes) < 0 ? -1 : (int64_t)bytes);
 }
+
+FUNCTION(deviceIsReadOnly) {
+  Arguments args = arguments_of(env, info);
+  int fd = next_descriptor(&args), read_only = 0;
+  return args.ok ? make_result(env, ioctl(fd, BLKROGET, &read_only) < 0 ? -1 : read_only != 0) : NULL;
+}

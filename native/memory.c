@@ -1,6 +1,7 @@
 // Memory that is fit for O_DIRECT.
 #include <errno.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "addon.h"
@@ -32,3 +33,8 @@ FUNCTION(allocateAligned) {
     return throw_errno(env, ENOMEM);
   return buffer;
 }
+
+// PR_SET_IO_FLUSHER, which older headers lack.
+enum { SET_IO_FLUSHER = 57 };
+
+FUNCTION(becomeIoFlusher) { return make_result(env, prctl(SET_IO_FLUSHER, 1L, 0L, 0L, 0L)); }

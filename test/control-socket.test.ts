@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { chmodSync, existsSync, mkdirSync, statSync, symlinkSync } from 'node:fs';
+import { chmodSync, existsSync, mkdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
@@ -84,7 +84,7 @@ test('only a real folder that is ours alone holds sockets', (t) => {
 
 async function listening(t, handle, folder = scratchFolder(t)) {
   const server = await ControlServer.bind(folder);
-  server.publish('0:1', handle);
+  await server.publish('0:1', handle);
   t.teardown(() => server.close());
   const path = socketPath(folder, '0:1');
   const exchange = async (line) => {
@@ -119,6 +119,11 @@ test('an endless or malformed request gets a refusal', async (t) => {
   t.regex((await exchange('hello\n')).error, /not JSON/);
 });
 
+test('the kernel knows the socket by its name, so that no cleaner takes it for stale', async (t) => {
+  const { path } = await listening(t, async () => null);
+  t.true(readFileSync('/proc/net/unix', 'utf8').includes(` ${path}\n`));
+});
+
 test("a daemon that is closing leaves its successor's socket alone", async (t) => {
   const folder = scratchFolder(t);
   const old = await listening(t, async () => 'old', folder);
@@ -134,7 +139,13 @@ test('the mount table gives the owner and device of a mount with an awkward path
     '29 1 254:0 / / rw - ext4 /dev/vda rw\n' +
     '41 29 0:52 / /a\\040b\\012c\\134 rw,nosuid shared:7 master:2 - fuse.dozefs /x.img rw,user_id=1000,group_id=5\n';
   t.deepEqual(parseMountTable(table), [
-    { mountpoint: '/', device: '254:0', ownerUid: 0, isDozefs: false },
-    { mountpoint: '/a b\nc\\', device: '0:52', ownerUid: 1000, isDozefs: true },
+    { mountpoint: '/', device: '254:0', ownerUid: 0, isDozefs: false, words: ['rw'] },
+    {
+      mountpoint: '/a b\nc\\',
+      device: '0:52',
+      ownerUid: 1000,
+      isDozefs: true,
+      words: ['nosuid', 'rw', 'user_id=1000', 'group_id=5'],
+    },
   ]);
 });

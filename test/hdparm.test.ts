@@ -2,7 +2,8 @@
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import test from 'ava';
-import { hdparmStandby } from '../layout/hdparm.js';
+import { BlockDevices } from '../layout/block-devices.js';
+import { hdparmPower } from '../layout/hdparm.js';
 import { scratchFolder } from './support/scratch.js';
 
 const devices = {
@@ -18,7 +19,7 @@ const devices = {
   'dm-90': ['md90p1', 'fakea2'],
 };
 
-function machine(t, script = '', limitMs = undefined) {
+function machine(t, script = '', limitMs = undefined, sgScript = '') {
   const root = scratchFolder(t);
   for (const folder of ['class/block', 'dev']) mkdirSync(join(root, folder), { recursive: true });
   for (const [place, members] of Object.entries(devices)) {
@@ -26,7 +27,11 @@ function machine(t, script = '', limitMs = undefined) {
     const isPartition = place.includes('/');
     mkdirSync(isPartition ? folder : join(folder, 'slaves'), { recursive: true });
     if (isPartition) writeFileSync(join(folder, 'partition'), '1');
-    for (const member of members) symlinkSync(join(root, 'class/block', member), join(folder, 'slaves', member));
+    mkdirSync(join(folder, 'holders'));
+    for (const member of members) {
+      symlinkSync(join(root, 'class/block', member), join(folder, 'slaves', member));
+      symlinkSync(folder, join(root, 'class/block', member, 'holders', place));
+    }
     symlinkSync(folder, join(root, 'class/block', basename(place)));
     writeFileSync(join(root, 'dev', basename(place)), '');
   }
@@ -35,10 +40,17 @@ function machine(t, script = '', limitMs = undefined) {
   const record = join(root, 'calls');
   writeFileSync(program, `#!/bin/sh\necho "$*" >> '${record}'\n${script}\n`, { mode: 0o755 });
   const disk = (name) => ({ path: join(root, 'dev', name), kind: 'device' });
+  const sgStart = join(root, 'sg_start');
+  writeFileSync(sgStart, `#!/bin/sh\necho "sg $*" >> '${record}'\n${sgScript}\n`, { mode: 0o755 });
+  const inUse = [];
+  const power = (command) =>
+    hdparmPower(command, { devices: new BlockDevices(root, (it) => inUse.includes(it)), sgStart, limitMs });
   return {
     root,
     stop: (name, awake = [], command = program) =>
-      hdparmStandby(command, { sysfsRoot: root, limitMs })(disk(name), awake.map(disk)),
+      power(command).standby(disk(name), awake.map(disk), [name, ...awake].map(disk)),
+    ioCount: (name) => power(program).ioCount(disk(name)),
+    inUse,
     calls: () => (existsSync(record) ? readFileSync(record, 'utf8').trim().split('\n').sort() : []),
   };
 }
@@ -71,9 +83,48 @@ test('nothing is stopped when one drive is shared with an awake disk', async (t)
   t.is(calls().length, 2);
 });
 
-test("a USB bridge's complaint about sense data is no failure", async (t) => {
-  const { stop } = machine(t, 'echo "SG_IO: bad/missing sense data, sb[]:  70 00 05" >&2');
-  await t.notThrowsAsync(stop('fakec'));
+const sense = (bytes) => `echo "SG_IO: bad/missing sense data, sb[]:  ${bytes} 00 00" >&2`;
+
+for (const bytes of ['70 00 01', 'f0 00 01', '72 01 05', '00 00 00']) {
+  test(`a working bridge's sense data ${bytes} is no failure`, async (t) => {
+    const { stop, calls } = machine(t, sense(bytes));
+    await stop('fakec');
+    t.deepEqual(calls(), ['-y /dev/fakec']);
+  });
+}
+
+for (const bytes of ['70 00 05', '72 05 01', '70 00 0b']) {
+  test(`a drive that rejects the command with ${bytes} is asked in SCSI`, async (t) => {
+    const { stop, calls } = machine(t, sense(bytes));
+    await stop('fakec');
+    t.deepEqual(calls(), ['-y /dev/fakec', 'sg --readonly --pc=3 /dev/fakec']);
+  });
+}
+
+test('a drive without a standby condition is stopped only if the kernel would start it again', async (t) => {
+  const { stop, calls, root } = machine(t, sense('70 00 05'), undefined, '[ "$2" = --stop ]');
+  await t.throwsAsync(stop('fakec'), { message: /rejected .* \(sense key 5\), and .*--pc=3 \/dev\/fakec failed/ });
+  t.false(calls().join().includes('--stop'));
+  const unit = join(root, 'devices/fakec/device/scsi_disk/0:0:0:0');
+  mkdirSync(unit, { recursive: true });
+  writeFileSync(join(unit, 'allow_restart'), '1\n');
+  await stop('fakec');
+  t.true(calls().includes('sg --readonly --stop /dev/fakec'));
+});
+
+test('a drive is left alone while others hold anything on it', async (t) => {
+  const { stop, calls, inUse } = machine(t);
+  inUse.push('fakea1', 'fakea2', 'fakeb1', 'md90p1', 'dm-90');
+  await t.throwsAsync(stop('fakea1'), { message: /shares \/dev\/fakea with \/dev\/dm-90, which is in use/ });
+  t.deepEqual(calls(), []);
+  await t.notThrowsAsync(stop('dm-90'));
+});
+
+test('the count of I/O is that of the whole drives', (t) => {
+  const { ioCount, root } = machine(t);
+  for (const drive of ['fakea', 'fakeb'])
+    writeFileSync(join(root, 'devices', drive, 'stat'), '   3 0 99 9   4 0 99 9 0\n');
+  t.deepEqual(['fakea1', 'md90', 'fakec'].map(ioCount), [7, 14, 0]);
 });
 
 test('a failing hdparm is quoted', async (t) => {

@@ -274,6 +274,7 @@ test('a setgid directory passes on its group', withFiles, async (t, files) => {
 test('changing a file drops its privileges', withFiles, async (t, files) => {
   const { ino, handle } = await create(files, 'f');
   const data = Buffer.from('x');
+  const stranger = { uid: 7, mayKeepSetId: () => false, isInGroup: () => false };
   const cases = [
     [0o6755, 0o0755, () => files.write(handle, 0, data, { killSuidGid: true })],
     [0o6745, 0o2745, () => files.write(handle, 0, data, { killSuidGid: true })],
@@ -282,7 +283,9 @@ test('changing a file drops its privileges', withFiles, async (t, files) => {
     [0o6755, 0o0755, () => files.setattr(ino, {})],
     [0o6755, 0o6755, () => files.setattr(ino, { size: 0 })],
     [0o6755, 0o0755, () => files.setattr(ino, { size: 0, killSuidGid: true })],
-    [0o6755, 0o0755, () => files.open(ino, O_RDONLY | O_TRUNC, true)],
+    [0o6745, 0o0745, () => files.write(handle, 0, data, { killSuidGid: true, requester: stranger })],
+    [0o6745, 0o0745, () => files.setattr(ino, { size: 0, killSuidGid: true, requester: stranger })],
+    [0o6745, 0o0745, () => files.fallocate(ino, 0, 0, 1, stranger)],
   ];
   for (const [before, after, change] of cases) {
     await files.setxattr(ino, 'security.capability', 'caps', 0);

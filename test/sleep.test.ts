@@ -105,9 +105,37 @@ test('an unused pool does no I/O, and only repeats the standby command', async (
   await pool.put('mail', bytesOf(1, KiB));
   await pool.wait(minuteMs);
   const before = pool.disks.map(callsOf);
-  await pool.wait(60 * minuteMs);
+  await pool.wait(24 * 60 * minuteMs);
   t.deepEqual(pool.disks.map(callsOf), before);
   t.true(pool.disks[0].commands > 1 && pool.disks[0].commands < 10);
+});
+
+test("another program's I/O shows a drive as awake, keeps it so, and counts toward its budget", async (t) => {
+  let others = 0;
+  const ioCount = (disk) => callsOf(disk) + (disk.path === 'disk0' ? others : 0);
+  const pool = await mountOnSpindles(chain.pool, { ioCount, idleSeconds: 10, spinUpsPerDay: 2 });
+  const state = () => [pool.status.disks[0].power, pool.disks[0].commands];
+  await pool.wait(minuteMs);
+  for (let second = 0; second < 100; second++, others++) await pool.wait(1000);
+  t.deepEqual(state(), ['active', 1]);
+  await pool.wait(minuteMs);
+  t.deepEqual(state(), ['standby', 2]);
+  others++;
+  await pool.wait(60 * minuteMs);
+  t.deepEqual(state(), ['active', 2]);
+});
+
+test('freed space is discarded once its disk is awake, and never wakes it', async (t) => {
+  const pool = await mountOnSpindles(chain.pool);
+  const [kept, ...doomed] = await pool.namesOn(0);
+  const { counts } = pool.disks[0];
+  const before = counts.discardedBytes;
+  for (const name of doomed) await pool.remove(name);
+  await pool.wait(minuteMs);
+  t.deepEqual([pool.disks[0].spinUps, counts.discardedBytes], [0, before]);
+  await pool.get(kept);
+  await pool.close();
+  t.true(counts.discardedBytes > before + MiB);
 });
 
 /** The longest of the syncs that are made, one after another, until `work` ends. */

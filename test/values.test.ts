@@ -76,7 +76,7 @@ test('a path in an option may hold commas and equals signs', (t) => {
 
 test('the options of fstab are accepted', (t) => {
   const line = 'defaults,noatime,nofail,_netdev,noauto,x-systemd.requires=a.mount,X-mount.mkdir,user=ann';
-  t.deepEqual(parseMountOptions([line]), { noAtime: true });
+  t.deepEqual(parseMountOptions([`${line},uhelper=udisks2`]), { noAtime: true, strictAtime: false });
 });
 
 test('a wrong mount option is named, with what was probably meant', (t) => {
@@ -85,6 +85,10 @@ test('a wrong mount option is named, with what was probably meant', (t) => {
     'allow-other': /did you mean allow_other\?/,
     RO: /did you mean ro\?/,
     'cache_size=1G': /did you mean cache\?/,
+    'uid=5': /use chown/,
+    'dev2=x': /see dozefs mount --help/,
+    noacl: /see dozefs mount --help/,
+    noro: /see dozefs mount --help/,
     zzzzzz: /see dozefs mount --help/,
     idle: /needs a value: idle=TIME/,
     'ro=0': /takes no value/,

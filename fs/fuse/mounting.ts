@@ -6,14 +6,27 @@ import { blockBytes } from '../../layout/disk.js';
 import { DozeError } from '../../layout/errors.js';
 import { addon, explain } from '../../native/addon.js';
 import { mountWithFusermount, runFusermount } from './fusermount.js';
-import type { ServeOptions } from './session.js';
+import type { MountFlags, ServeOptions } from './session.js';
 
 export const fuseDevice = '/dev/fuse';
 const subtype = 'dozefs';
 const fuseConfiguration = '/etc/fuse.conf';
 
 // From <sys/mount.h>.
-const mountFlags: Record<string, number> = { ro: 1, nosuid: 2, nodev: 4, noexec: 8, noatime: 1024 };
+const mountFlags: Record<string, number> = {
+  ro: 1,
+  nosuid: 2,
+  nodev: 4,
+  noexec: 8,
+  sync: 16,
+  dirsync: 128,
+  nosymfollow: 256,
+  noatime: 1024,
+  nodiratime: 2048,
+  strictatime: 1 << 24,
+};
+const MS_REMOUNT = 32;
+const MS_RELATIME = 1 << 21;
 const MNT_DETACH = 2;
 
 /** Nothing is stored on the loop device; this is room for udev to probe without running off the end. */
@@ -65,13 +78,37 @@ export async function checkMountable(mountpoint: string, options: ServeOptions):
   }
 }
 
-const genericOptions = (options: ServeOptions): string[] => [
-  options.readOnly ? 'ro' : 'rw',
-  options.suid ? 'suid' : 'nosuid',
-  options.dev ? 'dev' : 'nodev',
-  options.noexec ? 'noexec' : 'exec',
-  ...(options.noatime ? ['noatime'] : []),
+const genericOptions = (flags: MountFlags): string[] => [
+  flags.readOnly ? 'ro' : 'rw',
+  flags.suid ? 'suid' : 'nosuid',
+  flags.dev ? 'dev' : 'nodev',
+  flags.noExec ? 'noexec' : 'exec',
+  ...(flags.noAtime ? ['noatime'] : flags.strictAtime ? ['strictatime'] : []),
+  ...(flags.noDirAtime ? ['nodiratime'] : []),
+  ...(flags.sync ? ['sync'] : []),
+  ...(flags.dirSync ? ['dirsync'] : []),
+  ...(flags.noSymFollow ? ['nosymfollow'] : []),
 ];
+
+const bitsOf = (flags: MountFlags): number =>
+  genericOptions(flags).reduce((all, name) => all | (mountFlags[name] ?? 0), 0);
+
+/** From the words of the mount table. */
+export function flagsOfWords(words: readonly string[]): Required<MountFlags> {
+  const has = (word: string): boolean => words.includes(word);
+  return {
+    readOnly: has('ro'),
+    suid: !has('nosuid'),
+    dev: !has('nodev'),
+    noExec: has('noexec'),
+    noAtime: has('noatime'),
+    strictAtime: !has('noatime') && !has('relatime'),
+    noDirAtime: has('nodiratime'),
+    sync: has('sync'),
+    dirSync: has('dirsync'),
+    noSymFollow: has('nosymfollow'),
+  };
+}
 
 const accessOptions = (options: ServeOptions): string[] => [
   'default_permissions',
@@ -82,7 +119,8 @@ const sourceOf = (options: ServeOptions): string => options.source.slice(0, maxS
 
 /** The options as libfuse and fusermount3 take them. */
 export const libfuseOptions = (options: ServeOptions): string[] => [
-  ...genericOptions(options),
+  // Not every version knows these two, and the kernel has no use for them.
+  ...genericOptions(options).filter((word) => word !== 'strictatime' && word !== 'nodiratime'),
   ...accessOptions(options),
   `fsname=${sourceOf(options).replace(/[\\,]/g, '\\$&')}`,
   `subtype=${subtype}`,
@@ -109,7 +147,6 @@ function openFuseDevice(): number {
 /** Mounts as `fuseblk` if given a block device. Returns a descriptor of /dev/fuse, or a negated errno. */
 async function mountBySystemCall(mountpoint: string, options: ServeOptions, extra: string[], device?: string) {
   const fd = openFuseDevice();
-  const flags = genericOptions(options).reduce((all, name) => all | (mountFlags[name] ?? 0), 0);
   const data = [
     `fd=${fd}`,
     `rootmode=${constants.S_IFDIR.toString(8)}`,
@@ -120,7 +157,13 @@ async function mountBySystemCall(mountpoint: string, options: ServeOptions, extr
     ...(device ? [`blksize=${blockBytes}`] : []),
   ];
   const type = `${device ? 'fuseblk' : 'fuse'}.${subtype}`;
-  const result = await addon.mountFilesystem(device ?? sourceOf(options), mountpoint, type, flags, data.join());
+  const result = await addon.mountFilesystem(
+    device ?? sourceOf(options),
+    mountpoint,
+    type,
+    bitsOf(options),
+    data.join(),
+  );
   if (result < 0) closeSync(fd);
   return result < 0 ? result : fd;
 }
@@ -140,6 +183,13 @@ export async function mountPath(mountpoint: string, options: ServeOptions, maxRe
   if (fd < 0) throw cannotMount(mountpoint, fd);
   options.warn('no loop device could be used, so sync and umount will not wait for the disks; their dozefs forms do');
   return fd;
+}
+
+export async function remountPath(mountpoint: string, flags: MountFlags): Promise<void> {
+  if (!isRoot())
+    throw new DozeError('EPERM', `only root can change the flags of ${mountpoint}; unmount it and mount it again`);
+  const result = await addon.mountFilesystem('', mountpoint, '', MS_REMOUNT | MS_RELATIME | bitsOf(flags), '');
+  if (result < 0) throw explain(result).code === 'EBUSY' ? busy(mountpoint) : cannotMount(mountpoint, result);
 }
 
 const busy = (mountpoint: string): DozeError =>

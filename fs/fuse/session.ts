@@ -1,18 +1,26 @@
 // What both drivers take and give.
 
-export interface ServeOptions {
-  readonly driver: 'kernel' | 'fuse-native';
-  /** The first column of the mount table. A `fuseblk` mount shows its loop device there instead. */
-  readonly source: string;
+/** The flags that any mount can have. Those of access times are only for the mount table: the FileSystem keeps them. */
+export interface MountFlags {
   readonly readOnly?: boolean;
-  readonly allowOther?: boolean;
   /** Honour set-user-ID bits. Only root may ask for it. */
   readonly suid?: boolean;
   /** Honour device nodes. Only root may ask for it. */
   readonly dev?: boolean;
-  readonly noexec?: boolean;
-  /** Only for the mount table: access times are the FileSystem's to keep. */
-  readonly noatime?: boolean;
+  readonly noExec?: boolean;
+  readonly noAtime?: boolean;
+  readonly strictAtime?: boolean;
+  readonly noDirAtime?: boolean;
+  readonly sync?: boolean;
+  readonly dirSync?: boolean;
+  readonly noSymFollow?: boolean;
+}
+
+export interface ServeOptions extends MountFlags {
+  readonly driver: 'kernel' | 'fuse-native';
+  /** The first column of the mount table. A `fuseblk` mount shows its loop device there instead. */
+  readonly source: string;
+  readonly allowOther?: boolean;
   readonly warn: (message: string) => void;
 }
 

@@ -5,7 +5,16 @@ import type { Time } from '../types.js';
 export type Path = string | Uint8Array;
 export type Data = string | Uint8Array;
 /** As in node:fs. A number may also hold O_DUR. */
-export type OpenFlags = number | 'r' | 'r+' | 'w' | 'w+' | 'wx' | 'a' | 'a+' | 'ax';
+export type OpenFlags =
+  number | 'r' | 'r+' | 'w' | 'w+' | 'wx' | 'a' | 'a+' | 'ax' | 'wx+' | 'ax+' | 'rs' | 'rs+' | 'as' | 'as+';
+/** A string is octal. */
+export type Mode = number | string;
+/** A mode, an encoding, or the options of node:fs. */
+export type WriteFileOptions =
+  number | BufferEncoding | { encoding?: BufferEncoding | null; mode?: Mode; flag?: OpenFlags; flush?: boolean };
+export type MkdirOptions = Mode | { recursive?: boolean; mode?: Mode };
+export type ReadFileOptions = BufferEncoding | { encoding?: BufferEncoding | null; flag?: OpenFlags } | null;
+export type NameOptions = BufferEncoding | 'buffer' | { encoding?: BufferEncoding | 'buffer' | null } | null;
 
 export interface FormatOptions {
   /** Creates image files of this size where the paths do not exist. */
@@ -43,6 +52,8 @@ export interface Stats {
   readonly atime: Time;
   readonly mtime: Time;
   readonly ctime: Time;
+  /** Absent for a file that version 0.1 made. */
+  readonly birthtime?: Time;
 }
 
 /** Calls that change the file or use its position take effect in the order they are made. */
@@ -59,11 +70,11 @@ export interface File {
 
 /** The changes that a Pool makes one at a time, and a Group makes together. */
 export interface Changes<Result> {
-  /** Creates the file, or empties it first. */
-  writeFile(path: Path, data: Data, mode?: number): Result;
+  /** Creates the file, or empties it first, unless a flag says otherwise. */
+  writeFile(path: Path, data: Data, options?: WriteFileOptions): Result;
   truncate(path: Path, size: number): Result;
-  chmod(path: Path, mode: number): Result;
-  mkdir(path: Path, mode?: number): Result;
+  chmod(path: Path, mode: Mode): Result;
+  mkdir(path: Path, options?: MkdirOptions): Result;
   rmdir(path: Path): Result;
   unlink(path: Path): Result;
   rename(from: Path, to: Path): Result;
@@ -80,12 +91,17 @@ export interface Group extends Changes<void> {
 }
 
 export interface Pool extends Changes<Promise<void>> {
+  readFile(path: Path, options: BufferEncoding | { encoding: BufferEncoding; flag?: OpenFlags }): Promise<string>;
+  readFile(path: Path, options: { encoding?: null; flag?: OpenFlags } | null): Promise<Buffer>;
   readFile(path: Path): Promise<Buffer>;
-  open(path: Path, flags?: OpenFlags, mode?: number): Promise<File>;
+  open(path: Path, flags?: OpenFlags, mode?: Mode): Promise<File>;
   readdir(path: Path): Promise<string[]>;
-  readdir(path: Path, encoding: 'buffer'): Promise<Buffer[]>;
+  readdir(path: Path, options: BufferEncoding | { encoding?: BufferEncoding | null }): Promise<string[]>;
+  readdir(path: Path, options: 'buffer' | { encoding: 'buffer' }): Promise<Buffer[]>;
   stat(path: Path): Promise<Stats>;
   lstat(path: Path): Promise<Stats>;
+  readlink(path: Path, options: 'buffer' | { encoding: 'buffer' }): Promise<Buffer>;
+  readlink(path: Path, options: BufferEncoding | { encoding?: BufferEncoding | null }): Promise<string>;
   readlink(path: Path): Promise<string>;
   getXattr(path: Path, name: string): Promise<Buffer | undefined>;
   listXattrs(path: Path): Promise<string[]>;

@@ -6,6 +6,7 @@ import type { FileSystem } from '../filesystem.js';
 import { opensForWriting } from '../handles.js';
 import type { Handle, Ino } from '../types.js';
 import type { Data, File, Stats } from './api.js';
+import { invalid } from './arguments.js';
 import { Calls } from './calls.js';
 import { bufferOf, statsOf } from './conversions.js';
 
@@ -41,10 +42,11 @@ export class PoolFile implements File {
     private readonly flags: number,
   ) {}
 
-  read(into: Uint8Array, position?: number): Promise<number> {
+  read(into: Uint8Array, position?: number | null, ...more: unknown[]): Promise<number> {
     return this.call(() => {
+      if (typeof into === 'string' || more.length > 0) throw invalid('read takes a Buffer and a position in the file');
       if (this.flags & constants.O_WRONLY) throw new DozeError('EBADF', 'the file is not open for reading');
-      if (position !== undefined) return readFully(this.files, this.ino, position, bufferOf(into));
+      if (position !== undefined && position !== null) return readFully(this.files, this.ino, position, bufferOf(into));
       return this.inOrder(async () => {
         const count = await readFully(this.files, this.ino, this.position, bufferOf(into));
         this.position += count;
@@ -53,13 +55,14 @@ export class PoolFile implements File {
     });
   }
 
-  write(data: Data, position?: number): Promise<void> {
+  write(data: Data, position?: number | null, ...more: unknown[]): Promise<void> {
     return this.call(async () => {
+      if (more.some((it) => !Array.isArray(it))) throw invalid('write takes data and a position in the file');
       const buffer = bufferOf(data);
       await this.inOrder(async () => {
         const appends = this.flags & constants.O_APPEND;
         await writeFully(this.files, this.handle, appends ? 'append' : (position ?? this.position), buffer);
-        if (position !== undefined) return;
+        if (position !== undefined && position !== null) return;
         this.position = appends ? (await this.files.getattr(this.ino)).size : this.position + buffer.length;
       });
       // O_SYNC includes this bit.

@@ -12,11 +12,25 @@ import type { FileSystem } from '../filesystem.js';
 import { opensForWriting } from '../handles.js';
 import { firstPosition } from '../inode.js';
 import type { Caller, Handle, Ino } from '../types.js';
-import type { Data, File, Group, OpenFlags, Path, Pool, Stats } from './api.js';
+import type {
+  Data,
+  File,
+  Group,
+  MkdirOptions,
+  Mode,
+  NameOptions,
+  OpenFlags,
+  Path,
+  Pool,
+  ReadFileOptions,
+  Stats,
+  WriteFileOptions,
+} from './api.js';
+import { checkEncoding, invalid, modeOf, refuseOptions, withEncoding } from './arguments.js';
 import { Calls } from './calls.js';
-import { bufferOf, bufferOfBytes, bytesOf, flagsOf, statsOf, textOf } from './conversions.js';
+import { bufferOfBytes, bytesOf, defaultFileMode, flagsOf, namer, statsOf, textOf, writingOf } from './conversions.js';
 import { PoolFile, readFully, writeFully } from './file.js';
-import { defaultFileMode, prepareFile, Steps } from './steps.js';
+import { prepareFile, Steps } from './steps.js';
 
 const entriesPerRead = 256;
 
@@ -29,54 +43,74 @@ export class OpenPool implements Pool {
     private readonly closeDisks: () => Promise<void>,
   ) {}
 
-  readFile(path: Path): Promise<Buffer> {
-    return this.withInode('read', path, true, async (ino) => {
-      const { size } = await this.files.getattr(ino);
-      if (size > bufferLimits.MAX_LENGTH) throw new DozeError('EFBIG', 'it does not fit in a Buffer; open it instead');
-      const data = Buffer.alloc(size);
-      return data.subarray(0, await readFully(this.files, ino, 0, data));
+  readFile(path: Path, options: BufferEncoding | { encoding: BufferEncoding }): Promise<string>;
+  readFile(path: Path, options?: ReadFileOptions): Promise<Buffer>;
+  readFile(path: Path, options?: ReadFileOptions): Promise<string | Buffer> {
+    return this.call('read', path, async (at) => {
+      const { encoding, flag = 'r' } = withEncoding(options, { encoding: null, flag: null });
+      const [textual, flags] = [checkEncoding(encoding), flagsOf(flag)];
+      if (flags & constants.O_WRONLY) throw new DozeError('EBADF', `the flag "${flag}" does not open it for reading`);
+      const { ino, handle } = await this.openHandle(at, flags, defaultFileMode);
+      try {
+        const { size } = await this.files.getattr(ino);
+        if (size > (textual ? bufferLimits.MAX_STRING_LENGTH / 2 : bufferLimits.MAX_LENGTH)) {
+          throw new DozeError('EFBIG', `it does not fit in a ${textual ? 'string' : 'Buffer'}; open it instead`);
+        }
+        const room = Buffer.alloc(size);
+        const data = room.subarray(0, await readFully(this.files, ino, 0, room));
+        return textual ? data.toString(textual) : data;
+      } finally {
+        this.files.release(handle);
+      }
     });
   }
 
-  writeFile(path: Path, data: Data, mode = defaultFileMode): Promise<void> {
+  writeFile(path: Path, data: Data, options?: WriteFileOptions): Promise<void> {
     return this.call('write', path, async (at) => {
-      const buffer = bufferOf(data);
-      const { handle } = await this.openHandle(at, flagsOf('w'), mode);
-      await writeFully(this.files, handle, 0, buffer).finally(() => this.files.release(handle));
+      const { buffer, mode, flags, where, syncs } = writingOf(data, options);
+      const { ino, handle } = await this.openHandle(at, flags, mode);
+      await writeFully(this.files, handle, where, buffer).finally(() => this.files.release(handle));
+      if (syncs) await this.files.fsync(ino);
     });
   }
 
-  open(path: Path, flags: OpenFlags = 'r', mode = defaultFileMode): Promise<File> {
+  open(path: Path, flags?: OpenFlags, mode?: Mode): Promise<File> {
     return this.call('open', path, async (at) => {
-      const { ino, handle } = await this.openHandle(at, flagsOf(flags), mode);
-      return new PoolFile(this.files, this.calls, ino, handle, flagsOf(flags));
+      const bits = flagsOf(flags ?? 'r');
+      const { ino, handle } = await this.openHandle(at, bits, modeOf(mode, defaultFileMode));
+      return new PoolFile(this.files, this.calls, ino, handle, bits);
     });
   }
 
-  readdir(path: Path): Promise<string[]>;
-  readdir(path: Path, encoding: 'buffer'): Promise<Buffer[]>;
-  readdir(path: Path, encoding?: 'buffer'): Promise<(string | Buffer)[]> {
+  readdir(path: Path, options: 'buffer' | { encoding: 'buffer' }): Promise<Buffer[]>;
+  readdir(path: Path, options?: NameOptions): Promise<string[]>;
+  readdir(path: Path, options?: NameOptions): Promise<(string | Buffer)[]> {
     return this.withInode('list', path, true, async (ino) => {
+      const nameOf = namer(options);
       const names = [];
       for (let offset = firstPosition; ;) {
         const entries = await this.files.readdir(ino, offset, entriesPerRead);
         if (entries.length === 0) return names;
-        for (const { name } of entries) names.push(encoding ? bufferOfBytes(name) : textOf(name));
+        for (const { name } of entries) names.push(nameOf(name));
         offset = entries[entries.length - 1].next;
       }
     });
   }
 
-  stat(path: Path): Promise<Stats> {
-    return this.withInode('stat', path, true, async (ino) => statsOf(await this.files.getattr(ino)));
+  stat(path: Path, options?: unknown): Promise<Stats> {
+    return this.statOf(path, true, options);
   }
 
-  lstat(path: Path): Promise<Stats> {
-    return this.withInode('stat', path, false, async (ino) => statsOf(await this.files.getattr(ino)));
+  lstat(path: Path, options?: unknown): Promise<Stats> {
+    return this.statOf(path, false, options);
   }
 
-  readlink(path: Path): Promise<string> {
-    return this.withInode('read the symlink', path, false, async (ino) => textOf(await this.files.readlink(ino)));
+  readlink(path: Path, options: 'buffer' | { encoding: 'buffer' }): Promise<Buffer>;
+  readlink(path: Path, options?: NameOptions): Promise<string>;
+  readlink(path: Path, options?: NameOptions): Promise<string | Buffer> {
+    return this.withInode('read the symlink', path, false, async (ino) =>
+      namer(options)(await this.files.readlink(ino)),
+    );
   }
 
   getXattr(path: Path, name: string): Promise<Buffer | undefined> {
@@ -96,16 +130,16 @@ export class OpenPool implements Pool {
     return this.atomically((group) => group.truncate(path, size));
   }
 
-  chmod(path: Path, mode: number): Promise<void> {
+  chmod(path: Path, mode: Mode): Promise<void> {
     return this.atomically((group) => group.chmod(path, mode));
   }
 
-  mkdir(path: Path, mode?: number): Promise<void> {
-    return this.atomically((group) => group.mkdir(path, mode));
+  mkdir(path: Path, options?: MkdirOptions): Promise<void> {
+    return this.atomically((group) => group.mkdir(path, options));
   }
 
-  rmdir(path: Path): Promise<void> {
-    return this.atomically((group) => group.rmdir(path));
+  rmdir(path: Path, options?: unknown): Promise<void> {
+    return this.atomically((group) => (refuseOptions(options), group.rmdir(path)));
   }
 
   unlink(path: Path): Promise<void> {
@@ -134,10 +168,12 @@ export class OpenPool implements Pool {
 
   atomically(collect: (group: Group) => void | Promise<void>): Promise<void> {
     return this.calls.run(async () => {
+      if (typeof collect !== 'function') throw invalid('atomically takes a function');
       const steps = new Steps(this.caller);
       const collecting = collect(steps);
       if (collecting) await collecting;
       await this.files.transact(steps.seal(), (change) => steps.run(change));
+      if (steps.syncs) await this.files.fsyncDirectory();
     });
   }
 
@@ -149,20 +185,27 @@ export class OpenPool implements Pool {
     return this.calls.close(() => this.files.close().finally(this.closeDisks));
   }
 
+  private statOf(path: Path, follow: boolean, options: unknown): Promise<Stats> {
+    return this.withInode('stat', path, follow, async (ino) => {
+      refuseOptions(options);
+      return statsOf(await this.files.getattr(ino));
+    });
+  }
+
   private openHandle(path: Bytes, flags: number, mode: number): MaybePromise<{ ino: Ino; handle: Handle }> {
     const { files } = this;
     const { inodes } = files;
     return attempt(() => {
       const follows = !(flags & constants.O_NOFOLLOW);
       if (!opensForWriting(flags) && !(flags & (constants.O_CREAT | constants.O_TRUNC))) {
-        const { ino } = requireRegular(resolveExisting(inodes, inodes.disk, path, follows));
-        return { ino, handle: files.handles.open(ino, flags) };
+        const inode = requireRegular(resolveExisting(inodes, inodes.disk, path, follows));
+        return { ino: inode.ino, handle: files.handles.open(inode, flags) };
       }
       // A file that exists can be opened and emptied on a full pool.
       const need: Need = resolve(inodes, inodes.disk, path, follows).inode ? 'shrink' : 'grow';
       return files.transact(need, (change) => {
-        const ino = prepareFile(change, path, flags, mode, this.caller);
-        return { ino, handle: files.handles.open(ino, flags, change) };
+        const inode = prepareFile(change, path, flags, mode, this.caller);
+        return { ino: inode.ino, handle: files.handles.open(inode, flags, change) };
       });
     });
   }

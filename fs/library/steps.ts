@@ -11,11 +11,12 @@ import { link, makeDirectory, makeNode, makeSymlink, removeDirectory, unlink } f
 import { rename } from '../rename.js';
 import type { Caller, Ino } from '../types.js';
 import { removeXattr, setXattr } from '../xattrs.js';
-import type { Data, Group, Path } from './api.js';
-import { bufferOf, bytesOf, flagsOf } from './conversions.js';
+import type { Inode } from '../inode.js';
+import type { Data, Group, MkdirOptions, Mode, Path, WriteFileOptions } from './api.js';
+import { checkOptions, modeOf, refuseOptions } from './arguments.js';
+import { bufferOf, bytesOf, writingOf } from './conversions.js';
 import { resolve, resolveExisting, withPath, type Resolved } from './paths.js';
 
-export const defaultFileMode = 0o666;
 const defaultDirectoryMode = 0o777;
 const needsByStrictness: readonly Need[] = ['grow', 'reserve', 'shrink'];
 
@@ -30,7 +31,7 @@ function fileEntryAt(change: Change, path: Bytes): Resolved {
 }
 
 /** What open(2) does to the namespace: finds, creates or empties a regular file. */
-export function prepareFile(change: Change, path: Bytes, flags: number, mode: number, caller: Caller): Ino {
+export function prepareFile(change: Change, path: Bytes, flags: number, mode: number, caller: Caller): Inode {
   const { O_CREAT, O_EXCL, O_NOFOLLOW, O_TRUNC } = constants;
   const exclusive = flags & O_CREAT && flags & O_EXCL;
   const { parent, name, inode, slashed } = resolve(
@@ -42,17 +43,19 @@ export function prepareFile(change: Change, path: Bytes, flags: number, mode: nu
   if (!inode) {
     if (!(flags & O_CREAT)) throw new DozeError('ENOENT', 'no such file');
     if (slashed) throw new DozeError('EISDIR', 'only a directory\'s path may end in "/"');
-    return makeNode(change, parent, name, S_IFREG | (mode & permissionBits), 0, caller).ino;
+    return makeNode(change, parent, name, S_IFREG | (mode & permissionBits), 0, caller);
   }
   if (exclusive) throw new DozeError('EEXIST', 'it exists');
   if (isSymlink(inode.mode)) throw new DozeError('ELOOP', 'it is a symlink');
   requireRegular(inode);
   if (flags & O_TRUNC) setAttributes(change, inode.ino, { size: 0 });
-  return inode.ino;
+  return change.load(inode.ino);
 }
 
 /** Copies its arguments, so the steps can run again after a wait. */
 export class Steps implements Group {
+  /** A step has asked to be durable on return. */
+  syncs = false;
   private readonly steps: ((change: Change) => void)[] = [];
   private readonly needs = new Set<Need>(['shrink']);
   private sealed = false;
@@ -69,10 +72,12 @@ export class Steps implements Group {
     for (const step of this.steps) step(change);
   }
 
-  writeFile(path: Path, data: Data, mode = defaultFileMode): void {
-    const copy = Buffer.from(bufferOf(data));
+  writeFile(path: Path, data: Data, options?: WriteFileOptions): void {
+    const { buffer, mode, flags, where, syncs } = writingOf(data, options);
+    const copy = Buffer.from(buffer);
+    this.syncs ||= syncs;
     this.add('write', path, 'grow', (change, at) => {
-      writeInChange(change, prepareFile(change, at, flagsOf('w'), mode, this.caller), 0, copy);
+      writeInChange(change, prepareFile(change, at, flags, mode, this.caller).ino, where, copy);
     });
   }
 
@@ -92,21 +97,32 @@ export class Steps implements Group {
     });
   }
 
-  chmod(path: Path, mode: number): void {
+  chmod(path: Path, mode: Mode): void {
     this.add('chmod', path, 'shrink', (change, at) => {
-      if (!Number.isInteger(mode)) throw new DozeError('EINVAL', `${mode} is not a mode`);
-      setAttributes(change, inoAt(change, at), { mode });
+      setAttributes(change, inoAt(change, at), { mode: modeOf(mode) });
     });
   }
 
-  mkdir(path: Path, mode = defaultDirectoryMode): void {
-    this.add('make the directory', path, 'grow', (change, at) => {
-      const { parent, name } = entryAt(change, at);
-      makeDirectory(change, parent, name, mode, this.caller);
+  mkdir(path: Path, options?: MkdirOptions): void {
+    const given =
+      typeof options === 'object' ? checkOptions(options, { recursive: 'boolean', mode: null }) : { mode: options };
+    const mode = modeOf(given.mode, defaultDirectoryMode);
+    this.add('make the directory', path, 'grow', (change, whole) => {
+      const above = given.recursive
+        ? [...whole.matchAll(/[^/](?=\/+[^/])/g)].map(({ index }) => whole.slice(0, index + 1))
+        : [];
+      for (const at of [...above, whole]) {
+        const found = given.recursive ? resolve(change.inodes, change.aru, at, true).inode : undefined;
+        // A file on the way gives ENOTDIR at the next step.
+        if (found && (isDirectory(found.mode) || at !== whole)) continue;
+        const { parent, name } = entryAt(change, at);
+        makeDirectory(change, parent, name, mode, this.caller);
+      }
     });
   }
 
-  rmdir(path: Path): void {
+  rmdir(path: Path, options?: unknown): void {
+    refuseOptions(options);
     this.add('remove', path, 'shrink', (change, at) => {
       const { parent, name } = entryAt(change, at);
       removeDirectory(change, parent, name);

@@ -69,6 +69,7 @@ export function drawScenario(random: Random): Scenario {
       // A window that ends where it starts is always open, whatever the time zone.
       ...(random.chance(0.1) && { drainAt: { fromMinute: 0, toMinute: 0 } }),
       ...(random.chance(0.2) && { anchoredIndexSegments: random.pick([0, 3]) }),
+      discard: random.chance(0.5),
       spinUpsPerDay: 100_000,
       policy: random.pick(['power', 'shift']),
       shiftBytes: random.pick([MiB, 4 * MiB]),

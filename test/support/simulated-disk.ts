@@ -8,6 +8,7 @@
 //   take them.
 // - A write that fails is torn. A flush that fails treats the unflushed writes as a power loss does.
 // - A read may fail once. A bad sector fails every read until it is written.
+// - A discard zeroes its range at once and for good, which is the worst for what might still need it.
 // - Rot flips a bit silently. A misdirected write lands on other blocks, and reports success.
 // - A disk that has vanished fails every call. One that hangs answers none, and then goes on where it was.
 import { blockBytes, type Disk } from '../../layout/disk.js';
@@ -36,7 +37,8 @@ interface Write {
 }
 
 interface Call extends Write {
-  readonly kind: 'read' | 'write' | 'flush' | 'close';
+  readonly kind: 'read' | 'write' | 'flush' | 'discard' | 'close';
+  readonly bytes: number;
   readonly resolve: () => void;
   readonly reject: (error: Error) => void;
 }
@@ -44,7 +46,7 @@ interface Call extends Write {
 export class SimulatedDisk implements Disk {
   readonly kind = 'image';
   readonly faults: Faults = { failedRead: 0, failedWrite: 0, failedFlush: 0, misdirectedWrite: 0 };
-  readonly counts = { reads: 0, writes: 0, flushes: 0, writtenBytes: 0, faults: 0 };
+  readonly counts = { reads: 0, writes: 0, flushes: 0, writtenBytes: 0, discardedBytes: 0, faults: 0 };
   vanished = false;
   closed = false;
   /** Hears of each write once it has reached the disk's cache. */
@@ -78,6 +80,10 @@ export class SimulatedDisk implements Disk {
 
   flush(): Promise<void> {
     return this.submit('flush', 0, zeros);
+  }
+
+  discard(offset: number, bytes: number): Promise<void> {
+    return this.submit('discard', offset, zeros, bytes);
   }
 
   close(): Promise<void> {
@@ -148,12 +154,12 @@ export class SimulatedDisk implements Disk {
     this.badBlocks.add(Math.floor(offset / blockBytes));
   }
 
-  private submit(kind: Call['kind'], offset: number, data: Buffer): Promise<void> {
+  private submit(kind: Call['kind'], offset: number, data: Buffer, bytes = data.length): Promise<void> {
     assert(!this.closed, `${this.path} is not used after it is closed`);
-    assert(offset % blockBytes === 0 && data.length % blockBytes === 0, 'I/O is in whole blocks');
-    assert(offset >= 0 && offset + data.length <= this.sizeBytes, 'I/O stays within the disk');
+    assert(offset % blockBytes === 0 && bytes % blockBytes === 0, 'I/O is in whole blocks');
+    assert(offset >= 0 && offset + bytes <= this.sizeBytes, 'I/O stays within the disk');
     return new Promise((resolve, reject) => {
-      if (this.queue.push({ kind, offset, data, resolve, reject }) === 1) this.startNext();
+      if (this.queue.push({ kind, offset, data, bytes, resolve, reject }) === 1) this.startNext();
     });
   }
 
@@ -175,9 +181,10 @@ export class SimulatedDisk implements Disk {
     });
   }
 
-  private perform({ kind, offset, data }: Call): boolean {
+  private perform({ kind, offset, data, bytes }: Call): boolean {
     if (kind === 'close') return true;
     if (this.vanished) return false;
+    if (kind === 'discard') return this.performDiscard(offset, bytes);
     if (kind === 'read') return this.performRead(offset, data);
     return kind === 'write' ? this.performWrite(offset, Buffer.from(data)) : this.performFlush();
   }
@@ -205,6 +212,15 @@ export class SimulatedDisk implements Disk {
     this.store(write);
     this.onWrite?.(offset, data.length);
     return !failed;
+  }
+
+  private performDiscard(offset: number, bytes: number): boolean {
+    this.counts.discardedBytes += bytes;
+    for (let block = offset / blockBytes; block < (offset + bytes) / blockBytes; block++) {
+      this.blocks.delete(block);
+      this.flushed.delete(block);
+    }
+    return true;
   }
 
   private performFlush(): boolean {

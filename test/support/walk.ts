@@ -2,11 +2,10 @@
 import assert from 'node:assert/strict';
 import { decodeInode, Flag, type Inode } from '../../fs/inode.js';
 import { Kind } from '../../fs/keys.js';
-import { xattrOverheadBytes } from '../../fs/limits.js';
 import { decodeName, decodeParentKey, decodePosition, type Link } from '../../fs/link-records.js';
 import { isDirectory, isSymlink, typeOf } from '../../fs/modes.js';
 import { oDurXattr, type Ino } from '../../fs/types.js';
-import { decodeXattrHead } from '../../fs/xattr-records.js';
+import { decodeXattrHead, xattrCostOf } from '../../fs/xattr-records.js';
 import { attempt } from '../../journal/attempt.js';
 import { decodeExtent, extentKind } from '../../journal/extent.js';
 import {
@@ -126,7 +125,7 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
     let xattrBytes = 0;
     for (const [name, value] of xattrs) {
       assert.equal(value.length, lengths.get(name), `an xattr of inode ${ino} is whole`);
-      xattrBytes += xattrOverheadBytes + value.length;
+      xattrBytes += xattrCostOf(inode, name, value.length);
     }
     assert.equal(inode.xattrBytes, xattrBytes, `inode ${ino} counts its xattrs`);
     if (inode.flags & Flag.oDurSet) xattrs.set(oDurXattr, inode.flags & Flag.oDur ? '1' : '0');

@@ -106,7 +106,7 @@ export function pathOperationsOf(fs: FileSystem): PathOperations {
       freeSlots.push(slot);
     },
     read: async (_path: string, slot: number, into: Buffer, _length: number, offset: number) =>
-      fs.read(open[slot].ino, offset, into, true),
+      fs.read(open[slot].ino, offset, into, { forCache: true }),
     write: async (_path: string, slot: number, data: Buffer, _length: number, offset: number) =>
       fs.write(open[slot].handle, offset, data),
     fsync: async (_path: string, _dataOnly: number, slot: number) => fs.fsync(open[slot].ino),

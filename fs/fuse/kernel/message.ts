@@ -2,18 +2,20 @@
 // The two headers have the request's id at the same offset, so it is never copied.
 // Fields are little-endian, as on every machine that the addon is built for.
 import type { Bytes } from '../../../layout/packing.js';
-import type { Ino } from '../../types.js';
+import type { Ino, Requester } from '../../types.js';
+import { groupsOf, mayKeepSetId } from './credentials.js';
 import { inHeaderBytes, outHeaderBytes, type Opcode } from './protocol.js';
 
 const wordValues = 2 ** 32;
 
-export class Message {
+export class Message implements Requester {
   opcode = 0 as Opcode;
   /** Exact only in the answer to a notification, where it is a number that we chose. */
   unique = 0;
   ino = 0 as Ino;
   uid = 0;
   gid = 0;
+  private pid = 0;
   /** The most that the reply may hold, for requests that say so. */
   wantedBytes = 0;
 
@@ -36,7 +38,16 @@ export class Message {
     this.ino = this.u64() as Ino;
     this.uid = this.u32();
     this.gid = this.u32();
+    this.pid = this.u32();
     this.at = inHeaderBytes;
+  }
+
+  mayKeepSetId(): boolean {
+    return this.uid === 0 && mayKeepSetId(this.pid);
+  }
+
+  isInGroup(gid: number): boolean {
+    return gid === this.gid || groupsOf(this.pid).includes(gid);
   }
 
   skip(bytes: number): this {

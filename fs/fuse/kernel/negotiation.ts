@@ -11,6 +11,7 @@ import type { decodeInit } from './requests.js';
  * - asynchronous direct I/O, under which the kernel neither syncs after an O_DSYNC write nor drops the pages that
  *   were read beside it. We could sync, but not drop: that waits for page locks that only our replies release, so a
  *   daemon killed meanwhile would never exit, and never free its disks;
+ * - O_TRUNC within OPEN, which would empty a file before the kernel has decided whether it may;
  * - remote locks, as the kernel's own are right for a filesystem with one mount;
  * - automatic invalidation, as nothing changes a file behind the kernel's back.
  */

@@ -3,7 +3,8 @@
 import { constants } from 'node:os';
 import type { MaybePromise } from '../../../journal/attempt.js';
 import type { FileSystem } from '../../filesystem.js';
-import type { Attributes, Created, DirectoryEntry, DirectoryEntryPlus, Handle, Ino } from '../../types.js';
+import type { Attributes, Created, DirectoryEntry, DirectoryEntryPlus, Handle, Ino, ReadOptions } from '../../types.js';
+import { ioctl } from './ioctls.js';
 import type { KernelCache } from './kernel-cache.js';
 import type { Message } from './message.js';
 import { Feature, Opcode } from './protocol.js';
@@ -34,11 +35,11 @@ const typicalName = 'x'.repeat(8);
 function listing<T extends DirectoryEntry>(
   m: Message,
   plus: boolean,
-  list: (offset: number, limit: number) => MaybePromise<T[]>,
+  list: (offset: number, limit: number, options: ReadOptions) => MaybePromise<T[]>,
 ): MaybePromise<T[]> {
-  const offset = request.decodeRead(m);
+  const read = request.decodeRead(m);
   let room = m.wantedBytes;
-  const entries = list(offset, Math.ceil(room / reply.direntBytes(typicalName, plus)));
+  const entries = list(read.offset, Math.ceil(room / reply.direntBytes(typicalName, plus)), read);
   const fitting = (all: T[]): T[] => all.filter(({ name }) => (room -= reply.direntBytes(name, plus)) >= 0);
   return entries instanceof Promise ? entries.then(fitting) : fitting(entries);
 }
@@ -65,7 +66,8 @@ function answersOf(fs: FileSystem) {
     },
   };
   const opened: Answer<Handle> = {
-    encode: reply.encodeOpenFile,
+    // The kernel lets an append-only file be mapped. We refuse those stores, and they must not live on in its cache.
+    encode: (m, handle) => reply.encodeOpenFile(m, handle, !fs.handles.get(handle).appendOnly),
     settle(handle, taken) {
       if (!taken) fs.release(handle);
     },
@@ -90,10 +92,7 @@ function answersOf(fs: FileSystem) {
   return { attributes, entry, opened, created, entries };
 }
 
-/**
- * Indexed by opcode. What is absent gets ENOSYS, after which the kernel stops asking and does without:
- * FLUSH, INTERRUPT, POLL, STATX, TMPFILE, and COPY_FILE_RANGE, which it turns into reads and writes.
- */
+/** Indexed by opcode. FLUSH, INTERRUPT and POLL get ENOSYS, after which the kernel stops asking and does without. */
 export function operationsOf(fs: FileSystem, features: number, cache: KernelCache): Operation[] {
   const { attributes, entry, opened, created, entries } = answersOf(fs);
   const table: Operation[] = [];
@@ -110,6 +109,8 @@ export function operationsOf(fs: FileSystem, features: number, cache: KernelCach
   on(Opcode.NOTIFY_REPLY, silent, (m) => cache.retrieved(m));
   on(Opcode.LOOKUP, entry, (m) => fs.lookup(m.ino, m.name()));
   on(Opcode.GETATTR, attributes, (m) => fs.getattr(m.ino));
+  on(Opcode.STATX, { ...attributes, encode: reply.encodeStatx }, (m) => fs.getattr(m.ino));
+  on(Opcode.IOCTL, { encode: reply.encodeIoctl }, (m) => ioctl(fs, m));
   on(Opcode.SETATTR, attributes, (m) => fs.setattr(m.ino, request.decodeSetattr(m)));
   on(Opcode.READLINK, { encode: reply.encodeBytes }, (m) => fs.readlink(m.ino));
   on(Opcode.STATFS, { encode: reply.encodeStatistics }, () => fs.statfs());
@@ -135,7 +136,7 @@ export function operationsOf(fs: FileSystem, features: number, cache: KernelCach
   for (const opcode of [Opcode.RENAME, Opcode.RENAME2]) {
     on(opcode, empty, (m) => {
       const { name, newParent, newName, flags } = request.decodeRename(m);
-      return fs.rename(m.ino, name, newParent, newName, flags);
+      return fs.rename(m.ino, name, newParent, newName, flags, request.callerOf(m, 0));
     });
   }
 
@@ -143,18 +144,15 @@ export function operationsOf(fs: FileSystem, features: number, cache: KernelCach
     const { name, mode, flags, caller } = request.decodeCreate(m);
     return fs.create(m.ino, name, mode, flags, caller);
   });
-  on(Opcode.OPEN, opened, (m) => {
-    const { flags, killSuidGid } = request.decodeOpen(m);
-    const handle = fs.open(m.ino, flags, killSuidGid);
-    if (!killSuidGid) return handle;
-    // After O_TRUNC the kernel keeps its cached mode, and would go on honouring a set-user-ID bit that is gone.
-    const tell = (result: Handle): Handle => (cache.attributesChanged(m.ino), result);
-    return handle instanceof Promise ? handle.then(tell) : tell(handle);
+  on(Opcode.TMPFILE, created, (m) => {
+    const { mode, flags, caller } = request.decodeCreate(m);
+    return fs.createNameless(m.ino, mode, flags, caller);
   });
+  on(Opcode.OPEN, opened, (m) => fs.open(m.ino, m.u32()));
   on(Opcode.RELEASE, empty, (m) => fs.release(request.decodeRelease(m)));
   on(Opcode.READ, { encode: reply.encodeData }, (m) => {
-    const offset = request.decodeRead(m);
-    return fs.read(m.ino, offset, m.room(m.wantedBytes), request.decodeForCache(m));
+    const read = request.decodeRead(m);
+    return fs.read(m.ino, read.offset, m.room(m.wantedBytes), read);
   });
   on(Opcode.WRITE, { encode: reply.encodeNumber }, (m) => {
     const write = request.decodeWrite(m);
@@ -162,7 +160,11 @@ export function operationsOf(fs: FileSystem, features: number, cache: KernelCach
   });
   on(Opcode.FALLOCATE, empty, (m) => {
     const { mode, offset, length } = request.decodeFallocate(m);
-    return fs.fallocate(m.ino, mode, offset, length);
+    return fs.fallocate(m.ino, mode, offset, length, m);
+  });
+  on(Opcode.COPY_FILE_RANGE, { encode: reply.encodeNumber }, (m) => {
+    const copy = request.decodeCopy(m);
+    return fs.copyRange(m.ino, copy.target, copy);
   });
   on(Opcode.LSEEK, { encode: reply.encodeNumber }, (m) => {
     const { offset, what } = request.decodeSeek(m);
@@ -179,10 +181,8 @@ export function operationsOf(fs: FileSystem, features: number, cache: KernelCach
   const openDirectory = features & Feature.NO_OPENDIR_SUPPORT ? declineOpen : reply.encodeOpenDirectory;
   on(Opcode.OPENDIR, { encode: openDirectory }, () => undefined);
   on(Opcode.RELEASEDIR, empty, () => undefined);
-  on(Opcode.READDIR, { encode: reply.encodeListing }, (m) =>
-    listing(m, false, (offset, limit) => fs.readdir(m.ino, offset, limit)),
-  );
-  on(Opcode.READDIRPLUS, entries, (m) => listing(m, true, (offset, limit) => fs.readdirPlus(m.ino, offset, limit)));
+  on(Opcode.READDIR, { encode: reply.encodeListing }, (m) => listing(m, false, (...how) => fs.readdir(m.ino, ...how)));
+  on(Opcode.READDIRPLUS, entries, (m) => listing(m, true, (...how) => fs.readdirPlus(m.ino, ...how)));
 
   on(Opcode.GETXATTR, { encode: reply.encodeXattr }, (m) => fs.getxattr(m.ino, request.decodeXattrQuery(m).name()));
   on(Opcode.LISTXATTR, { encode: reply.encodeXattrNames }, (m) => fs.listxattr(m.ino, request.decodeXattrQuery(m).uid));

@@ -1,7 +1,7 @@
 // The numbers of <linux/fuse.h> that this driver uses.
 
 export const majorVersion = 7;
-export const minorVersion = 38;
+export const minorVersion = 39;
 /** Linux 4.20: older kernels lay out some messages differently, and cannot send 1 MiB at once. */
 export const oldestMinorVersion = 28;
 
@@ -35,21 +35,25 @@ export enum Opcode {
   FSYNCDIR = 30,
   CREATE = 35,
   DESTROY = 38,
+  IOCTL = 39,
   NOTIFY_REPLY = 41,
   BATCH_FORGET = 42,
   FALLOCATE = 43,
   READDIRPLUS = 44,
   RENAME2 = 45,
   LSEEK = 46,
+  COPY_FILE_RANGE = 47,
   SYNCFS = 50,
+  TMPFILE = 51,
+  STATX = 52,
 }
 
 export const Feature = {
   ASYNC_READ: 1 << 0,
-  ATOMIC_O_TRUNC: 1 << 3,
   EXPORT_SUPPORT: 1 << 4,
   BIG_WRITES: 1 << 5,
   DONT_MASK: 1 << 6,
+  HAS_IOCTL_DIR: 1 << 11,
   DO_READDIRPLUS: 1 << 13,
   READDIRPLUS_AUTO: 1 << 14,
   PARALLEL_DIROPS: 1 << 18,
@@ -78,11 +82,12 @@ export const FOPEN_NOFLUSH = 1 << 5;
 export const READ_LOCKOWNER = 1 << 1;
 export const WRITE_CACHE = 1 << 0;
 export const WRITE_KILL_SUIDGID = 1 << 2;
-export const OPEN_KILL_SUIDGID = 1 << 0;
 export const SETXATTR_ACL_KILL_SGID = 1 << 0;
 export const NOTIFY_INVAL_INODE = 2;
 export const NOTIFY_RETRIEVE = 5;
 export const SEEK_DATA = 3;
+export const STATX_BASIC_STATS = 0x7ff;
+export const STATX_BTIME = 0x800;
 
 // The sizes of structures.
 export const inHeaderBytes = 40;

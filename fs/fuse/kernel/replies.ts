@@ -11,6 +11,8 @@ const cacheSeconds = 24 * 60 * 60;
 const preferredTransferBytes = 64 << 10;
 const initSpareBytes = 32;
 const statfsSpareBytes = 28;
+const statxSpareBytes = { before: 24, after: 120 };
+const ioctlOutBytes = 16;
 
 const attributeSeconds = (attributes?: Attributes): number => (attributes?.provisional ? 0 : cacheSeconds);
 
@@ -51,8 +53,25 @@ export function encodeEntry(m: Message, attributes: Attributes | undefined): voi
   else m.putZeros(end - m.payloadBytes);
 }
 
-export function encodeOpenFile(m: Message, handle: number): void {
-  m.put64(handle).put64(fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH);
+export function encodeStatx(m: Message, a: Attributes): void {
+  m.put64(attributeSeconds(a)).putZeros(statxSpareBytes.before);
+  m.putU32(fuse.STATX_BASIC_STATS | (a.birth ? fuse.STATX_BTIME : 0))
+    .putU32(preferredTransferBytes)
+    .put64(0);
+  m.putU32(a.nlink).putU32(a.uid).putU32(a.gid).putU32(a.mode);
+  m.put64(a.ino).put64(a.size).put64(a.blocks).put64(0);
+  for (const time of [a.atime, a.birth, a.ctime, a.mtime]) m.put64(time?.seconds ?? 0).put64(time?.nanos ?? 0);
+  // The kernel's `new_decode_dev`.
+  m.putU32((a.rdev >>> 8) & 0xfff).putU32((a.rdev & 0xff) | ((a.rdev >>> 12) & 0xfff00));
+  m.putZeros(statxSpareBytes.after);
+}
+
+export function encodeIoctl(m: Message, output: Buffer): void {
+  m.putZeros(ioctlOutBytes).putBytes(output.toString('latin1'));
+}
+
+export function encodeOpenFile(m: Message, handle: number, keepsCache = true): void {
+  m.put64(handle).put64((keepsCache ? fuse.FOPEN_KEEP_CACHE : 0) | fuse.FOPEN_NOFLUSH);
 }
 
 export function encodeOpenDirectory(m: Message): void {

@@ -1,13 +1,15 @@
 // Decodes the requests that have more to them than a name. Each follows its struct in <linux/fuse.h>.
+import { constants } from 'node:fs';
 import type { AttributeChanges, Caller, Handle, Ino, Time } from '../../types.js';
 import type { Message } from './message.js';
 import * as fuse from './protocol.js';
 
 const handleBytes = 8;
+const inoBytes = 8;
 const lockOwnerBytes = 8;
 const paddingBytes = 4;
 
-export const callerOf = ({ uid, gid }: Message, umask: number): Caller => ({ uid, gid, umask });
+export const callerOf = (m: Message, umask: number): Caller => ({ uid: m.uid, gid: m.gid, umask, requester: m });
 
 export const decodeInit = (m: Message) => ({
   major: m.u32(),
@@ -36,7 +38,7 @@ export function decodeSetattr(m: Message): AttributeChanges {
 
   const time = (now: number, seconds: number, nanos: number): Time | 'now' =>
     valid & now ? 'now' : { seconds, nanos };
-  const changes: AttributeChanges = {};
+  const changes: AttributeChanges = { requester: m };
   if (valid & fuse.FATTR_MODE) changes.mode = mode;
   if (valid & fuse.FATTR_UID) changes.uid = uid;
   if (valid & fuse.FATTR_GID) changes.gid = gid;
@@ -67,8 +69,6 @@ export function decodeRename(m: Message) {
   return { newParent, flags, name: m.skip(hasFlags ? paddingBytes : 0).name(), newName: m.name() };
 }
 
-export const decodeOpen = (m: Message) => ({ flags: m.u32(), killSuidGid: (m.u32() & fuse.OPEN_KILL_SUIDGID) !== 0 });
-
 export const decodeCreate = (m: Message) => ({
   flags: m.u32(),
   mode: m.u32(),
@@ -78,15 +78,29 @@ export const decodeCreate = (m: Message) => ({
 
 export const decodeRelease = (m: Message) => m.u64() as Handle;
 
-/** READ and both kinds of READDIR. Returns the offset. */
-export function decodeRead(m: Message): number {
+/** READ and both kinds of READDIR. */
+export function decodeRead(m: Message) {
   const offset = m.skip(handleBytes).u64();
   m.wantedBytes = m.u32();
-  return offset;
+  // Only a direct read has an owner; any other fills the page cache.
+  const forCache = (m.u32() & fuse.READ_LOCKOWNER) === 0;
+  return { offset, forCache, noAtime: (m.skip(lockOwnerBytes).u32() & constants.O_NOATIME) !== 0 };
 }
 
-/** Follows `decodeRead`. Only a direct read has an owner; any other fills the page cache. */
-export const decodeForCache = (m: Message): boolean => (m.u32() & fuse.READ_LOCKOWNER) === 0;
+export const decodeCopy = (m: Message) => ({
+  from: m.skip(handleBytes).u64(),
+  target: m.skip(inoBytes).u64() as Handle,
+  to: m.u64(),
+  length: m.u64(),
+  requester: m,
+});
+
+export function decodeIoctl(m: Message) {
+  const [flagsBytes, argumentBytes] = [4, 8];
+  const command = m.skip(handleBytes + flagsBytes).u32();
+  const [inputBytes, outputBytes] = [m.skip(argumentBytes).u32(), m.u32()];
+  return { command, input: m.data(inputBytes), outputBytes };
+}
 
 /** The answer to `encodeRetrieve`, copied. */
 export function decodeRetrieved(m: Message): Buffer {
@@ -105,6 +119,7 @@ export function decodeWrite(m: Message) {
     offset,
     data: m.skip(lockOwnerBytes + 2 * paddingBytes).data(length),
     killSuidGid: (flags & fuse.WRITE_KILL_SUIDGID) !== 0,
+    requester: m,
     fromMapping: (flags & fuse.WRITE_CACHE) !== 0,
   };
 }

@@ -1,0 +1,44 @@
+// The ioctls behind lsattr and chattr. The kernel uses both the old pair and XFS's, whose flags have other bits.
+import type { MaybePromise } from '../../../journal/attempt.js';
+import { DozeError } from '../../../layout/errors.js';
+import type { FileSystem } from '../../filesystem.js';
+import { FS_APPEND_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL, FS_NODUMP_FL } from '../../types.js';
+import type { Message } from './message.js';
+import { decodeIoctl } from './requests.js';
+
+/** A command's type and number. Its direction and size are encoded differently on each architecture. */
+const commandBits = 0xffff;
+const Command = { GETFLAGS: 0x6601, SETFLAGS: 0x6602, FSGETXATTR: 0x581f, FSSETXATTR: 0x5820 } as const;
+const wordBytes = 4;
+/** `struct fsxattr` begins with the flags, an extent size, a count of extents and a project. */
+const projectAt = 12;
+const xflags = [
+  [0x08, FS_IMMUTABLE_FL],
+  [0x10, FS_APPEND_FL],
+  [0x40, FS_NOATIME_FL],
+  [0x80, FS_NODUMP_FL],
+];
+
+const translate = (bits: number, from: 0 | 1): number =>
+  xflags.reduce((all, pair) => (bits & pair[from] ? all | pair[1 - from] : all), 0);
+
+/** Returns what goes back to the caller's memory. */
+export function ioctl(fs: FileSystem, m: Message): MaybePromise<Buffer> {
+  const { command, input, outputBytes } = decodeIoctl(m);
+  const output = Buffer.alloc(outputBytes);
+  const get = async (encode: (flags: number) => number): Promise<Buffer> => {
+    output.writeUInt32LE(encode(await fs.fileFlags(m.ino)));
+    return output;
+  };
+  const set = async (flags: number): Promise<Buffer> => (await fs.setFileFlags(m.ino, flags, m), output);
+  const kind = command & commandBits;
+  if (kind === Command.GETFLAGS && outputBytes >= wordBytes) return get((flags) => flags);
+  if (kind === Command.FSGETXATTR && outputBytes >= wordBytes) return get((flags) => translate(flags, 1));
+  if (kind === Command.SETFLAGS && input.length >= wordBytes) return set(input.readUInt32LE());
+  if (kind === Command.FSSETXATTR && input.length >= projectAt + wordBytes) {
+    const flags = translate(input.readUInt32LE(), 0);
+    if (translate(flags, 1) === input.readUInt32LE() && input.readUInt32LE(projectAt) === 0) return set(flags);
+    throw new DozeError('ENOTSUP', 'there are no projects, and the only flags are i, a, A and d');
+  }
+  throw new DozeError('ENOTTY', 'no such ioctl');
+}
