@@ -19,6 +19,18 @@ for (let version = 1; version <= formatVersion; version++) {
     t.deepEqual(await pool.run(() => contentsOf(pool.files)), contents);
     t.like(await pool.run(() => pool.admin.scrub(quietly)), { repaired: 0, damaged: [], damagedNodes: 0 });
 
+    const names = Object.keys(contents).filter((path) => path.lastIndexOf('/') === 0);
+    for (const { ino } of names.map((path) => contents[path]))
+      t.is((await pool.run(() => pool.files.getattr(ino))).birth, undefined);
+    // Format 1 counted xattrs differently.
+    const { ino } = Object.values(contents).find(({ xattrs }) =>
+      Object.keys(xattrs).some((name) => /^user\.(?!o_dur)/.test(name)),
+    );
+    await pool.run(async () => {
+      for (let nth = 0; nth < 500; nth++) await pool.files.setxattr(ino, `user.new${nth}`, '1', 0);
+      for (let nth = 0; nth < 500; nth++) await pool.files.removexattr(ino, `user.new${nth}`);
+    });
+
     await pool.run(() => pool.admin.clean(true, quietly));
     await pool.put('later', bytesOf(1, 9000));
     pool = await pool.remount();

@@ -1,6 +1,7 @@
 // The library, on real image files.
 import test from 'ava';
 import { constants, rmSync } from 'node:fs';
+import * as nodeFs from 'node:fs/promises';
 import { join } from 'node:path';
 import * as library from '../fs/index.js';
 import { Random } from './support/random.js';
@@ -159,4 +160,60 @@ test.serial('half of a mirror opens only when asked to', async (t) => {
   rmSync(paths[0]);
   await t.throwsAsync(open(paths[1]), { message: /degraded/ });
   t.is(await textOf(await reopen({ degraded: true }), '/f'), 'twice');
+});
+
+test('the options of node:fs mean the same here', async (t) => {
+  const { pool, paths } = await newPool(t);
+  const host = join(paths[0], '..');
+  const habits = async (fs, at) => {
+    await fs.mkdir(`${at}/a/b//c/`, { recursive: true, mode: '750' });
+    await fs.mkdir(`${at}/a/b`, { recursive: true });
+    await fs.writeFile(`${at}/a/f`, 'é', 'utf8');
+    await fs.writeFile(`${at}/a/f`, '6869', { flag: 'a', encoding: 'hex', flush: true });
+    await fs.writeFile(`${at}/a/f`, 'e!', { flag: 'r+' });
+    await fs.writeFile(`${at}/a/g`, 'x', { mode: 0o600 });
+    await fs.symlink('f', `${at}/a/s`);
+    const refusals = [
+      fs.writeFile(`${at}/a/f`, 'x', { flag: 'wx' }),
+      fs.mkdir(`${at}/a/f`, { recursive: true }),
+      fs.mkdir(`${at}/a/f/d`, { recursive: true }),
+    ];
+    return Promise.all([
+      ...refusals.map((call) => call.catch((error) => error.code)),
+      ...['b', 'b/c', 'f', 'g'].map(async (name) => (await fs.stat(`${at}/a/${name}`)).mode),
+      ...['utf8', { encoding: 'base64' }, null, { flag: 'r' }].map((options) => fs.readFile(`${at}/a/s`, options)),
+      ...['utf8', { encoding: 'buffer' }].map((options) => fs.readdir(`${at}/a/b`, options)),
+      fs.readlink(`${at}/a/s`, 'buffer'),
+    ]);
+  };
+  t.deepEqual(await habits(pool, ''), await habits(nodeFs, host));
+});
+
+test('an unknown option or a bad argument is refused, and changes nothing', async (t) => {
+  const { pool, paths } = await newPool(t);
+  await pool.writeFile('/f', 'kept');
+  const file = await pool.open('/f', 'r+');
+  for (const call of [
+    () => format(`${paths[0]}.new`, { sizeBytes, mirrored: true }),
+    () => format(`${paths[0]}.new`, { sizeBytes, mirror: 'no' }),
+    () => format(5),
+    () => open(paths, { readonly: true }),
+    () => pool.writeFile('/f', 'x', { append: true }),
+    () => pool.writeFile('/f', 'x', 'utf9'),
+    () => pool.writeFile('/f', 'x', { mode: 'rw' }),
+    () => pool.readFile('/f', { encoding: 5 }),
+    () => pool.mkdir('/d', NaN),
+    () => pool.mkdir('/d', { parents: true }),
+    () => pool.rmdir('/d', { recursive: true }),
+    () => pool.readdir('/', { withFileTypes: true }),
+    () => pool.stat('/f', { bigint: true }),
+    () => pool.open('/f', 1.5),
+    () => pool.atomically(5),
+    () => pool.atomically((group) => group.writeFile('/f', 'x', { append: true })),
+    () => file.read(Buffer.alloc(9), 0, 4, 0),
+    () => file.write(Buffer.from('xxxx'), 0, 2),
+  ]) {
+    await t.throwsAsync(call, { instanceOf: DozeError, code: 'EINVAL' }, String(call));
+  }
+  t.deepEqual([await pool.readdir('/'), await pool.readFile('/f', 'utf8')], [['f'], 'kept']);
 });
