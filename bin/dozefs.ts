@@ -74,7 +74,11 @@ for (const stream of [process.stdout, process.stderr]) {
 }
 
 try {
-  await program.parseAsync();
+  // For a `fuse.dozefs` mount, mount(8) runs mount.fuse, and that runs `dozefs SOURCE MOUNTPOINT -o OPTIONS`.
+  const [first, , third] = process.argv.slice(2);
+  if (third === '-o' && !program.commands.some((command) => command.name() === first))
+    await import('./mount.dozefs.js');
+  else await program.parseAsync();
 } catch (error) {
   complain(messageOf(error));
   process.exitCode = 1;

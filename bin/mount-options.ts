@@ -72,7 +72,7 @@ export const mountOptions: readonly MountOption[] = [
   flag('allow_other', { allowOther: true }, 'let other users in, as the modes and ACLs allow'),
   flag('degraded', { degraded: true }, 'go on without disks that are absent or unreadable'),
   flag('accept_loss', { acceptLoss: true }, 'give up what is damaged or, with degraded, out of date, and mount writable'),
-  valued('reclaim=DISK', 'reclaim', resolve, 'take a member back although another program has written on it'),
+  valued('reclaim=DISK', 'reclaim', (path) => [resolve(path)], 'take a member back although another program has written on it; may be repeated'),
   flag('noatime', { noAtime: true, strictAtime: false }, 'never update access times; the default is relatime'),
   flag('strictatime', { noAtime: false, strictAtime: true }, 'update the access time at each read that reaches the daemon'),
   flag('nodiratime', { noDirAtime: true }, 'never update the access times of directories'),
@@ -180,13 +180,17 @@ function parseOption(option: MountOption, text: string | undefined): MountSettin
   }
 }
 
+function addSettings(settings: MountSettings, more: MountSettings): void {
+  Object.assign(settings, more, more.reclaim && { reclaim: [...(settings.reclaim ?? []), ...more.reclaim] });
+}
+
 /** `sloppy` skips unknown options, as `mount -s` asks. */
 export function parseMountOptions(lines: readonly string[], sloppy = false): MountSettings {
   const settings: MountSettings = {};
   for (const item of lines.flatMap(splitOptions)) {
     const [name, text] = item.split(/\s*=\s*(.*)/s) as [string, string | undefined];
     const option = allOptions.find((candidate) => candidate.name === name);
-    if (option) Object.assign(settings, parseOption(option, text));
+    if (option) addSettings(settings, parseOption(option, text));
     else if (fstabOptions.includes(name) || /^x-/i.test(name)) continue;
     else if (!sloppy) throw unknown(name, text !== undefined);
   }

@@ -94,10 +94,14 @@ export class PoolRequests {
   private async replace(request: Extract<Request, { command: 'replace' }>, progress: Progress): Promise<ReplaceResult> {
     const { admin } = this;
     this.requireWritable();
+    const before = admin.status();
     let heir = await this.findMember(request.path);
     let old = request.old && (await (heir ? this.findMember(request.old) : this.memberAt(request.old)));
+    const stranger =
+      old === undefined && before.disks.some(({ path, state }) => path === heir && state !== 'failed')
+        ? request.old
+        : undefined;
     if (old === heir) old = undefined;
-    const before = admin.status();
     const state = before.disks.find((disk) => disk.path === heir)?.state;
     if (heir && state === 'failed') {
       await admin.closeFailed(heir);
@@ -108,7 +112,7 @@ export class PoolRequests {
     let failure: string | null = null;
     const options = { acceptLoss: request.acceptLoss, onUnsaved: (lists: number[]) => void (unsaved = lists) };
     const replaceWith = (incoming: Disk | string): Promise<void> =>
-      admin.replaceDisk(old, incoming, progress, options).catch(async (error: unknown) => {
+      admin.replaceDisk(old ?? stranger, incoming, progress, options).catch(async (error: unknown) => {
         // A disk that has become a member stays open, and its image stays.
         if (!(await this.findMember(request.path))) throw error;
         failure = messageOf(error);
@@ -147,6 +151,6 @@ export class PoolRequests {
     for (const path of paths) {
       if (await this.findMember(path)) throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
     }
-    await takeDisks(paths, { force, sizeBytes, ownUuid: this.admin.status().uuid }, give);
+    await takeDisks(paths, { force, sizeBytes, isExpendable: (label) => this.admin.isExpendable(label) }, give);
   }
 }

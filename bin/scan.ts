@@ -59,7 +59,7 @@ export async function identifyPath(path: string): Promise<DiskIdentity | undefin
 }
 
 /** Looks at the given files, devices and folders of them; with none, at every block device. */
-async function findPools(places: readonly string[], reclaim?: string): Promise<Findings> {
+async function findPools(places: readonly string[], reclaim: string[] = []): Promise<Findings> {
   const named = places.length === 0 ? await blockDevices() : (await Promise.all(places.map(disksAt))).flat();
   const paths = [
     ...new Map(await Promise.all(named.map(async (path) => [await identityOf(path), path] as const))).values(),
@@ -73,7 +73,7 @@ async function findPools(places: readonly string[], reclaim?: string): Promise<F
       if (error.code === 'ENOTSUP') complain(messageOf(error));
     });
     if (!found) return;
-    if (found.usurper && path !== reclaim) return void usurped.push({ ...found, path });
+    if (found.usurper && !reclaim.includes(path)) return void usurped.push({ ...found, path });
     const { uuid, label, link, sizeBytes } = found;
     pools.set(uuid, { uuid, label, disks: [...(pools.get(uuid)?.disks ?? []), { path, link, sizeBytes }] });
   };

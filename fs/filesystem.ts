@@ -251,8 +251,12 @@ export class FileSystem {
     return attempt(() => writeData(this.inodes, this.handles.get(handle), offset, data, options));
   }
 
-  copyRange(source: Ino, target: Handle, copy: RangeCopy): Promise<number> {
-    return copyRange(this.inodes, source, this.handles.get(target), copy);
+  /** The kernel sends no FSYNC after this, as it does after a write that must be durable. */
+  async copyRange(source: Ino, target: Handle, copy: RangeCopy): Promise<number> {
+    const file = this.handles.get(target);
+    const count = await copyRange(this.inodes, source, file, copy);
+    if (file.syncs || this.manners.syncChanges) await this.fsync(file.ino);
+    return count;
   }
 
   /** Serves fdatasync too. */

@@ -14,6 +14,8 @@ export interface OpenFile {
   /** A shared mapping of it could be written. */
   readonly mappable: boolean;
   readonly oDur: boolean;
+  /** O_SYNC or O_DSYNC. */
+  readonly syncs: boolean;
   /** It was opened under `chattr +a`. */
   readonly appendOnly: boolean;
 }

@@ -1,5 +1,6 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
 import type { Disk } from '../layout/disk.js';
+import type { Label } from '../layout/label.js';
 import type { Id } from './keys.js';
 import type { LiveOptions } from './options.js';
 
@@ -118,6 +119,8 @@ export interface Administration {
   ): Promise<void>;
   /** Lets go of a member that has failed, so that it can be opened again and given to `replaceDisk`. */
   closeFailed(path: string): Promise<void>;
+  /** A disk with this label can be taken without `--force`. */
+  isExpendable(label: Label): boolean;
   tune(options: LiveOptions): void;
   /** Makes everything durable, and closes the disks. Rejects, after closing them, if something was lost. */
   close(): Promise<void>;

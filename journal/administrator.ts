@@ -4,9 +4,10 @@ import { DozeError } from '../layout/errors.js';
 import { linkNumberOf } from '../layout/geometry.js';
 import type { Administration, Placement, PoolStatus, Progress, ReplaceOptions, ScrubReport } from './administration.js';
 import { Chore } from './chore.js';
-import { addDisks, removeDisks } from './disk-changes.js';
+import { addDisks, isExpendable, removeDisks } from './disk-changes.js';
 import type { Engine } from './engine.js';
 import { lengthOf } from './extent.js';
+import type { Label } from '../layout/label.js';
 import type { Id } from './keys.js';
 import type { LiveOptions } from './options.js';
 import { closeFailed, replaceDisk, resumeStale } from './replace.js';
@@ -106,6 +107,10 @@ export class Administrator implements Administration {
 
   closeFailed(path: string): Promise<void> {
     return this.job('replacing a disk', () => closeFailed(this.engine, path));
+  }
+
+  isExpendable(label: Label): boolean {
+    return isExpendable(this.engine, label);
   }
 
   tune(options: LiveOptions): void {

@@ -88,8 +88,14 @@ export class Budget {
   constructor(private readonly engine: Engine) {}
 
   get unitBytes(): number {
+    return this.unitBytesWithout();
+  }
+
+  private unitBytesWithout(without?: readonly Link[]): number {
     let bytes = minUnitBytes;
-    for (const link of this.engine.chain.links) bytes = Math.max(bytes, link.geometry.segmentBytes);
+    for (const link of this.engine.chain.links) {
+      if (!link.leaving && !without?.includes(link)) bytes = Math.max(bytes, link.geometry.segmentBytes);
+    }
     return bytes;
   }
 
@@ -126,7 +132,7 @@ export class Budget {
       const { segments, segmentBytes } = link.geometry;
       bytes += segments * (segmentBytes - slackBytesOf(segmentBytes)) - link.areas.stuckBytes;
     }
-    return Math.max(0, Math.floor(bytes) - reserveUnits * this.unitBytes);
+    return Math.max(0, Math.floor(bytes) - reserveUnits * this.unitBytesWithout(without));
   }
 
   /** So far over the capacity that cleaning cannot be counted on to make room for more. */

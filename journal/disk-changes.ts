@@ -5,7 +5,10 @@ import type { Disk } from '../layout/disk.js';
 import { succeeds } from '../layout/drive.js';
 import { DozeError } from '../layout/errors.js';
 import { linkNumberOf } from '../layout/geometry.js';
-import { eraseLabel } from '../layout/label-regions.js';
+import { eraseLabel, readLabel } from '../layout/label-regions.js';
+import { ranAlone, type Label } from '../layout/label.js';
+import { standingOf } from '../layout/trust.js';
+import { WatchedDisk } from '../layout/watched-disk.js';
 import type { Link } from '../layout/link.js';
 import { labelLinks, planLinks, wipeEnds } from '../layout/new-links.js';
 import type { Progress } from './administration.js';
@@ -21,8 +24,38 @@ export async function addDisks(engine: Engine, disks: Disk[]): Promise<void> {
   const { chain, checkpointer } = engine;
   engine.throwIfStopping();
   const links = planLinks(chain, disks, { stripe: chain.head.geometry.columns });
+  await refuseAliases(engine, disks);
   await labelLinks(links, chain);
   await checkpointer.run({ rearrange: () => chain.setLinks([...chain.links, ...links]) });
+}
+
+/** A member under another name, as by a second path to it, is told from a copy by changing the member's label. */
+export async function refuseAliases(engine: Engine, disks: Disk[]): Promise<void> {
+  for (const disk of disks) {
+    const watched = new WatchedDisk(disk, engine.clock);
+    const labelNow = async () => (await readLabel(watched, engine.chain.host).catch(() => undefined))?.label;
+    const before = await labelNow();
+    const post = postsOf(engine).find(({ member }) => member.label.diskId === before?.diskId);
+    if (!post) continue;
+    await post.column.writeLabels();
+    if ((await labelNow())?.revision === before?.revision) continue;
+    throw new DozeError(
+      'EBUSY',
+      `${disk.path} is ${post.member.drive.disk.path}, a disk of this pool, by another name`,
+    );
+  }
+}
+
+/** Whether a disk with this label holds nothing that the pool lacks: it is behind, a fresh copy, or never joined. */
+export function isExpendable({ chain }: Engine, label: Label): boolean {
+  if (label.pool.uuid !== chain.pool.uuid) return false;
+  const seat = chain.seating.seats.find(({ diskId }) => diskId === label.diskId);
+  const isFreshCopy = label.stamp >= chain.firstGeneration && label.stamp <= chain.generation;
+  if (seat)
+    return (
+      standingOf(label, seat, Infinity) === 'behind' || (isFreshCopy && (chain.pool.copies === 1 || !ranAlone(label)))
+    );
+  return label.revision === 0 || label.roster.length === 0;
 }
 
 export const postsOf = ({ chain }: Engine): Post[] =>
@@ -57,7 +90,7 @@ export async function removeDisks(engine: Engine, paths: string[], progress: Pro
   if (shortBytes > 0) {
     throw new DozeError('ENOSPC', `The data will not fit on the other disks: they are ${shortBytes} bytes short`);
   }
-  await makeRoomOn(engine, staying);
+  await makeRoomWithout(engine, leaving);
 
   for (const link of leaving) link.leaving = true;
   try {
@@ -78,11 +111,13 @@ export async function removeDisks(engine: Engine, paths: string[], progress: Pro
 }
 
 /** Once a link is leaving, its free segments no longer count, so the others need the reserves before that. */
-async function makeRoomOn(engine: Engine, staying: Link[]): Promise<void> {
+async function makeRoomWithout(engine: Engine, leaving: Link[]): Promise<void> {
   const { budget, cleaner, checkpointer } = engine;
   const enough = (): boolean => {
-    const elsewhere = budget.freeSegmentBytes - staying.reduce((sum, link) => sum + link.areas.freeBytes, 0);
-    return budget.spareBytes('shrink') >= elsewhere;
+    for (const link of leaving) link.leaving = true;
+    const spareBytes = budget.spareBytes('shrink');
+    for (const link of leaving) link.leaving = false;
+    return spareBytes >= 0;
   };
   if (enough()) return;
   await cleaner.cleanAll(() => {});

@@ -96,6 +96,7 @@ async function beginEpoch(engine: Engine, assembly: Assembly, found: AnchorSearc
   for (const link of chain.links.filter(({ serial }) => found.formerHeads.some((it) => it.serial === serial))) {
     await writeAnchor(first, link, 0, chain, envelopes);
   }
+  chain.firstGeneration = first.generation;
   await assembly.stampAll();
   const second = { ...first, generation: first.generation + 1, ...chain.seating };
   await writeAnchor(second, chain.head, 0, chain, envelopes);

@@ -5,20 +5,18 @@ import type { Column, Member } from '../layout/column.js';
 import type { Disk } from '../layout/disk.js';
 import { Drive, succeeds } from '../layout/drive.js';
 import { DozeError, messageOf } from '../layout/errors.js';
-import { labelRegionBytes } from '../layout/geometry.js';
 import { readLabel, writeLabel } from '../layout/label-regions.js';
-import { newMember, wipeEnds } from '../layout/new-links.js';
+import { newMember, wipeEnds, wipeRecords } from '../layout/new-links.js';
 import { fullBacklog, RegionSet } from '../layout/seat.js';
 import { standingOf } from '../layout/trust.js';
 import type { Progress, ReplaceOptions } from './administration.js';
 import { catchUp, readBack } from './catch-up.js';
-import { postOf, postsOf, release } from './disk-changes.js';
+import { postOf, postsOf, refuseAliases, release } from './disk-changes.js';
 import type { Engine } from './engine.js';
 import type { Post } from './member-check.js';
 
 type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
 
-const blankBytes = 1 << 20;
 const pathOf = (member: Member): string => member.drive.disk.path;
 
 /** `incoming` is a disk to take in, or the path of a member that has yet to take over. */
@@ -34,10 +32,14 @@ export async function replaceDisk(
   const isDone = typeof incoming === 'string' && !postsOf(engine).some(({ member }) => pathOf(member) === old);
   const named = old === undefined || isDone ? undefined : postOf(engine, old);
   if (typeof incoming !== 'string') {
+    await refuseAliases(engine, [incoming]);
     const heir = (await rejoin(engine, incoming, named)) ?? (await join(engine, incoming, named, progress, options));
     return takeOver(engine, heir, predecessorOf(heir), progress, options);
   }
   const heir = postOf(engine, incoming);
+  if (old !== undefined && isDone && heir.member.state === 'ok' && heir.member.label.joined === 0) {
+    throw new DozeError('EINVAL', `${old} is not a disk of this pool, and ${incoming} is; name the old disk first`);
+  }
   const leaver = named?.member === heir.member ? undefined : (named?.member ?? predecessorOf(heir));
   const { members } = heir.column;
   const hasSurplus = members.length > engine.chain.pool.copies;
@@ -131,7 +133,7 @@ async function rejoin(engine: Engine, disk: Disk, named: Post | undefined): Prom
   const link = chain.links.find(({ serial }) => serial === label.link.serial);
   const column = link?.columns[label.column];
   const seat = column?.absent.find(({ diskId }) => diskId === label.diskId);
-  const fits = disk.sizeBytes >= label.sizeBytes && (!named || named.column === column);
+  const fits = disk.sizeBytes >= label.link.geometry.diskBytes && (!named || named.column === column);
   if (!link || !column || !seat || !fits || standingOf(label, seat, Infinity) !== 'behind') return undefined;
   const member: Member = { drive, label, seat, state: 'stale' };
   if (named) seat.replaces = named.member.seat.diskId;
@@ -146,16 +148,19 @@ async function join(engine: Engine, disk: Disk, named: Post | undefined, progres
   const { link, column, member: old }: Vacancy = named ?? findVacancy(engine);
   if (disk.sizeBytes < link.geometry.diskBytes) {
     const sizes = `it has ${disk.sizeBytes} bytes and needs ${link.geometry.diskBytes}`;
-    throw new DozeError('EINVAL', `${disk.path} is too small to stand in: ${sizes}; add it and remove the other`);
+    throw new DozeError(
+      'EINVAL',
+      `${disk.path} is too small to stand in: ${sizes}; add ${link.members.length > 1 ? 'a new link' : 'it'} and remove the old one`,
+    );
   }
   const member = newMember(chain, link, link.columns.indexOf(column), disk);
   const post = { link, column, member };
-  await blank(engine, post).catch((error: unknown) => {
-    throw new DozeError(
-      'EIO',
-      `${disk.path} failed while it was being prepared (${messageOf(error)}); try another disk`,
-    );
-  });
+  const prepare = (work: Promise<void>): Promise<void> =>
+    work.catch((error: unknown) => {
+      const what = `${disk.path} failed while it was being prepared (${messageOf(error)})`;
+      throw new DozeError('EIO', `${what}; try another disk`);
+    });
+  await prepare(wipeEnds(member, chain).then(() => wipeRecords(link, column, member, chain)));
   let replaces = (old?.seat ?? column.absent.at(0))?.diskId ?? 0;
 
   // A roster has room for one newcomer, so the user's new choice ends an earlier replacement.
@@ -166,6 +171,7 @@ async function join(engine: Engine, disk: Disk, named: Post | undefined, progres
     if (gone === old) replaces = gone.seat.replaces;
     await takeOver(engine, { link, column, member: kept }, gone, progress, options);
   }
+  await prepare(writeLabel(member.drive, member.label, chain.buffers));
   column.absent.splice(Math.max(0, chain.pool.copies - column.members.length));
 
   Object.assign(member.seat, { replaces, backlog: fullBacklog(0) });
@@ -173,27 +179,6 @@ async function join(engine: Engine, disk: Disk, named: Post | undefined, progres
   column.members.push(member);
   await checkpointer.request();
   return post;
-}
-
-/** A disk that was once written apart from the pool has records in its logs that would pass for the pool's. */
-async function blank({ chain }: Engine, { link, column, member }: Post): Promise<void> {
-  const { drive, label } = member;
-  await wipeEnds(member, chain);
-  await chain.buffers.lend(blankBytes, async (zeros) => {
-    zeros.fill(0);
-    for (const { start } of link.areas.logs) {
-      for (let at = 0; at < link.geometry.logBytes; at += blankBytes) {
-        const parts: [offset: number, bytes: number][] = [];
-        link.split(start + at, Math.min(blankBytes, link.geometry.logBytes - at), (owner, offset, from, to) => {
-          if (owner === column) parts.push([offset, to - from]);
-        });
-        for (const [offset, bytes] of parts)
-          await drive.write(labelRegionBytes + offset, zeros.subarray(0, bytes), 'bulk');
-      }
-    }
-  });
-  await drive.flush('bulk');
-  await writeLabel(drive, label, chain.buffers);
 }
 
 function findVacancy({ chain }: Engine): Vacancy {

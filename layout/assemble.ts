@@ -49,10 +49,10 @@ async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promi
   try {
     const found = await readLabel(drive.watched, host);
     if (!found) throw refuse(`${path} is not a dozefs disk: it has no label at either end`);
-    if (sizeBytes < found.label.sizeBytes) {
+    if (sizeBytes < found.label.link.geometry.diskBytes) {
       throw refuse(`${path} is truncated: it has ${sizeBytes} bytes and had ${found.label.sizeBytes}`);
     }
-    if (found.usurper && path !== options.reclaim) {
+    if (found.usurper && !options.reclaim?.includes(path)) {
       const remedy = options.degraded ? '' : '; -o degraded goes on without it';
       throw refuse(
         `${path} was a dozefs disk, but now holds ${found.usurper} (-o reclaim=${path} overwrites that)${remedy}`,

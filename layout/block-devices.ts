@@ -63,6 +63,21 @@ export class BlockDevices {
     return above.map((it) => this.otherUserOf(it, ours)).find(Boolean);
   }
 
+  /** The file under a loop device, or under a partition of one. */
+  backingFileOf(path: string): { path: string; isWhole: boolean } | undefined {
+    return orElse(() => {
+      const name = this.nameOf(path);
+      const folder = this.folderOf(name);
+      const isPartition = existsSync(join(folder, 'partition'));
+      const read = (file: string): string =>
+        readFileSync(join(folder, isPartition ? '..' : '.', 'loop', file), 'utf8').slice(0, -1);
+      return {
+        path: read('backing_file'),
+        isWhole: !isPartition && read('offset') === '0' && read('sizelimit') === '0',
+      };
+    }, undefined);
+  }
+
   /** Commands that are passed through, as hdparm's and smartd's are, do not count. */
   ioCountOf(drive: string): number {
     const fields = orElse(() => readFileSync(join(this.folderOf(drive), 'stat'), 'latin1'), '')

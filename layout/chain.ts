@@ -23,6 +23,8 @@ export class Chain implements Surroundings {
   /** What a read-only mount uses although it is known to be out of date. */
   readonly doubts: string[] = [];
   generation = 0;
+  /** The one with which this mount began. */
+  firstGeneration = Infinity;
   /** In order of their numbers. */
   links: readonly Link[] = [];
   head!: Link;

@@ -7,7 +7,7 @@ import { allDone, type Drive, type Priority } from './drive.js';
 import { DozeError, messageOf } from './errors.js';
 import { labelRegionBytes } from './geometry.js';
 import type { Host } from './host.js';
-import { writeLabel } from './label-regions.js';
+import { endRegionOf, writeLabel } from './label-regions.js';
 import type { Label, PoolIdentity } from './label.js';
 import { emptyBacklog, type Seat } from './seat.js';
 
@@ -182,8 +182,10 @@ export class Column {
     const { label, seat } = member;
     const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, generation) : label.stamp;
     const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
-    member.label = { ...label, roster, stamp, joined, revision: label.revision + 1 };
-    await writeLabel(member.drive, member.label, buffers, strays);
+    const { sizeBytes } = member.drive.disk;
+    member.label = { ...label, roster, stamp, joined, sizeBytes, revision: label.revision + 1 };
+    const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
+    await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);
     seat.stamp = stamp;
   }
 
@@ -199,7 +201,10 @@ export class Column {
   }
 
   private forgetAbsentIfWhole(): void {
-    if (this.trusted.length >= this.surroundings.pool.copies) this.absent = [];
+    const staying = this.trusted.filter(
+      ({ seat }) => !this.members.some((other) => other.seat.replaces === seat.diskId),
+    );
+    if (staying.length >= this.surroundings.pool.copies) this.absent = [];
   }
 
   private async onEach(members: Member[], io: (drive: Drive) => Promise<void>): Promise<void> {

@@ -6,7 +6,8 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { floorToBlock, type Disk } from './disk.js';
 import { DozeError, messageOf, type ErrorCode } from './errors.js';
 import { openFileDisk } from './file-disk.js';
-import { identify } from './label-regions.js';
+import { readLabel } from './label-regions.js';
+import { nameText, uuidText, type Label } from './label.js';
 import { systemHost } from './system-host.js';
 import { WatchedDisk } from './watched-disk.js';
 
@@ -28,8 +29,8 @@ export interface PrepareOptions {
   sizeBytes?: number;
   /** Overwrite whatever the disks hold. */
   force?: boolean;
-  /** This pool's labels need no `force`: an interrupted `disk add` leaves them. A diverged member does. */
-  ownUuid?: string;
+  /** For a mounted pool: which of its labels need no `force`. */
+  isExpendable?: (label: Label) => boolean;
 }
 
 const codeOf = (error: unknown): ErrorCode => ((error as NodeJS.ErrnoException).code as ErrorCode | undefined) ?? 'EIO';
@@ -111,11 +112,12 @@ async function endsAreBlank(disk: Disk): Promise<boolean> {
   return true;
 }
 
-async function refuseContents(disk: Disk, ownUuid: string | undefined): Promise<void> {
-  const pool = await identify(disk, systemHost());
-  if (pool && pool.uuid === ownUuid && !pool.ranAlone && !pool.usurper) return;
+async function refuseContents(disk: Disk, isExpendable: PrepareOptions['isExpendable']): Promise<void> {
+  const found = await readLabel(disk, systemHost());
+  if (found && !found.usurper && isExpendable?.(found.label)) return;
+  const pool = found?.label.pool;
   let contents = pool
-    ? (pool.usurper ?? `part of the dozefs pool ${pool.label || pool.uuid}`)
+    ? (found.usurper ?? `part of the dozefs pool ${nameText(pool) || uuidText(pool)}`)
     : await disk.signature?.();
   if (!contents && !(await endsAreBlank(disk))) contents = 'data';
   if (contents) throw new DozeError('EEXIST', `${disk.path} already holds ${contents}; --force erases it`);
@@ -158,7 +160,7 @@ async function createImage(path: string, sizeBytes: number, existed: boolean, cr
  */
 export async function takeDisks<T>(
   paths: readonly string[],
-  { sizeBytes, force, ownUuid }: PrepareOptions,
+  { sizeBytes, force, isExpendable }: PrepareOptions,
   take: (disks: Disk[]) => Promise<T>,
 ): Promise<T> {
   await refuseRepeats(paths);
@@ -176,11 +178,11 @@ export async function takeDisks<T>(
     }
     disks = await openDisks(paths, { readOnly: false });
     const old = disks.filter((disk) => !created.some(({ path }) => path === disk.path));
-    if (!force) for (const disk of old) await refuseContents(new WatchedDisk(disk, systemHost().clock), ownUuid);
+    if (!force) for (const disk of old) await refuseContents(new WatchedDisk(disk, systemHost().clock), isExpendable);
     return await take(disks);
   } catch (error) {
     await closeDisks(disks);
-    await Promise.allSettled(created.map((image) => takeBack(image, ownUuid !== undefined)));
+    await Promise.allSettled(created.map((image) => takeBack(image, isExpendable !== undefined)));
     throw error;
   }
 }

@@ -5,6 +5,7 @@ import { stat } from 'node:fs/promises';
 import { setTimeout as pause } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { addon, explain, Job, type Queue, type Result } from '../native/addon.js';
+import { BlockDevices } from './block-devices.js';
 import type { Disk } from './disk.js';
 import { DozeError } from './errors.js';
 import { signatureOn } from './signature.js';
@@ -51,6 +52,7 @@ class FileDisk implements Disk {
     readonly sizeBytes: number,
     fd: number,
     private readOnly: boolean,
+    private readonly backingFd?: number,
   ) {
     this.fds = [fd];
     this.queue = addon.startQueue(fd, (result) => this.settleOldest(result));
@@ -101,6 +103,7 @@ class FileDisk implements Disk {
     if (this.oldest) await this.idle();
     addon.stopQueue(this.queue);
     for (const fd of this.fds) await closeDescriptor(fd);
+    if (this.backingFd !== undefined) await closeDescriptor(this.backingFd);
   }
 
   private submit(job: Job, offset: number, buffer: Buffer, bytes = buffer.length): Promise<void> {
@@ -171,15 +174,27 @@ function checked(path: string, result: Result): number {
   return result;
 }
 
+/** An image and a loop device over it are one disk. Devices over parts of an image share the lock. */
+async function lockBackingFile(path: string, fd: number): Promise<number | undefined> {
+  const backing = new BlockDevices().backingFileOf(`/proc/self/fd/${fd}`);
+  const backingFd = backing && (await openDescriptor(backing.path, constants.O_RDONLY).catch(() => undefined));
+  if (backingFd === undefined) return undefined;
+  const result = addon.lockFile(backingFd, Number(backing!.isWhole));
+  if (result >= 0 || explain(result).code !== 'EAGAIN') return backingFd;
+  await closeDescriptor(backingFd);
+  throw cannotOpen(path, result);
+}
+
 async function openOnce(path: string, kind: Disk['kind'], readOnly: boolean, exclusive: boolean): Promise<Disk> {
   // libuv adds O_CLOEXEC, so no child process inherits the disk or its lock.
   const access = readOnly ? constants.O_RDONLY : constants.O_RDWR;
   const fd = await openDirect(path, access | (exclusive && kind === 'device' ? constants.O_EXCL : 0));
   try {
-    if (exclusive && kind === 'image') checked(path, addon.lockFile(fd));
+    if (exclusive && kind === 'image') checked(path, addon.lockFile(fd, 1));
     if (!readOnly && kind === 'device') refuseProtected(path, fd);
     const sizeBytes = kind === 'device' ? checked(path, addon.deviceBytes(fd)) : (await statDescriptor(fd)).size;
-    return new FileDisk(path, kind, sizeBytes, fd, readOnly);
+    const backingFd = exclusive && kind === 'device' ? await lockBackingFile(path, fd) : undefined;
+    return new FileDisk(path, kind, sizeBytes, fd, readOnly, backingFd);
   } catch (error) {
     await closeDescriptor(fd);
     throw error;

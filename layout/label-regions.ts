@@ -6,16 +6,7 @@ import { succeeds, type Drive } from './drive.js';
 import { DozeError, messageOf } from './errors.js';
 import { labelRegionBytes } from './geometry.js';
 import type { Host } from './host.js';
-import {
-  decodeLabel,
-  encodeLabel,
-  labelBytes,
-  labelOffsets,
-  nameText,
-  ranAlone,
-  uuidText,
-  type Label,
-} from './label.js';
+import { decodeLabel, encodeLabel, labelBytes, labelOffsets, nameText, uuidText, type Label } from './label.js';
 
 /** Rot changes a few bytes. More in one block means that something was written there. */
 const maxRottenBytes = 16;
@@ -39,7 +30,7 @@ async function readCopies(disk: Disk, host: Host): Promise<{ label: Label; both:
       (error: unknown) => (tries > 1 ? copyAt(offset, tries - 1) : void (failure ??= error)),
     );
   const front = await copyAt(0);
-  // A disk that has grown keeps its second copy where its end was.
+  // A disk that has grown keeps its second copy where its end was, until it is next labelled.
   const back = await copyAt(labelOffsets(Math.min(front?.sizeBytes ?? Infinity, disk.sizeBytes))[1]);
   if (front && back && front.diskId === back.diskId) {
     return { label: back.revision > front.revision ? back : front, both: true };
@@ -88,6 +79,10 @@ export function writeLabel(drive: Drive, label: Label, buffers: BufferPool, stra
   });
 }
 
+/** The blocks of the region at a disk's end. */
+export const endRegionOf = (sizeBytes: number): number[] =>
+  Array.from({ length: labelRegionBytes / blockBytes }, (_, nth) => floorToBlock(sizeBytes) - (nth + 1) * blockBytes);
+
 export function eraseLabel(drive: Drive, label: Label, buffers: BufferPool): Promise<void> {
   return buffers.lend(blockBytes, async (block) => {
     for (const offset of labelOffsets(label.sizeBytes)) await drive.write(offset, block.fill(0), 'commit');
@@ -99,7 +94,6 @@ export interface DiskIdentity {
   label: string;
   link: number;
   sizeBytes: number;
-  ranAlone: boolean;
   usurper: string | undefined;
 }
 
@@ -109,5 +103,5 @@ export async function identify(disk: Disk, host: Host): Promise<DiskIdentity | u
   const { label, usurper } = found;
   const { pool, link, sizeBytes } = label;
   const names = { uuid: uuidText(pool), label: nameText(pool) };
-  return { ...names, link: link.number, sizeBytes, ranAlone: pool.copies > 1 && ranAlone(label), usurper };
+  return { ...names, link: link.number, sizeBytes, usurper };
 }

@@ -2,9 +2,16 @@
 import type { Chain } from './chain.js';
 import { Column, type Member } from './column.js';
 import { floorToBlock, type Disk } from './disk.js';
-import { allDone, Drive } from './drive.js';
+import { allDone, Drive, succeeds } from './drive.js';
 import { DozeError } from './errors.js';
-import { maxDisks, minDiskBytes, planGeometry } from './geometry.js';
+import {
+  anchorSlotBytes,
+  anchorSlotsPerEnd,
+  labelRegionBytes,
+  maxDisks,
+  minDiskBytes,
+  planGeometry,
+} from './geometry.js';
 import type { Host } from './host.js';
 import { writeLabel } from './label-regions.js';
 import {
@@ -82,14 +89,41 @@ export async function wipeEnds({ drive }: Member, chain: Chain): Promise<void> {
   });
 }
 
+/**
+ * A disk that was once written apart from the pool has anchors and records that would pass for the pool's own.
+ * Only what is not blank is written, so an image stays sparse.
+ */
+export async function wipeRecords(link: Link, column: Column, { drive }: Member, chain: Chain): Promise<void> {
+  const { geometry, areas } = link;
+  const anchors = [0, 1].map((end) => [geometry.anchorStart(end), anchorSlotsPerEnd * anchorSlotBytes]);
+  const parts: [offset: number, bytes: number][] = [];
+  for (const [start, bytes] of [...anchors, ...areas.logs.map((log) => [log.start, geometry.logBytes])]) {
+    for (let at = 0; at < bytes; at += wipedBytes) {
+      link.split(start + at, Math.min(wipedBytes, bytes - at), (owner, offset, from, to) => {
+        if (owner === column) parts.push([labelRegionBytes + offset, to - from]);
+      });
+    }
+  }
+  const zeros = Buffer.alloc(wipedBytes);
+  for (const [offset, bytes] of parts) {
+    await chain.buffers.lend(bytes, async (part) => {
+      const isBlank = (await succeeds(drive.read(offset, part, 'bulk'))) && part.equals(zeros.subarray(0, bytes));
+      if (!isBlank) await drive.write(offset, part.fill(0), 'bulk');
+    });
+  }
+  await drive.flush('bulk');
+}
+
 export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
-  const label = async (column: Column): Promise<void> => {
+  const label = async (link: Link, column: Column): Promise<void> => {
     const roster = column.members.map((member) => member.label.diskId);
     for (const member of column.members) {
       await wipeEnds(member, chain);
+      // Nothing has been written under a new pool's key.
+      if (chain.generation > 0) await wipeRecords(link, column, member, chain);
       member.label = { ...member.label, roster, stamp: (member.seat.stamp = chain.generation) };
       await writeLabel(member.drive, member.label, chain.buffers);
     }
   };
-  await allDone(links.flatMap((link) => link.columns).map(label));
+  await allDone(links.flatMap((link) => link.columns.map((column) => label(link, column))));
 }

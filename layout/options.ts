@@ -32,8 +32,8 @@ export interface LayoutOptions extends PowerOptions {
   degraded: boolean;
   /** Give up what is damaged or gone, and mount writable. */
   acceptLoss: boolean;
-  /** The path of a member to take back although another program has written on it. */
-  reclaim?: string;
+  /** The paths of members to take back although another program has written on them. */
+  reclaim?: string[];
   /** RAM for index nodes and file data together. */
   cacheBytes: number;
   flash?: Disk;

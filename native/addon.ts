@@ -23,8 +23,8 @@ interface Addon {
   getXattr(path: string, name: string, into: Buffer): Result;
   setXattr(path: string, name: string, value: Buffer): Result;
   removeXattr(path: string, name: string): Result;
-  /** An exclusive flock that does not wait. */
-  lockFile(fd: number): Result;
+  /** A flock that does not wait: exclusive for 1, shared for 0. */
+  lockFile(fd: number, exclusive: number): Result;
   deviceBytes(fd: number): Result;
   /** 1 if it is write-protected. */
   deviceIsReadOnly(fd: number): Result;

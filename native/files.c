@@ -43,7 +43,8 @@ FUNCTION(removeXattr) {
 FUNCTION(lockFile) {
   Arguments args = arguments_of(env, info);
   int fd = next_descriptor(&args);
-  return args.ok ? make_result(env, flock(fd, LOCK_EX | LOCK_NB)) : NULL;
+  int kind = next_integer(&args, 1) ? LOCK_EX : LOCK_SH;
+  return args.ok ? make_result(env, flock(fd, kind | LOCK_NB)) : NULL;
 }
 
 FUNCTION(deviceBytes) {

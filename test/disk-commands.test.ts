@@ -1,7 +1,7 @@
 // What a user types when a disk is reused, copied or failing, on real mounts.
 import { closeSync, copyFileSync, openSync, readFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
-import { dozefs, mountedPool, mountTest, run, tryDozefs } from './support/mount.js';
+import { dozefs, emptyPool, mountedPool, mountTest, rootTest, run, tryDozefs } from './support/mount.js';
 
 const byLabel = (pool, options = '') =>
   tryDozefs(
@@ -76,4 +76,26 @@ mountTest('disk replace names what it cannot save, and can be repeated until it 
   pool.disks = [fresh];
   await pool.remount();
   t.is(await pool.sh('sort -u good | grep -c sound'), '1');
+});
+
+rootTest('the image under a member that is a loop device is in use', async (t) => {
+  const pool = emptyPool(t);
+  await pool.format({ disks: 1, size: '32M' });
+  const [image] = pool.disks;
+  const device = await run('losetup', ['--find', '--show', image]);
+  pool.beforeDispose(() => run('losetup', ['-d', device]));
+  pool.disks = [device];
+  await pool.mount();
+  t.regex((await tryDozefs('disk', 'replace', '--force', pool.mountpoint, device, image)).stderr, /0\.img is in use/);
+  await t.notThrowsAsync(pool.remount());
+});
+
+mountTest('a copy of the pool is not erased unasked, and swapped operands are an error', async (t) => {
+  const pool = await mountedPool(t, { disks: 1, size: '32M' });
+  const copy = join(pool.folder, 'copy.img');
+  copyFileSync(pool.disks[0], copy);
+  await pool.remount();
+  t.regex((await tryDozefs('disk', 'add', pool.mountpoint, copy)).stderr, /already holds part of the dozefs pool/);
+  t.like(await tryDozefs('disk', 'replace', pool.mountpoint, copy, pool.disks[0]), { status: 1 });
+  await dozefs('disk', 'add', '--force', pool.mountpoint, copy);
 });

@@ -21,15 +21,19 @@ driverTest(
   'mount -o remount works both ways, and a read-only pool is left alone',
   async (t, driver) => {
     const pool = await mountedPool(t, { disks: 2, size: '32M', options: [`driver=${driver}`] });
-    await pool.sh('echo 1 >a; for n in 1 2 3; do mount -o remount,ro .; mount -o remount,rw .; echo $n >>b; done');
-    await pool.sh('echo 2 >>a; mount -o remount,ro .');
+    // mount(8) hands a `fuse` mount to mount.fuse, which looks for dozefs only on the system's own PATH.
+    const mount = driver === 'kernel' ? 'mount' : 'mount --internal-only';
+    await pool.sh(
+      `echo 1 >a; for n in 1 2 3; do ${mount} -o remount,ro .; ${mount} -o remount,rw .; echo $n >>b; done`,
+    );
+    await pool.sh(`echo 2 >>a; ${mount} -o remount,ro .`);
     await until('the pool to follow', async () => pool.log.trimEnd().endsWith('remounted read-only'));
     await t.throwsAsync(pool.sh('touch c'), readOnly);
     const before = await digest(pool);
     await pool.kill();
     await pool.mount(['ro', `driver=${driver}`]);
     t.deepEqual([await pool.sh('cat a b | xargs'), await digest(pool)], ['1 2 1 2 3', before]);
-    await pool.sh('exec 3<a; mount -o remount,rw .; cat <&3 >c; sync c');
+    await pool.sh(`exec 3<a; ${mount} -o remount,rw .; cat <&3 >c; sync c`);
     await pool.kill();
     await pool.mount();
     t.is(await pool.sh('xargs <c'), '1 2');
@@ -46,7 +50,8 @@ rootTest('dozefs mount -o remount changes what can change, and names what cannot
   await t.throwsAsync(remount(pool, 'cache=1G'), { message: /cache cannot change while the pool is mounted/ });
   await t.throwsAsync(pool.sh('exec 3>a; dozefs mount -o remount,ro .'), { message: /is busy/ });
   await pool.sh('touch b');
-  await remount(pool, 'ro');
+  // As mount.fuse calls it.
+  await dozefs('source', pool.mountpoint, '-o', 'remount,ro,nosuid,nodev,user_id=0');
   t.true((await pool.status()).readOnly);
 });
 

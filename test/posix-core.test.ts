@@ -122,7 +122,7 @@ test('a directory cannot move into itself, and a forged cycle ends', withFiles, 
   await files.mkdir(rootId, 'other', 0o755, root);
   await fails(t, 'EINVAL', () => files.rename(rootId, 'outer', inner.ino, 'x', 0));
   await fails(t, 'EINVAL', () => files.rename(outer.ino, 'inner', rootId, 'outer', RENAME_EXCHANGE));
-  await fails(t, 'EINVAL', () => files.rename(rootId, 'outer', rootId, 'x', 4));
+  await fails(t, 'EINVAL', () => files.rename(rootId, 'outer', rootId, 'x', 8));
   t.is((await files.lookup(inner.ino, '..')).ino, outer.ino);
 
   await forge(files, outer.ino, { parent: outer.ino });

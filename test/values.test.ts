@@ -70,6 +70,10 @@ test('mount options add up, and the last word wins', (t) => {
   });
 });
 
+test('reclaim may be repeated', (t) => {
+  t.deepEqual(parseMountOptions(['reclaim=/a,reclaim=/b']), { reclaim: ['/a', '/b'] });
+});
+
 test('a path in an option may hold commas and equals signs', (t) => {
   t.deepEqual(parseMountOptions(['flash="/a,b=c",log=/d\\,e']), { flashPath: '/a,b=c', logPath: '/d,e' });
 });

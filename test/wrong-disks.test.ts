@@ -125,7 +125,7 @@ test('a member on which something else has been written is used only if it is na
   const disk = copyOf(pool, 'disk0');
   for (const block of [0, 1]) disk.poke(block * blockBytes, bytesOf(block, blockBytes));
   await t.throwsAsync(pool.crashWith({ others: [disk] }), { message: /now holds other data.*reclaim=disk0/ });
-  const reclaimed = await pool.crashWith({ others: [disk], reclaim: 'disk0' });
+  const reclaimed = await pool.crashWith({ others: [disk], reclaim: ['disk0'] });
   t.deepEqual(await (await reclaimed.crashWith({ reclaim: undefined })).faults(), []);
 });
 
