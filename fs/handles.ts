@@ -44,6 +44,7 @@ export class Handles {
         writable: opensForWriting(flags),
         mappable,
         oDur: (flags & O_DUR) !== 0,
+        syncs: (flags & constants.O_DSYNC) !== 0,
         appendOnly,
       });
       this.orphans.retain(ino);

@@ -22,7 +22,7 @@ import { sleep } from '../layout/host.js';
 import { formatDisks, MiB, root, SimulatedPool, withFiles } from './support/simulated-pool.js';
 import { findLeaks, walk } from './support/walk.js';
 
-const { O_RDONLY, O_RDWR, O_TRUNC } = constants;
+const { O_RDWR } = constants;
 const fails = (t, code, call) => t.throwsAsync(async () => call(), { code });
 
 async function create(files, name, text = '', { mode = 0o644, flags = 0, parent = rootId } = {}) {
