@@ -1,6 +1,6 @@
 // Releases what the benchmark holds, newest first: at the end of its scope, on failure and on a signal.
 import { constants } from 'node:os';
-import { messageOf } from '../layout/errors.js';
+import { messageOf } from '../layout/base/errors.js';
 
 type Release = () => unknown;
 

@@ -2,7 +2,7 @@
 import { mkdirSync, mkdtempSync, realpathSync } from 'node:fs';
 import { cpus, release, totalmem } from 'node:os';
 import { join } from 'node:path';
-import { messageOf } from '../layout/errors.js';
+import { messageOf } from '../layout/base/errors.js';
 import { findProgram, run } from './children.js';
 import { checkInterrupt, defer, scoped } from './cleanup.js';
 import { loopDevice, namedDevices, type Devices } from './devices.js';

@@ -2,10 +2,10 @@
 import { readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { atLeast, oneOf, parseCount, parsePercent, parseSeconds, parseSize, type Parser } from '../bin/values.js';
-import { messageOf } from '../layout/errors.js';
-import { maxDisks } from '../layout/geometry.js';
-import { layoutDefaults } from '../layout/options.js';
+import { atLeast, oneOf, parseCount, parsePercent, parseSeconds, parseSize, type Parser } from '../bin/text/parse.js';
+import { messageOf } from '../layout/base/errors.js';
+import { maxDisks } from '../layout/format/geometry.js';
+import { layoutDefaults } from '../layout/format/options.js';
 import { interruptChildren } from './children.js';
 import { catchSignals, exitCodeOfSignal } from './cleanup.js';
 import { compare } from './comparison.js';

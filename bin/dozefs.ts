@@ -1,11 +1,11 @@
 #!/usr/bin/env node
 // The `dozefs` command: reads the command line, and reports any failure as one sentence.
 import { Command, Option } from 'commander';
-import { DozeError, messageOf } from '../layout/errors.js';
-import { about, commands, type CommandSpec, type Flag } from './commands.js';
-import { mountOptions, usageOf } from './mount-options.js';
-import { complain, table } from './text.js';
-import { version } from './version.js';
+import { DozeError, messageOf } from '../layout/base/errors.js';
+import { about, commands, type CommandSpec, type Flag } from './commands/table.js';
+import { mountOptions, usageOf } from './mounts/mount-options.js';
+import { complain, table } from './text/text.js';
+import { version } from './text/version.js';
 
 function optionOf({ usage, help, parse, repeats, conflicts = [] }: Flag): Option {
   const option = new Option(usage, help).conflicts(conflicts);

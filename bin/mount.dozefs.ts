@@ -3,13 +3,13 @@
 import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { parseArgs } from 'node:util';
-import { DozeError, messageOf } from '../layout/errors.js';
-import { ask } from './control-client.js';
-import { parseMountOptions } from './mount-options.js';
-import { canonicalPath, mountAt } from './mount-table.js';
-import { remount, startDaemon } from './mount.js';
-import { hasTag, identifyPath, tagPattern } from './scan.js';
-import { complain } from './text.js';
+import { DozeError, messageOf } from '../layout/base/errors.js';
+import { ask } from './control/client.js';
+import { parseMountOptions } from './mounts/mount-options.js';
+import { canonicalPath, mountAt } from './mounts/mount-table.js';
+import { remount, startDaemon } from './commands/mount.js';
+import { hasTag, identifyPath, tagPattern } from './commands/scan.js';
+import { complain } from './text/text.js';
 
 /** What mount(8) itself exits with when a mount fails. */
 const mountFailure = 32;

@@ -3,27 +3,27 @@
 // - One that the caches can answer returns its result; only one that must wait returns a promise.
 // - A failure is a DozeError, thrown or rejected. An inode that no longer exists gives ESTALE.
 import { constants } from 'node:fs';
-import { attempt, type MaybePromise } from '../journal/attempt.js';
-import { rootId } from '../journal/keys.js';
-import type { LogicalDisk, Need } from '../journal/logical-disk.js';
-import { blockBytes } from '../layout/disk.js';
-import { DozeError } from '../layout/errors.js';
-import type { Clock } from '../layout/host.js';
-import type { Bytes } from '../layout/packing.js';
-import { AccessTimes } from './access-times.js';
-import { setAttributes } from './attributes.js';
-import type { PageCache } from './cached-holes.js';
-import { transact, type Change } from './change.js';
-import { listDirectory, lookUp, pathOf } from './directory.js';
-import { allocate, needOfAllocation, readData, seek, writeData } from './file-data.js';
-import { copyRange, type RangeCopy } from './copy-range.js';
-import { fileFlagsOf, setFileFlags } from './file-flags.js';
-import { ListingEnds } from './listing-ends.js';
-import { Handles, opensForWriting } from './handles.js';
-import { newInode, type Inode } from './inode.js';
-import { Inodes } from './inodes.js';
-import { maxNameBytes } from './limits.js';
-import { isRegular, permissionBits, S_IFDIR, S_IFREG } from './modes.js';
+import { attempt, type MaybePromise } from '../journal/api/attempt.js';
+import { rootId } from '../journal/api/keys.js';
+import type { LogicalDisk, Need } from '../journal/api/logical-disk.js';
+import { blockBytes } from '../layout/disk/disk.js';
+import { DozeError } from '../layout/base/errors.js';
+import type { Clock } from '../layout/base/host.js';
+import type { Bytes } from '../layout/base/packing.js';
+import { AccessTimes } from './state/access-times.js';
+import { setAttributes } from './ops/setattr.js';
+import type { PageCache } from './state/cached-holes.js';
+import { transact, type Change } from './state/transaction.js';
+import { listDirectory, lookUp, pathOf } from './ops/directory.js';
+import { allocate, needOfAllocation, readData, seek, writeData } from './ops/file-data.js';
+import { copyRange, type RangeCopy } from './ops/copy-range.js';
+import { fileFlagsOf, setFileFlags } from './records/file-flags.js';
+import { ListingEnds } from './state/listing-ends.js';
+import { Handles, opensForWriting } from './state/handles.js';
+import { newInode, type Inode } from './records/inode.js';
+import { Inodes } from './state/inode-store.js';
+import { maxNameBytes } from './base/limits.js';
+import { isRegular, permissionBits, S_IFDIR, S_IFREG } from './base/modes.js';
 import {
   link,
   makeDirectory,
@@ -33,10 +33,10 @@ import {
   readTarget,
   removeDirectory,
   unlink,
-} from './namespace.js';
-import { Orphans } from './orphans.js';
-import { rename } from './rename.js';
-import { repair } from './repair.js';
+} from './ops/namespace.js';
+import { Orphans } from './state/orphans.js';
+import { rename } from './ops/rename.js';
+import { repair } from './repair/repair.js';
 import type {
   AttributeChanges,
   Attributes,
@@ -52,8 +52,8 @@ import type {
   Requester,
   Statistics,
   WriteOptions,
-} from './types.js';
-import { getXattr, listXattrs, removeXattr, setXattr } from './xattrs.js';
+} from './base/types.js';
+import { getXattr, listXattrs, removeXattr, setXattr } from './ops/xattrs.js';
 
 const rootMode = S_IFDIR | 0o755;
 

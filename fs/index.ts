@@ -1,21 +1,21 @@
 // The library: a pool used from a program, with no mount. Everything exported here is a lasting promise.
-import { formatPool } from '../journal/format.js';
+import { formatPool } from '../journal/mkfs.js';
 import { openJournal } from '../journal/open.js';
-import type { JournalOptions } from '../journal/options.js';
-import { closeDisks, openDisks, prepareDisks } from '../layout/disk-paths.js';
-import { DozeError, messageOf } from '../layout/errors.js';
-import { claimHeap } from '../layout/heap-share.js';
-import { layoutDefaults } from '../layout/options.js';
-import { indexCacheBytesOf } from '../layout/store.js';
-import { systemHost } from '../layout/system-host.js';
+import type { JournalOptions } from '../journal/api/options.js';
+import { closeDisks, openDisks, prepareDisks } from '../layout/system/disk-paths.js';
+import { DozeError, messageOf } from '../layout/base/errors.js';
+import { claimHeap } from '../layout/system/heap-share.js';
+import { layoutDefaults } from '../layout/format/options.js';
+import { indexCacheBytesOf } from '../layout/cache/cached-store.js';
+import { systemHost } from '../layout/system/system-host.js';
 import { FileSystem } from './filesystem.js';
 import type { FormatOptions, OpenOptions, Pool } from './library/api.js';
 import { checkOptions, invalid } from './library/arguments.js';
 import { OpenPool } from './library/pool.js';
 
-export { DozeError } from '../layout/errors.js';
+export { DozeError } from '../layout/base/errors.js';
 export type { File, FormatOptions, Group, OpenOptions, Pool, Stats } from './library/api.js';
-export { O_DUR } from './types.js';
+export { O_DUR } from './base/types.js';
 
 function listOf(paths: string | readonly string[]): readonly string[] {
   const list: unknown = typeof paths === 'string' ? [paths] : paths;

@@ -1,13 +1,23 @@
 // The logical disk of an open pool: the face that the engine shows to fs/.
-import { DozeError } from '../layout/errors.js';
-import type { Bytes } from '../layout/packing.js';
-import { Administrator } from './administrator.js';
-import type { MaybePromise } from './attempt.js';
-import { Change } from './change.js';
+import { DozeError } from '../layout/base/errors.js';
+import type { Bytes } from '../layout/base/packing.js';
+import { Administrator } from './admin/jobs.js';
+import type { MaybePromise } from './api/attempt.js';
+import { Change } from './data/aru.js';
 import type { Engine } from './engine.js';
-import { maxId, type Id } from './keys.js';
-import type { Aru, Buffered, Entry, HoleListener, ListOwner, LogicalDisk, Loss, Need, Space } from './logical-disk.js';
-import { openLoss } from './loss.js';
+import { maxId, type Id } from './api/keys.js';
+import type {
+  Aru,
+  Buffered,
+  Entry,
+  HoleListener,
+  ListOwner,
+  LogicalDisk,
+  Loss,
+  Need,
+  Space,
+} from './api/logical-disk.js';
+import { openLoss } from './recovery/loss.js';
 
 export class Journal implements LogicalDisk {
   admin: Administrator;

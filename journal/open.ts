@@ -1,18 +1,18 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
 // Nothing is written until the disks have been accepted.
-import { Assembly } from '../layout/assemble.js';
-import type { Disk } from '../layout/disk.js';
-import { succeeds } from '../layout/drive.js';
-import { DozeError } from '../layout/errors.js';
-import type { Host } from '../layout/host.js';
-import { findAnchor, writeAnchor, type Anchor, type AnchorSearch } from './anchor.js';
+import { Assembly } from '../layout/pool/assemble.js';
+import type { Disk } from '../layout/disk/disk.js';
+import { succeeds } from '../layout/disk/drive.js';
+import { DozeError } from '../layout/base/errors.js';
+import type { Host } from '../layout/base/host.js';
+import { findAnchor, writeAnchor, type Anchor, type AnchorSearch } from './format/anchor.js';
 import { Engine } from './engine.js';
-import { Envelopes } from './envelope.js';
-import { IndexRepair } from './index-repair.js';
+import { Envelopes } from './format/envelope.js';
+import { IndexRepair } from './recovery/index-repair.js';
 import { Journal } from './journal.js';
-import { journalDefaults, type JournalOptions } from './options.js';
-import type { Sequence } from './record.js';
-import { replayLogs } from './recovery.js';
+import { journalDefaults, type JournalOptions } from './api/options.js';
+import type { Sequence } from './format/record.js';
+import { replayLogs } from './recovery/replay.js';
 
 /**
  * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two

@@ -104,7 +104,7 @@ async function compile() {
   if (!isStale(stamp, sources)) return;
   run('compiling', process.execPath, [resolve('typescript/bin/tsc'), '-p', 'tsconfig.build.json']);
   for (const program of Object.values(readJson('package.json').bin)) chmodSync(program, 0o755);
-  const { manualPage, bashCompletion } = await import('../dist/bin/manual.js');
+  const { manualPage, bashCompletion } = await import('../dist/bin/commands/manual.js');
   mkdirSync('dist/share', { recursive: true });
   writeFileSync('dist/share/dozefs.8', manualPage());
   writeFileSync('dist/share/dozefs.bash', bashCompletion());

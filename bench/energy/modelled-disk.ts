@@ -1,7 +1,7 @@
 // A disk in virtual time that keeps its own account of energy, whatever the engine believes.
 // Calls run in order. Any of them wakes a disk in standby, and waits for the whole spin-up.
-import { blockBytes, type Disk } from '../../layout/disk.js';
-import type { Clock } from '../../layout/host.js';
+import { blockBytes, type Disk } from '../../layout/disk/disk.js';
+import type { Clock } from '../../layout/base/host.js';
 
 /** The figures of the LFS power paper. */
 export const watts = { on: 12.8, standby: 7.2, spinningUp: 13.2 };

@@ -1,13 +1,13 @@
 // Lays a trace's files out on modelled disks, and replays it through the real engine.
 import { constants } from 'node:fs';
 import { FileSystem } from '../../fs/filesystem.js';
-import type { Ino } from '../../fs/types.js';
-import { formatPool } from '../../journal/format.js';
-import { rootId } from '../../journal/keys.js';
-import { maxTransferBytes } from '../../journal/logical-disk.js';
+import type { Ino } from '../../fs/base/types.js';
+import { formatPool } from '../../journal/mkfs.js';
+import { rootId } from '../../journal/api/keys.js';
+import { maxTransferBytes } from '../../journal/api/logical-disk.js';
 import { openJournal } from '../../journal/open.js';
-import type { JournalOptions } from '../../journal/options.js';
-import type { Disk } from '../../layout/disk.js';
+import type { JournalOptions } from '../../journal/api/options.js';
+import type { Disk } from '../../layout/disk/disk.js';
 import { SimulatedHost } from '../../test/support/virtual-clock.js';
 import { percentile } from '../results.js';
 import { flashDrive, hardDisk, ModelledDisk, watts } from './modelled-disk.js';

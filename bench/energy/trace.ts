@@ -1,5 +1,5 @@
 // A synthetic trace with the totals of Table 1 of the LFS power paper. docs/power.md argues for each assumption.
-import { maxTransferBytes } from '../../journal/logical-disk.js';
+import { maxTransferBytes } from '../../journal/api/logical-disk.js';
 import { Random } from '../../test/support/random.js';
 
 export interface TraceShape {

@@ -3,10 +3,10 @@ import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { format } from '../../fs/index.js';
-import { attempt } from '../../journal/attempt.js';
+import { attempt } from '../../journal/api/attempt.js';
 import { openJournal } from '../../journal/open.js';
-import { openDisks } from '../../layout/disk-paths.js';
-import { systemHost } from '../../layout/system-host.js';
+import { openDisks } from '../../layout/system/disk-paths.js';
+import { systemHost } from '../../layout/system/system-host.js';
 import { Random } from '../../test/support/random.js';
 import { secondsOf } from '../children.js';
 

@@ -1,7 +1,7 @@
 // dozefs alone: what happens to its speed, memory and mount time as files and bytes grow.
 import { closeSync, ftruncateSync, openSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import type { PoolStatus } from '../../journal/administration.js';
+import type { PoolStatus } from '../../journal/api/pool-admin.js';
 import { run, secondsOf } from '../children.js';
 import { defer } from '../cleanup.js';
 import { dozefs, dozefsCommand } from '../filesystems.js';

@@ -1,7 +1,7 @@
 // Runs fusermount3, the set-user-ID helper that mounts and unmounts for ordinary users.
 import { spawn } from 'node:child_process';
 import { closeSync } from 'node:fs';
-import { DozeError } from '../../layout/errors.js';
+import { DozeError } from '../../layout/base/errors.js';
 import { addon } from '../../native/addon.js';
 
 const program = 'fusermount3';

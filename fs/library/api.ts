@@ -1,5 +1,5 @@
 // The library's public types. docs/library.md describes them.
-import type { Time } from '../types.js';
+import type { Time } from '../base/types.js';
 
 /** From the root of the pool, with or without a leading "/". A string is taken as UTF-8. */
 export type Path = string | Uint8Array;

@@ -1,6 +1,6 @@
 // Checks what a program passes, which may follow the habits of node:fs and not our types.
 // Nothing is ignored: an option that would have meant something there is followed or refused.
-import { DozeError } from '../../layout/errors.js';
+import { DozeError } from '../../layout/base/errors.js';
 
 type Kind = 'boolean' | 'number' | 'string' | 'function';
 type Options = Readonly<Record<string, unknown>>;

@@ -1,6 +1,6 @@
 // Tracks the calls under way, so that closing waits for them and refuses new ones.
-import type { MaybePromise } from '../../journal/attempt.js';
-import { DozeError } from '../../layout/errors.js';
+import type { MaybePromise } from '../../journal/api/attempt.js';
+import { DozeError } from '../../layout/base/errors.js';
 
 export class Calls {
   private readonly running = new Set<Promise<unknown>>();

@@ -1,10 +1,10 @@
 // Between the library's types and the filesystem's.
 import { constants } from 'node:fs';
-import { DozeError } from '../../layout/errors.js';
-import type { Bytes } from '../../layout/packing.js';
-import { isDirectory, isRegular, isSymlink } from '../modes.js';
-import type { Attributes } from '../types.js';
-import { opensForWriting } from '../handles.js';
+import { DozeError } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { isDirectory, isRegular, isSymlink } from '../base/modes.js';
+import type { Attributes } from '../base/types.js';
+import { opensForWriting } from '../state/handles.js';
 import type { Data, NameOptions, OpenFlags, Stats, WriteFileOptions } from './api.js';
 import { checkEncoding, modeOf, withEncoding } from './arguments.js';
 

@@ -1,10 +1,10 @@
 // An open file of the library. It does what the kernel does for a mount: the position, O_APPEND and O_SYNC.
 import { constants } from 'node:fs';
-import type { MaybePromise } from '../../journal/attempt.js';
-import { DozeError } from '../../layout/errors.js';
+import type { MaybePromise } from '../../journal/api/attempt.js';
+import { DozeError } from '../../layout/base/errors.js';
 import type { FileSystem } from '../filesystem.js';
-import { opensForWriting } from '../handles.js';
-import type { Handle, Ino } from '../types.js';
+import { opensForWriting } from '../state/handles.js';
+import type { Handle, Ino } from '../base/types.js';
 import type { Data, File, Stats } from './api.js';
 import { invalid } from './arguments.js';
 import { Calls } from './calls.js';

@@ -1,15 +1,15 @@
 // Resolves paths within one view, so that a change and the lookups before it are a single atomic step.
-import { rootId } from '../../journal/keys.js';
-import type { View } from '../../journal/logical-disk.js';
-import { DozeError } from '../../layout/errors.js';
-import type { Bytes } from '../../layout/packing.js';
-import { lookUp, quote, requireDirectory } from '../directory.js';
-import type { Inode } from '../inode.js';
-import type { Inodes } from '../inodes.js';
-import { maxSymlinksFollowed } from '../limits.js';
-import { isSymlink } from '../modes.js';
-import { readTarget } from '../namespace.js';
-import type { Ino } from '../types.js';
+import { rootId } from '../../journal/api/keys.js';
+import type { View } from '../../journal/api/logical-disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { lookUp, quote, requireDirectory } from '../ops/directory.js';
+import type { Inode } from '../records/inode.js';
+import type { Inodes } from '../state/inode-store.js';
+import { maxSymlinksFollowed } from '../base/limits.js';
+import { isSymlink } from '../base/modes.js';
+import { readTarget } from '../ops/namespace.js';
+import type { Ino } from '../base/types.js';
 
 export interface Resolved {
   readonly parent: Ino;

@@ -2,16 +2,16 @@
 // A call that takes several steps holds a reference to its inode, so a concurrent unlink cannot pull it away.
 import { constants as bufferLimits } from 'node:buffer';
 import { constants } from 'node:fs';
-import { attempt, type MaybePromise } from '../../journal/attempt.js';
-import type { Need } from '../../journal/logical-disk.js';
-import { DozeError } from '../../layout/errors.js';
-import type { Bytes } from '../../layout/packing.js';
+import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
+import type { Need } from '../../journal/api/logical-disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
 import { resolveExisting, resolve, withPath } from './paths.js';
-import { requireRegular } from '../file-data.js';
+import { requireRegular } from '../ops/file-data.js';
 import type { FileSystem } from '../filesystem.js';
-import { opensForWriting } from '../handles.js';
-import { firstPosition } from '../inode.js';
-import type { Caller, Handle, Ino } from '../types.js';
+import { opensForWriting } from '../state/handles.js';
+import { firstPosition } from '../records/inode.js';
+import type { Caller, Handle, Ino } from '../base/types.js';
 import type {
   Data,
   File,

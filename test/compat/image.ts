@@ -1,9 +1,9 @@
 // A pool image as one compressed file: the disks' blocks that are not blank, and what the pool held.
 import { createHash } from 'node:crypto';
 import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
-import { isDirectory, isRegular, isSymlink } from '../../fs/modes.js';
-import { rootId } from '../../journal/keys.js';
-import { blockBytes } from '../../layout/disk.js';
+import { isDirectory, isRegular, isSymlink } from '../../fs/base/modes.js';
+import { rootId } from '../../journal/api/keys.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 
 export const imageFolder = new URL('../../../test/compat/', import.meta.url);

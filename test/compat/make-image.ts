@@ -2,9 +2,9 @@
 // It never overwrites one, since later releases must open the images of all earlier ones.
 import assert from 'node:assert/strict';
 import { constants, writeFileSync } from 'node:fs';
-import { O_DUR } from '../../fs/types.js';
-import { rootId } from '../../journal/keys.js';
-import { formatVersion } from '../../layout/label.js';
+import { O_DUR } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
+import { formatVersion } from '../../layout/format/label.js';
 import { DrivenPool } from '../support/driven-pool.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { contentsOf, imageFolder, packImage } from './image.js';

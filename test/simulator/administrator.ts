@@ -1,7 +1,7 @@
 // Cleans, scrubs and changes disks while the clients work.
 import assert from 'node:assert/strict';
-import { DozeError } from '../../layout/errors.js';
-import { sleep } from '../../layout/host.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { sleep } from '../../layout/base/host.js';
 import type { Random } from '../support/random.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Observer } from './observer.js';

@@ -2,10 +2,10 @@
 // when it is left alone it stops writing and its disks sleep (invariants 8, 12 and 13).
 // Now and then it is first put through an ordeal that the model of its files could not follow.
 import assert from 'node:assert/strict';
-import { isDirectory } from '../../fs/modes.js';
-import type { Ino } from '../../fs/types.js';
-import { rootId } from '../../journal/keys.js';
-import { sleep } from '../../layout/host.js';
+import { isDirectory } from '../../fs/base/modes.js';
+import type { Ino } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
+import { sleep } from '../../layout/base/host.js';
 import * as ordeals from '../support/ordeals.js';
 import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';

@@ -1,11 +1,11 @@
 // One program that uses the pool at random. Like the kernel, it holds a reference to each inode that it works on.
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import { writeInChange } from '../../fs/file-data.js';
+import { writeInChange } from '../../fs/ops/file-data.js';
 import type { FileSystem } from '../../fs/filesystem.js';
-import type { Inode } from '../../fs/inode.js';
-import { isDirectory, isRegular, S_IFIFO, S_IFMT, S_IFREG } from '../../fs/modes.js';
-import { makeNode } from '../../fs/namespace.js';
+import type { Inode } from '../../fs/records/inode.js';
+import { isDirectory, isRegular, S_IFIFO, S_IFMT, S_IFREG } from '../../fs/base/modes.js';
+import { makeNode } from '../../fs/ops/namespace.js';
 import {
   FALLOC_FL_KEEP_SIZE,
   FALLOC_FL_PUNCH_HOLE,
@@ -16,9 +16,9 @@ import {
   RENAME_NOREPLACE,
   type Attributes,
   type Handle,
-} from '../../fs/types.js';
-import type { MaybePromise } from '../../journal/attempt.js';
-import { sleep } from '../../layout/host.js';
+} from '../../fs/base/types.js';
+import type { MaybePromise } from '../../journal/api/attempt.js';
+import { sleep } from '../../layout/base/host.js';
 import { Random } from '../support/random.js';
 import { KiB, MiB, root, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Model } from './model.js';

@@ -1,6 +1,6 @@
 // Invariant 12: once the faults have stopped, the commands that the status advises give a healthy pool.
 import assert from 'node:assert/strict';
-import { sleep } from '../../layout/host.js';
+import { sleep } from '../../layout/base/host.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { advisedReplacement, replacementBytes } from './administrator.js';
 import type { Shelf } from './shelf.js';

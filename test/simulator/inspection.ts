@@ -1,8 +1,8 @@
 // Reads a recovered pool into the model's terms, and audits it.
 import assert from 'node:assert/strict';
-import { isRegular } from '../../fs/modes.js';
-import type { Ino } from '../../fs/types.js';
-import { sleep } from '../../layout/host.js';
+import { isRegular } from '../../fs/base/modes.js';
+import type { Ino } from '../../fs/base/types.js';
+import { sleep } from '../../layout/base/host.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { auditSpace } from '../support/space-audit.js';
 import { findLeaks, walk, type Walk } from '../support/walk.js';

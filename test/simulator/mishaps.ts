@@ -1,9 +1,9 @@
 // What may happen to the disks while the power is off. Each is tried on a copy of them, taken at a crash.
 import assert from 'node:assert/strict';
-import type { JournalOptions } from '../../journal/options.js';
-import { Use } from '../../layout/areas.js';
-import { blockBytes } from '../../layout/disk.js';
-import { labelRegionBytes } from '../../layout/geometry.js';
+import type { JournalOptions } from '../../journal/api/options.js';
+import { Use } from '../../layout/pool/areas.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { labelRegionBytes } from '../../layout/format/geometry.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { nextHost, type SimulatedPool } from '../support/simulated-pool.js';

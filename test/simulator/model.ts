@@ -1,6 +1,6 @@
 // What the pool holds now, and the states that a crash may leave: one for each ARU since the last acknowledged.
-import { isRegular } from '../../fs/modes.js';
-import type { Ino } from '../../fs/types.js';
+import { isRegular } from '../../fs/base/modes.js';
+import type { Ino } from '../../fs/base/types.js';
 import { Contents, type Event } from './contents.js';
 import { describe, type Node } from './tree.js';
 

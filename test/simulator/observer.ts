@@ -1,9 +1,9 @@
 // Applies each operation to the model at the very moment it takes effect in the pool, however long its caller waits.
 import assert from 'node:assert/strict';
-import type { Change } from '../../fs/change.js';
-import type { MaybePromise } from '../../journal/attempt.js';
-import type { Need } from '../../journal/logical-disk.js';
-import { DozeError } from '../../layout/errors.js';
+import type { Change } from '../../fs/state/transaction.js';
+import type { MaybePromise } from '../../journal/api/attempt.js';
+import type { Need } from '../../journal/api/logical-disk.js';
+import { DozeError } from '../../layout/base/errors.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Model } from './model.js';
 import { watchReuse } from './reuse-watch.js';

@@ -1,10 +1,10 @@
 // Checks invariant 3 at every step, so that it needs no lucky crash: a segment is freed or given out, and a log
 // is reset, only after both ends of the head have flushed an anchor that does without what it held.
 // It learns of anchors from the writes and flushes themselves, not from the checkpointer.
-import { anchorMagic, decodeAnchor } from '../../journal/anchor.js';
+import { anchorMagic, decodeAnchor } from '../../journal/format/anchor.js';
 import type { Engine } from '../../journal/engine.js';
-import { Use } from '../../layout/areas.js';
-import type { Link } from '../../layout/link.js';
+import { Use } from '../../layout/pool/areas.js';
+import type { Link } from '../../layout/pool/link.js';
 
 export function watchReuse(engine: Engine, report: (breach: Error) => void): void {
   const { chain, envelopes, index, checkpointer } = engine;

@@ -1,6 +1,6 @@
 // All that a seed decides before the run starts. Sizes are tiny, so that what is rare on real disks happens often.
-import type { JournalOptions } from '../../journal/options.js';
-import type { FormatOptions } from '../../layout/options.js';
+import type { JournalOptions } from '../../journal/api/options.js';
+import type { FormatOptions } from '../../layout/format/options.js';
 import type { Random } from '../support/random.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 

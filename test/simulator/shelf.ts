@@ -1,5 +1,5 @@
 // What outlasts a mount: which disks misbehave and how, and the copies that someone has taken of them.
-import { decodeLabel, labelOffsets } from '../../layout/label.js';
+import { decodeLabel, labelOffsets } from '../../layout/format/label.js';
 import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';

@@ -1,10 +1,10 @@
 // One seed's run: several mounts of one pool, each ended by a power loss, a kill or an unmount.
 // Most crashes happen to copies of the disks, with the pool's own time standing still, so one workload yields many.
 import assert from 'node:assert/strict';
-import type { JournalOptions } from '../../journal/options.js';
-import { blockBytes } from '../../layout/disk.js';
-import { DozeError } from '../../layout/errors.js';
-import { sleep } from '../../layout/host.js';
+import type { JournalOptions } from '../../journal/api/options.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { sleep } from '../../layout/base/host.js';
 import { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from '../support/simulated-pool.js';

@@ -1,6 +1,6 @@
 // The model of the namespace: POSIX on plain maps. Each operation says which errors apply, and what it does otherwise.
-import { isDirectory } from '../../fs/modes.js';
-import { RENAME_EXCHANGE, RENAME_NOREPLACE, type Ino } from '../../fs/types.js';
+import { isDirectory } from '../../fs/base/modes.js';
+import { RENAME_EXCHANGE, RENAME_NOREPLACE, type Ino } from '../../fs/base/types.js';
 
 export interface Node {
   readonly ino: Ino;

@@ -1,7 +1,7 @@
 // Makes the disks misbehave while the clients work, as the scenario says.
-import { blockBytes } from '../../layout/disk.js';
-import { sleep } from '../../layout/host.js';
-import { deadlineMs } from '../../layout/watched-disk.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { sleep } from '../../layout/base/host.js';
+import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';

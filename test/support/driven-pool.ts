@@ -1,10 +1,10 @@
 // A simulated pool for directed tests. Each method runs the clock itself, unless it is called inside `run`.
 import { constants } from 'node:fs';
-import { dataAddressOf } from '../../journal/blob.js';
-import { rootId } from '../../journal/keys.js';
-import { extentsOfList } from '../../journal/summary.js';
-import { labelRegionBytes, offsetOf } from '../../layout/geometry.js';
-import { sleep } from '../../layout/host.js';
+import { dataAddressOf } from '../../journal/format/blob.js';
+import { rootId } from '../../journal/api/keys.js';
+import { extentsOfList } from '../../journal/mover/reverse-map.js';
+import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
+import { sleep } from '../../layout/base/host.js';
 import { Random } from './random.js';
 import { SimulatedDisk } from './simulated-disk.js';
 import { KiB, MiB, nextHost, root, SimulatedPool, type PoolPlan } from './simulated-pool.js';

@@ -1,7 +1,7 @@
 // Fills a pool with every kind of record, in runs long enough that index leaves begin and end within each kind.
-import { S_IFCHR, S_IFIFO } from '../../fs/modes.js';
-import type { Ino } from '../../fs/types.js';
-import { rootId } from '../../journal/keys.js';
+import { S_IFCHR, S_IFIFO } from '../../fs/base/modes.js';
+import type { Ino } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
 import type { Random } from './random.js';
 import { KiB, root, type SimulatedPool } from './simulated-pool.js';
 

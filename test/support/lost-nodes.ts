@@ -1,16 +1,16 @@
 // Destroys index nodes, and checks a repaired pool against what it held before.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import type { Inode } from '../../fs/inode.js';
-import { isDirectory, isRegular } from '../../fs/modes.js';
-import type { Ino } from '../../fs/types.js';
-import { attempt } from '../../journal/attempt.js';
-import { endOfKeys, idOf, rootId, type KeyRange } from '../../journal/keys.js';
-import { maxListBytes } from '../../journal/logical-disk.js';
-import type { Pointer } from '../../journal/node.js';
-import type { JournalOptions } from '../../journal/options.js';
-import { blockBytes } from '../../layout/disk.js';
-import { labelRegionBytes, offsetOf } from '../../layout/geometry.js';
+import type { Inode } from '../../fs/records/inode.js';
+import { isDirectory, isRegular } from '../../fs/base/modes.js';
+import type { Ino } from '../../fs/base/types.js';
+import { attempt } from '../../journal/api/attempt.js';
+import { endOfKeys, idOf, rootId, type KeyRange } from '../../journal/api/keys.js';
+import { maxListBytes } from '../../journal/api/logical-disk.js';
+import type { Pointer } from '../../journal/format/node.js';
+import type { JournalOptions } from '../../journal/api/options.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import type { Random } from './random.js';
 import { MiB, nextHost, root, SimulatedPool } from './simulated-pool.js';
 import { auditSpace } from './space-audit.js';

@@ -17,8 +17,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { ask } from '../../bin/control-client.js';
-import { mountAt, mountTable } from '../../bin/mount-table.js';
+import { ask } from '../../bin/control/client.js';
+import { mountAt, mountTable } from '../../bin/mounts/mount-table.js';
 import { unmountPath } from '../../fs/fuse/mounting.js';
 
 export const projectRoot = fileURLToPath(new URL('../../..', import.meta.url));

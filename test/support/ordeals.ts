@@ -2,13 +2,13 @@
 // contents, and the caller runs the clock.
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import type { Ino } from '../../fs/types.js';
-import { dataAddressOf } from '../../journal/blob.js';
-import { rootId } from '../../journal/keys.js';
-import { extentsOfList } from '../../journal/summary.js';
-import { DozeError } from '../../layout/errors.js';
-import { labelRegionBytes, offsetOf } from '../../layout/geometry.js';
-import { sleep } from '../../layout/host.js';
+import type { Ino } from '../../fs/base/types.js';
+import { dataAddressOf } from '../../journal/format/blob.js';
+import { rootId } from '../../journal/api/keys.js';
+import { extentsOfList } from '../../journal/mover/reverse-map.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
+import { sleep } from '../../layout/base/host.js';
 import { Random } from './random.js';
 import type { SimulatedDisk } from './simulated-disk.js';
 import { KiB, MiB, root, type SimulatedPool } from './simulated-pool.js';

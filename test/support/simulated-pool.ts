@@ -1,12 +1,12 @@
 // A mounted filesystem on simulated disks.
 import { FileSystem } from '../../fs/filesystem.js';
-import type { Caller } from '../../fs/types.js';
-import type { MaybePromise } from '../../journal/attempt.js';
-import { formatPool } from '../../journal/format.js';
+import type { Caller } from '../../fs/base/types.js';
+import type { MaybePromise } from '../../journal/api/attempt.js';
+import { formatPool } from '../../journal/mkfs.js';
 import type { Journal } from '../../journal/journal.js';
 import { openJournal } from '../../journal/open.js';
-import type { JournalOptions } from '../../journal/options.js';
-import type { FormatOptions } from '../../layout/options.js';
+import type { JournalOptions } from '../../journal/api/options.js';
+import type { FormatOptions } from '../../layout/format/options.js';
 import { SimulatedDisk } from './simulated-disk.js';
 import { SimulatedHost } from './virtual-clock.js';
 

@@ -1,9 +1,9 @@
 // Recounts a pool's space from its index alone, and compares that with what the engine believes.
-import { attempt } from '../../journal/attempt.js';
-import { blobBytesOf } from '../../journal/blob.js';
-import { lengthOf } from '../../journal/extent.js';
-import { extentsBetween } from '../../journal/summary.js';
-import { Use } from '../../layout/areas.js';
+import { attempt } from '../../journal/api/attempt.js';
+import { blobBytesOf } from '../../journal/format/blob.js';
+import { lengthOf } from '../../journal/format/extent.js';
+import { extentsBetween } from '../../journal/mover/reverse-map.js';
+import { Use } from '../../layout/pool/areas.js';
 
 /** Returns a sentence for each leaked or doubly owned piece of space. Background work may go on meanwhile. */
 export async function auditSpace(journal): Promise<string[]> {

@@ -1,7 +1,7 @@
 // Time that passes only when nothing else can happen, and a Host built on it.
 // Timers fire in order of time, then of creation, and all promise callbacks run between two timers.
-import type { MaybePromise } from '../../journal/attempt.js';
-import type { Clock, Host, Timer } from '../../layout/host.js';
+import type { MaybePromise } from '../../journal/api/attempt.js';
+import type { Clock, Host, Timer } from '../../layout/base/host.js';
 import { Random } from './random.js';
 
 const startWallMs = Date.UTC(2026, 0, 1);

@@ -1,13 +1,13 @@
 // Checks the filesystem's records against each other, from a raw scan of the index. It shares only the codecs with fs/.
 import assert from 'node:assert/strict';
-import { decodeInode, Flag, type Inode } from '../../fs/inode.js';
-import { Kind } from '../../fs/keys.js';
-import { decodeName, decodeParentKey, decodePosition, type Link } from '../../fs/link-records.js';
-import { isDirectory, isSymlink, typeOf } from '../../fs/modes.js';
-import { oDurXattr, type Ino } from '../../fs/types.js';
-import { decodeXattrHead, xattrCostOf } from '../../fs/xattr-records.js';
-import { attempt } from '../../journal/attempt.js';
-import { decodeExtent, extentKind } from '../../journal/extent.js';
+import { decodeInode, Flag, type Inode } from '../../fs/records/inode.js';
+import { Kind } from '../../fs/records/keys.js';
+import { decodeName, decodeParentKey, decodePosition, type Link } from '../../fs/records/dirent.js';
+import { isDirectory, isSymlink, typeOf } from '../../fs/base/modes.js';
+import { oDurXattr, type Ino } from '../../fs/base/types.js';
+import { decodeXattrHead, xattrCostOf } from '../../fs/records/xattr.js';
+import { attempt } from '../../journal/api/attempt.js';
+import { decodeExtent, extentKind } from '../../journal/format/extent.js';
 import {
   endOfKeys,
   firstJournalKind,
@@ -18,8 +18,8 @@ import {
   prefixBytes,
   rootId,
   tablesId,
-} from '../../journal/keys.js';
-import { type LogicalDisk } from '../../journal/logical-disk.js';
+} from '../../journal/api/keys.js';
+import { type LogicalDisk } from '../../journal/api/logical-disk.js';
 
 const entriesPerScan = 200;
 const noData = { bytes: 0, end: 0 };

@@ -1,8 +1,8 @@
 // The `fuse-native` driver: libfuse 2 on threads of its own, calling back with paths. It serves one user.
 import { readdirSync, readlinkSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
-import { DozeError } from '../../../layout/errors.js';
-import type { PageCache } from '../../cached-holes.js';
+import { DozeError } from '../../../layout/base/errors.js';
+import type { PageCache } from '../../state/cached-holes.js';
 import type { FileSystem } from '../../filesystem.js';
 import { errnoOf } from '../failure.js';
 import { fuseDevice, isRoot, libfuseOptions } from '../mounting.js';

@@ -1,6 +1,6 @@
 // Loads the optional fuse-native package, and mends what version 2.2.6 gets wrong.
 import { createRequire } from 'node:module';
-import { DozeError, messageOf } from '../../../layout/errors.js';
+import { DozeError, messageOf } from '../../../layout/base/errors.js';
 
 /** Takes a negated errno or a count, then whatever else the operation returns. */
 export type Done = (status: number, ...results: unknown[]) => void;

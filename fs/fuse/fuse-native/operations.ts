@@ -2,11 +2,11 @@
 // libfuse keeps a path from being renamed or removed while a call uses it, so walking it needs no lock.
 // Every caller is taken to be the user who mounted, whom alone the kernel lets in.
 import { posix } from 'node:path';
-import { rootId } from '../../../journal/keys.js';
-import { DozeError } from '../../../layout/errors.js';
-import type { Bytes } from '../../../layout/packing.js';
+import { rootId } from '../../../journal/api/keys.js';
+import { DozeError } from '../../../layout/base/errors.js';
+import type { Bytes } from '../../../layout/base/packing.js';
 import type { FileSystem } from '../../filesystem.js';
-import type { AttributeChanges, Attributes, Caller, Handle, Ino, Time } from '../../types.js';
+import type { AttributeChanges, Attributes, Caller, Handle, Ino, Time } from '../../base/types.js';
 
 /** A count, or what to hand back beside a status of 0. */
 export type Outcome = number | unknown[] | void;

@@ -5,7 +5,7 @@
 // - The descriptor is closed only when the kernel has let go and nothing is running.
 import { closeSync } from 'node:fs';
 import { availableParallelism, constants } from 'node:os';
-import { maxTransferBytes } from '../../../journal/logical-disk.js';
+import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
 import { addon, allocateAligned, explain, type Watcher } from '../../../native/addon.js';
 import { errnoOf } from '../failure.js';
 import { Message } from './message.js';

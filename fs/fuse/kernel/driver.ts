@@ -1,6 +1,6 @@
 // The `kernel` driver: mounts, answers INIT, and leaves the connection serving the FileSystem.
-import { maxTransferBytes } from '../../../journal/logical-disk.js';
-import { DozeError } from '../../../layout/errors.js';
+import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
+import { DozeError } from '../../../layout/base/errors.js';
 import type { FileSystem } from '../../filesystem.js';
 import { mountPath, unmountPath } from '../mounting.js';
 import type { ServeOptions, Session } from '../session.js';

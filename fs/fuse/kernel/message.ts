@@ -1,8 +1,8 @@
 // A buffer that holds one request and then, in its place, the reply: read the fields in order, then put them.
 // The two headers have the request's id at the same offset, so it is never copied.
 // Fields are little-endian, as on every machine that the addon is built for.
-import type { Bytes } from '../../../layout/packing.js';
-import type { Ino, Requester } from '../../types.js';
+import type { Bytes } from '../../../layout/base/packing.js';
+import type { Ino, Requester } from '../../base/types.js';
 import { groupsOf, mayKeepSetId } from './credentials.js';
 import { inHeaderBytes, outHeaderBytes, type Opcode } from './protocol.js';
 

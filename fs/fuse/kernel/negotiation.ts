@@ -1,6 +1,6 @@
 // What the driver asks of the kernel at INIT.
-import { maxTransferBytes } from '../../../journal/logical-disk.js';
-import { DozeError } from '../../../layout/errors.js';
+import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
+import { DozeError } from '../../../layout/base/errors.js';
 import { Feature, majorVersion, oldestMinorVersion } from './protocol.js';
 import type { Agreement } from './replies.js';
 import type { decodeInit } from './requests.js';

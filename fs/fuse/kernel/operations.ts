@@ -1,9 +1,17 @@
 // What each request means: decode it, call the FileSystem, encode the result.
 // An inode is retained once for each entry that the kernel takes, and let go only by FORGET.
 import { constants } from 'node:os';
-import type { MaybePromise } from '../../../journal/attempt.js';
+import type { MaybePromise } from '../../../journal/api/attempt.js';
 import type { FileSystem } from '../../filesystem.js';
-import type { Attributes, Created, DirectoryEntry, DirectoryEntryPlus, Handle, Ino, ReadOptions } from '../../types.js';
+import type {
+  Attributes,
+  Created,
+  DirectoryEntry,
+  DirectoryEntryPlus,
+  Handle,
+  Ino,
+  ReadOptions,
+} from '../../base/types.js';
 import { ioctl } from './ioctls.js';
 import type { KernelCache } from './kernel-cache.js';
 import type { Message } from './message.js';

@@ -1,7 +1,7 @@
 // Encodes replies. Each follows its struct in <linux/fuse.h>; one that returns an errno is sent as that error.
 import { constants } from 'node:os';
-import type { Bytes } from '../../../layout/packing.js';
-import type { Attributes, DirectoryEntry, DirectoryEntryPlus, Ino, Statistics } from '../../types.js';
+import type { Bytes } from '../../../layout/base/packing.js';
+import type { Attributes, DirectoryEntry, DirectoryEntryPlus, Ino, Statistics } from '../../base/types.js';
 import type { Message } from './message.js';
 import * as fuse from './protocol.js';
 

@@ -1,0 +1,37 @@
+// Shows long work on stderr: a bar on a terminal, and a plain line at each tenth elsewhere.
+import { SingleBar } from 'cli-progress';
+import type { Progress } from '../../journal/api/pool-admin.js';
+import { formatBytes, printable } from '../text/text.js';
+
+const percentOf = (done: number, total: number): number => (done >= total ? 100 : Math.floor((100 * done) / total));
+const amountOf = (done: number, total: number): string => `${formatBytes(done)} of ${formatBytes(total)}`;
+
+export function progressLines(print: (line: string) => void): Progress {
+  let last = '';
+  return (step, done, total) => {
+    const percent = percentOf(done, total);
+    const milestone = `${step} ${Math.floor(percent / 10)}`;
+    if (milestone !== last) print(`${printable(step)}: ${percent}% (${amountOf(done, total)})`);
+    last = milestone;
+  };
+}
+
+export async function withProgress<T>(work: (progress: Progress) => Promise<T>): Promise<T> {
+  if (!process.stderr.isTTY || process.env.TERM === 'dumb') return work(progressLines(console.error));
+  let bar: SingleBar | undefined;
+  let shownStep: string | undefined;
+  try {
+    return await work((step, done, total) => {
+      if (step !== shownStep) {
+        bar?.stop();
+        // With `linewrap` the library leaves the terminal's modes alone, so Ctrl-C has nothing to restore.
+        bar = new SingleBar({ format: '{step} [{bar}] {percentage}%  {amount}', barsize: 30, linewrap: true });
+        bar.start(100, 0, { step: printable(step), amount: '' });
+        shownStep = step;
+      }
+      bar?.update(percentOf(done, total), { amount: amountOf(done, total) });
+    });
+  } finally {
+    bar?.stop();
+  }
+}

@@ -1,0 +1,71 @@
+// `dozefs status --prometheus`: the text format that node_exporter's textfile collector reads.
+import type { MountStatus } from '../control/messages.js';
+import { printable } from '../text/text.js';
+
+type Labels = Record<string, string | number>;
+type Sample = [labels: Labels, value: number | boolean];
+/** A name that ends in `_total` is a counter; any other is a gauge. */
+type Metric = [name: string, help: string, samples: number | boolean | Sample[]];
+
+function metricsOf(status: MountStatus): Metric[] {
+  const { disks, links, logs, cleaner, syncs, cache } = status;
+  const present = disks.filter((disk) => disk.state !== 'missing');
+  const perDisk = (value: (disk: (typeof disks)[number]) => number | boolean): Sample[] =>
+    present.map((disk) => [{ disk: disk.path, link: disk.link }, value(disk)]);
+  const perLink = (value: (link: (typeof links)[number]) => number | boolean): Sample[] =>
+    links.map((link) => [{ link: link.link }, value(link)]);
+  const quantiles = Object.entries({ '0.5': syncs.p50Ms, '0.9': syncs.p90Ms, '0.99': syncs.p99Ms, '1.0': syncs.maxMs });
+  // prettier-ignore
+  return [
+    ['pool_info', 'The pool that is mounted here.', [[{ uuid: status.uuid, label: status.label }, 1]]],
+    ['healthy', '1 unless the pool is degraded or has failed.', status.health === 'healthy'],
+    ['read_only', '1 if the pool takes no writes.', status.readOnly],
+    ['size_bytes', 'Space for files.', status.totalBytes],
+    ['free_bytes', 'Space left for files.', status.freeBytes],
+    ['accepted_bytes_total', 'File data written by applications.', status.acceptedBytes],
+    ['checkpoints_total', 'Checkpoints written.', status.checkpoints],
+    ['missing_disks', 'Disks that the pool was mounted without.', disks.length - present.length],
+    ['disk_ok', '1 unless the disk is stale or has failed.', perDisk((disk) => disk.state === 'ok')],
+    ['disk_standby', '1 while the disk is asleep.', perDisk((disk) => disk.power === 'standby')],
+    ['disk_asleep_seconds_total', 'Time in standby.', perDisk((disk) => disk.asleepSeconds)],
+    ['disk_spin_ups_total', 'Times the disk was woken.', perDisk((disk) => disk.spinUps)],
+    ['disk_energy_saved_joules', 'Estimated energy that standby has saved.', perDisk((disk) => disk.energySavedJoules)],
+    ['disk_read_bytes_total', 'Bytes read from the disk.', perDisk((disk) => disk.readBytes)],
+    ['disk_written_bytes_total', 'Bytes written to the disk.', perDisk((disk) => disk.writtenBytes)],
+    ['disk_errors_total', 'Errors met on the disk.', perDisk((disk) => disk.errors)],
+    ['link_head', '1 for the link that takes writes.', perLink((link) => link.role === 'head')],
+    ['link_live_bytes', 'Space in use.', perLink((link) => link.liveBytes)],
+    ['link_dead_bytes', 'Space that the cleaner can reclaim.', perLink((link) => link.deadBytes)],
+    ['link_free_bytes', 'Space ready for writing.', perLink((link) => link.freeBytes)],
+    ['log_size_bytes', 'Size of the logs on the head.', logs.totalBytes],
+    ['log_used_bytes', 'Used part of the logs on the head.', logs.usedBytes],
+    ['log_o_dur_bytes', 'O_DUR data in the logs.', logs.oDurBytes],
+    ['log_swaps_total', 'Logs swapped for a cold one.', logs.swaps],
+    ['log_drained_bytes_total', 'Data copied from logs to segments.', logs.drainedBytes],
+    ['log_died_undrained_bytes_total', 'Logged data deleted before it was copied.', logs.diedUndrainedBytes],
+    ['cleaned_bytes_total', 'Data moved by the cleaner.', cleaner.cleanedBytes],
+    ['sorted_bytes_total', 'Data sorted into file order.', cleaner.sortedBytes],
+    ['syncs_total', 'Syncs served.', syncs.count],
+    ['sync_latency_seconds', 'Time to serve a sync.', quantiles.map(([quantile, ms]) => [{ quantile }, ms / 1000])],
+    ['cache_hits_total', 'Reads served from RAM.', cache.hits],
+    ['cache_misses_total', 'Reads that missed the RAM cache.', cache.misses],
+    ['flash_hits_total', 'Reads served from the flash cache.', cache.flashHits],
+  ];
+}
+
+const labelText = (labels: Labels): string =>
+  Object.entries(labels)
+    .map(([name, value]) => `${name}="${printable(String(value)).replace(/["\\]/g, '\\$&')}"`)
+    .join(',');
+
+export function statusMetrics(status: MountStatus): string {
+  const { mountpoint } = status;
+  const lines = metricsOf(status).flatMap(([name, help, samples]) => [
+    `# HELP dozefs_${name} ${help}`,
+    `# TYPE dozefs_${name} ${name.endsWith('_total') ? 'counter' : 'gauge'}`,
+    ...(Array.isArray(samples) ? samples : [[{}, samples] as Sample]).map(
+      ([labels, value]) => `dozefs_${name}{${labelText({ mountpoint, ...labels })}} ${Number(value)}`,
+    ),
+  ]);
+  return lines.join('\n');
+}

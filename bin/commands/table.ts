@@ -1,0 +1,150 @@
+// Every command of dozefs. The parser, the help, the manual page and the completion all read this one table.
+// A command loads its code when it runs, so that `dozefs status` does not pay for the engine.
+import type { OptionValues } from 'commander';
+import { atLeast, parseCount, parseSize, type Parser } from '../text/parse.js';
+
+export interface Flag {
+  /** In commander's notation. */
+  usage: string;
+  help: string;
+  parse?: Parser<number>;
+  repeats?: boolean;
+  conflicts?: string[];
+}
+
+export interface CommandSpec {
+  /** One word, or two for a command of the `disk` group. */
+  name: string;
+  /** As the manual shows them: [OPTIONAL] and MANY... */
+  operands: string;
+  summary: string;
+  flags: Flag[];
+  /** May return an exit code. */
+  run(operands: string[], flags: OptionValues): Promise<number | void>;
+}
+
+const size = atLeast('4K', parseSize);
+const newDiskFlags: Flag[] = [
+  { usage: '--size <SIZE>', help: 'create missing image files with this size', parse: size },
+  { usage: '--force', help: 'erase whatever the disks hold' },
+];
+
+export const commands: readonly CommandSpec[] = [
+  {
+    name: 'mkfs',
+    operands: 'DISK...',
+    summary: 'make a pool of block devices or image files',
+    flags: [
+      ...newDiskFlags,
+      { usage: '--mirror', help: 'pair each disk with its neighbour on the command line' },
+      { usage: '--stripe <N>', help: 'spread each link over N disks, or N pairs', parse: atLeast('1', parseCount) },
+      { usage: '--label <NAME>', help: 'name the pool, for LABEL=' },
+      { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
+      { usage: '--group-size <SIZE>', help: 'one log in every SIZE (default 100M; more on a large disk)', parse: size },
+    ],
+    run: async (disks, flags) => (await import('./mkfs.js')).mkfs(disks, flags),
+  },
+  {
+    name: 'mount',
+    operands: '[DISK...] MOUNTPOINT',
+    summary: 'mount a pool, named by UUID=, by LABEL=, or by its disks in any order',
+    flags: [
+      { usage: '-f, --foreground', help: 'stay in the foreground, and log to stderr' },
+      { usage: '-o, --options <OPTION,...>', help: 'mount options', repeats: true },
+    ],
+    run: async (operands, flags) => (await import('./mount.js')).mount(operands.slice(0, -1), operands.at(-1)!, flags),
+  },
+  {
+    name: 'umount',
+    operands: 'MOUNTPOINT',
+    summary: 'unmount, and wait until all is durable and the disks are released',
+    flags: [],
+    run: async ([mountpoint]) => (await import('./umount.js')).umount(mountpoint),
+  },
+  {
+    name: 'sync',
+    operands: 'MOUNTPOINT',
+    summary: 'make everything written so far durable',
+    flags: [],
+    run: async ([mountpoint]) => (await import('./maintenance.js')).sync(mountpoint),
+  },
+  {
+    name: 'status',
+    operands: 'MOUNTPOINT',
+    summary: 'show health, space, power, logs and sync latency',
+    flags: [
+      { usage: '--json', help: 'print JSON' },
+      { usage: '--prometheus', help: 'print Prometheus metrics', conflicts: ['json', 'watch'] },
+      { usage: '--watch', help: 'refresh every second' },
+    ],
+    run: async ([mountpoint], flags) => (await import('./status.js')).status(mountpoint, flags),
+  },
+  {
+    name: 'dur',
+    operands: 'PATH...',
+    summary: 'mark files as O_DUR, or a directory for its new files',
+    flags: [{ usage: '--off', help: 'remove the mark' }],
+    run: async (paths, flags) => (await import('./file-commands.js')).dur(paths, flags),
+  },
+  {
+    name: 'where',
+    operands: 'FILE...',
+    summary: 'say which disks hold a file, and whether reading it would wake one',
+    flags: [],
+    run: async (paths) => (await import('./file-commands.js')).where(paths),
+  },
+  {
+    name: 'scan',
+    operands: '[PATH...]',
+    summary: 'list the pools on the block devices, or in the given files and directories',
+    flags: [
+      { usage: '--json', help: 'print JSON' },
+      { usage: '--udev', help: 'print the udev properties of one disk', conflicts: ['json'] },
+    ],
+    run: async (places, flags) => (await import('./scan.js')).scan(places, flags),
+  },
+  {
+    name: 'clean',
+    operands: 'MOUNTPOINT',
+    summary: 'drain the logs and reclaim dead space now',
+    flags: [{ usage: '--sort', help: 'also rewrite fragmented files in order' }],
+    run: async ([mountpoint], flags) => (await import('./maintenance.js')).clean(mountpoint, flags),
+  },
+  {
+    name: 'scrub',
+    operands: 'MOUNTPOINT',
+    summary: 'verify everything, repair what has a good copy, and name damaged files',
+    flags: [],
+    run: async ([mountpoint]) => (await import('./maintenance.js')).scrub(mountpoint),
+  },
+  {
+    name: 'disk add',
+    operands: 'MOUNTPOINT DISK...',
+    summary: "grow the pool by whole links of the pool's own shape",
+    flags: newDiskFlags,
+    run: async ([mountpoint, ...disks], flags) => (await import('./maintenance.js')).addDisks(mountpoint, disks, flags),
+  },
+  {
+    name: 'disk remove',
+    operands: 'MOUNTPOINT DISK...',
+    summary: "move the data off each disk's link, and take that link out",
+    flags: [],
+    run: async ([mountpoint, ...disks]) => (await import('./maintenance.js')).removeDisks(mountpoint, disks),
+  },
+  {
+    name: 'disk replace',
+    operands: 'MOUNTPOINT [OLD] NEW',
+    summary: 'put NEW in the place of OLD, or of a missing or failed mirror member',
+    flags: [
+      ...newDiskFlags,
+      { usage: '--accept-loss', help: 'let OLD go even if some of its data could not be saved' },
+    ],
+    run: async ([mountpoint, ...disks], flags) =>
+      (await import('./maintenance.js')).replaceDisk(mountpoint, disks, flags),
+  },
+];
+
+export const about = 'a log-structured filesystem that pools hard disks, syncs fast and lets idle disks sleep';
+
+/** Without commander's angle brackets. */
+export const flagUsage = (flag: Flag): string => flag.usage.replace(/[<>]/g, '');

@@ -1,0 +1,123 @@
+// What a command and the daemon say to each other: one request, any number of progress reports, one outcome.
+// Each message is a line of JSON. A request is checked field by field, and only what was checked is passed on.
+import type { DiskStatus, Placement, PoolStatus } from '../../journal/api/pool-admin.js';
+import { DozeError } from '../../layout/base/errors.js';
+
+const maxPathChars = 4096;
+const maxPaths = 64;
+/** Room for the most paths, each of the greatest length, with some escapes. */
+export const maxRequestBytes = 512 << 10;
+
+/** How to treat a disk that is about to be overwritten. */
+interface NewDisks {
+  force: boolean;
+  sizeBytes?: number;
+}
+
+export type Request =
+  | { command: 'status' }
+  | { command: 'sync' }
+  | { command: 'scrub' }
+  | { command: 'await-close' }
+  | { command: 'remount'; options: string }
+  | { command: 'where'; ino: number }
+  | { command: 'clean'; sort: boolean }
+  | { command: 'remove'; paths: string[] }
+  | ({ command: 'add'; paths: string[] } & NewDisks)
+  | ({ command: 'replace'; old?: string; path: string; acceptLoss?: boolean } & NewDisks);
+
+/** The progress that `await-close` reports: it has been heard, and the kernel has let go. */
+export const closingSteps = { serving: 'serving', closing: 'closing' };
+
+/** What `dozefs status --json` prints. */
+export interface MountStatus extends Omit<PoolStatus, 'disks'> {
+  pid: number;
+  mountpoint: string;
+  disks: (DiskStatus & { lastWakePath: string | null })[];
+}
+
+export interface ScrubResult {
+  checkedBytes: number;
+  repaired: number;
+  damagedFiles: string[];
+  damagedNodes: number;
+  /** An older daemon sends none. */
+  nodeProblems?: string[];
+}
+
+export interface ReplaceResult {
+  unsavedFiles: string[];
+  /** Why the old disk is still in the pool. */
+  failure: string | null;
+  /** The new disk had taken over before this request. */
+  alreadyDone: boolean;
+}
+
+export interface Results {
+  status: MountStatus;
+  sync: null;
+  scrub: ScrubResult;
+  'await-close': null;
+  where: Placement[];
+  remount: null;
+  clean: null;
+  remove: null;
+  add: null;
+  replace: ReplaceResult;
+}
+
+export type Reply =
+  | { progress: [step: string, doneBytes: number, totalBytes: number] }
+  | { result: Results[keyof Results] }
+  | { error: string };
+
+type Check = (value: unknown) => boolean;
+
+const isFlag: Check = (value) => typeof value === 'boolean';
+const isCount: Check = (value) => Number.isSafeInteger(value) && (value as number) > 0;
+const isPath: Check = (value) =>
+  typeof value === 'string' && value.startsWith('/') && value.length <= maxPathChars && !value.includes('\0');
+const arePaths: Check = (value) =>
+  Array.isArray(value) && value.length > 0 && value.length <= maxPaths && value.every(isPath);
+const optional =
+  (check: Check): Check =>
+  (value) =>
+    value === undefined || check(value);
+
+const newDisks = { force: isFlag, sizeBytes: optional(isCount) };
+const fieldsOf: Record<Request['command'], Record<string, Check>> = {
+  status: {},
+  sync: {},
+  scrub: {},
+  'await-close': {},
+  remount: { options: (value) => typeof value === 'string' },
+  where: { ino: isCount },
+  clean: { sort: isFlag },
+  remove: { paths: arePaths },
+  add: { paths: arePaths, ...newDisks },
+  replace: { old: optional(isPath), path: isPath, acceptLoss: optional(isFlag), ...newDisks },
+};
+
+export const encodeMessage = (message: Request | Reply): string => `${JSON.stringify(message)}\n`;
+
+const refusal = (why: string): DozeError => new DozeError('EINVAL', `the daemon refused the request: ${why}`);
+
+export function decodeRequest(line: Buffer): Request {
+  if (line.length > maxRequestBytes) throw refusal('it is too long');
+  let parsed: unknown;
+  try {
+    parsed = JSON.parse(line.toString());
+  } catch {
+    throw refusal('it is not JSON');
+  }
+  const { command, ...given } = (typeof parsed === 'object' && !Array.isArray(parsed) ? { ...parsed } : {}) as Record<
+    string,
+    unknown
+  >;
+  if (typeof command !== 'string' || !Object.hasOwn(fieldsOf, command)) throw refusal('it names no known command');
+  const fields = fieldsOf[command as Request['command']];
+  // A field from a newer dozefs might be a safeguard, so it is not skipped.
+  if (Object.keys(given).some((name) => !Object.hasOwn(fields, name))) throw refusal('it has an unknown field');
+  for (const [name, check] of Object.entries(fields)) if (!check(given[name])) throw refusal(`"${name}" is not valid`);
+  return { command, ...given } as Request;
+}

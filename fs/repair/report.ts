@@ -1,0 +1,148 @@
+// The last pass of a repair: turns its findings into a file of lines, each a path, a tab and what happened to it.
+// Only the first few are warnings too, unless the pool has no room for the file.
+import { attempt } from '../../journal/api/attempt.js';
+import { rootId } from '../../journal/api/keys.js';
+import { maxListBytes, type Entry, type Loss } from '../../journal/api/logical-disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import type { Change } from '../state/transaction.js';
+import { findLink, pathOf } from '../ops/directory.js';
+import { writeInChange } from '../ops/file-data.js';
+import type { Inodes } from '../state/inode-store.js';
+import { S_IFREG } from '../base/modes.js';
+import { makeNode } from '../ops/namespace.js';
+import { decodeFinding, Fault, type Finding } from './findings.js';
+import { privateMode, type RepairSteps } from './steps.js';
+import type { Ino } from '../base/types.js';
+
+const linesOnTerminal = 10;
+/** So much of a report comes out of the reserve of a full pool. More could leave no room to delete. */
+const assuredBytes = 128 << 10;
+/** With these, an ARU's text fits the smallest log. */
+const textBytesPerStep = 16 << 10;
+const maxPathBytes = 8 << 10;
+
+const counted = (count: number, one: string, many = `${one}s`): string => `${count} ${count === 1 ? one : many}`;
+const summaryOf = ({ nodes, disks }: Loss): string =>
+  `Gave up ${counted(nodes, 'index node')} with no good copy on ${disks}`;
+const readable = (text: Bytes): string => Buffer.from(text, 'latin1').toString();
+
+export class Report {
+  private told = 0;
+  private full = false;
+
+  private constructor(
+    private readonly steps: RepairSteps,
+    private readonly ino: Ino,
+    private readonly warn: (message: string) => void,
+  ) {}
+
+  static async open(steps: RepairSteps, directory: Ino, warn: (message: string) => void): Promise<Report> {
+    return new Report(steps, await steps.change((change) => openFile(steps, change, directory)), warn);
+  }
+
+  /** Takes the findings out of the index, and tells them. */
+  async add(findings: Entry[]): Promise<void> {
+    for (let left = findings; left.length > 0;) {
+      const lines = await this.append(left);
+      for (const line of lines) {
+        if (this.full || ++this.told <= linesOnTerminal) this.warn(readable(line.trimEnd().replace('\t', ': ')));
+      }
+      left = left.slice(lines.length);
+    }
+  }
+
+  async close(): Promise<void> {
+    const { steps, told, warn } = this;
+    if (told > linesOnTerminal) warn(`... and ${told - linesOnTerminal} more`);
+    const path = readable(await attempt(() => pathText(steps.inodes, this.ino)));
+    warn(`${summaryOf(steps.loss)}. What was lost is listed in ${path} in the pool${this.full ? ', and above' : ''}`);
+  }
+
+  /** Returns a line for each finding that it took. */
+  private async append(findings: Entry[]): Promise<Bytes[]> {
+    const { steps, ino } = this;
+    const { size } = await attempt(() => steps.inodes.load(steps.inodes.disk, ino));
+    const take = (change: Change): Bytes[] => {
+      const lines = takeLines(change, findings);
+      if (!this.full) writeInChange(change, ino, 'append', Buffer.from(lines.join(''), 'latin1'));
+      return lines;
+    };
+    if (this.full || size < assuredBytes) return steps.change(take);
+    try {
+      return await steps.change(take, 'grow');
+    } catch (error) {
+      if (!(error instanceof DozeError && error.code === 'ENOSPC')) throw error;
+      this.full = true;
+      const notice = Buffer.from('# The pool had no room for more. The rest is in the log of the mount.\n');
+      await steps.change((change) => writeInChange(change, ino, 'append', notice));
+      return [];
+    }
+  }
+}
+
+/** It is named after the time of the loss, so a repair that resumes goes on with it. */
+function openFile({ loss, owner }: RepairSteps, change: Change, directory: Ino): Ino {
+  const time = `${new Date(loss.wallMs).toISOString().slice(0, -'.000Z'.length)}Z`;
+  const name = `report-${time.replaceAll(':', '')}.txt`;
+  const existing = findLink(change.aru, directory, name);
+  if (existing) return existing.ino;
+  const { ino } = makeNode(change, directory, name, S_IFREG | privateMode.file, 0, { ...owner, umask: 0 });
+  const header = [
+    `${summaryOf(loss)}, at ${time}.`,
+    'Each line below is a path, a tab, and what it lost. A name that is lost is counted under its directory.',
+    ...(loss.mayHaveUndoneCuts ? ['What was being deleted or punched out as the pool last stopped may be back.'] : []),
+  ];
+  writeInChange(change, ino, 'append', Buffer.from(header.map((line) => `# ${line}\n`).join('')));
+  return ino;
+}
+
+function takeLines({ aru, inodes }: Change, findings: Entry[]): Bytes[] {
+  const lines: Bytes[] = [];
+  let bytes = 0;
+  for (const entry of findings) {
+    const line = `${describe(inodes, decodeFinding(entry)).join('\t')}\n`;
+    lines.push(line);
+    aru.delete(entry.key);
+    if ((bytes += line.length) >= textBytesPerStep) break;
+  }
+  return lines;
+}
+
+function describe(inodes: Inodes, { ino, fault, parent, name, numbers }: Finding): [path: Bytes, what: Bytes] {
+  const path = pathText(inodes, ino);
+  const formerPath = (): Bytes => `${parent === rootId ? '' : pathText(inodes, parent)}/${escaped(name)}`;
+  switch (fault) {
+    case Fault.gone:
+      return [formerPath(), 'lost'];
+    case Fault.withdrawn:
+      return [formerPath(), `lost data; what is left is now ${path}`];
+    case Fault.holes: {
+      const [from, to] = numbers;
+      if (to >= maxListBytes)
+        return [path, `may lack data from byte ${from} on: gaps read as zeros, and it may end early`];
+      return [path, `lacks data between bytes ${from} and ${to}, which reads as zeros`];
+    }
+    case Fault.nameless:
+      return [path, `lost its name${pathOf(inodes, parent) ? `, which was in ${pathText(inodes, parent)}` : ''}`];
+    case Fault.fewerNames:
+      return [path, `lost ${counted(numbers[0], 'other name')}`];
+    case Fault.fewerEntries:
+      return [path, `lost ${counted(numbers[0], 'entry', 'entries')}; any that survive are beside this report`];
+    case Fault.remade:
+      return [path, 'lost its owner, mode, times and size, and perhaps attributes or entries; it is now private'];
+    case Fault.xattrs:
+      return [path, 'lost extended attributes'];
+    case Fault.acl:
+      return [path, 'lost its ACL, so only its owner has access now'];
+  }
+}
+
+function pathText(inodes: Inodes, ino: Ino): Bytes {
+  const path = escaped(pathOf(inodes, ino) ?? `(inode ${ino})`);
+  return path.length > maxPathBytes ? `...${path.slice(-maxPathBytes)}` : path;
+}
+
+/** As `printf %b` reads it, so that no name can break a line. */
+const escaped = (text: Bytes): Bytes =>
+  text.replace(/[^ -~\x80-\xff]|\\/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);

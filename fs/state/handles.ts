@@ -1,0 +1,78 @@
+// The table of open files. Each holds one reference to its inode until it is released.
+import { constants } from 'node:fs';
+import { DozeError } from '../../layout/base/errors.js';
+import { anyLock, refuseLocked } from '../records/file-flags.js';
+import { Flag, type Inode } from '../records/inode.js';
+import type { Inodes } from './inode-store.js';
+import type { Change } from './transaction.js';
+import type { Orphans } from './orphans.js';
+import { O_DUR, type Handle, type Ino } from '../base/types.js';
+
+export interface OpenFile {
+  readonly ino: Ino;
+  readonly writable: boolean;
+  /** A shared mapping of it could be written. */
+  readonly mappable: boolean;
+  readonly oDur: boolean;
+  /** O_SYNC or O_DSYNC. */
+  readonly syncs: boolean;
+  /** It was opened under `chattr +a`. */
+  readonly appendOnly: boolean;
+}
+
+export const opensForWriting = (flags: number): boolean => (flags & (constants.O_WRONLY | constants.O_RDWR)) !== 0;
+
+export class Handles {
+  private readonly files = new Map<Handle, OpenFile>();
+  private last = 0;
+
+  constructor(
+    private readonly orphans: Orphans,
+    private readonly inodes: Inodes,
+  ) {}
+
+  /** Within a change, the handle comes to life only if the change ends. */
+  open(inode: Inode, flags: number, change?: Change): Handle {
+    const { ino } = inode;
+    if (opensForWriting(flags)) refuseLocked(inode, flags & constants.O_APPEND ? Flag.immutable : anyLock);
+    const appendOnly = (inode.flags & Flag.appendOnly) !== 0;
+    const handle = ++this.last as Handle;
+    const register = (): void => {
+      const mappable = (flags & constants.O_RDWR) !== 0;
+      this.files.set(handle, {
+        ino,
+        writable: opensForWriting(flags),
+        mappable,
+        oDur: (flags & O_DUR) !== 0,
+        syncs: (flags & constants.O_DSYNC) !== 0,
+        appendOnly,
+      });
+      this.orphans.retain(ino);
+      if (mappable) this.inodes.cachedHoles.opened(ino);
+    };
+    if (change) change.aru.onEnd(register);
+    else register();
+    return handle;
+  }
+
+  get(handle: Handle): OpenFile {
+    const file = this.files.get(handle);
+    if (!file) throw new DozeError('EBADF', 'the file is not open');
+    return file;
+  }
+
+  release(handle: Handle): void {
+    const file = this.files.get(handle);
+    if (!file) return;
+    this.files.delete(handle);
+    if (file.mappable) this.inodes.cachedHoles.closed(file.ino);
+    if (!this.inodes.cachedHoles.isMappable(file.ino)) this.inodes.keptTimes.release(file.ino);
+    this.forget(file.ino, 1);
+  }
+
+  /** Drops references. The kernel's last one takes the inode's cached pages with it. */
+  forget(ino: Ino, count: number): void {
+    this.orphans.forget(ino, count);
+    if (!this.orphans.isReferenced(ino)) this.inodes.cachedHoles.forgotten(ino);
+  }
+}

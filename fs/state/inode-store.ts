@@ -1,0 +1,131 @@
+// Loads and saves inodes, and keeps them in step with their data.
+// - A buffered write touches no record. Its time waits here, and its size in the write buffer.
+// - The stored size grows only with stored data or by an explicit truncate, so a crash exposes no unwritten tail.
+// - `load` folds the waiting time in, so whatever is saved afterwards supersedes it.
+import { rootId } from '../../journal/api/keys.js';
+import type { Aru, LogicalDisk, View } from '../../journal/api/logical-disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import type { Clock } from '../../layout/base/host.js';
+import { Wait } from '../../journal/api/attempt.js';
+import { KeptTimes } from './kept-times.js';
+import { CachedHoles } from './cached-holes.js';
+import { decodeInode, encodeInode, type Inode } from '../records/inode.js';
+import { inodeKey } from '../records/keys.js';
+import { isRegular } from '../base/modes.js';
+import { timeAt } from '../base/time.js';
+import type { Attributes, Ino, Time } from '../base/types.js';
+
+const statBlockBytes = 512;
+
+interface WriteTime {
+  readonly mtime: Time;
+  readonly ctime: Time;
+  /** The ARU whose own version of the inode already accounts for this write. */
+  savedIn: View | undefined;
+}
+
+export class Inodes {
+  /** Stands in for the root of a pool that cannot be written, if it is fresh or its root is unreadable. */
+  unwrittenRoot: Inode | undefined;
+  /** ARUs that carry their own writes, and set the sizes to match. A later truncation there must stand. */
+  readonly selfSizing = new WeakSet<Aru>();
+  readonly cachedHoles = new CachedHoles();
+  readonly keptTimes = new KeptTimes();
+  /** Asked when a change finds the pool read-only. If a remount is making it writable, settles once that has ended. */
+  remounting: () => Promise<void> | undefined = () => undefined;
+  private readonly writeTimes = new Map<Ino, WriteTime>();
+
+  constructor(
+    readonly disk: LogicalDisk,
+    readonly clock: Clock,
+  ) {}
+
+  now(): Time {
+    return timeAt(this.clock.wallMs());
+  }
+
+  /** May wait. */
+  requireWritable(): void {
+    if (!this.disk.readOnly) return;
+    const remount = this.remounting();
+    throw remount ? new Wait(remount) : new DozeError('EROFS', 'the pool is read-only');
+  }
+
+  find(view: View, ino: Ino): Inode | undefined {
+    if (ino === rootId && this.unwrittenRoot) return { ...this.unwrittenRoot };
+    const value = view.get(inodeKey(ino));
+    if (value === undefined) return undefined;
+    const inode = decodeInode(ino, value);
+    const written = this.writeTimes.get(ino);
+    if (written && written.savedIn !== view) {
+      inode.mtime = written.mtime;
+      inode.ctime = written.ctime;
+    }
+    return inode;
+  }
+
+  load(view: View, ino: Ino): Inode {
+    const inode = this.find(view, ino);
+    if (!inode) throw new DozeError('ESTALE', `inode ${ino} no longer exists`);
+    return inode;
+  }
+
+  save(aru: Aru, inode: Inode): void {
+    const { ino } = inode;
+    aru.put(inodeKey(ino), encodeInode(inode));
+    const written = this.writeTimes.get(ino);
+    if (!written || written.savedIn === aru) return;
+    written.savedIn = aru;
+    aru.onEnd(() => {
+      if (this.writeTimes.get(ino) === written) this.writeTimes.delete(ino);
+    });
+  }
+
+  /** The size with buffered data. */
+  sizeOf(inode: Inode): number {
+    return Math.max(inode.size, this.disk.buffered(inode.ino)?.end ?? 0);
+  }
+
+  attributesOf(inode: Inode): Attributes {
+    const buffered = isRegular(inode.mode) ? this.disk.buffered(inode.ino) : undefined;
+    const size = Math.max(inode.size, buffered?.end ?? 0);
+    const hiddenBytes = this.cachedHoles.hiddenBytes(inode.ino);
+    // The sum is too high while an overwrite is buffered, or a long truncation is being freed.
+    const bytes = Math.min(size, inode.storedBytes + (buffered?.bytes ?? 0) + hiddenBytes);
+    const { ino, generation, mode, nlink, uid, gid, rdev, atime, mtime, ctime, birth } = inode;
+    const blocks = Math.ceil(bytes / statBlockBytes);
+    return {
+      ino,
+      generation,
+      mode,
+      nlink,
+      uid,
+      gid,
+      rdev,
+      size,
+      blocks,
+      provisional: hiddenBytes > 0,
+      atime,
+      mtime,
+      ctime,
+      birth,
+    };
+  }
+
+  dataBuffered(ino: Ino, keptMtime?: Time): void {
+    const now = this.now();
+    this.writeTimes.set(ino, { mtime: keptMtime ?? now, ctime: now, savedIn: undefined });
+  }
+
+  dataChanged(aru: Aru, ino: Ino, addedBytes: number, writtenEnd: number): void {
+    const inode = this.find(aru, ino);
+    if (!inode) return;
+    inode.storedBytes = Math.max(0, inode.storedBytes + addedBytes);
+    if (!this.selfSizing.has(aru)) inode.size = Math.max(inode.size, writtenEnd);
+    this.save(aru, inode);
+  }
+
+  dataClean(ino: Ino): void {
+    this.writeTimes.delete(ino);
+  }
+}

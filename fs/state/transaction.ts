@@ -1,0 +1,73 @@
+// One run of an operation that changes the filesystem. It may be dropped and run again, so until its ARU has ended
+// it must leave no trace that matters.
+import { attempt, Wait, type MaybePromise } from '../../journal/api/attempt.js';
+import type { Aru, Need } from '../../journal/api/logical-disk.js';
+import { anyLock, refuseLocked } from '../records/file-flags.js';
+import type { Inode } from '../records/inode.js';
+import type { Inodes } from './inode-store.js';
+import type { Orphans } from './orphans.js';
+import type { Ino, Time } from '../base/types.js';
+
+export class Change {
+  readonly aru: Aru;
+  readonly now: Time;
+  /** A repair does not stop at what chattr has locked. */
+  heedsLocks = true;
+
+  constructor(
+    readonly inodes: Inodes,
+    readonly orphans: Orphans,
+    need: Need,
+    /** Files that an earlier run of this operation has pushed. */
+    private readonly pushed: Ino[],
+  ) {
+    inodes.requireWritable();
+    this.aru = inodes.disk.begin(need);
+    this.now = inodes.now();
+  }
+
+  load(ino: Ino): Inode {
+    return this.inodes.load(this.aru, ino);
+  }
+
+  /** Throws EPERM if the inode has one of these flags of chattr's. */
+  refuseLocked(inode: Inode, locks = anyLock): Inode {
+    if (this.heedsLocks) refuseLocked(inode, locks);
+    return inode;
+  }
+
+  /** Saves an inode as changed now. */
+  save(inode: Inode): void {
+    inode.ctime = this.now;
+    this.inodes.save(this.aru, inode);
+  }
+
+  /** Waits until the file has no buffered data, so that this ARU follows all of it. */
+  pushAll(ino: Ino): void {
+    const { disk } = this.inodes;
+    // Even a push that ends at once has changed the inode, so the operation starts again.
+    if (disk.buffered(ino)) throw new Wait(Promise.resolve(disk.push(ino)));
+  }
+
+  /** The same for the data written before the operation began. A busy writer cannot hold it up. */
+  pushOnce(ino: Ino): void {
+    if (!this.inodes.disk.buffered(ino) || this.pushed.includes(ino)) return;
+    this.pushed.push(ino);
+    this.pushAll(ino);
+  }
+}
+
+export function transact<T>(
+  inodes: Inodes,
+  orphans: Orphans,
+  need: Need,
+  operation: (change: Change) => T,
+): MaybePromise<T> {
+  const pushed: Ino[] = [];
+  return attempt(() => {
+    const change = new Change(inodes, orphans, need, pushed);
+    const result = operation(change);
+    change.aru.end();
+    return result;
+  });
+}

@@ -1,0 +1,121 @@
+// Proves that one member holds what is live, by reading it back, and mends it from any other copy where it does not.
+import type { Column, Member } from '../../layout/pool/column.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { succeeds } from '../../layout/disk/drive.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Link } from '../../layout/pool/link.js';
+import { regionOf, type RegionSet } from '../../layout/format/seat.js';
+import { crc32c } from '../../native/addon.js';
+import type { Progress } from '../api/pool-admin.js';
+import { chunksMatch, dataAddressOf, sumsAddressOf, sumsBytesOf, sumsMatch } from '../format/blob.js';
+import { chunksOf } from '../data/blob-reader.js';
+import type { Engine } from '../engine.js';
+import { lengthOf, type Extent } from '../format/extent.js';
+import type { Id } from '../api/keys.js';
+import { LiveWalk } from './live-walk.js';
+import type { Pointer } from '../format/node.js';
+import { isIntact, mend } from './scrub.js';
+
+/** Each round tries every copy a few times, so a disk that fails every other read still gives up next to nothing. */
+const mendRounds = 4;
+const probeTries = 12;
+
+/** A member, and where it belongs. */
+export interface Post {
+  readonly link: Link;
+  readonly column: Column;
+  readonly member: Member;
+}
+
+export interface Findings {
+  /** Lists with data that no copy could give. */
+  readonly damaged: Set<Id>;
+  damagedNodes: number;
+  /** Regions in which the member lacks something that is live. */
+  readonly lacking: Set<number>;
+  /** It lacks something that another disk has, although it was written again. */
+  unfit: boolean;
+}
+
+/** A few bad sectors can be borne, but a source that has gone must not pass for one whose data is all damaged. */
+export async function requireSource({ link, column }: Post, engine: Engine): Promise<void> {
+  const block = engine.chain.host.allocate(blockBytes);
+  for (const { drive, label } of column.trusted) {
+    for (let tries = 0; tries < probeTries; tries++) {
+      const offset = (tries * label.link.geometry.stripeBytes) % label.link.geometry.columnBytes;
+      if (await succeeds(drive.read(offset, block, 'caller'))) return;
+    }
+  }
+  const name = column.trusted.at(0)?.drive.disk.path ?? link.name;
+  throw new DozeError('EIO', `${name} cannot be read, so it cannot be copied; check it, and try again`);
+}
+
+export async function checkMember(engine: Engine, post: Post, regions: RegionSet, step: string, progress: Progress) {
+  const { chain } = engine;
+  const { link, member } = post;
+  const intent = { priority: 'background', side: member } as const;
+  const findings: Findings = { damaged: new Set(), damagedNodes: 0, lacking: new Set(), unfit: false };
+  const inScope = (area: number): boolean => regions.has(regionOf(link.geometry, area));
+  const total = link.areas.live.reduce((sum, bytes, area) => sum + (inScope(area) ? bytes : 0), 0);
+  let done = 0;
+  const read = (address: number, bytes: number): Promise<Buffer | undefined> =>
+    link.readPatiently(offsetOf(address as Address), bytes, intent);
+
+  /** Returns whether any disk has it. */
+  async function settle(address: Address, repair: () => Promise<boolean>, holds: () => Promise<boolean>) {
+    let exists = false;
+    for (let round = 0; round < mendRounds; round++) {
+      if (member.state === 'failed')
+        throw new DozeError('EIO', `${member.drive.disk.path} failed while it was checked`);
+      exists = (await repair()) || exists;
+      if (await holds()) return true;
+    }
+    if (!exists) await requireSource(post, engine);
+    findings.unfit ||= exists;
+    findings.lacking.add(regionOf(link.geometry, chain.placeOf(address).area));
+    return exists;
+  }
+
+  async function checkNode({ address, bytes, checksum }: Pointer): Promise<boolean> {
+    const copies = [address, address + link.geometry.segmentBytes / 2];
+    const matches = (stored: Buffer | undefined): boolean => !!stored && crc32c(stored, 0, bytes) === checksum;
+    const held = async (): Promise<boolean[]> => (await Promise.all(copies.map((at) => read(at, bytes)))).map(matches);
+    const offsets = copies.map((at) => offsetOf(at as Address));
+    const repair = async (): Promise<boolean> => (await link.recover(offsets, bytes, matches, intent)) !== undefined;
+    progress(step, Math.min(total, (done += 2 * bytes)), total);
+    return (await held()).every(Boolean) || settle(address, repair, async () => (await held()).some(Boolean));
+  }
+
+  async function holdsData(extent: Extent): Promise<boolean> {
+    const { blob } = extent;
+    const chunks = chunksOf(extent);
+    const data = await read(chunks.address, chunks.bytes);
+    const sumsBytes = sumsBytesOf(blob.length);
+    for (const address of data ? [sumsAddressOf(blob), dataAddressOf(blob) + blob.length] : []) {
+      const sums = sumsBytes > 0 ? await read(address, sumsBytes) : Buffer.alloc(0);
+      if (sums && (sumsBytes === 0 || sumsMatch(blob, sums))) {
+        return chunksMatch(blob, sums, chunks.first, data!, chunks.bytes);
+      }
+    }
+    return false;
+  }
+
+  if (total === 0) return findings;
+  const walk = new LiveWalk(engine, (place) => place.link === link && inScope(place.area));
+  await walk.nodes(checkNode);
+  findings.damagedNodes = walk.lostRanges.length;
+  await walk.extents(async ({ start, end, items }) => {
+    const bytes = await read(start, end - start);
+    for (const extent of items) {
+      const repair = (): Promise<boolean> => mend(engine, extent, intent);
+      const good =
+        (bytes && isIntact(extent, bytes, start)) ||
+        (await settle(extent.blob.address, repair, () => holdsData(extent)));
+      if (!good) findings.damaged.add(extent.blob.list);
+      progress(step, Math.min(total, (done += lengthOf(extent))), total);
+    }
+  });
+  progress(step, total, total);
+  return findings;
+}

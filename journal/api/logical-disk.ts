@@ -1,0 +1,122 @@
+// What journal/ offers to fs/: ordered records and lists of data, changed in atomic recovery units.
+// A method marked "may wait" can throw a Wait and belongs inside `attempt`. It has then changed nothing.
+import type { Bytes } from '../../layout/base/packing.js';
+import type { MaybePromise } from './attempt.js';
+import type { Id } from './keys.js';
+
+export const maxKeyBytes = 320;
+export const maxValueBytes = 4200;
+/** No byte of a list lies at or past this offset. */
+export const maxListBytes = 2 ** 52;
+/** The most that one `write` or `read` may move. */
+export const maxTransferBytes = 1 << 20;
+
+export interface Entry {
+  readonly key: Bytes;
+  readonly value: Bytes;
+}
+
+export interface View {
+  /** May wait. */
+  get(key: Bytes): Bytes | undefined;
+  /** Up to `limit` entries with `from <= key < to`, in order. May wait. */
+  scan(from: Bytes, to: Bytes, limit: number): Entry[];
+  /** Fills `into` from a list; holes read as zeros. May wait. */
+  read(list: Id, offset: number, into: Buffer): MaybePromise<void>;
+}
+
+/**
+ * What a change may draw on.
+ * - `grow`: free space; ENOSPC on a full pool.
+ * - `reserve`: also a small reserve, for what users expect of a full pool (rename, a punched hole, an mmap store).
+ * - `shrink`: never refused for space (unlink, truncate, chmod).
+ */
+export type Need = 'grow' | 'reserve' | 'shrink';
+
+export type HoleListener = (from: number, to: number) => void;
+
+/** Sees its own changes over the committed state. One that is dropped without `end` leaves no trace. */
+export interface Aru extends View {
+  put(key: Bytes, value: Bytes): void;
+  delete(key: Bytes): void;
+  /** Data that is atomic with the rest. `end` throws EFBIG if the total passes `maxAruDataBytes`. */
+  write(list: Id, offset: number, data: Buffer): void;
+  /** Makes `from <= offset < to` a hole, buffered data included. A long range is freed in the background. */
+  cut(list: Id, from: number, to: number): void;
+  /** Runs right after the changes have been applied. */
+  onEnd(callback: () => void): void;
+  /** Applies every change at once. They are durable after the next `flush`. May wait, or throw ENOSPC or EROFS. */
+  end(): void;
+}
+
+/** Lets the client keep its own records in step with a list's data, atomically. */
+export interface ListOwner {
+  /**
+   * Called inside each ARU that stores or frees data of a list, and again if that ARU has to wait. May wait.
+   * `addedBytes` is the change in stored bytes, and `writtenEnd` the end of the new data, or 0 if there is none.
+   * The client may have deleted its records of the list already.
+   */
+  listChanged(aru: Aru, list: Id, addedBytes: number, writtenEnd: number): void;
+  /** The list has no buffered data left. */
+  listClean(list: Id): void;
+  /** Settles once the deletions that the client has begun have ended; undefined if there are none. */
+  deleting(): Promise<void> | undefined;
+}
+
+export interface Buffered {
+  readonly bytes: number;
+  readonly end: number;
+}
+
+export interface Space {
+  readonly totalBytes: number;
+  readonly freeBytes: number;
+}
+
+/** Entries that were given up with the index nodes that held them. Every entry that is left is current. */
+export interface Loss {
+  readonly nodes: number;
+  /** The paths of their disks, for people. */
+  readonly disks: string;
+  /** When it was accepted, in milliseconds since 1970. */
+  readonly wallMs: number;
+  /** A cut that was still being freed may have been forgotten, so that its data is back. */
+  readonly mayHaveUndoneCuts: boolean;
+  /** Whether the hole at `from <= offset < to` may have been data. */
+  mayHaveHeld(list: Id, from: number, to: number): boolean;
+  /** The client's records agree again. Makes that durable, and ends the loss. */
+  close(): Promise<void>;
+}
+
+export interface LogicalDisk extends View {
+  /** Also tells `onHole` of each range that has no data, before it returns. */
+  read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void>;
+  /** True after `ro`, unaccepted damage or a failed write. Changes then throw EROFS. */
+  readonly readOnly: boolean;
+  /** Grows with each writable mount. An id that a crash undid may be given out again, but in a later epoch. */
+  readonly epoch: number;
+  readonly maxAruDataBytes: number;
+  owner: ListOwner;
+
+  /** Allocates in the committed state, so open ARUs never collide. An id holds no space, so none can leak. */
+  allocateId(): Id;
+  begin(need: Need): Aru;
+  /** Makes every ended ARU durable. Throws EIO once a write has failed. */
+  flush(): MaybePromise<void>;
+
+  /** Copies data to the write buffer and reserves its space. `oDur` sends it to the logs. May wait. */
+  write(list: Id, offset: number, data: Buffer, oDur: boolean, need: Need): void;
+  buffered(list: Id): Buffered | undefined;
+  /** Puts a list's buffered data in the commit stream, ahead of any later ARU, without a flush. */
+  push(list: Id): MaybePromise<void>;
+  /** Makes a list's data and every ended ARU durable. */
+  sync(list: Id): MaybePromise<void>;
+  /** The same for all lists. */
+  syncAll(): Promise<void>;
+  /** The first offset from `from` on that is data, or a hole; `maxListBytes` if there is none. Do not wrap in `attempt`. */
+  seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number>;
+
+  space(): Space;
+  /** What the client must mend its records after, before it changes anything. If there is a loss, no cut is unfinished. */
+  loss(): Promise<Loss | undefined>;
+}

@@ -1,0 +1,54 @@
+// Settings of an open pool, with their defaults.
+import { layoutDefaults, type LayoutOptions } from '../../layout/format/options.js';
+import { maxIndexSegments } from '../format/anchor.js';
+
+/** Minutes after local midnight. The window may wrap round. */
+export interface DailyWindow {
+  fromMinute: number;
+  toMinute: number;
+}
+
+export interface JournalOptions extends LayoutOptions {
+  commitSeconds: number;
+  /** A sync of at most this much data goes to a log. */
+  loggedWriteBytes: number;
+  policy: 'power' | 'shift';
+  shiftBytes: number;
+  /** Unset: `body` with two or more links, else `head`. */
+  cleaner?: 'head' | 'body';
+  drainAt?: DailyWindow;
+  /** `first` fills the logs in order, as one fixed journal would. It exists to measure `near` against. */
+  logPlacement: 'near' | 'first';
+  /** Tell the disks of free space. */
+  discard: boolean;
+  /** File data that may wait in memory. */
+  bufferBytes: number;
+  /** Changed index entries that trigger a checkpoint. */
+  checkpointEntries: number;
+  /** Index segments that the anchor lists itself. Only a test has reason to lower it. */
+  anchoredIndexSegments: number;
+}
+
+/** What can change while a pool is open. */
+export const liveOptions = [
+  'idleSeconds',
+  'headIdleSeconds',
+  'maxAwakePercent',
+  'spinUpsPerDay',
+  'commitSeconds',
+  'discard',
+] as const;
+export type LiveOptions = Partial<Pick<JournalOptions, (typeof liveOptions)[number]>>;
+
+export const journalDefaults: JournalOptions = {
+  ...layoutDefaults,
+  commitSeconds: 5,
+  loggedWriteBytes: 256 << 10,
+  policy: 'power',
+  shiftBytes: 4 * 2 ** 30,
+  logPlacement: 'near',
+  discard: true,
+  bufferBytes: 48 << 20,
+  checkpointEntries: 65536,
+  anchoredIndexSegments: maxIndexSegments,
+};

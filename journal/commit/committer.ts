@@ -1,0 +1,299 @@
+// Turns ended ARUs and logged data into commit records, one in flight at a time, so a later record proves that
+// the one before was flushed. Bulk data is flushed before a record that refers to it.
+// When no log has room, a checkpoint takes the record's place.
+import type { Log } from '../../layout/pool/areas.js';
+import { ceilToBlock } from '../../layout/disk/disk.js';
+import { addressOf, advance, type Address } from '../../layout/format/geometry.js';
+import { nextTurn } from '../../layout/base/host.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { Wait } from '../api/attempt.js';
+import { BlobPack } from '../format/blob.js';
+import { CommitPacer } from './commit-pacer.js';
+import type { Changed } from '../index/delta.js';
+import type { Engine } from '../engine.js';
+import {
+  encodeMetadata,
+  encodeRecord,
+  headersBytes,
+  maxRecordBytes,
+  recordBytesFor,
+  type Sequence,
+} from '../format/record.js';
+import { Signal } from '../base/signal.js';
+
+/** Metadata that may wait for a record. Each record costs a stream two flushes, so they should be few. */
+const maxPendingBytes = 512 << 10;
+/** A record is started this early, so that callers seldom reach the limit. */
+const commitShare = 3 / 4;
+/** Covers an entry's lengths, and its part in the usage of areas. */
+const framingBytes = 8;
+
+/** A record that has its place, and takes data until it is sealed. */
+interface Draft {
+  readonly link: Link;
+  readonly log: Log;
+  readonly address: Address;
+  readonly buffer: Buffer;
+  readonly data: BlobPack;
+  readonly unpin: () => void;
+}
+
+/** A checkpoint that waits to cut the stream between two records. */
+export interface Boundary {
+  /** No record may be written until the checkpoint has ended. */
+  readonly exclusive: boolean;
+  /** Gets what settles once all before the cut is on disk, and returns what settles when the checkpoint has ended. */
+  cut(written: Promise<void>): Promise<void>;
+}
+
+export class Committer {
+  sequence = 0 as Sequence;
+  lastMac: Bytes = '';
+  records = 0;
+  /** What recovery would have to read and apply. */
+  readonly replay = { bytes: 0, metadataBytes: 0 };
+  /** The last record holds data, and nothing after it proves that it was written whole. */
+  unconfirmed = false;
+  /** Links with data that pending entries refer to, and that may be in a drive's cache. */
+  readonly unflushed = new Set<Link>();
+
+  private pending = new Map<Bytes, Changed>();
+  private pendingBytes = 0;
+  private draft: Draft | undefined;
+  private writing: { draft: Draft | undefined; done: Promise<void> } | undefined;
+  private durable = new Signal();
+  private waiters = 0;
+  private boundary: Boundary | undefined;
+  private running = false;
+  private held = false;
+  private readonly sealed = new Signal();
+  private readonly nudged = new Signal();
+  private readonly pacer = new CommitPacer();
+
+  constructor(private readonly engine: Engine) {}
+
+  get dirty(): boolean {
+    return this.pending.size > 0 || this.engine.usage.unrecorded > 0;
+  }
+
+  /** The most blob bytes that one record can take in a log of this size. */
+  dataRoom(logRoomBytes: number): number {
+    return Math.min(maxRecordBytes, logRoomBytes) - headersBytes - 2 * ceilToBlock(this.pendingLimitBytes);
+  }
+
+  note(key: Bytes, value: Changed): void {
+    const { size } = this.pending;
+    if (this.pending.set(key, value).size > size) this.pendingBytes += key.length + (value?.length ?? 0) + framingBytes;
+    if (this.pendingBytes > commitShare * this.pendingLimitBytes && !this.durable.awaited) void this.request();
+  }
+
+  /** Throws a Wait while the next record is full. */
+  requireRoom(): void {
+    if (this.pendingBytes > this.pendingLimitBytes) throw this.nextRecord();
+  }
+
+  /** The open record's data, with room for `bytes` more. Undefined if no log has that. May wait. */
+  dataPack(bytes: number): BlobPack | undefined {
+    if (this.held) throw new Wait(this.sealed.next());
+    if (this.draft && this.draft.data.roomBytes < bytes) {
+      if (this.draft.data.filled > 0) throw this.nextRecord();
+      this.discard(this.takeDraft());
+    }
+    this.draft ??= this.place((room) => this.dataRoom(room) >= bytes);
+    return this.draft?.data;
+  }
+
+  /** Settles when the record that holds this address is on disk. Undefined if it is already. */
+  unwritten(address: Address): Promise<void> | undefined {
+    if (holds(this.draft, address)) return this.request();
+    return holds(this.writing?.draft, address) ? this.writing?.done : undefined;
+  }
+
+  /** Settles when every record that has been sealed is on disk. */
+  get sealedWritten(): Promise<void> | undefined {
+    return this.writing?.done;
+  }
+
+  flush(): Promise<void> | undefined {
+    this.engine.chain.throwIfFailed();
+    if (!this.dirty) return this.sealedWritten;
+    if (++this.waiters >= this.pacer.expected) this.nudged.fire();
+    return this.request();
+  }
+
+  /** Writes a record even if it is empty. */
+  request(): Promise<void> {
+    const durable = this.durable.next();
+    this.start();
+    return durable;
+  }
+
+  cutAt(boundary: Boundary): void {
+    this.boundary = boundary;
+    this.nudged.fire();
+    this.start();
+  }
+
+  /** Something happened that may let a stalled commit go on, or fail. */
+  nudge(): void {
+    this.nudged.fire();
+  }
+
+  private get pendingLimitBytes(): number {
+    return Math.min(maxPendingBytes, this.engine.chain.head.geometry.logBytes / 16);
+  }
+
+  private nextRecord(): Wait {
+    const wait = new Wait(this.sealed.next());
+    void this.request();
+    this.nudged.fire();
+    return wait;
+  }
+
+  private start(): void {
+    if (this.running) return;
+    this.running = true;
+    void this.run();
+  }
+
+  private async run(): Promise<void> {
+    const { chain, clock } = this.engine;
+    try {
+      while (this.durable.awaited || this.boundary) {
+        const beganMs = clock.now();
+        await this.gather();
+        chain.throwIfFailed();
+        await this.commit(beganMs);
+      }
+    } catch (error) {
+      const failure = this.engine.fail(error);
+      this.durable.fail(failure);
+      this.sealed.fail(failure);
+      this.held = false;
+    }
+    this.running = false;
+  }
+
+  private async gather(): Promise<void> {
+    const { clock } = this.engine;
+    await nextTurn(clock);
+    const { holdMs, expected } = this.pacer;
+    if (holdMs === 0 || this.waiters === 0 || this.waiters >= expected || this.sealed.awaited) return;
+    const timer = clock.after(holdMs, () => this.nudged.fire());
+    await this.nudged.next();
+    timer.cancel();
+  }
+
+  private async commit(beganMs: number): Promise<void> {
+    const { usage, clock } = this.engine;
+    const { boundary, durable, waiters } = this;
+    const wanted = this.dirty || durable.awaited;
+    const metadata = encodeMetadata({ entries: this.pending, usage: usage.report() });
+    const fits = wanted && this.findRoom(metadata.length);
+    if (wanted && !fits && !boundary) {
+      this.engine.logs.relieve();
+      this.engine.checkpointer.request().catch(() => this.nudge());
+      return this.nudged.next();
+    }
+
+    const draft = this.takeDraft();
+    const written = this.write(draft, draft && (fits ? this.seal(draft, metadata) : this.sealDataOnly(draft)));
+    this.pending = new Map();
+    this.pendingBytes = this.waiters = 0;
+    usage.reported();
+    this.durable = new Signal();
+    this.boundary = undefined;
+    const checkpointed = boundary?.cut(written);
+    const byCheckpoint = wanted && !fits;
+    const done = byCheckpoint && checkpointed ? checkpointed : written;
+    this.writing = { draft, done };
+    this.held = byCheckpoint || boundary?.exclusive === true;
+    if (!this.held) this.sealed.fire();
+
+    try {
+      await done;
+      this.engine.chain.throwIfFailed();
+    } catch (error) {
+      durable.fail(this.engine.fail(error));
+      throw error;
+    }
+    this.writing = undefined;
+    durable.fire();
+    if (waiters > 0 && fits) this.pacer.noteRecord(waiters + this.waiters, clock.now() - beganMs);
+    if (!this.held) return;
+    await checkpointed;
+    this.held = false;
+    this.sealed.fire();
+  }
+
+  /** Leaves a draft with room for the metadata, if there can be one. */
+  private findRoom(metadataBytes: number): boolean {
+    const bytes = recordBytesFor(ceilToBlock(this.draft?.data.filled ?? 0), metadataBytes);
+    const enough = (room: number): boolean => bytes <= Math.min(room, maxRecordBytes);
+    if (this.draft?.data.filled === 0) this.discard(this.takeDraft());
+    this.draft ??= this.place(enough);
+    return this.draft !== undefined && enough(this.draft.link.geometry.logBytes - this.draft.log.cursor);
+  }
+
+  private place(enough: (logRoomBytes: number) => boolean): Draft | undefined {
+    const { head: link, buffers } = this.engine.chain;
+    const log = this.engine.logs.choose(enough);
+    if (!log) return undefined;
+    const address = addressOf(link.number, log.start + log.cursor);
+    const buffer = buffers.take(Math.min(maxRecordBytes, link.geometry.logBytes));
+    const dataEnd = headersBytes + Math.max(0, this.dataRoom(link.geometry.logBytes - log.cursor));
+    const data = new BlobPack(advance(address, headersBytes), buffer.subarray(headersBytes, dataEnd));
+    return { link, log, address, buffer, data, unpin: link.areas.pin(log.area) };
+  }
+
+  private seal(draft: Draft, metadata: Bytes): Buffer {
+    const { epoch, nextId, envelopes } = this.engine;
+    const dataBytes = draft.data.finish().length;
+    const sequence = (this.sequence + 1) as Sequence;
+    const record = { epoch, sequence, address: draft.address, previousMac: this.lastMac, nextId, dataBytes };
+    this.lastMac = encodeRecord(record, metadata, draft.buffer, envelopes);
+    this.sequence = sequence;
+    this.records++;
+    this.unconfirmed = dataBytes > 0;
+    this.replay.metadataBytes += metadata.length;
+    return draft.buffer.subarray(0, recordBytesFor(dataBytes, metadata.length));
+  }
+
+  /** The checkpoint's extents point at this data, so it is written where it was promised, with no header. */
+  private sealDataOnly(draft: Draft): Buffer | undefined {
+    if (draft.data.filled === 0) return undefined;
+    return draft.buffer.fill(0, 0, headersBytes).subarray(0, headersBytes + draft.data.finish().length);
+  }
+
+  private async write(draft: Draft | undefined, blocks: Buffer | undefined): Promise<void> {
+    const { chain, store, logs } = this.engine;
+    const unflushed = [...this.unflushed];
+    this.unflushed.clear();
+    if (draft && blocks) {
+      this.replay.bytes += blocks.length;
+      logs.filled(draft.link, draft.log, blocks.length);
+    }
+    try {
+      if (unflushed.length > 0) await chain.flush(unflushed, 'commit');
+      if (draft && blocks) await store.write(draft.address, blocks, 'commit', draft.data.filled > 0);
+    } finally {
+      this.discard(draft);
+    }
+  }
+
+  private takeDraft(): Draft | undefined {
+    const { draft } = this;
+    this.draft = undefined;
+    return draft;
+  }
+
+  private discard(draft: Draft | undefined): void {
+    draft?.unpin();
+    if (draft) this.engine.chain.buffers.give(draft.buffer);
+  }
+}
+
+function holds(draft: Draft | undefined, address: Address): boolean {
+  return draft !== undefined && address >= draft.data.address && address < draft.data.address + draft.data.filled;
+}

@@ -1,0 +1,172 @@
+// Gets the bytes of extents, verified: from RAM at once, else through the caches in as few reads as will do,
+// else from whichever copy is good.
+import { allDone } from '../../layout/disk/drive.js';
+import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { ReadIntent } from '../../layout/pool/link.js';
+import {
+  chunkBytes,
+  chunksMatch,
+  dataAddressOf,
+  maxBlobDataBytes,
+  sumBytes,
+  sumsAddressOf,
+  sumsBytesOf,
+  sumsMatch,
+  type Blob,
+} from '../format/blob.js';
+import type { Engine } from '../engine.js';
+import type { Extent } from '../format/extent.js';
+
+/** Reading across a gap this long is quicker than waiting a revolution. */
+export const maxGapBytes = 256 << 10;
+export const maxReadBytes = maxBlobDataBytes + (32 << 10);
+/** More would crowd a small cache before the bytes are used. */
+const parallelReads = { caller: 8, other: 2 };
+
+export interface Wanted {
+  readonly extent: Extent;
+  readonly into: Buffer;
+  readonly at: number;
+}
+
+/** The whole chunks of a blob that hold an extent. */
+export interface Chunks {
+  readonly first: number;
+  readonly address: Address;
+  readonly bytes: number;
+}
+
+export function chunksOf({ blob, start, end }: Extent): Chunks {
+  const first = Math.floor((start - blob.offset) / chunkBytes);
+  const bytes = Math.min(blob.length, Math.ceil((end - blob.offset) / chunkBytes) * chunkBytes) - first * chunkBytes;
+  return { first, address: advance(dataAddressOf(blob), first * chunkBytes), bytes };
+}
+
+export interface Cluster<T> {
+  readonly start: Address;
+  end: Address;
+  readonly items: T[];
+}
+
+/** Groups items into ranges that are each worth one read, in the order they lie. */
+export function clustersOf<T>(items: T[], rangeOf: (item: T) => [start: Address, end: Address]): Cluster<T>[] {
+  const clusters: Cluster<T>[] = [];
+  const ranges = items.map((item) => ({ item, range: rangeOf(item) })).sort((a, b) => a.range[0] - b.range[0]);
+  for (const { item, range } of ranges) {
+    const [start, end] = range;
+    const last = clusters.at(-1);
+    if (last && start - last.end <= maxGapBytes && end - last.start <= maxReadBytes) {
+      if (end > last.end) last.end = end;
+      last.items.push(item);
+    } else clusters.push({ start, end, items: [item] });
+  }
+  return clusters;
+}
+
+export class BlobReader {
+  hits = 0;
+  misses = 0;
+  private readonly sums = Buffer.allocUnsafeSlow((maxBlobDataBytes / chunkBytes) * sumBytes);
+  private readonly data = Buffer.allocUnsafeSlow(maxBlobDataBytes);
+
+  constructor(private readonly engine: Engine) {}
+
+  /** False if the bytes are not all in RAM, or are bad there. `into` may hold anything then. */
+  fromRam(wanted: Wanted): boolean {
+    const { extent, into, at } = wanted;
+    const { blob } = extent;
+    const { store } = this.engine;
+    const chunks = chunksOf(extent);
+    const sumsBytes = sumsBytesOf(blob.length);
+    const exact = chunks.bytes === extent.end - extent.start;
+    const data = !exact ? this.data : at === 0 ? into : into.subarray(at);
+    if (!store.ram.copy(sumsAddressOf(blob), sumsBytes, this.sums)) return false;
+    if (!store.ram.copy(chunks.address, chunks.bytes, data)) return false;
+    if (
+      (sumsBytes > 0 && !sumsMatch(blob, this.sums)) ||
+      !chunksMatch(blob, this.sums, chunks.first, data, chunks.bytes)
+    ) {
+      store.forget(sumsAddressOf(blob), sumsBytes);
+      store.forget(chunks.address, chunks.bytes);
+      return false;
+    }
+    if (!exact) deliver(wanted, chunks, data);
+    return true;
+  }
+
+  /** The extents must be in the index now, or pinned. Returns those that no copy could give. */
+  async fetch(all: Wanted[], intent: ReadIntent): Promise<Wanted[]> {
+    const { chain, committer } = this.engine;
+    const places = all.map(({ extent }) => chain.placeOf(extent.blob.address));
+    const unpins = places.map(({ link, area }) => link.areas.pin(area));
+    const failed: Wanted[] = [];
+    try {
+      const unwritten = all.flatMap(({ extent }) => committer.unwritten(extent.blob.address) ?? []);
+      if (unwritten.length > 0) await Promise.all(unwritten);
+      const clusters = clustersOf(all, ({ extent }) => rangeOf(extent)).values();
+      const work = async (): Promise<void> => {
+        for (const cluster of clusters) failed.push(...(await this.fetchCluster(cluster, intent)));
+      };
+      const workers = Math.min(all.length, intent.priority === 'caller' ? parallelReads.caller : parallelReads.other);
+      await (workers === 1 ? work() : allDone(Array.from({ length: workers }, work)));
+    } finally {
+      for (const unpin of unpins) unpin();
+    }
+    return failed;
+  }
+
+  /**
+   * Reads every copy and repairs the bad ones. Undefined if a chunk has no good copy; `thorough` goes on with the
+   * other chunks even so. The caller pins the area.
+   */
+  async salvage(blob: Blob, chunks: Chunks, intent: ReadIntent, thorough: boolean): Promise<Buffer | undefined> {
+    const { link } = this.engine.chain.placeOf(blob.address);
+    const sumsBytes = sumsBytesOf(blob.length);
+    const copies = [sumsAddressOf(blob), advance(dataAddressOf(blob), blob.length)].map(offsetOf);
+    const sums =
+      sumsBytes === 0 ? this.sums : await link.recover(copies, sumsBytes, (it) => sumsMatch(blob, it), intent);
+    if (!sums) return undefined;
+    const recover = (from: number, bytes: number): Promise<Buffer | undefined> => {
+      const verify = (data: Buffer): boolean => chunksMatch(blob, sums, chunks.first + from / chunkBytes, data, bytes);
+      return link.recover([offsetOf(chunks.address) + from], bytes, verify, intent);
+    };
+    const whole = await recover(0, chunks.bytes);
+    if (whole || chunks.bytes <= chunkBytes) return whole;
+    const parts: Buffer[] = [];
+    for (let from = 0; from < chunks.bytes; from += chunkBytes) {
+      const part = await recover(from, Math.min(chunkBytes, chunks.bytes - from));
+      if (part) parts.push(part);
+      else if (!thorough) return undefined;
+    }
+    return parts.length === Math.ceil(chunks.bytes / chunkBytes) ? Buffer.concat(parts) : undefined;
+  }
+
+  private async fetchCluster({ start, end, items }: Cluster<Wanted>, intent: ReadIntent): Promise<Wanted[]> {
+    const { store } = this.engine;
+    const farSums = items.filter(({ extent }) => sumsAddressOf(extent.blob) < start);
+    const loads = farSums.map(({ extent: { blob } }) =>
+      store.load(sumsAddressOf(blob), sumsBytesOf(blob.length), intent),
+    );
+    const load = store.load(start, end - start, intent);
+    await (loads.length > 0 ? allDone([...loads, load]) : load);
+    const failed: Wanted[] = [];
+    for (const wanted of items.filter((it) => !this.fromRam(it))) {
+      const chunks = chunksOf(wanted.extent);
+      const data = await this.salvage(wanted.extent.blob, chunks, intent, false);
+      if (data) deliver(wanted, chunks, data);
+      else failed.push(wanted);
+    }
+    return failed;
+  }
+}
+
+/** Includes the sums when they are near. */
+function rangeOf(extent: Extent): [Address, Address] {
+  const { address, bytes } = chunksOf(extent);
+  return [address - extent.blob.address <= maxGapBytes ? extent.blob.address : address, advance(address, bytes)];
+}
+
+function deliver({ extent, into, at }: Wanted, chunks: Chunks, data: Buffer): void {
+  const skip = extent.start - extent.blob.offset - chunks.first * chunkBytes;
+  data.copy(into, at, skip, skip + extent.end - extent.start);
+}

@@ -1,0 +1,89 @@
+// Reads a list as callers see it: buffered data over stored extents, less what is being cut, and zeros elsewhere.
+import { DozeError } from '../../layout/base/errors.js';
+import { attempt, type MaybePromise } from '../api/attempt.js';
+import type { Wanted } from './blob-reader.js';
+import type { Engine } from '../engine.js';
+import { clip, extentsIn, type Extent } from '../format/extent.js';
+import type { Id } from '../api/keys.js';
+import { maxListBytes, type HoleListener } from '../api/logical-disk.js';
+import { ReadAhead } from './read-ahead.js';
+
+const extentsPerSeekStep = 512;
+
+export class ListReader {
+  private readonly readAhead: ReadAhead;
+
+  constructor(private readonly engine: Engine) {
+    this.readAhead = new ReadAhead(engine);
+  }
+
+  /** May wait. */
+  read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void> {
+    const { blobs, writeback, housekeeper } = this.engine;
+    const end = Math.min(maxListBytes, offset + into.length);
+    const buffered = writeback.buffer.lists.get(list);
+    // What is buffered is never read from disk: its old version may lie on one that sleeps.
+    const extents: Extent[] = [];
+    for (let at = offset; at < end;) {
+      const run = buffered?.runFrom(at, end - at);
+      const until = Math.min(end, run?.start ?? end);
+      for (const extent of this.visible(list, at, until)) {
+        if (at < extent.start) onHole?.(at, extent.start);
+        extents.push(extent);
+        at = extent.end;
+      }
+      if (at < until) onHole?.(at, until);
+      at = run?.end ?? end;
+    }
+
+    const missing: Wanted[] = [];
+    let filled = 0;
+    for (const extent of extents) {
+      const wanted = { extent, into, at: extent.start - offset };
+      if (wanted.at > filled) into.fill(0, filled, wanted.at);
+      if (!blobs.fromRam(wanted)) missing.push(wanted);
+      filled = extent.end - offset;
+    }
+    if (filled < into.length) into.fill(0, filled);
+    buffered?.copy(offset, end, into, 0);
+
+    housekeeper.noteUse();
+    blobs.hits += extents.length - missing.length;
+    blobs.misses += missing.length;
+    const reading = missing.length > 0 ? this.fetch(list, missing) : undefined;
+    if (extents.length > 0) this.readAhead.note(extents[extents.length - 1], offset, end);
+    return reading;
+  }
+
+  seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number> {
+    let at = from;
+    return attempt(() => {
+      for (;;) {
+        const run = this.engine.writeback.buffer.lists.get(list)?.runFrom(at, maxListBytes);
+        const extents = this.visible(list, at, maxListBytes, what === 'data' ? 1 : extentsPerSeekStep);
+        if (what === 'data') return Math.min(run?.start ?? maxListBytes, extents.at(0)?.start ?? maxListBytes);
+        let reached = run?.start === at ? run.end : at;
+        for (const { start, end } of extents) if (start <= reached) reached = Math.max(reached, end);
+        if (reached === at) return at;
+        at = reached;
+      }
+    });
+  }
+
+  private visible(list: Id, from: number, to: number, limit = Infinity): Extent[] {
+    const { index, cutter } = this.engine;
+    const within = (start: number, end: number): Extent[] =>
+      extentsIn(index, list, start, end, limit).map((extent) => clip(extent, start, end));
+    const cut = cutter.cuts.get(list);
+    if (!cut) return within(from, to);
+    return [...within(from, Math.min(to, cut.from)), ...within(Math.max(from, cut.to), to)];
+  }
+
+  private async fetch(list: Id, missing: Wanted[]): Promise<void> {
+    const { blobs, chain } = this.engine;
+    const failed = (await blobs.fetch(missing, { priority: 'caller', cause: list })).at(0);
+    if (!failed) return;
+    const { name } = chain.placeOf(failed.extent.blob.address).link;
+    throw new DozeError('EIO', `Data of inode ${list} on ${name} is damaged or unreadable; run dozefs scrub`);
+  }
+}

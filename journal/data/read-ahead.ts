@@ -1,0 +1,80 @@
+// Loads what a sequential reader will want next, in reads that each begin where the last ended,
+// so the disk streams. It wakes no disk.
+import { ceilToBlock } from '../../layout/disk/disk.js';
+import { advance, linkNumberOf, type Address } from '../../layout/format/geometry.js';
+import { Wait } from '../api/attempt.js';
+import { blobBytesOf } from '../format/blob.js';
+import { chunksOf, clustersOf, maxGapBytes } from './blob-reader.js';
+import type { Engine } from '../engine.js';
+import { clip, extentsIn, type Extent } from '../format/extent.js';
+import type { Id } from '../api/keys.js';
+
+const maxStreams = 16;
+const maxWindowBytes = 8 << 20;
+/** A window takes at most this share of the cache, so it is still there when it is read. */
+const cacheShare = 1 / 6;
+/** Less than this in a row may be chance. */
+const minRunBytes = 128 << 10;
+const windowPerRunByte = 4;
+const maxExtentsAhead = 2048;
+
+interface Reader {
+  next: number;
+  runBytes: number;
+  /** Loads have been started up to this offset, and this address. */
+  ahead: number;
+  aheadAddress: number;
+}
+
+export class ReadAhead {
+  private readonly readers = new Map<Id, Reader>();
+
+  constructor(private readonly engine: Engine) {}
+
+  /** `last` is the last extent that a read of `from..to` used. */
+  note(last: Extent, from: number, to: number): void {
+    const { list } = last.blob;
+    let reader = this.readers.get(list);
+    // The kernel sends several reads at once, and they may arrive out of order.
+    if (!reader || Math.abs(from - reader.next) > Math.min(reader.runBytes, 2 * (to - from))) {
+      if (!reader && this.readers.size >= maxStreams) this.readers.delete(this.readers.keys().next().value as Id);
+      this.readers.set(list, (reader = { next: from, runBytes: 0, ahead: 0, aheadAddress: 0 }));
+    }
+    reader.runBytes += to - from;
+    reader.next = Math.max(reader.next, to);
+    const limit = Math.min(maxWindowBytes, cacheShare * this.engine.store.ram.capacityBytes);
+    const windowBytes = Math.min(limit, windowPerRunByte * reader.runBytes);
+    if (reader.runBytes < minRunBytes || reader.ahead - reader.next > windowBytes / 2) return;
+    try {
+      this.load(reader, last, reader.next + windowBytes);
+    } catch (thrown) {
+      // The next read finds the node, or reports the damage.
+      if (thrown instanceof Wait) thrown.ready.then((release) => release?.()).catch(() => {});
+    }
+  }
+
+  private load(reader: Reader, last: Extent, to: number): void {
+    const { index, chain, store } = this.engine;
+    const { list } = last.blob;
+    const from = Math.max(reader.ahead, reader.next);
+    const extents = extentsIn(index, list, from, to, maxExtentsAhead).map((extent) => clip(extent, from, Infinity));
+    reader.ahead = extents.at(-1)?.end ?? to;
+    const reachable = ({ blob }: Extent): boolean => !chain.link(linkNumberOf(blob.address))?.asleep;
+    for (const { start, end } of clustersOf(extents.filter(reachable), rangeOf)) {
+      const gap = start - reader.aheadAddress;
+      const first = gap > 0 && gap <= maxGapBytes ? (reader.aheadAddress as Address) : start;
+      reader.aheadAddress = ceilToBlock(end);
+      this.engine.track(store.load(first, end - first, { priority: 'caller', cause: list })).catch(() => {});
+    }
+  }
+}
+
+function rangeOf(extent: Extent): [Address, Address] {
+  const { blob } = extent;
+  const { first, address, bytes } = chunksOf(extent);
+  const toBlobEnd = extent.end === blob.offset + blob.length;
+  return [
+    first === 0 ? blob.address : address,
+    toBlobEnd ? advance(blob.address, blobBytesOf(blob.length)) : advance(address, bytes),
+  ];
+}

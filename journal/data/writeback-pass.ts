@@ -1,0 +1,124 @@
+// One pass over a list's buffered data, from its start to where it ended when the pass began.
+// Whatever was buffered then is stored by the pass, or a newer version of it is. A list has one pass at a time,
+// so its writes land in order.
+import { attempt, type MaybePromise } from '../api/attempt.js';
+import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
+import { Change, extentsPerStep } from './aru.js';
+import type { Engine } from '../engine.js';
+import { clip, wholeOf } from '../format/extent.js';
+import { Signal } from '../base/signal.js';
+import type { BufferedList } from './write-buffer.js';
+
+export class Sweep {
+  readonly done = new Signal();
+  /** Blobs in bulk writes that have not landed. */
+  flights = 0;
+  /** Blobs land in file order, so that a crash leaves no hole in appended data. */
+  lastLanding: Promise<void> | undefined;
+  /** Someone is waiting for it. */
+  urgent = false;
+  /** Another should follow at once. */
+  again = false;
+
+  private cursor = 0;
+  private limit: number;
+
+  constructor(
+    private readonly engine: Engine,
+    readonly data: BufferedList,
+  ) {
+    this.limit = data.end;
+  }
+
+  get exhausted(): boolean {
+    return !this.nextRun(1);
+  }
+
+  /** What is written after a truncation must wait for the next pass, or its end could be stored before its start. */
+  noteDiscard(from: number, to: number): void {
+    if (to >= this.limit) this.limit = Math.min(this.limit, from);
+  }
+
+  /** Puts the rest in commit records. Returns false if the logs have no room for it. May wait. */
+  log(): boolean {
+    const { engine, data } = this;
+    const { committer, logs, writeback } = engine;
+    for (let run; (run = this.nextRun(logs.maxLoggedBlobBytes));) {
+      const { start } = run;
+      const pack = committer.dataPack(blobBytesOf(run.end - start));
+      if (!pack) return false;
+      const change = this.begin();
+      const { bytes, reached } = change.punch(data.list, start, run.end, extentsPerStep);
+      const { filled } = pack;
+      change.insert(wholeOf(this.pack(pack, start, reached), data.oDur));
+      try {
+        this.end(change, reached - start - bytes, reached);
+      } catch (thrown) {
+        pack.filled = filled;
+        throw thrown;
+      }
+      data.remove(start, reached, false);
+      writeback.noteLogged(data.list, reached - start);
+      this.cursor = reached;
+    }
+    return true;
+  }
+
+  /** Packs the next blob for a bulk write, if there is one and it fits. */
+  takeOff(pack: BlobPack): Blob | undefined {
+    const run = this.nextRun(maxBlobDataBytes);
+    const length = run ? pack.fit(run.end - run.start) : 0;
+    if (!run || length === 0) return undefined;
+    this.cursor = run.start + length;
+    this.data.markFlying(run.start, this.cursor);
+    this.flights++;
+    return this.pack(pack, run.start, this.cursor);
+  }
+
+  /** Points the index at blobs that have been written, which are the earliest of those in flight. */
+  land(blobs: Blob[], onStep: () => void): MaybePromise<void> {
+    let nth = 0;
+    let from = blobs[0].offset;
+    return attempt(() => {
+      while (nth < blobs.length) {
+        const change = this.begin();
+        let [next, to, addedBytes] = [nth, from, 0];
+        while (next < blobs.length && change.entries < extentsPerStep) {
+          const extent = clip(wholeOf(blobs[next], false), to, Infinity);
+          const { bytes, reached } = change.punch(this.data.list, extent.start, extent.end, extentsPerStep);
+          change.insert(clip(extent, extent.start, reached));
+          addedBytes += reached - extent.start - bytes;
+          to = reached;
+          if (reached === extent.end) next++;
+        }
+        this.end(change, addedBytes, to);
+        onStep();
+        this.data.remove(from, to, true);
+        [nth, from] = [next, to];
+      }
+      this.flights -= blobs.length;
+    });
+  }
+
+  private begin(): Change {
+    this.engine.cutter.requireDone(this.data.list);
+    return new Change(this.engine, 'accepted');
+  }
+
+  private end(change: Change, addedBytes: number, writtenEnd: number): void {
+    this.engine.owner.listChanged(change, this.data.list, addedBytes, writtenEnd);
+    change.end();
+  }
+
+  private pack(pack: BlobPack, start: number, end: number): Blob {
+    const { data } = this;
+    return pack.add({ list: data.list, offset: start, length: end - start }, (into, at) =>
+      data.copy(start, end, into, at),
+    );
+  }
+
+  private nextRun(maxBytes: number): { start: number; end: number } | undefined {
+    const run = this.cursor < this.limit ? this.data.runFrom(this.cursor, maxBytes) : undefined;
+    return run && run.start < this.limit ? run : undefined;
+  }
+}

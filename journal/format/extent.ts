@@ -1,0 +1,70 @@
+// An extent maps a range of a list to part of a blob. It is keyed by its end, so that a forward scan
+// from any offset finds the extent that covers it.
+import type { Address } from '../../layout/format/geometry.js';
+import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { maxBlobDataBytes, type Blob } from './blob.js';
+import type { Records } from '../index/committed-index.js';
+import { firstJournalKind, idOf, numberedKey, numberOf, type Id } from '../api/keys.js';
+import { maxListBytes, type Entry } from '../api/logical-disk.js';
+
+export const extentKind = firstJournalKind;
+
+export interface Extent {
+  readonly blob: Blob;
+  readonly start: number;
+  readonly end: number;
+  readonly oDur: boolean;
+}
+
+export const lengthOf = (extent: Extent): number => extent.end - extent.start;
+export const wholeOf = (blob: Blob, oDur: boolean): Extent => ({
+  blob,
+  start: blob.offset,
+  end: blob.offset + blob.length,
+  oDur,
+});
+export const clip = (extent: Extent, from: number, to: number): Extent =>
+  from <= extent.start && extent.end <= to
+    ? extent
+    : { blob: extent.blob, start: Math.max(extent.start, from), end: Math.min(extent.end, to), oDur: extent.oDur };
+
+export const extentKey = (list: Id, end: number): Bytes => numberedKey(list, extentKind, end);
+
+const packer = new Packer();
+
+export function encodeExtent({ blob, start, end, oDur }: Extent): Bytes {
+  packer.uint(2 * (end - start) + Number(oDur));
+  packer.uint(start - blob.offset).uint(blob.offset + blob.length - end);
+  return packer.uint(blob.address).uint(blob.checksum).take();
+}
+
+export function decodeExtent({ key, value }: Entry): Extent {
+  const from = new Unpacker(value, 'An extent');
+  const end = numberOf(key);
+  const lengthAndFlag = from.uint(2 * maxBlobDataBytes + 1);
+  const start = end - (lengthAndFlag >>> 1);
+  const offset = start - from.uint();
+  const length = end + from.uint() - offset;
+  if (!(start < end && offset >= 0 && length <= maxBlobDataBytes && end <= maxListBytes)) throw malformed('An extent');
+  const blob = { list: idOf(key), offset, length, address: from.uint() as Address, checksum: from.uint() };
+  return { blob, start, end, oDur: (lengthAndFlag & 1) === 1 };
+}
+
+/** Up to `limit` extents that overlap `from..to`, in order and unclipped. May wait. */
+export function extentsIn(records: Records, list: Id, from: number, to: number, limit = Infinity): Extent[] {
+  const extents: Extent[] = [];
+  const endKey = extentKey(list, Math.min(maxListBytes, to + maxBlobDataBytes) + 1);
+  // Most ranges hold one extent or none, so start small.
+  for (let at = from, step = 1; at < to && extents.length < limit; step = Math.min(8 * step, 256)) {
+    const wanted = Math.min(step, limit - extents.length);
+    const entries = records.scan(extentKey(list, at + 1), endKey, wanted);
+    for (const entry of entries) {
+      const extent = decodeExtent(entry);
+      if (extent.start >= to) return extents;
+      extents.push(extent);
+      at = extent.end;
+    }
+    if (entries.length < wanted) break;
+  }
+  return extents;
+}

@@ -1,0 +1,146 @@
+// A node of the index and a pointer to one. A node is searched in its stored form, and never changes.
+import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
+import type { Address } from '../../layout/format/geometry.js';
+import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import type { Entry } from '../api/logical-disk.js';
+
+export const maxNodeBytes = 16 << 10;
+/** Level 0 is a leaf. Far more levels than any pool needs. */
+export const maxLevel = 12;
+const field = { level: 0, count: 2, bounds: 4 } as const;
+const boundBytes = 2;
+/** The bytes of a node that entries can use. */
+export const nodeRoomBytes = maxNodeBytes - field.bounds - boundBytes;
+export const entryBytes = ({ key, value }: Entry): number => key.length + value.length + 2 * boundBytes;
+
+export interface Pointer {
+  readonly address: Address;
+  readonly bytes: number;
+  readonly checksum: number;
+  readonly level: number;
+}
+
+const packer = new Packer();
+
+export function encodePointer({ address, bytes, checksum, level }: Pointer): Bytes {
+  return packer
+    .uint(address / blockBytes)
+    .uint(bytes / blockBytes)
+    .uint(checksum)
+    .uint(level)
+    .take();
+}
+
+export function decodePointer(value: Bytes): Pointer {
+  const from = new Unpacker(value, 'An index pointer');
+  return {
+    address: (from.uint() * blockBytes) as Address,
+    bytes: Math.max(1, from.uint(maxNodeBytes / blockBytes)) * blockBytes,
+    checksum: from.uint(),
+    level: from.uint(maxLevel),
+  };
+}
+
+export const nodeBytesFor = (entriesBytes: number): number => ceilToBlock(field.bounds + boundBytes + entriesBytes);
+
+/** Fills all of `into`: a level, a count, where each key and value starts, where the last ends, then the bytes. */
+export function encodeNode(level: number, entries: readonly Entry[], into: Buffer): void {
+  into.writeUInt16LE(level, field.level);
+  into.writeUInt16LE(entries.length, field.count);
+  let bound: number = field.bounds;
+  let at = bound + (2 * entries.length + 1) * boundBytes;
+  const append = (bytes: Bytes): void => {
+    bound = into.writeUInt16LE(at, bound);
+    for (let i = 0; i < bytes.length; i++) into[at++] = bytes.charCodeAt(i);
+  };
+  for (const { key, value } of entries) {
+    append(key);
+    append(value);
+  }
+  into.writeUInt16LE(at, bound);
+  into.fill(0, at);
+}
+
+/** The size and level that a node would have if it began with these bytes. `Node` checks the rest. */
+export function shapeOf(start: Buffer): { bytes: number; level: number } | undefined {
+  const level = start.readUInt16LE(field.level);
+  const lastBound = field.bounds + 2 * start.readUInt16LE(field.count) * boundBytes;
+  const entriesStart = lastBound + boundBytes;
+  if (level > maxLevel || entriesStart > start.length || start.readUInt16LE(field.bounds) !== entriesStart)
+    return undefined;
+  return { bytes: ceilToBlock(Math.max(entriesStart, start.readUInt16LE(lastBound))), level };
+}
+
+export class Node {
+  readonly count: number;
+  /** Looked at since the cache last passed by. */
+  used = false;
+  /** Operations that are waiting, and will need it again. */
+  holds = 0;
+  private readonly text: Bytes;
+
+  /**
+   * Throws EIO for bytes that are no node of the pointer's level, which also rules out a cycle.
+   * Without bytes it has no entries, as no stored node does, and stands in for one that is lost.
+   */
+  constructor(
+    readonly pointer: Pointer,
+    stored?: Buffer,
+  ) {
+    this.text = stored?.toString('latin1') ?? '';
+    this.count = stored?.readUInt16LE(field.count) ?? 0;
+    if (!stored) return;
+    let last = field.bounds + (2 * this.count + 1) * boundBytes;
+    let sound = stored.readUInt16LE(field.level) === pointer.level && this.count > 0 && last <= stored.length;
+    for (let nth = 0; sound && nth <= 2 * this.count; nth++) {
+      sound = this.bound(nth) >= last;
+      last = this.bound(nth);
+    }
+    if (!sound || last > stored.length) throw malformed('An index node');
+  }
+
+  keyAt(nth: number): Bytes {
+    return this.part(2 * nth);
+  }
+
+  valueAt(nth: number): Bytes {
+    return this.part(2 * nth + 1);
+  }
+
+  childAt(nth: number): Pointer {
+    const child = decodePointer(this.valueAt(nth));
+    if (child.level !== this.pointer.level - 1) throw malformed('An index node');
+    return child;
+  }
+
+  /** The position of the last key that is at most `key`, or -1. */
+  floor(key: Bytes): number {
+    let low = 0;
+    for (let high = this.count; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (this.compare(middle, key) <= 0) low = middle + 1;
+      else high = middle;
+    }
+    return low - 1;
+  }
+
+  /** Negative when the node's key comes first. */
+  compare(nth: number, key: Bytes): number {
+    const start = this.bound(2 * nth);
+    const length = this.bound(2 * nth + 1) - start;
+    for (let i = 0, shared = Math.min(length, key.length); i < shared; i++) {
+      const difference = this.text.charCodeAt(start + i) - key.charCodeAt(i);
+      if (difference !== 0) return difference;
+    }
+    return length - key.length;
+  }
+
+  private part(nth: number): Bytes {
+    return this.text.slice(this.bound(nth), this.bound(nth + 1));
+  }
+
+  private bound(nth: number): number {
+    const at = field.bounds + nth * boundBytes;
+    return this.text.charCodeAt(at) | (this.text.charCodeAt(at + 1) << 8);
+  }
+}

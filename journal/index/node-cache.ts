@@ -1,0 +1,144 @@
+// Index nodes in memory, up to a limit. Only verified nodes get in.
+import type { Chain } from '../../layout/pool/chain.js';
+import { succeeds } from '../../layout/disk/drive.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Link } from '../../layout/pool/link.js';
+import { crc32c } from '../../native/addon.js';
+import { Wait } from '../api/attempt.js';
+import { maxNodeBytes, Node, type Pointer } from '../format/node.js';
+
+const minCacheBytes = 8 * maxNodeBytes;
+const intent = { priority: 'caller' } as const;
+
+/** No copy of a node could be read and verified. */
+export class LostNodeError extends DozeError {
+  constructor(disks: string) {
+    super(
+      'EIO',
+      `Every copy of an index node on ${disks} is damaged or unreadable. Check the disk and its cables; ` +
+        'if that does not help, mount once with -o accept_loss to give up what the node held',
+    );
+  }
+}
+
+export class NodeCache {
+  usedBytes = 0;
+  /** How often every copy is read before a node counts as lost. A passing error should not fail a checkpoint. */
+  readTries = 2;
+  /** Used in place of nodes that have no good copy, as index-repair.ts decides. */
+  readonly standIns = new Map<Address, Node>();
+
+  private readonly nodes = new Map<Address, Node>();
+  private readonly loading = new Map<Address, Promise<Node>>();
+  /** Goes round the nodes, and evicts those not used since it last passed. */
+  private hand = this.nodes.values();
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly capacityBytes: number,
+  ) {}
+
+  /** May wait. */
+  get(pointer: Pointer): Node {
+    const node = this.peek(pointer);
+    if (node) return node;
+    throw new Wait(
+      this.load(pointer).then((loaded) => {
+        const held = this.peek(pointer) ?? loaded;
+        held.holds++;
+        this.add(held);
+        return () => void held.holds--;
+      }),
+    );
+  }
+
+  async load(pointer: Pointer): Promise<Node> {
+    const node = this.peek(pointer) ?? this.loading.get(pointer.address);
+    if (node) return node;
+    const unpin = this.chain.pin(pointer.address);
+    const loading = this.read(pointer);
+    this.loading.set(pointer.address, loading);
+    try {
+      this.add(await loading);
+      return loading;
+    } finally {
+      this.loading.delete(pointer.address);
+      unpin();
+    }
+  }
+
+  /** Reads every copy, and repairs the bad ones. The caller pins the node's segment. */
+  async recover(pointer: Pointer): Promise<Node> {
+    const { link } = this.chain.placeOf(pointer.address, pointer.bytes);
+    const offset = offsetOf(pointer.address);
+    const copies = [offset, offset + link.geometry.segmentBytes / 2];
+    for (let tries = 0; tries < this.readTries; tries++) {
+      const stored = await link.recover(copies, pointer.bytes, (it) => matches(pointer, it), intent);
+      if (stored) return new Node(pointer, stored);
+    }
+    const spliced = await splice(link, copies, pointer);
+    if (spliced) return new Node(pointer, spliced);
+    throw new LostNodeError(link.name);
+  }
+
+  add(node: Node): void {
+    this.drop(node.pointer);
+    this.nodes.set(node.pointer.address, node);
+    this.usedBytes += node.pointer.bytes;
+    node.used = true;
+    const limit = Math.max(minCacheBytes, this.capacityBytes);
+    for (let steps = 2 * this.nodes.size; this.usedBytes > limit && steps > 0; steps--) {
+      const next = this.hand.next();
+      if (next.done) this.hand = this.nodes.values();
+      else if (next.value.used) next.value.used = false;
+      else if (next.value.holds === 0) this.drop(next.value.pointer);
+    }
+    // An iterator that stands still keeps every table that the map has outgrown alive.
+    if (this.usedBytes < limit / 2) this.hand = this.nodes.values();
+  }
+
+  drop({ address }: Pointer): void {
+    this.usedBytes -= this.nodes.get(address)?.pointer.bytes ?? 0;
+    this.nodes.delete(address);
+  }
+
+  private peek(pointer: Pointer): Node | undefined {
+    const node = this.nodes.get(pointer.address) ?? this.standIns.get(pointer.address);
+    if (node?.pointer.checksum !== pointer.checksum || node.pointer.level !== pointer.level) return undefined;
+    node.used = true;
+    return node;
+  }
+
+  private async read(pointer: Pointer): Promise<Node> {
+    const { link } = this.chain.placeOf(pointer.address, pointer.bytes);
+    const node = await this.chain.buffers.lend(pointer.bytes, async (stored) => {
+      const read = await succeeds(link.read(offsetOf(pointer.address), stored, intent));
+      return read && matches(pointer, stored) ? new Node(pointer, stored) : undefined;
+    });
+    return node ?? this.recover(pointer);
+  }
+}
+
+const matches = (pointer: Pointer, stored: Buffer): boolean => crc32c(stored, 0, stored.length) === pointer.checksum;
+
+/** Copies that are bad in different blocks still hold the node between them. This finds it, and repairs them. */
+async function splice(link: Link, copies: number[], pointer: Pointer): Promise<Buffer | undefined> {
+  const copiesAt = (at: number): number[] => copies.map((offset) => offset + at);
+  let beginnings = [Buffer.alloc(0)];
+  for (let at = 0; at < pointer.bytes && beginnings.length > 0; at += blockBytes) {
+    const versions: Buffer[] = [];
+    const collect = (block: Buffer): boolean => {
+      if (!versions.some((version) => version.equals(block))) versions.push(block);
+      return false;
+    };
+    await link.recover(copiesAt(at), blockBytes, collect, intent);
+    beginnings = beginnings.flatMap((beginning) => versions.map((block) => Buffer.concat([beginning, block])));
+  }
+  const stored = beginnings.find((whole) => matches(pointer, whole));
+  for (let at = 0; stored && at < pointer.bytes; at += blockBytes) {
+    await link.recover(copiesAt(at), blockBytes, (it) => it.equals(stored.subarray(at, at + blockBytes)), intent);
+  }
+  return stored;
+}

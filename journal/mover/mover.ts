@@ -1,0 +1,259 @@
+// The one mechanism under every policy: copies live data to a stream, in file order, flushes it, and repoints the
+// extents that have not changed meanwhile. Stopping at any point leaves only dead bytes behind.
+import type { Place } from '../../layout/pool/chain.js';
+import type { Priority } from '../../layout/disk/drive.js';
+import { nextTurn, sleep } from '../../layout/base/host.js';
+import type { Link } from '../../layout/pool/link.js';
+import { attempt } from '../api/attempt.js';
+import type { Blob, BlobPack } from '../format/blob.js';
+import type { Wanted } from '../data/blob-reader.js';
+import { bytesPerWrite } from '../data/bulk-writer.js';
+import { Change, extentsPerStep } from '../data/aru.js';
+import type { Engine } from '../engine.js';
+import { clip, extentsIn, lengthOf, wholeOf, type Extent } from '../format/extent.js';
+import type { Id } from '../api/keys.js';
+import { requireStored } from '../admin/scrub.js';
+import type { Parcel, Stream } from '../space/stream.js';
+import { candidateOf, extentsBetween, type Candidate } from './reverse-map.js';
+
+export const maxBatchBytes = 16 << 20;
+export const maxBatchExtents = 4096;
+/** Index operations between turns of the event loop. */
+const stepsPerTurn = 64;
+/** While callers come this often, background moves rest for longer than they work: they share the processor. */
+const busyMs = 100;
+const restShare = 2;
+/** A batch that waited for a spin-up did not work all that time. */
+const maxRestMs = 5000;
+
+export interface Move {
+  readonly stream: Stream;
+  /** May wait. */
+  nextArea(): Place;
+  readonly priority: Priority;
+  /** The rest that follows each background batch while callers are busy, as a multiple of its time. */
+  readonly restShare?: number;
+  /** Extents that it refuses stay. */
+  accept?(extent: Extent): boolean;
+  /** Awaited before each batch. False ends the move. */
+  proceed?(batchBytes: number): Promise<boolean>;
+  /** Gets each part that has moved, as it was. */
+  moved?(extent: Extent): void;
+  unreadable?(extent: Extent): void;
+  /** Only reads, and reports what would have moved. */
+  readonly rehearsal?: boolean;
+  /** Reads each copy back before it takes the place of its source. */
+  readonly verified?: boolean;
+}
+
+/** Extents that follow one another in a list, and so in the staging buffer. */
+interface Run {
+  readonly list: Id;
+  readonly start: number;
+  end: number;
+  readonly at: number;
+  readonly sources: Extent[];
+}
+
+const inFileOrder = (a: Candidate, b: Candidate): number => a.list - b.list || a.offset - b.offset;
+
+export class Mover {
+  private steps = 0;
+
+  constructor(private readonly engine: Engine) {}
+
+  /** A move to segments of a link, which frees none, and so leaves all that a writer leaves. */
+  toLink(stream: Stream, target: () => Link, extras: Partial<Move> = {}): Move {
+    const { segments, budget, cleaner } = this.engine;
+    return {
+      stream,
+      nextArea: () => segments.openForMover(target()),
+      priority: 'background',
+      ...extras,
+      proceed: async (batchBytes) => {
+        if (stream.link !== target() && target().areas.freeSegments > 0) stream.close();
+        await cleaner.makeRoom(() => budget.spareBytes('grow') >= 0);
+        return (await extras.proceed?.(batchBytes)) ?? true;
+      },
+    };
+  }
+
+  /** Returns the lists whose data could not be read, or undefined if `proceed` ended the move. */
+  async move(candidates: Candidate[], move: Move): Promise<Id[] | undefined> {
+    const { budget, clock } = this.engine;
+    const unreadable = new Set<Id>();
+    const rest = candidates.toSorted(inFileOrder).reverse();
+    while (rest.length > 0) {
+      this.engine.throwIfStopping();
+      const batchBytes = Math.min(maxBatchBytes, Math.max(budget.unitBytes, budget.spareBytes('grow') / 2));
+      if (move.proceed && !(await move.proceed(batchBytes))) return undefined;
+      const unpins: (() => void)[] = [];
+      const beganMs = clock.now();
+      try {
+        const extents = await this.pinLive(rest, batchBytes, move, unpins);
+        if (extents.length === 0) continue;
+        const { failed, postponed } = await this.moveBatch(extents, move, unpins);
+        for (const extent of failed) {
+          unreadable.add(extent.blob.list);
+          move.unreadable?.(extent);
+        }
+        for (const extent of postponed.reverse()) rest.push(candidateOf(extent));
+      } finally {
+        for (const unpin of unpins) unpin();
+      }
+      if (move.priority === 'background') await this.rest((move.restShare ?? restShare) * (clock.now() - beganMs));
+    }
+    return [...unreadable];
+  }
+
+  /** The same for all extents that `move` accepts, found by a scan of the index. */
+  async moveByIndex(move: Move & Required<Pick<Move, 'accept'>>): Promise<Id[] | undefined> {
+    const unreadable: Id[] = [];
+    let candidates: Candidate[] = [];
+    for await (const extents of extentsBetween(this.engine)) {
+      this.engine.throwIfStopping();
+      candidates.push(...extents.filter((extent) => move.accept(extent)).map(candidateOf));
+      if (candidates.length < maxBatchExtents) continue;
+      const left = await this.move(candidates, move);
+      if (!left) return undefined;
+      unreadable.push(...left);
+      candidates = [];
+    }
+    return (await this.move(candidates, move))?.concat(unreadable);
+  }
+
+  /** Whether all that still lives of these can be read. */
+  async canRead(candidates: Candidate[]): Promise<boolean> {
+    const rehearsal = this.toLink(this.engine.segments.stable, () => this.engine.chain.head);
+    return (await this.move(candidates, { ...rehearsal, proceed: undefined, rehearsal: true }))?.length === 0;
+  }
+
+  private async rest(ms: number): Promise<void> {
+    const { engine } = this;
+    let leftMs = Math.min(ms, maxRestMs);
+    for (; leftMs > 0 && engine.housekeeper.quietMs < busyMs && !engine.stopping; leftMs -= busyMs) {
+      await sleep(engine.clock, Math.min(leftMs, busyMs));
+    }
+  }
+
+  private async pinLive(rest: Candidate[], batchBytes: number, move: Move, unpins: (() => void)[]): Promise<Extent[]> {
+    const { index, chain } = this.engine;
+    const live: Extent[] = [];
+    let bytes = 0;
+    for (let candidate; bytes < batchBytes && live.length < maxBatchExtents && (candidate = rest.pop());) {
+      const { list, offset, length, address } = candidate;
+      const pinning = attempt(() => {
+        for (const found of extentsIn(index, list, offset, offset + length)) {
+          if (found.blob.address !== address || move.accept?.(found) === false) continue;
+          const extent = clip(found, offset, offset + length);
+          unpins.push(chain.pin(address));
+          live.push(extent);
+          bytes += lengthOf(extent);
+        }
+      });
+      if (pinning) await pinning;
+      if (++this.steps % stepsPerTurn === 0) await nextTurn(this.engine.clock);
+    }
+    return live.sort((a, b) => a.blob.list - b.blob.list || a.start - b.start);
+  }
+
+  private moveBatch(
+    extents: Extent[],
+    move: Move,
+    unpins: (() => void)[],
+  ): Promise<{ failed: Extent[]; postponed: Extent[] }> {
+    const { chain, blobs } = this.engine;
+    const bytes = extents.reduce((sum, extent) => sum + lengthOf(extent), 0);
+    return chain.buffers.lend(bytes, async (staging) => {
+      let filled = 0;
+      const all = extents.map((extent) => ({
+        extent,
+        into: staging,
+        at: (filled += lengthOf(extent)) - lengthOf(extent),
+      }));
+      const missing = all.filter((wanted) => !blobs.fromRam(wanted));
+      const failed = new Set(missing.length > 0 ? await blobs.fetch(missing, { priority: move.priority }) : []);
+      const good = all.filter((wanted) => !failed.has(wanted));
+      if (move.rehearsal) for (const { extent } of good) move.moved?.(extent);
+      const runs = move.rehearsal ? [] : runsOf(good);
+      const { copies, whole } = await this.copy(runs, staging, move, unpins);
+      if (move.verified)
+        await requireStored(
+          this.engine,
+          copies.map(([blob]) => wholeOf(blob, false)),
+        );
+      for (const [blob, run] of copies) {
+        await attempt(() => this.repoint(blob, run, move));
+        if ((this.steps += run.sources.length) >= stepsPerTurn) await nextTurn(this.engine.clock);
+        this.steps %= stepsPerTurn;
+      }
+      return {
+        failed: [...failed].map(({ extent }) => extent),
+        postponed: runs.slice(whole).flatMap((run) => run.sources),
+      };
+    });
+  }
+
+  /** `whole` counts the runs that were copied to their end. */
+  private async copy(runs: Run[], staging: Buffer, move: Move, unpins: (() => void)[]) {
+    const { chain, budget } = this.engine;
+    const copies: [Blob, Run][] = [];
+    const links = new Set<Link>();
+    let nth = 0;
+    let done = 0;
+    const pack = (into: BlobPack): void => {
+      for (let length; nth < runs.length && (length = into.fit(runs[nth].end - runs[nth].start - done)) > 0;) {
+        const run = runs[nth];
+        const header = { list: run.list, offset: run.start + done, length };
+        copies.push([into.add(header, (to, at) => staging.copy(to, at, run.at + done, run.at + done + length)), run]);
+        if ((done += length) === run.end - run.start) [nth, done] = [nth + 1, 0];
+      }
+    };
+    while (nth < runs.length) {
+      // Writers may have taken the room that the batch counted on. Its pins would keep any more from being freed.
+      if (copies.length > 0 && !move.stream.link && budget.spareBytes('shrink') < budget.unitBytes) break;
+      const parcel: Parcel | undefined = await attempt(() =>
+        move.stream.fill(bytesPerWrite(chain), move.nextArea, pack),
+      );
+      if (!parcel) continue;
+      unpins.push(parcel.release);
+      links.add(parcel.link);
+      await parcel.write(move.priority, false);
+    }
+    await chain.flush(links, move.priority);
+    return { copies, whole: nth };
+  }
+
+  private repoint(blob: Blob, { list, sources }: Run, move: Move): void {
+    const { index, chain } = this.engine;
+    const { link, area } = chain.placeOf(blob.address);
+    const copy = wholeOf(blob, sources[0].oDur && link.geometry.isLog(area));
+    // The sources are pinned, so an equal address means the same bytes.
+    const addresses = new Set(sources.map((source) => source.blob.address));
+    const unchanged = extentsIn(index, list, copy.start, copy.end)
+      .filter((extent) => addresses.has(extent.blob.address))
+      .map((extent) => clip(extent, copy.start, copy.end));
+    const change = new Change(this.engine, 'mover');
+    for (let first = 0, last = 0; first < unchanged.length; first = ++last) {
+      while (unchanged.at(last + 1)?.start === unchanged[last].end) last++;
+      change.punch(list, unchanged[first].start, unchanged[last].end, Infinity);
+      change.insert(clip(copy, unchanged[first].start, unchanged[last].end));
+    }
+    change.end();
+    for (const extent of unchanged) move.moved?.(extent);
+  }
+}
+
+function runsOf(staged: Wanted[]): Run[] {
+  const runs: Run[] = [];
+  for (const { extent, at } of staged) {
+    const { blob, start, end } = extent;
+    const last = runs.at(-1);
+    const follows = last?.list === blob.list && last.end === start && last.at + start - last.start === at;
+    if (follows && last.sources.length < extentsPerStep && last.sources[0].oDur === extent.oDur) {
+      last.end = end;
+      last.sources.push(extent);
+    } else runs.push({ list: blob.list, start, end, at, sources: [extent] });
+  }
+  return runs;
+}

@@ -1,0 +1,140 @@
+// Remembers why segments could not be cleaned, and gives their space back once the cause has gone: when the damaged
+// data is deleted or overwritten, or can be read again.
+// Unasked, it tries only links that are awake, and so seldom that they fall asleep first (invariant 13).
+import { blockBytes } from '../../layout/disk/disk.js';
+import type { Timer } from '../../layout/base/host.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Engine } from '../engine.js';
+import type { Extent } from '../format/extent.js';
+import { candidateOf, type Candidate } from './reverse-map.js';
+
+/** Of each segment's damage. If there is more, the cleaner finds it again. */
+const maxWitnesses = 16;
+const firstPauseMs = 60_000;
+/** The first pause is also this many times as long as a disk takes to fall asleep. Each later one is twice as long. */
+const idlesPerPause = 2;
+/** Writers that find the pool full may ask this often, and take up this share of the time. */
+const minAskedPauseMs = 1000;
+const askedShare = 0.1;
+/** Reads that must all fail before a link counts as silent. */
+const triesToAnswer = 4;
+
+interface Trouble {
+  /** By area. A stuck segment with none is only waiting for its link. */
+  readonly witnesses: Map<number, Candidate[]>;
+  pauseMs: number;
+  dueMs: number;
+}
+
+export class StuckSegments {
+  private readonly troubles = new Map<Link, Trouble>();
+  private timer: Timer | undefined;
+  private retrying: Promise<unknown> = Promise.resolve();
+  private askedDueMs = 0;
+
+  constructor(private readonly engine: Engine) {}
+
+  get any(): boolean {
+    return this.engine.chain.links.some(isTroubled);
+  }
+
+  /** For a writer that would otherwise be refused. */
+  get mayRetry(): boolean {
+    return this.any && this.engine.clock.now() >= this.askedDueMs;
+  }
+
+  async add(link: Link, area: number, damaged: Extent[]): Promise<void> {
+    const { chain, clock, options } = this.engine;
+    const { areas } = link;
+    const born = areas.born[area];
+    const answering = await answers(link);
+    const first = !isTroubled(link);
+    const pauseMs = Math.max(
+      firstPauseMs,
+      idlesPerPause * 1000 * Math.max(options.idleSeconds, options.headIdleSeconds),
+    );
+    const witnesses = this.troubles.get(link)?.witnesses ?? new Map<number, Candidate[]>();
+    this.troubles.set(link, { witnesses, pauseMs, dueMs: clock.now() + pauseMs });
+    this.askedDueMs = clock.now() + minAskedPauseMs;
+    this.timer ??= clock.after(firstPauseMs, () => this.tick());
+    if (!answering) {
+      if (first || !areas.silent) chain.host.warn(`${link.name} cannot be read, so its space is not being reused`);
+      areas.silent = link !== chain.head;
+      for (let other = 0; other < link.geometry.areas; other++) areas.stick(other);
+    } else if (areas.born[area] === born) {
+      if (first)
+        chain.host.warn(`A segment on ${link.name} cannot be cleaned, as some of it is damaged; run dozefs scrub`);
+      areas.stick(area);
+      witnesses.set(area, damaged.slice(0, maxWitnesses).map(candidateOf));
+    }
+  }
+
+  /** The extent has been deleted or overwritten. */
+  noteDeath({ blob, start, end }: Extent): void {
+    if (this.troubles.size === 0) return;
+    const { link, area } = this.engine.chain.placeOf(blob.address);
+    const witnesses = this.troubles.get(link)?.witnesses;
+    const left = witnesses
+      ?.get(area)
+      ?.filter((it) => it.address !== blob.address || it.offset >= end || it.offset + it.length <= start);
+    if (!witnesses || !left) return;
+    if (left.length > 0 && link.areas.stuckAreas.has(area)) return void witnesses.set(area, left);
+    witnesses.delete(area);
+    if (!link.areas.silent) link.areas.unstick(area);
+  }
+
+  /** Tries every link now, asleep or not. */
+  async retry(): Promise<void> {
+    const { clock, chain } = this.engine;
+    const beganMs = clock.now();
+    for (const link of chain.links) await this.retryInTurn(link);
+    this.askedDueMs = clock.now() + Math.max(minAskedPauseMs, (clock.now() - beganMs) / askedShare);
+  }
+
+  private tick(): void {
+    const { engine } = this;
+    this.timer = undefined;
+    if (engine.stopping) return;
+    for (const [link, trouble] of this.troubles) {
+      if (!isTroubled(link) || !engine.chain.links.includes(link)) this.troubles.delete(link);
+      else if (engine.clock.now() >= trouble.dueMs && !link.asleep) {
+        trouble.dueMs = engine.clock.now() + (trouble.pauseMs *= 2);
+        // What could not be tried stays stuck.
+        this.retryInTurn(link).catch(() => {});
+      }
+    }
+    if (this.troubles.size > 0) this.timer = engine.clock.after(firstPauseMs, () => this.tick());
+  }
+
+  private retryInTurn(link: Link): Promise<void> {
+    const done = this.retrying.then(() => this.retryOn(link));
+    this.retrying = done.catch(() => {});
+    return this.engine.track(done);
+  }
+
+  private async retryOn(link: Link): Promise<void> {
+    const witnesses = this.troubles.get(link)?.witnesses;
+    if (!witnesses || !isTroubled(link) || !(await answers(link))) return;
+    link.areas.silent = false;
+    for (const area of [...link.areas.stuckAreas]) {
+      if (!(await this.engine.mover.canRead(witnesses.get(area) ?? []))) continue;
+      witnesses.delete(area);
+      link.areas.unstick(area);
+    }
+  }
+}
+
+const isTroubled = ({ areas }: Link): boolean => areas.silent || areas.stuckAreas.size > 0;
+
+/** Whether each column can read anything at all. */
+async function answers(link: Link): Promise<boolean> {
+  const { columns, stripeBytes } = link.geometry;
+  for (let column = 0; column < columns; column++) {
+    let read: Buffer | undefined;
+    for (let nth = 0; nth < triesToAnswer && !read; nth++) {
+      read = await link.readBytes((nth * columns + column) * stripeBytes, blockBytes, { priority: 'bulk', side: nth });
+    }
+    if (!read) return false;
+  }
+  return true;
+}

@@ -1,0 +1,151 @@
+// Gets a pool open although index nodes have no good copy.
+// - An interior node is rebuilt from its children where that can be proved right, which loses nothing.
+// - Nothing is given up without `acceptLoss`. If the journal's own tables are hit, the pool opens read-only.
+// - With it, an empty node stands in for each lost one until one checkpoint drops them all, with the usage counted
+//   afresh and the loss on record. No commit record comes before that checkpoint, so a crash leaves all or nothing.
+import { Use } from '../../layout/pool/areas.js';
+import { succeeds } from '../../layout/disk/drive.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { offsetOf } from '../../layout/format/geometry.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Anchor } from '../format/anchor.js';
+import { attempt } from '../api/attempt.js';
+import type { Engine } from '../engine.js';
+import { allKeys, surveyIndex, type LostNode, type Survey } from '../index/survey.js';
+import { firstJournalKind, keyOf, rootId, tablesId, type KeyRange } from '../api/keys.js';
+import { LogProbe } from './log-probe.js';
+import { recordedLoss, recordLoss } from './loss.js';
+import { Node } from '../format/node.js';
+import { LostNodeError } from '../index/node-cache.js';
+import { rebuildNodes } from './node-rebuild.js';
+import { follows } from './replay.js';
+import { extentsBetween } from '../mover/reverse-map.js';
+import { usageKeyOf } from '../space/usage.js';
+
+/** The usage, the cuts and the losses, which every mount reads. */
+const tableKeys: KeyRange = { from: keyOf(tablesId, firstJournalKind), to: keyOf(rootId, 0) };
+/** Even a disk that fails every other read then loses only one node in 2^32 by chance. */
+const triesBeforeGivingUp = 16;
+
+export class IndexRepair {
+  private found: Survey = { lost: [], reachedBytes: new Map() };
+  private readonly rebuilt: LostNode[] = [];
+
+  constructor(private readonly engine: Engine) {}
+
+  /** Call before anything reads the index. Until `finish`, what lay under a lost node reads as absent. */
+  async survey(): Promise<void> {
+    const { chain, index, options } = this.engine;
+    const { nodes } = index.tree;
+    const accepted = options.acceptLoss && chain.writable;
+    if (accepted) nodes.readTries = triesBeforeGivingUp;
+    this.found = await this.surveyOf(accepted ? allKeys : tableKeys);
+    if (this.found.lost.some(({ pointer }) => pointer.level > 0)) {
+      if (!accepted) this.found = await this.surveyOf(allKeys);
+      await this.rebuild();
+    }
+    const { lost } = this.found;
+    if (accepted) for (const link of new Set(lost.map((node) => this.linkOf(node)))) await this.requireAnswer(link);
+    else if (lost.length > 0) {
+      chain.readOnly = true;
+      this.complain(`The pool is read-only. ${new LostNodeError(this.linkOf(lost[0]).name).message}`);
+    }
+    for (const { pointer } of lost) nodes.standIns.set(pointer.address, new Node(pointer));
+  }
+
+  /** A log whose usage is lost resumes at its first record that follows the anchor. With none it counts as full. */
+  async findLogCursors(anchor: Anchor): Promise<void> {
+    const { chain, envelopes } = this.engine;
+    for (const link of chain.links) {
+      for (const log of link.areas.logs) {
+        const key = usageKeyOf(link, log.area);
+        if (!this.found.lost.some(({ from, to }) => from <= key && key < to)) continue;
+        const probe = new LogProbe(link, log, envelopes, (header) => follows(header, anchor));
+        const searched = link === chain.head && !anchor.clean;
+        const first = searched && ((await probe.records()).at(0)?.header ?? (await probe.strays(true)).at(0));
+        log.cursor = first ? offsetOf(first.address) - log.start : link.geometry.logBytes;
+      }
+    }
+  }
+
+  /** Call once the records are replayed and, on a writable pool, the new epoch is anchored. */
+  async finish(): Promise<void> {
+    const { chain, index, checkpointer } = this.engine;
+    const { lost } = this.found;
+    if (chain.writable) {
+      if (lost.length > 0) await this.giveUp();
+      const replaced = [...lost, ...this.rebuilt];
+      // A checkpoint rewrites only the nodes under which something has changed.
+      for (const { from } of replaced) index.recent.set(from, (await attempt(() => index.get(from))) ?? null);
+      if (replaced.length > 0) await checkpointer.request();
+      index.tree.nodes.standIns.clear();
+    } else {
+      if ((await recordedLoss(this.engine)).length > 0) {
+        this.complain('A repair of the index was interrupted, so some files may give errors; mount writable to end it');
+      }
+      for (const { pointer } of lost) index.tree.nodes.standIns.delete(pointer.address);
+    }
+  }
+
+  private surveyOf(wanted: KeyRange): Promise<Survey> {
+    const { chain, index, checkpointer } = this.engine;
+    return surveyIndex(chain, index.tree, wanted, checkpointer.table.pages);
+  }
+
+  /** The children of a rebuilt node count as reached, which may be what the next one needed. */
+  private async rebuild(): Promise<void> {
+    const { chain, index } = this.engine;
+    for (let nodes; (nodes = await rebuildNodes(chain, index.tree, this.found)).size > 0;) {
+      for (const [lost, node] of nodes) {
+        index.tree.nodes.standIns.set(lost.pointer.address, node);
+        this.rebuilt.push(lost);
+        chain.host.warn(`An index node on ${this.linkOf(lost).name} had no good copy, and was rebuilt; check the disk`);
+      }
+      this.found = await this.surveyOf(allKeys);
+    }
+  }
+
+  private async giveUp(): Promise<void> {
+    const { engine } = this;
+    const { chain, usage, segments, clock } = engine;
+    const { lost, reachedBytes } = this.found;
+    for (const link of chain.links) {
+      const { areas } = link;
+      areas.use.forEach((use, area) => {
+        if (use === Use.index)
+          areas.addLive(area, (reachedBytes.get(link.addressOfArea(area)) ?? 0) - areas.live[area]);
+      });
+    }
+    await usage.recount(extentsBetween(engine), segments.opened);
+    const wallMs = clock.wallMs();
+    recordLoss(
+      engine,
+      lost.map((node) => ({ ...node, disks: this.linkOf(node).name, wallMs })),
+    );
+  }
+
+  /** A disk that has gone altogether says nothing about the nodes on it. */
+  private async requireAnswer(link: Link): Promise<void> {
+    const block = this.engine.chain.host.allocate(blockBytes);
+    for (const { drive } of link.columns.flatMap((column) => column.trusted)) {
+      let tries = 0;
+      while (
+        !(await succeeds(drive.read(0, block, 'caller'))) &&
+        !(await succeeds(drive.read(blockBytes, block, 'caller')))
+      ) {
+        if (++tries < triesBeforeGivingUp) continue;
+        throw new DozeError('EIO', `${drive.disk.path} does not answer, so nothing was given up; check its cables`);
+      }
+    }
+  }
+
+  private linkOf({ pointer }: LostNode): Link {
+    return this.engine.chain.placeOf(pointer.address).link;
+  }
+
+  private complain(damage: string): void {
+    this.engine.damage ??= damage;
+    this.engine.chain.host.warn(damage);
+  }
+}

@@ -1,0 +1,112 @@
+// Finds nodes that nothing points to, by reading an index segment from its start. Most may be stale, and none is
+// verified: a trace is only a hint. Nodes lie end to end in the order they were written, children before parents.
+import type { Place } from '../../layout/pool/chain.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Link, ReadIntent } from '../../layout/pool/link.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { crc32c } from '../../native/addon.js';
+import { maxNodeBytes, Node, shapeOf, type Pointer } from '../format/node.js';
+
+const windowBytes = 1 << 20;
+
+export interface Trace {
+  readonly pointer: Pointer;
+  readonly segment: Address;
+  readonly firstKey: Bytes;
+  readonly lastKey: Bytes;
+  readonly children: readonly Pointer[];
+  /** A node further on in its segment has some of its keys. That one is newer, unless it is left from an earlier use. */
+  readonly replaced?: boolean;
+}
+
+export const identityOf = ({ address, checksum }: Pointer): string => `${address} ${checksum}`;
+export const sharesKeys = (a: Trace, b: Trace): boolean => a.firstKey <= b.lastKey && b.firstKey <= a.lastKey;
+
+export interface Search {
+  /** Nodes after it belong to a checkpoint that was never anchored. */
+  readonly root: Pointer;
+  /** These cannot be read, but their size is known. */
+  readonly lost: readonly Pointer[];
+  wanted(trace: Trace): boolean;
+}
+
+/** The wanted nodes of one segment, from all its copies. Replaced parents, which are large, are left out. */
+export async function tracesIn(place: Place, search: Search): Promise<Trace[]> {
+  const { link } = place;
+  const found = new Map<string, Trace>();
+  for (const apart of [0, link.geometry.segmentBytes / 2]) {
+    for (let side = 0; side < link.sides; side++) {
+      for (const trace of await tracesInCopy(place, apart, side, search)) found.set(identityOf(trace.pointer), trace);
+    }
+  }
+  const kept: Trace[] = [];
+  for (const trace of [...found.values()].sort((a, b) => b.pointer.address - a.pointer.address)) {
+    const { address, level } = trace.pointer;
+    const replaces = (it: Trace): boolean =>
+      it.pointer.level === level && it.pointer.address > address && sharesKeys(it, trace);
+    const replaced = kept.some(replaces);
+    if (!replaced || level === 0) kept.push({ ...trace, replaced });
+  }
+  return kept;
+}
+
+/** Stops where the segment's former contents begin, as far as that shows. */
+async function tracesInCopy({ link, area }: Place, apart: number, side: number, search: Search): Promise<Trace[]> {
+  const segment = link.addressOfArea(area);
+  const end = advance(segment, link.geometry.segmentBytes / 2);
+  const read = readerOf(link, offsetOf(end) + apart, { priority: 'caller', side });
+  const seen = new Set(search.lost.map(identityOf));
+  const traces: Trace[] = [];
+  let upToLastParent = 0;
+  let skipped = false;
+  for (let address = segment; address < end;) {
+    const known = search.lost.find((pointer) => pointer.address === address);
+    const bytes = known ? undefined : await read(offsetOf(address) + apart);
+    const trace = bytes && traceOf(bytes, address, segment);
+    skipped ||= !known && (bytes?.length ?? 0) < Math.min(maxNodeBytes, end - address) && !trace;
+    if (!known && !trace && !skipped) break;
+    const isGone = (child: Pointer): boolean =>
+      child.address >= segment && child.address < end && !seen.has(identityOf(child));
+    if (!skipped && trace?.children.some(isGone)) return traces.slice(0, upToLastParent);
+    if (trace) seen.add(identityOf(trace.pointer));
+    if (trace && search.wanted(trace)) traces.push(trace);
+    const pointer = known ?? trace?.pointer;
+    if (pointer?.level) upToLastParent = traces.length;
+    if (address === search.root.address) break;
+    address = advance(address, pointer?.bytes ?? blockBytes);
+  }
+  return traces;
+}
+
+/** Gives as much of a node's greatest size as can be read at an offset. Offsets must not go back. */
+function readerOf(link: Link, end: number, intent: ReadIntent): (offset: number) => Promise<Buffer | undefined> {
+  let window: { start: number; end: number; bytes?: Buffer } = { start: 0, end: 0 };
+  return async (offset) => {
+    const most = Math.min(maxNodeBytes, end - offset);
+    if (offset + most > window.end) {
+      const bytes = Math.min(windowBytes, end - offset);
+      window = { start: offset, end: offset + bytes, bytes: await link.readBytes(offset, bytes, intent) };
+    }
+    let read = window.bytes?.subarray(offset - window.start, offset - window.start + most);
+    for (let bytes = most; !read && bytes > 0; bytes -= blockBytes) read = await link.readBytes(offset, bytes, intent);
+    return read;
+  };
+}
+
+function traceOf(start: Buffer, address: Address, segment: Address): Trace | undefined {
+  const shape = shapeOf(start);
+  if (!shape || shape.bytes > start.length) return undefined;
+  const pointer = { address, ...shape, checksum: crc32c(start, 0, shape.bytes) };
+  try {
+    const node = new Node(pointer, start.subarray(0, shape.bytes));
+    const children = Array.from({ length: shape.level > 0 ? node.count : 0 }, (_, nth) => node.childAt(nth));
+    // A slice would keep the whole node in memory.
+    const keyAt = (nth: number): Bytes => Buffer.from(node.keyAt(nth), 'latin1').toString('latin1');
+    return { pointer, segment, firstKey: keyAt(0), lastKey: keyAt(node.count - 1), children };
+  } catch (error) {
+    if (error instanceof DozeError) return undefined;
+    throw error;
+  }
+}

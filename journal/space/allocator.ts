@@ -1,0 +1,73 @@
+// Gives out segments, and keeps the streams that fill them. A segment comes from the preferred link while that
+// has room and otherwise from any, so one full link never stalls the pool.
+import { Use } from '../../layout/pool/areas.js';
+import type { Place } from '../../layout/pool/chain.js';
+import { DozeError } from '../../layout/base/errors.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Engine } from '../engine.js';
+import { Stream } from './stream.js';
+
+export class Segments {
+  readonly bulk: Stream;
+  /** Cleaned data that has lasted, and that which has not, are kept apart. */
+  readonly stable: Stream;
+  readonly volatile: Stream;
+  readonly drained: Stream;
+  readonly sorted: Stream;
+  /** Fills cold logs rather than segments. */
+  readonly swapped: Stream;
+  /** Segments opened so far, counted on from the oldest in the pool: the scale of their ages. */
+  opened = 0;
+
+  private readonly streams: Stream[];
+
+  constructor(private readonly engine: Engine) {
+    this.streams = Array.from({ length: 6 }, () => new Stream(engine.chain, engine.store));
+    [this.bulk, this.stable, this.volatile, this.drained, this.sorted, this.swapped] = this.streams;
+  }
+
+  /** Call once the usage is loaded. */
+  resume(): void {
+    for (const { areas } of this.engine.chain.links)
+      this.opened = areas.born.reduce((a, b) => Math.max(a, b), this.opened);
+  }
+
+  /** May wait. */
+  openForBulk(): Place {
+    const { budget, head, cleaner } = this.engine;
+    budget.requireSegment('accepted');
+    const place = this.open(Use.data, head.linksForBulk());
+    head.noteSegmentOpened();
+    cleaner.chore.poke();
+    return place;
+  }
+
+  /** May wait. */
+  openForMover(preferred: Link): Place {
+    this.engine.budget.requireSegment('mover');
+    return this.open(Use.data, [preferred, ...this.engine.head.linksForBulk()]);
+  }
+
+  openForIndex(): Place {
+    return this.open(Use.index, [this.engine.chain.head]);
+  }
+
+  closeStreams(where: (link: Link) => boolean): void {
+    for (const stream of this.streams) if (stream.link && where(stream.link)) stream.close();
+  }
+
+  private open(use: Use, preferred: Link[]): Place {
+    const { chain } = this.engine;
+    const others = chain.links.toSorted(
+      (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
+    );
+    const links = [...preferred, ...others].sort((a, b) => Number(a.areas.silent) - Number(b.areas.silent));
+    for (const link of links) {
+      const area = link.leaving || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);
+      if (area === undefined) continue;
+      this.opened++;
+      return { link, area };
+    }
+    throw new DozeError('ENOSPC', 'The pool has no free segment left');
+  }
+}

@@ -1,0 +1,33 @@
+// Which log takes a record, which takes a swap, and which are drained, as pure functions.
+import type { Areas, Log } from '../../layout/pool/areas.js';
+
+/** A log this full is swapped if the arm keeps returning to it. */
+export const swapShare = 0.8;
+
+export const roomIn = (log: Log, logBytes: number): number => (log.resetting ? 0 : logBytes - log.cursor);
+
+export function nearestLog(logs: readonly Log[], arm: number, usable: (log: Log) => boolean): Log | undefined {
+  let nearest: Log | undefined;
+  let least = Infinity;
+  for (const log of logs) {
+    const distance = Math.abs(log.start + log.cursor - arm);
+    if (distance >= least || !usable(log)) continue;
+    nearest = log;
+    least = distance;
+  }
+  return nearest;
+}
+
+/** The empty log that lies farthest from the arm. */
+export function coldestLog(logs: readonly Log[], arm: number, usable: (log: Log) => boolean): Log | undefined {
+  const empty = logs.filter((log) => log.cursor === 0 && usable(log));
+  return empty.sort((a, b) => Math.abs(b.start - arm) - Math.abs(a.start - arm))[0];
+}
+
+/** The best first: most room for least copying. Logs that hold O_DUR data count only `withODur`. */
+export function logsToDrain({ logs, live }: Pick<Areas, 'logs' | 'live'>, withODur: boolean): Log[] {
+  const gain = (log: Log): number => log.cursor - live[log.area] / 2;
+  return logs
+    .filter((log) => live[log.area] > 0 && (withODur || log.oDurBytes === 0))
+    .sort((a, b) => gain(b) - gain(a));
+}

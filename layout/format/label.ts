@@ -1,0 +1,132 @@
+// A disk's label: which pool it belongs to, and where. It lies in the first and the last block, and fits
+// one 512-byte sector, so a crash leaves each copy either old or new.
+import { crc32c } from '../../native/addon.js';
+import { blockBytes, floorToBlock } from '../disk/disk.js';
+import { assert, DozeError } from '../base/errors.js';
+import { Geometry, maxDisks } from './geometry.js';
+import type { Host } from '../base/host.js';
+import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
+
+export const formatVersion = 1;
+/** Stamps, seats and birth times, which the first writable mount by this release brings. */
+const stampsFeature = 1;
+/** A flag that is not known here forbids mounting, or forbids writing. */
+const knownFeatures = { read: stampsFeature, write: 0 };
+
+const magic = 'DOZEFS\r\n';
+export const labelBytes = 512;
+const field = { checksum: 8, version: 12, readFeatures: 16, writeFeatures: 20, body: 24 } as const;
+export const uuidBytes = 16;
+export const poolKeyBytes = 32;
+export const maxPoolLabelBytes = 64;
+/** Two members, and a third while one of them is being replaced. */
+const maxRoster = 3;
+
+/** What all labels of a pool have in common. */
+export interface PoolIdentity {
+  readonly uuid: Bytes;
+  readonly key: Bytes;
+  readonly name: Bytes;
+  /** Members that each column should have: 2 with mirrors, else 1. */
+  readonly copies: number;
+  readonly writeFeatures: number;
+}
+
+export interface LinkIdentity {
+  readonly number: number;
+  /** Tells this link from an earlier one that had its number. */
+  readonly serial: number;
+  readonly geometry: Geometry;
+}
+
+export interface Label {
+  readonly pool: PoolIdentity;
+  readonly link: LinkIdentity;
+  readonly column: number;
+  readonly diskId: number;
+  readonly sizeBytes: number;
+  /** Picks the newer of the two copies. */
+  readonly revision: number;
+  /** The disks of this column that had every write when this label was written. */
+  readonly roster: readonly number[];
+  /** The disk's progress: the generation of an anchor that was in force while it had every write. 0 at first. */
+  readonly stamp: number;
+  /** Its first stamp, if it came as a replacement. */
+  readonly joined: number;
+}
+
+const serialBytes = 6;
+export const newSerial = (host: Host): number => host.randomBytes(serialBytes).readUIntLE(0, serialBytes);
+
+export function packLink(packer: Packer, link: LinkIdentity): void {
+  link.geometry.pack(packer.uint(link.number).uint(link.serial));
+}
+
+export function unpackLink(from: Unpacker): LinkIdentity {
+  return { number: from.uint(maxDisks - 1), serial: from.uint(), geometry: Geometry.unpack(from) };
+}
+
+export function encodeLabel(label: Label, block: Buffer): void {
+  const { pool } = label;
+  const body = new Packer().bytes(pool.uuid).bytes(pool.key).bytes(pool.name).uint(pool.copies);
+  packLink(body, label.link);
+  body.uint(label.column).uint(label.diskId).uint(label.sizeBytes).uint(label.revision);
+  body
+    .list(label.roster, (id) => body.uint(id))
+    .uint(label.stamp)
+    .uint(label.joined);
+  assert(field.body + body.length <= labelBytes, 'a label fits one sector');
+  block.fill(0).write(magic, 'latin1');
+  block.writeUInt32LE(formatVersion, field.version);
+  block.writeUInt32LE(label.stamp > 0 ? stampsFeature : 0, field.readFeatures);
+  block.writeUInt32LE(pool.writeFeatures, field.writeFeatures);
+  block.write(body.take(), field.body, 'latin1');
+  block.writeUInt32LE(crc32c(block, field.version, labelBytes), field.checksum);
+}
+
+/** Undefined unless the block holds an intact label. Throws for one that this release cannot read. */
+export function decodeLabel(block: Buffer, path: string): Label | undefined {
+  if (block.toString('latin1', 0, magic.length) !== magic) return undefined;
+  if (block.readUInt32LE(field.checksum) !== crc32c(block, field.version, labelBytes)) return undefined;
+  const version = block.readUInt32LE(field.version);
+  if (version !== formatVersion || block.readUInt32LE(field.readFeatures) & ~knownFeatures.read) {
+    throw new DozeError('ENOTSUP', `${path} has a newer format (version ${version}) than this dozefs reads; upgrade`);
+  }
+  const what = `The label of ${path}`;
+  const from = new Unpacker(block.toString('latin1', field.body, labelBytes), what);
+  const writeFeatures = block.readUInt32LE(field.writeFeatures);
+  const label: Label = {
+    pool: { uuid: from.bytes(), key: from.bytes(), name: from.bytes(), copies: from.uint(2), writeFeatures },
+    link: unpackLink(from),
+    column: from.uint(),
+    diskId: from.uint(),
+    sizeBytes: from.uint(),
+    revision: from.uint(),
+    roster: from.list(() => from.uint()),
+    stamp: from.uint(),
+    joined: from.uint(),
+  };
+  const { pool, link } = label;
+  const sound =
+    pool.uuid.length === uuidBytes &&
+    pool.key.length === poolKeyBytes &&
+    pool.name.length <= maxPoolLabelBytes &&
+    pool.copies > 0 &&
+    label.column < link.geometry.columns &&
+    label.sizeBytes >= link.geometry.diskBytes &&
+    label.roster.length <= maxRoster;
+  if (!sound) throw malformed(what);
+  return label;
+}
+
+export const forbidsWriting = (pool: PoolIdentity): boolean => (pool.writeFeatures & ~knownFeatures.write) !== 0;
+export const labelOffsets = (sizeBytes: number): number[] => [0, floorToBlock(sizeBytes) - blockBytes];
+
+/** It was written without a partner, so it may hold data that no other disk has. */
+export const ranAlone = ({ roster, diskId }: Label): boolean => roster.length === 1 && roster[0] === diskId;
+
+export const uuidText = (pool: PoolIdentity): string =>
+  Buffer.from(pool.uuid, 'latin1')
+    .toString('hex')
+    .replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+export const nameText = (pool: PoolIdentity): string => Buffer.from(pool.name, 'latin1').toString();

@@ -1,0 +1,104 @@
+// What the pool knows of each of its disks, present or not. Anchors keep it, so it does not depend on that disk.
+import { maxDisks, type Geometry } from './geometry.js';
+import type { Bytes, Packer, Unpacker } from '../base/packing.js';
+
+/** Each log is a region, and the segments share the rest. More would not fit an anchor when many disks are away. */
+const regions = 2048;
+
+export function regionOf(geometry: Geometry, area: number): number {
+  const { logs, areas } = geometry;
+  return geometry.isLog(area) ? geometry.groupOf(area) : logs + Math.floor(area / Math.ceil(areas / (regions - logs)));
+}
+
+export class RegionSet {
+  private readonly bits: Buffer;
+
+  constructor(packed: Bytes = '') {
+    this.bits = Buffer.alloc(regions / 8);
+    this.bits.write(packed, 'latin1');
+  }
+
+  static all(): RegionSet {
+    return new RegionSet('\xff'.repeat(regions / 8));
+  }
+
+  get packed(): Bytes {
+    return this.bits.toString('latin1').replace(/\0+$/, '');
+  }
+
+  has(region: number): boolean {
+    return (this.bits[region >> 3] & (1 << (region & 7))) !== 0;
+  }
+
+  add(region: number): void {
+    this.bits[region >> 3] |= 1 << (region & 7);
+  }
+
+  delete(region: number): void {
+    this.bits[region >> 3] &= ~(1 << (region & 7));
+  }
+}
+
+/** What a disk that is not up to date lacks. */
+export interface Backlog {
+  /** The generation in force when it fell behind. It has been given no later stamp. */
+  since: number;
+  /** All that has been written since. The disk is trusted again once what lives there has been read back from it. */
+  readonly unverified: RegionSet;
+  /** The part of that which has not been sent to it. */
+  readonly uncopied: RegionSet;
+}
+
+export interface Seat {
+  readonly diskId: number;
+  /** Both copies of the disk's label have at least this stamp, so a disk with less is an old copy. */
+  stamp: number;
+  /** The id of the disk that it came to replace, or 0. */
+  replaces: number;
+  backlog: Backlog | undefined;
+}
+
+export interface PlacedSeat extends Seat {
+  readonly link: number;
+  readonly column: number;
+}
+
+export const emptyBacklog = (since: number): Backlog => ({
+  since,
+  unverified: new RegionSet(),
+  uncopied: new RegionSet(),
+});
+
+export const fullBacklog = (since: number): Backlog => ({
+  since,
+  unverified: RegionSet.all(),
+  uncopied: RegionSet.all(),
+});
+
+export function copyOfSeat({ diskId, stamp, replaces, backlog }: Seat): Seat {
+  const copyOf = ({ since, unverified, uncopied }: Backlog): Backlog => ({
+    since,
+    unverified: new RegionSet(unverified.packed),
+    uncopied: new RegionSet(uncopied.packed),
+  });
+  return { diskId, stamp, replaces, backlog: backlog && copyOf(backlog) };
+}
+
+export function packSeat(to: Packer, { link, column, diskId, stamp, replaces, backlog }: PlacedSeat): void {
+  to.uint(link).uint(column).uint(diskId).uint(stamp).uint(replaces);
+  to.uint(Number(backlog !== undefined));
+  if (backlog) to.uint(backlog.since).bytes(backlog.unverified.packed).bytes(backlog.uncopied.packed);
+}
+
+export function unpackSeat(from: Unpacker): PlacedSeat {
+  return {
+    link: from.uint(maxDisks - 1),
+    column: from.uint(maxDisks - 1),
+    diskId: from.uint(),
+    stamp: from.uint(),
+    replaces: from.uint(),
+    backlog: from.uint(1)
+      ? { since: from.uint(), unverified: new RegionSet(from.bytes()), uncopied: new RegionSet(from.bytes()) }
+      : undefined,
+  };
+}

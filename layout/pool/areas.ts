@@ -1,0 +1,147 @@
+// The state of one link's segments and logs.
+// A segment becomes free only through `release`, and is not given out again while a read or write pins it.
+// A segment is stuck while its data cannot be read, and so cannot be moved. That ends when it is dead, at the latest.
+import { assert } from '../base/errors.js';
+import type { Geometry } from '../format/geometry.js';
+
+export const Use = { free: 0, data: 1, index: 2, log: 3 } as const;
+export type Use = (typeof Use)[keyof typeof Use];
+
+export interface Log {
+  readonly area: number;
+  readonly start: number;
+  /** Bytes filled. The next record goes here. */
+  cursor: number;
+  oDurBytes: number;
+  /** Dead, and closed until an anchor has made its reset durable. */
+  resetting: boolean;
+}
+
+export class Areas {
+  readonly use: Uint8Array;
+  /** What the area's live contents would take if they were written again. */
+  readonly live: Float64Array;
+  /** When a segment was opened, on the caller's scale. */
+  readonly born: Float64Array;
+  readonly logs: Log[];
+  /** Free segments whose disks have not been told so. */
+  readonly undiscarded = new Set<number>();
+  freeSegments: number;
+  liveBytes = 0;
+  indexBytes = 0;
+  indexSegments = 0;
+  /** The link answers no read, so its free segments are not to be counted on. */
+  silent = false;
+
+  private readonly stuck = new Set<number>();
+  private stuckDeadBytes = 0;
+  private readonly pins = new Map<number, number>();
+  private next = 0;
+
+  constructor(readonly geometry: Geometry) {
+    this.use = new Uint8Array(geometry.areas);
+    this.live = new Float64Array(geometry.areas);
+    this.born = new Float64Array(geometry.areas);
+    this.freeSegments = geometry.segments;
+    this.logs = Array.from({ length: geometry.logs }, (_, log) => {
+      const area = geometry.areaOfLog(log);
+      this.use[area] = Use.log;
+      return { area, start: geometry.startOf(area), cursor: 0, oDurBytes: 0, resetting: false };
+    });
+  }
+
+  get freeBytes(): number {
+    return this.freeSegments * this.geometry.segmentBytes;
+  }
+
+  /** Space that holds nothing, and yet cannot be used. */
+  get stuckBytes(): number {
+    return this.stuckDeadBytes + (this.silent ? this.freeBytes : 0);
+  }
+
+  get stuckAreas(): ReadonlySet<number> {
+    return this.stuck;
+  }
+
+  get anyPinned(): boolean {
+    return this.pins.size > 0;
+  }
+
+  logAt(area: number): Log {
+    return this.logs[this.geometry.groupOf(area)];
+  }
+
+  addLive(area: number, bytes: number): void {
+    this.live[area] += bytes;
+    this.liveBytes += bytes;
+    if (this.use[area] === Use.index) this.indexBytes += bytes;
+    if (this.stuck.size === 0 || !this.stuck.has(area)) return;
+    this.stuckDeadBytes -= bytes;
+    if (this.live[area] === 0) this.unstick(area);
+  }
+
+  stick(area: number): void {
+    if (this.use[area] !== Use.data || this.live[area] === 0 || this.stuck.has(area)) return;
+    this.stuck.add(area);
+    this.stuckDeadBytes += this.geometry.segmentBytes - this.live[area];
+  }
+
+  unstick(area: number): void {
+    if (this.stuck.delete(area)) this.stuckDeadBytes -= this.geometry.segmentBytes - this.live[area];
+  }
+
+  claim(area: number, use: Use, born: number): void {
+    assert(this.use[area] === Use.free, 'only a free segment is claimed');
+    this.use[area] = use;
+    this.born[area] = born;
+    this.freeSegments--;
+    this.undiscarded.delete(area);
+    if (use === Use.index) this.indexSegments++;
+  }
+
+  /** The next free segment onward from the last, so that the arm sweeps the disk. */
+  allocate(use: Use, born: number): number | undefined {
+    if (this.freeSegments === 0) return undefined;
+    for (const from of [this.next, 0]) {
+      for (let area = this.use.indexOf(Use.free, from); area >= 0; area = this.use.indexOf(Use.free, area + 1)) {
+        if (this.pins.has(area)) continue;
+        this.claim(area, use, born);
+        this.next = area + 1;
+        return area;
+      }
+    }
+    return undefined;
+  }
+
+  /** Segments of one use that nothing refers to any more. */
+  dead(use: Use): number[] {
+    const dead: number[] = [];
+    for (let area = this.use.indexOf(use); area >= 0 && area < this.use.length; area++) {
+      if (this.use[area] === use && this.live[area] === 0 && !this.pins.has(area)) dead.push(area);
+    }
+    return dead;
+  }
+
+  release(area: number): void {
+    assert(this.live[area] === 0 && this.use[area] !== Use.free, 'only a dead segment is freed');
+    if (this.use[area] === Use.index) this.indexSegments--;
+    this.use[area] = Use.free;
+    this.freeSegments++;
+    this.undiscarded.add(area);
+  }
+
+  pinned(area: number): boolean {
+    return this.pins.has(area);
+  }
+
+  /** Returns the function that unpins. */
+  pin(area: number): () => void {
+    this.pins.set(area, (this.pins.get(area) ?? 0) + 1);
+    return () => {
+      const left = (this.pins.get(area) ?? 0) - 1;
+      assert(left >= 0, 'each pin is released once');
+      if (left > 0) this.pins.set(area, left);
+      else this.pins.delete(area);
+    };
+  }
+}

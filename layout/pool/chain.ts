@@ -1,0 +1,123 @@
+// The links of an open pool, which of them is the head, and whether the pool has failed.
+import { BufferPool } from '../disk/buffer-pool.js';
+import type { Member, Surroundings } from './column.js';
+import { allDone, type Priority } from '../disk/drive.js';
+import type { DozeError } from '../base/errors.js';
+import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
+import type { Host } from '../base/host.js';
+import type { PoolIdentity } from '../format/label.js';
+import type { Link } from './link.js';
+import { malformed } from '../base/packing.js';
+import { copyOfSeat, type PlacedSeat } from '../format/seat.js';
+
+/** Stamps cost the head two long seeks, and its anchors show its progress meanwhile. */
+const headStampEveryMs = 60_000;
+
+export interface Place {
+  readonly link: Link;
+  readonly area: number;
+}
+
+export class Chain implements Surroundings {
+  readonly buffers: BufferPool;
+  /** What a read-only mount uses although it is known to be out of date. */
+  readonly doubts: string[] = [];
+  generation = 0;
+  /** The one with which this mount began. */
+  firstGeneration = Infinity;
+  /** In order of their numbers. */
+  links: readonly Link[] = [];
+  head!: Link;
+  /** The first write that failed for good. Nothing is acknowledged after it. */
+  failure: DozeError | undefined;
+  onDrop: () => void = () => {};
+  onFailure: (failure: DozeError) => void = () => {};
+
+  private byNumber: (Link | undefined)[] = [];
+  private headStampedMs: number;
+
+  constructor(
+    readonly pool: PoolIdentity,
+    readonly host: Host,
+    public readOnly: boolean,
+  ) {
+    this.buffers = new BufferPool(host);
+    this.headStampedMs = host.clock.now();
+  }
+
+  get writable(): boolean {
+    return !this.readOnly && !this.failure;
+  }
+
+  get members(): Member[] {
+    return this.links.flatMap((link) => link.members);
+  }
+
+  /** What an anchor written now says of the disks. */
+  get seating(): { seats: PlacedSeat[]; staleDisks: number[] } {
+    const seats = this.links.flatMap(({ number: link, columns }) =>
+      columns.flatMap((it, column) => it.seats.map((seat) => ({ ...copyOfSeat(seat), link, column }))),
+    );
+    return { seats, staleDisks: seats.filter((seat) => seat.backlog).map((seat) => seat.diskId) };
+  }
+
+  /** Records the progress of the disks that have been written since they were last stamped. It wakes none. */
+  stampWritten(final: boolean): Promise<void> {
+    const now = this.host.clock.now();
+    const withHead = final || now - this.headStampedMs >= headStampEveryMs;
+    if (withHead) this.headStampedMs = now;
+    const columns = this.links.filter((link) => withHead || link !== this.head).flatMap((link) => link.columns);
+    const turning = ({ drive, state }: Member): boolean => state === 'failed' || !(drive.asleep || drive.spinningUp);
+    return allDone(columns.filter((it) => it.written && it.members.every(turning)).map((it) => it.writeLabels()));
+  }
+
+  setLinks(links: readonly Link[]): void {
+    this.links = links.toSorted((a, b) => a.number - b.number);
+    this.byNumber = [];
+    for (const link of links) this.byNumber[link.number] = link;
+  }
+
+  link(number: number): Link | undefined {
+    return this.byNumber[number];
+  }
+
+  /** Throws EIO unless the bytes lie inside one area. */
+  placeOf(address: Address, bytes = 1): Place {
+    const link = this.byNumber[linkNumberOf(address)];
+    if (link) {
+      const { geometry } = link;
+      const offset = offsetOf(address);
+      const area = geometry.areaAt(offset);
+      const inside = area >= 0 && area < geometry.areas;
+      if (inside && offset + bytes <= geometry.startOf(area) + geometry.areaBytes(area)) return { link, area };
+    }
+    throw malformed('A disk address');
+  }
+
+  /** Keeps the area from being reused. Returns the function that lets it go. */
+  pin(address: Address): () => void {
+    const { link, area } = this.placeOf(address);
+    return link.areas.pin(area);
+  }
+
+  /** The other links, in the order the head would visit them. */
+  after(link: Link): Link[] {
+    const at = this.links.indexOf(link);
+    return [...this.links.slice(at + 1), ...this.links.slice(0, at)];
+  }
+
+  flush(links: Iterable<Link>, priority: Priority): Promise<void> {
+    return allDone([...links].map((link) => link.flush(priority)));
+  }
+
+  fail(error: DozeError): void {
+    if (this.failure) return;
+    this.failure = error;
+    this.host.warn(error.message);
+    this.onFailure(error);
+  }
+
+  throwIfFailed(): void {
+    if (this.failure) throw this.failure;
+  }
+}

@@ -1,0 +1,256 @@
+// One column of a link: a disk, or the members of a mirror.
+// - Each `ok` member has every write. One that misses a write is dropped, and no write or flush returns until the
+//   others' labels say so.
+// - Every other seat has a backlog, which covers all that its disk may lack.
+import type { BufferPool } from '../disk/buffer-pool.js';
+import { allDone, type Drive, type Priority } from '../disk/drive.js';
+import { DozeError, messageOf } from '../base/errors.js';
+import { labelRegionBytes } from '../format/geometry.js';
+import type { Host } from '../base/host.js';
+import { endRegionOf, writeLabel } from '../format/label-regions.js';
+import type { Label, PoolIdentity } from '../format/label.js';
+import { emptyBacklog, type Seat } from '../format/seat.js';
+
+export interface Member {
+  readonly drive: Drive;
+  readonly seat: Seat;
+  label: Label;
+  /** Members that are not `ok` are read only as a last resort. */
+  state: 'ok' | 'stale' | 'failed';
+  /** Which new writes a stale member gets. With none, it keeps the state that it left with. */
+  receives?: 'data' | 'anchors too';
+}
+
+/** What all links of a pool share. */
+export interface Surroundings {
+  readonly pool: PoolIdentity;
+  readonly host: Host;
+  readonly buffers: BufferPool;
+  /** False on a read-only mount and after a failure. */
+  readonly writable: boolean;
+  /** Of the last anchor that this mount has made durable, or 0. */
+  readonly generation: number;
+  /** A mirror has lost a member. */
+  onDrop(): void;
+  /** A write or flush failed with no good copy left. */
+  fail(error: DozeError): void;
+}
+
+interface Range {
+  readonly start: number;
+  readonly end: number;
+}
+
+const overlap = (a: Range, b: Range): boolean => a.start < b.end && b.start < a.end;
+
+export class Column {
+  /** Something has been written since the labels were. */
+  written = false;
+
+  private labelsWritten: Promise<void> = Promise.resolve();
+  private readonly writing = new Set<Range>();
+  private copying: (Range & { disturbed: boolean }) | undefined;
+  /** The regions that no flush has covered, which a member that fails now may lack, each with its last write's number. */
+  private readonly unflushed = new Map<number, number>();
+  private writes = 0;
+
+  constructor(
+    public members: Member[],
+    private readonly surroundings: Surroundings,
+    /** The seats of disks that are not here. */
+    public absent: Seat[] = [],
+  ) {
+    this.forgetAbsentIfWhole();
+  }
+
+  get trusted(): Member[] {
+    return this.members.filter((member) => member.state === 'ok');
+  }
+
+  get seats(): Seat[] {
+    return [...this.members.map((member) => member.seat), ...this.absent];
+  }
+
+  get rosterIsOld(): boolean {
+    const roster = this.roster.toSorted().join();
+    return this.members.some(({ label }) => label.roster.toSorted().join() !== roster);
+  }
+
+  /** Wakes no member if one is awake. Background work takes the last, which leaves the first to callers. */
+  reader(priority: Priority): Member | undefined {
+    const { trusted } = this;
+    const awake = trusted.filter((member) => !member.drive.asleep);
+    return (priority === 'background' ? awake.at(-1) : awake[0]) ?? trusted[0];
+  }
+
+  /** Anchors lie in no region. */
+  write(offset: number, from: Buffer, priority: Priority, region: number | undefined): Promise<void> {
+    const members = this.members.filter(
+      ({ state, receives }) => state === 'ok' || (region === undefined ? receives === 'anchors too' : receives),
+    );
+    return this.writeTo(members, offset, from, priority, region);
+  }
+
+  writeTo(members: Member[], offset: number, from: Buffer, priority: Priority, region?: number): Promise<void> {
+    const write = { start: offset, end: offset + from.length };
+    if (this.copying && overlap(this.copying, write)) this.copying.disturbed = true;
+    this.writing.add(write);
+    return this.onEach(members, (drive) => drive.write(labelRegionBytes + offset, from, priority)).finally(() => {
+      this.writing.delete(write);
+      if (region !== undefined) this.noteWritten(region, members);
+    });
+  }
+
+  /** For what recovery finds: it was written before the stale members came back. */
+  noteReplayed(region: number): void {
+    for (const seat of this.seats) noteMissed(seat, region, false);
+  }
+
+  async flush(priority: Priority): Promise<void> {
+    const covered = this.writes;
+    await this.onEach(this.members, (drive) => drive.flush(priority));
+    for (const [region, write] of this.unflushed) if (write <= covered) this.unflushed.delete(region);
+  }
+
+  /** Runs `copy`, which reads a range and gives it to `send`, again and again until no write has got in between. */
+  async copyTo(
+    member: Member,
+    range: Range,
+    copy: (send: (at: number, part: Buffer) => Promise<void>) => Promise<void>,
+  ) {
+    const send = (at: number, part: Buffer): Promise<void> =>
+      this.onEach([member], (drive) => drive.write(labelRegionBytes + at, part, 'bulk'));
+    try {
+      do {
+        this.copying = { ...range, disturbed: [...this.writing].some((write) => overlap(range, write)) };
+        await copy(send);
+      } while (this.copying.disturbed);
+    } finally {
+      this.copying = undefined;
+    }
+  }
+
+  /** Trusts a stale member that has been given all it lacked. */
+  async promote(member: Member): Promise<void> {
+    await this.flush('bulk');
+    if (member.state !== 'stale') return;
+    member.state = 'ok';
+    member.seat.backlog = undefined;
+    await this.writeLabels();
+    this.forgetAbsentIfWhole();
+  }
+
+  /** Goes on without a member. Throws, and fails the pool, if it is the last that is trusted. */
+  drop(member: Member, cause: string): void {
+    if (this.markFailed(member, cause)) this.writeLabels().catch(() => {});
+  }
+
+  /** Gives every working member the roster, and the trusted ones the stamp of the anchor in force. */
+  writeLabels(straysOf: (member: Member) => readonly number[] = () => []): Promise<void> {
+    return (this.labelsWritten = this.labelsWritten.then(async () => {
+      this.written = false;
+      for (let roster: number[] = []; roster.join() !== this.roster.join();) {
+        roster = this.roster;
+        // A disk may list itself only once the others do, or it would make them look like old copies.
+        const established = this.members.filter(({ label }) => label.roster.includes(label.diskId));
+        for (const group of [established, this.members.filter((member) => !established.includes(member))]) {
+          await this.each(
+            group,
+            (member) => this.relabel(member, roster, straysOf(member)),
+            (member, cause) => this.markFailed(member, cause),
+          );
+        }
+      }
+    }));
+  }
+
+  /**
+   * The same at a mount, for a body column. Its only disk may be one that can still be read but no longer written,
+   * and that must not keep the pool from mounting, or the disk could never be replaced or removed.
+   */
+  async tryWriteLabels(straysOf: (member: Member) => readonly number[]): Promise<void> {
+    if (this.members.length > 1 || this.rosterIsOld) return this.writeLabels(straysOf);
+    const [member] = this.members;
+    await this.relabel(member, this.roster, straysOf(member)).catch((error: unknown) => {
+      member.drive.forgetFailedFlush();
+      this.surroundings.host.warn(`${messageOf(error)}; replace that disk before the pool needs to write to it`);
+    });
+  }
+
+  private async relabel(member: Member, roster: number[], strays: readonly number[]): Promise<void> {
+    const { generation, buffers } = this.surroundings;
+    const { label, seat } = member;
+    const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, generation) : label.stamp;
+    const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
+    const { sizeBytes } = member.drive.disk;
+    member.label = { ...label, roster, stamp, joined, sizeBytes, revision: label.revision + 1 };
+    const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
+    await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);
+    seat.stamp = stamp;
+  }
+
+  private noteWritten(region: number, sentTo: Member[]): void {
+    this.written = true;
+    this.unflushed.set(region, ++this.writes);
+    for (const it of this.members) noteMissed(it.seat, region, it.state === 'stale' && sentTo.includes(it));
+    for (const seat of this.absent) noteMissed(seat, region, false);
+  }
+
+  private get roster(): number[] {
+    return this.trusted.map((member) => member.label.diskId);
+  }
+
+  private forgetAbsentIfWhole(): void {
+    const staying = this.trusted.filter(
+      ({ seat }) => !this.members.some((other) => other.seat.replaces === seat.diskId),
+    );
+    if (staying.length >= this.surroundings.pool.copies) this.absent = [];
+  }
+
+  private async onEach(members: Member[], io: (drive: Drive) => Promise<void>): Promise<void> {
+    await this.each(
+      members,
+      (member) => io(member.drive),
+      (member, cause) => this.drop(member, cause),
+    );
+    await this.labelsWritten;
+  }
+
+  private each(
+    members: Member[],
+    io: (member: Member) => Promise<void>,
+    failed: (member: Member, cause: string) => void,
+  ) {
+    const work = members
+      .filter((member) => member.state !== 'failed')
+      .map((member) =>
+        io(member).catch((error: unknown) =>
+          failed(member, `writing to ${member.drive.disk.path} failed (${messageOf(error)})`),
+        ),
+      );
+    return work.length === 1 ? work[0] : allDone(work);
+  }
+
+  /** Returns whether the roster has changed. */
+  private markFailed(member: Member, cause: string): boolean {
+    const { surroundings } = this;
+    const { state, seat } = member;
+    if (state === 'failed' || !this.members.includes(member)) return false;
+    if (state === 'ok' && this.trusted.length === 1) {
+      const failure = new DozeError('EIO', `The pool is read-only because ${cause}; check the disk and mount again`);
+      surroundings.fail(failure);
+      throw failure;
+    }
+    member.state = 'failed';
+    seat.backlog ??= emptyBacklog(Math.max(surroundings.generation, member.label.stamp));
+    for (const region of this.unflushed.keys()) noteMissed(seat, region, false);
+    surroundings.onDrop();
+    surroundings.host.warn(`A mirror is degraded because ${cause}; run dozefs disk replace`);
+    return state === 'ok';
+  }
+}
+
+function noteMissed({ backlog }: Seat, region: number, sent: boolean): void {
+  backlog?.unverified.add(region);
+  if (!sent) backlog?.uncopied.add(region);
+}

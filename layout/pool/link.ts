@@ -1,0 +1,239 @@
+// A link: columns striped into one range of offsets. It knows where its arm is, and finds and repairs
+// good copies of bytes that its caller can verify.
+import { Areas } from './areas.js';
+import type { Column, Member, Surroundings } from './column.js';
+import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
+import { allDone, succeeds, type Priority } from '../disk/drive.js';
+import { DozeError } from '../base/errors.js';
+import { addressOf, labelRegionBytes, type Address, type Geometry } from '../format/geometry.js';
+import type { LinkIdentity } from '../format/label.js';
+import { malformed } from '../base/packing.js';
+import { regionOf } from '../format/seat.js';
+
+/** An error may be a passing one, so bytes are given up only after this many. */
+const readTries = 3;
+
+/** The nth trusted member of each column, or one member, trusted or not, and the most convenient elsewhere. */
+export type Side = number | Member;
+
+export interface ReadIntent {
+  readonly priority: Priority;
+  /** Reported as the reason, should the read wake a disk. */
+  readonly cause?: number;
+  /** Which member of a mirror to read. Unset: the most convenient. */
+  readonly side?: Side;
+}
+
+export type Verifier = (bytes: Buffer) => boolean;
+
+export class Link implements LinkIdentity {
+  readonly number: number;
+  readonly serial: number;
+  readonly geometry: Geometry;
+  readonly areas: Areas;
+  /** Where the last transfer ended. */
+  arm = 0;
+  /** Where the last transfer of a stream ended, and when: the place the arm keeps returning to. */
+  readonly focus = { offset: 0, atMs: -Infinity };
+  /** Being evacuated: it gets no new data. */
+  leaving = false;
+  repairs = 0;
+
+  private repairing: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    identity: LinkIdentity,
+    readonly columns: Column[],
+    private readonly surroundings: Surroundings,
+  ) {
+    ({ number: this.number, serial: this.serial, geometry: this.geometry } = identity);
+    this.areas = new Areas(this.geometry);
+  }
+
+  get members(): Member[] {
+    return this.columns.flatMap((column) => column.members);
+  }
+
+  get whole(): boolean {
+    return this.columns.every((column) => column.trusted.length > 0);
+  }
+
+  /** A read would have to wait for a spin-up. */
+  get asleep(): boolean {
+    return this.columns.some((column) => column.reader('caller')?.drive.asleep);
+  }
+
+  get sides(): number {
+    return Math.max(...this.columns.map((column) => column.trusted.length));
+  }
+
+  get name(): string {
+    return this.members.map((member) => member.drive.disk.path).join(', ') || `the missing link ${this.number}`;
+  }
+
+  addressOfArea(area: number): Address {
+    return addressOf(this.number, this.geometry.startOf(area));
+  }
+
+  read(offset: number, into: Buffer, { priority, cause, side }: ReadIntent): Promise<void> {
+    if (offset + into.length > this.geometry.linkBytes) return Promise.reject(malformed('A disk address'));
+    this.moveArm(offset + into.length, priority === 'caller');
+    return this.transfer(offset, into, (column, at, part) => {
+      const member = memberOn(column, side) ?? column.reader(priority);
+      if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
+      return member.drive.read(labelRegionBytes + at, part, priority, cause);
+    });
+  }
+
+  /** With the priority `commit`, this also flushes the disks it touches. */
+  write(offset: number, from: Buffer, priority: Priority): Promise<void> {
+    this.moveArm(offset + from.length, priority === 'bulk');
+    const { geometry } = this;
+    const area = geometry.areaAt(offset);
+    const region = area >= 0 && offset < geometry.anchorStart(1) ? regionOf(geometry, area) : undefined;
+    return this.transfer(offset, from, (column, at, part) => column.write(at, part, priority, region));
+  }
+
+  /** Gives whole areas back to the disks that are turning. */
+  async discard(offset: number, bytes: number): Promise<void> {
+    const ranges = new Map<Column, [start: number, end: number]>();
+    this.split(offset, bytes, (column, at, from, to) =>
+      ranges.set(column, [ranges.get(column)?.[0] ?? at, at + to - from]),
+    );
+    const drivesOf = ({ trusted }: Column) =>
+      trusted.map(({ drive }) => drive).filter((it) => it.takesDiscards && !it.asleep);
+    await Promise.all(
+      [...ranges].flatMap(([column, [start, end]]) =>
+        drivesOf(column).map((drive) => drive.discard(labelRegionBytes + start, end - start)),
+      ),
+    );
+  }
+
+  /** Recovery has found that an area changed after the checkpoint. */
+  noteReplayed(area: number): void {
+    for (const column of this.columns) column.noteReplayed(regionOf(this.geometry, area));
+  }
+
+  flush(priority: Priority): Promise<void> {
+    return allDone(this.columns.map((column) => column.flush(priority)));
+  }
+
+  /** Settles once every member is turning. */
+  async wake(): Promise<void> {
+    const asleep = this.members.filter(({ state, drive }) => state !== 'failed' && (drive.asleep || drive.spinningUp));
+    const { buffers } = this.surroundings;
+    await Promise.all(
+      asleep.map(({ drive }) => buffers.lend(ceilToBlock(1), (block) => succeeds(drive.read(0, block, 'caller')))),
+    );
+  }
+
+  /** Calls `each` for every stripe unit in a range, with its offset in the column and in the range. */
+  split(offset: number, bytes: number, each: (column: Column, at: number, from: number, to: number) => void): void {
+    const { columns, stripeBytes } = this.geometry;
+    if (columns === 1) return each(this.columns[0], offset, 0, bytes);
+    for (let from = 0; from < bytes;) {
+      const unit = Math.floor((offset + from) / stripeBytes);
+      const within = (offset + from) % stripeBytes;
+      const to = Math.min(bytes, from + stripeBytes - within);
+      each(this.columns[unit % columns], Math.floor(unit / columns) * stripeBytes + within, from, to);
+      from = to;
+    }
+  }
+
+  /** Any range of bytes from one side, or undefined if the disk cannot read it. */
+  readBytes(offset: number, bytes: number, intent: ReadIntent): Promise<Buffer | undefined> {
+    const start = floorToBlock(offset);
+    return this.surroundings.buffers.lend(ceilToBlock(offset + bytes) - start, async (blocks) => {
+      if (!(await succeeds(this.read(start, blocks, intent)))) return undefined;
+      return Buffer.from(blocks.subarray(offset - start, offset - start + bytes));
+    });
+  }
+
+  /** The same, with more tries. */
+  async readPatiently(
+    offset: number,
+    bytes: number,
+    intent: ReadIntent,
+    tries = readTries,
+  ): Promise<Buffer | undefined> {
+    let read: Buffer | undefined;
+    for (let left = tries; !read && left > 0; left--) read = await this.readBytes(offset, bytes, intent);
+    return read;
+  }
+
+  /**
+   * Reads every trusted copy of some bytes, and that of `intent.side`, and rewrites the bad ones from a good one.
+   * If none is good, the other members are asked: a copy that verifies is right, however stale its disk.
+   * The caller pins the area. Undefined if no copy is good.
+   */
+  async recover(offsets: number[], bytes: number, verify: Verifier, intent: ReadIntent): Promise<Buffer | undefined> {
+    const others = this.members.filter((member) => member.state !== 'ok');
+    const sides: Side[] = [...Array(this.sides).keys(), ...others.filter((other) => other === intent.side)];
+    const copyAt = async (offset: number, side: Side): Promise<Buffer | undefined> => {
+      const copy = await this.readPatiently(offset, bytes, { ...intent, side });
+      return copy && verify(copy) ? copy : undefined;
+    };
+    let good: Buffer | undefined;
+    const bad: { offset: number; side: Side }[] = [];
+    for (const offset of offsets) {
+      for (const side of sides) {
+        const copy = await copyAt(offset, side);
+        if (copy) good ??= copy;
+        else bad.push({ offset, side });
+      }
+    }
+    for (const side of this.members.filter((member) => member.state !== 'ok')) {
+      for (const offset of offsets) good ??= await copyAt(offset, side);
+    }
+    if (good) for (const { offset, side } of bad) await this.repair(offset, good, side);
+    return good;
+  }
+
+  /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */
+  private repair(offset: number, good: Buffer, side: Side): Promise<unknown> {
+    const start = floorToBlock(offset);
+    const patch = async (blocks: Buffer): Promise<void> => {
+      if (!this.surroundings.writable) return;
+      for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
+        let around: Buffer | undefined;
+        for (const from of [side, ...this.members.filter(hasAllNeighbours)]) {
+          around ??= await this.readPatiently(start + edge, blockBytes, { priority: 'caller', side: from });
+        }
+        // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
+        if (!around) return;
+        around.copy(blocks, edge);
+      }
+      good.copy(blocks, offset - start);
+      await this.transfer(start, blocks, (column, at, part) => {
+        const member = memberOn(column, side);
+        return member ? column.writeTo([member], at, part, 'commit') : Promise.resolve();
+      });
+      this.repairs++;
+    };
+    const bytes = ceilToBlock(offset + good.length) - start;
+    return (this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch))));
+  }
+
+  private moveArm(offset: number, streaming: boolean): void {
+    this.arm = offset;
+    if (!streaming) return;
+    this.focus.offset = offset;
+    this.focus.atMs = this.surroundings.host.clock.now();
+  }
+
+  private transfer(offset: number, buffer: Buffer, io: (column: Column, at: number, part: Buffer) => Promise<void>) {
+    if (this.columns.length === 1) return io(this.columns[0], offset, buffer);
+    const work: Promise<void>[] = [];
+    this.split(offset, buffer.length, (column, at, from, to) => work.push(io(column, at, buffer.subarray(from, to))));
+    return allDone(work);
+  }
+}
+
+/** A newcomer may lack just what the disk that it replaces could not read. */
+const hasAllNeighbours = ({ state, seat }: Member): boolean => state === 'ok' && seat.replaces === 0;
+
+function memberOn(column: Column, side: Side | undefined): Member | undefined {
+  if (typeof side !== 'number') return side && column.members.includes(side) ? side : undefined;
+  const { trusted } = column;
+  return trusted[side % trusted.length];
+}

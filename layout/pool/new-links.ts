@@ -1,0 +1,129 @@
+// Turns blank disks into links, for mkfs and for adding disks.
+import type { Chain } from './chain.js';
+import { Column, type Member } from './column.js';
+import { floorToBlock, type Disk } from '../disk/disk.js';
+import { allDone, Drive, succeeds } from '../disk/drive.js';
+import { DozeError } from '../base/errors.js';
+import {
+  anchorSlotBytes,
+  anchorSlotsPerEnd,
+  labelRegionBytes,
+  maxDisks,
+  minDiskBytes,
+  planGeometry,
+} from '../format/geometry.js';
+import type { Host } from '../base/host.js';
+import { writeLabel } from '../format/label-regions.js';
+import {
+  maxPoolLabelBytes,
+  newSerial,
+  poolKeyBytes,
+  uuidBytes,
+  type LinkIdentity,
+  type PoolIdentity,
+} from '../format/label.js';
+import { Link } from './link.js';
+import type { FormatOptions } from '../format/options.js';
+
+/** Zeroed at each end of a new disk, which removes the signatures of what it held. */
+const wipedBytes = 1 << 20;
+
+export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentity {
+  const name = Buffer.from(options.label ?? '');
+  if (name.length > maxPoolLabelBytes) {
+    throw new DozeError('EINVAL', `A label has at most ${maxPoolLabelBytes} bytes, and this one has ${name.length}`);
+  }
+  return {
+    uuid: host.randomBytes(uuidBytes).toString('latin1'),
+    key: host.randomBytes(poolKeyBytes).toString('latin1'),
+    name: name.toString('latin1'),
+    copies: options.mirror ? 2 : 1,
+    writeFeatures: 0,
+  };
+}
+
+export function newMember(chain: Chain, link: LinkIdentity, column: number, disk: Disk): Member {
+  const { pool, host } = chain;
+  const diskId = newSerial(host);
+  const label = { pool, link, column, diskId, sizeBytes: disk.sizeBytes, revision: 0, roster: [], stamp: 0, joined: 0 };
+  const seat = { diskId, stamp: 0, replaces: 0, backlog: undefined };
+  return { drive: new Drive(disk, host.clock), label, seat, state: 'ok' };
+}
+
+/** Throws if the disks do not make whole links. Writes nothing. */
+export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions): Link[] {
+  const { copies } = chain.pool;
+  const columns = options.stripe ?? 1;
+  if (!Number.isInteger(columns) || columns < 1) throw new DozeError('EINVAL', 'A stripe is 1 or more disks wide');
+  const perLink = columns * copies;
+  if (disks.length === 0 || chain.members.length + disks.length > maxDisks) {
+    throw new DozeError('EINVAL', `A pool has 1 to ${maxDisks} disks`);
+  }
+  if (disks.length % perLink !== 0) {
+    const shape = [copies > 1 && 'mirrors', columns > 1 && `stripes of ${columns}`].filter(Boolean).join(' and ');
+    throw new DozeError('EINVAL', `With ${shape} the number of disks must be a multiple of ${perLink}`);
+  }
+  const small = disks.find((disk) => disk.sizeBytes < minDiskBytes);
+  if (small) {
+    throw new DozeError('EINVAL', `${small.path} is too small: it has ${small.sizeBytes} bytes, and a disk needs 16M`);
+  }
+  const numbers = Array.from({ length: maxDisks }, (_, number) => number).filter((number) => !chain.link(number));
+  return numbers.slice(0, disks.length / perLink).map((number, nth) => {
+    const own = disks.slice(nth * perLink, (nth + 1) * perLink);
+    const geometry = planGeometry(columns, Math.min(...own.map((disk) => disk.sizeBytes)), options);
+    const identity = { number, serial: newSerial(chain.host), geometry };
+    const columnAt = (_: unknown, column: number): Column => {
+      const pair = own.slice(column * copies, (column + 1) * copies);
+      const members = pair.map((disk) => newMember(chain, identity, column, disk));
+      return new Column(members, chain);
+    };
+    return new Link(identity, Array.from({ length: columns }, columnAt), chain);
+  });
+}
+
+/** A failure here is the new disk's alone, so this goes round the column and does not fail the pool. */
+export async function wipeEnds({ drive }: Member, chain: Chain): Promise<void> {
+  await chain.buffers.lend(wipedBytes, async (zeros) => {
+    await drive.write(0, zeros.fill(0), 'bulk');
+    await drive.write(floorToBlock(drive.disk.sizeBytes) - wipedBytes, zeros, 'commit');
+  });
+}
+
+/**
+ * A disk that was once written apart from the pool has anchors and records that would pass for the pool's own.
+ * Only what is not blank is written, so an image stays sparse.
+ */
+export async function wipeRecords(link: Link, column: Column, { drive }: Member, chain: Chain): Promise<void> {
+  const { geometry, areas } = link;
+  const anchors = [0, 1].map((end) => [geometry.anchorStart(end), anchorSlotsPerEnd * anchorSlotBytes]);
+  const parts: [offset: number, bytes: number][] = [];
+  for (const [start, bytes] of [...anchors, ...areas.logs.map((log) => [log.start, geometry.logBytes])]) {
+    for (let at = 0; at < bytes; at += wipedBytes) {
+      link.split(start + at, Math.min(wipedBytes, bytes - at), (owner, offset, from, to) => {
+        if (owner === column) parts.push([labelRegionBytes + offset, to - from]);
+      });
+    }
+  }
+  const zeros = Buffer.alloc(wipedBytes);
+  for (const [offset, bytes] of parts) {
+    await chain.buffers.lend(bytes, async (part) => {
+      const isBlank = (await succeeds(drive.read(offset, part, 'bulk'))) && part.equals(zeros.subarray(0, bytes));
+      if (!isBlank) await drive.write(offset, part.fill(0), 'bulk');
+    });
+  }
+  await drive.flush('bulk');
+}
+
+export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
+  const label = async (link: Link, column: Column): Promise<void> => {
+    const roster = column.members.map((member) => member.label.diskId);
+    for (const member of column.members) {
+      await wipeEnds(member, chain);
+      // Nothing has been written under a new pool's key.
+      if (chain.generation > 0) await wipeRecords(link, column, member, chain);
+      member.label = { ...member.label, roster, stamp: (member.seat.stamp = chain.generation) };
+      await writeLabel(member.drive, member.label, chain.buffers);
+    }
+  };
+  await allDone(links.flatMap((link) => link.columns.map((column) => label(link, column))));
+}

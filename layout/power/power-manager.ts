@@ -1,0 +1,176 @@
+// Sends idle disks to standby. A disk counts as asleep only once the command has succeeded with no I/O beside it.
+import type { Chain } from '../pool/chain.js';
+import type { Member } from '../pool/column.js';
+import { succeeds, type Drive } from '../disk/drive.js';
+import { messageOf } from '../base/errors.js';
+import type { Timer } from '../base/host.js';
+import type { Link } from '../pool/link.js';
+import type { PowerOptions } from '../format/options.js';
+import { chooseSleepers, type DiskActivity } from './power-policy.js';
+
+/** Long enough that the timer does not keep a process alive. */
+const checkEveryMs = 1500;
+const dayMs = 86_400_000;
+/** A nap shorter than this saves too little to be worth the wear. */
+const shortNapMs = 60_000;
+/** So does one shorter than this many times `idle`: a disk that is read so often would spend its budget on scraps. */
+const shortNapIdles = 2;
+/** A failed command may work later. */
+const retryEveryMs = 600_000;
+/** Drives also wake unseen, so the command is repeated. That may cost a spin-up, and gets this share of the budget. */
+const repeatBudgetShare = 0.25;
+
+interface History {
+  wakeTimesMs: number[];
+  spinUps: number;
+  shortNaps: number;
+  napStartMs: number;
+  commandAtMs: number;
+  commanding: boolean;
+  error: string | null;
+  /** The drive's count of I/O and our own, when last it had none of ours under way. */
+  seen?: { ioCount: number; uses: number };
+}
+
+/** Whether a link may sleep. One that would like to, but may not, is the caller's cue to prepare it. */
+export type Readiness = (link: Link) => boolean;
+
+export class PowerManager {
+  private readonly histories = new WeakMap<Drive, History>();
+  private readonly warned = new Set<string>();
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly options: PowerOptions,
+    private readonly maySleep: Readiness,
+  ) {}
+
+  /** Call it again when the options have changed. */
+  start(): void {
+    this.stop();
+    if (this.options.idleSeconds === 0 && this.options.headIdleSeconds === 0) return;
+    this.timer = this.chain.host.clock.after(checkEveryMs, () => {
+      this.check();
+      this.start();
+    });
+  }
+
+  stop(): void {
+    this.timer?.cancel();
+  }
+
+  errorOf(drive: Drive): string | null {
+    return this.historyOf(drive).error;
+  }
+
+  simulates(drive: Drive): boolean {
+    return drive.disk.kind === 'image' || !this.options.standby;
+  }
+
+  private check(): void {
+    const now = this.chain.host.clock.now();
+    const disks: { link: Link; member: Member }[] = [];
+    for (const link of this.chain.links) {
+      for (const { members } of link.columns) {
+        for (const member of members) if (member.state !== 'failed') disks.push({ link, member });
+      }
+    }
+    for (const { member } of disks) this.noticeOthers(member.drive);
+    const activities = disks.map(({ link, member }) => this.activityOf(link, member, now));
+    const sleepers = new Set(chooseSleepers(activities, this.options));
+    const due = disks.filter(({ link, member: { drive } }, nth) => {
+      const history = this.historyOf(drive);
+      const sinceMs = now - history.commandAtMs;
+      if (history.commanding) return false;
+      if (!drive.asleep)
+        return sleepers.has(nth) && (history.error === null || sinceMs >= retryEveryMs) && this.maySleep(link);
+      const { spinUpsPerDay } = this.options;
+      const repeatDue = sinceMs >= dayMs / (repeatBudgetShare * spinUpsPerDay);
+      return repeatDue && history.wakeTimesMs.length < spinUpsPerDay && !this.simulates(drive);
+    });
+    const awake = disks.filter((disk) => !disk.member.drive.asleep && !due.includes(disk));
+    for (const { link, member } of due) {
+      void this.standBy(
+        link,
+        member.drive,
+        awake.map((disk) => disk.member.drive),
+      );
+    }
+  }
+
+  private noticeOthers(drive: Drive): void {
+    const history = this.historyOf(drive);
+    const { seen } = history;
+    const ioCount =
+      this.simulates(drive) || drive.busy || history.commanding ? undefined : this.options.ioCount?.(drive.disk);
+    if (ioCount !== undefined && seen?.uses === drive.uses && seen.ioCount !== ioCount) drive.usedByOthers();
+    history.seen = ioCount === undefined ? undefined : { ioCount, uses: drive.uses };
+  }
+
+  private activityOf(link: Link, { drive }: Member, now: number): DiskActivity {
+    const history = this.historyOf(drive);
+    if (drive.spinUps > history.spinUps) {
+      history.spinUps = drive.spinUps;
+      history.wakeTimesMs.push(drive.lastWakeMs);
+      const worthwhileMs = Math.max(shortNapMs, shortNapIdles * this.options.idleSeconds * 1000);
+      history.shortNaps = drive.lastWakeMs - history.napStartMs < worthwhileMs ? history.shortNaps + 1 : 0;
+    }
+    while (history.wakeTimesMs[0] < now - dayMs) history.wakeTimesMs.shift();
+    return {
+      asleep: drive.asleep,
+      head: link === this.chain.head,
+      needed: drive.busy,
+      idleMs: now - drive.lastUseMs,
+      heat: drive.heat,
+      shortNaps: history.shortNaps,
+      recentSpinUps: history.wakeTimesMs.length,
+    };
+  }
+
+  private async standBy(link: Link, drive: Drive, awake: Drive[]): Promise<void> {
+    const { host } = this.chain;
+    const history = this.historyOf(drive);
+    history.commanding = true;
+    try {
+      if (drive.unflushed && !(await succeeds(link.flush('background')))) return;
+      if (drive.busy || drive.unflushed) return;
+      const uses = drive.uses;
+      history.commandAtMs = host.clock.now();
+      const others = awake.map((other) => other.disk);
+      const all = this.chain.members.map((member) => member.drive.disk);
+      if (!this.simulates(drive)) await this.options.standby?.(drive.disk, others, all);
+      history.error = null;
+      if (drive.asleep) history.wakeTimesMs.push(history.commandAtMs);
+      if (drive.uses !== uses || drive.asleep) return;
+      history.napStartMs = host.clock.now();
+      drive.fellAsleep();
+    } catch (error) {
+      history.error = messageOf(error);
+      // The same cause on every disk is one problem.
+      const cause = history.error.replaceAll(drive.disk.path, '');
+      if (!this.warned.has(cause)) host.warn(`${drive.disk.path} stays awake: ${history.error}`);
+      this.warned.add(cause);
+    } finally {
+      history.commanding = false;
+      this.noticeOthers(drive);
+    }
+  }
+
+  private historyOf(drive: Drive): History {
+    let history = this.histories.get(drive);
+    if (!history) {
+      history = {
+        wakeTimesMs: [],
+        spinUps: 0,
+        shortNaps: 0,
+        napStartMs: 0,
+        commandAtMs: -Infinity,
+        commanding: false,
+        error: null,
+      };
+      this.histories.set(drive, history);
+    }
+    return history;
+  }
+}

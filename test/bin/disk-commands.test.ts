@@ -1,0 +1,101 @@
+// What a user types when a disk is reused, copied or failing, on real mounts.
+import { closeSync, copyFileSync, openSync, readFileSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
+import { dozefs, emptyPool, mountedPool, mountTest, rootTest, run, tryDozefs } from '../support/mount.js';
+
+const byLabel = (pool, options = '') =>
+  tryDozefs(
+    'mount',
+    '-o',
+    `search=${pool.folder},log=${join(pool.folder, 'log')},${options}`,
+    'LABEL=p',
+    pool.mountpoint,
+  );
+
+// mkswap changes one block, which only blkid can tell from a fault of the disk.
+for (const [program, ...flags] of [['mkfs.ext4', '-qF', '-E', 'nodiscard'], ['mkswap']]) {
+  mountTest(`a former member is not written after ${program}, unless it is named with --force`, async (t) => {
+    const pool = await mountedPool(t, { disks: 2, size: '32M', mkfs: ['--mirror', '--label', 'p'] });
+    await pool.umount();
+    const [, reused] = pool.disks;
+    const lastBlock = readFileSync(reused).subarray(-4096);
+    await run(program, [...flags, reused], { env: { PATH: `${process.env.PATH}:/usr/sbin:/sbin` } });
+    const fd = openSync(reused, 'r+');
+    writeSync(fd, lastBlock, 0, 4096, 32 * 2 ** 20 - 4096);
+    closeSync(fd);
+    const before = readFileSync(reused);
+
+    t.regex((await byLabel(pool)).stderr, /1\.img was a disk of this pool, but now holds.*\n.*-o degraded/);
+    await pool.mount(['degraded']);
+    await pool.sh('echo hello > f; sync f');
+    t.regex(
+      (await tryDozefs('disk', 'replace', pool.mountpoint, reused)).stderr,
+      /already holds .*(ext4|swap).*--force/,
+    );
+    t.true(readFileSync(reused).equals(before));
+    await dozefs('disk', 'replace', '--force', pool.mountpoint, reused);
+    t.is((await pool.status()).health, 'healthy');
+  });
+}
+
+mountTest('an old copy of a disk is refused, and the options that the refusal names work', async (t) => {
+  const pool = await mountedPool(t, { disks: 2, size: '32M' });
+  await pool.sh('echo early > f');
+  await pool.umount();
+  const copy = join(pool.folder, 'copy');
+  copyFileSync(pool.disks[0], copy);
+  await pool.mount();
+  await pool.sh('echo late > f');
+  await pool.umount();
+  pool.disks[0] = copy;
+  await t.throwsAsync(pool.mount(), { message: /copy is out of date.*degraded,ro.*degraded,accept_loss/ });
+  await pool.mount(['degraded', 'ro']);
+  t.is(await pool.sh('cat f'), 'early');
+  await pool.remount(['degraded', 'accept_loss']);
+  await pool.remount([]);
+  t.is(await pool.sh('echo more >> f; cat f'), 'early\nmore');
+});
+
+mountTest('disk replace names what it cannot save, and can be repeated until it is done', async (t) => {
+  const pool = await mountedPool(t, { disks: 1, size: '32M' });
+  await pool.sh('yes rotten | head -c 2M > bad || true; yes sound | head -c 2M > good || true');
+  await pool.umount();
+  const [old, fresh] = [pool.disks[0], join(pool.folder, 'new.img')];
+  const fd = openSync(old, 'r+');
+  writeSync(fd, 'X', readFileSync(old).indexOf('rotten\n'.repeat(2000)) + 100);
+  closeSync(fd);
+  await pool.mount();
+
+  const replace = (...flags) => tryDozefs('disk', 'replace', '--size', '32M', ...flags, pool.mountpoint, old, fresh);
+  const refused = await replace();
+  t.like(refused, { status: 1, stdout: `damaged: ${pool.path('bad')}\n` });
+  t.regex(refused.stderr, /0\.img stays in the pool/);
+  t.regex((await pool.status()).problems.join(), /replacement is unfinished/);
+  t.is((await replace('--accept-loss')).status, 0);
+  t.regex((await replace()).stdout, /nothing to do/);
+  pool.disks = [fresh];
+  await pool.remount();
+  t.is(await pool.sh('sort -u good | grep -c sound'), '1');
+});
+
+rootTest('the image under a member that is a loop device is in use', async (t) => {
+  const pool = emptyPool(t);
+  await pool.format({ disks: 1, size: '32M' });
+  const [image] = pool.disks;
+  const device = await run('losetup', ['--find', '--show', image]);
+  pool.beforeDispose(() => run('losetup', ['-d', device]));
+  pool.disks = [device];
+  await pool.mount();
+  t.regex((await tryDozefs('disk', 'replace', '--force', pool.mountpoint, device, image)).stderr, /0\.img is in use/);
+  await t.notThrowsAsync(pool.remount());
+});
+
+mountTest('a copy of the pool is not erased unasked, and swapped operands are an error', async (t) => {
+  const pool = await mountedPool(t, { disks: 1, size: '32M' });
+  const copy = join(pool.folder, 'copy.img');
+  copyFileSync(pool.disks[0], copy);
+  await pool.remount();
+  t.regex((await tryDozefs('disk', 'add', pool.mountpoint, copy)).stderr, /already holds part of the dozefs pool/);
+  t.like(await tryDozefs('disk', 'replace', pool.mountpoint, copy, pool.disks[0]), { status: 1 });
+  await dozefs('disk', 'add', '--force', pool.mountpoint, copy);
+});

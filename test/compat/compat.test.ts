@@ -1,0 +1,69 @@
+// Pools that earlier code wrote, and left with records to replay, still open whole.
+import test from 'ava';
+import { readdirSync, readFileSync } from 'node:fs';
+import { formatVersion } from '../../layout/format/label.js';
+import { contentsOf, imageFolder, unpackImage } from './image.js';
+import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { nextHost } from '../support/simulated-pool.js';
+import { SimulatedHost } from '../support/virtual-clock.js';
+import { findLeaks, walk } from '../support/walk.js';
+
+for (let version = 1; version <= formatVersion; version++) {
+  test(`a crashed pool of format ${version} opens whole, and can be used`, async (t) => {
+    const host = new SimulatedHost(1);
+    const packed = readFileSync(new URL(`format-${version}.br`, imageFolder));
+    const { disks, contents } = await host.clock.run(unpackImage(packed, host));
+    let pool = await DrivenPool.mount(host, disks);
+    t.true(pool.engine.committer.replay.bytes > 0);
+    t.like(pool.status, { label: 'compat', health: 'healthy' });
+    t.deepEqual(await pool.run(() => contentsOf(pool.files)), contents);
+    t.like(await pool.run(() => pool.admin.scrub(quietly)), { repaired: 0, damaged: [], damagedNodes: 0 });
+
+    const names = Object.keys(contents).filter((path) => path.lastIndexOf('/') === 0);
+    for (const { ino } of names.map((path) => contents[path]))
+      t.is((await pool.run(() => pool.files.getattr(ino))).birth, undefined);
+    // Format 1 counted xattrs differently.
+    const { ino } = Object.values(contents).find(({ xattrs }) =>
+      Object.keys(xattrs).some((name) => /^user\.(?!o_dur)/.test(name)),
+    );
+    await pool.run(async () => {
+      for (let nth = 0; nth < 500; nth++) await pool.files.setxattr(ino, `user.new${nth}`, '1', 0);
+      for (let nth = 0; nth < 500; nth++) await pool.files.removexattr(ino, `user.new${nth}`);
+    });
+
+    await pool.run(() => pool.admin.clean(true, quietly));
+    await pool.put('later', bytesOf(1, 9000));
+    pool = await pool.remount();
+    t.like(await pool.run(() => contentsOf(pool.files)), contents);
+    t.deepEqual([await pool.faults(), findLeaks(await pool.run(() => walk(pool.journal)))], [[], []]);
+  });
+}
+
+const shapesFolder = new URL('format-1-shapes/', imageFolder);
+
+for (const name of readdirSync(shapesFolder)) {
+  test(`format 1, ${name}: the first mount may crash anywhere, and the pool ends whole and healthy`, async (t) => {
+    const host = new SimulatedHost(1);
+    const { disks, contents } = await host.clock.run(unpackImage(readFileSync(new URL(name, shapesFolder)), host));
+    const crashes = [];
+    for (const disk of disks) {
+      disk.onWrite = () => {
+        const next = nextHost(host);
+        crashes.push([next, disks.map((it) => it.afterPowerLoss(next))]);
+      };
+    }
+    const pool = await DrivenPool.mount(host, disks);
+    for (const disk of disks) disk.onWrite = undefined;
+    for (const crash of crashes) {
+      const after = await DrivenPool.mount(...crash);
+      t.deepEqual(await after.run(() => contentsOf(after.files)), contents);
+    }
+    await pool.wait(30_000);
+    t.is(pool.status.health, 'healthy');
+    const { copies } = pool.engine.chain.pool;
+    for (const without of copies > 1 ? pool.status.disks.map(({ path }) => [path]) : [[]]) {
+      const after = await pool.crashWith({ without });
+      t.deepEqual([await after.run(() => contentsOf(after.files)), await after.faults()], [contents, []]);
+    }
+  });
+}

@@ -1,0 +1,117 @@
+// Replacing a disk saves all that can be read, says what cannot, and keeps the old disk until then.
+import test from 'ava';
+import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+
+/** disk0 is a body disk, full of files. */
+const source = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB] });
+await source.fillUpTo(1);
+await source.wait(30_000);
+await source.close();
+
+const replace = (pool, incoming, options?) =>
+  pool.run(() => pool.admin.replaceDisk('disk0', incoming, quietly, options));
+const withoutOld = async (pool) => (await pool.crashWith({ without: ['disk0'], degraded: false })).faults();
+
+for (const chance of [0.05, 0.3, 0.5]) {
+  test(`a disk that fails ${100 * chance}% of its reads is replaced without loss`, async (t) => {
+    const pool = await source.crash();
+    pool.diskAt('disk0').faults.failedRead = chance;
+    const fresh = pool.blankDisk('new', 16 * MiB);
+    await replace(pool, fresh).catch(() => replace(pool, 'new'));
+    t.deepEqual([pool.states, await withoutOld(pool)], [{ new: 'ok', disk1: 'ok' }, []]);
+  });
+}
+
+test('a new disk that loses writes is read back, and mended', async (t) => {
+  const pool = await source.crash();
+  const fresh = pool.blankDisk('new', 16 * MiB);
+  const spoiled = new Set([await pool.offsetOf('old1-0'), await pool.offsetOf('old3-0')]);
+  fresh.onWrite = (offset, bytes) => {
+    for (const at of spoiled) if (offset <= at && at < offset + bytes && spoiled.delete(at)) fresh.rot(at);
+  };
+  await replace(pool, fresh);
+  t.true(pool.engine.chain.links[0].repairs > 0);
+  t.deepEqual(await withoutOld(pool), []);
+});
+
+test('a new disk that keeps nothing is given up, and the old one stays', async (t) => {
+  const pool = await source.crash();
+  const fresh = pool.blankDisk('new', 16 * MiB);
+  fresh.onWrite = (offset, bytes) => offset > MiB && offset < 4 * MiB && fresh.rot(offset + bytes - 5000);
+  await t.throwsAsync(replace(pool, fresh), { message: /new failed/ });
+  t.deepEqual([pool.states, await pool.faults()], [{ disk0: 'ok', disk1: 'ok' }, []]);
+});
+
+for (const [remedy, lost] of [
+  ['trying again', []],
+  ['deleting the file', []],
+  ['accepting the loss', ['old1-0: EIO']],
+]) {
+  test(`what cannot be saved is named, and keeps the old disk until ${remedy}`, async (t) => {
+    let pool = await source.crash();
+    const bad = await pool.offsetOf('old1-0');
+    const old = pool.diskAt('disk0');
+    const read = old.read.bind(old);
+    old.read = (at, into) => (at <= bad && bad < at + into.length ? Promise.reject(new Error('bad')) : read(at, into));
+    let unsaved;
+    const refused = replace(pool, pool.blankDisk('new', 16 * MiB), { onUnsaved: (lists) => (unsaved = lists) });
+    await t.throwsAsync(refused, { code: 'EIO', message: /disk0 stays in the pool.*--accept-loss/ });
+    t.deepEqual(unsaved, [await pool.inoOf('old1-0')]);
+
+    if (remedy === 'trying again') pool = await pool.crash();
+    await pool.wait(60_000);
+    t.deepEqual(pool.status.problems, ['A replacement is unfinished; run dozefs disk replace MOUNTPOINT disk0 new']);
+    if (remedy === 'deleting the file') await pool.remove('old1-0');
+    await replace(pool, 'new', { acceptLoss: remedy === 'accepting the loss' });
+    t.deepEqual([pool.status.health, await withoutOld(pool)], ['healthy', lost]);
+  });
+}
+
+test('an interrupted replacement goes on from where it was, by itself', async (t) => {
+  const pool = await source.crash();
+  const fresh = pool.blankDisk('new', 16 * MiB);
+  let crash;
+  fresh.onWrite = () => {
+    // So slow that the progress is saved on the way.
+    pool.diskAt('disk0').hang(400);
+    if (fresh.counts.writtenBytes > 14 * MiB) crash ??= pool.snapshot();
+  };
+  await replace(pool, fresh);
+  const after = await crash.mount();
+  await after.wait(60_000);
+  t.true(after.diskAt('new').counts.writtenBytes < fresh.counts.writtenBytes / 2);
+  t.deepEqual([after.states, await withoutOld(after)], [{ new: 'ok', disk1: 'ok' }, []]);
+  await t.notThrowsAsync(replace(after, 'new'));
+});
+
+test('a member is no replacement for its healthy partner', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format: { mirror: true } });
+  await t.throwsAsync(replace(pool, 'disk1'), { code: 'EBUSY' });
+  t.is(pool.status.health, 'healthy');
+});
+
+test('a body disk that can no longer be written still mounts, and can be replaced', async (t) => {
+  const { disks, mount } = source.snapshot();
+  const old = disks.find(({ path }) => path === 'disk0');
+  old.write = old.flush = () => Promise.reject(new Error('disk0 is write-protected'));
+  const pool = await mount();
+  await pool.put('late', bytesOf(1, KiB));
+  await replace(pool, pool.blankDisk('new', 16 * MiB));
+  const after = await pool.crash();
+  t.deepEqual([after.states, await after.faults()], [{ new: 'ok', disk1: 'ok' }, []]);
+});
+
+test('a disk is not removed while the others do not keep what is moved to them', async (t) => {
+  const pool = await source.crash();
+  const added = pool.blankDisk('added', 32 * MiB);
+  await pool.run(() => pool.admin.addDisks([added]));
+  const others = [added, pool.diskAt('disk1')];
+  for (const disk of others) disk.onWrite = (offset, bytes) => bytes > 100 * KiB && disk.rot(offset + 9000);
+  const remove = () => pool.run(() => pool.admin.removeDisks(['disk0'], quietly));
+  await t.throwsAsync(remove(), { message: /does not read back/ });
+  t.deepEqual(await (await pool.crash()).faults(), []);
+  for (const disk of others) disk.onWrite = undefined;
+  await remove();
+  t.deepEqual(await withoutOld(pool), []);
+});

@@ -1,0 +1,92 @@
+// The RAM cache outlasts a scan, and the flash cache may be damaged or lost at no cost but speed.
+import test from 'ava';
+import { claimFlash } from '../../layout/cache/flash-cache.js';
+import { bytesOf, DrivenPool } from '../support/driven-pool.js';
+import { SimulatedDisk } from '../support/simulated-disk.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+import { SimulatedHost } from '../support/virtual-clock.js';
+
+const source = await DrivenPool.create();
+await source.put('hot', bytesOf(1, 512 * KiB));
+await source.put('film', bytesOf(2, 8 * MiB));
+await source.close();
+
+async function readsDuring(pool, work) {
+  const { counts } = pool.disks[0];
+  const before = counts.reads;
+  await work();
+  return counts.reads - before;
+}
+
+for (const [pace, pauseMs] of [
+  ['fast', 0],
+  ['slow', 600],
+]) {
+  test(`a ${pace} scan leaves what is in steady use in RAM, and the cache within its size`, async (t) => {
+    const pool = await source.crash({ cacheBytes: 8 * MiB });
+    await pool.get('hot');
+    await pool.wait(5000);
+    await pool.get('hot');
+    for (let at = 0; at < 8 * MiB; at += 128 * KiB) {
+      await pool.get('film', at, 128 * KiB);
+      await pool.wait(pauseMs);
+    }
+    t.is(await readsDuring(pool, () => pool.get('hot')), 0);
+    t.true((await readsDuring(pool, () => pool.get('film'))) > 0);
+    t.true(pool.status.cache.bytes <= 8 * MiB);
+  });
+}
+
+/** All its files have been read once, and are on flash but no longer in RAM. */
+async function withWarmFlash() {
+  const { host, mount } = source.snapshot();
+  const flash = new SimulatedDisk(host, 'flash', 32 * MiB);
+  await host.clock.run(claimFlash(flash, host));
+  const pool = await mount({ flash, cacheBytes: 0 });
+  await pool.wrongFiles();
+  await pool.wait(5000);
+  return { pool, flash };
+}
+
+test('flash serves what RAM has lost, and never what has been overwritten', async (t) => {
+  const { pool } = await withWarmFlash();
+  t.is(await readsDuring(pool, async () => t.deepEqual(await pool.wrongFiles(), [])), 0);
+  t.true(pool.status.cache.flashHits > 0);
+  for (let round = 0; round < 4; round++) await pool.put('film', bytesOf(10 + round, 8 * MiB));
+  t.deepEqual(await pool.faults(), []);
+});
+
+test('a corrupt flash cache loses nothing', async (t) => {
+  const { pool, flash } = await withWarmFlash();
+  for (const offset of flash.writtenBlocks().filter((_, nth) => nth % 5 === 0)) flash.rot(offset + 99);
+  t.true((await readsDuring(pool, async () => t.deepEqual(await pool.faults(), []))) > 0);
+  t.is(pool.status.health, 'healthy');
+});
+
+test('a flash cache that vanishes gives one warning, and loses nothing', async (t) => {
+  const { pool, flash } = await withWarmFlash();
+  flash.vanished = true;
+  await pool.put('new', bytesOf(3, MiB));
+  t.deepEqual(await pool.faults(), []);
+  t.is(pool.host.warnings.length, 1);
+  t.regex(pool.host.warnings[0], /flash cache is off/);
+});
+
+test('a used flash cache is taken again, and a device that holds anything else is refused untouched', async (t) => {
+  const { pool, flash } = await withWarmFlash();
+  await t.notThrowsAsync(pool.run(() => claimFlash(flash, pool.host)));
+
+  const host = new SimulatedHost(1);
+  const refusal = (disk, code) =>
+    t.throwsAsync(host.clock.run(claimFlash(disk, host)), { code, message: /other|small/ });
+  const holding = (offset) => {
+    const disk = new SimulatedDisk(host, 'ssd', 8 * MiB);
+    disk.rot(offset);
+    return disk;
+  };
+  for (const disk of [holding(510), holding(64 * KiB), holding(8 * MiB - 1), source.disks[0].reopened(host)]) {
+    await refusal(disk, 'EEXIST');
+    t.is(disk.counts.writes, 0);
+  }
+  await refusal(new SimulatedDisk(host, 'ssd', MiB), 'EINVAL');
+});
