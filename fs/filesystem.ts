@@ -6,37 +6,12 @@ import { constants } from 'node:fs';
 import { attempt, type MaybePromise } from '../journal/api/attempt.js';
 import { rootId } from '../journal/api/keys.js';
 import type { LogicalDisk, Need } from '../journal/api/logical-disk.js';
-import { blockBytes } from '../layout/disk/disk.js';
 import { DozeError } from '../layout/base/errors.js';
 import type { Clock } from '../layout/base/host.js';
 import type { Bytes } from '../layout/base/packing.js';
-import { AccessTimes } from './state/access-times.js';
-import { setAttributes } from './ops/setattr.js';
-import type { PageCache } from './state/cached-holes.js';
-import { transact, type Change } from './state/transaction.js';
-import { listDirectory, lookUp, pathOf } from './ops/directory.js';
-import { allocate, needOfAllocation, readData, seek, writeData } from './ops/file-data.js';
-import { copyRange, type RangeCopy } from './ops/copy-range.js';
-import { fileFlagsOf, setFileFlags } from './records/file-flags.js';
-import { ListingEnds } from './state/listing-ends.js';
-import { Handles, opensForWriting } from './state/handles.js';
-import { newInode, type Inode } from './records/inode.js';
-import { Inodes } from './state/inode-store.js';
+import { blockBytes } from '../layout/disk/disk.js';
 import { maxNameBytes } from './base/limits.js';
 import { isRegular, permissionBits, S_IFDIR, S_IFREG } from './base/modes.js';
-import {
-  link,
-  makeDirectory,
-  makeNameless,
-  makeNode,
-  makeSymlink,
-  readTarget,
-  removeDirectory,
-  unlink,
-} from './ops/namespace.js';
-import { Orphans } from './state/orphans.js';
-import { rename } from './ops/rename.js';
-import { repair } from './repair/repair.js';
 import type {
   AttributeChanges,
   Attributes,
@@ -53,7 +28,32 @@ import type {
   Statistics,
   WriteOptions,
 } from './base/types.js';
+import { copyRange, type RangeCopy } from './ops/copy-range.js';
+import { listDirectory, lookUp, pathOf } from './ops/directory.js';
+import { allocate, needOfAllocation, readData, seek, writeData } from './ops/file-data.js';
+import {
+  link,
+  makeDirectory,
+  makeNameless,
+  makeNode,
+  makeSymlink,
+  readTarget,
+  removeDirectory,
+  unlink,
+} from './ops/namespace.js';
+import { rename } from './ops/rename.js';
+import { setAttributes } from './ops/setattr.js';
 import { getXattr, listXattrs, removeXattr, setXattr } from './ops/xattrs.js';
+import { fileFlagsOf, setFileFlags } from './records/file-flags.js';
+import { newInode, type Inode } from './records/inode.js';
+import { repair } from './repair/repair.js';
+import { AccessTimes } from './state/access-times.js';
+import type { PageCache } from './state/cached-holes.js';
+import { Handles, opensForWriting } from './state/handles.js';
+import { Inodes } from './state/inode-store.js';
+import { ListingEnds } from './state/listing-ends.js';
+import { Orphans } from './state/orphans.js';
+import { transact, type Transaction } from './state/transaction.js';
 
 const rootMode = S_IFDIR | 0o755;
 
@@ -97,7 +97,7 @@ export class FileSystem {
     if (!(await attempt(() => inodes.find(disk, rootId)))) {
       const root = { ...newInode(rootId, 0, rootMode, owner, inodes.now()), parent: rootId, nlink: 2 };
       if (disk.readOnly) inodes.unwrittenRoot = root;
-      else await this.transact('shrink', (change) => change.save(root));
+      else await this.transact('shrink', (transaction) => transaction.save(root));
     }
     if (!disk.readOnly) orphans.sweep();
   }
@@ -128,7 +128,7 @@ export class FileSystem {
   }
 
   /** Runs `operation` in one ARU, and again from the start whenever it has to wait. */
-  transact<T>(need: Need, operation: (change: Change) => T): MaybePromise<T> {
+  transact<T>(need: Need, operation: (transaction: Transaction) => T): MaybePromise<T> {
     const done = transact(this.inodes, this.orphans, need, operation);
     if (!this.manners.syncChanges) return done;
     return Promise.resolve(done).then(async (result) => (await this.disk.flush(), result));
@@ -161,7 +161,7 @@ export class FileSystem {
 
   setattr(ino: Ino, changes: AttributeChanges): MaybePromise<Attributes> {
     // Read afterwards: sizes and blocks are known only once a cut has been applied.
-    const done = this.transact('shrink', (change) => setAttributes(change, ino, changes));
+    const done = this.transact('shrink', (transaction) => setAttributes(transaction, ino, changes));
     return done?.then(() => this.getattr(ino)) ?? this.getattr(ino);
   }
 
@@ -176,50 +176,54 @@ export class FileSystem {
 
   /** Makes a regular file, device, FIFO or socket, as the type bits of `mode` say. */
   mknod(parent: Ino, name: Bytes, mode: number, rdev: number, caller: Caller): MaybePromise<Attributes> {
-    return this.describe('grow', (change) => makeNode(change, parent, name, mode, rdev, caller));
+    return this.describe('grow', (transaction) => makeNode(transaction, parent, name, mode, rdev, caller));
   }
 
   mkdir(parent: Ino, name: Bytes, mode: number, caller: Caller): MaybePromise<Attributes> {
-    return this.describe('grow', (change) => makeDirectory(change, parent, name, mode, caller));
+    return this.describe('grow', (transaction) => makeDirectory(transaction, parent, name, mode, caller));
   }
 
   symlink(parent: Ino, name: Bytes, target: Bytes, caller: Caller): MaybePromise<Attributes> {
-    return this.describe('grow', (change) => makeSymlink(change, parent, name, target, caller));
+    return this.describe('grow', (transaction) => makeSymlink(transaction, parent, name, target, caller));
   }
 
   link(ino: Ino, parent: Ino, name: Bytes): MaybePromise<Attributes> {
-    return this.describe('grow', (change) => link(change, ino, parent, name));
+    return this.describe('grow', (transaction) => link(transaction, ino, parent, name));
   }
 
   unlink(parent: Ino, name: Bytes): MaybePromise<void> {
-    return this.transact('shrink', (change) => unlink(change, parent, name));
+    return this.transact('shrink', (transaction) => unlink(transaction, parent, name));
   }
 
   rmdir(parent: Ino, name: Bytes): MaybePromise<void> {
-    return this.transact('shrink', (change) => removeDirectory(change, parent, name));
+    return this.transact('shrink', (transaction) => removeDirectory(transaction, parent, name));
   }
 
   /** `flags` are those of renameat2(2). */
   rename(parent: Ino, name: Bytes, newParent: Ino, newName: Bytes, flags: number, caller?: Caller): MaybePromise<void> {
-    return this.transact('reserve', (change) => rename(change, parent, name, newParent, newName, flags, caller));
+    return this.transact('reserve', (transaction) =>
+      rename(transaction, parent, name, newParent, newName, flags, caller),
+    );
   }
 
   /** Makes a regular file and opens it. EEXIST if the name is taken, with or without O_EXCL. */
   create(parent: Ino, name: Bytes, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
-    return this.opened(flags, (change) => makeNode(change, parent, name, S_IFREG | (mode & permissionBits), 0, caller));
+    return this.opened(flags, (transaction) =>
+      makeNode(transaction, parent, name, S_IFREG | (mode & permissionBits), 0, caller),
+    );
   }
 
   /** O_TMPFILE. */
   createNameless(parent: Ino, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
-    return this.opened(flags, (change) => makeNameless(change, parent, mode, caller));
+    return this.opened(flags, (transaction) => makeNameless(transaction, parent, mode, caller));
   }
 
   /** Heeds the access mode, O_TRUNC and O_DUR. Directories need no handle. */
   open(ino: Ino, flags: number): MaybePromise<Handle> {
     if (flags & constants.O_TRUNC) {
-      return this.transact('shrink', (change) => {
-        if (isRegular(change.load(ino).mode)) setAttributes(change, ino, { size: 0 });
-        return this.handles.open(change.load(ino), flags, change);
+      return this.transact('shrink', (transaction) => {
+        if (isRegular(transaction.load(ino).mode)) setAttributes(transaction, ino, { size: 0 });
+        return this.handles.open(transaction.load(ino), flags, transaction);
       });
     }
     return attempt(() => {
@@ -271,7 +275,9 @@ export class FileSystem {
 
   /** A log cannot set space aside for later writes, so this checks that there is room now and reserves nothing. */
   fallocate(ino: Ino, mode: number, offset: number, length: number, requester?: Requester): MaybePromise<void> {
-    return this.transact(needOfAllocation(mode), (change) => allocate(change, ino, mode, offset, length, requester));
+    return this.transact(needOfAllocation(mode), (transaction) =>
+      allocate(transaction, ino, mode, offset, length, requester),
+    );
   }
 
   /** SEEK_DATA and SEEK_HOLE. */
@@ -297,7 +303,7 @@ export class FileSystem {
 
   /** `flags` is 0, XATTR_CREATE or XATTR_REPLACE. `killSgid` is FUSE_SETXATTR_ACL_KILL_SGID. */
   setxattr(ino: Ino, name: Bytes, value: Bytes, flags: number, killSgid = false): MaybePromise<void> {
-    return this.transact('grow', (change) => setXattr(change, ino, name, value, flags, killSgid));
+    return this.transact('grow', (transaction) => setXattr(transaction, ino, name, value, flags, killSgid));
   }
 
   /** Only root is shown the names in `trusted.`. */
@@ -306,7 +312,7 @@ export class FileSystem {
   }
 
   removexattr(ino: Ino, name: Bytes): MaybePromise<void> {
-    return this.transact('shrink', (change) => removeXattr(change, ino, name));
+    return this.transact('shrink', (transaction) => removeXattr(transaction, ino, name));
   }
 
   /** Those of chattr(1), as FS_IOC_GETFLAGS gives them. */
@@ -315,10 +321,10 @@ export class FileSystem {
   }
 
   setFileFlags(ino: Ino, flags: number, requester: Pick<Requester, 'uid'>): MaybePromise<void> {
-    return this.transact('shrink', (change) => {
-      const inode = change.load(ino);
+    return this.transact('shrink', (transaction) => {
+      const inode = transaction.load(ino);
       setFileFlags(inode, flags, requester);
-      change.save(inode);
+      transaction.save(inode);
     });
   }
 
@@ -343,14 +349,14 @@ export class FileSystem {
     return entries;
   }
 
-  private opened(flags: number, make: (change: Change) => Inode): MaybePromise<Created> {
-    return this.transact('grow', (change) => {
-      const inode = make(change);
-      return { attributes: this.inodes.attributesOf(inode), handle: this.handles.open(inode, flags, change) };
+  private opened(flags: number, make: (transaction: Transaction) => Inode): MaybePromise<Created> {
+    return this.transact('grow', (transaction) => {
+      const inode = make(transaction);
+      return { attributes: this.inodes.attributesOf(inode), handle: this.handles.open(inode, flags, transaction) };
     });
   }
 
-  private describe(need: Need, operation: (change: Change) => Inode): MaybePromise<Attributes> {
-    return this.transact(need, (change) => this.inodes.attributesOf(operation(change)));
+  private describe(need: Need, operation: (transaction: Transaction) => Inode): MaybePromise<Attributes> {
+    return this.transact(need, (transaction) => this.inodes.attributesOf(operation(transaction)));
   }
 }

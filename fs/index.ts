@@ -1,17 +1,16 @@
 // The library: a pool used from a program, with no mount. Everything exported here is a lasting promise.
-import { formatPool } from '../journal/mkfs.js';
-import { openJournal } from '../journal/open.js';
 import type { JournalOptions } from '../journal/api/options.js';
-import { closeDisks, openDisks, prepareDisks } from '../layout/system/disk-paths.js';
-import { DozeError, messageOf } from '../layout/base/errors.js';
-import { claimHeap } from '../layout/system/heap-share.js';
-import { layoutDefaults } from '../layout/format/options.js';
+import { formatPool } from '../journal/mkfs.js';
+import { DozeError } from '../layout/base/errors.js';
 import { indexCacheBytesOf } from '../layout/cache/cached-store.js';
+import { layoutDefaults } from '../layout/format/options.js';
+import { prepareDisks } from '../layout/system/disk-paths.js';
+import { claimHeap } from '../layout/system/heap-share.js';
 import { systemHost } from '../layout/system/system-host.js';
-import { FileSystem } from './filesystem.js';
 import type { FormatOptions, OpenOptions, Pool } from './library/api.js';
 import { checkOptions, invalid } from './library/arguments.js';
 import { OpenPool } from './library/pool.js';
+import { openPool } from './open-pool.js';
 
 export { DozeError } from '../layout/base/errors.js';
 export type { File, FormatOptions, Group, OpenOptions, Pool, Stats } from './library/api.js';
@@ -68,24 +67,21 @@ export async function open(paths: string | readonly string[], options: OpenOptio
   if (commitSeconds) settings.commitSeconds = commitSeconds;
 
   const host = systemHost(warn);
-  const onUnavailable = degraded ? (error: unknown) => host.warn(messageOf(error)) : undefined;
-  const disks = await openDisks(listOf(paths), { readOnly, onUnavailable });
   const indexBytes = indexCacheBytesOf(cacheBytes ?? layoutDefaults.cacheBytes);
   const heap = claimHeap(indexBytes);
-  let close = (): Promise<void> => closeDisks(disks);
-  const release = (): Promise<void> => close().finally(heap.release);
   try {
     if (cacheBytes && heap.bytes < indexBytes) {
       const remedy = `run node with --max-old-space-size=${heap.neededMiB}`;
       host.warn(`the JavaScript heap is too small for cacheBytes, so less of the index is cached; ${remedy}`);
     }
-    const journal = await openJournal(disks, settings, { ...host, heapBytes: heap.bytes });
-    close = () => journal.admin.close();
-    const files = await FileSystem.open(journal, host.clock, { atime: false, warn: host.warn });
+    const pool = await openPool(
+      { paths: listOf(paths), settings, manners: { atime: false } },
+      { ...host, heapBytes: heap.bytes },
+    );
     const caller = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0, umask: process.umask() };
-    return new OpenPool(files, caller, release);
+    return new OpenPool(pool.files, caller, () => pool.close().finally(heap.release));
   } catch (error) {
-    await release().catch(() => undefined);
+    heap.release();
     throw error;
   }
 }

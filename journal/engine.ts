@@ -1,142 +1,130 @@
-// The parts of an open pool. Each reaches the others through here, and none does so while it is being made.
-import type { Chain } from '../layout/pool/chain.js';
-import { DozeError, messageOf } from '../layout/base/errors.js';
-import type { Clock } from '../layout/base/host.js';
-import { PowerManager } from '../layout/power/power-manager.js';
+// Wires the parts of an open pool together, from the bottom up. No part knows of this.
+// Room and Admission are given functions, since what they need is made further down.
 import { indexCacheBytesOf, Store } from '../layout/cache/cached-store.js';
-import type { Anchor } from './format/anchor.js';
-import { BlobReader } from './data/blob-reader.js';
-import { Budget } from './space/budget.js';
+import type { Chain } from '../layout/pool/chain.js';
+import { PowerManager } from '../layout/power/power-manager.js';
+import { CatchUp } from './admin/catch-up.js';
+import { CleanJob } from './admin/clean.js';
+import { Evacuator } from './admin/evacuator.js';
+import { LinkChanges } from './admin/link-changes.js';
+import { LiveData } from './admin/live-walk.js';
+import { Replacer } from './admin/replace.js';
+import { Scrubber } from './admin/scrub.js';
+import { Shutdown } from './admin/shutdown.js';
+import type { JournalOptions } from './api/options.js';
+import { Latencies } from './base/latencies.js';
+import { Lifecycle } from './base/lifecycle.js';
+import { Anchors } from './commit/anchors.js';
 import { Checkpointer } from './commit/checkpointer.js';
-import { Cleaner } from './mover/cleaner.js';
-import { CommittedIndex } from './index/committed-index.js';
 import { Committer } from './commit/committer.js';
-import { Cutter } from './data/cutter.js';
+import { IndexTable } from './commit/index-table.js';
+import { Ledger } from './commit/ledger.js';
+import { NodeWriter } from './commit/node-writer.js';
+import { Position } from './commit/position.js';
+import { TreeWriter } from './commit/tree-writer.js';
+import { Admission, type Settling } from './data/admission.js';
+import { Arus } from './data/aru.js';
+import { BlobReader } from './data/blob-reader.js';
+import { BulkWriter } from './data/bulk-writer.js';
+import { Client } from './data/client.js';
+import { Cuts } from './data/cuts.js';
+import { ListArus } from './data/list-operations.js';
+import { ListReader } from './data/list-reader.js';
+import { ReadAhead } from './data/read-ahead.js';
+import { WriteBuffer } from './data/write-buffer.js';
+import { Writeback } from './data/writeback.js';
+import type { Anchor } from './format/anchor.js';
+import type { Envelopes } from './format/envelope.js';
+import { CommittedIndex } from './index/committed-index.js';
+import { NodeCache } from './index/node-cache.js';
+import { Tree } from './index/tree.js';
+import { Cleaner } from './mover/cleaner.js';
 import { Discarder } from './mover/discarder.js';
 import { Drainer } from './mover/drainer.js';
-import type { Envelopes } from './format/envelope.js';
-import { HeadKeeper } from './mover/head-rotation.js';
-import { Housekeeper } from './mover/timers.js';
-import { Latencies } from './base/latencies.js';
-import { ListReader } from './data/list-reader.js';
-import { LogKeeper } from './mover/log-reclaim.js';
-import type { ListOwner } from './api/logical-disk.js';
+import { HeadRotation } from './mover/head-rotation.js';
+import { LogReclaim } from './mover/log-reclaim.js';
 import { Mover } from './mover/mover.js';
-import { NodeCache } from './index/node-cache.js';
-import type { JournalOptions } from './api/options.js';
-import { Segments } from './space/allocator.js';
+import { ReverseMap } from './mover/reverse-map.js';
+import { SegmentCleaner } from './mover/segment-cleaner.js';
+import { Settler } from './mover/settler.js';
+import { SleepRule } from './mover/sleep-rule.js';
 import { Sorter } from './mover/sorter.js';
-import { Tree } from './index/tree.js';
+import { StuckSegments } from './mover/stuck-segments.js';
+import { Timers } from './mover/timers.js';
+import { Allocator } from './space/allocator.js';
+import { Budget } from './space/budget.js';
+import { HeadChoice } from './space/head-choice.js';
+import { LogTable } from './space/log-table.js';
+import { Reuse } from './space/reuse.js';
+import { Room, type Reclaimer } from './space/room.js';
 import { Usage } from './space/usage.js';
-import { Writeback } from './data/writeback.js';
 
-const noOwner: ListOwner = { listChanged() {}, listClean() {}, deleting: () => undefined };
+export type Engine = ReturnType<typeof wireEngine>;
 
-export class Engine {
-  owner = noOwner;
-  epoch: number;
-  nextId: number;
-  closing = false;
-  /** Why the pool was mounted read-only against the wish of its user. */
-  damage: string | undefined;
+export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalOptions, anchor: Anchor) {
+  const lifecycle = new Lifecycle(chain);
+  const store = new Store(chain, options);
+  const buffer = new WriteBuffer(options.bufferBytes, chain.host);
 
-  readonly clock: Clock;
-  readonly store: Store;
-  readonly index: CommittedIndex;
-  readonly usage: Usage;
-  readonly budget: Budget;
-  readonly segments: Segments;
-  readonly committer: Committer;
-  readonly checkpointer: Checkpointer;
-  readonly writeback: Writeback;
-  readonly cutter: Cutter;
-  readonly blobs: BlobReader;
-  readonly reader: ListReader;
-  readonly mover: Mover;
-  readonly logs: LogKeeper;
-  readonly drainer: Drainer;
-  readonly head: HeadKeeper;
-  readonly cleaner: Cleaner;
-  readonly sorter: Sorter;
-  readonly discarder: Discarder;
-  readonly housekeeper: Housekeeper;
-  readonly power: PowerManager;
-  readonly syncLatencies = new Latencies();
+  const nodes = new NodeCache(chain, Math.min(indexCacheBytesOf(options.cacheBytes), chain.host.heapBytes ?? Infinity));
+  const index = new CommittedIndex(new Tree(nodes, anchor.root));
 
-  private readonly underWay = new Set<Promise<unknown>>();
+  const usage = new Usage(chain);
+  const logs = new LogTable(chain, usage, options);
+  const reuse = new Reuse(chain, usage, logs);
+  const budget = new Budget(chain, index, usage, buffer);
+  const room = new Room(budget, (): Reclaimer => cleaner);
+  const heads = new HeadChoice(chain, budget);
+  const allocator = new Allocator(store, room, heads);
+  reuse.freed.listen(() => budget.noteFreed());
 
-  constructor(
-    readonly chain: Chain,
-    readonly envelopes: Envelopes,
-    readonly options: JournalOptions,
-    anchor: Anchor,
-  ) {
-    ({ epoch: this.epoch, nextId: this.nextId } = anchor);
-    this.clock = chain.host.clock;
-    this.store = new Store(chain, options);
-    const nodes = new NodeCache(
-      chain,
-      Math.min(indexCacheBytesOf(options.cacheBytes), chain.host.heapBytes ?? Infinity),
-    );
-    this.index = new CommittedIndex(new Tree(nodes, anchor.root));
-    this.usage = new Usage(chain);
-    this.budget = new Budget(this);
-    this.segments = new Segments(this);
-    this.committer = new Committer(this);
-    this.checkpointer = new Checkpointer(this, anchor);
-    this.writeback = new Writeback(this);
-    this.cutter = new Cutter(this);
-    this.blobs = new BlobReader(this);
-    this.reader = new ListReader(this);
-    this.mover = new Mover(this);
-    this.logs = new LogKeeper(this);
-    this.drainer = new Drainer(this);
-    this.head = new HeadKeeper(this);
-    this.cleaner = new Cleaner(this);
-    this.sorter = new Sorter(this);
-    this.discarder = new Discarder(this);
-    this.housekeeper = new Housekeeper(this);
-    this.power = new PowerManager(chain, options, (link) => this.head.maySleep(link));
-    chain.onFailure = (failure) => {
-      this.writeback.abort(failure);
-      this.checkpointer.abort(failure);
-      this.committer.nudge();
-    };
-  }
+  const position = new Position(envelopes, anchor);
+  const anchors = new Anchors(chain, envelopes, anchor);
+  const committer = new Committer(lifecycle, store, usage, logs, position);
+  const table = new IndexTable(chain, index.tree, options);
+  const trees = new TreeWriter(chain, index, budget, table, new NodeWriter(store, nodes, allocator));
+  const checkpointer = new Checkpointer(lifecycle, committer, index, trees, reuse, anchors, options);
 
-  /** Background work should end. */
-  get stopping(): boolean {
-    return this.closing || !this.chain.writable;
-  }
+  const client = new Client();
+  const admission = new Admission(lifecycle, room, committer, checkpointer, (): Settling => settler);
+  const arus = new Arus(lifecycle, new Ledger(index, usage, committer), admission, client);
+  const cuts = new Cuts(lifecycle, arus);
+  const bulk = new BulkWriter(lifecycle, allocator, buffer, committer);
+  const writeback = new Writeback(buffer, arus, cuts, bulk, committer, options);
+  const blobs = new BlobReader(store, committer);
+  const reader = new ListReader(lifecycle, index, buffer, cuts, blobs, new ReadAhead(lifecycle, index, store));
 
-  throwIfStopping(): void {
-    this.budget.requireWritable();
-    if (this.closing) throw new DozeError('ECANCELED', 'The pool is being unmounted');
-  }
+  const reverseMap = new ReverseMap(lifecycle, store, index);
+  const mover = new Mover(arus, blobs, reverseMap, allocator, room);
+  const stuck = new StuckSegments(lifecycle, mover, options);
+  const segmentCleaner = new SegmentCleaner(chain, budget, allocator, mover, stuck, options);
+  const cleaner = new Cleaner(lifecycle, budget, allocator, checkpointer, segmentCleaner, buffer);
+  const drainer = new Drainer(lifecycle, budget, allocator, mover, committer);
+  const logReclaim = new LogReclaim(lifecycle, logs, allocator, drainer, committer, checkpointer);
+  const sorter = new Sorter(lifecycle, budget, allocator, heads, mover);
+  const rotation = new HeadRotation(lifecycle, room, allocator, checkpointer, sorter, options);
+  const timers = new Timers(lifecycle, writeback, committer, checkpointer, drainer, logReclaim, options);
+  const discarder = new Discarder(lifecycle, options);
+  const settler = new Settler(client, cuts, writeback, committer, checkpointer, stuck);
+  const sleepRule = new SleepRule(checkpointer, anchors, table, timers, rotation, allocator);
+  usage.died.listen((extent) => stuck.noteDeath(extent));
+  for (const news of [reuse.freed, timers.tidied]) news.listen(() => discarder.noteFreed());
 
-  /** There is something new to make durable. */
-  changed(byCaller: boolean): void {
-    this.checkpointer.pokeIfDue();
-    this.housekeeper.noteChange(byCaller);
-  }
+  const live = new LiveData(lifecycle, index, committer);
+  const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler);
 
-  /** Turns the pool read-only, and returns the error that says why. */
-  fail(cause: unknown): DozeError {
-    const detail = cause instanceof DozeError || !(cause instanceof Error) ? messageOf(cause) : cause.stack;
-    const failure = this.chain.failure ?? new DozeError('EIO', `The pool is read-only after an error: ${detail}`);
-    this.chain.fail(failure);
-    return failure;
-  }
-
-  /** The disks stay open until this work has ended. */
-  track<T>(work: Promise<T>): Promise<T> {
-    const forget = (): void => void this.underWay.delete(work);
-    this.underWay.add(work);
-    work.then(forget, forget);
-    return work;
-  }
-
-  async quiet(): Promise<void> {
-    while (this.underWay.size > 0) await Promise.allSettled([...this.underWay]);
-  }
+  // prettier-ignore
+  return {
+    chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
+    committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
+    drainer, logReclaim, sorter, rotation, timers,
+    listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
+    power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
+    scrubber: new Scrubber(live, blobs, settler),
+    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer)),
+    linkChanges: new LinkChanges(lifecycle, checkpointer, usage, evacuator),
+    cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder),
+    shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder),
+    syncLatencies: new Latencies(),
+  };
 }

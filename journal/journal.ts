@@ -1,11 +1,9 @@
 // The logical disk of an open pool: the face that the engine shows to fs/.
 import { DozeError } from '../layout/base/errors.js';
 import type { Bytes } from '../layout/base/packing.js';
-import { Administrator } from './admin/jobs.js';
+import { Administrator } from './administrator.js';
 import type { MaybePromise } from './api/attempt.js';
-import { Change } from './data/aru.js';
-import type { Engine } from './engine.js';
-import { maxId, type Id } from './api/keys.js';
+import type { Id } from './api/keys.js';
 import type {
   Aru,
   Buffered,
@@ -17,7 +15,9 @@ import type {
   Need,
   Space,
 } from './api/logical-disk.js';
+import type { Engine } from './engine.js';
 import { openLoss } from './recovery/loss.js';
+import { maxAruDataBytesOf } from './space/log-policy.js';
 
 export class Journal implements LogicalDisk {
   admin: Administrator;
@@ -47,30 +47,26 @@ export class Journal implements LogicalDisk {
     const old = this.engine;
     if (old.chain.failure) throw new DozeError('EIO', `${old.chain.failure.message}. A remount is not enough`);
     this.engine = await this.reopen(old);
-    old.closing = true;
-    old.power.stop();
-    old.housekeeper.stop();
+    this.admin.retire();
     this.admin = new Administrator(this.engine);
-    this.owner = old.owner;
+    this.owner = old.client.owner;
     this.sealed = false;
   }
 
   get epoch(): number {
-    return this.engine.epoch;
+    return this.engine.position.epoch;
   }
 
   get maxAruDataBytes(): number {
-    return this.engine.logs.maxAruDataBytes;
+    return maxAruDataBytesOf(this.engine.chain);
   }
 
   get owner(): ListOwner {
-    return this.engine.owner;
+    return this.engine.client.owner;
   }
 
-  /** Unfinished cuts resume now, since their owner must hear of each step. */
   set owner(owner: ListOwner) {
-    this.engine.owner = owner;
-    this.engine.cutter.chore.poke();
+    this.engine.client.introduce(owner);
   }
 
   get(key: Bytes): Bytes | undefined {
@@ -86,13 +82,12 @@ export class Journal implements LogicalDisk {
   }
 
   allocateId(): Id {
-    if (this.engine.nextId >= maxId) throw new DozeError('ENOSPC', 'The pool has used up its inode numbers');
-    return this.engine.nextId++ as Id;
+    return this.engine.position.allocateId();
   }
 
   begin(need: Need): Aru {
     this.refuseIfSealed();
-    return new Change(this.engine, need);
+    return this.engine.listArus.begin(need);
   }
 
   flush(): MaybePromise<void> {
@@ -105,7 +100,7 @@ export class Journal implements LogicalDisk {
   }
 
   buffered(list: Id): Buffered | undefined {
-    const buffered = this.engine.writeback.buffer.lists.get(list);
+    const buffered = this.engine.buffer.lists.get(list);
     return buffered?.bytes ? buffered : undefined;
   }
 
@@ -135,7 +130,7 @@ export class Journal implements LogicalDisk {
   }
 
   loss(): Promise<Loss | undefined> {
-    return openLoss(this.engine);
+    return openLoss(this.engine.arus, this.engine.cuts, this.engine.committer);
   }
 
   private refuseIfSealed(): void {
@@ -143,7 +138,10 @@ export class Journal implements LogicalDisk {
   }
 
   private timed(sync: () => MaybePromise<void>): MaybePromise<void> {
-    const { clock, syncLatencies } = this.engine;
+    const {
+      lifecycle: { clock },
+      syncLatencies,
+    } = this.engine;
     const beganMs = clock.now();
     const note = (): void => syncLatencies.add(clock.now() - beganMs);
     const syncing = sync();

@@ -1,12 +1,12 @@
 // Makes an empty pool: a label on each disk, and an anchor with no index on the first link.
-import { Chain } from '../layout/pool/chain.js';
-import type { Disk } from '../layout/disk/disk.js';
 import type { Host } from '../layout/base/host.js';
-import { labelLinks, newPoolIdentity, planLinks } from '../layout/pool/new-links.js';
+import type { Disk } from '../layout/disk/disk.js';
 import type { FormatOptions } from '../layout/format/options.js';
+import { Chain } from '../layout/pool/chain.js';
+import { labelLinks, newPoolIdentity, planLinks } from '../layout/pool/new-links.js';
+import { rootId } from './api/keys.js';
 import { writeAnchor, type Anchor } from './format/anchor.js';
 import { Envelopes } from './format/envelope.js';
-import { rootId } from './api/keys.js';
 import type { Sequence } from './format/record.js';
 
 /** Checks everything before it writes, and leaves the disks open. What they held cannot pass under the new key. */

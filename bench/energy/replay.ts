@@ -1,12 +1,12 @@
 // Lays a trace's files out on modelled disks, and replays it through the real engine.
 import { constants } from 'node:fs';
-import { FileSystem } from '../../fs/filesystem.js';
 import type { Ino } from '../../fs/base/types.js';
-import { formatPool } from '../../journal/mkfs.js';
+import { FileSystem } from '../../fs/filesystem.js';
 import { rootId } from '../../journal/api/keys.js';
 import { maxTransferBytes } from '../../journal/api/logical-disk.js';
-import { openJournal } from '../../journal/open.js';
 import type { JournalOptions } from '../../journal/api/options.js';
+import { formatPool } from '../../journal/mkfs.js';
+import { openJournal } from '../../journal/open.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { SimulatedHost } from '../../test/support/virtual-clock.js';
 import { percentile } from '../results.js';
@@ -52,7 +52,7 @@ export function storePool(trace: Trace, ageing: AgeingName, diskCount: number): 
   async function fill(): Promise<StoredPool> {
     await formatPool(disks, {}, host);
     const { journal, files } = await mount(disks, { idleSeconds: 0 }, host);
-    const { chain, head } = journal.engine;
+    const { chain, rotation: head } = journal.engine;
     const inodes: Ino[] = [];
     for (const [nth, link] of chain.links.entries()) {
       if (link !== chain.head) await head.moveTo(link);

@@ -1,4 +1,5 @@
 // `dozefs status` for people.
+import picocolors from 'picocolors';
 import type { LinkStatus } from '../../journal/api/pool-admin.js';
 import type { MountStatus } from '../control/messages.js';
 import { counted, formatBytes, formatSeconds, printable, table } from '../text/text.js';
@@ -8,12 +9,11 @@ export interface Style {
   unicode: boolean;
 }
 
-const colours = { red: 31, green: 32, yellow: 33, blue: 34, bold: 1, dim: 2 };
 const healthColours = { healthy: 'green', degraded: 'yellow', failed: 'red' } as const;
 const barCells = 20;
 const joulesPerWattHour = 3600;
 
-type Paint = (colour: keyof typeof colours, text: string) => string;
+type Paint = (colour: 'red' | 'green' | 'yellow' | 'blue' | 'bold' | 'dim', text: string) => string;
 
 export function styleFor(stream: { isTTY?: boolean }, env: NodeJS.ProcessEnv): Style {
   return {
@@ -96,7 +96,8 @@ function activity({ logs, cleaner, syncs, cache, policy }: MountStatus): string[
 }
 
 export function statusText(status: MountStatus, style: Style): string {
-  const paint: Paint = (colour, text) => (style.colour && text ? `\x1b[${colours[colour]}m${text}\x1b[0m` : text);
+  const colours = picocolors.createColors(style.colour);
+  const paint: Paint = (colour, text) => text && colours[colour](text);
   const name = paint('bold', printable(status.label || status.uuid));
   const health = paint(healthColours[status.health], status.health) + (status.readOnly ? ', read-only' : '');
   const space = `${formatBytes(status.freeBytes)} free of ${formatBytes(status.totalBytes)}`;

@@ -1,5 +1,6 @@
 // Names and numbers as text for people.
 import { isUtf8 } from 'node:buffer';
+import widthOf from 'string-width';
 import type { Bytes } from '../../layout/base/packing.js';
 
 /** What would move the cursor, start a line or reverse the text around it. */
@@ -41,12 +42,6 @@ export function formatSeconds(seconds: number): string {
 }
 
 export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
-
-/** Columns on a terminal: colours and accents take none, and East Asian letters two. */
-function widthOf(cell: string): number {
-  const visible = cell.replace(/\p{Cc}\[\d+m|\p{M}/gu, '');
-  return [...visible].length + (visible.match(/[\p{sc=Han}\p{sc=Hira}\p{sc=Kana}\p{sc=Hang}]/gu)?.length ?? 0);
-}
 
 /** Lines up rows of cells. The columns in `numeric` go to the right. */
 export function table(rows: readonly string[][], numeric: readonly number[] = []): string[] {

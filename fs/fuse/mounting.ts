@@ -2,8 +2,8 @@
 // Nothing here blocks the event loop, which the kernel may need an answer from before a call can return.
 import { closeSync, constants, openSync } from 'node:fs';
 import { access, readFile, stat } from 'node:fs/promises';
-import { blockBytes } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import { addon, explain } from '../../native/addon.js';
 import { mountWithFusermount, runFusermount } from './fusermount.js';
 import type { MountFlags, ServeOptions } from './session.js';

@@ -2,9 +2,9 @@
 import { constants } from 'node:fs';
 import type { MaybePromise } from '../../journal/api/attempt.js';
 import { DozeError } from '../../layout/base/errors.js';
+import type { Handle, Ino } from '../base/types.js';
 import type { FileSystem } from '../filesystem.js';
 import { opensForWriting } from '../state/handles.js';
-import type { Handle, Ino } from '../base/types.js';
 import type { Data, File, Stats } from './api.js';
 import { invalid } from './arguments.js';
 import { Calls } from './calls.js';

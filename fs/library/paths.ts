@@ -3,13 +3,13 @@ import { rootId } from '../../journal/api/keys.js';
 import type { View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
-import { lookUp, quote, requireDirectory } from '../ops/directory.js';
-import type { Inode } from '../records/inode.js';
-import type { Inodes } from '../state/inode-store.js';
 import { maxSymlinksFollowed } from '../base/limits.js';
 import { isSymlink } from '../base/modes.js';
-import { readTarget } from '../ops/namespace.js';
 import type { Ino } from '../base/types.js';
+import { lookUp, quote, requireDirectory } from '../ops/directory.js';
+import { readTarget } from '../ops/namespace.js';
+import type { Inode } from '../records/inode.js';
+import type { Inodes } from '../state/inode-store.js';
 
 export interface Resolved {
   readonly parent: Ino;

@@ -6,12 +6,11 @@ import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
 import type { Need } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
-import { resolveExisting, resolve, withPath } from './paths.js';
-import { requireRegular } from '../ops/file-data.js';
-import type { FileSystem } from '../filesystem.js';
-import { opensForWriting } from '../state/handles.js';
-import { firstPosition } from '../records/inode.js';
 import type { Caller, Handle, Ino } from '../base/types.js';
+import type { FileSystem } from '../filesystem.js';
+import { requireRegular } from '../ops/file-data.js';
+import { firstPosition } from '../records/inode.js';
+import { opensForWriting } from '../state/handles.js';
 import type {
   Data,
   File,
@@ -30,6 +29,7 @@ import { checkEncoding, invalid, modeOf, refuseOptions, withEncoding } from './a
 import { Calls } from './calls.js';
 import { bufferOfBytes, bytesOf, defaultFileMode, flagsOf, namer, statsOf, textOf, writingOf } from './conversions.js';
 import { PoolFile, readFully, writeFully } from './file.js';
+import { resolve, resolveExisting, withPath } from './paths.js';
 import { prepareFile, Steps } from './steps.js';
 
 const entriesPerRead = 256;
@@ -40,7 +40,7 @@ export class OpenPool implements Pool {
   constructor(
     private readonly files: FileSystem,
     private readonly caller: Caller,
-    private readonly closeDisks: () => Promise<void>,
+    private readonly release: () => Promise<void>,
   ) {}
 
   readFile(path: Path, options: BufferEncoding | { encoding: BufferEncoding }): Promise<string>;
@@ -172,7 +172,7 @@ export class OpenPool implements Pool {
       const steps = new Steps(this.caller);
       const collecting = collect(steps);
       if (collecting) await collecting;
-      await this.files.transact(steps.seal(), (change) => steps.run(change));
+      await this.files.transact(steps.seal(), (transaction) => steps.run(transaction));
       if (steps.syncs) await this.files.fsyncDirectory();
     });
   }
@@ -182,7 +182,7 @@ export class OpenPool implements Pool {
   }
 
   close(): Promise<void> {
-    return this.calls.close(() => this.files.close().finally(this.closeDisks));
+    return this.calls.close(this.release);
   }
 
   private statOf(path: Path, follow: boolean, options: unknown): Promise<Stats> {
@@ -203,9 +203,9 @@ export class OpenPool implements Pool {
       }
       // A file that exists can be opened and emptied on a full pool.
       const need: Need = resolve(inodes, inodes.disk, path, follows).inode ? 'shrink' : 'grow';
-      return files.transact(need, (change) => {
-        const inode = prepareFile(change, path, flags, mode, this.caller);
-        return { ino: inode.ino, handle: files.handles.open(inode, flags, change) };
+      return files.transact(need, (transaction) => {
+        const inode = prepareFile(transaction, path, flags, mode, this.caller);
+        return { ino: inode.ino, handle: files.handles.open(inode, flags, transaction) };
       });
     });
   }

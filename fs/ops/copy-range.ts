@@ -1,11 +1,11 @@
 // copy_file_range(2), without the data's two trips through the kernel.
 import { attempt } from '../../journal/api/attempt.js';
 import { maxTransferBytes } from '../../journal/api/logical-disk.js';
-import { readData, writeData } from './file-data.js';
+import type { Ino, Requester } from '../base/types.js';
 import type { OpenFile } from '../state/handles.js';
 import type { Inodes } from '../state/inode-store.js';
+import { readData, writeData } from './file-data.js';
 import { killsSetId } from './privileges.js';
-import type { Ino, Requester } from '../base/types.js';
 
 /** Callers repeat a short copy, and can be interrupted in between. */
 const maxCopyBytes = 16 * maxTransferBytes;

@@ -4,14 +4,14 @@ import { numberOf, rootId } from '../../journal/api/keys.js';
 import type { Aru, View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
-import type { Change } from '../state/transaction.js';
-import { firstPosition, type Inode } from '../records/inode.js';
-import type { Inodes } from '../state/inode-store.js';
-import { nameKey, positionKey } from '../records/keys.js';
 import { maxNameBytes } from '../base/limits.js';
-import { decodeName, decodePosition, encodeName, encodePosition, isValidName, type Link } from '../records/dirent.js';
 import { isDirectory, typeOf } from '../base/modes.js';
 import type { DirectoryEntry, Ino } from '../base/types.js';
+import { decodeName, decodePosition, encodeName, encodePosition, isValidName, type Dirent } from '../records/dirent.js';
+import { firstPosition, type Inode } from '../records/inode.js';
+import { nameKey, positionKey } from '../records/keys.js';
+import type { Inodes } from '../state/inode-store.js';
+import type { Transaction } from '../state/transaction.js';
 
 /** For messages: control characters and quotes are escaped. */
 export const quote = (name: Bytes): string => JSON.stringify(Buffer.from(name, 'latin1').toString());
@@ -22,26 +22,26 @@ export function requireDirectory(inode: Inode): Inode {
 }
 
 /** A directory that can take a new entry. */
-export function loadLiveDirectory(change: Change, ino: Ino): Inode {
-  const directory = requireDirectory(change.load(ino));
+export function loadLiveDirectory(transaction: Transaction, ino: Ino): Inode {
+  const directory = requireDirectory(transaction.load(ino));
   if (directory.nlink === 0) throw new DozeError('ENOENT', 'the directory has been removed');
   return directory;
 }
 
-export function findLink(view: View, parent: Ino, name: Bytes): Link | undefined {
+export function findDirent(view: View, parent: Ino, name: Bytes): Dirent | undefined {
   if (name.length > maxNameBytes) throw new DozeError('ENAMETOOLONG', `a name may have ${maxNameBytes} bytes at most`);
   if (!isValidName(name)) throw new DozeError('EINVAL', `${quote(name)} cannot be a name`);
   const value = view.get(nameKey(parent, name));
   return value === undefined ? undefined : decodeName(parent, name, value);
 }
 
-export function requireLink(view: View, parent: Ino, name: Bytes): Link {
-  const link = findLink(view, parent, name);
+export function requireDirent(view: View, parent: Ino, name: Bytes): Dirent {
+  const link = findDirent(view, parent, name);
   if (!link) throw new DozeError('ENOENT', `${quote(name)} does not exist`);
   return link;
 }
 
-export function loadLinked(inodes: Inodes, view: View, link: Link): Inode {
+export function loadNamed(inodes: Inodes, view: View, link: Dirent): Inode {
   const inode = inodes.find(view, link.ino);
   if (!inode?.nlink || typeOf(inode.mode) !== link.type) throw malformed(`the entry ${quote(link.name)}`);
   return inode;
@@ -53,8 +53,8 @@ export function lookUp(inodes: Inodes, view: View, parent: Ino, name: Bytes): In
     const directory = requireDirectory(inodes.load(view, parent));
     return directory.nlink === 0 ? undefined : inodes.load(view, directory.parent);
   }
-  const link = findLink(view, parent, name);
-  if (link) return loadLinked(inodes, view, link);
+  const link = findDirent(view, parent, name);
+  if (link) return loadNamed(inodes, view, link);
   requireDirectory(inodes.load(view, parent));
   return undefined;
 }
@@ -83,20 +83,20 @@ export function listDirectory(
   return entries;
 }
 
-export function putLink(aru: Aru, link: Link): void {
+export function putDirent(aru: Aru, link: Dirent): void {
   aru.put(nameKey(link.parent, link.name), encodeName(link));
   aru.put(positionKey(link.parent, link.position), encodePosition(link));
 }
 
-export function deleteLink(aru: Aru, link: Link): void {
+export function deleteDirent(aru: Aru, link: Dirent): void {
   aru.delete(nameKey(link.parent, link.name));
   aru.delete(positionKey(link.parent, link.position));
 }
 
 /** Saves a directory whose entries have changed. */
-export function saveDirectory(change: Change, directory: Inode): void {
-  directory.mtime = change.now;
-  change.save(directory);
+export function saveDirectory(transaction: Transaction, directory: Inode): void {
+  directory.mtime = transaction.now;
+  transaction.save(directory);
 }
 
 /** An inode that has a name, then each directory above it, without the root. */

@@ -2,10 +2,6 @@
 import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
 import { maxTransferBytes, type HoleListener, type Need } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
-import type { Change } from '../state/transaction.js';
-import type { OpenFile } from '../state/handles.js';
-import { Flag, type Inode } from '../records/inode.js';
-import type { Inodes } from '../state/inode-store.js';
 import { maxFileBytes } from '../base/limits.js';
 import { isDirectory, isRegular } from '../base/modes.js';
 import {
@@ -17,6 +13,10 @@ import {
   type WriteOptions,
 } from '../base/types.js';
 import { anyLock, refuseLocked } from '../records/file-flags.js';
+import { Flag, type Inode } from '../records/inode.js';
+import type { OpenFile } from '../state/handles.js';
+import type { Inodes } from '../state/inode-store.js';
+import type { Transaction } from '../state/transaction.js';
 import { dropPrivileges, dropUnseen, killsSetId, withoutSetId } from './privileges.js';
 
 export const tooLarge = (): DozeError => new DozeError('EFBIG', `a file may have ${maxFileBytes} bytes at most`);
@@ -86,33 +86,33 @@ export function writeData(
 }
 
 /** A write that is atomic with the rest of the change. */
-export function writeInChange(change: Change, ino: Ino, where: number | 'append', data: Buffer): void {
-  change.pushAll(ino);
-  const inode = requireRegular(change.load(ino));
+export function writeInTransaction(transaction: Transaction, ino: Ino, where: number | 'append', data: Buffer): void {
+  transaction.pushAll(ino);
+  const inode = requireRegular(transaction.load(ino));
   const offset = where === 'append' ? inode.size : where;
   checkOffset(offset);
-  change.refuseLocked(inode, offset === inode.size ? Flag.immutable : anyLock);
+  transaction.refuseLocked(inode, offset === inode.size ? Flag.immutable : anyLock);
   if (data.length === 0) return;
   if (offset + data.length > maxFileBytes) throw tooLarge();
   for (let at = 0; at < data.length; at += maxTransferBytes) {
-    change.aru.write(ino, offset + at, data.subarray(at, at + maxTransferBytes));
+    transaction.aru.write(ino, offset + at, data.subarray(at, at + maxTransferBytes));
   }
-  dropPrivileges(change.aru, inode, false);
-  change.inodes.selfSizing.add(change.aru);
+  dropPrivileges(transaction.aru, inode, false);
+  transaction.inodes.selfSizing.add(transaction.aru);
   inode.size = Math.max(inode.size, offset + data.length);
-  inode.mtime = change.now;
-  change.save(inode);
+  inode.mtime = transaction.now;
+  transaction.save(inode);
 }
 
 /** Raises the stored size. Appended data goes first, or a crash could leave zeros in its place. */
-export function growTo(change: Change, inode: Inode, size: number): void {
+export function growTo(transaction: Transaction, inode: Inode, size: number): void {
   if (size <= inode.size) return;
-  if (change.inodes.sizeOf(inode) > inode.size) change.pushAll(inode.ino);
+  if (transaction.inodes.sizeOf(inode) > inode.size) transaction.pushAll(inode.ino);
   inode.size = size;
 }
 
 /** Makes a hole of a range. */
-export function cutData({ aru, inodes }: Change, ino: Ino, from: number, to: number): void {
+export function cutData({ aru, inodes }: Transaction, ino: Ino, from: number, to: number): void {
   aru.cut(ino, from, to);
   aru.onEnd(() => inodes.cachedHoles.cut(ino, from, to));
 }
@@ -121,7 +121,7 @@ export const needOfAllocation = (mode: number): Need =>
   mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE) ? 'reserve' : 'shrink';
 
 export function allocate(
-  change: Change,
+  transaction: Transaction,
   ino: Ino,
   mode: number,
   offset: number,
@@ -135,24 +135,27 @@ export function allocate(
   }
   checkOffset(offset);
   checkOffset(length - 1);
-  const inode = change.refuseLocked(requireRegular(change.load(ino)), action === 0 ? Flag.immutable : anyLock);
-  const size = change.inodes.sizeOf(inode);
+  const inode = transaction.refuseLocked(
+    requireRegular(transaction.load(ino)),
+    action === 0 ? Flag.immutable : anyLock,
+  );
+  const size = transaction.inodes.sizeOf(inode);
   const end = offset + length;
   if (action !== FALLOC_FL_PUNCH_HOLE) {
     if (end > maxFileBytes) throw tooLarge();
-    checkRoom(change.inodes, inode, length, Math.min(end, size) - offset);
+    checkRoom(transaction.inodes, inode, length, Math.min(end, size) - offset);
   }
   const zeroes = action !== 0 && offset < size;
   const grows = !keepSize && end > size;
   if (zeroes) {
     // The size that buffered data implies has to outlast a cut that takes that data away.
-    if (end >= size) growTo(change, inode, size);
-    cutData(change, ino, offset, Math.min(end, size));
+    if (end >= size) growTo(transaction, inode, size);
+    cutData(transaction, ino, offset, Math.min(end, size));
   }
-  if (grows) growTo(change, inode, end);
-  if (zeroes || grows) inode.mtime = change.now;
-  dropUnseen(change.inodes, change.aru, inode, killsSetId(inode, requester), requester);
-  change.save(inode);
+  if (grows) growTo(transaction, inode, end);
+  if (zeroes || grows) inode.mtime = transaction.now;
+  dropUnseen(transaction.inodes, transaction.aru, inode, killsSetId(inode, requester), requester);
+  transaction.save(inode);
 }
 
 /** Refuses a range whose holes cannot fit, even if all the file's data lies within it. */

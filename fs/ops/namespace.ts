@@ -2,25 +2,7 @@
 import type { View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
-import { checkOwnerId } from './setattr.js';
-import type { Change } from '../state/transaction.js';
-import {
-  deleteLink,
-  findLink,
-  loadLinked,
-  loadLiveDirectory,
-  putLink,
-  quote,
-  requireDirectory,
-  requireLink,
-  saveDirectory,
-} from './directory.js';
-import { inheritedFlags } from '../records/file-flags.js';
-import { mayHaveSetgid } from './privileges.js';
-import { Flag, maxRdev, newInode, type Inode } from '../records/inode.js';
-import { targetKey } from '../records/keys.js';
 import { maxTargetBytes } from '../base/limits.js';
-import { isDotName } from '../records/dirent.js';
 import {
   accessBits,
   isDevice,
@@ -38,19 +20,38 @@ import {
   S_IXGRP,
   typeOf,
 } from '../base/modes.js';
-import { addPlace, countEntry, discountEntry, dropPlace } from './backrefs.js';
 import type { Caller, Ino } from '../base/types.js';
+import { isDotName } from '../records/dirent.js';
+import { inheritedFlags } from '../records/file-flags.js';
+import { Flag, maxRdev, newInode, type Inode } from '../records/inode.js';
+import { targetKey } from '../records/keys.js';
+import type { Transaction } from '../state/transaction.js';
+import { addBackref, countEntry, discountEntry, dropBackref } from './backrefs.js';
+import {
+  deleteDirent,
+  findDirent,
+  loadLiveDirectory,
+  loadNamed,
+  putDirent,
+  quote,
+  requireDirectory,
+  requireDirent,
+  saveDirectory,
+} from './directory.js';
+import { mayHaveSetgid } from './privileges.js';
+import { checkOwnerId } from './setattr.js';
 import { inheritAcl } from './xattrs.js';
 
 /** Loads a directory in which `name` is free. */
-function loadVacancy(change: Change, parent: Ino, name: Bytes): Inode {
-  const directory = loadLiveDirectory(change, parent);
-  if (isDotName(name) || findLink(change.aru, parent, name)) throw new DozeError('EEXIST', `${quote(name)} exists`);
-  return change.refuseLocked(directory, Flag.immutable);
+function loadVacancy(transaction: Transaction, parent: Ino, name: Bytes): Inode {
+  const directory = loadLiveDirectory(transaction, parent);
+  if (isDotName(name) || findDirent(transaction.aru, parent, name))
+    throw new DozeError('EEXIST', `${quote(name)} exists`);
+  return transaction.refuseLocked(directory, Flag.immutable);
 }
 
 export function enter(
-  change: Change,
+  transaction: Transaction,
   directory: Inode,
   name: Bytes,
   inode: Inode,
@@ -58,20 +59,20 @@ export function enter(
 ): Inode {
   const { ino, mode } = inode;
   const link = { parent: directory.ino, name, ino, type: typeOf(mode), position };
-  putLink(change.aru, link);
-  addPlace(change.aru, inode, link);
+  putDirent(transaction.aru, link);
+  addBackref(transaction.aru, inode, link);
   countEntry(directory, inode);
-  change.save(inode);
-  saveDirectory(change, directory);
+  transaction.save(inode);
+  saveDirectory(transaction, directory);
   return inode;
 }
 
 /** A new inode with all that it takes from its directory. */
-export function spawn(change: Change, directory: Inode, mode: number, caller: Caller): Inode {
-  const { disk } = change.inodes;
+export function spawn(transaction: Transaction, directory: Inode, mode: number, caller: Caller): Inode {
+  const { disk } = transaction.inodes;
   checkOwnerId(caller.uid);
   checkOwnerId(caller.gid);
-  const inode = newInode(disk.allocateId(), disk.epoch, mode, caller, change.now);
+  const inode = newInode(disk.allocateId(), disk.epoch, mode, caller, transaction.now);
   if (directory.mode & S_ISGID) {
     inode.gid = directory.gid;
     if (isDirectory(mode)) inode.mode |= S_ISGID;
@@ -81,48 +82,55 @@ export function spawn(change: Change, directory: Inode, mode: number, caller: Ca
   if (directory.flags & Flag.oDur && (isRegular(mode) || isDirectory(mode))) inode.flags = Flag.oDurSet | Flag.oDur;
   inode.flags |= directory.flags & inheritedFlags;
   if (isSymlink(mode)) return inode;
-  if (directory.flags & Flag.defaultAcl) inheritAcl(change.aru, directory, inode);
+  if (directory.flags & Flag.defaultAcl) inheritAcl(transaction.aru, directory, inode);
   else inode.mode &= ~(caller.umask & accessBits);
   return inode;
 }
 
-export function makeNode(change: Change, parent: Ino, name: Bytes, mode: number, rdev: number, caller: Caller): Inode {
+export function makeNode(
+  transaction: Transaction,
+  parent: Ino,
+  name: Bytes,
+  mode: number,
+  rdev: number,
+  caller: Caller,
+): Inode {
   const type = mode & S_IFMT || S_IFREG;
   if (isDirectory(type) || isSymlink(type) || !isKnownType(typeOf(type))) {
     throw new DozeError('EINVAL', `mknod cannot make a file of mode ${mode.toString(8)}`);
   }
   if (!Number.isInteger(rdev) || rdev < 0 || rdev > maxRdev) throw new DozeError('EINVAL', `${rdev} is not a device`);
-  const directory = loadVacancy(change, parent, name);
-  const inode = spawn(change, directory, type | (mode & permissionBits), caller);
+  const directory = loadVacancy(transaction, parent, name);
+  const inode = spawn(transaction, directory, type | (mode & permissionBits), caller);
   if (isDevice(type)) inode.rdev = rdev;
-  return enter(change, directory, name, inode);
+  return enter(transaction, directory, name, inode);
 }
 
 /** O_TMPFILE: a file that has no name until `link` gives it one. The caller opens it in the same change. */
-export function makeNameless(change: Change, parent: Ino, mode: number, caller: Caller): Inode {
-  const directory = change.refuseLocked(requireDirectory(change.load(parent)), Flag.immutable);
-  const inode = spawn(change, directory, S_IFREG | (mode & permissionBits), caller);
-  change.orphans.holdNameless(change.aru, inode);
+export function makeNameless(transaction: Transaction, parent: Ino, mode: number, caller: Caller): Inode {
+  const directory = transaction.refuseLocked(requireDirectory(transaction.load(parent)), Flag.immutable);
+  const inode = spawn(transaction, directory, S_IFREG | (mode & permissionBits), caller);
+  transaction.orphans.holdNameless(transaction.aru, inode);
   return inode;
 }
 
-export function makeDirectory(change: Change, parent: Ino, name: Bytes, mode: number, caller: Caller): Inode {
-  const directory = loadVacancy(change, parent, name);
+export function makeDirectory(transaction: Transaction, parent: Ino, name: Bytes, mode: number, caller: Caller): Inode {
+  const directory = loadVacancy(transaction, parent, name);
   const permissions = mode & permissionBits & ~(S_ISUID | S_ISGID);
-  return enter(change, directory, name, spawn(change, directory, S_IFDIR | permissions, caller));
+  return enter(transaction, directory, name, spawn(transaction, directory, S_IFDIR | permissions, caller));
 }
 
-export function makeSymlink(change: Change, parent: Ino, name: Bytes, target: Bytes, caller: Caller): Inode {
+export function makeSymlink(transaction: Transaction, parent: Ino, name: Bytes, target: Bytes, caller: Caller): Inode {
   if (target === '') throw new DozeError('ENOENT', 'a symlink needs a target');
   if (target.includes('\0')) throw new DozeError('EINVAL', "a symlink's target cannot hold a NUL");
   if (target.length > maxTargetBytes) {
     throw new DozeError('ENAMETOOLONG', `a symlink's target may have ${maxTargetBytes} bytes at most`);
   }
-  const directory = loadVacancy(change, parent, name);
-  const inode = spawn(change, directory, S_IFLNK | accessBits, caller);
+  const directory = loadVacancy(transaction, parent, name);
+  const inode = spawn(transaction, directory, S_IFLNK | accessBits, caller);
   inode.size = target.length;
-  change.aru.put(targetKey(inode.ino), target);
-  return enter(change, directory, name, inode);
+  transaction.aru.put(targetKey(inode.ino), target);
+  return enter(transaction, directory, name, inode);
 }
 
 export function readTarget(view: View, inode: Inode): Bytes {
@@ -132,16 +140,16 @@ export function readTarget(view: View, inode: Inode): Bytes {
   return target;
 }
 
-export function link(change: Change, ino: Ino, parent: Ino, name: Bytes): Inode {
-  const directory = loadVacancy(change, parent, name);
-  const inode = change.refuseLocked(change.load(ino));
+export function link(transaction: Transaction, ino: Ino, parent: Ino, name: Bytes): Inode {
+  const directory = loadVacancy(transaction, parent, name);
+  const inode = transaction.refuseLocked(transaction.load(ino));
   if (isDirectory(inode.mode)) throw new DozeError('EPERM', 'a directory cannot have a second name');
   if (inode.nlink === 0) {
-    change.orphans.adopt(change.aru, ino);
+    transaction.orphans.adopt(transaction.aru, ino);
     // As with a rename, the name must not outlast the data.
-    change.pushOnce(ino);
+    transaction.pushOnce(ino);
   }
-  return enter(change, directory, name, inode);
+  return enter(transaction, directory, name, inode);
 }
 
 /** Refuses to remove `inode` unless it is what the caller means to remove, and holds nothing. */
@@ -154,17 +162,19 @@ export function checkRemovable(inode: Inode, name: Bytes, asDirectory: boolean):
   }
 }
 
-function remove(change: Change, parent: Ino, name: Bytes, asDirectory: boolean): void {
-  const directory = loadLiveDirectory(change, parent);
-  const link = requireLink(change.aru, parent, name);
-  const inode = loadLinked(change.inodes, change.aru, link);
-  for (const it of [directory, inode]) change.refuseLocked(it);
+function remove(transaction: Transaction, parent: Ino, name: Bytes, asDirectory: boolean): void {
+  const directory = loadLiveDirectory(transaction, parent);
+  const link = requireDirent(transaction.aru, parent, name);
+  const inode = loadNamed(transaction.inodes, transaction.aru, link);
+  for (const it of [directory, inode]) transaction.refuseLocked(it);
   checkRemovable(inode, name, asDirectory);
-  deleteLink(change.aru, link);
+  deleteDirent(transaction.aru, link);
   discountEntry(directory, inode);
-  dropPlace(change, inode, link);
-  saveDirectory(change, directory);
+  dropBackref(transaction, inode, link);
+  saveDirectory(transaction, directory);
 }
 
-export const unlink = (change: Change, parent: Ino, name: Bytes): void => remove(change, parent, name, false);
-export const removeDirectory = (change: Change, parent: Ino, name: Bytes): void => remove(change, parent, name, true);
+export const unlink = (transaction: Transaction, parent: Ino, name: Bytes): void =>
+  remove(transaction, parent, name, false);
+export const removeDirectory = (transaction: Transaction, parent: Ino, name: Bytes): void =>
+  remove(transaction, parent, name, true);

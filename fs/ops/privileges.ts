@@ -1,10 +1,10 @@
 // When a file loses setuid, setgid and its capabilities. The rules are those of fs/attr.c in Linux.
 import type { Aru } from '../../journal/api/logical-disk.js';
-import type { Inode } from '../records/inode.js';
-import type { Inodes } from '../state/inode-store.js';
 import { S_ISGID, S_ISUID, S_IXGRP } from '../base/modes.js';
 import type { Requester } from '../base/types.js';
+import type { Inode } from '../records/inode.js';
 import { capabilityXattr, deleteXattr } from '../records/xattr.js';
+import type { Inodes } from '../state/inode-store.js';
 
 export const hasSetId = (mode: number): boolean => (mode & (S_ISUID | S_ISGID)) !== 0;
 

@@ -1,14 +1,14 @@
 // chmod, chown, truncate and utimens.
 import { maxListBytes } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
-import type { Change } from '../state/transaction.js';
-import { checkOffset, cutData, growTo, requireRegular, tooLarge } from './file-data.js';
-import { Flag, maxOwnerId, type Inode } from '../records/inode.js';
 import { maxFileBytes } from '../base/limits.js';
 import { isDirectory, isSymlink, permissionBits, S_IFMT } from '../base/modes.js';
 import { clampTime } from '../base/time.js';
 import type { AttributeChanges, Ino } from '../base/types.js';
 import { anyLock } from '../records/file-flags.js';
+import { Flag, maxOwnerId, type Inode } from '../records/inode.js';
+import type { Transaction } from '../state/transaction.js';
+import { checkOffset, cutData, growTo, requireRegular, tooLarge } from './file-data.js';
 import { dropPrivileges } from './privileges.js';
 import { applyModeToAcl } from './xattrs.js';
 
@@ -17,41 +17,41 @@ export function checkOwnerId(id: number): number {
   return id;
 }
 
-export function setAttributes(change: Change, ino: Ino, changes: AttributeChanges): void {
+export function setAttributes(transaction: Transaction, ino: Ino, changes: AttributeChanges): void {
   const { mode, uid, gid, size, atime, mtime, killSuidGid = false, requester } = changes;
-  const inode = change.load(ino);
+  const inode = transaction.load(ino);
   const isTouch = (mode ?? uid ?? gid ?? size) === undefined && [atime, mtime].every((it) => typeof it !== 'object');
-  change.refuseLocked(inode, isTouch ? Flag.immutable : anyLock);
+  transaction.refuseLocked(inode, isTouch ? Flag.immutable : anyLock);
   const isEmpty = isTouch && (atime ?? mtime) === undefined;
   // The kernel lets anyone's chown(-1, -1) through, and sends the same before a write, which drops the bits itself.
   const isChown = (uid ?? gid) !== undefined || (isEmpty && [0, inode.uid].includes(requester?.uid ?? 0));
-  if (size !== undefined) truncate(change, inode, size);
+  if (size !== undefined) truncate(transaction, inode, size);
   if ((isChown || size !== undefined || killSuidGid) && !isDirectory(inode.mode)) {
-    dropPrivileges(change.aru, inode, isChown || killSuidGid, requester);
+    dropPrivileges(transaction.aru, inode, isChown || killSuidGid, requester);
   }
   if (uid !== undefined) inode.uid = checkOwnerId(uid);
   if (gid !== undefined) inode.gid = checkOwnerId(gid);
   if (mode !== undefined) {
     if (isSymlink(inode.mode)) throw new DozeError('ENOTSUP', 'a symlink has no mode of its own');
     inode.mode = (inode.mode & S_IFMT) | (mode & permissionBits);
-    applyModeToAcl(change.aru, inode);
+    applyModeToAcl(transaction.aru, inode);
   }
-  if (atime) inode.atime = atime === 'now' ? change.now : clampTime(atime);
-  if (mtime) inode.mtime = mtime === 'now' ? change.now : clampTime(mtime);
+  if (atime) inode.atime = atime === 'now' ? transaction.now : clampTime(atime);
+  if (mtime) inode.mtime = mtime === 'now' ? transaction.now : clampTime(mtime);
   if (mtime || size !== undefined) {
-    const { keptTimes, cachedHoles } = change.inodes;
+    const { keptTimes, cachedHoles } = transaction.inodes;
     const isKept = typeof mtime === 'object' && cachedHoles.isMappable(ino);
-    change.aru.onEnd(() => (isKept ? keptTimes.keep(ino) : keptTimes.release(ino)));
+    transaction.aru.onEnd(() => (isKept ? keptTimes.keep(ino) : keptTimes.release(ino)));
   }
-  change.save(inode);
+  transaction.save(inode);
 }
 
-function truncate(change: Change, inode: Inode, size: number): void {
+function truncate(transaction: Transaction, inode: Inode, size: number): void {
   requireRegular(inode);
   if (size > maxFileBytes) throw tooLarge();
   checkOffset(size);
-  growTo(change, inode, size);
-  if (size < change.inodes.sizeOf(inode)) cutData(change, inode.ino, size, maxListBytes);
+  growTo(transaction, inode, size);
+  if (size < transaction.inodes.sizeOf(inode)) cutData(transaction, inode.ino, size, maxListBytes);
   inode.size = size;
-  inode.mtime = change.now;
+  inode.mtime = transaction.now;
 }

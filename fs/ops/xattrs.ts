@@ -2,13 +2,11 @@
 import type { Aru, View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
-import { aclWithMode, decodeAcl, encodeAcl, isExtended, modeOfAcl, type Acl } from '../records/acl.js';
-import type { Change } from '../state/transaction.js';
-import { quote } from './directory.js';
-import { Flag, type Inode } from '../records/inode.js';
 import { maxXattrNameBytes, maxXattrValueBytes } from '../base/limits.js';
 import { accessBits, isDirectory, isRegular, isSymlink, S_ISGID } from '../base/modes.js';
 import { oDurXattr, XATTR_CREATE, XATTR_REPLACE, type Ino } from '../base/types.js';
+import { aclWithMode, decodeAcl, encodeAcl, isExtended, modeOfAcl, type Acl } from '../records/acl.js';
+import { Flag, type Inode } from '../records/inode.js';
 import {
   accessAclXattr,
   capabilityXattr,
@@ -19,6 +17,8 @@ import {
   writeXattr,
   xattrNames,
 } from '../records/xattr.js';
+import type { Transaction } from '../state/transaction.js';
+import { quote } from './directory.js';
 
 const namespaces = ['security.', 'user.', 'trusted.'];
 const oDurFlags = Flag.oDurSet | Flag.oDur;
@@ -48,14 +48,21 @@ export function listXattrs(view: View, inode: Inode, callerUid: number): Bytes[]
   return inode.flags & Flag.oDurSet ? [...names, oDurXattr] : names;
 }
 
-export function setXattr(change: Change, ino: Ino, name: Bytes, value: Bytes, flags: number, killSgid: boolean): void {
+export function setXattr(
+  transaction: Transaction,
+  ino: Ino,
+  name: Bytes,
+  value: Bytes,
+  flags: number,
+  killSgid: boolean,
+): void {
   checkName(name);
   if (flags & ~(XATTR_CREATE | XATTR_REPLACE)) throw new DozeError('EINVAL', `setxattr has no flags ${flags}`);
   if (value.length > maxXattrValueBytes) {
     throw new DozeError('E2BIG', `an attribute's value may have ${maxXattrValueBytes} bytes at most`);
   }
-  const { aru } = change;
-  const inode = change.refuseLocked(change.load(ino));
+  const { aru } = transaction;
+  const inode = transaction.refuseLocked(transaction.load(ino));
   if (name.startsWith('user.') && !isRegular(inode.mode) && !isDirectory(inode.mode)) {
     throw new DozeError('EPERM', 'only files and directories have user attributes');
   }
@@ -66,16 +73,16 @@ export function setXattr(change: Change, ino: Ino, name: Bytes, value: Bytes, fl
   if (name === oDurXattr) inode.flags = (inode.flags & ~oDurFlags) | (parseSwitch(value) ? oDurFlags : Flag.oDurSet);
   else if (isAclName(name)) setAcl(aru, inode, name, decodeAcl(value), killSgid);
   else writeXattr(aru, inode, name, value);
-  change.save(inode);
+  transaction.save(inode);
 }
 
-export function removeXattr(change: Change, ino: Ino, name: Bytes): void {
+export function removeXattr(transaction: Transaction, ino: Ino, name: Bytes): void {
   checkName(name);
-  const inode = change.refuseLocked(change.load(ino));
+  const inode = transaction.refuseLocked(transaction.load(ino));
   if (name === oDurXattr && inode.flags & Flag.oDurSet) inode.flags &= ~oDurFlags;
   // As on ext4, removing an ACL that is not there succeeds. setfacl and cp count on it.
-  else if (!deleteXattr(change.aru, inode, name) && !isAclName(name)) throw noSuchXattr(name);
-  change.save(inode);
+  else if (!deleteXattr(transaction.aru, inode, name) && !isAclName(name)) throw noSuchXattr(name);
+  transaction.save(inode);
 }
 
 function parseSwitch(value: Bytes): boolean {

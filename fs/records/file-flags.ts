@@ -1,7 +1,7 @@
 // The flags of chattr(1). The kernel enforces none of them on a FUSE mount, so each operation asks here.
 import { DozeError } from '../../layout/base/errors.js';
-import { Flag, type Inode } from './inode.js';
 import { FS_APPEND_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL, FS_NODUMP_FL, type Requester } from '../base/types.js';
+import { Flag, type Inode } from './inode.js';
 
 export const anyLock = Flag.immutable | Flag.appendOnly;
 /** What a new file takes from its directory. */

@@ -24,7 +24,7 @@ export const Flag = {
 const allFlags = 1023;
 
 /** Where a name lies. */
-export interface Place {
+export interface Backref {
   parent: Ino;
   position: number;
 }
@@ -35,7 +35,7 @@ export const maxOwnerId = 2 ** 32 - 1;
 export const maxRdev = 2 ** 32 - 1;
 
 /** The place is that of one link, or zeros if there is none. Further links have parent records. */
-export interface Inode extends Place {
+export interface Inode extends Backref {
   readonly ino: Ino;
   readonly generation: number;
   mode: number;

@@ -4,16 +4,16 @@ import { keyOf, prefixBytes } from '../../journal/api/keys.js';
 import type { Aru, Entry, View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { Flag, type Inode } from './inode.js';
-import { endOfKind, Kind, xattrKey, xattrPieceKey } from './keys.js';
 import {
   maxXattrBytesPerInode,
-  maxXattrValueBytes,
   maxXattrNameBytes,
+  maxXattrValueBytes,
   minXattrOverheadBytes,
   xattrOverheadOf,
   xattrPieceBytes,
 } from '../base/limits.js';
+import { Flag, type Inode } from './inode.js';
+import { endOfKind, Kind, xattrKey, xattrPieceKey } from './keys.js';
 
 export const capabilityXattr = 'security.capability';
 export const accessAclXattr = 'system.posix_acl_access';

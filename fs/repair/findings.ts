@@ -3,8 +3,8 @@
 import { maxId, numberedKey, numberOf, tablesId, type KeyRange } from '../../journal/api/keys.js';
 import type { Aru, Entry, View } from '../../journal/api/logical-disk.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { endOfKind, Kind } from '../records/keys.js';
 import type { Ino } from '../base/types.js';
+import { endOfKind, Kind } from '../records/keys.js';
 
 /** In the order in which the report tells them of one inode. */
 export const Fault = {

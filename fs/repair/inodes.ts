@@ -4,18 +4,18 @@ import { attempt } from '../../journal/api/attempt.js';
 import { endOfKeys, firstJournalKind, idOf, keyOf, numberOf, rootId } from '../../journal/api/keys.js';
 import { maxListBytes, type View } from '../../journal/api/logical-disk.js';
 import { nextTurn } from '../../layout/base/host.js';
-import type { Change } from '../state/transaction.js';
-import { encodeInode, Flag, type Inode, type Place } from '../records/inode.js';
-import { endOfKind, Kind, orphanKey, positionKey, targetKey } from '../records/keys.js';
-import { decodeParentKey, decodePosition, type Link } from '../records/dirent.js';
 import { isDirectory, isRegular, isSymlink, modeOfType, S_IFDIR, S_IFLNK, S_IFREG } from '../base/modes.js';
-import { nowhere, setOwnPlace } from '../ops/backrefs.js';
-import { awaitsName, Fault, putFinding } from './findings.js';
-import { keysOfKind, type RepairSteps } from './steps.js';
 import type { Ino } from '../base/types.js';
-import { recountXattrs } from '../records/xattr.js';
+import { nowhere, setOwnBackref } from '../ops/backrefs.js';
 import { dropPrivileges } from '../ops/privileges.js';
 import { applyModeToAcl } from '../ops/xattrs.js';
+import { decodeParentKey, decodePosition, type Dirent } from '../records/dirent.js';
+import { encodeInode, Flag, type Backref, type Inode } from '../records/inode.js';
+import { endOfKind, Kind, orphanKey, positionKey, targetKey } from '../records/keys.js';
+import { recountXattrs } from '../records/xattr.js';
+import type { Transaction } from '../state/transaction.js';
+import { awaitsName, Fault, putFinding } from './findings.js';
+import { keysOfKind, type RepairSteps } from './steps.js';
 
 const inodesPerTurn = 256;
 const groupAndOtherBits = 0o077;
@@ -45,7 +45,7 @@ class InodeRepair {
       await this.dropNames(Fault.gone);
       return this.erase();
     }
-    await this.update((change, current) => this.mendXattrs(change, current));
+    await this.update((transaction, current) => this.mendXattrs(transaction, current));
     if (isRegular(inode.mode)) await this.mendData(inode);
     if (isDirectory(inode.mode)) await this.mendCounts();
     if (this.ino !== rootId) await this.mendPlaces();
@@ -59,12 +59,12 @@ class InodeRepair {
   }
 
   /** Saves the inode only if `edit` has changed it. */
-  private async update(edit: (change: Change, inode: Inode) => void): Promise<void> {
-    await this.steps.change((change) => {
-      const inode = change.load(this.ino);
+  private async update(edit: (transaction: Transaction, inode: Inode) => void): Promise<void> {
+    await this.steps.transact((transaction) => {
+      const inode = transaction.load(this.ino);
       const before = encodeInode(inode);
-      edit(change, inode);
-      if (encodeInode(inode) !== before) change.save(inode);
+      edit(transaction, inode);
+      if (encodeInode(inode) !== before) transaction.save(inode);
     });
   }
 
@@ -72,13 +72,13 @@ class InodeRepair {
   private async remakeNameless(): Promise<Inode | undefined> {
     const { ino, steps } = this;
     const hasData = await steps.hasData(ino);
-    return steps.change((change) => {
-      const { aru } = change;
+    return steps.transact((transaction) => {
+      const { aru } = transaction;
       if (aru.get(orphanKey(ino)) !== undefined) return undefined;
       const listed = ino === rootId || aru.scan(keyOf(ino, Kind.name), endOfKind(ino, Kind.position), 1).length > 0;
       const typeBits = listed ? S_IFDIR : hasData ? S_IFREG : S_IFLNK;
-      const inode = steps.remake(change, ino, typeBits, hasData);
-      if (inode) change.save(inode);
+      const inode = steps.remake(transaction, ino, typeBits, hasData);
+      if (inode) transaction.save(inode);
       return inode;
     });
   }
@@ -86,14 +86,14 @@ class InodeRepair {
   /** The data goes first: without the inode, it would pass for a lost file's. */
   private async erase(): Promise<void> {
     const { ino, steps } = this;
-    await steps.change(({ aru }) => aru.cut(ino, 0, maxListBytes));
+    await steps.transact(({ aru }) => aru.cut(ino, 0, maxListBytes));
     for await (const { key } of steps.entries({ from: keyOf(ino, 0), to: keyOf(ino, firstJournalKind) })) {
-      await steps.change(({ aru }) => aru.delete(key));
+      await steps.transact(({ aru }) => aru.delete(key));
     }
-    await steps.change(({ aru }) => aru.delete(orphanKey(ino)));
+    await steps.transact(({ aru }) => aru.delete(orphanKey(ino)));
   }
 
-  private mendXattrs({ aru }: Change, inode: Inode): void {
+  private mendXattrs({ aru }: Transaction, inode: Inode): void {
     const { xattrBytes, flags } = inode;
     recountXattrs(aru, inode);
     if (inode.xattrBytes < xattrBytes) putFinding(aru, inode.ino, Fault.xattrs);
@@ -171,7 +171,7 @@ class InodeRepair {
     let further = 0;
     for await (const { key } of steps.entries(keysOfKind(ino, Kind.parent))) {
       if (await attempt(() => this.linkAt(steps.inodes.disk, decodeParentKey(key)))) further++;
-      else await steps.change(({ aru }) => aru.delete(key));
+      else await steps.transact(({ aru }) => aru.delete(key));
     }
     await this.update(({ aru }, inode) => {
       const named = this.linkAt(aru, inode) !== undefined;
@@ -180,7 +180,7 @@ class InodeRepair {
         const other = aru.scan(keyOf(ino, Kind.parent), endOfKind(ino, Kind.parent), 1).at(0);
         if (other) aru.delete(other.key);
         else if (!awaitsName(aru, ino)) putFinding(aru, ino, Fault.nameless, { parent: inode.parent });
-        setOwnPlace(inode, other ? decodeParentKey(other.key) : nowhere);
+        setOwnBackref(inode, other ? decodeParentKey(other.key) : nowhere);
       }
       if (isDirectory(inode.mode)) return;
       const nlink = Math.max(1, names);
@@ -191,20 +191,20 @@ class InodeRepair {
 
   private async dropNames(fault: Fault): Promise<void> {
     const { ino, steps } = this;
-    const drop = (change: Change, place: Place): void => {
-      const link = this.linkAt(change.aru, place);
-      if (link) steps.dropName(change, link, fault);
+    const drop = (transaction: Transaction, place: Backref): void => {
+      const link = this.linkAt(transaction.aru, place);
+      if (link) steps.dropName(transaction, link, fault);
     };
-    await steps.change((change) => drop(change, change.load(ino)));
+    await steps.transact((transaction) => drop(transaction, transaction.load(ino)));
     for await (const { key } of steps.entries(keysOfKind(ino, Kind.parent))) {
-      await steps.change((change) => {
-        drop(change, decodeParentKey(key));
-        change.aru.delete(key);
+      await steps.transact((transaction) => {
+        drop(transaction, decodeParentKey(key));
+        transaction.aru.delete(key);
       });
     }
   }
 
-  private linkAt(view: View, { parent, position }: Place): Link | undefined {
+  private linkAt(view: View, { parent, position }: Backref): Dirent | undefined {
     const value = view.get(positionKey(parent, position));
     const link = value === undefined ? undefined : decodePosition(parent, position, value);
     return link?.ino === this.ino ? link : undefined;

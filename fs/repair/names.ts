@@ -1,12 +1,12 @@
 // The first pass of a repair. Afterwards each directory entry has both its records, and an inode that knows of it.
 import { attempt } from '../../journal/api/attempt.js';
 import { endOfKeys, idOf, keyOf, kindOf, numberOf, prefixBytes, rootId } from '../../journal/api/keys.js';
-import type { Change } from '../state/transaction.js';
-import { putLink } from '../ops/directory.js';
-import { inodeKey, Kind, nameKey, positionKey } from '../records/keys.js';
-import { decodeName, decodePosition, encodeParentKey, type Link } from '../records/dirent.js';
 import { modeOfType } from '../base/modes.js';
-import { isOwnPlace, setOwnPlace } from '../ops/backrefs.js';
+import { isOwnBackref, setOwnBackref } from '../ops/backrefs.js';
+import { putDirent } from '../ops/directory.js';
+import { decodeName, decodePosition, encodeParentKey, type Dirent } from '../records/dirent.js';
+import { inodeKey, Kind, nameKey, positionKey } from '../records/keys.js';
+import type { Transaction } from '../state/transaction.js';
 import { Fault } from './findings.js';
 import type { RepairSteps } from './steps.js';
 
@@ -25,25 +25,25 @@ export async function mendNames(steps: RepairSteps): Promise<void> {
     if (paired && kind === Kind.position) continue;
     const hasData =
       (await attempt(() => disk.get(inodeKey(link.ino)))) === undefined && (await steps.hasData(link.ino));
-    await steps.change((change) => {
-      if (change.aru.get(key) === undefined) return;
-      if (!paired) putLink(change.aru, link);
-      tellInode(steps, change, link, hasData);
+    await steps.transact((transaction) => {
+      if (transaction.aru.get(key) === undefined) return;
+      if (!paired) putDirent(transaction.aru, link);
+      tellInode(steps, transaction, link, hasData);
     });
   }
 }
 
-function tellInode(steps: RepairSteps, change: Change, link: Link, hasData: boolean): void {
-  const { aru } = change;
+function tellInode(steps: RepairSteps, transaction: Transaction, link: Dirent, hasData: boolean): void {
+  const { aru } = transaction;
   const parentKey = encodeParentKey(link.ino, link);
   const inode = steps.inodes.find(aru, link.ino);
   if (inode) {
-    if (!isOwnPlace(inode, link) && aru.get(parentKey) === undefined) aru.put(parentKey, '');
+    if (!isOwnBackref(inode, link) && aru.get(parentKey) === undefined) aru.put(parentKey, '');
     return;
   }
-  const remade = steps.remake(change, link.ino, modeOfType(link.type), hasData);
-  if (!remade) return steps.dropName(change, link, Fault.gone);
-  setOwnPlace(remade, link);
+  const remade = steps.remake(transaction, link.ino, modeOfType(link.type), hasData);
+  if (!remade) return steps.dropName(transaction, link, Fault.gone);
+  setOwnBackref(remade, link);
   aru.delete(parentKey);
-  change.save(remade);
+  transaction.save(remade);
 }

@@ -6,21 +6,21 @@ import { attempt } from '../../journal/api/attempt.js';
 import { rootId } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
-import type { Change } from '../state/transaction.js';
-import { findLink, lookUp, putLink, saveDirectory } from '../ops/directory.js';
-import { newInode } from '../records/inode.js';
-import type { Inodes } from '../state/inode-store.js';
 import { maxNameBytes } from '../base/limits.js';
 import { accessBits, isDirectory, S_IFDIR, S_IFMT, typeOf } from '../base/modes.js';
+import type { Ino, Owner } from '../base/types.js';
+import { countEntry, isOwnBackref, nowhere, setOwnBackref } from '../ops/backrefs.js';
+import { findDirent, lookUp, putDirent, saveDirectory } from '../ops/directory.js';
 import { makeDirectory } from '../ops/namespace.js';
+import { newInode } from '../records/inode.js';
+import type { Inodes } from '../state/inode-store.js';
 import type { Orphans } from '../state/orphans.js';
-import { countEntry, isOwnPlace, nowhere, setOwnPlace } from '../ops/backrefs.js';
+import type { Transaction } from '../state/transaction.js';
 import { decodeFinding, findingKeys, type Finding } from './findings.js';
 import { mendInodes } from './inodes.js';
 import { mendNames } from './names.js';
 import { Report } from './report.js';
 import { privateMode, RepairSteps } from './steps.js';
-import type { Ino, Owner } from '../base/types.js';
 
 /** Call before anything else uses the inodes. It changes nothing unless the journal has a loss on record. */
 export async function repair(inodes: Inodes, orphans: Orphans, owner: Owner, warn = (_: string): void => {}) {
@@ -30,15 +30,15 @@ export async function repair(inodes: Inodes, orphans: Orphans, owner: Owner, war
   const steps = new RepairSteps(inodes, orphans, loss, owner);
   await mendNames(steps);
   await mendInodes(steps);
-  const directory = await steps.change((change) => openLostAndFound(change, owner));
+  const directory = await steps.transact((transaction) => openLostAndFound(transaction, owner));
   // Directories first, since the report needs their paths. A file's name then takes the room that its finding leaves.
   for await (const entry of steps.entries(findingKeys)) {
-    await steps.change((change) => adopt(change, directory, decodeFinding(entry), isDirectory));
+    await steps.transact((transaction) => adopt(transaction, directory, decodeFinding(entry), isDirectory));
   }
   const report = await Report.open(steps, directory, warn);
   for await (const entries of steps.batches(findingKeys)) {
     for (const entry of entries)
-      await steps.change((change) => adopt(change, directory, decodeFinding(entry), () => true));
+      await steps.transact((transaction) => adopt(transaction, directory, decodeFinding(entry), () => true));
     await report.add(entries);
   }
   await report.close();
@@ -64,28 +64,33 @@ const variantOf = (name: Bytes, nth: number): Bytes => {
 };
 
 /** What comes here may have been in a private directory, so one that others can enter will not do. */
-function openLostAndFound(change: Change, owner: Owner): Ino {
+function openLostAndFound(transaction: Transaction, owner: Owner): Ino {
   for (let nth = 0; ; nth++) {
     const name = variantOf('lost+found', nth);
-    const found = lookUp(change.inodes, change.aru, rootId, name);
-    if (!found) return makeDirectory(change, rootId, name, privateMode.directory, { ...owner, umask: 0 }).ino;
+    const found = lookUp(transaction.inodes, transaction.aru, rootId, name);
+    if (!found) return makeDirectory(transaction, rootId, name, privateMode.directory, { ...owner, umask: 0 }).ino;
     const isPrivate = (found.mode & (S_IFMT | accessBits)) === (S_IFDIR | privateMode.directory);
     if (isPrivate && found.uid === owner.uid) return found.ino;
   }
 }
 
-function adopt(change: Change, parent: Ino, { ino, name: former }: Finding, isDue: (mode: number) => boolean): void {
-  const inode = change.inodes.find(change.aru, ino);
-  if (!inode || !isOwnPlace(inode, nowhere) || !isDue(inode.mode)) return;
+function adopt(
+  transaction: Transaction,
+  parent: Ino,
+  { ino, name: former }: Finding,
+  isDue: (mode: number) => boolean,
+): void {
+  const inode = transaction.inodes.find(transaction.aru, ino);
+  if (!inode || !isOwnBackref(inode, nowhere) || !isDue(inode.mode)) return;
   const wanted = former === '' ? `#${ino}` : `#${ino}-${former}`;
   let nth = 0;
-  while (findLink(change.aru, parent, variantOf(wanted, nth))) nth++;
-  const directory = change.load(parent);
+  while (findDirent(transaction.aru, parent, variantOf(wanted, nth))) nth++;
+  const directory = transaction.load(parent);
   const name = variantOf(wanted, nth);
   const link = { parent, name, ino, type: typeOf(inode.mode), position: directory.nextPosition++ };
-  putLink(change.aru, link);
-  setOwnPlace(inode, link);
+  putDirent(transaction.aru, link);
+  setOwnBackref(inode, link);
   countEntry(directory, inode);
-  change.save(inode);
-  saveDirectory(change, directory);
+  transaction.save(inode);
+  saveDirectory(transaction, directory);
 }

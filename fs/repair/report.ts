@@ -5,15 +5,15 @@ import { rootId } from '../../journal/api/keys.js';
 import { maxListBytes, type Entry, type Loss } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
-import type { Change } from '../state/transaction.js';
-import { findLink, pathOf } from '../ops/directory.js';
-import { writeInChange } from '../ops/file-data.js';
-import type { Inodes } from '../state/inode-store.js';
 import { S_IFREG } from '../base/modes.js';
+import type { Ino } from '../base/types.js';
+import { findDirent, pathOf } from '../ops/directory.js';
+import { writeInTransaction } from '../ops/file-data.js';
 import { makeNode } from '../ops/namespace.js';
+import type { Inodes } from '../state/inode-store.js';
+import type { Transaction } from '../state/transaction.js';
 import { decodeFinding, Fault, type Finding } from './findings.js';
 import { privateMode, type RepairSteps } from './steps.js';
-import type { Ino } from '../base/types.js';
 
 const linesOnTerminal = 10;
 /** So much of a report comes out of the reserve of a full pool. More could leave no room to delete. */
@@ -38,7 +38,7 @@ export class Report {
   ) {}
 
   static async open(steps: RepairSteps, directory: Ino, warn: (message: string) => void): Promise<Report> {
-    return new Report(steps, await steps.change((change) => openFile(steps, change, directory)), warn);
+    return new Report(steps, await steps.transact((transaction) => openFile(steps, transaction, directory)), warn);
   }
 
   /** Takes the findings out of the index, and tells them. */
@@ -63,41 +63,41 @@ export class Report {
   private async append(findings: Entry[]): Promise<Bytes[]> {
     const { steps, ino } = this;
     const { size } = await attempt(() => steps.inodes.load(steps.inodes.disk, ino));
-    const take = (change: Change): Bytes[] => {
-      const lines = takeLines(change, findings);
-      if (!this.full) writeInChange(change, ino, 'append', Buffer.from(lines.join(''), 'latin1'));
+    const take = (transaction: Transaction): Bytes[] => {
+      const lines = takeLines(transaction, findings);
+      if (!this.full) writeInTransaction(transaction, ino, 'append', Buffer.from(lines.join(''), 'latin1'));
       return lines;
     };
-    if (this.full || size < assuredBytes) return steps.change(take);
+    if (this.full || size < assuredBytes) return steps.transact(take);
     try {
-      return await steps.change(take, 'grow');
+      return await steps.transact(take, 'grow');
     } catch (error) {
       if (!(error instanceof DozeError && error.code === 'ENOSPC')) throw error;
       this.full = true;
       const notice = Buffer.from('# The pool had no room for more. The rest is in the log of the mount.\n');
-      await steps.change((change) => writeInChange(change, ino, 'append', notice));
+      await steps.transact((transaction) => writeInTransaction(transaction, ino, 'append', notice));
       return [];
     }
   }
 }
 
 /** It is named after the time of the loss, so a repair that resumes goes on with it. */
-function openFile({ loss, owner }: RepairSteps, change: Change, directory: Ino): Ino {
+function openFile({ loss, owner }: RepairSteps, transaction: Transaction, directory: Ino): Ino {
   const time = `${new Date(loss.wallMs).toISOString().slice(0, -'.000Z'.length)}Z`;
   const name = `report-${time.replaceAll(':', '')}.txt`;
-  const existing = findLink(change.aru, directory, name);
+  const existing = findDirent(transaction.aru, directory, name);
   if (existing) return existing.ino;
-  const { ino } = makeNode(change, directory, name, S_IFREG | privateMode.file, 0, { ...owner, umask: 0 });
+  const { ino } = makeNode(transaction, directory, name, S_IFREG | privateMode.file, 0, { ...owner, umask: 0 });
   const header = [
     `${summaryOf(loss)}, at ${time}.`,
     'Each line below is a path, a tab, and what it lost. A name that is lost is counted under its directory.',
     ...(loss.mayHaveUndoneCuts ? ['What was being deleted or punched out as the pool last stopped may be back.'] : []),
   ];
-  writeInChange(change, ino, 'append', Buffer.from(header.map((line) => `# ${line}\n`).join('')));
+  writeInTransaction(transaction, ino, 'append', Buffer.from(header.map((line) => `# ${line}\n`).join('')));
   return ino;
 }
 
-function takeLines({ aru, inodes }: Change, findings: Entry[]): Bytes[] {
+function takeLines({ aru, inodes }: Transaction, findings: Entry[]): Bytes[] {
   const lines: Bytes[] = [];
   let bytes = 0;
   for (const entry of findings) {

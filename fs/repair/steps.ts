@@ -3,16 +3,16 @@ import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
 import { keyAfter, keyOf, rootId, type KeyRange } from '../../journal/api/keys.js';
 import { maxListBytes, type Entry, type Loss, type Need } from '../../journal/api/logical-disk.js';
 import { nextTurn } from '../../layout/base/host.js';
-import { transact, type Change } from '../state/transaction.js';
-import { deleteLink } from '../ops/directory.js';
-import { Flag, newInode, type Inode } from '../records/inode.js';
-import type { Inodes } from '../state/inode-store.js';
-import { endOfKind, targetKey } from '../records/keys.js';
-import type { Link } from '../records/dirent.js';
-import { isDevice, isDirectory, isRegular, isSymlink, accessBits } from '../base/modes.js';
-import type { Orphans } from '../state/orphans.js';
-import { Fault, putFinding } from './findings.js';
+import { accessBits, isDevice, isDirectory, isRegular, isSymlink } from '../base/modes.js';
 import type { Ino, Owner } from '../base/types.js';
+import { deleteDirent } from '../ops/directory.js';
+import type { Dirent } from '../records/dirent.js';
+import { Flag, newInode, type Inode } from '../records/inode.js';
+import { endOfKind, targetKey } from '../records/keys.js';
+import type { Inodes } from '../state/inode-store.js';
+import type { Orphans } from '../state/orphans.js';
+import { transact, type Transaction } from '../state/transaction.js';
+import { Fault, putFinding } from './findings.js';
 
 const entriesPerScan = 256;
 /** For what has lost its own permissions, which may have been strict. */
@@ -30,8 +30,13 @@ export class RepairSteps {
   ) {}
 
   /** One ARU. Unless it says otherwise, a full pool takes it too. */
-  change<T>(operation: (change: Change) => T, need: Need = 'shrink'): MaybePromise<T> {
-    return transact(this.inodes, this.orphans, need, (change) => ((change.heedsLocks = false), operation(change)));
+  transact<T>(operation: (transaction: Transaction) => T, need: Need = 'shrink'): MaybePromise<T> {
+    return transact(
+      this.inodes,
+      this.orphans,
+      need,
+      (transaction) => ((transaction.heedsLocks = false), operation(transaction)),
+    );
   }
 
   /** An entry may have changed by the time it is used. */
@@ -56,7 +61,7 @@ export class RepairSteps {
    * An inode in place of a lost one, with no place and nothing counted; the caller saves it. Undefined if what made
    * the file what it was is lost too.
    */
-  remake({ aru, now }: Change, ino: Ino, typeBits: number, hasData: boolean): Inode | undefined {
+  remake({ aru, now }: Transaction, ino: Ino, typeBits: number, hasData: boolean): Inode | undefined {
     const target = aru.get(targetKey(ino));
     const emptied = isRegular(typeBits) && !hasData && this.loss.mayHaveHeld(ino, 0, maxListBytes);
     if (emptied || isDevice(typeBits) || (isSymlink(typeBits) && target === undefined)) return undefined;
@@ -72,14 +77,14 @@ export class RepairSteps {
   }
 
   /** Removes a name of something that is no directory, and notes why. */
-  dropName(change: Change, link: Link, fault: Fault): void {
-    deleteLink(change.aru, link);
-    putFinding(change.aru, link.ino, fault, link);
-    const directory = this.inodes.find(change.aru, link.parent);
+  dropName(transaction: Transaction, link: Dirent, fault: Fault): void {
+    deleteDirent(transaction.aru, link);
+    putFinding(transaction.aru, link.ino, fault, link);
+    const directory = this.inodes.find(transaction.aru, link.parent);
     // A directory that was lost may have no inode, or no count, yet.
     if (!directory?.size) return;
     directory.size--;
-    directory.mtime = change.now;
-    change.save(directory);
+    directory.mtime = transaction.now;
+    transaction.save(directory);
   }
 }

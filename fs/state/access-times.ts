@@ -1,12 +1,12 @@
 // Updates access times as the mount's flags say. A read neither waits for an update nor fails with it.
 import { attempt } from '../../journal/api/attempt.js';
 import { DozeError } from '../../layout/base/errors.js';
-import { isDirectory } from '../base/modes.js';
-import { Flag, type Inode } from '../records/inode.js';
-import type { Inodes } from './inode-store.js';
 import { atimeRefreshSeconds } from '../base/limits.js';
+import { isDirectory } from '../base/modes.js';
 import { compareTimes } from '../base/time.js';
 import type { Ino, Manners, Time } from '../base/types.js';
+import { Flag, type Inode } from '../records/inode.js';
+import type { Inodes } from './inode-store.js';
 
 export function isAtimeDue({ atime, mtime, ctime }: Pick<Inode, 'atime' | 'mtime' | 'ctime'>, now: Time): boolean {
   if (compareTimes(atime, now) === 0) return false;

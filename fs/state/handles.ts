@@ -1,12 +1,12 @@
 // The table of open files. Each holds one reference to its inode until it is released.
 import { constants } from 'node:fs';
 import { DozeError } from '../../layout/base/errors.js';
+import { O_DUR, type Handle, type Ino } from '../base/types.js';
 import { anyLock, refuseLocked } from '../records/file-flags.js';
 import { Flag, type Inode } from '../records/inode.js';
 import type { Inodes } from './inode-store.js';
-import type { Change } from './transaction.js';
 import type { Orphans } from './orphans.js';
-import { O_DUR, type Handle, type Ino } from '../base/types.js';
+import type { Transaction } from './transaction.js';
 
 export interface OpenFile {
   readonly ino: Ino;
@@ -32,7 +32,7 @@ export class Handles {
   ) {}
 
   /** Within a change, the handle comes to life only if the change ends. */
-  open(inode: Inode, flags: number, change?: Change): Handle {
+  open(inode: Inode, flags: number, transaction?: Transaction): Handle {
     const { ino } = inode;
     if (opensForWriting(flags)) refuseLocked(inode, flags & constants.O_APPEND ? Flag.immutable : anyLock);
     const appendOnly = (inode.flags & Flag.appendOnly) !== 0;
@@ -50,7 +50,7 @@ export class Handles {
       this.orphans.retain(ino);
       if (mappable) this.inodes.cachedHoles.opened(ino);
     };
-    if (change) change.aru.onEnd(register);
+    if (transaction) transaction.aru.onEnd(register);
     else register();
     return handle;
   }

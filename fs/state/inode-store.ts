@@ -2,18 +2,18 @@
 // - A buffered write touches no record. Its time waits here, and its size in the write buffer.
 // - The stored size grows only with stored data or by an explicit truncate, so a crash exposes no unwritten tail.
 // - `load` folds the waiting time in, so whatever is saved afterwards supersedes it.
+import { Wait } from '../../journal/api/attempt.js';
 import { rootId } from '../../journal/api/keys.js';
-import type { Aru, LogicalDisk, View } from '../../journal/api/logical-disk.js';
+import type { LogicalDisk, RecordAru, View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Clock } from '../../layout/base/host.js';
-import { Wait } from '../../journal/api/attempt.js';
-import { KeptTimes } from './kept-times.js';
-import { CachedHoles } from './cached-holes.js';
-import { decodeInode, encodeInode, type Inode } from '../records/inode.js';
-import { inodeKey } from '../records/keys.js';
 import { isRegular } from '../base/modes.js';
 import { timeAt } from '../base/time.js';
 import type { Attributes, Ino, Time } from '../base/types.js';
+import { decodeInode, encodeInode, type Inode } from '../records/inode.js';
+import { inodeKey } from '../records/keys.js';
+import { CachedHoles } from './cached-holes.js';
+import { KeptTimes } from './kept-times.js';
 
 const statBlockBytes = 512;
 
@@ -28,7 +28,7 @@ export class Inodes {
   /** Stands in for the root of a pool that cannot be written, if it is fresh or its root is unreadable. */
   unwrittenRoot: Inode | undefined;
   /** ARUs that carry their own writes, and set the sizes to match. A later truncation there must stand. */
-  readonly selfSizing = new WeakSet<Aru>();
+  readonly selfSizing = new WeakSet<RecordAru>();
   readonly cachedHoles = new CachedHoles();
   readonly keptTimes = new KeptTimes();
   /** Asked when a change finds the pool read-only. If a remount is making it writable, settles once that has ended. */
@@ -70,7 +70,7 @@ export class Inodes {
     return inode;
   }
 
-  save(aru: Aru, inode: Inode): void {
+  save(aru: RecordAru, inode: Inode): void {
     const { ino } = inode;
     aru.put(inodeKey(ino), encodeInode(inode));
     const written = this.writeTimes.get(ino);
@@ -117,7 +117,7 @@ export class Inodes {
     this.writeTimes.set(ino, { mtime: keptMtime ?? now, ctime: now, savedIn: undefined });
   }
 
-  dataChanged(aru: Aru, ino: Ino, addedBytes: number, writtenEnd: number): void {
+  dataChanged(aru: RecordAru, ino: Ino, addedBytes: number, writtenEnd: number): void {
     const inode = this.find(aru, ino);
     if (!inode) return;
     inode.storedBytes = Math.max(0, inode.storedBytes + addedBytes);

@@ -1,7 +1,7 @@
 // Where the listings of each directory end: at the position that was next when the latest of them began.
 // So a program that makes an entry for each that it lists still finishes, and directories need no handles for that.
-import { firstPosition, type Inode } from '../records/inode.js';
 import type { Ino } from '../base/types.js';
+import { firstPosition, type Inode } from '../records/inode.js';
 
 /** A listing whose end has been forgotten takes the present one. */
 const maxRemembered = 16_384;

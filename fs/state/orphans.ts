@@ -7,14 +7,14 @@ import { keyAfter, numberOf, tablesId } from '../../journal/api/keys.js';
 import { maxListBytes, type Aru } from '../../journal/api/logical-disk.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
-import type { Inode } from '../records/inode.js';
-import type { Inodes } from './inode-store.js';
-import { endOfKind, inodeKey, Kind, orphanKey, targetKey } from '../records/keys.js';
 import { orphansPerStep } from '../base/limits.js';
 import { isRegular, isSymlink } from '../base/modes.js';
-import { ReferenceCounts } from './reference-counts.js';
 import type { Ino } from '../base/types.js';
+import type { Inode } from '../records/inode.js';
+import { endOfKind, inodeKey, Kind, orphanKey, targetKey } from '../records/keys.js';
 import { deleteAllXattrs } from '../records/xattr.js';
+import type { Inodes } from './inode-store.js';
+import { ReferenceCounts } from './reference-counts.js';
 
 export class Orphans {
   private readonly references = new ReferenceCounts();

@@ -2,13 +2,13 @@
 // it must leave no trace that matters.
 import { attempt, Wait, type MaybePromise } from '../../journal/api/attempt.js';
 import type { Aru, Need } from '../../journal/api/logical-disk.js';
+import type { Ino, Time } from '../base/types.js';
 import { anyLock, refuseLocked } from '../records/file-flags.js';
 import type { Inode } from '../records/inode.js';
 import type { Inodes } from './inode-store.js';
 import type { Orphans } from './orphans.js';
-import type { Ino, Time } from '../base/types.js';
 
-export class Change {
+export class Transaction {
   readonly aru: Aru;
   readonly now: Time;
   /** A repair does not stop at what chattr has locked. */
@@ -61,13 +61,13 @@ export function transact<T>(
   inodes: Inodes,
   orphans: Orphans,
   need: Need,
-  operation: (change: Change) => T,
+  operation: (transaction: Transaction) => T,
 ): MaybePromise<T> {
   const pushed: Ino[] = [];
   return attempt(() => {
-    const change = new Change(inodes, orphans, need, pushed);
-    const result = operation(change);
-    change.aru.end();
+    const transaction = new Transaction(inodes, orphans, need, pushed);
+    const result = operation(transaction);
+    transaction.aru.end();
     return result;
   });
 }

@@ -1,33 +1,48 @@
 // Visits all that is live, pinned, while the pool is in use: each index node, then each extent in clusters.
-import type { Place } from '../../layout/pool/chain.js';
-import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Place } from '../../layout/pool/chain.js';
 import { attempt } from '../api/attempt.js';
-import { rangeOf } from '../format/blob.js';
-import { clustersOf, type Cluster } from '../data/blob-reader.js';
-import type { Engine } from '../engine.js';
-import { decodeExtent, extentKind, lengthOf, type Extent } from '../format/extent.js';
-import { endOfKeys, keyAfter, kindOf } from '../api/keys.js';
-import { maxBatchBytes, maxBatchExtents } from '../mover/mover.js';
+import { endOfKeys } from '../api/keys.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Committer } from '../commit/committer.js';
+import { clustersOfExtents, type Cluster } from '../data/clusters.js';
+import { lengthOf, type Extent } from '../format/extent.js';
 import type { Pointer } from '../format/node.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import { extentsFrom } from '../index/extent-scan.js';
+import { maxBatchBytes, maxBatchExtents } from '../mover/mover.js';
 
 const entriesPerStep = 64;
 
-export class LiveWalk {
+/** Begins walks, and holds what they need. */
+export class LiveData {
+  constructor(
+    readonly lifecycle: Lifecycle,
+    readonly index: CommittedIndex,
+    readonly committer: Committer,
+  ) {}
+
+  walk(includes: (place: Place) => boolean = () => true): LiveWalk {
+    return new LiveWalk(this, includes);
+  }
+}
+
+class LiveWalk {
   /** The keys under nodes that have no good copy. */
   readonly lostRanges: { from: Bytes; to: Bytes }[] = [];
 
   constructor(
-    private readonly engine: Engine,
+    private readonly live: LiveData,
     private readonly includes: (place: Place) => boolean,
   ) {}
 
   /** Goes by key, one level at a time, so that checkpoints may change the tree meanwhile. `visit` says if it is good. */
   async nodes(visit: (pointer: Pointer) => Promise<boolean>): Promise<void> {
-    const { chain, index } = this.engine;
+    const { lifecycle, index } = this.live;
+    const { chain } = lifecycle;
     for (let level = index.tree.root?.level ?? -1; level >= 0; level--) {
       for (let key: Bytes | undefined = ''; key !== undefined && key < endOfKeys;) {
-        this.throwIfClosing();
+        lifecycle.throwIfClosing();
         const from: Bytes = key;
         const lost = this.lostRanges.find((range) => range.from <= from && from < range.to);
         key = lost?.to;
@@ -59,36 +74,33 @@ export class LiveWalk {
   }
 
   private async extentsBetween(from: Bytes, to: Bytes, visit: (cluster: Cluster<Extent>) => Promise<void>) {
-    const { index, chain, committer } = this.engine;
+    const { lifecycle, index, committer } = this.live;
+    const { chain } = lifecycle;
     for (let next = from; next < to;) {
       const batch: Extent[] = [];
       const unpins: (() => void)[] = [];
       try {
         for (let bytes = 0; next < to && bytes < maxBatchBytes && batch.length < maxBatchExtents;) {
-          this.throwIfClosing();
+          lifecycle.throwIfClosing();
           await attempt(() => {
-            const entries = index.scan(next, to, entriesPerStep);
-            for (const extent of entries.filter(({ key }) => kindOf(key) === extentKind).map(decodeExtent)) {
+            const step = extentsFrom(index, next, to, entriesPerStep);
+            for (const extent of step.extents) {
               if (!this.includes(chain.placeOf(extent.blob.address))) continue;
               unpins.push(chain.pin(extent.blob.address));
               batch.push(extent);
               bytes += lengthOf(extent);
             }
-            next = entries.length < entriesPerStep ? to : keyAfter(entries[entriesPerStep - 1].key);
+            next = step.next;
           });
         }
         for (const { blob } of batch) await committer.unwritten(blob.address);
-        for (const cluster of clustersOf(batch, ({ blob }) => rangeOf(blob))) {
-          this.throwIfClosing();
+        for (const cluster of clustersOfExtents(batch)) {
+          lifecycle.throwIfClosing();
           await visit(cluster);
         }
       } finally {
         for (const unpin of unpins) unpin();
       }
     }
-  }
-
-  private throwIfClosing(): void {
-    if (this.engine.closing) throw new DozeError('ECANCELED', 'The pool is being unmounted');
   }
 }

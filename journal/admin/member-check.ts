@@ -1,32 +1,25 @@
 // Proves that one member holds what is live, by reading it back, and mends it from any other copy where it does not.
-import type { Column, Member } from '../../layout/pool/column.js';
+import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
-import { DozeError } from '../../layout/base/errors.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
-import type { Link } from '../../layout/pool/link.js';
 import { regionOf, type RegionSet } from '../../layout/format/seat.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import { crc32c } from '../../native/addon.js';
-import type { Progress } from '../api/pool-admin.js';
-import { chunksMatch, dataAddressOf, sumsAddressOf, sumsBytesOf, sumsMatch } from '../format/blob.js';
-import { chunksOf } from '../data/blob-reader.js';
-import type { Engine } from '../engine.js';
-import { lengthOf, type Extent } from '../format/extent.js';
 import type { Id } from '../api/keys.js';
-import { LiveWalk } from './live-walk.js';
+import type { Progress } from '../api/pool-admin.js';
+import type { BlobReader } from '../data/blob-reader.js';
+import { sumsBytesOf } from '../format/blob.js';
+import { chunksOf, dataMatches, isIntact } from '../format/blob-check.js';
+import { nodeCopies, sumsCopies } from '../format/copies.js';
+import { lengthOf, type Extent } from '../format/extent.js';
 import type { Pointer } from '../format/node.js';
-import { isIntact, mend } from './scrub.js';
+import type { LiveData } from './live-walk.js';
+import type { Post } from './members.js';
 
 /** Each round tries every copy a few times, so a disk that fails every other read still gives up next to nothing. */
 const mendRounds = 4;
 const probeTries = 12;
-
-/** A member, and where it belongs. */
-export interface Post {
-  readonly link: Link;
-  readonly column: Column;
-  readonly member: Member;
-}
 
 export interface Findings {
   /** Lists with data that no copy could give. */
@@ -39,8 +32,8 @@ export interface Findings {
 }
 
 /** A few bad sectors can be borne, but a source that has gone must not pass for one whose data is all damaged. */
-export async function requireSource({ link, column }: Post, engine: Engine): Promise<void> {
-  const block = engine.chain.host.allocate(blockBytes);
+export async function requireSource({ link, column }: Post, chain: Chain): Promise<void> {
+  const block = chain.host.allocate(blockBytes);
   for (const { drive, label } of column.trusted) {
     for (let tries = 0; tries < probeTries; tries++) {
       const offset = (tries * label.link.geometry.stripeBytes) % label.link.geometry.columnBytes;
@@ -51,8 +44,15 @@ export async function requireSource({ link, column }: Post, engine: Engine): Pro
   throw new DozeError('EIO', `${name} cannot be read, so it cannot be copied; check it, and try again`);
 }
 
-export async function checkMember(engine: Engine, post: Post, regions: RegionSet, step: string, progress: Progress) {
-  const { chain } = engine;
+export async function checkMember(
+  live: LiveData,
+  blobs: BlobReader,
+  post: Post,
+  regions: RegionSet,
+  step: string,
+  progress: Progress,
+) {
+  const { chain } = live.lifecycle;
   const { link, member } = post;
   const intent = { priority: 'background', side: member } as const;
   const findings: Findings = { damaged: new Set(), damagedNodes: 0, lacking: new Set(), unfit: false };
@@ -71,17 +71,17 @@ export async function checkMember(engine: Engine, post: Post, regions: RegionSet
       exists = (await repair()) || exists;
       if (await holds()) return true;
     }
-    if (!exists) await requireSource(post, engine);
+    if (!exists) await requireSource(post, chain);
     findings.unfit ||= exists;
     findings.lacking.add(regionOf(link.geometry, chain.placeOf(address).area));
     return exists;
   }
 
   async function checkNode({ address, bytes, checksum }: Pointer): Promise<boolean> {
-    const copies = [address, address + link.geometry.segmentBytes / 2];
+    const offsets = nodeCopies(link.geometry, address);
     const matches = (stored: Buffer | undefined): boolean => !!stored && crc32c(stored, 0, bytes) === checksum;
-    const held = async (): Promise<boolean[]> => (await Promise.all(copies.map((at) => read(at, bytes)))).map(matches);
-    const offsets = copies.map((at) => offsetOf(at as Address));
+    const held = async (): Promise<boolean[]> =>
+      (await Promise.all(offsets.map((at) => link.readPatiently(at, bytes, intent)))).map(matches);
     const repair = async (): Promise<boolean> => (await link.recover(offsets, bytes, matches, intent)) !== undefined;
     progress(step, Math.min(total, (done += 2 * bytes)), total);
     return (await held()).every(Boolean) || settle(address, repair, async () => (await held()).some(Boolean));
@@ -92,23 +92,21 @@ export async function checkMember(engine: Engine, post: Post, regions: RegionSet
     const chunks = chunksOf(extent);
     const data = await read(chunks.address, chunks.bytes);
     const sumsBytes = sumsBytesOf(blob.length);
-    for (const address of data ? [sumsAddressOf(blob), dataAddressOf(blob) + blob.length] : []) {
+    for (const address of data ? sumsCopies(blob) : []) {
       const sums = sumsBytes > 0 ? await read(address, sumsBytes) : Buffer.alloc(0);
-      if (sums && (sumsBytes === 0 || sumsMatch(blob, sums))) {
-        return chunksMatch(blob, sums, chunks.first, data!, chunks.bytes);
-      }
+      if (sums && dataMatches(blob, sums, chunks, data!)) return true;
     }
     return false;
   }
 
   if (total === 0) return findings;
-  const walk = new LiveWalk(engine, (place) => place.link === link && inScope(place.area));
+  const walk = live.walk((place) => place.link === link && inScope(place.area));
   await walk.nodes(checkNode);
   findings.damagedNodes = walk.lostRanges.length;
   await walk.extents(async ({ start, end, items }) => {
     const bytes = await read(start, end - start);
     for (const extent of items) {
-      const repair = (): Promise<boolean> => mend(engine, extent, intent);
+      const repair = (): Promise<boolean> => blobs.mend(extent, intent);
       const good =
         (bytes && isIntact(extent, bytes, start)) ||
         (await settle(extent.blob.address, repair, () => holdsData(extent)));

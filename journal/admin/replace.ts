@@ -1,64 +1,24 @@
 // Puts one disk in the place of another, as a mirror member that outlasts it. Invariant 10: the old disk is let go
 // only once all that is live has been read back from the new one, or the user has accepted the loss of the rest.
 // Every step can be interrupted, and the same command takes up from there.
-import type { Column, Member } from '../../layout/pool/column.js';
+import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive, succeeds } from '../../layout/disk/drive.js';
-import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
-import { newMember, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
 import { fullBacklog, RegionSet } from '../../layout/format/seat.js';
 import { standingOf } from '../../layout/format/trust.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Column, Member } from '../../layout/pool/column.js';
+import { newMember, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
 import type { Progress, ReplaceOptions } from '../api/pool-admin.js';
-import { catchUp, readBack } from './catch-up.js';
-import { postOf, postsOf, refuseAliases, release } from './disk-changes.js';
-import type { Engine } from '../engine.js';
-import type { Post } from './member-check.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Checkpointer } from '../commit/checkpointer.js';
+import type { CatchUp } from './catch-up.js';
+import { postOf, postsOf, refuseAliases, release, type Post } from './members.js';
 
 type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
 
 const pathOf = (member: Member): string => member.drive.disk.path;
-
-/** `incoming` is a disk to take in, or the path of a member that has yet to take over. */
-export async function replaceDisk(
-  engine: Engine,
-  old: string | undefined,
-  incoming: Disk | string,
-  progress: Progress,
-  options: ReplaceOptions,
-): Promise<void> {
-  engine.throwIfStopping();
-  // The job before this one may have finished the same replacement.
-  const isDone = typeof incoming === 'string' && !postsOf(engine).some(({ member }) => pathOf(member) === old);
-  const named = old === undefined || isDone ? undefined : postOf(engine, old);
-  if (typeof incoming !== 'string') {
-    await refuseAliases(engine, [incoming]);
-    const heir = (await rejoin(engine, incoming, named)) ?? (await join(engine, incoming, named, progress, options));
-    return takeOver(engine, heir, predecessorOf(heir), progress, options);
-  }
-  const heir = postOf(engine, incoming);
-  if (old !== undefined && isDone && heir.member.state === 'ok' && heir.member.label.joined === 0) {
-    throw new DozeError('EINVAL', `${old} is not a disk of this pool, and ${incoming} is; name the old disk first`);
-  }
-  const leaver = named?.member === heir.member ? undefined : (named?.member ?? predecessorOf(heir));
-  const { members } = heir.column;
-  const hasSurplus = members.length > engine.chain.pool.copies;
-  if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
-    throw new DozeError('EBUSY', `${incoming} is a disk of this pool already`);
-  }
-  return takeOver(engine, heir, leaver, progress, options);
-}
-
-/** What a mount finds unfinished: members that were away, and replacements that were still being filled. */
-export async function resumeStale(engine: Engine, progress: Progress): Promise<void> {
-  const failures: unknown[] = [];
-  // Newcomers go first, since the members that they replace then need nothing.
-  for (const post of postsOf(engine).sort((a, b) => b.member.seat.replaces - a.member.seat.replaces)) {
-    if (post.member.state !== 'stale' || !post.column.members.includes(post.member)) continue;
-    await takeOver(engine, post, predecessorOf(post), progress, {}).catch((error: unknown) => failures.push(error));
-  }
-  if (failures.length > 0) throw failures[0];
-}
 
 /** The two members between which a replacement is unfinished, if the column has one too many. */
 export function unfinishedIn(column: Column, copies: number): { leaver: Member; heir: Member } | undefined {
@@ -78,110 +38,7 @@ export function unfinishedIn(column: Column, copies: number): { leaver: Member; 
 const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefined =>
   column.members.find((other) => other !== member && other.seat.diskId === member.seat.replaces);
 
-async function takeOver(
-  engine: Engine,
-  heir: Post,
-  leaver: Member | undefined,
-  progress: Progress,
-  options: ReplaceOptions,
-) {
-  const { chain, checkpointer } = engine;
-  const { column, member } = heir;
-  const isFresh = member.state === 'stale' && member.seat.stamp === 0;
-  let findings;
-  try {
-    if (member.state === 'failed') throw new DozeError('EIO', `${pathOf(member)} has failed; try another disk`);
-    if (member.state === 'stale') findings = await catchUp(engine, heir, progress);
-    // A member that was only away has been read back only where it had missed something.
-    if (leaver && !isFresh) findings = await readBack(engine, heir, RegionSet.all(), progress);
-  } catch (error) {
-    if (isFresh && member.state === 'failed' && column.members.length > chain.pool.copies) {
-      column.members = column.members.filter((other) => other !== member);
-      await succeeds(member.drive.watched.close());
-    }
-    throw error;
-  }
-  if (findings && findings.damaged.size + findings.damagedNodes > 0) {
-    options.onUnsaved?.([...findings.damaged]);
-    const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
-    if (leaver && !options.acceptLoss) {
-      throw new DozeError(
-        'EIO',
-        `${what}, so ${pathOf(leaver)} stays in the pool. Run dozefs disk replace with both again: as it is to try ` +
-          'once more, after deleting or restoring the damaged files, or with --accept-loss to do without those parts',
-      );
-    }
-    chain.host.warn(`${what}, as no disk has a good copy; dozefs scrub names the files`);
-  }
-  if (leaver) {
-    if (member.state !== 'ok') throw new DozeError('EIO', `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
-    column.members = column.members.filter((other) => other !== leaver);
-    await column.writeLabels();
-  }
-  if (leaver || !predecessorOf(heir)) member.seat.replaces = 0;
-  await checkpointer.request();
-  if (leaver) await release(engine, leaver);
-}
-
-/** Takes back a disk that has a seat and is only behind, with all that it holds. */
-async function rejoin(engine: Engine, disk: Disk, named: Post | undefined): Promise<Post | undefined> {
-  const { chain } = engine;
-  const drive = new Drive(disk, engine.clock);
-  const found = await readLabel(drive.watched, chain.host).catch(() => undefined);
-  if (!found || found.usurper || found.label.pool.uuid !== chain.pool.uuid) return undefined;
-  const { label } = found;
-  const link = chain.links.find(({ serial }) => serial === label.link.serial);
-  const column = link?.columns[label.column];
-  const seat = column?.absent.find(({ diskId }) => diskId === label.diskId);
-  const fits = disk.sizeBytes >= label.link.geometry.diskBytes && (!named || named.column === column);
-  if (!link || !column || !seat || !fits || standingOf(label, seat, Infinity) !== 'behind') return undefined;
-  const member: Member = { drive, label, seat, state: 'stale' };
-  if (named) seat.replaces = named.member.seat.diskId;
-  column.absent = column.absent.filter((other) => other !== seat);
-  column.members.push(member);
-  await column.writeLabels(() => found.strays);
-  return { link, column, member };
-}
-
-async function join(engine: Engine, disk: Disk, named: Post | undefined, progress: Progress, options: ReplaceOptions) {
-  const { chain, checkpointer } = engine;
-  const { link, column, member: old }: Vacancy = named ?? findVacancy(engine);
-  if (disk.sizeBytes < link.geometry.diskBytes) {
-    const sizes = `it has ${disk.sizeBytes} bytes and needs ${link.geometry.diskBytes}`;
-    throw new DozeError(
-      'EINVAL',
-      `${disk.path} is too small to stand in: ${sizes}; add ${link.members.length > 1 ? 'a new link' : 'it'} and remove the old one`,
-    );
-  }
-  const member = newMember(chain, link, link.columns.indexOf(column), disk);
-  const post = { link, column, member };
-  const prepare = (work: Promise<void>): Promise<void> =>
-    work.catch((error: unknown) => {
-      const what = `${disk.path} failed while it was being prepared (${messageOf(error)})`;
-      throw new DozeError('EIO', `${what}; try another disk`);
-    });
-  await prepare(wipeEnds(member, chain).then(() => wipeRecords(link, column, member, chain)));
-  let replaces = (old?.seat ?? column.absent.at(0))?.diskId ?? 0;
-
-  // A roster has room for one newcomer, so the user's new choice ends an earlier replacement.
-  const unfinished = unfinishedIn(column, chain.pool.copies);
-  if (unfinished) {
-    const { leaver, heir } = unfinished;
-    const [gone, kept] = leaver.state === 'failed' || heir.seat.replaces === 0 ? [leaver, heir] : [heir, leaver];
-    if (gone === old) replaces = gone.seat.replaces;
-    await takeOver(engine, { link, column, member: kept }, gone, progress, options);
-  }
-  await prepare(writeLabel(member.drive, member.label, chain.buffers));
-  column.absent.splice(Math.max(0, chain.pool.copies - column.members.length));
-
-  Object.assign(member.seat, { replaces, backlog: fullBacklog(0) });
-  member.state = 'stale';
-  column.members.push(member);
-  await checkpointer.request();
-  return post;
-}
-
-function findVacancy({ chain }: Engine): Vacancy {
+function findVacancy(chain: Chain): Vacancy {
   for (const link of chain.links) {
     const column = link.columns.find(
       (it) => it.members.filter(({ state }) => state !== 'failed').length < chain.pool.copies,
@@ -191,11 +48,159 @@ function findVacancy({ chain }: Engine): Vacancy {
   throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed; name the one to replace');
 }
 
-/** Closes a member that has failed, so that it can be opened afresh and given back. It keeps its seat. */
-export async function closeFailed(engine: Engine, path: string): Promise<void> {
-  const { column, member } = postOf(engine, path);
-  if (member.state !== 'failed') throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
-  column.members = column.members.filter((other) => other !== member);
-  column.absent.push(member.seat);
-  await succeeds(member.drive.watched.close());
+export class Replacer {
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly checkpointer: Checkpointer,
+    private readonly catchUp: CatchUp,
+  ) {}
+
+  /** `incoming` is a disk to take in, or the path of a member that has yet to take over. */
+  async replace(
+    old: string | undefined,
+    incoming: Disk | string,
+    progress: Progress,
+    options: ReplaceOptions,
+  ): Promise<void> {
+    this.lifecycle.throwIfStopping();
+    // The job before this one may have finished the same replacement.
+    const isDone =
+      typeof incoming === 'string' && !postsOf(this.lifecycle.chain).some(({ member }) => pathOf(member) === old);
+    const named = old === undefined || isDone ? undefined : postOf(this.lifecycle.chain, old);
+    if (typeof incoming !== 'string') {
+      await refuseAliases(this.lifecycle.chain, [incoming]);
+      const heir = (await this.rejoin(incoming, named)) ?? (await this.join(incoming, named, progress, options));
+      return this.takeOver(heir, predecessorOf(heir), progress, options);
+    }
+    const heir = postOf(this.lifecycle.chain, incoming);
+    if (old !== undefined && isDone && heir.member.state === 'ok' && heir.member.label.joined === 0) {
+      throw new DozeError('EINVAL', `${old} is not a disk of this pool, and ${incoming} is; name the old disk first`);
+    }
+    const leaver = named?.member === heir.member ? undefined : (named?.member ?? predecessorOf(heir));
+    const { members } = heir.column;
+    const hasSurplus = members.length > this.lifecycle.chain.pool.copies;
+    if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
+      throw new DozeError('EBUSY', `${incoming} is a disk of this pool already`);
+    }
+    return this.takeOver(heir, leaver, progress, options);
+  }
+
+  /** What a mount finds unfinished: members that were away, and replacements that were still being filled. */
+  async resumeStale(progress: Progress): Promise<void> {
+    const failures: unknown[] = [];
+    // Newcomers go first, since the members that they replace then need nothing.
+    for (const post of postsOf(this.lifecycle.chain).sort((a, b) => b.member.seat.replaces - a.member.seat.replaces)) {
+      if (post.member.state !== 'stale' || !post.column.members.includes(post.member)) continue;
+      await this.takeOver(post, predecessorOf(post), progress, {}).catch((error: unknown) => failures.push(error));
+    }
+    if (failures.length > 0) throw failures[0];
+  }
+
+  private async takeOver(heir: Post, leaver: Member | undefined, progress: Progress, options: ReplaceOptions) {
+    const { checkpointer } = this;
+    const { chain } = this.lifecycle;
+    const { column, member } = heir;
+    const isFresh = member.state === 'stale' && member.seat.stamp === 0;
+    let findings;
+    try {
+      if (member.state === 'failed') throw new DozeError('EIO', `${pathOf(member)} has failed; try another disk`);
+      if (member.state === 'stale') findings = await this.catchUp.run(heir, progress);
+      // A member that was only away has been read back only where it had missed something.
+      if (leaver && !isFresh) findings = await this.catchUp.readBack(heir, RegionSet.all(), progress);
+    } catch (error) {
+      if (isFresh && member.state === 'failed' && column.members.length > chain.pool.copies) {
+        column.members = column.members.filter((other) => other !== member);
+        await succeeds(member.drive.watched.close());
+      }
+      throw error;
+    }
+    if (findings && findings.damaged.size + findings.damagedNodes > 0) {
+      options.onUnsaved?.([...findings.damaged]);
+      const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
+      if (leaver && !options.acceptLoss) {
+        throw new DozeError(
+          'EIO',
+          `${what}, so ${pathOf(leaver)} stays in the pool. Run dozefs disk replace with both again: as it is to try ` +
+            'once more, after deleting or restoring the damaged files, or with --accept-loss to do without those parts',
+        );
+      }
+      chain.host.warn(`${what}, as no disk has a good copy; dozefs scrub names the files`);
+    }
+    if (leaver) {
+      if (member.state !== 'ok') throw new DozeError('EIO', `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
+      column.members = column.members.filter((other) => other !== leaver);
+      await column.writeLabels();
+    }
+    if (leaver || !predecessorOf(heir)) member.seat.replaces = 0;
+    await checkpointer.request();
+    if (leaver) await release(this.lifecycle.chain, leaver);
+  }
+
+  /** Takes back a disk that has a seat and is only behind, with all that it holds. */
+  private async rejoin(disk: Disk, named: Post | undefined): Promise<Post | undefined> {
+    const { chain } = this.lifecycle;
+    const drive = new Drive(disk, this.lifecycle.clock);
+    const found = await readLabel(drive.watched, chain.host).catch(() => undefined);
+    if (!found || found.usurper || found.label.pool.uuid !== chain.pool.uuid) return undefined;
+    const { label } = found;
+    const link = chain.links.find(({ serial }) => serial === label.link.serial);
+    const column = link?.columns[label.column];
+    const seat = column?.absent.find(({ diskId }) => diskId === label.diskId);
+    const fits = disk.sizeBytes >= label.link.geometry.diskBytes && (!named || named.column === column);
+    if (!link || !column || !seat || !fits || standingOf(label, seat, Infinity) !== 'behind') return undefined;
+    const member: Member = { drive, label, seat, state: 'stale' };
+    if (named) seat.replaces = named.member.seat.diskId;
+    column.absent = column.absent.filter((other) => other !== seat);
+    column.members.push(member);
+    await column.writeLabels(() => found.strays);
+    return { link, column, member };
+  }
+
+  private async join(disk: Disk, named: Post | undefined, progress: Progress, options: ReplaceOptions) {
+    const { checkpointer } = this;
+    const { chain } = this.lifecycle;
+    const { link, column, member: old }: Vacancy = named ?? findVacancy(this.lifecycle.chain);
+    if (disk.sizeBytes < link.geometry.diskBytes) {
+      const sizes = `it has ${disk.sizeBytes} bytes and needs ${link.geometry.diskBytes}`;
+      throw new DozeError(
+        'EINVAL',
+        `${disk.path} is too small to stand in: ${sizes}; add ${link.members.length > 1 ? 'a new link' : 'it'} and remove the old one`,
+      );
+    }
+    const member = newMember(chain, link, link.columns.indexOf(column), disk);
+    const post = { link, column, member };
+    const prepare = (work: Promise<void>): Promise<void> =>
+      work.catch((error: unknown) => {
+        const what = `${disk.path} failed while it was being prepared (${messageOf(error)})`;
+        throw new DozeError('EIO', `${what}; try another disk`);
+      });
+    await prepare(wipeEnds(member, chain).then(() => wipeRecords(link, column, member, chain)));
+    let replaces = (old?.seat ?? column.absent.at(0))?.diskId ?? 0;
+
+    // A roster has room for one newcomer, so the user's new choice ends an earlier replacement.
+    const unfinished = unfinishedIn(column, chain.pool.copies);
+    if (unfinished) {
+      const { leaver, heir } = unfinished;
+      const [gone, kept] = leaver.state === 'failed' || heir.seat.replaces === 0 ? [leaver, heir] : [heir, leaver];
+      if (gone === old) replaces = gone.seat.replaces;
+      await this.takeOver({ link, column, member: kept }, gone, progress, options);
+    }
+    await prepare(writeLabel(member.drive, member.label, chain.buffers));
+    column.absent.splice(Math.max(0, chain.pool.copies - column.members.length));
+
+    Object.assign(member.seat, { replaces, backlog: fullBacklog(0) });
+    member.state = 'stale';
+    column.members.push(member);
+    await checkpointer.request();
+    return post;
+  }
+
+  /** Closes a member that has failed, so that it can be opened afresh and given back. It keeps its seat. */
+  async closeFailed(path: string): Promise<void> {
+    const { column, member } = postOf(this.lifecycle.chain, path);
+    if (member.state !== 'failed') throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
+    column.members = column.members.filter((other) => other !== member);
+    column.absent.push(member.seat);
+    await succeeds(member.drive.watched.close());
+  }
 }

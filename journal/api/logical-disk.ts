@@ -16,13 +16,14 @@ export interface Entry {
   readonly value: Bytes;
 }
 
+/** A key's new value, or null if it has been deleted. */
+export type Changed = Bytes | null;
+
 export interface View {
   /** May wait. */
   get(key: Bytes): Bytes | undefined;
   /** Up to `limit` entries with `from <= key < to`, in order. May wait. */
   scan(from: Bytes, to: Bytes, limit: number): Entry[];
-  /** Fills `into` from a list; holes read as zeros. May wait. */
-  read(list: Id, offset: number, into: Buffer): MaybePromise<void>;
 }
 
 /**
@@ -36,15 +37,20 @@ export type Need = 'grow' | 'reserve' | 'shrink';
 export type HoleListener = (from: number, to: number) => void;
 
 /** Sees its own changes over the committed state. One that is dropped without `end` leaves no trace. */
-export interface Aru extends View {
+export interface RecordAru extends View {
   put(key: Bytes, value: Bytes): void;
   delete(key: Bytes): void;
+  /** Runs right after the changes have been applied. */
+  onEnd(callback: () => void): void;
+}
+
+export interface Aru extends RecordAru {
+  /** Fills `into` from a list, as this ARU leaves it. May wait. */
+  read(list: Id, offset: number, into: Buffer): MaybePromise<void>;
   /** Data that is atomic with the rest. `end` throws EFBIG if the total passes `maxAruDataBytes`. */
   write(list: Id, offset: number, data: Buffer): void;
   /** Makes `from <= offset < to` a hole, buffered data included. A long range is freed in the background. */
   cut(list: Id, from: number, to: number): void;
-  /** Runs right after the changes have been applied. */
-  onEnd(callback: () => void): void;
   /** Applies every change at once. They are durable after the next `flush`. May wait, or throw ENOSPC or EROFS. */
   end(): void;
 }
@@ -56,7 +62,7 @@ export interface ListOwner {
    * `addedBytes` is the change in stored bytes, and `writtenEnd` the end of the new data, or 0 if there is none.
    * The client may have deleted its records of the list already.
    */
-  listChanged(aru: Aru, list: Id, addedBytes: number, writtenEnd: number): void;
+  listChanged(aru: RecordAru, list: Id, addedBytes: number, writtenEnd: number): void;
   /** The list has no buffered data left. */
   listClean(list: Id): void;
   /** Settles once the deletions that the client has begun have ended; undefined if there are none. */
@@ -89,7 +95,7 @@ export interface Loss {
 }
 
 export interface LogicalDisk extends View {
-  /** Also tells `onHole` of each range that has no data, before it returns. */
+  /** Fills `into` from a list. Holes read as zeros, and `onHole` hears of each before this returns. May wait. */
   read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void>;
   /** True after `ro`, unaccepted damage or a failed write. Changes then throw EROFS. */
   readonly readOnly: boolean;

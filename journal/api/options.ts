@@ -1,6 +1,5 @@
 // Settings of an open pool, with their defaults.
 import { layoutDefaults, type LayoutOptions } from '../../layout/format/options.js';
-import { maxIndexSegments } from '../format/anchor.js';
 
 /** Minutes after local midnight. The window may wrap round. */
 export interface DailyWindow {
@@ -50,5 +49,6 @@ export const journalDefaults: JournalOptions = {
   discard: true,
   bufferBytes: 48 << 20,
   checkpointEntries: 65536,
-  anchoredIndexSegments: maxIndexSegments,
+  // Their table must fit a slot.
+  anchoredIndexSegments: 12_000,
 };

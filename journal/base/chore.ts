@@ -1,7 +1,7 @@
 // A piece of background work, of which one run is under way at most.
 // Timers may poke it for ever, so one that keeps failing is given up until a caller changes something (invariant 13).
 import { messageOf } from '../../layout/base/errors.js';
-import type { Engine } from '../engine.js';
+import type { Lifecycle } from './lifecycle.js';
 
 /** After a failure, so that a lasting fault neither spins nor floods the log. */
 const pauseMs = 60_000;
@@ -15,7 +15,7 @@ export class Chore {
   private failed = { changes: -1, count: 0 };
 
   constructor(
-    private readonly engine: Engine,
+    private readonly lifecycle: Lifecycle,
     private readonly name: string,
     private readonly work: () => Promise<void>,
   ) {}
@@ -26,27 +26,26 @@ export class Chore {
 
   /** There may be work. */
   poke(): void {
-    const { engine } = this;
     if (this.running) this.pokedMeanwhile = true;
-    if (this.running || engine.stopping || engine.clock.now() < this.pausedUntilMs) return;
-    const { changes } = engine.housekeeper;
+    if (this.running || this.lifecycle.stopping || this.lifecycle.clock.now() < this.pausedUntilMs) return;
+    const { changes } = this.lifecycle.activity;
     if (this.failed.changes === changes && this.failed.count >= maxIdleFailures) return;
     this.run().catch((error: unknown) => {
-      if (engine.stopping) return;
+      if (this.lifecycle.stopping) return;
       this.failed = { changes, count: this.failed.changes === changes ? this.failed.count + 1 : 1 };
-      this.pausedUntilMs = engine.clock.now() + pauseMs;
-      engine.chain.host.warn(`${this.name} failed: ${messageOf(error)}`);
+      this.pausedUntilMs = this.lifecycle.clock.now() + pauseMs;
+      this.lifecycle.chain.host.warn(`${this.name} failed: ${messageOf(error)}`);
     });
   }
 
   /** Joins the run that is under way, or starts one. */
   run(): Promise<void> {
-    return (this.running ??= this.engine.track(Promise.resolve().then(this.work)).then(
+    return (this.running ??= this.lifecycle.track(Promise.resolve().then(this.work)).then(
       () => {
         this.running = undefined;
         if (!this.pokedMeanwhile) return;
         this.pokedMeanwhile = false;
-        this.engine.clock.soon(() => this.poke());
+        this.lifecycle.clock.soon(() => this.poke());
       },
       (error: unknown) => {
         this.running = undefined;

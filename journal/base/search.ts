@@ -8,3 +8,7 @@ export function partitionPoint(count: number, before: (position: number) => bool
   }
   return low;
 }
+
+/** How many of some sorted keys are at most `key`. */
+export const countUpTo = <Key extends string | number>(keys: readonly Key[], key: Key): number =>
+  partitionPoint(keys.length, (nth) => keys[nth] <= key);

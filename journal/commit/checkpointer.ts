@@ -1,22 +1,24 @@
-// Writes the changed index as a new tree and anchors it, beside the callers' work, one checkpoint at a time.
-// Space that was dead when the state was frozen is given back only when both ends of the head have the new anchor.
-import { Use, type Log } from '../../layout/pool/areas.js';
-import type { Place } from '../../layout/pool/chain.js';
+// Takes checkpoints, one at a time, beside the callers' work: freezes the state, writes it as a tree, anchors that,
+// and only then frees space. It starts one whenever replay or memory would pass their bounds (invariant 5).
+import { assert } from '../../layout/base/errors.js';
 import type { Link } from '../../layout/pool/link.js';
-import { writeAnchor, type Anchor } from '../format/anchor.js';
 import { Wait } from '../api/attempt.js';
-import type { Delta } from '../index/delta.js';
-import type { Engine } from '../engine.js';
-import { planIndexMove, type IndexMove, type IndexPlan } from './node-compaction.js';
-import { IndexTable } from './index-table.js';
-import { NodeWriter } from './node-writer.js';
-import type { Sequence } from '../format/record.js';
+import type { JournalOptions } from '../api/options.js';
+import type { Lifecycle } from '../base/lifecycle.js';
 import { Signal } from '../base/signal.js';
-import { mergeTree } from '../index/tree-merge.js';
+import type { Anchor } from '../format/anchor.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import type { Delta } from '../index/delta.js';
+import type { Doomed, Reuse } from '../space/reuse.js';
+import type { Anchors } from './anchors.js';
+import type { Committer } from './committer.js';
+import type { IndexMove, IndexPlan } from './node-compaction.js';
+import type { TreeWriter } from './tree-writer.js';
 
 /** These bound what recovery reads, and keeps in memory. Callers wait at twice as much. */
 const replayBytes = 192 << 20;
 const replayMetadataBytes = 16 << 20;
+const maxLoad = 2;
 const changedBytesPerEntry = 128;
 
 export interface CheckpointPlan extends IndexMove {
@@ -30,33 +32,33 @@ interface Frozen {
   readonly changes: Delta;
   readonly anchor: Anchor;
   readonly formerHead: Link;
-  readonly deadSegments: Place[];
-  readonly deadLogs: Log[];
+  readonly doomed: Doomed;
   readonly recordsWritten: Promise<void>;
 }
 
 export class Checkpointer {
   count = 0;
   entriesWritten = 0;
-  /** What the checkpoint under way may write for nodes that have not changed. */
-  movingBytes = 0;
-  readonly table: IndexTable;
 
   /** Checkpoints that are running or queued. */
   private active = 0;
   private queue: Promise<unknown> = Promise.resolve();
   private requested: Promise<void> | undefined;
   private compacting: Promise<void> | undefined;
-  private readonly writer: NodeWriter;
   private readonly froze = new Signal();
 
   constructor(
-    private readonly engine: Engine,
-    /** The one in force. */
-    public anchor: Anchor,
+    private readonly lifecycle: Lifecycle,
+    private readonly committer: Committer,
+    private readonly index: CommittedIndex,
+    private readonly trees: TreeWriter,
+    private readonly reuse: Reuse,
+    private readonly anchors: Anchors,
+    private readonly options: Pick<JournalOptions, 'checkpointEntries'>,
   ) {
-    this.writer = new NodeWriter(engine);
-    this.table = new IndexTable(engine);
+    lifecycle.failed.listen((failure) => this.froze.fail(failure));
+    lifecycle.activity.changed.listen(() => this.pokeIfDue());
+    committer.stalled.listen(() => void this.request().catch(() => committer.nudge()));
   }
 
   get busy(): boolean {
@@ -68,10 +70,18 @@ export class Checkpointer {
     return this.queue;
   }
 
+  get epoch(): number {
+    return this.anchors.inForce.epoch;
+  }
+
+  get backlogEntries(): number {
+    return this.index.changedEntries;
+  }
+
   /** The state on disk needs records to be complete. */
   get behind(): boolean {
-    const { committer, index } = this.engine;
-    return index.changedEntries > 0 || committer.sequence > this.anchor.sequence;
+    const { committer, index } = this;
+    return index.changedEntries > 0 || committer.position.sequence > this.anchors.inForce.sequence;
   }
 
   /** Settles after a checkpoint that froze its state after this call. */
@@ -90,29 +100,25 @@ export class Checkpointer {
 
   /** Starts one unless one is on its way. A failure fails the pool, which reports it. */
   poke(): void {
-    if (!this.busy && !this.engine.stopping) this.request().catch(() => {});
+    if (!this.busy && !this.lifecycle.stopping) this.request().catch(() => {});
   }
 
-  pokeIfDue(): void {
+  private pokeIfDue(): void {
     if (!this.busy && this.load() >= 1) this.poke();
   }
 
   /** Throws a Wait while checkpoints are far behind. */
   requireRoom(): void {
-    if (this.load() >= 2) throw new Wait(Promise.race([this.froze.next(), this.request()]));
-  }
-
-  abort(failure: Error): void {
-    this.froze.fail(failure);
+    if (this.load() >= maxLoad) throw new Wait(Promise.race([this.froze.next(), this.request()]));
   }
 
   private load(): number {
-    const { index, committer, options } = this.engine;
+    const { index, committer, options } = this;
     return Math.max(
       index.recent.values.size / options.checkpointEntries,
       index.recent.bytes / (options.checkpointEntries * changedBytesPerEntry),
-      committer.replay.bytes / replayBytes,
-      committer.replay.metadataBytes / replayMetadataBytes,
+      committer.position.replay.bytes / replayBytes,
+      committer.position.replay.metadataBytes / replayMetadataBytes,
     );
   }
 
@@ -120,29 +126,26 @@ export class Checkpointer {
     this.active++;
     const done = this.queue.then(() => this.checkpoint(plan, onFreeze));
     this.queue = done.catch(() => {});
-    return this.engine.track(done);
+    return this.lifecycle.track(done);
   }
 
   private async checkpoint(plan: CheckpointPlan, onFreeze: () => void): Promise<void> {
-    const { engine } = this;
     const ended = new Signal();
     try {
-      engine.budget.requireWritable();
+      this.lifecycle.requireWritable();
     } catch (error) {
       onFreeze();
       this.active--;
       throw error;
     }
     try {
-      this.leaveSegmentIf((link) => link.leaving || plan.from?.(link) === true);
-      const moving = await planIndexMove(engine, plan);
-      this.movingBytes = moving.bytes;
-      engine.chain.throwIfFailed();
+      const moving = await this.trees.plan(plan);
+      this.lifecycle.chain.throwIfFailed();
       let frozen!: Frozen;
       const froze = this.froze.next();
-      engine.committer.cutAt({
+      this.committer.freezeAtNextRecord({
         exclusive: plan.rearrange !== undefined || plan.final === true,
-        cut: (written) => {
+        now: (written) => {
           onFreeze();
           frozen = this.freeze(plan, written);
           this.froze.fire();
@@ -153,77 +156,50 @@ export class Checkpointer {
       await this.write(frozen, moving);
       ended.fire();
     } catch (error) {
-      const failure = engine.fail(error);
+      const failure = this.lifecycle.fail(error);
       ended.fail(failure);
       throw failure;
     } finally {
-      this.movingBytes = 0;
+      this.trees.end();
       this.active--;
-      engine.committer.nudge();
+      this.committer.nudge();
     }
     this.pokeIfDue();
   }
 
-  private leaveSegmentIf(unwanted: (link: Link) => boolean): void {
-    if (this.writer.link && unwanted(this.writer.link)) this.writer.closeSegment();
-  }
-
   private freeze(plan: CheckpointPlan, recordsWritten: Promise<void>): Frozen {
-    const { chain, committer, index, usage, logs, epoch, nextId } = this.engine;
+    const { index, committer } = this;
+    const { chain } = this.lifecycle;
+    const { inForce } = this.anchors;
     const formerHead = chain.head;
     plan.rearrange?.();
-    const deadLogs = logs.beginResets();
-    usage.save(index.recent);
-    committer.replay.bytes = committer.replay.metadataBytes = 0;
-    committer.unconfirmed = false;
+    const doomed = this.reuse.freeze(index.recent);
+    assert(!committer.dirty, 'a checkpoint freezes between two records');
     const anchor = {
-      ...this.anchor,
-      generation: this.anchor.generation + 1,
-      epoch,
-      epochStart: (committer.sequence + 1) as Sequence,
+      ...inForce,
+      ...committer.position.freeze(),
+      generation: inForce.generation + 1,
       clean: plan.final === true,
-      sequence: committer.sequence,
-      lastMac: committer.lastMac,
-      nextId,
       head: chain.head.number,
       links: chain.links,
     };
-    const deadSegments = this.deadSegments(Use.data);
-    return { changes: index.freeze(), anchor, formerHead, deadSegments, deadLogs, recordsWritten };
+    return { changes: index.freeze(), anchor, formerHead, doomed, recordsWritten };
   }
 
-  private async write(frozen: Frozen, moving: IndexPlan): Promise<void> {
-    const { chain, index, envelopes, budget } = this.engine;
-    const { head } = chain;
-    this.leaveSegmentIf((link) => link !== head && head.areas.freeSegments > 0);
-    const { runs, values } = frozen.changes;
-    const extra = [...new Set(moving.keys)].filter((key) => !values.has(key));
-    const keys = extra.length > 0 ? [...runs.flat(), ...extra].sort() : runs.flat();
-    this.writer.fillFirst(moving.gaps);
-    const root = await mergeTree(index.tree.root, { keys, values }, this.writer);
-    const indexSegments = await this.table.save(this.writer);
-    const retired = await this.writer.finish();
-    await frozen.recordsWritten;
-    await chain.stampWritten(frozen.anchor.clean);
+  private async write(
+    { changes, anchor, formerHead, doomed, recordsWritten }: Frozen,
+    moving: IndexPlan,
+  ): Promise<void> {
+    const { chain } = this.lifecycle;
+    const tree = await this.trees.write(changes, moving);
+    await recordsWritten;
+    await chain.stampWritten(anchor.clean);
+    const { root, indexSegments } = tree;
+    await this.anchors.replace({ ...anchor, root, indexSegments }, formerHead === chain.head ? [] : [formerHead]);
 
-    const anchor = { ...frozen.anchor, root, indexSegments, ...chain.seating };
-    await writeAnchor(anchor, head, 0, chain, envelopes);
-    if (frozen.formerHead !== head) await writeAnchor(anchor, frozen.formerHead, 0, chain, envelopes);
-
-    this.anchor = anchor;
     this.count++;
-    this.entriesWritten += values.size;
-    this.table.noteAnchored();
-    index.tree.root = root;
-    index.frozen = undefined;
-    for (const pointer of retired) index.tree.nodes.drop(pointer);
-    for (const { link, area } of [...frozen.deadSegments, ...this.deadSegments(Use.index)]) link.areas.release(area);
-    for (const log of frozen.deadLogs) Object.assign(log, { cursor: 0, resetting: false });
-    budget.noteCheckpoint();
-    this.engine.discarder.noteFreed();
-  }
-
-  private deadSegments(use: Use): Place[] {
-    return this.engine.chain.links.flatMap((link) => link.areas.dead(use).map((area) => ({ link, area })));
+    this.entriesWritten += changes.values.size;
+    this.trees.adopt(tree);
+    this.reuse.release(doomed);
   }
 }

@@ -1,29 +1,31 @@
-// Turns ended ARUs and logged data into commit records, one in flight at a time, so a later record proves that
-// the one before was flushed. Bulk data is flushed before a record that refers to it.
-// When no log has room, a checkpoint takes the record's place.
-import type { Log } from '../../layout/pool/areas.js';
+// Turns ended ARUs and logged data into commit records.
+// - Invariant 1: a caller is answered only once a record, or a checkpoint in its place, has all its ARUs on disk.
+// - Invariant 2: bulk data is flushed before a record that refers to it, and each record has blocks of its own.
+// - One record is in flight at a time, so a later record proves that the one before was flushed.
+import { assert } from '../../layout/base/errors.js';
+import { nextTurn } from '../../layout/base/host.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import type { Store } from '../../layout/cache/cached-store.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
 import { addressOf, advance, type Address } from '../../layout/format/geometry.js';
-import { nextTurn } from '../../layout/base/host.js';
+import type { Log } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Bytes } from '../../layout/base/packing.js';
 import { Wait } from '../api/attempt.js';
-import { BlobPack } from '../format/blob.js';
-import { CommitPacer } from './commit-pacer.js';
-import type { Changed } from '../index/delta.js';
-import type { Engine } from '../engine.js';
-import {
-  encodeMetadata,
-  encodeRecord,
-  headersBytes,
-  maxRecordBytes,
-  recordBytesFor,
-  type Sequence,
-} from '../format/record.js';
+import type { Changed } from '../api/logical-disk.js';
+import { Announcement } from '../base/announcement.js';
+import type { Lifecycle } from '../base/lifecycle.js';
 import { Signal } from '../base/signal.js';
+import { BlobPack } from '../format/blob.js';
+import { encodeMetadata, headersBytes, maxRecordBytes, metadataRoomFor, recordBytesFor } from '../format/record.js';
+import type { LogTable } from '../space/log-table.js';
+import type { Usage } from '../space/usage.js';
+import { CommitPacer } from './commit-pacer.js';
+import type { Position } from './position.js';
 
 /** Metadata that may wait for a record. Each record costs a stream two flushes, so they should be few. */
 const maxPendingBytes = 512 << 10;
+/** The same as a share of a small log, which leaves most of it for data. */
+const pendingLogShare = 1 / 16;
 /** A record is started this early, so that callers seldom reach the limit. */
 const commitShare = 3 / 4;
 /** Covers an entry's lengths, and its part in the usage of areas. */
@@ -39,53 +41,67 @@ interface Draft {
   readonly unpin: () => void;
 }
 
-/** A checkpoint that waits to cut the stream between two records. */
-export interface Boundary {
-  /** No record may be written until the checkpoint has ended. */
+/** A checkpoint freezes its state between two records, so that each ARU is wholly in it or wholly after it. */
+export interface Freeze {
+  /** The next record must wait until the checkpoint has ended, as when the head moves. */
   readonly exclusive: boolean;
-  /** Gets what settles once all before the cut is on disk, and returns what settles when the checkpoint has ended. */
-  cut(written: Promise<void>): Promise<void>;
+  /**
+   * Called at that moment. `written` settles when the last record before it is on disk.
+   * Returns a promise for the end of the checkpoint.
+   */
+  now(written: Promise<void>): Promise<void>;
 }
 
 export class Committer {
-  sequence = 0 as Sequence;
-  lastMac: Bytes = '';
   records = 0;
-  /** What recovery would have to read and apply. */
-  readonly replay = { bytes: 0, metadataBytes: 0 };
+  /** No log has room for the next record, so a checkpoint must stand in for it. */
+  readonly stalled = new Announcement();
   /** The last record holds data, and nothing after it proves that it was written whole. */
   unconfirmed = false;
-  /** Links with data that pending entries refer to, and that may be in a drive's cache. */
-  readonly unflushed = new Set<Link>();
 
+  /** Links with data that pending entries refer to, and that may be in a drive's cache. */
+  private readonly unflushed = new Set<Link>();
   private pending = new Map<Bytes, Changed>();
   private pendingBytes = 0;
   private draft: Draft | undefined;
   private writing: { draft: Draft | undefined; done: Promise<void> } | undefined;
   private durable = new Signal();
   private waiters = 0;
-  private boundary: Boundary | undefined;
+  private freeze: Freeze | undefined;
   private running = false;
   private held = false;
   private readonly sealed = new Signal();
   private readonly nudged = new Signal();
   private readonly pacer = new CommitPacer();
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly store: Store,
+    private readonly usage: Usage,
+    private readonly logs: LogTable,
+    readonly position: Position,
+  ) {
+    lifecycle.failed.listen(() => this.nudge());
+  }
 
   get dirty(): boolean {
-    return this.pending.size > 0 || this.engine.usage.unrecorded > 0;
+    return this.pending.size > 0 || this.usage.unrecorded > 0;
   }
 
   /** The most blob bytes that one record can take in a log of this size. */
   dataRoom(logRoomBytes: number): number {
-    return Math.min(maxRecordBytes, logRoomBytes) - headersBytes - 2 * ceilToBlock(this.pendingLimitBytes);
+    return Math.min(maxRecordBytes, logRoomBytes) - headersBytes - metadataRoomFor(this.pendingLimitBytes);
   }
 
   note(key: Bytes, value: Changed): void {
     const { size } = this.pending;
     if (this.pending.set(key, value).size > size) this.pendingBytes += key.length + (value?.length ?? 0) + framingBytes;
     if (this.pendingBytes > commitShare * this.pendingLimitBytes && !this.durable.awaited) void this.request();
+  }
+
+  /** The entries that come next refer to data on this link that may not have been flushed. */
+  noteUnflushed(link: Link): void {
+    this.unflushed.add(link);
   }
 
   /** Throws a Wait while the next record is full. */
@@ -116,7 +132,7 @@ export class Committer {
   }
 
   flush(): Promise<void> | undefined {
-    this.engine.chain.throwIfFailed();
+    this.lifecycle.chain.throwIfFailed();
     if (!this.dirty) return this.sealedWritten;
     if (++this.waiters >= this.pacer.expected) this.nudged.fire();
     return this.request();
@@ -129,8 +145,8 @@ export class Committer {
     return durable;
   }
 
-  cutAt(boundary: Boundary): void {
-    this.boundary = boundary;
+  freezeAtNextRecord(freeze: Freeze): void {
+    this.freeze = freeze;
     this.nudged.fire();
     this.start();
   }
@@ -141,7 +157,7 @@ export class Committer {
   }
 
   private get pendingLimitBytes(): number {
-    return Math.min(maxPendingBytes, this.engine.chain.head.geometry.logBytes / 16);
+    return Math.min(maxPendingBytes, this.lifecycle.chain.head.geometry.logBytes * pendingLogShare);
   }
 
   private nextRecord(): Wait {
@@ -158,16 +174,16 @@ export class Committer {
   }
 
   private async run(): Promise<void> {
-    const { chain, clock } = this.engine;
+    const { chain, clock } = this.lifecycle;
     try {
-      while (this.durable.awaited || this.boundary) {
+      while (this.durable.awaited || this.freeze) {
         const beganMs = clock.now();
         await this.gather();
         chain.throwIfFailed();
         await this.commit(beganMs);
       }
     } catch (error) {
-      const failure = this.engine.fail(error);
+      const failure = this.lifecycle.fail(error);
       this.durable.fail(failure);
       this.sealed.fail(failure);
       this.held = false;
@@ -176,7 +192,7 @@ export class Committer {
   }
 
   private async gather(): Promise<void> {
-    const { clock } = this.engine;
+    const { clock } = this.lifecycle;
     await nextTurn(clock);
     const { holdMs, expected } = this.pacer;
     if (holdMs === 0 || this.waiters === 0 || this.waiters >= expected || this.sealed.awaited) return;
@@ -185,15 +201,24 @@ export class Committer {
     timer.cancel();
   }
 
+  /**
+   * One turn: makes all that has ended durable, and lets a waiting checkpoint freeze.
+   * - With room in a log, a record does it.
+   * - With none, the checkpoint that freezes now does it instead. If none is waiting, this asks for one and returns.
+   * From the sealing to the freeze nothing is awaited, so no ARU can fall between the record and the checkpoint.
+   * While `held`, no data may enter the next record: the logs that it would lie in are about to change.
+   */
   private async commit(beganMs: number): Promise<void> {
-    const { usage, clock } = this.engine;
-    const { boundary, durable, waiters } = this;
+    assert(!this.writing && !this.held, 'one record is in flight at a time');
+    const { usage } = this;
+    const { clock } = this.lifecycle;
+    const { freeze, durable, waiters } = this;
     const wanted = this.dirty || durable.awaited;
     const metadata = encodeMetadata({ entries: this.pending, usage: usage.report() });
     const fits = wanted && this.findRoom(metadata.length);
-    if (wanted && !fits && !boundary) {
-      this.engine.logs.relieve();
-      this.engine.checkpointer.request().catch(() => this.nudge());
+    if (wanted && !fits && !freeze) {
+      this.logs.ranOut.make();
+      this.stalled.make();
       return this.nudged.next();
     }
 
@@ -203,19 +228,20 @@ export class Committer {
     this.pendingBytes = this.waiters = 0;
     usage.reported();
     this.durable = new Signal();
-    this.boundary = undefined;
-    const checkpointed = boundary?.cut(written);
+    this.freeze = undefined;
+    if (freeze) this.unconfirmed = false;
+    const checkpointed = freeze?.now(written);
     const byCheckpoint = wanted && !fits;
     const done = byCheckpoint && checkpointed ? checkpointed : written;
     this.writing = { draft, done };
-    this.held = byCheckpoint || boundary?.exclusive === true;
+    this.held = byCheckpoint || freeze?.exclusive === true;
     if (!this.held) this.sealed.fire();
 
     try {
       await done;
-      this.engine.chain.throwIfFailed();
+      this.lifecycle.chain.throwIfFailed();
     } catch (error) {
-      durable.fail(this.engine.fail(error));
+      durable.fail(this.lifecycle.fail(error));
       throw error;
     }
     this.writing = undefined;
@@ -237,8 +263,8 @@ export class Committer {
   }
 
   private place(enough: (logRoomBytes: number) => boolean): Draft | undefined {
-    const { head: link, buffers } = this.engine.chain;
-    const log = this.engine.logs.choose(enough);
+    const { head: link, buffers } = this.lifecycle.chain;
+    const log = this.logs.choose(enough);
     if (!log) return undefined;
     const address = addressOf(link.number, log.start + log.cursor);
     const buffer = buffers.take(Math.min(maxRecordBytes, link.geometry.logBytes));
@@ -248,15 +274,11 @@ export class Committer {
   }
 
   private seal(draft: Draft, metadata: Bytes): Buffer {
-    const { epoch, nextId, envelopes } = this.engine;
     const dataBytes = draft.data.finish().length;
-    const sequence = (this.sequence + 1) as Sequence;
-    const record = { epoch, sequence, address: draft.address, previousMac: this.lastMac, nextId, dataBytes };
-    this.lastMac = encodeRecord(record, metadata, draft.buffer, envelopes);
-    this.sequence = sequence;
+    assert(draft.link === this.lifecycle.chain.head, 'records lie on the head');
+    this.position.seal(draft.address, dataBytes, metadata, draft.buffer);
     this.records++;
     this.unconfirmed = dataBytes > 0;
-    this.replay.metadataBytes += metadata.length;
     return draft.buffer.subarray(0, recordBytesFor(dataBytes, metadata.length));
   }
 
@@ -267,11 +289,11 @@ export class Committer {
   }
 
   private async write(draft: Draft | undefined, blocks: Buffer | undefined): Promise<void> {
-    const { chain, store, logs } = this.engine;
+    const { store, logs } = this;
+    const { chain } = this.lifecycle;
     const unflushed = [...this.unflushed];
     this.unflushed.clear();
     if (draft && blocks) {
-      this.replay.bytes += blocks.length;
       logs.filled(draft.link, draft.log, blocks.length);
     }
     try {
@@ -290,7 +312,7 @@ export class Committer {
 
   private discard(draft: Draft | undefined): void {
     draft?.unpin();
-    if (draft) this.engine.chain.buffers.give(draft.buffer);
+    if (draft) this.lifecycle.chain.buffers.give(draft.buffer);
   }
 }
 

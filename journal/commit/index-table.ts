@@ -1,17 +1,18 @@
 // The table of the index's segments and their live bytes. It cannot lie in the tree, which it would dirty.
 // It lies in the anchor while it fits. A longer one is written with each checkpoint, as pages among the nodes, and the
 // anchor lists the pages and the segments that writing them changed.
-import { Use } from '../../layout/pool/areas.js';
+import { malformed, Packer, Unpacker } from '../../layout/base/packing.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { maxDisks, type Address } from '../../layout/format/geometry.js';
+import { Use } from '../../layout/pool/areas.js';
+import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import { malformed, Packer, Unpacker } from '../../layout/base/packing.js';
+import type { JournalOptions } from '../api/options.js';
 import type { IndexSegment } from '../format/anchor.js';
-import type { Engine } from '../engine.js';
-import { indexSegmentsOf } from './node-compaction.js';
-import { allKeys, surveyIndex } from '../index/survey.js';
-import { LostNodeError } from '../index/node-cache.js';
 import { entryBytes, maxNodeBytes, type Pointer } from '../format/node.js';
+import { LostNodeError } from '../index/node-cache.js';
+import { allKeys, surveyIndex } from '../index/survey.js';
+import type { Tree } from '../index/tree.js';
 import type { NodeStore } from '../index/tree-merge.js';
 
 /** A row takes 8 bytes at most. */
@@ -50,12 +51,32 @@ function* decodePage(value: string): Generator<IndexSegment> {
 
 const placeKey = ({ link, area }: IndexSegment): number => area * maxDisks + link;
 
+export interface NodeSegment extends Place {
+  readonly liveBytes: number;
+  readonly share: number;
+}
+
+export function nodeSegmentsOf(chain: Chain): NodeSegment[] {
+  return chain.links.flatMap((link) => {
+    const { use, live } = link.areas;
+    const found: NodeSegment[] = [];
+    for (let area = use.indexOf(Use.index); area >= 0; area = use.indexOf(Use.index, area + 1)) {
+      found.push({ link, area, liveBytes: live[area], share: live[area] / link.geometry.segmentBytes });
+    }
+    return found;
+  });
+}
+
 export class IndexTable {
   /** They count as nodes of the index. */
   pages: Pointer[] = [];
   private anchoredLinks = new Set<number>();
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly chain: Chain,
+    private readonly tree: Tree,
+    private readonly options: JournalOptions,
+  ) {}
 
   /** Whether the anchor in force names any node on the link. */
   names(link: Link): boolean {
@@ -64,7 +85,7 @@ export class IndexTable {
 
   /** Claims the segments that an anchor's rows stand for. */
   async load(anchored: readonly IndexSegment[]): Promise<void> {
-    const { chain, index } = this.engine;
+    const { chain, tree } = this;
     const claim = (row: IndexSegment): void => {
       const areas = chain.link(row.link)?.areas;
       if (areas?.use[row.area] !== Use.free) throw malformed(what);
@@ -76,7 +97,7 @@ export class IndexTable {
     this.pages = anchored.filter(isPage).map(pageOfRow);
     try {
       for (const page of this.pages) {
-        for (const row of decodePage((await index.tree.nodes.load(page)).valueAt(0))) rows.set(placeKey(row), row);
+        for (const row of decodePage((await tree.nodes.load(page)).valueAt(0))) rows.set(placeKey(row), row);
       }
     } catch (error) {
       if (!(error instanceof LostNodeError)) throw error;
@@ -89,8 +110,8 @@ export class IndexTable {
 
   /** The table only sums up the tree, so a lost page costs a walk and nothing else. */
   private async recount(): Promise<IndexSegment[]> {
-    const { chain, index } = this.engine;
-    const { reachedBytes } = await surveyIndex(chain, index.tree, allKeys, this.pages);
+    const { chain, tree } = this;
+    const { reachedBytes } = await surveyIndex(chain, tree, allKeys, this.pages);
     return [...reachedBytes].map(([address, liveBytes]) => {
       const { link, area } = chain.placeOf(address);
       return { link: link.number, area, liveBytes };
@@ -101,7 +122,7 @@ export class IndexTable {
   async save(store: NodeStore): Promise<IndexSegment[]> {
     for (const page of this.pages.splice(0)) store.retire(page);
     const rows = this.rows();
-    if (rows.length <= this.engine.options.anchoredIndexSegments) return rows;
+    if (rows.length <= this.options.anchoredIndexSegments) return rows;
     for (let first = 0; first < rows.length; first += rowsPerPage) {
       const entry = { key: '', value: encodePage(rows.slice(first, first + rowsPerPage)) };
       this.pages.push(store.write(0, [entry], entryBytes(entry)));
@@ -117,7 +138,7 @@ export class IndexTable {
   }
 
   private rows(): IndexSegment[] {
-    return indexSegmentsOf(this.engine)
+    return nodeSegmentsOf(this.chain)
       .filter(({ liveBytes }) => liveBytes > 0)
       .map(({ link, area, liveBytes }) => ({ link: link.number, area, liveBytes }));
   }

@@ -1,14 +1,15 @@
 // Chooses index nodes for a checkpoint to rewrite although they have not changed: to empty segments that are
 // mostly dead, and to bring the index to the head. It chooses no more than there is room for.
 // With next to no free segment, that room is the gaps between the nodes of other index segments.
-import { Use } from '../../layout/pool/areas.js';
-import type { Place } from '../../layout/pool/chain.js';
-import type { Address } from '../../layout/format/geometry.js';
-import type { Link } from '../../layout/pool/link.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
-import { indexSlack, rewriteGrowth } from '../space/budget.js';
-import type { Engine } from '../engine.js';
+import type { Address } from '../../layout/format/geometry.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Link } from '../../layout/pool/link.js';
+import { nodeHalfBytes } from '../format/copies.js';
 import { maxNodeBytes, type Pointer } from '../format/node.js';
+import type { Tree } from '../index/tree.js';
+import { indexSlack, rewriteGrowth, type Budget } from '../space/budget.js';
+import { nodeSegmentsOf, type NodeSegment } from './index-table.js';
 import type { Gap } from './node-writer.js';
 
 /** For each checkpoint, so that it stays short; and, when room is short, so that its memory stays bounded. */
@@ -36,32 +37,16 @@ export interface IndexPlan {
   readonly gaps: Gap[];
 }
 
-interface Segment extends Place {
-  readonly liveBytes: number;
-  readonly share: number;
-}
-
 /** A segment's nodes, each with its least key. */
 type Contents = { pointer: Pointer; key: Bytes }[];
 
-export function indexSegmentsOf({ chain }: Engine): Segment[] {
-  return chain.links.flatMap((link) => {
-    const { use, live } = link.areas;
-    const found: Segment[] = [];
-    for (let area = use.indexOf(Use.index); area >= 0; area = use.indexOf(Use.index, area + 1)) {
-      found.push({ link, area, liveBytes: live[area], share: live[area] / link.geometry.segmentBytes });
-    }
-    return found;
-  });
-}
-
 /** `closed` and the result have the emptiest first. */
-function worthEmptying({ budget }: Engine, closed: Segment[], { from, pressed }: IndexMove): Segment[] {
+function worthEmptying(budget: Budget, closed: NodeSegment[], { from, pressed }: IndexMove): NodeSegment[] {
   const deadSegments = closed.reduce((sum, it) => sum + 1 - it.share, 0);
   const sparse = deadSegments > Math.max(minDeadSegments, closed.length / 2);
   const worthBelow = pressed ? 1 / indexSlack : sparse ? 1 / 2 : 0;
   const desperate = pressed && budget.freeSegmentBytes < desperateUnits * budget.unitBytes;
-  const hasGain = ({ link, share, liveBytes }: Segment): boolean =>
+  const hasGain = ({ link, share, liveBytes }: NodeSegment): boolean =>
     share < desperateShare && link.geometry.segmentBytes - liveBytes > 2 * maxNodeBytes;
   let left = Math.max(pressed ? maxMovedBytes.pressed : maxMovedBytes.usual, budget.unitBytes);
   return closed
@@ -69,23 +54,29 @@ function worthEmptying({ budget }: Engine, closed: Segment[], { from, pressed }:
     .filter((it) => (left -= it.liveBytes) >= 0);
 }
 
+type Survey = (segments: NodeSegment[]) => ReturnType<typeof findNodes>;
+
 /** Only a checkpoint may call this, as the tree must stand still. */
-export async function planIndexMove(engine: Engine, move: IndexMove): Promise<IndexPlan> {
-  const { budget } = engine;
+export async function planIndexMove(
+  chain: Chain,
+  budget: Budget,
+  nodesIn: Survey,
+  move: IndexMove,
+): Promise<IndexPlan> {
   const roomBytes = (): number => budget.freeSegmentBytes - budget.unitBytes - budget.checkpointBytes();
   // The writer has left the links in `from`, so a pin there is only a read, and no reason to stay.
-  const closed = indexSegmentsOf(engine)
+  const closed = nodeSegmentsOf(chain)
     .filter((it) => it.liveBytes > 0 && (move.from?.(it.link) || !it.link.areas.pinned(it.area)))
     .sort((a, b) => a.share - b.share);
   const cornered = roomBytes() < budget.unitBytes;
-  const worthy = worthEmptying(engine, closed, { ...move, pressed: move.pressed || cornered });
+  const worthy = worthEmptying(budget, closed, { ...move, pressed: move.pressed || cornered });
   const wanted = cornered ? worthy.slice(0, Math.ceil(emptiedShare * Math.min(closed.length, maxGapSegments))) : worthy;
   const others = cornered ? closed.slice(0, maxGapSegments).filter((it) => !wanted.includes(it)) : [];
   const lenders = others.filter(({ link }) => !link.leaving && !move.from?.(link));
   if (wanted.length + lenders.length === 0) return { keys: [], bytes: 0, gaps: [] };
 
-  const { contents, interiorBytes, depth } = await survey(engine, [...wanted, ...lenders]);
-  const gaps = lenders.flatMap((it, nth) => gapsIn(engine, it, contents[wanted.length + nth]));
+  const { contents, interiorBytes, depth } = await nodesIn([...wanted, ...lenders]);
+  const gaps = lenders.flatMap((it, nth) => gapsIn(chain, it, contents[wanted.length + nth]));
   const gapBytes = gaps.reduce(
     (sum, { from, to }) => sum + 2 * maxNodeBytes * Math.floor((to - from) / maxNodeBytes),
     0,
@@ -106,14 +97,13 @@ export async function planIndexMove(engine: Engine, move: IndexMove): Promise<In
 }
 
 /** Finds the nodes in some segments, without reading a leaf. */
-async function survey(engine: Engine, segments: Segment[]) {
-  const { root, nodes } = engine.index.tree;
+export async function findNodes(chain: Chain, { root, nodes }: Tree, pages: Pointer[], segments: NodeSegment[]) {
   const contents = segments.map((): Contents => []);
   const byAddress = new Map<Address, Contents>(
     segments.map((it, nth) => [it.link.addressOfArea(it.area), contents[nth]]),
   );
   const note = (pointer: Pointer, key: Bytes): void => {
-    const { link, area } = engine.chain.placeOf(pointer.address);
+    const { link, area } = chain.placeOf(pointer.address);
     byAddress.get(link.addressOfArea(area))?.push({ pointer, key });
   };
   const lastKeys: Bytes[] = [];
@@ -129,19 +119,19 @@ async function survey(engine: Engine, segments: Segment[]) {
     for (let nth = 0; nth < node.count; nth++) await visit(node.childAt(nth), node.keyAt(nth));
   };
   if (root) await visit(root, '');
-  for (const page of engine.checkpointer.table.pages) note(page, '');
+  for (const page of pages) note(page, '');
   return { contents, interiorBytes, depth: root?.level ?? 0 };
 }
 
 /** The anchor in force names no node there, and no other can be chosen (invariant 3). Each gap takes any node. */
-function gapsIn(engine: Engine, { link, area, liveBytes }: Segment, contents: Contents): Gap[] {
+function gapsIn(chain: Chain, { link, area, liveBytes }: NodeSegment, contents: Contents): Gap[] {
   const counted = contents.reduce((sum, { pointer }) => sum + 2 * pointer.bytes, 0);
-  if (counted !== liveBytes || link.areas.pinned(area) || !engine.chain.links.includes(link)) return [];
+  if (counted !== liveBytes || link.areas.pinned(area) || !chain.links.includes(link)) return [];
   const start = link.addressOfArea(area);
   const taken = contents.map(({ pointer }) => [pointer.address - start, pointer.bytes]).sort((a, b) => a[0] - b[0]);
   const gaps: Gap[] = [];
   let from = 0;
-  for (const [to, bytes] of [...taken, [link.geometry.segmentBytes / 2, 0]]) {
+  for (const [to, bytes] of [...taken, [nodeHalfBytes(link.geometry), 0]]) {
     if (to - from >= maxNodeBytes) gaps.push({ link, area, from, to });
     from = to + bytes;
   }

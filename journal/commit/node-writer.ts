@@ -1,14 +1,17 @@
 // Places a checkpoint's new nodes in index segments. Each is written twice, half a segment apart, and counts twice.
-import type { Place } from '../../layout/pool/chain.js';
-import { allDone } from '../../layout/disk/drive.js';
-import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
 import { nextTurn } from '../../layout/base/host.js';
+import type { Store } from '../../layout/cache/cached-store.js';
+import { allDone } from '../../layout/disk/drive.js';
+import { addressOf, advance, type Address } from '../../layout/format/geometry.js';
+import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
-import type { Engine } from '../engine.js';
 import type { Entry } from '../api/logical-disk.js';
+import { nodeCopies, nodeCopyCount, nodeHalfBytes } from '../format/copies.js';
 import { encodeNode, Node, nodeBytesFor, type Pointer } from '../format/node.js';
+import type { NodeCache } from '../index/node-cache.js';
 import type { NodeStore } from '../index/tree-merge.js';
+import type { Allocator } from '../space/allocator.js';
 
 const maxWriteBytes = 1 << 20;
 const maxWritesInFlight = 2;
@@ -30,7 +33,11 @@ export class NodeWriter implements NodeStore {
   private readonly links = new Set<Link>();
   private nodesThisTurn = 0;
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly store: Store,
+    private readonly nodes: NodeCache,
+    private readonly allocator: Allocator,
+  ) {}
 
   get link(): Link | undefined {
     return this.segment?.link;
@@ -43,7 +50,7 @@ export class NodeWriter implements NodeStore {
 
   load(pointer: Pointer): Promise<Node> {
     this.nodesThisTurn++;
-    return this.engine.index.tree.nodes.load(pointer);
+    return this.nodes.load(pointer);
   }
 
   write(level: number, entries: Entry[], entriesBytes: number): Pointer {
@@ -53,22 +60,22 @@ export class NodeWriter implements NodeStore {
     const segment = (this.segment ??= this.openSegment());
     const { link, area } = segment;
     const address = advance(link.addressOfArea(area), segment.filled);
-    const size = Math.min(maxWriteBytes, link.geometry.segmentBytes / 2);
-    const batch = (this.batch ??= { link, address, buffer: this.engine.chain.buffers.take(size), filled: 0 });
+    const size = Math.min(maxWriteBytes, nodeHalfBytes(link.geometry));
+    const batch = (this.batch ??= { link, address, buffer: this.store.chain.buffers.take(size), filled: 0 });
     const stored = batch.buffer.subarray(batch.filled, (batch.filled += bytes));
     segment.filled += bytes;
-    link.areas.addLive(area, 2 * bytes);
+    link.areas.addLive(area, nodeCopyCount * bytes);
 
     encodeNode(level, entries, stored);
     const pointer = { address, bytes, checksum: crc32c(stored, 0, bytes), level };
-    this.engine.index.tree.nodes.add(new Node(pointer, stored));
+    this.nodes.add(new Node(pointer, stored));
     this.nodesThisTurn++;
     return pointer;
   }
 
   retire(pointer: Pointer): void {
-    const { link, area } = this.engine.chain.placeOf(pointer.address);
-    link.areas.addLive(area, -2 * pointer.bytes);
+    const { link, area } = this.store.chain.placeOf(pointer.address);
+    link.areas.addLive(area, -nodeCopyCount * pointer.bytes);
     this.retired.push(pointer);
   }
 
@@ -76,7 +83,7 @@ export class NodeWriter implements NodeStore {
     while (this.writes.length > maxWritesInFlight) await this.writes.shift();
     if (this.nodesThisTurn < nodesPerTurn) return;
     this.nodesThisTurn = 0;
-    await nextTurn(this.engine.clock);
+    await nextTurn(this.store.chain.host.clock);
   }
 
   /** Makes the new nodes durable, and returns the ones they replace. */
@@ -84,7 +91,7 @@ export class NodeWriter implements NodeStore {
     this.gaps = [];
     this.send();
     await allDone(this.writes.splice(0));
-    await this.engine.chain.flush(this.links, 'bulk');
+    await this.store.chain.flush(this.links, 'bulk');
     this.links.clear();
     return this.retired.splice(0);
   }
@@ -97,8 +104,8 @@ export class NodeWriter implements NodeStore {
 
   private openSegment(): NonNullable<NodeWriter['segment']> {
     const gap = this.gaps.pop();
-    const { link, area } = gap ?? this.engine.segments.openForIndex();
-    const end = gap?.to ?? link.geometry.segmentBytes / 2;
+    const { link, area } = gap ?? this.allocator.openForIndex();
+    const end = gap?.to ?? nodeHalfBytes(link.geometry);
     return { link, area, filled: gap?.from ?? 0, end, unpin: link.areas.pin(area) };
   }
 
@@ -107,11 +114,11 @@ export class NodeWriter implements NodeStore {
     if (!batch) return;
     this.batch = undefined;
     const { link, address, buffer, filled } = batch;
-    const copies = [0, link.geometry.segmentBytes / 2].map((apart) => {
-      this.engine.store.forget(advance(address, apart), filled);
-      return link.write(offsetOf(address) + apart, buffer.subarray(0, filled), 'bulk');
+    const copies = nodeCopies(link.geometry, address).map((offset) => {
+      this.store.forget(addressOf(link.number, offset), filled);
+      return link.write(offset, buffer.subarray(0, filled), 'bulk');
     });
-    const written = allDone(copies).finally(() => this.engine.chain.buffers.give(buffer));
+    const written = allDone(copies).finally(() => this.store.chain.buffers.give(buffer));
     // Whoever awaits it later gets the error.
     written.catch(() => {});
     this.writes.push(written);

@@ -1,16 +1,16 @@
-// An ARU. Its changes stay in a shadow until `end`, which applies all of them in one synchronous step,
-// so they reach the same record or the same checkpoint.
-import { assert, DozeError } from '../../layout/base/errors.js';
+// An ARU of records and extents. Its changes stay in a shadow until `end` applies them all.
+import { assert } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
-import type { MaybePromise } from '../api/attempt.js';
-import { blobBytesOf } from '../format/blob.js';
-import type { Claim } from '../space/budget.js';
-import { Delta, type Changed } from '../index/delta.js';
-import type { Engine } from '../engine.js';
-import { clip, encodeExtent, extentKey, extentsIn, lengthOf, type Extent } from '../format/extent.js';
 import type { Id } from '../api/keys.js';
-import { overlayOperations, resolveOperations, type ListOperation } from './list-operations.js';
-import { maxKeyBytes, maxListBytes, maxValueBytes, type Aru, type Entry } from '../api/logical-disk.js';
+import { maxKeyBytes, maxValueBytes, type Changed, type Entry, type RecordAru } from '../api/logical-disk.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Effects, Ledger } from '../commit/ledger.js';
+import { blobBytesOf } from '../format/blob.js';
+import { clip, encodeExtent, extentKey, extentsIn, lengthOf, type Extent } from '../format/extent.js';
+import { Delta } from '../index/delta.js';
+import type { Claim } from '../space/budget.js';
+import type { Admission } from './admission.js';
+import type { Client } from './client.js';
 
 /** Bounds the memory and the nodes that one step of a large change needs. */
 export const extentsPerStep = 128;
@@ -21,19 +21,32 @@ export interface Punched {
   readonly reached: number;
 }
 
-export class Change implements Aru {
-  private shadow = new Map<Bytes, Changed>();
+/** Begins ARUs, and holds what they all need. */
+export class Arus {
+  constructor(
+    readonly lifecycle: Lifecycle,
+    readonly ledger: Ledger,
+    readonly admission: Admission,
+    readonly client: Client,
+  ) {}
+
+  begin(claim: Claim): OpenAru {
+    return new OpenAru(this, claim);
+  }
+}
+
+export class OpenAru implements RecordAru, Effects {
+  shadow = new Map<Bytes, Changed>();
   /** The shadow in key order, made only if the ARU scans. */
   private sorted: Delta | undefined;
-  private readonly added: Extent[] = [];
-  private readonly removed: Extent[] = [];
-  private readonly died: Extent[] = [];
-  private readonly operations: ListOperation[] = [];
+  readonly added: Extent[] = [];
+  readonly removed: Extent[] = [];
+  readonly died: Extent[] = [];
   private readonly callbacks: (() => void)[] = [];
   private ended = false;
 
   constructor(
-    private readonly engine: Engine,
+    private readonly arus: Arus,
     private readonly claim: Claim,
   ) {}
 
@@ -43,7 +56,7 @@ export class Change implements Aru {
 
   get(key: Bytes): Bytes | undefined {
     const own = this.shadow.get(key);
-    return own === undefined ? this.engine.index.get(key) : (own ?? undefined);
+    return own === undefined ? this.arus.ledger.index.get(key) : (own ?? undefined);
   }
 
   scan(from: Bytes, to: Bytes, limit: number): Entry[] {
@@ -51,14 +64,7 @@ export class Change implements Aru {
       this.sorted = new Delta();
       for (const [key, value] of this.shadow) this.sorted.set(key, value);
     }
-    return this.engine.index.scan(from, to, limit, this.sorted);
-  }
-
-  read(list: Id, offset: number, into: Buffer): MaybePromise<void> {
-    const operations = this.operations.filter((operation) => operation.list === list);
-    const reading = this.engine.reader.read(list, offset, into);
-    const overlay = (): void => overlayOperations(operations, offset, into);
-    return reading ? reading.then(overlay) : overlay();
+    return this.arus.ledger.index.scan(from, to, limit, this.sorted);
   }
 
   put(key: Bytes, value: Bytes): void {
@@ -70,16 +76,6 @@ export class Change implements Aru {
     this.set(key, null);
   }
 
-  write(list: Id, offset: number, data: Buffer): void {
-    if (offset + data.length > maxListBytes) throw new DozeError('EFBIG', 'A file ends at 4 PiB at most');
-    if (data.length > 0)
-      this.operations.push({ list, from: offset, to: offset + data.length, data: Buffer.from(data) });
-  }
-
-  cut(list: Id, from: number, to: number): void {
-    if (from < Math.min(to, maxListBytes)) this.operations.push({ list, from, to: Math.min(to, maxListBytes) });
-  }
-
   onEnd(callback: () => void): void {
     this.callbacks.push(callback);
   }
@@ -89,7 +85,7 @@ export class Change implements Aru {
     const extents = extentsIn(this, list, from, to, limit);
     let bytes = 0;
     for (const extent of extents) {
-      this.engine.chain.placeOf(extent.blob.address);
+      this.arus.lifecycle.chain.placeOf(extent.blob.address);
       this.delete(extentKey(list, extent.end));
       this.removed.push(extent);
       if (extent.start < from) this.insert(clip(extent, extent.start, from));
@@ -107,25 +103,34 @@ export class Change implements Aru {
     this.added.push(extent);
   }
 
-  end(): void {
-    assert(!this.ended, 'an ARU ends once');
-    if (this.operations.length === 0) this.admit();
-    else this.resolveAndAdmit();
-    this.ended = true;
+  /** Tells the list's owner, inside this ARU, that its data has changed. May wait. */
+  tellOwner(list: Id, addedBytes: number, writtenEnd: number): void {
+    this.arus.client.owner.listChanged(this, list, addedBytes, writtenEnd);
+  }
 
-    const { index, committer, usage, cleaner } = this.engine;
-    for (const [key, value] of this.shadow) {
-      index.recent.set(key, value);
-      committer.note(key, value);
-    }
-    for (const extent of this.added) usage.count(extent, 1);
-    for (const extent of this.removed) usage.count(extent, -1);
-    for (const extent of this.died) {
-      usage.noteDeath(extent);
-      cleaner.stuck.noteDeath(extent);
-    }
+  /** `resolve` adds last changes, which are undone if it or the admission throws. May wait. */
+  end(resolve?: () => void): void {
+    assert(!this.ended, 'an ARU ends once');
+    if (resolve) this.tentatively(() => (resolve(), this.admit()));
+    else this.admit();
+    this.ended = true;
+    this.arus.ledger.apply(this);
     for (const callback of this.callbacks) callback();
-    if (this.shadow.size > 0) this.engine.changed(this.claim !== 'mover');
+    if (this.shadow.size > 0) this.arus.lifecycle.activity.noteChange(this.claim !== 'mover');
+  }
+
+  private tentatively(work: () => void): void {
+    const shadow = new Map(this.shadow);
+    const lists = [this.added, this.removed, this.died, this.callbacks];
+    const lengths = lists.map((list) => list.length);
+    try {
+      work();
+    } catch (thrown) {
+      this.shadow = shadow;
+      this.sorted = undefined;
+      lists.forEach((list, nth) => (list.length = lengths[nth]));
+      throw thrown;
+    }
   }
 
   private admit(): void {
@@ -133,23 +138,7 @@ export class Change implements Aru {
     if (this.claim === 'grow' || this.claim === 'reserve') {
       for (const extent of this.added) bytes += blobBytesOf(lengthOf(extent));
     }
-    this.engine.budget.admitChange(this.claim, this.shadow, bytes);
-  }
-
-  /** List operations meet the extents as they are now, so a wait undoes what they added to the shadow. */
-  private resolveAndAdmit(): void {
-    const shadow = new Map(this.shadow);
-    const lists = [this.added, this.removed, this.died, this.callbacks];
-    const lengths = lists.map((list) => list.length);
-    try {
-      this.engine.budget.requireWritable();
-      resolveOperations(this.engine, this, this.operations, () => this.admit());
-    } catch (thrown) {
-      this.shadow = shadow;
-      this.sorted = undefined;
-      lists.forEach((list, nth) => (list.length = lengths[nth]));
-      throw thrown;
-    }
+    this.arus.admission.admitAru(this.claim, this.shadow, bytes);
   }
 
   private set(key: Bytes, value: Changed): void {

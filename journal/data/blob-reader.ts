@@ -1,25 +1,32 @@
 // Gets the bytes of extents, verified: from RAM at once, else through the caches in as few reads as will do,
 // else from whichever copy is good.
+import type { Store } from '../../layout/cache/cached-store.js';
 import { allDone } from '../../layout/disk/drive.js';
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { ReadIntent } from '../../layout/pool/link.js';
+import type { Committer } from '../commit/committer.js';
 import {
+  blobHeaderBytes,
   chunkBytes,
-  chunksMatch,
-  dataAddressOf,
   maxBlobDataBytes,
   sumBytes,
   sumsAddressOf,
   sumsBytesOf,
-  sumsMatch,
   type Blob,
 } from '../format/blob.js';
-import type { Engine } from '../engine.js';
+import {
+  chunksMatch,
+  chunksOf,
+  dataMatches,
+  headerOf,
+  isIntact,
+  sumsMatch,
+  type Chunks,
+} from '../format/blob-check.js';
+import { sumsCopies } from '../format/copies.js';
 import type { Extent } from '../format/extent.js';
+import { clustersOf, maxGapBytes, type Cluster } from './clusters.js';
 
-/** Reading across a gap this long is quicker than waiting a revolution. */
-export const maxGapBytes = 256 << 10;
-export const maxReadBytes = maxBlobDataBytes + (32 << 10);
 /** More would crowd a small cache before the bytes are used. */
 const parallelReads = { caller: 8, other: 2 };
 
@@ -29,63 +36,34 @@ export interface Wanted {
   readonly at: number;
 }
 
-/** The whole chunks of a blob that hold an extent. */
-export interface Chunks {
-  readonly first: number;
-  readonly address: Address;
-  readonly bytes: number;
-}
-
-export function chunksOf({ blob, start, end }: Extent): Chunks {
-  const first = Math.floor((start - blob.offset) / chunkBytes);
-  const bytes = Math.min(blob.length, Math.ceil((end - blob.offset) / chunkBytes) * chunkBytes) - first * chunkBytes;
-  return { first, address: advance(dataAddressOf(blob), first * chunkBytes), bytes };
-}
-
-export interface Cluster<T> {
-  readonly start: Address;
-  end: Address;
-  readonly items: T[];
-}
-
-/** Groups items into ranges that are each worth one read, in the order they lie. */
-export function clustersOf<T>(items: T[], rangeOf: (item: T) => [start: Address, end: Address]): Cluster<T>[] {
-  const clusters: Cluster<T>[] = [];
-  const ranges = items.map((item) => ({ item, range: rangeOf(item) })).sort((a, b) => a.range[0] - b.range[0]);
-  for (const { item, range } of ranges) {
-    const [start, end] = range;
-    const last = clusters.at(-1);
-    if (last && start - last.end <= maxGapBytes && end - last.start <= maxReadBytes) {
-      if (end > last.end) last.end = end;
-      last.items.push(item);
-    } else clusters.push({ start, end, items: [item] });
-  }
-  return clusters;
-}
-
 export class BlobReader {
   hits = 0;
   misses = 0;
   private readonly sums = Buffer.allocUnsafeSlow((maxBlobDataBytes / chunkBytes) * sumBytes);
   private readonly data = Buffer.allocUnsafeSlow(maxBlobDataBytes);
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly store: Store,
+    private readonly committer: Committer,
+  ) {}
+
+  count(hits: number, misses: number): void {
+    this.hits += hits;
+    this.misses += misses;
+  }
 
   /** False if the bytes are not all in RAM, or are bad there. `into` may hold anything then. */
   fromRam(wanted: Wanted): boolean {
     const { extent, into, at } = wanted;
     const { blob } = extent;
-    const { store } = this.engine;
+    const { store } = this;
     const chunks = chunksOf(extent);
     const sumsBytes = sumsBytesOf(blob.length);
     const exact = chunks.bytes === extent.end - extent.start;
     const data = !exact ? this.data : at === 0 ? into : into.subarray(at);
     if (!store.ram.copy(sumsAddressOf(blob), sumsBytes, this.sums)) return false;
     if (!store.ram.copy(chunks.address, chunks.bytes, data)) return false;
-    if (
-      (sumsBytes > 0 && !sumsMatch(blob, this.sums)) ||
-      !chunksMatch(blob, this.sums, chunks.first, data, chunks.bytes)
-    ) {
+    if (!dataMatches(blob, this.sums, chunks, data)) {
       store.forget(sumsAddressOf(blob), sumsBytes);
       store.forget(chunks.address, chunks.bytes);
       return false;
@@ -96,7 +74,8 @@ export class BlobReader {
 
   /** The extents must be in the index now, or pinned. Returns those that no copy could give. */
   async fetch(all: Wanted[], intent: ReadIntent): Promise<Wanted[]> {
-    const { chain, committer } = this.engine;
+    const { committer } = this;
+    const { chain } = this.store;
     const places = all.map(({ extent }) => chain.placeOf(extent.blob.address));
     const unpins = places.map(({ link, area }) => link.areas.pin(area));
     const failed: Wanted[] = [];
@@ -120,9 +99,9 @@ export class BlobReader {
    * other chunks even so. The caller pins the area.
    */
   async salvage(blob: Blob, chunks: Chunks, intent: ReadIntent, thorough: boolean): Promise<Buffer | undefined> {
-    const { link } = this.engine.chain.placeOf(blob.address);
+    const { link } = this.store.chain.placeOf(blob.address);
     const sumsBytes = sumsBytesOf(blob.length);
-    const copies = [sumsAddressOf(blob), advance(dataAddressOf(blob), blob.length)].map(offsetOf);
+    const copies = sumsCopies(blob).map(offsetOf);
     const sums =
       sumsBytes === 0 ? this.sums : await link.recover(copies, sumsBytes, (it) => sumsMatch(blob, it), intent);
     if (!sums) return undefined;
@@ -141,8 +120,33 @@ export class BlobReader {
     return parts.length === Math.ceil(chunks.bytes / chunkBytes) ? Buffer.concat(parts) : undefined;
   }
 
+  /** Rewrites each bad part of a pinned extent that has a good copy. False if some of its data has none. */
+  async mend(extent: Extent, intent: ReadIntent): Promise<boolean> {
+    const { blob } = extent;
+    const { link } = this.store.chain.placeOf(blob.address);
+    const header = headerOf(blob);
+    await link.recover([offsetOf(blob.address)], blobHeaderBytes, (bytes) => bytes.equals(header), intent);
+    return (await this.salvage(blob, chunksOf(extent), intent, link.whole)) !== undefined;
+  }
+
+  /** Reads every copy of some pinned extents, and mends the bad ones. Returns the extents that have no good copy. */
+  async verify({ start, end, items }: Cluster<Extent>, intent: ReadIntent): Promise<Extent[]> {
+    const { link } = this.store.chain.placeOf(start);
+    const sides = await Promise.all(
+      Array.from({ length: Math.max(1, link.sides) }, (_, side) =>
+        link.readBytes(offsetOf(start), end - start, { ...intent, side }),
+      ),
+    );
+    const lost: Extent[] = [];
+    for (const extent of items) {
+      const intact = sides.every((bytes) => bytes && isIntact(extent, bytes, start));
+      if (!intact && !(await this.mend(extent, intent))) lost.push(extent);
+    }
+    return lost;
+  }
+
   private async fetchCluster({ start, end, items }: Cluster<Wanted>, intent: ReadIntent): Promise<Wanted[]> {
-    const { store } = this.engine;
+    const { store } = this;
     const farSums = items.filter(({ extent }) => sumsAddressOf(extent.blob) < start);
     const loads = farSums.map(({ extent: { blob } }) =>
       store.load(sumsAddressOf(blob), sumsBytesOf(blob.length), intent),

@@ -1,11 +1,15 @@
-// Packs the data of sweeps into large writes to the open segment. Extents enter the index only after their write
+// Packs the data of passes into large writes to the open segment. Extents enter the index only after their write
 // has finished; the head is flushed before the record that refers to them, and any other link before they enter.
 import type { Chain } from '../../layout/pool/chain.js';
 import { Wait } from '../api/attempt.js';
+import { Announcement } from '../base/announcement.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Committer } from '../commit/committer.js';
 import type { Blob } from '../format/blob.js';
-import type { Engine } from '../engine.js';
+import type { Allocator } from '../space/allocator.js';
 import type { Parcel } from '../space/stream.js';
-import type { Sweep } from './writeback-pass.js';
+import type { WriteBuffer } from './write-buffer.js';
+import type { WritebackPass } from './writeback-pass.js';
 
 /** Per column. Longer writes would keep a commit waiting. */
 const writeBytes = 1 << 20;
@@ -14,106 +18,109 @@ const maxWritesInFlight = 4;
 /** Small files stay in RAM: the kernel does not cache a page that was written in part, so it will ask for them. */
 const keptBytesPerList = 256 << 10;
 
-/** What one write carries for one sweep. */
+/** What one write carries for one pass. */
 interface Cargo {
-  readonly sweep: Sweep;
+  readonly pass: WritebackPass;
   readonly blobs: Blob[];
 }
 
 export class BulkWriter {
-  /** Of the data that has been packed and has not landed. */
-  flyingBytes = 0;
+  /** All that a pass had to store is in the index. */
+  readonly finished = new Announcement<[pass: WritebackPass]>();
+  readonly landed = new Announcement();
 
-  /** Sweeps with data left to pack. The urgent ones never share a write with the others. */
-  private readonly queues = [new Set<Sweep>(), new Set<Sweep>()] as const;
+  /** Passes with data left to pack. The urgent ones never share a write with the others. */
+  private readonly queues = [new Set<WritebackPass>(), new Set<WritebackPass>()] as const;
   private inFlight = 0;
   private scheduled = false;
 
   constructor(
-    private readonly engine: Engine,
-    private readonly finished: (sweep: Sweep) => void,
-    private readonly landed: () => void,
+    private readonly lifecycle: Lifecycle,
+    private readonly allocator: Allocator,
+    private readonly buffer: WriteBuffer,
+    private readonly committer: Committer,
   ) {}
 
-  add(sweep: Sweep): void {
-    this.queues[sweep.urgent ? 0 : 1].add(sweep);
+  add(pass: WritebackPass): void {
+    this.queues[pass.urgent ? 0 : 1].add(pass);
     this.schedule();
   }
 
-  hurry(sweep: Sweep): void {
-    sweep.urgent = true;
-    if (this.queues[1].delete(sweep)) this.add(sweep);
+  hurry(pass: WritebackPass): void {
+    pass.urgent = true;
+    if (this.queues[1].delete(pass)) this.add(pass);
   }
 
-  /** Waits a turn, so that sweeps that begin together share writes. */
+  /** Waits a turn, so that passes that begin together share writes. */
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
-    this.engine.clock.soon(() => this.pump());
+    this.lifecycle.clock.soon(() => this.pump());
   }
 
   private pump(): void {
-    const { engine } = this;
     try {
       for (const [nth, queue] of this.queues.entries()) {
         const limit = maxWritesInFlight + (nth === 0 ? 1 : 0);
-        while (queue.size > 0 && this.inFlight < limit && engine.chain.writable) this.writeSome(queue);
+        while (queue.size > 0 && this.inFlight < limit && this.lifecycle.chain.writable) this.writeSome(queue);
       }
       this.scheduled = false;
     } catch (thrown) {
-      if (!(thrown instanceof Wait)) return void engine.fail(thrown);
+      if (!(thrown instanceof Wait)) return void this.lifecycle.fail(thrown);
       thrown.ready.then(
         () => this.pump(),
-        (error: unknown) => engine.fail(error),
+        (error: unknown) => this.lifecycle.fail(error),
       );
     }
   }
 
-  private writeSome(queue: Set<Sweep>): void {
-    const { chain, segments } = this.engine;
+  private writeSome(queue: Set<WritebackPass>): void {
+    const { allocator } = this;
+    const { chain } = this.lifecycle;
     const cargo: Cargo[] = [];
-    const parcel = segments.bulk.fill(
+    const parcel = allocator.bulk.fill(
       bytesPerWrite(chain),
-      () => segments.openForBulk(),
+      () => allocator.openForBulk(),
       (pack) => {
-        for (const sweep of queue) {
+        for (const pass of queue) {
           const blobs: Blob[] = [];
-          for (let blob; (blob = sweep.takeOff(pack)); this.flyingBytes += blob.length) blobs.push(blob);
-          if (blobs.length > 0) cargo.push({ sweep, blobs });
-          if (!sweep.exhausted) return;
-          queue.delete(sweep);
-          if (sweep.flights === 0) this.finished(sweep);
+          for (let blob; (blob = pass.takeOff(pack)); this.buffer.noteFlying(blob.length)) blobs.push(blob);
+          if (blobs.length > 0) cargo.push({ pass, blobs });
+          if (!pass.exhausted) return;
+          queue.delete(pass);
+          if (pass.flights === 0) this.finished.make(pass);
         }
       },
     );
     if (!parcel) return;
     this.inFlight++;
-    // Only the first sweep can have begun in an earlier write.
-    const delivered = this.deliver(parcel, cargo, cargo[0].sweep.lastLanding);
-    const lastLanding = this.engine.track(delivered).catch((error: unknown) => void this.engine.fail(error));
-    for (const { sweep } of cargo) sweep.lastLanding = lastLanding;
+    // Only the first pass can have begun in an earlier write.
+    const delivered = this.deliver(parcel, cargo, cargo[0].pass.lastLanding);
+    const lastLanding = this.lifecycle.track(delivered).catch((error: unknown) => void this.lifecycle.fail(error));
+    for (const { pass } of cargo) pass.lastLanding = lastLanding;
   }
 
   private async deliver(parcel: Parcel, cargo: Cargo[], earlier: Promise<void> | undefined): Promise<void> {
-    const { committer, chain, head } = this.engine;
+    const { committer } = this;
+    const { chain } = this.lifecycle;
     const { link } = parcel;
     await parcel.write('bulk', parcel.bytes <= cargo.length * keptBytesPerList);
     const onHead = link === chain.head;
     if (!onHead) await link.flush('bulk');
     await earlier;
-    const noteUnflushed = (): void => void (onHead && committer.unflushed.add(link));
-    for (const { sweep, blobs } of cargo) {
-      const landing = sweep.land(blobs, noteUnflushed);
+    const noteUnflushed = (): void => void (onHead && committer.noteUnflushed(link));
+    for (const { pass, blobs } of cargo) {
+      const landing = pass.land(blobs, noteUnflushed);
       if (landing) await landing;
       for (const blob of blobs) {
-        this.flyingBytes -= blob.length;
-        head.noteWritten(blob.list, blob.length);
+        this.buffer.noteFlying(-blob.length);
+        this.lifecycle.activity.stored.make(blob.list, blob.length);
       }
-      if (sweep.flights === 0 && !this.queues.some((queue) => queue.has(sweep))) this.finished(sweep);
+      if (pass.flights === 0 && !this.queues.some((queue) => queue.has(pass))) this.finished.make(pass);
     }
     parcel.release();
     this.inFlight--;
-    this.landed();
+    this.landed.make();
     if (!this.scheduled) {
       this.scheduled = true;
       this.pump();

@@ -1,14 +1,20 @@
-// The writes and cuts of an ARU. They are kept as a list, and become extents when the ARU ends.
+// The client's ARU, which can also write and cut lists. Those operations are kept in order, and meet the extents
+// only when it ends, as in section 4 of the ARU paper.
 import { DozeError } from '../../layout/base/errors.js';
-import { Wait } from '../api/attempt.js';
-import { blobBytesOf, maxBlobDataBytes, type BlobPack } from '../format/blob.js';
-import { extentsPerStep, type Change } from './aru.js';
-import type { Engine } from '../engine.js';
-import { wholeOf } from '../format/extent.js';
+import { Wait, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
+import { maxListBytes, type Aru, type Need } from '../api/logical-disk.js';
+import type { Committer } from '../commit/committer.js';
+import { blobBytesOf, maxBlobDataBytes, type BlobPack } from '../format/blob.js';
+import { wholeOf } from '../format/extent.js';
+import { maxAruDataBytesOf } from '../space/log-policy.js';
+import { extentsPerStep, OpenAru, type Arus } from './aru.js';
+import type { Cuts } from './cuts.js';
+import type { ListReader } from './list-reader.js';
+import type { Writeback } from './writeback.js';
 
 /** A write if it has data, else a cut. */
-export interface ListOperation {
+interface ListOperation {
   readonly list: Id;
   readonly from: number;
   readonly to: number;
@@ -16,7 +22,7 @@ export interface ListOperation {
 }
 
 /** Shows the operations over bytes that were read from `offset`. */
-export function overlayOperations(operations: ListOperation[], offset: number, into: Buffer): void {
+function overlayOperations(operations: ListOperation[], offset: number, into: Buffer): void {
   for (const { from, to, data } of operations) {
     const start = Math.max(from, offset);
     const end = Math.min(to, offset + into.length);
@@ -26,74 +32,123 @@ export function overlayOperations(operations: ListOperation[], offset: number, i
   }
 }
 
-/** Calls `admit` last. If anything throws, the open record is as it was. */
-export function resolveOperations(engine: Engine, change: Change, operations: ListOperation[], admit: () => void) {
-  for (const { list } of operations) {
-    engine.writeback.requireLanded(list);
-    engine.cutter.requireDone(list);
-  }
-  const pack = packFor(engine, operations);
-  const filled = pack?.filled ?? 0;
-  const deferred = new Set<Id>();
-  try {
-    operations.forEach((operation, nth) => {
-      if (pack && operation.data) resolveWrite(engine, change, operation, operation.data, pack);
-      else resolveCut(engine, change, operation, operations.slice(nth + 1), deferred);
-      change.onEnd(() => engine.writeback.discard(operation.list, operation.from, operation.to));
-    });
-    admit();
-  } catch (thrown) {
-    if (pack) pack.filled = filled;
-    throw thrown;
-  }
-}
+class ListAru extends OpenAru implements Aru {
+  private readonly operations: ListOperation[] = [];
 
-function packFor(engine: Engine, operations: ListOperation[]): BlobPack | undefined {
-  let bytes = 0;
-  let packedBytes = 0;
-  for (const { data } of operations) {
-    for (let left = data?.length ?? 0; left > 0; left -= maxBlobDataBytes) {
-      bytes += Math.min(left, maxBlobDataBytes);
-      packedBytes += blobBytesOf(Math.min(left, maxBlobDataBytes));
+  constructor(
+    arus: Arus,
+    need: Need,
+    private readonly lists: ListArus,
+  ) {
+    super(arus, need);
+  }
+
+  read(list: Id, offset: number, into: Buffer): MaybePromise<void> {
+    const operations = this.operations.filter((operation) => operation.list === list);
+    const reading = this.lists.reader.read(list, offset, into);
+    const overlay = (): void => overlayOperations(operations, offset, into);
+    return reading ? reading.then(overlay) : overlay();
+  }
+
+  write(list: Id, offset: number, data: Buffer): void {
+    if (offset + data.length > maxListBytes) throw new DozeError('EFBIG', 'A file ends at 4 PiB at most');
+    if (data.length > 0)
+      this.operations.push({ list, from: offset, to: offset + data.length, data: Buffer.from(data) });
+  }
+
+  cut(list: Id, from: number, to: number): void {
+    if (from < Math.min(to, maxListBytes)) this.operations.push({ list, from, to: Math.min(to, maxListBytes) });
+  }
+
+  override end(): void {
+    if (this.operations.length === 0) return super.end();
+    const pack = this.lists.prepare(this.operations);
+    const filled = pack?.filled ?? 0;
+    try {
+      super.end(() => this.lists.resolve(this, this.operations, pack));
+    } catch (thrown) {
+      // The open record must be as it was.
+      if (pack) pack.filled = filled;
+      throw thrown;
     }
   }
-  if (bytes === 0) return undefined;
-  const { maxAruDataBytes } = engine.logs;
-  if (bytes > maxAruDataBytes || packedBytes > engine.committer.dataRoom(engine.chain.head.geometry.logBytes)) {
-    throw new DozeError('EFBIG', `One atomic group can write ${maxAruDataBytes} bytes; write a file, then rename it`);
-  }
-  const pack = engine.committer.dataPack(packedBytes);
-  if (!pack) throw new Wait(engine.logs.makeRoom());
-  return pack;
 }
 
-function resolveWrite(engine: Engine, change: Change, { list, from, to }: ListOperation, data: Buffer, pack: BlobPack) {
-  const replaced = change.punch(list, from, to, Infinity).bytes;
-  for (let at = 0; at < data.length; at += maxBlobDataBytes) {
-    const part = data.subarray(at, at + maxBlobDataBytes);
-    const blob = pack.add({ list, offset: from + at, length: part.length }, (into, where) => part.copy(into, where));
-    change.insert(wholeOf(blob, false));
-  }
-  engine.owner.listChanged(change, list, data.length - replaced, to);
-  change.onEnd(() => engine.writeback.noteLogged(list, data.length));
+/** Whoever can empty a log. */
+export interface LogRoom {
+  makeRoom(): Promise<void>;
 }
 
-function resolveCut(
-  engine: Engine,
-  change: Change,
-  cut: ListOperation,
-  rest: ListOperation[],
-  deferred: Set<Id>,
-): void {
-  const { list, from, to } = cut;
-  // Only what no later operation touches can be left to the background.
-  const laterEnd = Math.min(to, Math.max(from, ...rest.filter((it) => it.list === list).map((it) => it.to)));
-  const first = change.punch(list, from, laterEnd, Infinity);
-  // A list has one unfinished cut at most.
-  const second = change.punch(list, laterEnd, to, deferred.has(list) ? Infinity : extentsPerStep);
-  if (second.reached < to) {
-    engine.cutter.defer(change, list, second.reached, to);
-    deferred.add(list);
+export class ListArus {
+  constructor(
+    private readonly arus: Arus,
+    readonly reader: ListReader,
+    private readonly writeback: Writeback,
+    private readonly cuts: Cuts,
+    private readonly committer: Committer,
+    private readonly logRoom: LogRoom,
+  ) {}
+
+  begin(need: Need): Aru {
+    return new ListAru(this.arus, need, this);
   }
-  if (first.bytes + second.bytes > 0) engine.owner.listChanged(change, list, -first.bytes - second.bytes, 0);
+
+  /** Returns the part of the open record that takes the data, if there is any. May wait. */
+  prepare(operations: ListOperation[]): BlobPack | undefined {
+    const { committer } = this;
+    const { lifecycle } = this.arus;
+    lifecycle.requireWritable();
+    let bytes = 0;
+    let packedBytes = 0;
+    for (const { list, data } of operations) {
+      this.writeback.requireLanded(list);
+      this.cuts.requireDone(list);
+      for (let left = data?.length ?? 0; left > 0; left -= maxBlobDataBytes) {
+        bytes += Math.min(left, maxBlobDataBytes);
+        packedBytes += blobBytesOf(Math.min(left, maxBlobDataBytes));
+      }
+    }
+    if (bytes === 0) return undefined;
+    const maxBytes = maxAruDataBytesOf(lifecycle.chain);
+    if (bytes > maxBytes || packedBytes > committer.dataRoom(lifecycle.chain.head.geometry.logBytes)) {
+      throw new DozeError('EFBIG', `One atomic group can write ${maxBytes} bytes; write a file, then rename it`);
+    }
+    const pack = committer.dataPack(packedBytes);
+    if (!pack) throw new Wait(this.logRoom.makeRoom());
+    return pack;
+  }
+
+  resolve(aru: OpenAru, operations: ListOperation[], pack: BlobPack | undefined): void {
+    const deferred = new Set<Id>();
+    operations.forEach((operation, nth) => {
+      if (pack && operation.data) this.resolveWrite(aru, operation, operation.data, pack);
+      else this.resolveCut(aru, operation, operations.slice(nth + 1), deferred);
+      aru.onEnd(() => this.writeback.discard(operation.list, operation.from, operation.to));
+    });
+  }
+
+  private resolveWrite(aru: OpenAru, { list, from, to }: ListOperation, data: Buffer, pack: BlobPack) {
+    const replaced = aru.punch(list, from, to, Infinity).bytes;
+    for (let at = 0; at < data.length; at += maxBlobDataBytes) {
+      const part = data.subarray(at, at + maxBlobDataBytes);
+      const blob = pack.add({ list, offset: from + at, length: part.length }, (into, where) => part.copy(into, where));
+      aru.insert(wholeOf(blob, false));
+    }
+    aru.tellOwner(list, data.length - replaced, to);
+    aru.onEnd(() => this.writeback.noteLogged(list, data.length));
+  }
+
+  private resolveCut(aru: OpenAru, cut: ListOperation, rest: ListOperation[], deferred: Set<Id>): void {
+    const { list, from, to } = cut;
+    // Only what no later operation touches can be left to the background.
+    const laterEnd = Math.min(to, Math.max(from, ...rest.filter((it) => it.list === list).map((it) => it.to)));
+    const first = aru.punch(list, from, laterEnd, Infinity);
+    // A list has one unfinished cut at most.
+    const second = aru.punch(list, laterEnd, to, deferred.has(list) ? Infinity : extentsPerStep);
+    if (second.reached < to) {
+      this.cuts.defer(aru, list, second.reached, to);
+      deferred.add(list);
+    }
+    if (first.bytes + second.bytes > 0) aru.tellOwner(list, -first.bytes - second.bytes, 0);
+  }
 }

@@ -1,27 +1,33 @@
 // Reads a list as callers see it: buffered data over stored extents, less what is being cut, and zeros elsewhere.
 import { DozeError } from '../../layout/base/errors.js';
 import { attempt, type MaybePromise } from '../api/attempt.js';
-import type { Wanted } from './blob-reader.js';
-import type { Engine } from '../engine.js';
-import { clip, extentsIn, type Extent } from '../format/extent.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes, type HoleListener } from '../api/logical-disk.js';
-import { ReadAhead } from './read-ahead.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { clip, extentsIn, type Extent } from '../format/extent.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import type { BlobReader, Wanted } from './blob-reader.js';
+import type { Cuts } from './cuts.js';
+import type { ReadAhead } from './read-ahead.js';
+import type { WriteBuffer } from './write-buffer.js';
 
 const extentsPerSeekStep = 512;
 
 export class ListReader {
-  private readonly readAhead: ReadAhead;
-
-  constructor(private readonly engine: Engine) {
-    this.readAhead = new ReadAhead(engine);
-  }
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly index: CommittedIndex,
+    private readonly buffer: WriteBuffer,
+    private readonly cuts: Cuts,
+    private readonly blobs: BlobReader,
+    private readonly readAhead: ReadAhead,
+  ) {}
 
   /** May wait. */
   read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void> {
-    const { blobs, writeback, housekeeper } = this.engine;
+    const { blobs, buffer } = this;
     const end = Math.min(maxListBytes, offset + into.length);
-    const buffered = writeback.buffer.lists.get(list);
+    const buffered = buffer.lists.get(list);
     // What is buffered is never read from disk: its old version may lie on one that sleeps.
     const extents: Extent[] = [];
     for (let at = offset; at < end;) {
@@ -47,9 +53,8 @@ export class ListReader {
     if (filled < into.length) into.fill(0, filled);
     buffered?.copy(offset, end, into, 0);
 
-    housekeeper.noteUse();
-    blobs.hits += extents.length - missing.length;
-    blobs.misses += missing.length;
+    this.lifecycle.activity.noteUse();
+    blobs.count(extents.length - missing.length, missing.length);
     const reading = missing.length > 0 ? this.fetch(list, missing) : undefined;
     if (extents.length > 0) this.readAhead.note(extents[extents.length - 1], offset, end);
     return reading;
@@ -59,7 +64,7 @@ export class ListReader {
     let at = from;
     return attempt(() => {
       for (;;) {
-        const run = this.engine.writeback.buffer.lists.get(list)?.runFrom(at, maxListBytes);
+        const run = this.buffer.lists.get(list)?.runFrom(at, maxListBytes);
         const extents = this.visible(list, at, maxListBytes, what === 'data' ? 1 : extentsPerSeekStep);
         if (what === 'data') return Math.min(run?.start ?? maxListBytes, extents.at(0)?.start ?? maxListBytes);
         let reached = run?.start === at ? run.end : at;
@@ -71,16 +76,17 @@ export class ListReader {
   }
 
   private visible(list: Id, from: number, to: number, limit = Infinity): Extent[] {
-    const { index, cutter } = this.engine;
+    const { index, cuts } = this;
     const within = (start: number, end: number): Extent[] =>
       extentsIn(index, list, start, end, limit).map((extent) => clip(extent, start, end));
-    const cut = cutter.cuts.get(list);
+    const cut = cuts.ranges.get(list);
     if (!cut) return within(from, to);
     return [...within(from, Math.min(to, cut.from)), ...within(Math.max(from, cut.to), to)];
   }
 
   private async fetch(list: Id, missing: Wanted[]): Promise<void> {
-    const { blobs, chain } = this.engine;
+    const { blobs } = this;
+    const { chain } = this.lifecycle;
     const failed = (await blobs.fetch(missing, { priority: 'caller', cause: list })).at(0);
     if (!failed) return;
     const { name } = chain.placeOf(failed.extent.blob.address).link;

@@ -1,13 +1,16 @@
 // Loads what a sequential reader will want next, in reads that each begin where the last ended,
 // so the disk streams. It wakes no disk.
+import type { Store } from '../../layout/cache/cached-store.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
 import { advance, linkNumberOf, type Address } from '../../layout/format/geometry.js';
 import { Wait } from '../api/attempt.js';
-import { blobBytesOf } from '../format/blob.js';
-import { chunksOf, clustersOf, maxGapBytes } from './blob-reader.js';
-import type { Engine } from '../engine.js';
-import { clip, extentsIn, type Extent } from '../format/extent.js';
 import type { Id } from '../api/keys.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { blobBytesOf } from '../format/blob.js';
+import { chunksOf } from '../format/blob-check.js';
+import { clip, extentsIn, type Extent } from '../format/extent.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import { clustersOf, maxGapBytes } from './clusters.js';
 
 const maxStreams = 16;
 const maxWindowBytes = 8 << 20;
@@ -29,7 +32,11 @@ interface Reader {
 export class ReadAhead {
   private readonly readers = new Map<Id, Reader>();
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly index: CommittedIndex,
+    private readonly store: Store,
+  ) {}
 
   /** `last` is the last extent that a read of `from..to` used. */
   note(last: Extent, from: number, to: number): void {
@@ -42,7 +49,7 @@ export class ReadAhead {
     }
     reader.runBytes += to - from;
     reader.next = Math.max(reader.next, to);
-    const limit = Math.min(maxWindowBytes, cacheShare * this.engine.store.ram.capacityBytes);
+    const limit = Math.min(maxWindowBytes, cacheShare * this.store.ram.capacityBytes);
     const windowBytes = Math.min(limit, windowPerRunByte * reader.runBytes);
     if (reader.runBytes < minRunBytes || reader.ahead - reader.next > windowBytes / 2) return;
     try {
@@ -54,7 +61,8 @@ export class ReadAhead {
   }
 
   private load(reader: Reader, last: Extent, to: number): void {
-    const { index, chain, store } = this.engine;
+    const { index, store } = this;
+    const { chain } = this.lifecycle;
     const { list } = last.blob;
     const from = Math.max(reader.ahead, reader.next);
     const extents = extentsIn(index, list, from, to, maxExtentsAhead).map((extent) => clip(extent, from, Infinity));
@@ -64,7 +72,7 @@ export class ReadAhead {
       const gap = start - reader.aheadAddress;
       const first = gap > 0 && gap <= maxGapBytes ? (reader.aheadAddress as Address) : start;
       reader.aheadAddress = ceilToBlock(end);
-      this.engine.track(store.load(first, end - first, { priority: 'caller', cause: list })).catch(() => {});
+      this.lifecycle.track(store.load(first, end - first, { priority: 'caller', cause: list })).catch(() => {});
     }
   }
 }

@@ -1,9 +1,10 @@
 // File data that waits in memory: for each list, sorted pieces that do not overlap. The bytes lie in slabs,
 // which are filled front to back and reused when no piece refers to them.
-import { allocateSome } from '../../layout/disk/buffer-pool.js';
 import type { Host } from '../../layout/base/host.js';
+import { allocateSome } from '../../layout/disk/buffer-pool.js';
 import type { Id } from '../api/keys.js';
 import { RangeSet, type Linked } from '../base/range-set.js';
+import type { Unstored } from '../space/budget.js';
 
 const slabBytes = 256 << 10;
 /** Bounds the memory of very small writes. */
@@ -24,10 +25,13 @@ interface Piece extends Linked<Piece> {
   flying: boolean;
 }
 
-export class WriteBuffer {
+export class WriteBuffer implements Unstored {
   readonly lists = new Map<Id, BufferedList>();
   bytes = 0;
   pieces = 0;
+  flyingBytes = 0;
+  /** Since the pool was opened. */
+  acceptedBytes = 0;
 
   private slabsInUse = 0;
   private readonly spare: Slab[] = [];
@@ -42,6 +46,19 @@ export class WriteBuffer {
   hasRoom(bytes: number, share: number): boolean {
     if (this.pieces === 0) return true;
     return this.slabsInUse * slabBytes + bytes <= share * this.capacityBytes && this.pieces < share * maxPieces;
+  }
+
+  add(list: Id, offset: number, data: Buffer, oDur: boolean): void {
+    let buffered = this.lists.get(list);
+    if (!buffered) this.lists.set(list, (buffered = new BufferedList(list, this, this.host.clock.now())));
+    buffered.write(offset, data);
+    buffered.oDur ||= oDur;
+    this.acceptedBytes += data.length;
+  }
+
+  /** Bytes have been packed into a write (positive), or that has landed (negative). */
+  noteFlying(bytes: number): void {
+    this.flyingBytes += bytes;
   }
 
   /** The slab to fill next, which has room. */

@@ -2,14 +2,16 @@
 // Whatever was buffered then is stored by the pass, or a newer version of it is. A list has one pass at a time,
 // so its writes land in order.
 import { attempt, type MaybePromise } from '../api/attempt.js';
-import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
-import { Change, extentsPerStep } from './aru.js';
-import type { Engine } from '../engine.js';
-import { clip, wholeOf } from '../format/extent.js';
 import { Signal } from '../base/signal.js';
+import type { Committer } from '../commit/committer.js';
+import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
+import { clip, wholeOf } from '../format/extent.js';
+import { maxLoggedBlobBytesOf } from '../space/log-policy.js';
+import { extentsPerStep, type Arus, type OpenAru } from './aru.js';
+import type { Cuts } from './cuts.js';
 import type { BufferedList } from './write-buffer.js';
 
-export class Sweep {
+export class WritebackPass {
   readonly done = new Signal();
   /** Blobs in bulk writes that have not landed. */
   flights = 0;
@@ -24,7 +26,8 @@ export class Sweep {
   private limit: number;
 
   constructor(
-    private readonly engine: Engine,
+    private readonly arus: Arus,
+    private readonly cuts: Cuts,
     readonly data: BufferedList,
   ) {
     this.limit = data.end;
@@ -40,25 +43,25 @@ export class Sweep {
   }
 
   /** Puts the rest in commit records. Returns false if the logs have no room for it. May wait. */
-  log(): boolean {
-    const { engine, data } = this;
-    const { committer, logs, writeback } = engine;
-    for (let run; (run = this.nextRun(logs.maxLoggedBlobBytes));) {
+  log(committer: Committer, onLogged: (bytes: number) => void): boolean {
+    const { data } = this;
+    const maxBytes = maxLoggedBlobBytesOf(this.arus.lifecycle.chain);
+    for (let run; (run = this.nextRun(maxBytes));) {
       const { start } = run;
       const pack = committer.dataPack(blobBytesOf(run.end - start));
       if (!pack) return false;
-      const change = this.begin();
-      const { bytes, reached } = change.punch(data.list, start, run.end, extentsPerStep);
+      const aru = this.begin();
+      const { bytes, reached } = aru.punch(data.list, start, run.end, extentsPerStep);
       const { filled } = pack;
-      change.insert(wholeOf(this.pack(pack, start, reached), data.oDur));
+      aru.insert(wholeOf(this.pack(pack, start, reached), data.oDur));
       try {
-        this.end(change, reached - start - bytes, reached);
+        this.end(aru, reached - start - bytes, reached);
       } catch (thrown) {
         pack.filled = filled;
         throw thrown;
       }
       data.remove(start, reached, false);
-      writeback.noteLogged(data.list, reached - start);
+      onLogged(reached - start);
       this.cursor = reached;
     }
     return true;
@@ -81,17 +84,17 @@ export class Sweep {
     let from = blobs[0].offset;
     return attempt(() => {
       while (nth < blobs.length) {
-        const change = this.begin();
+        const aru = this.begin();
         let [next, to, addedBytes] = [nth, from, 0];
-        while (next < blobs.length && change.entries < extentsPerStep) {
+        while (next < blobs.length && aru.entries < extentsPerStep) {
           const extent = clip(wholeOf(blobs[next], false), to, Infinity);
-          const { bytes, reached } = change.punch(this.data.list, extent.start, extent.end, extentsPerStep);
-          change.insert(clip(extent, extent.start, reached));
+          const { bytes, reached } = aru.punch(this.data.list, extent.start, extent.end, extentsPerStep);
+          aru.insert(clip(extent, extent.start, reached));
           addedBytes += reached - extent.start - bytes;
           to = reached;
           if (reached === extent.end) next++;
         }
-        this.end(change, addedBytes, to);
+        this.end(aru, addedBytes, to);
         onStep();
         this.data.remove(from, to, true);
         [nth, from] = [next, to];
@@ -100,14 +103,14 @@ export class Sweep {
     });
   }
 
-  private begin(): Change {
-    this.engine.cutter.requireDone(this.data.list);
-    return new Change(this.engine, 'accepted');
+  private begin(): OpenAru {
+    this.cuts.requireDone(this.data.list);
+    return this.arus.begin('accepted');
   }
 
-  private end(change: Change, addedBytes: number, writtenEnd: number): void {
-    this.engine.owner.listChanged(change, this.data.list, addedBytes, writtenEnd);
-    change.end();
+  private end(aru: OpenAru, addedBytes: number, writtenEnd: number): void {
+    aru.tellOwner(this.data.list, addedBytes, writtenEnd);
+    aru.end();
   }
 
   private pack(pack: BlobPack, start: number, end: number): Blob {

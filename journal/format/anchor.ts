@@ -1,22 +1,21 @@
 // The anchor names the latest checkpoint. It lies twice at each end of the head; the ends are written in turn,
 // so one of them is whole at any moment, and both are the same once a write has finished.
+import { assert, DozeError } from '../../layout/base/errors.js';
+import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
+import { anchorSlotBytes, maxDisks } from '../../layout/format/geometry.js';
+import { packLink, unpackLink } from '../../layout/format/label.js';
+import { packSeat, unpackSeat } from '../../layout/format/seat.js';
 import type { Membership } from '../../layout/pool/assemble.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
-import { assert, DozeError } from '../../layout/base/errors.js';
-import { anchorSlotBytes, anchorSlotsPerEnd, maxDisks } from '../../layout/format/geometry.js';
-import { packLink, unpackLink } from '../../layout/format/label.js';
 import type { Link } from '../../layout/pool/link.js';
-import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { packSeat, unpackSeat } from '../../layout/format/seat.js';
-import { envelopeBytes, type Envelopes } from './envelope.js';
 import { maxId } from '../api/keys.js';
+import { anchorCopies } from './copies.js';
+import { envelopeBytes, type Envelopes } from './envelope.js';
 import { decodePointer, encodePointer, type Pointer } from './node.js';
 import type { Sequence } from './record.js';
 
 export const anchorMagic = 'DZan';
-/** Their table must fit a slot. */
-export const maxIndexSegments = 12_000;
 const maxStaleDisks = 128;
 
 export interface IndexSegment {
@@ -87,7 +86,7 @@ export function writeAnchor(anchor: Anchor, link: Link, firstEnd: number, chain:
     envelopes.seal(anchorMagic, body, sealed);
     for (const end of [firstEnd, 1 - firstEnd]) {
       chain.throwIfFailed();
-      for (const offset of slotsAt(link, end)) await link.write(offset, sealed, 'caller');
+      for (const offset of anchorCopies(link.geometry, end)) await link.write(offset, sealed, 'caller');
       await link.flush('caller');
     }
     if (link.number === anchor.head) chain.generation = anchor.generation;
@@ -100,13 +99,10 @@ export interface FoundAnchor {
   readonly end: number;
 }
 
-const slotsAt = (link: Link, end: number): number[] =>
-  Array.from({ length: anchorSlotsPerEnd }, (_, slot) => link.geometry.anchorStart(end) + slot * anchorSlotBytes);
-
 async function anchorsOn(link: Link, envelopes: Envelopes): Promise<FoundAnchor[]> {
   const found: FoundAnchor[] = [];
   for (const end of [0, 1]) {
-    for (const offset of slotsAt(link, end)) {
+    for (const offset of anchorCopies(link.geometry, end)) {
       for (let side = 0; side < link.sides; side++) {
         const intent = { priority: 'caller', side } as const;
         let sealed = await link.readPatiently(offset, blockBytes, intent);

@@ -39,17 +39,6 @@ export const dataAddressOf = (blob: Blob): Address => advance(sumsAddressOf(blob
 
 const computed = Buffer.allocUnsafeSlow((maxBlobDataBytes / chunkBytes) * sumBytes);
 
-export const sumsMatch = (blob: Blob, sums: Buffer): boolean =>
-  crc32c(sums, 0, sumsBytesOf(blob.length)) === blob.checksum;
-
-/** Checks the first `bytes` of `data`, whole chunks from `firstChunk` on, against sums that have been verified. */
-export function chunksMatch(blob: Blob, sums: Buffer, firstChunk: number, data: Buffer, bytes: number): boolean {
-  chunkSums(data, 0, bytes, computed, 0);
-  if (blob.length <= chunkBytes) return crc32c(computed, 0, sumBytes) === blob.checksum;
-  const length = Math.ceil(bytes / chunkBytes) * sumBytes;
-  return computed.compare(sums, firstChunk * sumBytes, firstChunk * sumBytes + length, 0, length) === 0;
-}
-
 /** Seeded with the address, so that a header passes only where it was written. */
 const headerChecksum = (bytes: Buffer, at: number, address: Address): number =>
   crc32c(bytes, at, at + field.checksum, address >>> 0);

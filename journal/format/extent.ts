@@ -1,11 +1,10 @@
 // An extent maps a range of a list to part of a blob. It is keyed by its end, so that a forward scan
 // from any offset finds the extent that covers it.
-import type { Address } from '../../layout/format/geometry.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { maxBlobDataBytes, type Blob } from './blob.js';
-import type { Records } from '../index/committed-index.js';
+import type { Address } from '../../layout/format/geometry.js';
 import { firstJournalKind, idOf, numberedKey, numberOf, type Id } from '../api/keys.js';
-import { maxListBytes, type Entry } from '../api/logical-disk.js';
+import { maxListBytes, type Entry, type View } from '../api/logical-disk.js';
+import { maxBlobDataBytes, type Blob } from './blob.js';
 
 export const extentKind = firstJournalKind;
 
@@ -51,7 +50,7 @@ export function decodeExtent({ key, value }: Entry): Extent {
 }
 
 /** Up to `limit` extents that overlap `from..to`, in order and unclipped. May wait. */
-export function extentsIn(records: Records, list: Id, from: number, to: number, limit = Infinity): Extent[] {
+export function extentsIn(records: View, list: Id, from: number, to: number, limit = Infinity): Extent[] {
   const extents: Extent[] = [];
   const endKey = extentKey(list, Math.min(maxListBytes, to + maxBlobDataBytes) + 1);
   // Most ranges hold one extent or none, so start small.

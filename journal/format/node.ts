@@ -1,8 +1,9 @@
 // A node of the index and a pointer to one. A node is searched in its stored form, and never changes.
+import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
 import type { Address } from '../../layout/format/geometry.js';
-import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import type { Entry } from '../api/logical-disk.js';
+import { partitionPoint } from '../base/search.js';
 
 export const maxNodeBytes = 16 << 10;
 /** Level 0 is a leaf. Far more levels than any pool needs. */
@@ -115,13 +116,7 @@ export class Node {
 
   /** The position of the last key that is at most `key`, or -1. */
   floor(key: Bytes): number {
-    let low = 0;
-    for (let high = this.count; low < high;) {
-      const middle = (low + high) >>> 1;
-      if (this.compare(middle, key) <= 0) low = middle + 1;
-      else high = middle;
-    }
-    return low - 1;
+    return partitionPoint(this.count, (nth) => this.compare(nth, key) <= 0) - 1;
   }
 
   /** Negative when the node's key comes first. */

@@ -1,21 +1,23 @@
 // A commit record: two copies of a header block, the logged data, then two copies of whatever metadata the
 // header had no room for. So one bad sector never takes the metadata.
+import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
 import { maxDisks, type Address } from '../../layout/format/geometry.js';
-import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { crc32c } from '../../native/addon.js';
-import type { Changed } from '../index/delta.js';
-import type { Envelopes } from './envelope.js';
 import { maxId } from '../api/keys.js';
-import { maxKeyBytes, maxValueBytes } from '../api/logical-disk.js';
+import { maxKeyBytes, maxValueBytes, type Changed } from '../api/logical-disk.js';
+import type { Envelopes } from './envelope.js';
 
 export type Sequence = number & { readonly brand: 'Sequence' };
 
 export const recordMagic = 'DZrc';
-export const headersBytes = 2 * blockBytes;
+/** Of the header, and of the overflow. */
+const metadataCopies = 2;
+export const headersBytes = metadataCopies * blockBytes;
 export const maxRecordBytes = 4 << 20;
-/** What a header block has left after its envelope and fields. */
-const inlineBytes = blockBytes - 128;
+/** The envelope, and the header's fields at their longest. */
+const headerFieldsBytes = 128;
+const inlineBytes = blockBytes - headerFieldsBytes;
 
 /** An area's usage after the record. The last two are 0 for a segment. */
 export interface AreaUsage {
@@ -79,8 +81,10 @@ export function decodeMetadata(packed: Bytes): Metadata {
 }
 
 const bytesOf = (dataBytes: number, overflowBytes: number): number =>
-  headersBytes + dataBytes + 2 * ceilToBlock(overflowBytes);
+  headersBytes + dataBytes + metadataCopies * ceilToBlock(overflowBytes);
 
+/** The room that must be left after a record's data for so much metadata. */
+export const metadataRoomFor = (metadataBytes: number): number => metadataCopies * ceilToBlock(metadataBytes);
 export const recordBytesFor = (dataBytes: number, metadataBytes: number): number =>
   bytesOf(dataBytes, Math.max(0, metadataBytes - inlineBytes));
 export const recordBytesOf = (header: RecordHeader): number => bytesOf(header.dataBytes, header.overflowBytes);

@@ -1,16 +1,13 @@
 // The index as every ended ARU has left it: recent changes, over those being checkpointed, over the tree.
 // Changing it reads nothing, so an ARU applies at once and replay touches no node.
+import { assert } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Entry, View } from '../api/logical-disk.js';
+import type { Pointer } from '../format/node.js';
 import { Delta, type Cursor } from './delta.js';
-import type { Entry } from '../api/logical-disk.js';
 import type { Tree } from './tree.js';
 
-export interface Records {
-  get(key: Bytes): Bytes | undefined;
-  scan(from: Bytes, to: Bytes, limit: number): Entry[];
-}
-
-export class CommittedIndex implements Records {
+export class CommittedIndex implements View {
   recent = new Delta();
   frozen: Delta | undefined;
 
@@ -53,7 +50,15 @@ export class CommittedIndex implements Records {
     return entries;
   }
 
+  /** The frozen changes are in this tree now. */
+  thaw(root: Pointer | undefined, retired: Pointer[]): void {
+    this.tree.root = root;
+    this.frozen = undefined;
+    for (const pointer of retired) this.tree.nodes.drop(pointer);
+  }
+
   freeze(): Delta {
+    assert(!this.frozen, 'one checkpoint is written at a time');
     this.frozen = this.recent;
     this.recent = new Delta();
     return this.frozen;

@@ -1,12 +1,13 @@
 // Index nodes in memory, up to a limit. Only verified nodes get in.
-import type { Chain } from '../../layout/pool/chain.js';
-import { succeeds } from '../../layout/disk/drive.js';
-import { blockBytes } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { succeeds } from '../../layout/disk/drive.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
 import { Wait } from '../api/attempt.js';
+import { nodeCopies } from '../format/copies.js';
 import { maxNodeBytes, Node, type Pointer } from '../format/node.js';
 
 const minCacheBytes = 8 * maxNodeBytes;
@@ -72,8 +73,7 @@ export class NodeCache {
   /** Reads every copy, and repairs the bad ones. The caller pins the node's segment. */
   async recover(pointer: Pointer): Promise<Node> {
     const { link } = this.chain.placeOf(pointer.address, pointer.bytes);
-    const offset = offsetOf(pointer.address);
-    const copies = [offset, offset + link.geometry.segmentBytes / 2];
+    const copies = nodeCopies(link.geometry, pointer.address);
     for (let tries = 0; tries < this.readTries; tries++) {
       const stored = await link.recover(copies, pointer.bytes, (it) => matches(pointer, it), intent);
       if (stored) return new Node(pointer, stored);

@@ -3,19 +3,17 @@
 // many as there is room for.
 // A background run takes only segments that are older than itself, and so it ends (invariant 13).
 import { Use } from '../../layout/pool/areas.js';
-import { DozeError } from '../../layout/base/errors.js';
-import type { Address } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Progress } from '../api/pool-admin.js';
-import { blobBytesOf } from '../format/blob.js';
-import { copyWasteBytes, isOutOfSpace } from '../space/budget.js';
 import { Chore } from '../base/chore.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Checkpointer } from '../commit/checkpointer.js';
+import type { WriteBuffer } from '../data/write-buffer.js';
+import type { Allocator } from '../space/allocator.js';
+import { copyWasteBytes, isOutOfSpace, type Budget } from '../space/budget.js';
+import type { Reclaimer } from '../space/room.js';
 import { bestVictims, chooseOffer, type Victim } from './cleaner-policy.js';
-import type { Engine } from '../engine.js';
-import { lengthOf, type Extent } from '../format/extent.js';
-import type { Move } from './mover.js';
-import { StuckSegments } from './stuck-segments.js';
-import { readSummary } from './reverse-map.js';
+import type { SegmentCleaner } from './segment-cleaner.js';
 
 const victimsPerOffer = 8;
 /** Units that writers have to spare when nobody has to wait. */
@@ -36,55 +34,47 @@ const maxFutileCompactions = 3;
 const minSegmentsToFree = 4;
 
 /** One stretch of cleaning. */
-interface Pass {
+interface Round {
   /** Someone is waiting. */
   readonly pressed: boolean;
   /** Segments born later are left alone. */
   readonly bornBy: number;
-  /** Asked before each victim. False ends the pass. */
+  /** Asked before each victim. False ends the round. */
   allows(liveBytes: number): boolean;
 }
 
-export class Cleaner {
-  cleanedBytes = 0;
-  /** The link that is being cleaned now. */
-  source: Link | undefined;
-  readonly chore: Chore;
-  readonly stuck: StuckSegments;
-
+export class Cleaner implements Reclaimer {
+  private readonly chore: Chore;
   private readonly urgentRound: Chore;
   /** For each who waits, whether there is enough room. */
   private readonly waiters = new Set<() => boolean>();
-  private readonly inHand = new Set<Address>();
   private lastRoundCleaned = false;
 
-  constructor(private readonly engine: Engine) {
-    this.chore = new Chore(engine, 'Cleaning', () => this.keepAhead());
-    this.urgentRound = new Chore(engine, 'Cleaning', () => this.winRoom());
-    this.stuck = new StuckSegments(engine);
-  }
-
-  get mode(): 'head' | 'body' {
-    return this.engine.options.cleaner ?? (this.engine.chain.links.length > 1 ? 'body' : 'head');
-  }
-
-  async makeRoom(enough: () => boolean): Promise<void> {
-    if (await this.tryToMakeRoom(enough)) return;
-    throw new DozeError('ENOSPC', 'The pool has no room left that can be cleaned');
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly budget: Budget,
+    private readonly allocator: Allocator,
+    private readonly checkpointer: Checkpointer,
+    private readonly one: SegmentCleaner,
+    private readonly buffer: Pick<WriteBuffer, 'acceptedBytes'>,
+  ) {
+    this.chore = new Chore(lifecycle, 'Cleaning', () => this.keepAhead());
+    this.urgentRound = new Chore(lifecycle, 'Cleaning', () => this.winRoom());
+    allocator.bulkOpened.listen(() => this.chore.poke());
   }
 
   async tryToMakeRoom(enough: () => boolean): Promise<boolean> {
-    const { budget, segments, writeback } = this.engine;
+    const { budget, allocator, buffer } = this;
     // Cleaning and compacting each spend what the other wins, and other writers may take it first.
     const progress = new HighWater(() => [
-      budget.freeSegmentBytes + writeback.acceptedBytes,
-      this.comingBytes + budget.indexExcessBytes + segments.stable.roomBytes + writeback.acceptedBytes,
+      budget.freeSegmentBytes + buffer.acceptedBytes,
+      this.comingBytes + budget.indexExcessBytes + allocator.stable.roomBytes + buffer.acceptedBytes,
     ]);
     this.waiters.add(enough);
     try {
       for (let futile = 0; !enough(); futile = progress.rose() ? 0 : futile + 1) {
         if (futile === maxFutileRounds) return false;
-        if (futile > 0 && !this.lastRoundCleaned && this.stuck.mayRetry) await this.stuck.retry();
+        if (futile > 0 && !this.lastRoundCleaned && this.one.stuck.mayRetry) await this.one.stuck.retry();
         await this.urgentRound.run();
       }
       return true;
@@ -95,7 +85,7 @@ export class Cleaner {
 
   /** Wins what needs no data to be moved: dead segments, and the dead space among the index's nodes. */
   async compactIndex(enough: () => boolean): Promise<boolean> {
-    const { budget, checkpointer } = this.engine;
+    const { budget, checkpointer } = this;
     const progress = new HighWater(() => [budget.freeSegmentBytes, checkpointer.entriesWritten]);
     for (let futile = 0; !enough(); futile = progress.rose() ? 0 : futile + 1) {
       if (futile === maxFutileCompactions) return false;
@@ -106,18 +96,19 @@ export class Cleaner {
 
   /** Cleans every segment that is worth it now. */
   async cleanAll(progress: Progress): Promise<void> {
-    const { chain, segments } = this.engine;
-    await this.stuck.retry();
-    segments.closeStreams(() => true);
-    const pass: Pass = { pressed: false, bornBy: Infinity, allows: () => true };
+    const { allocator } = this;
+    const { chain } = this.lifecycle;
+    await this.one.stuck.retry();
+    allocator.closeStreams(() => true);
+    const round: Round = { pressed: false, bornBy: Infinity, allows: () => true };
     const work = chain.links.map((link) => ({
       link,
-      victims: this.victimsOn(link, Infinity, minDeadShare.onDemand, pass),
+      victims: this.victimsOn(link, Infinity, minDeadShare.onDemand, round),
     }));
     const total = work.reduce((sum, { link, victims }) => sum + victims.length * link.geometry.segmentBytes, 0);
     let done = 0;
     for (const { link, victims } of work) {
-      await this.cleanEach(link, victims, pass, () =>
+      await this.cleanEach(link, victims, round, () =>
         progress('cleaning', (done += link.geometry.segmentBytes), total),
       );
     }
@@ -126,21 +117,22 @@ export class Cleaner {
   /** Segments that the next checkpoint will free. */
   private get deadBytes(): number {
     const dead = (link: Link): number => link.areas.dead(Use.data).length * link.geometry.segmentBytes;
-    return this.engine.chain.links.reduce((sum, link) => sum + (link.leaving ? 0 : dead(link)), 0);
+    return this.lifecycle.chain.links.reduce((sum, link) => sum + (link.leaving ? 0 : dead(link)), 0);
   }
 
   private get comingBytes(): number {
-    return this.engine.budget.freeSegmentBytes + this.deadBytes;
+    return this.budget.freeSegmentBytes + this.deadBytes;
   }
 
   private get comfortableBytes(): number {
-    const { budget } = this.engine;
+    const { budget } = this;
     return Math.max(comfortableUnits * budget.unitBytes, gainPerIndexByte * budget.indexBytes);
   }
 
   /** Free segments at which the background rests. */
   private get wantedBytes(): number {
-    const { chain, budget } = this.engine;
+    const { budget } = this;
+    const { chain } = this.lifecycle;
     const share = chain.links.length > 1 ? freeShare.chain : freeShare.single;
     const { totalBytes, freeBytes } = budget.space();
     const heldBytes = budget.freeSegmentBytes - budget.spareBytes('grow');
@@ -148,18 +140,18 @@ export class Cleaner {
   }
 
   private async keepAhead(): Promise<void> {
-    const { budget, checkpointer, segments } = this.engine;
+    const { budget, checkpointer, allocator } = this;
     let outOfRoom = false;
     const allows = (liveBytes: number): boolean => !(outOfRoom = liveBytes > budget.cleaningBytes) && !this.waited;
-    const pass: Pass = { pressed: false, bornBy: segments.opened, allows };
+    const round: Round = { pressed: false, bornBy: allocator.opened, allows };
     // A checkpoint under way holds room back that is not lacking.
     for (; await checkpointer.queued, !this.waited && budget.freeSegmentBytes < this.wantedBytes; outOfRoom = false) {
-      this.engine.throwIfStopping();
+      this.lifecycle.throwIfStopping();
       if (budget.indexIsLoose && !(await this.compactIndex(() => !budget.indexIsLoose))) return;
       const dead = this.deadBytes;
       const soonShort = dead > Math.max(budget.spareBytes('grow') / 2, gainPerIndexByte * budget.indexBytes);
       if (dead === 0 || !(soonShort || budget.freeSegmentBytes + dead >= this.wantedBytes)) {
-        if ((await this.cleanSome(pass)) && !outOfRoom) continue;
+        if ((await this.cleanSome(round)) && !outOfRoom) continue;
         if (!outOfRoom || this.deadBytes === 0) return;
       }
       await checkpointer.request();
@@ -171,7 +163,7 @@ export class Cleaner {
   }
 
   private async winRoom(): Promise<void> {
-    const { budget, checkpointer, segments } = this.engine;
+    const { budget, checkpointer, allocator } = this;
     await checkpointer.queued;
     if ([...this.waiters].every((enough) => enough())) return;
     // One victim is worth several checkpoints, if nothing else is to be had.
@@ -182,11 +174,11 @@ export class Cleaner {
       owed = false;
       return allowed;
     };
-    if (owed) for (const stream of [segments.volatile, segments.sorted, segments.drained]) stream.close();
-    const pass: Pass = { pressed: true, bornBy: segments.opened, allows };
+    if (owed) for (const stream of [allocator.volatile, allocator.sorted, allocator.drained]) stream.close();
+    const round: Round = { pressed: true, bornBy: allocator.opened, allows };
     this.lastRoundCleaned = false;
     try {
-      while (await this.cleanSome(pass)) this.lastRoundCleaned = true;
+      while (await this.cleanSome(round)) this.lastRoundCleaned = true;
     } catch (error) {
       if (!isOutOfSpace(error)) throw error;
     }
@@ -194,49 +186,45 @@ export class Cleaner {
   }
 
   /** Returns whether it took up any victim. */
-  private async cleanSome(pass: Pass): Promise<boolean> {
-    const { chain } = this.engine;
-    const { pressed } = pass;
+  private async cleanSome(round: Round): Promise<boolean> {
+    const { chain } = this.lifecycle;
+    const { pressed } = round;
     const offers = chain.links.flatMap((link) => {
       const least = Math.max(copyWasteBytes / link.geometry.segmentBytes, pressed ? 0 : minDeadShare.background);
-      const victims = link.leaving ? [] : this.victimsOn(link, victimsPerOffer, least, pass);
+      const victims = link.leaving ? [] : this.victimsOn(link, victimsPerOffer, least, round);
       const deadShare = Math.max(...victims.map((victim) => victim.deadShare));
       return victims.length > 0 ? [{ link, victims, deadShare, head: link === chain.head, asleep: link.asleep }] : [];
     });
     const offer = chooseOffer(offers, pressed);
     if (!offer) return false;
     const { link, victims } = offer;
-    const whole = offer.asleep && !pressed ? this.victimsOn(link, Infinity, minDeadShare.wholeDisk, pass) : [];
-    return this.cleanEach(link, whole.length > victims.length ? whole : victims, pass);
+    const whole = offer.asleep && !pressed ? this.victimsOn(link, Infinity, minDeadShare.wholeDisk, round) : [];
+    return this.cleanEach(link, whole.length > victims.length ? whole : victims, round);
   }
 
-  private victimsOn(link: Link, count: number, least: number, { pressed, bornBy }: Pass): Victim[] {
-    const now = pressed ? undefined : this.engine.segments.opened;
-    const usable = (area: number): boolean => link.areas.born[area] <= bornBy && this.usable(link, area);
+  private victimsOn(link: Link, count: number, least: number, { pressed, bornBy }: Round): Victim[] {
+    const now = pressed ? undefined : this.allocator.opened;
+    const usable = (area: number): boolean => link.areas.born[area] <= bornBy && this.one.canTake(link, area);
     return bestVictims(link.areas, { count, minDeadShare: least, now, usable });
   }
 
-  private usable(link: Link, area: number): boolean {
-    const { areas } = link;
-    return !areas.pinned(area) && !areas.stuckAreas.has(area) && !this.inHand.has(link.addressOfArea(area));
-  }
-
   /** The older half of the victims counts as stable, if there are enough of them to fill two streams. */
-  private async cleanEach(link: Link, victims: Victim[], pass: Pass, onEach = (): void => {}): Promise<boolean> {
+  private async cleanEach(link: Link, victims: Victim[], round: Round, onEach = (): void => {}): Promise<boolean> {
     const { born, use, live } = link.areas;
     const chosen = victims.map(({ area }) => ({ area, born: born[area] }));
     // Room may run out, so those who wait get the best first. Otherwise the arm sweeps the disk.
-    if (!pass.pressed) chosen.sort((a, b) => a.area - b.area);
+    if (!round.pressed) chosen.sort((a, b) => a.area - b.area);
     const median = chosen.map((it) => it.born).sort((a, b) => a - b)[chosen.length >> 1];
     let any = false;
     for (const victim of chosen) {
-      if (!pass.pressed) await this.keepRoomOn(link);
+      if (!round.pressed) await this.keepRoomOn(link);
       const { area } = victim;
       const unchanged = born[area] === victim.born && use[area] === Use.data && live[area] > 0;
       const volatile = victims.length > victimsPerOffer && victim.born > median;
-      if (unchanged && this.usable(link, area)) {
-        if (!pass.allows(live[area])) break;
-        await this.clean(link, area, volatile);
+      if (unchanged && this.one.canTake(link, area)) {
+        if (!round.allows(live[area])) break;
+        const mayWaste = !this.waited && this.budget.spareBytes('grow') >= this.comfortableBytes;
+        await this.one.clean(link, area, { volatile, pressed: this.waited, mayWaste });
         any = true;
       }
       onEach();
@@ -245,61 +233,10 @@ export class Cleaner {
   }
 
   private async keepRoomOn(link: Link): Promise<void> {
-    const { chain, checkpointer } = this.engine;
-    if (this.mode !== 'body' || link === chain.head || link.areas.freeSegments > 1) return;
+    const { checkpointer } = this;
+    const { chain } = this.lifecycle;
+    if (this.one.mode !== 'body' || link === chain.head || link.areas.freeSegments > 1) return;
     if (link.areas.dead(Use.data).length >= minSegmentsToFree) await checkpointer.request();
-  }
-
-  private async clean(link: Link, area: number, volatile: boolean): Promise<void> {
-    const { chain, segments, budget } = this.engine;
-    const address = link.addressOfArea(area);
-    const stream = volatile ? segments.volatile : segments.stable;
-    const target = this.mode === 'body' && link.areas.freeSegments > 0 ? link : chain.head;
-    // What is left of a closed segment can be won back only by cleaning that too.
-    const mayWaste = !this.waited && budget.spareBytes('grow') >= this.comfortableBytes;
-    if (mayWaste && stream.link !== target && target.areas.freeSegments > 0) stream.close();
-    const move: Move = {
-      stream,
-      nextArea: () => segments.openForMover(target),
-      priority: this.waited ? 'bulk' : 'background',
-      moved: (extent) => (this.cleanedBytes += lengthOf(extent)),
-    };
-    this.inHand.add(address);
-    this.source = link;
-    try {
-      // A victim that can be emptied only in part takes room and gives none, which the reserves could not bear.
-      const risky = budget.spareBytes('grow') < link.areas.live[area];
-      let damaged = risky ? await this.sweep(link, area, { ...move, rehearsal: true }) : [];
-      if (damaged.length === 0) damaged = await this.sweep(link, area, move);
-      if (damaged.length > 0) await this.stuck.add(link, area, damaged);
-    } finally {
-      this.inHand.delete(address);
-      this.source = undefined;
-    }
-  }
-
-  /** Gives the mover all that lives in a segment, until some cannot be read. Returns that. */
-  private async sweep(link: Link, area: number, given: Move): Promise<Extent[]> {
-    const { mover } = this.engine;
-    const { areas, geometry } = link;
-    const [address, born] = [link.addressOfArea(area), areas.born[area]];
-    const damaged: Extent[] = [];
-    let rehearsedBytes = 0;
-    const move = {
-      ...given,
-      accept: ({ blob }: Extent) => blob.address >= address && blob.address < address + geometry.segmentBytes,
-      proceed: async () => damaged.length === 0,
-      unreadable: (extent: Extent) => void damaged.push(extent),
-    };
-    if (given.rehearsal) move.moved = (extent) => (rehearsedBytes += blobBytesOf(lengthOf(extent)));
-    const remains = (): boolean =>
-      damaged.length === 0 && areas.born[area] === born && areas.live[area] > rehearsedBytes;
-    for await (const candidates of readSummary(this.engine, address, geometry.segmentBytes, move.priority)) {
-      await mover.move(candidates, move);
-      if (!remains()) break;
-    }
-    if (remains()) await mover.moveByIndex(move);
-    return damaged;
   }
 }
 

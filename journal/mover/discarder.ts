@@ -2,8 +2,9 @@
 // It works in batches, wakes no disk, and checks that an area is free in the same step in which it sends it.
 import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
+import type { JournalOptions } from '../api/options.js';
 import { Chore } from '../base/chore.js';
-import type { Engine } from '../engine.js';
+import type { Lifecycle } from '../base/lifecycle.js';
 
 /** A commit may have to wait for one run. */
 const maxRunBytes = 64 << 20;
@@ -13,20 +14,23 @@ const batch = { bytes: 1 << 30, share: 1 / 8 };
 export class Discarder {
   private readonly chore: Chore;
 
-  constructor(private readonly engine: Engine) {
-    this.chore = new Chore(engine, 'Discarding', () => this.discardFreed());
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly options: Pick<JournalOptions, 'discard'>,
+  ) {
+    this.chore = new Chore(lifecycle, 'Discarding', () => this.discardFreed());
   }
 
   noteFreed(): void {
     const isDue = ({ areas, geometry }: Link): boolean =>
       areas.undiscarded.size * geometry.segmentBytes >= Math.min(batch.bytes, batch.share * geometry.linkBytes);
-    const { chain, housekeeper } = this.engine;
-    if (housekeeper.idle || chain.links.some(isDue)) this.chore.poke();
+    const { chain, activity } = this.lifecycle;
+    if (activity.idle || chain.links.some(isDue)) this.chore.poke();
   }
 
   /** Also what earlier mounts freed, and the logs that are empty. */
   async discardAll(): Promise<void> {
-    for (const link of this.engine.chain.links) {
+    for (const link of this.lifecycle.chain.links) {
       link.areas.use.forEach((use, area) => use === Use.free && link.areas.undiscarded.add(area));
       for (const log of link.areas.logs) {
         const isEmpty = log.cursor === 0 && !link.areas.pinned(log.area) && link.areas.live[log.area] === 0;
@@ -37,7 +41,7 @@ export class Discarder {
   }
 
   async discardFreed(): Promise<void> {
-    for (const link of this.engine.chain.links) {
+    for (const link of this.lifecycle.chain.links) {
       const { undiscarded } = link.areas;
       const { geometry } = link;
       for (const first of [...undiscarded].sort((a, b) => a - b)) {
@@ -51,7 +55,8 @@ export class Discarder {
   }
 
   private mayDiscard(link: Link): boolean {
-    const { chain, options } = this.engine;
+    const { options } = this;
+    const { chain } = this.lifecycle;
     const drives = link.columns.flatMap(({ trusted }) => trusted.map(({ drive }) => drive));
     const isReady = drives.some((it) => it.takesDiscards) && drives.every((it) => !it.asleep);
     return options.discard && chain.writable && chain.links.includes(link) && isReady;

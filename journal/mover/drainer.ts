@@ -1,11 +1,14 @@
 // Moves the live data out of logs, in file order. A log with data that cannot be read is left alone for a while.
 import type { Log } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Engine } from '../engine.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Committer } from '../commit/committer.js';
 import { lengthOf, type Extent } from '../format/extent.js';
+import type { Allocator } from '../space/allocator.js';
+import type { Budget } from '../space/budget.js';
 import { logsToDrain } from '../space/log-policy.js';
-import type { Move } from './mover.js';
-import { maxCandidates, readSummary, type Candidate } from './reverse-map.js';
+import type { Move, Mover } from './mover.js';
+import { maxCandidates, type Candidate } from './reverse-map.js';
 
 /** Each try at a log that holds damaged data scans the index, but the damage may have passed. */
 const retryStuckMs = 3_600_000;
@@ -16,11 +19,22 @@ export class Drainer {
   /** Logs with data that could not be read: how much lived there then, and when. */
   private readonly stuck = new WeakMap<Log, { liveBytes: number; atMs: number }>();
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly budget: Budget,
+    private readonly allocator: Allocator,
+    private readonly mover: Mover,
+    private readonly committer: Committer,
+  ) {}
+
+  /** In a pool far over its capacity the data is as safe where it is, and what room is left is needed for deleting. */
+  get mayDrain(): boolean {
+    return !this.budget.overdrawn;
+  }
 
   /** Drains all of a link's logs but their O_DUR data. */
   drainAll(link: Link, extras: Partial<Move> = {}): Promise<void> {
-    if (this.engine.segments.swapped.link === link) this.engine.segments.swapped.close();
+    if (this.allocator.swapped.link === link) this.allocator.swapped.close();
     const { areas } = link;
     return this.drain(
       link,
@@ -33,8 +47,8 @@ export class Drainer {
     const stuck = this.stuck.get(log);
     if (stuck?.liveBytes !== areas.live[log.area]) return false;
     // A pool that nobody has used since is not disturbed for it.
-    const sinceMs = this.engine.clock.now() - stuck.atMs;
-    return sinceMs < retryStuckMs || sinceMs <= this.engine.housekeeper.quietMs;
+    const sinceMs = this.lifecycle.clock.now() - stuck.atMs;
+    return sinceMs < retryStuckMs || sinceMs <= this.lifecycle.activity.quietMs;
   }
 
   drainable(link: Link, withODur: boolean): Log[] {
@@ -42,10 +56,10 @@ export class Drainer {
   }
 
   async drain(link: Link, logs: Log[], extras: Partial<Move> & { withODur?: boolean }): Promise<void> {
-    const { mover, segments, chain, budget } = this.engine;
-    // The data is as safe where it is, and what room is left is needed for deleting.
-    if (budget.overdrawn) return;
-    const move = mover.toLink(segments.drained, () => chain.head, {
+    const { mover, allocator } = this;
+    const { chain } = this.lifecycle;
+    if (!this.mayDrain) return;
+    const move = mover.toLink(allocator.drained, () => chain.head, {
       ...extras,
       accept: (extent) => extras.withODur === true || !extent.oDur,
       moved: (extent) => {
@@ -59,7 +73,8 @@ export class Drainer {
   }
 
   async empty(link: Link, logs: Log[], move: Move, bytesLeft: (log: Log) => number): Promise<void> {
-    const { mover, committer, chain, clock } = this.engine;
+    const { mover, committer } = this;
+    const { chain, clock } = this.lifecycle;
     for (const rest = logs.toSorted((a, b) => b.start - a.start); rest.length > 0;) {
       const cursors = new Map<Log, number>();
       let candidates: Candidate[] = [];
@@ -70,7 +85,7 @@ export class Drainer {
         // A log that a swap or a record is filling has blobs that are not on disk yet.
         if (!link.areas.pinned(log.area)) cursors.set(log, cursor);
         await committer.sealedWritten;
-        for await (const more of readSummary(this.engine, link.addressOfArea(log.area), cursor, move.priority)) {
+        for await (const more of mover.reverseMap.blobsIn(link.addressOfArea(log.area), cursor, move.priority)) {
           if (candidates.length >= maxCandidates && !(await mover.move(candidates.splice(0), move))) return;
           candidates = candidates.concat(more);
         }

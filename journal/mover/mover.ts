@@ -1,20 +1,25 @@
 // The one mechanism under every policy: copies live data to a stream, in file order, flushes it, and repoints the
 // extents that have not changed meanwhile. Stopping at any point leaves only dead bytes behind.
-import type { Place } from '../../layout/pool/chain.js';
-import type { Priority } from '../../layout/disk/drive.js';
+import { assert, DozeError } from '../../layout/base/errors.js';
 import { nextTurn, sleep } from '../../layout/base/host.js';
+import type { Priority } from '../../layout/disk/drive.js';
+import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
-import type { Blob, BlobPack } from '../format/blob.js';
-import type { Wanted } from '../data/blob-reader.js';
-import { bytesPerWrite } from '../data/bulk-writer.js';
-import { Change, extentsPerStep } from '../data/aru.js';
-import type { Engine } from '../engine.js';
-import { clip, extentsIn, lengthOf, wholeOf, type Extent } from '../format/extent.js';
 import type { Id } from '../api/keys.js';
-import { requireStored } from '../admin/scrub.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { extentsPerStep, type Arus } from '../data/aru.js';
+import type { BlobReader, Wanted } from '../data/blob-reader.js';
+import { bytesPerWrite } from '../data/bulk-writer.js';
+import { clustersOfExtents } from '../data/clusters.js';
+import type { Blob, BlobPack } from '../format/blob.js';
+import { clip, extentsIn, lengthOf, wholeOf, type Extent } from '../format/extent.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import type { Allocator } from '../space/allocator.js';
+import type { Budget } from '../space/budget.js';
+import type { Room } from '../space/room.js';
 import type { Parcel, Stream } from '../space/stream.js';
-import { candidateOf, extentsBetween, type Candidate } from './reverse-map.js';
+import { candidateOf, type Candidate, type ReverseMap } from './reverse-map.js';
 
 export const maxBatchBytes = 16 << 20;
 export const maxBatchExtents = 4096;
@@ -58,21 +63,34 @@ interface Run {
 const inFileOrder = (a: Candidate, b: Candidate): number => a.list - b.list || a.offset - b.offset;
 
 export class Mover {
+  private readonly lifecycle: Lifecycle;
+  readonly budget: Budget;
+  private readonly index: CommittedIndex;
   private steps = 0;
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly arus: Arus,
+    private readonly blobs: BlobReader,
+    readonly reverseMap: ReverseMap,
+    private readonly allocator: Allocator,
+    private readonly room: Room,
+  ) {
+    this.lifecycle = arus.lifecycle;
+    this.budget = room.budget;
+    this.index = arus.ledger.index;
+  }
 
   /** A move to segments of a link, which frees none, and so leaves all that a writer leaves. */
   toLink(stream: Stream, target: () => Link, extras: Partial<Move> = {}): Move {
-    const { segments, budget, cleaner } = this.engine;
+    const { allocator, budget, room } = this;
     return {
       stream,
-      nextArea: () => segments.openForMover(target()),
+      nextArea: () => allocator.openForMover(target()),
       priority: 'background',
       ...extras,
       proceed: async (batchBytes) => {
         if (stream.link !== target() && target().areas.freeSegments > 0) stream.close();
-        await cleaner.makeRoom(() => budget.spareBytes('grow') >= 0);
+        await room.make(() => budget.spareBytes('grow') >= 0);
         return (await extras.proceed?.(batchBytes)) ?? true;
       },
     };
@@ -80,11 +98,12 @@ export class Mover {
 
   /** Returns the lists whose data could not be read, or undefined if `proceed` ended the move. */
   async move(candidates: Candidate[], move: Move): Promise<Id[] | undefined> {
-    const { budget, clock } = this.engine;
+    const { budget } = this;
+    const { clock } = this.lifecycle;
     const unreadable = new Set<Id>();
     const rest = candidates.toSorted(inFileOrder).reverse();
     while (rest.length > 0) {
-      this.engine.throwIfStopping();
+      this.lifecycle.throwIfStopping();
       const batchBytes = Math.min(maxBatchBytes, Math.max(budget.unitBytes, budget.spareBytes('grow') / 2));
       if (move.proceed && !(await move.proceed(batchBytes))) return undefined;
       const unpins: (() => void)[] = [];
@@ -110,8 +129,8 @@ export class Mover {
   async moveByIndex(move: Move & Required<Pick<Move, 'accept'>>): Promise<Id[] | undefined> {
     const unreadable: Id[] = [];
     let candidates: Candidate[] = [];
-    for await (const extents of extentsBetween(this.engine)) {
-      this.engine.throwIfStopping();
+    for await (const extents of this.reverseMap.extents()) {
+      this.lifecycle.throwIfStopping();
       candidates.push(...extents.filter((extent) => move.accept(extent)).map(candidateOf));
       if (candidates.length < maxBatchExtents) continue;
       const left = await this.move(candidates, move);
@@ -124,20 +143,20 @@ export class Mover {
 
   /** Whether all that still lives of these can be read. */
   async canRead(candidates: Candidate[]): Promise<boolean> {
-    const rehearsal = this.toLink(this.engine.segments.stable, () => this.engine.chain.head);
+    const rehearsal = this.toLink(this.allocator.stable, () => this.lifecycle.chain.head);
     return (await this.move(candidates, { ...rehearsal, proceed: undefined, rehearsal: true }))?.length === 0;
   }
 
   private async rest(ms: number): Promise<void> {
-    const { engine } = this;
     let leftMs = Math.min(ms, maxRestMs);
-    for (; leftMs > 0 && engine.housekeeper.quietMs < busyMs && !engine.stopping; leftMs -= busyMs) {
-      await sleep(engine.clock, Math.min(leftMs, busyMs));
+    for (; leftMs > 0 && this.lifecycle.activity.quietMs < busyMs && !this.lifecycle.stopping; leftMs -= busyMs) {
+      await sleep(this.lifecycle.clock, Math.min(leftMs, busyMs));
     }
   }
 
   private async pinLive(rest: Candidate[], batchBytes: number, move: Move, unpins: (() => void)[]): Promise<Extent[]> {
-    const { index, chain } = this.engine;
+    const { index } = this;
+    const { chain } = this.lifecycle;
     const live: Extent[] = [];
     let bytes = 0;
     for (let candidate; bytes < batchBytes && live.length < maxBatchExtents && (candidate = rest.pop());) {
@@ -152,7 +171,7 @@ export class Mover {
         }
       });
       if (pinning) await pinning;
-      if (++this.steps % stepsPerTurn === 0) await nextTurn(this.engine.clock);
+      if (++this.steps % stepsPerTurn === 0) await nextTurn(this.lifecycle.clock);
     }
     return live.sort((a, b) => a.blob.list - b.blob.list || a.start - b.start);
   }
@@ -162,7 +181,8 @@ export class Mover {
     move: Move,
     unpins: (() => void)[],
   ): Promise<{ failed: Extent[]; postponed: Extent[] }> {
-    const { chain, blobs } = this.engine;
+    const { blobs } = this;
+    const { chain } = this.lifecycle;
     const bytes = extents.reduce((sum, extent) => sum + lengthOf(extent), 0);
     return chain.buffers.lend(bytes, async (staging) => {
       let filled = 0;
@@ -177,14 +197,10 @@ export class Mover {
       if (move.rehearsal) for (const { extent } of good) move.moved?.(extent);
       const runs = move.rehearsal ? [] : runsOf(good);
       const { copies, whole } = await this.copy(runs, staging, move, unpins);
-      if (move.verified)
-        await requireStored(
-          this.engine,
-          copies.map(([blob]) => wholeOf(blob, false)),
-        );
+      if (move.verified) await this.requireStored(copies.map(([blob]) => blob));
       for (const [blob, run] of copies) {
         await attempt(() => this.repoint(blob, run, move));
-        if ((this.steps += run.sources.length) >= stepsPerTurn) await nextTurn(this.engine.clock);
+        if ((this.steps += run.sources.length) >= stepsPerTurn) await nextTurn(this.lifecycle.clock);
         this.steps %= stepsPerTurn;
       }
       return {
@@ -194,9 +210,18 @@ export class Mover {
     });
   }
 
+  private async requireStored(copies: Blob[]): Promise<void> {
+    for (const cluster of clustersOfExtents(copies.map((blob) => wholeOf(blob, false)))) {
+      if ((await this.blobs.verify(cluster, { priority: 'background' })).length === 0) continue;
+      const { name } = this.lifecycle.chain.placeOf(cluster.start).link;
+      throw new DozeError('EIO', `${name} does not read back what was written to it, so the data stays where it was`);
+    }
+  }
+
   /** `whole` counts the runs that were copied to their end. */
   private async copy(runs: Run[], staging: Buffer, move: Move, unpins: (() => void)[]) {
-    const { chain, budget } = this.engine;
+    const { budget } = this;
+    const { chain } = this.lifecycle;
     const copies: [Blob, Run][] = [];
     const links = new Set<Link>();
     let nth = 0;
@@ -225,7 +250,8 @@ export class Mover {
   }
 
   private repoint(blob: Blob, { list, sources }: Run, move: Move): void {
-    const { index, chain } = this.engine;
+    const { index } = this;
+    const { chain } = this.lifecycle;
     const { link, area } = chain.placeOf(blob.address);
     const copy = wholeOf(blob, sources[0].oDur && link.geometry.isLog(area));
     // The sources are pinned, so an equal address means the same bytes.
@@ -233,13 +259,14 @@ export class Mover {
     const unchanged = extentsIn(index, list, copy.start, copy.end)
       .filter((extent) => addresses.has(extent.blob.address))
       .map((extent) => clip(extent, copy.start, copy.end));
-    const change = new Change(this.engine, 'mover');
+    assert(link.areas.pinned(area), 'a copy is pinned until the index points at it');
+    const aru = this.arus.begin('mover');
     for (let first = 0, last = 0; first < unchanged.length; first = ++last) {
       while (unchanged.at(last + 1)?.start === unchanged[last].end) last++;
-      change.punch(list, unchanged[first].start, unchanged[last].end, Infinity);
-      change.insert(clip(copy, unchanged[first].start, unchanged[last].end));
+      aru.punch(list, unchanged[first].start, unchanged[last].end, Infinity);
+      aru.insert(clip(copy, unchanged[first].start, unchanged[last].end));
     }
-    change.end();
+    aru.end();
     for (const extent of unchanged) move.moved?.(extent);
   }
 }

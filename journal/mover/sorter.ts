@@ -1,15 +1,18 @@
 // Rewrites fragmented files in file order: those on the link that the head has just left, or all on demand.
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Progress } from '../api/pool-admin.js';
-import { dataAddressOf } from '../format/blob.js';
-import { maxGapBytes } from '../data/blob-reader.js';
-import { Chore } from '../base/chore.js';
-import type { Engine } from '../engine.js';
-import { lengthOf, type Extent } from '../format/extent.js';
 import type { Id } from '../api/keys.js';
-import { maxBatchBytes, maxBatchExtents } from './mover.js';
-import { candidateOf, extentsBetween, extentsOfList } from './reverse-map.js';
+import type { Progress } from '../api/pool-admin.js';
+import { Chore } from '../base/chore.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { maxGapBytes } from '../data/clusters.js';
+import { dataAddressOf } from '../format/blob.js';
+import { lengthOf, type Extent } from '../format/extent.js';
+import type { Allocator } from '../space/allocator.js';
+import type { Budget } from '../space/budget.js';
+import type { HeadChoice } from '../space/head-choice.js';
+import { maxBatchBytes, maxBatchExtents, type Mover } from './mover.js';
+import { candidateOf } from './reverse-map.js';
 
 /** Past this many lists in a period, a scan of the index finds them instead. */
 const maxRememberedLists = 131_072;
@@ -48,8 +51,14 @@ export class Sorter {
   private readonly chore: Chore;
   private readonly waiting: { link: Link; lists: Set<Id> | undefined }[] = [];
 
-  constructor(private readonly engine: Engine) {
-    this.chore = new Chore(engine, 'Sorting', async () => {
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly budget: Budget,
+    private readonly allocator: Allocator,
+    private readonly heads: HeadChoice,
+    private readonly mover: Mover,
+  ) {
+    this.chore = new Chore(lifecycle, 'Sorting', async () => {
       for (let next; (next = this.waiting.shift());) await this.sort(next.link, this.extentsOf(next.lists), () => {});
     });
   }
@@ -63,30 +72,32 @@ export class Sorter {
   }
 
   sortLeftLink(link: Link): void {
-    if (this.waiting.length < this.engine.chain.links.length) this.waiting.push({ link, lists: this.written });
+    if (this.waiting.length < this.lifecycle.chain.links.length) this.waiting.push({ link, lists: this.written });
     this.written = new Set();
     this.chore.poke();
   }
 
-  async sortAll(progress: Progress): Promise<void> {
-    const { options, head, budget } = this.engine;
+  /** `rotate` may move the head first, and give the link that it left. */
+  async sortAll(progress: Progress, rotate: () => Promise<Link | undefined>): Promise<void> {
+    const { budget } = this;
     if (this.busy) await this.chore.run();
-    const left = options.policy === 'shift' ? await head.rotate() : undefined;
+    const left = await rotate();
     const total = Math.ceil(budget.usedBytes);
     const report = (bytes: number): void => progress('sorting', Math.min(bytes, total), total);
-    await this.sort(undefined, extentsBetween(this.engine), report, left);
+    await this.sort(undefined, this.mover.reverseMap.extents(), report, left);
     report(total);
   }
 
   private async *extentsOf(lists: Set<Id> | undefined): AsyncGenerator<Extent[]> {
-    if (!lists) return yield* extentsBetween(this.engine);
-    for (const list of [...lists].sort((a, b) => a - b)) yield* extentsOfList(this.engine, list);
+    if (!lists) return yield* this.mover.reverseMap.extents();
+    for (const list of [...lists].sort((a, b) => a - b)) yield* this.mover.reverseMap.extents(list);
   }
 
   /** A third link if there is one, and not the next head if there is a choice; else in place. */
   private targetFor(left: Link | undefined): Link {
-    const { chain, head } = this.engine;
-    const third = chain.after(chain.head).filter((link) => link !== left && head.canLead(link));
+    const { heads } = this;
+    const { chain } = this.lifecycle;
+    const third = chain.after(chain.head).filter((link) => link !== left && heads.canLead(link));
     return third.at(-1) ?? left ?? chain.head;
   }
 
@@ -96,11 +107,12 @@ export class Sorter {
     seen: (bytes: number) => void,
     left = only,
   ) {
-    const { chain, mover, segments, budget } = this.engine;
+    const { mover, allocator, budget } = this;
+    const { chain } = this.lifecycle;
     if (budget.overdrawn) return;
     const target = this.targetFor(left);
     const moved = (extent: Extent): void => void (this.sortedBytes += lengthOf(extent));
-    const move = mover.toLink(segments.sorted, () => target, { moved, restShare });
+    const move = mover.toLink(allocator.sorted, () => target, { moved, restShare });
     const inLog = ({ blob }: Extent): boolean => {
       const link = chain.link(linkNumberOf(blob.address));
       return link?.geometry.isLog(chain.placeOf(blob.address).area) === true;
@@ -114,7 +126,7 @@ export class Sorter {
     [this.source, this.target] = [left, target];
     try {
       for await (const extents of steps) {
-        this.engine.throwIfStopping();
+        this.lifecycle.throwIfStopping();
         for (const extent of extents) {
           seenBytes += lengthOf(extent);
           if (extent.oDur || (only && linkNumberOf(extent.blob.address) !== only.number)) continue;

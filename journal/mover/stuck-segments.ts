@@ -1,11 +1,13 @@
 // Remembers why segments could not be cleaned, and gives their space back once the cause has gone: when the damaged
 // data is deleted or overwritten, or can be read again.
 // Unasked, it tries only links that are awake, and so seldom that they fall asleep first (invariant 13).
-import { blockBytes } from '../../layout/disk/disk.js';
 import type { Timer } from '../../layout/base/host.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Engine } from '../engine.js';
+import type { JournalOptions } from '../api/options.js';
+import type { Lifecycle } from '../base/lifecycle.js';
 import type { Extent } from '../format/extent.js';
+import type { Mover } from './mover.js';
 import { candidateOf, type Candidate } from './reverse-map.js';
 
 /** Of each segment's damage. If there is more, the cleaner finds it again. */
@@ -32,23 +34,28 @@ export class StuckSegments {
   private retrying: Promise<unknown> = Promise.resolve();
   private askedDueMs = 0;
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly mover: Mover,
+    private readonly options: JournalOptions,
+  ) {}
 
   get any(): boolean {
-    return this.engine.chain.links.some(isTroubled);
+    return this.lifecycle.chain.links.some(({ areas }) => areas.isTroubled);
   }
 
   /** For a writer that would otherwise be refused. */
   get mayRetry(): boolean {
-    return this.any && this.engine.clock.now() >= this.askedDueMs;
+    return this.any && this.lifecycle.clock.now() >= this.askedDueMs;
   }
 
   async add(link: Link, area: number, damaged: Extent[]): Promise<void> {
-    const { chain, clock, options } = this.engine;
+    const { options } = this;
+    const { chain, clock } = this.lifecycle;
     const { areas } = link;
     const born = areas.born[area];
     const answering = await answers(link);
-    const first = !isTroubled(link);
+    const first = !link.areas.isTroubled;
     const pauseMs = Math.max(
       firstPauseMs,
       idlesPerPause * 1000 * Math.max(options.idleSeconds, options.headIdleSeconds),
@@ -72,7 +79,7 @@ export class StuckSegments {
   /** The extent has been deleted or overwritten. */
   noteDeath({ blob, start, end }: Extent): void {
     if (this.troubles.size === 0) return;
-    const { link, area } = this.engine.chain.placeOf(blob.address);
+    const { link, area } = this.lifecycle.chain.placeOf(blob.address);
     const witnesses = this.troubles.get(link)?.witnesses;
     const left = witnesses
       ?.get(area)
@@ -85,46 +92,43 @@ export class StuckSegments {
 
   /** Tries every link now, asleep or not. */
   async retry(): Promise<void> {
-    const { clock, chain } = this.engine;
+    const { clock, chain } = this.lifecycle;
     const beganMs = clock.now();
     for (const link of chain.links) await this.retryInTurn(link);
     this.askedDueMs = clock.now() + Math.max(minAskedPauseMs, (clock.now() - beganMs) / askedShare);
   }
 
   private tick(): void {
-    const { engine } = this;
     this.timer = undefined;
-    if (engine.stopping) return;
+    if (this.lifecycle.stopping) return;
     for (const [link, trouble] of this.troubles) {
-      if (!isTroubled(link) || !engine.chain.links.includes(link)) this.troubles.delete(link);
-      else if (engine.clock.now() >= trouble.dueMs && !link.asleep) {
-        trouble.dueMs = engine.clock.now() + (trouble.pauseMs *= 2);
+      if (!link.areas.isTroubled || !this.lifecycle.chain.links.includes(link)) this.troubles.delete(link);
+      else if (this.lifecycle.clock.now() >= trouble.dueMs && !link.asleep) {
+        trouble.dueMs = this.lifecycle.clock.now() + (trouble.pauseMs *= 2);
         // What could not be tried stays stuck.
         this.retryInTurn(link).catch(() => {});
       }
     }
-    if (this.troubles.size > 0) this.timer = engine.clock.after(firstPauseMs, () => this.tick());
+    if (this.troubles.size > 0) this.timer = this.lifecycle.clock.after(firstPauseMs, () => this.tick());
   }
 
   private retryInTurn(link: Link): Promise<void> {
     const done = this.retrying.then(() => this.retryOn(link));
     this.retrying = done.catch(() => {});
-    return this.engine.track(done);
+    return this.lifecycle.track(done);
   }
 
   private async retryOn(link: Link): Promise<void> {
     const witnesses = this.troubles.get(link)?.witnesses;
-    if (!witnesses || !isTroubled(link) || !(await answers(link))) return;
+    if (!witnesses || !link.areas.isTroubled || !(await answers(link))) return;
     link.areas.silent = false;
     for (const area of [...link.areas.stuckAreas]) {
-      if (!(await this.engine.mover.canRead(witnesses.get(area) ?? []))) continue;
+      if (!(await this.mover.canRead(witnesses.get(area) ?? []))) continue;
       witnesses.delete(area);
       link.areas.unstick(area);
     }
   }
 }
-
-const isTroubled = ({ areas }: Link): boolean => areas.silent || areas.stuckAreas.size > 0;
 
 /** Whether each column can read anything at all. */
 async function answers(link: Link): Promise<boolean> {

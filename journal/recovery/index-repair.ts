@@ -3,25 +3,31 @@
 // - Nothing is given up without `acceptLoss`. If the journal's own tables are hit, the pool opens read-only.
 // - With it, an empty node stands in for each lost one until one checkpoint drops them all, with the usage counted
 //   afresh and the loss on record. No commit record comes before that checkpoint, so a crash leaves all or nothing.
-import { Use } from '../../layout/pool/areas.js';
-import { succeeds } from '../../layout/disk/drive.js';
-import { blockBytes } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { succeeds } from '../../layout/disk/drive.js';
 import { offsetOf } from '../../layout/format/geometry.js';
+import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Anchor } from '../format/anchor.js';
 import { attempt } from '../api/attempt.js';
-import type { Engine } from '../engine.js';
-import { allKeys, surveyIndex, type LostNode, type Survey } from '../index/survey.js';
 import { firstJournalKind, keyOf, rootId, tablesId, type KeyRange } from '../api/keys.js';
+import type { JournalOptions } from '../api/options.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Checkpointer } from '../commit/checkpointer.js';
+import type { IndexTable } from '../commit/index-table.js';
+import type { Anchor } from '../format/anchor.js';
+import type { Envelopes } from '../format/envelope.js';
+import { Node } from '../format/node.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import { extentsBetween } from '../index/extent-scan.js';
+import { LostNodeError } from '../index/node-cache.js';
+import { allKeys, surveyIndex, type LostNode, type Survey } from '../index/survey.js';
+import type { LogTable } from '../space/log-table.js';
+import { usageKeyOf, type Usage } from '../space/usage.js';
 import { LogProbe } from './log-probe.js';
 import { recordedLoss, recordLoss } from './loss.js';
-import { Node } from '../format/node.js';
-import { LostNodeError } from '../index/node-cache.js';
 import { rebuildNodes } from './node-rebuild.js';
 import { follows } from './replay.js';
-import { extentsBetween } from '../mover/reverse-map.js';
-import { usageKeyOf } from '../space/usage.js';
 
 /** The usage, the cuts and the losses, which every mount reads. */
 const tableKeys: KeyRange = { from: keyOf(tablesId, firstJournalKind), to: keyOf(rootId, 0) };
@@ -32,11 +38,19 @@ export class IndexRepair {
   private found: Survey = { lost: [], reachedBytes: new Map() };
   private readonly rebuilt: LostNode[] = [];
 
-  constructor(private readonly engine: Engine) {}
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly index: CommittedIndex,
+    private readonly table: IndexTable,
+    private readonly usage: Usage,
+    private readonly checkpointer: Checkpointer,
+    private readonly options: Pick<JournalOptions, 'acceptLoss'>,
+  ) {}
 
   /** Call before anything reads the index. Until `finish`, what lay under a lost node reads as absent. */
   async survey(): Promise<void> {
-    const { chain, index, options } = this.engine;
+    const { index, options } = this;
+    const { chain } = this.lifecycle;
     const { nodes } = index.tree;
     const accepted = options.acceptLoss && chain.writable;
     if (accepted) nodes.readTries = triesBeforeGivingUp;
@@ -48,15 +62,14 @@ export class IndexRepair {
     const { lost } = this.found;
     if (accepted) for (const link of new Set(lost.map((node) => this.linkOf(node)))) await this.requireAnswer(link);
     else if (lost.length > 0) {
-      chain.readOnly = true;
-      this.complain(`The pool is read-only. ${new LostNodeError(this.linkOf(lost[0]).name).message}`);
+      this.lifecycle.stayReadOnly(`The pool is read-only. ${new LostNodeError(this.linkOf(lost[0]).name).message}`);
     }
     for (const { pointer } of lost) nodes.standIns.set(pointer.address, new Node(pointer));
   }
 
   /** A log whose usage is lost resumes at its first record that follows the anchor. With none it counts as full. */
-  async findLogCursors(anchor: Anchor): Promise<void> {
-    const { chain, envelopes } = this.engine;
+  async findLogCursors(anchor: Anchor, envelopes: Envelopes, logs: LogTable): Promise<void> {
+    const { chain } = this.lifecycle;
     for (const link of chain.links) {
       for (const log of link.areas.logs) {
         const key = usageKeyOf(link, log.area);
@@ -64,38 +77,42 @@ export class IndexRepair {
         const probe = new LogProbe(link, log, envelopes, (header) => follows(header, anchor));
         const searched = link === chain.head && !anchor.clean;
         const first = searched && ((await probe.records()).at(0)?.header ?? (await probe.strays(true)).at(0));
-        log.cursor = first ? offsetOf(first.address) - log.start : link.geometry.logBytes;
+        logs.resumeAt(log, first ? offsetOf(first.address) - log.start : link.geometry.logBytes);
       }
     }
   }
 
   /** Call once the records are replayed and, on a writable pool, the new epoch is anchored. */
-  async finish(): Promise<void> {
-    const { chain, index, checkpointer } = this.engine;
+  async finish(born: number): Promise<void> {
+    const { index, checkpointer } = this;
+    const { chain } = this.lifecycle;
     const { lost } = this.found;
     if (chain.writable) {
-      if (lost.length > 0) await this.giveUp();
+      if (lost.length > 0) await this.giveUp(born);
       const replaced = [...lost, ...this.rebuilt];
       // A checkpoint rewrites only the nodes under which something has changed.
       for (const { from } of replaced) index.recent.set(from, (await attempt(() => index.get(from))) ?? null);
       if (replaced.length > 0) await checkpointer.request();
       index.tree.nodes.standIns.clear();
     } else {
-      if ((await recordedLoss(this.engine)).length > 0) {
-        this.complain('A repair of the index was interrupted, so some files may give errors; mount writable to end it');
+      if ((await recordedLoss(index)).length > 0) {
+        this.lifecycle.stayReadOnly(
+          'A repair of the index was interrupted, so some files may give errors; mount writable to end it',
+        );
       }
       for (const { pointer } of lost) index.tree.nodes.standIns.delete(pointer.address);
     }
   }
 
   private surveyOf(wanted: KeyRange): Promise<Survey> {
-    const { chain, index, checkpointer } = this.engine;
-    return surveyIndex(chain, index.tree, wanted, checkpointer.table.pages);
+    const { index, table } = this;
+    return surveyIndex(this.lifecycle.chain, index.tree, wanted, table.pages);
   }
 
   /** The children of a rebuilt node count as reached, which may be what the next one needed. */
   private async rebuild(): Promise<void> {
-    const { chain, index } = this.engine;
+    const { index } = this;
+    const { chain } = this.lifecycle;
     for (let nodes; (nodes = await rebuildNodes(chain, index.tree, this.found)).size > 0;) {
       for (const [lost, node] of nodes) {
         index.tree.nodes.standIns.set(lost.pointer.address, node);
@@ -106,9 +123,9 @@ export class IndexRepair {
     }
   }
 
-  private async giveUp(): Promise<void> {
-    const { engine } = this;
-    const { chain, usage, segments, clock } = engine;
+  private async giveUp(born: number): Promise<void> {
+    const { usage, index } = this;
+    const { chain, clock } = this.lifecycle;
     const { lost, reachedBytes } = this.found;
     for (const link of chain.links) {
       const { areas } = link;
@@ -117,17 +134,18 @@ export class IndexRepair {
           areas.addLive(area, (reachedBytes.get(link.addressOfArea(area)) ?? 0) - areas.live[area]);
       });
     }
-    await usage.recount(extentsBetween(engine), segments.opened);
+    await usage.recount(extentsBetween(index, clock), born);
     const wallMs = clock.wallMs();
     recordLoss(
-      engine,
+      index,
+      this.checkpointer.epoch,
       lost.map((node) => ({ ...node, disks: this.linkOf(node).name, wallMs })),
     );
   }
 
   /** A disk that has gone altogether says nothing about the nodes on it. */
   private async requireAnswer(link: Link): Promise<void> {
-    const block = this.engine.chain.host.allocate(blockBytes);
+    const block = this.lifecycle.chain.host.allocate(blockBytes);
     for (const { drive } of link.columns.flatMap((column) => column.trusted)) {
       let tries = 0;
       while (
@@ -141,11 +159,6 @@ export class IndexRepair {
   }
 
   private linkOf({ pointer }: LostNode): Link {
-    return this.engine.chain.placeOf(pointer.address).link;
-  }
-
-  private complain(damage: string): void {
-    this.engine.damage ??= damage;
-    this.engine.chain.host.warn(damage);
+    return this.lifecycle.chain.placeOf(pointer.address).link;
   }
 }

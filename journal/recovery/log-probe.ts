@@ -1,20 +1,14 @@
 // Reads the records in one log, for recovery. Any copy on any side of a mirror will do.
-import type { Log } from '../../layout/pool/areas.js';
+import type { Bytes } from '../../layout/base/packing.js';
 import type { BufferPool } from '../../layout/disk/buffer-pool.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { addressOf } from '../../layout/format/geometry.js';
+import type { Log } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Bytes } from '../../layout/base/packing.js';
 import { decodeBlobHeader } from '../format/blob.js';
+import { headerCopies, overflowCopies } from '../format/copies.js';
 import type { Envelopes } from '../format/envelope.js';
-import {
-  decodeHeader,
-  headersBytes,
-  overflowOffsets,
-  recordBytesOf,
-  recordMagic,
-  type RecordHeader,
-} from '../format/record.js';
+import { decodeHeader, headersBytes, recordBytesOf, recordMagic, type RecordHeader } from '../format/record.js';
 
 /** Most logs have no new record, so the first read is short. */
 const probeBytes = 64 << 10;
@@ -59,7 +53,7 @@ export class LogProbe {
       found.push({ header, log: this.log, offset: this.at, metadata: await this.metadataOf(header, this.at) });
       this.at += recordBytesOf(header);
     }
-    this.blind ||= this.at + headersBytes <= this.end && this.allUnreadable([this.at, this.at + blockBytes]);
+    this.blind ||= this.at + headersBytes <= this.end && this.allUnreadable(headerCopies(this.at));
     return found;
   }
 
@@ -95,7 +89,7 @@ export class LogProbe {
   private async headerAt(offset: number, readBytes: number): Promise<RecordHeader | undefined> {
     if (offset + headersBytes > this.end) return undefined;
     const headers: RecordHeader[] = [];
-    for (const at of [offset, offset + blockBytes]) {
+    for (const at of headerCopies(offset)) {
       for (const block of await this.copiesOf(at, blockBytes, readBytes)) {
         const header = decodeHeader(block, this.envelopes);
         const placed = header?.address === addressOf(this.link.number, offset);
@@ -107,7 +101,7 @@ export class LogProbe {
 
   private async metadataOf(header: RecordHeader, offset: number): Promise<Bytes | undefined> {
     if (header.overflowBytes === 0) return header.inline;
-    const places = overflowOffsets(header.dataBytes, header.overflowBytes).map((at) => offset + at);
+    const places = overflowCopies(offset, header);
     for (const at of places) {
       const copies = await this.copiesOf(at, header.overflowBytes, windowBytes);
       const good = copies.find((copy) => this.envelopes.mac(copy) === header.overflowMac);

@@ -2,12 +2,13 @@
 // has mended its records. A repair that a crash interrupts therefore resumes at the next writable mount.
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { attempt } from '../api/attempt.js';
-import { Change } from '../data/aru.js';
-import { cutKind } from '../data/cutter.js';
-import type { Engine } from '../engine.js';
-import { extentKey } from '../format/extent.js';
 import { firstJournalKind, keyOf, numberedKey, overlap, tablesId, type KeyRange } from '../api/keys.js';
-import type { Loss } from '../api/logical-disk.js';
+import type { Loss, View } from '../api/logical-disk.js';
+import type { Committer } from '../commit/committer.js';
+import type { Arus } from '../data/aru.js';
+import { cutKind, type Cuts } from '../data/cuts.js';
+import { extentKey } from '../format/extent.js';
+import type { CommittedIndex } from '../index/committed-index.js';
 
 const lossKind = firstJournalKind + 3;
 const cutKeys: KeyRange = { from: keyOf(tablesId, cutKind), to: keyOf(tablesId, cutKind + 1) };
@@ -33,22 +34,22 @@ function decodeLostRange(value: Bytes): LostRange {
 }
 
 /** Puts the ranges among the changes that the next checkpoint writes. No commit record holds them. */
-export function recordLoss({ index, epoch }: Engine, ranges: LostRange[]): void {
+export function recordLoss(index: CommittedIndex, epoch: number, ranges: LostRange[]): void {
   ranges.forEach((range, nth) =>
     index.recent.set(numberedKey(tablesId, lossKind, epoch * entriesPerEpoch + nth), encodeLostRange(range)),
   );
 }
 
 /** Oldest first. */
-export async function recordedLoss({ index }: Engine): Promise<(LostRange & { key: Bytes })[]> {
+export async function recordedLoss(index: View): Promise<(LostRange & { key: Bytes })[]> {
   const entries = await attempt(() => index.scan(keyOf(tablesId, lossKind), keyOf(tablesId, lossKind + 1), Infinity));
   return entries.map(({ key, value }) => ({ key, ...decodeLostRange(value) }));
 }
 
-export async function openLoss(engine: Engine): Promise<Loss | undefined> {
-  const ranges = await recordedLoss(engine);
+export async function openLoss(arus: Arus, cuts: Cuts, committer: Committer): Promise<Loss | undefined> {
+  const ranges = await recordedLoss(arus.ledger.index);
   if (ranges.length === 0) return undefined;
-  await engine.cutter.finish();
+  await cuts.finish();
   const touches = (keys: KeyRange): boolean => ranges.some((range) => overlap(range, keys));
   return {
     nodes: ranges.length,
@@ -60,12 +61,12 @@ export async function openLoss(engine: Engine): Promise<Loss | undefined> {
       // The oldest goes last, so that the loss keeps its time through a crash.
       for (const { key } of ranges.toReversed()) {
         await attempt(() => {
-          const change = new Change(engine, 'shrink');
-          change.delete(key);
-          change.end();
+          const aru = arus.begin('shrink');
+          aru.delete(key);
+          aru.end();
         });
       }
-      await engine.committer.flush();
+      await committer.flush();
     },
   };
 }

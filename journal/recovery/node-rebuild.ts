@@ -1,14 +1,14 @@
 // Rebuilds lost interior nodes from their children, which lie in the index segments among stale versions of themselves.
 // Which are current is guessed, from how many live bytes each segment has that the tree no longer reaches. A guess
 // counts only if the node that it makes has the lost one's checksum, so a wrong guess costs nothing but time.
+import type { Address } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import type { Address } from '../../layout/format/geometry.js';
 import { crc32c } from '../../native/addon.js';
-import type { LostNode, Survey } from '../index/survey.js';
 import { encodeNode, encodePointer, entryBytes, Node, nodeBytesFor } from '../format/node.js';
-import { identityOf, sharesKeys, tracesIn, type Trace } from './node-traces.js';
+import type { LostNode, Survey } from '../index/survey.js';
 import type { Tree } from '../index/tree.js';
+import { identityOf, sharesKeys, tracesIn, type Trace } from './node-traces.js';
 
 /** For each of four searches. It bounds the time, and keeps the chance that a wrong guess has the right checksum below one in a million. */
 const maxGuesses = 1024;

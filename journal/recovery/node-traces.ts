@@ -1,12 +1,13 @@
 // Finds nodes that nothing points to, by reading an index segment from its start. Most may be stale, and none is
 // verified: a trace is only a hint. Nodes lie end to end in the order they were written, children before parents.
-import type { Place } from '../../layout/pool/chain.js';
-import { blockBytes } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
-import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
-import type { Link, ReadIntent } from '../../layout/pool/link.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Place } from '../../layout/pool/chain.js';
+import type { Link, ReadIntent } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
+import { nodeHalfBytes } from '../format/copies.js';
 import { maxNodeBytes, Node, shapeOf, type Pointer } from '../format/node.js';
 
 const windowBytes = 1 << 20;
@@ -36,7 +37,7 @@ export interface Search {
 export async function tracesIn(place: Place, search: Search): Promise<Trace[]> {
   const { link } = place;
   const found = new Map<string, Trace>();
-  for (const apart of [0, link.geometry.segmentBytes / 2]) {
+  for (const apart of [0, nodeHalfBytes(link.geometry)]) {
     for (let side = 0; side < link.sides; side++) {
       for (const trace of await tracesInCopy(place, apart, side, search)) found.set(identityOf(trace.pointer), trace);
     }
@@ -55,7 +56,7 @@ export async function tracesIn(place: Place, search: Search): Promise<Trace[]> {
 /** Stops where the segment's former contents begin, as far as that shows. */
 async function tracesInCopy({ link, area }: Place, apart: number, side: number, search: Search): Promise<Trace[]> {
   const segment = link.addressOfArea(area);
-  const end = advance(segment, link.geometry.segmentBytes / 2);
+  const end = advance(segment, nodeHalfBytes(link.geometry));
   const read = readerOf(link, offsetOf(end) + apart, { priority: 'caller', side });
   const seen = new Set(search.lost.map(identityOf));
   const traces: Trace[] = [];

@@ -1,18 +1,22 @@
-// Replays the records that follow the checkpoint, in order, up to the first that is missing or torn.
-// Only the last can be torn, since each is flushed before the next is written.
+// Replays the records that follow the checkpoint, in order, up to the first that is missing or torn, which gives a
+// prefix of the ended ARUs (invariant 1). Only the last can be torn, since each is flushed before the next is written.
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Position } from '../commit/position.js';
+import type { BlobReader } from '../data/blob-reader.js';
 import type { Anchor } from '../format/anchor.js';
-import type { Engine } from '../engine.js';
-import { reconcile } from './torn-record.js';
-import { LogProbe, newerFirst, type FoundRecord } from './log-probe.js';
+import type { Envelopes } from '../format/envelope.js';
 import { decodeMetadata, recordBytesOf, type RecordHeader } from '../format/record.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import type { LogTable } from '../space/log-table.js';
+import type { Usage } from '../space/usage.js';
+import { LogProbe, newerFirst, type FoundRecord } from './log-probe.js';
+import { reconcile } from './torn-record.js';
 
 export const follows = ({ sequence, epoch }: RecordHeader, anchor: Anchor): boolean =>
   sequence > anchor.sequence && (sequence < anchor.epochStart ? epoch < anchor.epoch : epoch === anchor.epoch);
 
-/** Returns how many acknowledged records, at least, could not be replayed. */
-export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number> {
-  const { chain, envelopes, committer } = engine;
-  const { head } = chain;
+async function findRecords(head: Link, envelopes: Envelopes, anchor: Anchor) {
   const current = (header: RecordHeader): boolean => follows(header, anchor);
 
   const records = new Map<number, FoundRecord>();
@@ -36,31 +40,44 @@ export async function replayLogs(engine: Engine, anchor: Anchor): Promise<number
   }
   noteHeaders((await latest?.probe.strays(true)) ?? []);
 
-  const lastAcknowledged = Math.max(highest - 1, anchor.epochStart - 1);
-  for (let record; (record = records.get(committer.sequence + 1));) {
-    if (record.header.previousMac !== committer.lastMac || record.metadata === undefined) break;
-    if (record.header.sequence > lastAcknowledged && !(await reconcile(engine, head, record))) break;
-    apply(engine, record, record.metadata);
-  }
-  if (engine.options.acceptLoss && chain.writable) for (const probe of blind) await probe.blankEnd(chain.buffers);
-  // What could not be read may have been the next record.
-  return Math.max(blind.length, lastAcknowledged - committer.sequence);
+  return { records, blind, lastAcknowledged: Math.max(highest - 1, anchor.epochStart - 1) };
 }
 
-function apply(engine: Engine, { header, log, offset }: FoundRecord, packed: string): void {
-  const { index, usage, committer, chain, segments } = engine;
-  const metadata = decodeMetadata(packed);
-  for (const [key, value] of metadata.entries) index.recent.set(key, value);
-  for (const area of metadata.usage) {
-    usage.replay(area, segments.opened);
-    chain.link(area.link)?.noteReplayed(area.area);
+export class Replay {
+  constructor(
+    private readonly chain: Chain,
+    private readonly index: CommittedIndex,
+    private readonly usage: Usage,
+    private readonly logs: LogTable,
+    private readonly position: Position,
+    private readonly blobs: BlobReader,
+  ) {}
+
+  /** Returns how many acknowledged records, at least, could not be replayed. `born` is the age of new segments. */
+  async run(anchor: Anchor, envelopes: Envelopes, born: number, acceptLoss: boolean): Promise<number> {
+    const { chain, position, blobs } = this;
+    const { records, blind, lastAcknowledged } = await findRecords(chain.head, envelopes, anchor);
+    for (let record; (record = records.get(position.sequence + 1));) {
+      if (record.header.previousMac !== position.lastMac || record.metadata === undefined) break;
+      if (record.header.sequence > lastAcknowledged && !(await reconcile(chain, envelopes, blobs, record))) break;
+      this.apply(record, record.metadata, born);
+    }
+    if (acceptLoss && chain.writable) for (const probe of blind) await probe.blankEnd(chain.buffers);
+    // What could not be read may have been the next record.
+    return Math.max(blind.length, lastAcknowledged - position.sequence);
   }
-  chain.head.noteReplayed(log.area);
-  log.cursor = Math.max(log.cursor, offset + recordBytesOf(header) - log.start);
-  usage.touchPage(chain.head, log.area);
-  engine.nextId = Math.max(engine.nextId, header.nextId);
-  committer.sequence = header.sequence;
-  committer.lastMac = header.mac;
-  committer.replay.bytes += recordBytesOf(header);
-  committer.replay.metadataBytes += packed.length;
+
+  private apply({ header, log, offset }: FoundRecord, packed: string, born: number): void {
+    const { index, usage, logs, chain } = this;
+    const metadata = decodeMetadata(packed);
+    for (const [key, value] of metadata.entries) index.recent.set(key, value);
+    for (const area of metadata.usage) {
+      usage.replay(area, born, logs);
+      chain.link(area.link)?.noteReplayed(area.area);
+    }
+    chain.head.noteReplayed(log.area);
+    logs.resumeAt(log, offset + recordBytesOf(header) - log.start);
+    usage.touchPage(chain.head, log.area);
+    this.position.pass(header, packed.length);
+  }
 }

@@ -1,34 +1,29 @@
 // Decides whether the last record, which nothing vouches for, was written whole.
 // A crash leaves sectors old or new but readable, so one that cannot be read is no sign of a torn write.
 import { blockBytes } from '../../layout/disk/disk.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import type { Link, Verifier } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
-import {
-  chunkBytes,
-  chunksMatch,
-  dataAddressOf,
-  sumsAddressOf,
-  sumsBytesOf,
-  sumsMatch,
-  type Blob,
-} from '../format/blob.js';
-import { chunksOf } from '../data/blob-reader.js';
-import type { Engine } from '../engine.js';
-import { decodeExtent, extentKind, wholeOf } from '../format/extent.js';
 import { kindOf } from '../api/keys.js';
+import type { BlobReader } from '../data/blob-reader.js';
+import type { Blob } from '../format/blob.js';
+import { chunksOf, showsNoTear } from '../format/blob-check.js';
+import { headerCopies, overflowCopies } from '../format/copies.js';
+import type { Envelopes } from '../format/envelope.js';
+import { decodeExtent, extentKind, wholeOf } from '../format/extent.js';
+import { decodeHeader, decodeMetadata, headersBytes } from '../format/record.js';
 import type { FoundRecord } from './log-probe.js';
-import { decodeHeader, decodeMetadata, headersBytes, overflowOffsets } from '../format/record.js';
 
 const intent = { priority: 'caller' } as const;
-/** A passing error must not cost an acknowledged record. */
-const readTries = 3;
 
 /** Returns false for a torn record. Of a whole one, it completes any copy that did not arrive. */
 export async function reconcile(
-  { envelopes, blobs, chain }: Engine,
-  link: Link,
+  chain: Chain,
+  envelopes: Envelopes,
+  blobs: BlobReader,
   record: FoundRecord,
 ): Promise<boolean> {
+  const link = chain.head;
   const { header, offset } = record;
   const { dataBytes, overflowBytes } = header;
   const recover = async (offsets: number[], bytes: number, verify: Verifier): Promise<boolean> => {
@@ -41,7 +36,7 @@ export async function reconcile(
     // A side that could not be mended from its failing partner would be left as the only, torn, copy.
     if (chain.writable && link.sides > 1 && !(await readablePartIsWhole(link, record, 'every'))) return false;
   }
-  const overflows = overflowOffsets(dataBytes, overflowBytes);
+  const overflows = overflowCopies(0, header);
   // The copy that the probe saw may fail to read now. If only bad ones are left, the record never arrived whole.
   const complete = async (offsets: number[], bytes: number, verify: Verifier): Promise<boolean> => {
     let sawCopy = false;
@@ -53,7 +48,7 @@ export async function reconcile(
   };
   return (
     (await complete(overflows, overflowBytes, (it) => envelopes.mac(it) === header.overflowMac)) &&
-    complete([0, blockBytes], blockBytes, (block) => decodeHeader(block, envelopes)?.mac === header.mac)
+    complete(headerCopies(0), blockBytes, (block) => decodeHeader(block, envelopes)?.mac === header.mac)
   );
 }
 
@@ -85,11 +80,9 @@ async function readBlocks(link: Link, offset: number, bytes: number, side: numbe
   const all = await link.readBytes(offset, bytes, { ...intent, side });
   const blocks: Blocks = [];
   for (let at = 0; at < bytes; at += blockBytes) {
-    let block = all?.subarray(at, at + blockBytes);
-    for (let tries = 0; !block && tries < readTries; tries++) {
-      block = await link.readBytes(offset + at, blockBytes, { ...intent, side });
-    }
-    blocks.push(block);
+    blocks.push(
+      all?.subarray(at, at + blockBytes) ?? (await link.readPatiently(offset + at, blockBytes, { ...intent, side })),
+    );
   }
   return blocks;
 }
@@ -98,17 +91,4 @@ function bytesIn(blocks: Blocks, at: number, bytes: number): Buffer | undefined 
   const parts = blocks.slice(Math.floor(at / blockBytes), Math.ceil((at + bytes) / blockBytes));
   if (!parts.every((part) => part !== undefined)) return undefined;
   return Buffer.concat(parts, (at % blockBytes) + bytes).subarray(at % blockBytes);
-}
-
-function showsNoTear(blob: Blob, bytesAt: (address: number, bytes: number) => Buffer | undefined): boolean {
-  const sumsBytes = sumsBytesOf(blob.length);
-  const data = dataAddressOf(blob);
-  const copies = [sumsAddressOf(blob), data + blob.length].flatMap((address) => bytesAt(address, sumsBytes) ?? []);
-  const sums = copies.find((copy) => sumsBytes === 0 || sumsMatch(blob, copy));
-  if (!sums) return copies.length === 0;
-  for (let at = 0; at < blob.length; at += chunkBytes) {
-    const chunk = bytesAt(data + at, Math.min(chunkBytes, blob.length - at));
-    if (chunk && !chunksMatch(blob, sums, at / chunkBytes, chunk, chunk.length)) return false;
-  }
-  return true;
 }

@@ -1,13 +1,16 @@
 // Gives out segments, and keeps the streams that fill them. A segment comes from the preferred link while that
 // has room and otherwise from any, so one full link never stalls the pool.
+import { DozeError } from '../../layout/base/errors.js';
+import type { Store } from '../../layout/cache/cached-store.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Place } from '../../layout/pool/chain.js';
-import { DozeError } from '../../layout/base/errors.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Engine } from '../engine.js';
+import { Announcement } from '../base/announcement.js';
+import type { HeadChoice } from './head-choice.js';
+import type { Room } from './room.js';
 import { Stream } from './stream.js';
 
-export class Segments {
+export class Allocator {
   readonly bulk: Stream;
   /** Cleaned data that has lasted, and that which has not, are kept apart. */
   readonly stable: Stream;
@@ -18,38 +21,42 @@ export class Segments {
   readonly swapped: Stream;
   /** Segments opened so far, counted on from the oldest in the pool: the scale of their ages. */
   opened = 0;
+  /** Callers' data has begun another segment. */
+  readonly bulkOpened = new Announcement();
 
   private readonly streams: Stream[];
 
-  constructor(private readonly engine: Engine) {
-    this.streams = Array.from({ length: 6 }, () => new Stream(engine.chain, engine.store));
+  constructor(
+    private readonly store: Store,
+    private readonly room: Room,
+    readonly heads: HeadChoice,
+  ) {
+    this.streams = Array.from({ length: 6 }, () => new Stream(store.chain, store));
     [this.bulk, this.stable, this.volatile, this.drained, this.sorted, this.swapped] = this.streams;
   }
 
   /** Call once the usage is loaded. */
   resume(): void {
-    for (const { areas } of this.engine.chain.links)
+    for (const { areas } of this.store.chain.links)
       this.opened = areas.born.reduce((a, b) => Math.max(a, b), this.opened);
   }
 
   /** May wait. */
   openForBulk(): Place {
-    const { budget, head, cleaner } = this.engine;
-    budget.requireSegment('accepted');
-    const place = this.open(Use.data, head.linksForBulk());
-    head.noteSegmentOpened();
-    cleaner.chore.poke();
+    this.room.requireSegment('accepted');
+    const place = this.open(Use.data, this.heads.linksForBulk());
+    this.bulkOpened.make();
     return place;
   }
 
   /** May wait. */
   openForMover(preferred: Link): Place {
-    this.engine.budget.requireSegment('mover');
-    return this.open(Use.data, [preferred, ...this.engine.head.linksForBulk()]);
+    this.room.requireSegment('mover');
+    return this.open(Use.data, [preferred, ...this.heads.linksForBulk()]);
   }
 
   openForIndex(): Place {
-    return this.open(Use.index, [this.engine.chain.head]);
+    return this.open(Use.index, [this.store.chain.head]);
   }
 
   closeStreams(where: (link: Link) => boolean): void {
@@ -57,7 +64,7 @@ export class Segments {
   }
 
   private open(use: Use, preferred: Link[]): Place {
-    const { chain } = this.engine;
+    const { chain } = this.store;
     const others = chain.links.toSorted(
       (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
     );

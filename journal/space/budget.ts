@@ -1,4 +1,4 @@
-// Decides what the pool can take, so that all it accepts can be stored and a delete always works (invariant 8).
+// Works out what the pool can take, so that all it accepts can be stored and a delete always works (invariant 8).
 //
 // Cleaning costs index: moving a little data can dirty every leaf. So the index is given room of its own, which data
 // never takes, and data is cleaned in what is left. For an index of any size, and units of the largest segment:
@@ -18,16 +18,16 @@
 //
 // A pool can be found over its capacity, after damage or as an earlier release left it. It then refuses to grow, and
 // other changes go on in smaller checkpoints, for which only what they could write is held back.
-import { blockBytes } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Bytes } from '../../layout/base/packing.js';
-import { Wait, type Release } from '../api/attempt.js';
-import { blobBytesOf, blobHeaderBytes } from '../format/blob.js';
-import type { Changed } from '../index/delta.js';
-import type { Engine } from '../engine.js';
 import type { Need, Space } from '../api/logical-disk.js';
+import { blobBytesOf, blobHeaderBytes } from '../format/blob.js';
+import { nodeCopyCount } from '../format/copies.js';
 import { maxNodeBytes } from '../format/node.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import type { Usage } from './usage.js';
 
 /** `accepted` stores data whose space was reserved when it was written. */
 export type Claim = Need | 'accepted' | 'mover';
@@ -42,8 +42,9 @@ const lastFloorUnits = 1;
 const openUnits = 6;
 /** How far `reserve` changes, and index growth that is not yet known, may each pass the capacity. */
 const marginUnits = 2;
+const bothMarginsUnits = 2 * marginUnits;
 /** The writers' floor, a unit for the write that waits, the open segments and the two margins. */
-const reserveUnits = floorUnits.grow + 1 + openUnits + 2 * marginUnits;
+const reserveUnits = floorUnits.grow + 1 + openUnits + bothMarginsUnits;
 /** Copying a segment's data wastes up to a block of padding, and another where a segment ends. */
 export const copyWasteBytes = 2 * blockBytes;
 /** Bounds the cost of cleaning a full pool. */
@@ -59,33 +60,43 @@ const endGrowth = 1.2;
 /** What rewriting nodes takes at most, as a multiple of their size. */
 export const rewriteGrowth = packingGrowth * endGrowth;
 const indexRoom = indexSlack + rewriteGrowth;
-const nodeCopies = 2;
-/** What a checkpoint may write for a byte of new entries, in nodes that may be half empty. */
-const writtenPerEntryByte = 2 * nodeCopies;
+const halfEmptyGrowth = 2;
+/** What a checkpoint may write for a byte of new entries. */
+const writtenPerEntryByte = halfEmptyGrowth * nodeCopyCount;
 /** What that byte is likely to add to the index's room. A checkpoint makes this exact. */
-const chargedPerEntryByte = nodeCopies * packingGrowth * indexRoom;
+export const chargedPerEntryByte = nodeCopyCount * packingGrowth * indexRoom;
 const extentEntryBytes = 40;
-/** A buffered piece becomes a blob and an extent, and may cut another extent in two. */
-const pieceBytes = blobHeaderBytes + 2 * extentEntryBytes * chargedPerEntryByte;
+/** A buffered piece becomes a blob and an extent, and may split another extent in two. */
+const extentsPerPiece = 2;
+export const pieceBytes = blobHeaderBytes + extentsPerPiece * extentEntryBytes * chargedPerEntryByte;
 /** A leaf, its neighbour, and their growth or their parent. */
-const rewriteBytesPerEntry = nodeCopies * 3 * maxNodeBytes;
+const nodesPerEntry = 3;
+const rewriteBytesPerEntry = nodeCopyCount * nodesPerEntry * maxNodeBytes;
 /** A full leaf that splits grows by half. */
-const splitShare = 0.5 * indexSlack;
-const splitBytesPerEntry = nodeCopies * maxNodeBytes * splitShare;
-/** An ARU this small changes neighbouring keys, so the floor covers it whatever the estimate says. */
-const smallChangeEntries = 300;
-
-const grows = (claim: Claim): boolean => claim === 'grow' || claim === 'reserve';
+const splitGrowth = 0.5;
+const splitShare = splitGrowth * indexSlack;
+const splitBytesPerEntry = nodeCopyCount * maxNodeBytes * splitShare;
+export const grows = (claim: Claim): boolean => claim === 'grow' || claim === 'reserve';
 export const isOutOfSpace = (error: unknown): boolean => error instanceof DozeError && error.code === 'ENOSPC';
 
-export class Budget {
-  private settling: Promise<void> | undefined;
-  /** Operations that have waited for exact figures, and are about to get their answer. */
-  private justSettled = 0;
-  /** The floors could not be restored, so the changes that do not grow the pool may use them. */
-  private pinched = false;
+/** Data that has been accepted, and is not in the index yet. */
+export interface Unstored {
+  readonly bytes: number;
+  readonly pieces: number;
+  /** The part that has its place in a segment already. */
+  readonly flyingBytes: number;
+}
 
-  constructor(private readonly engine: Engine) {}
+export class Budget {
+  private pinched = false;
+  private movingBytes = 0;
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly index: CommittedIndex,
+    private readonly usage: Usage,
+    private readonly buffer: Unstored,
+  ) {}
 
   get unitBytes(): number {
     return this.unitBytesWithout();
@@ -93,7 +104,7 @@ export class Budget {
 
   private unitBytesWithout(without?: readonly Link[]): number {
     let bytes = minUnitBytes;
-    for (const link of this.engine.chain.links) {
+    for (const link of this.chain.links) {
       if (!link.leaving && !without?.includes(link)) bytes = Math.max(bytes, link.geometry.segmentBytes);
     }
     return bytes;
@@ -101,24 +112,24 @@ export class Budget {
 
   get indexBytes(): number {
     let bytes = 0;
-    for (const link of this.engine.chain.links) bytes += link.areas.indexBytes;
+    for (const link of this.chain.links) bytes += link.areas.indexBytes;
     return bytes;
   }
 
   get indexSegments(): number {
-    return this.engine.chain.links.reduce((sum, link) => sum + link.areas.indexSegments, 0);
+    return this.chain.links.reduce((sum, link) => sum + link.areas.indexSegments, 0);
   }
 
   get freeSegmentBytes(): number {
     let bytes = 0;
-    for (const link of this.engine.chain.links) if (!link.leaving) bytes += link.areas.freeBytes;
+    for (const link of this.chain.links) if (!link.leaving) bytes += link.areas.freeBytes;
     return bytes;
   }
 
   /** What data and the index need, wherever they lie. */
   get usedBytes(): number {
-    const { chain, index, writeback } = this.engine;
-    const { bytes, pieces } = writeback.buffer;
+    const { chain, index } = this;
+    const { bytes, pieces } = this.buffer;
     let used = blobBytesOf(bytes) + pieces * pieceBytes + index.changedBytes * chargedPerEntryByte;
     for (const { areas } of chain.links) used += areas.liveBytes + areas.indexBytes * (indexRoom - 1);
     return used;
@@ -127,7 +138,7 @@ export class Budget {
   /** Stuck space is no part of it. */
   capacityBytes(without?: readonly Link[]): number {
     let bytes = 0;
-    for (const link of this.engine.chain.links) {
+    for (const link of this.chain.links) {
       if (link.leaving || without?.includes(link)) continue;
       const { segments, segmentBytes } = link.geometry;
       bytes += segments * (segmentBytes - slackBytesOf(segmentBytes)) - link.areas.stuckBytes;
@@ -137,7 +148,7 @@ export class Budget {
 
   /** So far over the capacity that cleaning cannot be counted on to make room for more. */
   get overdrawn(): boolean {
-    return this.usedBytes > this.capacityBytes() + 2 * marginUnits * this.unitBytes;
+    return this.usedBytes > this.capacityBytes() + bothMarginsUnits * this.unitBytes;
   }
 
   space(): Space {
@@ -148,7 +159,7 @@ export class Budget {
   /** What the index's segments take beyond its slack. Negative while some of the slack is still free segments. */
   get indexExcessBytes(): number {
     let bytes = 0;
-    for (const { areas, geometry } of this.engine.chain.links) {
+    for (const { areas, geometry } of this.chain.links) {
       bytes += areas.indexSegments * geometry.segmentBytes - indexSlack * areas.indexBytes;
     }
     return bytes;
@@ -161,13 +172,12 @@ export class Budget {
 
   /** The most that the checkpoint under way and the next can write, if the next has so many more entries. */
   checkpointBytes(entries = 0, entryBytes = 0): number {
-    const { index, usage, checkpointer } = this.engine;
+    const { index, usage, movingBytes } = this;
     const whole = rewriteGrowth * this.indexBytes;
     const changed = (index.recent.values.size + usage.changedPages + entries + 1) * rewriteBytesPerEntry;
     const rewritten = index.frozen
-      ? Math.min(whole, index.frozen.values.size * rewriteBytesPerEntry + checkpointer.movingBytes) +
-        Math.min(whole, changed)
-      : Math.min(whole, changed + checkpointer.movingBytes);
+      ? Math.min(whole, index.frozen.values.size * rewriteBytesPerEntry + movingBytes) + Math.min(whole, changed)
+      : Math.min(whole, changed + movingBytes);
     return rewritten + (index.changedBytes + entryBytes) * writtenPerEntryByte;
   }
 
@@ -188,119 +198,58 @@ export class Budget {
     return this.unpromisedBytes(floorUnits.mover + 1) - this.wholeRewriteBytes(0);
   }
 
-  requireWritable(): void {
-    const { failure, readOnly } = this.engine.chain;
-    if (failure || readOnly) throw new DozeError('EROFS', failure?.message ?? 'The pool is mounted read-only');
+  /** Entries whose cost only a checkpoint will tell. */
+  get uncertainEntries(): number {
+    return this.index.changedEntries + this.buffer.pieces;
   }
 
-  /** May wait. */
-  admitWrite(need: Need, dataBytes: number): void {
-    this.requireWritable();
-    const bytes = blobBytesOf(dataBytes) + pieceBytes;
-    this.requireCapacity(need, bytes, 1);
-    if (this.spareBytes(need) < bytes) throw this.waitForRoom(need, bytes, () => this.spareBytes(need) >= bytes);
+  get indexIsWritten(): boolean {
+    return this.index.changedEntries === 0;
   }
 
-  /** May wait. */
-  admitChange(claim: Claim, shadow: ReadonlyMap<Bytes, Changed>, dataBytes: number): void {
-    this.requireWritable();
-    const entries = shadow.size;
-    if (entries === 0) return;
-    const { committer, checkpointer, index } = this.engine;
-    committer.requireRoom();
-    checkpointer.requireRoom();
-    let bytes = 0;
-    for (const [key, value] of shadow) if (value !== null) bytes += key.length + value.length;
-    const chargedBytes = dataBytes + bytes * chargedPerEntryByte;
-    this.requireCapacity(claim, chargedBytes, entries);
-
-    const small = entries <= smallChangeEntries;
-    const fits = (): boolean => this.spareBytes(claim, small && index.changedEntries === 0 ? 0 : entries, bytes) >= 0;
-    if (!fits()) throw this.waitForRoom(claim, chargedBytes, fits);
+  get marginBytes(): number {
+    return marginUnits * this.unitBytes;
   }
 
-  /** May wait. Accepted data takes its segment out of what is promised to it. */
-  requireSegment(claim: 'accepted' | 'mover'): void {
-    const fits = (): boolean =>
-      this.spareBytes(claim) >= (claim === 'mover' ? this.unitBytes : 0) && this.freeSegmentBytes > 0;
-    if (!fits()) throw this.waitForRoom(claim, 0, fits);
+  /** The checkpoint under way may write so much for nodes that have not changed. */
+  holdForMove(bytes: number): void {
+    this.movingBytes = bytes;
   }
 
-  noteCheckpoint(): void {
+  /** The floors could not be restored, so the changes that do not grow the pool may use them. */
+  pinch(): void {
+    this.pinched = true;
+  }
+
+  noteFreed(): void {
     if (this.unpromisedBytes(floorUnits.accepted) >= 0) this.pinched = false;
   }
 
   /** Free segments, less a floor and what buffered data will take. */
   private unpromisedBytes(units: number): number {
-    const { buffer, flyingBytes } = this.engine.writeback;
-    const buffered = Math.max(0, blobBytesOf(buffer.bytes) - flyingBytes) + buffer.pieces * pieceBytes;
+    const { buffer } = this;
+    const buffered = Math.max(0, blobBytesOf(buffer.bytes) - buffer.flyingBytes) + buffer.pieces * pieceBytes;
     return this.freeSegmentBytes - buffered - units * this.unitBytes;
   }
 
   private wholeRewriteBytes(entryBytes: number): number {
-    return rewriteGrowth * this.indexBytes + (this.engine.index.changedBytes + entryBytes) * writtenPerEntryByte;
+    return rewriteGrowth * this.indexBytes + (this.index.changedBytes + entryBytes) * writtenPerEntryByte;
   }
 
   /** Free segments on links that do not answer. */
   private get silentBytes(): number {
     let bytes = 0;
-    for (const { areas, leaving } of this.engine.chain.links) if (areas.silent && !leaving) bytes += areas.freeBytes;
+    for (const { areas, leaving } of this.chain.links) if (areas.silent && !leaving) bytes += areas.freeBytes;
     return bytes;
   }
 
-  private waitForRoom(claim: Claim, bytes: number, fits: () => boolean): Wait {
-    if (!grows(claim)) return new Wait(this.insistOnRoom(claim, fits));
-    // The cleaner may find damage, and with it that the pool is full.
-    return new Wait(this.engine.cleaner.makeRoom(() => fits() || this.leftBytes(claim) < bytes));
-  }
-
-  private async insistOnRoom(claim: Claim, fits: () => boolean): Promise<void> {
-    const { cleaner } = this.engine;
-    if (await cleaner.compactIndex(fits)) return;
-    // The mover cannot wait for the cleaner, which may be itself.
-    if (claim !== 'mover' && (await cleaner.tryToMakeRoom(fits))) return;
-    this.pinched = true;
-    if (!(await cleaner.compactIndex(fits))) throw new DozeError('ENOSPC', 'The pool has no room left; add a disk');
-  }
-
-  private leftBytes(claim: Claim): number {
+  /** What is left of the capacity for a claim. */
+  leftBytes(claim: Claim): number {
     return this.capacityBytes() + (claim === 'reserve' ? marginUnits * this.unitBytes : 0) - this.usedBytes;
   }
 
-  private requireCapacity(claim: Claim, bytes: number, entries: number): void {
-    if (!grows(claim)) return;
-    const { index, writeback, cutter, owner, cleaner } = this.engine;
-    const left = this.leftBytes(claim) - bytes;
-    const uncertain = index.changedEntries + writeback.buffer.pieces;
-    const splitBytes = Math.min((uncertain + entries) * splitBytesPerEntry, splitShare * this.indexBytes);
-    if (left >= 0 && splitBytes <= left + marginUnits * this.unitBytes) return;
-    // Estimates, unfinished deletes and damage that has passed may hide room, so look again when there are none.
-    const unsettled = uncertain > 0 || cutter.cuts.size > 0 || owner.deleting() !== undefined || cleaner.stuck.mayRetry;
-    if (unsettled && this.justSettled === 0) throw new Wait(this.awaitSettled());
-    if (left >= 0) return;
-    const advice = cleaner.stuck.any ? 'delete files, first any that dozefs scrub names, or' : 'delete files or';
-    throw new DozeError('ENOSPC', `The pool is full; ${advice} add a disk`);
-  }
-
-  /** The figures count as exact until the operation has ended, or has had its turn. */
-  private async awaitSettled(): Promise<Release> {
-    await (this.settling ??= this.settle().finally(() => (this.settling = undefined)));
-    let held = true;
-    const release = (): void => {
-      if (held) this.justSettled--;
-      held = false;
-    };
-    this.justSettled++;
-    this.engine.clock.soon(release);
-    return release;
-  }
-
-  private async settle(): Promise<void> {
-    const { owner, cutter, writeback, index, checkpointer, cleaner } = this.engine;
-    if (cleaner.stuck.mayRetry) await cleaner.stuck.retry();
-    await owner.deleting();
-    await cutter.finish();
-    await writeback.storeAll();
-    if (index.changedEntries > 0) await checkpointer.request();
+  /** How much the index may yet turn out to grow, as full leaves split, with so many more entries. */
+  splitBytes(entries: number): number {
+    return Math.min((this.uncertainEntries + entries) * splitBytesPerEntry, splitShare * this.indexBytes);
   }
 }

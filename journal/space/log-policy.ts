@@ -1,5 +1,8 @@
 // Which log takes a record, which takes a swap, and which are drained, as pure functions.
 import type { Areas, Log } from '../../layout/pool/areas.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import { maxBlobDataBytes } from '../format/blob.js';
+import { maxRecordBytes } from '../format/record.js';
 
 /** A log this full is swapped if the arm keeps returning to it. */
 export const swapShare = 0.8;
@@ -31,3 +34,13 @@ export function logsToDrain({ logs, live }: Pick<Areas, 'logs' | 'live'>, withOD
     .filter((log) => live[log.area] > 0 && (withODur || log.oDurBytes === 0))
     .sort((a, b) => gain(b) - gain(a));
 }
+
+/** The largest blob and the largest ARU are these parts of a log, so that one which is half full still takes them. */
+const blobsPerLog = 4;
+const arusPerLog = 2;
+
+export const maxLoggedBlobBytesOf = ({ head }: Chain): number =>
+  Math.min(maxBlobDataBytes, head.geometry.logBytes / blobsPerLog);
+
+export const maxAruDataBytesOf = ({ links }: Chain): number =>
+  Math.min(maxRecordBytes, ...links.map((link) => link.geometry.logBytes)) / arusPerLog;

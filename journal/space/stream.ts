@@ -1,11 +1,12 @@
-// A stream fills one area after another, front to back. Its open area is pinned, and so is each parcel's
-// until its extents are in the index, so neither can be taken for dead.
-import type { Chain, Place } from '../../layout/pool/chain.js';
+// A stream fills one area after another, front to back.
+// An area that has no live bytes counts as dead, and a new one has none until the index points at what was written.
+// So the stream pins its open area, and each parcel pins its own until its caller has entered the extents.
+import type { Store } from '../../layout/cache/cached-store.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import type { Priority } from '../../layout/disk/drive.js';
 import { advance } from '../../layout/format/geometry.js';
+import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Store } from '../../layout/cache/cached-store.js';
 import { BlobPack } from '../format/blob.js';
 
 /** A blob's least step needs this much. */

@@ -1,17 +1,18 @@
 // Counts the live bytes of data segments and logs, and gets the counts into records and checkpoints.
 // An extent counts what it would take as a blob of its own, so moving data never needs more than is counted.
+import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import { Use, type Log } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import { blockBytes } from '../../layout/disk/disk.js';
 import type { Link } from '../../layout/pool/link.js';
-import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { attempt } from '../api/attempt.js';
-import { blobBytesOf } from '../format/blob.js';
-import type { Records } from '../index/committed-index.js';
-import type { Delta } from '../index/delta.js';
-import { lengthOf, type Extent } from '../format/extent.js';
 import { firstJournalKind, numberedKey, numberOf, tablesId } from '../api/keys.js';
+import type { View } from '../api/logical-disk.js';
+import { Announcement } from '../base/announcement.js';
+import { blobBytesOf } from '../format/blob.js';
+import { lengthOf, type Extent } from '../format/extent.js';
 import type { AreaUsage } from '../format/record.js';
+import type { Delta } from '../index/delta.js';
 
 const usageKind = firstJournalKind + 1;
 const pageAreas = 128;
@@ -25,9 +26,17 @@ const pageKey = (link: number, page: number): Bytes => numberedKey(tablesId, usa
 /** The entry that holds an area's usage. */
 export const usageKeyOf = (link: Link, area: number): Bytes => pageKey(link.number, Math.floor(area / pageAreas));
 
+/** Takes the log cursors that are stored with the usage. */
+export interface Cursors {
+  resumeAt(log: Log, cursor: number): void;
+}
+
 export class Usage {
   diedInLogBytes = 0;
+  /** Part of an extent has been deleted or overwritten. */
+  readonly died = new Announcement<[extent: Extent]>();
   private readonly touchedAreas = new Set<number>();
+  private readonly forgottenPages: Bytes[] = [];
   private readonly touchedPages = new Set<number>();
 
   constructor(private readonly chain: Chain) {}
@@ -56,6 +65,7 @@ export class Usage {
   noteDeath(extent: Extent): void {
     const { link, area } = this.chain.placeOf(extent.blob.address);
     if (link.areas.use[area] === Use.log) this.diedInLogBytes += lengthOf(extent);
+    this.died.make(extent);
   }
 
   touch(link: Link, area: number): void {
@@ -81,12 +91,13 @@ export class Usage {
     this.touchedAreas.clear();
   }
 
-  replay(usage: AreaUsage, born: number): void {
-    this.touchPage(this.restore(usage, born), usage.area);
+  replay(usage: AreaUsage, born: number, cursors: Cursors): void {
+    this.touchPage(this.restore(usage, born, cursors), usage.area);
   }
 
   /** Puts the changed pages among the changes that a checkpoint is about to write. */
   save(into: Delta): void {
+    for (const key of this.forgottenPages.splice(0)) into.set(key, null);
     const to = new Packer();
     for (const [{ areas, geometry, number }, page] of this.decodeSlots(this.touchedPages)) {
       for (let area = page * pageAreas; area < Math.min(geometry.areas, (page + 1) * pageAreas); area++) {
@@ -100,11 +111,13 @@ export class Usage {
     this.touchedPages.clear();
   }
 
-  forget(link: Link, into: Delta): void {
-    for (let page = 0; page * pageAreas < link.geometry.areas; page++) into.set(pageKey(link.number, page), null);
+  /** The next `save` deletes its pages. */
+  forget(link: Link): void {
+    for (let page = 0; page * pageAreas < link.geometry.areas; page++)
+      this.forgottenPages.push(pageKey(link.number, page));
   }
 
-  async load(records: Records): Promise<void> {
+  async load(records: View, cursors: Cursors): Promise<void> {
     for (const { number, geometry } of this.chain.links) {
       const pages = Math.ceil(geometry.areas / pageAreas);
       for (let first = 0; first < pages; first += pagesPerScan) {
@@ -115,7 +128,8 @@ export class Usage {
             const liveBytes = from.uint();
             const [oDurBytes, cursor] = geometry.isLog(area) ? [from.uint(), from.uint()] : [0, 0];
             const born = !geometry.isLog(area) && liveBytes > 0 ? from.uint() : 0;
-            if (liveBytes + cursor > 0) this.restore({ link: number, area, liveBytes, oDurBytes, cursor }, born);
+            if (liveBytes + cursor > 0)
+              this.restore({ link: number, area, liveBytes, oDurBytes, cursor }, born, cursors);
           }
         }
       }
@@ -143,7 +157,11 @@ export class Usage {
     }
   }
 
-  private restore({ link: number, area, liveBytes, oDurBytes, cursor }: AreaUsage, born: number): Link {
+  private restore(
+    { link: number, area, liveBytes, oDurBytes, cursor }: AreaUsage,
+    born: number,
+    cursors: Cursors,
+  ): Link {
     const link = this.chain.link(number);
     const sound = link && area < link.geometry.areas && cursor <= link.geometry.logBytes && cursor % blockBytes === 0;
     if (!sound || link.areas.use[area] === Use.index) throw malformed(what);
@@ -153,7 +171,7 @@ export class Usage {
     if (areas.use[area] === Use.log) {
       const log = areas.logAt(area);
       log.oDurBytes = oDurBytes;
-      log.cursor = Math.max(log.cursor, cursor);
+      cursors.resumeAt(log, cursor);
     }
     return link;
   }

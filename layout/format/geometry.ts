@@ -1,9 +1,9 @@
 // Where things lie on a link: anchors at both ends, and between them groups of one log and some segments.
 // Logs and segments are both "areas", numbered from 0 in the order they lie.
-import { blockBytes, ceilToBlock } from '../disk/disk.js';
 import { DozeError } from '../base/errors.js';
-import type { FormatOptions } from './options.js';
 import { malformed, type Packer, type Unpacker } from '../base/packing.js';
+import { blockBytes, ceilToBlock } from '../disk/disk.js';
+import type { FormatOptions } from './options.js';
 
 /** A byte of the pool: its link's number times `maxLinkBytes`, plus its offset in the link. */
 export type Address = number & { readonly brand: 'Address' };
@@ -61,6 +61,11 @@ export class Geometry {
 
   get logs(): number {
     return Math.ceil(this.segments / this.groupSegments);
+  }
+
+  /** Of all its segments. */
+  get segmentsBytes(): number {
+    return this.segments * this.segmentBytes;
   }
 
   get stripeBytes(): number {

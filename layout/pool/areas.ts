@@ -59,6 +59,10 @@ export class Areas {
     return this.stuckDeadBytes + (this.silent ? this.freeBytes : 0);
   }
 
+  get isTroubled(): boolean {
+    return this.silent || this.stuck.size > 0;
+  }
+
   get stuckAreas(): ReadonlySet<number> {
     return this.stuck;
   }

@@ -1,26 +1,18 @@
 // Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
 import { isDeepStrictEqual } from 'node:util';
-import { Chain } from './chain.js';
-import { Column, type Member } from './column.js';
+import { DozeError, messageOf } from '../base/errors.js';
+import type { Host } from '../base/host.js';
 import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
-import { DozeError, messageOf } from '../base/errors.js';
 import { maxDisks } from '../format/geometry.js';
-import type { Host } from '../base/host.js';
-import { readLabel, type FoundLabel } from '../format/label-regions.js';
 import { forbidsWriting, uuidText, type Label, type LinkIdentity } from '../format/label.js';
-import { Link } from './link.js';
+import { readLabel, type FoundLabel } from '../format/label-regions.js';
 import type { LayoutOptions } from '../format/options.js';
 import type { PlacedSeat, Seat } from '../format/seat.js';
-import {
-  byRosters,
-  leastStale,
-  standingOf,
-  witnessesAmong,
-  seatColumn,
-  seatsFromLabels,
-  type Objection,
-} from '../format/trust.js';
+import { byRosters, leastStale, seatColumn, seatsFromLabels, standingOf, witnessesAmong, type Objection } from '../format/trust.js';
+import { Chain } from './chain.js';
+import { Column, type Member } from './column.js';
+import { Link } from './link.js';
 
 type Found = FoundLabel & { readonly drive: Drive };
 
@@ -168,6 +160,7 @@ export class Assembly {
   /** Stamps and mends every label. The head goes first, since no other disk may be ahead of it. */
   async stampAll(): Promise<void> {
     const { head, links } = this.chain;
+    this.chain.firstGeneration = this.chain.generation;
     const strays = (member: Member): readonly number[] => this.found.find((it) => it.drive === member.drive)!.strays;
     await allDone(head.columns.map((column) => column.writeLabels(strays)));
     const body = links.filter((link) => link !== head).flatMap((link) => link.columns);

@@ -1,14 +1,14 @@
 // The links of an open pool, which of them is the head, and whether the pool has failed.
-import { BufferPool } from '../disk/buffer-pool.js';
-import type { Member, Surroundings } from './column.js';
-import { allDone, type Priority } from '../disk/drive.js';
 import type { DozeError } from '../base/errors.js';
-import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
 import type { Host } from '../base/host.js';
-import type { PoolIdentity } from '../format/label.js';
-import type { Link } from './link.js';
 import { malformed } from '../base/packing.js';
+import { BufferPool } from '../disk/buffer-pool.js';
+import { allDone, type Priority } from '../disk/drive.js';
+import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
+import type { PoolIdentity } from '../format/label.js';
 import { copyOfSeat, type PlacedSeat } from '../format/seat.js';
+import type { Member, Surroundings } from './column.js';
+import type { Link } from './link.js';
 
 /** Stamps cost the head two long seeks, and its anchors show its progress meanwhile. */
 const headStampEveryMs = 60_000;
@@ -77,6 +77,11 @@ export class Chain implements Surroundings {
     for (const link of links) this.byNumber[link.number] = link;
   }
 
+  /** These get no new data from now on, and all others do. */
+  setLeaving(leaving: readonly Link[]): void {
+    for (const link of this.links) link.leaving = leaving.includes(link);
+  }
+
   link(number: number): Link | undefined {
     return this.byNumber[number];
   }
@@ -108,6 +113,10 @@ export class Chain implements Surroundings {
 
   flush(links: Iterable<Link>, priority: Priority): Promise<void> {
     return allDone([...links].map((link) => link.flush(priority)));
+  }
+
+  stopWriting(): void {
+    this.readOnly = true;
   }
 
   fail(error: DozeError): void {

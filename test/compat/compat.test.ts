@@ -2,11 +2,11 @@
 import test from 'ava';
 import { readdirSync, readFileSync } from 'node:fs';
 import { formatVersion } from '../../layout/format/label.js';
-import { contentsOf, imageFolder, unpackImage } from './image.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { nextHost } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
 import { findLeaks, walk } from '../support/walk.js';
+import { contentsOf, imageFolder, unpackImage } from './image.js';
 
 for (let version = 1; version <= formatVersion; version++) {
   test(`a crashed pool of format ${version} opens whole, and can be used`, async (t) => {
@@ -14,7 +14,7 @@ for (let version = 1; version <= formatVersion; version++) {
     const packed = readFileSync(new URL(`format-${version}.br`, imageFolder));
     const { disks, contents } = await host.clock.run(unpackImage(packed, host));
     let pool = await DrivenPool.mount(host, disks);
-    t.true(pool.engine.committer.replay.bytes > 0);
+    t.true(pool.engine.position.replay.bytes > 0);
     t.like(pool.status, { label: 'compat', health: 'healthy' });
     t.deepEqual(await pool.run(() => contentsOf(pool.files)), contents);
     t.like(await pool.run(() => pool.admin.scrub(quietly)), { repaired: 0, damaged: [], damagedNodes: 0 });

@@ -43,8 +43,8 @@ const pool = await DrivenPool.create({
 const { engine, files } = pool;
 const contents = await pool.run(async () => {
   await furnish(pool, 'old-');
-  await engine.head.moveTo(engine.chain.links[1]);
-  await engine.head.follow(() => true);
+  await engine.rotation.moveTo(engine.chain.links[1]);
+  await engine.rotation.follow(() => true);
   await furnish(pool, 'new-');
 
   // Left for the next mount to finish: a file that is open but has no name, and a long cut.
@@ -53,12 +53,12 @@ const contents = await pool.run(async () => {
   await pool.remove('orphan');
   for (let nth = 0; nth < 1000; nth++) await pool.put('cut', text('cut', 3), { at: 6 * nth, sync: false });
   await files.syncAll();
-  engine.cutter.chore.poke = () => {};
+  engine.cuts.chore.poke = () => {};
   await files.setattr(await pool.inoOf('cut'), { size: 20 });
   await files.syncAll();
   return contentsOf(files);
 });
-assert(engine.cutter.cuts.size > 0 && engine.committer.replay.bytes > 0 && engine.index.tree.root.level > 0);
+assert(engine.cuts.ranges.size > 0 && engine.position.replay.bytes > 0 && engine.index.tree.root.level > 0);
 writeFileSync(new URL(`format-${formatVersion}.br`, imageFolder), packImage(pool.snapshot().disks, contents), {
   flag: 'wx',
 });

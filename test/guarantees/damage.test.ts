@@ -1,7 +1,7 @@
 // One bad sector costs at most the file data in it, and a structure that is forged or absurd gets a clear refusal.
 import test from 'ava';
-import { rootId } from '../../journal/api/keys.js';
-import { decodeAnchor, anchorMagic, encodeAnchor } from '../../journal/format/anchor.js';
+import { firstJournalKind, numberedKey, rootId, tablesId } from '../../journal/api/keys.js';
+import { anchorMagic, decodeAnchor, encodeAnchor } from '../../journal/format/anchor.js';
 import {
   blobBytesOf,
   dataAddressOf,
@@ -11,14 +11,13 @@ import {
 } from '../../journal/format/blob.js';
 import { Envelopes } from '../../journal/format/envelope.js';
 import { decodeExtent, encodeExtent, extentKey } from '../../journal/format/extent.js';
-import { firstJournalKind, numberedKey, tablesId } from '../../journal/api/keys.js';
 import { encodeNode, encodePointer, Node } from '../../journal/format/node.js';
 import { decodeHeader, decodeMetadata, encodeMetadata, recordMagic } from '../../journal/format/record.js';
-import { blockBytes, floorToBlock } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { Packer } from '../../layout/base/packing.js';
+import { blockBytes, floorToBlock } from '../../layout/disk/disk.js';
 import { planGeometry } from '../../layout/format/geometry.js';
 import { decodeLabel, encodeLabel, labelOffsets } from '../../layout/format/label.js';
-import { Packer } from '../../layout/base/packing.js';
 import { crc32c } from '../../native/addon.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { Random } from '../support/random.js';
@@ -134,7 +133,7 @@ const envelopes = new Envelopes(engine.chain.pool.key);
 const usageKey = numberedKey(tablesId, firstJournalKind + 1, 0);
 const sound = {
   label: crashed.pool.disks[0].peek(0).toString('latin1', 0, 512),
-  anchor: encodeAnchor(engine.checkpointer.anchor),
+  anchor: encodeAnchor(engine.anchors.inForce),
   header: envelopes.open(recordMagic, crashed.pool.disks[0].peek(crashed.firstRecord)).body,
   extent: encodeExtent(crashed.extents.get('bulk')[0]),
   usage: engine.index.get(usageKey),

@@ -1,10 +1,10 @@
 // An index node with no good copy costs nothing without leave, and with it only what the node held.
 import test from 'ava';
-import { inodeKey } from '../../fs/records/keys.js';
 import type { Ino } from '../../fs/base/types.js';
-import { extentKey } from '../../journal/format/extent.js';
+import { inodeKey } from '../../fs/records/keys.js';
 import { keyOf, rootId } from '../../journal/api/keys.js';
 import { maxListBytes } from '../../journal/api/logical-disk.js';
+import { extentKey } from '../../journal/format/extent.js';
 import { survivesLostNode } from '../simulator/lost-node.js';
 import { furnish, putFile } from '../support/furnish.js';
 import {
@@ -262,12 +262,12 @@ test('orphans and unfinished cuts are freed although their records are lost', as
     await files.syncAll();
     files.retain(open);
     await files.unlink(rootId, 'open');
-    journal.engine.cutter.chore.poke = () => {};
+    journal.engine.cuts.chore.poke = () => {};
     await files.setattr(cut, { size: 15 });
     await journal.engine.checkpointer.request();
     return { open, cut };
   });
-  t.is(journal.engine.cutter.cuts.size, 1);
+  t.is(journal.engine.cuts.ranges.size, 1);
   const stopped = powerCut(pool);
   for (const key of [keyOf(0 as Ino, 0), inodeKey(inos.open)]) {
     const mended = await mountCopy(without(stopped, [await leafOf(stopped, key)]), { acceptLoss: true });

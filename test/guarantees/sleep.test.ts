@@ -233,7 +233,7 @@ test('head_idle lets the head sleep, with nothing left to replay', async (t) => 
   t.deepEqual(stopped(pool), [true, true, true]);
   t.true(spinUps(pool)[2] <= before[2] + 1);
   const after = await pool.crash({ standby: undefined });
-  t.is(after.engine.committer.replay.bytes, 0);
+  t.is(after.engine.position.replay.bytes, 0);
   t.deepEqual(await after.get('mail'), bytesOf(1, KiB));
 });
 

@@ -1,12 +1,12 @@
 // Nearly full pools in hard times: they keep what they accept, can always delete, and come to rest.
 import test from 'ava';
 import { readFileSync } from 'node:fs';
+import * as ordeals from '../support/ordeals.js';
 import { rootId } from '../../journal/api/keys.js';
-import { maxCandidates, readSummary } from '../../journal/mover/reverse-map.js';
+import { maxCandidates } from '../../journal/mover/reverse-map.js';
 import { imageFolder, unpackImage } from '../compat/image.js';
 import { checkRest } from '../simulator/aftermath.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
-import * as ordeals from '../support/ordeals.js';
 import { Random } from '../support/random.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
@@ -93,9 +93,9 @@ test.serial(
     await pool.run(() => ordeals.fill(pool.pool, 'f', { dataBytes: 0, xattrBytes: 15 * KiB }));
     t.true(pool.status.freeBytes < 256 * KiB);
     const after = await pool.crash();
-    t.true(after.engine.checkpointer.table.pages.length > 0 && after.engine.budget.indexSegments > 2);
+    t.true(after.engine.table.pages.length > 0 && after.engine.budget.indexSegments > 2);
     await after.close();
-    const [{ address }] = after.engine.checkpointer.table.pages;
+    const [{ address }] = after.engine.table.pages;
     for (const copy of [0, after.engine.chain.head.geometry.segmentBytes / 2])
       after.disks[0].rot(diskOffsetOf(address) + copy);
     await recovers(t, await after.crash());
@@ -104,7 +104,7 @@ test.serial(
 
 test.serial('the summary of a segment with very many blobs comes in bounded steps', async (t) => {
   const pool = await DrivenPool.create({ sizes: [8192 * MiB], options: { cacheBytes: 16 * MiB } });
-  const { segments, chain } = pool.engine;
+  const { allocator: segments, chain } = pool.engine;
   const header = { list: 7, offset: 0, length: 1 };
   const steps = await pool.run(async () => {
     const link = chain.head;
@@ -117,7 +117,7 @@ test.serial('the summary of a segment with very many blobs comes in bounded step
     while (segments.stable.link);
     const found = [];
     const start = link.addressOfArea(place.area);
-    for await (const step of readSummary(pool.engine, start, link.geometry.segmentBytes, 'bulk'))
+    for await (const step of pool.engine.reverseMap.blobsIn(start, link.geometry.segmentBytes, 'bulk'))
       found.push(step.length);
     t.deepEqual([found.reduce((a, b) => a + b), blobs > maxCandidates], [blobs, true]);
     return found;

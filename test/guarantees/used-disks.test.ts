@@ -25,7 +25,7 @@ test('the records and anchors that a copy of the pool left on a disk do not coun
   const origin = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format: { mirror: true } });
   const grow = async (pool, disks) => {
     await pool.run(() => pool.admin.addDisks(disks));
-    await pool.run(() => pool.engine.head.moveTo(pool.engine.chain.links[1]));
+    await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.links[1]));
   };
   for (const [sizes, mounts] of [
     [[20, 20], 0],

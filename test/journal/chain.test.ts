@@ -142,7 +142,7 @@ async function crashThroughout(t, pool, job, check = async (after) => after) {
 
 test('a crash at any write of a move of the head loses nothing', async (t) => {
   const pool = await smallPool([16, 16]);
-  const move = () => pool.engine.head.moveTo(pool.engine.chain.link(1));
+  const move = () => pool.engine.rotation.moveTo(pool.engine.chain.link(1));
   await crashThroughout(t, pool, move, async (after) => {
     await after.put('late', bytesOf(1, KiB));
     return after.crash();
@@ -159,7 +159,7 @@ test('an anchor of a move that one mount could not read does not outrank what th
     if (offset === diskOffsetOf(geometry.anchorStart(1))) crash ??= pool.snapshot();
     return write(offset, from);
   };
-  await pool.run(() => pool.engine.head.moveTo(pool.engine.chain.link(1)));
+  await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
   const read = crash.disks[1].read.bind(crash.disks[1]);
   crash.disks[1].read = (offset, into) =>
     slots.includes(offset) ? Promise.reject(new Error('busy')) : read(offset, into);
@@ -235,7 +235,7 @@ test('eight disks of 8 TiB give 90% of their room, and recover with a bounded se
   let pool = await DrivenPool.create({ sizes });
   t.true(pool.status.freeBytes >= 0.9 * 8 * sizes[0]);
   for (const link of [pool.engine.chain.link(7), pool.engine.chain.link(0)]) {
-    await pool.run(() => pool.engine.head.moveTo(link));
+    await pool.run(() => pool.engine.rotation.moveTo(link));
     // The allocator would take days of writing to get to the far end.
     link.areas.next = link.geometry.areas - 3;
     await pool.put(`film${link.number}`, bytesOf(link.number, 2 * MiB));

@@ -2,11 +2,11 @@
 // when it is left alone it stops writing and its disks sleep (invariants 8, 12 and 13).
 // Now and then it is first put through an ordeal that the model of its files could not follow.
 import assert from 'node:assert/strict';
+import * as ordeals from '../support/ordeals.js';
 import { isDirectory } from '../../fs/base/modes.js';
 import type { Ino } from '../../fs/base/types.js';
 import { rootId } from '../../journal/api/keys.js';
 import { sleep } from '../../layout/base/host.js';
-import * as ordeals from '../support/ordeals.js';
 import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { KiB, MiB, type SimulatedPool } from '../support/simulated-pool.js';
@@ -43,7 +43,7 @@ export async function checkAftermath(pool: SimulatedPool, random: Random): Promi
 }
 
 async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void> {
-  const { chain, cleaner } = pool.journal.engine;
+  const { chain, stuck } = pool.journal.engine;
   const overwrite = async (): Promise<unknown> => {
     const large = chain.head.members.length === 1 && chain.pool.copies === 1 && random.chance(largeDiskChance);
     if (large) {
@@ -56,7 +56,7 @@ async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void>
   };
   const rot = async (): Promise<void> => {
     const cure = random.pick(['delete', 'overwrite'] as const);
-    const wasStuck = cleaner.stuck.any;
+    const wasStuck = stuck.any;
     const { cured } = await ordeals.rotColdFiles(pool, random, cure);
     assert(cured || wasStuck || cure === 'overwrite', 'deleting damaged files gives their space back');
   };

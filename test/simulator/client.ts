@@ -1,11 +1,8 @@
 // One program that uses the pool at random. Like the kernel, it holds a reference to each inode that it works on.
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import { writeInChange } from '../../fs/ops/file-data.js';
-import type { FileSystem } from '../../fs/filesystem.js';
-import type { Inode } from '../../fs/records/inode.js';
+import * as tree from './tree.js';
 import { isDirectory, isRegular, S_IFIFO, S_IFMT, S_IFREG } from '../../fs/base/modes.js';
-import { makeNode } from '../../fs/ops/namespace.js';
 import {
   FALLOC_FL_KEEP_SIZE,
   FALLOC_FL_PUNCH_HOLE,
@@ -17,6 +14,10 @@ import {
   type Attributes,
   type Handle,
 } from '../../fs/base/types.js';
+import type { FileSystem } from '../../fs/filesystem.js';
+import { writeInTransaction } from '../../fs/ops/file-data.js';
+import { makeNode } from '../../fs/ops/namespace.js';
+import type { Inode } from '../../fs/records/inode.js';
 import type { MaybePromise } from '../../journal/api/attempt.js';
 import { sleep } from '../../layout/base/host.js';
 import { Random } from '../support/random.js';
@@ -24,7 +25,6 @@ import { KiB, MiB, root, type SimulatedPool } from '../support/simulated-pool.js
 import type { Model } from './model.js';
 import type { Observer } from './observer.js';
 import type { Profile, Scenario } from './scenario.js';
-import * as tree from './tree.js';
 import type { Node } from './tree.js';
 
 /** All data is cut from this, at offsets that make each piece different. */
@@ -264,8 +264,8 @@ export class Client {
     const call = () =>
       this.files.transact('grow', (change) => {
         const inode = makeNode(change, directory.ino, name, S_IFREG, 0, root);
-        writeInChange(change, inode.ino, 0, first);
-        writeInChange(change, other.ino, offset, second);
+        writeInTransaction(change, inode.ino, 0, first);
+        writeInTransaction(change, other.ino, offset, second);
         return inode;
       });
     await this.observer.change(call, {

@@ -1,9 +1,9 @@
 // What may happen to the disks while the power is off. Each is tried on a copy of them, taken at a crash.
 import assert from 'node:assert/strict';
 import type { JournalOptions } from '../../journal/api/options.js';
-import { Use } from '../../layout/pool/areas.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { Use } from '../../layout/pool/areas.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { nextHost, type SimulatedPool } from '../support/simulated-pool.js';
@@ -73,7 +73,7 @@ function oldCopy(crash: Crash): Mishap | undefined {
   // A copy of a pool's only disk is a copy of the pool.
   if (!copy || members.length < 2 || !isWhole(crash)) return undefined;
   const disks = [...poweredOff(crash).filter(({ path }) => path !== copy.path), copy];
-  const refusal = /out of date|partner of .* is missing|Every anchor on/;
+  const refusal = /out of date|it is the head|partner of .* is missing|Every anchor on/;
   return {
     name: `an old copy of ${copy.path}`,
     disks,

@@ -1,6 +1,6 @@
 // Applies each operation to the model at the very moment it takes effect in the pool, however long its caller waits.
 import assert from 'node:assert/strict';
-import type { Change } from '../../fs/state/transaction.js';
+import type { Transaction } from '../../fs/state/transaction.js';
 import type { MaybePromise } from '../../journal/api/attempt.js';
 import type { Need } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
@@ -83,7 +83,12 @@ export class Observer {
     if (this.disagreement) throw this.disagreement;
   }
 
-  private observe<T>(need: Need, change: Change, operation: (change: Change) => T, expected: Expectation<never>): T {
+  private observe<T>(
+    need: Need,
+    change: Transaction,
+    operation: (change: Transaction) => T,
+    expected: Expectation<never>,
+  ): T {
     const refusals = expected.refusals?.() ?? [];
     const end = change.aru.end.bind(change.aru);
     change.aru.end = () => {

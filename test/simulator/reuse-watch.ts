@@ -1,15 +1,16 @@
 // Checks invariant 3 at every step, so that it needs no lucky crash: a segment is freed or given out, and a log
 // is reset, only after both ends of the head have flushed an anchor that does without what it held.
 // It learns of anchors from the writes and flushes themselves, not from the checkpointer.
-import { anchorMagic, decodeAnchor } from '../../journal/format/anchor.js';
 import type { Engine } from '../../journal/engine.js';
+import { anchorMagic, decodeAnchor } from '../../journal/format/anchor.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
 
 export function watchReuse(engine: Engine, report: (breach: Error) => void): void {
-  const { chain, envelopes, index, checkpointer } = engine;
+  const { chain, envelopes, index, anchors, checkpointer } = engine;
+  const firstGeneration = anchors.inForce.generation - checkpointer.count;
   /** The generation of the newest anchor that a head has flushed, at each end. */
-  const flushed = [checkpointer.anchor.generation, checkpointer.anchor.generation];
+  const flushed = [anchors.inForce.generation, anchors.inForce.generation];
   const watched = new WeakSet<Link>();
 
   const watch = (link: Link): void => {
@@ -21,7 +22,7 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
     const noteNeed = (area: number): void => {
       // A checkpoint that has frozen its state still changes nodes, but knows of no later change to data.
       const missed = index.frozen !== undefined && areas.use[area] !== Use.index;
-      needed.set(area, checkpointer.anchor.generation + (missed ? 2 : 1));
+      needed.set(area, firstGeneration + checkpointer.count + (missed ? 2 : 1));
     };
     const check = (area: number, what: string): void => {
       if (Math.min(...flushed) >= (needed.get(area) ?? 0)) return;

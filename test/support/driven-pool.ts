@@ -1,10 +1,9 @@
 // A simulated pool for directed tests. Each method runs the clock itself, unless it is called inside `run`.
 import { constants } from 'node:fs';
-import { dataAddressOf } from '../../journal/format/blob.js';
 import { rootId } from '../../journal/api/keys.js';
-import { extentsOfList } from '../../journal/mover/reverse-map.js';
-import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
+import { dataAddressOf } from '../../journal/format/blob.js';
 import { sleep } from '../../layout/base/host.js';
+import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { Random } from './random.js';
 import { SimulatedDisk } from './simulated-disk.js';
 import { KiB, MiB, nextHost, root, SimulatedPool, type PoolPlan } from './simulated-pool.js';
@@ -167,7 +166,7 @@ export class DrivenPool {
   extentsOf(name: string) {
     return this.run(async () => {
       const all = [];
-      for await (const extents of extentsOfList(this.engine, await this.inoOf(name))) all.push(...extents);
+      for await (const extents of this.engine.reverseMap.extents(await this.inoOf(name))) all.push(...extents);
       return all;
     });
   }

@@ -1,14 +1,14 @@
 // Destroys index nodes, and checks a repaired pool against what it held before.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import type { Inode } from '../../fs/records/inode.js';
 import { isDirectory, isRegular } from '../../fs/base/modes.js';
 import type { Ino } from '../../fs/base/types.js';
+import type { Inode } from '../../fs/records/inode.js';
 import { attempt } from '../../journal/api/attempt.js';
 import { endOfKeys, idOf, rootId, type KeyRange } from '../../journal/api/keys.js';
 import { maxListBytes } from '../../journal/api/logical-disk.js';
-import type { Pointer } from '../../journal/format/node.js';
 import type { JournalOptions } from '../../journal/api/options.js';
+import type { Pointer } from '../../journal/format/node.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import type { Random } from './random.js';
@@ -124,7 +124,7 @@ async function digestOf({ journal }: SimulatedPool, { ino, size }: Inode): Promi
 export async function contentsOf(pool: SimulatedPool): Promise<Contents> {
   const { journal } = pool;
   while (journal.owner.deleting()) await journal.owner.deleting();
-  await journal.engine.cutter.finish();
+  await journal.engine.cuts.finish();
   const walked = await walk(journal);
   assert.deepEqual(findLeaks(walked), []);
   assert.deepEqual(await auditSpace(journal), []);

@@ -3,12 +3,11 @@
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
 import type { Ino } from '../../fs/base/types.js';
-import { dataAddressOf } from '../../journal/format/blob.js';
 import { rootId } from '../../journal/api/keys.js';
-import { extentsOfList } from '../../journal/mover/reverse-map.js';
+import { dataAddressOf } from '../../journal/format/blob.js';
 import { DozeError } from '../../layout/base/errors.js';
-import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { sleep } from '../../layout/base/host.js';
+import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { Random } from './random.js';
 import type { SimulatedDisk } from './simulated-disk.js';
 import { KiB, MiB, root, type SimulatedPool } from './simulated-pool.js';
@@ -75,7 +74,7 @@ export async function remove(pool: SimulatedPool, doomed: StoredFile[]): Promise
 /** So that df is exact. */
 export async function settle({ files, journal }: SimulatedPool): Promise<void> {
   await journal.owner.deleting();
-  await journal.engine.cutter.finish();
+  await journal.engine.cuts.finish();
   await files.syncAll();
   await journal.engine.checkpointer.request();
 }
@@ -116,7 +115,7 @@ async function leaveColdFiles(pool: SimulatedPool, keptOneIn: number): Promise<S
 
 /** Flips a bit in every copy of a file's first bytes. */
 async function rotFile({ journal: { engine } }: SimulatedPool, ino: Ino): Promise<void> {
-  for await (const extents of extentsOfList(engine, ino)) {
+  for await (const extents of engine.reverseMap.extents(ino)) {
     for (const { blob } of extents.slice(0, 1)) {
       const address = dataAddressOf(blob);
       engine.store.forget(address, 1);
@@ -134,10 +133,10 @@ function excuse({ host: { warnings } }: SimulatedPool, expected: RegExp): void {
 
 /** Rot that nobody knows of, in the segments that hold the free space. Returns the space that it cost meanwhile. */
 export async function rotColdFiles(pool: SimulatedPool, random: Random, cure: 'delete' | 'overwrite') {
-  const { chain, budget, cleaner } = pool.journal.engine;
+  const { chain, budget, stuck } = pool.journal.engine;
   const rotten = (await leaveColdFiles(pool, 3)).filter(() => random.chance(0.7));
   // In the background, the cleaner might move a file between the look at its address and the rot.
-  await pool.journal.engine.quiet();
+  await pool.journal.engine.lifecycle.quiet();
   const capacityBytes = budget.capacityBytes();
   for (const { ino } of rotten) await rotFile(pool, ino);
   const later = await fill(pool, 'later', { dataBytes: 256 * KiB });
@@ -152,7 +151,7 @@ export async function rotColdFiles(pool: SimulatedPool, random: Random, cure: 'd
   }
   await settle(pool);
   excuse(pool, /cannot be (cleaned|drained)/);
-  return { stuckBytes, cured: !cleaner.stuck.any };
+  return { stuckBytes, cured: !stuck.any };
 }
 
 /** A body link cannot be read while the pool is filled. Returns the space that it cost meanwhile. */

@@ -2,15 +2,14 @@
 import { attempt } from '../../journal/api/attempt.js';
 import { blobBytesOf } from '../../journal/format/blob.js';
 import { lengthOf } from '../../journal/format/extent.js';
-import { extentsBetween } from '../../journal/mover/reverse-map.js';
 import { Use } from '../../layout/pool/areas.js';
 
 /** Returns a sentence for each leaked or doubly owned piece of space. Background work may go on meanwhile. */
 export async function auditSpace(journal): Promise<string[]> {
   const { engine } = journal;
-  const version = () => `${engine.checkpointer.count} ${engine.committer.sequence} ${engine.committer.dirty}`;
+  const version = () => `${engine.checkpointer.count} ${engine.position.sequence} ${engine.committer.dirty}`;
   for (;;) {
-    await engine.quiet();
+    await engine.lifecycle.quiet();
     if (engine.chain.writable) await engine.committer.flush();
     const before = version();
     const busy = engine.checkpointer.busy;
@@ -43,11 +42,11 @@ async function recount(engine) {
     for (let nth = 0; nth < node.count; nth++) await visit(node.childAt(nth));
   };
   if (index.tree.root) await visit(index.tree.root);
-  for (const page of engine.checkpointer.table.pages) await visit(page);
+  for (const page of engine.table.pages) await visit(page);
 
   const owners = new Map();
   let previous;
-  for await (const extents of extentsBetween(engine)) {
+  for await (const extents of engine.reverseMap.extents()) {
     for (const extent of extents) {
       const { blob } = extent;
       const { link, area } = count(blob.address, blobBytesOf(lengthOf(extent)), [Use.data, Use.log]);

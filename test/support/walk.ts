@@ -1,13 +1,12 @@
 // Checks the filesystem's records against each other, from a raw scan of the index. It shares only the codecs with fs/.
 import assert from 'node:assert/strict';
-import { decodeInode, Flag, type Inode } from '../../fs/records/inode.js';
-import { Kind } from '../../fs/records/keys.js';
-import { decodeName, decodeParentKey, decodePosition, type Link } from '../../fs/records/dirent.js';
 import { isDirectory, isSymlink, typeOf } from '../../fs/base/modes.js';
 import { oDurXattr, type Ino } from '../../fs/base/types.js';
+import { decodeName, decodeParentKey, decodePosition, type Dirent } from '../../fs/records/dirent.js';
+import { decodeInode, Flag, type Inode } from '../../fs/records/inode.js';
+import { Kind } from '../../fs/records/keys.js';
 import { decodeXattrHead, xattrCostOf } from '../../fs/records/xattr.js';
 import { attempt } from '../../journal/api/attempt.js';
-import { decodeExtent, extentKind } from '../../journal/format/extent.js';
 import {
   endOfKeys,
   firstJournalKind,
@@ -19,7 +18,8 @@ import {
   rootId,
   tablesId,
 } from '../../journal/api/keys.js';
-import { type LogicalDisk } from '../../journal/api/logical-disk.js';
+import type { LogicalDisk } from '../../journal/api/logical-disk.js';
+import { decodeExtent, extentKind } from '../../journal/format/extent.js';
 
 const entriesPerScan = 200;
 const noData = { bytes: 0, end: 0 };
@@ -27,7 +27,7 @@ const noData = { bytes: 0, end: 0 };
 export interface Records {
   readonly inode: Inode;
   target: string;
-  readonly links: Map<string, Link>;
+  readonly links: Map<string, Dirent>;
   readonly xattrs: Map<string, string>;
 }
 

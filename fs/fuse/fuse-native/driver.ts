@@ -2,8 +2,8 @@
 import { readdirSync, readlinkSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
 import { DozeError } from '../../../layout/base/errors.js';
-import type { PageCache } from '../../state/cached-holes.js';
 import type { FileSystem } from '../../filesystem.js';
+import type { PageCache } from '../../state/cached-holes.js';
 import { errnoOf } from '../failure.js';
 import { fuseDevice, isRoot, libfuseOptions } from '../mounting.js';
 import type { ServeOptions, Session } from '../session.js';

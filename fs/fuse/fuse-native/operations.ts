@@ -5,8 +5,8 @@ import { posix } from 'node:path';
 import { rootId } from '../../../journal/api/keys.js';
 import { DozeError } from '../../../layout/base/errors.js';
 import type { Bytes } from '../../../layout/base/packing.js';
-import type { FileSystem } from '../../filesystem.js';
 import type { AttributeChanges, Attributes, Caller, Handle, Ino, Time } from '../../base/types.js';
+import type { FileSystem } from '../../filesystem.js';
 
 /** A count, or what to hand back beside a status of 0. */
 export type Outcome = number | unknown[] | void;

@@ -9,7 +9,7 @@ import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
 import { addon, allocateAligned, explain, type Watcher } from '../../../native/addon.js';
 import { errnoOf } from '../failure.js';
 import { Message } from './message.js';
-import type { Operation } from './operations.js';
+import type { Operation } from './operation.js';
 import { Opcode } from './protocol.js';
 
 const { EAGAIN, EINTR, EIO, ENODEV, ENOENT, ENOSYS } = constants.errno;

@@ -1,8 +1,8 @@
 // The ioctls behind lsattr and chattr. The kernel uses both the old pair and XFS's, whose flags have other bits.
 import type { MaybePromise } from '../../../journal/api/attempt.js';
 import { DozeError } from '../../../layout/base/errors.js';
-import type { FileSystem } from '../../filesystem.js';
 import { FS_APPEND_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL, FS_NODUMP_FL } from '../../base/types.js';
+import type { FileSystem } from '../../filesystem.js';
 import type { Message } from './message.js';
 import { decodeIoctl } from './requests.js';
 

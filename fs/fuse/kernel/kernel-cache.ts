@@ -1,6 +1,6 @@
 // Reaches the kernel's caches, through the two notifications that take no page lock.
-import type { PageCache } from '../../state/cached-holes.js';
 import type { Ino } from '../../base/types.js';
+import type { PageCache } from '../../state/cached-holes.js';
 import type { Connection } from './connection.js';
 import type { Message } from './message.js';
 import { NOTIFY_INVAL_INODE, NOTIFY_RETRIEVE } from './protocol.js';

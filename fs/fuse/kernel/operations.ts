@@ -1,8 +1,9 @@
 // What each request means: decode it, call the FileSystem, encode the result.
 // An inode is retained once for each entry that the kernel takes, and let go only by FORGET.
 import { constants } from 'node:os';
+import * as reply from './replies.js';
+import * as request from './requests.js';
 import type { MaybePromise } from '../../../journal/api/attempt.js';
-import type { FileSystem } from '../../filesystem.js';
 import type {
   Attributes,
   Created,
@@ -12,22 +13,12 @@ import type {
   Ino,
   ReadOptions,
 } from '../../base/types.js';
+import type { FileSystem } from '../../filesystem.js';
 import { ioctl } from './ioctls.js';
 import type { KernelCache } from './kernel-cache.js';
 import type { Message } from './message.js';
+import type { Operation } from './operation.js';
 import { Feature, Opcode } from './protocol.js';
-import * as reply from './replies.js';
-import * as request from './requests.js';
-
-export interface Operation<T = unknown> {
-  run(m: Message): MaybePromise<T>;
-  /** Returns an errno to fail instead. A request that gets no reply has none. */
-  encode?(m: Message, result: T): number | void;
-  /** Brings up to date a result that had to wait, as other requests may have run since it was made. */
-  refresh?(result: T): T;
-  /** Counts or drops references, once it is known whether the kernel took the reply. */
-  settle?(result: T, taken: boolean): void;
-}
 
 /** How a kind of result is sent, whichever request it answers. */
 type Answer<T> = Omit<Operation<T>, 'run'>;

@@ -1,9 +1,9 @@
 // Encodes replies. Each follows its struct in <linux/fuse.h>; one that returns an errno is sent as that error.
 import { constants } from 'node:os';
+import * as fuse from './protocol.js';
 import type { Bytes } from '../../../layout/base/packing.js';
 import type { Attributes, DirectoryEntry, DirectoryEntryPlus, Ino, Statistics } from '../../base/types.js';
 import type { Message } from './message.js';
-import * as fuse from './protocol.js';
 
 /** Every change passes through the kernel, so what it has cached does not go stale. */
 const cacheSeconds = 24 * 60 * 60;

@@ -1,8 +1,8 @@
 // Decodes the requests that have more to them than a name. Each follows its struct in <linux/fuse.h>.
 import { constants } from 'node:fs';
+import * as fuse from './protocol.js';
 import type { AttributeChanges, Caller, Handle, Ino, Time } from '../../base/types.js';
 import type { Message } from './message.js';
-import * as fuse from './protocol.js';
 
 const handleBytes = 8;
 const inoBytes = 8;

@@ -1,10 +1,10 @@
 // Reports on an open pool from what is in memory, so that it wakes no disk.
-import type { Member } from '../../layout/pool/column.js';
-import { nameText, uuidText } from '../../layout/format/label.js';
-import type { Link } from '../../layout/pool/link.js';
-import type { DiskStatus, LinkStatus, PoolStatus } from '../api/pool-admin.js';
-import type { Engine } from '../engine.js';
-import { unfinishedIn } from './replace.js';
+import { nameText, uuidText } from '../layout/format/label.js';
+import type { Member } from '../layout/pool/column.js';
+import type { Link } from '../layout/pool/link.js';
+import { unfinishedIn } from './admin/replace.js';
+import type { DiskStatus, LinkStatus, PoolStatus } from './api/pool-admin.js';
+import type { Engine } from './engine.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
 const spinUpJoules = 30;
@@ -39,10 +39,10 @@ function diskStatus({ chain, power, options }: Engine, link: Link, member: Membe
   };
 }
 
-function linkStatus({ chain, sorter, cleaner }: Engine, link: Link): LinkStatus {
+function linkStatus({ chain, sorter, segmentCleaner: cleaner }: Engine, link: Link): LinkStatus {
   const { areas, geometry } = link;
   const freeBytes = areas.freeBytes + sum(areas.logs, (log) => geometry.logBytes - log.cursor);
-  const totalBytes = geometry.segments * geometry.segmentBytes + geometry.logs * geometry.logBytes;
+  const totalBytes = geometry.segmentsBytes + geometry.logs * geometry.logBytes;
   const busy = link === sorter.target ? 'write' : link === sorter.source || link === cleaner.source ? 'read' : 'idle';
   return {
     link: link.number,
@@ -76,7 +76,17 @@ function unfinishedReplacements({ chain }: Engine): string[] {
 }
 
 export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
-  const { chain, logs, drainer, cleaner, sorter, store, syncLatencies: syncs, writeback, blobs } = engine;
+  const {
+    chain,
+    logReclaim,
+    drainer,
+    segmentCleaner: cleaner,
+    sorter,
+    store,
+    syncLatencies: syncs,
+    writeback,
+    blobs,
+  } = engine;
   const { nodes } = engine.index.tree;
   const disks = chain.links.flatMap((link) =>
     link.columns.flatMap(({ members }) =>
@@ -85,7 +95,7 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
       ),
     ),
   );
-  const fatal = chain.failure?.message ?? engine.damage;
+  const fatal = chain.failure?.message ?? engine.lifecycle.damage;
   const idle = job === undefined;
   const problems = [
     ...(fatal ? [fatal] : []),
@@ -112,7 +122,7 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
       liveBytes: sum(areas.logs, (log) => areas.live[log.area]),
       oDurBytes: sum(allLogs, (log) => log.oDurBytes),
       loggedBytes: writeback.loggedBytes,
-      swaps: logs.swaps,
+      swaps: logReclaim.swaps,
       drainedBytes: drainer.drainedBytes,
       oDurDrainedBytes: drainer.oDurDrainedBytes,
       diedUndrainedBytes: engine.usage.diedInLogBytes,
@@ -139,6 +149,6 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
       flashHits: store.flash?.hits ?? 0,
     },
     checkpoints: engine.checkpointer.count,
-    acceptedBytes: writeback.acceptedBytes,
+    acceptedBytes: engine.buffer.acceptedBytes,
   };
 }

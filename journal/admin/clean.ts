@@ -1,0 +1,36 @@
+// `dozefs clean`: does now all that the background would do some time.
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Progress } from '../api/pool-admin.js';
+import type { Checkpointer } from '../commit/checkpointer.js';
+import { lengthOf, type Extent } from '../format/extent.js';
+import type { Cleaner } from '../mover/cleaner.js';
+import type { Discarder } from '../mover/discarder.js';
+import type { Drainer } from '../mover/drainer.js';
+import type { HeadRotation } from '../mover/head-rotation.js';
+import type { Settler } from '../mover/settler.js';
+
+export class CleanJob {
+  constructor(
+    private readonly settler: Settler,
+    private readonly rotation: HeadRotation,
+    private readonly drainer: Drainer,
+    private readonly cleaner: Cleaner,
+    private readonly checkpointer: Checkpointer,
+    private readonly discarder: Discarder,
+  ) {}
+
+  async run({ links }: Chain, sort: boolean, progress: Progress): Promise<void> {
+    await this.settler.commit();
+    if (sort) await this.rotation.sortAll(progress);
+    const logged = links.flatMap(({ areas }) => areas.logs.map((log) => areas.live[log.area] - log.oDurBytes));
+    const total = logged.reduce((sum, bytes) => sum + bytes, 0);
+    let done = 0;
+    const moved = (extent: Extent): void => progress('draining', Math.min(total, (done += lengthOf(extent))), total);
+    for (const link of links) await this.drainer.drainAll(link, { moved });
+    progress('draining', total, total);
+    await this.cleaner.cleanAll(progress);
+    await this.rotation.follow(() => true);
+    await this.checkpointer.run({ pressed: true });
+    await this.discarder.discardAll();
+  }
+}

@@ -1,0 +1,67 @@
+// Finds a pool's members, tells them from other disks, and lets them go.
+import { DozeError } from '../../layout/base/errors.js';
+import type { Disk } from '../../layout/disk/disk.js';
+import { succeeds } from '../../layout/disk/drive.js';
+import { WatchedDisk } from '../../layout/disk/watched-disk.js';
+import { ranAlone, type Label } from '../../layout/format/label.js';
+import { eraseLabel, readLabel } from '../../layout/format/label-regions.js';
+import { standingOf } from '../../layout/format/trust.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Column, Member } from '../../layout/pool/column.js';
+import type { Link } from '../../layout/pool/link.js';
+import { wipeEnds } from '../../layout/pool/new-links.js';
+
+/** A member, and where it belongs. */
+export interface Post {
+  readonly link: Link;
+  readonly column: Column;
+  readonly member: Member;
+}
+
+/** A member under another name, as by a second path to it, is told from a copy by changing the member's label. */
+export async function refuseAliases(chain: Chain, disks: Disk[]): Promise<void> {
+  for (const disk of disks) {
+    const watched = new WatchedDisk(disk, chain.host.clock);
+    const labelNow = async () => (await readLabel(watched, chain.host).catch(() => undefined))?.label;
+    const before = await labelNow();
+    const post = postsOf(chain).find(({ member }) => member.label.diskId === before?.diskId);
+    if (!post) continue;
+    await post.column.writeLabels();
+    if ((await labelNow())?.revision === before?.revision) continue;
+    throw new DozeError(
+      'EBUSY',
+      `${disk.path} is ${post.member.drive.disk.path}, a disk of this pool, by another name`,
+    );
+  }
+}
+
+/** Whether a disk with this label holds nothing that the pool lacks: it is behind, a fresh copy, or never joined. */
+export function isExpendable(chain: Chain, label: Label): boolean {
+  if (label.pool.uuid !== chain.pool.uuid) return false;
+  const seat = chain.seating.seats.find(({ diskId }) => diskId === label.diskId);
+  const isFreshCopy = label.stamp >= chain.firstGeneration && label.stamp <= chain.generation;
+  if (seat)
+    return (
+      standingOf(label, seat, Infinity) === 'behind' || (isFreshCopy && (chain.pool.copies === 1 || !ranAlone(label)))
+    );
+  return label.revision === 0 || label.roster.length === 0;
+}
+
+export const postsOf = (chain: Chain): Post[] =>
+  chain.links.flatMap((link) =>
+    link.columns.flatMap((column) => column.members.map((member) => ({ link, column, member }))),
+  );
+
+export function postOf(chain: Chain, path: string): Post {
+  const post = postsOf(chain).find(({ member }) => member.drive.disk.path === path);
+  if (!post) throw new DozeError('EINVAL', `${path} is not a disk of this pool; dozefs status lists them`);
+  return post;
+}
+
+export async function release(chain: Chain, member: Member): Promise<void> {
+  // A disk that is being retired may well be past writing to.
+  await succeeds(eraseLabel(member.drive, member.label, chain.buffers));
+  // With blank ends it can be used again without --force.
+  await succeeds(wipeEnds(member, chain));
+  await succeeds(member.drive.watched.close());
+}

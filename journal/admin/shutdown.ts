@@ -1,0 +1,36 @@
+// Leaves the disks as an unmount would, and the pool open for reading.
+import type { Lifecycle } from '../base/lifecycle.js';
+import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Committer } from '../commit/committer.js';
+import type { Writeback } from '../data/writeback.js';
+import type { Discarder } from '../mover/discarder.js';
+import type { Timers } from '../mover/timers.js';
+
+export class Shutdown {
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly timers: Timers,
+    private readonly writeback: Writeback,
+    private readonly committer: Committer,
+    private readonly checkpointer: Checkpointer,
+    private readonly discarder: Discarder,
+  ) {}
+
+  /** Callers must have stopped changing the pool. Rejects if something was lost. */
+  async stopWriting(): Promise<void> {
+    const { lifecycle, writeback } = this;
+    const { chain } = lifecycle;
+    this.timers.stop();
+    try {
+      while (chain.writable && writeback.busy) await writeback.storeAll();
+      await this.committer.flush();
+      await lifecycle.beginClosing();
+      if (chain.writable) await this.checkpointer.run({ final: true });
+      await this.discarder.discardFreed();
+      chain.throwIfFailed();
+    } finally {
+      chain.stopWriting();
+      await lifecycle.beginClosing();
+    }
+  }
+}

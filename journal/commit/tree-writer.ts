@@ -1,0 +1,68 @@
+// The index's part of a checkpoint: merges the frozen changes into a new tree, and moves the nodes that should move.
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Anchor } from '../format/anchor.js';
+import type { Pointer } from '../format/node.js';
+import type { CommittedIndex } from '../index/committed-index.js';
+import type { Delta } from '../index/delta.js';
+import { mergeTree } from '../index/tree-merge.js';
+import type { Budget } from '../space/budget.js';
+import type { IndexTable } from './index-table.js';
+import { findNodes, planIndexMove, type IndexMove, type IndexPlan } from './node-compaction.js';
+import type { NodeWriter } from './node-writer.js';
+
+export interface WrittenTree extends Pick<Anchor, 'root' | 'indexSegments'> {
+  readonly retired: Pointer[];
+}
+
+export class TreeWriter {
+  constructor(
+    private readonly chain: Chain,
+    private readonly index: CommittedIndex,
+    private readonly budget: Budget,
+    private readonly table: IndexTable,
+    private readonly writer: NodeWriter,
+  ) {}
+
+  /** Call before the freeze, and `end` in any case. */
+  async plan(move: IndexMove): Promise<IndexPlan> {
+    const { chain, index, budget, table } = this;
+    this.leaveSegmentIf((link) => link.leaving || move.from?.(link) === true);
+    const plan = await planIndexMove(
+      chain,
+      budget,
+      (segments) => findNodes(chain, index.tree, table.pages, segments),
+      move,
+    );
+    budget.holdForMove(plan.bytes);
+    return plan;
+  }
+
+  /** Settles once the new nodes are durable. */
+  async write(changes: Delta, moving: IndexPlan): Promise<WrittenTree> {
+    const { writer } = this;
+    const { head } = this.chain;
+    this.leaveSegmentIf((link) => link !== head && head.areas.freeSegments > 0);
+    const { values } = changes;
+    const extra = [...new Set(moving.keys)].filter((key) => !values.has(key));
+    const keys = extra.length > 0 ? [...changes.keys, ...extra].sort() : changes.keys;
+    writer.fillFirst(moving.gaps);
+    const root = await mergeTree(this.index.tree.root, { keys, values }, writer);
+    const indexSegments = await this.table.save(writer);
+    return { root, indexSegments, retired: await writer.finish() };
+  }
+
+  /** The tree has been anchored. */
+  adopt({ root, retired }: WrittenTree): void {
+    this.table.noteAnchored();
+    this.index.thaw(root, retired);
+  }
+
+  end(): void {
+    this.budget.holdForMove(0);
+  }
+
+  private leaveSegmentIf(unwanted: (link: Link) => boolean): void {
+    if (this.writer.link && unwanted(this.writer.link)) this.writer.closeSegment();
+  }
+}

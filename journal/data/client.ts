@@ -1,0 +1,13 @@
+import type { ListOwner } from '../api/logical-disk.js';
+import { Announcement } from '../base/announcement.js';
+
+/** Stands for whoever owns the lists, from before there is one: recovery runs first. */
+export class Client {
+  owner: ListOwner = { listChanged() {}, listClean() {}, deleting: () => undefined };
+  readonly arrived = new Announcement();
+
+  introduce(owner: ListOwner): void {
+    this.owner = owner;
+    this.arrived.make();
+  }
+}

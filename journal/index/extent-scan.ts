@@ -1,0 +1,28 @@
+// Goes through the extents of the index in steps, with a turn of the event loop between them.
+import { nextTurn, type Clock } from '../../layout/base/host.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { attempt } from '../api/attempt.js';
+import { endOfKeys, keyAfter, kindOf, type Id } from '../api/keys.js';
+import { maxListBytes, type View } from '../api/logical-disk.js';
+import { decodeExtent, extentKey, extentKind, type Extent } from '../format/extent.js';
+
+const entriesPerStep = 1024;
+
+/** One step: the extents among so many entries, and where the next step begins. May wait. */
+export function extentsFrom(index: View, from: Bytes, to: Bytes, entries: number): { extents: Extent[]; next: Bytes } {
+  const found = index.scan(from, to, entries);
+  const extents = found.filter(({ key }) => kindOf(key) === extentKind).map(decodeExtent);
+  return { extents, next: found.length < entries ? to : keyAfter(found[entries - 1].key) };
+}
+
+/** The extents under `from <= key < to`. They may have changed by the time a step is used. */
+export async function* extentsBetween(index: View, clock: Clock, from: Bytes = '', to: Bytes = endOfKeys) {
+  for (let next = from; ; await nextTurn(clock)) {
+    const step = await attempt(() => extentsFrom(index, next, to, entriesPerStep));
+    yield step.extents;
+    if ((next = step.next) === to) return;
+  }
+}
+
+export const extentsOfList = (index: View, clock: Clock, list: Id): AsyncGenerator<Extent[]> =>
+  extentsBetween(index, clock, extentKey(list, 0), extentKey(list, maxListBytes + 1));

@@ -1,0 +1,98 @@
+// Empties one segment, or finds out that it cannot be emptied.
+import type { Address } from '../../layout/format/geometry.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { JournalOptions } from '../api/options.js';
+import { blobBytesOf } from '../format/blob.js';
+import { lengthOf, type Extent } from '../format/extent.js';
+import type { Allocator } from '../space/allocator.js';
+import type { Budget } from '../space/budget.js';
+import type { Move, Mover } from './mover.js';
+import type { StuckSegments } from './stuck-segments.js';
+
+/** How one segment is to be cleaned. */
+export interface Manner {
+  /** Its data is young, and goes with other young data. */
+  readonly volatile: boolean;
+  /** A writer is waiting. */
+  readonly pressed: boolean;
+  /** There is room enough to leave the open segment for one on a better link. */
+  readonly mayWaste: boolean;
+}
+
+export class SegmentCleaner {
+  cleanedBytes = 0;
+  /** The link that is being cleaned now. */
+  source: Link | undefined;
+
+  private readonly inHand = new Set<Address>();
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly budget: Budget,
+    private readonly allocator: Allocator,
+    private readonly mover: Mover,
+    readonly stuck: StuckSegments,
+    private readonly options: Pick<JournalOptions, 'cleaner'>,
+  ) {}
+
+  get mode(): 'head' | 'body' {
+    return this.options.cleaner ?? (this.chain.links.length > 1 ? 'body' : 'head');
+  }
+
+  canTake(link: Link, area: number): boolean {
+    const { areas } = link;
+    return !areas.pinned(area) && !areas.stuckAreas.has(area) && !this.inHand.has(link.addressOfArea(area));
+  }
+
+  async clean(link: Link, area: number, { volatile, pressed, mayWaste }: Manner): Promise<void> {
+    const { chain, allocator, budget } = this;
+    const address = link.addressOfArea(area);
+    const stream = volatile ? allocator.volatile : allocator.stable;
+    const target = this.mode === 'body' && link.areas.freeSegments > 0 ? link : chain.head;
+    // What is left of a closed segment can be won back only by cleaning that too.
+    if (mayWaste && stream.link !== target && target.areas.freeSegments > 0) stream.close();
+    const move: Move = {
+      stream,
+      nextArea: () => allocator.openForMover(target),
+      priority: pressed ? 'bulk' : 'background',
+      moved: (extent) => (this.cleanedBytes += lengthOf(extent)),
+    };
+    this.inHand.add(address);
+    this.source = link;
+    try {
+      // A victim that can be emptied only in part takes room and gives none, which the reserves could not bear.
+      const risky = budget.spareBytes('grow') < link.areas.live[area];
+      let damaged = risky ? await this.empty(link, area, { ...move, rehearsal: true }) : [];
+      if (damaged.length === 0) damaged = await this.empty(link, area, move);
+      if (damaged.length > 0) await this.stuck.add(link, area, damaged);
+    } finally {
+      this.inHand.delete(address);
+      this.source = undefined;
+    }
+  }
+
+  /** Gives the mover all that lives in a segment, until some cannot be read. Returns that. */
+  private async empty(link: Link, area: number, given: Move): Promise<Extent[]> {
+    const { mover } = this;
+    const { areas, geometry } = link;
+    const [address, born] = [link.addressOfArea(area), areas.born[area]];
+    const damaged: Extent[] = [];
+    let rehearsedBytes = 0;
+    const move = {
+      ...given,
+      accept: ({ blob }: Extent) => blob.address >= address && blob.address < address + geometry.segmentBytes,
+      proceed: async () => damaged.length === 0,
+      unreadable: (extent: Extent) => void damaged.push(extent),
+    };
+    if (given.rehearsal) move.moved = (extent) => (rehearsedBytes += blobBytesOf(lengthOf(extent)));
+    const remains = (): boolean =>
+      damaged.length === 0 && areas.born[area] === born && areas.live[area] > rehearsedBytes;
+    for await (const candidates of mover.reverseMap.blobsIn(address, geometry.segmentBytes, move.priority)) {
+      await mover.move(candidates, move);
+      if (!remains()) break;
+    }
+    if (remains()) await mover.moveByIndex(move);
+    return damaged;
+  }
+}
