@@ -295,7 +295,7 @@ test('an extent that runs off the end of the disk gives EIO', async (t) => {
 });
 
 test('an index that is a cycle, or names one node a billion times, is refused in bounded time', async (t) => {
-  const { anchor } = engine.checkpointer;
+  const anchor = engine.anchors.inForce;
   const start = floorToBlock(anchor.root.address) + 4 * blockBytes;
   for (const cycle of [true, false]) {
     const blocks = [];

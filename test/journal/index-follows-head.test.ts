@@ -1,7 +1,7 @@
 // The index leaves a former head, so that its disk can sleep, whatever is being read from it.
 import test from 'ava';
-import { indexSegmentsOf } from '../../journal/commit/node-compaction.js';
 import { rootId } from '../../journal/api/keys.js';
+import { nodeSegmentsOf } from '../../journal/commit/index-table.js';
 import { DrivenPool } from '../support/driven-pool.js';
 import { MiB, root } from '../support/simulated-pool.js';
 
@@ -13,7 +13,7 @@ test('a read of an index node does not keep its segment on the former head', asy
   pool = await pool.remount();
   const former = pool.engine.chain.head;
   // What reads do for as long as they take.
-  const pins = indexSegmentsOf(pool.engine).map(({ link, area }) => link.areas.pin(area));
+  const pins = nodeSegmentsOf(pool.engine.chain).map(({ link, area }) => link.areas.pin(area));
   await pool.fillUpTo(1);
   await pool.wait(30_000);
   t.deepEqual([former.areas.indexBytes, pool.host.warnings], [0, []]);
