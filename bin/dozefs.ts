@@ -60,8 +60,7 @@ const program = new Command('dozefs')
 let disk: Command | undefined;
 for (const spec of commands) {
   const [first, second] = spec.name.split(' ');
-  if (second)
-    disk ??= program.command(first).usage('add|remove|replace ...').description('change the disks of a mounted pool');
+  if (second) disk ??= program.command(first).usage('COMMAND ...').description('change the disks of a mounted pool');
   define(second ? disk! : program, second ?? first, spec);
 }
 

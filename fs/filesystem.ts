@@ -29,7 +29,7 @@ import type {
   WriteOptions,
 } from './base/types.js';
 import { copyRange, type RangeCopy } from './ops/copy-range.js';
-import { listDirectory, lookUp, pathOf } from './ops/directory.js';
+import { listDirectory, lookUp, pathOf, pathsOf } from './ops/directory.js';
 import { allocate, needOfAllocation, readData, seek, writeData } from './ops/file-data.js';
 import {
   link,
@@ -125,6 +125,11 @@ export class FileSystem {
   /** One of an inode's paths, starting with "/", or undefined if it has none. */
   async pathOf(ino: Ino): Promise<Bytes | undefined> {
     return attempt(() => pathOf(this.inodes, ino));
+  }
+
+  /** Every path of a file that is no directory. */
+  async pathsOf(ino: Ino): Promise<Bytes[]> {
+    return attempt(() => pathsOf(this.inodes, ino));
   }
 
   /** Runs `operation` in one ARU, and again from the start whenever it has to wait. */

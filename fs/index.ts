@@ -40,9 +40,9 @@ export async function format(paths: string | readonly string[], options: FormatO
   });
   checkPositive('sizeBytes', sizeBytes);
   checkPositive('stripe', stripe);
-  await prepareDisks(listOf(paths), { sizeBytes, force }, (disks) =>
-    formatPool(disks, { mirror, stripe, label }, systemHost()),
-  );
+  await prepareDisks(listOf(paths), { sizeBytes, force }, async (disks) => {
+    await formatPool(disks, { mirror, stripe, label }, systemHost());
+  });
 }
 
 /** Opens a pool from its disks, in any order, and recovers it if it was not closed. */

@@ -1,12 +1,24 @@
 // The face that the engine shows to administrators. Making one starts the background work.
+import { DozeError } from '../layout/base/errors.js';
 import type { Disk } from '../layout/disk/disk.js';
 import { linkNumberOf } from '../layout/format/geometry.js';
-import type { Label } from '../layout/format/label.js';
+import type { Label, Role } from '../layout/format/label.js';
+import { faultKinds } from '../layout/format/seat.js';
+import { isGone, listDamaged } from './admin/damage-report.js';
 import { Jobs } from './admin/jobs.js';
-import { isExpendable } from './admin/members.js';
+import { isExpendable, postOf, postsOf } from './admin/members.js';
 import type { Id } from './api/keys.js';
 import type { LiveOptions } from './api/options.js';
-import type { Administration, Placement, PoolStatus, Progress, ReplaceOptions, ScrubReport } from './api/pool-admin.js';
+import {
+  missingDisks,
+  type Administration,
+  type DamagedList,
+  type Placement,
+  type PoolStatus,
+  type Progress,
+  type ReplaceOptions,
+  type ScrubReport,
+} from './api/pool-admin.js';
 import { Chore } from './base/chore.js';
 import type { Engine } from './engine.js';
 import { lengthOf } from './format/extent.js';
@@ -16,16 +28,28 @@ export class Administrator implements Administration {
   private readonly jobs: Jobs;
   /** Hears how the unasked work goes that a command is waiting behind. */
   private waiting: Progress | undefined;
+  private faultListener: Parameters<Administration['onFirstFault']>[0] | undefined;
   private closed: Promise<void> | undefined;
 
   constructor(private readonly engine: Engine) {
     const { chain, lifecycle, replacer } = engine;
     this.jobs = new Jobs(lifecycle);
     // So that the anchor knows, and the dropped member is refused even without its partner.
-    chain.onDrop = () => engine.checkpointer.poke();
+    chain.onDrop = () => {
+      engine.checkpointer.poke();
+      // It may have held nodes, or their copies.
+      lifecycle.clock.soon(() => this.resumeChores());
+    };
+    engine.stuck.fellSilent.listen((link) => (engine.spare.doubt(link), this.resumeChores()));
+    chain.onFault = ({ drive }, kind, list, isFirst) => {
+      if (!isFirst) return;
+      this.faultListener?.(drive.disk.path, kind, list as Id | undefined);
+      // Later ones wait for a checkpoint that comes anyway.
+      lifecycle.clock.soon(() => engine.checkpointer.poke());
+    };
     engine.timers.start();
     engine.power.start();
-    engine.rotation.resume();
+    this.resumeChores();
     if (chain.members.some((member) => member.state === 'stale')) {
       const resume = (): Promise<void> => replacer.resumeStale((...report) => this.waiting?.(...report));
       new Chore(lifecycle, 'Updating a mirror', () => this.jobs.run('updating a mirror', resume)).poke();
@@ -56,15 +80,77 @@ export class Administrator implements Administration {
   }
 
   scrub(progress: Progress): Promise<ScrubReport> {
-    return this.jobs.run('scrubbing', () => this.engine.scrubber.scrub(progress));
+    return this.jobs.run('scrubbing', () => this.engine.stuck.retry().then(() => this.engine.scrubber.scrub(progress)));
   }
 
-  addDisks(disks: Disk[]): Promise<void> {
-    return this.jobs.run('adding a disk', () => this.engine.linkChanges.add(disks));
+  addDisks(disks: Disk[], role: Role = 'data'): Promise<void> {
+    return this.jobs.run('adding a disk', () => this.engine.linkChanges.add(disks, role));
   }
 
-  removeDisks(paths: string[], progress: Progress): Promise<void> {
-    return this.jobs.run('removing a disk', () => this.engine.linkChanges.remove(paths, progress));
+  removeDisks(paths: string[], progress: Progress, force = false): Promise<void> {
+    const { chain, linkChanges, replacer } = this.engine;
+    return this.jobs.run('removing a disk', async () => {
+      const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
+      const gone = paths.includes(missingDisks) ? chain.links.filter(isGone) : [];
+      const halves = paths.includes(missingDisks)
+        ? postsOf(chain).filter(
+            ({ link, column, member }) =>
+              !isGone(link) &&
+              column.trusted.length < column.copies &&
+              member === column.trusted[0] &&
+              column.members.every(({ state }) => state !== 'stale'),
+          )
+        : [];
+      if (named.length + gone.length + halves.length === 0)
+        throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed');
+      if (named.length + gone.length > 0) await linkChanges.remove([...new Set([...named, ...gone])], progress, force);
+      for (const { link, column } of halves.filter((it) => chain.links.includes(it.link))) {
+        await replacer.detach(
+          link,
+          column,
+          column.members.find(({ state }) => state === 'failed'),
+          progress,
+          {},
+        );
+      }
+    });
+  }
+
+  attachDisk(path: string, incoming: Disk, progress: Progress, options: ReplaceOptions = {}): Promise<void> {
+    return this.takeIn(
+      incoming,
+      this.jobs.run('attaching a disk', () => this.engine.replacer.attach(path, incoming, progress, options)),
+    );
+  }
+
+  detachDisk(path: string, progress: Progress, options: ReplaceOptions = {}): Promise<void> {
+    return this.jobs.run('detaching a disk', () => {
+      const { link, column, member } = postOf(this.engine.chain, path);
+      return this.engine.replacer.detach(link, column, member, progress, options);
+    });
+  }
+
+  growDisk(path: string): Promise<number> {
+    return this.jobs.run('growing a disk', () => this.engine.linkChanges.grow(postOf(this.engine.chain, path).link));
+  }
+
+  damaged(first: Id, limit: number): Promise<DamagedList[]> {
+    const { lifecycle, live, damageList } = this.engine;
+    return lifecycle.track(listDamaged(live, damageList, first, limit));
+  }
+
+  async clearErrors(): Promise<void> {
+    const { lifecycle, chain, checkpointer } = this.engine;
+    lifecycle.throwIfStopping();
+    for (const { drive, seat } of chain.members) {
+      drive.clearErrors();
+      for (const kind of faultKinds) seat.faults[kind] = 0;
+    }
+    await checkpointer.request();
+  }
+
+  onFirstFault(listener: Parameters<Administration['onFirstFault']>[0]): void {
+    this.faultListener = listener;
   }
 
   async replaceDisk(
@@ -73,15 +159,10 @@ export class Administrator implements Administration {
     progress: Progress,
     options: ReplaceOptions = {},
   ) {
-    const { chain, replacer } = this.engine;
     this.waiting = progress;
-    try {
-      await this.jobs.run('replacing a disk', () => replacer.replace(old, incoming, progress, options));
-    } finally {
-      const isKept = typeof incoming === 'string' || chain.members.some(({ drive }) => drive.disk === incoming);
-      // It may be the disk that hung, so it is not waited for.
-      if (!isKept) incoming.close().catch(() => {});
-    }
+    const job = this.jobs.run('replacing a disk', () => this.engine.replacer.replace(old, incoming, progress, options));
+    await (typeof incoming === 'string' ? job : this.takeIn(incoming, job));
+    await this.engine.stuck.retry();
   }
 
   closeFailed(path: string): Promise<void> {
@@ -105,15 +186,28 @@ export class Administrator implements Administration {
   }
 
   /** Another engine has taken over the disks. */
-  retire(): void {
+  handOver(next: Engine): Administrator {
     const { lifecycle, power, timers } = this.engine;
     void lifecycle.beginClosing();
     power.stop();
     timers.stop();
+    return Object.assign(new Administrator(next), { faultListener: this.faultListener });
   }
 
   close(): Promise<void> {
     return (this.closed ??= this.closeDisks());
+  }
+
+  /** Closes a disk that a job has not made a member. It may be the one that hung, so it is not waited for. */
+  private takeIn(disk: Disk, job: Promise<void>): Promise<void> {
+    return job.finally(() => {
+      if (!this.engine.chain.members.some(({ drive }) => drive.disk === disk)) disk.close().catch(() => {});
+    });
+  }
+
+  private resumeChores(): void {
+    this.engine.rotation.resume();
+    this.engine.spareUpkeep.resume();
   }
 
   private async closeDisks(): Promise<void> {

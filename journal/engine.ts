@@ -1,6 +1,7 @@
 // Wires the parts of an open pool together, from the bottom up. No part knows of this.
 // Room and Admission are given functions, since what they need is made further down.
 import { indexCacheBytesOf, Store } from '../layout/cache/cached-store.js';
+import { succeeds } from '../layout/disk/drive.js';
 import type { Chain } from '../layout/pool/chain.js';
 import { PowerManager } from '../layout/power/power-manager.js';
 import { CatchUp } from './admin/catch-up.js';
@@ -21,6 +22,7 @@ import { IndexTable } from './commit/index-table.js';
 import { Ledger } from './commit/ledger.js';
 import { NodeWriter } from './commit/node-writer.js';
 import { Position } from './commit/position.js';
+import { SpareIndex } from './commit/spare-index.js';
 import { TreeWriter } from './commit/tree-writer.js';
 import { Admission, type Settling } from './data/admission.js';
 import { Arus } from './data/aru.js';
@@ -28,6 +30,7 @@ import { BlobReader } from './data/blob-reader.js';
 import { BulkWriter } from './data/bulk-writer.js';
 import { Client } from './data/client.js';
 import { Cuts } from './data/cuts.js';
+import { DamageList } from './data/damage-list.js';
 import { ListArus } from './data/list-operations.js';
 import { ListReader } from './data/list-reader.js';
 import { ReadAhead } from './data/read-ahead.js';
@@ -35,8 +38,10 @@ import { WriteBuffer } from './data/write-buffer.js';
 import { Writeback } from './data/writeback.js';
 import type { Anchor } from './format/anchor.js';
 import type { Envelopes } from './format/envelope.js';
+import type { Extent } from './format/extent.js';
 import { CommittedIndex } from './index/committed-index.js';
 import { NodeCache } from './index/node-cache.js';
+import { SpareMap } from './index/spare-map.js';
 import { Tree } from './index/tree.js';
 import { Cleaner } from './mover/cleaner.js';
 import { Discarder } from './mover/discarder.js';
@@ -49,8 +54,10 @@ import { SegmentCleaner } from './mover/segment-cleaner.js';
 import { Settler } from './mover/settler.js';
 import { SleepRule } from './mover/sleep-rule.js';
 import { Sorter } from './mover/sorter.js';
+import { SpareUpkeep } from './mover/spare-upkeep.js';
 import { StuckSegments } from './mover/stuck-segments.js';
 import { Timers } from './mover/timers.js';
+import { Vacater } from './mover/vacater.js';
 import { Allocator } from './space/allocator.js';
 import { Budget } from './space/budget.js';
 import { HeadChoice } from './space/head-choice.js';
@@ -66,13 +73,18 @@ export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalO
   const store = new Store(chain, options);
   const buffer = new WriteBuffer(options.bufferBytes, chain.host);
 
-  const nodes = new NodeCache(chain, Math.min(indexCacheBytesOf(options.cacheBytes), chain.host.heapBytes ?? Infinity));
+  const spareMap = new SpareMap(chain);
+  const nodes = new NodeCache(
+    chain,
+    spareMap,
+    Math.min(indexCacheBytesOf(options.cacheBytes), chain.host.heapBytes ?? Infinity),
+  );
   const index = new CommittedIndex(new Tree(nodes, anchor.root));
 
   const usage = new Usage(chain);
   const logs = new LogTable(chain, usage, options);
   const reuse = new Reuse(chain, usage, logs);
-  const budget = new Budget(chain, index, usage, buffer);
+  const budget = new Budget(chain, index, usage, buffer, options);
   const room = new Room(budget, (): Reclaimer => cleaner);
   const heads = new HeadChoice(chain, budget);
   const allocator = new Allocator(store, room, heads);
@@ -82,8 +94,9 @@ export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalO
   const anchors = new Anchors(chain, envelopes, anchor);
   const committer = new Committer(lifecycle, store, usage, logs, position);
   const table = new IndexTable(chain, index.tree, options);
-  const trees = new TreeWriter(chain, index, budget, table, new NodeWriter(store, nodes, allocator));
-  const checkpointer = new Checkpointer(lifecycle, committer, index, trees, reuse, anchors, options);
+  const trees = new TreeWriter(chain, index, budget, table, new NodeWriter(store, nodes, allocator, spareMap));
+  const spare = new SpareIndex(store, nodes, spareMap, reuse, budget, options);
+  const checkpointer = new Checkpointer(lifecycle, committer, index, trees, reuse, anchors, spare, options);
 
   const client = new Client();
   const admission = new Admission(lifecycle, room, committer, checkpointer, (): Settling => settler);
@@ -93,6 +106,9 @@ export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalO
   const writeback = new Writeback(buffer, arus, cuts, bulk, committer, options);
   const blobs = new BlobReader(store, committer);
   const reader = new ListReader(lifecycle, index, buffer, cuts, blobs, new ReadAhead(lifecycle, index, store));
+
+  const damageList = new DamageList(lifecycle, arus);
+  usage.removed.listen((extent) => damageList.noteGone(extent));
 
   const reverseMap = new ReverseMap(lifecycle, store, index);
   const mover = new Mover(arus, blobs, reverseMap, allocator, room);
@@ -107,22 +123,35 @@ export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalO
   const discarder = new Discarder(lifecycle, options);
   const settler = new Settler(client, cuts, writeback, committer, checkpointer, stuck);
   const sleepRule = new SleepRule(checkpointer, anchors, table, timers, rotation, allocator);
+  const spareUpkeep = new SpareUpkeep(
+    lifecycle,
+    spare,
+    checkpointer,
+    new Vacater(chain, budget, segmentCleaner, checkpointer),
+    options,
+  );
+  const noteUnreadable = async (extents: Extent[]): Promise<void> => {
+    await stuck.suspect(chain.placeOf(extents[0].blob.address).link);
+    await damageList.add(extents);
+  };
+  for (const news of [reader.unreadable, mover.unreadable])
+    news.listen((extents) => void succeeds(lifecycle.track(noteUnreadable(extents))));
   usage.died.listen((extent) => stuck.noteDeath(extent));
   for (const news of [reuse.freed, timers.tidied]) news.listen(() => discarder.noteFreed());
 
   const live = new LiveData(lifecycle, index, committer);
   const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler);
+  const linkChanges = new LinkChanges(lifecycle, checkpointer, usage, evacuator);
 
   // prettier-ignore
   return {
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
-    drainer, logReclaim, sorter, rotation, timers,
+    drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, linkChanges,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
-    scrubber: new Scrubber(live, blobs, settler),
-    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer)),
-    linkChanges: new LinkChanges(lifecycle, checkpointer, usage, evacuator),
+    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors),
+    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer), linkChanges, spare),
     cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder),
     shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder),
     syncLatencies: new Latencies(),

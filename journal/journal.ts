@@ -47,8 +47,7 @@ export class Journal implements LogicalDisk {
     const old = this.engine;
     if (old.chain.failure) throw new DozeError('EIO', `${old.chain.failure.message}. A remount is not enough`);
     this.engine = await this.reopen(old);
-    this.admin.retire();
-    this.admin = new Administrator(this.engine);
+    this.admin = this.admin.handOver(this.engine);
     this.owner = old.client.owner;
     this.sealed = false;
   }

@@ -1,19 +1,40 @@
 // Makes an empty pool: a label on each disk, and an anchor with no index on the first link.
 import type { Host } from '../layout/base/host.js';
 import type { Disk } from '../layout/disk/disk.js';
+import type { Role } from '../layout/format/label.js';
 import type { FormatOptions } from '../layout/format/options.js';
 import { Chain } from '../layout/pool/chain.js';
-import { labelLinks, newPoolIdentity, planLinks } from '../layout/pool/new-links.js';
+import { labelLinks, newPoolIdentity, planHelper, planLinks } from '../layout/pool/new-links.js';
 import { rootId } from './api/keys.js';
-import { writeAnchor, type Anchor } from './format/anchor.js';
+import { journalDefaults } from './api/options.js';
+import { wireEngine } from './engine.js';
+import type { Anchor } from './format/anchor.js';
+import { writeAnchor } from './format/anchor-store.js';
 import { Envelopes } from './format/envelope.js';
 import type { Sequence } from './format/record.js';
 
+/** The disks that serve the whole pool. */
+export type Helpers = Partial<Record<Exclude<Role, 'data'>, Disk>>;
+
+export interface Layout {
+  /** What `df` will show. */
+  readonly usableBytes: number;
+  /** What each disk has beyond the smallest of its link. */
+  readonly unused: { path: string; bytes: number }[];
+}
+
 /** Checks everything before it writes, and leaves the disks open. What they held cannot pass under the new key. */
-export async function formatPool(disks: Disk[], options: FormatOptions, host: Host): Promise<void> {
+export async function formatPool(
+  disks: Disk[],
+  options: FormatOptions,
+  host: Host,
+  helpers: Helpers = {},
+): Promise<Layout> {
   const chain = new Chain(newPoolIdentity(options, host), host, false);
   const envelopes = new Envelopes(chain.pool.key);
-  const links = planLinks(chain, disks, options);
+  chain.setLinks(planLinks(chain, disks, options));
+  if (helpers.meta) chain.setLinks([...chain.links, planHelper(chain, helpers.meta, 'meta')]);
+  const links = [...chain.links];
   await labelLinks(links, chain);
   const anchor: Anchor = {
     generation: 1,
@@ -25,10 +46,17 @@ export async function formatPool(disks: Disk[], options: FormatOptions, host: Ho
     nextId: rootId + 1,
     root: undefined,
     head: links[0].number,
-    links,
+    links: links.map((link) => link.shape),
+    spare: undefined,
+    lastScrub: undefined,
     staleDisks: [],
     seats: [],
     indexSegments: [],
   };
   await writeAnchor(anchor, links[0], 0, chain, envelopes);
+  chain.head = links[0];
+  const unused = chain.dataLinks.flatMap(({ members, geometry }) =>
+    members.map(({ drive: { disk } }) => ({ path: disk.path, bytes: disk.sizeBytes - geometry.diskBytes })),
+  );
+  return { usableBytes: wireEngine(chain, envelopes, journalDefaults, anchor).budget.capacityBytes(), unused };
 }

@@ -7,11 +7,12 @@ import { succeeds } from '../layout/disk/drive.js';
 import { Assembly } from '../layout/pool/assemble.js';
 import { journalDefaults, type JournalOptions } from './api/options.js';
 import { wireEngine, type Engine } from './engine.js';
-import { findAnchor, type Anchor, type AnchorSearch } from './format/anchor.js';
+import { findAnchors, type AnchorSearch } from './format/anchor-store.js';
 import { Envelopes } from './format/envelope.js';
 import { Journal } from './journal.js';
 import { IndexRepair } from './recovery/index-repair.js';
 import { Replay } from './recovery/replay.js';
+import { findStartingPoint, type StartingPoint } from './recovery/starting-point.js';
 
 /**
  * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two
@@ -41,22 +42,27 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   const assembly = await Assembly.of(disks, options, host);
   const { chain } = assembly;
   const envelopes = new Envelopes(chain.pool.key);
-  const found = await findAnchor(assembly.candidates, envelopes);
-  assembly.adopt(found.anchor);
+  const found = await findAnchors(assembly.candidates, envelopes);
+  const start = await findStartingPoint(found, assembly.candidates, options);
+  assembly.adopt(start.anchor, start.loss);
 
-  const engine = wireEngine(chain, envelopes, options, found.anchor);
+  const engine = wireEngine(chain, envelopes, options, start.anchor);
   const { lifecycle, index, table, usage, checkpointer } = engine;
   if (chain.writable) await assembly.updateHeadRosters();
   const repair = new IndexRepair(lifecycle, index, table, usage, checkpointer, options);
-  await restore(engine, found.anchor, repair);
-  if (chain.writable) await beginEpoch(engine, assembly, found);
+  await restore(engine, start, repair);
+  if (chain.writable) await beginEpoch(engine, assembly, start, found);
   await repair.finish(engine.allocator.opened);
+  const scrubbed = engine.anchors.scrubNote;
+  if (scrubbed && options.acceptLoss && chain.writable) engine.anchors.noteScrub({ ...scrubbed, damagedNodes: 0 });
+  await succeeds(engine.damageList.review());
   await Promise.allSettled(assembly.unused.map((drive) => drive.watched.close()));
   return engine;
 }
 
-async function restore(engine: Engine, anchor: Anchor, repair: IndexRepair): Promise<void> {
+async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, repair: IndexRepair): Promise<void> {
   const { chain, envelopes, usage, logs, index, allocator, options } = engine;
+  if (anchor.spare && spareTable) engine.spare.load(anchor.spare, spareTable);
   await engine.table.load(anchor.indexSegments);
   await repair.survey();
   await usage.load(index, logs);
@@ -72,26 +78,31 @@ async function restore(engine: Engine, anchor: Anchor, repair: IndexRepair): Pro
         `${what}; the pool is read-only. Check the disk and mount again, or give those changes up with -o accept_loss`,
       );
   }
+  engine.reuse.holdForSpare(spareTable?.held ?? new Map());
   await engine.cuts.load();
 }
 
 /** Anchors the new epoch, stamps every disk with it while all are awake, and anchors those stamps. */
 async function beginEpoch(
-  { chain, position, anchors }: Engine,
+  { chain, position, anchors, spare }: Engine,
   assembly: Assembly,
+  start: StartingPoint,
   found: AnchorSearch,
 ): Promise<void> {
   // What was read may so far be only in a drive's cache.
   for (const { drive } of chain.head.members) drive.unflushed = true;
   await chain.head.flush('caller');
   const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
-  const generation = Math.max(found.anchor.generation, assembly.highestStamp) + leap;
-  const formerHeads = chain.links.filter(({ serial }) => found.formerHeads.some((it) => it.serial === serial));
+  const generation = Math.max(found.newest.anchor.generation, assembly.highestStamp) + leap;
+  const formerHeads = chain.links.filter(
+    (link) => link !== chain.head && link.whole && found.formerHeads.some((it) => it.serial === link.serial),
+  );
+  const links = chain.links.map((link) => link.shape);
   await anchors.replace(
-    { ...found.anchor, ...position.beginEpoch(), generation, clean: false },
+    { ...start.anchor, ...position.beginEpoch(), links, generation, clean: false, spare: spare.note },
     formerHeads,
-    1 - found.end,
+    1 - start.end,
   );
   await assembly.stampAll();
-  await anchors.replace({ ...anchors.inForce, generation: generation + 1 });
+  await anchors.replace({ ...anchors.inForce, generation: generation + 1 }, spare.hostsOf(spare.note));
 }

@@ -1,10 +1,12 @@
 // Reports on an open pool from what is in memory, so that it wakes no disk.
 import { nameText, uuidText } from '../layout/format/label.js';
+import type { Chain } from '../layout/pool/chain.js';
 import type { Member } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
-import { unfinishedIn } from './admin/replace.js';
 import type { DiskStatus, LinkStatus, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
+import type { ScrubNote } from './format/anchor.js';
+import { problemsOf } from './problems.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
 const spinUpJoules = 30;
@@ -13,6 +15,10 @@ const sum = <T>(items: readonly T[], valueOf: (item: T) => number): number =>
   items.reduce((total, item) => total + valueOf(item), 0);
 const rounded = (value: number): number => Math.round(value * 100) / 100;
 
+const timeOf = (wallMs: number): string => new Date(wallMs).toISOString();
+const roleOf = (chain: Chain, link: Link): DiskStatus['role'] =>
+  link.role !== 'data' ? link.role : link === chain.head ? 'head' : 'body';
+
 function diskStatus({ chain, power, options }: Engine, link: Link, member: Member | undefined): DiskStatus {
   const drive = member?.drive;
   const asleepSeconds = (drive?.asleepMs ?? 0) / 1000;
@@ -20,7 +26,7 @@ function diskStatus({ chain, power, options }: Engine, link: Link, member: Membe
   return {
     path: drive?.disk.path ?? '',
     link: link.number,
-    role: link === chain.head ? 'head' : 'body',
+    role: roleOf(chain, link),
     state: member?.state ?? 'missing',
     power: drive?.asleep ? 'standby' : 'active',
     simulated: drive !== undefined && power.simulates(drive),
@@ -36,6 +42,9 @@ function diskStatus({ chain, power, options }: Engine, link: Link, member: Membe
     readBytes: drive?.readBytes ?? 0,
     writtenBytes: drive?.writtenBytes ?? 0,
     errors: drive?.errors ?? 0,
+    readErrors: member?.seat.faults.read ?? 0,
+    writeErrors: member?.seat.faults.write ?? 0,
+    checksumErrors: member?.seat.faults.checksum ?? 0,
   };
 }
 
@@ -46,7 +55,7 @@ function linkStatus({ chain, sorter, segmentCleaner: cleaner }: Engine, link: Li
   const busy = link === sorter.target ? 'write' : link === sorter.source || link === cleaner.source ? 'read' : 'idle';
   return {
     link: link.number,
-    role: link === chain.head ? 'head' : 'body',
+    role: roleOf(chain, link),
     stage: link === chain.head ? 'log' : busy,
     liveBytes: areas.liveBytes,
     deadBytes: Math.max(0, totalBytes - freeBytes - areas.liveBytes),
@@ -55,24 +64,23 @@ function linkStatus({ chain, sorter, segmentCleaner: cleaner }: Engine, link: Li
   };
 }
 
-function problemOf({ state, path, link }: DiskStatus, idle: boolean): string[] {
-  if (state === 'missing') return [`A disk of link ${link} is missing`];
-  if (state === 'failed')
-    return [`${path} has failed; run dozefs disk replace with a new disk, or with this one again`];
-  if (state === 'ok') return [];
-  return [
-    `${path} is ${idle ? `out of date; run dozefs disk replace MOUNTPOINT ${path}` : 'being brought up to date'}`,
-  ];
+function spareStatus({ spare, checkpointer, lifecycle }: Engine): PoolStatus['spare'] {
+  const { note, refreshes, writtenBytes } = spare;
+  if (!note) return null;
+  return {
+    paths: spare.links.flatMap((link) => link.members.map(({ drive }) => drive.disk.path)),
+    time: timeOf(note.wallMs),
+    ageSeconds: Math.max(0, Math.round((lifecycle.clock.wallMs() - note.wallMs) / 1000)),
+    current: !note.behind && checkpointer.backlogEntries === 0,
+    refreshes,
+    writtenBytes,
+  };
 }
 
-function unfinishedReplacements({ chain }: Engine): string[] {
-  return chain.links.flatMap((link) =>
-    link.columns.flatMap((column) => {
-      const found = unfinishedIn(column, chain.pool.copies);
-      const paths = found && [found.leaver, found.heir].map(({ drive }) => drive.disk.path).join(' ');
-      return paths ? [`A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${paths}`] : [];
-    }),
-  );
+function scrubStatus(note: ScrubNote | undefined): PoolStatus['lastScrub'] {
+  if (!note) return null;
+  const { wallMs, ...counts } = note;
+  return { time: timeOf(wallMs), ...counts };
 }
 
 export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
@@ -89,20 +97,12 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
   } = engine;
   const { nodes } = engine.index.tree;
   const disks = chain.links.flatMap((link) =>
-    link.columns.flatMap(({ members }) =>
-      Array.from({ length: Math.max(members.length, chain.pool.copies) }, (_, nth) =>
-        diskStatus(engine, link, members.at(nth)),
-      ),
+    link.columns.flatMap(({ members, copies }) =>
+      Array.from({ length: Math.max(members.length, copies) }, (_, nth) => diskStatus(engine, link, members.at(nth))),
     ),
   );
   const fatal = chain.failure?.message ?? engine.lifecycle.damage;
-  const idle = job === undefined;
-  const problems = [
-    ...(fatal ? [fatal] : []),
-    ...chain.doubts,
-    ...(idle ? unfinishedReplacements(engine) : []),
-    ...disks.flatMap((disk) => problemOf(disk, idle)),
-  ];
+  const problems = [...(fatal ? [fatal] : []), ...problemsOf(engine, job === undefined)];
   const { areas, geometry } = chain.head;
   const allLogs = chain.links.flatMap((link) => link.areas.logs);
   return {
@@ -148,6 +148,9 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
       flashBytes: store.flash?.usedBytes ?? 0,
       flashHits: store.flash?.hits ?? 0,
     },
+    spare: spareStatus(engine),
+    damagedFiles: engine.damageList.lists.size,
+    lastScrub: scrubStatus(engine.anchors.scrubNote),
     checkpoints: engine.checkpointer.count,
     acceptedBytes: engine.buffer.acceptedBytes,
   };

@@ -1,24 +1,11 @@
-// The commands that ask the daemon to work on the pool: sync, clean, scrub and disk.
-import { resolve } from 'node:path';
-import { DozeError } from '../../layout/base/errors.js';
+// The commands that ask the daemon to work on the pool: sync, clean, scrub and clear.
 import { runProgram } from '../../layout/system/system-program.js';
 import { ask } from '../control/client.js';
-import type { Request, Results } from '../control/messages.js';
-import { canonicalPath, findMount, mountUnder } from '../mounts/mount-table.js';
-import { withProgress } from './progress.js';
+import { findMount } from '../mounts/mount-table.js';
 import { counted, formatBytes, say } from '../text/text.js';
-
-export interface NewDiskFlags {
-  size?: number;
-  force?: boolean;
-}
+import { perform } from './progress.js';
 
 const syncfsLimitMs = 3_600_000;
-
-async function perform<R extends Request>(mountpoint: string, request: R): Promise<Results[R['command']]> {
-  const mount = await findMount(mountpoint);
-  return withProgress((progress) => ask(mount, request, { progress }));
-}
 
 export async function sync(mountpoint: string): Promise<void> {
   const mount = await findMount(mountpoint);
@@ -33,10 +20,11 @@ export async function clean(mountpoint: string, { sort = false }: { sort?: boole
 }
 
 export async function scrub(mountpoint: string): Promise<number> {
-  const { checkedBytes, repaired, damagedFiles, damagedNodes, nodeProblems } = await perform(mountpoint, {
+  const { checkedBytes, repaired, damagedFiles, damagedNodes, nodeProblems, repairedOn } = await perform(mountpoint, {
     command: 'scrub',
   });
   for (const path of damagedFiles) say(`damaged: ${path}`);
+  for (const { path, count } of repairedOn ?? []) say(`${counted(count, 'repair')} on ${path}; check that disk`);
   const lost = [
     damagedFiles.length > 0 && counted(damagedFiles.length, 'file'),
     damagedNodes > 0 && counted(damagedNodes, 'index node'),
@@ -47,44 +35,7 @@ export async function scrub(mountpoint: string): Promise<number> {
   return lost.length > 0 ? 1 : 0;
 }
 
-/** The daemon would wait for itself to write such a disk. */
-async function outsideOfPool(mountpoint: string, path: string): Promise<string> {
-  if (mountUnder(await canonicalPath(path))?.device === (await findMount(mountpoint)).device) {
-    throw new DozeError('EINVAL', `${path} lies inside the pool, so it cannot be one of its disks`);
-  }
-  return resolve(path);
-}
-
-export async function addDisks(
-  mountpoint: string,
-  disks: string[],
-  { size, force = false }: NewDiskFlags,
-): Promise<void> {
-  const paths = await Promise.all(disks.map((disk) => outsideOfPool(mountpoint, disk)));
-  await perform(mountpoint, { command: 'add', paths, sizeBytes: size, force });
-  say(`Added ${disks.join(', ')}; from now on the pool mounts only with ${disks.length > 1 ? 'them' : 'it'}.`);
-}
-
-export async function removeDisks(mountpoint: string, disks: string[]): Promise<void> {
-  const before = await perform(mountpoint, { command: 'status' });
-  await perform(mountpoint, { command: 'remove', paths: disks.map((disk) => resolve(disk)) });
-  const kept = (await perform(mountpoint, { command: 'status' })).disks.map((disk) => disk.path);
-  const removed = before.disks.map((disk) => disk.path).filter((path) => path && !kept.includes(path));
-  say(`Removed ${removed.join(', ')}.`);
-}
-
-export async function replaceDisk(
-  mountpoint: string,
-  disks: string[],
-  { size, force = false, acceptLoss }: NewDiskFlags & { acceptLoss?: boolean },
-): Promise<void> {
-  const [replacement, old] = disks.toReversed() as [string, string?];
-  const path = await outsideOfPool(mountpoint, replacement);
-  const request = { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force, acceptLoss } as const;
-  const { unsavedFiles, failure, alreadyDone } = await perform(mountpoint, request);
-  for (const file of unsavedFiles) say(`damaged: ${file}`);
-  if (failure) throw new DozeError('EIO', failure);
-  if (alreadyDone)
-    say(`${replacement} is in the pool already${old ? `, and ${old} is not` : ''}; there is nothing to do.`);
-  else say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
+export async function clear(mountpoint: string): Promise<void> {
+  await perform(mountpoint, { command: 'clear' });
+  say('Cleared the error counts.');
 }

@@ -1,7 +1,7 @@
 // The manual page and the bash completion, made from the tables of commands and mount options.
-import { about, commands, flagUsage, type CommandSpec } from './table.js';
 import { mountOptions, usageOf } from '../mounts/mount-options.js';
 import { version } from '../text/version.js';
+import { about, commands, flagUsage, type CommandSpec } from './table.js';
 
 const roff = (text: string): string => text.replaceAll('\\', '\\e').replaceAll('-', '\\-').replace(/^[.']/, '\\&$&');
 const sentence = (text: string): string => `${text[0].toUpperCase()}${text.slice(1)}.`;
@@ -27,7 +27,7 @@ mount \-t dozefs DISK[:DISK...] MOUNTPOINT
 A pool is a chain of links, and a link is one disk, a mirrored pair, or a stripe of either.
 One link, the head, takes all writes and holds the index, so the others can sleep.
 Mounting is all the recovery that a crash needs.
-Without \fB\-\-mirror\fR, losing the head disk loses the pool.
+Without redundancy, losing a disk costs the file data on it and, for the head, the latest changes.
 .SH COMMANDS
 ${commands.map(commandEntry).join('\n')}
 .SH MOUNT OPTIONS
@@ -59,7 +59,7 @@ fstab(5), hdparm(8), mount(8), and the docs directory of the dozefs package.
 export function bashCompletion(): string {
   const wordsAt = (depth: number): string =>
     [...new Set(commands.flatMap(({ name }) => name.split(' ')[depth] ?? []))].join(' ');
-  const flagsOf = ({ flags }: CommandSpec): string[] => flags.flatMap((flag) => flag.usage.match(/-[-a-z]+/g) ?? []);
+  const flagsOf = ({ flags }: CommandSpec): string[] => flags.flatMap((flag) => flag.usage.match(/-[-a-z0]+/g) ?? []);
   const cases = commands.map((command) => `    '${command.name}') flags='${flagsOf(command).join(' ')}' ;;`);
   const options = mountOptions.flatMap(({ name, value }) =>
     value?.includes('|') ? value.split('|').map((choice) => `${name}=${choice}`) : value ? `${name}=` : name,

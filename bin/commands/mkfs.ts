@@ -1,7 +1,7 @@
 // `dozefs mkfs`.
 import { formatPool } from '../../journal/mkfs.js';
-import { prepareDisks } from '../../layout/system/disk-paths.js';
 import { identify } from '../../layout/format/label-regions.js';
+import { prepareDisks } from '../../layout/system/disk-paths.js';
 import { systemHost } from '../../layout/system/system-host.js';
 import { complain, counted, formatBytes, say } from '../text/text.js';
 
@@ -10,19 +10,32 @@ export interface MkfsFlags {
   force?: boolean;
   mirror?: boolean;
   stripe?: number;
+  meta?: string;
   label?: string;
   logSize?: number;
   groupSize?: number;
 }
 
+/** Less than this share of a disk is lost to rounding anyway. */
+const notableShare = 0.02;
+
 export async function mkfs(paths: string[], flags: MkfsFlags): Promise<void> {
-  const { size, force, mirror, stripe, label, logSize, groupSize } = flags;
+  const { size, force, mirror, stripe, label, logSize, groupSize, meta } = flags;
   const host = systemHost(complain);
-  await prepareDisks(paths, { sizeBytes: size, force }, async (disks) => {
-    await formatPool(disks, { mirror, stripe, label, logBytes: logSize, groupBytes: groupSize }, host);
+  await prepareDisks([...paths, ...(meta === undefined ? [] : [meta])], { sizeBytes: size, force }, async (all) => {
+    const disks = all.slice(0, paths.length);
+    const options = { mirror, stripe, label, logBytes: logSize, groupBytes: groupSize };
+    const { usableBytes, unused } = await formatPool(disks, options, host, { meta: all.at(paths.length) });
+    for (const { path, bytes } of unused) {
+      if (bytes < notableShare * disks.find((disk) => disk.path === path)!.sizeBytes) continue;
+      complain(
+        `${formatBytes(bytes)} of ${path} stay unused, as a disk in its link is smaller; put like sizes side by side`,
+      );
+    }
     const pool = await identify(disks[0], host);
-    const raw = formatBytes(disks.reduce((sum, disk) => sum + disk.sizeBytes, 0));
     const shape = `${mirror ? ', mirrored' : ''}${stripe && stripe > 1 ? `, in stripes of ${stripe}` : ''}`;
-    say(`Made a pool of ${counted(disks.length, 'disk')} (${raw}${shape}): UUID=${pool?.uuid}`);
+    say(
+      `Made a pool of ${counted(all.length, 'disk')} (${formatBytes(usableBytes)} usable${shape}): UUID=${pool?.uuid}`,
+    );
   });
 }

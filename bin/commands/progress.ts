@@ -1,6 +1,9 @@
 // Shows long work on stderr: a bar on a terminal, and a plain line at each tenth elsewhere.
 import { SingleBar } from 'cli-progress';
 import type { Progress } from '../../journal/api/pool-admin.js';
+import { ask } from '../control/client.js';
+import type { Request, Results } from '../control/messages.js';
+import { findMount } from '../mounts/mount-table.js';
 import { formatBytes, printable } from '../text/text.js';
 
 const percentOf = (done: number, total: number): number => (done >= total ? 100 : Math.floor((100 * done) / total));
@@ -34,4 +37,10 @@ export async function withProgress<T>(work: (progress: Progress) => Promise<T>):
   } finally {
     bar?.stop();
   }
+}
+
+/** Asks the daemon of a mount, and shows its progress. */
+export async function perform<R extends Request>(mountpoint: string, request: R): Promise<Results[R['command']]> {
+  const mount = await findMount(mountpoint);
+  return withProgress((progress) => ask(mount, request, { progress }));
 }

@@ -7,8 +7,10 @@ type Sample = [labels: Labels, value: number | boolean];
 /** A name that ends in `_total` is a counter; any other is a gauge. */
 type Metric = [name: string, help: string, samples: number | boolean | Sample[]];
 
+const ifAny = <T>(thing: T | null, value: (thing: T) => number): Sample[] => (thing ? [[{}, value(thing)]] : []);
+
 function metricsOf(status: MountStatus): Metric[] {
-  const { disks, links, logs, cleaner, syncs, cache } = status;
+  const { disks, links, logs, cleaner, syncs, cache, spare, lastScrub } = status;
   const present = disks.filter((disk) => disk.state !== 'missing');
   const perDisk = (value: (disk: (typeof disks)[number]) => number | boolean): Sample[] =>
     present.map((disk) => [{ disk: disk.path, link: disk.link }, value(disk)]);
@@ -33,6 +35,14 @@ function metricsOf(status: MountStatus): Metric[] {
     ['disk_read_bytes_total', 'Bytes read from the disk.', perDisk((disk) => disk.readBytes)],
     ['disk_written_bytes_total', 'Bytes written to the disk.', perDisk((disk) => disk.writtenBytes)],
     ['disk_errors_total', 'Errors met on the disk.', perDisk((disk) => disk.errors)],
+    ['disk_read_errors_total', 'Failed reads, until dozefs clear.', perDisk((disk) => disk.readErrors)],
+    ['disk_write_errors_total', 'Failed writes and flushes, until dozefs clear.', perDisk((disk) => disk.writeErrors)],
+    ['disk_checksum_errors_total', 'Bad data read, until dozefs clear.', perDisk((disk) => disk.checksumErrors)],
+    ['damaged_files', 'Files known to have data beyond repair.', status.damagedFiles],
+    ['spare_age_seconds', 'The changes that losing the head would cost.', ifAny(spare, (it) => (it.current ? 0 : it.ageSeconds))],
+    ['last_scrub_timestamp_seconds', 'When the last scrub ended.', ifAny(lastScrub, (it) => Date.parse(it.time) / 1000)],
+    ['last_scrub_repairs', 'What the last scrub repaired.', ifAny(lastScrub, (it) => it.repaired)],
+    ['last_scrub_damaged_files', 'What it could not repair.', ifAny(lastScrub, (it) => it.damagedFiles)],
     ['link_head', '1 for the link that takes writes.', perLink((link) => link.role === 'head')],
     ['link_live_bytes', 'Space in use.', perLink((link) => link.liveBytes)],
     ['link_dead_bytes', 'Space that the cleaner can reclaim.', perLink((link) => link.deadBytes)],

@@ -35,6 +35,24 @@ function barOf({ liveBytes, deadBytes, freeBytes }: LinkStatus, [live, dead, fre
 
 const nameOf = (disk: MountStatus['disks'][number]): string => printable(disk.path) || '(missing)';
 
+function troublesOf({ state, readErrors, writeErrors, checksumErrors }: MountStatus['disks'][number]): string {
+  const errors = Object.entries({ read: readErrors, write: writeErrors, checksum: checksumErrors });
+  return [state !== 'ok' && state, ...errors.map(([kind, count]) => count && counted(count, `${kind} error`))]
+    .filter(Boolean)
+    .join(', ');
+}
+
+function safety({ spare, lastScrub, links }: MountStatus): string[][] {
+  const age = spare?.current ? 'current' : `${formatSeconds(spare?.ageSeconds ?? 0)} old`;
+  const spareText = spare ? `${age}, on ${printable(spare.paths.join(', '))}` : 'none';
+  const found =
+    lastScrub && `${counted(lastScrub.repaired, 'repair')}, ${counted(lastScrub.damagedFiles, 'damaged file')}`;
+  return [
+    ...(links.length > 1 ? [['spare', spareText]] : []),
+    ['scrub', lastScrub ? `${lastScrub.time.replace(/T(.{5}).*/, ' $1 UTC')}: ${found}` : 'never'],
+  ];
+}
+
 function chain(status: MountStatus, glyphs: string, paint: Paint): string[] {
   const legend = `${glyphs[0]} live ${glyphs[1]} dead ${glyphs[2]} free`;
   const heading = ['LINK', 'DISK', 'ROLE', 'STAGE', legend, 'LIVE', 'DEAD', 'FREE', ''];
@@ -48,10 +66,7 @@ function chain(status: MountStatus, glyphs: string, paint: Paint): string[] {
         link.stage,
         barOf(link, glyphs, paint),
         ...[link.liveBytes, link.deadBytes, link.freeBytes].map((bytes) => (member === 0 ? formatBytes(bytes) : '')),
-        paint(
-          'red',
-          [disk.state !== 'ok' && disk.state, disk.errors && counted(disk.errors, 'error')].filter(Boolean).join(', '),
-        ),
+        paint('red', troublesOf(disk)),
       ]),
   );
   return table([heading, ...rows], [5, 6, 7]);
@@ -76,7 +91,8 @@ function power(status: MountStatus, paint: Paint): string[] {
   ];
 }
 
-function activity({ logs, cleaner, syncs, cache, policy }: MountStatus): string[] {
+function activity(status: MountStatus): string[] {
+  const { logs, cleaner, syncs, cache, policy } = status;
   const ms = (value: number): string => `${value.toFixed(1)} ms`;
   const latency = `p50 ${ms(syncs.p50Ms)}, p90 ${ms(syncs.p90Ms)}, p99 ${ms(syncs.p99Ms)}, max ${ms(syncs.maxMs)}`;
   const reads = cache.hits + cache.misses;
@@ -87,6 +103,7 @@ function activity({ logs, cleaner, syncs, cache, policy }: MountStatus): string[
   const drained = `${formatBytes(logs.drainedBytes)} drained, ${formatBytes(logs.diedUndrainedBytes)} died undrained`;
   const moved = `${formatBytes(cleaner.cleanedBytes)} cleaned, ${formatBytes(cleaner.sortedBytes)} sorted`;
   return table([
+    ...safety(status),
     ['logs', `${used}, ${formatBytes(logs.oDurBytes)} of O_DUR data`],
     ['', `${drained}, ${counted(logs.swaps, 'swap')}`],
     ['cleaner', `${printable(cleaner.activity)} (cleaner=${cleaner.mode}, policy=${policy}); ${moved}`],

@@ -38,6 +38,7 @@ export const commands: readonly CommandSpec[] = [
       ...newDiskFlags,
       { usage: '--mirror', help: 'pair each disk with its neighbour on the command line' },
       { usage: '--stripe <N>', help: 'spread each link over N disks, or N pairs', parse: atLeast('1', parseCount) },
+      { usage: '--meta <DISK>', help: 'one more disk, an SSD, for a current copy of the index' },
       { usage: '--label <NAME>', help: 'name the pool, for LABEL=' },
       { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
       { usage: '--group-size <SIZE>', help: 'one log in every SIZE (default 100M; more on a large disk)', parse: size },
@@ -118,18 +119,32 @@ export const commands: readonly CommandSpec[] = [
     run: async ([mountpoint]) => (await import('./maintenance.js')).scrub(mountpoint),
   },
   {
+    name: 'damaged',
+    operands: 'MOUNTPOINT',
+    summary: 'list the files that cannot be read in full, for rsync --files-from',
+    flags: [{ usage: '-0, --null', help: 'end each name with a NUL, for xargs -0 and rsync --from0' }],
+    run: async ([mountpoint], flags) => (await import('./damaged.js')).damaged(mountpoint, flags),
+  },
+  {
+    name: 'clear',
+    operands: 'MOUNTPOINT',
+    summary: "set the disks' error counts to zero",
+    flags: [],
+    run: async ([mountpoint]) => (await import('./maintenance.js')).clear(mountpoint),
+  },
+  {
     name: 'disk add',
     operands: 'MOUNTPOINT DISK...',
     summary: "grow the pool by whole links of the pool's own shape",
-    flags: newDiskFlags,
-    run: async ([mountpoint, ...disks], flags) => (await import('./maintenance.js')).addDisks(mountpoint, disks, flags),
+    flags: [...newDiskFlags, { usage: '--meta', help: 'add it as the meta device' }],
+    run: async ([mountpoint, ...disks], flags) => (await import('./disks.js')).addDisks(mountpoint, disks, flags),
   },
   {
     name: 'disk remove',
     operands: 'MOUNTPOINT DISK...',
-    summary: "move the data off each disk's link, and take that link out",
-    flags: [],
-    run: async ([mountpoint, ...disks]) => (await import('./maintenance.js')).removeDisks(mountpoint, disks),
+    summary: "move the data off each disk's link, and take it out; 'missing' names the lost ones",
+    flags: [{ usage: '--force', help: 'give up the files that cannot be read from there' }],
+    run: async ([mountpoint, ...disks], flags) => (await import('./disks.js')).removeDisks(mountpoint, disks, flags),
   },
   {
     name: 'disk replace',
@@ -139,8 +154,29 @@ export const commands: readonly CommandSpec[] = [
       ...newDiskFlags,
       { usage: '--accept-loss', help: 'let OLD go even if some of its data could not be saved' },
     ],
-    run: async ([mountpoint, ...disks], flags) =>
-      (await import('./maintenance.js')).replaceDisk(mountpoint, disks, flags),
+    run: async ([mountpoint, ...disks], flags) => (await import('./disks.js')).replaceDisk(mountpoint, disks, flags),
+  },
+  {
+    name: 'disk attach',
+    operands: 'MOUNTPOINT DISK NEW',
+    summary: 'make NEW the mirror of DISK',
+    flags: newDiskFlags,
+    run: async ([mountpoint, disk, fresh], flags) =>
+      (await import('./disks.js')).attachDisk(mountpoint, disk, fresh, flags),
+  },
+  {
+    name: 'disk detach',
+    operands: 'MOUNTPOINT DISK',
+    summary: 'take DISK out of its mirror',
+    flags: [{ usage: '--accept-loss', help: 'let it go even if its partner lacks some data' }],
+    run: async ([mountpoint, disk], flags) => (await import('./disks.js')).detachDisk(mountpoint, disk, flags),
+  },
+  {
+    name: 'disk grow',
+    operands: 'MOUNTPOINT DISK',
+    summary: 'use the rest of a disk that has become larger',
+    flags: [],
+    run: async ([mountpoint, disk]) => (await import('./disks.js')).growDisk(mountpoint, disk),
   },
 ];
 

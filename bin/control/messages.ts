@@ -1,7 +1,16 @@
 // What a command and the daemon say to each other: one request, any number of progress reports, one outcome.
 // Each message is a line of JSON. A request is checked field by field, and only what was checked is passed on.
-import type { DiskStatus, Placement, PoolStatus } from '../../journal/api/pool-admin.js';
+import {
+  missingDisks,
+  type DamagedList,
+  type DiskStatus,
+  type Placement,
+  type PoolStatus,
+  type ScrubReport,
+} from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { roles, type Role } from '../../layout/format/label.js';
 
 const maxPathChars = 4096;
 const maxPaths = 64;
@@ -22,8 +31,13 @@ export type Request =
   | { command: 'remount'; options: string }
   | { command: 'where'; ino: number }
   | { command: 'clean'; sort: boolean }
-  | { command: 'remove'; paths: string[] }
-  | ({ command: 'add'; paths: string[] } & NewDisks)
+  | { command: 'damaged'; first: number }
+  | { command: 'clear' }
+  | { command: 'remove'; paths: string[]; force?: boolean }
+  | { command: 'detach'; path: string; acceptLoss?: boolean }
+  | { command: 'grow'; path: string }
+  | ({ command: 'attach'; member: string; path: string } & NewDisks)
+  | ({ command: 'add'; paths: string[]; role?: Role } & NewDisks)
   | ({ command: 'replace'; old?: string; path: string; acceptLoss?: boolean } & NewDisks);
 
 /** The progress that `await-close` reports: it has been heard, and the kernel has let go. */
@@ -43,6 +57,18 @@ export interface ScrubResult {
   damagedNodes: number;
   /** An older daemon sends none. */
   nodeProblems?: string[];
+  repairedOn?: ScrubReport['repairedOn'];
+}
+
+export interface DamagedFile extends Omit<DamagedList, 'list'> {
+  /** From the pool's root, with no slash in front. */
+  names: Bytes[];
+}
+
+export interface DamagedPage {
+  files: DamagedFile[];
+  /** The `first` of the next request. */
+  next: number | null;
 }
 
 export interface ReplaceResult {
@@ -61,7 +87,14 @@ export interface Results {
   where: Placement[];
   remount: null;
   clean: null;
-  remove: null;
+  damaged: DamagedPage;
+  clear: null;
+  /** Unless it is null, the links stay, since some data on them cannot be read. */
+  remove: { refusal: string; links: number[] } | null;
+  attach: ReplaceResult;
+  detach: ReplaceResult;
+  /** The bytes gained. */
+  grow: number;
   add: null;
   replace: ReplaceResult;
 }
@@ -77,8 +110,10 @@ const isFlag: Check = (value) => typeof value === 'boolean';
 const isCount: Check = (value) => Number.isSafeInteger(value) && (value as number) > 0;
 const isPath: Check = (value) =>
   typeof value === 'string' && value.startsWith('/') && value.length <= maxPathChars && !value.includes('\0');
-const arePaths: Check = (value) =>
-  Array.isArray(value) && value.length > 0 && value.length <= maxPaths && value.every(isPath);
+const each =
+  (check: Check): Check =>
+  (value) =>
+    Array.isArray(value) && value.length > 0 && value.length <= maxPaths && value.every(check);
 const optional =
   (check: Check): Check =>
   (value) =>
@@ -93,8 +128,13 @@ const fieldsOf: Record<Request['command'], Record<string, Check>> = {
   remount: { options: (value) => typeof value === 'string' },
   where: { ino: isCount },
   clean: { sort: isFlag },
-  remove: { paths: arePaths },
-  add: { paths: arePaths, ...newDisks },
+  damaged: { first: isCount },
+  clear: {},
+  remove: { paths: each((value) => value === missingDisks || isPath(value)), force: optional(isFlag) },
+  attach: { member: isPath, path: isPath, ...newDisks },
+  detach: { path: isPath, acceptLoss: optional(isFlag) },
+  grow: { path: isPath },
+  add: { paths: each(isPath), role: optional((value) => roles.some((role) => role === value)), ...newDisks },
   replace: { old: optional(isPath), path: isPath, acceptLoss: optional(isFlag), ...newDisks },
 };
 

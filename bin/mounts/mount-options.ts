@@ -1,10 +1,8 @@
 // The options of `dozefs mount -o`. The parser, the help, the manual page and the completion all read this one table.
 import { resolve } from 'node:path';
+import type { MountFlags } from '../../fs/fuse/session.js';
 import { journalDefaults, type JournalOptions } from '../../journal/api/options.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
-import type { MountFlags } from '../../fs/fuse/session.js';
-import { suggest } from '../text/suggest.js';
-import { formatBytes } from '../text/text.js';
 import {
   atLeast,
   oneOf,
@@ -16,6 +14,8 @@ import {
   parseWatts,
   type Parser,
 } from '../text/parse.js';
+import { suggest } from '../text/suggest.js';
+import { formatBytes } from '../text/text.js';
 
 /** Plain data, since it crosses to the daemon as JSON. Paths are absolute. */
 export interface MountSettings
@@ -80,6 +80,7 @@ export const mountOptions: readonly MountOption[] = [
   flag('dirsync', { dirSync: true }, 'the same for changes of names and attributes only'),
   flag('nosymfollow', { noSymFollow: true }, 'follow no symlinks'),
   flag('nodiscard', { discard: false }, 'keep free space allocated in image files and thin devices'),
+  flag('nospare', { spare: false }, 'keep no spare index, so that losing the head loses the pool'),
   flag('noexec', { noExec: true }, 'run no programs from the pool'),
   flag('suid', { suid: true }, 'honour setuid and setgid bits; root only'),
   flag('dev', { dev: true }, 'honour device files; root only'),
@@ -94,6 +95,7 @@ export const mountOptions: readonly MountOption[] = [
   valued('policy=power|shift', 'policy', oneOf(['power', 'shift']), 'keep one head until it is full, or rotate it and sort what it leaves'),
   valued('shift_size=SIZE', 'shiftBytes', atLeast('1M', parseSize), 'bytes written between rotations under policy=shift'),
   valued('cleaner=head|body', 'cleaner', oneOf(['head', 'body']), 'where cleaned data goes (default body, or head on a pool of one link)'),
+  valued('spare_age=TIME', 'spareAgeSeconds', parseSeconds, 'wake a disk to refresh a spare index this old; 0 is never'),
   valued('idle=TIME', 'idleSeconds', parseSeconds, 'stop a body disk after this long unused; 0 is never'),
   valued('head_idle=TIME', 'headIdleSeconds', parseSeconds, 'stop the head after this long unused; 0 is never'),
   valued('max_awake=PERCENT', 'maxAwakePercent', parsePercent, 'keep at most this share of the disks spinning'),
@@ -114,6 +116,7 @@ const opposites: readonly MountOption[] = [
   flag('async', { sync: false }, ''),
   flag('symfollow', { noSymFollow: false }, ''),
   flag('discard', { discard: true }, ''),
+  flag('spare', { spare: true }, ''),
   flag('atime', { noAtime: false }, ''),
   flag('exec', { noExec: false }, ''),
   flag('nosuid', { suid: false }, ''),

@@ -1,15 +1,23 @@
 // Reads directories, and adds and removes their entries.
 // A position is given out once, so an offset into a listing means the same whatever has been deleted.
-import { numberOf, rootId } from '../../journal/api/keys.js';
+import { keyOf, numberOf, rootId } from '../../journal/api/keys.js';
 import type { Aru, View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
 import { maxNameBytes } from '../base/limits.js';
 import { isDirectory, typeOf } from '../base/modes.js';
 import type { DirectoryEntry, Ino } from '../base/types.js';
-import { decodeName, decodePosition, encodeName, encodePosition, isValidName, type Dirent } from '../records/dirent.js';
+import {
+  decodeName,
+  decodeParentKey,
+  decodePosition,
+  encodeName,
+  encodePosition,
+  isValidName,
+  type Dirent,
+} from '../records/dirent.js';
 import { firstPosition, type Inode } from '../records/inode.js';
-import { nameKey, positionKey } from '../records/keys.js';
+import { endOfKind, Kind, nameKey, positionKey } from '../records/keys.js';
 import type { Inodes } from '../state/inode-store.js';
 import type { Transaction } from '../state/transaction.js';
 
@@ -125,4 +133,16 @@ export function pathOf(inodes: Inodes, ino: Ino): Bytes | undefined {
     throw error;
   }
   return path || '/';
+}
+
+/** Every path of a file that is no directory. */
+export function pathsOf(inodes: Inodes, ino: Ino): Bytes[] {
+  const { disk } = inodes;
+  const others = disk.scan(keyOf(ino, Kind.parent), endOfKind(ino, Kind.parent), Infinity).flatMap(({ key }) => {
+    const { parent, position } = decodeParentKey(key);
+    const [directory, value] = [pathOf(inodes, parent), disk.get(positionKey(parent, position))];
+    if (directory === undefined || value === undefined) return [];
+    return `${parent === rootId ? '' : directory}/${decodePosition(parent, position, value).name}`;
+  });
+  return [pathOf(inodes, ino) ?? [], others].flat();
 }

@@ -36,7 +36,7 @@ export class CatchUp {
   /** Drops a member that does not keep what it is given. */
   async readBack(post: Post, regions: RegionSet, progress: Progress): Promise<Findings> {
     const { column, member } = post;
-    await column.flush('bulk');
+    await column.flushMembers('bulk');
     const findings = await checkMember(this.live, this.blobs, post, regions, 'scrubbing', progress);
     if (findings.unfit) column.drop(member, `${member.drive.disk.path} does not read back what was written to it`);
     requireWorking(post);

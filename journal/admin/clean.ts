@@ -30,7 +30,7 @@ export class CleanJob {
     progress('draining', total, total);
     await this.cleaner.cleanAll(progress);
     await this.rotation.follow(() => true);
-    await this.checkpointer.run({ pressed: true });
+    await this.checkpointer.run({ pressed: true, spare: 'now' });
     await this.discarder.discardAll();
   }
 }

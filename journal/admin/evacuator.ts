@@ -1,8 +1,9 @@
-// Moves all data and the index off links that are leaving. Invariant 10: all of it is read back before they go.
+// Moves all data and the index out of the areas that are being given up: whole links, or the end of one.
+// Invariant 10: all of it is read back before they go.
 import { DozeError } from '../../layout/base/errors.js';
-import { linkNumberOf } from '../../layout/format/geometry.js';
+import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Progress } from '../api/pool-admin.js';
+import { UnreadableData, type Progress } from '../api/pool-admin.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { Cleaner } from '../mover/cleaner.js';
 import type { HeadRotation } from '../mover/head-rotation.js';
@@ -11,8 +12,11 @@ import type { Settler } from '../mover/settler.js';
 import type { Allocator } from '../space/allocator.js';
 import type { LiveData } from './live-walk.js';
 
-/** Writes that were under way when a link began to leave may land on it after a pass. */
+/** Writes that were under way when an area began to be given up may land in it after a pass. */
 const maxPasses = 16;
+
+/** From which area on each link is given up. */
+export type Retreat = ReadonlyMap<Link, number>;
 
 export class Evacuator {
   constructor(
@@ -24,20 +28,43 @@ export class Evacuator {
     private readonly settler: Settler,
   ) {}
 
-  /** Once a link is leaving, its free segments no longer count, so the others need the reserves before that. */
-  async requireRoomWithout(leaving: Link[]): Promise<void> {
+  /** Empties those areas, and runs `finish` while they still take nothing new. `force` gives up what cannot be read. */
+  async retreat(retreat: Retreat, progress: Progress, force: boolean, finish: () => Promise<void>): Promise<void> {
+    await this.requireRoom(retreat);
+    this.fence(retreat, true);
+    try {
+      await this.evacuate(retreat, progress, force);
+      await finish();
+    } finally {
+      this.fence(retreat, false);
+    }
+  }
+
+  private fence(retreat: Retreat, on: boolean): void {
+    this.live.lifecycle.chain.setLeaving([...retreat.keys()].filter((link) => on && retreat.get(link) === 0));
+    for (const [link, first] of retreat) if (first > 0) link.areas.setLimit(on ? first : Infinity);
+  }
+
+  /** Once fenced, free segments no longer count, so the rest of the pool needs the reserves before that. */
+  private async requireRoom(retreat: Retreat): Promise<void> {
     const { cleaner } = this;
     const { budget } = this.mover;
-    const { chain } = this.live.lifecycle;
     await this.settler.checkpoint();
-    const shortBytes = Math.ceil(budget.usedBytes - budget.capacityBytes(leaving));
+    const leaving = [...retreat.keys()].filter((link) => retreat.get(link) === 0);
+    if (![...retreat.keys()].some((link) => link.takesData)) return;
+    let shortBytes = budget.usedBytes - budget.capacityBytes(leaving);
+    for (const [{ geometry }, first] of retreat)
+      if (first > 0) shortBytes += (geometry.areas - first) * geometry.segmentBytes;
     if (shortBytes > 0) {
-      throw new DozeError('ENOSPC', `The data will not fit on the other disks: they are ${shortBytes} bytes short`);
+      throw new DozeError(
+        'ENOSPC',
+        `The data will not fit on the other disks: they are ${Math.ceil(shortBytes)} bytes short`,
+      );
     }
     const enough = (): boolean => {
-      chain.setLeaving(leaving);
+      this.fence(retreat, true);
       const spareBytes = budget.spareBytes('shrink');
-      chain.setLeaving([]);
+      this.fence(retreat, false);
       return spareBytes >= 0;
     };
     if (enough()) return;
@@ -46,36 +73,50 @@ export class Evacuator {
     throw new DozeError('ENOSPC', 'The other disks have too little free room to begin; delete some files');
   }
 
-  async evacuate(leaving: Link[], staying: Link[], progress: Progress): Promise<void> {
+  private async evacuate(retreat: Retreat, progress: Progress, force: boolean): Promise<void> {
     const { mover, allocator, rotation, settler, live } = this;
     const { chain } = live.lifecycle;
-    while (chain.head.leaving)
-      await rotation.moveTo(staying.toSorted((a, b) => b.areas.freeBytes - a.areas.freeBytes)[0]);
-    const left = (): number => leaving.reduce((sum, link) => sum + link.areas.liveBytes, 0);
+    while (chain.head.leaving) {
+      const [next] = chain.links
+        .filter((link) => link.takesData && !link.areas.silent)
+        .sort((a, b) => b.areas.freeBytes - a.areas.freeBytes);
+      if (!next) throw new DozeError('EIO', 'No other disk is left to be the head');
+      await rotation.moveTo(next);
+    }
+    const left = (): number =>
+      [...retreat].reduce((sum, [{ areas }, first]) => areas.live.subarray(first).reduce((a, b) => a + b, sum), 0);
     const total = left();
     let done = 0;
+    const isGivenUp = (link: Link, area: number): boolean => link.isGivingUp(area);
     const move = mover.toLink(allocator.sorted, () => allocator.heads.linksForBulk().at(0) ?? chain.head, {
       priority: 'bulk',
       verified: true,
       moved: (extent) => progress('evacuating', Math.min(total, (done += lengthOf(extent))), total),
     });
-    const accept = ({ blob }: Extent): boolean => chain.link(linkNumberOf(blob.address))?.leaving === true;
-    const inUse = (): boolean => left() > 0 || leaving.some((link) => link.areas.anyPinned);
-    for (let pass = 0; pass === 0 || inUse(); pass++) {
+    const accept = ({ blob }: Extent): boolean => {
+      const link = chain.link(linkNumberOf(blob.address));
+      return link !== undefined && isGivenUp(link, link.geometry.areaAt(offsetOf(blob.address)));
+    };
+    const inUse = (): boolean => left() > 0 || [...retreat].some(([{ areas }, first]) => areas.anyPinnedFrom(first));
+    for (
+      let pass = 0, least = Infinity;
+      pass === 0 || inUse();
+      pass = left() < least ? 1 : pass + 1, least = Math.min(least, left())
+    ) {
       if (pass === maxPasses) throw new DozeError('EBUSY', 'The disk is still in use; try again');
-      allocator.closeStreams((link) => link.leaving);
+      allocator.closeStreams((link) => retreat.has(link));
       await settler.commit();
-      if ((await mover.moveByIndex({ ...move, accept }))?.length) {
-        throw new DozeError(
-          'EIO',
-          'Some data on the disk is damaged; delete the files that dozefs scrub names, and try again',
+      // With no disk to read, nothing will move, so a pool that has no room can go on too.
+      const isVoid = [...retreat.keys()].every(({ members }) => members.length === 0);
+      const unreadable = new Set(await mover.moveByIndex({ ...move, accept, ...(isVoid && { proceed: undefined }) }));
+      if (unreadable.size > 0 && !force)
+        throw new UnreadableData(
+          unreadable.size,
+          [...retreat.keys()].map(({ number }) => number),
         );
-      }
-      await rotation.follow(
-        (link) => link.leaving,
-        () => true,
-      );
-      await settler.checkpoint();
+      for (const list of unreadable) await mover.abandon(list, accept);
+      await mover.room.make(() => mover.budget.spareBytes('mover') >= 0);
+      await settler.checkpoint({ from: isGivenUp, spare: 'now' });
     }
     progress('evacuating', total, total);
     // A node's bad copy is mended from its other.

@@ -32,16 +32,19 @@ export interface Findings {
 }
 
 /** A few bad sectors can be borne, but a source that has gone must not pass for one whose data is all damaged. */
-export async function requireSource({ link, column }: Post, chain: Chain): Promise<void> {
+export async function requireSource({ link, column }: Omit<Post, 'member'>, chain: Chain): Promise<void> {
   const block = chain.host.allocate(blockBytes);
-  for (const { drive, label } of column.trusted) {
+  for (const { drive, label } of column.sources) {
     for (let tries = 0; tries < probeTries; tries++) {
       const offset = (tries * label.link.geometry.stripeBytes) % label.link.geometry.columnBytes;
       if (await succeeds(drive.read(offset, block, 'caller'))) return;
     }
   }
-  const name = column.trusted.at(0)?.drive.disk.path ?? link.name;
-  throw new DozeError('EIO', `${name} cannot be read, so it cannot be copied; check it, and try again`);
+  const name = column.sources.at(0)?.drive.disk.path ?? link.name;
+  throw new DozeError(
+    'EIO',
+    `${name} cannot be read, so it cannot be copied. Check it, and try again; if it is dead, see dozefs status`,
+  );
 }
 
 export async function checkMember(

@@ -42,7 +42,8 @@ export function isExpendable(chain: Chain, label: Label): boolean {
   const isFreshCopy = label.stamp >= chain.firstGeneration && label.stamp <= chain.generation;
   if (seat)
     return (
-      standingOf(label, seat, Infinity) === 'behind' || (isFreshCopy && (chain.pool.copies === 1 || !ranAlone(label)))
+      standingOf(label, seat, Infinity) === 'behind' ||
+      (isFreshCopy && (chain.link(seat.link)?.columns[seat.column].copies === 1 || !ranAlone(label)))
     );
   return label.revision === 0 || label.roster.length === 0;
 }

@@ -41,12 +41,12 @@ export class RawCopy {
     member.receives ??= 'data';
     const regionAt = (area: number): number => regionOf(geometry, area);
     const due = [...areas.use.keys()].filter((area) => uncopied.has(regionAt(area)) && !doubtful.has(regionAt(area)));
-    const first = new Set(due.filter((area) => areas.use[area] === Use.index || areas.use[area] === Use.log));
+    const first = new Set(due.filter((area) => areas.use[area] !== Use.data && areas.use[area] !== Use.free));
     const rest = due.filter((area) => !first.has(area) && data.has(regionAt(area)));
     this.totalBytes = [...first, ...rest].reduce((sum, area) => sum + this.bytesOf(area), 0);
 
     for (const area of first) await this.copy(geometry.startOf(area), this.bytesOf(area));
-    await column.flush('bulk');
+    await column.flushMembers('bulk');
     member.receives = 'anchors too';
     for (const end of [0, 1]) await this.copy(geometry.anchorStart(end), anchorSlotsPerEnd * anchorSlotBytes, true);
 
@@ -57,7 +57,7 @@ export class RawCopy {
       if (nth + 1 < rest.length && regionAt(rest[nth + 1]) === regionAt(area)) continue;
       copied.push(regionAt(area));
       if (clock.now() - savedMs < saveEveryMs && nth + 1 < rest.length) continue;
-      await column.flush('bulk');
+      await column.flushMembers('bulk');
       requireWorking(this.post);
       for (const region of copied.splice(0)) uncopied.delete(region);
       await checkpointer.request();
@@ -100,7 +100,7 @@ export class RawCopy {
     orBlank: boolean,
   ) {
     const sent = await this.lifecycle.chain.buffers.lend(bytes, async (buffer) => {
-      for (const { drive } of this.post.column.trusted) {
+      for (const { drive } of this.post.column.sources) {
         if (await succeeds(drive.read(labelRegionBytes + at, buffer, 'bulk'))) return send(at, buffer).then(() => true);
       }
       if (bytes > blockBytes) return false;

@@ -9,11 +9,15 @@ import { fullBacklog, RegionSet } from '../../layout/format/seat.js';
 import { standingOf } from '../../layout/format/trust.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Member } from '../../layout/pool/column.js';
+import type { Link } from '../../layout/pool/link.js';
 import { newMember, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
 import type { Progress, ReplaceOptions } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
+import type { SpareIndex } from '../commit/spare-index.js';
 import type { CatchUp } from './catch-up.js';
+import type { LinkChanges } from './link-changes.js';
+import { requireSource } from './member-check.js';
 import { postOf, postsOf, refuseAliases, release, type Post } from './members.js';
 
 type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
@@ -21,9 +25,9 @@ type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
 const pathOf = (member: Member): string => member.drive.disk.path;
 
 /** The two members between which a replacement is unfinished, if the column has one too many. */
-export function unfinishedIn(column: Column, copies: number): { leaver: Member; heir: Member } | undefined {
-  const { members, trusted } = column;
-  if (members.length <= copies) return undefined;
+export function unfinishedIn(column: Column): { leaver: Member; heir: Member } | undefined {
+  const { members, trusted, copies } = column;
+  if (members.length <= copies || trusted.length === 0) return undefined;
   const newcomer = members.find(({ seat }) => seat.replaces !== 0);
   const replaced = newcomer && predecessorOf({ column, member: newcomer });
   const leaver =
@@ -38,13 +42,20 @@ export function unfinishedIn(column: Column, copies: number): { leaver: Member; 
 const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefined =>
   column.members.find((other) => other !== member && other.seat.diskId === member.seat.replaces);
 
+const nothingToCopy = (): DozeError =>
+  new DozeError(
+    'EINVAL',
+    'That disk has no partner to copy from. Add the new one with dozefs disk add, then run dozefs disk remove MOUNTPOINT missing',
+  );
+
 function findVacancy(chain: Chain): Vacancy {
   for (const link of chain.links) {
     const column = link.columns.find(
-      (it) => it.members.filter(({ state }) => state !== 'failed').length < chain.pool.copies,
+      (it) => it.members.filter(({ state }) => state !== 'failed').length < it.copies && it.sources.length > 0,
     );
     if (column) return { link, column, member: column.members.find(({ state }) => state === 'failed') };
   }
+  if (chain.links.some((link) => !link.whole)) throw nothingToCopy();
   throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed; name the one to replace');
 }
 
@@ -53,6 +64,8 @@ export class Replacer {
     private readonly lifecycle: Lifecycle,
     private readonly checkpointer: Checkpointer,
     private readonly catchUp: CatchUp,
+    private readonly links: LinkChanges,
+    private readonly spare: SpareIndex,
   ) {}
 
   /** `incoming` is a disk to take in, or the path of a member that has yet to take over. */
@@ -70,7 +83,8 @@ export class Replacer {
     if (typeof incoming !== 'string') {
       await refuseAliases(this.lifecycle.chain, [incoming]);
       const heir = (await this.rejoin(incoming, named)) ?? (await this.join(incoming, named, progress, options));
-      return this.takeOver(heir, predecessorOf(heir), progress, options);
+      await this.takeOver(heir, predecessorOf(heir), progress, options);
+      return this.growIfWhole(heir.link);
     }
     const heir = postOf(this.lifecycle.chain, incoming);
     if (old !== undefined && isDone && heir.member.state === 'ok' && heir.member.label.joined === 0) {
@@ -78,11 +92,52 @@ export class Replacer {
     }
     const leaver = named?.member === heir.member ? undefined : (named?.member ?? predecessorOf(heir));
     const { members } = heir.column;
-    const hasSurplus = members.length > this.lifecycle.chain.pool.copies;
+    const hasSurplus = members.length > heir.column.copies;
     if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
       throw new DozeError('EBUSY', `${incoming} is a disk of this pool already`);
     }
-    return this.takeOver(heir, leaver, progress, options);
+    await this.takeOver(heir, leaver, progress, options);
+    await this.growIfWhole(heir.link);
+  }
+
+  /** Gives a disk a mirror partner. */
+  async attach(path: string, disk: Disk, progress: Progress, options: ReplaceOptions): Promise<void> {
+    const { chain } = this.lifecycle;
+    this.lifecycle.throwIfStopping();
+    const { link, column } = postOf(chain, path);
+    if (link.role !== 'data') throw new DozeError('EINVAL', `${path} holds only copies, so it takes no mirror`);
+    if (column.members.length > 1) throw new DozeError('EEXIST', `${path} has a mirror already`);
+    await refuseAliases(chain, [disk]);
+    const heir =
+      (await this.rejoin(disk, undefined)) ?? (await this.join(disk, { link, column }, progress, options, 2));
+    await this.takeOver(heir, undefined, progress, options);
+  }
+
+  /** Makes a mirror a single disk. Without `leaver`, it gives up the seats of those that are absent. */
+  async detach(
+    link: Link,
+    column: Column,
+    leaver: Member | undefined,
+    progress: Progress,
+    options: ReplaceOptions,
+  ): Promise<void> {
+    this.lifecycle.throwIfStopping();
+    const [member, ...more] = column.members.filter((it) => it !== leaver) as (Member | undefined)[];
+    const name = leaver ? pathOf(leaver) : link.name;
+    if (more.length > 0)
+      throw new DozeError('EBUSY', `${name} is part of a replacement that is unfinished; see dozefs status`);
+    if (member?.state !== 'ok')
+      throw new DozeError(
+        'EINVAL',
+        `${name} has no partner that is up to date; dozefs disk remove moves its data to the other links`,
+      );
+    // A member that has failed holds nothing that is worth keeping it for.
+    const acceptLoss = options.acceptLoss || leaver?.state === 'failed';
+    await this.takeOver({ link, column, member }, leaver, progress, { ...options, acceptLoss }, 1);
+  }
+
+  private async growIfWhole(link: Link): Promise<void> {
+    if (link.columns.every(({ trusted, seats }) => trusted.length === seats.length)) await this.links.grow(link);
   }
 
   /** What a mount finds unfinished: members that were away, and replacements that were still being filled. */
@@ -96,7 +151,14 @@ export class Replacer {
     if (failures.length > 0) throw failures[0];
   }
 
-  private async takeOver(heir: Post, leaver: Member | undefined, progress: Progress, options: ReplaceOptions) {
+  /** `copies` is what the column should have afterwards, if that changes. */
+  private async takeOver(
+    heir: Post,
+    leaver: Member | undefined,
+    progress: Progress,
+    options: ReplaceOptions,
+    copies?: number,
+  ) {
     const { checkpointer } = this;
     const { chain } = this.lifecycle;
     const { column, member } = heir;
@@ -108,7 +170,7 @@ export class Replacer {
       // A member that was only away has been read back only where it had missed something.
       if (leaver && !isFresh) findings = await this.catchUp.readBack(heir, RegionSet.all(), progress);
     } catch (error) {
-      if (isFresh && member.state === 'failed' && column.members.length > chain.pool.copies) {
+      if (isFresh && member.state === 'failed' && column.members.length > column.copies) {
         column.members = column.members.filter((other) => other !== member);
         await succeeds(member.drive.watched.close());
       }
@@ -120,7 +182,7 @@ export class Replacer {
       if (leaver && !options.acceptLoss) {
         throw new DozeError(
           'EIO',
-          `${what}, so ${pathOf(leaver)} stays in the pool. Run dozefs disk replace with both again: as it is to try ` +
+          `${what}, so ${pathOf(leaver)} stays in the pool. Run the command again: as it is to try ` +
             'once more, after deleting or restoring the damaged files, or with --accept-loss to do without those parts',
         );
       }
@@ -131,9 +193,13 @@ export class Replacer {
       column.members = column.members.filter((other) => other !== leaver);
       await column.writeLabels();
     }
+    if (copies) Object.assign(column, { copies, absent: [] });
     if (leaver || !predecessorOf(heir)) member.seat.replaces = 0;
-    await checkpointer.request();
-    if (leaver) await release(this.lifecycle.chain, leaver);
+    // Its copies of the spare have not been read back, and the spare's anchor must know of it.
+    this.spare.doubt(heir.link);
+    await checkpointer.run({ rearrange() {} });
+    if (!leaver) return;
+    await release(chain, leaver);
   }
 
   /** Takes back a disk that has a seat and is only behind, with all that it holds. */
@@ -146,9 +212,18 @@ export class Replacer {
     const link = chain.links.find(({ serial }) => serial === label.link.serial);
     const column = link?.columns[label.column];
     const seat = column?.absent.find(({ diskId }) => diskId === label.diskId);
-    const fits = disk.sizeBytes >= label.link.geometry.diskBytes && (!named || named.column === column);
+    const fits = link && disk.sizeBytes >= link.geometry.diskBytes && (!named || named.column === column);
     if (!link || !column || !seat || !fits || standingOf(label, seat, Infinity) !== 'behind') return undefined;
     const member: Member = { drive, label, seat, state: 'stale' };
+    if (column.trusted.length === 0) {
+      if (!seat.lastHolder)
+        throw new DozeError(
+          'EINVAL',
+          `${disk.path} is out of date, and link ${link.number} needs the disk that was in use last`,
+        );
+      member.state = 'ok';
+      Object.assign(seat, { backlog: undefined, lastHolder: false });
+    }
     if (named) seat.replaces = named.member.seat.diskId;
     column.absent = column.absent.filter((other) => other !== seat);
     column.members.push(member);
@@ -156,29 +231,31 @@ export class Replacer {
     return { link, column, member };
   }
 
-  private async join(disk: Disk, named: Post | undefined, progress: Progress, options: ReplaceOptions) {
+  private async join(
+    disk: Disk,
+    named: Vacancy | undefined,
+    progress: Progress,
+    options: ReplaceOptions,
+    copies?: number,
+  ) {
     const { checkpointer } = this;
     const { chain } = this.lifecycle;
     const { link, column, member: old }: Vacancy = named ?? findVacancy(this.lifecycle.chain);
-    if (disk.sizeBytes < link.geometry.diskBytes) {
-      const sizes = `it has ${disk.sizeBytes} bytes and needs ${link.geometry.diskBytes}`;
-      throw new DozeError(
-        'EINVAL',
-        `${disk.path} is too small to stand in: ${sizes}; add ${link.members.length > 1 ? 'a new link' : 'it'} and remove the old one`,
-      );
-    }
-    const member = newMember(chain, link, link.columns.indexOf(column), disk);
+    if (column.sources.length === 0) throw nothingToCopy();
+    await requireSource({ link, column }, chain);
+    if (disk.sizeBytes < link.geometry.diskBytes) await this.links.shrink(link, disk, progress);
+    const member = newMember(chain, link.anchored, link.columns.indexOf(column), disk);
     const post = { link, column, member };
     const prepare = (work: Promise<void>): Promise<void> =>
       work.catch((error: unknown) => {
         const what = `${disk.path} failed while it was being prepared (${messageOf(error)})`;
         throw new DozeError('EIO', `${what}; try another disk`);
       });
-    await prepare(wipeEnds(member, chain).then(() => wipeRecords(link, column, member, chain)));
+    await prepare(wipeEnds(member, chain).then(() => wipeRecords(link, link.columns.indexOf(column), member, chain)));
     let replaces = (old?.seat ?? column.absent.at(0))?.diskId ?? 0;
 
     // A roster has room for one newcomer, so the user's new choice ends an earlier replacement.
-    const unfinished = unfinishedIn(column, chain.pool.copies);
+    const unfinished = unfinishedIn(column);
     if (unfinished) {
       const { leaver, heir } = unfinished;
       const [gone, kept] = leaver.state === 'failed' || heir.seat.replaces === 0 ? [leaver, heir] : [heir, leaver];
@@ -186,7 +263,8 @@ export class Replacer {
       await this.takeOver({ link, column, member: kept }, gone, progress, options);
     }
     await prepare(writeLabel(member.drive, member.label, chain.buffers));
-    column.absent.splice(Math.max(0, chain.pool.copies - column.members.length));
+    column.copies = copies ?? column.copies;
+    column.absent.splice(Math.max(0, column.copies - column.members.length));
 
     Object.assign(member.seat, { replaces, backlog: fullBacklog(0) });
     member.state = 'stale';

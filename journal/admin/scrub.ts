@@ -1,8 +1,13 @@
 // Reads every copy of everything that is live, and repairs the bad ones. Labels and anchors are simply written again.
 import { messageOf } from '../../layout/base/errors.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import type { Id } from '../api/keys.js';
 import type { Progress, ScrubReport } from '../api/pool-admin.js';
+import type { Anchors } from '../commit/anchors.js';
+import type { SpareIndex } from '../commit/spare-index.js';
 import type { BlobReader } from '../data/blob-reader.js';
+import type { DamageList } from '../data/damage-list.js';
+import { nodeCopyCount } from '../format/copies.js';
 import { lengthOf } from '../format/extent.js';
 import type { Settler } from '../mover/settler.js';
 import type { LiveData } from './live-walk.js';
@@ -14,46 +19,63 @@ export class Scrubber {
     private readonly live: LiveData,
     private readonly blobs: BlobReader,
     private readonly settler: Settler,
+    private readonly spare: SpareIndex,
+    private readonly damageList: DamageList,
+    private readonly anchors: Anchors,
   ) {}
 
   async scrub(progress: Progress): Promise<ScrubReport> {
     const { index, lifecycle } = this.live;
-    const { chain } = lifecycle;
-    const repairs = (): number => chain.links.reduce((sum, link) => sum + link.repairs, 0);
-    const repairsBefore = repairs();
+    const { chain, clock } = lifecycle;
+    const before = repairsOf(chain);
     const damaged = new Set<Id>();
     const nodeProblems = new Set<string>();
     let checkedBytes = 0;
     const advance = (bytes: number): void => {
-      const total = chain.links.reduce((sum, link) => sum + link.areas.liveBytes, 0);
+      const total = chain.links.reduce((sum, { areas }) => sum + areas.liveBytes - areas.spareBytes, 0);
       progress('scrubbing', Math.min(total, (checkedBytes += bytes)), total);
     };
 
     const walk = this.live.walk();
     // First, since a checkpoint cannot get past a node that has no good copy.
-    await walk.nodes((pointer) => {
-      advance(2 * pointer.bytes);
-      return index.tree.nodes.recover(pointer).then(
-        () => true,
-        (error: unknown) => (nodeProblems.add(messageOf(error)), false),
-      );
+    await walk.nodes(async (pointer) => {
+      advance(nodeCopyCount * pointer.bytes);
+      const lost = await index.tree.nodes.recover(pointer).then(() => undefined, messageOf);
+      if (lost) nodeProblems.add(lost);
+      else await this.spare.verifyCopy(pointer);
+      return !lost;
     });
-    if (chain.writable && walk.lostRanges.length === 0) {
-      await this.settler.checkpoint();
+    const mayWrite = (): boolean => chain.writable && walk.lostRanges.length === 0;
+    if (mayWrite()) {
+      await this.settler.checkpoint({ spare: 'now' });
       for (const column of chain.links.flatMap((link) => link.columns)) await column.writeLabels();
     }
     await walk.extents(async (cluster) => {
-      for (const extent of await this.blobs.verify(cluster, intent)) damaged.add(extent.blob.list);
+      const { link } = chain.placeOf(cluster.start);
+      const lost =
+        link.members.length === 0
+          ? cluster.items
+          : await this.blobs.verify(cluster, { ...intent, cause: cluster.items[0].blob.list });
+      for (const extent of lost) damaged.add(extent.blob.list);
+      await this.damageList.add(lost);
       for (const extent of cluster.items) advance(lengthOf(extent));
     });
     progress('scrubbing', checkedBytes, checkedBytes);
-    const repaired = repairs() - repairsBefore;
-    return {
+
+    const repairedOn = [...repairsOf(chain)]
+      .map(([path, count]) => ({ path, count: count - (before.get(path) ?? 0) }))
+      .filter(({ count }) => count > 0);
+    const counts = {
       checkedBytes,
-      repaired,
-      damaged: [...damaged],
+      repaired: repairedOn.reduce((sum, { count }) => sum + count, 0),
       damagedNodes: walk.lostRanges.length,
-      nodeProblems: [...nodeProblems],
     };
+    this.anchors.noteScrub({ ...counts, wallMs: Math.floor(clock.wallMs()), damagedFiles: damaged.size });
+    if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
+    if (mayWrite()) await this.settler.checkpoint();
+    return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };
   }
 }
+
+const repairsOf = ({ links }: Chain): Map<string, number> =>
+  new Map(links.flatMap((link) => [...link.repaired].map(([{ drive }, count]) => [drive.disk.path, count])));

@@ -25,7 +25,7 @@ export class Shutdown {
       while (chain.writable && writeback.busy) await writeback.storeAll();
       await this.committer.flush();
       await lifecycle.beginClosing();
-      if (chain.writable) await this.checkpointer.run({ final: true });
+      if (chain.writable) await this.checkpointer.run({ final: true, spare: 'now' });
       await this.discarder.discardFreed();
       chain.throwIfFailed();
     } finally {

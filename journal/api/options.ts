@@ -18,6 +18,10 @@ export interface JournalOptions extends LayoutOptions {
   drainAt?: DailyWindow;
   /** `first` fills the logs in order, as one fixed journal would. It exists to measure `near` against. */
   logPlacement: 'near' | 'first';
+  /** Keep a spare index, in a pool of two or more links. */
+  spare: boolean;
+  /** The oldest that it may get while the pool has changed. With 0, no disk is woken for it. */
+  spareAgeSeconds: number;
   /** Tell the disks of free space. */
   discard: boolean;
   /** File data that may wait in memory. */
@@ -36,6 +40,7 @@ export const liveOptions = [
   'spinUpsPerDay',
   'commitSeconds',
   'discard',
+  'spareAgeSeconds',
 ] as const;
 export type LiveOptions = Partial<Pick<JournalOptions, (typeof liveOptions)[number]>>;
 
@@ -47,8 +52,10 @@ export const journalDefaults: JournalOptions = {
   shiftBytes: 4 * 2 ** 30,
   logPlacement: 'near',
   discard: true,
+  spare: true,
+  spareAgeSeconds: 24 * 3600,
   bufferBytes: 48 << 20,
   checkpointEntries: 65536,
   // Their table must fit a slot.
-  anchoredIndexSegments: 12_000,
+  anchoredIndexSegments: 10_000,
 };

@@ -1,13 +1,15 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
+import { DozeError } from '../../layout/base/errors.js';
 import type { Disk } from '../../layout/disk/disk.js';
-import type { Label } from '../../layout/format/label.js';
+import type { Label, Role } from '../../layout/format/label.js';
+import type { FaultKind } from '../../layout/format/seat.js';
 import type { Id } from './keys.js';
 import type { LiveOptions } from './options.js';
 
 export interface DiskStatus {
   path: string;
   link: number;
-  role: 'head' | 'body';
+  role: 'head' | 'body' | 'meta';
   /** `stale` members have missed writes; a `missing` one has the path "". */
   state: 'ok' | 'stale' | 'failed' | 'missing';
   power: 'active' | 'standby';
@@ -23,12 +25,17 @@ export interface DiskStatus {
   energySavedJoules: number;
   readBytes: number;
   writtenBytes: number;
+  /** Calls that failed since the mount. */
   errors: number;
+  /** These three last until they are cleared. */
+  readErrors: number;
+  writeErrors: number;
+  checksumErrors: number;
 }
 
 export interface LinkStatus {
   link: number;
-  role: 'head' | 'body';
+  role: 'head' | 'body' | 'meta';
   stage: 'log' | 'read' | 'write' | 'idle';
   liveBytes: number;
   deadBytes: number;
@@ -64,6 +71,24 @@ export interface PoolStatus {
   cleaner: { mode: 'head' | 'body'; activity: string; cleanedBytes: number; sortedBytes: number };
   syncs: { count: number; records: number; p50Ms: number; p90Ms: number; p99Ms: number; maxMs: number };
   cache: { bytes: number; hits: number; misses: number; flashBytes: number; flashHits: number };
+  /** Null in a pool that has none. `current` if nothing has changed since `time`. */
+  spare: {
+    paths: string[];
+    time: string;
+    ageSeconds: number;
+    current: boolean;
+    refreshes: number;
+    writtenBytes: number;
+  } | null;
+  /** Known to have data beyond repair, not counting those on a disk that is gone. It stops at 1000. */
+  damagedFiles: number;
+  lastScrub: {
+    time: string;
+    checkedBytes: number;
+    repaired: number;
+    damagedFiles: number;
+    damagedNodes: number;
+  } | null;
   checkpoints: number;
   /** File data accepted since the mount. The disks' `writtenBytes` over this is the write amplification. */
   acceptedBytes: number;
@@ -74,6 +99,7 @@ export type Progress = (step: string, doneBytes: number, totalBytes: number) => 
 export interface ScrubReport {
   checkedBytes: number;
   repaired: number;
+  repairedOn: { path: string; count: number }[];
   /** Lists with data that no copy could give. */
   damaged: Id[];
   /** Index nodes that no copy could give. */
@@ -90,6 +116,16 @@ export interface Placement {
   asleep: boolean;
 }
 
+export const missingDisks = 'missing';
+
+export interface DamagedList {
+  list: Id;
+  /** None of its data lies anywhere else. */
+  whollyLost: boolean;
+  /** The links on which it cannot be read. */
+  links: number[];
+}
+
 export interface ReplaceOptions {
   /** Let the old disk go although some of its data could not be saved. */
   acceptLoss?: boolean;
@@ -104,9 +140,22 @@ export interface Administration {
   clean(sort: boolean, progress: Progress): Promise<void>;
   scrub(progress: Progress): Promise<ScrubReport>;
   /** The disks form links of the pool's own shape. The pool closes them from here on, unless this throws. */
-  addDisks(disks: Disk[]): Promise<void>;
-  /** Evacuates and removes the whole link of each disk, named by its path in `status`. */
-  removeDisks(paths: string[], progress: Progress): Promise<void>;
+  addDisks(disks: Disk[], role?: Role): Promise<void>;
+  /**
+   * Evacuates and removes the whole link of each disk, named by its path in `status`. `missingDisks` stands for all that
+   * are absent or have failed. `force` makes holes of the data that cannot be read.
+   */
+  removeDisks(paths: string[], progress: Progress, force?: boolean): Promise<void>;
+  /** The pool closes the disk even if this throws. */
+  attachDisk(path: string, incoming: Disk, progress: Progress, options?: ReplaceOptions): Promise<void>;
+  detachDisk(path: string, progress: Progress, options?: ReplaceOptions): Promise<void>;
+  /** Returns the bytes gained. */
+  growDisk(path: string): Promise<number>;
+  /** Up to `limit` lists from `first` on, in order, that are damaged or have data on a disk that is gone. */
+  damaged(first: Id, limit: number): Promise<DamagedList[]>;
+  clearErrors(): Promise<void>;
+  /** Hears of the first error of each kind on each disk. */
+  onFirstFault(listener: (path: string, kind: FaultKind, list: Id | undefined) => void): void;
   /**
    * `old` is a path in `status`, or undefined for a missing or failed member. `incoming` is a disk, which the pool
    * closes even if this throws, or the path of a member whose turn to take over was interrupted.
@@ -124,4 +173,18 @@ export interface Administration {
   tune(options: LiveOptions): void;
   /** Makes everything durable, and closes the disks. Rejects, after closing them, if something was lost. */
   close(): Promise<void>;
+}
+
+/** Some files have data on these links that cannot be read, so the links stay. */
+export class UnreadableData extends DozeError {
+  constructor(
+    files: number,
+    readonly links: number[],
+  ) {
+    super(
+      'EIO',
+      `${files === 1 ? '1 file has' : `${files} files have`} data there that cannot be read. dozefs damaged lists them; ` +
+        'restore or delete them, or give them up with --force',
+    );
+  }
 }

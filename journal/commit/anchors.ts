@@ -1,31 +1,53 @@
 // The anchor in force, and the writing of its successors. Each is flushed at one end of the head before the other
 // end is touched, so a crash leaves the old one or the new.
 import { assert } from '../../layout/base/errors.js';
+import { succeeds } from '../../layout/disk/drive.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import { writeAnchor, type Anchor } from '../format/anchor.js';
+import type { Anchor, ScrubNote } from '../format/anchor.js';
+import { writeAnchor } from '../format/anchor-store.js';
 import type { Envelopes } from '../format/envelope.js';
 
 export class Anchors {
+  private lastScrub: ScrubNote | undefined;
+
   constructor(
     private readonly chain: Chain,
     private readonly envelopes: Envelopes,
     public inForce: Anchor,
-  ) {}
+  ) {
+    this.lastScrub = inForce.lastScrub;
+  }
+
+  /** For the next anchor. */
+  noteScrub(note: ScrubNote | undefined): void {
+    this.lastScrub = note;
+  }
+
+  get scrubNote(): ScrubNote | undefined {
+    return this.lastScrub;
+  }
 
   /**
-   * `formerHeads` get it too, so that a pool without its true head is refused and not rolled back.
+   * `others` get it too: a former head, so that a pool without its true head is not rolled back, and the spare's hosts.
    * `firstEnd` must not hold the only good copy of the one in force.
    */
-  async replace(next: Omit<Anchor, 'seats' | 'staleDisks'>, formerHeads: Link[] = [], firstEnd = 0): Promise<void> {
+  async replace(
+    next: Omit<Anchor, 'seats' | 'staleDisks' | 'lastScrub'>,
+    others: Link[] = [],
+    firstEnd = 0,
+  ): Promise<void> {
     const { chain, envelopes } = this;
     assert(
       next.generation > this.inForce.generation && next.head === chain.head.number,
       'an anchor is new, and on its head',
     );
-    const anchor = { ...next, ...chain.seating };
+    const anchor = { ...next, ...chain.seating, lastScrub: this.lastScrub };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
-    for (const link of formerHeads) await writeAnchor(anchor, link, 0, chain, envelopes);
+    chain.noteAnchored(anchor);
+    // One that fails has been dropped, and the pool goes on.
+    for (const link of new Set(others)) await succeeds(writeAnchor(anchor, link, 0, chain, envelopes));
+    chain.throwIfFailed();
     this.inForce = anchor;
   }
 }

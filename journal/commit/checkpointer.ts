@@ -4,6 +4,7 @@ import { assert } from '../../layout/base/errors.js';
 import type { Link } from '../../layout/pool/link.js';
 import { Wait } from '../api/attempt.js';
 import type { JournalOptions } from '../api/options.js';
+import { Announcement } from '../base/announcement.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import { Signal } from '../base/signal.js';
 import type { Anchor } from '../format/anchor.js';
@@ -13,6 +14,7 @@ import type { Doomed, Reuse } from '../space/reuse.js';
 import type { Anchors } from './anchors.js';
 import type { Committer } from './committer.js';
 import type { IndexMove, IndexPlan } from './node-compaction.js';
+import type { SpareIndex, SpareWish } from './spare-index.js';
 import type { TreeWriter } from './tree-writer.js';
 
 /** These bound what recovery reads, and keeps in memory. Callers wait at twice as much. */
@@ -26,6 +28,7 @@ export interface CheckpointPlan extends IndexMove {
   readonly rearrange?: () => void;
   /** The last before unmounting. */
   readonly final?: boolean;
+  readonly spare?: SpareWish;
 }
 
 interface Frozen {
@@ -37,6 +40,7 @@ interface Frozen {
 }
 
 export class Checkpointer {
+  readonly anchored = new Announcement();
   count = 0;
   entriesWritten = 0;
 
@@ -54,6 +58,7 @@ export class Checkpointer {
     private readonly trees: TreeWriter,
     private readonly reuse: Reuse,
     private readonly anchors: Anchors,
+    private readonly spare: SpareIndex,
     private readonly options: Pick<JournalOptions, 'checkpointEntries'>,
   ) {
     lifecycle.failed.listen((failure) => this.froze.fail(failure));
@@ -91,7 +96,9 @@ export class Checkpointer {
 
   /** Joins or starts one that wins back the dead space among the index's nodes. */
   compact(): Promise<void> {
-    return (this.compacting ??= this.run({ pressed: true }).finally(() => (this.compacting = undefined)));
+    return (this.compacting ??= this.run({ pressed: true, spare: 'frees' }).finally(
+      () => (this.compacting = undefined),
+    ));
   }
 
   run(plan: CheckpointPlan): Promise<void> {
@@ -153,7 +160,7 @@ export class Checkpointer {
         },
       });
       await froze;
-      await this.write(frozen, moving);
+      await this.write(frozen, moving, plan);
       ended.fire();
     } catch (error) {
       const failure = this.lifecycle.fail(error);
@@ -181,7 +188,7 @@ export class Checkpointer {
       generation: inForce.generation + 1,
       clean: plan.final === true,
       head: chain.head.number,
-      links: chain.links,
+      links: chain.links.map((link) => link.shape),
     };
     return { changes: index.freeze(), anchor, formerHead, doomed, recordsWritten };
   }
@@ -189,17 +196,30 @@ export class Checkpointer {
   private async write(
     { changes, anchor, formerHead, doomed, recordsWritten }: Frozen,
     moving: IndexPlan,
+    plan: CheckpointPlan,
   ): Promise<void> {
     const { chain } = this.lifecycle;
     const tree = await this.trees.write(changes, moving);
     await recordsWritten;
+    const { root, indexSegments, retired } = tree;
+    const isRearranged = plan.rearrange !== undefined;
+    const spare = await this.spare.advance({
+      ...tree,
+      generation: anchor.generation,
+      doomed,
+      differs: changes.values.size + retired.length > 0,
+      isRearranged,
+      wish: plan.spare,
+    });
     await chain.stampWritten(anchor.clean);
-    const { root, indexSegments } = tree;
-    await this.anchors.replace({ ...anchor, root, indexSegments }, formerHead === chain.head ? [] : [formerHead]);
+    const others = [...(formerHead === chain.head ? [] : [formerHead]), ...spare.hosts];
+    await this.anchors.replace({ ...anchor, root, indexSegments, spare: spare.note }, others);
 
     this.count++;
     this.entriesWritten += changes.values.size;
     this.trees.adopt(tree);
+    spare.adopt();
     this.reuse.release(doomed);
+    this.anchored.make();
   }
 }

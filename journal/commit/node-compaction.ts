@@ -23,8 +23,8 @@ const maxGapSegments = 256;
 const emptiedShare = 1 / 4;
 
 export interface IndexMove {
-  /** Empty the index segments of these links. */
-  readonly from?: (link: Link) => boolean;
+  /** Empty these index segments. */
+  readonly from?: (link: Link, area: number) => boolean;
   /** Free segments are short, so win back all that the budget counts on. */
   readonly pressed?: boolean;
 }
@@ -50,7 +50,7 @@ function worthEmptying(budget: Budget, closed: NodeSegment[], { from, pressed }:
     share < desperateShare && link.geometry.segmentBytes - liveBytes > 2 * maxNodeBytes;
   let left = Math.max(pressed ? maxMovedBytes.pressed : maxMovedBytes.usual, budget.unitBytes);
   return closed
-    .filter((it) => it.share < worthBelow || from?.(it.link) || (desperate && hasGain(it)))
+    .filter((it) => it.share < worthBelow || from?.(it.link, it.area) || (desperate && hasGain(it)))
     .filter((it) => (left -= it.liveBytes) >= 0);
 }
 
@@ -66,13 +66,13 @@ export async function planIndexMove(
   const roomBytes = (): number => budget.freeSegmentBytes - budget.unitBytes - budget.checkpointBytes();
   // The writer has left the links in `from`, so a pin there is only a read, and no reason to stay.
   const closed = nodeSegmentsOf(chain)
-    .filter((it) => it.liveBytes > 0 && (move.from?.(it.link) || !it.link.areas.pinned(it.area)))
+    .filter((it) => it.liveBytes > 0 && (move.from?.(it.link, it.area) || !it.link.areas.pinned(it.area)))
     .sort((a, b) => a.share - b.share);
   const cornered = roomBytes() < budget.unitBytes;
   const worthy = worthEmptying(budget, closed, { ...move, pressed: move.pressed || cornered });
   const wanted = cornered ? worthy.slice(0, Math.ceil(emptiedShare * Math.min(closed.length, maxGapSegments))) : worthy;
   const others = cornered ? closed.slice(0, maxGapSegments).filter((it) => !wanted.includes(it)) : [];
-  const lenders = others.filter(({ link }) => !link.leaving && !move.from?.(link));
+  const lenders = others.filter(({ link, area }) => link.whole && !link.isGivingUp(area) && !move.from?.(link, area));
   if (wanted.length + lenders.length === 0) return { keys: [], bytes: 0, gaps: [] };
 
   const { contents, interiorBytes, depth } = await nodesIn([...wanted, ...lenders]);

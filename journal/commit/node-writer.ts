@@ -10,6 +10,7 @@ import type { Entry } from '../api/logical-disk.js';
 import { nodeCopies, nodeCopyCount, nodeHalfBytes } from '../format/copies.js';
 import { encodeNode, Node, nodeBytesFor, type Pointer } from '../format/node.js';
 import type { NodeCache } from '../index/node-cache.js';
+import type { SpareMap } from '../index/spare-map.js';
 import type { NodeStore } from '../index/tree-merge.js';
 import type { Allocator } from '../space/allocator.js';
 
@@ -37,10 +38,11 @@ export class NodeWriter implements NodeStore {
     private readonly store: Store,
     private readonly nodes: NodeCache,
     private readonly allocator: Allocator,
+    private readonly spare: SpareMap,
   ) {}
 
-  get link(): Link | undefined {
-    return this.segment?.link;
+  get place(): Place | undefined {
+    return this.segment;
   }
 
   /** Until `finish`, these are used before any free segment. */
@@ -114,6 +116,7 @@ export class NodeWriter implements NodeStore {
     if (!batch) return;
     this.batch = undefined;
     const { link, address, buffer, filled } = batch;
+    this.spare.noteWritten(address, filled);
     const copies = nodeCopies(link.geometry, address).map((offset) => {
       this.store.forget(addressOf(link.number, offset), filled);
       return link.write(offset, buffer.subarray(0, filled), 'bulk');

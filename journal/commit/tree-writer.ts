@@ -1,6 +1,5 @@
 // The index's part of a checkpoint: merges the frozen changes into a new tree, and moves the nodes that should move.
-import type { Chain } from '../../layout/pool/chain.js';
-import type { Link } from '../../layout/pool/link.js';
+import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Anchor } from '../format/anchor.js';
 import type { Pointer } from '../format/node.js';
 import type { CommittedIndex } from '../index/committed-index.js';
@@ -12,6 +11,7 @@ import { findNodes, planIndexMove, type IndexMove, type IndexPlan } from './node
 import type { NodeWriter } from './node-writer.js';
 
 export interface WrittenTree extends Pick<Anchor, 'root' | 'indexSegments'> {
+  readonly pages: Pointer[];
   readonly retired: Pointer[];
 }
 
@@ -27,7 +27,7 @@ export class TreeWriter {
   /** Call before the freeze, and `end` in any case. */
   async plan(move: IndexMove): Promise<IndexPlan> {
     const { chain, index, budget, table } = this;
-    this.leaveSegmentIf((link) => link.leaving || move.from?.(link) === true);
+    this.leaveSegmentIf(({ link, area }) => !link.whole || link.isGivingUp(area) || move.from?.(link, area) === true);
     const plan = await planIndexMove(
       chain,
       budget,
@@ -42,14 +42,14 @@ export class TreeWriter {
   async write(changes: Delta, moving: IndexPlan): Promise<WrittenTree> {
     const { writer } = this;
     const { head } = this.chain;
-    this.leaveSegmentIf((link) => link !== head && head.areas.freeSegments > 0);
+    this.leaveSegmentIf(({ link }) => link !== head && head.areas.freeSegments > 0);
     const { values } = changes;
     const extra = [...new Set(moving.keys)].filter((key) => !values.has(key));
     const keys = extra.length > 0 ? [...changes.keys, ...extra].sort() : changes.keys;
     writer.fillFirst(moving.gaps);
     const root = await mergeTree(this.index.tree.root, { keys, values }, writer);
     const indexSegments = await this.table.save(writer);
-    return { root, indexSegments, retired: await writer.finish() };
+    return { root, indexSegments, pages: this.table.pages, retired: await writer.finish() };
   }
 
   /** The tree has been anchored. */
@@ -62,7 +62,7 @@ export class TreeWriter {
     this.budget.holdForMove(0);
   }
 
-  private leaveSegmentIf(unwanted: (link: Link) => boolean): void {
-    if (this.writer.link && unwanted(this.writer.link)) this.writer.closeSegment();
+  private leaveSegmentIf(unwanted: (place: Place) => boolean): void {
+    if (this.writer.place && unwanted(this.writer.place)) this.writer.closeSegment();
   }
 }

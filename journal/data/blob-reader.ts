@@ -140,7 +140,7 @@ export class BlobReader {
     const lost: Extent[] = [];
     for (const extent of items) {
       const intact = sides.every((bytes) => bytes && isIntact(extent, bytes, start));
-      if (!intact && !(await this.mend(extent, intent))) lost.push(extent);
+      if (!intact && !(await this.mend(extent, { ...intent, cause: extent.blob.list }))) lost.push(extent);
     }
     return lost;
   }

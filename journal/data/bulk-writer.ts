@@ -1,7 +1,7 @@
 // Packs the data of passes into large writes to the open segment. Extents enter the index only after their write
 // has finished; the head is flushed before the record that refers to them, and any other link before they enter.
 import type { Chain } from '../../layout/pool/chain.js';
-import { Wait } from '../api/attempt.js';
+import { attempt, Wait } from '../api/attempt.js';
 import { Announcement } from '../base/announcement.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Committer } from '../commit/committer.js';
@@ -21,7 +21,7 @@ const keptBytesPerList = 256 << 10;
 /** What one write carries for one pass. */
 interface Cargo {
   readonly pass: WritebackPass;
-  readonly blobs: Blob[];
+  blobs: Blob[];
 }
 
 export class BulkWriter {
@@ -100,13 +100,45 @@ export class BulkWriter {
     for (const { pass } of cargo) pass.lastLanding = lastLanding;
   }
 
+  /** A body link has failed under a write. The data is still in the buffer. */
+  private async writeElsewhere({ pass, blobs }: Cargo, parcels: Parcel[]): Promise<Blob[]> {
+    const { allocator } = this;
+    const { chain } = this.lifecycle;
+    const copies: Blob[] = [];
+    for (const blob of blobs) {
+      for (let from = blob.offset; from < blob.offset + blob.length;) {
+        let copy: Blob | undefined;
+        const parcel = await attempt(() =>
+          allocator.bulk.fill(
+            bytesPerWrite(chain),
+            () => allocator.openForBulk(),
+            (pack) => (copy = pass.packAgain(pack, from, blob)),
+          ),
+        );
+        if (!parcel || !copy) continue;
+        parcels.push(parcel);
+        await parcel.write('bulk', false);
+        await parcel.link.flush('bulk');
+        from += copy.length;
+        copies.push(copy);
+      }
+    }
+    return copies;
+  }
+
   private async deliver(parcel: Parcel, cargo: Cargo[], earlier: Promise<void> | undefined): Promise<void> {
     const { committer } = this;
     const { chain } = this.lifecycle;
     const { link } = parcel;
-    await parcel.write('bulk', parcel.bytes <= cargo.length * keptBytesPerList);
-    const onHead = link === chain.head;
-    if (!onHead) await link.flush('bulk');
+    const parcels = [parcel];
+    let onHead = false;
+    try {
+      await parcel.write('bulk', parcel.bytes <= cargo.length * keptBytesPerList);
+      if (!(onHead = link === chain.head)) await link.flush('bulk');
+    } catch (error) {
+      if (link.whole || !chain.writable) throw error;
+      for (const it of cargo) it.blobs = await this.writeElsewhere(it, parcels);
+    }
     await earlier;
     const noteUnflushed = (): void => void (onHead && committer.noteUnflushed(link));
     for (const { pass, blobs } of cargo) {
@@ -118,7 +150,7 @@ export class BulkWriter {
       }
       if (pass.flights === 0 && !this.queues.some((queue) => queue.has(pass))) this.finished.make(pass);
     }
-    parcel.release();
+    for (const it of parcels) it.release();
     this.inFlight--;
     this.landed.make();
     if (!this.scheduled) {

@@ -3,6 +3,7 @@ import { DozeError } from '../../layout/base/errors.js';
 import { attempt, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes, type HoleListener } from '../api/logical-disk.js';
+import { Announcement } from '../base/announcement.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import { clip, extentsIn, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
@@ -14,6 +15,9 @@ import type { WriteBuffer } from './write-buffer.js';
 const extentsPerSeekStep = 512;
 
 export class ListReader {
+  /** No copy of these could be read. */
+  readonly unreadable = new Announcement<[extents: Extent[]]>();
+
   constructor(
     private readonly lifecycle: Lifecycle,
     private readonly index: CommittedIndex,
@@ -87,9 +91,10 @@ export class ListReader {
   private async fetch(list: Id, missing: Wanted[]): Promise<void> {
     const { blobs } = this;
     const { chain } = this.lifecycle;
-    const failed = (await blobs.fetch(missing, { priority: 'caller', cause: list })).at(0);
-    if (!failed) return;
-    const { name } = chain.placeOf(failed.extent.blob.address).link;
+    const failed = (await blobs.fetch(missing, { priority: 'caller', cause: list })).map(({ extent }) => extent);
+    if (failed.length === 0) return;
+    this.unreadable.make(failed);
+    const { name } = chain.placeOf(failed[0].blob.address).link;
     throw new DozeError('EIO', `Data of inode ${list} on ${name} is damaged or unreadable; run dozefs scrub`);
   }
 }

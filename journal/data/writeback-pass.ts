@@ -78,6 +78,14 @@ export class WritebackPass {
     return this.pack(pack, run.start, this.cursor);
   }
 
+  /** Packs as much as fits of a blob whose write has failed, from `from` on. */
+  packAgain(pack: BlobPack, from: number, { offset, length }: Blob): Blob | undefined {
+    const fitting = pack.fit(offset + length - from);
+    if (fitting === 0) return undefined;
+    if (from > offset) this.flights++;
+    return this.pack(pack, from, from + fitting);
+  }
+
   /** Points the index at blobs that have been written, which are the earliest of those in flight. */
   land(blobs: Blob[], onStep: () => void): MaybePromise<void> {
     let nth = 0;

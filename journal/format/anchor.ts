@@ -1,17 +1,12 @@
-// The anchor names the latest checkpoint. It lies twice at each end of the head; the ends are written in turn,
-// so one of them is whole at any moment, and both are the same once a write has finished.
-import { assert, DozeError } from '../../layout/base/errors.js';
+// The anchor names the latest checkpoint, and says what the pool consists of.
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
-import { anchorSlotBytes, maxDisks } from '../../layout/format/geometry.js';
-import { packLink, unpackLink } from '../../layout/format/label.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { maxDisks, type Address } from '../../layout/format/geometry.js';
+import { packLink, roles, unpackLink, unpackRole } from '../../layout/format/label.js';
 import { packSeat, unpackSeat } from '../../layout/format/seat.js';
 import type { Membership } from '../../layout/pool/assemble.js';
-import type { Chain } from '../../layout/pool/chain.js';
-import type { Link } from '../../layout/pool/link.js';
+import type { LinkShape } from '../../layout/pool/link.js';
 import { maxId } from '../api/keys.js';
-import { anchorCopies } from './copies.js';
-import { envelopeBytes, type Envelopes } from './envelope.js';
 import { decodePointer, encodePointer, type Pointer } from './node.js';
 import type { Sequence } from './record.js';
 
@@ -24,7 +19,37 @@ export interface IndexSegment {
   readonly liveBytes: number;
 }
 
+export interface Stretch {
+  readonly address: Address;
+  readonly bytes: number;
+}
+
+/** Leads to the spare index. */
+export interface SpareNote {
+  /** Of the checkpoint that it is a copy of, and when that was. */
+  readonly generation: number;
+  readonly wallMs: number;
+  /** The pool has changed since. */
+  readonly behind: boolean;
+  /** Its table, on two links. */
+  readonly tables: readonly (readonly Stretch[])[];
+  readonly tableBytes: number;
+  readonly tableChecksum: number;
+  /** Where nodes have been written since. Undefined if that is too much to list. */
+  readonly written: readonly Stretch[] | undefined;
+}
+
+export interface ScrubNote {
+  readonly wallMs: number;
+  readonly checkedBytes: number;
+  readonly repaired: number;
+  readonly damagedFiles: number;
+  readonly damagedNodes: number;
+}
+
 export interface Anchor extends Membership {
+  readonly spare: SpareNote | undefined;
+  readonly lastScrub: ScrubNote | undefined;
   readonly epoch: number;
   /** The first record of this epoch. All before it are known to have been written whole. */
   readonly epochStart: Sequence;
@@ -38,26 +63,65 @@ export interface Anchor extends Membership {
   readonly indexSegments: readonly IndexSegment[];
 }
 
+export function packIndexSegments(to: Packer, rows: readonly IndexSegment[]): void {
+  to.list(rows, ({ link, area, liveBytes }) =>
+    to
+      .uint(link)
+      .uint(area)
+      .uint(liveBytes / blockBytes),
+  );
+}
+
+export const unpackIndexSegments = (from: Unpacker): IndexSegment[] =>
+  from.list(() => ({ link: from.uint(), area: from.uint(), liveBytes: from.uint() * blockBytes }));
+
+export function unpackRoot(from: Unpacker): Pointer | undefined {
+  const value = from.bytes();
+  return value === '' ? undefined : decodePointer(value);
+}
+
+function packSpareNote(to: Packer, spare: SpareNote): void {
+  const stretches = (all: readonly Stretch[]): Packer =>
+    to.list(all, ({ address, bytes }) => to.uint(address / blockBytes).uint(bytes / blockBytes));
+  to.uint(spare.generation).uint(spare.wallMs).uint(Number(spare.behind));
+  to.list(spare.tables, stretches).uint(spare.tableBytes).uint(spare.tableChecksum);
+  to.list(spare.written ? [spare.written] : [], stretches);
+}
+
+function unpackSpareNote(from: Unpacker): SpareNote {
+  const stretches = (): Stretch[] =>
+    from.list(() => ({ address: (from.uint() * blockBytes) as Address, bytes: from.uint() * blockBytes }));
+  return {
+    generation: from.uint(),
+    wallMs: from.uint(),
+    behind: from.uint(1) === 1,
+    tables: from.list(stretches),
+    tableBytes: from.uint(),
+    tableChecksum: from.uint(),
+    written: from.list(stretches).at(0),
+  };
+}
+
 export function encodeAnchor(anchor: Anchor): Bytes {
   const to = new Packer().uint(anchor.generation).uint(anchor.epoch).uint(anchor.epochStart);
   to.uint(Number(anchor.clean)).uint(anchor.sequence).bytes(anchor.lastMac).uint(anchor.nextId);
   to.bytes(anchor.root ? encodePointer(anchor.root) : '').uint(anchor.head);
   to.list(anchor.links, (link) => packLink(to, link));
   to.list(anchor.staleDisks.slice(-maxStaleDisks), (id) => to.uint(id));
-  to.list(anchor.indexSegments, ({ link, area, liveBytes }) =>
-    to
-      .uint(link)
-      .uint(area)
-      .uint(liveBytes / blockBytes),
-  );
+  packIndexSegments(to, anchor.indexSegments);
   to.list(anchor.seats, (seat) => packSeat(to, seat));
+  for (const { role, copies = [] } of anchor.links)
+    to.uint(roles.indexOf(role)).list(copies, (count) => to.uint(count));
+  to.list(anchor.spare ? [anchor.spare] : [], (spare) => packSpareNote(to, spare));
+  to.list(anchor.lastScrub ? [anchor.lastScrub] : [], (it) =>
+    to.uint(it.wallMs).uint(it.checkedBytes).uint(it.repaired).uint(it.damagedFiles).uint(it.damagedNodes),
+  );
   return to.take();
 }
 
 export function decodeAnchor(body: Bytes): Anchor {
   const from = new Unpacker(body, 'The anchor');
-  const rootOf = (value: Bytes): Pointer | undefined => (value === '' ? undefined : decodePointer(value));
-  const anchor: Anchor = {
+  const first = {
     generation: from.uint(),
     epoch: from.uint(),
     epochStart: from.uint() as Sequence,
@@ -65,76 +129,28 @@ export function decodeAnchor(body: Bytes): Anchor {
     sequence: from.uint() as Sequence,
     lastMac: from.bytes(),
     nextId: from.uint(maxId),
-    root: rootOf(from.bytes()),
+    root: unpackRoot(from),
     head: from.uint(maxDisks - 1),
     links: from.list(() => unpackLink(from)),
     staleDisks: from.list(() => from.uint()),
-    indexSegments: from.list(() => ({ link: from.uint(), area: from.uint(), liveBytes: from.uint() * blockBytes })),
-    seats: from.done ? [] : from.list(() => unpackSeat(from)),
+    indexSegments: unpackIndexSegments(from),
   };
+  // Format 1 ends here.
+  const isOld = from.done;
+  const seats = isOld ? [] : from.list(() => unpackSeat(from));
+  const links = first.links.map((link): LinkShape =>
+    isOld ? { ...link, role: 'data' } : { ...link, role: unpackRole(from), copies: from.list(() => from.uint(2)) },
+  );
+  const spare = isOld ? undefined : from.list(() => unpackSpareNote(from)).at(0);
+  const scrubNote = (): ScrubNote => ({
+    wallMs: from.uint(),
+    checkedBytes: from.uint(),
+    repaired: from.uint(),
+    damagedFiles: from.uint(),
+    damagedNodes: from.uint(),
+  });
+  const anchor: Anchor = { ...first, seats, links, spare, lastScrub: isOld ? undefined : from.list(scrubNote).at(0) };
   const numbers = new Set(anchor.links.map((link) => link.number));
   if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');
   return anchor;
-}
-
-/** `firstEnd` must not hold the only good copy of the anchor in force. */
-export function writeAnchor(anchor: Anchor, link: Link, firstEnd: number, chain: Chain, envelopes: Envelopes) {
-  const body = encodeAnchor(anchor);
-  const bytes = ceilToBlock(envelopeBytes + body.length);
-  assert(bytes <= anchorSlotBytes, 'an anchor fits its slot');
-  return chain.buffers.lend(bytes, async (sealed) => {
-    envelopes.seal(anchorMagic, body, sealed);
-    for (const end of [firstEnd, 1 - firstEnd]) {
-      chain.throwIfFailed();
-      for (const offset of anchorCopies(link.geometry, end)) await link.write(offset, sealed, 'caller');
-      await link.flush('caller');
-    }
-    if (link.number === anchor.head) chain.generation = anchor.generation;
-  });
-}
-
-export interface FoundAnchor {
-  readonly anchor: Anchor;
-  readonly link: Link;
-  readonly end: number;
-}
-
-async function anchorsOn(link: Link, envelopes: Envelopes): Promise<FoundAnchor[]> {
-  const found: FoundAnchor[] = [];
-  for (const end of [0, 1]) {
-    for (const offset of anchorCopies(link.geometry, end)) {
-      for (let side = 0; side < link.sides; side++) {
-        const intent = { priority: 'caller', side } as const;
-        let sealed = await link.readPatiently(offset, blockBytes, intent);
-        const bytes = sealed && envelopes.claimedBytes(anchorMagic, sealed);
-        if (bytes === undefined || bytes > anchorSlotBytes) continue;
-        if (bytes > blockBytes) sealed = await link.readPatiently(offset, bytes, intent);
-        const opened = sealed && envelopes.open(anchorMagic, sealed);
-        if (opened) found.push({ anchor: decodeAnchor(opened.body), link, end });
-      }
-    }
-  }
-  return found;
-}
-
-const onOwnHead = ({ anchor, link }: FoundAnchor): boolean =>
-  anchor.links.some(({ number, serial }) => number === anchor.head && serial === link.serial);
-
-/** The newest anchor, and the links that still take themselves for the head. */
-export type AnchorSearch = FoundAnchor & { readonly formerHeads: Link[] };
-
-export async function findAnchor(links: Link[], envelopes: Envelopes): Promise<AnchorSearch> {
-  const found = (await Promise.all(links.map((link) => anchorsOn(link, envelopes)))).flat();
-  found.sort((a, b) => b.anchor.generation - a.anchor.generation || Number(onOwnHead(b)) - Number(onOwnHead(a)));
-  const [newest] = found;
-  if (!newest) {
-    throw new DozeError('EINVAL', 'No disk given holds an anchor: the head disk is missing, out of date or damaged');
-  }
-  const head = links.find((link) => onOwnHead({ ...newest, link }));
-  // Mounting from a copy that a former head kept would roll the pool back.
-  if (head?.whole && head !== newest.link) {
-    throw new DozeError('EIO', `Every anchor on ${head.name}, the head of the pool, is damaged`);
-  }
-  const formerHeads = found.filter((it) => it.link !== newest.link && onOwnHead(it)).map((it) => it.link);
-  return { ...newest, formerHeads: [...new Set(formerHeads)] };
 }

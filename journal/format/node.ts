@@ -100,6 +100,11 @@ export class Node {
     if (!sound || last > stored.length) throw malformed('An index node');
   }
 
+  /** As it lies on disk. */
+  copyTo(into: Buffer, at: number): void {
+    into.write(this.text, at, 'latin1');
+  }
+
   keyAt(nth: number): Bytes {
     return this.part(2 * nth);
   }

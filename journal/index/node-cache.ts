@@ -2,13 +2,14 @@
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
-import { offsetOf, type Address } from '../../layout/format/geometry.js';
+import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
 import { Wait } from '../api/attempt.js';
 import { nodeCopies } from '../format/copies.js';
 import { maxNodeBytes, Node, type Pointer } from '../format/node.js';
+import type { SpareMap } from './spare-map.js';
 
 const minCacheBytes = 8 * maxNodeBytes;
 const intent = { priority: 'caller' } as const;
@@ -38,6 +39,7 @@ export class NodeCache {
 
   constructor(
     private readonly chain: Chain,
+    private readonly spare: SpareMap,
     private readonly capacityBytes: number,
   ) {}
 
@@ -80,7 +82,30 @@ export class NodeCache {
     }
     const spliced = await splice(link, copies, pointer);
     if (spliced) return new Node(pointer, spliced);
-    throw new LostNodeError(link.name);
+    const copy = await this.readCopy(pointer, true);
+    if (!copy) throw new LostNodeError(link.name);
+    await link.restore(copies, copy);
+    return new Node(pointer, copy);
+  }
+
+  /** The spare's copy, if that is good. */
+  async readCopy(pointer: Pointer, thorough: boolean): Promise<Buffer | undefined> {
+    const address = this.spare.copyOf(pointer);
+    const link = address === undefined ? undefined : this.chain.link(linkNumberOf(address));
+    if (address === undefined || !link) return undefined;
+    const verify = (stored: Buffer): boolean => matches(pointer, stored);
+    const stored = await link.readBytes(offsetOf(address), pointer.bytes, intent);
+    if (stored && verify(stored)) return stored;
+    // A refresh may reuse that place meanwhile, so nothing is mended there.
+    for (const side of thorough ? link.members : []) {
+      const other = await link.readPatiently(offsetOf(address), pointer.bytes, { ...intent, side });
+      if (other && verify(other)) return other;
+    }
+    return undefined;
+  }
+
+  cached(pointer: Pointer): Node | undefined {
+    return this.nodes.has(pointer.address) ? this.peek(pointer) : undefined;
   }
 
   add(node: Node): void {
@@ -113,6 +138,10 @@ export class NodeCache {
 
   private async read(pointer: Pointer): Promise<Node> {
     const { link } = this.chain.placeOf(pointer.address, pointer.bytes);
+    const copyAt = this.spare.isUnchanged(pointer) ? this.spare.copyOf(pointer) : undefined;
+    const host = copyAt === undefined ? undefined : this.chain.link(linkNumberOf(copyAt));
+    const copy = host?.whole && (host.role === 'meta' || !link.whole) && (await this.readCopy(pointer, false));
+    if (copy) return new Node(pointer, copy);
     const node = await this.chain.buffers.lend(pointer.bytes, async (stored) => {
       const read = await succeeds(link.read(offsetOf(pointer.address), stored, intent));
       return read && matches(pointer, stored) ? new Node(pointer, stored) : undefined;
@@ -133,7 +162,7 @@ async function splice(link: Link, copies: number[], pointer: Pointer): Promise<B
       if (!versions.some((version) => version.equals(block))) versions.push(block);
       return false;
     };
-    await link.recover(copiesAt(at), blockBytes, collect, intent);
+    await link.recover(copiesAt(at), blockBytes, collect, { ...intent, mayDiffer: true });
     beginnings = beginnings.flatMap((beginning) => versions.map((block) => Buffer.concat([beginning, block])));
   }
   const stored = beginnings.find((whole) => matches(pointer, whole));

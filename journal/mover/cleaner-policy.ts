@@ -22,9 +22,9 @@ export function bestVictims({ use, live, born, geometry }: Areas, criteria: Crit
   const best: Victim[] = [];
   const trim = (): number => {
     best.sort((a, b) => b.score - a.score).splice(count);
-    return best.length < count ? -1 : best[count - 1].score;
+    return best.length < count ? -Infinity : best[count - 1].score;
   };
-  for (let area = 0, least = -1; area < use.length; area++) {
+  for (let area = 0, least = -Infinity; area < use.length; area++) {
     const deadShare = 1 - live[area] / geometry.segmentBytes;
     if (use[area] !== Use.data || live[area] === 0 || deadShare < minDeadShare) continue;
     const score =

@@ -101,10 +101,12 @@ export class Cleaner implements Reclaimer {
     await this.one.stuck.retry();
     allocator.closeStreams(() => true);
     const round: Round = { pressed: false, bornBy: Infinity, allows: () => true };
-    const work = chain.links.map((link) => ({
-      link,
-      victims: this.victimsOn(link, Infinity, minDeadShare.onDemand, round),
-    }));
+    const work = chain.links
+      .filter((link) => link.takesData)
+      .map((link) => ({
+        link,
+        victims: this.victimsOn(link, Infinity, minDeadShare.onDemand, round),
+      }));
     const total = work.reduce((sum, { link, victims }) => sum + victims.length * link.geometry.segmentBytes, 0);
     let done = 0;
     for (const { link, victims } of work) {
@@ -117,7 +119,7 @@ export class Cleaner implements Reclaimer {
   /** Segments that the next checkpoint will free. */
   private get deadBytes(): number {
     const dead = (link: Link): number => link.areas.dead(Use.data).length * link.geometry.segmentBytes;
-    return this.lifecycle.chain.links.reduce((sum, link) => sum + (link.leaving ? 0 : dead(link)), 0);
+    return this.lifecycle.chain.links.reduce((sum, link) => sum + (link.takesData ? dead(link) : 0), 0);
   }
 
   private get comingBytes(): number {
@@ -133,7 +135,7 @@ export class Cleaner implements Reclaimer {
   private get wantedBytes(): number {
     const { budget } = this;
     const { chain } = this.lifecycle;
-    const share = chain.links.length > 1 ? freeShare.chain : freeShare.single;
+    const share = chain.dataLinks.length > 1 ? freeShare.chain : freeShare.single;
     const { totalBytes, freeBytes } = budget.space();
     const heldBytes = budget.freeSegmentBytes - budget.spareBytes('grow');
     return heldBytes + comfortableUnits * budget.unitBytes + share * Math.min(freeBytes, totalBytes / 3);
@@ -154,7 +156,7 @@ export class Cleaner implements Reclaimer {
         if ((await this.cleanSome(round)) && !outOfRoom) continue;
         if (!outOfRoom || this.deadBytes === 0) return;
       }
-      await checkpointer.request();
+      await checkpointer.run({ spare: 'frees' });
     }
   }
 
@@ -191,7 +193,7 @@ export class Cleaner implements Reclaimer {
     const { pressed } = round;
     const offers = chain.links.flatMap((link) => {
       const least = Math.max(copyWasteBytes / link.geometry.segmentBytes, pressed ? 0 : minDeadShare.background);
-      const victims = link.leaving ? [] : this.victimsOn(link, victimsPerOffer, least, round);
+      const victims = link.takesData ? this.victimsOn(link, victimsPerOffer, least, round) : [];
       const deadShare = Math.max(...victims.map((victim) => victim.deadShare));
       return victims.length > 0 ? [{ link, victims, deadShare, head: link === chain.head, asleep: link.asleep }] : [];
     });
@@ -199,7 +201,10 @@ export class Cleaner implements Reclaimer {
     if (!offer) return false;
     const { link, victims } = offer;
     const whole = offer.asleep && !pressed ? this.victimsOn(link, Infinity, minDeadShare.wholeDisk, round) : [];
-    return this.cleanEach(link, whole.length > victims.length ? whole : victims, round);
+    const any = await this.cleanEach(link, whole.length > victims.length ? whole : victims, round);
+    // The spare holds what has been emptied, and a later refresh might have to wake the link again.
+    if (any && offer.asleep && !pressed) await this.checkpointer.run({ spare: 'if awake' });
+    return any;
   }
 
   private victimsOn(link: Link, count: number, least: number, { pressed, bornBy }: Round): Victim[] {
@@ -236,7 +241,7 @@ export class Cleaner implements Reclaimer {
     const { checkpointer } = this;
     const { chain } = this.lifecycle;
     if (this.one.mode !== 'body' || link === chain.head || link.areas.freeSegments > 1) return;
-    if (link.areas.dead(Use.data).length >= minSegmentsToFree) await checkpointer.request();
+    if (link.areas.dead(Use.data).length >= minSegmentsToFree) await checkpointer.run({ spare: 'frees' });
   }
 }
 

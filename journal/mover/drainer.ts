@@ -58,7 +58,7 @@ export class Drainer {
   async drain(link: Link, logs: Log[], extras: Partial<Move> & { withODur?: boolean }): Promise<void> {
     const { mover, allocator } = this;
     const { chain } = this.lifecycle;
-    if (!this.mayDrain) return;
+    if (!this.mayDrain || !link.whole) return;
     const move = mover.toLink(allocator.drained, () => chain.head, {
       ...extras,
       accept: (extent) => extras.withODur === true || !extent.oDur,

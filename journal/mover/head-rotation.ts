@@ -82,10 +82,12 @@ export class HeadRotation {
     const { checkpointer, allocator } = this;
     const { chain } = this.lifecycle;
     await link.wake();
+    // A disk that has died unseen must fail now, while the pool can do without it.
+    for (const column of link.columns) await column.writeLabels();
     if (checkpointer.backlogEntries > maxEntriesAtMove) await checkpointer.request();
     await checkpointer.run({
       rearrange: () => {
-        if (link.leaving || !chain.links.includes(link)) return;
+        if (!link.takesData || link.areas.silent || !chain.links.includes(link)) return;
         const former = chain.head;
         chain.head = link;
         this.periodBytes = 0;
@@ -117,7 +119,8 @@ export class HeadRotation {
       this.lifecycle.throwIfStopping();
       if (futile === maxFutileCheckpoints) throw new DozeError('ENOSPC', 'The pool has no room to move its index');
       await room.make(() => room.budget.spareBytes('mover') >= 0);
-      await checkpointer.run({ from: picked });
+      // The link that the index leaves is awake, and keeps its dead nodes for the spare until that is refreshed.
+      await checkpointer.run({ from: picked, spare: 'if awake' });
       futile = left() < least ? 0 : futile + 1;
     }
   }
@@ -142,6 +145,10 @@ export class HeadRotation {
     }
     const sleepy = new Set(this.sleepy);
     this.sleepy.clear();
-    await this.follow((link) => !shifting || sleepy.has(link));
+    await this.follow((link) => !shifting || sleepy.has(link) || link.areas.silent);
+    await this.follow(
+      (link) => !link.whole,
+      () => true,
+    );
   }
 }

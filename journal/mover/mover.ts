@@ -7,6 +7,7 @@ import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
+import { Announcement } from '../base/announcement.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import { extentsPerStep, type Arus } from '../data/aru.js';
 import type { BlobReader, Wanted } from '../data/blob-reader.js';
@@ -63,6 +64,8 @@ interface Run {
 const inFileOrder = (a: Candidate, b: Candidate): number => a.list - b.list || a.offset - b.offset;
 
 export class Mover {
+  readonly unreadable = new Announcement<[extents: Extent[]]>();
+
   private readonly lifecycle: Lifecycle;
   readonly budget: Budget;
   private readonly index: CommittedIndex;
@@ -73,7 +76,7 @@ export class Mover {
     private readonly blobs: BlobReader,
     readonly reverseMap: ReverseMap,
     private readonly allocator: Allocator,
-    private readonly room: Room,
+    readonly room: Room,
   ) {
     this.lifecycle = arus.lifecycle;
     this.budget = room.budget;
@@ -112,6 +115,7 @@ export class Mover {
         const extents = await this.pinLive(rest, batchBytes, move, unpins);
         if (extents.length === 0) continue;
         const { failed, postponed } = await this.moveBatch(extents, move, unpins);
+        if (failed.length > 0) this.unreadable.make(failed);
         for (const extent of failed) {
           unreadable.add(extent.blob.list);
           move.unreadable?.(extent);
@@ -139,6 +143,22 @@ export class Mover {
       candidates = [];
     }
     return (await this.move(candidates, move))?.concat(unreadable);
+  }
+
+  /** Makes holes of the extents of a list that `accept` picks, since they cannot be moved. */
+  async abandon(list: Id, accept: (extent: Extent) => boolean): Promise<void> {
+    for await (const extents of this.reverseMap.extents(list)) {
+      for (const { start, end } of extents.filter(accept)) {
+        await attempt(() => {
+          const aru = this.arus.begin('shrink');
+          let bytes = 0;
+          for (const it of extentsIn(aru, list, start, end).filter(accept))
+            bytes += aru.punch(list, it.start, it.end, Infinity).bytes;
+          aru.tellOwner(list, -bytes, 0);
+          aru.end();
+        });
+      }
+    }
   }
 
   /** Whether all that still lives of these can be read. */

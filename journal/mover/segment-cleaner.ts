@@ -18,6 +18,8 @@ export interface Manner {
   readonly pressed: boolean;
   /** There is room enough to leave the open segment for one on a better link. */
   readonly mayWaste: boolean;
+  /** By default, as `cleaner=` says. */
+  readonly target?: Link;
 }
 
 export class SegmentCleaner {
@@ -37,7 +39,7 @@ export class SegmentCleaner {
   ) {}
 
   get mode(): 'head' | 'body' {
-    return this.options.cleaner ?? (this.chain.links.length > 1 ? 'body' : 'head');
+    return this.options.cleaner ?? (this.chain.dataLinks.length > 1 ? 'body' : 'head');
   }
 
   canTake(link: Link, area: number): boolean {
@@ -45,11 +47,12 @@ export class SegmentCleaner {
     return !areas.pinned(area) && !areas.stuckAreas.has(area) && !this.inHand.has(link.addressOfArea(area));
   }
 
-  async clean(link: Link, area: number, { volatile, pressed, mayWaste }: Manner): Promise<void> {
+  async clean(link: Link, area: number, { volatile, pressed, mayWaste, ...given }: Manner): Promise<void> {
     const { chain, allocator, budget } = this;
     const address = link.addressOfArea(area);
     const stream = volatile ? allocator.volatile : allocator.stable;
-    const target = this.mode === 'body' && link.areas.freeSegments > 0 ? link : chain.head;
+    const target =
+      given.target ?? (this.mode === 'body' && link.whole && link.areas.freeSegments > 0 ? link : chain.head);
     // What is left of a closed segment can be won back only by cleaning that too.
     if (mayWaste && stream.link !== target && target.areas.freeSegments > 0) stream.close();
     const move: Move = {

@@ -1,5 +1,5 @@
 // Finishes all that is pending, so that the index and the budget's figures are exact.
-import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Checkpointer, CheckpointPlan } from '../commit/checkpointer.js';
 import type { Committer } from '../commit/committer.js';
 import type { Settling } from '../data/admission.js';
 import type { Client } from '../data/client.js';
@@ -37,8 +37,8 @@ export class Settler implements Settling {
   }
 
   /** The same, in a checkpoint. */
-  async checkpoint(): Promise<void> {
+  async checkpoint(plan: CheckpointPlan = {}): Promise<void> {
     await this.commit();
-    await this.checkpointer.request();
+    await this.checkpointer.run(plan);
   }
 }

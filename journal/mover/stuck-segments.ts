@@ -5,6 +5,7 @@ import type { Timer } from '../../layout/base/host.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
+import { Announcement } from '../base/announcement.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Extent } from '../format/extent.js';
 import type { Mover } from './mover.js';
@@ -29,6 +30,8 @@ interface Trouble {
 }
 
 export class StuckSegments {
+  readonly fellSilent = new Announcement<[link: Link]>();
+
   private readonly troubles = new Map<Link, Trouble>();
   private timer: Timer | undefined;
   private retrying: Promise<unknown> = Promise.resolve();
@@ -68,12 +71,19 @@ export class StuckSegments {
       if (first || !areas.silent) chain.host.warn(`${link.name} cannot be read, so its space is not being reused`);
       areas.silent = link !== chain.head;
       for (let other = 0; other < link.geometry.areas; other++) areas.stick(other);
-    } else if (areas.born[area] === born) {
+      this.fellSilent.make(link);
+    } else if (areas.born[area] === born && damaged.length > 0) {
       if (first)
         chain.host.warn(`A segment on ${link.name} cannot be cleaned, as some of it is damaged; run dozefs scrub`);
       areas.stick(area);
       witnesses.set(area, damaged.slice(0, maxWitnesses).map(candidateOf));
     }
+  }
+
+  /** A caller's read has failed. Settles once it is known whether the whole link is silent. */
+  async suspect(link: Link): Promise<void> {
+    if (link.whole && !link.areas.silent && link !== this.lifecycle.chain.head && !(await answers(link)))
+      await this.add(link, 0, []);
   }
 
   /** The extent has been deleted or overwritten. */

@@ -8,7 +8,7 @@ import { crc32c } from '../../native/addon.js';
 import { encodeNode, encodePointer, entryBytes, Node, nodeBytesFor } from '../format/node.js';
 import type { LostNode, Survey } from '../index/survey.js';
 import type { Tree } from '../index/tree.js';
-import { identityOf, sharesKeys, tracesIn, type Trace } from './node-traces.js';
+import { sharesKeys, traceKeyOf, tracesIn, type Trace } from './node-traces.js';
 
 /** For each of four searches. It bounds the time, and keeps the chance that a wrong guess has the right checksum below one in a million. */
 const maxGuesses = 1024;
@@ -31,7 +31,7 @@ export async function rebuildNodes(chain: Chain, { root }: Tree, survey: Survey)
       if (use !== Use.index) continue;
       const segment = link.addressOfArea(area);
       unreached.set(segment, link.areas.live[area] - (survey.reachedBytes.get(segment) ?? 0));
-      for (const trace of await tracesIn({ link, area }, search)) traces.set(identityOf(trace.pointer), trace);
+      for (const trace of await tracesIn({ link, area }, search)) traces.set(traceKeyOf(trace.pointer), trace);
     }
   }
   const possible = [...traces.values()].filter(
@@ -52,7 +52,7 @@ function withoutDisowned(possible: Trace[], traces: Map<string, Trace>): Trace[]
   let left = possible;
   for (const parent of traces.values()) {
     if (!levels.has(parent.pointer.level)) continue;
-    const named = new Set(parent.children.flatMap((child) => traces.get(identityOf(child)) ?? []));
+    const named = new Set(parent.children.flatMap((child) => traces.get(traceKeyOf(child)) ?? []));
     // One segment is filled before the next is begun.
     const earlier = new Set([...named].map(({ segment }) => segment));
     const isOlder = ({ segment, pointer }: Trace): boolean =>
@@ -119,7 +119,7 @@ class Guesser {
     const all = new Set(nodes);
     for (const { segment, pointer, children } of all) {
       excess.set(segment, (excess.get(segment) ?? 0) + 2 * pointer.bytes);
-      for (const child of children.flatMap((it) => this.traces.get(identityOf(it)) ?? [])) all.add(child);
+      for (const child of children.flatMap((it) => this.traces.get(traceKeyOf(it)) ?? [])) all.add(child);
     }
     return excess;
   }

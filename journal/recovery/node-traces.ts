@@ -22,7 +22,7 @@ export interface Trace {
   readonly replaced?: boolean;
 }
 
-export const identityOf = ({ address, checksum }: Pointer): string => `${address} ${checksum}`;
+export const traceKeyOf = ({ address, checksum }: Pointer): string => `${address} ${checksum}`;
 export const sharesKeys = (a: Trace, b: Trace): boolean => a.firstKey <= b.lastKey && b.firstKey <= a.lastKey;
 
 export interface Search {
@@ -39,7 +39,7 @@ export async function tracesIn(place: Place, search: Search): Promise<Trace[]> {
   const found = new Map<string, Trace>();
   for (const apart of [0, nodeHalfBytes(link.geometry)]) {
     for (let side = 0; side < link.sides; side++) {
-      for (const trace of await tracesInCopy(place, apart, side, search)) found.set(identityOf(trace.pointer), trace);
+      for (const trace of await tracesInCopy(place, apart, side, search)) found.set(traceKeyOf(trace.pointer), trace);
     }
   }
   const kept: Trace[] = [];
@@ -58,7 +58,7 @@ async function tracesInCopy({ link, area }: Place, apart: number, side: number, 
   const segment = link.addressOfArea(area);
   const end = advance(segment, nodeHalfBytes(link.geometry));
   const read = readerOf(link, offsetOf(end) + apart, { priority: 'caller', side });
-  const seen = new Set(search.lost.map(identityOf));
+  const seen = new Set(search.lost.map(traceKeyOf));
   const traces: Trace[] = [];
   let upToLastParent = 0;
   let skipped = false;
@@ -69,9 +69,9 @@ async function tracesInCopy({ link, area }: Place, apart: number, side: number, 
     skipped ||= !known && (bytes?.length ?? 0) < Math.min(maxNodeBytes, end - address) && !trace;
     if (!known && !trace && !skipped) break;
     const isGone = (child: Pointer): boolean =>
-      child.address >= segment && child.address < end && !seen.has(identityOf(child));
+      child.address >= segment && child.address < end && !seen.has(traceKeyOf(child));
     if (!skipped && trace?.children.some(isGone)) return traces.slice(0, upToLastParent);
-    if (trace) seen.add(identityOf(trace.pointer));
+    if (trace) seen.add(traceKeyOf(trace.pointer));
     if (trace && search.wanted(trace)) traces.push(trace);
     const pointer = known ?? trace?.pointer;
     if (pointer?.level) upToLastParent = traces.length;

@@ -14,7 +14,7 @@ import { decodeExtent, extentKind, wholeOf } from '../format/extent.js';
 import { decodeHeader, decodeMetadata, headersBytes } from '../format/record.js';
 import type { FoundRecord } from './log-probe.js';
 
-const intent = { priority: 'caller' } as const;
+const intent = { priority: 'caller', mayDiffer: true } as const;
 
 /** Returns false for a torn record. Of a whole one, it completes any copy that did not arrive. */
 export async function reconcile(

@@ -70,7 +70,8 @@ export class Allocator {
     );
     const links = [...preferred, ...others].sort((a, b) => Number(a.areas.silent) - Number(b.areas.silent));
     for (const link of links) {
-      const area = link.leaving || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);
+      const area =
+        !link.takesData || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);
       if (area === undefined) continue;
       this.opened++;
       return { link, area };

@@ -23,6 +23,7 @@ import { blockBytes } from '../../layout/disk/disk.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Need, Space } from '../api/logical-disk.js';
+import type { JournalOptions } from '../api/options.js';
 import { blobBytesOf, blobHeaderBytes } from '../format/blob.js';
 import { nodeCopyCount } from '../format/copies.js';
 import { maxNodeBytes } from '../format/node.js';
@@ -60,6 +61,11 @@ const endGrowth = 1.2;
 /** What rewriting nodes takes at most, as a multiple of their size. */
 export const rewriteGrowth = packingGrowth * endGrowth;
 const indexRoom = indexSlack + rewriteGrowth;
+/** A refresh may copy all of the index once, with the gaps between its nodes, while the former spare still stands. */
+const refreshShare = 1;
+/** The unfilled ends of the spare's segments, and what a refresh opens. */
+const spareOpenUnits = 2;
+const spareUnits = 2 * spareOpenUnits;
 const halfEmptyGrowth = 2;
 /** What a checkpoint may write for a byte of new entries. */
 const writtenPerEntryByte = halfEmptyGrowth * nodeCopyCount;
@@ -96,6 +102,7 @@ export class Budget {
     private readonly index: CommittedIndex,
     private readonly usage: Usage,
     private readonly buffer: Unstored,
+    private readonly options: Pick<JournalOptions, 'spare'>,
   ) {}
 
   get unitBytes(): number {
@@ -105,7 +112,7 @@ export class Budget {
   private unitBytesWithout(without?: readonly Link[]): number {
     let bytes = minUnitBytes;
     for (const link of this.chain.links) {
-      if (!link.leaving && !without?.includes(link)) bytes = Math.max(bytes, link.geometry.segmentBytes);
+      if (link.takesData && !without?.includes(link)) bytes = Math.max(bytes, link.geometry.segmentBytes);
     }
     return bytes;
   }
@@ -122,7 +129,7 @@ export class Budget {
 
   get freeSegmentBytes(): number {
     let bytes = 0;
-    for (const link of this.chain.links) if (!link.leaving) bytes += link.areas.freeBytes;
+    for (const link of this.chain.links) if (link.takesData) bytes += link.areas.freeBytes;
     return bytes;
   }
 
@@ -131,19 +138,34 @@ export class Budget {
     const { chain, index } = this;
     const { bytes, pieces } = this.buffer;
     let used = blobBytesOf(bytes) + pieces * pieceBytes + index.changedBytes * chargedPerEntryByte;
-    for (const { areas } of chain.links) used += areas.liveBytes + areas.indexBytes * (indexRoom - 1);
-    return used;
+    let spareSegmentsBytes = 0;
+    for (const { areas, role, whole, geometry } of chain.links) {
+      if (role !== 'data') continue;
+      // Data on a link that is gone takes no room, but its part of the index will move.
+      used += areas.indexBytes * indexRoom + (whole ? areas.liveBytes - areas.indexBytes - areas.spareBytes : 0);
+      if (whole) spareSegmentsBytes += areas.spareSegments * geometry.segmentBytes;
+    }
+    return (
+      used +
+      (this.keepsSpare ? this.indexBytes * refreshShare : 0) +
+      Math.max(0, spareSegmentsBytes - spareOpenUnits * this.unitBytes)
+    );
   }
 
   /** Stuck space is no part of it. */
   capacityBytes(without?: readonly Link[]): number {
-    let bytes = 0;
+    let [bytes, links] = [0, 0];
     for (const link of this.chain.links) {
-      if (link.leaving || without?.includes(link)) continue;
+      if (!link.takesData || without?.includes(link)) continue;
+      links++;
       const { segments, segmentBytes } = link.geometry;
       bytes += segments * (segmentBytes - slackBytesOf(segmentBytes)) - link.areas.stuckBytes;
     }
-    return Math.max(0, Math.floor(bytes) - reserveUnits * this.unitBytesWithout(without));
+    return Math.max(
+      0,
+      Math.floor(bytes) -
+        (reserveUnits + (this.options.spare && links > 1 ? spareUnits : 0)) * this.unitBytesWithout(without),
+    );
   }
 
   /** So far over the capacity that cleaning cannot be counted on to make room for more. */
@@ -159,8 +181,8 @@ export class Budget {
   /** What the index's segments take beyond its slack. Negative while some of the slack is still free segments. */
   get indexExcessBytes(): number {
     let bytes = 0;
-    for (const { areas, geometry } of this.chain.links) {
-      bytes += areas.indexSegments * geometry.segmentBytes - indexSlack * areas.indexBytes;
+    for (const { areas, geometry, whole } of this.chain.links) {
+      if (whole) bytes += areas.indexSegments * geometry.segmentBytes - indexSlack * areas.indexBytes;
     }
     return bytes;
   }
@@ -186,7 +208,9 @@ export class Budget {
     const checkpoint = this.checkpointBytes(entries, entryBytes);
     if (grows(claim)) {
       const forIndex = this.wholeRewriteBytes(entryBytes) + Math.max(0, -this.indexExcessBytes);
-      return this.unpromisedBytes(floorUnits[claim]) - Math.max(checkpoint, forIndex) - this.silentBytes;
+      return (
+        this.unpromisedBytes(floorUnits[claim]) - Math.max(checkpoint, forIndex) - this.silentBytes - this.refreshBytes
+      );
     }
     if (this.pinched) return this.unpromisedBytes(lastFloorUnits) - checkpoint;
     const forIndex = this.indexIsLoose ? this.wholeRewriteBytes(entryBytes) : 0;
@@ -196,6 +220,21 @@ export class Budget {
   /** What the cleaner can move, and still have one checkpoint take all its changes. */
   get cleaningBytes(): number {
     return this.unpromisedBytes(floorUnits.mover + 1) - this.wholeRewriteBytes(0);
+  }
+
+  /** Whether the spare may take free segments, given that its checkpoint will free so much. */
+  affordsSpare(freedBytes: number): boolean {
+    return !this.pinched && this.unpromisedBytes(floorUnits.mover) + freedBytes >= 0;
+  }
+
+  private get keepsSpare(): boolean {
+    let links = 0;
+    for (const link of this.chain.links) if (link.takesData) links++;
+    return this.options.spare && links > 1;
+  }
+
+  private get refreshBytes(): number {
+    return this.keepsSpare ? refreshShare * this.indexBytes + spareOpenUnits * this.unitBytes : 0;
   }
 
   /** Entries whose cost only a checkpoint will tell. */
@@ -239,7 +278,7 @@ export class Budget {
   /** Free segments on links that do not answer. */
   private get silentBytes(): number {
     let bytes = 0;
-    for (const { areas, leaving } of this.chain.links) if (areas.silent && !leaving) bytes += areas.freeBytes;
+    for (const link of this.chain.links) if (link.areas.silent && link.takesData) bytes += link.areas.freeBytes;
     return bytes;
   }
 

@@ -39,7 +39,7 @@ export class LogTable implements Cursors {
     const target = this.options.logPlacement === 'first' ? 0 : this.streaming ? focus.offset : arm;
     // A read of what an empty log held may still be under way.
     const usable = (log: Log): boolean =>
-      enough(roomIn(log, geometry.logBytes)) && (log.cursor > 0 || !areas.pinned(log.area));
+      log.area < areas.limit && enough(roomIn(log, geometry.logBytes)) && (log.cursor > 0 || !areas.pinned(log.area));
     const log = nearestLog(areas.logs, target, (it) => it !== this.avoided && usable(it));
     if (!log) this.ranOut.make();
     return log;
@@ -68,7 +68,11 @@ export class LogTable implements Cursors {
   /** An empty log far from the arm, to be filled with bare blobs. */
   takeCold(): Place | undefined {
     const { head } = this.chain;
-    const log = coldestLog(head.areas.logs, head.focus.offset, (it) => !head.areas.pinned(it.area));
+    const log = coldestLog(
+      head.areas.logs,
+      head.focus.offset,
+      (it) => it.area < head.areas.limit && !head.areas.pinned(it.area),
+    );
     if (!log) return undefined;
     // Recovery could not find a record behind those blobs, so the log counts as full.
     log.cursor = head.geometry.logBytes;

@@ -3,6 +3,7 @@
 // - A read, a write, a move or an open record: nothing pins it (`Areas.pin`).
 // - An anchor that a mount could choose, or a record after it: the area was dead when a checkpoint froze its state,
 //   and both ends of the head have that checkpoint's anchor.
+// - The spare index: it does not refer to the area, unless that lies on the head, which the spare does without.
 // A new reason to keep space belongs here.
 import { assert } from '../../layout/base/errors.js';
 import { Use, type Log } from '../../layout/pool/areas.js';
@@ -24,6 +25,8 @@ export const isDeadLog = ({ areas }: Link, log: Log): boolean =>
 
 export class Reuse {
   readonly freed = new Announcement();
+  /** What the spare refers to. */
+  private held = new Map<Link, Set<number>>();
 
   constructor(
     private readonly chain: Chain,
@@ -46,14 +49,55 @@ export class Reuse {
     return { segments: this.deadSegments(Use.data), logs: doomed };
   }
 
-  /** Call once it is anchored. Only checkpoints change index segments, so those that are dead now go too. */
+  /** Call once it is anchored. Only checkpoints change segments of nodes, so those that are dead now go too. */
   release({ segments, logs }: Doomed): void {
-    for (const { link, area } of [...segments, ...this.deadSegments(Use.index)]) link.areas.release(area);
+    for (const { link, area } of [...segments, ...this.deadSegments(Use.index), ...this.deadSegments(Use.spare)]) {
+      if (area < link.geometry.areas && !this.isHeld(link, area)) link.areas.release(area);
+    }
     for (const [link, log] of logs) {
       assert(link.areas.live[log.area] === 0, 'only a dead log is reset');
       this.logs.endReset(log);
     }
     this.freed.make();
+  }
+
+  /** The areas off the head that a checkpoint refers to, once its tree has been written. It may list more. */
+  referredTo(doomed: Doomed): Map<number, number[]> {
+    const isDoomed = new Set(doomed.segments.map(({ link, area }) => link.addressOfArea(area)));
+    const inUse = (link: Link, area: number): boolean =>
+      link.areas.use[area] === Use.index
+        ? link.areas.live[area] > 0
+        : link.areas.use[area] === Use.data && !isDoomed.has(link.addressOfArea(area));
+    const body = this.chain.dataLinks.filter((link) => link !== this.chain.head);
+    return new Map(body.map((link) => [link.number, [...link.areas.use.keys()].filter((area) => inUse(link, area))]));
+  }
+
+  /** Keeps these for the spare, and no others. At a mount they may pass for free, since nothing lives in them. */
+  holdForSpare(areasOf: ReadonlyMap<number, readonly number[]>): void {
+    this.held = new Map();
+    for (const link of this.chain.links.filter((it) => it !== this.chain.head)) {
+      const areas = areasOf.get(link.number)?.filter((area) => area < link.geometry.areas) ?? [];
+      for (const area of areas) if (link.areas.use[area] === Use.free) link.areas.claim(area, Use.data, 0);
+      this.held.set(link, new Set(areas));
+    }
+  }
+
+  /** Dead segments that only a refresh can free. */
+  get heldBytes(): number {
+    const held = [Use.data, Use.index]
+      .flatMap((use) => this.deadSegments(use))
+      .filter(({ link, area }) => link.takesData && this.isHeld(link, area));
+    return held.reduce((sum, { link }) => sum + link.geometry.segmentBytes, 0);
+  }
+
+  /** What `release` would free, if the spare held nothing. */
+  freedBy({ segments }: Doomed): number {
+    const all = [...segments, ...this.deadSegments(Use.index)].filter(({ link }) => link.takesData);
+    return all.reduce((sum, { link }) => sum + link.geometry.segmentBytes, 0);
+  }
+
+  private isHeld(link: Link, area: number): boolean {
+    return link !== this.chain.head && this.held.get(link)?.has(area) === true;
   }
 
   private deadSegments(use: Use): Place[] {

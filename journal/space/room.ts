@@ -34,7 +34,7 @@ export class Room {
 
   async make(enough: () => boolean): Promise<void> {
     if (await this.reclaimer().tryToMakeRoom(enough)) return;
-    throw new DozeError('ENOSPC', 'The pool has no room left that can be cleaned');
+    throw new DozeError('ENOSPC', 'The pool has no room left that can be cleaned; delete files or add a disk');
   }
 
   private async insistOn(claim: Claim, fits: () => boolean): Promise<void> {

@@ -40,6 +40,7 @@ export class Stream {
 
   /** Lets `pack` add blobs for one write. `nextArea` is called first, if at all, and may throw. */
   fill(maxBytes: number, nextArea: () => Place, pack: (into: BlobPack) => void): Parcel | undefined {
+    if (this.open && !this.open.link.whole) this.close();
     if (!this.open) {
       const place = nextArea();
       this.open = { ...place, filled: 0, unpin: place.link.areas.pin(place.area) };

@@ -2,6 +2,7 @@
 // An extent counts what it would take as a blob of its own, so moving data never needs more than is counted.
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { maxAreas } from '../../layout/format/geometry.js';
 import { Use, type Log } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -16,12 +17,15 @@ import type { Delta } from '../index/delta.js';
 
 const usageKind = firstJournalKind + 1;
 const pageAreas = 128;
-/** More than any link has, so that a link's number and one of its areas or pages make one number. */
-const slotsPerLink = 2 ** 18;
+/** More than any link has. */
+const pagesPerLink = 2 ** 18;
 const pagesPerScan = 32;
 const what = 'The usage table';
 
-const pageKey = (link: number, page: number): Bytes => numberedKey(tablesId, usageKind, link * slotsPerLink + page);
+const pageKey = (link: number, page: number): Bytes => numberedKey(tablesId, usageKind, link * pagesPerLink + page);
+
+/** These are accounted in the anchor and in the spare's table. */
+const holdsNodes = (use: number): boolean => use === Use.index || use === Use.spare;
 
 /** The entry that holds an area's usage. */
 export const usageKeyOf = (link: Link, area: number): Bytes => pageKey(link.number, Math.floor(area / pageAreas));
@@ -33,6 +37,8 @@ export interface Cursors {
 
 export class Usage {
   diedInLogBytes = 0;
+  /** An extent has left the index, if only for another place. */
+  readonly removed = new Announcement<[extent: Extent]>();
   /** Part of an extent has been deleted or overwritten. */
   readonly died = new Announcement<[extent: Extent]>();
   private readonly touchedAreas = new Set<number>();
@@ -60,6 +66,7 @@ export class Usage {
     if (extent.oDur && areas.use[area] === Use.log) areas.logAt(area).oDurBytes += bytes;
     if (areas.live[area] < 0 || areas.use[area] === Use.free) this.chain.fail(malformed(what));
     this.touch(link, area);
+    if (sign < 0) this.removed.make(extent);
   }
 
   noteDeath(extent: Extent): void {
@@ -69,13 +76,13 @@ export class Usage {
   }
 
   touch(link: Link, area: number): void {
-    this.touchedAreas.add(link.number * slotsPerLink + area);
+    this.touchedAreas.add(link.number * maxAreas + area);
     this.touchPage(link, area);
   }
 
   /** For a change that recovery can work out by itself, such as a cursor that moved past a record. */
   touchPage(link: Link, area: number): void {
-    this.touchedPages.add(link.number * slotsPerLink + Math.floor(area / pageAreas));
+    this.touchedPages.add(link.number * maxAreas + Math.floor(area / pageAreas));
   }
 
   /** What the next record must say. */
@@ -101,20 +108,22 @@ export class Usage {
     const to = new Packer();
     for (const [{ areas, geometry, number }, page] of this.decodeSlots(this.touchedPages)) {
       for (let area = page * pageAreas; area < Math.min(geometry.areas, (page + 1) * pageAreas); area++) {
-        const liveBytes = areas.use[area] === Use.index ? 0 : areas.live[area];
+        const liveBytes = holdsNodes(areas.use[area]) ? 0 : areas.live[area];
         to.uint(liveBytes);
         if (geometry.isLog(area)) to.uint(areas.logAt(area).oDurBytes).uint(cursorOf(areas.logAt(area)));
         else if (liveBytes > 0) to.uint(areas.born[area]);
       }
-      into.set(pageKey(number, page), to.take());
+      if (page * pageAreas < geometry.areas) into.set(pageKey(number, page), to.take());
     }
     this.touchedPages.clear();
   }
 
-  /** The next `save` deletes its pages. */
-  forget(link: Link): void {
-    for (let page = 0; page * pageAreas < link.geometry.areas; page++)
+  /** The next `save` deletes what it has of the areas from `first` on. */
+  forget(link: Link, first = 0): void {
+    if (first % pageAreas !== 0) this.touchPage(link, first);
+    for (let page = Math.ceil(first / pageAreas); page * pageAreas < link.geometry.areas; page++) {
       this.forgottenPages.push(pageKey(link.number, page));
+    }
   }
 
   async load(records: View, cursors: Cursors): Promise<void> {
@@ -124,7 +133,7 @@ export class Usage {
         const [start, end] = [pageKey(number, first), pageKey(number, Math.min(pages, first + pagesPerScan))];
         for (const { key, value } of await attempt(() => records.scan(start, end, pagesPerScan))) {
           const from = new Unpacker(value, what);
-          for (let area = (numberOf(key) % slotsPerLink) * pageAreas; !from.done; area++) {
+          for (let area = (numberOf(key) % pagesPerLink) * pageAreas; !from.done; area++) {
             const liveBytes = from.uint();
             const [oDurBytes, cursor] = geometry.isLog(area) ? [from.uint(), from.uint()] : [0, 0];
             const born = !geometry.isLog(area) && liveBytes > 0 ? from.uint() : 0;
@@ -142,14 +151,14 @@ export class Usage {
       const { areas } = link;
       for (const log of areas.logs) log.oDurBytes = 0;
       areas.use.forEach((use, area) => {
-        if (use !== Use.index) areas.addLive(area, -areas.live[area]);
+        if (!holdsNodes(use)) areas.addLive(area, -areas.live[area]);
         this.touchPage(link, area);
       });
     }
     for await (const extents of all) {
       for (const extent of extents) {
         const { link, area } = this.chain.placeOf(extent.blob.address);
-        if (link.areas.use[area] === Use.index) throw malformed('An extent');
+        if (holdsNodes(link.areas.use[area])) throw malformed('An extent');
         if (link.areas.use[area] === Use.free) link.areas.claim(area, Use.data, born);
         this.count(extent, 1);
       }
@@ -164,7 +173,7 @@ export class Usage {
   ): Link {
     const link = this.chain.link(number);
     const sound = link && area < link.geometry.areas && cursor <= link.geometry.logBytes && cursor % blockBytes === 0;
-    if (!sound || link.areas.use[area] === Use.index) throw malformed(what);
+    if (!sound || holdsNodes(link.areas.use[area])) throw malformed(what);
     const { areas } = link;
     if (areas.use[area] === Use.free) areas.claim(area, Use.data, born);
     areas.addLive(area, liveBytes - areas.live[area]);
@@ -179,8 +188,8 @@ export class Usage {
   /** Leaves out links that have been removed. */
   private decodeSlots(slots: Set<number>): [Link, number][] {
     return [...slots].flatMap((slot): [Link, number][] => {
-      const link = this.chain.link(Math.floor(slot / slotsPerLink));
-      return link ? [[link, slot % slotsPerLink]] : [];
+      const link = this.chain.link(Math.floor(slot / maxAreas));
+      return link && slot % maxAreas < link.geometry.areas ? [[link, slot % maxAreas]] : [];
     });
   }
 }

@@ -1,11 +1,11 @@
 // Reads and writes by address, through the caches. A write removes older copies of its blocks from them.
-import type { Chain } from '../pool/chain.js';
 import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
 import { succeeds, type Priority } from '../disk/drive.js';
-import { FlashCache } from './flash-cache.js';
 import { advance, offsetOf, type Address } from '../format/geometry.js';
-import type { ReadIntent } from '../pool/link.js';
 import type { LayoutOptions } from '../format/options.js';
+import type { Chain } from '../pool/chain.js';
+import type { ReadIntent } from '../pool/link.js';
+import { FlashCache } from './flash-cache.js';
 import { RamCache } from './ram-cache.js';
 
 /** Of `cacheBytes`. The rest is for index nodes, which the kernel's page cache does not hold for us. */

@@ -1,13 +1,13 @@
 // A read cache on a flash device or file. Its directory is in memory, so it starts empty at each mount.
 // What it returns is verified against the pool's own checksums, so a damaged or lost cache loses nothing.
-import { linesOf, maskOf } from './cache-lines.js';
-import type { Chain } from '../pool/chain.js';
+import { DozeError, messageOf } from '../base/errors.js';
+import type { Host } from '../base/host.js';
 import { blockBytes, floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone } from '../disk/drive.js';
-import { DozeError, messageOf } from '../base/errors.js';
-import { linkNumberOf, type Address } from '../format/geometry.js';
-import type { Host } from '../base/host.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
+import { linkNumberOf, type Address } from '../format/geometry.js';
+import type { Chain } from '../pool/chain.js';
+import { linesOf, maskOf } from './cache-lines.js';
 
 const magic = 'DOZEFS flash cache\n';
 const lineBytes = 16 * blockBytes;

@@ -1,10 +1,10 @@
 // Blocks of the pool, in lines of a fixed arena. What it returns is verified by the caller, as a disk's bytes are.
 // A new line is on probation, and is kept only if it is used again a while later, so a scan cannot push out
 // the lines that are in steady use.
-import { linesOf, maskOf } from './cache-lines.js';
+import type { Host } from '../base/host.js';
 import { blockBytes } from '../disk/disk.js';
 import type { Address } from '../format/geometry.js';
-import type { Host } from '../base/host.js';
+import { linesOf, maskOf } from './cache-lines.js';
 
 const lineBlocks = 8;
 const lineBytes = lineBlocks * blockBytes;

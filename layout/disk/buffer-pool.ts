@@ -1,7 +1,7 @@
 // Reuses I/O buffers, since mapping fresh memory costs more than filling it. `take` never waits,
 // so requests that are stuck on one disk cannot starve the others.
-import { blockBytes } from './disk.js';
 import type { Host } from '../base/host.js';
+import { blockBytes } from './disk.js';
 
 const maxIdleBytes = 24 << 20;
 const minCarvedBytes = 256 << 10;

@@ -21,6 +21,8 @@ export interface Disk {
   close(): Promise<void>;
   /** Gives a range back to what lies beneath. It may then read as anything. */
   discard?(offset: number, bytes: number): Promise<void>;
+  /** Brings `sizeBytes` up to date. */
+  remeasure?(): Promise<void>;
   /** For a disk that was opened read-only. */
   allowWrites?(): Promise<void>;
   /** The format that the system recognizes on it, if any. */

@@ -1,7 +1,7 @@
 // One disk with its queue of I/O, its counters and its power state.
 // Queued jobs may be reordered, so a flush covers only the writes that had finished when it was asked for.
-import type { Disk } from './disk.js';
 import type { Clock } from '../base/host.js';
+import type { Disk } from './disk.js';
 import { WatchedDisk } from './watched-disk.js';
 
 export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
@@ -104,6 +104,10 @@ export class Drive {
       this.uses++;
       return this.watched.discard(offset, bytes).catch(() => void (this.takesDiscards = false));
     });
+  }
+
+  clearErrors(): void {
+    this.errors = 0;
   }
 
   /** Something else has used the drive that the disk lies on. */

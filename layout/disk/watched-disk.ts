@@ -1,9 +1,9 @@
 // Puts a deadline on a disk, so that one which stops answering gives errors instead of hanging its callers.
 // A call cannot be taken back: its buffer is never used again, and every new call fails until the disk has caught up.
-import { condemn } from './buffer-pool.js';
-import type { Disk } from './disk.js';
 import { DozeError } from '../base/errors.js';
 import type { Clock, Timer } from '../base/host.js';
+import { condemn } from './buffer-pool.js';
+import type { Disk } from './disk.js';
 
 /** Well past a slow spin-up (30 s) followed by a command that the kernel times out (30 s) and repeats. */
 export const deadlineMs = 120_000;
@@ -17,7 +17,6 @@ interface Call {
 
 export class WatchedDisk implements Disk {
   readonly path: string;
-  readonly sizeBytes: number;
   readonly kind: Disk['kind'];
 
   private readonly calls = new Set<Call>();
@@ -29,7 +28,11 @@ export class WatchedDisk implements Disk {
     private readonly disk: Disk,
     private readonly clock: Clock,
   ) {
-    ({ path: this.path, sizeBytes: this.sizeBytes, kind: this.kind } = disk);
+    ({ path: this.path, kind: this.kind } = disk);
+  }
+
+  get sizeBytes(): number {
+    return this.disk.sizeBytes;
   }
 
   read(offset: number, into: Buffer): Promise<void> {

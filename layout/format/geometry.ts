@@ -26,8 +26,10 @@ export const anchorSlotsPerEnd = 2;
 const anchorRegionBytes = anchorSlotsPerEnd * anchorSlotBytes;
 
 /** Recovery seeks to each log once. */
-const maxLogs = 256;
-const minLogBytes = 256 * KiB;
+const usualMaxLogs = 256;
+/** Of a link that has grown. Its last group takes all further segments. */
+const maxLogs = 1024;
+export const minLogBytes = 256 * KiB;
 const maxLogBytes = 1024 * MiB;
 const usualLogBytes = 10 * MiB;
 const usualGroupBytes = 100 * MiB;
@@ -38,11 +40,15 @@ const usualSegmentBytes = 4 * MiB;
 const wantedSegments = 512;
 const minSegments = 48;
 /** The usage table lives in memory, so a large link gets large segments instead of more. */
-const maxSegments = 2 ** 17;
+const usualMaxSegments = 2 ** 17;
+/** A link that grows keeps the size of its segments. */
+const maxSegments = 2 ** 22;
+export const maxAreas = 2 * maxSegments;
 const maxStripeBytes = 512 * KiB;
 
 export class Geometry {
   readonly linkBytes: number;
+  readonly logs: number;
   readonly areas: number;
   private readonly groupBytes: number;
 
@@ -55,12 +61,9 @@ export class Geometry {
     readonly groupSegments: number,
   ) {
     this.linkBytes = columns * columnBytes;
+    this.logs = Math.min(maxLogs, Math.ceil(segments / groupSegments));
     this.areas = segments + this.logs;
     this.groupBytes = logBytes + groupSegments * segmentBytes;
-  }
-
-  get logs(): number {
-    return Math.ceil(this.segments / this.groupSegments);
   }
 
   /** Of all its segments. */
@@ -83,7 +86,7 @@ export class Geometry {
   }
 
   isLog(area: number): boolean {
-    return area % (this.groupSegments + 1) === 0;
+    return area === this.areaOfLog(this.groupOf(area));
   }
 
   areaOfLog(log: number): number {
@@ -91,7 +94,7 @@ export class Geometry {
   }
 
   groupOf(area: number): number {
-    return Math.floor(area / (this.groupSegments + 1));
+    return Math.min(this.logs - 1, Math.floor(area / (this.groupSegments + 1)));
   }
 
   areaBytes(area: number): number {
@@ -99,16 +102,47 @@ export class Geometry {
   }
 
   startOf(area: number): number {
-    const slot = area % (this.groupSegments + 1);
+    const slot = area - this.areaOfLog(this.groupOf(area));
     const inGroup = slot === 0 ? 0 : this.logBytes + (slot - 1) * this.segmentBytes;
     return anchorRegionBytes + this.groupOf(area) * this.groupBytes + inGroup;
   }
 
   /** Outside `0..areas` for an offset that lies in none. */
   areaAt(offset: number): number {
-    const group = Math.floor((offset - anchorRegionBytes) / this.groupBytes);
+    const group = Math.min(this.logs - 1, Math.floor((offset - anchorRegionBytes) / this.groupBytes));
     const pastLog = offset - anchorRegionBytes - group * this.groupBytes - this.logBytes;
     return this.areaOfLog(group) + (pastLog < 0 ? 0 : 1 + Math.floor(pastLog / this.segmentBytes));
+  }
+
+  /** Calls `each` for every stripe unit in a range, with its offset in the column and in the range. */
+  split(offset: number, bytes: number, each: (column: number, at: number, from: number, to: number) => void): void {
+    const { columns, stripeBytes } = this;
+    if (columns === 1) return each(0, offset, 0, bytes);
+    for (let from = 0; from < bytes;) {
+      const unit = Math.floor((offset + from) / stripeBytes);
+      const within = (offset + from) % stripeBytes;
+      const to = Math.min(bytes, from + stripeBytes - within);
+      each(unit % columns, Math.floor(unit / columns) * stripeBytes + within, from, to);
+      from = to;
+    }
+  }
+
+  /** The same layout on disks of another size: each area that both have lies in the same place. Undefined if too small. */
+  resizedTo(diskBytes: number): Geometry | undefined {
+    const { columns, stripeBytes, segmentBytes, logBytes, groupSegments } = this;
+    const columnBytes = columnBytesOf(columns, diskBytes, stripeBytes);
+    const usableBytes = columns * columnBytes - 2 * anchorRegionBytes;
+    const fullGroups = Math.min(maxLogs - 1, Math.floor(usableBytes / this.groupBytes));
+    const inLast = Math.max(0, Math.floor((usableBytes - fullGroups * this.groupBytes - logBytes) / segmentBytes));
+    const segments = Math.min(maxSegments, fullGroups * groupSegments + inLast);
+    return segments < minSegments
+      ? undefined
+      : new Geometry(columns, columnBytes, segmentBytes, segments, logBytes, groupSegments);
+  }
+
+  isResized(other: Geometry): boolean {
+    const layoutOf = (it: Geometry): string => [it.columns, it.segmentBytes, it.logBytes, it.groupSegments].join();
+    return layoutOf(this) === layoutOf(other);
   }
 
   pack(packer: Packer): void {
@@ -120,7 +154,7 @@ export class Geometry {
     const it = new Geometry(
       from.uint(maxDisks),
       from.uint(maxLinkBytes),
-      from.uint(maxLinkBytes / maxSegments),
+      from.uint(maxLinkBytes / usualMaxSegments),
       from.uint(maxSegments),
       from.uint(maxLogBytes),
       from.uint(maxSegments),
@@ -131,7 +165,6 @@ export class Geometry {
       it.segments >= minSegments &&
       it.logBytes >= minLogBytes &&
       it.logBytes % blockBytes === 0 &&
-      it.logs <= maxLogs &&
       it.columnBytes % it.stripeBytes === 0 &&
       it.linkBytes <= maxLinkBytes &&
       it.startOf(it.areas - 1) + it.segmentBytes <= it.anchorStart(1);
@@ -140,6 +173,8 @@ export class Geometry {
   }
 }
 
+const columnBytesOf = (columns: number, diskBytes: number, stripeBytes: number): number =>
+  Math.floor(Math.min(diskBytes - 2 * labelRegionBytes, maxLinkBytes / columns) / stripeBytes) * stripeBytes;
 const floorToPowerOfTwo = (n: number): number => 2 ** Math.floor(Math.log2(n));
 
 /** Lays out a link of `columns` whose smallest disk has `diskBytes`. */
@@ -148,10 +183,10 @@ export function planGeometry(columns: number, diskBytes: number, options: Format
   const segmentBytes = Math.max(
     minSegmentBytes,
     Math.min(usualSegmentBytes, floorToPowerOfTwo((columns * diskBytes) / wantedSegments)),
-    2 ** Math.ceil(Math.log2(roughBytes / maxSegments)),
+    2 ** Math.ceil(Math.log2(roughBytes / usualMaxSegments)),
   );
   const stripeBytes = Math.min(maxStripeBytes, segmentBytes / 2);
-  const columnBytes = Math.floor(roughBytes / columns / stripeBytes) * stripeBytes;
+  const columnBytes = columnBytesOf(columns, diskBytes, stripeBytes);
   const usableBytes = columns * columnBytes - 2 * anchorRegionBytes;
 
   const logShare = usualLogBytes / usualGroupBytes;
@@ -167,7 +202,7 @@ export function planGeometry(columns: number, diskBytes: number, options: Format
   if (!(groupBytes >= 2 * logBytes)) {
     throw new DozeError('EINVAL', 'The group size must be at least twice the log size');
   }
-  const logs = Math.max(1, Math.min(maxLogs, Math.round(usableBytes / groupBytes)));
+  const logs = Math.max(1, Math.min(usualMaxLogs, Math.round(usableBytes / groupBytes)));
   const segments = Math.floor((usableBytes - logs * logBytes) / segmentBytes);
   if (segments < minSegments) {
     throw new DozeError('EINVAL', 'The logs would leave too little of the disk for data; choose a smaller log size');

@@ -1,11 +1,11 @@
 // The 128 KiB at each end of a disk: a label, and zeros. Other formats put their own marks there, so these regions
 // tell whether a disk whose label survives has been given to something else since.
+import { DozeError, messageOf } from '../base/errors.js';
+import type { Host } from '../base/host.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { blockBytes, floorToBlock, type Disk } from '../disk/disk.js';
 import { succeeds, type Drive } from '../disk/drive.js';
-import { DozeError, messageOf } from '../base/errors.js';
 import { labelRegionBytes } from './geometry.js';
-import type { Host } from '../base/host.js';
 import { decodeLabel, encodeLabel, labelBytes, labelOffsets, nameText, uuidText, type Label } from './label.js';
 
 /** Rot changes a few bytes. More in one block means that something was written there. */
@@ -75,7 +75,8 @@ export function writeLabel(drive: Drive, label: Label, buffers: BufferPool, stra
   return buffers.lend(blockBytes, async (block) => {
     for (const offset of strays) await drive.write(offset, block.fill(0), 'caller');
     encodeLabel(label, block);
-    for (const offset of labelOffsets(label.sizeBytes)) await drive.write(offset, block, 'commit');
+    // The first copy says where the second lies, so on a disk that has grown it comes last.
+    for (const offset of labelOffsets(label.sizeBytes).reverse()) await drive.write(offset, block, 'commit');
   });
 }
 

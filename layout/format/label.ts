@@ -1,11 +1,11 @@
 // A disk's label: which pool it belongs to, and where. It lies in the first and the last block, and fits
 // one 512-byte sector, so a crash leaves each copy either old or new.
 import { crc32c } from '../../native/addon.js';
-import { blockBytes, floorToBlock } from '../disk/disk.js';
 import { assert, DozeError } from '../base/errors.js';
-import { Geometry, maxDisks } from './geometry.js';
 import type { Host } from '../base/host.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
+import { blockBytes, floorToBlock } from '../disk/disk.js';
+import { Geometry, maxDisks } from './geometry.js';
 
 export const formatVersion = 1;
 /** Stamps, seats and birth times, which the first writable mount by this release brings. */
@@ -27,16 +27,21 @@ export interface PoolIdentity {
   readonly uuid: Bytes;
   readonly key: Bytes;
   readonly name: Bytes;
-  /** Members that each column should have: 2 with mirrors, else 1. */
+  /** The members that mkfs gave each column: 2 with mirrors, else 1. */
   readonly copies: number;
   readonly writeFeatures: number;
 }
+
+/** Only a data link holds files. A meta device holds the spare index. */
+export const roles = ['data', 'meta'] as const;
+export type Role = (typeof roles)[number];
 
 export interface LinkIdentity {
   readonly number: number;
   /** Tells this link from an earlier one that had its number. */
   readonly serial: number;
   readonly geometry: Geometry;
+  readonly role: Role;
 }
 
 export interface Label {
@@ -62,9 +67,12 @@ export function packLink(packer: Packer, link: LinkIdentity): void {
   link.geometry.pack(packer.uint(link.number).uint(link.serial));
 }
 
-export function unpackLink(from: Unpacker): LinkIdentity {
+/** Its role lies further on. */
+export function unpackLink(from: Unpacker): Omit<LinkIdentity, 'role'> {
   return { number: from.uint(maxDisks - 1), serial: from.uint(), geometry: Geometry.unpack(from) };
 }
+
+export const unpackRole = (from: Unpacker): Role => roles[from.uint(roles.length - 1)];
 
 export function encodeLabel(label: Label, block: Buffer): void {
   const { pool } = label;
@@ -74,11 +82,12 @@ export function encodeLabel(label: Label, block: Buffer): void {
   body
     .list(label.roster, (id) => body.uint(id))
     .uint(label.stamp)
-    .uint(label.joined);
+    .uint(label.joined)
+    .uint(roles.indexOf(label.link.role));
   assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.fill(0).write(magic, 'latin1');
   block.writeUInt32LE(formatVersion, field.version);
-  block.writeUInt32LE(label.stamp > 0 ? stampsFeature : 0, field.readFeatures);
+  block.writeUInt32LE(label.stamp > 0 || label.link.role !== 'data' ? stampsFeature : 0, field.readFeatures);
   block.writeUInt32LE(pool.writeFeatures, field.writeFeatures);
   block.write(body.take(), field.body, 'latin1');
   block.writeUInt32LE(crc32c(block, field.version, labelBytes), field.checksum);
@@ -95,7 +104,7 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
   const what = `The label of ${path}`;
   const from = new Unpacker(block.toString('latin1', field.body, labelBytes), what);
   const writeFeatures = block.readUInt32LE(field.writeFeatures);
-  const label: Label = {
+  const fields = {
     pool: { uuid: from.bytes(), key: from.bytes(), name: from.bytes(), copies: from.uint(2), writeFeatures },
     link: unpackLink(from),
     column: from.uint(),
@@ -106,6 +115,7 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
     stamp: from.uint(),
     joined: from.uint(),
   };
+  const label: Label = { ...fields, link: { ...fields.link, role: unpackRole(from) } };
   const { pool, link } = label;
   const sound =
     pool.uuid.length === uuidBytes &&

@@ -1,6 +1,6 @@
 // What the pool knows of each of its disks, present or not. Anchors keep it, so it does not depend on that disk.
-import { maxDisks, type Geometry } from './geometry.js';
 import type { Bytes, Packer, Unpacker } from '../base/packing.js';
+import { maxDisks, type Geometry } from './geometry.js';
 
 /** Each log is a region, and the segments share the rest. More would not fit an anchor when many disks are away. */
 const regions = 2048;
@@ -49,6 +49,9 @@ export interface Backlog {
   readonly uncopied: RegionSet;
 }
 
+export const faultKinds = ['read', 'write', 'checksum'] as const;
+export type FaultKind = (typeof faultKinds)[number];
+
 export interface Seat {
   readonly diskId: number;
   /** Both copies of the disk's label have at least this stamp, so a disk with less is an old copy. */
@@ -56,7 +59,20 @@ export interface Seat {
   /** The id of the disk that it came to replace, or 0. */
   replaces: number;
   backlog: Backlog | undefined;
+  /** It had every write when its column lost its last member, so nothing has been written since. */
+  lastHolder: boolean;
+  /** Errors since they were last cleared. */
+  readonly faults: Record<FaultKind, number>;
 }
+
+export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({
+  diskId,
+  stamp: 0,
+  replaces: 0,
+  backlog,
+  lastHolder: false,
+  faults: { read: 0, write: 0, checksum: 0 },
+});
 
 export interface PlacedSeat extends Seat {
   readonly link: number;
@@ -75,17 +91,21 @@ export const fullBacklog = (since: number): Backlog => ({
   uncopied: RegionSet.all(),
 });
 
-export function copyOfSeat({ diskId, stamp, replaces, backlog }: Seat): Seat {
+export function copyOfSeat({ diskId, stamp, replaces, backlog, lastHolder, faults }: Seat): Seat {
   const copyOf = ({ since, unverified, uncopied }: Backlog): Backlog => ({
     since,
     unverified: new RegionSet(unverified.packed),
     uncopied: new RegionSet(uncopied.packed),
   });
-  return { diskId, stamp, replaces, backlog: backlog && copyOf(backlog) };
+  return { diskId, stamp, replaces, backlog: backlog && copyOf(backlog), lastHolder, faults: { ...faults } };
 }
 
-export function packSeat(to: Packer, { link, column, diskId, stamp, replaces, backlog }: PlacedSeat): void {
-  to.uint(link).uint(column).uint(diskId).uint(stamp).uint(replaces);
+export function packSeat(
+  to: Packer,
+  { link, column, diskId, stamp, replaces, backlog, lastHolder, faults }: PlacedSeat,
+): void {
+  to.uint(link).uint(column).uint(diskId).uint(stamp).uint(replaces).uint(Number(lastHolder));
+  for (const kind of faultKinds) to.uint(faults[kind]);
   to.uint(Number(backlog !== undefined));
   if (backlog) to.uint(backlog.since).bytes(backlog.unverified.packed).bytes(backlog.uncopied.packed);
 }
@@ -97,6 +117,8 @@ export function unpackSeat(from: Unpacker): PlacedSeat {
     diskId: from.uint(),
     stamp: from.uint(),
     replaces: from.uint(),
+    lastHolder: from.uint(1) === 1,
+    faults: { read: from.uint(), write: from.uint(), checksum: from.uint() },
     backlog: from.uint(1)
       ? { since: from.uint(), unverified: new RegionSet(from.bytes()), uncopied: new RegionSet(from.bytes()) }
       : undefined,

@@ -1,7 +1,7 @@
 // Which disks of one column to trust, which to bring up to date, and which to leave alone, as pure functions.
 // Invariant 10: a disk is written only if its label and the pool's seat for it agree that it is this pool's member.
 import { ranAlone, type Label } from './label.js';
-import { copyOfSeat, emptyBacklog, fullBacklog, type Seat } from './seat.js';
+import { copyOfSeat, emptyBacklog, fullBacklog, newSeat, type Seat } from './seat.js';
 
 const lists = (label: Label, other: Label): boolean => label.roster.includes(other.diskId);
 
@@ -41,7 +41,7 @@ export function standingOf(label: Label, seat: Seat | undefined, generation: num
   if (!seat) return 'stranger';
   if (label.stamp < seat.stamp) return 'old copy';
   if (!seat.backlog) return 'seated';
-  if (label.stamp <= seat.backlog.since) return ranAlone(label) ? 'diverged' : 'behind';
+  if (label.stamp <= seat.backlog.since) return ranAlone(label) && !seat.lastHolder ? 'diverged' : 'behind';
   // It caught up while this anchor was in force, or while it was being written. Any other stamp is from elsewhere.
   return label.stamp >= generation - 1 ? 'seated' : 'diverged';
 }
@@ -57,21 +57,26 @@ export interface Seating {
 export function seatColumn(labels: readonly Label[], known: readonly Seat[], generation: number): Seating {
   const seats = new Map(known.map((seat) => [seat.diskId, copyOfSeat(seat)]));
   const standings = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
-  const { current } = byRosters(labels.filter((label) => standings.get(label) === 'seated'));
+  const isLastHolder = (label: Label): boolean =>
+    standings.get(label) === 'behind' && seats.get(label.diskId)!.lastHolder;
+  const { current } = byRosters(labels.filter((label) => standings.get(label) === 'seated' || isLastHolder(label)));
   const members = new Map<Label, Seat>();
   const refused = new Map<Label, Objection>();
   for (const [label, standing] of standings) {
     const seat = seats.get(label.diskId)!;
     if (standing !== 'seated' && standing !== 'behind') refused.set(label, standing);
-    else if (current.includes(label)) members.set(label, { ...seat, backlog: undefined });
-    else if (standing === 'behind') members.set(label, seat);
+    else if (current.includes(label)) members.set(label, { ...seat, backlog: undefined, lastHolder: false });
+    else if (standing === 'behind') members.set(label, { ...seat, lastHolder: false });
     else if (!lists(label, label)) members.set(label, { ...seat, backlog: fullBacklog(generation) });
     else if (current.some((other) => lists(label, other))) members.set(label, leftAfter(seat, generation));
     else refused.set(label, 'diverged');
     if (members.has(label)) seats.delete(label.diskId);
   }
   const wasCurrent = (seat: Seat): boolean => !seat.backlog || current.some((it) => it.roster.includes(seat.diskId));
-  const absent = [...seats.values()].map((seat) => (wasCurrent(seat) ? leftAfter(seat, generation) : seat));
+  const absent = [...seats.values()].map((seat) => ({
+    ...(wasCurrent(seat) ? leftAfter(seat, generation) : seat),
+    lastHolder: current.length === 0 && (seat.lastHolder || !seat.backlog),
+  }));
   return { members, absent, refused };
 }
 
@@ -92,6 +97,6 @@ export function seatsFromLabels(labels: readonly Label[], staleDisks: readonly n
     .slice(0, Math.max(copies, trusted.length))
     .map((diskId) => {
       const since = labels.find((label) => label.diskId === diskId)?.stamp ?? 0;
-      return { diskId, stamp: 0, replaces: 0, backlog: isTrusted(diskId) ? undefined : fullBacklog(since) };
+      return newSeat(diskId, isTrusted(diskId) ? undefined : fullBacklog(since));
     });
 }

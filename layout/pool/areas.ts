@@ -4,7 +4,7 @@
 import { assert } from '../base/errors.js';
 import type { Geometry } from '../format/geometry.js';
 
-export const Use = { free: 0, data: 1, index: 2, log: 3 } as const;
+export const Use = { free: 0, data: 1, index: 2, log: 3, spare: 4 } as const;
 export type Use = (typeof Use)[keyof typeof Use];
 
 export interface Log {
@@ -18,18 +18,23 @@ export interface Log {
 }
 
 export class Areas {
-  readonly use: Uint8Array;
+  use = new Uint8Array();
   /** What the area's live contents would take if they were written again. */
-  readonly live: Float64Array;
+  live = new Float64Array();
   /** When a segment was opened, on the caller's scale. */
-  readonly born: Float64Array;
-  readonly logs: Log[];
+  born = new Float64Array();
+  logs: Log[] = [];
   /** Free segments whose disks have not been told so. */
   readonly undiscarded = new Set<number>();
-  freeSegments: number;
+  /** Those before the limit. */
+  freeSegments = 0;
+  spareSegments = 0;
+  /** Areas from here on are being given up, and take nothing new. */
+  limit = Infinity;
   liveBytes = 0;
   indexBytes = 0;
   indexSegments = 0;
+  spareBytes = 0;
   /** The link answers no read, so its free segments are not to be counted on. */
   silent = false;
 
@@ -38,16 +43,37 @@ export class Areas {
   private readonly pins = new Map<number, number>();
   private next = 0;
 
-  constructor(readonly geometry: Geometry) {
+  constructor(public geometry: Geometry) {
+    this.resize(geometry);
+  }
+
+  /** The areas that go must be unused. */
+  resize(geometry: Geometry): void {
+    const { use, live, born, logs } = this;
+    assert(live.subarray(geometry.areas).every((bytes) => bytes === 0), 'a link shrinks only by what is dead');
+    for (let area = geometry.areas; area < use.length; area++) {
+      if (use[area] !== Use.free && use[area] !== Use.log) this.release(area);
+      this.undiscarded.delete(area);
+    }
+    this.geometry = geometry;
     this.use = new Uint8Array(geometry.areas);
     this.live = new Float64Array(geometry.areas);
     this.born = new Float64Array(geometry.areas);
-    this.freeSegments = geometry.segments;
+    this.use.set(use.subarray(0, geometry.areas));
+    this.live.set(live.subarray(0, geometry.areas));
+    this.born.set(born.subarray(0, geometry.areas));
     this.logs = Array.from({ length: geometry.logs }, (_, log) => {
       const area = geometry.areaOfLog(log);
       this.use[area] = Use.log;
-      return { area, start: geometry.startOf(area), cursor: 0, oDurBytes: 0, resetting: false };
+      return logs.at(log) ?? { area, start: geometry.startOf(area), cursor: 0, oDurBytes: 0, resetting: false };
     });
+    this.setLimit(Infinity);
+  }
+
+  setLimit(limit: number): void {
+    this.limit = limit;
+    this.freeSegments = 0;
+    for (const use of this.use.subarray(0, limit)) if (use === Use.free) this.freeSegments++;
   }
 
   get freeBytes(): number {
@@ -67,8 +93,8 @@ export class Areas {
     return this.stuck;
   }
 
-  get anyPinned(): boolean {
-    return this.pins.size > 0;
+  anyPinnedFrom(first: number): boolean {
+    return [...this.pins.keys()].some((area) => area >= first);
   }
 
   logAt(area: number): Log {
@@ -79,6 +105,7 @@ export class Areas {
     this.live[area] += bytes;
     this.liveBytes += bytes;
     if (this.use[area] === Use.index) this.indexBytes += bytes;
+    else if (this.use[area] === Use.spare) this.spareBytes += bytes;
     if (this.stuck.size === 0 || !this.stuck.has(area)) return;
     this.stuckDeadBytes -= bytes;
     if (this.live[area] === 0) this.unstick(area);
@@ -98,7 +125,8 @@ export class Areas {
     assert(this.use[area] === Use.free, 'only a free segment is claimed');
     this.use[area] = use;
     this.born[area] = born;
-    this.freeSegments--;
+    if (area < this.limit) this.freeSegments--;
+    if (use === Use.spare) this.spareSegments++;
     this.undiscarded.delete(area);
     if (use === Use.index) this.indexSegments++;
   }
@@ -108,7 +136,7 @@ export class Areas {
     if (this.freeSegments === 0) return undefined;
     for (const from of [this.next, 0]) {
       for (let area = this.use.indexOf(Use.free, from); area >= 0; area = this.use.indexOf(Use.free, area + 1)) {
-        if (this.pins.has(area)) continue;
+        if (this.pins.has(area) || area >= this.limit) continue;
         this.claim(area, use, born);
         this.next = area + 1;
         return area;
@@ -129,8 +157,9 @@ export class Areas {
   release(area: number): void {
     assert(this.live[area] === 0 && this.use[area] !== Use.free, 'only a dead segment is freed');
     if (this.use[area] === Use.index) this.indexSegments--;
+    if (this.use[area] === Use.spare) this.spareSegments--;
     this.use[area] = Use.free;
-    this.freeSegments++;
+    if (area < this.limit) this.freeSegments++;
     this.undiscarded.add(area);
   }
 

@@ -1,5 +1,4 @@
 // Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
-import { isDeepStrictEqual } from 'node:util';
 import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import type { Disk } from '../disk/disk.js';
@@ -8,18 +7,18 @@ import { maxDisks } from '../format/geometry.js';
 import { forbidsWriting, uuidText, type Label, type LinkIdentity } from '../format/label.js';
 import { readLabel, type FoundLabel } from '../format/label-regions.js';
 import type { LayoutOptions } from '../format/options.js';
-import type { PlacedSeat, Seat } from '../format/seat.js';
+import { newSeat, type PlacedSeat, type Seat } from '../format/seat.js';
 import { byRosters, leastStale, seatColumn, seatsFromLabels, standingOf, witnessesAmong, type Objection } from '../format/trust.js';
 import { Chain } from './chain.js';
 import { Column, type Member } from './column.js';
-import { Link } from './link.js';
+import { Link, type LinkShape } from './link.js';
 
 type Found = FoundLabel & { readonly drive: Drive };
 
 /** What the newest anchor says the pool consists of. */
 export interface Membership {
   readonly generation: number;
-  readonly links: readonly LinkIdentity[];
+  readonly links: readonly LinkShape[];
   readonly head: number;
   /** Disks that the pool went on without. Only an anchor without seats needs them. */
   readonly staleDisks: readonly number[];
@@ -35,6 +34,9 @@ const objections: Record<Objection, string> = {
 };
 const lastResorts =
   'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
+
+/** A crash may come between the anchor of a link's new size and its labels. */
+const isSameLink = (a: LinkIdentity, b: LinkIdentity): boolean => a.number === b.number && a.role === b.role && a.geometry.isResized(b.geometry);
 
 async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promise<Found | undefined> {
   const { path, sizeBytes } = drive.disk;
@@ -91,7 +93,7 @@ export class Assembly {
   ) {
     this.chain = new Chain(found[0].label.pool, host, options.readOnly);
     const identities = new Map(found.map(({ label }) => [label.link.serial, label.link]));
-    this.candidates = [...identities.values()].map((link) => this.linkOf(link, (labels) => this.witnesses(labels)));
+    this.candidates = [...identities.values()].map((link) => this.linkOf(link, (labels) => this.witnesses(labels.filter((it) => this.fits(it, link)))));
   }
 
   static async of(disks: Disk[], options: LayoutOptions, host: Host): Promise<Assembly> {
@@ -112,34 +114,41 @@ export class Assembly {
     return Math.max(...this.found.map(({ label }) => label.stamp));
   }
 
-  /** Fills the chain, or throws if the pool cannot be mounted with these disks. Writes nothing. */
-  adopt(anchored: Membership): void {
+  /** Fills the chain, or throws if the pool cannot be mounted with these disks. Writes nothing. `loss` is set for the spare index. */
+  adopt(anchored: Membership, loss?: string): void {
     const { chain, options } = this;
     this.refuseDiverged(anchored);
-    const membership = this.checkHead(anchored);
-    const notes: string[] = [];
+    const membership = loss ? anchored : this.checkHead(anchored);
+    const notes = loss ? [`The pool is opened from its spare index, without ${loss}`] : [];
+    if (options.readOnly) chain.doubts.push(...notes);
     const links = membership.links.map((identity) => {
       const odd = this.found.find(
-        ({ label }) => label.link.serial === identity.serial && !isDeepStrictEqual(label.link, identity),
+        ({ label }) => label.link.serial === identity.serial && !isSameLink(label.link, identity),
       );
+      const short = this.found.find(
+        ({ label }) =>
+          label.link.serial === identity.serial &&
+          !this.fits(label, identity) &&
+          membership.seats.some((seat) => seat.diskId === label.diskId && seat.stamp <= label.stamp),
+      );
+      if (short) throw refuse(`${short.drive.disk.path} is truncated: link ${identity.number} needs ${identity.geometry.diskBytes} bytes of it`);
       if (odd)
         throw refuse(`The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`);
-      return this.linkOf(identity, (labels, column) => this.seat(labels, identity.number, column, membership, notes));
+      return this.linkOf(identity, (labels, column) => this.seat(labels, identity, column, membership, notes));
     });
     for (const link of links.filter((it) => !it.whole)) {
       const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
       if (link.number === membership.head) throw refuse(`${what}, and the pool cannot open without it: it is the head`);
-      if (!options.degraded || !options.readOnly) {
-        throw refuse(`${what}; give every disk of the pool, or use -o degraded,ro to read what lies on the others`);
-      }
+      if (!options.degraded) throw refuse([...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '));
     }
-    const short = links.flatMap((link) => link.columns).find((column) => column.members.length < chain.pool.copies);
+    const short = links.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
     if (short && !options.degraded) {
       const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing; give it too, or use -o degraded`;
       throw refuse([...notes, what].join('. '));
     }
     chain.setLinks(links);
     chain.head = links.filter((link) => link.number === membership.head)[0];
+    chain.anchoredHead = membership.head;
     for (const { drive, label } of this.found) {
       if (membership.links.some((link) => link.serial === label.link.serial)) continue;
       notes.push(`${drive.disk.path} ${objections.stranger}, and is left alone`);
@@ -171,11 +180,15 @@ export class Assembly {
     return this.found.find((it) => it.label === label)!;
   }
 
+  private fits(label: Label, { geometry }: LinkIdentity): boolean {
+    return this.foundOf(label).drive.disk.sizeBytes >= geometry.diskBytes;
+  }
+
   private pathOf(label: Label): string {
     return this.foundOf(label).drive.disk.path;
   }
 
-  private memberOf(label: Label, seat: Seat = { diskId: label.diskId, stamp: 0, replaces: 0, backlog: undefined }) {
+  private memberOf(label: Label, seat = newSeat(label.diskId)) {
     const member: Member = { drive: this.foundOf(label).drive, label, seat, state: seat.backlog ? 'stale' : 'ok' };
     return member;
   }
@@ -195,7 +208,7 @@ export class Assembly {
   private witnesses(labels: Label[]): Column {
     return new Column(
       witnessesAmong(labels).map((label) => this.memberOf(label)),
-      this.chain,
+      this.chain, 1,
     );
   }
 
@@ -231,16 +244,20 @@ export class Assembly {
     return { ...membership, seats: [], generation: this.highestStamp };
   }
 
-  private seat(labels: Label[], link: number, column: number, membership: Membership, notes: string[]): Column {
+  private seat(labels: Label[], shape: LinkShape, column: number, membership: Membership, notes: string[]): Column {
+    const link = shape.number;
+    const copies = shape.copies?.[column] ?? this.chain.pool.copies;
     const { generation, seats, staleDisks } = membership;
     const known =
       seats.length > 0
         ? seats.filter((seat) => seat.link === link && seat.column === column)
-        : seatsFromLabels(labels, staleDisks, this.chain.pool.copies);
+        : seatsFromLabels(labels, staleDisks, copies);
     const { members, absent, refused } = seatColumn(labels, known, generation);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
-    if (labels.length > 0 && !seated.some(({ state }) => state === 'ok')) {
-      const [label] = leastStale(labels);
+    // A column has no seat left once it has been given up for the spare index.
+    const formerMembers = labels.filter((it) => (it.stamp > 0 || it.roster.includes(it.diskId)) && this.fits(it, shape));
+    if (formerMembers.length > 0 && known.length > 0 && !seated.some(({ state }) => state === 'ok')) {
+      const [label] = leastStale(formerMembers);
       const objection = refused.get(label);
       const why = objection ? `: it ${objections[objection]}` : '';
       this.acceptOld(`${this.pathOf(label)} is out of date${why}; link ${link} needs the disk that was in use last`);
@@ -252,7 +269,7 @@ export class Assembly {
     for (const [label, objection] of refused) {
       notes.push(`${this.pathOf(label)} ${objections[objection]}, and is left alone`);
     }
-    return new Column(seated, this.chain, absent);
+    return new Column(seated, this.chain, copies, absent);
   }
 
   /** Throws unless the user has chosen to read, or to go on from, what is known to be out of date. */

@@ -5,9 +5,9 @@ import { malformed } from '../base/packing.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
-import type { PoolIdentity } from '../format/label.js';
-import { copyOfSeat, type PlacedSeat } from '../format/seat.js';
-import type { Member, Surroundings } from './column.js';
+import type { LinkIdentity, PoolIdentity } from '../format/label.js';
+import { copyOfSeat, type FaultKind, type PlacedSeat } from '../format/seat.js';
+import type { Column, Member, Surroundings } from './column.js';
 import type { Link } from './link.js';
 
 /** Stamps cost the head two long seeks, and its anchors show its progress meanwhile. */
@@ -31,8 +31,13 @@ export class Chain implements Surroundings {
   /** The first write that failed for good. Nothing is acknowledged after it. */
   failure: DozeError | undefined;
   onDrop: () => void = () => {};
+  /** `isFirst` of its kind on that disk, in this mount. */
+  onFault: (member: Member, kind: FaultKind, list: number | undefined, isFirst: boolean) => void = () => {};
+  /** The link that the anchor in force names as the head. */
+  anchoredHead: number | undefined;
   onFailure: (failure: DozeError) => void = () => {};
 
+  private readonly faulted = new WeakMap<Member, Set<FaultKind>>();
   private byNumber: (Link | undefined)[] = [];
   private headStampedMs: number;
 
@@ -53,6 +58,24 @@ export class Chain implements Surroundings {
     return this.links.flatMap((link) => link.members);
   }
 
+  get dataLinks(): Link[] {
+    return this.links.filter(({ role }) => role === 'data');
+  }
+
+  /** Records and anchors lie on the head, and all else that is written has its source until it is flushed. */
+  canDoWithout(column: Column): boolean {
+    const link = this.links.find(({ columns }) => columns.includes(column));
+    return link !== undefined && link !== this.head && link.number !== this.anchoredHead;
+  }
+
+  noteFault(member: Member, kind: FaultKind, list?: number): void {
+    const seen = this.faulted.get(member) ?? new Set();
+    const isFirst = !seen.has(kind);
+    this.faulted.set(member, seen.add(kind));
+    member.seat.faults[kind]++;
+    this.onFault(member, kind, list, isFirst);
+  }
+
   /** What an anchor written now says of the disks. */
   get seating(): { seats: PlacedSeat[]; staleDisks: number[] } {
     const seats = this.links.flatMap(({ number: link, columns }) =>
@@ -69,6 +92,16 @@ export class Chain implements Surroundings {
     const columns = this.links.filter((link) => withHead || link !== this.head).flatMap((link) => link.columns);
     const turning = ({ drive, state }: Member): boolean => state === 'failed' || !(drive.asleep || drive.spinningUp);
     return allDone(columns.filter((it) => it.written && it.members.every(turning)).map((it) => it.writeLabels()));
+  }
+
+  /** Both ends of the head have this anchor. */
+  noteAnchored({ generation, head, links }: { generation: number; head: number; links: readonly LinkIdentity[] }): void {
+    this.generation = generation;
+    this.anchoredHead = head;
+    for (const identity of links) {
+      const link = this.link(identity.number);
+      if (link) link.anchored = identity;
+    }
   }
 
   setLinks(links: readonly Link[]): void {

@@ -2,14 +2,14 @@
 // - Each `ok` member has every write. One that misses a write is dropped, and no write or flush returns until the
 //   others' labels say so.
 // - Every other seat has a backlog, which covers all that its disk may lack.
+import { DozeError, messageOf } from '../base/errors.js';
+import type { Host } from '../base/host.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Drive, type Priority } from '../disk/drive.js';
-import { DozeError, messageOf } from '../base/errors.js';
 import { labelRegionBytes } from '../format/geometry.js';
-import type { Host } from '../base/host.js';
+import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
-import type { Label, PoolIdentity } from '../format/label.js';
-import { emptyBacklog, type Seat } from '../format/seat.js';
+import { emptyBacklog, type FaultKind, type Seat } from '../format/seat.js';
 
 export interface Member {
   readonly drive: Drive;
@@ -30,8 +30,12 @@ export interface Surroundings {
   readonly writable: boolean;
   /** Of the last anchor that this mount has made durable, or 0. */
   readonly generation: number;
-  /** A mirror has lost a member. */
+  /** A column has lost a member. */
   onDrop(): void;
+  /** Whether the pool can go on although this column has no member left. */
+  canDoWithout(column: Column): boolean;
+  /** `list` is the file that was being read. */
+  noteFault(member: Member, kind: FaultKind, list?: number): void;
   /** A write or flush failed with no good copy left. */
   fail(error: DozeError): void;
 }
@@ -46,6 +50,8 @@ const overlap = (a: Range, b: Range): boolean => a.start < b.end && b.start < a.
 export class Column {
   /** Something has been written since the labels were. */
   written = false;
+  /** Its link, as the anchor in force describes it. */
+  identity: (() => LinkIdentity) | undefined;
 
   private labelsWritten: Promise<void> = Promise.resolve();
   private readonly writing = new Set<Range>();
@@ -57,6 +63,8 @@ export class Column {
   constructor(
     public members: Member[],
     private readonly surroundings: Surroundings,
+    /** The members that it should have. */
+    public copies: number,
     /** The seats of disks that are not here. */
     public absent: Seat[] = [],
   ) {
@@ -65,6 +73,12 @@ export class Column {
 
   get trusted(): Member[] {
     return this.members.filter((member) => member.state === 'ok');
+  }
+
+  /** The members that have every write. The last one stays so when it fails, as it may still be read. */
+  get sources(): Member[] {
+    const { trusted } = this;
+    return trusted.length > 0 ? trusted : this.members.filter(({ seat }) => seat.lastHolder);
   }
 
   get seats(): Seat[] {
@@ -78,9 +92,9 @@ export class Column {
 
   /** Wakes no member if one is awake. Background work takes the last, which leaves the first to callers. */
   reader(priority: Priority): Member | undefined {
-    const { trusted } = this;
-    const awake = trusted.filter((member) => !member.drive.asleep);
-    return (priority === 'background' ? awake.at(-1) : awake[0]) ?? trusted[0];
+    const { sources } = this;
+    const awake = sources.filter((member) => !member.drive.asleep);
+    return (priority === 'background' ? awake.at(-1) : awake[0]) ?? sources[0];
   }
 
   /** Anchors lie in no region. */
@@ -88,7 +102,7 @@ export class Column {
     const members = this.members.filter(
       ({ state, receives }) => state === 'ok' || (region === undefined ? receives === 'anchors too' : receives),
     );
-    return this.writeTo(members, offset, from, priority, region);
+    return this.writeTo(members, offset, from, priority, region).then(() => this.requireMember());
   }
 
   writeTo(members: Member[], offset: number, from: Buffer, priority: Priority, region?: number): Promise<void> {
@@ -106,9 +120,15 @@ export class Column {
     for (const seat of this.seats) noteMissed(seat, region, false);
   }
 
+  /** For filling a member, which may be done when no other can be written. */
+  flushMembers(priority: Priority): Promise<void> {
+    return this.onEach(this.members, (drive) => drive.flush(priority));
+  }
+
   async flush(priority: Priority): Promise<void> {
     const covered = this.writes;
-    await this.onEach(this.members, (drive) => drive.flush(priority));
+    await this.flushMembers(priority);
+    this.requireMember();
     for (const [region, write] of this.unflushed) if (write <= covered) this.unflushed.delete(region);
   }
 
@@ -132,15 +152,16 @@ export class Column {
 
   /** Trusts a stale member that has been given all it lacked. */
   async promote(member: Member): Promise<void> {
-    await this.flush('bulk');
+    await this.flushMembers('bulk');
     if (member.state !== 'stale') return;
     member.state = 'ok';
     member.seat.backlog = undefined;
+    for (const seat of this.seats) seat.lastHolder = false;
     await this.writeLabels();
     this.forgetAbsentIfWhole();
   }
 
-  /** Goes on without a member. Throws, and fails the pool, if it is the last that is trusted. */
+  /** Goes on without a member. Throws, and fails the pool, if it is the last that is trusted of a column that is needed. */
   drop(member: Member, cause: string): void {
     if (this.markFailed(member, cause)) this.writeLabels().catch(() => {});
   }
@@ -149,7 +170,7 @@ export class Column {
   writeLabels(straysOf: (member: Member) => readonly number[] = () => []): Promise<void> {
     return (this.labelsWritten = this.labelsWritten.then(async () => {
       this.written = false;
-      for (let roster: number[] = []; roster.join() !== this.roster.join();) {
+      for (let roster: number[] = []; roster.join() !== this.roster.join() && this.trusted.length > 0;) {
         roster = this.roster;
         // A disk may list itself only once the others do, or it would make them look like old copies.
         const established = this.members.filter(({ label }) => label.roster.includes(label.diskId));
@@ -169,7 +190,7 @@ export class Column {
    * and that must not keep the pool from mounting, or the disk could never be replaced or removed.
    */
   async tryWriteLabels(straysOf: (member: Member) => readonly number[]): Promise<void> {
-    if (this.members.length > 1 || this.rosterIsOld) return this.writeLabels(straysOf);
+    if (this.members.length !== 1 || this.rosterIsOld) return this.writeLabels(straysOf);
     const [member] = this.members;
     await this.relabel(member, this.roster, straysOf(member)).catch((error: unknown) => {
       member.drive.forgetFailedFlush();
@@ -183,10 +204,15 @@ export class Column {
     const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, generation) : label.stamp;
     const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
     const { sizeBytes } = member.drive.disk;
-    member.label = { ...label, roster, stamp, joined, sizeBytes, revision: label.revision + 1 };
+    member.label = { ...label, link: this.identity?.() ?? label.link, roster, stamp, joined, sizeBytes, revision: label.revision + 1 };
     const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
     await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);
     seat.stamp = stamp;
+  }
+
+  private requireMember(): void {
+    if (this.members.some(({ state }) => state === 'ok')) return;
+    throw new DozeError('EIO', `${this.members.at(0)?.drive.disk.path ?? 'A disk'} has failed, or is missing`);
   }
 
   private noteWritten(region: number, sentTo: Member[]): void {
@@ -204,7 +230,7 @@ export class Column {
     const staying = this.trusted.filter(
       ({ seat }) => !this.members.some((other) => other.seat.replaces === seat.diskId),
     );
-    if (staying.length >= this.surroundings.pool.copies) this.absent = [];
+    if (staying.length >= this.copies) this.absent = [];
   }
 
   private async onEach(members: Member[], io: (drive: Drive) => Promise<void>): Promise<void> {
@@ -224,9 +250,10 @@ export class Column {
     const work = members
       .filter((member) => member.state !== 'failed')
       .map((member) =>
-        io(member).catch((error: unknown) =>
-          failed(member, `writing to ${member.drive.disk.path} failed (${messageOf(error)})`),
-        ),
+        io(member).catch((error: unknown) => {
+          this.surroundings.noteFault(member, 'write');
+          failed(member, `writing to ${member.drive.disk.path} failed (${messageOf(error)})`);
+        }),
       );
     return work.length === 1 ? work[0] : allDone(work);
   }
@@ -236,17 +263,20 @@ export class Column {
     const { surroundings } = this;
     const { state, seat } = member;
     if (state === 'failed' || !this.members.includes(member)) return false;
-    if (state === 'ok' && this.trusted.length === 1) {
+    const isLast = state === 'ok' && this.trusted.length === 1;
+    if (isLast && !surroundings.canDoWithout(this)) {
       const failure = new DozeError('EIO', `The pool is read-only because ${cause}; check the disk and mount again`);
       surroundings.fail(failure);
       throw failure;
     }
     member.state = 'failed';
+    seat.lastHolder = isLast;
     seat.backlog ??= emptyBacklog(Math.max(surroundings.generation, member.label.stamp));
     for (const region of this.unflushed.keys()) noteMissed(seat, region, false);
     surroundings.onDrop();
-    surroundings.host.warn(`A mirror is degraded because ${cause}; run dozefs disk replace`);
-    return state === 'ok';
+    const [what, remedy] = isLast ? ['The pool goes on without a disk', 'see dozefs status'] : ['A mirror is degraded', 'run dozefs disk replace'];
+    surroundings.host.warn(`${what} because ${cause}; ${remedy}`);
+    return state === 'ok' && !isLast;
   }
 }
 

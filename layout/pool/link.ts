@@ -1,14 +1,14 @@
 // A link: columns striped into one range of offsets. It knows where its arm is, and finds and repairs
 // good copies of bytes that its caller can verify.
-import { Areas } from './areas.js';
-import type { Column, Member, Surroundings } from './column.js';
+import { DozeError } from '../base/errors.js';
+import { malformed } from '../base/packing.js';
 import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
 import { allDone, succeeds, type Priority } from '../disk/drive.js';
-import { DozeError } from '../base/errors.js';
 import { addressOf, labelRegionBytes, type Address, type Geometry } from '../format/geometry.js';
-import type { LinkIdentity } from '../format/label.js';
-import { malformed } from '../base/packing.js';
+import type { LinkIdentity, Role } from '../format/label.js';
 import { regionOf } from '../format/seat.js';
+import { Areas } from './areas.js';
+import type { Column, Member, Surroundings } from './column.js';
 
 /** An error may be a passing one, so bytes are given up only after this many. */
 const readTries = 3;
@@ -22,14 +22,21 @@ export interface ReadIntent {
   readonly cause?: number;
   /** Which member of a mirror to read. Unset: the most convenient. */
   readonly side?: Side;
+  /** Bytes that do not verify may be a torn write or a guess, and are not held against the disk. */
+  readonly mayDiffer?: boolean;
 }
 
 export type Verifier = (bytes: Buffer) => boolean;
 
+export interface LinkShape extends LinkIdentity {
+  /** The members that each column should have. An anchor of format 1 does not say. */
+  readonly copies?: readonly number[];
+}
+
 export class Link implements LinkIdentity {
   readonly number: number;
   readonly serial: number;
-  readonly geometry: Geometry;
+  readonly role: Role;
   readonly areas: Areas;
   /** Where the last transfer ended. */
   arm = 0;
@@ -37,7 +44,10 @@ export class Link implements LinkIdentity {
   readonly focus = { offset: 0, atMs: -Infinity };
   /** Being evacuated: it gets no new data. */
   leaving = false;
-  repairs = 0;
+  /** What its labels may say: they must never be ahead of the anchor. */
+  anchored: LinkIdentity;
+  /** Rewrites of bad copies, by disk. */
+  readonly repaired = new Map<Member, number>();
 
   private repairing: Promise<unknown> = Promise.resolve();
 
@@ -46,8 +56,34 @@ export class Link implements LinkIdentity {
     readonly columns: Column[],
     private readonly surroundings: Surroundings,
   ) {
-    ({ number: this.number, serial: this.serial, geometry: this.geometry } = identity);
-    this.areas = new Areas(this.geometry);
+    ({ number: this.number, serial: this.serial, role: this.role } = identity);
+    this.areas = new Areas(identity.geometry);
+    this.anchored = identity;
+    for (const column of columns) column.identity = () => this.anchored;
+  }
+
+  get geometry(): Geometry {
+    return this.areas.geometry;
+  }
+
+  /** As it is now, for an anchor. */
+  get shape(): LinkShape {
+    const { number, serial, geometry, role, columns } = this;
+    return { number, serial, geometry, role, copies: columns.map((column) => column.copies) };
+  }
+
+  /** It is there, and is staying. */
+  get isUsable(): boolean {
+    return !this.leaving && this.whole;
+  }
+
+  get takesData(): boolean {
+    return this.role === 'data' && this.isUsable;
+  }
+
+  /** Whatever lies in the area must move. */
+  isGivingUp(area: number): boolean {
+    return this.leaving || area >= this.areas.limit;
   }
 
   get members(): Member[] {
@@ -55,7 +91,8 @@ export class Link implements LinkIdentity {
   }
 
   get whole(): boolean {
-    return this.columns.every((column) => column.trusted.length > 0);
+    for (const { members } of this.columns) if (!members.some(isTrusted)) return false;
+    return true;
   }
 
   /** A read would have to wait for a spin-up. */
@@ -81,7 +118,10 @@ export class Link implements LinkIdentity {
     return this.transfer(offset, into, (column, at, part) => {
       const member = memberOn(column, side) ?? column.reader(priority);
       if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
-      return member.drive.read(labelRegionBytes + at, part, priority, cause);
+      return member.drive.read(labelRegionBytes + at, part, priority, cause).catch((error: unknown) => {
+        this.surroundings.noteFault(member, 'read', cause);
+        throw error;
+      });
     });
   }
 
@@ -127,17 +167,8 @@ export class Link implements LinkIdentity {
     );
   }
 
-  /** Calls `each` for every stripe unit in a range, with its offset in the column and in the range. */
   split(offset: number, bytes: number, each: (column: Column, at: number, from: number, to: number) => void): void {
-    const { columns, stripeBytes } = this.geometry;
-    if (columns === 1) return each(this.columns[0], offset, 0, bytes);
-    for (let from = 0; from < bytes;) {
-      const unit = Math.floor((offset + from) / stripeBytes);
-      const within = (offset + from) % stripeBytes;
-      const to = Math.min(bytes, from + stripeBytes - within);
-      each(this.columns[unit % columns], Math.floor(unit / columns) * stripeBytes + within, from, to);
-      from = to;
-    }
+    this.geometry.split(offset, bytes, (column, at, from, to) => each(this.columns[column], at, from, to));
   }
 
   /** Any range of bytes from one side, or undefined if the disk cannot read it. */
@@ -174,23 +205,44 @@ export class Link implements LinkIdentity {
       return copy && verify(copy) ? copy : undefined;
     };
     let good: Buffer | undefined;
-    const bad: { offset: number; side: Side }[] = [];
+    const bad: { offset: number; side: Side; copy: Buffer | undefined }[] = [];
     for (const offset of offsets) {
       for (const side of sides) {
-        const copy = await copyAt(offset, side);
-        if (copy) good ??= copy;
-        else bad.push({ offset, side });
+        const copy = await this.readPatiently(offset, bytes, { ...intent, side });
+        if (copy && verify(copy)) good ??= copy;
+        else bad.push({ offset, side, copy });
       }
     }
     for (const side of this.members.filter((member) => member.state !== 'ok')) {
       for (const offset of offsets) good ??= await copyAt(offset, side);
     }
-    if (good) for (const { offset, side } of bad) await this.repair(offset, good, side);
+    for (const { offset, side, copy } of bad) {
+      const wrong = this.memberAt(offset + Math.max(0, good && copy ? copy.findIndex((byte, at) => byte !== good![at]) : 0), side);
+      if (copy && wrong?.state === 'ok' && !intent.mayDiffer) this.surroundings.noteFault(wrong, 'checksum', intent.cause);
+      if (good && (await this.repair(offset, good, side)) && wrong) this.repaired.set(wrong, (this.repaired.get(wrong) ?? 0) + 1);
+    }
     return good;
   }
 
+  /** Writes bytes that were found elsewhere over every trusted copy. The caller pins the area. */
+  async restore(offsets: number[], good: Buffer): Promise<void> {
+    for (const offset of offsets) {
+      for (let side = 0; side < this.sides; side++) {
+        const member = this.memberAt(offset, side);
+        if (member && (await this.repair(offset, good, side))) this.repaired.set(member, (this.repaired.get(member) ?? 0) + 1);
+      }
+    }
+  }
+
+  private memberAt(offset: number, side: Side): Member | undefined {
+    let member: Member | undefined;
+    this.split(offset, 1, (column) => (member = memberOn(column, side) ?? column.reader('caller')));
+    return member;
+  }
+
   /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */
-  private repair(offset: number, good: Buffer, side: Side): Promise<unknown> {
+  private repair(offset: number, good: Buffer, side: Side): Promise<boolean> {
+    let done = false;
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
       if (!this.surroundings.writable) return;
@@ -208,10 +260,11 @@ export class Link implements LinkIdentity {
         const member = memberOn(column, side);
         return member ? column.writeTo([member], at, part, 'commit') : Promise.resolve();
       });
-      this.repairs++;
+      done = true;
     };
     const bytes = ceilToBlock(offset + good.length) - start;
-    return (this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch))));
+    this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch)));
+    return this.repairing.then(() => done);
   }
 
   private moveArm(offset: number, streaming: boolean): void {
@@ -228,6 +281,8 @@ export class Link implements LinkIdentity {
     return allDone(work);
   }
 }
+
+const isTrusted = ({ state }: Member): boolean => state === 'ok';
 
 /** A newcomer may lack just what the disk that it replaces could not read. */
 const hasAllNeighbours = ({ state, seat }: Member): boolean => state === 'ok' && seat.replaces === 0;

@@ -1,29 +1,16 @@
 // Turns blank disks into links, for mkfs and for adding disks.
-import type { Chain } from './chain.js';
-import { Column, type Member } from './column.js';
+import { DozeError } from '../base/errors.js';
+import type { Host } from '../base/host.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone, Drive, succeeds } from '../disk/drive.js';
-import { DozeError } from '../base/errors.js';
-import {
-  anchorSlotBytes,
-  anchorSlotsPerEnd,
-  labelRegionBytes,
-  maxDisks,
-  minDiskBytes,
-  planGeometry,
-} from '../format/geometry.js';
-import type { Host } from '../base/host.js';
+import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes, maxDisks, maxLinkBytes, minDiskBytes, minLogBytes, planGeometry, type Geometry } from '../format/geometry.js';
+import { maxPoolLabelBytes, newSerial, poolKeyBytes, uuidBytes, type LinkIdentity, type PoolIdentity, type Role } from '../format/label.js';
 import { writeLabel } from '../format/label-regions.js';
-import {
-  maxPoolLabelBytes,
-  newSerial,
-  poolKeyBytes,
-  uuidBytes,
-  type LinkIdentity,
-  type PoolIdentity,
-} from '../format/label.js';
-import { Link } from './link.js';
 import type { FormatOptions } from '../format/options.js';
+import { newSeat } from '../format/seat.js';
+import type { Chain } from './chain.js';
+import { Column, type Member } from './column.js';
+import { Link } from './link.js';
 
 /** Zeroed at each end of a new disk, which removes the signatures of what it held. */
 const wipedBytes = 1 << 20;
@@ -46,13 +33,12 @@ export function newMember(chain: Chain, link: LinkIdentity, column: number, disk
   const { pool, host } = chain;
   const diskId = newSerial(host);
   const label = { pool, link, column, diskId, sizeBytes: disk.sizeBytes, revision: 0, roster: [], stamp: 0, joined: 0 };
-  const seat = { diskId, stamp: 0, replaces: 0, backlog: undefined };
-  return { drive: new Drive(disk, host.clock), label, seat, state: 'ok' };
+  return { drive: new Drive(disk, host.clock), label, seat: newSeat(diskId), state: 'ok' };
 }
 
 /** Throws if the disks do not make whole links. Writes nothing. */
-export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions): Link[] {
-  const { copies } = chain.pool;
+export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions, role: Role = 'data'): Link[] {
+  const copies = options.mirror ? 2 : 1;
   const columns = options.stripe ?? 1;
   if (!Number.isInteger(columns) || columns < 1) throw new DozeError('EINVAL', 'A stripe is 1 or more disks wide');
   const perLink = columns * copies;
@@ -71,14 +57,22 @@ export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions): 
   return numbers.slice(0, disks.length / perLink).map((number, nth) => {
     const own = disks.slice(nth * perLink, (nth + 1) * perLink);
     const geometry = planGeometry(columns, Math.min(...own.map((disk) => disk.sizeBytes)), options);
-    const identity = { number, serial: newSerial(chain.host), geometry };
+    const identity = { number, serial: newSerial(chain.host), geometry, role };
     const columnAt = (_: unknown, column: number): Column => {
       const pair = own.slice(column * copies, (column + 1) * copies);
       const members = pair.map((disk) => newMember(chain, identity, column, disk));
-      return new Column(members, chain);
+      return new Column(members, chain, copies);
     };
     return new Link(identity, Array.from({ length: columns }, columnAt), chain);
   });
+}
+
+/** A disk that serves the whole pool. It takes no records, so it has one log of the least size. */
+export function planHelper(chain: Chain, disk: Disk, role: Exclude<Role, 'data'>): Link {
+  if (chain.links.some((link) => link.role === role)) {
+    throw new DozeError('EEXIST', `The pool has a ${role} disk; take that out first, with dozefs disk remove`);
+  }
+  return planLinks(chain, [disk], { logBytes: minLogBytes, groupBytes: maxLinkBytes }, role)[0];
 }
 
 /** A failure here is the new disk's alone, so this goes round the column and does not fail the pool. */
@@ -93,13 +87,14 @@ export async function wipeEnds({ drive }: Member, chain: Chain): Promise<void> {
  * A disk that was once written apart from the pool has anchors and records that would pass for the pool's own.
  * Only what is not blank is written, so an image stays sparse.
  */
-export async function wipeRecords(link: Link, column: Column, { drive }: Member, chain: Chain): Promise<void> {
+export async function wipeRecords(link: Link, column: number, { drive }: Member, chain: Chain, inUse?: Geometry): Promise<void> {
   const { geometry, areas } = link;
   const anchors = [0, 1].map((end) => [geometry.anchorStart(end), anchorSlotsPerEnd * anchorSlotBytes]);
   const parts: [offset: number, bytes: number][] = [];
   for (const [start, bytes] of [...anchors, ...areas.logs.map((log) => [log.start, geometry.logBytes])]) {
-    for (let at = 0; at < bytes; at += wipedBytes) {
-      link.split(start + at, Math.min(wipedBytes, bytes - at), (owner, offset, from, to) => {
+    // A link that grows keeps what lies within its old size.
+    for (let at = Math.max(0, (inUse?.linkBytes ?? 0) - start); at < bytes; at += wipedBytes) {
+      geometry.split(start + at, Math.min(wipedBytes, bytes - at), (owner, offset, from, to) => {
         if (owner === column) parts.push([labelRegionBytes + offset, to - from]);
       });
     }
@@ -120,7 +115,7 @@ export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
     for (const member of column.members) {
       await wipeEnds(member, chain);
       // Nothing has been written under a new pool's key.
-      if (chain.generation > 0) await wipeRecords(link, column, member, chain);
+      if (chain.generation > 0) await wipeRecords(link, link.columns.indexOf(column), member, chain);
       member.label = { ...member.label, roster, stamp: (member.seat.stamp = chain.generation) };
       await writeLabel(member.drive, member.label, chain.buffers);
     }

@@ -1,11 +1,11 @@
 // Sends idle disks to standby. A disk counts as asleep only once the command has succeeded with no I/O beside it.
-import type { Chain } from '../pool/chain.js';
-import type { Member } from '../pool/column.js';
-import { succeeds, type Drive } from '../disk/drive.js';
 import { messageOf } from '../base/errors.js';
 import type { Timer } from '../base/host.js';
-import type { Link } from '../pool/link.js';
+import { succeeds, type Drive } from '../disk/drive.js';
 import type { PowerOptions } from '../format/options.js';
+import type { Chain } from '../pool/chain.js';
+import type { Member } from '../pool/column.js';
+import type { Link } from '../pool/link.js';
 import { chooseSleepers, type DiskActivity } from './power-policy.js';
 
 /** Long enough that the timer does not keep a process alive. */
@@ -71,7 +71,7 @@ export class PowerManager {
   private check(): void {
     const now = this.chain.host.clock.now();
     const disks: { link: Link; member: Member }[] = [];
-    for (const link of this.chain.links) {
+    for (const link of this.chain.links.filter(({ role }) => role !== 'meta')) {
       for (const { members } of link.columns) {
         for (const member of members) if (member.state !== 'failed') disks.push({ link, member });
       }

@@ -3,13 +3,13 @@ import type { Stats } from 'node:fs';
 import { open, realpath, rm, stat, truncate } from 'node:fs/promises';
 import { setTimeout as pause } from 'node:timers/promises';
 import { basename, dirname, join, resolve } from 'node:path';
-import { floorToBlock, type Disk } from '../disk/disk.js';
 import { DozeError, messageOf, type ErrorCode } from '../base/errors.js';
-import { openFileDisk } from './file-disk.js';
-import { readLabel } from '../format/label-regions.js';
-import { nameText, uuidText, type Label } from '../format/label.js';
-import { systemHost } from './system-host.js';
+import { floorToBlock, type Disk } from '../disk/disk.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
+import { nameText, uuidText, type Label } from '../format/label.js';
+import { readLabel } from '../format/label-regions.js';
+import { openFileDisk } from './file-disk.js';
+import { systemHost } from './system-host.js';
 
 /** Long enough for a daemon that has lost its mount to write its last checkpoint. */
 const releaseWaitMs = 5000;

@@ -5,9 +5,9 @@ import { stat } from 'node:fs/promises';
 import { setTimeout as pause } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { addon, explain, Job, type Queue, type Result } from '../../native/addon.js';
-import { BlockDevices } from './block-devices.js';
-import type { Disk } from '../disk/disk.js';
 import { DozeError } from '../base/errors.js';
+import type { Disk } from '../disk/disk.js';
+import { BlockDevices } from './block-devices.js';
 import { signatureOn } from './signature.js';
 
 export interface FileDiskOptions {
@@ -49,7 +49,7 @@ class FileDisk implements Disk {
   constructor(
     readonly path: string,
     readonly kind: Disk['kind'],
-    readonly sizeBytes: number,
+    public sizeBytes: number,
     fd: number,
     private readOnly: boolean,
     private readonly backingFd?: number,
@@ -72,6 +72,10 @@ class FileDisk implements Disk {
 
   discard(offset: number, bytes: number): Promise<void> {
     return this.submit(this.kind === 'image' ? Job.punch : Job.discard, offset, noData, bytes);
+  }
+
+  async remeasure(): Promise<void> {
+    this.sizeBytes = await sizeOf(this.path, this.kind, this.fds[0]);
   }
 
   async allowWrites(): Promise<void> {
@@ -174,6 +178,9 @@ function checked(path: string, result: Result): number {
   return result;
 }
 
+const sizeOf = async (path: string, kind: Disk['kind'], fd: number): Promise<number> =>
+  kind === 'device' ? checked(path, addon.deviceBytes(fd)) : (await statDescriptor(fd)).size;
+
 /** An image and a loop device over it are one disk. Devices over parts of an image share the lock. */
 async function lockBackingFile(path: string, fd: number): Promise<number | undefined> {
   const backing = new BlockDevices().backingFileOf(`/proc/self/fd/${fd}`);
@@ -192,7 +199,7 @@ async function openOnce(path: string, kind: Disk['kind'], readOnly: boolean, exc
   try {
     if (exclusive && kind === 'image') checked(path, addon.lockFile(fd, 1));
     if (!readOnly && kind === 'device') refuseProtected(path, fd);
-    const sizeBytes = kind === 'device' ? checked(path, addon.deviceBytes(fd)) : (await statDescriptor(fd)).size;
+    const sizeBytes = await sizeOf(path, kind, fd);
     const backingFd = exclusive && kind === 'device' ? await lockBackingFile(path, fd) : undefined;
     return new FileDisk(path, kind, sizeBytes, fd, readOnly, backingFd);
   } catch (error) {

@@ -1,9 +1,9 @@
 // Stops the drives under a block device with `hdparm -y` or, where ATA commands do not get through, `sg_start`.
 // `hdparm -C` wakes some drives and `-Y` needs a reset, so neither is used.
-import { BlockDevices, nodeOf } from './block-devices.js';
-import type { Disk } from '../disk/disk.js';
 import { DozeError, messageOf } from '../base/errors.js';
+import type { Disk } from '../disk/disk.js';
 import type { PowerOptions } from '../format/options.js';
+import { BlockDevices, nodeOf } from './block-devices.js';
 import { runProgram } from './system-program.js';
 
 export interface HdparmSettings {

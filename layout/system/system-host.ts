@@ -1,8 +1,8 @@
 // The real Host: this machine's clock, randomness and memory.
 import { randomBytes } from 'node:crypto';
 import { allocateAligned } from '../../native/addon.js';
-import { heapLimitBytes, heapPerCachedByte } from './heap-share.js';
 import type { Clock, Host } from '../base/host.js';
+import { heapLimitBytes, heapPerCachedByte } from './heap-share.js';
 
 /** A longer timer is housekeeping, which must not keep an idle process alive. */
 const longestHeldTimerMs = 1000;

@@ -137,7 +137,7 @@ mountTest('a mounted pool cannot be mounted again or formatted', async (t) => {
       'mount 0.img 1.img mnt': /already mounted at/,
       'disk add --size 16M mnt new.img': /read-only/,
       'disk add --size 16M mnt mnt/new.img': /lies inside the pool/,
-      'disk remove mnt new.img': /not a disk of this pool/,
+      'disk remove mnt 1.img': /read-only/,
     }),
   ]);
 });

@@ -15,7 +15,7 @@ const valid = [
   { command: 'status' },
   { command: 'where', ino: 7 },
   { command: 'clean', sort: true },
-  { command: 'remove', paths: ['/a', '/b\n"c'] },
+  { command: 'remove', paths: ['/a', '/b\n"c'], force: true },
   { command: 'add', paths: ['/a'], force: false, sizeBytes: 4096 },
   { command: 'replace', old: '/a', path: '/b', force: true },
 ];

@@ -1,7 +1,7 @@
 import test from 'ava';
 import { parseMountOptions } from '../../bin/mounts/mount-options.js';
-import { formatBytes, formatSeconds, jsonText, printable, textOfName } from '../../bin/text/text.js';
 import { parseDailyWindow, parsePercent, parseSeconds, parseSize } from '../../bin/text/parse.js';
+import { formatBytes, formatSeconds, jsonText, printable, textOfName } from '../../bin/text/text.js';
 
 const GiB = 2 ** 30;
 

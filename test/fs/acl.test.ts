@@ -1,7 +1,7 @@
 import test from 'ava';
 import fc from 'fast-check';
-import { aclWithMode, decodeAcl, encodeAcl, modeOfAcl, Tag } from '../../fs/records/acl.js';
 import { S_IFREG } from '../../fs/base/modes.js';
+import { aclWithMode, decodeAcl, encodeAcl, modeOfAcl, Tag } from '../../fs/records/acl.js';
 import { accessAclXattr, defaultAclXattr } from '../../fs/records/xattr.js';
 import { rootId } from '../../journal/api/keys.js';
 import { root, withFiles } from '../support/simulated-pool.js';

@@ -1,11 +1,11 @@
 // The codecs of fs/: what is encoded comes back, and nothing else gets past a decoder but a clear refusal.
 import test from 'ava';
 import fc from 'fast-check';
+import * as links from '../../fs/records/dirent.js';
+import { maxFileBytes, maxSeconds } from '../../fs/base/limits.js';
+import { isDevice, isDirectory, S_IFBLK, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG } from '../../fs/base/modes.js';
 import { decodeAcl } from '../../fs/records/acl.js';
 import { decodeInode, encodeInode, newInode } from '../../fs/records/inode.js';
-import { maxFileBytes, maxSeconds } from '../../fs/base/limits.js';
-import * as links from '../../fs/records/dirent.js';
-import { isDevice, isDirectory, S_IFBLK, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG } from '../../fs/base/modes.js';
 import { decodeXattrHead, encodeXattrHead } from '../../fs/records/xattr.js';
 import { maxId } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';

@@ -1,12 +1,8 @@
 // POSIX on inode numbers, on simulated disks. The simulator covers names and data at random; these are the corners.
 import test from 'ava';
 import { constants } from 'node:fs';
-import { isAtimeDue } from '../../fs/state/access-times.js';
-import { encodeInode } from '../../fs/records/inode.js';
-import { inodeKey } from '../../fs/records/keys.js';
 import { maxFileBytes, maxFileLinks, maxSeconds } from '../../fs/base/limits.js';
 import { S_IFCHR, S_IFDIR, S_IFREG } from '../../fs/base/modes.js';
-import { ReferenceCounts } from '../../fs/state/reference-counts.js';
 import {
   FALLOC_FL_KEEP_SIZE,
   FALLOC_FL_PUNCH_HOLE,
@@ -17,6 +13,10 @@ import {
   XATTR_CREATE,
   XATTR_REPLACE,
 } from '../../fs/base/types.js';
+import { encodeInode } from '../../fs/records/inode.js';
+import { inodeKey } from '../../fs/records/keys.js';
+import { isAtimeDue } from '../../fs/state/access-times.js';
+import { ReferenceCounts } from '../../fs/state/reference-counts.js';
 import { rootId } from '../../journal/api/keys.js';
 import { sleep } from '../../layout/base/host.js';
 import { formatDisks, MiB, root, SimulatedPool, withFiles } from '../support/simulated-pool.js';

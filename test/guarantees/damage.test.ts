@@ -81,7 +81,11 @@ for (const [state, { pool: source, extents }] of Object.entries({ 'a crash': cra
           await pool.admin.clean(false, quietly);
           return pool.admin.scrub(quietly);
         });
-        t.deepEqual([damaged.length, damagedNodes, pool.status.health], [owners.length, 0, 'healthy'], `at ${place}`);
+        t.deepEqual(
+          [damaged.length, damagedNodes, pool.status.health],
+          [owners.length, 0, owners.length > 0 ? 'degraded' : 'healthy'],
+          `at ${place}`,
+        );
         t.deepEqual(await pool.faults(), lost, `at ${place}`);
       }
     });

@@ -31,7 +31,7 @@ test('a new disk that loses writes is read back, and mended', async (t) => {
     for (const at of spoiled) if (offset <= at && at < offset + bytes && spoiled.delete(at)) fresh.rot(at);
   };
   await replace(pool, fresh);
-  t.true(pool.engine.chain.links[0].repairs > 0);
+  t.true(pool.engine.chain.links[0].repaired.size > 0);
   t.deepEqual(await withoutOld(pool), []);
 });
 

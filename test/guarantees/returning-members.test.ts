@@ -95,8 +95,9 @@ test('a resync whose source goes away promotes nothing, and the command in the s
   const back = await pool.crashWith({ others: [first.diskAt('disk1')] });
   back.diskAt('disk0').vanished = true;
   await back.wait(60_000);
+  t.regex(back.status.problems.join(), /^disk0 has failed.*run dozefs disk replace MOUNTPOINT disk0;/);
+  await back.giveBack('disk0');
   t.deepEqual(back.status.problems, ['disk1 is out of date; run dozefs disk replace MOUNTPOINT disk1']);
-  back.diskAt('disk0').vanished = false;
   await back.run(() => back.admin.replaceDisk(undefined, 'disk1', quietly));
   t.deepEqual([back.status.health, await aloneHolds(back)], ['healthy', []]);
 });

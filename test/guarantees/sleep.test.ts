@@ -95,7 +95,6 @@ test('listing, renaming, deleting, overwriting, appending, syncing and checkpoin
   });
   await pool.wait(30 * minuteMs);
   t.true(pool.status.checkpoints > 0 && pool.status.logs.drainedBytes > 0);
-  await pool.close();
   t.deepEqual(pool.disks.slice(0, 2).map(callsOf), before);
   t.deepEqual(await (await pool.crash({ standby: undefined })).faults(), []);
 });
@@ -103,11 +102,12 @@ test('listing, renaming, deleting, overwriting, appending, syncing and checkpoin
 test('an unused pool does no I/O, and only repeats the standby command', async (t) => {
   const pool = await mountOnSpindles(chain.pool);
   await pool.put('mail', bytesOf(1, KiB));
-  await pool.wait(minuteMs);
-  const before = pool.disks.map(callsOf);
+  // The spare catches up on the first day.
+  await pool.wait(25 * 60 * minuteMs);
+  const [before, { commands }] = [pool.disks.map(callsOf), pool.disks[0]];
   await pool.wait(24 * 60 * minuteMs);
   t.deepEqual(pool.disks.map(callsOf), before);
-  t.true(pool.disks[0].commands > 1 && pool.disks[0].commands < 10);
+  t.true(pool.disks[0].commands > commands && pool.disks[0].commands < commands + 9);
 });
 
 test("another program's I/O shows a drive as awake, keeps it so, and counts toward its budget", async (t) => {

@@ -2,8 +2,8 @@
 import test from 'ava';
 import { rootId } from '../../journal/api/keys.js';
 import { headersBytes } from '../../journal/format/record.js';
-import { blockBytes } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import { bytesOf, DrivenPool, trace } from '../support/driven-pool.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 

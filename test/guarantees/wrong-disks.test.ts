@@ -71,7 +71,7 @@ for (const [role, path] of [
 }
 
 test('a copy taken under a mount is known for old, and keeping track wakes no disk', async (t) => {
-  const pool = await create(3, {}, { idleSeconds: 30 });
+  const pool = await create(3, {}, { idleSeconds: 30, spare: false });
   await pool.put('early', bytesOf(1, 300 * KiB));
   await pool.wait(20_000);
   const others = [copyOf(pool, 'disk0')];

@@ -100,8 +100,8 @@ test('with a body disk gone, degraded,ro lists everything and reads what lay els
   const lost = [...whole.expected.keys()].filter((name) => !spared.includes(name));
   const { disks, mount } = source.snapshot();
   const given = [disks[0], disks[2]];
-  for (const options of [{}, { degraded: true }, { readOnly: true }]) {
-    await t.throwsAsync(mount(options, given), { code: 'EINVAL', message: /link 1.*degraded,ro/ });
+  for (const options of [{}, { readOnly: true }]) {
+    await t.throwsAsync(mount(options, given), { code: 'EINVAL', message: /link 1.*-o degraded/ });
   }
   const pool = await mount({ degraded: true, readOnly: true }, given);
   t.is((await pool.run(() => pool.files.readdirPlus(rootId, 0, 1000))).length, 2 + pool.expected.size);
@@ -115,7 +115,7 @@ test('a pool without its head is refused, and never rolled back to a former head
   for (const kept of [[0], [1], [0, 1]]) {
     const { disks, mount } = source.snapshot();
     const given = kept.map((nth) => disks[nth]);
-    await t.throwsAsync(mount({ degraded: true, readOnly: true }, given), {
+    await t.throwsAsync(mount({ degraded: true }, given), {
       code: 'EINVAL',
       message: /it is the head/,
     });

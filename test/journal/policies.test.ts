@@ -2,8 +2,8 @@
 import test from 'ava';
 import { bestVictims, chooseOffer } from '../../journal/mover/cleaner-policy.js';
 import { coldestLog, logsToDrain, nearestLog, roomIn } from '../../journal/space/log-policy.js';
-import { Use } from '../../layout/pool/areas.js';
 import { layoutDefaults } from '../../layout/format/options.js';
+import { Use } from '../../layout/pool/areas.js';
 import { chooseSleepers } from '../../layout/power/power-policy.js';
 
 const body = { asleep: false, head: false, needed: false, idleMs: 0, heat: 0, shortNaps: 0, recentSpinUps: 0 };

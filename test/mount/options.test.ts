@@ -1,8 +1,8 @@
 // Remounts, the generic flags, write-protected devices, and what the daemon does for its host.
 import { readFileSync, statSync } from 'node:fs';
 import {
-  driverTest,
   dozefs,
+  driverTest,
   emptyPool,
   mountedPool,
   mountTest,

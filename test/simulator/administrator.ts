@@ -1,8 +1,10 @@
 // Cleans, scrubs and changes disks while the clients work.
 import assert from 'node:assert/strict';
+import { postsOf } from '../../journal/admin/members.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
 import type { Random } from '../support/random.js';
+import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Observer } from './observer.js';
 import { drawDiskBytes, type Scenario } from './scenario.js';
@@ -17,9 +19,20 @@ export const replacementBytes = (pool: SimulatedPool): number =>
 
 /** The operands of the `dozefs disk replace` that the status advises, if it names any. */
 export function advisedReplacement(pool: SimulatedPool): [old: string | undefined, heir: string] | undefined {
-  const advice = pool.journal.admin.status().problems.flatMap((it) => /replace MOUNTPOINT (.*)/.exec(it)?.[1] ?? []);
+  const advice = pool.journal.admin
+    .status()
+    .problems.flatMap((it) => /; run dozefs disk replace MOUNTPOINT (.*)/.exec(it)?.[1] ?? []);
   const [heir, old] = advice.at(0)?.split(' ').reverse() ?? [];
   return heir === undefined ? undefined : [old, heir];
+}
+
+/** As many as `disk add` wants. They join `pool.disks`. */
+export function disksForLink(pool: SimulatedPool, make: (nth: number) => SimulatedDisk): SimulatedDisk[] {
+  const { head, dataLinks } = pool.journal.engine.chain;
+  const mirror = dataLinks.every(({ columns }) => columns.every(({ copies }) => copies > 1));
+  const disks = Array.from({ length: head.columns.length * (mirror ? 2 : 1) }, (_, nth) => make(nth));
+  pool.disks.push(...disks.filter((disk) => !pool.disks.includes(disk)));
+  return disks;
 }
 
 export class Administrator {
@@ -34,6 +47,7 @@ export class Administrator {
   async administer(isDone: () => boolean): Promise<void> {
     const { random } = this;
     const tasks = [this.clean, this.clean, this.scrub, this.add, this.remove, this.replace, this.replace, this.mend];
+    tasks.push(this.addMeta, this.attach, this.detach, this.grow);
     for (let left = random.between(1, 4); left > 0 && !isDone(); left--) {
       await sleep(this.pool.host.clock, random.size(20_000));
       await this.observer.tolerate(() => random.pick(tasks).call(this));
@@ -57,17 +71,59 @@ export class Administrator {
   }
 
   private async add(): Promise<void> {
-    const { disksPerLink } = this.scenario;
-    if (this.pool.disks.length + disksPerLink > maxDisks) return;
-    const disks = Array.from({ length: disksPerLink }, () => this.shelf.newDisk(this.pool, drawDiskBytes(this.random)));
-    await this.admin.addDisks(disks);
+    if (this.pool.disks.length + 2 > maxDisks) return;
+    await this.admin.addDisks(disksForLink(this.pool, () => this.shelf.newDisk(this.pool, drawDiskBytes(this.random))));
+  }
+
+  private async addMeta(): Promise<void> {
+    if (this.admin.status().links.some(({ role }) => role === 'meta')) return;
+    await this.admin.addDisks([this.shelf.newDisk(this.pool, 16 * MiB)], 'meta');
+  }
+
+  private async attach(): Promise<void> {
+    const { pool, shelf } = this;
+    const single = postsOf(pool.journal.engine.chain).filter(
+      ({ link, column }) => link.role === 'data' && column.seats.length === 1,
+    );
+    const path = this.random.pick(single)?.member.drive.disk.path;
+    if (!path || pool.disks.length >= maxDisks + 2) return;
+    await this.orRefused(
+      this.admin.attachDisk(path, shelf.newDisk(pool, this.nearly(replacementBytes(pool))), ignoreProgress),
+      'ENOSPC',
+    );
+  }
+
+  private async detach(): Promise<void> {
+    const pairs = postsOf(this.pool.journal.engine.chain).filter(
+      ({ column }) => column.trusted.length === 2 && column.seats.length === 2,
+    );
+    const path = this.random.pick(pairs)?.member.drive.disk.path;
+    if (!path || (this.scenario.trouble === 'member' && !this.shelf.unreliable.has(path))) return;
+    await this.orRefused(this.admin.detachDisk(path, ignoreProgress));
+  }
+
+  private async grow(): Promise<void> {
+    const { members } = this.random.pick(this.pool.journal.engine.chain.links);
+    const bytes = this.random.size(8) * MiB;
+    for (const { drive } of members) (drive.disk as SimulatedDisk).sizeBytes += bytes;
+    if (members.length > 0)
+      await this.orRefused(
+        this.admin.growDisk(members[0].drive.disk.path).then(() => {}),
+        'EBUSY',
+      );
+  }
+
+  /** Now and then too small. */
+  private nearly(bytes: number): number {
+    return this.random.chance(0.3) ? drawDiskBytes(this.random) : bytes;
   }
 
   private async remove(): Promise<void> {
     const { links, disks } = this.admin.status();
-    const { path } = this.random.pick(disks);
+    const { path, role } = this.random.pick(disks);
     // The other links may well be too small.
-    if (links.length > 1 && path !== '') await this.orRefused(this.admin.removeDisks([path], ignoreProgress), 'ENOSPC');
+    if ((role === 'meta' || links.filter((it) => it.role !== 'meta').length > 1) && path !== '')
+      await this.orRefused(this.admin.removeDisks([path], ignoreProgress), 'ENOSPC');
   }
 
   private async replace(): Promise<void> {
@@ -78,8 +134,8 @@ export class Administrator {
     const unwell = disks.filter(({ path }) => path === '' || shelf.unreliable.has(path));
     const old = this.random.pick(scenario.trouble === 'member' ? unwell : disks);
     if (!old) return;
-    const disk = shelf.newDisk(pool, replacementBytes(pool));
-    await this.orRefused(this.admin.replaceDisk(old.path || undefined, disk, ignoreProgress));
+    const disk = shelf.newDisk(pool, this.nearly(replacementBytes(pool)));
+    await this.orRefused(this.admin.replaceDisk(old.path || undefined, disk, ignoreProgress), 'ENOSPC');
   }
 
   /** Does what the status advises, or gives a failed member back as after a new cable. */

@@ -11,6 +11,7 @@ import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { KiB, MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import { auditSpace } from '../support/space-audit.js';
+import { loseBodyDisk } from './lost-disk.js';
 
 const ordealChance = 0.15;
 /** The least disk whose segments are larger than a unit of the others, and how often one is added. */
@@ -45,7 +46,7 @@ export async function checkAftermath(pool: SimulatedPool, random: Random): Promi
 async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void> {
   const { chain, stuck } = pool.journal.engine;
   const overwrite = async (): Promise<unknown> => {
-    const large = chain.head.members.length === 1 && chain.pool.copies === 1 && random.chance(largeDiskChance);
+    const large = chain.head.members.length === 1 && random.chance(largeDiskChance);
     if (large) {
       const disk = new SimulatedDisk(pool.host, 'large', largeDiskBytes);
       pool.disks.push(disk);
@@ -62,7 +63,8 @@ async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void>
   };
   const scatter = () => ordeals.scatterDeadSpace(pool, random, 0.04 + 0.06 * random.fraction());
   const outage = () => ordeals.sufferOutage(pool);
-  await random.pick([overwrite, rot, scatter, ...(chain.links.length > 1 ? [outage] : [])])();
+  const death = () => loseBodyDisk(pool, random);
+  await random.pick([overwrite, rot, scatter, ...(chain.dataLinks.length > 1 ? [outage, death, death] : [])])();
 }
 
 async function deleteSome({ files }: SimulatedPool, random: Random): Promise<void> {
@@ -99,7 +101,9 @@ export function checkRest(pool: SimulatedPool): Promise<void> {
   // Where the head has no room for the index, the links that hold the rest of it stay awake.
   const awake = () =>
     chain.links
-      .filter((link) => link !== chain.head && !(link.areas.indexBytes > 0 && headIsCrowded(pool)))
+      .filter(
+        (link) => link.role === 'data' && link !== chain.head && !(link.areas.indexBytes > 0 && headIsCrowded(pool)),
+      )
       .flatMap((link) => link.members.filter(({ state, drive }) => state === 'ok' && !drive.asleep))
       .map(({ drive }) => drive.disk.path);
   return pool.run(async () => {

@@ -3,12 +3,13 @@ import assert from 'node:assert/strict';
 import type { JournalOptions } from '../../journal/api/options.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { decodeLabel } from '../../layout/format/label.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { nextHost, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Scenario } from './scenario.js';
-import { membersOf, type Shelf } from './shelf.js';
+import { isMirrored, membersOf, type Shelf } from './shelf.js';
 
 /** A sector that goes bad with the power is in one of the blocks most recently taken into use. */
 const recentBlocks = 30;
@@ -22,6 +23,10 @@ export interface Mishap {
   readonly damages?: boolean;
   /** The mount may be refused like this. If it is not, the pool must be whole. */
   readonly refusal?: RegExp;
+  /** A whole link is gone, so its file data gives EIO. */
+  readonly losesLink?: boolean;
+  /** It is the head, or is about to be, or has just been: the pool may go back to this spare, or a later. */
+  readonly spareGeneration?: number;
   /** Must not be written. */
   readonly bystander?: string;
   /** Stale members catch up before the pool is read. */
@@ -44,26 +49,52 @@ function isWhole({ pool, shelf }: Crash): boolean {
 const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
   pool.disks.map((disk) => disk.afterPowerLoss(nextHost(pool.host, random.word())));
 
-/** Not `degraded,ro`, which asks for whatever is left. */
-const ordinaryOptions = (random: Random) =>
-  random.chance(0.7) ? { degraded: true, readOnly: false } : { degraded: false };
+/** Not `degraded,ro`, which asks for whatever is left, nor `degraded` where that would go on without the disk's data. */
+const ordinaryOptions = ({ pool, random }: Crash, path: string) =>
+  membersOf(pool).some((disk) => disk.path === path) && isMirrored(pool, path) && random.chance(0.7)
+    ? { degraded: true, readOnly: false }
+    : { degraded: false };
 
 function badSector(crash: Crash): Mishap | undefined {
   const { scenario, random } = crash;
   if (scenario.trouble !== 'none') return undefined;
   const disks = poweredOff(crash);
   const disk = random.pick(disks);
+  // Until a disk that has grown is labelled again, only the first label tells where the second lies.
+  if (decodeLabel(disk.peek(0), disk.path)?.sizeBytes !== disk.sizeBytes) return undefined;
   disk.breakSector(random.pick([0, ...disk.writtenBlocks().slice(-recentBlocks)]));
   return { name: `a bad sector on ${disk.path}`, disks, damages: true };
 }
 
 /** Either half of a mirror must hold all that was acknowledged, also one that has been away and has caught up. */
 function lostMember(crash: Crash): Mishap | undefined {
-  const { pool, scenario, random } = crash;
-  if (!scenario.format.mirror || !isWhole(crash)) return undefined;
+  const { pool, random } = crash;
   const { path } = random.pick(membersOf(pool));
+  if (!isMirrored(pool, path) || !isWhole(crash)) return undefined;
   const disks = poweredOff(crash).filter((disk) => disk.path !== path);
   return { name: `the loss of ${path}`, disks, options: { degraded: true } };
+}
+
+function lostLink(crash: Crash): Mishap | undefined {
+  const { pool, random } = crash;
+  const { chain, anchors, spare } = pool.journal.engine;
+  const link = random.pick(chain.links);
+  if (chain.links.length < 2 || !isWhole(crash)) return undefined;
+  const isHead = link === chain.head || link.number === anchors.inForce.head;
+  const isNeeded = link.role === 'data' && (chain.dataLinks.length === 1 || !anchors.inForce.spare || !spare.isWanted);
+  if (isNeeded) return undefined;
+  const paths = random.pick(link.columns).members.map(({ drive }) => drive.disk.path);
+  const disks = poweredOff(crash).filter(({ path }) => !paths.includes(path));
+  const options = { degraded: true, acceptLoss: isHead };
+  return {
+    name: `the loss of link ${link.number}`,
+    disks,
+    options,
+    // A former member whose label is not yet erased must be left out by hand, or accepted.
+    refusal: /it is not a member of the pool now/,
+    losesLink: true,
+    spareGeneration: isHead ? anchors.inForce.spare.generation : undefined,
+  };
 }
 
 function oldCopy(crash: Crash): Mishap | undefined {
@@ -73,11 +104,11 @@ function oldCopy(crash: Crash): Mishap | undefined {
   // A copy of a pool's only disk is a copy of the pool.
   if (!copy || members.length < 2 || !isWhole(crash)) return undefined;
   const disks = [...poweredOff(crash).filter(({ path }) => path !== copy.path), copy];
-  const refusal = /out of date|it is the head|partner of .* is missing|Every anchor on/;
+  const refusal = /out of date|it is the head|is missing|is truncated/;
   return {
     name: `an old copy of ${copy.path}`,
     disks,
-    options: ordinaryOptions(random),
+    options: ordinaryOptions(crash, copy.path),
     refusal,
     bystander: copy.path,
   };
@@ -95,7 +126,7 @@ function usurped(crash: Crash): Mishap | undefined {
   return {
     name: `a filesystem on ${disk.path}`,
     disks,
-    options: ordinaryOptions(random),
+    options: ordinaryOptions(crash, disk.path),
     refusal,
     bystander: disk.path,
   };
@@ -122,7 +153,7 @@ function rottenSource(crash: Crash): Mishap | undefined {
 export function drawMishap(crash: Crash): Mishap | undefined {
   const { random } = crash;
   if (!random.chance(0.5)) return undefined;
-  return random.pick([badSector, lostMember, lostMember, oldCopy, usurped, rottenSource])(crash);
+  return random.pick([badSector, lostMember, lostMember, lostLink, lostLink, oldCopy, usurped, rottenSource])(crash);
 }
 
 export function checkBystander({ bystander }: Mishap, disks: SimulatedDisk[]): void {

@@ -1,6 +1,7 @@
 // What the pool holds now, and the states that a crash may leave: one for each ARU since the last acknowledged.
 import { isRegular } from '../../fs/base/modes.js';
 import type { Ino } from '../../fs/base/types.js';
+import { crc32c } from '../../native/addon.js';
 import { Contents, type Event } from './contents.js';
 import { describe, type Node } from './tree.js';
 
@@ -30,11 +31,15 @@ export class Model {
   private readonly acknowledgedState: Descriptions = new Map();
   private readonly laterArus: Descriptions[] = [];
   private acknowledged = 0;
+  /** Of the names and attributes as they are now. */
+  digest = 0;
+  private readonly digests = new Map<Ino, number>();
 
   /** Starts from a pool whose files have all been read, and takes it as durable. */
   constructor({ nodes, data }: Found) {
     this.nodes = nodes;
     for (const node of nodes.values()) this.acknowledgedState.set(node.ino, describe(node));
+    this.digestIn(this.acknowledgedState);
     for (const [ino, bytes] of data) this.contents.set(ino, new Contents(bytes));
   }
 
@@ -63,6 +68,16 @@ export class Model {
       else this.nodes.delete(node.ino);
     }
     this.laterArus.push(changes);
+    this.digestIn(changes);
+  }
+
+  private digestIn(changes: Descriptions): void {
+    for (const [ino, description] of changes) {
+      const bytes = Buffer.from(description ?? '', 'latin1');
+      const digest = description === undefined ? 0 : crc32c(bytes, 0, bytes.length, ino);
+      this.digest ^= digest ^ (this.digests.get(ino) ?? 0);
+      this.digests.set(ino, digest);
+    }
   }
 
   /** Call before a sync that covers `events`, and call the result once it has succeeded. */

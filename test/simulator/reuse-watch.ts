@@ -16,13 +16,15 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
   const watch = (link: Link): void => {
     if (watched.has(link)) return;
     watched.add(link);
-    const { areas, geometry } = link;
+    const { areas } = link;
     /** For each area, the first anchor that can do without all that has left it. */
     const needed = new Map<number, number>();
     const noteNeed = (area: number): void => {
       // A checkpoint that has frozen its state still changes nodes, but knows of no later change to data.
-      const missed = index.frozen !== undefined && areas.use[area] !== Use.index;
-      needed.set(area, firstGeneration + checkpointer.count + (missed ? 2 : 1));
+      const isFrozen = Number(index.frozen !== undefined);
+      // The former spare is let go as its checkpoint ends.
+      const ahead = { [Use.index]: 1, [Use.spare]: isFrozen }[areas.use[area]] ?? 1 + isFrozen;
+      needed.set(area, firstGeneration + checkpointer.count + ahead);
     };
     const check = (area: number, what: string): void => {
       if (Math.min(...flushed) >= (needed.get(area) ?? 0)) return;
@@ -49,7 +51,7 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
     const written = [0, 0];
     const [write, flush] = [link.write.bind(link), link.flush.bind(link)];
     link.write = async (offset, from, priority) => {
-      const end = [0, 1].findIndex((it) => offset === geometry.anchorStart(it));
+      const end = [0, 1].findIndex((it) => offset === link.geometry.anchorStart(it));
       const anchor = end < 0 ? undefined : decodeAnchor(envelopes.open(anchorMagic, from)!.body);
       await write(offset, from, priority);
       if (anchor?.head === link.number) written[end] = anchor.generation;

@@ -24,7 +24,7 @@ export interface Scenario {
   readonly profile: Profile;
   readonly trouble: Trouble;
   readonly sizes: number[];
-  readonly disksPerLink: number;
+  readonly helpers: { meta?: number };
   readonly format: FormatOptions;
   readonly options: Partial<JournalOptions>;
   readonly hasFlash: boolean;
@@ -51,7 +51,7 @@ export function drawScenario(random: Random): Scenario {
     profile,
     trouble: mirror && random.chance(0.6) ? 'member' : random.chance(0.2) ? random.pick(['writes', 'reads']) : 'none',
     sizes: Array.from({ length: links * disksPerLink }, () => drawDiskBytes(random)),
-    disksPerLink,
+    helpers: random.chance(0.2) ? { meta: 16 * MiB } : {},
     format: {
       mirror,
       stripe,
@@ -69,6 +69,8 @@ export function drawScenario(random: Random): Scenario {
       // A window that ends where it starts is always open, whatever the time zone.
       ...(random.chance(0.1) && { drainAt: { fromMinute: 0, toMinute: 0 } }),
       ...(random.chance(0.2) && { anchoredIndexSegments: random.pick([0, 3]) }),
+      spare: random.chance(0.9),
+      spareAgeSeconds: random.pick([0, 60, 86_400]),
       discard: random.chance(0.5),
       spinUpsPerDay: 100_000,
       policy: random.pick(['power', 'shift']),

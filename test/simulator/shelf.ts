@@ -1,4 +1,5 @@
 // What outlasts a mount: which disks misbehave and how, and the copies that someone has taken of them.
+import { postOf } from '../../journal/admin/members.js';
 import { decodeLabel, labelOffsets } from '../../layout/format/label.js';
 import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
@@ -12,6 +13,10 @@ export const hasLabel = (disk: SimulatedDisk): boolean =>
 export const membersOf = (pool: SimulatedPool): SimulatedDisk[] =>
   pool.journal.engine.chain.members.map(({ drive }) => drive.disk as SimulatedDisk);
 
+/** Another disk has all that this one has. */
+export const isMirrored = (pool: SimulatedPool, path: string): boolean =>
+  postOf(pool.journal.engine.chain, path).column.trusted.length > 1;
+
 export class Shelf {
   /** Disks that may misbehave. Each has a partner that does not. */
   readonly unreliable = new Set<string>();
@@ -19,6 +24,8 @@ export class Shelf {
   readonly faultsAreSilent: boolean;
   /** Each was taken before a mount that has completed since. */
   readonly oldCopies: SimulatedDisk[] = [];
+  /** The model's digest at each checkpoint, by its generation. */
+  readonly digests = new Map<number, number>();
   private made: number;
   private readonly kind: Trouble;
 

@@ -1,10 +1,11 @@
 // One seed's run: several mounts of one pool, each ended by a power loss, a kill or an unmount.
 // Most crashes happen to copies of the disks, with the pool's own time standing still, so one workload yields many.
 import assert from 'node:assert/strict';
+import type { Ino } from '../../fs/base/types.js';
 import type { JournalOptions } from '../../journal/api/options.js';
-import { blockBytes } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from '../support/simulated-pool.js';
@@ -14,17 +15,19 @@ import { checkAftermath } from './aftermath.js';
 import { Client } from './client.js';
 import { caughtUp, heal } from './healing.js';
 import { inspect, readIfUndamaged, readWhole } from './inspection.js';
+import { checkLossIsListed, goOnWithout, isAsSpared } from './lost-disk.js';
 import { survivesLostNode } from './lost-node.js';
 import { checkBystander, drawMishap, type Mishap } from './mishaps.js';
 import { Model } from './model.js';
 import { Observer } from './observer.js';
 import { drawScenario, type Scenario } from './scenario.js';
-import { hasLabel, membersOf, Shelf } from './shelf.js';
+import { hasLabel, isMirrored, membersOf, Shelf } from './shelf.js';
 import { makeTrouble } from './trouble.js';
 
 /** After a crash of a copy, a file up to this size is always read, and a larger one in proportion. */
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
 const recoveryCrashChance = 0.25;
+const goingOnChance = 0.3;
 const awayChance = 0.25;
 const lostNodeChance = 0.2;
 const flashBytes = 16 * MiB;
@@ -95,6 +98,9 @@ export class Simulation {
     const { clock } = pool.host;
     const observer = new Observer(pool, model, scenario.trouble === 'writes' || scenario.trouble === 'reads');
     const administrator = new Administrator(pool, observer, scenario, shelf, random.split());
+    const { index, anchors } = pool.journal.engine;
+    const freeze = index.freeze.bind(index);
+    index.freeze = () => (shelf.digests.set(anchors.inForce.generation + 1, model.digest), freeze());
     const operations = Math.ceil(scenario.operationsPerMount / scenario.clients);
     let done = false;
     const clients = Array.from(
@@ -146,17 +152,23 @@ export class Simulation {
   }
 
   private async checkCopy(copy: SimulatedPool, model: Model, mishap: Mishap, random: Random): Promise<void> {
-    const read = mishap.damages ? readIfUndamaged : readWhole;
+    const read = mishap.damages || mishap.losesLink ? readIfUndamaged : readWhole;
+    const tried: Ino[] = [];
     if (mishap.waits) await copy.run(() => caughtUp(copy));
     const found = await copy.run(() =>
       inspect(copy, (ino, size) => {
         const sampledBytes = model.unsettled(ino).length > 0 ? sampledFileBytes.changing : sampledFileBytes.settled;
-        return random.chance(sampledBytes / size) ? read(copy, ino, size) : undefined;
+        if (!random.chance(sampledBytes / size)) return undefined;
+        tried.push(ino);
+        return read(copy, ino, size);
       }),
     );
-    model.check(found);
+    if (!isAsSpared(found, mishap.spareGeneration, this.shelf.digests)) model.check(found);
+    if (mishap.losesLink) await copy.run(() => checkLossIsListed(copy, found, tried));
+    if (mishap.losesLink && !copy.journal.readOnly && random.chance(goingOnChance))
+      await copy.run(() => goOnWithout(copy, random));
     checkBystander(mishap, copy.disks);
-    if (!mishap.damages) this.checkHealth(copy);
+    if (!mishap.damages && !mishap.losesLink) this.checkHealth(copy);
   }
 
   /** Background work reports its failures only as warnings. */
@@ -241,7 +253,7 @@ export class Simulation {
     if (random.chance(0.5)) disk.rot(offset);
     else disk.breakSector(offset);
     const damaged = await this.recover(pool, random, scenario.options);
-    const read = scenario.format.mirror ? readWhole : readIfUndamaged;
+    const read = isMirrored(pool, disk.path) ? readWhole : readIfUndamaged;
     const found = await damaged.run(() => inspect(damaged, (ino, size) => read(damaged, ino, size)));
     model.check(found);
   }

@@ -1,6 +1,6 @@
 // Makes the disks misbehave while the clients work, as the scenario says.
-import { blockBytes } from '../../layout/disk/disk.js';
 import { sleep } from '../../layout/base/host.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';

@@ -222,6 +222,15 @@ export class DrivenPool {
     return mount({ degraded: without.length > 0, readOnly: false, acceptLoss: false, ...options }, given);
   }
 
+  /** `dozefs disk replace` with a member that has failed, and works again. */
+  giveBack(path: string) {
+    return this.run(async () => {
+      const old = this.diskAt(path);
+      await this.admin.closeFailed(path);
+      await this.admin.replaceDisk(undefined, (this.disks[this.disks.indexOf(old)] = old.reopened()), quietly);
+    });
+  }
+
   diskAt(path: string) {
     return this.disks.findLast((disk) => disk.path === path);
   }

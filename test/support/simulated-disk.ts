@@ -11,8 +11,8 @@
 // - A discard zeroes its range at once and for good, which is the worst for what might still need it.
 // - Rot flips a bit silently. A misdirected write lands on other blocks, and reports success.
 // - A disk that has vanished fails every call. One that hangs answers none, and then goes on where it was.
-import { blockBytes, type Disk } from '../../layout/disk/disk.js';
 import { assert, DozeError } from '../../layout/base/errors.js';
+import { blockBytes, type Disk } from '../../layout/disk/disk.js';
 import type { Random } from './random.js';
 import type { SimulatedHost } from './virtual-clock.js';
 
@@ -65,7 +65,7 @@ export class SimulatedDisk implements Disk {
   constructor(
     private readonly host: SimulatedHost,
     readonly path: string,
-    readonly sizeBytes: number,
+    public sizeBytes: number,
   ) {
     this.random = host.random.split();
   }

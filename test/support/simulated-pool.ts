@@ -1,11 +1,11 @@
 // A mounted filesystem on simulated disks.
-import { FileSystem } from '../../fs/filesystem.js';
 import type { Caller } from '../../fs/base/types.js';
+import { FileSystem } from '../../fs/filesystem.js';
 import type { MaybePromise } from '../../journal/api/attempt.js';
-import { formatPool } from '../../journal/mkfs.js';
-import type { Journal } from '../../journal/journal.js';
-import { openJournal } from '../../journal/open.js';
 import type { JournalOptions } from '../../journal/api/options.js';
+import type { Journal } from '../../journal/journal.js';
+import { formatPool, type Helpers } from '../../journal/mkfs.js';
+import { openJournal } from '../../journal/open.js';
 import type { FormatOptions } from '../../layout/format/options.js';
 import { SimulatedDisk } from './simulated-disk.js';
 import { SimulatedHost } from './virtual-clock.js';
@@ -18,14 +18,17 @@ export interface PoolPlan {
   seed?: number;
   sizes?: number[];
   format?: FormatOptions;
+  /** The sizes of the disks that serve the whole pool. Each has its role for a path. */
+  helpers?: Partial<Record<keyof Helpers, number>>;
   options?: Partial<JournalOptions>;
 }
 
-export async function formatDisks({ seed = 1, sizes = [32 * MiB], format = {} }: PoolPlan) {
+export async function formatDisks({ seed = 1, sizes = [32 * MiB], format = {}, helpers = {} }: PoolPlan) {
   const host = new SimulatedHost(seed);
   const disks = sizes.map((size, index) => new SimulatedDisk(host, `disk${index}`, size));
-  await host.clock.run(formatPool(disks, format, host));
-  return { host, disks };
+  const others = Object.entries(helpers).map(([role, size]) => new SimulatedDisk(host, role, size));
+  await host.clock.run(formatPool(disks, format, host, Object.fromEntries(others.map((disk) => [disk.path, disk]))));
+  return { host, disks: [...disks, ...others] };
 }
 
 /** A host for the next process. The timers of the last one never fire again. */

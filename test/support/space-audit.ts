@@ -2,6 +2,7 @@
 import { attempt } from '../../journal/api/attempt.js';
 import { blobBytesOf } from '../../journal/format/blob.js';
 import { lengthOf } from '../../journal/format/extent.js';
+import { linkNumberOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 
 /** Returns a sentence for each leaked or doubly owned piece of space. Background work may go on meanwhile. */
@@ -44,6 +45,14 @@ async function recount(engine) {
   if (index.tree.root) await visit(index.tree.root);
   for (const page of engine.table.pages) await visit(page);
 
+  const { note } = engine.spare;
+  const pieces = engine.spareMap.pieces.map(({ target, bytes }) => ({ address: target, bytes }));
+  for (const { address, bytes } of [...(note?.tables.flat() ?? []), ...pieces]) {
+    if (!chain.link(linkNumberOf(address))) continue;
+    count(address, bytes, [Use.spare]);
+    if (owned.has(address)) problems.push(`the spare has two parts at ${address}`);
+    owned.set(address, bytes);
+  }
   const owners = new Map();
   let previous;
   for await (const extents of engine.reverseMap.extents()) {

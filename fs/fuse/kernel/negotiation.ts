@@ -12,6 +12,7 @@ import type { decodeInit } from './requests.js';
  *   were read beside it. We could sync, but not drop: that waits for page locks that only our replies release, so a
  *   daemon killed meanwhile would never exit, and never free its disks;
  * - O_TRUNC within OPEN, which would empty a file before the kernel has decided whether it may;
+ * - listings without attributes where the kernel sees fit. `find` and `rm` list first, and would then ask for each name;
  * - remote locks, as the kernel's own are right for a filesystem with one mount;
  * - automatic invalidation, as nothing changes a file behind the kernel's back.
  */

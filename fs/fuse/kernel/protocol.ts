@@ -55,7 +55,6 @@ export const Feature = {
   DONT_MASK: 1 << 6,
   HAS_IOCTL_DIR: 1 << 11,
   DO_READDIRPLUS: 1 << 13,
-  READDIRPLUS_AUTO: 1 << 14,
   PARALLEL_DIROPS: 1 << 18,
   POSIX_ACL: 1 << 20,
   MAX_PAGES: 1 << 22,

@@ -1,0 +1,93 @@
+// `dozefs disk`: changes the disks of a mounted pool.
+import { resolve } from 'node:path';
+import { missingDisks } from '../../journal/api/pool-admin.js';
+import { DozeError } from '../../layout/base/errors.js';
+import type { ReplaceResult } from '../control/messages.js';
+import { canonicalPath, findMount, mountUnder } from '../mounts/mount-table.js';
+import { formatBytes, say } from '../text/text.js';
+import { giveUpFiles } from './damaged.js';
+import { perform } from './progress.js';
+
+export interface NewDiskFlags {
+  size?: number;
+  force?: boolean;
+}
+
+/** The daemon would wait for itself to write such a disk. */
+async function outsideOfPool(mountpoint: string, path: string): Promise<string> {
+  if (mountUnder(await canonicalPath(path))?.device === (await findMount(mountpoint)).device) {
+    throw new DozeError('EINVAL', `${path} lies inside the pool, so it cannot be one of its disks`);
+  }
+  return resolve(path);
+}
+
+function requireSaved({ unsavedFiles, failure }: ReplaceResult): void {
+  for (const file of unsavedFiles) say(`damaged: ${file}`);
+  if (failure) throw new DozeError('EIO', failure);
+}
+
+export async function addDisks(
+  mountpoint: string,
+  disks: string[],
+  { size, force = false, meta }: NewDiskFlags & { meta?: boolean },
+): Promise<void> {
+  const paths = await Promise.all(disks.map((disk) => outsideOfPool(mountpoint, disk)));
+  await perform(mountpoint, { command: 'add', paths, sizeBytes: size, force, role: meta ? 'meta' : undefined });
+  say(`Added ${disks.join(', ')}; from now on the pool mounts only with ${disks.length > 1 ? 'them' : 'it'}.`);
+}
+
+export async function removeDisks(mountpoint: string, disks: string[], { force }: { force?: boolean }): Promise<void> {
+  const before = await perform(mountpoint, { command: 'status' });
+  const paths = disks.map((disk) => (disk === missingDisks ? disk : resolve(disk)));
+  let refused = await perform(mountpoint, { command: 'remove', paths });
+  if (refused && force) {
+    await giveUpFiles(await findMount(mountpoint), refused.links);
+    refused = await perform(mountpoint, { command: 'remove', paths, force });
+  }
+  if (refused) throw new DozeError('EIO', refused.refusal);
+  const kept = (await perform(mountpoint, { command: 'status' })).disks.map((disk) => disk.path);
+  const removed = before.disks.map((disk) => disk.path).filter((path) => !kept.includes(path));
+  say(`Removed ${[...new Set(removed)].map((path) => path || 'what was missing').join(', ')}.`);
+}
+
+export async function replaceDisk(
+  mountpoint: string,
+  disks: string[],
+  { size, force = false, acceptLoss }: NewDiskFlags & { acceptLoss?: boolean },
+): Promise<void> {
+  const [replacement, given] = disks.toReversed() as [string, string?];
+  const old = given === missingDisks ? undefined : given;
+  const path = await outsideOfPool(mountpoint, replacement);
+  const request = { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force, acceptLoss } as const;
+  const result = await perform(mountpoint, request);
+  requireSaved(result);
+  if (result.alreadyDone)
+    say(`${replacement} is in the pool already${old ? `, and ${old} is not` : ''}; there is nothing to do.`);
+  else say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
+}
+
+export async function attachDisk(
+  mountpoint: string,
+  member: string,
+  disk: string,
+  { size, force = false }: NewDiskFlags,
+): Promise<void> {
+  const path = await outsideOfPool(mountpoint, disk);
+  requireSaved(await perform(mountpoint, { command: 'attach', member: resolve(member), path, sizeBytes: size, force }));
+  say(`${disk} mirrors ${member}; from now on the pool mounts only with it.`);
+}
+
+export async function detachDisk(
+  mountpoint: string,
+  disk: string,
+  { acceptLoss }: { acceptLoss?: boolean },
+): Promise<void> {
+  requireSaved(await perform(mountpoint, { command: 'detach', path: resolve(disk), acceptLoss }));
+  say(`Detached ${disk}.`);
+}
+
+export async function growDisk(mountpoint: string, disk: string): Promise<void> {
+  const bytes = await perform(mountpoint, { command: 'grow', path: resolve(disk) });
+  if (bytes > 0) say(`The pool has gained ${formatBytes(bytes)}.`);
+  else say(`The pool has all it can use of ${disk}; a link uses as much of each disk as its smallest has.`);
+}

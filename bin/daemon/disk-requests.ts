@@ -1,0 +1,163 @@
+// Does what `dozefs disk` asks: turns its paths into the pool's members, or into open disks.
+import {
+  missingDisks,
+  UnreadableData,
+  type Administration,
+  type Progress,
+  type ReplaceOptions,
+} from '../../journal/api/pool-admin.js';
+import { DozeError, messageOf } from '../../layout/base/errors.js';
+import type { Disk } from '../../layout/disk/disk.js';
+import { identityOf, takeDisks } from '../../layout/system/disk-paths.js';
+import type { ReplaceResult, Request, Results } from '../control/messages.js';
+import type { FileNames } from './file-names.js';
+
+type DiskRequest = Extract<Request, { command: 'add' | 'remove' | 'replace' | 'attach' | 'detach' | 'grow' }>;
+
+export class DiskRequests {
+  constructor(
+    private readonly pool: { readonly admin: Administration },
+    private readonly names: FileNames,
+    private readonly mountpoint: string,
+    private readonly log: (message: string) => void,
+  ) {}
+
+  /** A remount may bring another. */
+  private get admin(): Administration {
+    return this.pool.admin;
+  }
+
+  async answer(request: DiskRequest, progress: Progress): Promise<Results[DiskRequest['command']]> {
+    if (this.admin.status().readOnly) {
+      throw new DozeError('EROFS', `${this.mountpoint} is read-only, so its disks cannot be changed`);
+    }
+    switch (request.command) {
+      case 'add':
+        await this.take(request.paths, request, (disks) => this.admin.addDisks(disks, request.role));
+        this.log(`added ${request.paths.join(', ')}`);
+        return null;
+      case 'remove':
+        return this.remove(request, progress);
+      case 'replace':
+        return this.replace(request, progress);
+      case 'attach':
+        return this.attach(request, progress);
+      case 'detach':
+        return this.detach(request, progress);
+      case 'grow':
+        return this.admin.growDisk(await this.memberAt(request.path));
+    }
+  }
+
+  private async remove(
+    { paths, force }: Extract<Request, { command: 'remove' }>,
+    progress: Progress,
+  ): Promise<Results['remove']> {
+    const members = await Promise.all(paths.map(async (path) => (path === missingDisks ? path : this.memberAt(path))));
+    try {
+      await this.admin.removeDisks(members, progress, force);
+    } catch (error) {
+      if (error instanceof UnreadableData) return { refusal: error.message, links: error.links };
+      throw error;
+    }
+    this.log(`removed ${paths.join(', ')}`);
+    return null;
+  }
+
+  private async attach(request: Extract<Request, { command: 'attach' }>, progress: Progress): Promise<ReplaceResult> {
+    const { admin } = this;
+    const [member, heir] = [await this.memberAt(request.member), await this.findMember(request.path)];
+    const [old, fresh] = [member, heir].map((path) => admin.status().disks.find((disk) => disk.path === path));
+    // The same command takes up an attachment that was interrupted.
+    const isPartner = heir !== undefined && heir !== member && fresh?.link === old?.link && fresh?.state !== 'failed';
+    const result = await this.saving('attach', request.path, {}, (options, joining) =>
+      isPartner
+        ? joining(admin.replaceDisk(undefined, heir, progress, options))
+        : this.take([request.path], request, ([disk]) => joining(admin.attachDisk(member, disk, progress, options))),
+    );
+    this.log(result.failure ?? `attached ${request.path} to ${member}`);
+    return result;
+  }
+
+  private async detach(request: Extract<Request, { command: 'detach' }>, progress: Progress): Promise<ReplaceResult> {
+    const member = await this.memberAt(request.path);
+    const result = await this.saving('detach', member, request, (options, joining) =>
+      joining(this.admin.detachDisk(member, progress, options)),
+    );
+    this.log(result.failure ?? `detached ${member}`);
+    return result;
+  }
+
+  /**
+   * Runs a job that may leave files unsaved. Once the disk at `path` is a member, `joining` turns a failure into part of
+   * the result, so that the disk stays open and its image stays.
+   */
+  private async saving(
+    job: string,
+    path: string,
+    { acceptLoss }: { acceptLoss?: boolean },
+    work: (options: ReplaceOptions, joining: (step: Promise<void>) => Promise<void>) => Promise<void>,
+  ): Promise<ReplaceResult> {
+    let unsaved: number[] = [];
+    let failure: string | null = null;
+    await work({ acceptLoss, onUnsaved: (lists) => void (unsaved = lists) }, (step) =>
+      step.catch(async (error: unknown) => {
+        if (!(await this.findMember(path))) throw error;
+        failure = messageOf(error);
+      }),
+    );
+    return { unsavedFiles: await this.names.ofDamaged(job, unsaved), failure, alreadyDone: false };
+  }
+
+  /** NEW may be a member already: one whose turn was interrupted, or one that has failed and is being given back. */
+  private async replace(request: Extract<Request, { command: 'replace' }>, progress: Progress): Promise<ReplaceResult> {
+    const { admin } = this;
+    const before = admin.status();
+    let heir = await this.findMember(request.path);
+    let old = request.old && (await (heir ? this.findMember(request.old) : this.memberAt(request.old)));
+    const stranger =
+      old === undefined && before.disks.some(({ path, state }) => path === heir && state !== 'failed')
+        ? request.old
+        : undefined;
+    if (old === heir) old = undefined;
+    const state = before.disks.find((disk) => disk.path === heir)?.state;
+    if (heir && state === 'failed') {
+      await admin.closeFailed(heir);
+      heir = undefined;
+    }
+
+    const result = await this.saving('replace', request.path, request, (options, joining) => {
+      const replaceWith = (incoming: Disk | string): Promise<void> =>
+        joining(admin.replaceDisk(old ?? stranger, incoming, progress, options));
+      return heir ? replaceWith(heir) : this.take([request.path], request, ([disk]) => replaceWith(disk));
+    });
+    const alreadyDone = state === 'ok' && admin.status().disks.length === before.disks.length && !old;
+    if (!alreadyDone) this.log(result.failure ?? `replaced ${old ?? 'a lost disk'} with ${request.path}`);
+    return { ...result, alreadyDone };
+  }
+
+  /** The pool's own name for the disk at `path`, which may be any alias of it. */
+  private async findMember(path: string): Promise<string | undefined> {
+    const members = this.admin.status().disks.flatMap((disk) => disk.path || []);
+    if (members.includes(path)) return path;
+    const identities = await Promise.all(members.map(identityOf));
+    return members[identities.indexOf(await identityOf(path))];
+  }
+
+  private async memberAt(path: string): Promise<string> {
+    const member = await this.findMember(path);
+    if (member === undefined) throw new DozeError('EINVAL', `${path} is not a disk of this pool; see dozefs status`);
+    return member;
+  }
+
+  private async take(
+    paths: string[],
+    { force, sizeBytes }: { force: boolean; sizeBytes?: number },
+    give: (disks: Disk[]) => Promise<void>,
+  ): Promise<void> {
+    for (const path of paths) {
+      if (await this.findMember(path)) throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
+    }
+    await takeDisks(paths, { force, sizeBytes, isExpendable: (label) => this.admin.isExpendable(label) }, give);
+  }
+}

@@ -1,0 +1,26 @@
+// Gives inodes their paths, for answers and for the log.
+import { join } from 'node:path';
+import type { Ino } from '../../fs/base/types.js';
+import type { FileSystem } from '../../fs/filesystem.js';
+import { textOfName } from '../text/text.js';
+
+export class FileNames {
+  constructor(
+    private readonly files: FileSystem,
+    private readonly mountpoint: string,
+    private readonly log: (message: string) => void,
+  ) {}
+
+  async pathOf(ino: number): Promise<string | null> {
+    const path = await this.files.pathOf(ino as Ino).catch(() => undefined);
+    return path === undefined ? null : join(this.mountpoint, textOfName(path));
+  }
+
+  /** Logs them too, since the command that asked may have been interrupted. */
+  async ofDamaged(job: string, inos: readonly number[]): Promise<string[]> {
+    const paths: string[] = [];
+    for (const ino of inos) paths.push((await this.pathOf(ino)) ?? `inode ${ino}, whose name is gone`);
+    for (const path of paths) this.log(`${job}: ${path} is damaged`);
+    return paths;
+  }
+}

@@ -1,0 +1,72 @@
+// The segments that hold the spare's pieces and tables. They are filled front to back, and freed once nothing of the
+// spare lies in them.
+import { malformed } from '../../layout/base/packing.js';
+import { advance, linkNumberOf } from '../../layout/format/geometry.js';
+import { Use } from '../../layout/pool/areas.js';
+import type { Chain, Place } from '../../layout/pool/chain.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Stretch } from '../format/anchor.js';
+
+interface Cursor {
+  readonly area: number;
+  readonly born: number;
+  filled: number;
+}
+
+export class SpareSpace {
+  private readonly cursors = new Map<Link, Cursor>();
+  private opened = 0;
+
+  constructor(private readonly chain: Chain) {}
+
+  /** Where copies may go, the best first: a meta device, then what is turning, then the body, then what has begun. */
+  hosts(mayWake: boolean): Link[] {
+    const { chain } = this;
+    const rank = (link: Link): number[] =>
+      [link.role !== 'data', !link.asleep, link !== chain.head, link.areas.spareBytes > 0, link.areas.freeBytes].map(
+        Number,
+      );
+    return chain.links
+      .filter((link) => link.isUsable && !link.areas.silent && (mayWake || !link.asleep))
+      .sort(
+        (a, b) =>
+          rank(b)
+            .map((score, nth) => score - rank(a)[nth])
+            .find(Boolean) ?? 0,
+      );
+  }
+
+  /** Between `leastBytes` and `mostBytes`, counted as live. Undefined if the link has no room. */
+  take(link: Link, leastBytes: number, mostBytes: number): Stretch | undefined {
+    const { areas, geometry } = link;
+    let cursor = this.cursors.get(link);
+    // It may have been freed, and taken again.
+    const isOurs = cursor && areas.use[cursor.area] === Use.spare && areas.born[cursor.area] === cursor.born;
+    if (!cursor || !isOurs || link.isGivingUp(cursor.area) || cursor.filled + leastBytes > geometry.segmentBytes) {
+      const area = areas.allocate(Use.spare, ++this.opened);
+      if (area === undefined) return undefined;
+      this.cursors.set(link, (cursor = { area, born: this.opened, filled: 0 }));
+    }
+    const stretch = {
+      address: advance(link.addressOfArea(cursor.area), cursor.filled),
+      bytes: Math.min(mostBytes, geometry.segmentBytes - cursor.filled),
+    };
+    cursor.filled += stretch.bytes;
+    this.count(stretch, 1);
+    return stretch;
+  }
+
+  /** Counts a stretch in (1) or out (-1). */
+  count({ address, bytes }: Stretch, sign: number): void {
+    if (!this.chain.link(linkNumberOf(address))) return;
+    const { link, area } = this.chain.placeOf(address, bytes);
+    if (link.areas.use[area] === Use.free) link.areas.claim(area, Use.spare, 0);
+    if (link.areas.use[area] !== Use.spare) throw malformed('The spare index');
+    link.areas.addLive(area, sign * bytes);
+  }
+
+  /** Its segment is mostly dead, and will get no more. */
+  isSparse({ link, area }: Place): boolean {
+    return link.areas.live[area] < link.geometry.segmentBytes / 2 && this.cursors.get(link)?.area !== area;
+  }
+}

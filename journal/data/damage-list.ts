@@ -1,0 +1,121 @@
+// Remembers which file data was found beyond repair, until it is deleted, overwritten or found good (invariant 14).
+// Each damaged extent has an entry in the index. Data on a link that is gone has none: the link itself tells.
+import { nextTurn } from '../../layout/base/host.js';
+import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { succeeds } from '../../layout/disk/drive.js';
+import { linkNumberOf, type Address } from '../../layout/format/geometry.js';
+import { attempt } from '../api/attempt.js';
+import {
+  firstJournalKind,
+  keyAfter,
+  keyOf,
+  numberedKey,
+  numberOf,
+  prefixBytes,
+  tablesId,
+  type Id,
+  type KeyRange,
+} from '../api/keys.js';
+import type { Changed, Entry } from '../api/logical-disk.js';
+import { Chore } from '../base/chore.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { extentsIn, type Extent } from '../format/extent.js';
+import type { Claim } from '../space/budget.js';
+import type { Arus } from './aru.js';
+
+const damageKind = firstJournalKind + 4;
+const allEntries: KeyRange = { from: keyOf(tablesId, damageKind), to: keyOf(tablesId, damageKind + 1) };
+const entriesPerStep = 64;
+/** What a read-only or full pool keeps in memory, and what status counts up to. */
+export const maxKnownFiles = 1000;
+
+const keyOfDamage = ({ blob, start }: Extent): Bytes =>
+  numberedKey(tablesId, damageKind, blob.list) + numberedKey(tablesId, 0, start).slice(prefixBytes);
+
+const encodeDamage = ({ start, end, blob }: Extent): Bytes =>
+  new Packer().uint(start).uint(end).uint(blob.address).take();
+
+function decodeDamage(value: Bytes): { start: number; end: number; address: Address } {
+  const from = new Unpacker(value, 'The list of damaged files');
+  return { start: from.uint(), end: from.uint(), address: from.uint() as Address };
+}
+
+export class DamageList {
+  /** The first `maxKnownFiles` of them. */
+  lists = new Set<Id>();
+
+  /** What could not be stored. */
+  private readonly unstored = new Map<Bytes, Bytes>();
+  private readonly chore: Chore;
+
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly arus: Arus,
+  ) {
+    this.chore = new Chore(lifecycle, 'Updating the list of damaged files', () => this.review());
+  }
+
+  /** Never fails. */
+  async add(extents: readonly Extent[]): Promise<void> {
+    const { chain } = this.lifecycle;
+    for (const extent of extents) {
+      const link = chain.link(linkNumberOf(extent.blob.address));
+      if (!link?.whole || link.areas.silent) continue;
+      const [key, value] = [keyOfDamage(extent), encodeDamage(extent)];
+      if (this.lists.size < maxKnownFiles) this.lists.add(extent.blob.list);
+      const storing = (async () => attempt(() => this.set(key, value, 'reserve')))();
+      if (!(await succeeds(storing)) && this.unstored.size < maxKnownFiles) this.unstored.set(key, value);
+    }
+    // Some may have gone meanwhile.
+    if (extents.length > 0) this.chore.poke();
+  }
+
+  /** Some data has been deleted, overwritten or moved. */
+  noteGone({ blob }: Extent): void {
+    if (this.lists.has(blob.list) || this.lists.size >= maxKnownFiles) this.chore.poke();
+  }
+
+  /** Forgets what is no longer there, and what `isGood` vouches for. */
+  async review(isGood: (list: Id) => boolean = () => false): Promise<void> {
+    const { index } = this.arus.ledger;
+    const before = new Set(this.lists);
+    const lists = new Set<Id>();
+    for await (const { key, value } of this.entries(0 as Id)) {
+      const list = numberOf(key) as Id;
+      const { start, end, address } = decodeDamage(value);
+      const remains =
+        !isGood(list) &&
+        (await attempt(() => extentsIn(index, list, start, end))).some(({ blob }) => blob.address === address);
+      if (remains && lists.size < maxKnownFiles) lists.add(list);
+      if (!remains && !this.unstored.delete(key) && this.lifecycle.chain.writable)
+        await attempt(() => this.set(key, null, 'shrink'));
+    }
+    this.lists = new Set([...lists, ...[...this.lists].filter((list) => !before.has(list))]);
+  }
+
+  /** Each damaged extent of the lists from `first` on, as its list and its link. */
+  async *from(first: Id): AsyncGenerator<[list: Id, link: number]> {
+    for await (const { key, value } of this.entries(first))
+      yield [numberOf(key) as Id, linkNumberOf(decodeDamage(value).address)];
+  }
+
+  private async *entries(first: Id): AsyncGenerator<Entry> {
+    const from = numberedKey(tablesId, damageKind, first);
+    for (const [key, value] of [...this.unstored]) if (key >= from) yield { key, value };
+    for (let next = from; ; await nextTurn(this.lifecycle.clock)) {
+      const entries = await attempt(() => this.arus.ledger.index.scan(next, allEntries.to, entriesPerStep));
+      yield* entries;
+      if (entries.length < entriesPerStep) return;
+      next = keyAfter(entries[entriesPerStep - 1].key);
+    }
+  }
+
+  private set(key: Bytes, value: Changed, claim: Claim): void {
+    this.lifecycle.throwIfClosing();
+    const aru = this.arus.begin(claim);
+    if ((aru.get(key) ?? null) === value) return;
+    if (value === null) aru.delete(key);
+    else aru.put(key, value);
+    aru.end();
+  }
+}

@@ -1,0 +1,66 @@
+// One sentence for each known fault that is outstanding, with the command that deals with it (invariant 14).
+import type { Column, Member } from '../layout/pool/column.js';
+import type { Link } from '../layout/pool/link.js';
+import { unfinishedIn } from './admin/replace.js';
+import { maxKnownFiles } from './data/damage-list.js';
+import type { Engine } from './engine.js';
+
+const pathOf = ({ drive }: Member): string => drive.disk.path;
+
+/** `idle` if no job is running that may be dealing with it. */
+function ofColumn(link: Link, column: Column, idle: boolean): string[] {
+  const { members, trusted, copies } = column;
+  const failed = members.filter(({ state }) => state === 'failed');
+  if (trusted.length === 0) {
+    const what =
+      failed.length > 0 ? `${failed.map(pathOf).join(' and ')} has failed` : `A disk of link ${link.number} is missing`;
+    const last = column.sources.at(0);
+    const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${pathOf(last)}` : 'Mount with it again';
+    return [`${what}${goingOn(link, back)}`];
+  }
+  const unfinished = idle ? unfinishedIn(column) : undefined;
+  return [
+    ...(unfinished
+      ? [
+          `A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${pathOf(unfinished.leaver)} ${pathOf(unfinished.heir)}`,
+        ]
+      : []),
+    ...members
+      .filter(({ state }) => state === 'stale')
+      .map(pathOf)
+      .map(
+        (path) =>
+          `${path} is ${idle ? `out of date; run dozefs disk replace MOUNTPOINT ${path}` : 'being brought up to date'}`,
+      ),
+    ...failed.map(
+      (member) => `${pathOf(member)} has failed; run dozefs disk replace with a new disk, or with this one again`,
+    ),
+    ...(members.length < copies ? [`A disk of link ${link.number} is missing`] : []),
+  ];
+}
+
+function goingOn({ areas }: Link, back: string): string {
+  const hasData = areas.liveBytes > areas.indexBytes + areas.spareBytes;
+  return `${hasData ? '; dozefs damaged lists its files' : ''}. ${back}; if it is gone for good, run dozefs disk remove MOUNTPOINT missing`;
+}
+
+export function problemsOf({ chain, spare, damageList, anchors }: Engine, idle: boolean): string[] {
+  const damaged = damageList.lists.size;
+  const count = `${damaged}${damaged >= maxKnownFiles ? ' or more' : ''} ${damaged === 1 ? 'file is' : 'files are'}`;
+  const why =
+    spare.trouble === 'no room'
+      ? 'there is no room for it; delete files or add a disk, or mount with -o nospare'
+      : `${spare.trouble}; dozefs clean tries again`;
+  return [
+    ...chain.doubts,
+    ...chain.links.flatMap((link) => link.columns.flatMap((column) => ofColumn(link, column, idle))),
+    ...chain.links
+      .filter((link) => link.whole && link.areas.silent)
+      .map((link) => `${link.name} does not answer${goingOn(link, 'If it works again, run dozefs scrub')}`),
+    ...(damaged > 0
+      ? [`${count} damaged; restore or delete what dozefs damaged lists, or run dozefs scrub to try again`]
+      : []),
+    ...(anchors.scrubNote?.damagedNodes ? ['Part of the index is damaged; dozefs scrub says what to do'] : []),
+    ...(spare.isWanted && spare.trouble !== undefined ? [`The spare index could not be refreshed, as ${why}`] : []),
+  ];
+}

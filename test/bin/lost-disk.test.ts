@@ -1,0 +1,68 @@
+// What a user types after losing a disk, on real mounts.
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { dozefs, emptyPool, mountedPool, mountTest, run, tryDozefs } from '../support/mount.js';
+
+/** Three disks with files on each, a copy of them in `backup`, and the first disk gone. */
+async function poolWithoutFirstDisk(t) {
+  const pool = await mountedPool(t, { size: '32M' });
+  await pool.sh(`mkdir d; echo small > 'd/new
+line'; echo small > ./-dash; head -c 1M /dev/urandom > d/0; ln d/0 other; head -c 40M /dev/urandom > large; echo late > late
+    cp -a . "$OUTSIDE/backup"; dozefs clean . 2>/dev/null`);
+  await pool.umount();
+  rmSync(pool.disks.shift());
+  await t.throwsAsync(pool.mount(), { message: /-o degraded/ });
+  await pool.mount(['degraded']);
+  return pool;
+}
+
+mountTest('rsync restores what dozefs damaged lists, and the pool is healthy again', async (t) => {
+  const pool = await poolWithoutFirstDisk(t);
+  await pool.sh('dozefs disk add --size 64M . "$OUTSIDE/new.img"');
+  t.regex((await tryDozefs('disk', 'remove', pool.mountpoint, 'missing')).stderr, /files have data there/);
+  t.deepEqual(
+    (await dozefs('damaged', '-0', pool.mountpoint))
+      .split('\0')
+      .filter((name) => /0|other|large/.test(name))
+      .sort(),
+    ['d/0', 'large', 'other'],
+  );
+  await pool.sh(`dozefs damaged -0 . | rsync -aHIW --from0 --files-from=- "$OUTSIDE/backup" .
+    dozefs disk remove . missing 2>/dev/null; diff -r . "$OUTSIDE/backup"`);
+  pool.disks.push(join(pool.folder, 'new.img'));
+  await pool.remount([]);
+  t.is((await pool.status()).health, 'healthy');
+});
+
+mountTest('disk remove --force leaves no file with holes under its own name', async (t) => {
+  const pool = await poolWithoutFirstDisk(t);
+  const said = await dozefs('disk', 'remove', '--force', pool.mountpoint, 'missing');
+  t.regex(said, /^lost: other$/m);
+  t.regex(said, /^lost: large; what is left of it is in lost\+found/m);
+  t.is(await pool.sh('find . -type f -size +1 | sed s/removed-[^/]*/X/'), './lost+found/X/large');
+  t.is((await pool.status()).health, 'healthy');
+});
+
+mountTest('attach, grow, detach and a meta device, by their commands', async (t) => {
+  const pool = await mountedPool(t, { disks: 1, size: '32M' });
+  const said = await pool.sh(`echo kept > f; cd "$OUTSIDE"
+    dozefs disk attach --size 32M mnt 0.img 1.img; dozefs disk attach mnt 0.img 1.img; dozefs disk detach mnt 0.img
+    truncate -s 64M 1.img; dozefs disk grow mnt 1.img; dozefs disk add --meta --size 16M mnt ssd.img; dozefs clear mnt`);
+  t.regex(said, /has gained 2\d.\d MiB/);
+  pool.disks = ['1.img', 'ssd.img'].map((name) => join(pool.folder, name));
+  await pool.remount();
+  t.deepEqual(
+    (await pool.status()).disks.map(({ role }) => role),
+    ['head', 'meta'],
+  );
+  t.is(await pool.sh('cat f'), 'kept');
+});
+
+mountTest('mkfs reports usable space, and what unequal pairs waste', async (t) => {
+  const { folder } = emptyPool(t);
+  const [small, large] = ['a.img', 'b.img'].map((name) => join(folder, name));
+  await run('truncate', ['-s', '128M', large]);
+  const { stdout, stderr } = await tryDozefs('mkfs', '--mirror', '--size', '64M', small, large);
+  t.regex(stdout, /\(4\d.\d MiB usable, mirrored\)/);
+  t.regex(stderr, /64.0 MiB of .*b.img stay unused/);
+});

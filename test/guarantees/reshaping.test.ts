@@ -1,0 +1,55 @@
+// A mounted pool gains and loses mirrors, and its links grow and shrink.
+import test from 'ava';
+import { missingDisks } from '../../journal/api/pool-admin.js';
+import { DrivenPool, quietly } from '../support/driven-pool.js';
+import { MiB } from '../support/simulated-pool.js';
+
+const source = await DrivenPool.create({ sizes: [24 * MiB, 24 * MiB] });
+await source.putMany('file', 8, MiB);
+await source.close();
+
+test('one link becomes a mirror and a single disk again', async (t) => {
+  const pool = await source.crash();
+  await pool.run(() => pool.admin.attachDisk('disk0', pool.blankDisk('new', 24 * MiB), quietly));
+  t.deepEqual([pool.status.problems, await (await pool.crashWith({ without: ['disk0'] })).faults()], [[], []]);
+  await pool.run(() => pool.admin.detachDisk('disk0', quietly));
+  const after = await pool.crashWith({ without: ['disk0'], degraded: false });
+  t.deepEqual([after.status.problems, await after.faults()], [[], []]);
+  await t.throwsAsync(
+    after.run(() => after.admin.detachDisk('new', quietly)),
+    { message: /no partner/ },
+  );
+});
+
+test('a mirror whose member is gone for good goes on as a single disk', async (t) => {
+  const mirror = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format: { mirror: true } });
+  const pool = await mirror.crashWith({ without: ['disk0'] });
+  await pool.run(() => pool.admin.removeDisks([missingDisks], quietly));
+  t.is((await pool.crash({ degraded: false })).status.health, 'healthy');
+});
+
+for (const [how, change] of [
+  ['a larger replacement', (pool) => pool.admin.replaceDisk('disk0', pool.blankDisk('new', 64 * MiB), quietly)],
+  ['a disk that has grown', (pool) => ((pool.diskAt('disk0').sizeBytes = 64 * MiB), pool.admin.growDisk('disk0'))],
+]) {
+  test(`${how} gives its space at once`, async (t) => {
+    const pool = await source.crash();
+    const before = pool.status.totalBytes;
+    await pool.run(() => change(pool));
+    t.true(pool.status.totalBytes - before > 30 * MiB);
+    await pool.putMany('more', Math.floor(pool.status.freeBytes / MiB) - 3, MiB);
+    const after = await pool.crashWith({ without: pool.states.disk0 ? [] : ['disk0'], degraded: false });
+    t.deepEqual(await after.faults(), []);
+  });
+}
+
+test('a smaller replacement works if the data fits, and is refused if not', async (t) => {
+  const pool = await source.crash();
+  const replace = (path) => pool.run(() => pool.admin.replaceDisk('disk0', pool.blankDisk(path, 16 * MiB), quietly));
+  await pool.putMany('more', Math.floor(pool.status.freeBytes / MiB) - 2, MiB);
+  await t.throwsAsync(replace('first'), { code: 'ENOSPC', message: /bytes short/ });
+  for (let nth = 0; nth < 8; nth++) await pool.remove(`file${nth}`);
+  await replace('second');
+  const after = await pool.crashWith({ without: ['disk0', 'first'], degraded: false });
+  t.deepEqual([after.status.problems, await after.faults()], [[], []]);
+});

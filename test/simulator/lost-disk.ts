@@ -1,0 +1,79 @@
+// Invariant 11: a link is gone for good. That costs the file data on it and, for the head, the changes since the spare.
+import assert from 'node:assert/strict';
+import type { Ino } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
+import { missingDisks, UnreadableData } from '../../journal/api/pool-admin.js';
+import { makeFile, writeAt } from '../support/ordeals.js';
+import type { Random } from '../support/random.js';
+import { SimulatedDisk } from '../support/simulated-disk.js';
+import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
+import { disksForLink } from './administrator.js';
+import { caughtUp } from './healing.js';
+import { inspect } from './inspection.js';
+import { Model, type Found } from './model.js';
+
+/** `found` has been read with `readIfUndamaged`, and `tried` are the files that were read. */
+export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried: Ino[]): Promise<void> {
+  const { chain, reverseMap } = pool.journal.engine;
+  const listed = new Set((await pool.journal.admin.damaged(rootId, Infinity)).map(({ list }) => list));
+  for (const ino of tried.filter((it) => !found.data.has(it))) {
+    let isOnLostLink = false;
+    for await (const extents of reverseMap.extents(ino)) {
+      isOnLostLink ||= extents.some(({ blob }) => !chain.placeOf(blob.address).link.whole);
+    }
+    assert(isOnLostLink, `file ${ino} lies on the other disks, and reads whole`);
+    assert(listed.has(ino), `file ${ino} is listed as damaged`);
+  }
+}
+
+/** Whether the pool is as one of the checkpoints from `generation` on left it. Those of a mount's first moments are not known. */
+export function isAsSpared(found: Found, generation: number | undefined, digests: Map<number, number>): boolean {
+  if (generation === undefined) return false;
+  const { digest } = new Model(found);
+  return !digests.has(generation) || [...digests].some(([at, known]) => at >= generation && known === digest);
+}
+
+/** Does what the status advises. */
+export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<void> {
+  const { admin } = pool.journal;
+  const damaged = await admin.damaged(rootId, Infinity);
+  const remove = (force: boolean): Promise<void> =>
+    admin
+      .removeDisks([missingDisks], () => {}, force)
+      .catch(async (error) => {
+        if (error.code !== 'ENOSPC' || pool.disks.some(({ path }) => path === 'roomy0')) throw error;
+        await admin.addDisks(disksForLink(pool, (nth) => new SimulatedDisk(pool.host, `roomy${nth}`, 64 * MiB)));
+        return remove(force);
+      });
+  if (damaged.length > 0) await assert.rejects(remove(false), UnreadableData);
+  const force = random.chance(0.5);
+  if (!force) for (const { list } of damaged) await pool.files.setattr(list, { size: 0 });
+  await remove(force);
+  await caughtUp(pool);
+  assert.deepEqual(admin.status().problems, []);
+  await inspect(pool);
+}
+
+/** A body disk dies unseen, and callers go on writing. */
+export async function loseBodyDisk(pool: SimulatedPool, random: Random): Promise<void> {
+  const { chain, spare, lifecycle } = pool.journal.engine;
+  await lifecycle.quiet();
+  const link = random.pick(chain.links.filter((it) => it !== chain.head));
+  // The index spills onto the body of a crowded pool, and a checkpoint that cannot be written fails the pool.
+  if (!spare.note || spare.hasGap || link.areas.indexBytes > 0 || chain.head.areas.freeSegments < 16) return;
+  const { ino } = await makeFile(pool, 'unaware').catch(() => ({ ino: undefined }));
+  if (!ino) return;
+  for (const { drive } of random.pick(link.columns).members) {
+    const disk = drive.disk as SimulatedDisk;
+    if (random.chance(0.7)) disk.vanished = true;
+    else disk.hang(Infinity);
+  }
+  await writeAt(pool, ino, 0, random.size(pool.journal.space().freeBytes / 2)).catch((error) => {
+    if (error.code !== 'ENOSPC') throw error;
+  });
+  await pool.files.syncAll();
+  await pool.journal.admin.scrub(() => {});
+  assert.equal(pool.journal.admin.status().health, 'degraded');
+  await goOnWithout(pool, random);
+  pool.host.warnings.length = 0;
+}
