@@ -5,10 +5,11 @@ import { join } from 'node:path';
 import { messageOf } from '../layout/base/errors.js';
 import { findProgram, run } from './children.js';
 import { checkInterrupt, defer, scoped } from './cleanup.js';
-import { loopDevice, namedDevices, type Devices } from './devices.js';
+import { loopDevices, namedDevices, type Devices } from './devices.js';
 import type { Filesystem } from './filesystems.js';
 import { formatNumber } from './report.js';
 import type { Figure, Results } from './results.js';
+import { Rig } from './rig.js';
 import { Volume } from './volume.js';
 import type { Settings, Workload } from './workloads/workload.js';
 
@@ -18,7 +19,9 @@ export interface Plan {
   readonly filesystems: readonly Filesystem[];
   readonly runs: number;
   readonly folder: string;
-  readonly imageBytes: number;
+  readonly modelled: boolean;
+  readonly disks: number;
+  readonly diskBytes: number;
   readonly devicesToErase: readonly string[] | undefined;
   readonly settings: Settings;
 }
@@ -40,7 +43,12 @@ function lackOf({ programs }: Filesystem): string | undefined {
 
 function runCell(workload: Workload, filesystem: Filesystem, devices: Devices, scratch: string, settings: Settings) {
   return scoped(async (): Promise<Figure[]> => {
-    const place = { devices: devices.paths, path: join(scratch, 'mnt'), dozefsOptions: settings.dozefsOptions };
+    const place = {
+      devices: devices.paths,
+      path: join(scratch, 'mnt'),
+      dozefsOptions: settings.dozefsOptions,
+      shape: settings.shape,
+    };
     const volume = new Volume(filesystem, place);
     if (workload.ownDisks) return workload.run({ ...settings, volume, scratch });
     await devices.blank();
@@ -66,7 +74,7 @@ export function compare(plan: Plan, onCell: (results: Results) => void): Promise
     defer(() => run(['rm', '-rf', '--one-file-system', scratch], { shielded: true }));
     const devices = plan.devicesToErase
       ? namedDevices(plan.devicesToErase)
-      : await loopDevice(scratch, plan.imageBytes);
+      : await (plan.modelled ? Rig.up : loopDevices)(scratch, plan.disks, plan.diskBytes);
     const results: Results = {
       kind: 'comparison',
       command: plan.command,

@@ -1,5 +1,14 @@
 // The block devices that every filesystem uses in turn.
-import { closeSync, constants, openSync, readFileSync, realpathSync, statSync, truncateSync } from 'node:fs';
+import {
+  closeSync,
+  mkdtempSync,
+  constants,
+  openSync,
+  readFileSync,
+  realpathSync,
+  statSync,
+  truncateSync,
+} from 'node:fs';
 import { basename, join } from 'node:path';
 import { run } from './children.js';
 import { defer } from './cleanup.js';
@@ -11,20 +20,27 @@ export interface Devices {
   blank(): Promise<void>;
 }
 
-export async function loopDevice(folder: string, sizeBytes: number): Promise<Devices> {
-  const image = join(folder, 'device.img');
-  closeSync(openSync(image, 'wx', 0o600));
-  truncateSync(image, sizeBytes);
-  // Without direct I/O, the image's page cache would serve the cold reads.
-  const path = (await run(['losetup', '--find', '--show', '--direct-io=on', image], { shielded: true })).trim();
-  defer(() => run(['losetup', '--detach', path], { shielded: true }));
-  if (readAttribute(path, 'loop/dio') !== '1') {
-    throw new Error(`${folder} does not allow direct I/O; name another directory with --dir`);
+export async function loopDevices(folder: string, count: number, sizeBytes: number): Promise<Devices> {
+  const home = mkdtempSync(join(folder, 'images-'));
+  const images = Array.from({ length: count }, (_, nth) => join(home, `${nth}.img`));
+  const paths: string[] = [];
+  for (const image of images) {
+    closeSync(openSync(image, 'wx', 0o600));
+    truncateSync(image, sizeBytes);
+    // Without direct I/O, the image's page cache would serve the cold reads.
+    const path = (await run(['losetup', '--find', '--show', '--direct-io=on', image], { shielded: true })).trim();
+    defer(() => run(['losetup', '--detach', path], { shielded: true }));
+    if (readAttribute(path, 'loop/dio') !== '1') {
+      throw new Error(`${folder} does not allow direct I/O; name another directory with --dir`);
+    }
+    paths.push(path);
   }
   return {
-    paths: [path],
-    description: `a sparse image of ${sizeBytes / 2 ** 30} GiB on a loop device with direct I/O`,
-    blank: async () => void (await run(['fallocate', '--punch-hole', '--length', String(sizeBytes), image])),
+    paths,
+    description: `${count} × a sparse image of ${sizeBytes / 2 ** 30} GiB on a loop device with direct I/O`,
+    async blank() {
+      for (const image of images) await run(['fallocate', '--punch-hole', '--length', String(sizeBytes), image]);
+    },
   };
 }
 

@@ -10,6 +10,8 @@ export interface Place {
   readonly devices: readonly string[];
   readonly path: string;
   readonly dozefsOptions: readonly string[];
+  /** Flags of `dozefs mkfs`. One that names a disk comes last, and gets the first. */
+  readonly shape: readonly string[];
 }
 
 export interface Filesystem {
@@ -22,18 +24,24 @@ export interface Filesystem {
 
 export const dozefsCommand = [process.execPath, fileURLToPath(new URL('../bin/dozefs.js', import.meta.url))];
 
-const withDriver = (name: string, driver: string): Filesystem => ({
+const dozefsWith = (name: string, more: string[], command = dozefsCommand): Filesystem => ({
   name,
   programs: [],
-  format: ({ devices }) => [[...dozefsCommand, 'mkfs', '--force', ...devices]],
+  format: ({ devices, shape }) => [[...command, 'mkfs', '--force', ...shape, ...devices]],
   mounts({ devices, path, dozefsOptions }) {
-    const options = [`driver=${driver}`, 'noatime', ...dozefsOptions].join(',');
-    const mount = [...dozefsCommand, 'mount', '-f', '-o', options, ...devices, path];
-    return [{ path, mount, daemonSays: 'Mounted' }];
+    const options = ['noatime', ...dozefsOptions, ...more].join(',');
+    return [{ path, mount: [...command, 'mount', '-f', '-o', options, ...devices, path], daemonSays: 'Mounted' }];
   },
 });
 
-export const dozefs = withDriver('dozefs', 'kernel');
+export const dozefs = dozefsWith('dozefs', []);
+
+/** `dozefs+OPTION+OPTION` has more mount options, and `dozefs@DIRECTORY` is that of another checkout, built. */
+export function dozefsVariant(name: string): Filesystem | undefined {
+  const [, kind, rest] = /^dozefs([+@])(.+)/.exec(name) ?? [];
+  if (kind === '@') return dozefsWith(name, [], [process.execPath, join(rest, 'dist/bin/dozefs.js')]);
+  return kind ? dozefsWith(name, rest.split('+')) : undefined;
+}
 
 const formatExt4 = (device: string): Argv => ['mkfs.ext4', '-qF', '-E', 'nodiscard,lazy_journal_init=1', device];
 
@@ -53,7 +61,7 @@ const fuse2fsOptions = 'no_default_opts,use_ino,noatime,big_writes,kernel_cache,
 
 export const filesystems: readonly Filesystem[] = [
   dozefs,
-  withDriver('dozefs-fuse-native', 'fuse-native'),
+  dozefsWith('dozefs-fuse-native', ['driver=fuse-native']),
   {
     name: 'ext4',
     programs: ['mkfs.ext4'],

@@ -12,7 +12,7 @@ import { compare } from './comparison.js';
 import { rowOf, sizeName } from './energy/report.js';
 import { sweep, type EnergyResults } from './energy/sweep.js';
 import { ageings, paperShape, type AgeingName } from './energy/trace.js';
-import { filesystems, type Filesystem } from './filesystems.js';
+import { dozefsVariant, filesystems, type Filesystem } from './filesystems.js';
 import { present, presentEnergy, saveJson } from './output.js';
 import { summarize, type Results } from './results.js';
 import { defaultWorkloads, workloads } from './workloads/index.js';
@@ -41,9 +41,9 @@ const listOf =
 const namesOf = (all: readonly { name: string }[]): string => all.map(({ name }) => name).join(',');
 
 /** A name that is not itself a choice picks those that start with it, as `scale` does. */
-function choose<T extends { name: string }>(all: readonly T[]): Parser<T[]> {
+function choose<T extends { name: string }>(all: readonly T[], make?: (name: string) => T | undefined): Parser<T[]> {
   const named = (name: string): T[] => {
-    const exact = all.filter((one) => one.name === name);
+    const exact = [make?.(name) ?? all.filter((one) => one.name === name)].flat() as T[];
     const found = exact.length > 0 ? exact : all.filter((one) => one.name.startsWith(`${name}-`));
     if (found.length === 0) throw new Error(`"${name}" is not one of ${namesOf(all)}`);
     return found;
@@ -60,7 +60,13 @@ interface CompareFlags {
   runs: number;
   seconds: number;
   dir: string;
-  imageSize: number;
+  modelled?: boolean;
+  disks?: number;
+  mirror?: boolean;
+  stripe: number;
+  parity?: boolean;
+  imageSize?: number;
+  powerCuts: number;
   eraseDevices?: string[];
   fileSize: number;
   tree: string;
@@ -78,6 +84,7 @@ interface CompareFlags {
 async function runComparison(flags: CompareFlags): Promise<void> {
   catchSignals(interruptChildren);
   const { workloads, filesystems, runs, seconds, tree, smallFiles, syncRates, scaleFiles, out } = flags;
+  const { modelled = false, mirror, stripe, parity } = flags;
   const settings = {
     ...{ seconds, tree, smallFiles, syncRates, scaleFiles },
     fileBytes: flags.fileSize,
@@ -85,9 +92,17 @@ async function runComparison(flags: CompareFlags): Promise<void> {
     poolBytes: flags.poolSize,
     overwriteBytes: flags.overwriteSize,
     limitSeconds: flags.limit,
+    powerCuts: flags.powerCuts,
+    shape: ['--stripe', String(stripe), ...(mirror ? ['--mirror'] : []), ...(parity ? ['--parity'] : [])],
     dozefsOptions: flags.dozefsOptions ? [flags.dozefsOptions] : [],
   };
-  const place = { folder: flags.dir, imageBytes: flags.imageSize, devicesToErase: flags.eraseDevices };
+  const place = {
+    folder: flags.dir,
+    modelled,
+    disks: flags.disks ?? stripe * (mirror ? 2 : 1) + (parity ? 1 : 0),
+    diskBytes: flags.imageSize ?? (modelled ? 64 : 16) * 2 ** 30,
+    devicesToErase: flags.eraseDevices,
+  };
   const results = await compare({ command, workloads, filesystems, runs, settings, ...place }, (soFar) =>
     saveJson(out, 'results.json', { ...soFar, settings, summary: summarize(soFar.samples) }),
   );
@@ -140,11 +155,26 @@ program
   .addOption(
     option('-w, --workloads <names>', `of ${namesOf(workloads)}`, choose(workloads), namesOf(defaultWorkloads)),
   )
-  .addOption(option('-f, --filesystems <names>', 'what to compare', choose(filesystems), namesOf(filesystems)))
+  .addOption(
+    option(
+      '-f, --filesystems <names>',
+      'what to compare; also dozefs+OPTION and dozefs@CHECKOUT',
+      choose(filesystems, dozefsVariant),
+      namesOf(filesystems),
+    ),
+  )
   .addOption(option('-r, --runs <count>', 'runs of each workload on each filesystem', positive, '3'))
   .addOption(option('-s, --seconds <count>', 'length of a timed workload', positive, '10'))
   .option('-d, --dir <directory>', 'where images and mountpoints are made', '/var/tmp')
-  .addOption(option('--image-size <size>', 'the sparse image', wholeMebibytes, '16G'))
+  .addOption(
+    new Option('--modelled', 'use modelled hard disks, which keep their contents in RAM').conflicts('eraseDevices'),
+  )
+  .option('--mirror', 'as in dozefs mkfs')
+  .addOption(option('--stripe <count>', 'as in dozefs mkfs', positive, '1'))
+  .option('--parity', 'make the first disk the parity disk of dozefs')
+  .addOption(option('--disks <count>', 'how many (default: the fewest for that shape)', positive))
+  .addOption(option('--image-size <size>', 'of each disk (default: 16G, or 64G if modelled)', wholeMebibytes))
+  .addOption(option('--power-cuts <count>', 'rounds of power-cuts', positive, '100'))
   .addOption(option('--erase-devices <paths>', 'use these block devices, DESTROYING all they hold', listOf(String)))
   .addOption(option('--file-size <size>', 'data of sequential, random-write and contention', wholeMebibytes, '1G'))
   .option('--tree <directory>', 'the source tree to unpack', '/usr/include')

@@ -2,9 +2,10 @@
 import { emptyUnits, largeFilePhase, smallFilesPhase } from './aru.js';
 import { makeTenants, readBesideSyncs } from './contention.js';
 import { syncedWrites } from './flushes.js';
-import { createFiles, lookUpFiles, streamBesideProbes } from './scale.js';
+import { changeFiles, createFiles, lookUpFiles, streamBesideProbes } from './scale.js';
 
 export const tasks = {
+  changeFiles,
   createFiles,
   emptyUnits,
   largeFilePhase,

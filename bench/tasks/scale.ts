@@ -1,6 +1,6 @@
 // Many files, and one endless writer.
 import { randomBytes } from 'node:crypto';
-import { closeSync, mkdirSync, openSync, statSync } from 'node:fs';
+import { chmodSync, closeSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { open, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -38,6 +38,11 @@ export async function lookUpFiles({ folder, files, count }: { folder: string; fi
   const all = Array.from({ length: files }, (_, nth) => nth);
   const chosen = new Random(1).shuffled(all).slice(0, count);
   return count / (await secondsOf(() => chosen.forEach((nth) => statSync(pathOfFile(folder, nth)))));
+}
+
+export function changeFiles({ folder, files, count }: { folder: string; files: number; count: number }): void {
+  const random = new Random(2);
+  for (let left = count; left > 0; left--) chmodSync(pathOfFile(folder, random.below(files)), 0o600);
 }
 
 export async function streamBesideProbes({ folder, bytes }: { folder: string; bytes: number }) {

@@ -5,7 +5,8 @@ import { filebenchWorkloads } from './filebench.js';
 import { fioWorkloads } from './fio.js';
 import { flushes } from './flushes.js';
 import { scaleWorkloads } from './scale.js';
+import { spareWorkloads } from './spare.js';
 import { tree } from './tree.js';
 
 export const defaultWorkloads = [flushes, ...filebenchWorkloads, ...fioWorkloads, contention, tree, ...aruWorkloads];
-export const workloads = [...defaultWorkloads, ...scaleWorkloads];
+export const workloads = [...defaultWorkloads, ...scaleWorkloads, ...spareWorkloads];

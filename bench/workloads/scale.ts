@@ -1,7 +1,6 @@
 // dozefs alone: what happens to its speed, memory and mount time as files and bytes grow.
 import { closeSync, ftruncateSync, openSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import type { PoolStatus } from '../../journal/api/pool-admin.js';
 import { run, secondsOf } from '../children.js';
 import { defer } from '../cleanup.js';
 import { dozefs, dozefsCommand } from '../filesystems.js';
@@ -9,6 +8,7 @@ import { cost, fact, rate } from '../results.js';
 import { Volume } from '../volume.js';
 import { fio, fioMissing, writeInOrder } from './fio.js';
 import { inClient } from './in-client.js';
+import { statusOf } from './pools.js';
 import { KiB, megabytesPerSecond, MiB, type Context, type Workload } from './workload.js';
 
 const wideDisks = 8;
@@ -16,9 +16,6 @@ const wideDiskBytes = 8 * 2 ** 40;
 const fullShare = 0.8;
 /** Overwrites, in multiples of the live data, before the cleaner is taken to be in its steady state. */
 const warmUpPasses = 2;
-
-const statusOf = async ({ path }: Volume): Promise<PoolStatus & { pid: number }> =>
-  JSON.parse(await run([...dozefsCommand, 'status', '--json', path]));
 
 /** The most that the running daemon has had resident. */
 async function peakMebibytes(volume: Volume): Promise<number> {
@@ -34,7 +31,7 @@ function volumeOnImages({ scratch, volume, dozefsOptions }: Context, count: numb
     ftruncateSync(image, bytes);
     closeSync(image);
   }
-  return new Volume(dozefs, { devices, path: volume.path, dozefsOptions });
+  return new Volume(dozefs, { devices, path: volume.path, dozefsOptions, shape: [] });
 }
 
 const files: Workload = {

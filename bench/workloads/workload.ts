@@ -17,6 +17,8 @@ export interface Settings {
   readonly poolBytes: number;
   readonly overwriteBytes: number;
   readonly dozefsOptions: readonly string[];
+  readonly shape: readonly string[];
+  readonly powerCuts: number;
 }
 
 export interface Context extends Settings {
