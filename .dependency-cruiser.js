@@ -3,7 +3,7 @@
 const rooms = ['native', 'layout', 'journal', 'fs', 'bin'];
 const folders = {
   layout: ['base', 'disk', 'format', 'pool', 'cache', 'power', 'system'],
-  journal: ['api', 'base', 'format', 'index', 'space', 'commit', 'data', 'mover', 'recovery', 'admin'],
+  journal: ['api', 'base', 'format', 'parity', 'index', 'space', 'commit', 'data', 'mover', 'recovery', 'admin'],
   fs: ['base', 'records', 'state', 'ops', 'repair'],
   bin: ['text', 'mounts', 'control', 'daemon', 'commands'],
 };

@@ -10,7 +10,8 @@
         "native/disk-queue.c",
         "native/files.c",
         "native/memory.c",
-        "native/mount.c"
+        "native/mount.c",
+        "native/xor.c"
       ],
       "defines": ["NAPI_VERSION=8", "_GNU_SOURCE"],
       "cflags": ["-std=gnu11", "-O2", "-Wall", "-Wextra", "-fvisibility=hidden"],

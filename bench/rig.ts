@@ -10,6 +10,8 @@ import { Mount } from './mounts.js';
 const sources = fileURLToPath(new URL('../../bench/rig/', import.meta.url));
 export const modelledHdparm = join(sources, 'hdparm');
 const spinUpSeconds = 6;
+/** What most workloads stay within. */
+const usualBytes = 3 * 2 ** 30;
 
 export interface DiskCounts {
   standby: boolean;
@@ -39,8 +41,7 @@ async function build(folder: string): Promise<string> {
     '-O2',
     '-o',
     program,
-    join(sources, 'disks.c'),
-    join(sources, 'model.c'),
+    ...['disks.c', 'contents.c', 'model.c'].map((name) => join(sources, name)),
     ...flags.trim().split(/\s+/),
     '-lm',
   ]);
@@ -89,6 +90,12 @@ export class Rig implements Devices {
 
   async blank(): Promise<void> {
     for (const nth of this.paths.keys()) await this.renew(nth);
+    this.reserve(usualBytes);
+  }
+
+  /** Has memory ready for so much more data, so that finding it does not slow the disks. */
+  reserve(bytes: number): void {
+    this.tell(`reserve ${bytes}`);
   }
 
   /** Puts a new, blank disk in that place. */

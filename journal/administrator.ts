@@ -26,8 +26,6 @@ import { statusOf } from './status.js';
 
 export class Administrator implements Administration {
   private readonly jobs: Jobs;
-  /** Hears how the unasked work goes that a command is waiting behind. */
-  private waiting: Progress | undefined;
   private faultListener: Parameters<Administration['onFirstFault']>[0] | undefined;
   private closed: Promise<void> | undefined;
 
@@ -36,6 +34,7 @@ export class Administrator implements Administration {
     this.jobs = new Jobs(lifecycle);
     // So that the anchor knows, and the dropped member is refused even without its partner.
     chain.onDrop = () => {
+      engine.protection.noteDrop();
       engine.checkpointer.poke();
       // It may have held nodes, or their copies.
       lifecycle.clock.soon(() => this.resumeChores());
@@ -50,14 +49,20 @@ export class Administrator implements Administration {
     engine.timers.start();
     engine.power.start();
     this.resumeChores();
-    if (chain.members.some((member) => member.state === 'stale')) {
-      const resume = (): Promise<void> => replacer.resumeStale((...report) => this.waiting?.(...report));
-      new Chore(lifecycle, 'Updating a mirror', () => this.jobs.run('updating a mirror', resume)).poke();
+    const unasked = (activity: string, work: (progress: Progress) => Promise<void>): void =>
+      new Chore(lifecycle, `${activity[0].toUpperCase()}${activity.slice(1)}`, () =>
+        this.jobs.run(activity, undefined, work),
+      ).poke();
+    if (chain.members.some(({ state }) => state === 'stale')) {
+      unasked(chain.parityLink ? 'rebuilding a disk' : 'updating a mirror', (progress) =>
+        replacer.resumeStale(progress),
+      );
     }
+    if (engine.parityJobs.isUnbuilt) unasked('building parity', (progress) => this.buildParityIfPossible(progress));
   }
 
   status(): PoolStatus {
-    return statusOf(this.engine, this.jobs.activity);
+    return statusOf(this.engine, this.jobs.status);
   }
 
   async locate(list: Id): Promise<Placement[]> {
@@ -74,28 +79,38 @@ export class Administrator implements Administration {
     });
   }
 
-  clean(sort: boolean, progress: Progress): Promise<void> {
+  clean(sort: boolean, listener: Progress): Promise<void> {
     const { lifecycle, cleanJob, chain } = this.engine;
-    return this.jobs.run('cleaning', () => (lifecycle.throwIfStopping(), cleanJob.run(chain, sort, progress)));
+    return this.jobs.run(
+      'cleaning',
+      listener,
+      (progress) => (lifecycle.throwIfStopping(), cleanJob.run(chain, sort, progress)),
+    );
   }
 
-  scrub(progress: Progress): Promise<ScrubReport> {
-    return this.jobs.run('scrubbing', () => this.engine.stuck.retry().then(() => this.engine.scrubber.scrub(progress)));
+  scrub(listener: Progress): Promise<ScrubReport> {
+    return this.jobs.run('scrubbing', listener, (progress) =>
+      this.engine.stuck.retry().then(() => this.engine.scrubber.scrub(progress)),
+    );
   }
 
-  addDisks(disks: Disk[], role: Role = 'data'): Promise<void> {
-    return this.jobs.run('adding a disk', () => this.engine.linkChanges.add(disks, role));
+  addDisks(disks: Disk[], role: Role = 'data', listener?: Progress): Promise<void> {
+    return this.jobs.run('adding a disk', listener, (progress) => this.engine.linkChanges.add(disks, role, progress));
   }
 
-  removeDisks(paths: string[], progress: Progress, force = false): Promise<void> {
+  buildParity(listener: Progress): Promise<void> {
+    return this.jobs.run('building parity', listener, (progress) => this.engine.parityJobs.build(progress));
+  }
+
+  removeDisks(paths: string[], listener: Progress, force = false): Promise<void> {
     const { chain, linkChanges, replacer } = this.engine;
-    return this.jobs.run('removing a disk', async () => {
+    return this.jobs.run('removing a disk', listener, async (progress) => {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
-      const gone = paths.includes(missingDisks) ? chain.links.filter(isGone) : [];
+      const gone = paths.includes(missingDisks) ? chain.links.filter((link) => isGone(link) || link.isStoodIn) : [];
       const halves = paths.includes(missingDisks)
         ? postsOf(chain).filter(
             ({ link, column, member }) =>
-              !isGone(link) &&
+              !gone.includes(link) &&
               column.trusted.length < column.copies &&
               member === column.trusted[0] &&
               column.members.every(({ state }) => state !== 'stale'),
@@ -104,6 +119,7 @@ export class Administrator implements Administration {
       if (named.length + gone.length + halves.length === 0)
         throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed');
       if (named.length + gone.length > 0) await linkChanges.remove([...new Set([...named, ...gone])], progress, force);
+      await this.buildParityIfPossible(progress);
       for (const { link, column } of halves.filter((it) => chain.links.includes(it.link))) {
         await replacer.detach(
           link,
@@ -116,22 +132,26 @@ export class Administrator implements Administration {
     });
   }
 
-  attachDisk(path: string, incoming: Disk, progress: Progress, options: ReplaceOptions = {}): Promise<void> {
+  attachDisk(path: string, incoming: Disk, listener: Progress, options: ReplaceOptions = {}): Promise<void> {
     return this.takeIn(
       incoming,
-      this.jobs.run('attaching a disk', () => this.engine.replacer.attach(path, incoming, progress, options)),
+      this.jobs.run('attaching a disk', listener, (progress) =>
+        this.engine.replacer.attach(path, incoming, progress, options),
+      ),
     );
   }
 
-  detachDisk(path: string, progress: Progress, options: ReplaceOptions = {}): Promise<void> {
-    return this.jobs.run('detaching a disk', () => {
+  detachDisk(path: string, listener: Progress, options: ReplaceOptions = {}): Promise<void> {
+    return this.jobs.run('detaching a disk', listener, (progress) => {
       const { link, column, member } = postOf(this.engine.chain, path);
       return this.engine.replacer.detach(link, column, member, progress, options);
     });
   }
 
   growDisk(path: string): Promise<number> {
-    return this.jobs.run('growing a disk', () => this.engine.linkChanges.grow(postOf(this.engine.chain, path).link));
+    return this.jobs.run('growing a disk', undefined, () =>
+      this.engine.linkChanges.grow(postOf(this.engine.chain, path).link),
+    );
   }
 
   damaged(first: Id, limit: number): Promise<DamagedList[]> {
@@ -156,17 +176,19 @@ export class Administrator implements Administration {
   async replaceDisk(
     old: string | undefined,
     incoming: Disk | string,
-    progress: Progress,
+    listener: Progress,
     options: ReplaceOptions = {},
   ) {
-    this.waiting = progress;
-    const job = this.jobs.run('replacing a disk', () => this.engine.replacer.replace(old, incoming, progress, options));
+    const job = this.jobs.run('replacing a disk', listener, async (progress) => {
+      await this.engine.replacer.replace(old, incoming, progress, options);
+      await this.buildParityIfPossible(progress);
+    });
     await (typeof incoming === 'string' ? job : this.takeIn(incoming, job));
     await this.engine.stuck.retry();
   }
 
   closeFailed(path: string): Promise<void> {
-    return this.jobs.run('replacing a disk', () => this.engine.replacer.closeFailed(path));
+    return this.jobs.run('replacing a disk', undefined, () => this.engine.replacer.closeFailed(path));
   }
 
   isExpendable(label: Label): boolean {
@@ -203,6 +225,10 @@ export class Administrator implements Administration {
     return job.finally(() => {
       if (!this.engine.chain.members.some(({ drive }) => drive.disk === disk)) disk.close().catch(() => {});
     });
+  }
+
+  private async buildParityIfPossible(progress: Progress): Promise<void> {
+    if (!this.engine.chain.dataColumns.some(({ isLost }) => isLost)) await this.engine.parityJobs.build(progress);
   }
 
   private resumeChores(): void {

@@ -9,6 +9,7 @@ import { CleanJob } from './admin/clean.js';
 import { Evacuator } from './admin/evacuator.js';
 import { LinkChanges } from './admin/link-changes.js';
 import { LiveData } from './admin/live-walk.js';
+import { ParityJobs } from './admin/parity-jobs.js';
 import { Replacer } from './admin/replace.js';
 import { Scrubber } from './admin/scrub.js';
 import { Shutdown } from './admin/shutdown.js';
@@ -58,6 +59,8 @@ import { SpareUpkeep } from './mover/spare-upkeep.js';
 import { StuckSegments } from './mover/stuck-segments.js';
 import { Timers } from './mover/timers.js';
 import { Vacater } from './mover/vacater.js';
+import type { StoredParity } from './parity/log-format.js';
+import { Protection } from './parity/protection.js';
 import { Allocator } from './space/allocator.js';
 import { Budget } from './space/budget.js';
 import { HeadChoice } from './space/head-choice.js';
@@ -68,8 +71,15 @@ import { Usage } from './space/usage.js';
 
 export type Engine = ReturnType<typeof wireEngine>;
 
-export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalOptions, anchor: Anchor) {
+export function wireEngine(
+  chain: Chain,
+  envelopes: Envelopes,
+  options: JournalOptions,
+  anchor: Anchor,
+  parity?: StoredParity,
+) {
   const lifecycle = new Lifecycle(chain);
+  const protection = new Protection(lifecycle, envelopes, anchor.generation, parity);
   const store = new Store(chain, options);
   const buffer = new WriteBuffer(options.bufferBytes, chain.host);
 
@@ -89,6 +99,7 @@ export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalO
   const heads = new HeadChoice(chain, budget);
   const allocator = new Allocator(store, room, heads);
   reuse.freed.listen(() => budget.noteFreed());
+  reuse.released.listen((link, offset, bytes) => protection.noteDead(link, offset, bytes));
 
   const position = new Position(envelopes, anchor);
   const anchors = new Anchors(chain, envelopes, anchor);
@@ -141,19 +152,22 @@ export function wireEngine(chain: Chain, envelopes: Envelopes, options: JournalO
 
   const live = new LiveData(lifecycle, index, committer);
   const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler);
-  const linkChanges = new LinkChanges(lifecycle, checkpointer, usage, evacuator);
+  const parityJobs = new ParityJobs(lifecycle, protection, checkpointer, spare);
+  timers.tidied.listen(() => parityJobs.noteIdle());
+  const linkChanges = new LinkChanges(lifecycle, checkpointer, usage, evacuator, parityJobs);
 
   // prettier-ignore
   return {
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, linkChanges,
+    protection, parityJobs,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
-    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors),
-    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer), linkChanges, spare),
-    cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder),
-    shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder),
+    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs),
+    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer, parityJobs), linkChanges, spare),
+    cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, parityJobs),
+    shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder, protection),
     syncLatencies: new Latencies(),
   };
 }

@@ -4,6 +4,7 @@ import type { Disk } from '../layout/disk/disk.js';
 import type { Role } from '../layout/format/label.js';
 import type { FormatOptions } from '../layout/format/options.js';
 import { Chain } from '../layout/pool/chain.js';
+import type { Link } from '../layout/pool/link.js';
 import { labelLinks, newPoolIdentity, planHelper, planLinks } from '../layout/pool/new-links.js';
 import { rootId } from './api/keys.js';
 import { journalDefaults } from './api/options.js';
@@ -12,6 +13,7 @@ import type { Anchor } from './format/anchor.js';
 import { writeAnchor } from './format/anchor-store.js';
 import { Envelopes } from './format/envelope.js';
 import type { Sequence } from './format/record.js';
+import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from './parity/fit.js';
 
 /** The disks that serve the whole pool. */
 export type Helpers = Partial<Record<Exclude<Role, 'data'>, Disk>>;
@@ -33,7 +35,18 @@ export async function formatPool(
   const chain = new Chain(newPoolIdentity(options, host), host, false);
   const envelopes = new Envelopes(chain.pool.key);
   chain.setLinks(planLinks(chain, disks, options));
-  if (helpers.meta) chain.setLinks([...chain.links, planHelper(chain, helpers.meta, 'meta')]);
+  const { meta, parity } = helpers;
+  if (meta) chain.setLinks([...chain.links, planHelper(chain, meta, 'meta')]);
+  if (parity) {
+    if (options.mirror) throw parityOrMirrors();
+    requireLargeEnough(parity, Math.max(...chain.dataLinks.map(usedBytesOfEach)));
+    const others = [...chain.links.filter(({ role }) => role !== 'data'), planHelper(chain, parity, 'parity')];
+    chain.setLinks(others);
+    chain.setLinks([
+      ...planLinks(chain, disks, options, 'data', maxDiskBytesUnder(chain.parityLink?.geometry)),
+      ...others,
+    ]);
+  }
   const links = [...chain.links];
   await labelLinks(links, chain);
   const anchor: Anchor = {
@@ -53,10 +66,15 @@ export async function formatPool(
     seats: [],
     indexSegments: [],
   };
-  await writeAnchor(anchor, links[0], 0, chain, envelopes);
   chain.head = links[0];
-  const unused = chain.dataLinks.flatMap(({ members, geometry }) =>
-    members.map(({ drive: { disk } }) => ({ path: disk.path, bytes: disk.sizeBytes - geometry.diskBytes })),
+  const { protection, budget } = wireEngine(chain, envelopes, journalDefaults, anchor);
+  if (chain.parityLink) await protection.begin(chain.parityLink, true);
+  for (const link of links.filter((it) => it === chain.head || it.role === 'parity'))
+    await writeAnchor(anchor, link, 0, chain, envelopes);
+  const unused = chain.dataLinks.flatMap((link) =>
+    link.members.map(({ drive: { disk } }) => ({ path: disk.path, bytes: disk.sizeBytes - usedBytesOfEach(link) })),
   );
-  return { usableBytes: wireEngine(chain, envelopes, journalDefaults, anchor).budget.capacityBytes(), unused };
+  return { usableBytes: budget.capacityBytes(), unused };
 }
+
+const usedBytesOfEach = ({ members }: Link): number => Math.min(...members.map(({ drive }) => drive.disk.sizeBytes));

@@ -10,6 +10,7 @@ import { wireEngine, type Engine } from './engine.js';
 import { findAnchors, type AnchorSearch } from './format/anchor-store.js';
 import { Envelopes } from './format/envelope.js';
 import { Journal } from './journal.js';
+import { completeRecord, noteAllDead } from './parity/recovery.js';
 import { IndexRepair } from './recovery/index-repair.js';
 import { Replay } from './recovery/replay.js';
 import { findStartingPoint, type StartingPoint } from './recovery/starting-point.js';
@@ -20,6 +21,8 @@ import { findStartingPoint, type StartingPoint } from './recovery/starting-point
  */
 const minGenerationLeap = 2 ** 20;
 const generationLeaps = 2 ** 26;
+/** A head that is away may hold the leaps of mounts that were cut short before any other disk heard of them. */
+const headlessLeap = 64 * generationLeaps;
 
 /** The journal closes the disks when it is closed. If this throws, they stay open. */
 export async function openJournal(disks: Disk[], given: Partial<JournalOptions>, host: Host): Promise<Journal> {
@@ -43,15 +46,17 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   const { chain } = assembly;
   const envelopes = new Envelopes(chain.pool.key);
   const found = await findAnchors(assembly.candidates, envelopes);
-  const start = await findStartingPoint(found, assembly.candidates, options);
-  assembly.adopt(start.anchor, start.loss);
+  const start = await findStartingPoint(assembly, found, envelopes, options);
+  assembly.adopt(start.anchor, start.standIns, start.loss);
 
-  const engine = wireEngine(chain, envelopes, options, start.anchor);
+  const engine = wireEngine(chain, envelopes, options, start.anchor, assembly.usesOldDisk ? undefined : start.parity);
   const { lifecycle, index, table, usage, checkpointer } = engine;
   if (chain.writable) await assembly.updateHeadRosters();
+  if (chain.writable) await engine.protection.resume();
   const repair = new IndexRepair(lifecycle, index, table, usage, checkpointer, options);
   await restore(engine, start, repair);
   if (chain.writable) await beginEpoch(engine, assembly, start, found);
+  if (chain.writable) noteAllDead(engine.protection, chain);
   await repair.finish(engine.allocator.opened);
   const scrubbed = engine.anchors.scrubNote;
   if (scrubbed && options.acceptLoss && chain.writable) engine.anchors.noteScrub({ ...scrubbed, damagedNodes: 0 });
@@ -78,6 +83,8 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
         `${what}; the pool is read-only. Check the disk and mount again, or give those changes up with -o accept_loss`,
       );
   }
+  if (chain.writable && replay.last)
+    await completeRecord(engine.protection, chain, replay.last.offset, replay.last.bytes);
   engine.reuse.holdForSpare(spareTable?.held ?? new Map());
   await engine.cuts.load();
 }
@@ -93,7 +100,10 @@ async function beginEpoch(
   for (const { drive } of chain.head.members) drive.unflushed = true;
   await chain.head.flush('caller');
   const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
-  const generation = Math.max(found.newest.anchor.generation, assembly.highestStamp) + leap;
+  const generation =
+    Math.max(found.newest.anchor.generation, assembly.highestStamp) +
+    leap +
+    (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
   const formerHeads = chain.links.filter(
     (link) => link !== chain.head && link.whole && found.formerHeads.some((it) => it.serial === link.serial),
   );

@@ -14,6 +14,18 @@ function ofColumn(link: Link, column: Column, idle: boolean): string[] {
   if (trusted.length === 0) {
     const what =
       failed.length > 0 ? `${failed.map(pathOf).join(' and ')} has failed` : `A disk of link ${link.number} is missing`;
+    const stale = members.find(({ state }) => state === 'stale');
+    if (column.isStoodIn && stale) {
+      return [
+        `${pathOf(stale)} is ${idle ? `out of date; run dozefs disk replace MOUNTPOINT ${pathOf(stale)}` : 'being rebuilt'}`,
+      ];
+    }
+    if (column.isStoodIn || link.role === 'parity') {
+      const effect = column.isStoodIn ? 'parity stands in for it' : 'the pool has no parity';
+      return [
+        `${what}, and ${effect}; run dozefs disk replace with a new disk, or dozefs disk remove MOUNTPOINT missing`,
+      ];
+    }
     const last = column.sources.at(0);
     const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${pathOf(last)}` : 'Mount with it again';
     return [`${what}${goingOn(link, back)}`];
@@ -44,7 +56,7 @@ function goingOn({ areas }: Link, back: string): string {
   return `${hasData ? '; dozefs damaged lists its files' : ''}. ${back}; if it is gone for good, run dozefs disk remove MOUNTPOINT missing`;
 }
 
-export function problemsOf({ chain, spare, damageList, anchors }: Engine, idle: boolean): string[] {
+export function problemsOf({ chain, spare, damageList, anchors, parityJobs }: Engine, idle: boolean): string[] {
   const damaged = damageList.lists.size;
   const count = `${damaged}${damaged >= maxKnownFiles ? ' or more' : ''} ${damaged === 1 ? 'file is' : 'files are'}`;
   const why =
@@ -57,6 +69,13 @@ export function problemsOf({ chain, spare, damageList, anchors }: Engine, idle: 
     ...chain.links
       .filter((link) => link.whole && link.areas.silent)
       .map((link) => `${link.name} does not answer${goingOn(link, 'If it works again, run dozefs scrub')}`),
+    ...(parityJobs.isUnbuilt
+      ? [
+          idle
+            ? `Parity is not complete; run dozefs disk replace MOUNTPOINT ${chain.parityLink?.name}`
+            : 'Parity is being built',
+        ]
+      : []),
     ...(damaged > 0
       ? [`${count} damaged; restore or delete what dozefs damaged lists, or run dozefs scrub to try again`]
       : []),

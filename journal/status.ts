@@ -3,9 +3,10 @@ import { nameText, uuidText } from '../layout/format/label.js';
 import type { Chain } from '../layout/pool/chain.js';
 import type { Member } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
-import type { DiskStatus, LinkStatus, PoolStatus } from './api/pool-admin.js';
+import type { DiskStatus, JobStatus, LinkStatus, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
 import type { ScrubNote } from './format/anchor.js';
+import { ParityPlan } from './parity/plan.js';
 import { problemsOf } from './problems.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
@@ -48,10 +49,16 @@ function diskStatus({ chain, power, options }: Engine, link: Link, member: Membe
   };
 }
 
-function linkStatus({ chain, sorter, segmentCleaner: cleaner }: Engine, link: Link): LinkStatus {
+function linkStatus({ chain, sorter, segmentCleaner: cleaner, protection }: Engine, link: Link): LinkStatus {
   const { areas, geometry } = link;
   const freeBytes = areas.freeBytes + sum(areas.logs, (log) => geometry.logBytes - log.cursor);
   const totalBytes = geometry.segmentsBytes + geometry.logs * geometry.logBytes;
+  if (link.role === 'parity') {
+    const { plan = new ParityPlan(geometry), slots } = protection.disk?.map ?? {};
+    const free = slots?.freeCount ?? plan.slots;
+    const bytes = { liveBytes: (plan.slots - free) * plan.unitBytes, deadBytes: 0, freeBytes: free * plan.unitBytes };
+    return { link: link.number, role: link.role, stage: 'log', ...bytes, indexBytes: 0 };
+  }
   const busy = link === sorter.target ? 'write' : link === sorter.source || link === cleaner.source ? 'read' : 'idle';
   return {
     link: link.number,
@@ -77,13 +84,24 @@ function spareStatus({ spare, checkpointer, lifecycle }: Engine): PoolStatus['sp
   };
 }
 
+function parityStatus({ chain, protection: { disk } }: Engine): PoolStatus['parity'] {
+  if (!chain.parityLink) return null;
+  const plainBytes = disk?.map.total(({ copies }) => copies.bytes) ?? 0;
+  const isNeeded = chain.dataColumns.some(({ isLost }) => isLost);
+  return {
+    state: !disk ? 'void' : !disk.isComplete ? 'building' : isNeeded ? 'standing in' : 'complete',
+    protectedBytes: plainBytes + (disk?.map.total(({ covered }) => covered.bytes) ?? 0),
+    plainBytes,
+  };
+}
+
 function scrubStatus(note: ScrubNote | undefined): PoolStatus['lastScrub'] {
   if (!note) return null;
   const { wallMs, ...counts } = note;
   return { time: timeOf(wallMs), ...counts };
 }
 
-export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
+export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
   const {
     chain,
     logReclaim,
@@ -102,7 +120,7 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
     ),
   );
   const fatal = chain.failure?.message ?? engine.lifecycle.damage;
-  const problems = [...(fatal ? [fatal] : []), ...problemsOf(engine, job === undefined)];
+  const problems = [...(fatal ? [fatal] : []), ...problemsOf(engine, job === null)];
   const { areas, geometry } = chain.head;
   const allLogs = chain.links.flatMap((link) => link.areas.logs);
   return {
@@ -129,7 +147,7 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
     },
     cleaner: {
       mode: cleaner.mode,
-      activity: job ?? (sorter.target ? 'sorting' : cleaner.source ? 'cleaning' : 'idle'),
+      activity: job?.activity ?? (sorter.target ? 'sorting' : cleaner.source ? 'cleaning' : 'idle'),
       cleanedBytes: cleaner.cleanedBytes,
       sortedBytes: sorter.sortedBytes,
     },
@@ -151,6 +169,8 @@ export function statusOf(engine: Engine, job: string | undefined): PoolStatus {
     spare: spareStatus(engine),
     damagedFiles: engine.damageList.lists.size,
     lastScrub: scrubStatus(engine.anchors.scrubNote),
+    parity: parityStatus(engine),
+    job,
     checkpoints: engine.checkpointer.count,
     acceptedBytes: engine.buffer.acceptedBytes,
   };

@@ -4,14 +4,15 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fuse.h>
+#include <malloc.h>
 #include <math.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <time.h>
 
+#include "contents.h"
 #include "model.h"
 
 #define MAX_DISKS 8
@@ -27,7 +28,7 @@ typedef struct {
 
 typedef struct {
   pthread_mutex_t lock;
-  char *data;
+  Contents contents;
   int failed, standby;
   Mechanics mechanics;
   Unflushed *unflushed;
@@ -54,14 +55,14 @@ static void settle(Disk *disk, size_t count) {
 static void lose_cache(Disk *disk, unsigned *seed) {
   for (size_t i = disk->unflushed_count; i--;) {
     Unflushed *write = &disk->unflushed[i];
-    memcpy(disk->data + write->range.at, write->before, write->range.size);
+    write_contents(&disk->contents, write->range.at, write->before, write->range.size);
   }
   for (size_t i = 0; i < disk->unflushed_count; i++) {
     Unflushed *write = &disk->unflushed[i];
     enum { LOST, KEPT, TORN } fate = rand_r(seed) % 3;
     for (size_t at = 0; fate != LOST && at < write->range.size; at += SECTOR_BYTES) {
       size_t bytes = write->range.size - at < SECTOR_BYTES ? write->range.size - at : SECTOR_BYTES;
-      if (fate == KEPT || rand_r(seed) % 2) memcpy(disk->data + write->range.at + at, write->after + at, bytes);
+      if (fate == KEPT || rand_r(seed) % 2) write_contents(&disk->contents, write->range.at + at, write->after + at, bytes);
     }
   }
   settle(disk, disk->unflushed_count);
@@ -115,6 +116,8 @@ static int obey(const char *verb, long number) {
     for (int i = 0; i < disk_count; i++) lose_cache(&disks[i], &seed);
   } else if (!strcmp(verb, "on")) {
     powered = 1;
+  } else if (!strcmp(verb, "reserve")) {
+    reserve_contents(number);
   } else if (!strcmp(verb, "timed")) {
     timed = number;
     for (int i = 0; i < disk_count; i++) forget_queue(&disks[i].mechanics), disks[i].mechanics.busy_until = 0;
@@ -124,7 +127,7 @@ static int obey(const char *verb, long number) {
     disk->standby = 1;
   } else if (disk && !strcmp(verb, "renew")) {
     settle(disk, disk->unflushed_count);
-    madvise(disk->data, disk_bytes, MADV_DONTNEED);
+    erase_contents(&disk->contents);
     disk->failed = disk->standby = 0;
   } else {
     return -EINVAL;
@@ -156,7 +159,7 @@ static int on_read(const char *path, char *out, size_t size, off_t at, struct fu
   if (!enter(disk)) return -EIO;
   double answer_at = book_read(&disk->mechanics, (Range){at, size});
   disk->reads++, disk->read_bytes += size;
-  memcpy(out, disk->data + at, size);
+  read_contents(&disk->contents, at, out, size);
   return leave(disk, answer_at), size;
 }
 
@@ -166,9 +169,9 @@ static int on_write(const char *path, const char *in, size_t size, off_t at, str
   if (at + (off_t)size > disk_bytes) return -ENOSPC;
   if (!enter(disk)) return -EIO;
   char *copies = malloc(2 * size);
-  memcpy(copies, disk->data + at, size);
+  read_contents(&disk->contents, at, copies, size);
   memcpy(copies + size, in, size);
-  memcpy(disk->data + at, in, size);
+  write_contents(&disk->contents, at, in, size);
   disk->unflushed = realloc(disk->unflushed, (disk->unflushed_count + 1) * sizeof(Unflushed));
   disk->unflushed[disk->unflushed_count++] = (Unflushed){{at, size}, copies, copies + size};
   if ((disk->unflushed_bytes += size) > VOLATILE_BYTES) settle(disk, disk->unflushed_count / 2);
@@ -206,9 +209,10 @@ int main(int count, char **words) {
   for (int i = 0; i < disk_count; i++) {
     pthread_mutex_init(&disks[i].lock, NULL);
     disks[i].mechanics.bytes = disk_bytes;
-    disks[i].data = mmap(NULL, disk_bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    if (disks[i].data == MAP_FAILED) return perror("mmap"), 1;
+    disks[i].contents = blank_contents(disk_bytes);
   }
+  // The copies of unflushed writes come and go, and should not be new memory each time.
+  mallopt(M_ARENA_MAX, 1), mallopt(M_MMAP_THRESHOLD, 32 << 20), mallopt(M_TRIM_THRESHOLD, 1 << 30);
   struct fuse_operations operations = {
       .getattr = on_getattr, .open = on_open, .read = on_read, .write = on_write, .fsync = on_fsync};
   return fuse_main(3, ((char *[]){words[0], "-f", words[1]}), &operations, NULL);

@@ -2,11 +2,14 @@
 import { emptyUnits, largeFilePhase, smallFilesPhase } from './aru.js';
 import { makeTenants, readBesideSyncs } from './contention.js';
 import { syncedWrites } from './flushes.js';
+import { checkLedgers, writeUntilCut } from './power-cuts.js';
 import { changeFiles, createFiles, lookUpFiles, streamBesideProbes } from './scale.js';
 
 export const tasks = {
   changeFiles,
+  checkLedgers,
   createFiles,
+  writeUntilCut,
   emptyUnits,
   largeFilePhase,
   lookUpFiles,

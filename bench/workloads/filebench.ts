@@ -50,4 +50,5 @@ const filebench = (name: string): Workload => ({
   },
 });
 
-export const filebenchWorkloads = [filebench('varmail'), filebench('fileserver')];
+export const varmail = filebench('varmail');
+export const filebenchWorkloads = [varmail, filebench('fileserver')];

@@ -4,9 +4,11 @@ import { contention } from './contention.js';
 import { filebenchWorkloads } from './filebench.js';
 import { fioWorkloads } from './fio.js';
 import { flushes } from './flushes.js';
+import { parity } from './parity.js';
+import { powerCuts } from './power-cuts.js';
 import { scaleWorkloads } from './scale.js';
 import { spareWorkloads } from './spare.js';
 import { tree } from './tree.js';
 
 export const defaultWorkloads = [flushes, ...filebenchWorkloads, ...fioWorkloads, contention, tree, ...aruWorkloads];
-export const workloads = [...defaultWorkloads, ...scaleWorkloads, ...spareWorkloads];
+export const workloads = [...defaultWorkloads, ...scaleWorkloads, ...spareWorkloads, parity, powerCuts];

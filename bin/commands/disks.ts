@@ -29,10 +29,16 @@ function requireSaved({ unsavedFiles, failure }: ReplaceResult): void {
 export async function addDisks(
   mountpoint: string,
   disks: string[],
-  { size, force = false, meta }: NewDiskFlags & { meta?: boolean },
+  { size, force = false, meta, parity }: NewDiskFlags & { meta?: boolean; parity?: boolean },
 ): Promise<void> {
   const paths = await Promise.all(disks.map((disk) => outsideOfPool(mountpoint, disk)));
-  await perform(mountpoint, { command: 'add', paths, sizeBytes: size, force, role: meta ? 'meta' : undefined });
+  await perform(mountpoint, {
+    command: 'add',
+    paths,
+    sizeBytes: size,
+    force,
+    role: meta ? 'meta' : parity ? 'parity' : undefined,
+  });
   say(`Added ${disks.join(', ')}; from now on the pool mounts only with ${disks.length > 1 ? 'them' : 'it'}.`);
 }
 

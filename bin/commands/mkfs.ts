@@ -11,6 +11,7 @@ export interface MkfsFlags {
   mirror?: boolean;
   stripe?: number;
   meta?: string;
+  parity?: string;
   label?: string;
   logSize?: number;
   groupSize?: number;
@@ -20,22 +21,30 @@ export interface MkfsFlags {
 const notableShare = 0.02;
 
 export async function mkfs(paths: string[], flags: MkfsFlags): Promise<void> {
-  const { size, force, mirror, stripe, label, logSize, groupSize, meta } = flags;
+  const { size, force, mirror, stripe, label, logSize, groupSize, meta, parity } = flags;
   const host = systemHost(complain);
-  await prepareDisks([...paths, ...(meta === undefined ? [] : [meta])], { sizeBytes: size, force }, async (all) => {
-    const disks = all.slice(0, paths.length);
-    const options = { mirror, stripe, label, logBytes: logSize, groupBytes: groupSize };
-    const { usableBytes, unused } = await formatPool(disks, options, host, { meta: all.at(paths.length) });
-    for (const { path, bytes } of unused) {
-      if (bytes < notableShare * disks.find((disk) => disk.path === path)!.sizeBytes) continue;
-      complain(
-        `${formatBytes(bytes)} of ${path} stay unused, as a disk in its link is smaller; put like sizes side by side`,
+  await prepareDisks(
+    [...paths, ...[meta, parity].filter((path) => path !== undefined)],
+    { sizeBytes: size, force },
+    async (all) => {
+      const disks = all.slice(0, paths.length);
+      const named = (path?: string) => all.find((disk) => disk.path === path);
+      const options = { mirror, stripe, label, logBytes: logSize, groupBytes: groupSize };
+      const { usableBytes, unused } = await formatPool(disks, options, host, {
+        meta: named(meta),
+        parity: named(parity),
+      });
+      for (const { path, bytes } of unused) {
+        if (bytes < notableShare * disks.find((disk) => disk.path === path)!.sizeBytes) continue;
+        complain(
+          `${formatBytes(bytes)} of ${path} stay unused, as a disk in its link is smaller; put like sizes side by side`,
+        );
+      }
+      const pool = await identify(disks[0], host);
+      const shape = `${mirror ? ', mirrored' : parity ? ', with parity' : ''}${stripe && stripe > 1 ? `, in stripes of ${stripe}` : ''}`;
+      say(
+        `Made a pool of ${counted(all.length, 'disk')} (${formatBytes(usableBytes)} usable${shape}): UUID=${pool?.uuid}`,
       );
-    }
-    const pool = await identify(disks[0], host);
-    const shape = `${mirror ? ', mirrored' : ''}${stripe && stripe > 1 ? `, in stripes of ${stripe}` : ''}`;
-    say(
-      `Made a pool of ${counted(all.length, 'disk')} (${formatBytes(usableBytes)} usable${shape}): UUID=${pool?.uuid}`,
-    );
-  });
+    },
+  );
 }

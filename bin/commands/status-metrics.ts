@@ -38,6 +38,8 @@ function metricsOf(status: MountStatus): Metric[] {
     ['disk_read_errors_total', 'Failed reads, until dozefs clear.', perDisk((disk) => disk.readErrors)],
     ['disk_write_errors_total', 'Failed writes and flushes, until dozefs clear.', perDisk((disk) => disk.writeErrors)],
     ['disk_checksum_errors_total', 'Bad data read, until dozefs clear.', perDisk((disk) => disk.checksumErrors)],
+    ['parity_complete', '1 while parity protects every disk.', ifAny(status.parity, (it) => Number(it.state === 'complete'))],
+    ['job_seconds_left', 'Of the step that a long job is in.', ifAny(status.job, (it) => it.secondsLeft ?? NaN)],
     ['damaged_files', 'Files known to have data beyond repair.', status.damagedFiles],
     ['spare_age_seconds', 'The changes that losing the head would cost.', ifAny(spare, (it) => (it.current ? 0 : it.ageSeconds))],
     ['last_scrub_timestamp_seconds', 'When the last scrub ended.', ifAny(lastScrub, (it) => Date.parse(it.time) / 1000)],

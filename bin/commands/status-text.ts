@@ -1,6 +1,6 @@
 // `dozefs status` for people.
 import picocolors from 'picocolors';
-import type { LinkStatus } from '../../journal/api/pool-admin.js';
+import type { JobStatus, LinkStatus } from '../../journal/api/pool-admin.js';
 import type { MountStatus } from '../control/messages.js';
 import { counted, formatBytes, formatSeconds, printable, table } from '../text/text.js';
 
@@ -42,13 +42,23 @@ function troublesOf({ state, readErrors, writeErrors, checksumErrors }: MountSta
     .join(', ');
 }
 
-function safety({ spare, lastScrub, links }: MountStatus): string[][] {
+function jobText({ activity, step, doneBytes, totalBytes, bytesPerSecond, secondsLeft }: JobStatus): string {
+  const pace = secondsLeft === null ? '' : `, ${formatBytes(bytesPerSecond)}/s, ${formatSeconds(secondsLeft)} left`;
+  return printable(
+    totalBytes === 0
+      ? activity
+      : `${activity}: ${step}, ${Math.floor((100 * doneBytes) / totalBytes)}% of ${formatBytes(totalBytes)}${pace}`,
+  );
+}
+
+function safety({ spare, lastScrub, links, parity }: MountStatus): string[][] {
   const age = spare?.current ? 'current' : `${formatSeconds(spare?.ageSeconds ?? 0)} old`;
   const spareText = spare ? `${age}, on ${printable(spare.paths.join(', '))}` : 'none';
   const found =
     lastScrub && `${counted(lastScrub.repaired, 'repair')}, ${counted(lastScrub.damagedFiles, 'damaged file')}`;
   return [
-    ...(links.length > 1 ? [['spare', spareText]] : []),
+    ...(parity ? [['parity', `${parity.state}; it has ${formatBytes(parity.protectedBytes)}`]] : []),
+    ...(links.filter(({ role }) => role !== 'parity').length > 1 ? [['spare', spareText]] : []),
     ['scrub', lastScrub ? `${lastScrub.time.replace(/T(.{5}).*/, ' $1 UTC')}: ${found}` : 'never'],
   ];
 }
@@ -120,6 +130,7 @@ export function statusText(status: MountStatus, style: Style): string {
   const space = `${formatBytes(status.freeBytes)} free of ${formatBytes(status.totalBytes)}`;
   const summary = [
     `${name} on ${printable(status.mountpoint)}: ${health}, ${space}`,
+    ...(status.job ? [jobText(status.job)] : []),
     ...status.problems.map((problem) => paint('red', `! ${printable(problem)}`)),
   ];
   const sections = [

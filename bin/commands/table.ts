@@ -38,6 +38,7 @@ export const commands: readonly CommandSpec[] = [
       ...newDiskFlags,
       { usage: '--mirror', help: 'pair each disk with its neighbour on the command line' },
       { usage: '--stripe <N>', help: 'spread each link over N disks, or N pairs', parse: atLeast('1', parseCount) },
+      { usage: '--parity <DISK>', help: 'one more disk, as large as any, that protects all the others' },
       { usage: '--meta <DISK>', help: 'one more disk, an SSD, for a current copy of the index' },
       { usage: '--label <NAME>', help: 'name the pool, for LABEL=' },
       { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
@@ -136,7 +137,11 @@ export const commands: readonly CommandSpec[] = [
     name: 'disk add',
     operands: 'MOUNTPOINT DISK...',
     summary: "grow the pool by whole links of the pool's own shape",
-    flags: [...newDiskFlags, { usage: '--meta', help: 'add it as the meta device' }],
+    flags: [
+      ...newDiskFlags,
+      { usage: '--meta', help: 'add it as the meta device' },
+      { usage: '--parity', help: 'add it as the parity disk, and fill it', conflicts: ['meta'] },
+    ],
     run: async ([mountpoint, ...disks], flags) => (await import('./disks.js')).addDisks(mountpoint, disks, flags),
   },
   {
@@ -149,7 +154,7 @@ export const commands: readonly CommandSpec[] = [
   {
     name: 'disk replace',
     operands: 'MOUNTPOINT [OLD] NEW',
-    summary: 'put NEW in the place of OLD, or of a missing or failed mirror member',
+    summary: 'put NEW in the place of OLD, or of a disk that is missing or has failed',
     flags: [
       ...newDiskFlags,
       { usage: '--accept-loss', help: 'let OLD go even if some of its data could not be saved' },

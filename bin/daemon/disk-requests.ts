@@ -33,8 +33,11 @@ export class DiskRequests {
     }
     switch (request.command) {
       case 'add':
-        await this.take(request.paths, request, (disks) => this.admin.addDisks(disks, request.role));
+        // The same command takes up a build that was interrupted.
+        if (!(request.role === 'parity' && (await this.isUnbuiltParity(request.paths[0]))))
+          await this.take(request.paths, request, (disks) => this.admin.addDisks(disks, request.role, progress));
         this.log(`added ${request.paths.join(', ')}`);
+        if (request.role === 'parity') await this.admin.buildParity(progress);
         return null;
       case 'remove':
         return this.remove(request, progress);
@@ -47,6 +50,11 @@ export class DiskRequests {
       case 'grow':
         return this.admin.growDisk(await this.memberAt(request.path));
     }
+  }
+
+  private async isUnbuiltParity(path: string): Promise<boolean> {
+    const [member, { disks, parity }] = [await this.findMember(path), this.admin.status()];
+    return parity?.state !== 'complete' && disks.some((disk) => disk.path === member && disk.role === 'parity');
   }
 
   private async remove(

@@ -9,6 +9,7 @@ import type { BlobReader } from '../data/blob-reader.js';
 import type { LiveData } from './live-walk.js';
 import { checkMember, type Findings } from './member-check.js';
 import type { Post } from './members.js';
+import type { ParityJobs } from './parity-jobs.js';
 import { RawCopy, requireWorking } from './raw-copy.js';
 
 export class CatchUp {
@@ -16,6 +17,7 @@ export class CatchUp {
     private readonly live: LiveData,
     private readonly blobs: BlobReader,
     private readonly checkpointer: Checkpointer,
+    private readonly parity: ParityJobs,
   ) {}
 
   /** Throws if the member or its source fails. What no disk could give is in the findings. */
@@ -24,13 +26,23 @@ export class CatchUp {
     const backlog = member.seat.backlog!;
     const copy = new RawCopy(this.live.lifecycle, this.checkpointer, post, backlog, progress);
     await copy.run(await this.safeToCopy(post, backlog, progress));
+    // Parity counts on dead blocks too, and those were not copied.
+    await this.parity.dropDead([column], progress);
+    // Parity can mend what the member turns out to lack, and the pool has no redundancy until it is trusted.
+    const isUrgent = column.isStoodIn;
+    if (isUrgent) await this.trust(post);
     const findings = await this.readBack(post, backlog.unverified, progress);
+    if (!isUrgent) await this.trust(post);
+    return findings;
+  }
+
+  private async trust(post: Post): Promise<void> {
     // The member has every record after this checkpoint, whatever its logs lack.
     await this.checkpointer.request();
-    await column.promote(member);
+    await post.column.promote(post.member);
     requireWorking(post);
     await this.checkpointer.request();
-    return findings;
+    await this.parity.protection.use((disk) => disk.recordLosses());
   }
 
   /** Drops a member that does not keep what it is given. */

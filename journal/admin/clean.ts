@@ -8,6 +8,7 @@ import type { Discarder } from '../mover/discarder.js';
 import type { Drainer } from '../mover/drainer.js';
 import type { HeadRotation } from '../mover/head-rotation.js';
 import type { Settler } from '../mover/settler.js';
+import type { ParityJobs } from './parity-jobs.js';
 
 export class CleanJob {
   constructor(
@@ -17,6 +18,7 @@ export class CleanJob {
     private readonly cleaner: Cleaner,
     private readonly checkpointer: Checkpointer,
     private readonly discarder: Discarder,
+    private readonly parity: ParityJobs,
   ) {}
 
   async run({ links }: Chain, sort: boolean, progress: Progress): Promise<void> {
@@ -31,6 +33,10 @@ export class CleanJob {
     await this.cleaner.cleanAll(progress);
     await this.rotation.follow(() => true);
     await this.checkpointer.run({ pressed: true, spare: 'now' });
+    await this.parity.dropDead(
+      links.flatMap((link) => (link.whole ? link.columns : [])),
+      progress,
+    );
     await this.discarder.discardAll();
   }
 }

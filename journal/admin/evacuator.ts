@@ -79,7 +79,7 @@ export class Evacuator {
     while (chain.head.leaving) {
       const [next] = chain.links
         .filter((link) => link.takesData && !link.areas.silent)
-        .sort((a, b) => b.areas.freeBytes - a.areas.freeBytes);
+        .sort((a, b) => Number(a.isStoodIn) - Number(b.isStoodIn) || b.areas.freeBytes - a.areas.freeBytes);
       if (!next) throw new DozeError('EIO', 'No other disk is left to be the head');
       await rotation.moveTo(next);
     }
@@ -107,7 +107,7 @@ export class Evacuator {
       allocator.closeStreams((link) => retreat.has(link));
       await settler.commit();
       // With no disk to read, nothing will move, so a pool that has no room can go on too.
-      const isVoid = [...retreat.keys()].every(({ members }) => members.length === 0);
+      const isVoid = [...retreat.keys()].every(({ members, whole }) => members.length === 0 && !whole);
       const unreadable = new Set(await mover.moveByIndex({ ...move, accept, ...(isVoid && { proceed: undefined }) }));
       if (unreadable.size > 0 && !force)
         throw new UnreadableData(

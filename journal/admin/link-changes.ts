@@ -12,9 +12,12 @@ import { labelLinks, planHelper, planLinks, wipeRecords } from '../../layout/poo
 import type { Progress } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
+import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
+import { DiskGone } from '../parity/regrouper.js';
 import type { Usage } from '../space/usage.js';
 import type { Evacuator } from './evacuator.js';
 import { refuseAliases, release } from './members.js';
+import type { ParityJobs } from './parity-jobs.js';
 
 export class LinkChanges {
   constructor(
@@ -22,37 +25,101 @@ export class LinkChanges {
     private readonly checkpointer: Checkpointer,
     private readonly usage: Usage,
     private readonly evacuator: Evacuator,
+    private readonly parity: ParityJobs,
   ) {}
 
   /** Data links take the shape of the head, with mirrors if every link has them. */
-  async add(disks: Disk[], role: Role): Promise<void> {
+  async add(disks: Disk[], role: Role, progress: Progress): Promise<void> {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     if (role !== 'data' && disks.length !== 1) throw new DozeError('EINVAL', `A pool has one ${role} disk`);
-    const mirror = chain.dataLinks.every(({ columns }) => columns.every(({ copies }) => copies > 1));
-    const links =
-      role === 'data'
-        ? planLinks(chain, disks, { stripe: chain.head.geometry.columns, mirror })
-        : [planHelper(chain, disks[0], role)];
+    const links = role === 'data' ? this.planData(disks) : [planHelper(chain, disks[0], role)];
+    if (role === 'parity') this.requireFitForParity(disks[0]);
     await refuseAliases(chain, disks);
+    for (const link of role === 'parity' ? chain.dataLinks : []) {
+      const bytes = maxDiskBytesUnder(links[0].geometry);
+      if (link.geometry.diskBytes > bytes) await this.shrink(link, bytes, progress);
+    }
     await labelLinks(links, chain);
-    await this.checkpointer.run({ rearrange: () => chain.setLinks([...chain.links, ...links]) });
+    // A crash may undo the joining, and parity must not count on a disk that is no member. So it is idle at first.
+    const waits = role === 'data' && chain.parityLink !== undefined;
+    const rearrange = (): void => {
+      chain.setLinks([...chain.links, ...links]);
+      chain.setLeaving(waits ? links : []);
+    };
+    await this.checkpointer.run({ rearrange });
+    if (waits) await this.checkpointer.run({ rearrange: () => chain.setLeaving([]) });
+  }
+
+  /** A meta or parity disk holds nothing of its own, so its successor is filled afresh. */
+  async replaceHelper(link: Link, disk: Disk, progress: Progress): Promise<void> {
+    if (link.role === 'parity') this.requireFitForParity(disk);
+    await this.remove([link], progress, false);
+    await this.add([disk], link.role, progress);
+    await this.parity.build(progress);
+  }
+
+  /** One that was away is back. */
+  async resumeHelper(progress: Progress): Promise<void> {
+    await this.checkpointer.run({ rearrange() {} });
+    await this.parity.build(progress);
   }
 
   async remove(leaving: Link[], progress: Progress, force: boolean): Promise<void> {
     const { chain } = this.lifecycle;
+    const { protection } = this.parity;
     this.lifecycle.throwIfStopping();
     const staying = chain.links.filter((link) => !leaving.includes(link));
     if (!staying.some((link) => link.takesData))
       throw new DozeError('EINVAL', 'A pool needs at least one link; add a disk first');
+    const losesParity = leaving.some(({ role }) => role === 'parity');
+    const requireNoStandIn = (): void => {
+      if (losesParity && staying.some((link) => link.isStoodIn)) {
+        throw new DozeError('EBUSY', 'The parity disk stands in for a lost disk; replace or remove that one first');
+      }
+    };
+    requireNoStandIn();
     const rearrange = (): void => {
       chain.setLinks(staying);
       for (const link of leaving) this.usage.forget(link);
     };
-    await this.evacuator.retreat(new Map(leaving.map((link) => [link, 0])), progress, force, () =>
-      this.checkpointer.run({ rearrange }),
-    );
+    await this.evacuator.retreat(new Map(leaving.map((link) => [link, 0])), progress, force, async () => {
+      requireNoStandIn();
+      if (losesParity) await protection.giveUp();
+      for (const link of leaving) await this.parity.forget(link, 0, progress);
+      await this.checkpointer.run({ rearrange });
+      if (losesParity) protection.end();
+      await protection.use((disk) => disk.recordLosses());
+    });
     for (const member of leaving.flatMap((link) => link.members)) await release(chain, member);
+  }
+
+  private planData(disks: Disk[]): Link[] {
+    const { chain } = this.lifecycle;
+    const { parityLink } = chain;
+    const mirror = chain.dataLinks.every(({ columns }) => columns.every(({ copies }) => copies > 1));
+    const parityBytes = parityLink?.members.at(0)?.drive.disk.sizeBytes ?? Infinity;
+    const large = disks.find((disk) => disk.sizeBytes > parityBytes);
+    if (large) {
+      throw new DozeError(
+        'EINVAL',
+        `${large.path} is larger than the parity disk. Make it the parity disk with dozefs disk replace, and add the old one`,
+      );
+    }
+    return planLinks(
+      chain,
+      disks,
+      { stripe: chain.head.geometry.columns, mirror },
+      'data',
+      maxDiskBytesUnder(parityLink?.geometry),
+    );
+  }
+
+  private requireFitForParity(disk: Disk): void {
+    const { dataColumns, dataLinks } = this.lifecycle.chain;
+    if (dataColumns.some(({ copies }) => copies > 1)) throw parityOrMirrors();
+    if (dataColumns.some(({ isLost }) => isLost)) throw new DiskGone();
+    requireLargeEnough(disk, Math.max(...dataLinks.map(({ geometry }) => geometry.diskBytes)));
   }
 
   /** Uses as much of each disk as the link's smallest has now. Returns the bytes of segments that it gained. */
@@ -64,7 +131,14 @@ export class LinkChanges {
     }
     for (const { drive } of link.members) await drive.disk.remeasure?.();
     const old = link.geometry;
-    const geometry = old.resizedTo(Math.min(...link.members.map(({ drive }) => drive.disk.sizeBytes)));
+    if (link.role === 'parity')
+      throw new DozeError('EINVAL', 'To use more of the parity disk, remove it and add it again');
+    const geometry = old.resizedTo(
+      Math.min(
+        maxDiskBytesUnder(link.role === 'data' ? chain.parityLink?.geometry : undefined),
+        ...link.members.map(({ drive }) => drive.disk.sizeBytes),
+      ),
+    );
     if (!geometry || geometry.segments <= old.segments) return 0;
     // The labels leave the disks' old ends first.
     await writeLabels(link);
@@ -92,10 +166,16 @@ export class LinkChanges {
   }
 
   /** Makes a link fit on a smaller disk. */
-  async shrink(link: Link, disk: Disk, progress: Progress): Promise<void> {
-    const geometry = disk.sizeBytes < minDiskBytes ? undefined : link.geometry.resizedTo(disk.sizeBytes);
-    if (!geometry)
+  async shrinkToFit(link: Link, disk: Disk, progress: Progress): Promise<void> {
+    if (disk.sizeBytes < minDiskBytes || !link.geometry.resizedTo(disk.sizeBytes)) {
       throw new DozeError('EINVAL', `${disk.path} is too small to stand in for a disk of link ${link.number}`);
+    }
+    await this.shrink(link, disk.sizeBytes, progress);
+  }
+
+  private async shrink(link: Link, diskBytes: number, progress: Progress): Promise<void> {
+    const geometry = link.geometry.resizedTo(diskBytes);
+    if (!geometry) throw new DozeError('EINVAL', `Link ${link.number} is too small to give up any room`);
     const rearrange = (): void => {
       this.usage.forget(link, geometry.areas);
       link.areas.resize(geometry);
@@ -106,6 +186,7 @@ export class LinkChanges {
     const finish = async (): Promise<void> => {
       // The second anchor moves to where these areas lay, so no anchor may name them any more.
       await this.checkpointer.run({ spare: 'now' });
+      await this.parity.forget(link, geometry.startOf(geometry.areas - 1) + geometry.segmentBytes, progress);
       await this.checkpointer.run({ rearrange });
     };
     await this.evacuator.retreat(new Map([[link, geometry.areas]]), progress, false, finish);

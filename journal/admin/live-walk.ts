@@ -5,7 +5,7 @@ import { attempt } from '../api/attempt.js';
 import { endOfKeys } from '../api/keys.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Committer } from '../commit/committer.js';
-import { clustersOfExtents, type Cluster } from '../data/clusters.js';
+import { clustersOfExtents, type Cluster } from '../format/clusters.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { Pointer } from '../format/node.js';
 import type { CommittedIndex } from '../index/committed-index.js';

@@ -33,12 +33,17 @@ export interface Findings {
 
 /** A few bad sectors can be borne, but a source that has gone must not pass for one whose data is all damaged. */
 export async function requireSource({ link, column }: Omit<Post, 'member'>, chain: Chain): Promise<void> {
+  if (column.isStoodIn) return;
   const block = chain.host.allocate(blockBytes);
   for (const { drive, label } of column.sources) {
     for (let tries = 0; tries < probeTries; tries++) {
       const offset = (tries * label.link.geometry.stripeBytes) % label.link.geometry.columnBytes;
       if (await succeeds(drive.read(offset, block, 'caller'))) return;
     }
+  }
+  const [silent] = column.trusted;
+  if (silent && column.guard && chain.canDoWithout(column) && chain.parityStandsIn(column)) {
+    return column.drop(silent, `${silent.drive.disk.path} does not answer`);
   }
   const name = column.sources.at(0)?.drive.disk.path ?? link.name;
   throw new DozeError(

@@ -11,7 +11,7 @@ import type { Checkpointer } from '../commit/checkpointer.js';
 import { requireSource } from './member-check.js';
 import type { Post } from './members.js';
 
-const copyBytes = 2 << 20;
+const copyBytes = 4 << 20;
 /** A crash costs this much of the copy. */
 const saveEveryMs = 10_000;
 
@@ -67,9 +67,7 @@ export class RawCopy {
   }
 
   private bytesOf(area: number): number {
-    const { areas, geometry } = this.post.link;
-    if (geometry.isLog(area)) return areas.logAt(area).cursor;
-    return areas.live[area] > 0 || areas.pinned(area) ? geometry.segmentBytes : 0;
+    return this.post.link.areas.usedBytesOf(area);
   }
 
   /** Where the source cannot be read the member keeps what it has, unless `orBlank`: an old anchor must not stay. */
@@ -103,6 +101,10 @@ export class RawCopy {
       for (const { drive } of this.post.column.sources) {
         if (await succeeds(drive.read(labelRegionBytes + at, buffer, 'bulk'))) return send(at, buffer).then(() => true);
       }
+      const { column } = this.post;
+      const isLastResort = column.guard?.isComplete && (column.isStoodIn || bytes === blockBytes);
+      if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
+        return send(at, buffer).then(() => true);
       if (bytes > blockBytes) return false;
       await requireSource(this.post, this.lifecycle.chain);
       if (orBlank) await send(at, buffer.fill(0));

@@ -15,6 +15,7 @@ import type { Progress, ReplaceOptions } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import type { SpareIndex } from '../commit/spare-index.js';
+import { parityOrMirrors } from '../parity/fit.js';
 import type { CatchUp } from './catch-up.js';
 import type { LinkChanges } from './link-changes.js';
 import { requireSource } from './member-check.js';
@@ -48,10 +49,14 @@ const nothingToCopy = (): DozeError =>
     'That disk has no partner to copy from. Add the new one with dozefs disk add, then run dozefs disk remove MOUNTPOINT missing',
   );
 
+const canBeRead = (column: Column): boolean => column.sources.length > 0 || column.isStoodIn;
+
 function findVacancy(chain: Chain): Vacancy {
   for (const link of chain.links) {
     const column = link.columns.find(
-      (it) => it.members.filter(({ state }) => state !== 'failed').length < it.copies && it.sources.length > 0,
+      (it) =>
+        it.members.filter(({ state }) => state !== 'failed').length < it.copies &&
+        (link.role !== 'data' || canBeRead(it)),
     );
     if (column) return { link, column, member: column.members.find(({ state }) => state === 'failed') };
   }
@@ -82,7 +87,11 @@ export class Replacer {
     const named = old === undefined || isDone ? undefined : postOf(this.lifecycle.chain, old);
     if (typeof incoming !== 'string') {
       await refuseAliases(this.lifecycle.chain, [incoming]);
-      const heir = (await this.rejoin(incoming, named)) ?? (await this.join(incoming, named, progress, options));
+      let heir = await this.rejoin(incoming, named);
+      const { link } = heir ?? named ?? findVacancy(this.lifecycle.chain);
+      if (link.role !== 'data')
+        return heir ? this.links.resumeHelper(progress) : this.links.replaceHelper(link, incoming, progress);
+      heir ??= await this.join(incoming, named, progress, options);
       await this.takeOver(heir, predecessorOf(heir), progress, options);
       return this.growIfWhole(heir.link);
     }
@@ -96,6 +105,7 @@ export class Replacer {
     if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
       throw new DozeError('EBUSY', `${incoming} is a disk of this pool already`);
     }
+    if (heir.link.role !== 'data') return this.links.resumeHelper(progress);
     await this.takeOver(heir, leaver, progress, options);
     await this.growIfWhole(heir.link);
   }
@@ -106,6 +116,7 @@ export class Replacer {
     this.lifecycle.throwIfStopping();
     const { link, column } = postOf(chain, path);
     if (link.role !== 'data') throw new DozeError('EINVAL', `${path} holds only copies, so it takes no mirror`);
+    if (chain.parityLink) throw parityOrMirrors();
     if (column.members.length > 1) throw new DozeError('EEXIST', `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
     const heir =
@@ -215,7 +226,7 @@ export class Replacer {
     const fits = link && disk.sizeBytes >= link.geometry.diskBytes && (!named || named.column === column);
     if (!link || !column || !seat || !fits || standingOf(label, seat, Infinity) !== 'behind') return undefined;
     const member: Member = { drive, label, seat, state: 'stale' };
-    if (column.trusted.length === 0) {
+    if (column.isLost && !column.isStoodIn) {
       if (!seat.lastHolder)
         throw new DozeError(
           'EINVAL',
@@ -241,9 +252,9 @@ export class Replacer {
     const { checkpointer } = this;
     const { chain } = this.lifecycle;
     const { link, column, member: old }: Vacancy = named ?? findVacancy(this.lifecycle.chain);
-    if (column.sources.length === 0) throw nothingToCopy();
+    if (!canBeRead(column)) throw nothingToCopy();
     await requireSource({ link, column }, chain);
-    if (disk.sizeBytes < link.geometry.diskBytes) await this.links.shrink(link, disk, progress);
+    if (disk.sizeBytes < link.geometry.diskBytes) await this.links.shrinkToFit(link, disk, progress);
     const member = newMember(chain, link.anchored, link.columns.indexOf(column), disk);
     const post = { link, column, member };
     const prepare = (work: Promise<void>): Promise<void> =>

@@ -11,6 +11,7 @@ import { nodeCopyCount } from '../format/copies.js';
 import { lengthOf } from '../format/extent.js';
 import type { Settler } from '../mover/settler.js';
 import type { LiveData } from './live-walk.js';
+import type { ParityJobs } from './parity-jobs.js';
 
 const intent = { priority: 'background' } as const;
 
@@ -22,6 +23,7 @@ export class Scrubber {
     private readonly spare: SpareIndex,
     private readonly damageList: DamageList,
     private readonly anchors: Anchors,
+    private readonly parity: ParityJobs,
   ) {}
 
   async scrub(progress: Progress): Promise<ScrubReport> {
@@ -53,7 +55,7 @@ export class Scrubber {
     await walk.extents(async (cluster) => {
       const { link } = chain.placeOf(cluster.start);
       const lost =
-        link.members.length === 0
+        link.members.length === 0 && !chain.guard
           ? cluster.items
           : await this.blobs.verify(cluster, { ...intent, cause: cluster.items[0].blob.list });
       for (const extent of lost) damaged.add(extent.blob.list);
@@ -61,6 +63,7 @@ export class Scrubber {
       for (const extent of cluster.items) advance(lengthOf(extent));
     });
     progress('scrubbing', checkedBytes, checkedBytes);
+    if (mayWrite()) await this.parity.scrub(progress);
 
     const repairedOn = [...repairsOf(chain)]
       .map(([path, count]) => ({ path, count: count - (before.get(path) ?? 0) }))

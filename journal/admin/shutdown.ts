@@ -5,6 +5,7 @@ import type { Committer } from '../commit/committer.js';
 import type { Writeback } from '../data/writeback.js';
 import type { Discarder } from '../mover/discarder.js';
 import type { Timers } from '../mover/timers.js';
+import type { Protection } from '../parity/protection.js';
 
 export class Shutdown {
   constructor(
@@ -14,6 +15,7 @@ export class Shutdown {
     private readonly committer: Committer,
     private readonly checkpointer: Checkpointer,
     private readonly discarder: Discarder,
+    private readonly protection: Protection,
   ) {}
 
   /** Callers must have stopped changing the pool. Rejects if something was lost. */
@@ -26,6 +28,8 @@ export class Shutdown {
       await this.committer.flush();
       await lifecycle.beginClosing();
       if (chain.writable) await this.checkpointer.run({ final: true, spare: 'now' });
+      // A batch after the last shows that the last was whole.
+      if (chain.writable) await this.protection.use(({ log }) => log.sync().then(() => log.underWay));
       await this.discarder.discardFreed();
       chain.throwIfFailed();
     } finally {

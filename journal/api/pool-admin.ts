@@ -9,7 +9,7 @@ import type { LiveOptions } from './options.js';
 export interface DiskStatus {
   path: string;
   link: number;
-  role: 'head' | 'body' | 'meta';
+  role: 'head' | 'body' | 'meta' | 'parity';
   /** `stale` members have missed writes; a `missing` one has the path "". */
   state: 'ok' | 'stale' | 'failed' | 'missing';
   power: 'active' | 'standby';
@@ -35,12 +35,22 @@ export interface DiskStatus {
 
 export interface LinkStatus {
   link: number;
-  role: 'head' | 'body' | 'meta';
+  role: 'head' | 'body' | 'meta' | 'parity';
   stage: 'log' | 'read' | 'write' | 'idle';
   liveBytes: number;
   deadBytes: number;
   freeBytes: number;
   indexBytes: number;
+}
+
+export interface JobStatus {
+  activity: string;
+  /** The figures are of this step. */
+  step: string;
+  doneBytes: number;
+  totalBytes: number;
+  bytesPerSecond: number;
+  secondsLeft: number | null;
 }
 
 export interface PoolStatus {
@@ -89,6 +99,14 @@ export interface PoolStatus {
     damagedFiles: number;
     damagedNodes: number;
   } | null;
+  /** Null without a parity disk. `standing in` is for a lost disk, and protects nothing more. */
+  parity: {
+    state: 'complete' | 'standing in' | 'building' | 'void';
+    protectedBytes: number;
+    plainBytes: number;
+  } | null;
+  /** The long job that is running. */
+  job: JobStatus | null;
   checkpoints: number;
   /** File data accepted since the mount. The disks' `writtenBytes` over this is the write amplification. */
   acceptedBytes: number;
@@ -140,7 +158,9 @@ export interface Administration {
   clean(sort: boolean, progress: Progress): Promise<void>;
   scrub(progress: Progress): Promise<ScrubReport>;
   /** The disks form links of the pool's own shape. The pool closes them from here on, unless this throws. */
-  addDisks(disks: Disk[], role?: Role): Promise<void>;
+  addDisks(disks: Disk[], role?: Role, progress?: Progress): Promise<void>;
+  /** Fills a parity disk that has been added, or has missed writes. A mount does so unasked. */
+  buildParity(progress: Progress): Promise<void>;
   /**
    * Evacuates and removes the whole link of each disk, named by its path in `status`. `missingDisks` stands for all that
    * are absent or have failed. `force` makes holes of the data that cannot be read.

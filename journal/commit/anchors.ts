@@ -30,6 +30,7 @@ export class Anchors {
 
   /**
    * `others` get it too: a former head, so that a pool without its true head is not rolled back, and the spare's hosts.
+   * So does a parity disk, from which a lost head is read.
    * `firstEnd` must not hold the only good copy of the one in force.
    */
   async replace(
@@ -46,7 +47,8 @@ export class Anchors {
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.
-    for (const link of new Set(others)) await succeeds(writeAnchor(anchor, link, 0, chain, envelopes));
+    const copies = new Set([...chain.links.filter(({ role, whole }) => role === 'parity' && whole), ...others]);
+    for (const link of copies) await succeeds(writeAnchor(anchor, link, firstEnd, chain, envelopes));
     chain.throwIfFailed();
     this.inForce = anchor;
   }

@@ -67,8 +67,8 @@ export class SpareIndex {
   }
 
   get isWanted(): boolean {
-    const usable = this.chain.links.filter((link) => link.isUsable);
-    return usable.length > 1 && (this.options.spare || usable.some(({ role }) => role !== 'data'));
+    const usable = this.chain.links.filter((link) => link.isUsable && link.role !== 'parity');
+    return usable.length > 1 && (this.options.spare || usable.some(({ role }) => role === 'meta'));
   }
 
   /** The links that it lies on, but for the head's copy of its table. */
@@ -128,7 +128,7 @@ export class SpareIndex {
     const behind = !note || note.behind || checkpoint.differs;
     const mustFree = wish === 'frees' && this.reuse.heldBytes > 0;
     const isNeeded = this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay;
-    const isCurrent = chain.links.some((link) => link.role !== 'data' && link.isUsable);
+    const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable);
     if (this.isWanted && (isNeeded || (behind && (wish === 'now' || wish === 'if awake' || isCurrent)))) {
       const mayWake = isNeeded || wish === 'now';
       const step = await this.refresh(checkpoint, mayWake);
@@ -187,7 +187,7 @@ export class SpareIndex {
   /** The pieces that are still right, and lie well. `thorough` if one of a live segment's has been dropped. */
   private keptPieces(hosts: Link[]): { pieces: Piece[]; thorough: boolean } {
     const { chain, map } = this;
-    const helper = hosts.find((link) => link.role !== 'data' && link.areas.freeBytes > this.budget.indexBytes);
+    const helper = hosts.find((link) => link.role === 'meta' && link.areas.freeBytes > this.budget.indexBytes);
     let thorough = !this.note || map.writtenStretches === undefined;
     const pieces = map.pieces.filter(({ source, target, bytes }) => {
       const origin = chain.link(linkNumberOf(source));

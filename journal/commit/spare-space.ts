@@ -23,11 +23,16 @@ export class SpareSpace {
   hosts(mayWake: boolean): Link[] {
     const { chain } = this;
     const rank = (link: Link): number[] =>
-      [link.role !== 'data', !link.asleep, link !== chain.head, link.areas.spareBytes > 0, link.areas.freeBytes].map(
-        Number,
-      );
+      [
+        link.role === 'meta',
+        !link.isStoodIn,
+        !link.asleep,
+        link !== chain.head,
+        link.areas.spareBytes > 0,
+        link.areas.freeBytes,
+      ].map(Number);
     return chain.links
-      .filter((link) => link.isUsable && !link.areas.silent && (mayWake || !link.asleep))
+      .filter((link) => link.isUsable && link.role !== 'parity' && !link.areas.silent && (mayWake || !link.asleep))
       .sort(
         (a, b) =>
           rank(b)

@@ -23,9 +23,9 @@ import {
   sumsMatch,
   type Chunks,
 } from '../format/blob-check.js';
+import { clustersOf, maxGapBytes, type Cluster } from '../format/clusters.js';
 import { sumsCopies } from '../format/copies.js';
 import type { Extent } from '../format/extent.js';
-import { clustersOf, maxGapBytes, type Cluster } from './clusters.js';
 
 /** More would crowd a small cache before the bytes are used. */
 const parallelReads = { caller: 8, other: 2 };

@@ -8,9 +8,9 @@ import type { Id } from '../api/keys.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import { blobBytesOf } from '../format/blob.js';
 import { chunksOf } from '../format/blob-check.js';
+import { clustersOf, maxGapBytes } from '../format/clusters.js';
 import { clip, extentsIn, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
-import { clustersOf, maxGapBytes } from './clusters.js';
 
 const maxStreams = 16;
 const maxWindowBytes = 8 << 20;

@@ -50,6 +50,7 @@ export class HeadRotation {
 
   /** An earlier mount may have left the head full, or the index behind. */
   resume(): void {
+    this.changesAtMove = -1;
     this.chore.poke();
   }
 

@@ -72,7 +72,7 @@ export class SpareUpkeep {
     // A link that only the refreshes use must be left to fall asleep.
     const isUsedAnyway = ({ drive }: Member): boolean => options.idleSeconds === 0 || drive.lastUseMs > this.triedMs;
     const isAwake = (link: Link): boolean =>
-      link !== chain.head && link.isUsable && link.members.every((it) => !it.drive.asleep && isUsedAnyway(it));
+      link !== chain.head && link.takesData && link.members.every((it) => !it.drive.asleep && isUsedAnyway(it));
     return chain.links.some(isAwake) ? 'if awake' : undefined;
   }
 

@@ -82,7 +82,13 @@ export class StuckSegments {
 
   /** A caller's read has failed. Settles once it is known whether the whole link is silent. */
   async suspect(link: Link): Promise<void> {
-    if (link.whole && !link.areas.silent && link !== this.lifecycle.chain.head && !(await answers(link)))
+    if (
+      link.whole &&
+      !link.isStoodIn &&
+      !link.areas.silent &&
+      link !== this.lifecycle.chain.head &&
+      !(await answers(link))
+    )
       await this.add(link, 0, []);
   }
 

@@ -4,7 +4,7 @@ import type { BufferPool } from '../../layout/disk/buffer-pool.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { addressOf } from '../../layout/format/geometry.js';
 import type { Log } from '../../layout/pool/areas.js';
-import type { Link } from '../../layout/pool/link.js';
+import type { Link, Side } from '../../layout/pool/link.js';
 import { decodeBlobHeader } from '../format/blob.js';
 import { headerCopies, overflowCopies } from '../format/copies.js';
 import type { Envelopes } from '../format/envelope.js';
@@ -116,20 +116,23 @@ export class LogProbe {
   }
 
   private async copiesOf(offset: number, bytes: number, readBytes: number): Promise<Buffer[]> {
-    const read = (start: number, length: number, side: number): Promise<Buffer | undefined> =>
+    const { link } = this;
+    const allSides: Side[] = [
+      ...Array(link.sides).keys(),
+      ...link.paritySides.filter(({ guard }) => guard?.isComplete),
+    ];
+    const read = (start: number, length: number, side: Side): Promise<Buffer | undefined> =>
       this.link.readBytes(start, length, { priority: 'caller', side });
     if (offset < this.window.start || offset + bytes > this.window.end) {
       const end = Math.min(this.end, offset + Math.max(bytes, readBytes));
-      const sides = await Promise.all(
-        Array.from({ length: this.link.sides }, (_, side) => read(offset, end - offset, side)),
-      );
+      const sides = await Promise.all(allSides.map((side) => read(offset, end - offset, side)));
       this.window = { start: offset, end, sides };
     }
     const from = offset - this.window.start;
     const copies: Buffer[] = [];
     for (const [side, window] of this.window.sides.entries()) {
       // One bad sector fails the read of a whole window.
-      const copy = window?.subarray(from, from + bytes) ?? (await read(offset, bytes, side));
+      const copy = window?.subarray(from, from + bytes) ?? (await read(offset, bytes, allSides[side]));
       if (copy) copies.push(copy);
     }
     if (copies.length === 0) this.unreadable.add(offset);

@@ -44,6 +44,9 @@ async function findRecords(head: Link, envelopes: Envelopes, anchor: Anchor) {
 }
 
 export class Replay {
+  /** Where the last record that was applied lies on the head. */
+  last: { offset: number; bytes: number } | undefined;
+
   constructor(
     private readonly chain: Chain,
     private readonly index: CommittedIndex,
@@ -78,6 +81,7 @@ export class Replay {
     chain.head.noteReplayed(log.area);
     logs.resumeAt(log, offset + recordBytesOf(header) - log.start);
     usage.touchPage(chain.head, log.area);
+    this.last = { offset, bytes: recordBytesOf(header) };
     this.position.pass(header, packed.length);
   }
 }

@@ -1,13 +1,17 @@
 // Chooses the checkpoint that a mount starts from: the head's or, if the head is lost and the user agrees, the spare.
 import { DozeError } from '../../layout/base/errors.js';
-import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
+import { linkNumberOf, maxDisks, offsetOf } from '../../layout/format/geometry.js';
 import type { LinkIdentity } from '../../layout/format/label.js';
 import type { LayoutOptions } from '../../layout/format/options.js';
+import { noStandIns, type Assembly, type StandIns } from '../../layout/pool/assemble.js';
+import { columnKey } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
-import type { Anchor } from '../format/anchor.js';
+import type { Anchor, Stretch } from '../format/anchor.js';
 import type { AnchorSearch } from '../format/anchor-store.js';
+import type { Envelopes } from '../format/envelope.js';
 import { decodeSpareTable, type SpareTable } from '../format/spare.js';
+import { readParity, type StoredParity } from '../parity/log-format.js';
 
 export interface StartingPoint {
   readonly anchor: Anchor;
@@ -16,24 +20,34 @@ export interface StartingPoint {
   readonly spareTable: SpareTable | undefined;
   /** What has been given up to start from the spare. */
   readonly loss?: string;
+  readonly standIns: StandIns;
+  readonly parity: StoredParity | undefined;
 }
 
-/** Either copy will do. */
-async function readSpareTable(anchor: Anchor, links: Link[]): Promise<SpareTable | undefined> {
-  const { spare } = anchor;
-  const linkOf = (address: Address): Link | undefined => {
-    const serial = anchor.links.find(({ number }) => number === linkNumberOf(address))?.serial;
-    return links.find((link) => link.serial === serial);
-  };
+interface FoundParity {
+  readonly link: Link;
+  readonly stored: StoredParity;
+}
+
+/** Either copy will do, or the plain copy that a parity disk has of one. */
+async function readSpareTable(
+  { spare, links: shapes }: Anchor,
+  links: Link[],
+  parity: FoundParity | undefined,
+): Promise<SpareTable | undefined> {
   for (const stretches of spare?.tables ?? []) {
-    const link = linkOf(stretches[0].address);
-    for (let side = 0; link && side < link.sides; side++) {
+    const shape = shapes.find(({ number }) => number === linkNumberOf(stretches[0].address));
+    const link = links.find(({ serial }) => serial === shape?.serial);
+    const readers = Array.from(
+      { length: link?.sides ?? 0 },
+      (_, side) =>
+        ({ address, bytes }: Stretch) =>
+          link!.readPatiently(offsetOf(address), bytes, { priority: 'caller', side }),
+    );
+    if (shape && parity) readers.push((stretch) => readPlain(parity, shape, stretch));
+    for (const read of readers) {
       const parts: Buffer[] = [];
-      for (const { address, bytes } of stretches) {
-        parts.push(
-          (await link.readPatiently(offsetOf(address), bytes, { priority: 'caller', side })) ?? Buffer.alloc(0),
-        );
-      }
+      for (const stretch of stretches) parts.push((await read(stretch)) ?? Buffer.alloc(0));
       const table = Buffer.concat(parts, spare!.tableBytes);
       if (crc32c(table, 0, table.length) === spare!.tableChecksum) return decodeSpareTable(table.toString('latin1'));
     }
@@ -41,13 +55,90 @@ async function readSpareTable(anchor: Anchor, links: Link[]): Promise<SpareTable
   return undefined;
 }
 
+async function readPlain(
+  { link, stored }: FoundParity,
+  { number, geometry }: LinkIdentity,
+  { address, bytes }: Stretch,
+): Promise<Buffer> {
+  const parts: { to: number; from: number; bytes: number }[] = [];
+  geometry.split(offsetOf(address), bytes, (column, at, from, to) => {
+    for (const { start, end, value } of stored.map
+      .shareOf(columnKey(number, column))
+      .copies.within({ start: at, end: at + to - from })) {
+      parts.push({ to: from + start - at, from: start + value, bytes: end - start });
+    }
+  });
+  const found = Buffer.alloc(bytes);
+  for (const part of parts)
+    (await link.readPatiently(part.from, part.bytes, { priority: 'caller' }))?.copy(found, part.to);
+  return found;
+}
+
+async function findParity(
+  assembly: Assembly,
+  anchor: Anchor,
+  envelopes: Envelopes,
+  { degraded }: LayoutOptions,
+): Promise<FoundParity | undefined> {
+  const { chain } = assembly;
+  const link = assembly.parityCandidate(anchor);
+  try {
+    const stored = link && (await readParity(link, chain.parityVoidAt, envelopes));
+    return stored && { link, stored };
+  } catch (error) {
+    if (!(error instanceof DozeError)) throw error;
+    // It may know that another disk has fallen behind.
+    if (!degraded)
+      throw new DozeError('EIO', `${error.message}; check it, or go on with -o degraded, which builds parity anew`);
+    chain.host.warn(`${error.message}; parity is built anew`);
+    return undefined;
+  }
+}
+
+/** A head whose anchors are older than another disk's is an old copy, whatever its stamp. */
+function withoutOldHead({ newest: { anchor }, head, onHead }: AnchorSearch): Anchor {
+  if (head?.columns.length !== 1 || !onHead || onHead.anchor.generation >= anchor.generation) return anchor;
+  return {
+    ...anchor,
+    seats: anchor.seats.map((seat) =>
+      seat.link === anchor.head && !seat.backlog ? { ...seat, stamp: anchor.generation } : seat,
+    ),
+  };
+}
+
 export async function findStartingPoint(
-  { newest, head, onHead }: AnchorSearch,
-  links: Link[],
+  assembly: Assembly,
+  found: AnchorSearch,
+  envelopes: Envelopes,
   options: LayoutOptions,
 ): Promise<StartingPoint> {
+  const { newest } = found;
+  const parity = await findParity(assembly, newest.anchor, envelopes, options);
+  const spareTable = await readSpareTable(newest.anchor, assembly.candidates, parity);
+  const { isComplete, left } = parity?.stored.map.state ?? { isComplete: false, left: [] };
+  const standInsFor = (anchor: Anchor): StandIns => (isComplete ? assembly.standInsFor(anchor, left) : noStandIns);
+  const isOnHead = (key: number): boolean => Math.floor(key / maxDisks) === newest.anchor.head;
+  const anchor = left.some(isOnHead) ? newest.anchor : withoutOldHead(found);
+  const standIns = standInsFor(anchor);
+  // The parity disk gets each anchor before anything is freed, so the newest will do.
+  if (standIns.isEnough && standIns.keys.some(isOnHead))
+    return { anchor, end: newest.end, spareTable, standIns, parity: parity?.stored };
+  const start = fromHeadOrSpare(
+    left.some(isOnHead) ? { ...found, onHead: undefined } : found,
+    assembly.candidates,
+    spareTable,
+    options,
+  );
+  return { ...start, standIns: standInsFor(start.anchor), parity: parity?.stored };
+}
+
+function fromHeadOrSpare(
+  { newest, head, onHead }: AnchorSearch,
+  links: Link[],
+  spareTable: SpareTable | undefined,
+  options: LayoutOptions,
+): Omit<StartingPoint, 'standIns' | 'parity'> {
   const { anchor } = newest;
-  const spareTable = await readSpareTable(anchor, links);
   const { spare } = anchor;
   if (onHead?.anchor.generation === anchor.generation) return { anchor, end: onHead.end, spareTable };
   // A head that is out of date may still be newer than the spare. Its stamps will have it refused, unless it is wanted.

@@ -68,7 +68,8 @@ export class Allocator {
     const others = chain.links.toSorted(
       (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
     );
-    const links = [...preferred, ...others].sort((a, b) => Number(a.areas.silent) - Number(b.areas.silent));
+    const isUnwell = (link: Link): number => Number(link.areas.silent || link.isStoodIn);
+    const links = [...preferred, ...others].sort((a, b) => isUnwell(a) - isUnwell(b));
     for (const link of links) {
       const area =
         !link.takesData || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);

@@ -27,7 +27,7 @@ export class HeadChoice {
   canLead(link: Link): boolean {
     const { areas } = link;
     const neededBytes = this.budget.indexBytes - areas.indexBytes + keptPerNewHead * this.keptBytes(link);
-    return link.takesData && !areas.silent && areas.freeBytes >= neededBytes;
+    return link.takesData && !areas.silent && !link.isStoodIn && areas.freeBytes >= neededBytes;
   }
 
   /** The next in the chain that has a fair share of the free space. */
@@ -45,7 +45,7 @@ export class HeadChoice {
   }
 
   isFull(link: Link): boolean {
-    return link.leaving || link.areas.freeBytes <= this.keptBytes(link);
+    return link.leaving || link.isStoodIn || link.areas.freeBytes <= this.keptBytes(link);
   }
 
   get headHasRoom(): boolean {

@@ -25,6 +25,8 @@ export const isDeadLog = ({ areas }: Link, log: Log): boolean =>
 
 export class Reuse {
   readonly freed = new Announcement();
+  /** Comes for each area, before it can be given out again. */
+  readonly released = new Announcement<[link: Link, offset: number, bytes: number]>();
   /** What the spare refers to. */
   private held = new Map<Link, Set<number>>();
 
@@ -52,11 +54,14 @@ export class Reuse {
   /** Call once it is anchored. Only checkpoints change segments of nodes, so those that are dead now go too. */
   release({ segments, logs }: Doomed): void {
     for (const { link, area } of [...segments, ...this.deadSegments(Use.index), ...this.deadSegments(Use.spare)]) {
-      if (area < link.geometry.areas && !this.isHeld(link, area)) link.areas.release(area);
+      if (area >= link.geometry.areas || this.isHeld(link, area)) continue;
+      link.areas.release(area);
+      this.released.make(link, link.geometry.startOf(area), link.geometry.segmentBytes);
     }
     for (const [link, log] of logs) {
       assert(link.areas.live[log.area] === 0, 'only a dead log is reset');
       this.logs.endReset(log);
+      this.released.make(link, log.start, link.geometry.logBytes);
     }
     this.freed.make();
   }

@@ -3,7 +3,6 @@
 import type { Host } from '../base/host.js';
 import { blockBytes } from './disk.js';
 
-const maxIdleBytes = 24 << 20;
 const minCarvedBytes = 256 << 10;
 
 /** Buffers of one size. Large ones share a huge page, which is quicker to touch and to transfer. */
@@ -22,6 +21,7 @@ export const condemn = (buffer: Buffer): void => void condemned.add(buffer.buffe
 export class BufferPool {
   private readonly idle = new Map<number, Buffer[]>();
   private idleBytes = 0;
+  maxIdleBytes = 24 << 20;
 
   constructor(private readonly host: Host) {}
 
@@ -39,7 +39,7 @@ export class BufferPool {
   }
 
   give(buffer: Buffer): void {
-    if (this.idleBytes + buffer.length > maxIdleBytes || condemned.has(buffer.buffer)) return;
+    if (this.idleBytes + buffer.length > this.maxIdleBytes || condemned.has(buffer.buffer)) return;
     this.idleBytes += buffer.length;
     const sameSize = this.idle.get(buffer.length);
     if (sameSize) sameSize.push(buffer);

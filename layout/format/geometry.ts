@@ -127,6 +127,22 @@ export class Geometry {
     }
   }
 
+  /** The part of a range that lies in one column, where it is all of a piece. It may be empty. */
+  inColumn(column: number, offset: number, bytes: number): { start: number; end: number } {
+    const { columns, stripeBytes } = this;
+    const before = (end: number): number => {
+      const row = Math.floor(end / (columns * stripeBytes));
+      return row * stripeBytes + Math.min(stripeBytes, Math.max(0, end - (row * columns + column) * stripeBytes));
+    };
+    return { start: before(offset), end: before(offset + bytes) };
+  }
+
+  /** The offset in the link of a column's byte. */
+  inLink(column: number, at: number): number {
+    const { columns, stripeBytes } = this;
+    return (Math.floor(at / stripeBytes) * columns + column) * stripeBytes + (at % stripeBytes);
+  }
+
   /** The same layout on disks of another size: each area that both have lies in the same place. Undefined if too small. */
   resizedTo(diskBytes: number): Geometry | undefined {
     const { columns, stripeBytes, segmentBytes, logBytes, groupSegments } = this;

@@ -32,8 +32,8 @@ export interface PoolIdentity {
   readonly writeFeatures: number;
 }
 
-/** Only a data link holds files. A meta device holds the spare index. */
-export const roles = ['data', 'meta'] as const;
+/** Only a data link holds files. A meta device holds the spare index, and a parity disk protects the data links. */
+export const roles = ['data', 'meta', 'parity'] as const;
 export type Role = (typeof roles)[number];
 
 export interface LinkIdentity {
@@ -58,6 +58,8 @@ export interface Label {
   readonly stamp: number;
   /** Its first stamp, if it came as a replacement. */
   readonly joined: number;
+  /** Parity that was begun in this generation or before has missed writes. */
+  readonly parityVoidAt: number;
 }
 
 const serialBytes = 6;
@@ -83,7 +85,8 @@ export function encodeLabel(label: Label, block: Buffer): void {
     .list(label.roster, (id) => body.uint(id))
     .uint(label.stamp)
     .uint(label.joined)
-    .uint(roles.indexOf(label.link.role));
+    .uint(roles.indexOf(label.link.role))
+    .uint(label.parityVoidAt);
   assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.fill(0).write(magic, 'latin1');
   block.writeUInt32LE(formatVersion, field.version);
@@ -115,7 +118,7 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
     stamp: from.uint(),
     joined: from.uint(),
   };
-  const label: Label = { ...fields, link: { ...fields.link, role: unpackRole(from) } };
+  const label: Label = { ...fields, link: { ...fields.link, role: unpackRole(from) }, parityVoidAt: from.uint() };
   const { pool, link } = label;
   const sound =
     pool.uuid.length === uuidBytes &&

@@ -53,20 +53,32 @@ export interface Seating {
   readonly refused: Map<Label, Objection>;
 }
 
-/** Matches the disks that were given with the seats of the anchor in force. */
-export function seatColumn(labels: readonly Label[], known: readonly Seat[], generation: number): Seating {
-  const seats = new Map(known.map((seat) => [seat.diskId, copyOfSeat(seat)]));
+/** Matches the disks that were given with the seats of the anchor in force. `isStoodIn`: parity has gone on without them. */
+export function seatColumn(
+  labels: readonly Label[],
+  known: readonly Seat[],
+  generation: number,
+  isStoodIn = false,
+): Seating {
+  const left = (seat: Seat): Seat =>
+    isStoodIn && !seat.backlog ? { ...leftAfter(seat, generation), lastHolder: true } : seat;
+  const seats = new Map(known.map((seat) => [seat.diskId, left(copyOfSeat(seat))]));
   const standings = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
+  // A disk that went on alone would have made parity void.
+  for (const [label, standing] of standings) if (isStoodIn && standing === 'diverged') standings.set(label, 'behind');
   const isLastHolder = (label: Label): boolean =>
     standings.get(label) === 'behind' && seats.get(label.diskId)!.lastHolder;
-  const { current } = byRosters(labels.filter((label) => standings.get(label) === 'seated' || isLastHolder(label)));
+  const { current } = byRosters(
+    isStoodIn ? [] : labels.filter((label) => standings.get(label) === 'seated' || isLastHolder(label)),
+  );
   const members = new Map<Label, Seat>();
   const refused = new Map<Label, Objection>();
   for (const [label, standing] of standings) {
     const seat = seats.get(label.diskId)!;
     if (standing !== 'seated' && standing !== 'behind') refused.set(label, standing);
     else if (current.includes(label)) members.set(label, { ...seat, backlog: undefined, lastHolder: false });
-    else if (standing === 'behind') members.set(label, { ...seat, lastHolder: false });
+    else if (standing === 'behind' || isStoodIn)
+      members.set(label, { ...seat, lastHolder: isStoodIn && seat.lastHolder });
     else if (!lists(label, label)) members.set(label, { ...seat, backlog: fullBacklog(generation) });
     else if (current.some((other) => lists(label, other))) members.set(label, leftAfter(seat, generation));
     else refused.set(label, 'diverged');

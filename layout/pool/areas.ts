@@ -50,7 +50,10 @@ export class Areas {
   /** The areas that go must be unused. */
   resize(geometry: Geometry): void {
     const { use, live, born, logs } = this;
-    assert(live.subarray(geometry.areas).every((bytes) => bytes === 0), 'a link shrinks only by what is dead');
+    assert(
+      live.subarray(geometry.areas).every((bytes) => bytes === 0),
+      'a link shrinks only by what is dead',
+    );
     for (let area = geometry.areas; area < use.length; area++) {
       if (use[area] !== Use.free && use[area] !== Use.log) this.release(area);
       this.undiscarded.delete(area);
@@ -99,6 +102,12 @@ export class Areas {
 
   logAt(area: number): Log {
     return this.logs[this.geometry.groupOf(area)];
+  }
+
+  /** From its start, as far as it may hold anything. */
+  usedBytesOf(area: number): number {
+    const use = this.use[area];
+    return use === Use.free ? 0 : use === Use.log ? this.logAt(area).cursor : this.geometry.segmentBytes;
   }
 
   addLive(area: number, bytes: number): void {

@@ -1,19 +1,24 @@
 // Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
-import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
 import { maxDisks } from '../format/geometry.js';
-import { forbidsWriting, uuidText, type Label, type LinkIdentity } from '../format/label.js';
-import { readLabel, type FoundLabel } from '../format/label-regions.js';
+import type { Label, LinkIdentity } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
 import { newSeat, type PlacedSeat, type Seat } from '../format/seat.js';
-import { byRosters, leastStale, seatColumn, seatsFromLabels, standingOf, witnessesAmong, type Objection } from '../format/trust.js';
+import {
+  byRosters,
+  leastStale,
+  seatColumn,
+  seatsFromLabels,
+  standingOf,
+  witnessesAmong,
+  type Objection,
+} from '../format/trust.js';
 import { Chain } from './chain.js';
-import { Column, type Member } from './column.js';
+import { Column, columnKey, type Member } from './column.js';
+import { readLabels, refuse, type Found } from './given-disks.js';
 import { Link, type LinkShape } from './link.js';
-
-type Found = FoundLabel & { readonly drive: Drive };
 
 /** What the newest anchor says the pool consists of. */
 export interface Membership {
@@ -26,7 +31,14 @@ export interface Membership {
   readonly seats: readonly PlacedSeat[];
 }
 
-const refuse = (message: string): DozeError => new DozeError('EINVAL', message);
+/** The columns, by their keys, that have no current disk, and whether parity can make up for them. */
+export interface StandIns {
+  readonly keys: readonly number[];
+  readonly isEnough: boolean;
+}
+
+export const noStandIns: StandIns = { keys: [], isEnough: false };
+
 const objections: Record<Objection, string> = {
   stranger: 'is not a member of the pool now',
   'old copy': "is an old copy of one of the pool's disks",
@@ -36,54 +48,15 @@ const lastResorts =
   'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
 
 /** A crash may come between the anchor of a link's new size and its labels. */
-const isSameLink = (a: LinkIdentity, b: LinkIdentity): boolean => a.number === b.number && a.role === b.role && a.geometry.isResized(b.geometry);
-
-async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promise<Found | undefined> {
-  const { path, sizeBytes } = drive.disk;
-  try {
-    const found = await readLabel(drive.watched, host);
-    if (!found) throw refuse(`${path} is not a dozefs disk: it has no label at either end`);
-    if (sizeBytes < found.label.link.geometry.diskBytes) {
-      throw refuse(`${path} is truncated: it has ${sizeBytes} bytes and had ${found.label.sizeBytes}`);
-    }
-    if (found.usurper && !options.reclaim?.includes(path)) {
-      const remedy = options.degraded ? '' : '; -o degraded goes on without it';
-      throw refuse(
-        `${path} was a dozefs disk, but now holds ${found.usurper} (-o reclaim=${path} overwrites that)${remedy}`,
-      );
-    }
-    return { ...found, drive };
-  } catch (error) {
-    if (!options.degraded || (error instanceof DozeError && error.code === 'ENOTSUP')) throw error;
-    host.warn(`${messageOf(error)}; going on without it`);
-    return undefined;
-  }
-}
-
-function checkSamePool(found: Found[], options: LayoutOptions): void {
-  const [first] = found;
-  for (const { drive, label } of found) {
-    const { path } = drive.disk;
-    if (label.pool.uuid !== first.label.pool.uuid) {
-      const pools = `${uuidText(label.pool)}, not ${uuidText(first.label.pool)}`;
-      throw refuse(`${path} belongs to another pool than ${first.drive.disk.path} (${pools})`);
-    }
-    const same = found.find((other) => other.label.diskId === label.diskId)!;
-    if (same.drive !== drive) {
-      const older = label.stamp < same.label.stamp ? path : same.drive.disk.path;
-      const advice = label.stamp === same.label.stamp ? '' : `; leave out ${older}, which is the older`;
-      throw refuse(`${path} is ${same.drive.disk.path} given twice, or a copy of it${advice}`);
-    }
-    if (forbidsWriting(label.pool) && !options.readOnly) {
-      throw new DozeError('ENOTSUP', `${path} uses features of a newer format; upgrade, or mount with -o ro`);
-    }
-  }
-}
+const isSameLink = (a: LinkIdentity, b: LinkIdentity): boolean =>
+  a.number === b.number && a.role === b.role && a.geometry.isResized(b.geometry);
 
 export class Assembly {
   readonly chain: Chain;
   /** Every link that a label speaks of, with the disks on which to look for anchors. */
   readonly candidates: Link[];
+  /** The user has chosen a disk that is out of date, which parity does not agree with. */
+  usesOldDisk = false;
 
   private constructor(
     private readonly found: Found[],
@@ -92,21 +65,17 @@ export class Assembly {
     host: Host,
   ) {
     this.chain = new Chain(found[0].label.pool, host, options.readOnly);
+    this.chain.parityVoidAt = Math.max(...found.map(({ label }) => label.parityVoidAt));
     const identities = new Map(found.map(({ label }) => [label.link.serial, label.link]));
-    this.candidates = [...identities.values()].map((link) => this.linkOf(link, (labels) => this.witnesses(labels.filter((it) => this.fits(it, link)))));
+    this.candidates = [...identities.values()].map((link) =>
+      this.linkOf(link, (labels) => this.witnesses(labels.filter((it) => this.fits(it, link)))),
+    );
   }
 
   static async of(disks: Disk[], options: LayoutOptions, host: Host): Promise<Assembly> {
     if (disks.length === 0 || disks.length > 2 * maxDisks) throw refuse(`A pool has 1 to ${maxDisks} disks`);
     const drives = disks.map((disk) => new Drive(disk, host.clock));
-    const results = await Promise.allSettled(drives.map((drive) => labelled(drive, options, host)));
-    const found = results.flatMap((result) => {
-      if (result.status === 'rejected') throw result.reason;
-      return result.value ?? [];
-    });
-    if (found.length === 0) throw refuse('None of the disks has a readable dozefs label');
-    checkSamePool(found, options);
-    return new Assembly(found, drives, options, host);
+    return new Assembly(await readLabels(drives, options, host), drives, options, host);
   }
 
   /** No anchor of this pool, as far as these disks know, has a higher generation than this or the one in force. */
@@ -114,8 +83,42 @@ export class Assembly {
     return Math.max(...this.found.map(({ label }) => label.stamp));
   }
 
+  /** The parity disk's link, if the disk is here and is no old copy. */
+  parityCandidate(membership: Membership): Link | undefined {
+    const shape = membership.links.find(({ role }) => role === 'parity');
+    if (!shape || this.lostColumns({ ...membership, links: [shape] }).length > 0) return undefined;
+    return this.candidates.find(({ serial, whole }) => serial === shape.serial && whole);
+  }
+
+  /** Given parity that is complete and has gone on without the columns in `left`, says which lack a current disk. */
+  standInsFor(membership: Membership, left: readonly number[]): StandIns {
+    const lost = this.lostColumns({ ...membership, links: membership.links.filter(({ role }) => role === 'data') });
+    const all = [...new Set([...lost, ...left])];
+    // Parity cannot make up for two. A body disk that has missed writes is then better than none.
+    const keys = all.filter(
+      (key) => all.length === 1 || lost.includes(key) || key - (key % maxDisks) === columnKey(membership.head, 0),
+    );
+    return { keys, isEnough: keys.length <= 1 };
+  }
+
+  private lostColumns({ links, seats, generation }: Membership): number[] {
+    return links.flatMap(({ number, serial, geometry }) =>
+      Array.from({ length: geometry.columns }, (_, column) => column).flatMap((column) => {
+        const labels = this.found
+          .map(({ label }) => label)
+          .filter((it) => it.link.serial === serial && it.column === column);
+        const known = seats.filter((seat) => seat.link === number && seat.column === column);
+        const current =
+          seats.length === 0
+            ? labels
+            : [...seatColumn(labels, known, generation).members.values()].filter((seat) => !seat.backlog);
+        return current.length > 0 ? [] : columnKey(number, column);
+      }),
+    );
+  }
+
   /** Fills the chain, or throws if the pool cannot be mounted with these disks. Writes nothing. `loss` is set for the spare index. */
-  adopt(anchored: Membership, loss?: string): void {
+  adopt(anchored: Membership, standIns: StandIns, loss?: string): void {
     const { chain, options } = this;
     this.refuseDiverged(anchored);
     const membership = loss ? anchored : this.checkHead(anchored);
@@ -131,15 +134,27 @@ export class Assembly {
           !this.fits(label, identity) &&
           membership.seats.some((seat) => seat.diskId === label.diskId && seat.stamp <= label.stamp),
       );
-      if (short) throw refuse(`${short.drive.disk.path} is truncated: link ${identity.number} needs ${identity.geometry.diskBytes} bytes of it`);
+      if (short)
+        throw refuse(
+          `${short.drive.disk.path} is truncated: link ${identity.number} needs ${identity.geometry.diskBytes} bytes of it`,
+        );
       if (odd)
         throw refuse(`The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`);
-      return this.linkOf(identity, (labels, column) => this.seat(labels, identity, column, membership, notes));
+      return this.linkOf(identity, (labels, column) =>
+        this.seat(labels, identity, column, membership, standIns, notes),
+      );
     });
+    const isCovered = (column: Column): boolean => standIns.isEnough && standIns.keys.includes(column.key!);
     for (const link of links.filter((it) => !it.whole)) {
+      const lost = link.columns.filter((column) => column.isLost);
+      if (lost.every((column) => isCovered(column) && (column.members.length > 0 || options.degraded))) continue;
       const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
-      if (link.number === membership.head) throw refuse(`${what}, and the pool cannot open without it: it is the head`);
-      if (!options.degraded) throw refuse([...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '));
+      if (link.number === membership.head && !lost.every(isCovered))
+        throw refuse(`${what}, and the pool cannot open without it: it is the head`);
+      if (!options.degraded)
+        throw refuse(
+          [...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '),
+        );
     }
     const short = links.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
     if (short && !options.degraded) {
@@ -208,7 +223,8 @@ export class Assembly {
   private witnesses(labels: Label[]): Column {
     return new Column(
       witnessesAmong(labels).map((label) => this.memberOf(label)),
-      this.chain, 1,
+      this.chain,
+      1,
     );
   }
 
@@ -244,7 +260,14 @@ export class Assembly {
     return { ...membership, seats: [], generation: this.highestStamp };
   }
 
-  private seat(labels: Label[], shape: LinkShape, column: number, membership: Membership, notes: string[]): Column {
+  private seat(
+    labels: Label[],
+    shape: LinkShape,
+    column: number,
+    membership: Membership,
+    standIns: StandIns,
+    notes: string[],
+  ): Column {
     const link = shape.number;
     const copies = shape.copies?.[column] ?? this.chain.pool.copies;
     const { generation, seats, staleDisks } = membership;
@@ -252,11 +275,15 @@ export class Assembly {
       seats.length > 0
         ? seats.filter((seat) => seat.link === link && seat.column === column)
         : seatsFromLabels(labels, staleDisks, copies);
-    const { members, absent, refused } = seatColumn(labels, known, generation);
+    const isStoodIn = standIns.keys.includes(columnKey(link, column));
+    const { members, absent, refused } = seatColumn(labels, known, generation, isStoodIn);
+    const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
     // A column has no seat left once it has been given up for the spare index.
-    const formerMembers = labels.filter((it) => (it.stamp > 0 || it.roster.includes(it.diskId)) && this.fits(it, shape));
-    if (formerMembers.length > 0 && known.length > 0 && !seated.some(({ state }) => state === 'ok')) {
+    const formerMembers = labels.filter(
+      (it) => (it.stamp > 0 || it.roster.includes(it.diskId)) && this.fits(it, shape),
+    );
+    if (isNeeded && formerMembers.length > 0 && known.length > 0 && !seated.some(({ state }) => state === 'ok')) {
       const [label] = leastStale(formerMembers);
       const objection = refused.get(label);
       const why = objection ? `: it ${objections[objection]}` : '';
@@ -276,6 +303,7 @@ export class Assembly {
   private acceptOld(problem: string): void {
     const { chain, options } = this;
     if (!options.degraded || !(options.readOnly || options.acceptLoss)) throw refuse(`${problem}. ${lastResorts}`);
+    this.usesOldDisk = true;
     if (options.readOnly) chain.doubts.push(problem);
     chain.host.warn(`${problem}. Using it even so; dozefs scrub names the files whose data it lacks`);
   }

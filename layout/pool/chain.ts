@@ -7,7 +7,7 @@ import { allDone, type Priority } from '../disk/drive.js';
 import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
 import type { LinkIdentity, PoolIdentity } from '../format/label.js';
 import { copyOfSeat, type FaultKind, type PlacedSeat } from '../format/seat.js';
-import type { Column, Member, Surroundings } from './column.js';
+import type { Column, Guard, Member, Surroundings } from './column.js';
 import type { Link } from './link.js';
 
 /** Stamps cost the head two long seeks, and its anchors show its progress meanwhile. */
@@ -28,6 +28,8 @@ export class Chain implements Surroundings {
   /** In order of their numbers. */
   links: readonly Link[] = [];
   head!: Link;
+  guard: Guard | undefined;
+  parityVoidAt = 0;
   /** The first write that failed for good. Nothing is acknowledged after it. */
   failure: DozeError | undefined;
   onDrop: () => void = () => {};
@@ -65,7 +67,26 @@ export class Chain implements Surroundings {
   /** Records and anchors lie on the head, and all else that is written has its source until it is flushed. */
   canDoWithout(column: Column): boolean {
     const link = this.links.find(({ columns }) => columns.includes(column));
-    return link !== undefined && link !== this.head && link.number !== this.anchoredHead;
+    const lost = this.dataColumns.filter((it) => it === column || it.isLost);
+    if (link?.role !== 'parity' && lost.length <= 1 && this.hasParity) return link !== undefined;
+    const needed = this.links.filter((it) => it === this.head || it.number === this.anchoredHead);
+    return link !== undefined && !needed.some(({ columns }) => columns.some((it) => lost.includes(it)));
+  }
+
+  parityStandsIn(column: Column): boolean {
+    return column.key !== undefined && this.hasParity && this.dataColumns.every((it) => it === column || !it.isLost);
+  }
+
+  get dataColumns(): Column[] {
+    return this.dataLinks.flatMap(({ columns }) => columns);
+  }
+
+  get parityLink(): Link | undefined {
+    return this.links.find(({ role }) => role === 'parity');
+  }
+
+  private get hasParity(): boolean {
+    return this.guard?.isComplete === true;
   }
 
   noteFault(member: Member, kind: FaultKind, list?: number): void {
@@ -89,13 +110,23 @@ export class Chain implements Surroundings {
     const now = this.host.clock.now();
     const withHead = final || now - this.headStampedMs >= headStampEveryMs;
     if (withHead) this.headStampedMs = now;
-    const columns = this.links.filter((link) => withHead || link !== this.head).flatMap((link) => link.columns);
+    const columns = this.links
+      .filter((link) => withHead || (link !== this.head && link.role !== 'parity'))
+      .flatMap((link) => link.columns);
     const turning = ({ drive, state }: Member): boolean => state === 'failed' || !(drive.asleep || drive.spinningUp);
     return allDone(columns.filter((it) => it.written && it.members.every(turning)).map((it) => it.writeLabels()));
   }
 
   /** Both ends of the head have this anchor. */
-  noteAnchored({ generation, head, links }: { generation: number; head: number; links: readonly LinkIdentity[] }): void {
+  noteAnchored({
+    generation,
+    head,
+    links,
+  }: {
+    generation: number;
+    head: number;
+    links: readonly LinkIdentity[];
+  }): void {
     this.generation = generation;
     this.anchoredHead = head;
     for (const identity of links) {

@@ -6,7 +6,7 @@ import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Drive, type Priority } from '../disk/drive.js';
-import { labelRegionBytes } from '../format/geometry.js';
+import { labelRegionBytes, maxDisks } from '../format/geometry.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
 import { emptyBacklog, type FaultKind, type Seat } from '../format/seat.js';
@@ -30,6 +30,10 @@ export interface Surroundings {
   readonly writable: boolean;
   /** Of the last anchor that this mount has made durable, or 0. */
   readonly generation: number;
+  readonly guard: Guard | undefined;
+  readonly parityVoidAt: number;
+  /** Whether parity has all that this column, which has no trusted member, should hold. */
+  parityStandsIn(column: Column): boolean;
   /** A column has lost a member. */
   onDrop(): void;
   /** Whether the pool can go on although this column has no member left. */
@@ -40,10 +44,27 @@ export interface Surroundings {
   fail(error: DozeError): void;
 }
 
-interface Range {
+export interface Range {
   readonly start: number;
   readonly end: number;
 }
+
+/** Parity, as the columns of data links meet it: one more member of each, which has no disk of its own. */
+export interface Guard {
+  /** It has all that is live. */
+  readonly isComplete: boolean;
+  /** Undefined once the range may be written: parity has forgotten what lies there, for good. */
+  clearance(column: Column, range: Range, priority: Priority): Promise<void> | undefined;
+  /** Takes a write that the members have been sent. It is safe after `flush`, or at once for a commit. */
+  protect(column: Column, offset: number, from: Buffer, priority: Priority, written: Promise<void>): Promise<void>;
+  flush(column: Column, priority: Priority): Promise<void>;
+  /** Works the bytes out without the column's own disk. What parity does not know reads as zeros. */
+  read(column: Column, offset: number, into: Buffer, priority: Priority): Promise<void>;
+  /** Whether parity counts on any of the range staying as it is. */
+  knows(column: Column, range: Range): boolean;
+}
+
+export const columnKey = (link: number, column: number): number => link * maxDisks + column;
 
 const overlap = (a: Range, b: Range): boolean => a.start < b.end && b.start < a.end;
 
@@ -53,8 +74,10 @@ export class Column {
   /** Its link, as the anchor in force describes it. */
   identity: (() => LinkIdentity) | undefined;
 
+  /** Its `columnKey`, if it is part of a data link. */
+  key: number | undefined;
   private labelsWritten: Promise<void> = Promise.resolve();
-  private readonly writing = new Set<Range>();
+  private readonly writing = new Map<Range, Promise<unknown>>();
   private copying: (Range & { disturbed: boolean }) | undefined;
   /** The regions that no flush has covered, which a member that fails now may lack, each with its last write's number. */
   private readonly unflushed = new Map<number, number>();
@@ -78,7 +101,25 @@ export class Column {
   /** The members that have every write. The last one stays so when it fails, as it may still be read. */
   get sources(): Member[] {
     const { trusted } = this;
-    return trusted.length > 0 ? trusted : this.members.filter(({ seat }) => seat.lastHolder);
+    return trusted.length > 0 || this.isStoodIn ? trusted : this.members.filter(({ seat }) => seat.lastHolder);
+  }
+
+  get isLost(): boolean {
+    return !this.members.some(isTrusted);
+  }
+
+  /** It is lost, but parity reads and writes for it. */
+  get isStoodIn(): boolean {
+    return this.isLost && this.surroundings.parityStandsIn(this);
+  }
+
+  get guard(): Guard | undefined {
+    return this.key === undefined ? undefined : this.surroundings.guard;
+  }
+
+  /** Settles when the writes that are under way now have ended. */
+  get earlierWrites(): Promise<unknown> {
+    return Promise.allSettled(this.writing.values());
   }
 
   get seats(): Seat[] {
@@ -98,18 +139,26 @@ export class Column {
   }
 
   /** Anchors lie in no region. */
-  write(offset: number, from: Buffer, priority: Priority, region: number | undefined): Promise<void> {
+  async write(offset: number, from: Buffer, priority: Priority, region: number | undefined): Promise<void> {
+    const range = { start: offset, end: offset + from.length };
+    for (let wait; (wait = this.guard?.clearance(this, range, priority));) await wait;
     const members = this.members.filter(
       ({ state, receives }) => state === 'ok' || (region === undefined ? receives === 'anchors too' : receives),
     );
-    return this.writeTo(members, offset, from, priority, region).then(() => this.requireMember());
+    const written = this.writeTo(members, offset, from, priority, region);
+    // The parity disk has anchors of its own.
+    const guarded = region === undefined ? undefined : this.guard?.protect(this, offset, from, priority, written);
+    if (guarded) this.writing.set(range, guarded);
+    await (guarded?.finally(() => this.writing.delete(range)) ?? written);
+    this.requireMember();
   }
 
   writeTo(members: Member[], offset: number, from: Buffer, priority: Priority, region?: number): Promise<void> {
     const write = { start: offset, end: offset + from.length };
     if (this.copying && overlap(this.copying, write)) this.copying.disturbed = true;
-    this.writing.add(write);
-    return this.onEach(members, (drive) => drive.write(labelRegionBytes + offset, from, priority)).finally(() => {
+    const sent = this.onEach(members, (drive) => drive.write(labelRegionBytes + offset, from, priority));
+    this.writing.set(write, sent);
+    return sent.finally(() => {
       this.writing.delete(write);
       if (region !== undefined) this.noteWritten(region, members);
     });
@@ -128,6 +177,7 @@ export class Column {
   async flush(priority: Priority): Promise<void> {
     const covered = this.writes;
     await this.flushMembers(priority);
+    await this.guard?.flush(this, priority);
     this.requireMember();
     for (const [region, write] of this.unflushed) if (write <= covered) this.unflushed.delete(region);
   }
@@ -142,7 +192,7 @@ export class Column {
       this.onEach([member], (drive) => drive.write(labelRegionBytes + at, part, 'bulk'));
     try {
       do {
-        this.copying = { ...range, disturbed: [...this.writing].some((write) => overlap(range, write)) };
+        this.copying = { ...range, disturbed: [...this.writing.keys()].some((write) => overlap(range, write)) };
         await copy(send);
       } while (this.copying.disturbed);
     } finally {
@@ -199,19 +249,28 @@ export class Column {
   }
 
   private async relabel(member: Member, roster: number[], strays: readonly number[]): Promise<void> {
-    const { generation, buffers } = this.surroundings;
+    const { generation, buffers, parityVoidAt } = this.surroundings;
     const { label, seat } = member;
     const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, generation) : label.stamp;
     const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
     const { sizeBytes } = member.drive.disk;
-    member.label = { ...label, link: this.identity?.() ?? label.link, roster, stamp, joined, sizeBytes, revision: label.revision + 1 };
+    member.label = {
+      ...label,
+      link: this.identity?.() ?? label.link,
+      roster,
+      stamp,
+      joined,
+      parityVoidAt,
+      sizeBytes,
+      revision: label.revision + 1,
+    };
     const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
     await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);
     seat.stamp = stamp;
   }
 
   private requireMember(): void {
-    if (this.members.some(({ state }) => state === 'ok')) return;
+    if (!this.isLost || this.isStoodIn) return;
     throw new DozeError('EIO', `${this.members.at(0)?.drive.disk.path ?? 'A disk'} has failed, or is missing`);
   }
 
@@ -274,11 +333,15 @@ export class Column {
     seat.backlog ??= emptyBacklog(Math.max(surroundings.generation, member.label.stamp));
     for (const region of this.unflushed.keys()) noteMissed(seat, region, false);
     surroundings.onDrop();
-    const [what, remedy] = isLast ? ['The pool goes on without a disk', 'see dozefs status'] : ['A mirror is degraded', 'run dozefs disk replace'];
+    const [what, remedy] = isLast
+      ? ['The pool goes on without a disk', 'see dozefs status']
+      : ['A mirror is degraded', 'run dozefs disk replace'];
     surroundings.host.warn(`${what} because ${cause}; ${remedy}`);
     return state === 'ok' && !isLast;
   }
 }
+
+const isTrusted = ({ state }: Member): boolean => state === 'ok';
 
 function noteMissed({ backlog }: Seat, region: number, sent: boolean): void {
   backlog?.unverified.add(region);

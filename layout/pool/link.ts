@@ -8,13 +8,13 @@ import { addressOf, labelRegionBytes, type Address, type Geometry } from '../for
 import type { LinkIdentity, Role } from '../format/label.js';
 import { regionOf } from '../format/seat.js';
 import { Areas } from './areas.js';
-import type { Column, Member, Surroundings } from './column.js';
+import { columnKey, type Column, type Member, type Surroundings } from './column.js';
 
 /** An error may be a passing one, so bytes are given up only after this many. */
 const readTries = 3;
 
-/** The nth trusted member of each column, or one member, trusted or not, and the most convenient elsewhere. */
-export type Side = number | Member;
+/** The nth trusted member of each column; or one member, trusted or not, or parity for one column, and the most convenient elsewhere. */
+export type Side = number | Member | Column;
 
 export interface ReadIntent {
   readonly priority: Priority;
@@ -59,7 +59,10 @@ export class Link implements LinkIdentity {
     ({ number: this.number, serial: this.serial, role: this.role } = identity);
     this.areas = new Areas(identity.geometry);
     this.anchored = identity;
-    for (const column of columns) column.identity = () => this.anchored;
+    for (const [nth, column] of columns.entries()) {
+      column.identity = () => this.anchored;
+      column.key = this.role === 'data' ? columnKey(this.number, nth) : undefined;
+    }
   }
 
   get geometry(): Geometry {
@@ -91,8 +94,18 @@ export class Link implements LinkIdentity {
   }
 
   get whole(): boolean {
-    for (const { members } of this.columns) if (!members.some(isTrusted)) return false;
+    for (const column of this.columns) if (column.isLost && !column.isStoodIn) return false;
     return true;
+  }
+
+  /** It works, but only through parity, which needs every other disk for a read. */
+  get isStoodIn(): boolean {
+    return this.columns.some((column) => column.isStoodIn);
+  }
+
+  /** The sides that read through parity, where that is a second copy. */
+  get paritySides(): Column[] {
+    return this.columns.filter((column) => column.guard && column.sources.length > 0);
   }
 
   /** A read would have to wait for a spin-up. */
@@ -101,7 +114,7 @@ export class Link implements LinkIdentity {
   }
 
   get sides(): number {
-    return Math.max(...this.columns.map((column) => column.trusted.length));
+    return Math.max(...this.columns.map((column) => column.trusted.length || Number(column.guard !== undefined)));
   }
 
   get name(): string {
@@ -117,6 +130,7 @@ export class Link implements LinkIdentity {
     this.moveArm(offset + into.length, priority === 'caller');
     return this.transfer(offset, into, (column, at, part) => {
       const member = memberOn(column, side) ?? column.reader(priority);
+      if (column.guard && (!member || side === column)) return column.guard.read(column, at, part, priority);
       if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
       return member.drive.read(labelRegionBytes + at, part, priority, cause).catch((error: unknown) => {
         this.surroundings.noteFault(member, 'read', cause);
@@ -143,9 +157,11 @@ export class Link implements LinkIdentity {
     const drivesOf = ({ trusted }: Column) =>
       trusted.map(({ drive }) => drive).filter((it) => it.takesDiscards && !it.asleep);
     await Promise.all(
-      [...ranges].flatMap(([column, [start, end]]) =>
-        drivesOf(column).map((drive) => drive.discard(labelRegionBytes + start, end - start)),
-      ),
+      [...ranges]
+        .filter(([column, [start, end]]) => !column.guard?.knows(column, { start, end }))
+        .flatMap(([column, [start, end]]) =>
+          drivesOf(column).map((drive) => drive.discard(labelRegionBytes + start, end - start)),
+        ),
     );
   }
 
@@ -194,7 +210,7 @@ export class Link implements LinkIdentity {
 
   /**
    * Reads every trusted copy of some bytes, and that of `intent.side`, and rewrites the bad ones from a good one.
-   * If none is good, the other members are asked: a copy that verifies is right, however stale its disk.
+   * If none is good, parity and the other members are asked: a copy that verifies is right, however stale its disk.
    * The caller pins the area. Undefined if no copy is good.
    */
   async recover(offsets: number[], bytes: number, verify: Verifier, intent: ReadIntent): Promise<Buffer | undefined> {
@@ -213,13 +229,17 @@ export class Link implements LinkIdentity {
         else bad.push({ offset, side, copy });
       }
     }
-    for (const side of this.members.filter((member) => member.state !== 'ok')) {
+    for (const side of [...this.paritySides, ...others]) {
       for (const offset of offsets) good ??= await copyAt(offset, side);
     }
     for (const { offset, side, copy } of bad) {
-      const wrong = this.memberAt(offset + Math.max(0, good && copy ? copy.findIndex((byte, at) => byte !== good![at]) : 0), side);
-      if (copy && wrong?.state === 'ok' && !intent.mayDiffer) this.surroundings.noteFault(wrong, 'checksum', intent.cause);
-      if (good && (await this.repair(offset, good, side)) && wrong) this.repaired.set(wrong, (this.repaired.get(wrong) ?? 0) + 1);
+      const wrong = this.memberAt(
+        offset + Math.max(0, good && copy ? copy.findIndex((byte, at) => byte !== good![at]) : 0),
+        side,
+      );
+      if (copy && wrong?.state === 'ok' && !intent.mayDiffer)
+        this.surroundings.noteFault(wrong, 'checksum', intent.cause);
+      if (good && (await this.repair(offset, good, side)) && wrong) this.noteRepair(wrong);
     }
     return good;
   }
@@ -229,15 +249,22 @@ export class Link implements LinkIdentity {
     for (const offset of offsets) {
       for (let side = 0; side < this.sides; side++) {
         const member = this.memberAt(offset, side);
-        if (member && (await this.repair(offset, good, side))) this.repaired.set(member, (this.repaired.get(member) ?? 0) + 1);
+        if (member && (await this.repair(offset, good, side))) this.noteRepair(member);
       }
     }
   }
 
+  noteRepair(member: Member): void {
+    this.repaired.set(member, (this.repaired.get(member) ?? 0) + 1);
+  }
+
+  private columnAt(offset: number): Column {
+    return this.columns[Math.floor(offset / this.geometry.stripeBytes) % this.columns.length];
+  }
+
   private memberAt(offset: number, side: Side): Member | undefined {
-    let member: Member | undefined;
-    this.split(offset, 1, (column) => (member = memberOn(column, side) ?? column.reader('caller')));
-    return member;
+    const column = this.columnAt(offset);
+    return memberOn(column, side) ?? column.reader('caller');
   }
 
   /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */
@@ -248,7 +275,11 @@ export class Link implements LinkIdentity {
       if (!this.surroundings.writable) return;
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
         let around: Buffer | undefined;
-        for (const from of [side, ...this.members.filter(hasAllNeighbours)]) {
+        for (const from of [
+          side,
+          ...this.members.filter(hasAllNeighbours),
+          ...this.paritySides.filter((it) => it === this.columnAt(start + edge)),
+        ]) {
           around ??= await this.readPatiently(start + edge, blockBytes, { priority: 'caller', side: from });
         }
         // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
@@ -282,13 +313,11 @@ export class Link implements LinkIdentity {
   }
 }
 
-const isTrusted = ({ state }: Member): boolean => state === 'ok';
-
 /** A newcomer may lack just what the disk that it replaces could not read. */
 const hasAllNeighbours = ({ state, seat }: Member): boolean => state === 'ok' && seat.replaces === 0;
 
 function memberOn(column: Column, side: Side | undefined): Member | undefined {
-  if (typeof side !== 'number') return side && column.members.includes(side) ? side : undefined;
+  if (typeof side !== 'number') return column.members.find((member) => member === side);
   const { trusted } = column;
   return trusted[side % trusted.length];
 }

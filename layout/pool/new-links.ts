@@ -3,8 +3,26 @@ import { DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone, Drive, succeeds } from '../disk/drive.js';
-import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes, maxDisks, maxLinkBytes, minDiskBytes, minLogBytes, planGeometry, type Geometry } from '../format/geometry.js';
-import { maxPoolLabelBytes, newSerial, poolKeyBytes, uuidBytes, type LinkIdentity, type PoolIdentity, type Role } from '../format/label.js';
+import {
+  anchorSlotBytes,
+  anchorSlotsPerEnd,
+  labelRegionBytes,
+  maxDisks,
+  maxLinkBytes,
+  minDiskBytes,
+  minLogBytes,
+  planGeometry,
+  type Geometry,
+} from '../format/geometry.js';
+import {
+  maxPoolLabelBytes,
+  newSerial,
+  poolKeyBytes,
+  uuidBytes,
+  type LinkIdentity,
+  type PoolIdentity,
+  type Role,
+} from '../format/label.js';
 import { writeLabel } from '../format/label-regions.js';
 import type { FormatOptions } from '../format/options.js';
 import { newSeat } from '../format/seat.js';
@@ -32,12 +50,29 @@ export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentit
 export function newMember(chain: Chain, link: LinkIdentity, column: number, disk: Disk): Member {
   const { pool, host } = chain;
   const diskId = newSerial(host);
-  const label = { pool, link, column, diskId, sizeBytes: disk.sizeBytes, revision: 0, roster: [], stamp: 0, joined: 0 };
+  const label = {
+    pool,
+    link,
+    column,
+    diskId,
+    sizeBytes: disk.sizeBytes,
+    revision: 0,
+    roster: [],
+    stamp: 0,
+    joined: 0,
+    parityVoidAt: 0,
+  };
   return { drive: new Drive(disk, host.clock), label, seat: newSeat(diskId), state: 'ok' };
 }
 
 /** Throws if the disks do not make whole links. Writes nothing. */
-export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions, role: Role = 'data'): Link[] {
+export function planLinks(
+  chain: Chain,
+  disks: Disk[],
+  options: FormatOptions,
+  role: Role = 'data',
+  maxDiskBytes = Infinity,
+): Link[] {
   const copies = options.mirror ? 2 : 1;
   const columns = options.stripe ?? 1;
   if (!Number.isInteger(columns) || columns < 1) throw new DozeError('EINVAL', 'A stripe is 1 or more disks wide');
@@ -56,7 +91,7 @@ export function planLinks(chain: Chain, disks: Disk[], options: FormatOptions, r
   const numbers = Array.from({ length: maxDisks }, (_, number) => number).filter((number) => !chain.link(number));
   return numbers.slice(0, disks.length / perLink).map((number, nth) => {
     const own = disks.slice(nth * perLink, (nth + 1) * perLink);
-    const geometry = planGeometry(columns, Math.min(...own.map((disk) => disk.sizeBytes)), options);
+    const geometry = planGeometry(columns, Math.min(maxDiskBytes, ...own.map((disk) => disk.sizeBytes)), options);
     const identity = { number, serial: newSerial(chain.host), geometry, role };
     const columnAt = (_: unknown, column: number): Column => {
       const pair = own.slice(column * copies, (column + 1) * copies);
@@ -87,7 +122,13 @@ export async function wipeEnds({ drive }: Member, chain: Chain): Promise<void> {
  * A disk that was once written apart from the pool has anchors and records that would pass for the pool's own.
  * Only what is not blank is written, so an image stays sparse.
  */
-export async function wipeRecords(link: Link, column: number, { drive }: Member, chain: Chain, inUse?: Geometry): Promise<void> {
+export async function wipeRecords(
+  link: Link,
+  column: number,
+  { drive }: Member,
+  chain: Chain,
+  inUse?: Geometry,
+): Promise<void> {
   const { geometry, areas } = link;
   const anchors = [0, 1].map((end) => [geometry.anchorStart(end), anchorSlotsPerEnd * anchorSlotBytes]);
   const parts: [offset: number, bytes: number][] = [];

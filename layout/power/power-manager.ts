@@ -119,7 +119,7 @@ export class PowerManager {
     while (history.wakeTimesMs[0] < now - dayMs) history.wakeTimesMs.shift();
     return {
       asleep: drive.asleep,
-      head: link === this.chain.head,
+      head: link === this.chain.head || link.role === 'parity',
       needed: drive.busy,
       idleMs: now - drive.lastUseMs,
       heat: drive.heat,

@@ -1,6 +1,6 @@
 // The real Host: this machine's clock, randomness and memory.
 import { randomBytes } from 'node:crypto';
-import { allocateAligned } from '../../native/addon.js';
+import { addon, allocateAligned } from '../../native/addon.js';
 import type { Clock, Host } from '../base/host.js';
 import { heapLimitBytes, heapPerCachedByte } from './heap-share.js';
 
@@ -43,5 +43,13 @@ const systemClock: Clock = {
 
 export function systemHost(warn = (message: string): void => console.error(`dozefs: ${message}`)): Host {
   const heapBytes = heapLimitBytes / heapPerCachedByte;
-  return { clock: systemClock, randomBytes, allocate: allocateAligned, hugePageBytes: 2 << 20, heapBytes, warn };
+  return {
+    clock: systemClock,
+    randomBytes,
+    allocate: allocateAligned,
+    xor: addon.xorLater,
+    hugePageBytes: 2 << 20,
+    heapBytes,
+    warn,
+  };
 }

@@ -66,3 +66,21 @@ mountTest('mkfs reports usable space, and what unequal pairs waste', async (t) =
   t.regex(stdout, /\(4\d.\d MiB usable, mirrored\)/);
   t.regex(stderr, /64.0 MiB of .*b.img stay unused/);
 });
+
+mountTest('parity by its commands: added, used for a lost head, rebuilt and given up', async (t) => {
+  const pool = await mountedPool(t, { disks: 2, size: '32M' });
+  const said = await pool.sh(`head -c 30M /dev/urandom > large; echo late > late; cp -a . "$OUTSIDE/backup"
+    dozefs disk add --parity --size 32M . "$OUTSIDE/parity.img" 2>/dev/null; dozefs sync .; dozefs status .`);
+  t.regex(said, /^parity +complete/m);
+  const head = (await pool.status()).disks.find(({ role }) => role === 'head').path;
+  await pool.kill();
+  rmSync(head);
+  const [parity, heir] = ['parity.img', 'new.img'].map((name) => join(pool.folder, name));
+  pool.disks = [...pool.disks.filter((path) => path !== head), parity];
+  await pool.mount(['degraded']);
+  await pool.sh(`diff -r . "$OUTSIDE/backup"; dozefs disk replace --size 32M . ${heir} 2>/dev/null
+    dozefs scrub . 2>/dev/null; dozefs disk remove . ${parity} 2>/dev/null`);
+  pool.disks.splice(-1, 1, heir);
+  await pool.remount([]);
+  t.is(await pool.sh('diff -r . "$OUTSIDE/backup"; dozefs status . > /dev/null'), '');
+});

@@ -35,6 +35,10 @@ export function disksForLink(pool: SimulatedPool, make: (nth: number) => Simulat
   return disks;
 }
 
+/** No data disk may be larger than the parity disk. */
+export const withinParity = ({ journal }: SimulatedPool, bytes: number): number =>
+  Math.min(bytes, journal.engine.chain.parityLink?.members.at(0)?.drive.disk.sizeBytes ?? Infinity);
+
 export class Administrator {
   constructor(
     private readonly pool: SimulatedPool,
@@ -47,7 +51,7 @@ export class Administrator {
   async administer(isDone: () => boolean): Promise<void> {
     const { random } = this;
     const tasks = [this.clean, this.clean, this.scrub, this.add, this.remove, this.replace, this.replace, this.mend];
-    tasks.push(this.addMeta, this.attach, this.detach, this.grow);
+    tasks.push(this.addMeta, this.addParity, this.attach, this.detach, this.grow);
     for (let left = random.between(1, 4); left > 0 && !isDone(); left--) {
       await sleep(this.pool.host.clock, random.size(20_000));
       await this.observer.tolerate(() => random.pick(tasks).call(this));
@@ -72,12 +76,26 @@ export class Administrator {
 
   private async add(): Promise<void> {
     if (this.pool.disks.length + 2 > maxDisks) return;
-    await this.admin.addDisks(disksForLink(this.pool, () => this.shelf.newDisk(this.pool, drawDiskBytes(this.random))));
+    await this.admin.addDisks(
+      disksForLink(this.pool, () => this.shelf.newDisk(this.pool, withinParity(this.pool, drawDiskBytes(this.random)))),
+    );
   }
 
   private async addMeta(): Promise<void> {
     if (this.admin.status().links.some(({ role }) => role === 'meta')) return;
     await this.admin.addDisks([this.shelf.newDisk(this.pool, 16 * MiB)], 'meta');
+  }
+
+  private async addParity(): Promise<void> {
+    const { pool, admin } = this;
+    const { chain } = pool.journal.engine;
+    if (chain.parityLink || chain.dataColumns.some(({ copies }) => copies > 1) || this.scenario.trouble === 'member')
+      return;
+    const bytes = Math.max(16 * MiB, ...chain.dataLinks.map(({ geometry }) => geometry.diskBytes));
+    await this.orRefused(
+      admin.addDisks([this.shelf.newDisk(pool, bytes)], 'parity').then(() => admin.buildParity(ignoreProgress)),
+      'ENOSPC',
+    );
   }
 
   private async attach(): Promise<void> {
@@ -86,7 +104,7 @@ export class Administrator {
       ({ link, column }) => link.role === 'data' && column.seats.length === 1,
     );
     const path = this.random.pick(single)?.member.drive.disk.path;
-    if (!path || pool.disks.length >= maxDisks + 2) return;
+    if (!path || pool.disks.length >= maxDisks + 2 || pool.journal.engine.chain.parityLink) return;
     await this.orRefused(
       this.admin.attachDisk(path, shelf.newDisk(pool, this.nearly(replacementBytes(pool))), ignoreProgress),
       'ENOSPC',
@@ -103,7 +121,7 @@ export class Administrator {
   }
 
   private async grow(): Promise<void> {
-    const { members } = this.random.pick(this.pool.journal.engine.chain.links);
+    const { members } = this.random.pick(this.pool.journal.engine.chain.links.filter(({ role }) => role !== 'parity'));
     const bytes = this.random.size(8) * MiB;
     for (const { drive } of members) (drive.disk as SimulatedDisk).sizeBytes += bytes;
     if (members.length > 0)
@@ -121,8 +139,10 @@ export class Administrator {
   private async remove(): Promise<void> {
     const { links, disks } = this.admin.status();
     const { path, role } = this.random.pick(disks);
+    const isHelper = (it: string) => it === 'meta' || it === 'parity';
+    const isNeeded = role === 'parity' && this.scenario.trouble === 'member';
     // The other links may well be too small.
-    if ((role === 'meta' || links.filter((it) => it.role !== 'meta').length > 1) && path !== '')
+    if ((isHelper(role) || links.filter((it) => !isHelper(it.role)).length > 1) && path !== '' && !isNeeded)
       await this.orRefused(this.admin.removeDisks([path], ignoreProgress), 'ENOSPC');
   }
 
@@ -134,7 +154,10 @@ export class Administrator {
     const unwell = disks.filter(({ path }) => path === '' || shelf.unreliable.has(path));
     const old = this.random.pick(scenario.trouble === 'member' ? unwell : disks);
     if (!old) return;
-    const disk = shelf.newDisk(pool, this.nearly(replacementBytes(pool)));
+    const disk = shelf.newDisk(
+      pool,
+      old.role === 'parity' ? replacementBytes(pool) : this.nearly(replacementBytes(pool)),
+    );
     await this.orRefused(this.admin.replaceDisk(old.path || undefined, disk, ignoreProgress), 'ENOSPC');
   }
 

@@ -46,7 +46,7 @@ export async function checkAftermath(pool: SimulatedPool, random: Random): Promi
 async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void> {
   const { chain, stuck } = pool.journal.engine;
   const overwrite = async (): Promise<unknown> => {
-    const large = chain.head.members.length === 1 && random.chance(largeDiskChance);
+    const large = chain.head.members.length === 1 && !chain.parityLink && random.chance(largeDiskChance);
     if (large) {
       const disk = new SimulatedDisk(pool.host, 'large', largeDiskBytes);
       pool.disks.push(disk);

@@ -11,7 +11,7 @@ const ignoreProgress = () => {};
 /** Lets the work that a mount starts by itself come to its end. */
 export async function caughtUp({ journal, host }: SimulatedPool): Promise<void> {
   do await sleep(host.clock, 1000);
-  while (journal.admin.status().cleaner.activity === 'updating a mirror');
+  while (journal.admin.status().job);
 }
 
 export async function heal(pool: SimulatedPool, shelf: Shelf): Promise<void> {

@@ -7,7 +7,7 @@ import { makeFile, writeAt } from '../support/ordeals.js';
 import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
-import { disksForLink } from './administrator.js';
+import { disksForLink, withinParity } from './administrator.js';
 import { caughtUp } from './healing.js';
 import { inspect } from './inspection.js';
 import { Model, type Found } from './model.js';
@@ -42,10 +42,13 @@ export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<
       .removeDisks([missingDisks], () => {}, force)
       .catch(async (error) => {
         if (error.code !== 'ENOSPC' || pool.disks.some(({ path }) => path === 'roomy0')) throw error;
-        await admin.addDisks(disksForLink(pool, (nth) => new SimulatedDisk(pool.host, `roomy${nth}`, 64 * MiB)));
+        await admin.addDisks(
+          disksForLink(pool, (nth) => new SimulatedDisk(pool.host, `roomy${nth}`, withinParity(pool, 64 * MiB))),
+        );
         return remove(force);
       });
-  if (damaged.length > 0) await assert.rejects(remove(false), UnreadableData);
+  // Even with two disks lost, what has a plain copy on the parity disk can be saved.
+  if (damaged.length > 0 && !pool.journal.engine.protection.disk) await assert.rejects(remove(false), UnreadableData);
   const force = random.chance(0.5);
   if (!force) for (const { list } of damaged) await pool.files.setattr(list, { size: 0 });
   await remove(force);

@@ -7,13 +7,16 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --seed FIRST     the first seed (default 1)
   --seeds COUNT    stop after this many seeds
   --crashes COUNT  stop after this many crashes (default 10000, unless --seeds is given)
+  --parity         draw only pools that begin with parity
   --keep-going     report a failing seed and go on`;
 const reportEveryMs = 10_000;
 
 function readArguments() {
   const text = { type: 'string' } as const;
   const flag = { type: 'boolean' } as const;
-  const { values } = parseArgs({ options: { seed: text, seeds: text, crashes: text, 'keep-going': flag, help: flag } });
+  const { values } = parseArgs({
+    options: { seed: text, seeds: text, crashes: text, 'keep-going': flag, parity: flag, help: flag },
+  });
   const count = (name: 'seed' | 'seeds' | 'crashes', fallback: number): number => {
     const value = values[name];
     if (value !== undefined && !/^\d+$/.test(value)) throw new Error(`--${name} takes a whole number`);
@@ -23,12 +26,19 @@ function readArguments() {
     first: count('seed', 1),
     seeds: count('seeds', Infinity),
     wantedCrashes: count('crashes', values.seeds ? Infinity : 10_000),
+    parity: values.parity,
     keepGoing: values['keep-going'],
     help: values.help,
   };
 }
 
-async function simulate({ first, seeds, wantedCrashes, keepGoing }: ReturnType<typeof readArguments>): Promise<void> {
+async function simulate({
+  first,
+  seeds,
+  wantedCrashes,
+  keepGoing,
+  parity,
+}: ReturnType<typeof readArguments>): Promise<void> {
   const startMs = performance.now();
   let reportedMs = startMs;
   let seed = first;
@@ -44,11 +54,11 @@ async function simulate({ first, seeds, wantedCrashes, keepGoing }: ReturnType<t
     process.exitCode = 1;
     console.error(`${message}\n`);
   };
-  process.on('uncaughtException', (error) => fail(`${error.stack}\nreplay: ${replayCommand(seed)}`));
+  process.on('uncaughtException', (error) => fail(`${error.stack}\nreplay: ${replayCommand(seed, parity)}`));
 
   for (; seed < first + seeds && crashes < wantedCrashes && (keepGoing || failures === 0); seed++) {
     if (performance.now() - reportedMs > reportEveryMs) report();
-    const simulation = new Simulation(seed);
+    const simulation = new Simulation(seed, parity ? 1 : undefined);
     await simulation.run().catch((error: Error) => fail(error.message));
     crashes += simulation.crashes;
     // Lets a rejection that nobody handled be blamed on this seed.

@@ -2,14 +2,14 @@
 import assert from 'node:assert/strict';
 import type { JournalOptions } from '../../journal/api/options.js';
 import { blockBytes } from '../../layout/disk/disk.js';
-import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { decodeLabel } from '../../layout/format/label.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { nextHost, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Scenario } from './scenario.js';
-import { isMirrored, membersOf, type Shelf } from './shelf.js';
+import { isRedundant, membersOf, type Shelf } from './shelf.js';
 
 /** A sector that goes bad with the power is in one of the blocks most recently taken into use. */
 const recentBlocks = 30;
@@ -43,7 +43,7 @@ interface Crash {
 /** Every member has all the data, as far as the pool can know. */
 function isWhole({ pool, shelf }: Crash): boolean {
   const { health, cleaner } = pool.journal.admin.status();
-  return health === 'healthy' && !/disk|mirror/.test(cleaner.activity) && !shelf.faultsAreSilent;
+  return health === 'healthy' && !/disk|mirror|parity/.test(cleaner.activity) && !shelf.faultsAreSilent;
 }
 
 const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
@@ -51,7 +51,7 @@ const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
 
 /** Not `degraded,ro`, which asks for whatever is left, nor `degraded` where that would go on without the disk's data. */
 const ordinaryOptions = ({ pool, random }: Crash, path: string) =>
-  membersOf(pool).some((disk) => disk.path === path) && isMirrored(pool, path) && random.chance(0.7)
+  membersOf(pool).some((disk) => disk.path === path) && isRedundant(pool, path) && random.chance(0.7)
     ? { degraded: true, readOnly: false }
     : { degraded: false };
 
@@ -70,9 +70,25 @@ function badSector(crash: Crash): Mishap | undefined {
 function lostMember(crash: Crash): Mishap | undefined {
   const { pool, random } = crash;
   const { path } = random.pick(membersOf(pool));
-  if (!isMirrored(pool, path) || !isWhole(crash)) return undefined;
+  if (!isRedundant(pool, path) || !isWhole(crash)) return undefined;
   const disks = poweredOff(crash).filter((disk) => disk.path !== path);
   return { name: `the loss of ${path}`, disks, options: { degraded: true } };
+}
+
+/** A parity disk that is short of room folds its copies of the spare index into parity. */
+function spareIsPlain({ journal: { engine } }: SimulatedPool): boolean {
+  const { spare, spareMap, chain, protection } = engine;
+  const stretches = [
+    ...(spare.note?.tables.flat() ?? []),
+    ...spareMap.pieces.map(({ target, bytes }) => ({ address: target, bytes })),
+  ];
+  return stretches.every(({ address, bytes }) => {
+    const { columns, geometry } = chain.placeOf(address).link;
+    return columns.every(
+      ({ key }, nth) =>
+        !protection.disk?.map.shares.get(key)?.covered.overlaps(geometry.inColumn(nth, offsetOf(address), bytes)),
+    );
+  });
 }
 
 function lostLink(crash: Crash): Mishap | undefined {
@@ -80,14 +96,19 @@ function lostLink(crash: Crash): Mishap | undefined {
   const { chain, anchors, spare } = pool.journal.engine;
   const link = random.pick(chain.links);
   if (chain.links.length < 2 || !isWhole(crash)) return undefined;
-  const isHead = link === chain.head || link.number === anchors.inForce.head;
-  const isNeeded = link.role === 'data' && (chain.dataLinks.length === 1 || !anchors.inForce.spare || !spare.isWanted);
-  if (isNeeded) return undefined;
-  const paths = random.pick(link.columns).members.map(({ drive }) => drive.disk.path);
+  // With parity it takes two.
+  const second = chain.parityLink && random.pick(chain.links.filter((it) => it !== link));
+  const lost = second ? [link, second] : [link];
+  const isHead = lost.some((it) => it === chain.head || it.number === anchors.inForce.head);
+  const isNeeded =
+    lost.some(({ role }) => role === 'data') &&
+    (chain.dataLinks.every((it) => lost.includes(it)) || !anchors.inForce.spare || !spare.isWanted);
+  if (isNeeded || (second && isHead && !spareIsPlain(pool))) return undefined;
+  const paths = lost.flatMap((it) => random.pick(it.columns).members).map(({ drive }) => drive.disk.path);
   const disks = poweredOff(crash).filter(({ path }) => !paths.includes(path));
   const options = { degraded: true, acceptLoss: isHead };
   return {
-    name: `the loss of link ${link.number}`,
+    name: `the loss of link ${lost.map(({ number }) => number).join(' and ')}`,
     disks,
     options,
     // A former member whose label is not yet erased must be left out by hand, or accepted.
@@ -137,7 +158,7 @@ function rottenSource(crash: Crash): Mishap | undefined {
   const { pool, scenario, shelf, random } = crash;
   if (scenario.trouble !== 'member' || shelf.faultsAreSilent || scenario.format.stripe !== 1) return undefined;
   const link = pool.journal.engine.chain.links.find(({ members }) => members.some(({ state }) => state === 'failed'));
-  if (link?.members.length !== 2) return undefined;
+  if (link?.members.length !== 2 || pool.journal.engine.chain.parityLink) return undefined;
   const disks = poweredOff(crash);
   const [source, behind] = ['ok', 'failed'].map((state) =>
     disks.find(({ path }) => path === link.members.find((it) => it.state === state).drive.disk.path),
@@ -153,7 +174,17 @@ function rottenSource(crash: Crash): Mishap | undefined {
 export function drawMishap(crash: Crash): Mishap | undefined {
   const { random } = crash;
   if (!random.chance(0.5)) return undefined;
-  return random.pick([badSector, lostMember, lostMember, lostLink, lostLink, oldCopy, usurped, rottenSource])(crash);
+  return random.pick([
+    badSector,
+    lostMember,
+    lostMember,
+    lostMember,
+    lostLink,
+    lostLink,
+    oldCopy,
+    usurped,
+    rottenSource,
+  ])(crash);
 }
 
 export function checkBystander({ bystander }: Mishap, disks: SimulatedDisk[]): void {

@@ -15,7 +15,7 @@ import { KiB, MiB } from '../support/simulated-pool.js';
 export type Profile = 'short' | 'mixed' | 'names' | 'bulk' | 'full' | 'crowded' | 'indexed';
 
 /**
- * - `member`: one disk of each mirror suffers every fault, and no caller may notice.
+ * - `member`: one disk of each mirror, or one of a pool with parity, suffers every fault, and no caller may notice.
  * - `writes`, `reads`: calls fail on any disk. Callers may get errors, but lose nothing acknowledged.
  */
 export type Trouble = 'none' | 'member' | 'writes' | 'reads';
@@ -24,7 +24,7 @@ export interface Scenario {
   readonly profile: Profile;
   readonly trouble: Trouble;
   readonly sizes: number[];
-  readonly helpers: { meta?: number };
+  readonly helpers: { meta?: number; parity?: number };
   readonly format: FormatOptions;
   readonly options: Partial<JournalOptions>;
   readonly hasFlash: boolean;
@@ -38,20 +38,27 @@ export interface Scenario {
 
 export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17, 20, 24]) * MiB;
 
-export function drawScenario(random: Random): Scenario {
+export function drawScenario(random: Random, parityChance = 0.35): Scenario {
   const profile = random.chance(0.6)
     ? 'short'
     : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full', 'crowded', 'indexed']);
-  const mirror = random.chance(0.35);
+  const parity = random.chance(parityChance);
+  const mirror = !parity && random.chance(0.35);
   const stripe = random.chance(0.15) ? 2 : 1;
   const disksPerLink = stripe * (mirror ? 2 : 1);
   const links = random.pick(stripe > 1 || ['full', 'crowded', 'indexed'].includes(profile) ? [1, 2] : [1, 2, 2, 3]);
+  const sizes = Array.from({ length: links * disksPerLink }, () => drawDiskBytes(random));
   const logBytes = random.pick([256, 256, 512, 1024]) * KiB;
   return {
     profile,
-    trouble: mirror && random.chance(0.6) ? 'member' : random.chance(0.2) ? random.pick(['writes', 'reads']) : 'none',
-    sizes: Array.from({ length: links * disksPerLink }, () => drawDiskBytes(random)),
-    helpers: random.chance(0.2) ? { meta: 16 * MiB } : {},
+    trouble:
+      (mirror || parity) && random.chance(mirror ? 0.6 : 0.4)
+        ? 'member'
+        : random.chance(0.2)
+          ? random.pick(['writes', 'reads'])
+          : 'none',
+    sizes,
+    helpers: { ...(random.chance(0.2) && { meta: 16 * MiB }), ...(parity && { parity: Math.max(...sizes) }) },
     format: {
       mirror,
       stripe,

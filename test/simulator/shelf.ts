@@ -13,9 +13,11 @@ export const hasLabel = (disk: SimulatedDisk): boolean =>
 export const membersOf = (pool: SimulatedPool): SimulatedDisk[] =>
   pool.journal.engine.chain.members.map(({ drive }) => drive.disk as SimulatedDisk);
 
-/** Another disk has all that this one has. */
-export const isMirrored = (pool: SimulatedPool, path: string): boolean =>
-  postOf(pool.journal.engine.chain, path).column.trusted.length > 1;
+/** The other disks have all that this one has. */
+export function isRedundant({ journal: { engine } }: SimulatedPool, path: string): boolean {
+  const { column } = postOf(engine.chain, path);
+  return column.trusted.length > 1 || (engine.protection.isComplete && engine.protection.disk.map.state.isComplete);
+}
 
 export class Shelf {
   /** Disks that may misbehave. Each has a partner that does not. */
@@ -29,12 +31,13 @@ export class Shelf {
   private made: number;
   private readonly kind: Trouble;
 
-  constructor({ trouble, sizes }: Scenario, random: Random) {
+  constructor({ trouble, sizes, helpers }: Scenario, random: Random) {
     this.made = sizes.length;
     this.kind = trouble;
     this.faultsAreSilent = trouble === 'member' && random.chance(0.5);
     if (trouble !== 'member') return;
-    for (let pair = 0; pair < sizes.length; pair += 2) this.unreliable.add(`disk${pair + random.below(2)}`);
+    if (helpers.parity) this.unreliable.add(random.pick(['parity', 'disk0', ...sizes.map((_, nth) => `disk${nth}`)]));
+    else for (let pair = 0; pair < sizes.length; pair += 2) this.unreliable.add(`disk${pair + random.below(2)}`);
   }
 
   /** Makes calls fail often enough to hit a recovery. */

@@ -6,6 +6,7 @@ import type { JournalOptions } from '../../journal/api/options.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { auditParity } from '../support/parity-audit.js';
 import { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { formatDisks, KiB, MiB, nextHost, SimulatedPool } from '../support/simulated-pool.js';
@@ -21,13 +22,14 @@ import { checkBystander, drawMishap, type Mishap } from './mishaps.js';
 import { Model } from './model.js';
 import { Observer } from './observer.js';
 import { drawScenario, type Scenario } from './scenario.js';
-import { hasLabel, isMirrored, membersOf, Shelf } from './shelf.js';
+import { hasLabel, isRedundant, membersOf, Shelf } from './shelf.js';
 import { makeTrouble } from './trouble.js';
 
 /** After a crash of a copy, a file up to this size is always read, and a larger one in proportion. */
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
 const recoveryCrashChance = 0.25;
 const goingOnChance = 0.3;
+const parityAuditChance = 0.5;
 const awayChance = 0.25;
 const lostNodeChance = 0.2;
 const flashBytes = 16 * MiB;
@@ -39,7 +41,8 @@ interface Machine {
   readonly disks: SimulatedDisk[];
 }
 
-export const replayCommand = (seed: number): string => `npm run simulate -- --seed ${seed} --seeds 1`;
+export const replayCommand = (seed: number, parity = false): string =>
+  `npm run simulate -- --seed ${seed} --seeds 1${parity ? ' --parity' : ''}`;
 
 const changesOf = (disks: SimulatedDisk[]): number =>
   disks.reduce((sum, { counts }) => sum + counts.writes + counts.flushes, 0);
@@ -52,9 +55,12 @@ export class Simulation {
   private stage = 'formatting';
   private warnings: string[] = [];
 
-  constructor(readonly seed: number) {
+  constructor(
+    readonly seed: number,
+    private readonly parityChance?: number,
+  ) {
     this.random = new Random(seed);
-    this.scenario = drawScenario(this.random);
+    this.scenario = drawScenario(this.random, parityChance);
     this.shelf = new Shelf(this.scenario, this.random);
   }
 
@@ -67,7 +73,7 @@ export class Simulation {
         ...this.warnings.slice(-5).map((line) => `warned: ${line}`),
       ];
       const report = [`seed ${this.seed} failed while ${this.stage}`, (cause as Error).stack ?? cause, ...details];
-      throw new Error([...report, `replay: ${replayCommand(this.seed)}`].join('\n'));
+      throw new Error([...report, `replay: ${replayCommand(this.seed, this.parityChance === 1)}`].join('\n'));
     }
   }
 
@@ -164,11 +170,21 @@ export class Simulation {
       }),
     );
     if (!isAsSpared(found, mishap.spareGeneration, this.shelf.digests)) model.check(found);
-    if (mishap.losesLink) await copy.run(() => checkLossIsListed(copy, found, tried));
-    if (mishap.losesLink && !copy.journal.readOnly && random.chance(goingOnChance))
+    // With a former member in the lost disk's place, only a scrub can tell what is lost.
+    const isLossKnown = mishap.losesLink && !copy.host.warnings.some((it) => it.includes('Using it even so'));
+    if (isLossKnown) await copy.run(() => checkLossIsListed(copy, found, tried));
+    if (isLossKnown && !copy.journal.readOnly && random.chance(goingOnChance))
       await copy.run(() => goOnWithout(copy, random));
+    if (!mishap.damages && !mishap.losesLink && this.disksAreSound(copy) && random.chance(parityAuditChance)) {
+      assert.deepEqual(await copy.run(() => auditParity(copy.journal)), []);
+    }
     checkBystander(mishap, copy.disks);
     if (!mishap.damages && !mishap.losesLink) this.checkHealth(copy);
+  }
+
+  /** No fault has changed what a disk holds, and recovery has brought them into step. */
+  private disksAreSound({ journal }: SimulatedPool): boolean {
+    return !this.shelf.faultsAreSilent && !journal.readOnly;
   }
 
   /** Background work reports its failures only as warnings. */
@@ -229,6 +245,7 @@ export class Simulation {
   private async finish(pool: SimulatedPool, model: Model): Promise<void> {
     this.stage = 'healing';
     await pool.run(() => heal(pool, this.shelf));
+    assert.deepEqual(await pool.run(() => auditParity(pool.journal)), []);
     this.shelf.unreliable.clear();
     this.stage = 'unmounting';
     await pool.close();
@@ -253,7 +270,7 @@ export class Simulation {
     if (random.chance(0.5)) disk.rot(offset);
     else disk.breakSector(offset);
     const damaged = await this.recover(pool, random, scenario.options);
-    const read = isMirrored(pool, disk.path) ? readWhole : readIfUndamaged;
+    const read = isRedundant(pool, disk.path) ? readWhole : readIfUndamaged;
     const found = await damaged.run(() => inspect(damaged, (ino, size) => read(damaged, ino, size)));
     model.check(found);
   }

@@ -2,6 +2,7 @@
 // Timers fire in order of time, then of creation, and all promise callbacks run between two timers.
 import type { MaybePromise } from '../../journal/api/attempt.js';
 import type { Clock, Host, Timer } from '../../layout/base/host.js';
+import { addon } from '../../native/addon.js';
 import { Random } from './random.js';
 
 const startWallMs = Date.UTC(2026, 0, 1);
@@ -100,6 +101,10 @@ export class SimulatedHost implements Host {
 
   allocate(bytes: number): Buffer {
     return Buffer.alloc(bytes);
+  }
+
+  async xor(into: Buffer, from: Buffer): Promise<void> {
+    addon.xorNow(into, from);
   }
 
   warn(message: string): void {

@@ -1,7 +1,7 @@
 // Groups what lies close together on a disk into single reads.
 import type { Address } from '../../layout/format/geometry.js';
-import { maxBlobDataBytes, rangeOf } from '../format/blob.js';
-import type { Extent } from '../format/extent.js';
+import { maxBlobDataBytes, rangeOf } from './blob.js';
+import type { Extent } from './extent.js';
 
 /** Reading across a gap this long is quicker than waiting a revolution. */
 export const maxGapBytes = 256 << 10;

@@ -1,0 +1,79 @@
+// Cuts the power of small modelled disks under load, again and again, so that the cleaner runs and the head moves.
+// With mirrors or parity, each cut also costs one disk, which is then replaced.
+import { existsSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Random } from '../../test/support/random.js';
+import { run } from '../children.js';
+import { scoped } from '../cleanup.js';
+import { cost, fact } from '../results.js';
+import { Rig } from '../rig.js';
+import { inClient } from './in-client.js';
+import { command, poolOn, statusOf, until } from './pools.js';
+import { MiB, type Workload } from './workload.js';
+
+const diskBytes = 256 * MiB;
+const keptRounds = 4;
+const maxLoadMs = 2000;
+
+export const powerCuts: Workload = {
+  name: 'power-cuts',
+  dozefsOnly: true,
+  ownDisks: true,
+  async run(context) {
+    const { scratch, shape } = context;
+    const rig = await Rig.up(scratch, context.volume.devices.length, diskBytes);
+    const isRedundant = shape.includes('--mirror') || shape.includes('--parity');
+    const volume = poolOn(context, rig.paths, shape);
+    const random = new Random(1);
+    const rounds: { folder: string; ledger: string }[] = [];
+    const check = async (when: string): Promise<number> => {
+      const { lost } = await inClient(context, 'checkLedgers', { ledgers: rounds.map(({ ledger }) => ledger) });
+      if (lost.length > 0) throw new Error(`${when}: ${lost.slice(0, 5).join('; ')}`);
+      return lost.length;
+    };
+    const replace = (nth: number, when: string): Promise<void> =>
+      scoped(async () => {
+        const degraded = poolOn(context, rig.paths.toSpliced(nth, 1), shape, ['degraded']);
+        await rig.renew(nth);
+        await degraded.mount();
+        await check(`${when}, without disk ${nth}`);
+        await command('disk', 'replace', degraded.path, rig.paths[nth]);
+        await degraded.unmount();
+      });
+    let [steps, lost, cleaning] = [0, 0, 0];
+    await volume.format();
+    await volume.mount();
+    for (let seed = 0; seed < context.powerCuts; seed++) {
+      const round = { folder: join(volume.path, `round${seed}`), ledger: join(scratch, `ledger${seed}`) };
+      rounds.push(round);
+      const writing = inClient(context, 'writeUntilCut', { ...round, seed });
+      writing.catch(() => {});
+      await until('the writers to begin', () => existsSync(round.ledger));
+      await sleep(random.below(maxLoadMs));
+      cleaning += Number((await statusOf(volume)).cleaner.cleanedBytes > 0);
+      rig.cutPower(seed);
+      await writing;
+      await volume.crash();
+      await rig.restorePower();
+      await rig.withoutDelays(async () => {
+        if (isRedundant) await replace(seed % rig.paths.length, `after cut ${seed}`);
+        await volume.mount();
+        lost += await check(`after cut ${seed}`);
+        steps += (await inClient(context, 'checkLedgers', { ledgers: [round.ledger] })).steps;
+        for (const { folder, ledger } of rounds.splice(0, rounds.length - keptRounds)) {
+          await run(['rm', '-rf', folder]);
+          rmSync(ledger);
+        }
+      });
+    }
+    await rig.withoutDelays(() => command('scrub', volume.path).then(() => volume.unmount()));
+    for (const { ledger } of rounds) rmSync(ledger);
+    return [
+      fact('cuts, modelled', context.powerCuts, 'cuts'),
+      fact('cuts of a mount that had cleaned', cleaning, 'cuts'),
+      fact('steps acknowledged', steps, 'steps'),
+      cost('files lost or wrong', lost, 'files'),
+    ];
+  },
+};

@@ -1,0 +1,172 @@
+// The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
+// and can be interrupted: the map says what is done.
+import { DozeError } from '../../layout/base/errors.js';
+import { nextTurn } from '../../layout/base/host.js';
+import { maxDisks } from '../../layout/format/geometry.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Column, Range } from '../../layout/pool/column.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Progress } from '../api/pool-admin.js';
+import { Chore } from '../base/chore.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { Spans } from '../base/spans.js';
+import type { Checkpointer } from '../commit/checkpointer.js';
+import type { SpareIndex } from '../commit/spare-index.js';
+import { checkCopies, checkGroups } from '../parity/check.js';
+import type { ParityDisk } from '../parity/parity-disk.js';
+import type { Protection } from '../parity/protection.js';
+import { DiskGone, Interrupted } from '../parity/regrouper.js';
+
+/** Groups that are looked at between turns of the event loop. */
+const groupsPerTurn = 1024;
+
+export class ParityJobs {
+  private readonly chain: Chain;
+  private readonly tidying: Chore;
+
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    readonly protection: Protection,
+    private readonly checkpointer: Checkpointer,
+    private readonly spare: SpareIndex,
+  ) {
+    const chain = (this.chain = lifecycle.chain);
+    const isIdle = (): boolean => lifecycle.activity.idle && !chain.head.asleep && !chain.head.isStoodIn;
+    this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.dropDead(chain.head.columns, () => {}, isIdle));
+    protection.crowded.listen(() => checkpointer.pokeSeldom());
+  }
+
+  get isUnbuilt(): boolean {
+    return this.chain.parityLink?.whole === true && !this.protection.isComplete;
+  }
+
+  /** What is done now need not be done when the head's free space is written. */
+  noteIdle(): void {
+    if (this.protection.disk) this.tidying.poke();
+  }
+
+  async build(progress: Progress): Promise<void> {
+    const { chain, protection, checkpointer } = this;
+    if (!this.isUnbuilt) return;
+    if (chain.dataColumns.some((column) => column.isLost)) throw new DiskGone();
+    if (!protection.disk) {
+      await checkpointer.request();
+      await protection.begin(chain.parityLink!);
+    }
+    await protection.use(async (disk) => {
+      await this.protectAll(disk, progress);
+      disk.isComplete = true;
+      await disk.log.sync();
+    });
+    this.lifecycle.throwIfStopping();
+    if (!protection.isComplete)
+      throw new DozeError('EIO', 'The parity disk failed while it was being filled; try another disk');
+    // So that its copies on the parity disk are plain ones.
+    for (const link of chain.links) this.spare.doubt(link);
+    await checkpointer.request();
+  }
+
+  /** Call after the data has been scrubbed, since what the data disks hold counts as right. */
+  async scrub(progress: Progress): Promise<void> {
+    if (!this.protection.isComplete || !this.chain.writable || this.chain.dataColumns.some(({ isLost }) => isLost))
+      return;
+    const work = this.protection.use(async (disk) => {
+      const { map, groups } = disk;
+      const total = map.total(({ covered, copies }) => covered.bytes + copies.bytes);
+      let done = 0;
+      const advance = (bytes: number): void => progress('checking parity', Math.min(total, (done += bytes)), total);
+      const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, this.usedIn(key, unit), true);
+      for await (const batch of this.batches(disk, (group) => map.slotOf[group] !== 0)) {
+        await groups.inTurn(async () => {
+          const wrong = await checkGroups(this.chain, disk, batch, advance);
+          await groups.regroup(wrong, { afresh: true, adopted }, 'background');
+        });
+      }
+      await checkCopies(this.lifecycle, disk, advance);
+      await this.protectAll(disk, () => {});
+      await disk.log.restart();
+    });
+    // The disk has been dropped, and parity stands in for it.
+    await work.catch((error: unknown) => (error instanceof DiskGone ? undefined : Promise.reject(error as Error)));
+  }
+
+  /** Takes these columns' dead blocks out of their groups, for as long as `proceed` holds. */
+  dropDead(columns: readonly Column[], progress: Progress, proceed = (): boolean => true): Promise<void> {
+    return this.protection
+      .use(async ({ groups, log }) => {
+        for (const key of columns.flatMap((column) => column.key ?? [])) {
+          const total = groups.deadBytesOf(key);
+          for (
+            let batch, at = 0, done = 0;
+            proceed() && (batch = groups.withDead(key, at, groups.groupsPerBatch)).length > 0;
+          ) {
+            if (this.lifecycle.stopping) return;
+            const [chosen, before] = [batch, groups.deadBytesOf(key, batch)];
+            await groups.inTurn(() => groups.regroup(chosen, { leaving: [key] }, 'background'));
+            await log.sync();
+            progress('updating parity', Math.min(total, (done += before)), total);
+            at = groups.map.plan.rangeOf(batch[batch.length - 1]).end;
+          }
+        }
+      })
+      .then(() => this.lifecycle.throwIfStopping());
+  }
+
+  /** Parity forgets a link from `offset` on, where nothing may live any more. */
+  async forget(link: Link, offset: number, progress: Progress): Promise<void> {
+    const { protection } = this;
+    // What two lost disks held cannot be told apart.
+    if (link.role === 'data' && !link.whole && protection.disk) return protection.giveUp();
+    protection.noteDead(link, offset, link.geometry.linkBytes - offset);
+    await this.dropDead(link.columns, progress);
+    await protection.use(({ log }) => log.sync());
+  }
+
+  private async protectAll(disk: ParityDisk, progress: Progress): Promise<void> {
+    const { map, groups } = disk;
+    const keys = this.chain.dataColumns.map(({ key }) => key!);
+    for (const key of keys) map.shareOf(key);
+    const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, this.usedIn(key, unit));
+    const isWanted = (group: number): boolean => keys.some((key) => adopted(key, map.plan.rangeOf(group)).length > 0);
+    const total = this.chain.dataLinks.reduce(
+      (sum, { areas }) => areas.use.reduce((bytes, _, area) => bytes + areas.usedBytesOf(area), sum),
+      0,
+    );
+    for await (const batch of this.batches(disk, isWanted)) {
+      await groups.inTurn(() => groups.regroup(batch, { adopted }, 'background'));
+      await disk.log.sync();
+      progress(
+        'building parity',
+        Math.min(
+          total,
+          map.total(({ covered, copies }) => covered.bytes + copies.bytes),
+        ),
+        total,
+      );
+    }
+    progress('building parity', total, total);
+  }
+
+  private async *batches({ map, groups }: ParityDisk, isWanted: (group: number) => boolean): AsyncGenerator<number[]> {
+    const batch: number[] = [];
+    for (let group = 0; group < map.plan.groups; group++) {
+      if (group % groupsPerTurn === 0) await nextTurn(this.lifecycle.clock);
+      if (this.lifecycle.stopping) throw new Interrupted();
+      if (isWanted(group) && batch.push(group) === groups.groupsPerBatch) yield batch.splice(0);
+    }
+    if (batch.length > 0) yield batch;
+  }
+
+  /** The parts of a column's unit that lie in areas which are in use. */
+  private usedIn(key: number, unit: Range): Range[] {
+    const link = this.chain.link(Math.floor(key / maxDisks));
+    if (!link) return [];
+    const { areas, geometry } = link;
+    const used = new Spans();
+    const [first, last] = [unit.start, unit.end - 1].map((at) => geometry.areaAt(geometry.inLink(key % maxDisks, at)));
+    for (let area = Math.max(0, first); area <= Math.min(last, geometry.areas - 1); area++) {
+      used.add(geometry.inColumn(key % maxDisks, geometry.startOf(area), areas.usedBytesOf(area)));
+    }
+    return used.within(unit);
+  }
+}

@@ -1,0 +1,96 @@
+// Compares the parity disk with the data disks, for a scrub.
+import { allDone } from '../../layout/disk/drive.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Column, Range } from '../../layout/pool/column.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { partOf } from '../base/spans.js';
+import { sumOf, type Share } from './map.js';
+import type { ParityDisk } from './parity-disk.js';
+import { readAround, XorSum } from './reader.js';
+import { Interrupted } from './regrouper.js';
+
+const priority = 'background';
+
+function noteRepair(chain: Chain, column: Column | undefined): void {
+  const link = chain.links.find(({ columns }) => columns.some((it) => it === column));
+  const member = column?.reader(priority);
+  if (!link || !member) return;
+  chain.noteFault(member, 'checksum');
+  link.noteRepair(member);
+}
+
+/** Returns the groups whose parity or sums are wrong. Nothing may change them meanwhile. */
+export function checkGroups(
+  chain: Chain,
+  disk: ParityDisk,
+  groups: number[],
+  advance: (bytes: number) => void,
+): Promise<number[]> {
+  const { map, reader, regrouper } = disk;
+  const { plan } = map;
+  return chain.buffers.lend(groups.length * plan.unitBytes, async (buffer) => {
+    const total = new XorSum(chain, buffer);
+    /** Each with the column to blame. */
+    const wrong = new Map<number, Column | undefined>();
+    const ofColumn = async ([key, { covered, sums }]: [number, Share]): Promise<void> => {
+      for (const [nth, group] of groups.entries()) {
+        let sum = 0;
+        for (const { start, end } of covered.within(plan.rangeOf(group))) {
+          await total.addRead(nth * plan.unitBytes + (start % plan.unitBytes), end - start, async (blocks) => {
+            if ((await regrouper.readDisk(key, start, blocks, priority)).count > 0)
+              wrong.set(group, reader.columnOf(key));
+            sum += sumOf(blocks, start);
+          });
+          advance(end - start);
+        }
+        if (sum >>> 0 !== sums[group]) wrong.set(group, reader.columnOf(key));
+      }
+    };
+    const ofParity = async (): Promise<void> => {
+      for (const [nth, group] of groups.entries()) {
+        if (!map.slotOf[group]) continue;
+        await total.addRead(nth * plan.unitBytes, plan.unitBytes, async (blocks) => {
+          const bad = await readAround(reader.ofParityDisk(priority), plan.startOf(map.slotOf[group]), blocks);
+          if (bad?.count !== 0) wrong.set(group, disk.link.columns[0]);
+        });
+      }
+    };
+    await allDone([ofParity(), ...[...map.shares].map(ofColumn)]);
+    groups.forEach((group, nth) => {
+      if (!wrong.has(group) && !isBlank(partOf(buffer, 0, plan.rangeOf(nth)))) wrong.set(group, disk.link.columns[0]);
+    });
+    for (const column of wrong.values()) noteRepair(chain, column);
+    return [...wrong.keys()].sort((a, b) => a - b);
+  });
+}
+
+const isBlank = (bytes: Buffer): boolean => bytes[0] === 0 && bytes.subarray(1).equals(bytes.subarray(0, -1));
+
+/** A copy that differs from its disk is made again. */
+export async function checkCopies(
+  lifecycle: Lifecycle,
+  disk: ParityDisk,
+  advance: (bytes: number) => void,
+): Promise<void> {
+  const { chain } = lifecycle;
+  for (const [key, { copies }] of [...disk.map.shares]) {
+    for (let copy, at = 0; (copy = copies.from(at)); at = copy.end) {
+      if (lifecycle.stopping) throw new Interrupted();
+      const { start, end, value } = copy;
+      const differing = async (own: Buffer): Promise<Range[]> => {
+        const stored = await disk.link.readPatiently(start + value, end - start, { priority });
+        const bad = await disk.regrouper.readDisk(key, start, own, priority);
+        return bad
+          .outside([{ start, end }])
+          .filter((part) => !stored || !partOf(stored, start, part).equals(partOf(own, start, part)));
+      };
+      // One that is still being written cannot be compared.
+      const isSettled = !disk.pending.of(key).overlaps(copy);
+      if (isSettled && (await disk.takeAgain(key, copy, differing)).length > 0) {
+        noteRepair(chain, disk.link.columns[0]);
+        await disk.flush(key, priority);
+      }
+      advance(end - start);
+    }
+  }
+}

@@ -1,0 +1,53 @@
+// Brings parity into step with what a mount has recovered.
+import { succeeds } from '../../layout/disk/drive.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Protection } from './protection.js';
+import { readAround } from './reader.js';
+
+/** The last record may have reached only its disk, or only the parity disk. Both get all of it. */
+export function completeRecord(
+  protection: Protection,
+  { head, buffers }: Chain,
+  offset: number,
+  bytes: number,
+): Promise<void> {
+  return protection.use(async (disk) => {
+    for (const [nth, column] of head.columns.entries()) {
+      if (column.isLost) continue;
+      const [key, range] = [column.key!, head.geometry.inColumn(nth, offset, bytes)];
+      const fromDisk = disk.reader.ofDisk(key, 'caller');
+      for (const { start, end, value } of disk.map.shareOf(key).copies.within(range)) {
+        await buffers.lend(2 * (end - start), async (both) => {
+          const [copy, own] = [both.subarray(0, end - start), both.subarray(end - start)];
+          if (!(await succeeds(disk.link.read(start + value, copy, { priority: 'caller' })))) return;
+          const isSame = (await succeeds(fromDisk(start, own))) && own.equals(copy);
+          if (!isSame) await column.writeTo(column.trusted, start, copy, 'commit');
+        });
+      }
+      for (const part of disk.unprotected(key, [range])) {
+        await disk.takeAgain(
+          key,
+          part,
+          async (into) => (await readAround(fromDisk, part.start, into))?.outside([part]) ?? [],
+        );
+      }
+      await disk.flush(key, 'caller');
+    }
+  });
+}
+
+/** Call once the anchor in force does without all that is free now. */
+export function noteAllDead(protection: Protection, chain: Chain): void {
+  for (const link of protection.disk ? chain.dataLinks : []) {
+    const { areas, geometry } = link;
+    let deadFrom = 0;
+    const keep = (start: number, bytes: number): void => {
+      if (start > deadFrom) protection.noteDead(link, deadFrom, start - deadFrom);
+      deadFrom = start + bytes;
+    };
+    for (let area = 0; area < geometry.areas; area++)
+      if (areas.usedBytesOf(area) > 0) keep(geometry.startOf(area), areas.usedBytesOf(area));
+    // A crash may have undone a growth.
+    keep(Math.max(geometry.linkBytes, geometry.columns * protection.disk!.map.plan.maxDiskBytes), 0);
+  }
+}

@@ -1,0 +1,231 @@
+// Writes the parity of some groups anew: blocks leave them, and others join. It needs only the disks of those blocks.
+// What leaves is checked against its sum first. If that fails, the other disks tell what it was when it joined, so rot
+// in dead data never spoils the parity of live data.
+import { DozeError, type ErrorCode } from '../../layout/base/errors.js';
+import { allDone, succeeds, type Priority } from '../../layout/disk/drive.js';
+import type { Address } from '../../layout/format/geometry.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Range } from '../../layout/pool/column.js';
+import { bytesIn, partOf, Spans, type Span } from '../base/spans.js';
+import { clustersOf } from '../format/clusters.js';
+import { sumOf, type ParityMap } from './map.js';
+import { dataOf, type Written } from './pending.js';
+import { readAround, XorSum, type ParityReader } from './reader.js';
+
+/** What happens to one column in one group. */
+export interface Regrouping {
+  readonly key: number;
+  readonly group: number;
+  readonly leaving: readonly Range[];
+  /** These join: from memory, from their plain copies, and from the column's disk. */
+  readonly pending: readonly Span<Written>[];
+  readonly copies: readonly Span<number>[];
+  readonly fromDisk: readonly Range[];
+}
+
+export const joiningOf = ({ pending, copies, fromDisk }: Regrouping): Range[] => [...pending, ...copies, ...fromDisk];
+
+/** Of one transfer, so that commits get in between. */
+const transferBytes = 2 << 20;
+
+export class Regrouper {
+  constructor(
+    private readonly chain: Chain,
+    private readonly map: ParityMap,
+    private readonly reader: ParityReader,
+  ) {}
+
+  /** Nothing else may change what these groups cover until this has ended. `changed` is called in the step in which the map changes. */
+  async run(steps: readonly Regrouping[], priority: Priority, changed: () => void): Promise<void> {
+    const { map, reader } = this;
+    const { plan } = map;
+    const groups = [...new Set(steps.map(({ group }) => group))].sort((a, b) => a - b);
+    const stepsOf = (group: number): Regrouping[] => steps.filter((step) => step.group === group);
+    // Where all that is covered leaves, the old parity is of no interest.
+    const staying = groups.filter((group) => {
+      const covered = map.total((share) => bytesIn(share.covered.within(plan.rangeOf(group))));
+      return covered > bytesIn(stepsOf(group).flatMap(({ leaving }) => leaving));
+    });
+    const kept = groups.filter(
+      (group) => staying.includes(group) || stepsOf(group).some((step) => joiningOf(step).length > 0),
+    );
+    const results = new Map<Regrouping, { sum: number; joined: Range[] }>();
+    const slots = await this.chain.buffers.lend(Math.max(1, kept.length) * plan.unitBytes, async (buffer) => {
+      const total = new XorSum(this.chain, buffer);
+      const at = (offset: number): number =>
+        kept.indexOf(plan.groupAt(offset)) * plan.unitBytes + (offset % plan.unitBytes);
+      const ofColumn = async (key: number): Promise<void> => {
+        for (const step of steps.filter((it) => it.key === key)) {
+          const add = (start: number, blocks: Buffer): Promise<void> => total.add(at(start), blocks);
+          const left = staying.includes(step.group) ? await this.leave(step, add, priority) : 0;
+          const { sum, joined } = await this.join(step, add, priority);
+          results.set(step, { sum: left + sum, joined });
+        }
+      };
+      await allDone([
+        this.addOldParity(staying, (start, blocks) => total.add(at(start), blocks), priority),
+        ...[...new Set(steps.map(({ key }) => key))].map(ofColumn),
+      ]);
+      return this.write(buffer, kept.length, priority);
+    });
+    for (const [{ key, group, leaving }, { sum, joined }] of results) {
+      for (const range of leaving) map.uncover(key, range);
+      for (const range of joined) map.cover(key, range);
+      map.setSum(key, group, sum);
+    }
+    for (const group of groups) {
+      map.setSlot(group, kept.includes(group) ? slots[kept.indexOf(group)] : 0);
+      reader.disturb(plan.rangeOf(group));
+    }
+    for (const slot of slots) map.slots.use(slot, -1);
+    changed();
+  }
+
+  /** Drops a disk that does not answer, and throws. Returns the blocks that cannot be read. */
+  async readDisk(key: number, offset: number, into: Buffer, priority: Priority): Promise<Spans> {
+    const column = this.reader.columnOf(key);
+    const member = column?.reader(priority);
+    const bad = member && (await readAround(this.reader.ofDisk(key, priority), offset, into));
+    if (bad) return bad;
+    if (member) column?.drop(member, `${member.drive.disk.path} does not answer`);
+    throw new DiskGone();
+  }
+
+  private async addOldParity(groups: number[], add: Add, priority: Priority): Promise<void> {
+    const { map, reader } = this;
+    const ranges = new Spans();
+    for (const group of groups) ranges.add(map.plan.rangeOf(group));
+    for (const place of ranges.all.flatMap((range) => reader.parityOf(range))) {
+      await inPairs(piecesOf(place), (range) =>
+        this.chain.buffers.lend(range.end - range.start, async (blocks) => {
+          const read = (offset: number, into: Buffer) => reader.ofParityDisk(priority)(offset + place.value, into);
+          const bad = await readAround(read, range.start, blocks);
+          if (!bad) throw new DozeError('EIO', 'it cannot be read');
+          await add(range.start, blocks);
+          for (const lost of bad.all) await this.addMembers(lost, add, priority);
+        }),
+      );
+    }
+  }
+
+  /** For parity that cannot be read. If a member cannot be read either, its blocks there were lost already. */
+  private async addMembers(range: Range, add: Add, priority: Priority): Promise<void> {
+    for (const [key, { covered }] of this.map.shares) {
+      for (const { start, end } of covered.within(range)) {
+        await this.chain.buffers.lend(end - start, async (blocks) => {
+          if (await readAround(this.reader.ofDisk(key, priority), start, blocks)) await add(start, blocks);
+        });
+      }
+    }
+  }
+
+  /** Returns the sum of what stays. */
+  private async leave({ key, group, leaving }: Regrouping, add: Add, priority: Priority): Promise<number> {
+    const { map, reader } = this;
+    const { covered, sums } = map.shareOf(key);
+    if (leaving.length === 0) return sums[group];
+    const unit = map.plan.rangeOf(group);
+    const parts = covered.within(unit);
+    const whole = { start: parts[0].start, end: parts[parts.length - 1].end };
+    return this.chain.buffers.lend(whole.end - whole.start, async (blocks) => {
+      const sumOver = (ranges: readonly Range[]): number =>
+        ranges.reduce((sum, range) => (sum + sumOf(partOf(blocks, whole.start, range), range.start)) >>> 0, 0);
+      const fromDisk = reader.ofDisk(key, priority);
+      if (!(await succeeds(fromDisk(whole.start, blocks))) || sumOver(parts) !== sums[group]) {
+        for (const range of leaving) await this.recall(key, range, partOf(blocks, whole.start, range), priority);
+      }
+      for (const range of leaving) await add(range.start, partOf(blocks, whole.start, range));
+      return bytesIn(leaving) === bytesIn(parts) ? 0 : sums[group] - sumOver(leaving);
+    });
+  }
+
+  /** What the other disks say was there, or else what its own disk has. */
+  private async recall(key: number, range: Range, into: Buffer, priority: Priority): Promise<void> {
+    const { reader } = this;
+    const bad = await readAround((offset, part) => reader.read(key, offset, part, priority), range.start, into);
+    for (const lost of bad?.all ?? [range]) {
+      await readAround(reader.ofDisk(key, priority), lost.start, partOf(into, range.start, lost).fill(0));
+    }
+  }
+
+  private async join({ key, pending, copies, fromDisk }: Regrouping, add: Add, priority: Priority) {
+    const { reader } = this;
+    const result = { sum: 0, joined: [] as Range[] };
+    const take = (range: Range, blocks: Buffer): Promise<void> => {
+      result.sum += sumOf(blocks, range.start);
+      result.joined.push(range);
+      return add(range.start, blocks);
+    };
+    const adopt = (range: Range): Promise<void> =>
+      this.chain.buffers.lend(range.end - range.start, async (blocks) => {
+        const bad = await this.readDisk(key, range.start, blocks, priority);
+        for (const good of bad.outside([range])) await take(good, partOf(blocks, range.start, good));
+      });
+    for (const span of pending) await take(span, dataOf(span));
+    for (const cluster of clustersOf(
+      [...copies],
+      ({ start, end, value }) => [start + value, end + value] as [Address, Address],
+    )) {
+      await this.chain.buffers.lend(cluster.end - cluster.start, async (blocks) => {
+        const bad = await readAround(reader.ofParityDisk(priority), cluster.start, blocks);
+        if (!bad) throw new DozeError('EIO', 'it cannot be read');
+        for (const { start, end, value } of cluster.items) {
+          const place = { start: start + value, end: end + value };
+          const back = (range: Range): Range => ({ start: range.start - value, end: range.end - value });
+          for (const good of bad.outside([place])) await take(back(good), partOf(blocks, cluster.start, good));
+          for (const lost of bad.within(place)) await adopt(back(lost)).catch(unlessDiskGone);
+        }
+      });
+    }
+    for (const range of fromDisk) await adopt(range);
+    return result;
+  }
+
+  private async write(buffer: Buffer, count: number, priority: Priority): Promise<number[]> {
+    const { plan } = this.map;
+    const slots = this.map.slots.take(count);
+    const places = new Spans<number>();
+    slots.forEach((slot, nth) => places.add(plan.rangeOf(nth), plan.startOf(slot) - nth * plan.unitBytes));
+    for (const place of places.all) {
+      await inPairs(piecesOf(place), (range) =>
+        this.reader.link.write(range.start + place.value, partOf(buffer, 0, range), priority),
+      );
+    }
+    return slots;
+  }
+}
+
+/** XORs blocks in, given their offset in a column. They may reach into the next group, if that is in the run too. */
+type Add = (start: number, blocks: Buffer) => Promise<void>;
+
+/** Work has ended early, and parity is none the worse for it. */
+export class Interrupted extends DozeError {
+  constructor(code: ErrorCode = 'ECANCELED', message = 'The pool is being unmounted') {
+    super(code, message);
+  }
+}
+
+export class DiskGone extends Interrupted {
+  constructor() {
+    super('EIO', 'Parity can be worked out only while every data disk is there; see dozefs status');
+  }
+}
+
+function unlessDiskGone(error: unknown): void {
+  if (!(error instanceof DiskGone)) throw error;
+}
+
+const piecesOf = ({ start, end }: Range): Range[] =>
+  Array.from({ length: Math.ceil((end - start) / transferBytes) }, (_, nth) => ({
+    start: start + nth * transferBytes,
+    end: Math.min(end, start + (nth + 1) * transferBytes),
+  }));
+
+/** Two at a time, in order, which keeps a disk streaming. */
+function inPairs<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
+  const rest = items.values();
+  const worker = async (): Promise<void> => {
+    for (const item of rest) await work(item);
+  };
+  return allDone([worker(), worker()]);
+}

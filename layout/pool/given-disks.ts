@@ -1,0 +1,64 @@
+// Reads the labels of the disks that a mount is given, and refuses those that cannot be one pool's.
+import { DozeError, messageOf } from '../base/errors.js';
+import type { Host } from '../base/host.js';
+import type { Drive } from '../disk/drive.js';
+import { forbidsWriting, uuidText } from '../format/label.js';
+import { readLabel, type FoundLabel } from '../format/label-regions.js';
+import type { LayoutOptions } from '../format/options.js';
+
+export type Found = FoundLabel & { readonly drive: Drive };
+
+export const refuse = (message: string): DozeError => new DozeError('EINVAL', message);
+
+async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promise<Found | undefined> {
+  const { path, sizeBytes } = drive.disk;
+  try {
+    const found = await readLabel(drive.watched, host);
+    if (!found) throw refuse(`${path} is not a dozefs disk: it has no label at either end`);
+    if (sizeBytes < found.label.link.geometry.diskBytes) {
+      throw refuse(`${path} is truncated: it has ${sizeBytes} bytes and had ${found.label.sizeBytes}`);
+    }
+    if (found.usurper && !options.reclaim?.includes(path)) {
+      const remedy = options.degraded ? '' : '; -o degraded goes on without it';
+      throw refuse(
+        `${path} was a dozefs disk, but now holds ${found.usurper} (-o reclaim=${path} overwrites that)${remedy}`,
+      );
+    }
+    return { ...found, drive };
+  } catch (error) {
+    if (!options.degraded || (error instanceof DozeError && error.code === 'ENOTSUP')) throw error;
+    host.warn(`${messageOf(error)}; going on without it`);
+    return undefined;
+  }
+}
+
+function checkSamePool(found: Found[], options: LayoutOptions): void {
+  const [first] = found;
+  for (const { drive, label } of found) {
+    const { path } = drive.disk;
+    if (label.pool.uuid !== first.label.pool.uuid) {
+      const pools = `${uuidText(label.pool)}, not ${uuidText(first.label.pool)}`;
+      throw refuse(`${path} belongs to another pool than ${first.drive.disk.path} (${pools})`);
+    }
+    const same = found.find((other) => other.label.diskId === label.diskId)!;
+    if (same.drive !== drive) {
+      const older = label.stamp < same.label.stamp ? path : same.drive.disk.path;
+      const advice = label.stamp === same.label.stamp ? '' : `; leave out ${older}, which is the older`;
+      throw refuse(`${path} is ${same.drive.disk.path} given twice, or a copy of it${advice}`);
+    }
+    if (forbidsWriting(label.pool) && !options.readOnly) {
+      throw new DozeError('ENOTSUP', `${path} uses features of a newer format; upgrade, or mount with -o ro`);
+    }
+  }
+}
+
+export async function readLabels(drives: Drive[], options: LayoutOptions, host: Host): Promise<Found[]> {
+  const results = await Promise.allSettled(drives.map((drive) => labelled(drive, options, host)));
+  const found = results.flatMap((result) => {
+    if (result.status === 'rejected') throw result.reason;
+    return result.value ?? [];
+  });
+  if (found.length === 0) throw refuse('None of the disks has a readable dozefs label');
+  checkSamePool(found, options);
+  return found;
+}

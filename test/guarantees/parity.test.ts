@@ -1,0 +1,208 @@
+// Invariant 11 with parity: losing any one disk costs nothing that was acknowledged, and the other disks still sleep.
+import test from 'ava';
+import { readFileSync } from 'node:fs';
+import { missingDisks } from '../../journal/api/pool-admin.js';
+import { ParityMap } from '../../journal/parity/map.js';
+import { ParityPlan } from '../../journal/parity/plan.js';
+import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { contentsOf, imageFolder, unpackImage } from '../compat/image.js';
+import { bytesOf, callsOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
+import { fill, remove, settle } from '../support/ordeals.js';
+import { auditParity } from '../support/parity-audit.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+import { SimulatedHost } from '../support/virtual-clock.js';
+
+/** Files on all three data disks, with disk2 as the head. */
+const source = await DrivenPool.create({ sizes: [16 * MiB, 20 * MiB, 48 * MiB], helpers: { parity: 48 * MiB } });
+await source.fillUpTo(2);
+await source.putMany('late', 3, MiB);
+await source.wait(30_000);
+const namesOn = await Promise.all([0, 1, 2].map(async (link) => source.namesOn(link)));
+await source.close();
+
+const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
+const replace = (pool, disk = pool.blankDisk('new', 48 * MiB), progress = quietly) =>
+  pool.run(() => pool.admin.replaceDisk(undefined, disk, progress));
+
+/** It is healthy, its parity is right, and it can lose any of `paths`. */
+async function isProtected(t, pool, paths = pool.status.disks.map(({ path }) => path)) {
+  t.deepEqual(
+    [pool.status.problems, await pool.faults(), await pool.run(() => auditParity(pool.journal))],
+    [[], [], []],
+  );
+  t.is(pool.status.parity.state, 'complete');
+  const members = pool.status.disks.map(({ path }) => path);
+  const strangers = pool.disks.map(({ path }) => path).filter((path) => !members.includes(path));
+  for (const lost of paths)
+    t.deepEqual(await (await pool.crashWith({ without: [lost, ...strangers] })).wrongFiles(), []);
+}
+
+for (const lost of ['disk0', 'disk2', 'parity']) {
+  test(`a power cut with the loss of ${lost} costs nothing, and a new disk is rebuilt`, async (t) => {
+    const before = await source.crash();
+    await before.put('small', bytesOf(1, 5 * KiB));
+    await before.put('large', bytesOf(2, 3 * MiB));
+    await t.throwsAsync(before.crashWith({ without: [lost], degraded: false }), { message: /-o degraded/ });
+    const pool = await before.crashWith({ without: [lost] });
+    await pool.put('meanwhile', bytesOf(3, MiB));
+    t.deepEqual([pool.status.health, await pool.wrongFiles()], ['degraded', []]);
+    await replace(pool);
+    await isProtected(t, pool, ['disk1']);
+  });
+
+  test(`when ${lost} dies under a mount, callers see no error`, async (t) => {
+    const pool = await source.crash();
+    pool.diskAt(lost).vanished = true;
+    await pool.putMany('meanwhile', 4, 700 * KiB);
+    t.deepEqual(await pool.wrongFiles(), []);
+    await scrub(pool);
+    t.like(pool.status, { health: 'degraded', readOnly: false, damagedFiles: 0 });
+    await pool.giveBack(lost);
+    await isProtected(t, pool, ['disk1']);
+  });
+}
+
+test('disk remove missing rebuilds into free space', async (t) => {
+  const pool = await (await source.crash()).crashWith({ without: ['disk0'] });
+  await pool.run(() => pool.admin.removeDisks([missingDisks], quietly));
+  await isProtected(t, pool);
+});
+
+test('a rebuild writes only what is live, in order, shows its progress, and resumes after a crash', async (t) => {
+  const before = await source.crash();
+  for (const name of namesOn[1].slice(0, 6)) await before.remove(name);
+  await before.run(() => before.admin.clean(false, quietly));
+  const pool = await before.crashWith({ without: ['disk1'] });
+  const { liveBytes } = pool.status.links[1];
+  const disk = pool.blankDisk('new', 20 * MiB);
+  const calls = trace(disk);
+  let halfway, job;
+  await replace(pool, disk, (step, done, total) => {
+    if (step !== 'copying' || done < total / 2 || halfway) return;
+    [halfway, job] = [pool.snapshot(), pool.status.job];
+  });
+  t.like(job, { activity: 'replacing a disk', step: 'copying' });
+  const copies = calls.filter(({ kind, bytes }) => kind === 'write' && bytes > 4 * KiB && bytes < MiB);
+  t.true(copies.reduce((sum, { bytes }) => sum + bytes, 0) < liveBytes + 3 * MiB);
+  t.true(copies.filter(({ offset }, nth) => offset < copies[nth - 1]?.offset).length < 8);
+  const resumed = await halfway.mount({ degraded: false });
+  await resumed.wait(60_000);
+  await isProtected(t, resumed, ['disk0']);
+});
+
+test('rot is repaired on a read and by a scrub, on the parity disk too', async (t) => {
+  const pool = await source.crash();
+  const [read, unread] = namesOn[0];
+  for (const name of [read, unread]) pool.diskAt('disk0').rot(await pool.offsetOf(name));
+  t.deepEqual(await pool.get(read), pool.expected.get(read));
+  const { slotOf, plan } = pool.engine.protection.disk.map;
+  pool.diskAt('parity').rot(labelRegionBytes + plan.startOf(slotOf[plan.groupAt(await pool.offsetOf(namesOn[0][4]))]));
+  const { repairedOn, damaged } = await scrub(pool);
+  t.deepEqual([repairedOn.map(({ path }) => path), damaged], [['disk0', 'parity'], []]);
+  t.is((await scrub(pool)).repaired, 0);
+  await isProtected(t, pool, ['disk1']);
+});
+
+test('rot in dead data does not spoil the parity of live data', async (t) => {
+  const pool = await source.crash();
+  const offsets = [];
+  for (const name of namesOn[0]) {
+    offsets.push(await pool.offsetOf(name));
+    await pool.remove(name);
+  }
+  for (const offset of offsets) pool.diskAt('disk0').rot(offset);
+  await pool.run(() => pool.admin.clean(false, quietly));
+  await isProtected(t, pool, ['disk1', 'disk2']);
+});
+
+for (const lost of [
+  ['disk0', 'disk1'],
+  ['disk0', 'disk2'],
+  ['disk1', 'disk2'],
+  ['disk2', 'parity'],
+]) {
+  test(`without ${lost.join(' and ')}, the files on the other disks read`, async (t) => {
+    const pool = await (await source.crash()).crashWith({ without: lost, acceptLoss: true });
+    const wrong = await pool.wrongFiles();
+    const kept = namesOn.flatMap((names, link) => (lost.includes(`disk${link}`) ? [] : names));
+    t.deepEqual(
+      wrong.filter((line) => !line.endsWith(': EIO') || kept.includes(line.split(':')[0])),
+      [],
+    );
+  });
+}
+
+test('writing and rewriting use only the head and the parity disk', async (t) => {
+  const pool = await source.crash({ idleSeconds: 5 });
+  await pool.wait(120_000);
+  const body = ['disk0', 'disk1'].map((path) => pool.diskAt(path));
+  const before = body.map(callsOf);
+  for (let round = 0; round < 6; round++) {
+    await pool.putMany('hot', 4, MiB);
+    await pool.putMany('mail', 10, 3 * KiB);
+  }
+  t.deepEqual(body.map(callsOf), before);
+  await isProtected(t, pool, ['disk0']);
+});
+
+test('a full pool can delete and write again, and stays protected', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], helpers: { parity: 16 * MiB } });
+  await pool.put('kept', bytesOf(1, MiB));
+  await pool.run(async () => {
+    for (const prefix of ['first', 'second']) {
+      const files = await fill(pool.pool, prefix, { dataBytes: 100 * KiB });
+      t.true(files.length > 30);
+      await remove(
+        pool.pool,
+        files.filter((_, nth) => nth % 2),
+      );
+      await settle(pool.pool);
+    }
+  });
+  await isProtected(t, pool);
+});
+
+test('a pool of format 1 gets parity, which a crash only interrupts, and gives it up', async (t) => {
+  const host = new SimulatedHost(1);
+  const packed = readFileSync(new URL('format-1-shapes/chain-crashed.br', imageFolder));
+  const { disks, contents } = await host.clock.run(unpackImage(packed, host));
+  const first = await DrivenPool.mount(host, disks);
+  const bytes = Math.max(...disks.map(({ sizeBytes }) => sizeBytes));
+  await first.run(() => first.admin.addDisks([first.blankDisk('parity', bytes)], 'parity'));
+  t.like(first.status, { health: 'degraded' });
+  let halfway;
+  await first.run(() => first.admin.buildParity(() => (halfway ??= first.snapshot())));
+  const pool = await halfway.mount();
+  await pool.wait(60_000);
+  for (const { path } of disks) {
+    const after = await pool.crashWith({ without: [path] });
+    t.deepEqual(await after.run(() => contentsOf(after.files)), contents);
+  }
+  await pool.run(() => pool.admin.removeDisks(['parity'], quietly));
+  t.like((await pool.crashWith({ without: ['parity'], degraded: false })).status, { health: 'healthy', parity: null });
+});
+
+test('a parity disk that is too small is refused with the size needed, and so are mirrors', async (t) => {
+  const sizes = [16 * MiB, 20 * MiB];
+  await t.throwsAsync(DrivenPool.create({ sizes, helpers: { parity: 19 * MiB } }), { message: /needs 20971520/ });
+  await t.throwsAsync(DrivenPool.create({ sizes, helpers: { parity: 20 * MiB }, format: { mirror: true } }), {
+    message: /mirrors or parity/,
+  });
+});
+
+test('a stripe with parity can lose any column', async (t) => {
+  const sizes = Array(3).fill(16 * MiB);
+  const pool = await DrivenPool.create({ sizes, helpers: { parity: 16 * MiB }, format: { stripe: 3 } });
+  await pool.putMany('large', 4, 2 * MiB);
+  await pool.putMany('small', 4, 5 * KiB);
+  await isProtected(t, pool);
+});
+
+test('parity costs the largest disk under 5% from 64 MiB up, and 8 disks of 20 TB under 32 MiB of map', (t) => {
+  for (let linkBytes = 64 * MiB; linkBytes < 40e12; linkBytes = 4096 * Math.round((1.7 * linkBytes) / 4096)) {
+    t.true(new ParityPlan({ linkBytes }).maxDiskBytes > 0.95 * linkBytes);
+  }
+  const map = new ParityMap(new ParityPlan({ linkBytes: 20e12 }));
+  const sumsBytes = 8 * map.shareOf(0).sums.byteLength;
+  t.true(sumsBytes + 3 * map.slotOf.byteLength < 32 * MiB);
+});
