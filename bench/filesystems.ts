@@ -2,6 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { daemonV8Flags } from '../bin/daemon/launch.js';
 import type { Argv } from './children.js';
 import type { MountPlan } from './mounts.js';
 
@@ -62,6 +63,17 @@ const fuse2fsOptions = 'no_default_opts,use_ino,noatime,big_writes,kernel_cache,
 export const filesystems: readonly Filesystem[] = [
   dozefs,
   dozefsWith('dozefs-fuse-native', ['driver=fuse-native']),
+  {
+    name: 'floor',
+    programs: [],
+    format: ({ path }) => [['rm', '-f', `${path}-floor`]],
+    mounts({ path }) {
+      const program = fileURLToPath(new URL('floor.js', import.meta.url));
+      return [
+        { path, mount: [process.execPath, ...daemonV8Flags, program, `${path}-floor`, path], daemonSays: 'Mounted' },
+      ];
+    },
+  },
   {
     name: 'ext4',
     programs: ['mkfs.ext4'],

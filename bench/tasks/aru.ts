@@ -2,11 +2,6 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { format } from '../../fs/index.js';
-import { attempt } from '../../journal/api/attempt.js';
-import { openJournal } from '../../journal/open.js';
-import { openDisks } from '../../layout/system/disk-paths.js';
-import { systemHost } from '../../layout/system/system-host.js';
 import { Random } from '../../test/support/random.js';
 import { secondsOf } from '../children.js';
 
@@ -48,18 +43,4 @@ export function largeFilePhase(input: LargePhase & { path: string; blocks: numbe
     if (write) fs.fsyncSync(file);
     fs.closeSync(file);
   });
-}
-
-export async function emptyUnits({ image, count }: { image: string; count: number }): Promise<number> {
-  await format(image, { sizeBytes: 256 << 20 });
-  const journal = await openJournal(await openDisks([image], { readOnly: false }), {}, systemHost());
-  const seconds = await secondsOf(async () => {
-    for (let nth = 0; nth < count; nth++) {
-      const waiting = attempt(() => journal.begin('grow').end());
-      if (waiting) await waiting;
-    }
-    await journal.flush();
-  });
-  await journal.admin.close();
-  return seconds;
 }

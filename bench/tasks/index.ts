@@ -1,5 +1,5 @@
 // What client.ts can run. A task takes and returns plain JSON.
-import { emptyUnits, largeFilePhase, smallFilesPhase } from './aru.js';
+import { largeFilePhase, smallFilesPhase } from './aru.js';
 import { makeTenants, readBesideSyncs } from './contention.js';
 import { syncedWrites } from './flushes.js';
 import { checkLedgers, writeUntilCut } from './power-cuts.js';
@@ -10,7 +10,6 @@ export const tasks = {
   checkLedgers,
   createFiles,
   writeUntilCut,
-  emptyUnits,
   largeFilePhase,
   lookUpFiles,
   makeTenants,

@@ -1,8 +1,7 @@
-// The three tests of the ARU paper. Each phase starts cold, and one that writes is timed until it is on disk.
+// The tests of the ARU paper. Each phase starts cold, and one that writes is timed until it is on disk.
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { defer } from '../cleanup.js';
-import { cost, rate, type Figure } from '../results.js';
+import { rate, type Figure } from '../results.js';
 import type { LargePhase } from '../tasks/aru.js';
 import { inClient } from './in-client.js';
 import { KiB, megabytesPerSecond, type Workload } from './workload.js';
@@ -16,7 +15,6 @@ const largePhases: Record<string, LargePhase> = {
   read2: { write: false, random: true },
   read3: { write: false, random: false },
 };
-const emptyUnits = 500_000;
 
 const small: Workload = {
   name: 'aru-small',
@@ -51,16 +49,4 @@ const large: Workload = {
   },
 };
 
-const empty: Workload = {
-  name: 'aru-empty',
-  dozefsOnly: true,
-  ownDisks: true,
-  async run(context) {
-    const image = join(context.scratch, 'empty.img');
-    defer(() => rmSync(image, { force: true }));
-    const seconds = await inClient(context, 'emptyUnits', { image, count: emptyUnits });
-    return [cost('begin and end', (seconds * 1e6) / emptyUnits, 'µs')];
-  },
-};
-
-export const aruWorkloads = [small, large, empty];
+export const aruWorkloads = [small, large];

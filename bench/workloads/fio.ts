@@ -67,7 +67,7 @@ const randomWrite: Workload = {
     // One pass at most: a second would only overwrite pages that are still dirty.
     const job = { rw: 'randwrite', bs: 4 * KiB, size, numjobs: randomWriters, runtime: context.seconds, end_fsync: 1 };
     const { bytes, seconds } = await fio(context, 'write', job);
-    return [rate('4 KiB writes', bytes / (4 * KiB) / seconds, 'IOPS')];
+    return [rate('4 KiB writes', megabytesPerSecond(bytes, seconds), 'MB/s')];
   },
 };
 

@@ -23,10 +23,7 @@ export const flushes: Workload = {
     const seen = await inClient(context, 'syncedWrites', { path: join(path, 'synced'), devices, count });
     const written = cost('written for a synced 4 KiB append', seen.writtenBytes / count / KiB, 'KiB');
     if (!devices.every(takesFlushes)) return [written];
-    return [
-      fact('fsyncs that wrote and flushed', (100 * seen.honoured) / count, '%'),
-      fact('device flushes for one fsync', seen.flushes / count, 'flushes'),
-      written,
-    ];
+    if (seen.honoured < count) throw new Error(`${count - seen.honoured} of ${count} fsyncs did not write and flush`);
+    return [fact('device flushes for one fsync', seen.flushes / count, 'flushes'), written];
   },
 };

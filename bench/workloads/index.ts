@@ -8,7 +8,23 @@ import { parity } from './parity.js';
 import { powerCuts } from './power-cuts.js';
 import { scaleWorkloads } from './scale.js';
 import { spareWorkloads } from './spare.js';
-import { tree } from './tree.js';
+import { copy, tree } from './tree.js';
+import { upkeepWorkloads } from './upkeep.js';
 
-export const defaultWorkloads = [flushes, ...filebenchWorkloads, ...fioWorkloads, contention, tree, ...aruWorkloads];
-export const workloads = [...defaultWorkloads, ...scaleWorkloads, ...spareWorkloads, parity, powerCuts];
+export const defaultWorkloads = [
+  flushes,
+  ...filebenchWorkloads,
+  ...fioWorkloads,
+  contention,
+  tree,
+  copy,
+  ...aruWorkloads,
+];
+export const workloads = [
+  ...defaultWorkloads,
+  ...scaleWorkloads,
+  ...spareWorkloads,
+  ...upkeepWorkloads,
+  parity,
+  powerCuts,
+];

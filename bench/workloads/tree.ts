@@ -19,11 +19,28 @@ export const tree: Workload = {
     await run(['mkdir', folder]);
 
     const timed = (argv: Argv) => secondsOf(() => run(argv, { limitSeconds }));
-    const unpack = (await timed(['tar', '-xf', archive, '--no-same-owner', '-C', folder])) + (await volume.settle());
+    const unpackInto = (path: string) => timed(['tar', '-xf', archive, '--no-same-owner', '-C', path]);
+    const unpack = (await unpackInto(folder)) + (await volume.settle());
     // Asking for the size makes it stat every entry.
     const find = await timed(['find', folder, '-size', '+1000G']);
     await volume.remount();
     const remove = (await timed(['rm', '-rf', folder])) + (await volume.settle());
-    return [cost('unpack', unpack, 's'), cost('find', find, 's'), cost('rm -rf', remove, 's')];
+    await unpackInto(volume.path);
+    const reread = await timed(['sh', '-ec', 'tar -cf - -C "$0" . | wc -c', volume.path]);
+    return [
+      cost('unpack', unpack, 's'),
+      cost('find', find, 's'),
+      cost('rm -rf', remove, 's'),
+      cost('read what was just unpacked', reread, 's'),
+    ];
+  },
+};
+
+export const copy: Workload = {
+  name: 'copy',
+  async run({ volume, tree: source, limitSeconds }) {
+    await run(['sh', '-ec', 'tar -cf - -C "$0" . | wc -c', source], { limitSeconds });
+    const seconds = await secondsOf(() => run(['cp', '-a', source, volume.path], { limitSeconds }));
+    return [cost('cp -a, until it is on disk', seconds + (await volume.settle()), 's')];
   },
 };
