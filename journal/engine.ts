@@ -153,7 +153,7 @@ export function wireEngine(
   const live = new LiveData(lifecycle, index, committer);
   const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler);
   const parityJobs = new ParityJobs(lifecycle, protection, checkpointer, spare);
-  timers.tidied.listen(() => parityJobs.noteIdle());
+  for (const news of [timers.tidied, reuse.freed]) news.listen(() => parityJobs.noteIdle());
   const linkChanges = new LinkChanges(lifecycle, checkpointer, usage, evacuator, parityJobs);
 
   // prettier-ignore

@@ -1,14 +1,18 @@
 // One sentence for each known fault that is outstanding, with the command that deals with it (invariant 14).
+import type { Chain } from '../layout/pool/chain.js';
 import type { Column, Member } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
 import { unfinishedIn } from './admin/replace.js';
 import { maxKnownFiles } from './data/damage-list.js';
 import type { Engine } from './engine.js';
 
+const lacksData = (chain: Chain): boolean => chain.dataColumns.some(({ isLost }) => isLost);
+const waitsForData = 'The pool can have parity again once its lost data disk is back, or has been removed';
+
 const pathOf = ({ drive }: Member): string => drive.disk.path;
 
 /** `idle` if no job is running that may be dealing with it. */
-function ofColumn(link: Link, column: Column, idle: boolean): string[] {
+function ofColumn(chain: Chain, link: Link, column: Column, idle: boolean): string[] {
   const { members, trusted, copies } = column;
   const failed = members.filter(({ state }) => state === 'failed');
   if (trusted.length === 0) {
@@ -20,11 +24,12 @@ function ofColumn(link: Link, column: Column, idle: boolean): string[] {
         `${pathOf(stale)} is ${idle ? `out of date; run dozefs disk replace MOUNTPOINT ${pathOf(stale)}` : 'being rebuilt'}`,
       ];
     }
+    if (link.role === 'parity' && lacksData(chain)) return [`${what}. ${waitsForData}`];
     if (column.isStoodIn || link.role === 'parity') {
+      const orRemove =
+        link.role === 'parity' || chain.dataLinks.length > 1 ? ', or dozefs disk remove MOUNTPOINT missing' : '';
       const effect = column.isStoodIn ? 'parity stands in for it' : 'the pool has no parity';
-      return [
-        `${what}, and ${effect}; run dozefs disk replace with a new disk, or dozefs disk remove MOUNTPOINT missing`,
-      ];
+      return [`${what}, and ${effect}; run dozefs disk replace with a new disk${orRemove}`];
     }
     const last = column.sources.at(0);
     const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${pathOf(last)}` : 'Mount with it again';
@@ -65,16 +70,21 @@ export function problemsOf({ chain, spare, damageList, anchors, parityJobs }: En
       : `${spare.trouble}; dozefs clean tries again`;
   return [
     ...chain.doubts,
-    ...chain.links.flatMap((link) => link.columns.flatMap((column) => ofColumn(link, column, idle))),
+    ...chain.links.flatMap((link) => link.columns.flatMap((column) => ofColumn(chain, link, column, idle))),
     ...chain.links
       .filter((link) => link.whole && link.areas.silent)
       .map((link) => `${link.name} does not answer${goingOn(link, 'If it works again, run dozefs scrub')}`),
     ...(parityJobs.isUnbuilt
       ? [
-          idle
-            ? `Parity is not complete; run dozefs disk replace MOUNTPOINT ${chain.parityLink?.name}`
-            : 'Parity is being built',
+          lacksData(chain)
+            ? waitsForData
+            : idle
+              ? `Parity is not complete; run dozefs disk replace MOUNTPOINT ${chain.parityLink?.name}`
+              : 'Parity is being built',
         ]
+      : []),
+    ...(parityJobs.protection.disk?.isDoubted && !lacksData(chain)
+      ? ['Part of parity could not be checked when it was written; run dozefs scrub']
       : []),
     ...(damaged > 0
       ? [`${count} damaged; restore or delete what dozefs damaged lists, or run dozefs scrub to try again`]

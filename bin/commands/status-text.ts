@@ -53,7 +53,7 @@ function jobText({ activity, step, doneBytes, totalBytes, bytesPerSecond, second
 
 function safety({ spare, lastScrub, links, parity }: MountStatus): string[][] {
   const age = spare?.current ? 'current' : `${formatSeconds(spare?.ageSeconds ?? 0)} old`;
-  const spareText = spare ? `${age}, on ${printable(spare.paths.join(', '))}` : 'none';
+  const spareText = spare ? `${age}, on ${printable(spare.paths.join(', ') || 'a disk that is missing')}` : 'none';
   const found =
     lastScrub && `${counted(lastScrub.repaired, 'repair')}, ${counted(lastScrub.damagedFiles, 'damaged file')}`;
   return [

@@ -1,6 +1,6 @@
 // Adds, removes and resizes links while the pool is in use. Each change takes effect in one checkpoint, so a crash
 // leaves the old pool or the new.
-import { DozeError } from '../../layout/base/errors.js';
+import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { allDone } from '../../layout/disk/drive.js';
 import { minDiskBytes } from '../../layout/format/geometry.js';
@@ -8,7 +8,7 @@ import type { Role } from '../../layout/format/label.js';
 import { fullBacklog } from '../../layout/format/seat.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
-import { labelLinks, planHelper, planLinks, wipeRecords } from '../../layout/pool/new-links.js';
+import { labelLinks, planHelper, planLinks, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
 import type { Progress } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
@@ -32,14 +32,11 @@ export class LinkChanges {
   async add(disks: Disk[], role: Role, progress: Progress): Promise<void> {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
-    if (role !== 'data' && disks.length !== 1) throw new DozeError('EINVAL', `A pool has one ${role} disk`);
-    const links = role === 'data' ? this.planData(disks) : [planHelper(chain, disks[0], role)];
-    if (role === 'parity') this.requireFitForParity(disks[0]);
-    await refuseAliases(chain, disks);
-    for (const link of role === 'parity' ? chain.dataLinks : []) {
-      const bytes = maxDiskBytesUnder(links[0].geometry);
-      if (link.geometry.diskBytes > bytes) await this.shrink(link, bytes, progress);
+    if (role !== 'data' && (disks.length !== 1 || chain.links.some((link) => link.role === role))) {
+      throw new DozeError('EEXIST', `A pool has one ${role} disk; dozefs disk replace puts another in its place`);
     }
+    const links = role === 'data' ? this.planData(disks) : [await this.prepareHelper(disks[0], role, progress)];
+    await refuseAliases(chain, disks);
     await labelLinks(links, chain);
     // A crash may undo the joining, and parity must not count on a disk that is no member. So it is idle at first.
     const waits = role === 'data' && chain.parityLink !== undefined;
@@ -53,7 +50,14 @@ export class LinkChanges {
 
   /** A meta or parity disk holds nothing of its own, so its successor is filled afresh. */
   async replaceHelper(link: Link, disk: Disk, progress: Progress): Promise<void> {
-    if (link.role === 'parity') this.requireFitForParity(disk);
+    const { chain } = this.lifecycle;
+    const [member] = (await this.prepareHelper(disk, link.role as Exclude<Role, 'data'>, progress)).members;
+    await wipeEnds(member, chain).catch((error: unknown) => {
+      throw new DozeError(
+        'EIO',
+        `${disk.path} failed while it was being prepared (${messageOf(error)}); try another disk`,
+      );
+    });
     await this.remove([link], progress, false);
     await this.add([disk], link.role, progress);
     await this.parity.build(progress);
@@ -113,6 +117,18 @@ export class LinkChanges {
       'data',
       maxDiskBytesUnder(parityLink?.geometry),
     );
+  }
+
+  /** Writes nothing to the disk. */
+  private async prepareHelper(disk: Disk, role: Exclude<Role, 'data'>, progress: Progress): Promise<Link> {
+    const { chain } = this.lifecycle;
+    const helper = planHelper(chain, disk, role);
+    if (role !== 'parity') return helper;
+    this.requireFitForParity(disk);
+    await refuseAliases(chain, [disk]);
+    const bytes = maxDiskBytesUnder(helper.geometry);
+    for (const link of chain.dataLinks) if (link.geometry.diskBytes > bytes) await this.shrink(link, bytes, progress);
+    return helper;
   }
 
   private requireFitForParity(disk: Disk): void {

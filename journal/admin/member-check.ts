@@ -1,7 +1,5 @@
 // Proves that one member holds what is live, by reading it back, and mends it from any other copy where it does not.
 import { DozeError } from '../../layout/base/errors.js';
-import { blockBytes } from '../../layout/disk/disk.js';
-import { succeeds } from '../../layout/disk/drive.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
 import { regionOf, type RegionSet } from '../../layout/format/seat.js';
 import type { Chain } from '../../layout/pool/chain.js';
@@ -19,7 +17,6 @@ import type { Post } from './members.js';
 
 /** Each round tries every copy a few times, so a disk that fails every other read still gives up next to nothing. */
 const mendRounds = 4;
-const probeTries = 12;
 
 export interface Findings {
   /** Lists with data that no copy could give. */
@@ -33,14 +30,15 @@ export interface Findings {
 
 /** A few bad sectors can be borne, but a source that has gone must not pass for one whose data is all damaged. */
 export async function requireSource({ link, column }: Omit<Post, 'member'>, chain: Chain): Promise<void> {
-  if (column.isStoodIn) return;
-  const block = chain.host.allocate(blockBytes);
-  for (const { drive, label } of column.sources) {
-    for (let tries = 0; tries < probeTries; tries++) {
-      const offset = (tries * label.link.geometry.stripeBytes) % label.link.geometry.columnBytes;
-      if (await succeeds(drive.read(offset, block, 'caller'))) return;
-    }
+  if (column.isStoodIn || (column.guard && column.sources.length === 0)) {
+    const peer = await chain.silentPeerOf(column);
+    if (!peer && column.isStoodIn) return;
+    throw new DozeError(
+      'EIO',
+      `${(peer ?? chain.parityLink)?.name} cannot be read, and a rebuild needs every other disk. Check it, and run the command again`,
+    );
   }
+  if (await column.answers()) return;
   const [silent] = column.trusted;
   if (silent && column.guard && chain.canDoWithout(column) && chain.parityStandsIn(column)) {
     return column.drop(silent, `${silent.drive.disk.path} does not answer`);

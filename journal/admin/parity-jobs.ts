@@ -1,9 +1,9 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
-import { DozeError } from '../../layout/base/errors.js';
+import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
 import { maxDisks } from '../../layout/format/geometry.js';
-import type { Chain } from '../../layout/pool/chain.js';
+import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Column, Range } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Progress } from '../api/pool-admin.js';
@@ -12,7 +12,7 @@ import type { Lifecycle } from '../base/lifecycle.js';
 import { Spans } from '../base/spans.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import type { SpareIndex } from '../commit/spare-index.js';
-import { checkCopies, checkGroups } from '../parity/check.js';
+import { checkGroups, findWrongCopies, renewCopy } from '../parity/check.js';
 import type { ParityDisk } from '../parity/parity-disk.js';
 import type { Protection } from '../parity/protection.js';
 import { DiskGone, Interrupted } from '../parity/regrouper.js';
@@ -30,9 +30,8 @@ export class ParityJobs {
     private readonly checkpointer: Checkpointer,
     private readonly spare: SpareIndex,
   ) {
-    const chain = (this.chain = lifecycle.chain);
-    const isIdle = (): boolean => lifecycle.activity.idle && !chain.head.asleep && !chain.head.isStoodIn;
-    this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.dropDead(chain.head.columns, () => {}, isIdle));
+    this.chain = lifecycle.chain;
+    this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.tidy());
     protection.crowded.listen(() => checkpointer.pokeSeldom());
   }
 
@@ -40,9 +39,9 @@ export class ParityJobs {
     return this.chain.parityLink?.whole === true && !this.protection.isComplete;
   }
 
-  /** What is done now need not be done when the head's free space is written. */
+  /** What is done now need not be done when free space is written, and those blocks can then rot unheeded. */
   noteIdle(): void {
-    if (this.protection.disk) this.tidying.poke();
+    if (this.protection.disk && this.lifecycle.activity.idle) this.tidying.poke();
   }
 
   async build(progress: Progress): Promise<void> {
@@ -66,23 +65,36 @@ export class ParityJobs {
     await checkpointer.request();
   }
 
-  /** Call after the data has been scrubbed, since what the data disks hold counts as right. */
-  async scrub(progress: Progress): Promise<void> {
+  /** What the data disks hold counts as right, so where they differ from parity, `verify` checks and mends them first. */
+  async scrub(progress: Progress, verify: (includes: (place: Place) => boolean) => Promise<void>): Promise<void> {
     if (!this.protection.isComplete || !this.chain.writable || this.chain.dataColumns.some(({ isLost }) => isLost))
       return;
     const work = this.protection.use(async (disk) => {
+      await this.dropDead(this.chain.dataColumns, progress);
       const { map, groups } = disk;
       const total = map.total(({ covered, copies }) => covered.bytes + copies.bytes);
+      const wrong = new Spans();
       let done = 0;
       const advance = (bytes: number): void => progress('checking parity', Math.min(total, (done += bytes)), total);
       const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, this.usedIn(key, unit), true);
       for await (const batch of this.batches(disk, (group) => map.slotOf[group] !== 0)) {
-        await groups.inTurn(async () => {
-          const wrong = await checkGroups(this.chain, disk, batch, advance);
-          await groups.regroup(wrong, { afresh: true, adopted }, 'background');
-        });
+        for (const group of await groups.inTurn(() => checkGroups(this.chain, disk, batch, advance)))
+          wrong.add(map.plan.rangeOf(group));
       }
-      await checkCopies(this.lifecycle, disk, advance);
+      const copies = await findWrongCopies(this.lifecycle, disk, advance);
+      const suspect = new Spans();
+      for (const range of [...wrong.all, ...copies]) suspect.add(range);
+      const isSuspect = ({ link: { geometry, columns }, area }: Place): boolean =>
+        columns.some((_, nth) =>
+          suspect.overlaps(geometry.inColumn(nth, geometry.startOf(area), geometry.areaBytes(area))),
+        );
+      if (suspect.count > 0)
+        await verify(isSuspect).catch((error: unknown) => Promise.reject(new Interrupted('EIO', messageOf(error))));
+      for await (const batch of this.batches(disk, (group) => wrong.overlaps(map.plan.rangeOf(group)))) {
+        await groups.inTurn(() => groups.regroup(batch, { afresh: true, adopted }, 'background'));
+      }
+      for (const copy of copies) await renewCopy(this.chain, disk, copy);
+      disk.isDoubted = false;
       await this.protectAll(disk, () => {});
       await disk.log.restart();
     });
@@ -120,6 +132,18 @@ export class ParityJobs {
     protection.noteDead(link, offset, link.geometry.linkBytes - offset);
     await this.dropDead(link.columns, progress);
     await protection.use(({ log }) => log.sync());
+  }
+
+  private async tidy(): Promise<void> {
+    const { chain, lifecycle } = this;
+    for (const link of [chain.head, ...chain.after(chain.head).filter(({ role }) => role === 'data')]) {
+      const proceed = (): boolean =>
+        lifecycle.activity.idle &&
+        !link.asleep &&
+        !chain.head.asleep &&
+        !chain.dataColumns.some(({ isLost }) => isLost);
+      await this.dropDead(link.columns, () => {}, proceed);
+    }
   }
 
   private async protectAll(disk: ParityDisk, progress: Progress): Promise<void> {

@@ -107,6 +107,10 @@ export class RawCopy {
         return send(at, buffer).then(() => true);
       if (bytes > blockBytes) return false;
       await requireSource(this.post, this.lifecycle.chain);
+      // The disk that failed may have come back just now.
+      if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
+        return send(at, buffer).then(() => true);
+      column.guard?.doubt();
       if (orBlank) await send(at, buffer.fill(0));
       return true;
     });

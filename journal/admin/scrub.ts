@@ -7,8 +7,10 @@ import type { Anchors } from '../commit/anchors.js';
 import type { SpareIndex } from '../commit/spare-index.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import type { DamageList } from '../data/damage-list.js';
+import type { Cluster } from '../format/clusters.js';
 import { nodeCopyCount } from '../format/copies.js';
-import { lengthOf } from '../format/extent.js';
+import { lengthOf, type Extent } from '../format/extent.js';
+import type { Pointer } from '../format/node.js';
 import type { Settler } from '../mover/settler.js';
 import type { LiveData } from './live-walk.js';
 import type { ParityJobs } from './parity-jobs.js';
@@ -38,21 +40,14 @@ export class Scrubber {
       progress('scrubbing', Math.min(total, (checkedBytes += bytes)), total);
     };
 
-    const walk = this.live.walk();
-    // First, since a checkpoint cannot get past a node that has no good copy.
-    await walk.nodes(async (pointer) => {
+    const checkNode = async (pointer: Pointer): Promise<boolean> => {
       advance(nodeCopyCount * pointer.bytes);
       const lost = await index.tree.nodes.recover(pointer).then(() => undefined, messageOf);
       if (lost) nodeProblems.add(lost);
       else await this.spare.verifyCopy(pointer);
       return !lost;
-    });
-    const mayWrite = (): boolean => chain.writable && walk.lostRanges.length === 0;
-    if (mayWrite()) {
-      await this.settler.checkpoint({ spare: 'now' });
-      for (const column of chain.links.flatMap((link) => link.columns)) await column.writeLabels();
-    }
-    await walk.extents(async (cluster) => {
+    };
+    const checkCluster = async (cluster: Cluster<Extent>): Promise<void> => {
       const { link } = chain.placeOf(cluster.start);
       const lost =
         link.members.length === 0 && !chain.guard
@@ -61,9 +56,24 @@ export class Scrubber {
       for (const extent of lost) damaged.add(extent.blob.list);
       await this.damageList.add(lost);
       for (const extent of cluster.items) advance(lengthOf(extent));
-    });
+    };
+    const walk = this.live.walk();
+    // First, since a checkpoint cannot get past a node that has no good copy.
+    await walk.nodes(checkNode);
+    const mayWrite = (): boolean => chain.writable && walk.lostRanges.length === 0;
+    if (mayWrite()) {
+      await this.settler.checkpoint({ spare: 'now' });
+      for (const column of chain.links.flatMap((link) => link.columns)) await column.writeLabels();
+    }
+    await walk.extents(checkCluster);
     progress('scrubbing', checkedBytes, checkedBytes);
-    if (mayWrite()) await this.parity.scrub(progress);
+    if (mayWrite()) {
+      await this.parity.scrub(progress, async (includes) => {
+        const again = this.live.walk(includes);
+        await again.nodes(checkNode);
+        await again.extents(checkCluster);
+      });
+    }
 
     const repairedOn = [...repairsOf(chain)]
       .map(([path, count]) => ({ path, count: count - (before.get(path) ?? 0) }))

@@ -66,31 +66,48 @@ export function checkGroups(
 
 const isBlank = (bytes: Buffer): boolean => bytes[0] === 0 && bytes.subarray(1).equals(bytes.subarray(0, -1));
 
-/** A copy that differs from its disk is made again. */
-export async function checkCopies(
+type Stretch = Range & { readonly key: number };
+
+/** The parts of a range whose disk can be read, and differs from their copies. */
+async function differing(disk: ParityDisk, { key, start, end }: Stretch, own: Buffer): Promise<Range[]> {
+  const copies = disk.map.shareOf(key).copies.within({ start, end });
+  const bad = await disk.regrouper.readDisk(key, start, own, priority);
+  const found: Range[] = [];
+  for (const copy of copies) {
+    const stored = await disk.link.readPatiently(copy.start + copy.value, copy.end - copy.start, { priority });
+    found.push(
+      ...bad
+        .outside([copy])
+        .filter((part) => !stored || !partOf(stored, copy.start, part).equals(partOf(own, start, part))),
+    );
+  }
+  return found;
+}
+
+export async function findWrongCopies(
   lifecycle: Lifecycle,
   disk: ParityDisk,
   advance: (bytes: number) => void,
-): Promise<void> {
-  const { chain } = lifecycle;
+): Promise<Stretch[]> {
+  const wrong: Stretch[] = [];
   for (const [key, { copies }] of [...disk.map.shares]) {
     for (let copy, at = 0; (copy = copies.from(at)); at = copy.end) {
       if (lifecycle.stopping) throw new Interrupted();
-      const { start, end, value } = copy;
-      const differing = async (own: Buffer): Promise<Range[]> => {
-        const stored = await disk.link.readPatiently(start + value, end - start, { priority });
-        const bad = await disk.regrouper.readDisk(key, start, own, priority);
-        return bad
-          .outside([{ start, end }])
-          .filter((part) => !stored || !partOf(stored, start, part).equals(partOf(own, start, part)));
-      };
-      // One that is still being written cannot be compared.
-      const isSettled = !disk.pending.of(key).overlaps(copy);
-      if (isSettled && (await disk.takeAgain(key, copy, differing)).length > 0) {
-        noteRepair(chain, disk.link.columns[0]);
-        await disk.flush(key, priority);
-      }
-      advance(end - start);
+      const stretch = { key, start: copy.start, end: copy.end };
+      const bytes = copy.end - copy.start;
+      if ((await lifecycle.chain.buffers.lend(bytes, (own) => differing(disk, stretch, own))).length > 0)
+        wrong.push(stretch);
+      advance(bytes);
     }
   }
+  return wrong;
+}
+
+/** Makes it again from its disk, if it still differs. One that is being written cannot be compared. */
+export async function renewCopy(chain: Chain, disk: ParityDisk, stretch: Stretch): Promise<void> {
+  const { key } = stretch;
+  if (disk.pending.of(key).overlaps(stretch)) return;
+  if ((await disk.takeAgain(key, stretch, (own) => differing(disk, stretch, own))).length === 0) return;
+  noteRepair(chain, disk.link.columns[0]);
+  await disk.flush(key, priority);
 }

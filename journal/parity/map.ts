@@ -52,8 +52,8 @@ export class ParityMap {
   /** The bytes of copies, for each group and each slot that has any. */
   readonly copiedOf = new Map<number, number>();
   readonly copiedIn = new Map<number, number>();
-  /** As the log last said: it has all that is live, and these columns have been written without their disks. */
-  state = { isComplete: false, left: [] as number[] };
+  /** As the log last said: it has all that is live, part of it is a guess, and these columns have been written without their disks. */
+  state = { isComplete: false, isDoubted: false, left: [] as number[] };
   private readonly changes = new Packer();
 
   constructor(readonly plan: ParityPlan) {
@@ -137,8 +137,8 @@ export class ParityMap {
     return changes.take();
   }
 
-  static encodeState({ isComplete, left }: ParityMap['state']): Bytes {
-    const to = new Packer().uint(Change.state).uint(Number(isComplete));
+  static encodeState({ isComplete, isDoubted, left }: ParityMap['state']): Bytes {
+    const to = new Packer().uint(Change.state).uint(Number(isComplete)).uint(Number(isDoubted));
     return to.list(left, (key) => to.uint(key)).take();
   }
 
@@ -157,7 +157,8 @@ export class ParityMap {
       [Change.uncover]: () => this.uncover(key(), range()),
       [Change.copy]: () => this.addCopy({ key: key(), ...range(), at: from.uint() * blockBytes }),
       [Change.uncopy]: () => this.uncopy(key(), range()),
-      [Change.state]: () => (this.state = { isComplete: from.uint(1) === 1, left: from.list(key) }),
+      [Change.state]: () =>
+        (this.state = { isComplete: from.uint(1) === 1, isDoubted: from.uint(1) === 1, left: from.list(key) }),
     };
     for (; !from.done; this.changes.length = 0) steps[from.uint(Change.state) as keyof typeof steps]();
   }

@@ -26,6 +26,7 @@ const newBatchBytes = 4 << 20;
 export class ParityDisk implements BatchSource, GroupsOwner {
   /** It has all that is live. The log may not say so yet. */
   isComplete: boolean;
+  isDoubted: boolean;
   readonly map: ParityMap;
   readonly pending: Pending;
   readonly reader: ParityReader;
@@ -51,10 +52,10 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     { root, map, logSlots }: Omit<StoredParity, 'root'> & { root: Pick<Root, 'since' | 'revision'> },
   ) {
     this.map = map;
-    this.isComplete = map.state.isComplete;
+    ({ isComplete: this.isComplete, isDoubted: this.isDoubted } = map.state);
     this.pending = new Pending(chain.buffers);
     this.reader = new ParityReader(chain, link, map, this.pending);
-    this.regrouper = new Regrouper(chain, map, this.reader);
+    this.regrouper = new Regrouper(chain, map, this.reader, () => (this.isDoubted = true));
     this.log = new ParityLog(chain, link, envelopes, map, this, root, logSlots);
     this.groups = new Groups(chain, map, this.pending, this.regrouper, this.log, this);
     chain.buffers.maxIdleBytes = Math.max(chain.buffers.maxIdleBytes, 3 * this.batchBytes);
@@ -220,9 +221,10 @@ export class ParityDisk implements BatchSource, GroupsOwner {
   }
 
   state(): ParityMap['state'] {
-    const { isComplete } = this;
+    const { isComplete, isDoubted } = this;
     return {
       isComplete,
+      isDoubted,
       left: this.chain.dataColumns.flatMap((column) => (isComplete && column.isLost ? column.key! : [])),
     };
   }

@@ -126,6 +126,10 @@ export class Protection implements Guard {
     await this.disk.reader.read(column.key!, offset, into, priority);
   }
 
+  doubt(): void {
+    if (this.disk) this.disk.isDoubted = true;
+  }
+
   knows(column: Column, range: Range): boolean {
     return this.disk ? this.disk.knows(column.key!, range) : !this.isVoidForGood;
   }

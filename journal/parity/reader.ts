@@ -13,7 +13,7 @@ import { dataOf, type Pending } from './pending.js';
 
 /** An error may be a passing one. A block that parity gives up on loses its protection, so that takes more. */
 const tries = { usual: 3, lastBlock: 16 };
-/** With so many blocks unreadable in a row, it is the disk that has gone. */
+/** With so many blocks unreadable in a row, it may be the disk that has gone. */
 const maxBadRow = 16;
 
 type Read = (offset: number, into: Buffer) => Promise<void>;
@@ -24,7 +24,12 @@ async function patiently(read: () => Promise<void>, count = tries.usual): Promis
 }
 
 /** Reads what it can. Returns the rest, which it leaves as zeros, or undefined if the disk does not seem to answer. */
-export async function readAround(read: Read, offset: number, into: Buffer): Promise<Spans | undefined> {
+export async function readAround(
+  read: Read,
+  offset: number,
+  into: Buffer,
+  answers = async (): Promise<boolean> => false,
+): Promise<Spans | undefined> {
   const bad = new Spans();
   let row = 0;
   const readPart = async (range: Range): Promise<void> => {
@@ -32,7 +37,10 @@ export async function readAround(read: Read, offset: number, into: Buffer): Prom
     if (row >= maxBadRow) return;
     if (await succeeds(patiently(() => read(range.start, part), part.length > blockBytes ? 1 : tries.lastBlock)))
       return void (row = 0);
-    if (part.length === blockBytes) return (row++, part.fill(0), bad.add(range));
+    if (part.length === blockBytes) {
+      if (++row === maxBadRow && (await answers())) row = 0;
+      return (part.fill(0), bad.add(range));
+    }
     const middle = range.start + ceilToBlock(part.length / 2);
     await readPart({ start: range.start, end: middle });
     await readPart({ start: middle, end: range.end });

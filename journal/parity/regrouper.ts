@@ -33,6 +33,8 @@ export class Regrouper {
     private readonly chain: Chain,
     private readonly map: ParityMap,
     private readonly reader: ParityReader,
+    /** Called where a guess has gone into parity. */
+    private readonly doubt: () => void,
   ) {}
 
   /** Nothing else may change what these groups cover until this has ended. `changed` is called in the step in which the map changes. */
@@ -85,7 +87,7 @@ export class Regrouper {
   async readDisk(key: number, offset: number, into: Buffer, priority: Priority): Promise<Spans> {
     const column = this.reader.columnOf(key);
     const member = column?.reader(priority);
-    const bad = member && (await readAround(this.reader.ofDisk(key, priority), offset, into));
+    const bad = member && (await readAround(this.reader.ofDisk(key, priority), offset, into, () => column!.answers()));
     if (bad) return bad;
     if (member) column?.drop(member, `${member.drive.disk.path} does not answer`);
     throw new DiskGone();
@@ -113,7 +115,9 @@ export class Regrouper {
     for (const [key, { covered }] of this.map.shares) {
       for (const { start, end } of covered.within(range)) {
         await this.chain.buffers.lend(end - start, async (blocks) => {
-          if (await readAround(this.reader.ofDisk(key, priority), start, blocks)) await add(start, blocks);
+          const bad = await readAround(this.reader.ofDisk(key, priority), start, blocks);
+          if (bad?.count !== 0) this.doubt();
+          if (bad) await add(start, blocks);
         });
       }
     }
@@ -142,7 +146,17 @@ export class Regrouper {
   /** What the other disks say was there, or else what its own disk has. */
   private async recall(key: number, range: Range, into: Buffer, priority: Priority): Promise<void> {
     const { reader } = this;
-    const bad = await readAround((offset, part) => reader.read(key, offset, part, priority), range.start, into);
+    const peersAnswer = async (): Promise<boolean> => !(await this.chain.silentPeerOf(reader.columnOf(key)));
+    const bad = await readAround(
+      (offset, part) => reader.read(key, offset, part, priority),
+      range.start,
+      into,
+      peersAnswer,
+    );
+    if (bad?.count === 0) return;
+    // With nothing to go by, the blocks stay until the other disk is back.
+    if (!(await peersAnswer()) && !(await reader.columnOf(key)?.answers())) throw new DiskGone();
+    this.doubt();
     for (const lost of bad?.all ?? [range]) {
       await readAround(reader.ofDisk(key, priority), lost.start, partOf(into, range.start, lost).fill(0));
     }

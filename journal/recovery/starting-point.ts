@@ -81,12 +81,15 @@ async function findParity(
   { degraded }: LayoutOptions,
 ): Promise<FoundParity | undefined> {
   const { chain } = assembly;
+  assembly.learnVoidParity(anchor);
   const link = assembly.parityCandidate(anchor);
+  if (!link) assembly.refuseToVoid(anchor);
   try {
     const stored = link && (await readParity(link, chain.parityVoidAt, envelopes));
     return stored && { link, stored };
   } catch (error) {
     if (!(error instanceof DozeError)) throw error;
+    assembly.refuseToVoid(anchor);
     // It may know that another disk has fallen behind.
     if (!degraded)
       throw new DozeError('EIO', `${error.message}; check it, or go on with -o degraded, which builds parity anew`);

@@ -53,19 +53,21 @@ export interface Seating {
   readonly refused: Map<Label, Objection>;
 }
 
-/** Matches the disks that were given with the seats of the anchor in force. `isStoodIn`: parity has gone on without them. */
+/** Matches the disks that were given with the seats of the anchor in force. `parityVoidAt` is given if parity has gone on without them. */
 export function seatColumn(
   labels: readonly Label[],
   known: readonly Seat[],
   generation: number,
-  isStoodIn = false,
+  parityVoidAt?: number,
 ): Seating {
+  const isStoodIn = parityVoidAt !== undefined;
   const left = (seat: Seat): Seat =>
     isStoodIn && !seat.backlog ? { ...leftAfter(seat, generation), lastHolder: true } : seat;
   const seats = new Map(known.map((seat) => [seat.diskId, left(copyOfSeat(seat))]));
   const standings = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
-  // A disk that went on alone would have made parity void.
-  for (const [label, standing] of standings) if (isStoodIn && standing === 'diverged') standings.set(label, 'behind');
+  // A disk that went on alone would say that this parity is void.
+  for (const [label, standing] of standings)
+    if (isStoodIn && standing === 'diverged' && label.parityVoidAt <= parityVoidAt) standings.set(label, 'behind');
   const isLastHolder = (label: Label): boolean =>
     standings.get(label) === 'behind' && seats.get(label.diskId)!.lastHolder;
   const { current } = byRosters(

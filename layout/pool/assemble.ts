@@ -65,7 +65,6 @@ export class Assembly {
     host: Host,
   ) {
     this.chain = new Chain(found[0].label.pool, host, options.readOnly);
-    this.chain.parityVoidAt = Math.max(...found.map(({ label }) => label.parityVoidAt));
     const identities = new Map(found.map(({ label }) => [label.link.serial, label.link]));
     this.candidates = [...identities.values()].map((link) =>
       this.linkOf(link, (labels) => this.witnesses(labels.filter((it) => this.fits(it, link)))),
@@ -81,6 +80,33 @@ export class Assembly {
   /** No anchor of this pool, as far as these disks know, has a higher generation than this or the one in force. */
   get highestStamp(): number {
     return Math.max(...this.found.map(({ label }) => label.stamp));
+  }
+
+  /** A disk that has gone its own way speaks only of its own pool's parity. */
+  learnVoidParity({ seats, generation }: Membership): void {
+    const counts = (label: Label): boolean =>
+      seats.length === 0 ||
+      !['stranger', 'diverged'].includes(
+        standingOf(
+          label,
+          seats.find(({ diskId }) => diskId === label.diskId),
+          generation,
+        ),
+      );
+    this.chain.parityVoidAt = Math.max(0, ...this.found.map(({ label }) => (counts(label) ? label.parityVoidAt : 0)));
+  }
+
+  /** Writing without the parity disk makes it void, and it may be all that is left of another disk. */
+  refuseToVoid(membership: Membership): void {
+    const { options } = this;
+    const parity = membership.links.find(({ role }) => role === 'parity');
+    const wasCurrent = membership.seats.some(({ link, backlog }) => link === parity?.number && !backlog);
+    const [lost] = this.lostColumns({ ...membership, links: membership.links.filter(({ role }) => role === 'data') });
+    if (!wasCurrent || lost === undefined || !options.degraded || options.readOnly || options.acceptLoss) return;
+    throw refuse(
+      `Link ${Math.floor(lost / maxDisks)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
+        'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
+    );
   }
 
   /** The parity disk's link, if the disk is here and is no old copy. */
@@ -276,7 +302,12 @@ export class Assembly {
         ? seats.filter((seat) => seat.link === link && seat.column === column)
         : seatsFromLabels(labels, staleDisks, copies);
     const isStoodIn = standIns.keys.includes(columnKey(link, column));
-    const { members, absent, refused } = seatColumn(labels, known, generation, isStoodIn);
+    const { members, absent, refused } = seatColumn(
+      labels,
+      known,
+      generation,
+      isStoodIn ? this.chain.parityVoidAt : undefined,
+    );
     const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
     // A column has no seat left once it has been given up for the spare index.

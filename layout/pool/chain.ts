@@ -69,12 +69,21 @@ export class Chain implements Surroundings {
     const link = this.links.find(({ columns }) => columns.includes(column));
     const lost = this.dataColumns.filter((it) => it === column || it.isLost);
     if (link?.role !== 'parity' && lost.length <= 1 && this.hasParity) return link !== undefined;
+    if (link?.role === 'parity' && lost.length > 0 && this.hasParity) return false;
     const needed = this.links.filter((it) => it === this.head || it.number === this.anchoredHead);
     return link !== undefined && !needed.some(({ columns }) => columns.some((it) => lost.includes(it)));
   }
 
   parityStandsIn(column: Column): boolean {
     return column.key !== undefined && this.hasParity && this.dataColumns.every((it) => it === column || !it.isLost);
+  }
+
+  /** The first of those that parity needs, to stand in for `column`, that does not answer. */
+  async silentPeerOf(column: Column | undefined): Promise<Link | undefined> {
+    for (const link of this.links.filter(({ role }) => role !== 'meta')) {
+      for (const peer of link.columns) if (peer !== column && !(await peer.answers())) return link;
+    }
+    return undefined;
   }
 
   get dataColumns(): Column[] {

@@ -5,7 +5,8 @@
 import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
-import { allDone, type Drive, type Priority } from '../disk/drive.js';
+import { blockBytes, floorToBlock } from '../disk/disk.js';
+import { allDone, succeeds, type Drive, type Priority } from '../disk/drive.js';
 import { labelRegionBytes, maxDisks } from '../format/geometry.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
@@ -60,11 +61,15 @@ export interface Guard {
   flush(column: Column, priority: Priority): Promise<void>;
   /** Works the bytes out without the column's own disk. What parity does not know reads as zeros. */
   read(column: Column, offset: number, into: Buffer, priority: Priority): Promise<void>;
+  /** Parity may be wrong somewhere, until a scrub has been through it. */
+  doubt(): void;
   /** Whether parity counts on any of the range staying as it is. */
   knows(column: Column, range: Range): boolean;
 }
 
 export const columnKey = (link: number, column: number): number => link * maxDisks + column;
+
+const probeTries = 12;
 
 const overlap = (a: Range, b: Range): boolean => a.start < b.end && b.start < a.end;
 
@@ -136,6 +141,18 @@ export class Column {
     const { sources } = this;
     const awake = sources.filter((member) => !member.drive.asleep);
     return (priority === 'background' ? awake.at(-1) : awake[0]) ?? sources[0];
+  }
+
+  /** Whether any disk that has every write can read anything at all. */
+  async answers(): Promise<boolean> {
+    const block = this.surroundings.host.allocate(blockBytes);
+    for (const { drive, label } of this.sources) {
+      const { columnBytes } = label.link.geometry;
+      for (let tries = 0; tries < probeTries; tries++) {
+        if (await succeeds(drive.read(floorToBlock((tries * columnBytes) / probeTries), block, 'caller'))) return true;
+      }
+    }
+    return false;
   }
 
   /** Anchors lie in no region. */

@@ -104,9 +104,6 @@ export function planLinks(
 
 /** A disk that serves the whole pool. It takes no records, so it has one log of the least size. */
 export function planHelper(chain: Chain, disk: Disk, role: Exclude<Role, 'data'>): Link {
-  if (chain.links.some((link) => link.role === role)) {
-    throw new DozeError('EEXIST', `The pool has a ${role} disk; take that out first, with dozefs disk remove`);
-  }
   return planLinks(chain, [disk], { logBytes: minLogBytes, groupBytes: maxLinkBytes }, role)[0];
 }
 

@@ -206,3 +206,70 @@ test('parity costs the largest disk under 5% from 64 MiB up, and 8 disks of 20 T
   const sumsBytes = 8 * map.shareOf(0).sums.byteLength;
   t.true(sumsBytes + 3 * map.slotOf.byteLength < 32 * MiB);
 });
+
+test('a former head that went on alone does not make parity void', async (t) => {
+  const before = await source.crash();
+  const alone = await before.crashWith({ without: ['parity'] });
+  const pool = await before.crashWith({ without: ['disk2'] });
+  await replace(pool);
+  const after = await pool.crashWith({ without: ['disk0'], others: [alone.diskAt('disk2')] });
+  t.deepEqual(await after.wrongFiles(), []);
+});
+
+test('parity is not given up while it stands in for a disk', async (t) => {
+  const pool = await (await source.crash()).crashWith({ without: ['disk0'] });
+  await t.throwsAsync(pool.crashWith({ without: ['parity'] }), { message: /Give either of them.*accept_loss/ });
+  pool.diskAt('parity').vanished = true;
+  await t.throwsAsync(pool.put('refused', bytesOf(1, KiB)), { message: /read-only/ });
+  t.deepEqual(await (await pool.crash()).wrongFiles(), []);
+});
+
+test('rot that comes between the two passes of a scrub is mended from parity', async (t) => {
+  const pool = await source.crash();
+  let offset = await pool.offsetOf(namesOn[1][3]);
+  await pool.run(() =>
+    pool.admin.scrub((step, done, total) => {
+      if (step === 'scrubbing' && done === total && offset) offset = (pool.diskAt('disk1').rot(offset), 0);
+    }),
+  );
+  await isProtected(t, pool, ['disk0']);
+});
+
+test('a rebuild stops, and can be repeated, when another disk falls silent', async (t) => {
+  const pool = await (await source.crash()).crashWith({ without: ['disk1'] });
+  const disk = pool.blankDisk('new', 20 * MiB);
+  const unplug = (step, done, total) =>
+    step === 'copying' && done > total / 3 && (pool.diskAt('disk0').vanished = true);
+  await t.throwsAsync(replace(pool, disk, unplug), { message: /^disk0 cannot be read/ });
+  pool.diskAt('disk0').vanished = false;
+  await replace(pool, 'new');
+  await isProtected(t, pool, ['disk0']);
+});
+
+test('a long run of bad sectors does not pass for a dead disk', async (t) => {
+  const pool = await source.crash();
+  const offset = await pool.offsetOf('late1');
+  await pool.remove('late1');
+  for (let at = 0; at < 160 * KiB; at += 4 * KiB) pool.diskAt('disk2').breakSector(offset + at);
+  await pool.run(() => pool.admin.replaceDisk('parity', pool.blankDisk('new', 48 * MiB), quietly));
+  t.like(pool.status, { health: 'healthy' });
+});
+
+test('the parity disk stays if its replacement cannot be written', async (t) => {
+  const pool = await source.crash();
+  const disk = Object.assign(pool.blankDisk('new', 48 * MiB), { vanished: true });
+  await t.throwsAsync(
+    pool.run(() => pool.admin.replaceDisk('parity', disk, quietly)),
+    { message: /try another disk/ },
+  );
+  await isProtected(t, pool, ['disk0']);
+});
+
+test('an idle pool takes dead data out of parity on the disks that are awake', async (t) => {
+  const pool = await source.crash({ idleSeconds: 0 });
+  const offset = await pool.offsetOf(namesOn[0][4]);
+  for (const name of namesOn[0]) await pool.remove(name);
+  await pool.wait(300_000);
+  pool.diskAt('disk0').rot(offset);
+  await isProtected(t, pool, ['disk1']);
+});

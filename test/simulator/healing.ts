@@ -19,6 +19,10 @@ export async function heal(pool: SimulatedPool, shelf: Shelf): Promise<void> {
   await caughtUp(pool);
   for (let commands = 0; admin.status().health !== 'healthy'; commands++) {
     assert(commands < maxCommands, `the pool can be healed: ${admin.status().problems}`);
+    if (admin.status().problems.some((it) => it.endsWith('run dozefs scrub'))) {
+      await admin.scrub(ignoreProgress);
+      continue;
+    }
     const [old, heir] = advisedReplacement(pool) ?? [undefined, shelf.newDisk(pool, replacementBytes(pool))];
     await admin.replaceDisk(old, heir, ignoreProgress);
   }

@@ -106,7 +106,7 @@ function lostLink(crash: Crash): Mishap | undefined {
   if (isNeeded || (second && isHead && !spareIsPlain(pool))) return undefined;
   const paths = lost.flatMap((it) => random.pick(it.columns).members).map(({ drive }) => drive.disk.path);
   const disks = poweredOff(crash).filter(({ path }) => !paths.includes(path));
-  const options = { degraded: true, acceptLoss: isHead };
+  const options = { degraded: true, acceptLoss: isHead || lost.some(({ role }) => role === 'parity') };
   return {
     name: `the loss of link ${lost.map(({ number }) => number).join(' and ')}`,
     disks,
