@@ -21,7 +21,7 @@ function optionOf({ usage, help, parse, repeats, conflicts = [] }: Flag): Option
 }
 
 function checkOperands({ name, operands: usage }: CommandSpec, operands: string[]): void {
-  const words = usage.split(' ');
+  const words = usage.split(/ (?![^[]*\])/);
   const least = words.filter((word) => !word.startsWith('[')).length;
   const most = usage.includes('...') ? Infinity : words.length;
   const fault = operands.length < least ? 'too few arguments' : operands.length > most ? 'too many arguments' : '';

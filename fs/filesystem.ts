@@ -11,7 +11,7 @@ import type { Clock } from '../layout/base/host.js';
 import type { Bytes } from '../layout/base/packing.js';
 import { blockBytes } from '../layout/disk/disk.js';
 import { maxNameBytes } from './base/limits.js';
-import { isRegular, permissionBits, S_IFDIR, S_IFREG } from './base/modes.js';
+import { isDirectory, isRegular, permissionBits, S_IFDIR, S_IFREG } from './base/modes.js';
 import type {
   AttributeChanges,
   Attributes,
@@ -41,7 +41,7 @@ import {
   removeDirectory,
   unlink,
 } from './ops/namespace.js';
-import { rename } from './ops/rename.js';
+import { rename, renameAll, type Renaming } from './ops/rename.js';
 import { setAttributes } from './ops/setattr.js';
 import { getXattr, listXattrs, removeXattr, setXattr } from './ops/xattrs.js';
 import { fileFlagsOf, setFileFlags } from './records/file-flags.js';
@@ -59,7 +59,7 @@ const rootMode = S_IFDIR | 0o755;
 
 export class FileSystem {
   readonly inodes: Inodes;
-  private readonly orphans: Orphans;
+  readonly orphans: Orphans;
   readonly handles: Handles;
   manners: Manners;
   private readonly accessTimes: AccessTimes;
@@ -99,6 +99,7 @@ export class FileSystem {
       if (disk.readOnly) inodes.unwrittenRoot = root;
       else await this.transact('shrink', (transaction) => transaction.save(root));
     }
+    await inodes.overlays.resume();
     if (!disk.readOnly) orphans.sweep();
   }
 
@@ -109,6 +110,7 @@ export class FileSystem {
   /** Drops every reference and makes everything durable. The caller closes the disk afterwards. */
   async close(): Promise<void> {
     await this.accessTimes.settled();
+    await this.inodes.overlays.close();
     await this.orphans.close();
     if (!this.disk.readOnly) await this.disk.syncAll();
   }
@@ -209,6 +211,14 @@ export class FileSystem {
     return this.transact('reserve', (transaction) =>
       rename(transaction, parent, name, newParent, newName, flags, caller),
     );
+  }
+
+  /** In one ARU, which follows their files' data. For a directory, that takes all buffered data. */
+  async renameAll(renamings: readonly Renaming[]): Promise<void> {
+    const sources = await Promise.all(renamings.map(async ({ source }) => this.getattr(source)));
+    if (sources.some(({ mode }) => isDirectory(mode))) await this.disk.syncAll();
+    await Promise.all(sources.map(async ({ ino }) => this.disk.push(ino)));
+    await this.transact('reserve', (transaction) => renameAll(transaction, renamings));
   }
 
   /** Makes a regular file and opens it. EEXIST if the name is taken, with or without O_EXCL. */

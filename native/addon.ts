@@ -28,6 +28,8 @@ interface Addon {
   removeXattr(path: string, name: string): Result;
   /** A flock that does not wait: exclusive for 1, shared for 0. */
   lockFile(fd: number, exclusive: number): Result;
+  /** ioctl(2). */
+  control(fd: number, command: number, argument: Buffer): Result;
   deviceBytes(fd: number): Result;
   /** 1 if it is write-protected. */
   deviceIsReadOnly(fd: number): Result;

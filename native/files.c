@@ -60,3 +60,12 @@ FUNCTION(deviceIsReadOnly) {
   int fd = next_descriptor(&args), read_only = 0;
   return args.ok ? make_result(env, ioctl(fd, BLKROGET, &read_only) < 0 ? -1 : read_only != 0) : NULL;
 }
+
+FUNCTION(control) {
+  Arguments args = arguments_of(env, info);
+  int fd = next_descriptor(&args);
+  unsigned long command = next_integer(&args, UINT32_MAX);
+  Span argument = next_buffer(&args);
+  require(&args, argument.length >= _IOC_SIZE(command), "the argument is too short for the command");
+  return args.ok ? make_result(env, ioctl(fd, command, argument.data)) : NULL;
+}

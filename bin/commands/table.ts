@@ -89,6 +89,13 @@ export const commands: readonly CommandSpec[] = [
     run: async (paths, flags) => (await import('./file-commands.js')).dur(paths, flags),
   },
   {
+    name: 'commit',
+    operands: 'FROM TO [FROM TO]...',
+    summary: 'make several renames, with their data, atomically and durably',
+    flags: [],
+    run: async (names) => (await import('./commit.js')).commit(names),
+  },
+  {
     name: 'where',
     operands: 'FILE...',
     summary: 'say which disks hold a file, and whether reading it would wake one',

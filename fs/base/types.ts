@@ -144,3 +144,6 @@ export const FS_IMMUTABLE_FL = 0x10;
 export const FS_APPEND_FL = 0x20;
 export const FS_NODUMP_FL = 0x40;
 export const FS_NOATIME_FL = 0x80;
+
+/** The ioctls between `dozefs commit` and the daemon. Only `count` has an argument: _IOR of a word. */
+export const GroupCall = { begin: 0xd201, count: 0x8004d202, end: 0xd203, abort: 0xd204 } as const;

@@ -90,7 +90,8 @@ export interface Group extends Changes<void> {
   write(path: Path, data: Data, position?: number): void;
 }
 
-export interface Pool extends Changes<Promise<void>> {
+/** What a Pool and a Unit both offer. */
+export interface Tree extends Changes<Promise<void>> {
   readFile(path: Path, options: BufferEncoding | { encoding: BufferEncoding; flag?: OpenFlags }): Promise<string>;
   readFile(path: Path, options: { encoding?: null; flag?: OpenFlags } | null): Promise<Buffer>;
   readFile(path: Path): Promise<Buffer>;
@@ -105,6 +106,18 @@ export interface Pool extends Changes<Promise<void>> {
   readlink(path: Path): Promise<string>;
   getXattr(path: Path, name: string): Promise<Buffer | undefined>;
   listXattrs(path: Path): Promise<string[]>;
+}
+
+/** Sees its own changes over the pool's. Nobody else sees any of them until it has ended. */
+export interface Unit extends Tree {
+  /** Makes all its changes at once. Rejects with EAGAIN, and makes none, if what it has used was changed meanwhile. */
+  end(): Promise<void>;
+  /** Does nothing to a unit that is over. */
+  abort(): Promise<void>;
+}
+
+export interface Pool extends Tree {
+  begin(): Unit;
   /** Makes all of the group's changes or none, whatever fails or crashes. Each sees the ones before it. */
   atomically(collect: (group: Group) => void | Promise<void>): Promise<void>;
   /** Makes everything so far durable. */

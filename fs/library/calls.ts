@@ -8,8 +8,12 @@ export class Calls {
 
   constructor(private readonly what: string) {}
 
-  async run<T>(call: () => MaybePromise<T>): Promise<T> {
+  requireOpen(): void {
     if (this.closed) throw new DozeError('EBADF', `${this.what} is closed`);
+  }
+
+  async run<T>(call: () => MaybePromise<T>): Promise<T> {
+    this.requireOpen();
     const result = Promise.resolve(call());
     this.running.add(result);
     try {

@@ -2,30 +2,24 @@
 import { constants } from 'node:fs';
 import type { MaybePromise } from '../../journal/api/attempt.js';
 import { DozeError } from '../../layout/base/errors.js';
-import type { Handle, Ino } from '../base/types.js';
-import type { FileSystem } from '../filesystem.js';
 import { opensForWriting } from '../state/handles.js';
+import type { FileAccess } from './access.js';
 import type { Data, File, Stats } from './api.js';
 import { invalid } from './arguments.js';
 import { Calls } from './calls.js';
 import { bufferOf, statsOf } from './conversions.js';
 
-export async function readFully(files: FileSystem, ino: Ino, position: number, into: Buffer): Promise<number> {
+export async function readFully(file: FileAccess, position: number, into: Buffer): Promise<number> {
   for (let done = 0; ;) {
-    const count = await files.read(ino, position + done, into.subarray(done));
+    const count = await file.read(position + done, into.subarray(done));
     done += count;
     if (count === 0 || done === into.length) return done;
   }
 }
 
-export async function writeFully(
-  files: FileSystem,
-  handle: Handle,
-  where: number | 'append',
-  data: Buffer,
-): Promise<void> {
+export async function writeFully(file: FileAccess, where: number | 'append', data: Buffer): Promise<void> {
   let done = 0;
-  do done += await files.write(handle, where === 'append' ? where : where + done, data.subarray(done));
+  do done += await file.write(where === 'append' ? where : where + done, data.subarray(done));
   while (done < data.length);
 }
 
@@ -35,10 +29,8 @@ export class PoolFile implements File {
   private lastInOrder: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly files: FileSystem,
-    private readonly poolCalls: Calls,
-    private readonly ino: Ino,
-    private readonly handle: Handle,
+    private readonly file: FileAccess,
+    private readonly ownerCalls: Pick<Calls, 'run'>,
     private readonly flags: number,
   ) {}
 
@@ -46,9 +38,9 @@ export class PoolFile implements File {
     return this.call(() => {
       if (typeof into === 'string' || more.length > 0) throw invalid('read takes a Buffer and a position in the file');
       if (this.flags & constants.O_WRONLY) throw new DozeError('EBADF', 'the file is not open for reading');
-      if (position !== undefined && position !== null) return readFully(this.files, this.ino, position, bufferOf(into));
+      if (position !== undefined && position !== null) return readFully(this.file, position, bufferOf(into));
       return this.inOrder(async () => {
-        const count = await readFully(this.files, this.ino, this.position, bufferOf(into));
+        const count = await readFully(this.file, this.position, bufferOf(into));
         this.position += count;
         return count;
       });
@@ -61,36 +53,36 @@ export class PoolFile implements File {
       const buffer = bufferOf(data);
       await this.inOrder(async () => {
         const appends = this.flags & constants.O_APPEND;
-        await writeFully(this.files, this.handle, appends ? 'append' : (position ?? this.position), buffer);
+        await writeFully(this.file, appends ? 'append' : (position ?? this.position), buffer);
         if (position !== undefined && position !== null) return;
-        this.position = appends ? (await this.files.getattr(this.ino)).size : this.position + buffer.length;
+        this.position = appends ? (await this.file.attributes()).size : this.position + buffer.length;
       });
       // O_SYNC includes this bit.
-      if (this.flags & constants.O_DSYNC) await this.files.fsync(this.ino);
+      if (this.flags & constants.O_DSYNC) await this.file.sync();
     });
   }
 
   truncate(size: number): Promise<void> {
     return this.call(async () => {
       if (!opensForWriting(this.flags)) throw new DozeError('EBADF', 'the file is not open for writing');
-      await this.inOrder(() => this.files.setattr(this.ino, { size: size ?? NaN }));
+      await this.inOrder(() => this.file.truncate(size ?? NaN));
     });
   }
 
   stat(): Promise<Stats> {
-    return this.call(() => this.inOrder(async () => statsOf(await this.files.getattr(this.ino))));
+    return this.call(() => this.inOrder(async () => statsOf(await this.file.attributes())));
   }
 
   sync(): Promise<void> {
-    return this.call(() => this.lastInOrder.then(() => this.files.fsync(this.ino)));
+    return this.call(() => this.lastInOrder.then(() => this.file.sync()));
   }
 
   close(): Promise<void> {
-    return this.calls.close(() => this.files.release(this.handle));
+    return this.calls.close(() => this.file.release());
   }
 
   private call<T>(call: () => Promise<T>): Promise<T> {
-    return this.poolCalls.run(() => this.calls.run(call));
+    return this.ownerCalls.run(() => this.calls.run(call));
   }
 
   private inOrder<T>(call: () => MaybePromise<T>): Promise<T> {

@@ -20,6 +20,8 @@ import { resolve, resolveExisting, withPath, type Resolved } from './paths.js';
 const defaultDirectoryMode = 0o777;
 const needsByStrictness: readonly Need[] = ['grow', 'reserve', 'shrink'];
 
+export const strictestOf = (needs: ReadonlySet<Need>): Need => needsByStrictness.filter((need) => needs.has(need))[0];
+
 const entryAt = (transaction: Transaction, path: Bytes): Resolved =>
   resolve(transaction.inodes, transaction.aru, path, false);
 const inoAt = (transaction: Transaction, path: Bytes): Ino =>
@@ -67,7 +69,7 @@ export class Steps implements Group {
   /** Takes no more steps, and says what the ones taken may draw on. */
   seal(): Need {
     this.sealed = true;
-    return needsByStrictness.filter((need) => this.needs.has(need))[0];
+    return strictestOf(this.needs);
   }
 
   run(transaction: Transaction): void {

@@ -48,7 +48,7 @@ export function readData(
   const onHole: HoleListener | undefined = forCache
     ? (from, to) => inodes.cachedHoles.cached(inode.ino, from, to)
     : undefined;
-  return inodes.disk.read(inode.ino, offset, prefixOf(into, count), onHole)?.then(() => count) ?? count;
+  return inodes.overlays.read(inode.ino, offset, prefixOf(into, count), onHole)?.then(() => count) ?? count;
 }
 
 export function writeData(
@@ -62,6 +62,7 @@ export function writeData(
   if (!file.writable) throw new DozeError('EBADF', 'the file is not open for writing');
   inodes.requireWritable();
   const inode = requireRegular(inodes.load(disk, file.ino));
+  inodes.overlays.requireFolded(file.ino);
   const offset = where === 'append' ? inodes.sizeOf(inode) : where;
   checkOffset(offset);
   // A store to a mapping may have come before the lock.
@@ -87,6 +88,7 @@ export function writeData(
 
 /** A write that is atomic with the rest of the change. */
 export function writeInTransaction(transaction: Transaction, ino: Ino, where: number | 'append', data: Buffer): void {
+  transaction.inodes.overlays.requireFolded(ino);
   transaction.pushAll(ino);
   const inode = requireRegular(transaction.load(ino));
   const offset = where === 'append' ? inode.size : where;
@@ -113,6 +115,7 @@ export function growTo(transaction: Transaction, inode: Inode, size: number): vo
 
 /** Makes a hole of a range. */
 export function cutData({ aru, inodes }: Transaction, ino: Ino, from: number, to: number): void {
+  inodes.overlays.requireFolded(ino);
   aru.cut(ino, from, to);
   aru.onEnd(() => inodes.cachedHoles.cut(ino, from, to));
 }
@@ -170,6 +173,7 @@ export async function seek(inodes: Inodes, ino: Ino, offset: number, what: 'data
   const sizeNow = (): MaybePromise<number> =>
     attempt(() => inodes.sizeOf(requireRegular(inodes.load(inodes.disk, ino))));
   if (offset >= 0 && offset < (await sizeNow())) {
+    if (inodes.overlays.has(ino)) return what === 'data' ? offset : sizeNow();
     const found = await inodes.cachedHoles.seek(ino, offset, what, (from, kind) => inodes.disk.seek(ino, from, kind));
     const size = await sizeNow();
     if (what === 'hole' ? offset < size : found < size) return Math.min(found, size);

@@ -72,7 +72,7 @@ export function spawn(transaction: Transaction, directory: Inode, mode: number, 
   const { disk } = transaction.inodes;
   checkOwnerId(caller.uid);
   checkOwnerId(caller.gid);
-  const inode = newInode(disk.allocateId(), disk.epoch, mode, caller, transaction.now);
+  const inode = newInode(transaction.promisedIno?.() ?? disk.allocateId(), disk.epoch, mode, caller, transaction.now);
   if (directory.mode & S_ISGID) {
     inode.gid = directory.gid;
     if (isDirectory(mode)) inode.mode |= S_ISGID;

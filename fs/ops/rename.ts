@@ -90,3 +90,23 @@ function checkNotInside(transaction: Transaction, moved: Inode, from: Inode, to:
     if (above.ino === moved.ino) throw new DozeError('EINVAL', 'a directory cannot be moved into itself');
   }
 }
+
+/** A rename that the caller is allowed to make, with the inodes that its names had then. */
+export interface Renaming {
+  readonly parent: Ino;
+  readonly name: Bytes;
+  readonly newParent: Ino;
+  readonly newName: Bytes;
+  readonly source: Ino;
+  readonly target: Ino | undefined;
+}
+
+export function renameAll(transaction: Transaction, renamings: readonly Renaming[]): void {
+  const { aru } = transaction;
+  for (const { parent, name, newParent, newName, source, target } of renamings) {
+    if (findDirent(aru, parent, name)?.ino === source && findDirent(aru, newParent, newName)?.ino === target) continue;
+    throw new DozeError('EAGAIN', `${quote(name)} or ${quote(newName)} has been replaced meanwhile`);
+  }
+  for (const { parent, name, newParent, newName } of renamings)
+    rename(transaction, parent, name, newParent, newName, 0);
+}

@@ -14,8 +14,9 @@ import { decodeInode, encodeInode, type Inode } from '../records/inode.js';
 import { inodeKey } from '../records/keys.js';
 import { CachedHoles } from './cached-holes.js';
 import { KeptTimes } from './kept-times.js';
+import { Overlays } from './overlays.js';
 
-const statBlockBytes = 512;
+export const statBlockBytes = 512;
 
 interface WriteTime {
   readonly mtime: Time;
@@ -31,6 +32,9 @@ export class Inodes {
   readonly selfSizing = new WeakSet<RecordAru>();
   readonly cachedHoles = new CachedHoles();
   readonly keptTimes = new KeptTimes();
+  readonly overlays: Overlays;
+  /** Each hears when a caller has changed an inode, or its data. */
+  readonly watchers = new Set<(ino: Ino) => void>();
   /** Asked when a change finds the pool read-only. If a remount is making it writable, settles once that has ended. */
   remounting: () => Promise<void> | undefined = () => undefined;
   private readonly writeTimes = new Map<Ino, WriteTime>();
@@ -38,7 +42,9 @@ export class Inodes {
   constructor(
     readonly disk: LogicalDisk,
     readonly clock: Clock,
-  ) {}
+  ) {
+    this.overlays = new Overlays(disk);
+  }
 
   now(): Time {
     return timeAt(this.clock.wallMs());
@@ -115,6 +121,11 @@ export class Inodes {
   dataBuffered(ino: Ino, keptMtime?: Time): void {
     const now = this.now();
     this.writeTimes.set(ino, { mtime: keptMtime ?? now, ctime: now, savedIn: undefined });
+    this.noteChanged(ino);
+  }
+
+  noteChanged(ino: Ino): void {
+    if (this.watchers.size > 0) for (const watcher of this.watchers) watcher(ino);
   }
 
   dataChanged(aru: RecordAru, ino: Ino, addedBytes: number, writtenEnd: number): void {

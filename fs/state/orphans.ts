@@ -31,7 +31,9 @@ export class Orphans {
   constructor(
     private readonly inodes: Inodes,
     private readonly warn?: (message: string) => void,
-  ) {}
+  ) {
+    inodes.overlays.onFolded = (top) => void (this.held.has(top) || this.schedule(top));
+  }
 
   /** Settles when the deletions under way have ended. */
   get deleting(): Promise<void> | undefined {
@@ -126,6 +128,8 @@ export class Orphans {
     try {
       return attempt(() => {
         const aru = this.inodes.disk.begin('shrink');
+        // Its data lies over another file's.
+        if (aru.get(orphanKey(ino))) return;
         const inode = this.inodes.find(aru, ino);
         if (inode?.nlink === 0) this.erase(aru, inode);
         aru.delete(orphanKey(ino));

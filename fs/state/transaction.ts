@@ -13,6 +13,8 @@ export class Transaction {
   readonly now: Time;
   /** A repair does not stop at what chattr has locked. */
   heedsLocks = true;
+  /** Gives new inodes their numbers, where those have been promised. */
+  promisedIno: (() => Ino) | undefined;
 
   constructor(
     readonly inodes: Inodes,
@@ -20,9 +22,11 @@ export class Transaction {
     need: Need,
     /** Files that an earlier run of this operation has pushed. */
     private readonly pushed: Ino[],
+    /** One that is open already, and goes on after this run. */
+    aru?: Aru,
   ) {
     inodes.requireWritable();
-    this.aru = inodes.disk.begin(need);
+    this.aru = aru ?? inodes.disk.begin(need);
     this.now = inodes.now();
   }
 
@@ -40,6 +44,7 @@ export class Transaction {
   save(inode: Inode): void {
     inode.ctime = this.now;
     this.inodes.save(this.aru, inode);
+    if (this.inodes.watchers.size > 0) this.aru.onEnd(() => this.inodes.noteChanged(inode.ino));
   }
 
   /** Waits until the file has no buffered data, so that this ARU follows all of it. */

@@ -51,6 +51,8 @@ export interface Aru extends RecordAru {
   write(list: Id, offset: number, data: Buffer): void;
   /** Makes `from <= offset < to` a hole, buffered data included. A long range is freed in the background. */
   cut(list: Id, from: number, to: number): void;
+  /** Takes back what `work` has done to the records, if it throws. */
+  tentatively<T>(work: () => T): T;
   /** Applies every change at once. They are durable after the next `flush`. May wait, or throw ENOSPC or EROFS. */
   end(): void;
 }

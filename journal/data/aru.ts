@@ -36,7 +36,7 @@ export class Arus {
 }
 
 export class OpenAru implements RecordAru, Effects {
-  shadow = new Map<Bytes, Changed>();
+  readonly shadow = new Map<Bytes, Changed>();
   /** The shadow in key order, made only if the ARU scans. */
   private sorted: Delta | undefined;
   readonly added: Extent[] = [];
@@ -44,6 +44,8 @@ export class OpenAru implements RecordAru, Effects {
   readonly died: Extent[] = [];
   private readonly callbacks: (() => void)[] = [];
   private ended = false;
+  /** What the shadow had before each tentative change. */
+  private undo: [Bytes, Changed | undefined][] | undefined;
 
   constructor(
     private readonly arus: Arus,
@@ -119,17 +121,22 @@ export class OpenAru implements RecordAru, Effects {
     if (this.shadow.size > 0) this.arus.lifecycle.activity.noteChange(this.claim !== 'mover');
   }
 
-  private tentatively(work: () => void): void {
-    const shadow = new Map(this.shadow);
+  tentatively<T>(work: () => T): T {
     const lists = [this.added, this.removed, this.died, this.callbacks];
     const lengths = lists.map((list) => list.length);
+    const undo: typeof this.undo = (this.undo = []);
     try {
-      work();
+      return work();
     } catch (thrown) {
-      this.shadow = shadow;
-      this.sorted = undefined;
+      for (const [key, value] of undo.reverse()) {
+        if (value === undefined) this.shadow.delete(key);
+        else this.shadow.set(key, value);
+      }
+      if (undo.length > 0) this.sorted = undefined;
       lists.forEach((list, nth) => (list.length = lengths[nth]));
       throw thrown;
+    } finally {
+      this.undo = undefined;
     }
   }
 
@@ -142,6 +149,7 @@ export class OpenAru implements RecordAru, Effects {
   }
 
   private set(key: Bytes, value: Changed): void {
+    this.undo?.push([key, this.shadow.get(key)]);
     this.shadow.set(key, value);
     this.sorted?.set(key, value);
   }

@@ -24,6 +24,7 @@ import { Observer } from './observer.js';
 import { drawScenario, type Scenario } from './scenario.js';
 import { hasLabel, isRedundant, membersOf, Shelf } from './shelf.js';
 import { makeTrouble } from './trouble.js';
+import { drawUnits } from './units.js';
 
 /** After a crash of a copy, a file up to this size is always read, and a larger one in proportion. */
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
@@ -32,6 +33,7 @@ const goingOnChance = 0.3;
 const parityAuditChance = 0.5;
 const awayChance = 0.25;
 const lostNodeChance = 0.2;
+const unitsChance = 0.25;
 const flashBytes = 16 * MiB;
 const failure = /read-only|damaged|malformed|failed:|could not/;
 const programError = /Error:|own rule|Cannot read|is not a function|malformed/;
@@ -254,6 +256,16 @@ export class Simulation {
     await checkAftermath(copy, this.random);
     this.checkHealth(copy);
     if (this.shelf.faultsAreSilent) return;
+    if (this.random.chance(unitsChance)) {
+      this.stage = 'working with open units';
+      const { options } = this.scenario;
+      const own = await this.recover(pool, this.random, options);
+      await drawUnits(
+        own,
+        this.random,
+        (random) => (this.crashes++, this.recover(own, random, { ...options, readOnly: random.chance(0.4) })),
+      );
+    }
     if (this.random.chance(lostNodeChance)) {
       this.stage = 'losing an index node';
       await survivesLostNode(await this.recover(pool, this.random, this.scenario.options), this.random);

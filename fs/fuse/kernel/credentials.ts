@@ -19,3 +19,12 @@ export function mayKeepSetId(pid: number): boolean {
   const capabilities = statusOf(pid, 'CapEff');
   return capabilities === undefined || ((BigInt(`0x${capabilities}`) >> CAP_FSETID) & 1n) === 1n;
 }
+
+export function startTimeOf(pid: number): string | undefined {
+  const fieldsBefore = 19;
+  try {
+    return readFileSync(`/proc/${pid}/stat`, 'latin1').split(') ').at(-1)!.split(' ')[fieldsBefore];
+  } catch {
+    return undefined;
+  }
+}

@@ -26,10 +26,10 @@ function initialize(connection: Connection, fs: FileSystem, mountpoint: string):
         }
       },
       encode: encodeInit,
-      settle({ features }, taken) {
+      settle(agreed, taken) {
         const cache = new KernelCache(connection);
         fs.cachedBy(cache);
-        connection.operations = operationsOf(fs, features, cache);
+        connection.operations = operationsOf(fs, agreed, cache);
         if (taken) resolve();
         else reject(new DozeError('EPROTO', `the kernel refused to start ${mountpoint}`));
       },

@@ -1,9 +1,10 @@
-// The ioctls behind lsattr and chattr. The kernel uses both the old pair and XFS's, whose flags have other bits.
+// The ioctls behind `dozefs commit`, lsattr and chattr. For those two the kernel uses both the old pair and XFS's, whose flags have other bits.
 import type { MaybePromise } from '../../../journal/api/attempt.js';
 import { DozeError } from '../../../layout/base/errors.js';
-import { FS_APPEND_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL, FS_NODUMP_FL } from '../../base/types.js';
+import { FS_APPEND_FL, FS_IMMUTABLE_FL, FS_NOATIME_FL, FS_NODUMP_FL, GroupCall } from '../../base/types.js';
 import type { FileSystem } from '../../filesystem.js';
 import type { Message } from './message.js';
+import type { RenameGroups } from './rename-groups.js';
 import { decodeIoctl } from './requests.js';
 
 /** A command's type and number. Its direction and size are encoded differently on each architecture. */
@@ -23,7 +24,7 @@ const translate = (bits: number, from: 0 | 1): number =>
   xflags.reduce((all, pair) => (bits & pair[from] ? all | pair[1 - from] : all), 0);
 
 /** Returns what goes back to the caller's memory. */
-export function ioctl(fs: FileSystem, m: Message): MaybePromise<Buffer> {
+export function ioctl(fs: FileSystem, groups: RenameGroups, m: Message): MaybePromise<Buffer> {
   const { command, input, outputBytes } = decodeIoctl(m);
   const output = Buffer.alloc(outputBytes);
   const get = async (encode: (flags: number) => number): Promise<Buffer> => {
@@ -32,6 +33,10 @@ export function ioctl(fs: FileSystem, m: Message): MaybePromise<Buffer> {
   };
   const set = async (flags: number): Promise<Buffer> => (await fs.setFileFlags(m.ino, flags, m), output);
   const kind = command & commandBits;
+  if (command === GroupCall.begin) return (groups.begin(m), output);
+  if (command === GroupCall.abort) return (groups.abort(m), output);
+  if (command === GroupCall.end) return groups.end(m).then(() => output);
+  if (command === GroupCall.count && outputBytes >= wordBytes) return (output.writeUInt32LE(groups.count(m)), output);
   if (kind === Command.GETFLAGS && outputBytes >= wordBytes) return get((flags) => flags);
   if (kind === Command.FSGETXATTR && outputBytes >= wordBytes) return get((flags) => translate(flags, 1));
   if (kind === Command.SETFLAGS && input.length >= wordBytes) return set(input.readUInt32LE());

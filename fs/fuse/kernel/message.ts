@@ -15,7 +15,8 @@ export class Message implements Requester {
   ino = 0 as Ino;
   uid = 0;
   gid = 0;
-  private pid = 0;
+  /** Of the calling thread. */
+  pid = 0;
   /** The most that the reply may hold, for requests that say so. */
   wantedBytes = 0;
 

@@ -26,6 +26,7 @@ export function negotiate(offer: ReturnType<typeof decodeInit>): Agreement {
     throw new DozeError('EPROTO', `this kernel speaks FUSE ${offer.major}.${offer.minor}; use Linux 4.20 or later`);
   }
   return {
+    minor: offer.minor,
     features: offer.features & wantedFeatures,
     maxReadaheadBytes: offer.maxReadaheadBytes,
     maxBackground,

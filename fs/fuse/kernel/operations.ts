@@ -18,7 +18,8 @@ import { ioctl } from './ioctls.js';
 import type { KernelCache } from './kernel-cache.js';
 import type { Message } from './message.js';
 import type { Operation } from './operation.js';
-import { Feature, Opcode } from './protocol.js';
+import { Feature, Opcode, renameLooksUpMinorVersion } from './protocol.js';
+import { RenameGroups } from './rename-groups.js';
 
 /** How a kind of result is sent, whichever request it answers. */
 type Answer<T> = Omit<Operation<T>, 'run'>;
@@ -43,7 +44,7 @@ function listing<T extends DirectoryEntry>(
   return entries instanceof Promise ? entries.then(fitting) : fitting(entries);
 }
 
-function answersOf(fs: FileSystem) {
+function answersOf(fs: FileSystem, groups: RenameGroups) {
   function latest(old: Attributes): Attributes {
     try {
       const now = fs.getattr(old.ino);
@@ -58,7 +59,7 @@ function answersOf(fs: FileSystem) {
 
   const attributes: Answer<Attributes> = { encode: reply.encodeAttributes, refresh: latest };
   const entry: Answer<Attributes | undefined> = {
-    encode: reply.encodeEntry,
+    encode: (m, found) => reply.encodeEntry(m, found, !groups.forbidsCaching),
     refresh: (found) => found && latest(found),
     settle(found, taken) {
       if (found && taken) fs.retain(found.ino);
@@ -73,7 +74,7 @@ function answersOf(fs: FileSystem) {
   };
   const created: Answer<Created> = {
     encode(m, { attributes, handle }) {
-      reply.encodeEntry(m, attributes);
+      reply.encodeEntry(m, attributes, !groups.forbidsCaching);
       reply.encodeOpenFile(m, handle);
     },
     settle({ attributes, handle }, taken) {
@@ -82,7 +83,7 @@ function answersOf(fs: FileSystem) {
     },
   };
   const entries: Answer<DirectoryEntryPlus[]> = {
-    encode: reply.encodeListingPlus,
+    encode: (m, all) => reply.encodeListingPlus(m, all, !groups.forbidsCaching),
     refresh: (all) => all.map((one) => ({ ...one, attributes: latest(one.attributes) })),
     settle(all, taken) {
       if (taken) for (const one of all) if (!isDot(one)) fs.retain(one.ino);
@@ -92,8 +93,9 @@ function answersOf(fs: FileSystem) {
 }
 
 /** Indexed by opcode. FLUSH, INTERRUPT and POLL get ENOSYS, after which the kernel stops asking and does without. */
-export function operationsOf(fs: FileSystem, features: number, cache: KernelCache): Operation[] {
-  const { attributes, entry, opened, created, entries } = answersOf(fs);
+export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreement, cache: KernelCache): Operation[] {
+  const groups = new RenameGroups(fs, cache, minor >= renameLooksUpMinorVersion);
+  const { attributes, entry, opened, created, entries } = answersOf(fs, groups);
   const table: Operation[] = [];
   function on<T>(opcode: Opcode, { encode, refresh, settle }: Answer<T>, run: Operation<T>['run']): void {
     // Every operation gets the same shape, which keeps the connection's calls fast.
@@ -109,7 +111,7 @@ export function operationsOf(fs: FileSystem, features: number, cache: KernelCach
   on(Opcode.LOOKUP, entry, (m) => fs.lookup(m.ino, m.name()));
   on(Opcode.GETATTR, attributes, (m) => fs.getattr(m.ino));
   on(Opcode.STATX, { ...attributes, encode: reply.encodeStatx }, (m) => fs.getattr(m.ino));
-  on(Opcode.IOCTL, { encode: reply.encodeIoctl }, (m) => ioctl(fs, m));
+  on(Opcode.IOCTL, { encode: reply.encodeIoctl }, (m) => ioctl(fs, groups, m));
   on(Opcode.SETATTR, attributes, (m) => fs.setattr(m.ino, request.decodeSetattr(m)));
   on(Opcode.READLINK, { encode: reply.encodeBytes }, (m) => fs.readlink(m.ino));
   on(Opcode.STATFS, { encode: reply.encodeStatistics }, () => fs.statfs());
@@ -135,7 +137,10 @@ export function operationsOf(fs: FileSystem, features: number, cache: KernelCach
   for (const opcode of [Opcode.RENAME, Opcode.RENAME2]) {
     on(opcode, empty, (m) => {
       const { name, newParent, newName, flags } = request.decodeRename(m);
-      return fs.rename(m.ino, name, newParent, newName, flags, request.callerOf(m, 0));
+      return (
+        groups.note(m, { parent: m.ino, name, newParent, newName }) ??
+        fs.rename(m.ino, name, newParent, newName, flags, request.callerOf(m, 0))
+      );
     });
   }
 

@@ -5,6 +5,9 @@ export const minorVersion = 39;
 /** Linux 4.20: older kernels lay out some messages differently, and cannot send 1 MiB at once. */
 export const oldestMinorVersion = 28;
 
+/** Linux 6.2, by which a rename always looks its target up afresh. */
+export const renameLooksUpMinorVersion = 38;
+
 export enum Opcode {
   LOOKUP = 1,
   FORGET = 2,

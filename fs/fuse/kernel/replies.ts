@@ -17,6 +17,8 @@ const ioctlOutBytes = 16;
 const attributeSeconds = (attributes?: Attributes): number => (attributes?.provisional ? 0 : cacheSeconds);
 
 export interface Agreement {
+  /** The kernel's own minor version. */
+  readonly minor: number;
   readonly features: number;
   readonly maxReadaheadBytes: number;
   readonly maxBackground: number;
@@ -45,10 +47,12 @@ export function encodeAttributes(m: Message, attributes: Attributes): void {
 }
 
 /** Without attributes, it says that there is no such name, which the kernel caches too. */
-export function encodeEntry(m: Message, attributes: Attributes | undefined): void {
+export function encodeEntry(m: Message, attributes: Attributes | undefined, mayCache: boolean): void {
   const end = m.payloadBytes + fuse.entryOutBytes;
   m.put64(attributes?.ino ?? 0).put64(attributes?.generation ?? 0);
-  m.put64(cacheSeconds).put64(attributeSeconds(attributes)).put64(0);
+  m.put64(mayCache ? cacheSeconds : 0)
+    .put64(attributeSeconds(attributes))
+    .put64(0);
   if (attributes) putAttributes(m, attributes);
   else m.putZeros(end - m.payloadBytes);
 }
@@ -121,9 +125,9 @@ export function encodeListing(m: Message, entries: DirectoryEntry[]): void {
   for (const entry of entries) putDirent(m, entry);
 }
 
-export function encodeListingPlus(m: Message, entries: DirectoryEntryPlus[]): void {
+export function encodeListingPlus(m: Message, entries: DirectoryEntryPlus[], mayCache: boolean): void {
   for (const entry of entries) {
-    encodeEntry(m, entry.attributes);
+    encodeEntry(m, entry.attributes, mayCache);
     putDirent(m, entry);
   }
 }

@@ -1,0 +1,76 @@
+// `dozefs commit`. fs/fuse/kernel/rename-groups.ts has the other half, and says how it works.
+// The calls are synchronous, since the daemon knows a group by its thread.
+import { closeSync, constants, fstatSync, openSync, renameSync, statSync } from 'node:fs';
+import { constants as os } from 'node:os';
+import { dirname, resolve } from 'node:path';
+import { GroupCall } from '../../fs/base/types.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { addon, explain } from '../../native/addon.js';
+
+const reasons: Record<string, string> = {
+  ENOTTY: 'it is not in a dozefs pool that is mounted with driver=kernel',
+  ENOSYS: 'it is not in a dozefs pool that is mounted with driver=kernel',
+  ENOTSUP: 'that needs Linux 6.2 or later, and a process that the daemon can see in /proc',
+  EXDEV: 'all names must lie in one mount',
+  EAGAIN: 'one of the names was replaced meanwhile',
+};
+
+function refusal(what: string, result: number): DozeError {
+  const { code, reason } = explain(result);
+  // After an I/O error the renames may have been made, and not be durable.
+  return new DozeError(
+    code,
+    `cannot ${what}: ${reasons[code] ?? reason}${code === 'EIO' ? '' : '; nothing was renamed'}`,
+  );
+}
+
+const errnoOf = (error: unknown): number => (error as NodeJS.ErrnoException).errno!;
+
+/** Any directory of the mount will do, and the nearest may be one that can be written but not read. */
+function openNear(path: string): number {
+  for (let folder = dirname(resolve(path)); ; folder = dirname(folder)) {
+    try {
+      return openSync(folder, constants.O_RDONLY | constants.O_DIRECTORY);
+    } catch (error) {
+      if (explain(errnoOf(error)).code !== 'EACCES' || folder === '/') throw refusal(`rename ${path}`, errnoOf(error));
+    }
+  }
+}
+
+export function commit(names: string[]): void {
+  if (names.length % 2 !== 0) throw new DozeError('EINVAL', `${names.at(-1)} has no new name; give the names in pairs`);
+  const pairs = Array.from({ length: names.length / 2 }, (_, nth) => names.slice(2 * nth, 2 * nth + 2));
+  const fd = openNear(names[0]);
+  const word = Buffer.alloc(4);
+  const call = (command: number, what: string): number => {
+    const result = addon.control(fd, command, word);
+    if (result < 0) throw refusal(what, result);
+    return word.readUInt32LE();
+  };
+  const describe = ([from, to]: string[]): string => `rename ${from} to ${to}`;
+  // A rename on another mount would be carried out there and then.
+  for (const pair of pairs) {
+    const elsewhere = pair.some(
+      (name) => (statSync(dirname(name), { throwIfNoEntry: false }) ?? fstatSync(fd)).dev !== fstatSync(fd).dev,
+    );
+    if (elsewhere) throw refusal(describe(pair), -os.errno.EXDEV);
+  }
+  call(GroupCall.begin, describe(pairs[0]));
+  try {
+    let noted = 0;
+    for (const pair of pairs) {
+      try {
+        // It returns only for two names of one file, which rename(2) leaves alone.
+        renameSync(pair[0], pair[1]);
+      } catch (error) {
+        if (call(GroupCall.count, describe(pair)) === noted++) throw refusal(describe(pair), errnoOf(error));
+      }
+    }
+    call(GroupCall.end, 'commit');
+  } finally {
+    addon.control(fd, GroupCall.abort, word);
+    closeSync(fd);
+  }
+  // The kernel drops a listing that it has cached once it sees that the directory has changed.
+  for (const name of names) statSync(dirname(name), { throwIfNoEntry: false });
+}
