@@ -3,7 +3,7 @@
 // - One that the caches can answer returns its result; only one that must wait returns a promise.
 // - A failure is a DozeError, thrown or rejected. An inode that no longer exists gives ESTALE.
 import { constants } from 'node:fs';
-import { attempt, type MaybePromise } from '../journal/api/attempt.js';
+import { attempt, unlessWaiting, type MaybePromise } from '../journal/api/attempt.js';
 import { rootId } from '../journal/api/keys.js';
 import type { LogicalDisk, Need } from '../journal/api/logical-disk.js';
 import { DozeError } from '../layout/base/errors.js';
@@ -45,7 +45,7 @@ import { rename, renameAll, type Renaming } from './ops/rename.js';
 import { setAttributes } from './ops/setattr.js';
 import { getXattr, listXattrs, removeXattr, setXattr } from './ops/xattrs.js';
 import { fileFlagsOf, setFileFlags } from './records/file-flags.js';
-import { newInode, type Inode } from './records/inode.js';
+import { Flag, newInode, type Inode } from './records/inode.js';
 import { repair } from './repair/repair.js';
 import { AccessTimes } from './state/access-times.js';
 import type { PageCache } from './state/cached-holes.js';
@@ -260,6 +260,20 @@ export class FileSystem {
       if (!noAtime) this.accessTimes.touch(inode);
       return count;
     });
+  }
+
+  /**
+   * Fills `into` for the kernel's cache, and returns how many bytes. It gives none that memory lacks, and none of a
+   * file whose next read must reach us, to set its access time.
+   */
+  offerForCache(ino: Ino, offset: number, into: Buffer): number {
+    const { inodes } = this;
+    const inode = unlessWaiting(() => inodes.find(this.disk, ino));
+    if (!inode?.nlink || (this.manners.atime && !(inode.flags & Flag.noAtime)) || inodes.overlays.has(ino)) return 0;
+    const part = into.subarray(0, Math.max(0, inodes.sizeOf(inode) - offset));
+    return this.disk.readIfCached(ino, offset, part, (from, to) => inodes.cachedHoles.cached(ino, from, to))
+      ? part.length
+      : 0;
   }
 
   /**

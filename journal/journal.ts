@@ -80,6 +80,10 @@ export class Journal implements LogicalDisk {
     return this.engine.reader.read(list, offset, into, onHole);
   }
 
+  readIfCached(list: Id, offset: number, into: Buffer, onHole?: HoleListener): boolean {
+    return this.engine.reader.readIfCached(list, offset, into, onHole);
+  }
+
   allocateId(): Id {
     return this.engine.position.allocateId();
   }

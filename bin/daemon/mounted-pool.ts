@@ -17,6 +17,7 @@ import { withFlash } from './flash-device.js';
 import type { MountPlan } from './launch.js';
 import { PoolRequests } from './pool-requests.js';
 import { mannersOf, Remounter } from './remounter.js';
+import { warmUp } from './warm-up.js';
 
 export interface Reporter {
   log(message: string): void;
@@ -60,12 +61,14 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
   const host = systemHost(warn);
   const control = await ControlServer.bind(makeControlFolder());
   try {
+    const warming = settings.warmUp === false ? undefined : warmUp(host);
     const pool = await openPool(planOf(plan, host), host);
     const { journal, files } = pool;
     let remounter: Remounter | undefined;
     let closing: Promise<void> | undefined;
     const close = (): Promise<void> => (closing ??= Promise.resolve(remounter?.close()).then(pool.close));
     try {
+      await warming;
       const session = await serve(files, mountpoint, { ...options, readOnly: files.readOnly });
       const device = mountAt(mountpoint)?.device;
       if (device === undefined) throw new DozeError('ENODEV', `${mountpoint} was unmounted as it started`);

@@ -22,6 +22,7 @@ export interface MountSettings
   extends Partial<Omit<JournalOptions, 'flash' | 'standby' | 'ioCount' | 'readOnly'>>, MountFlags {
   driver?: 'kernel' | 'fuse-native';
   remount?: boolean;
+  warmUp?: boolean;
   allowOther?: boolean;
   flashPath?: string;
   flashBytes?: number;
@@ -81,6 +82,7 @@ export const mountOptions: readonly MountOption[] = [
   flag('nosymfollow', { noSymFollow: true }, 'follow no symlinks'),
   flag('nodiscard', { discard: false }, 'keep free space allocated in image files and thin devices'),
   flag('nospare', { spare: false }, 'keep no spare index, so that losing the head loses the pool'),
+  flag('nowarm_up', { warmUp: false }, 'mount half a second sooner, and serve the first requests more slowly'),
   flag('noexec', { noExec: true }, 'run no programs from the pool'),
   flag('suid', { suid: true }, 'honour setuid and setgid bits; root only'),
   flag('dev', { dev: true }, 'honour device files; root only'),
@@ -116,6 +118,7 @@ const opposites: readonly MountOption[] = [
   flag('async', { sync: false }, ''),
   flag('symfollow', { noSymFollow: false }, ''),
   flag('discard', { discard: true }, ''),
+  flag('warm_up', { warmUp: true }, ''),
   flag('spare', { spare: true }, ''),
   flag('atime', { noAtime: false }, ''),
   flag('exec', { noExec: false }, ''),

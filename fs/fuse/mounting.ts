@@ -1,7 +1,7 @@
 // Puts a FUSE mount in place and takes it away: by system call for root, through fusermount3 for others.
 // Nothing here blocks the event loop, which the kernel may need an answer from before a call can return.
 import { closeSync, constants, openSync } from 'node:fs';
-import { access, readFile, stat } from 'node:fs/promises';
+import { access, readdir, readFile, stat, writeFile } from 'node:fs/promises';
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { addon, explain } from '../../native/addon.js';
@@ -10,6 +10,7 @@ import type { MountFlags, ServeOptions } from './session.js';
 
 export const fuseDevice = '/dev/fuse';
 const subtype = 'dozefs';
+const backingDevices = '/sys/class/bdi';
 const fuseConfiguration = '/etc/fuse.conf';
 
 // From <sys/mount.h>.
@@ -183,6 +184,22 @@ export async function mountPath(mountpoint: string, options: ServeOptions, maxRe
   if (fd < 0) throw cannotMount(mountpoint, fd);
   options.warn('no loop device could be used, so sync and umount will not wait for the disks; their dozefs forms do');
   return fd;
+}
+
+/** Lets the kernel read ahead so much on this mount, in place of 128 KiB. Only root may, and it is only for speed. */
+export async function widenReadAhead(mountpoint: string, bytes: number): Promise<void> {
+  if (!isRoot()) return;
+  try {
+    const { dev } = await stat(mountpoint);
+    // The kernel's `new_decode_dev`.
+    const device = `${(dev >>> 8) & 0xfff}:${(dev & 0xff) | ((dev >>> 12) & 0xfff00)}`;
+    const own = (await readdir(backingDevices)).filter(
+      (name) => name === `${device}-fuseblk` || (name === device && dev >>> 8 === 0),
+    );
+    for (const name of own) await writeFile(`${backingDevices}/${name}/read_ahead_kb`, String(bytes >> 10));
+  } catch {
+    // /sys is read-only in a container.
+  }
 }
 
 export async function remountPath(mountpoint: string, flags: MountFlags): Promise<void> {

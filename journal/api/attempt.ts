@@ -1,5 +1,6 @@
 // Operations are synchronous, so each is atomic and one that the caches can answer needs no promise.
 // One that cannot go on throws a Wait before it has changed anything, and `attempt` runs it again.
+import { DozeError } from '../../layout/base/errors.js';
 
 export type MaybePromise<T> = T | Promise<T>;
 
@@ -16,6 +17,18 @@ export function attempt<T>(operation: () => MaybePromise<T>): MaybePromise<T> {
   } catch (thrown) {
     if (thrown instanceof Wait) return retry(operation, thrown);
     throw thrown;
+  }
+}
+
+/** For work that is worth doing only at once. What it would have waited for is still loaded. */
+export function unlessWaiting<T>(operation: () => T): T | undefined {
+  try {
+    return operation();
+  } catch (thrown) {
+    // Whoever needs the node will hear of its damage.
+    if (thrown instanceof Wait) thrown.ready.then((release) => release?.()).catch(() => {});
+    else if (!(thrown instanceof DozeError)) throw thrown;
+    return undefined;
   }
 }
 

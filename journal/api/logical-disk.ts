@@ -99,6 +99,8 @@ export interface Loss {
 export interface LogicalDisk extends View {
   /** Fills `into` from a list. Holes read as zeros, and `onHole` hears of each before this returns. May wait. */
   read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void>;
+  /** The same if memory has all of it. Otherwise false, and no disk is asked for file data. */
+  readIfCached(list: Id, offset: number, into: Buffer, onHole?: HoleListener): boolean;
   /** True after `ro`, unaccepted damage or a failed write. Changes then throw EROFS. */
   readonly readOnly: boolean;
   /** Grows with each writable mount. An id that a crash undid may be given out again, but in a later epoch. */

@@ -174,13 +174,12 @@ export class Committer {
   }
 
   private async run(): Promise<void> {
-    const { chain, clock } = this.lifecycle;
+    const { chain } = this.lifecycle;
     try {
       while (this.durable.awaited || this.freeze) {
-        const beganMs = clock.now();
         await this.gather();
         chain.throwIfFailed();
-        await this.commit(beganMs);
+        await this.commit();
       }
     } catch (error) {
       const failure = this.lifecycle.fail(error);
@@ -194,7 +193,7 @@ export class Committer {
   private async gather(): Promise<void> {
     const { clock } = this.lifecycle;
     await nextTurn(clock);
-    const { holdMs, expected } = this.pacer;
+    const [holdMs, expected] = [this.pacer.holdMsAt(clock.now()), this.pacer.expected];
     if (holdMs === 0 || this.waiters === 0 || this.waiters >= expected || this.sealed.awaited) return;
     const timer = clock.after(holdMs, () => this.nudged.fire());
     await this.nudged.next();
@@ -208,7 +207,7 @@ export class Committer {
    * From the sealing to the freeze nothing is awaited, so no ARU can fall between the record and the checkpoint.
    * While `held`, no data may enter the next record: the logs that it would lie in are about to change.
    */
-  private async commit(beganMs: number): Promise<void> {
+  private async commit(): Promise<void> {
     assert(!this.writing && !this.held, 'one record is in flight at a time');
     const { usage } = this;
     const { clock } = this.lifecycle;
@@ -222,7 +221,7 @@ export class Committer {
       return this.nudged.next();
     }
 
-    const draft = this.takeDraft();
+    const [draft, sealedMs] = [this.takeDraft(), clock.now()];
     const written = this.write(draft, draft && (fits ? this.seal(draft, metadata) : this.sealDataOnly(draft)));
     this.pending = new Map();
     this.pendingBytes = this.waiters = 0;
@@ -246,7 +245,7 @@ export class Committer {
     }
     this.writing = undefined;
     durable.fire();
-    if (waiters > 0 && fits) this.pacer.noteRecord(waiters + this.waiters, clock.now() - beganMs);
+    if (waiters > 0 && fits) this.pacer.noteRecord(waiters + this.waiters, sealedMs, clock.now());
     if (!this.held) return;
     await checkpointed;
     this.held = false;

@@ -1,6 +1,6 @@
 // Reads a list as callers see it: buffered data over stored extents, less what is being cut, and zeros elsewhere.
 import { DozeError } from '../../layout/base/errors.js';
-import { attempt, type MaybePromise } from '../api/attempt.js';
+import { attempt, unlessWaiting, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes, type HoleListener } from '../api/logical-disk.js';
 import { Announcement } from '../base/announcement.js';
@@ -29,6 +29,37 @@ export class ListReader {
 
   /** May wait. */
   read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void> {
+    const { blobs } = this;
+    const { extents, missing } = this.fillFromMemory(list, offset, into, onHole);
+    this.lifecycle.activity.noteUse();
+    blobs.count(extents.length - missing.length, missing.length);
+    const reading = missing.length > 0 ? this.fetch(list, missing) : undefined;
+    if (extents.length > 0)
+      this.readAhead.note(extents[extents.length - 1], offset, offset + into.length, missing.length > 0);
+    return reading;
+  }
+
+  readIfCached(list: Id, offset: number, into: Buffer, onHole?: HoleListener): boolean {
+    return unlessWaiting(() => this.fillFromMemory(list, offset, into, onHole).missing.length === 0) ?? false;
+  }
+
+  seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number> {
+    let at = from;
+    return attempt(() => {
+      for (;;) {
+        const run = this.buffer.lists.get(list)?.runFrom(at, maxListBytes);
+        const extents = this.visible(list, at, maxListBytes, what === 'data' ? 1 : extentsPerSeekStep);
+        if (what === 'data') return Math.min(run?.start ?? maxListBytes, extents.at(0)?.start ?? maxListBytes);
+        let reached = run?.start === at ? run.end : at;
+        for (const { start, end } of extents) if (start <= reached) reached = Math.max(reached, end);
+        if (reached === at) return at;
+        at = reached;
+      }
+    });
+  }
+
+  /** May wait. */
+  private fillFromMemory(list: Id, offset: number, into: Buffer, onHole?: HoleListener) {
     const { blobs, buffer } = this;
     const end = Math.min(maxListBytes, offset + into.length);
     const buffered = buffer.lists.get(list);
@@ -57,26 +88,7 @@ export class ListReader {
     if (filled < into.length) into.fill(0, filled);
     buffered?.copy(offset, end, into, 0);
 
-    this.lifecycle.activity.noteUse();
-    blobs.count(extents.length - missing.length, missing.length);
-    const reading = missing.length > 0 ? this.fetch(list, missing) : undefined;
-    if (extents.length > 0) this.readAhead.note(extents[extents.length - 1], offset, end);
-    return reading;
-  }
-
-  seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number> {
-    let at = from;
-    return attempt(() => {
-      for (;;) {
-        const run = this.buffer.lists.get(list)?.runFrom(at, maxListBytes);
-        const extents = this.visible(list, at, maxListBytes, what === 'data' ? 1 : extentsPerSeekStep);
-        if (what === 'data') return Math.min(run?.start ?? maxListBytes, extents.at(0)?.start ?? maxListBytes);
-        let reached = run?.start === at ? run.end : at;
-        for (const { start, end } of extents) if (start <= reached) reached = Math.max(reached, end);
-        if (reached === at) return at;
-        at = reached;
-      }
-    });
+    return { extents, missing };
   }
 
   private visible(list: Id, from: number, to: number, limit = Infinity): Extent[] {

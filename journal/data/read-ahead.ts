@@ -3,7 +3,7 @@
 import type { Store } from '../../layout/cache/cached-store.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
 import { advance, linkNumberOf, type Address } from '../../layout/format/geometry.js';
-import { Wait } from '../api/attempt.js';
+import { unlessWaiting } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import { blobBytesOf } from '../format/blob.js';
@@ -11,6 +11,7 @@ import { chunksOf } from '../format/blob-check.js';
 import { clustersOf, maxGapBytes } from '../format/clusters.js';
 import { clip, extentsIn, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
+import { NeighbourAhead } from './neighbour-ahead.js';
 
 const maxStreams = 16;
 const maxWindowBytes = 8 << 20;
@@ -31,15 +32,18 @@ interface Reader {
 
 export class ReadAhead {
   private readonly readers = new Map<Id, Reader>();
+  private readonly neighbours: NeighbourAhead;
 
   constructor(
     private readonly lifecycle: Lifecycle,
     private readonly index: CommittedIndex,
     private readonly store: Store,
-  ) {}
+  ) {
+    this.neighbours = new NeighbourAhead(lifecycle, store);
+  }
 
   /** `last` is the last extent that a read of `from..to` used. */
-  note(last: Extent, from: number, to: number): void {
+  note(last: Extent, from: number, to: number, missed: boolean): void {
     const { list } = last.blob;
     let reader = this.readers.get(list);
     // The kernel sends several reads at once, and they may arrive out of order.
@@ -51,13 +55,10 @@ export class ReadAhead {
     reader.next = Math.max(reader.next, to);
     const limit = Math.min(maxWindowBytes, cacheShare * this.store.ram.capacityBytes);
     const windowBytes = Math.min(limit, windowPerRunByte * reader.runBytes);
-    if (reader.runBytes < minRunBytes || reader.ahead - reader.next > windowBytes / 2) return;
-    try {
-      this.load(reader, last, reader.next + windowBytes);
-    } catch (thrown) {
-      // The next read finds the node, or reports the damage.
-      if (thrown instanceof Wait) thrown.ready.then((release) => release?.()).catch(() => {});
-    }
+    if (reader.runBytes < minRunBytes) return this.neighbours.note(last, missed);
+    if (reader.ahead - reader.next > windowBytes / 2) return;
+    const until = reader.next + windowBytes;
+    unlessWaiting(() => this.load(reader, last, until));
   }
 
   private load(reader: Reader, last: Extent, to: number): void {

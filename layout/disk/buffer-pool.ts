@@ -19,6 +19,7 @@ const condemned = new WeakSet<ArrayBufferLike>();
 export const condemn = (buffer: Buffer): void => void condemned.add(buffer.buffer);
 
 export class BufferPool {
+  /** By size. The size that was given back longest ago comes first. */
   private readonly idle = new Map<number, Buffer[]>();
   private idleBytes = 0;
   maxIdleBytes = 24 << 20;
@@ -39,11 +40,16 @@ export class BufferPool {
   }
 
   give(buffer: Buffer): void {
-    if (this.idleBytes + buffer.length > this.maxIdleBytes || condemned.has(buffer.buffer)) return;
+    if (condemned.has(buffer.buffer)) return;
+    const sameSize = this.idle.get(buffer.length) ?? [];
+    sameSize.push(buffer);
+    this.idle.delete(buffer.length);
+    this.idle.set(buffer.length, sameSize);
     this.idleBytes += buffer.length;
-    const sameSize = this.idle.get(buffer.length);
-    if (sameSize) sameSize.push(buffer);
-    else this.idle.set(buffer.length, [buffer]);
+    // Otherwise what a burst has left would make every later buffer a fresh one.
+    for (const buffers of this.idleBytes > this.maxIdleBytes ? this.idle.values() : []) {
+      while (this.idleBytes > this.maxIdleBytes && buffers.length > 0) this.idleBytes -= buffers.pop()!.length;
+    }
   }
 
   /** Lends a buffer of exactly `bytes`. */

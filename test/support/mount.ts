@@ -129,7 +129,7 @@ export class TestPool {
   }
 
   async mount(options = this.options) {
-    const line = [`log=${join(this.folder, 'log')}`, ...options].join();
+    const line = [`log=${join(this.folder, 'log')}`, 'nowarm_up', ...options].join();
     await dozefs('mount', '-o', line, ...this.disks, this.mountpoint);
     const { pid } = await ask(mountAt(this.mountpoint), { command: 'status' }, { limitMs: 30_000 });
     this.daemon = { pid, startTime: startTimeOf(pid) };

@@ -143,13 +143,18 @@ export async function rotColdFiles(pool: SimulatedPool, random: Random, cure: 'd
   const stuckBytes = capacityBytes - budget.capacityBytes();
   assert(chain.writable, 'rot does not turn a pool read-only');
 
+  let remains = false;
   if (cure === 'delete') await remove(pool, rotten);
   else {
     await remove(pool, later);
     // The first byte is the bad one, and the rest of its extent may lie in the same chunk.
-    for (const { ino } of rotten) await unlessFull(pool, () => writeAt(pool, ino, 0, 24 * KiB));
+    for (const { ino } of rotten) if (!(await unlessFull(pool, () => writeAt(pool, ino, 0, 24 * KiB)))) remains = true;
   }
+  // A pool too full to take the new data keeps the rot, which later work would meet.
+  if (remains) await remove(pool, rotten);
   await settle(pool);
+  // The cleaner may have read the rot before it was cured, and be about to say so.
+  await pool.journal.engine.lifecycle.quiet();
   excuse(pool, /cannot be (cleaned|drained)/);
   return { stuckBytes, cured: !stuck.any };
 }

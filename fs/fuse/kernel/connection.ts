@@ -16,7 +16,6 @@ const { EAGAIN, EINTR, EIO, ENODEV, ENOENT, ENOSYS } = constants.errno;
 
 /** The largest transfer and its headers. */
 const messageBytes = maxTransferBytes + 4096;
-const notificationBytes = 64;
 /** Enough for every waiter of a busy group commit. Beyond it, buffers go back to the system. */
 const maxSpareMessages = 64;
 const requestsPerTurn = 32;
@@ -41,7 +40,7 @@ export class Connection {
   private next = newMessage();
   private readonly spare: Message[] = [];
   /** Its request id stays 0, which is what marks a notification. */
-  private readonly notification = new Message(Buffer.alloc(notificationBytes));
+  private readonly notification = newMessage();
   private running = 0;
   private spinAgainAtMs = 0;
 
@@ -54,11 +53,10 @@ export class Connection {
   }
 
   /** Returns whether the kernel took it. Only one that never waits for a request may be sent from this thread. */
-  notify(code: number, encode: (m: Message) => void): boolean {
+  notify(code: number, encode: (m: Message) => boolean | void): boolean {
     if (!this.watcher) return false;
     this.notification.beginReply();
-    encode(this.notification);
-    return this.send(this.notification, code);
+    return encode(this.notification) !== false && this.send(this.notification, code);
   }
 
   private serveTurn(): void {

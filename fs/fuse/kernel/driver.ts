@@ -2,7 +2,7 @@
 import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
 import { DozeError } from '../../../layout/base/errors.js';
 import type { FileSystem } from '../../filesystem.js';
-import { mountPath, unmountPath } from '../mounting.js';
+import { mountPath, unmountPath, widenReadAhead } from '../mounting.js';
 import type { ServeOptions, Session } from '../session.js';
 import { Connection } from './connection.js';
 import { KernelCache } from './kernel-cache.js';
@@ -52,5 +52,6 @@ export async function serveKernel(
     await unmountPath(mountpoint, { lazy: true }).catch(() => undefined);
     throw error;
   }
+  await widenReadAhead(mountpoint, maxTransferBytes);
   return { ended: connection.ended };
 }

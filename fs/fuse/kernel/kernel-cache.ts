@@ -1,12 +1,13 @@
-// Reaches the kernel's caches, through the two notifications that take no page lock.
+// Reaches the kernel's caches through notifications. Only `store` takes a page's lock.
 import type { Ino } from '../../base/types.js';
 import type { PageCache } from '../../state/cached-holes.js';
 import type { Connection } from './connection.js';
 import type { Message } from './message.js';
-import { NOTIFY_INVAL_INODE, NOTIFY_RETRIEVE } from './protocol.js';
-import { encodeRetrieve, encodeStaleAttributes } from './replies.js';
+import { NOTIFY_INVAL_INODE, NOTIFY_RETRIEVE, NOTIFY_STORE } from './protocol.js';
+import { encodeRetrieve, encodeStaleAttributes, encodeStore } from './replies.js';
 import { decodeRetrieved } from './requests.js';
 
+export const maxStoredBytes = 512 << 10;
 const nothing = Buffer.alloc(0);
 
 export class KernelCache implements PageCache {
@@ -25,6 +26,11 @@ export class KernelCache implements PageCache {
     const unique = ++this.lastPeek;
     if (!this.connection.notify(NOTIFY_RETRIEVE, (m) => encodeRetrieve(m, unique, ino, offset, bytes))) return nothing;
     return new Promise((resolve) => this.peeks.set(unique, resolve));
+  }
+
+  /** `fill` returns how many bytes it has given. */
+  store(ino: Ino, offset: number, bytes: number, fill: (into: Buffer) => number): void {
+    this.connection.notify(NOTIFY_STORE, (m) => encodeStore(m, ino, offset, bytes, fill));
   }
 
   retrieved(m: Message): void {

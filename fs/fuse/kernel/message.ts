@@ -7,6 +7,8 @@ import { groupsOf, mayKeepSetId } from './credentials.js';
 import { inHeaderBytes, outHeaderBytes, type Opcode } from './protocol.js';
 
 const wordValues = 2 ** 32;
+/** V8 boxes a product with so large a factor even if it is small, and then every inode number would be boxed. */
+const join = (low: number, high: number): number => (high === 0 ? low : low + high * wordValues);
 
 export class Message implements Requester {
   opcode = 0 as Opcode;
@@ -63,11 +65,11 @@ export class Message implements Requester {
 
   /** Rounded past 2^53, which is beyond every limit of the filesystem. */
   u64(): number {
-    return this.u32() + this.u32() * wordValues;
+    return join(this.u32(), this.u32());
   }
 
   i64(): number {
-    return this.u32() + (this.u32() | 0) * wordValues;
+    return join(this.u32(), this.u32() | 0);
   }
 
   bytes(length: number): Bytes {

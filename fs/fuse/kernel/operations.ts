@@ -18,7 +18,8 @@ import { ioctl } from './ioctls.js';
 import type { KernelCache } from './kernel-cache.js';
 import type { Message } from './message.js';
 import type { Operation } from './operation.js';
-import { Feature, Opcode, renameLooksUpMinorVersion } from './protocol.js';
+import { PartialPages } from './partial-pages.js';
+import { Feature, Opcode, renameLooksUpMinorVersion, safeStoreMinorVersion } from './protocol.js';
 import { RenameGroups } from './rename-groups.js';
 
 /** How a kind of result is sent, whichever request it answers. */
@@ -44,7 +45,7 @@ function listing<T extends DirectoryEntry>(
   return entries instanceof Promise ? entries.then(fitting) : fitting(entries);
 }
 
-function answersOf(fs: FileSystem, groups: RenameGroups) {
+function answersOf(fs: FileSystem, groups: RenameGroups, pages: PartialPages) {
   function latest(old: Attributes): Attributes {
     try {
       const now = fs.getattr(old.ino);
@@ -69,7 +70,8 @@ function answersOf(fs: FileSystem, groups: RenameGroups) {
     // The kernel lets an append-only file be mapped. We refuse those stores, and they must not live on in its cache.
     encode: (m, handle) => reply.encodeOpenFile(m, handle, !fs.handles.get(handle).appendOnly),
     settle(handle, taken) {
-      if (!taken) fs.release(handle);
+      if (taken) pages.opened(fs.handles.get(handle).ino);
+      else fs.release(handle);
     },
   };
   const created: Answer<Created> = {
@@ -78,8 +80,9 @@ function answersOf(fs: FileSystem, groups: RenameGroups) {
       reply.encodeOpenFile(m, handle);
     },
     settle({ attributes, handle }, taken) {
-      if (taken) fs.retain(attributes.ino);
-      else fs.release(handle);
+      if (!taken) return fs.release(handle);
+      fs.retain(attributes.ino);
+      pages.opened(attributes.ino);
     },
   };
   const entries: Answer<DirectoryEntryPlus[]> = {
@@ -95,7 +98,8 @@ function answersOf(fs: FileSystem, groups: RenameGroups) {
 /** Indexed by opcode. FLUSH, INTERRUPT and POLL get ENOSYS, after which the kernel stops asking and does without. */
 export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreement, cache: KernelCache): Operation[] {
   const groups = new RenameGroups(fs, cache, minor >= renameLooksUpMinorVersion);
-  const { attributes, entry, opened, created, entries } = answersOf(fs, groups);
+  const pages = new PartialPages(fs, cache, minor >= safeStoreMinorVersion);
+  const { attributes, entry, opened, created, entries } = answersOf(fs, groups, pages);
   const table: Operation[] = [];
   function on<T>(opcode: Opcode, { encode, refresh, settle }: Answer<T>, run: Operation<T>['run']): void {
     // Every operation gets the same shape, which keeps the connection's calls fast.
@@ -153,13 +157,17 @@ export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreemen
     return fs.createNameless(m.ino, mode, flags, caller);
   });
   on(Opcode.OPEN, opened, (m) => fs.open(m.ino, m.u32()));
-  on(Opcode.RELEASE, empty, (m) => fs.release(request.decodeRelease(m)));
+  on(Opcode.RELEASE, empty, (m) => {
+    pages.released(m.ino);
+    fs.release(request.decodeRelease(m));
+  });
   on(Opcode.READ, { encode: reply.encodeData }, (m) => {
     const read = request.decodeRead(m);
     return fs.read(m.ino, read.offset, m.room(m.wantedBytes), read);
   });
   on(Opcode.WRITE, { encode: reply.encodeNumber }, (m) => {
     const write = request.decodeWrite(m);
+    if (!write.isDirect) pages.written(m.ino, write.offset, write.offset + write.data.length);
     return fs.write(write.handle, write.offset, write.data, write);
   });
   on(Opcode.FALLOCATE, empty, (m) => {

@@ -8,6 +8,9 @@ export const oldestMinorVersion = 28;
 /** Linux 6.2, by which a rename always looks its target up afresh. */
 export const renameLooksUpMinorVersion = 38;
 
+/** Linux 6.12. */
+export const safeStoreMinorVersion = 41;
+
 export enum Opcode {
   LOOKUP = 1,
   FORGET = 2,
@@ -86,6 +89,7 @@ export const WRITE_CACHE = 1 << 0;
 export const WRITE_KILL_SUIDGID = 1 << 2;
 export const SETXATTR_ACL_KILL_SGID = 1 << 0;
 export const NOTIFY_INVAL_INODE = 2;
+export const NOTIFY_STORE = 4;
 export const NOTIFY_RETRIEVE = 5;
 export const SEEK_DATA = 3;
 export const STATX_BASIC_STATS = 0x7ff;

@@ -13,6 +13,7 @@ const initSpareBytes = 32;
 const statfsSpareBytes = 28;
 const statxSpareBytes = { before: 24, after: 120 };
 const ioctlOutBytes = 16;
+const storeOutBytes = 24;
 
 const attributeSeconds = (attributes?: Attributes): number => (attributes?.provisional ? 0 : cacheSeconds);
 
@@ -135,6 +136,13 @@ export function encodeListingPlus(m: Message, entries: DirectoryEntryPlus[], may
 /** A notification that asks for cached bytes. They come in a NOTIFY_REPLY whose id is `unique`. */
 export function encodeRetrieve(m: Message, unique: number, ino: Ino, offset: number, bytes: number): void {
   m.put64(unique).put64(ino).put64(offset).putU32(bytes).putU32(0);
+}
+
+/** A notification that puts bytes in the kernel's cache. False if there are none. */
+export function encodeStore(m: Message, ino: Ino, offset: number, bytes: number, fill: (into: Buffer) => number) {
+  const count = fill(m.room(storeOutBytes + bytes).subarray(storeOutBytes));
+  m.put64(ino).put64(offset).put64(count).skip(count);
+  return count > 0;
 }
 
 /** A notification that leaves the inode's cached pages alone. */

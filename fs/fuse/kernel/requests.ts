@@ -117,7 +117,8 @@ export function decodeWrite(m: Message) {
   return {
     handle,
     offset,
-    data: m.skip(lockOwnerBytes + 2 * paddingBytes).data(length),
+    isDirect: (m.skip(lockOwnerBytes).u32() & constants.O_DIRECT) !== 0,
+    data: m.skip(paddingBytes).data(length),
     killSuidGid: (flags & fuse.WRITE_KILL_SUIDGID) !== 0,
     requester: m,
     fromMapping: (flags & fuse.WRITE_CACHE) !== 0,

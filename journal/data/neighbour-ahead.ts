@@ -1,0 +1,54 @@
+// Loads what lies just beyond small reads that walk up a disk. Files written together lie together, and tend to be
+// read in that order. It wakes no disk.
+import type { Store } from '../../layout/cache/cached-store.js';
+import type { Address } from '../../layout/format/geometry.js';
+import type { Lifecycle } from '../base/lifecycle.js';
+import { chunksOf } from '../format/blob-check.js';
+import type { Extent } from '../format/extent.js';
+
+const maxWalks = 4;
+/** A read this near the last, either way, goes on with its walk. */
+const maxStepBytes = 128 << 10;
+/** Fewer misses than this may be chance. */
+const minMisses = 3;
+const windowBytes = { first: 128 << 10, most: 2 << 20 };
+/** A window takes at most this share of the cache. */
+const cacheShare = 1 / 16;
+
+interface Walk {
+  at: number;
+  misses: number;
+  /** Loads have been started up to this address. */
+  ahead: number;
+  windowBytes: number;
+}
+
+export class NeighbourAhead {
+  /** The latest to begin comes first. */
+  private readonly walks: Walk[] = [];
+
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly store: Store,
+  ) {}
+
+  note(extent: Extent, missed: boolean): void {
+    const { address, bytes } = chunksOf(extent);
+    const end = address + bytes;
+    const walk = this.walks.find(({ at }) => Math.abs(address - at) <= maxStepBytes);
+    if (!walk) {
+      if (missed) this.walks.unshift({ at: end, misses: 1, ahead: 0, windowBytes: windowBytes.first });
+      return void this.walks.splice(maxWalks);
+    }
+    walk.at = end;
+    if ((walk.misses += Number(missed)) < minMisses || walk.ahead - end > walk.windowBytes / 4) return;
+    const { link, area } = this.lifecycle.chain.placeOf(address);
+    const from = Math.max(walk.ahead, end);
+    const to = Math.min(from + walk.windowBytes, link.addressOfArea(area) + link.areas.usedBytesOf(area));
+    if (from >= to || link.asleep || link.isStoodIn) return;
+    walk.ahead = to;
+    walk.windowBytes = Math.min(2 * walk.windowBytes, windowBytes.most, cacheShare * this.store.ram.capacityBytes);
+    const loading = this.store.load(from as Address, to - from, { priority: 'caller', cause: extent.blob.list });
+    this.lifecycle.track(loading).catch(() => {});
+  }
+}
