@@ -20,6 +20,7 @@ export interface Plan {
   readonly runs: number;
   readonly folder: string;
   readonly modelled: boolean;
+  readonly shingled: boolean;
   readonly disks: number;
   readonly diskBytes: number;
   readonly devicesToErase: readonly string[] | undefined;
@@ -75,12 +76,13 @@ export function compare(plan: Plan, onCell: (results: Results) => void): Promise
     const devices = plan.devicesToErase
       ? namedDevices(plan.devicesToErase)
       : await (plan.modelled ? Rig.up : loopDevices)(scratch, plan.disks, plan.diskBytes);
+    if (plan.shingled && devices instanceof Rig) devices.firmware = 'shingled';
     const results: Results = {
       kind: 'comparison',
       command: plan.command,
       date: new Date().toISOString(),
       machine: describeMachine(),
-      devices: devices.description,
+      devices: devices.description + (plan.shingled ? ', shingled' : ''),
       samples: [],
       failures: [],
       skipped,

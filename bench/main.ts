@@ -61,6 +61,8 @@ interface CompareFlags {
   seconds: number;
   dir: string;
   modelled?: boolean;
+  shingled?: boolean;
+  mkfsFlags?: string;
   disks?: number;
   mirror?: boolean;
   stripe: number;
@@ -84,7 +86,7 @@ interface CompareFlags {
 async function runComparison(flags: CompareFlags): Promise<void> {
   catchSignals(interruptChildren);
   const { workloads, filesystems, runs, seconds, tree, smallFiles, syncRates, scaleFiles, out } = flags;
-  const { modelled = false, mirror, stripe, parity } = flags;
+  const { modelled = false, shingled = false, mirror, stripe, parity } = flags;
   const settings = {
     ...{ seconds, tree, smallFiles, syncRates, scaleFiles },
     fileBytes: flags.fileSize,
@@ -93,12 +95,19 @@ async function runComparison(flags: CompareFlags): Promise<void> {
     overwriteBytes: flags.overwriteSize,
     limitSeconds: flags.limit,
     powerCuts: flags.powerCuts,
-    shape: ['--stripe', String(stripe), ...(mirror ? ['--mirror'] : []), ...(parity ? ['--parity'] : [])],
+    shape: [
+      ...(flags.mkfsFlags?.split(' ') ?? []),
+      '--stripe',
+      String(stripe),
+      ...(mirror ? ['--mirror'] : []),
+      ...(parity ? ['--parity'] : []),
+    ],
     dozefsOptions: flags.dozefsOptions ? [flags.dozefsOptions] : [],
   };
   const place = {
     folder: flags.dir,
     modelled,
+    shingled,
     disks: flags.disks ?? stripe * (mirror ? 2 : 1) + (parity ? 1 : 0),
     diskBytes: flags.imageSize ?? (modelled ? 64 : 16) * 2 ** 30,
     devicesToErase: flags.eraseDevices,
@@ -158,9 +167,9 @@ program
   .addOption(
     option(
       '-f, --filesystems <names>',
-      'what to compare; also dozefs+OPTION and dozefs@CHECKOUT',
+      `of ${namesOf(filesystems)}; also dozefs+OPTION and dozefs@CHECKOUT`,
       choose(filesystems, dozefsVariant),
-      namesOf(filesystems),
+      'dozefs,floor,ext4,btrfs,mergerfs,ntfs-3g',
     ),
   )
   .addOption(option('-r, --runs <count>', 'runs of each workload on each filesystem', positive, '3'))
@@ -169,6 +178,8 @@ program
   .addOption(
     new Option('--modelled', 'use modelled hard disks, which keep their contents in RAM').conflicts('eraseDevices'),
   )
+  .addOption(new Option('--shingled', 'make them drive-managed SMR disks').implies({ modelled: true }))
+  .option('--mkfs-flags <flags>', 'more flags for dozefs mkfs')
   .option('--mirror', 'as in dozefs mkfs')
   .addOption(option('--stripe <count>', 'as in dozefs mkfs', positive, '1'))
   .option('--parity', 'make the first disk the parity disk of dozefs')

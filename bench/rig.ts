@@ -41,14 +41,21 @@ async function build(folder: string): Promise<string> {
     '-O2',
     '-o',
     program,
-    ...['disks.c', 'contents.c', 'model.c'].map((name) => join(sources, name)),
+    ...['disks.c', 'contents.c', 'model.c', 'shingles.c'].map((name) => join(sources, name)),
     ...flags.trim().split(/\s+/),
     '-lm',
   ]);
   return program;
 }
 
+/** As rig/shingles.h numbers them. */
+const firmwares = ['conventional', 'shingled', 'shingled, many logs'] as const;
+export type Firmware = (typeof firmwares)[number];
+
 export class Rig implements Devices {
+  /** From the next `blank` on. */
+  firmware: Firmware = 'conventional';
+
   private constructor(
     private readonly mountpoint: string,
     readonly paths: readonly string[],
@@ -90,6 +97,7 @@ export class Rig implements Devices {
 
   async blank(): Promise<void> {
     for (const nth of this.paths.keys()) await this.renew(nth);
+    this.tell(`firmware ${firmwares.indexOf(this.firmware)}`);
     this.reserve(usualBytes);
   }
 

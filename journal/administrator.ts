@@ -234,6 +234,8 @@ export class Administrator implements Administration {
   private resumeChores(): void {
     this.engine.rotation.resume();
     this.engine.spareUpkeep.resume();
+    this.engine.sorter.resume();
+    this.engine.idleSorter.resume();
   }
 
   private async closeDisks(): Promise<void> {
@@ -241,6 +243,7 @@ export class Administrator implements Administration {
     power.stop();
     try {
       await shutdown.stopWriting();
+      await store.flash?.save(this.engine.anchors.inForce.generation);
     } finally {
       const disks = chain.members.map(({ drive }) => drive.watched);
       await Promise.allSettled([...disks, store.flash?.disk].map((disk) => disk?.close()));

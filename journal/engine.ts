@@ -48,12 +48,15 @@ import { Cleaner } from './mover/cleaner.js';
 import { Discarder } from './mover/discarder.js';
 import { Drainer } from './mover/drainer.js';
 import { HeadRotation } from './mover/head-rotation.js';
+import { IdleSorter } from './mover/idle-sorter.js';
 import { LogReclaim } from './mover/log-reclaim.js';
 import { Mover } from './mover/mover.js';
+import { Promoter } from './mover/promoter.js';
 import { ReverseMap } from './mover/reverse-map.js';
 import { SegmentCleaner } from './mover/segment-cleaner.js';
 import { Settler } from './mover/settler.js';
 import { SleepRule } from './mover/sleep-rule.js';
+import { SortQueue } from './mover/sort-queue.js';
 import { Sorter } from './mover/sorter.js';
 import { SpareUpkeep } from './mover/spare-upkeep.js';
 import { StuckSegments } from './mover/stuck-segments.js';
@@ -128,7 +131,11 @@ export function wireEngine(
   const cleaner = new Cleaner(lifecycle, budget, allocator, checkpointer, segmentCleaner, buffer);
   const drainer = new Drainer(lifecycle, budget, allocator, mover, committer);
   const logReclaim = new LogReclaim(lifecycle, logs, allocator, drainer, committer, checkpointer);
-  const sorter = new Sorter(lifecycle, budget, allocator, heads, mover);
+  const sortQueue = new SortQueue(lifecycle, arus);
+  const sorter = new Sorter(lifecycle, sortQueue, allocator, mover, options);
+  const idleSorter = new IdleSorter(lifecycle, sortQueue, sorter, mover, heads, options);
+  const promoter = new Promoter(lifecycle, index, allocator, mover, options);
+  reader.missed.listen((extent) => promoter.noteMiss(extent));
   const rotation = new HeadRotation(lifecycle, room, allocator, checkpointer, sorter, options);
   const timers = new Timers(lifecycle, writeback, committer, checkpointer, drainer, logReclaim, options);
   const discarder = new Discarder(lifecycle, options);
@@ -161,7 +168,7 @@ export function wireEngine(
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, linkChanges,
-    protection, parityJobs,
+    protection, parityJobs, sortQueue, idleSorter, promoter,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
     scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs),

@@ -51,6 +51,7 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
 
   const engine = wireEngine(chain, envelopes, options, start.anchor, assembly.usesOldDisk ? undefined : start.parity);
   const { lifecycle, index, table, usage, checkpointer } = engine;
+  if (start.anchor.clean) await engine.store.flash?.resume(start.anchor.generation);
   if (chain.writable) await assembly.updateHeadRosters();
   if (chain.writable) await engine.protection.resume();
   const repair = new IndexRepair(lifecycle, index, table, usage, checkpointer, options);
@@ -61,6 +62,7 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   const scrubbed = engine.anchors.scrubNote;
   if (scrubbed && options.acceptLoss && chain.writable) engine.anchors.noteScrub({ ...scrubbed, damagedNodes: 0 });
   await succeeds(engine.damageList.review());
+  await succeeds(engine.sortQueue.load());
   await Promise.allSettled(assembly.unused.map((drive) => drive.watched.close()));
   return engine;
 }

@@ -150,6 +150,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
       activity: job?.activity ?? (sorter.target ? 'sorting' : cleaner.source ? 'cleaning' : 'idle'),
       cleanedBytes: cleaner.cleanedBytes,
       sortedBytes: sorter.sortedBytes,
+      promotedBytes: engine.promoter.promotedBytes,
     },
     syncs: {
       count: syncs.count,

@@ -14,6 +14,7 @@
 
 #include "contents.h"
 #include "model.h"
+#include "shingles.h"
 
 #define MAX_DISKS 8
 #define SECTOR_BYTES 512
@@ -121,6 +122,8 @@ static int obey(const char *verb, long number) {
   } else if (!strcmp(verb, "timed")) {
     timed = number;
     for (int i = 0; i < disk_count; i++) forget_queue(&disks[i].mechanics), disks[i].mechanics.busy_until = 0;
+  } else if (!strcmp(verb, "firmware") && number >= CONVENTIONAL && number <= MANY_LOGS) {
+    for (int i = 0; i < disk_count; i++) set_firmware(&disks[i].mechanics, number);
   } else if (disk && !strcmp(verb, "fail")) {
     disk->failed = 1;
   } else if (disk && !strcmp(verb, "standby")) {

@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "shingles.h"
+
 #define REVOLUTION (60.0 / 7200)
 #define RATE 150e6
 #define TRACK (RATE * REVOLUTION)
@@ -22,7 +24,7 @@ double now(void) {
 }
 
 // A read that continues the last transfer may have been prefetched for one revolution.
-static void book(Mechanics *disk, Range range, int is_read) {
+void book(Mechanics *disk, Range range, int is_read) {
   int continues = disk->streaming && range.at == disk->arm;
   double start = fmax(disk->busy_until, now() - (continues && is_read ? REVOLUTION : 0)), time = start;
   if (!continues) {
@@ -56,12 +58,15 @@ static void destage(Mechanics *disk) {
     else if (range.at + range.size > last->at + last->size) last->size = range.at + range.size - last->at;
   }
   while (first < merged && disk->queue[first].at < disk->arm) first++;
-  for (size_t i = 0; i < merged; i++) book(disk, disk->queue[(first + i) % merged], 0);
+  for (size_t i = 0; i < merged; i++) {
+    Range range = disk->queue[(first + i) % merged];
+    disk->shingles ? write_shingled(disk, range) : book(disk, range, 0);
+  }
   forget_queue(disk);
 }
 
 double book_read(Mechanics *disk, Range range) {
-  book(disk, range, 1);
+  disk->shingles ? read_shingled(disk, range) : book(disk, range, 1);
   return disk->busy_until;
 }
 

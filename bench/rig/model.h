@@ -1,4 +1,5 @@
 // A hard disk as a timeline: each transfer is booked on the arm, and the caller waits until it would have ended.
+#pragma once
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/types.h>
@@ -19,9 +20,13 @@ typedef struct {
   size_t queued, queued_bytes;
   uint64_t seeks;
   double busy_seconds;
+  // Null on a conventional disk.
+  struct Shingles *shingles;
 } Mechanics;
 
 double now(void);
+// Books one transfer at that very place.
+void book(Mechanics *, Range, int is_read);
 // These return the time at which the call is answered.
 double book_read(Mechanics *, Range);
 double book_write(Mechanics *, Range);

@@ -2,7 +2,6 @@
 // So the daemon first works a small pool in memory, while it waits for the real disks.
 import { constants } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Ino } from '../../fs/base/types.js';
 import { FileSystem } from '../../fs/filesystem.js';
 import { rootId } from '../../journal/api/keys.js';
 import { formatPool } from '../../journal/mkfs.js';
@@ -12,7 +11,7 @@ import type { Disk } from '../../layout/disk/disk.js';
 
 const diskBytes = 64 << 20;
 const settings = { idleSeconds: 0, cacheBytes: 1 << 20, bufferBytes: 4 << 20 };
-const rounds = Number(process.env.ROUNDS ?? 6);
+const rounds = 6;
 const filesPerRound = 300;
 const syncEvery = 8;
 const caller = { uid: 0, gid: 0, umask: 0 };
@@ -57,7 +56,7 @@ async function readAndRemove(files: FileSystem, round: number): Promise<void> {
     await files.read(ino, 0, data, { forCache: true });
     files.release(handle);
     await files.unlink(folder, name);
-    files.forget(ino as Ino, 2);
+    files.forget(ino, 2);
   }
 }
 

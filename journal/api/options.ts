@@ -9,10 +9,14 @@ export interface DailyWindow {
 
 export interface JournalOptions extends LayoutOptions {
   commitSeconds: number;
-  /** A sync of at most this much data goes to a log. */
+  /** A synced write of at most this much goes to a log. */
   loggedWriteBytes: number;
   policy: 'power' | 'shift';
   shiftBytes: number;
+  /** Onto the link that the head has left, or onto a third. `never` sorts only on demand. */
+  sort: 'basic' | 'enhanced' | 'never';
+  /** Small files that may move to the head in a day, since they were read from the body. */
+  promoteBytes: number;
   /** Unset: `body` with two or more links, else `head`. */
   cleaner?: 'head' | 'body';
   drainAt?: DailyWindow;
@@ -50,6 +54,8 @@ export const journalDefaults: JournalOptions = {
   loggedWriteBytes: 256 << 10,
   policy: 'power',
   shiftBytes: 4 * 2 ** 30,
+  sort: 'enhanced',
+  promoteBytes: 2 ** 30,
   logPlacement: 'near',
   discard: true,
   spare: true,

@@ -78,7 +78,13 @@ export interface PoolStatus {
     oDurDrainedBytes: number;
     diedUndrainedBytes: number;
   };
-  cleaner: { mode: 'head' | 'body'; activity: string; cleanedBytes: number; sortedBytes: number };
+  cleaner: {
+    mode: 'head' | 'body';
+    activity: string;
+    cleanedBytes: number;
+    sortedBytes: number;
+    promotedBytes: number;
+  };
   syncs: { count: number; records: number; p50Ms: number; p90Ms: number; p99Ms: number; maxMs: number };
   cache: { bytes: number; hits: number; misses: number; flashBytes: number; flashHits: number };
   /** Null in a pool that has none. `current` if nothing has changed since `time`. */

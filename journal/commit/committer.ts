@@ -78,7 +78,7 @@ export class Committer {
     private readonly lifecycle: Lifecycle,
     private readonly store: Store,
     private readonly usage: Usage,
-    private readonly logs: LogTable,
+    readonly logs: LogTable,
     readonly position: Position,
   ) {
     lifecycle.failed.listen(() => this.nudge());

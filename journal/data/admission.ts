@@ -37,6 +37,10 @@ export class Admission {
     this.budget = room.budget;
   }
 
+  get isFull(): boolean {
+    return this.budget.leftBytes('grow') <= 0;
+  }
+
   /** May wait. */
   admitWrite(need: Need, dataBytes: number): void {
     const { budget } = this;

@@ -52,6 +52,10 @@ export class BlobReader {
     this.misses += misses;
   }
 
+  isOnFlash(extent: Extent): boolean {
+    return this.store.flash?.has(chunksOf(extent).address) === true;
+  }
+
   /** False if the bytes are not all in RAM, or are bad there. `into` may hold anything then. */
   fromRam(wanted: Wanted): boolean {
     const { extent, into, at } = wanted;
@@ -145,6 +149,22 @@ export class BlobReader {
     return lost;
   }
 
+  private isInRam(extent: Extent): boolean {
+    const { address, bytes } = chunksOf(extent);
+    return (
+      this.store.has(address, bytes) && this.store.has(sumsAddressOf(extent.blob), sumsBytesOf(extent.blob.length))
+    );
+  }
+
+  /** For bytes that the cache has dropped already. Reading every copy of those would wake a mirror's partner. */
+  private async readPast(blob: Blob, chunks: Chunks, intent: ReadIntent): Promise<Buffer | undefined> {
+    const { link } = this.store.chain.placeOf(blob.address);
+    const sumsBytes = sumsBytesOf(blob.length);
+    const sums = sumsBytes === 0 ? this.sums : await link.readBytes(offsetOf(sumsAddressOf(blob)), sumsBytes, intent);
+    const data = sums && (await link.readBytes(offsetOf(chunks.address), chunks.bytes, intent));
+    return sums && data && dataMatches(blob, sums, chunks, data) ? data : undefined;
+  }
+
   private async fetchCluster({ start, end, items }: Cluster<Wanted>, intent: ReadIntent): Promise<Wanted[]> {
     const { store } = this;
     const farSums = items.filter(({ extent }) => sumsAddressOf(extent.blob) < start);
@@ -152,11 +172,15 @@ export class BlobReader {
       store.load(sumsAddressOf(blob), sumsBytesOf(blob.length), intent),
     );
     const load = store.load(start, end - start, intent);
-    await (loads.length > 0 ? allDone([...loads, load]) : load);
+    const isRead = await Promise.all([...loads, load]);
     const failed: Wanted[] = [];
+    const absent = new Set(isRead.every(Boolean) ? items.filter(({ extent }) => !this.isInRam(extent)) : []);
     for (const wanted of items.filter((it) => !this.fromRam(it))) {
+      const { blob } = wanted.extent;
       const chunks = chunksOf(wanted.extent);
-      const data = await this.salvage(wanted.extent.blob, chunks, intent, false);
+      const data =
+        (absent.has(wanted) && (await this.readPast(blob, chunks, intent))) ||
+        (await this.salvage(blob, chunks, intent, false));
       if (data) deliver(wanted, chunks, data);
       else failed.push(wanted);
     }

@@ -18,6 +18,9 @@ export class ListReader {
   /** No copy of these could be read. */
   readonly unreadable = new Announcement<[extents: Extent[]]>();
 
+  /** A read that is no part of a scan needs this extent, and perhaps more, from a disk. */
+  readonly missed = new Announcement<[extent: Extent]>();
+
   constructor(
     private readonly lifecycle: Lifecycle,
     private readonly index: CommittedIndex,
@@ -34,8 +37,10 @@ export class ListReader {
     this.lifecycle.activity.noteUse();
     blobs.count(extents.length - missing.length, missing.length);
     const reading = missing.length > 0 ? this.fetch(list, missing) : undefined;
-    if (extents.length > 0)
+    const isScan =
+      extents.length > 0 &&
       this.readAhead.note(extents[extents.length - 1], offset, offset + into.length, missing.length > 0);
+    if (reading && !isScan) this.missed.make(missing[0].extent);
     return reading;
   }
 

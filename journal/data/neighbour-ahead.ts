@@ -32,23 +32,30 @@ export class NeighbourAhead {
     private readonly store: Store,
   ) {}
 
-  note(extent: Extent, missed: boolean): void {
+  /** Returns whether the read is part of a walk. */
+  note(extent: Extent, missed: boolean): boolean {
     const { address, bytes } = chunksOf(extent);
     const end = address + bytes;
     const walk = this.walks.find(({ at }) => Math.abs(address - at) <= maxStepBytes);
     if (!walk) {
       if (missed) this.walks.unshift({ at: end, misses: 1, ahead: 0, windowBytes: windowBytes.first });
-      return void this.walks.splice(maxWalks);
+      this.walks.splice(maxWalks);
+      return false;
     }
     walk.at = end;
-    if ((walk.misses += Number(missed)) < minMisses || walk.ahead - end > walk.windowBytes / 4) return;
+    if ((walk.misses += Number(missed)) < minMisses) return false;
+    if (walk.ahead - end <= walk.windowBytes / 4) this.load(walk, address, extent.blob.list);
+    return true;
+  }
+
+  private load(walk: Walk, address: Address, cause: number): void {
     const { link, area } = this.lifecycle.chain.placeOf(address);
-    const from = Math.max(walk.ahead, end);
+    const from = Math.max(walk.ahead, walk.at);
     const to = Math.min(from + walk.windowBytes, link.addressOfArea(area) + link.areas.usedBytesOf(area));
     if (from >= to || link.asleep || link.isStoodIn) return;
     walk.ahead = to;
     walk.windowBytes = Math.min(2 * walk.windowBytes, windowBytes.most, cacheShare * this.store.ram.capacityBytes);
-    const loading = this.store.load(from as Address, to - from, { priority: 'caller', cause: extent.blob.list });
+    const loading = this.store.load(from as Address, to - from, { priority: 'caller', cause });
     this.lifecycle.track(loading).catch(() => {});
   }
 }

@@ -42,8 +42,8 @@ export class ReadAhead {
     this.neighbours = new NeighbourAhead(lifecycle, store);
   }
 
-  /** `last` is the last extent that a read of `from..to` used. */
-  note(last: Extent, from: number, to: number, missed: boolean): void {
+  /** `last` is the last extent that a read of `from..to` used. Returns whether that is part of a scan of small files. */
+  note(last: Extent, from: number, to: number, missed: boolean): boolean {
     const { list } = last.blob;
     let reader = this.readers.get(list);
     // The kernel sends several reads at once, and they may arrive out of order.
@@ -56,9 +56,10 @@ export class ReadAhead {
     const limit = Math.min(maxWindowBytes, cacheShare * this.store.ram.capacityBytes);
     const windowBytes = Math.min(limit, windowPerRunByte * reader.runBytes);
     if (reader.runBytes < minRunBytes) return this.neighbours.note(last, missed);
-    if (reader.ahead - reader.next > windowBytes / 2) return;
+    if (reader.ahead - reader.next > windowBytes / 2) return false;
     const until = reader.next + windowBytes;
     unlessWaiting(() => this.load(reader, last, until));
+    return false;
   }
 
   private load(reader: Reader, last: Extent, to: number): void {

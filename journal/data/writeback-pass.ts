@@ -2,14 +2,18 @@
 // Whatever was buffered then is stored by the pass, or a newer version of it is. A list has one pass at a time,
 // so its writes land in order.
 import { attempt, type MaybePromise } from '../api/attempt.js';
+import { maxListBytes } from '../api/logical-disk.js';
 import { Signal } from '../base/signal.js';
 import type { Committer } from '../commit/committer.js';
 import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
-import { clip, wholeOf } from '../format/extent.js';
+import { clip, extentsIn, wholeOf } from '../format/extent.js';
 import { maxLoggedBlobBytesOf } from '../space/log-policy.js';
 import { extentsPerStep, type Arus, type OpenAru } from './aru.js';
 import type { Cuts } from './cuts.js';
 import type { BufferedList } from './write-buffer.js';
+
+/** In runs of the greatest length. More than this costs as little in a segment, and need not be drained from there. */
+const loggedRunsPerPass = 16;
 
 export class WritebackPass {
   readonly done = new Signal();
@@ -22,6 +26,7 @@ export class WritebackPass {
   /** Another should follow at once. */
   again = false;
 
+  private readonly logging = { cursor: 0, bytes: 0, skipped: false };
   private cursor = 0;
   private limit: number;
 
@@ -34,7 +39,7 @@ export class WritebackPass {
   }
 
   get exhausted(): boolean {
-    return !this.nextRun(1);
+    return !this.runFrom(this.cursor, 1);
   }
 
   /** What is written after a truncation must wait for the next pass, or its end could be stored before its start. */
@@ -42,12 +47,22 @@ export class WritebackPass {
     if (to >= this.limit) this.limit = Math.min(this.limit, from);
   }
 
-  /** Puts the rest in commit records. Returns false if the logs have no room for it. May wait. */
-  log(committer: Committer, onLogged: (bytes: number) => void): boolean {
-    const { data } = this;
+  /**
+   * Puts each run of up to `runBytes` in a commit record. Returns false if that leaves some for a bulk write: long
+   * runs, too many short ones, or what the logs have no room for. May wait.
+   */
+  log(committer: Committer, runBytes: number, onLogged: (bytes: number) => void): boolean {
+    const { data, logging } = this;
     const maxBytes = maxLoggedBlobBytesOf(this.arus.lifecycle.chain);
-    for (let run; (run = this.nextRun(maxBytes));) {
-      const { start } = run;
+    for (let whole; (whole = this.runFrom(logging.cursor, maxListBytes));) {
+      const { start } = whole;
+      if (logging.bytes >= loggedRunsPerPass * runBytes) return false;
+      // Logged data is stored first, so it must not lengthen the list past data that is not.
+      if (whole.end - start > runBytes || (logging.skipped && !this.isStoredUpTo(whole.end))) {
+        [logging.cursor, logging.skipped] = [whole.end, true];
+        continue;
+      }
+      const run = { start, end: Math.min(whole.end, start + maxBytes) };
       const pack = committer.dataPack(blobBytesOf(run.end - start));
       if (!pack) return false;
       const aru = this.begin();
@@ -62,14 +77,15 @@ export class WritebackPass {
       }
       data.remove(start, reached, false);
       onLogged(reached - start);
-      this.cursor = reached;
+      logging.cursor = reached;
+      logging.bytes += reached - start;
     }
-    return true;
+    return !logging.skipped;
   }
 
   /** Packs the next blob for a bulk write, if there is one and it fits. */
   takeOff(pack: BlobPack): Blob | undefined {
-    const run = this.nextRun(maxBlobDataBytes);
+    const run = this.runFrom(this.cursor, maxBlobDataBytes);
     const length = run ? pack.fit(run.end - run.start) : 0;
     if (!run || length === 0) return undefined;
     this.cursor = run.start + length;
@@ -111,6 +127,11 @@ export class WritebackPass {
     });
   }
 
+  /** May wait. */
+  private isStoredUpTo(end: number): boolean {
+    return extentsIn(this.begin(), this.data.list, end - 1, maxListBytes, 1).length > 0;
+  }
+
   private begin(): OpenAru {
     this.cuts.requireDone(this.data.list);
     return this.arus.begin('accepted');
@@ -128,8 +149,8 @@ export class WritebackPass {
     );
   }
 
-  private nextRun(maxBytes: number): { start: number; end: number } | undefined {
-    const run = this.cursor < this.limit ? this.data.runFrom(this.cursor, maxBytes) : undefined;
+  private runFrom(from: number, maxBytes: number): { start: number; end: number } | undefined {
+    const run = from < this.limit ? this.data.runFrom(from, maxBytes) : undefined;
     return run && run.start < this.limit ? run : undefined;
   }
 }

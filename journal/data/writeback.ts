@@ -134,10 +134,11 @@ export class Writeback {
     this.passes.set(list, pass);
 
     const carryOn = (logged: boolean): void => (logged ? this.finish(pass) : this.bulk.add(pass));
-    const toLog = buffered.oDur || (occasion === 'sync' && this.isSmall(buffered.bytes));
+    const runBytes = buffered.oDur ? Infinity : occasion === 'sync' ? this.committer.logs.loggedWriteBytes : 0;
     let logged: MaybePromise<boolean>;
     try {
-      logged = toLog && attempt(() => pass.log(this.committer, (bytes) => this.noteLogged(list, bytes)));
+      logged =
+        runBytes > 0 && attempt(() => pass.log(this.committer, runBytes, (bytes) => this.noteLogged(list, bytes)));
     } catch (error) {
       throw this.lifecycle.fail(error);
     }

@@ -13,7 +13,7 @@ import type { Allocator } from '../space/allocator.js';
 import { copyWasteBytes, isOutOfSpace, type Budget } from '../space/budget.js';
 import type { Reclaimer } from '../space/room.js';
 import { bestVictims, chooseOffer, type Victim } from './cleaner-policy.js';
-import type { SegmentCleaner } from './segment-cleaner.js';
+import type { Homes, SegmentCleaner } from './segment-cleaner.js';
 
 const victimsPerOffer = 8;
 /** Units that writers have to spare when nobody has to wait. */
@@ -39,6 +39,8 @@ interface Round {
   readonly pressed: boolean;
   /** Segments born later are left alone. */
   readonly bornBy: number;
+  /** By default, as `cleaner=` says. */
+  readonly homes?: Homes;
   /** Asked before each victim. False ends the round. */
   allows(liveBytes: number): boolean;
 }
@@ -103,14 +105,11 @@ export class Cleaner implements Reclaimer {
     const round: Round = { pressed: false, bornBy: Infinity, allows: () => true };
     const work = chain.links
       .filter((link) => link.takesData)
-      .map((link) => ({
-        link,
-        victims: this.victimsOn(link, Infinity, minDeadShare.onDemand, round),
-      }));
+      .map((link) => ({ link, ...this.planFor(link, minDeadShare.onDemand, round) }));
     const total = work.reduce((sum, { link, victims }) => sum + victims.length * link.geometry.segmentBytes, 0);
     let done = 0;
-    for (const { link, victims } of work) {
-      await this.cleanEach(link, victims, round, () =>
+    for (const { link, victims, homes } of work) {
+      await this.cleanEach(link, victims, { ...round, homes }, () =>
         progress('cleaning', (done += link.geometry.segmentBytes), total),
       );
     }
@@ -200,11 +199,24 @@ export class Cleaner implements Reclaimer {
     const offer = chooseOffer(offers, pressed);
     if (!offer) return false;
     const { link, victims } = offer;
-    const whole = offer.asleep && !pressed ? this.victimsOn(link, Infinity, minDeadShare.wholeDisk, round) : [];
-    const any = await this.cleanEach(link, whole.length > victims.length ? whole : victims, round);
+    const any = await (offer.asleep && !pressed
+      ? this.cleanWhole(link, victims, round)
+      : this.cleanEach(link, victims, round));
     // The spare holds what has been emptied, and a later refresh might have to wake the link again.
     if (any && offer.asleep && !pressed) await this.checkpointer.run({ spare: 'if awake' });
     return any;
+  }
+
+  /** Makes the most of a spin-up. */
+  private cleanWhole(link: Link, best: Victim[], round: Round): Promise<boolean> {
+    const { victims, homes } = this.planFor(link, minDeadShare.wholeDisk, round);
+    return this.cleanEach(link, victims.length > best.length ? victims : best, { ...round, homes });
+  }
+
+  /** A link that is mostly dead is emptied, as in section 3.2 of the LFS power paper. */
+  private planFor(link: Link, least: number, round: Round): { victims: Victim[]; homes?: Homes } {
+    const homes = link === this.lifecycle.chain.head ? undefined : this.one.homesFor(link);
+    return { victims: this.victimsOn(link, Infinity, homes ? -Infinity : least, round), homes };
   }
 
   private victimsOn(link: Link, count: number, least: number, { pressed, bornBy }: Round): Victim[] {
@@ -222,14 +234,19 @@ export class Cleaner implements Reclaimer {
     const median = chosen.map((it) => it.born).sort((a, b) => a - b)[chosen.length >> 1];
     let any = false;
     for (const victim of chosen) {
-      if (!round.pressed) await this.keepRoomOn(link);
+      if (!round.pressed && !round.homes) await this.keepRoomOn(link);
       const { area } = victim;
       const unchanged = born[area] === victim.born && use[area] === Use.data && live[area] > 0;
       const volatile = victims.length > victimsPerOffer && victim.born > median;
       if (unchanged && this.one.canTake(link, area)) {
         if (!round.allows(live[area])) break;
         const mayWaste = !this.waited && this.budget.spareBytes('grow') >= this.comfortableBytes;
-        await this.one.clean(link, area, { volatile, pressed: this.waited, mayWaste });
+        await this.one.clean(link, area, {
+          volatile,
+          pressed: this.waited,
+          mayWaste,
+          target: round.homes?.[volatile ? 'volatile' : 'stable'],
+        });
         any = true;
       }
       onEach();

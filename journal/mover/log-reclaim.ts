@@ -11,14 +11,13 @@ import type { Checkpointer } from '../commit/checkpointer.js';
 import type { Committer } from '../commit/committer.js';
 import type { LogRoom } from '../data/list-operations.js';
 import type { Allocator } from '../space/allocator.js';
-import { roomIn, swapShare } from '../space/log-policy.js';
+import { drainBelow, roomIn, swapShare } from '../space/log-policy.js';
 import type { LogTable } from '../space/log-table.js';
 import { isDeadLog } from '../space/reuse.js';
 import type { Drainer } from './drainer.js';
 
-/** Shares of the logs' room. Below the first, dead logs are reset; below the second, live ones are drained. */
+/** Below this share of the logs' room, dead ones are reset. */
 const resetBelow = 0.5;
-const drainBelow = 0.3;
 /** So much is won at a time, so that checkpoints do not come one on another. */
 const stepShare = 0.15;
 const pinnedRetryMs = 5;

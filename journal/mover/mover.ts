@@ -3,6 +3,7 @@
 import { assert, DozeError } from '../../layout/base/errors.js';
 import { nextTurn, sleep } from '../../layout/base/host.js';
 import type { Priority } from '../../layout/disk/drive.js';
+import { linkNumberOf } from '../../layout/format/geometry.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
@@ -12,7 +13,7 @@ import type { Lifecycle } from '../base/lifecycle.js';
 import { extentsPerStep, type Arus } from '../data/aru.js';
 import type { BlobReader, Wanted } from '../data/blob-reader.js';
 import { bytesPerWrite } from '../data/bulk-writer.js';
-import type { Blob, BlobPack } from '../format/blob.js';
+import { rangeOf, type Blob, type BlobPack } from '../format/blob.js';
 import { clustersOfExtents } from '../format/clusters.js';
 import { clip, extentsIn, lengthOf, wholeOf, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
@@ -26,9 +27,12 @@ export const maxBatchBytes = 16 << 20;
 export const maxBatchExtents = 4096;
 /** Index operations between turns of the event loop. */
 const stepsPerTurn = 64;
-/** While callers come this often, background moves rest for longer than they work: they share the processor. */
+/** While callers come this often, background moves rest between batches. */
 const busyMs = 100;
+/** One that shares the head with them rests for longer than it works. */
 const restShare = 2;
+/** Any other shares only the processor, and keeps to this pace. An extent costs as much as so many bytes. */
+const pace = { bytesPerMs: 40_000, bytesPerExtent: 16 << 10 };
 /** A batch that waited for a spin-up did not work all that time. */
 const maxRestMs = 5000;
 
@@ -37,8 +41,8 @@ export interface Move {
   /** May wait. */
   nextArea(): Place;
   readonly priority: Priority;
-  /** The rest that follows each background batch while callers are busy, as a multiple of its time. */
-  readonly restShare?: number;
+  /** Leaves the copies in RAM. */
+  readonly keeps?: boolean;
   /** Extents that it refuses stay. */
   accept?(extent: Extent): boolean;
   /** Awaited before each batch. False ends the move. */
@@ -111,8 +115,9 @@ export class Mover {
       if (move.proceed && !(await move.proceed(batchBytes))) return undefined;
       const unpins: (() => void)[] = [];
       const beganMs = clock.now();
+      let extents: Extent[];
       try {
-        const extents = await this.pinLive(rest, batchBytes, move, unpins);
+        extents = await this.pinLive(rest, batchBytes, move, unpins);
         if (extents.length === 0) continue;
         const { failed, postponed } = await this.moveBatch(extents, move, unpins);
         if (failed.length > 0) this.unreadable.make(failed);
@@ -124,7 +129,7 @@ export class Mover {
       } finally {
         for (const unpin of unpins) unpin();
       }
-      if (move.priority === 'background') await this.rest((move.restShare ?? restShare) * (clock.now() - beganMs));
+      if (move.priority === 'background') await this.rest(this.restMsAfter(extents, move, clock.now() - beganMs));
     }
     return [...unreadable];
   }
@@ -165,6 +170,13 @@ export class Mover {
   async canRead(candidates: Candidate[]): Promise<boolean> {
     const rehearsal = this.toLink(this.allocator.stable, () => this.lifecycle.chain.head);
     return (await this.move(candidates, { ...rehearsal, proceed: undefined, rehearsal: true }))?.length === 0;
+  }
+
+  private restMsAfter(extents: Extent[], { stream }: Move, workedMs: number): number {
+    const { head } = this.lifecycle.chain;
+    if (stream.link === head || extents.some(({ blob }) => linkNumberOf(blob.address) === head.number))
+      return restShare * workedMs;
+    return extents.reduce((sum, it) => sum + lengthOf(it) + pace.bytesPerExtent, 0) / pace.bytesPerMs - workedMs;
   }
 
   private async rest(ms: number): Promise<void> {
@@ -257,13 +269,19 @@ export class Mover {
     while (nth < runs.length) {
       // Writers may have taken the room that the batch counted on. Its pins would keep any more from being freed.
       if (copies.length > 0 && !move.stream.link && budget.spareBytes('shrink') < budget.unitBytes) break;
+      const before = copies.length;
       const parcel: Parcel | undefined = await attempt(() =>
         move.stream.fill(bytesPerWrite(chain), move.nextArea, pack),
       );
       if (!parcel) continue;
       unpins.push(parcel.release);
       links.add(parcel.link);
-      await parcel.write(move.priority, false);
+      const cached = copies.slice(before).filter(([, run]) => run.sources.some((it) => this.blobs.isOnFlash(it)));
+      await parcel.write(
+        move.priority,
+        move.keeps === true,
+        cached.map(([blob]) => rangeOf(blob)),
+      );
     }
     await chain.flush(links, move.priority);
     return { copies, whole: nth };

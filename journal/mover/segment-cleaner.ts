@@ -22,6 +22,12 @@ export interface Manner {
   readonly target?: Link;
 }
 
+export type Homes = Record<'stable' | 'volatile', Link>;
+
+/** A link is emptied, rather than compacted, once it has this much dead space, of its live data and of its size. */
+const deadPerLiveByte = 2;
+const minDeadShare = 1 / 4;
+
 export class SegmentCleaner {
   cleanedBytes = 0;
   /** The link that is being cleaned now. */
@@ -42,6 +48,27 @@ export class SegmentCleaner {
     return this.options.cleaner ?? (this.chain.dataLinks.length > 1 ? 'body' : 'head');
   }
 
+  /** Where the stable and the volatile data of a link go if all of it is emptied. Undefined if that is not worth it. */
+  homesFor(link: Link): Homes | undefined {
+    const { head, links } = this.chain;
+    const { heads } = this.allocator;
+    const { liveBytes, spareBytes, indexBytes, freeBytes } = link.areas;
+    const bytes = liveBytes - spareBytes - indexBytes;
+    const deadBytes = link.geometry.segmentsBytes - freeBytes - liveBytes;
+    const isMostlyDead = deadBytes >= Math.max(deadPerLiveByte * bytes, minDeadShare * link.geometry.segmentsBytes);
+    const hasRoom = (it: Link): boolean =>
+      it !== link &&
+      it.takesData &&
+      !it.areas.silent &&
+      !it.isStoodIn &&
+      it.areas.freeBytes - heads.keptBytes(it) >= bytes;
+    // The fullest, so that empty links stay empty.
+    const [stable] = links
+      .filter((it) => it !== head && hasRoom(it))
+      .sort((a, b) => b.areas.liveBytes - a.areas.liveBytes);
+    return !this.options.cleaner && isMostlyDead && stable && hasRoom(head) ? { stable, volatile: head } : undefined;
+  }
+
   canTake(link: Link, area: number): boolean {
     const { areas } = link;
     return !areas.pinned(area) && !areas.stuckAreas.has(area) && !this.inHand.has(link.addressOfArea(area));
@@ -51,8 +78,7 @@ export class SegmentCleaner {
     const { chain, allocator, budget } = this;
     const address = link.addressOfArea(area);
     const stream = volatile ? allocator.volatile : allocator.stable;
-    const target =
-      given.target ?? (this.mode === 'body' && link.whole && link.areas.freeSegments > 0 ? link : chain.head);
+    const target = given.target ?? (this.compactsInPlace(link) ? link : chain.head);
     // What is left of a closed segment can be won back only by cleaning that too.
     if (mayWaste && stream.link !== target && target.areas.freeSegments > 0) stream.close();
     const move: Move = {
@@ -73,6 +99,12 @@ export class SegmentCleaner {
       this.inHand.delete(address);
       this.source = undefined;
     }
+  }
+
+  /** A write would reach both members of a mirror, and so also the one that is left to callers. */
+  private compactsInPlace({ whole, areas, columns }: Link): boolean {
+    const servesCallers = this.options.cleaner === undefined && columns.some(({ balance }) => balance.servesCallers);
+    return this.mode === 'body' && whole && areas.freeSegments > 0 && !servesCallers;
   }
 
   /** Gives the mover all that lives in a segment, until some cannot be read. Returns that. */

@@ -1,66 +1,55 @@
-// Rewrites fragmented files in file order: those on the link that the head has just left, or all on demand.
+// Rewrites fragmented files in file order: those written to the link that the head has just left, or all on demand.
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
+import type { JournalOptions } from '../api/options.js';
 import type { Progress } from '../api/pool-admin.js';
 import { Chore } from '../base/chore.js';
 import type { Lifecycle } from '../base/lifecycle.js';
-import { dataAddressOf } from '../format/blob.js';
-import { maxGapBytes } from '../format/clusters.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { Allocator } from '../space/allocator.js';
-import type { Budget } from '../space/budget.js';
-import type { HeadChoice } from '../space/head-choice.js';
-import { maxBatchBytes, maxBatchExtents, type Mover } from './mover.js';
+import { batchesOf, isFragmented, stretchesOf } from './fragmentation.js';
+import type { Move, Mover } from './mover.js';
 import { candidateOf } from './reverse-map.js';
+import type { SortQueue } from './sort-queue.js';
 
 /** Past this many lists in a period, a scan of the index finds them instead. */
 const maxRememberedLists = 131_072;
-/** A seek for every so many bytes still reads at most of a disk's rate. */
-const bytesPerSeek = 8 << 20;
-/** Smaller extents cost index space and time even where they lie in order. */
-const minMeanExtentBytes = 32 << 10;
-/** Nobody runs out of space if sorting is late, so it gives way more than cleaning does. */
-const restShare = 7;
-
-const startOf = (extent: Extent): number => dataAddressOf(extent.blob) + extent.start - extent.blob.offset;
-
-/** `extents` follow one another in one list. A seek at each segment's end cannot be helped. */
-export function isFragmented(extents: readonly Extent[], segmentBytes: number): boolean {
-  let bytes = 0;
-  let seeks = 0;
-  extents.forEach((extent, nth) => {
-    const gap = nth === 0 ? 0 : startOf(extent) - startOf(extents[nth - 1]) - lengthOf(extents[nth - 1]);
-    if (gap < 0 || gap > maxGapBytes) seeks++;
-    bytes += lengthOf(extent);
-  });
-  const contiguous = extents.filter((extent, nth) => nth > 0 && extents[nth - 1].end === extent.start).length;
-  return (
-    seeks > Math.floor(bytes / Math.min(bytesPerSeek, segmentBytes * 0.9)) ||
-    contiguous > 1 + bytes / minMeanExtentBytes
-  );
-}
-
 export class Sorter {
   sortedBytes = 0;
   /** The links in their read and write stages. */
   source: Link | undefined;
   target: Link | undefined;
 
+  /** In this period. Undefined if only a scan of the index can tell. */
   private written: Set<Id> | undefined = new Set();
   private readonly chore: Chore;
   private readonly waiting: { link: Link; lists: Set<Id> | undefined }[] = [];
+  private isResumed = false;
 
   constructor(
     private readonly lifecycle: Lifecycle,
-    private readonly budget: Budget,
+    private readonly queue: SortQueue,
     private readonly allocator: Allocator,
-    private readonly heads: HeadChoice,
     private readonly mover: Mover,
+    private readonly options: Pick<JournalOptions, 'policy' | 'sort'>,
   ) {
     this.chore = new Chore(lifecycle, 'Sorting', async () => {
       for (let next; (next = this.waiting.shift());) await this.sort(next.link, this.extentsOf(next.lists), () => {});
+      if (queue.leftLink !== undefined) queue.setLeftLink(undefined);
     });
+  }
+
+  /** Takes up the period and the sorting that the last mount left. */
+  resume(): void {
+    const { chain } = this.lifecycle;
+    if (this.isResumed || this.options.policy !== 'shift') return;
+    this.isResumed = true;
+    const left = chain.link(this.queue.leftLink ?? -1);
+    this.written = undefined;
+    if (left) this.sortLeftLink(left);
+    const { liveBytes, indexBytes } = chain.head.areas;
+    this.written = liveBytes > indexBytes ? undefined : new Set();
   }
 
   get busy(): boolean {
@@ -72,6 +61,8 @@ export class Sorter {
   }
 
   sortLeftLink(link: Link): void {
+    if (this.options.sort === 'never') return;
+    this.queue.setLeftLink(link.number);
     if (this.waiting.length < this.lifecycle.chain.links.length) this.waiting.push({ link, lists: this.written });
     this.written = new Set();
     this.chore.poke();
@@ -79,7 +70,7 @@ export class Sorter {
 
   /** `rotate` may move the head first, and give the link that it left. */
   async sortAll(progress: Progress, rotate: () => Promise<Link | undefined>): Promise<void> {
-    const { budget } = this;
+    const { budget } = this.mover;
     if (this.busy) await this.chore.run();
     const left = await rotate();
     const total = Math.ceil(budget.usedBytes);
@@ -93,73 +84,55 @@ export class Sorter {
     for (const list of [...lists].sort((a, b) => a - b)) yield* this.mover.reverseMap.extents(list);
   }
 
-  /** A third link if there is one, and not the next head if there is a choice; else in place. */
+  /** The enhanced scheme takes a third link, and not the next head if there is a choice. The basic one sorts in place. */
   private targetFor(left: Link | undefined): Link {
-    const { heads } = this;
     const { chain } = this.lifecycle;
-    const third = chain.after(chain.head).filter((link) => link !== left && heads.canLead(link));
-    return third.at(-1) ?? left ?? chain.head;
+    const third = chain.after(chain.head).filter((link) => link !== left && this.allocator.heads.canLead(link));
+    return (this.options.sort === 'basic' ? undefined : third.at(-1)) ?? left ?? chain.head;
   }
 
+  /** With `only`, what that link has is merged with what earlier periods left, and the head is left to callers. */
   private async sort(
     only: Link | undefined,
     steps: AsyncGenerator<Extent[]>,
     seen: (bytes: number) => void,
     left = only,
   ) {
-    const { mover, allocator, budget } = this;
     const { chain } = this.lifecycle;
-    if (budget.overdrawn) return;
+    if (this.mover.budget.overdrawn) return;
     const target = this.targetFor(left);
-    const moved = (extent: Extent): void => void (this.sortedBytes += lengthOf(extent));
-    const move = mover.toLink(allocator.sorted, () => target, { moved, restShare });
-    const inLog = ({ blob }: Extent): boolean => {
-      const link = chain.link(linkNumberOf(blob.address));
-      return link?.geometry.isLog(chain.placeOf(blob.address).area) === true;
-    };
-    const [window, chosen] = [new Gathering(), new Gathering()];
-    const judge = (): void => {
-      const extents = window.take();
-      if (extents.some(inLog) || isFragmented(extents, target.geometry.segmentBytes)) extents.forEach(chosen.add);
-    };
+    const linkOf = ({ blob }: Extent): Link | undefined => chain.link(linkNumberOf(blob.address));
+    const inLog = (extent: Extent): boolean =>
+      linkOf(extent)?.geometry.isLog(chain.placeOf(extent.blob.address).area) === true;
     let seenBytes = 0;
-    [this.source, this.target] = [left, target];
+    const includes = (extent: Extent): boolean => {
+      this.lifecycle.throwIfStopping();
+      seen((seenBytes += lengthOf(extent)));
+      return !only || (linkOf(extent) !== chain.head && linkOf(extent)?.whole === true);
+    };
+    const isWanted = (stretch: Extent[]): boolean =>
+      (!only || stretch.some((it) => linkOf(it) === only)) &&
+      (stretch.some(inLog) || isFragmented(stretch, target.geometry.segmentBytes));
+    await this.rewrite(stretchesOf(steps, includes, isWanted), left, target);
+  }
+
+  /** Returns false if `proceed` ended it. */
+  async rewrite(
+    stretches: AsyncIterable<Extent[]>,
+    source: Link | undefined,
+    target: Link,
+    extras: Partial<Move> = {},
+  ) {
+    const { mover, allocator } = this;
+    const moved = (extent: Extent): void => void ((this.sortedBytes += lengthOf(extent)), extras.moved?.(extent));
+    const move = mover.toLink(allocator.sorted, () => target, { ...extras, moved });
+    [this.source, this.target] = [source, target];
     try {
-      for await (const extents of steps) {
-        this.lifecycle.throwIfStopping();
-        for (const extent of extents) {
-          seenBytes += lengthOf(extent);
-          if (extent.oDur || (only && linkNumberOf(extent.blob.address) !== only.number)) continue;
-          if (window.full || window.extents.at(0)?.blob.list !== extent.blob.list) judge();
-          window.add(extent);
-          if (chosen.full) await mover.move(chosen.take().map(candidateOf), move);
-        }
-        seen(seenBytes);
-      }
-      judge();
-      await mover.move(chosen.take().map(candidateOf), move);
+      for await (const batch of batchesOf(stretches))
+        if (!(await mover.move(batch.map(candidateOf), move))) return false;
+      return true;
     } finally {
       this.source = this.target = undefined;
     }
-  }
-}
-
-/** Up to a batch of extents. */
-class Gathering {
-  extents: Extent[] = [];
-  private bytes = 0;
-
-  get full(): boolean {
-    return this.bytes >= maxBatchBytes || this.extents.length >= maxBatchExtents;
-  }
-
-  readonly add = (extent: Extent): void => {
-    this.extents.push(extent);
-    this.bytes += lengthOf(extent);
-  };
-
-  take(): Extent[] {
-    this.bytes = 0;
-    return this.extents.splice(0);
   }
 }

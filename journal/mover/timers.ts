@@ -1,13 +1,14 @@
 // The timers: the periodic commit, what is done once the pool falls idle, and the off-hours drain.
 // They stop once everything has settled, so an unused pool does no I/O.
 import type { Timer } from '../../layout/base/host.js';
-import type { DailyWindow, JournalOptions } from '../api/options.js';
+import type { JournalOptions } from '../api/options.js';
 import { Announcement } from '../base/announcement.js';
 import { Chore } from '../base/chore.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import type { Committer } from '../commit/committer.js';
 import type { Writeback } from '../data/writeback.js';
+import { isWithin, minuteOfDay } from '../space/log-policy.js';
 import type { Drainer } from './drainer.js';
 import type { LogReclaim } from './log-reclaim.js';
 
@@ -16,10 +17,6 @@ const tickShare = 0.4;
 const minTickMs = 10;
 const quietCheckMs = 1250;
 const windowCheckMs = 20_000;
-
-export function isWithin({ fromMinute, toMinute }: DailyWindow, minute: number): boolean {
-  return fromMinute < toMinute ? minute >= fromMinute && minute < toMinute : minute >= fromMinute || minute < toMinute;
-}
 
 export class Timers {
   /** The pool has fallen idle, and has been tidied. */
@@ -114,7 +111,7 @@ export class Timers {
   private async tidyUp(): Promise<void> {
     const { checkpointer } = this;
     const { clock } = this.lifecycle;
-    await this.drainWhile(() => this.lifecycle.activity.idle);
+    if (!this.options.drainAt) await this.drainWhile(() => this.lifecycle.activity.idle);
     if (this.lifecycle.activity.idle && checkpointer.behind) await checkpointer.request();
     this.tidied.make();
     if (!this.lifecycle.activity.idle && !this.stopped)
@@ -132,7 +129,6 @@ export class Timers {
   private inWindow(): boolean {
     const { options } = this;
     const { clock } = this.lifecycle;
-    const now = new Date(clock.wallMs());
-    return options.drainAt !== undefined && isWithin(options.drainAt, now.getHours() * 60 + now.getMinutes());
+    return options.drainAt !== undefined && isWithin(options.drainAt, minuteOfDay(clock.wallMs()));
   }
 }

@@ -13,7 +13,7 @@ const priority = 'background';
 
 function noteRepair(chain: Chain, column: Column | undefined): void {
   const link = chain.links.find(({ columns }) => columns.some((it) => it === column));
-  const member = column?.reader(priority);
+  const member = column?.nearest;
   if (!link || !member) return;
   chain.noteFault(member, 'checksum');
   link.noteRepair(member);

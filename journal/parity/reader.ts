@@ -86,7 +86,7 @@ export class ParityReader {
   /** From the column's own disk. */
   ofDisk(key: number, priority: Priority): Read {
     return async (offset, into) => {
-      const member = this.columnOf(key)?.reader(priority);
+      const member = this.columnOf(key)?.nearest;
       if (!member) throw new DozeError('EIO', 'Parity cannot make up for two disks');
       await member.drive.read(labelRegionBytes + offset, into, priority).catch((error: unknown) => {
         this.chain.noteFault(member, 'read');

@@ -86,7 +86,7 @@ export class Regrouper {
   /** Drops a disk that does not answer, and throws. Returns the blocks that cannot be read. */
   async readDisk(key: number, offset: number, into: Buffer, priority: Priority): Promise<Spans> {
     const column = this.reader.columnOf(key);
-    const member = column?.reader(priority);
+    const member = column?.nearest;
     const bad = member && (await readAround(this.reader.ofDisk(key, priority), offset, into, () => column!.answers()));
     if (bad) return bad;
     if (member) column?.drop(member, `${member.drive.disk.path} does not answer`);

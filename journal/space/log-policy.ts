@@ -1,6 +1,8 @@
 // Which log takes a record, which takes a swap, and which are drained, as pure functions.
+import { blockBytes } from '../../layout/disk/disk.js';
 import type { Areas, Log } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
+import type { DailyWindow } from '../api/options.js';
 import { maxBlobDataBytes } from '../format/blob.js';
 import { maxRecordBytes } from '../format/record.js';
 
@@ -44,3 +46,34 @@ export const maxLoggedBlobBytesOf = ({ head }: Chain): number =>
 
 export const maxAruDataBytesOf = ({ links }: Chain): number =>
   Math.min(maxRecordBytes, ...links.map((link) => link.geometry.logBytes)) / arusPerLog;
+
+export function isWithin({ fromMinute, toMinute }: DailyWindow, minute: number): boolean {
+  return fromMinute < toMinute ? minute >= fromMinute && minute < toMinute : minute >= fromMinute || minute < toMinute;
+}
+
+const minutesPerDay = 24 * 60;
+
+export function minuteOfDay(wallMs: number): number {
+  const time = new Date(wallMs);
+  return time.getHours() * 60 + time.getMinutes();
+}
+
+/** Logs with less room than this are drained, whatever the time. */
+export const drainBelow = 0.3;
+
+/**
+ * The largest write to log, given the share of the logs that waits to be drained. Once that is half of what they can
+ * keep, and at a pace that would not last until the window, it falls toward one block (Manylogs, section VI).
+ */
+export function loggedBytesFor(
+  wantedBytes: number,
+  undrainedShare: number,
+  window: DailyWindow,
+  minute: number,
+): number {
+  const since = (at: number): number => (at - window.toMinute + minutesPerDay) % minutesPerDay;
+  const spent = undrainedShare / (1 - drainBelow);
+  if (isWithin(window, minute) || spent <= Math.max(1 / 2, since(minute) / since(window.fromMinute)))
+    return wantedBytes;
+  return Math.min(wantedBytes, Math.max(blockBytes, wantedBytes * (2 * Math.max(0, 1 - spent)) ** 2));
+}

@@ -6,7 +6,7 @@ import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
 import { Announcement } from '../base/announcement.js';
-import { coldestLog, nearestLog, roomIn, swapShare } from './log-policy.js';
+import { coldestLog, loggedBytesFor, minuteOfDay, nearestLog, roomIn, swapShare } from './log-policy.js';
 import type { Cursors, Usage } from './usage.js';
 
 /** A stream that moved the arm this lately will bring it back. */
@@ -25,12 +25,22 @@ export class LogTable implements Cursors {
   constructor(
     private readonly chain: Chain,
     private readonly usage: Usage,
-    private readonly options: Pick<JournalOptions, 'logPlacement'>,
+    private readonly options: Pick<JournalOptions, 'logPlacement' | 'loggedWriteBytes' | 'drainAt'>,
   ) {}
 
   get streaming(): boolean {
     const { host, head } = this.chain;
     return host.clock.now() - head.focus.atMs < focusMs;
+  }
+
+  /** The largest write that is logged now. */
+  get loggedWriteBytes(): number {
+    const { loggedWriteBytes, drainAt } = this.options;
+    if (!drainAt) return loggedWriteBytes;
+    const { areas, geometry } = this.chain.head;
+    const undrainedBytes = areas.logs.reduce((sum, log) => sum + (areas.live[log.area] > 0 ? log.cursor : 0), 0);
+    const minute = minuteOfDay(this.chain.host.clock.wallMs());
+    return loggedBytesFor(loggedWriteBytes, undrainedBytes / geometry.logs / geometry.logBytes, drainAt, minute);
   }
 
   /** Undefined if no log has enough room. */

@@ -17,12 +17,14 @@ const maxIndexCacheBytes = 2 ** 23 * blockBytes;
 export const indexCacheBytesOf = (cacheBytes: number): number =>
   Math.min(maxIndexCacheBytes, cacheBytes * (1 - dataCacheShare));
 
+export type AddressRange = readonly [start: Address, end: Address];
+
 interface Load {
   readonly start: Address;
   readonly end: Address;
   /** A write overlapped it, so what it read may be old. */
   spoiled: boolean;
-  done?: Promise<unknown>;
+  done?: Promise<boolean>;
 }
 
 export class Store {
@@ -38,8 +40,8 @@ export class Store {
     this.flash = options.flash && new FlashCache(options.flash, chain);
   }
 
-  /** Tries to bring a range into RAM. A read error only leaves it absent. */
-  async load(address: Address, bytes: number, intent: ReadIntent): Promise<void> {
+  /** Tries to bring a range into RAM. A read error only leaves it absent, and gives false. */
+  async load(address: Address, bytes: number, intent: ReadIntent): Promise<boolean> {
     let start = floorToBlock(address) as Address;
     let end = ceilToBlock(address + bytes) as Address;
     const others = [...this.loads].filter((load) => load.start < end && start < load.end);
@@ -54,17 +56,36 @@ export class Store {
       load.done = this.fetch(load, intent).finally(() => this.loads.delete(load));
       others.push(load);
     }
-    for (const load of others) await load.done;
+    let isRead = true;
+    for (const load of others) if (!(await load.done)) isRead = false;
+    return isRead;
   }
 
-  /** `keep` leaves the blocks in RAM, for data that is likely to be read soon. */
-  async write(address: Address, blocks: Buffer, priority: Priority, keep: boolean): Promise<void> {
+  has(address: Address, bytes: number): boolean {
+    for (let at = floorToBlock(address); at < address + bytes; at += blockBytes)
+      if (!this.ram.has(at as Address)) return false;
+    return true;
+  }
+
+  /** `keep` leaves the blocks in RAM, for data that is likely to be read soon. Flash gets all, or `forFlash`. */
+  async write(
+    address: Address,
+    blocks: Buffer,
+    priority: Priority,
+    keep: boolean,
+    forFlash?: AddressRange[],
+  ): Promise<void> {
     this.chain.throwIfFailed();
     const { link } = this.chain.placeOf(address, blocks.length);
     await link.write(offsetOf(address), blocks, priority);
     this.forget(address, blocks.length);
     if (keep) this.ram.put(address, blocks);
-    if (priority !== 'background') this.flash?.put(address, blocks);
+    for (const [start, end] of forFlash ?? [[address, address + blocks.length]]) {
+      this.flash?.put(
+        floorToBlock(start) as Address,
+        blocks.subarray(floorToBlock(start) - address, ceilToBlock(end) - address),
+      );
+    }
   }
 
   forget(address: Address, bytes: number): void {
@@ -73,14 +94,15 @@ export class Store {
     for (const load of this.loads) if (load.start < address + bytes && address < load.end) load.spoiled = true;
   }
 
-  private fetch(load: Load, intent: ReadIntent): Promise<void> {
+  private fetch(load: Load, intent: ReadIntent): Promise<boolean> {
     return this.chain.buffers.lend(load.end - load.start, async (blocks) => {
       const { link } = this.chain.placeOf(load.start);
       const onFlash = this.flash !== undefined && (await this.flash.read(load.start, blocks));
-      if (!onFlash && !(await succeeds(link.read(offsetOf(load.start), blocks, intent)))) return;
-      if (load.spoiled) return;
+      if (!onFlash && !(await succeeds(link.read(offsetOf(load.start), blocks, intent)))) return false;
+      if (load.spoiled) return true;
       this.ram.put(load.start, blocks);
       if (!onFlash && intent.priority === 'caller') this.flash?.put(load.start, blocks);
+      return true;
     });
   }
 }

@@ -1,8 +1,9 @@
-// A read cache on a flash device or file. Its directory is in memory, so it starts empty at each mount.
-// What it returns is verified against the pool's own checksums, so a damaged or lost cache loses nothing.
+// A read cache on a flash device or file. Its directory is in memory, and on the device only between two mounts.
+// What it returns is verified against the pool's own checksums, so a damaged, stale or lost cache loses nothing.
+import { crc32c } from '../../native/addon.js';
 import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
-import { blockBytes, floorToBlock, type Disk } from '../disk/disk.js';
+import { blockBytes, ceilToBlock, floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone } from '../disk/drive.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
 import { linkNumberOf, type Address } from '../format/geometry.js';
@@ -13,7 +14,9 @@ const magic = 'DOZEFS flash cache\n';
 const lineBytes = 16 * blockBytes;
 const eachLine = linesOf(lineBytes);
 const ways = 8;
-/** At 14 bytes a line, the directory of these 256 GiB takes 56 MiB. The rest of a larger device is not used. */
+const sumBytes = 4;
+const directoryBytesPerLine = 14;
+/** The directory of these 256 GiB takes 56 MiB. The rest of a larger device is not used. */
 const maxLines = 2 ** 22;
 /** Left alone at each end, and inspected for other formats. */
 const marginBytes = 1 << 20;
@@ -49,6 +52,8 @@ export class FlashCache {
   usedBytes = 0;
   readonly disk: Disk;
 
+  /** A block with a checksum and the pool's state, then the three arrays. It is saved after the last line. */
+  private readonly directory: Buffer;
   private readonly lineOf: Float64Array;
   private readonly present: Uint16Array;
   private readonly lastUse: Uint32Array;
@@ -61,10 +66,44 @@ export class FlashCache {
     private readonly chain: Chain,
   ) {
     this.disk = new WatchedDisk(disk, chain.host.clock);
-    const lines = Math.min(maxLines, Math.floor((disk.sizeBytes - 2 * marginBytes) / lineBytes / ways) * ways);
-    this.lineOf = new Float64Array(lines);
-    this.present = new Uint16Array(lines);
-    this.lastUse = new Uint32Array(lines);
+    const roomBytes = disk.sizeBytes - 2 * marginBytes - 2 * blockBytes;
+    const lines = Math.min(maxLines, Math.floor(roomBytes / (lineBytes + directoryBytesPerLine) / ways) * ways);
+    this.directory = chain.host.allocate(blockBytes + ceilToBlock(lines * directoryBytesPerLine));
+    const { buffer, byteOffset } = this.directory;
+    this.lineOf = new Float64Array(buffer, byteOffset + blockBytes, lines);
+    this.lastUse = new Uint32Array(buffer, this.lineOf.byteOffset + this.lineOf.byteLength, lines);
+    this.present = new Uint16Array(buffer, this.lastUse.byteOffset + this.lastUse.byteLength, lines);
+  }
+
+  /** Takes up what `save` left, if the pool has not been written since. Call it first. */
+  async resume(generation: number): Promise<void> {
+    const { directory, disk, directoryOffset } = this;
+    const header = directory.subarray(0, blockBytes);
+    await this.orGiveUp([disk.read(directoryOffset, header)]);
+    const state = this.stateAt(generation);
+    if (this.broken || header.toString('latin1', sumBytes, sumBytes + state.length) !== state) return;
+    await this.orGiveUp([disk.read(directoryOffset, directory)]);
+    if (this.broken || header.readUInt32LE() !== crc32c(directory, sumBytes, directory.length)) directory.fill(0);
+    // The lines are about to change, also under a read-only mount.
+    await this.orGiveUp([disk.write(directoryOffset, header.fill(0)), disk.flush()]);
+    this.usedBytes = this.present.reduce((sum, blocks) => sum + Math.sign(blocks) * lineBytes, 0);
+    this.uses = this.lastUse.reduce((a, b) => Math.max(a, b), 0);
+  }
+
+  /** `generation` is that of the pool's last anchor. Never fails. */
+  async save(generation: number): Promise<void> {
+    const { directory, disk } = this;
+    if (this.broken || this.usedBytes === 0) return;
+    directory.fill(0, 0, blockBytes).write(this.stateAt(generation), sumBytes, 'latin1');
+    directory.writeUInt32LE(crc32c(directory, sumBytes, directory.length));
+    await this.orGiveUp([disk.flush(), disk.write(this.directoryOffset, directory), disk.flush()]);
+  }
+
+  has(address: Address): boolean {
+    return eachLine(address, 1, (line, from, to) => {
+      const slot = this.find(line);
+      return slot !== undefined && (this.present[slot] & maskOf(from, to)) !== 0;
+    });
   }
 
   /** False unless all the blocks were here. */
@@ -109,6 +148,14 @@ export class FlashCache {
       if (slot !== undefined) this.mark(slot, this.present[slot] & ~maskOf(from, to));
       return true;
     });
+  }
+
+  private get directoryOffset(): number {
+    return marginBytes + this.lineOf.length * lineBytes;
+  }
+
+  private stateAt(generation: number): string {
+    return `${this.chain.pool.uuid} ${generation} ${this.lineOf.length}\n`;
   }
 
   private mark(slot: number, present: number): void {

@@ -1,7 +1,8 @@
 // One disk with its queue of I/O, its counters and its power state.
 // Queued jobs may be reordered, so a flush covers only the writes that had finished when it was asked for.
 import type { Clock } from '../base/host.js';
-import type { Disk } from './disk.js';
+import type { BufferPool } from './buffer-pool.js';
+import { blockBytes, type Disk } from './disk.js';
 import { WatchedDisk } from './watched-disk.js';
 
 export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
@@ -59,6 +60,12 @@ export class Drive {
     return this.inFlight > 0;
   }
 
+  /** Jobs that are running or queued. */
+  get load(): number {
+    const { caller, bulk, background } = this.queues;
+    return this.inFlight + caller.length + bulk.length + background.length;
+  }
+
   /** The access count, exponentially decayed. */
   get heat(): number {
     return this.decayedUses * 2 ** ((this.lastUseMs - this.clock.now()) / accessHalfLifeMs);
@@ -79,6 +86,11 @@ export class Drive {
       this.readBytes += into.length;
       return this.watched.read(offset, into);
     });
+  }
+
+  /** Settles once it is turning, or has failed to. */
+  wake(buffers: BufferPool): Promise<boolean> {
+    return buffers.lend(blockBytes, (block) => succeeds(this.read(0, block, 'caller')));
   }
 
   /** A commit is flushed in the same job. */

@@ -11,6 +11,7 @@ import { labelRegionBytes, maxDisks } from '../format/geometry.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
 import { emptyBacklog, type FaultKind, type Seat } from '../format/seat.js';
+import { ReadBalance } from './read-balance.js';
 
 export interface Member {
   readonly drive: Drive;
@@ -81,6 +82,7 @@ export class Column {
 
   /** Its `columnKey`, if it is part of a data link. */
   key: number | undefined;
+  readonly balance: ReadBalance;
   private labelsWritten: Promise<void> = Promise.resolve();
   private readonly writing = new Map<Range, Promise<unknown>>();
   private copying: (Range & { disturbed: boolean }) | undefined;
@@ -96,6 +98,7 @@ export class Column {
     /** The seats of disks that are not here. */
     public absent: Seat[] = [],
   ) {
+    this.balance = new ReadBalance(surroundings.host.clock, (drive) => void drive.wake(surroundings.buffers));
     this.forgetAbsentIfWhole();
   }
 
@@ -136,11 +139,22 @@ export class Column {
     return this.members.some(({ label }) => label.roster.toSorted().join() !== roster);
   }
 
-  /** Wakes no member if one is awake. Background work takes the last, which leaves the first to callers. */
-  reader(priority: Priority): Member | undefined {
+  /** One that is awake, if any is. */
+  get nearest(): Member | undefined {
     const { sources } = this;
-    const awake = sources.filter((member) => !member.drive.asleep);
-    return (priority === 'background' ? awake.at(-1) : awake[0]) ?? sources[0];
+    return sources.find((member) => !member.drive.asleep) ?? sources[0];
+  }
+
+  /** For a read that is about to be made. */
+  readerAt(offset: number, priority: Priority): Member | undefined {
+    const { sources } = this;
+    if (sources.length < 2) return sources[0];
+    const chosen = this.balance.choose(
+      sources.map(({ drive }) => drive),
+      offset,
+      priority,
+    );
+    return sources.find(({ drive }) => drive === chosen);
   }
 
   /** Whether any disk that has every write can read anything at all. */

@@ -110,7 +110,7 @@ export class Link implements LinkIdentity {
 
   /** A read would have to wait for a spin-up. */
   get asleep(): boolean {
-    return this.columns.some((column) => column.reader('caller')?.drive.asleep);
+    return this.columns.some((column) => column.nearest?.drive.asleep);
   }
 
   get sides(): number {
@@ -129,7 +129,7 @@ export class Link implements LinkIdentity {
     if (offset + into.length > this.geometry.linkBytes) return Promise.reject(malformed('A disk address'));
     this.moveArm(offset + into.length, priority === 'caller');
     return this.transfer(offset, into, (column, at, part) => {
-      const member = memberOn(column, side) ?? column.reader(priority);
+      const member = memberOn(column, side) ?? column.readerAt(at, priority);
       if (column.guard && (!member || side === column)) return column.guard.read(column, at, part, priority);
       if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
       return member.drive.read(labelRegionBytes + at, part, priority, cause).catch((error: unknown) => {
@@ -177,10 +177,7 @@ export class Link implements LinkIdentity {
   /** Settles once every member is turning. */
   async wake(): Promise<void> {
     const asleep = this.members.filter(({ state, drive }) => state !== 'failed' && (drive.asleep || drive.spinningUp));
-    const { buffers } = this.surroundings;
-    await Promise.all(
-      asleep.map(({ drive }) => buffers.lend(ceilToBlock(1), (block) => succeeds(drive.read(0, block, 'caller')))),
-    );
+    await Promise.all(asleep.map(({ drive }) => drive.wake(this.surroundings.buffers)));
   }
 
   split(offset: number, bytes: number, each: (column: Column, at: number, from: number, to: number) => void): void {
@@ -264,7 +261,7 @@ export class Link implements LinkIdentity {
 
   private memberAt(offset: number, side: Side): Member | undefined {
     const column = this.columnAt(offset);
-    return memberOn(column, side) ?? column.reader('caller');
+    return memberOn(column, side) ?? column.nearest;
   }
 
   /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */

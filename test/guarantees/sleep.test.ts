@@ -193,7 +193,7 @@ test('a writer that fills the head before the next link is turning delays no syn
 async function wakesUnderPolling(options, everyMs, reads) {
   const pool = await mountOnSpindles(chain.pool, options);
   for (let nth = 0; nth < reads; nth++) {
-    await pool.get(chain.names[0][0], nth * 32 * KiB, KiB);
+    await pool.get(chain.names[0][0], ((5 * nth) % 32) * 32 * KiB, KiB);
     await pool.wait(everyMs);
   }
   return pool;
@@ -213,7 +213,7 @@ test('a disk stays awake once its daily budget is spent, and sleeps again a day 
 
 test('max_awake stops the least used disk long before it is idle', async (t) => {
   const pool = await mountOnSpindles(chain.pool, { idleSeconds: 3600, maxAwakePercent: 67 });
-  for (let nth = 0; nth < 30; nth++) await pool.get(chain.names[1][0], nth * 32 * KiB, KiB);
+  for (let nth = 0; nth < 30; nth++) await pool.get(chain.names[1][0], ((5 * nth) % 32) * 32 * KiB, KiB);
   await pool.wait(minuteMs);
   t.deepEqual(stopped(pool), [true, false, false]);
 });

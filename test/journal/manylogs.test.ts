@@ -2,7 +2,7 @@
 import test from 'ava';
 import { O_DUR } from '../../fs/base/types.js';
 import { dataAddressOf } from '../../journal/format/blob.js';
-import { isWithin } from '../../journal/mover/timers.js';
+import { isWithin, minuteOfDay } from '../../journal/space/log-policy.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
@@ -264,3 +264,37 @@ for (const [damage, nth, bytes] of [
     }
   });
 }
+
+function laterWindow(pool) {
+  const fromMinute = (minuteOfDay(pool.host.clock.wallMs()) + 1200) % 1440;
+  return { fromMinute, toMinute: (fromMinute + 120) % 1440 };
+}
+
+test('with a window, an idle pool waits for it', async (t) => {
+  const pool = await withMail({ options: { drainAt: laterWindow(await DrivenPool.create()) } });
+  await pool.wait(3_600_000);
+  t.is(pool.status.logs.drainedBytes, 0);
+  await pool.wait(20 * 3_600_000);
+  t.like(pool.status.logs, mailDrained);
+});
+
+test('logs that would not last until the window take only smaller writes', async (t) => {
+  const pool = await DrivenPool.create({ ...scattered, options: { drainAt: laterWindow(await DrivenPool.create()) } });
+  await pool.putMany('large', 100, 100 * KiB);
+  await pool.putMany('small', 5, 2 * KiB);
+  t.deepEqual(
+    [await pool.isLogged('large0'), await pool.isLogged('large99'), await pool.isLogged('small4')],
+    [true, false, true],
+  );
+  t.is(pool.status.logs.drainedBytes, 0);
+});
+
+test('each write to a busy image is logged or not by its own size', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB], options: { bufferBytes: 32 * MiB } });
+  await pool.put('image', bytesOf(1, 8 * MiB));
+  await pool.put('image', bytesOf(2, MiB), { at: MiB, sync: false });
+  for (let nth = 0; nth < 100; nth++)
+    await pool.put('image', bytesOf(nth, 4 * KiB), { at: 3 * MiB + nth * 16 * KiB, sync: nth === 99 });
+  t.is(pool.status.logs.loggedBytes, 400 * KiB);
+  t.deepEqual(await (await pool.crash()).faults(), []);
+});

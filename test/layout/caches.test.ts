@@ -90,3 +90,43 @@ test('a used flash cache is taken again, and a device that holds anything else i
   }
   await refusal(new SimulatedDisk(host, 'ssd', MiB), 'EINVAL');
 });
+
+test('the flash cache outlasts a clean remount, and no other', async (t) => {
+  for (const isClean of [true, false]) {
+    const { pool, flash } = await withWarmFlash();
+    if (isClean) await pool.close();
+    const { host, mount } = pool.snapshot();
+    const next = await mount({ flash: flash.afterPowerLoss(host) });
+    t.is((await readsDuring(next, async () => t.deepEqual(await next.wrongFiles(), []))) === 0, isClean);
+  }
+});
+
+test('drained data keeps its place on flash', async (t) => {
+  const { pool } = await withWarmFlash();
+  await pool.putMany('mail', 20, 20 * KiB);
+  await pool.wait(30_000);
+  await pool.get('film');
+  t.false(await pool.isLogged('mail3'));
+  t.is(await readsDuring(pool, () => pool.get('mail3')), 0);
+});
+
+test("flash keeps the head's data rather than the body's", async (t) => {
+  const { host, mount } = (await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] })).snapshot();
+  const pool = await mount({ flash: new SimulatedDisk(host, 'flash', 6 * MiB), cacheBytes: 0 });
+  await pool.put('old', bytesOf(1, 8 * MiB));
+  await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
+  await pool.put('new', bytesOf(2, 2 * MiB));
+  await pool.wait(30_000);
+  await pool.get('old');
+  const { counts } = pool.disks[1];
+  const before = counts.reads;
+  await pool.get('new', 0, MiB);
+  t.is(counts.reads, before);
+});
+
+test('small files that lie together are read ahead', async (t) => {
+  let pool = await DrivenPool.create();
+  await pool.putMany('small', 300, 5 * KiB, { sync: false });
+  pool = await pool.remount({ cacheBytes: 32 * MiB });
+  t.true((await readsDuring(pool, async () => t.deepEqual(await pool.wrongFiles(), []))) < 30);
+});

@@ -1,8 +1,10 @@
 // All that a seed decides before the run starts. Sizes are tiny, so that what is rare on real disks happens often.
 import type { JournalOptions } from '../../journal/api/options.js';
+import { minuteOfDay } from '../../journal/space/log-policy.js';
 import type { FormatOptions } from '../../layout/format/options.js';
 import type { Random } from '../support/random.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
+import { VirtualClock } from '../support/virtual-clock.js';
 
 /**
  * - `short`: a few operations, crashed at every write and flush.
@@ -37,6 +39,12 @@ export interface Scenario {
 }
 
 export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17, 20, 24]) * MiB;
+
+/** Open from the start, soon, or not for hours, whatever the time zone. */
+function drawWindow(random: Random) {
+  const minute = minuteOfDay(new VirtualClock().wallMs()) + random.pick([0, 2, 1200]);
+  return { fromMinute: minute % 1440, toMinute: (minute + 120) % 1440 };
+}
 
 export function drawScenario(random: Random, parityChance = 0.35): Scenario {
   const profile = random.chance(0.6)
@@ -73,14 +81,14 @@ export function drawScenario(random: Random, parityChance = 0.35): Scenario {
       idleSeconds: random.pick([0, 2, 30]),
       headIdleSeconds: random.pick([0, 0, 20]),
       maxAwakePercent: random.pick([100, 100, 50]),
-      // A window that ends where it starts is always open, whatever the time zone.
-      ...(random.chance(0.1) && { drainAt: { fromMinute: 0, toMinute: 0 } }),
+      ...(random.chance(0.2) && { drainAt: drawWindow(random) }),
       ...(random.chance(0.2) && { anchoredIndexSegments: random.pick([0, 3]) }),
       spare: random.chance(0.9),
       spareAgeSeconds: random.pick([0, 60, 86_400]),
       discard: random.chance(0.5),
       spinUpsPerDay: 100_000,
       policy: random.pick(['power', 'shift']),
+      sort: random.pick(['basic', 'enhanced', 'enhanced', 'never']),
       shiftBytes: random.pick([MiB, 4 * MiB]),
       ...(random.chance(0.5) && { cleaner: random.pick(['head', 'body']) }),
     },

@@ -41,6 +41,7 @@ const programError = /Error:|own rule|Cannot read|is not a function|malformed/;
 interface Machine {
   readonly host: SimulatedHost;
   readonly disks: SimulatedDisk[];
+  readonly options?: Partial<JournalOptions>;
 }
 
 export const replayCommand = (seed: number, parity = false): string =>
@@ -214,7 +215,10 @@ export class Simulation {
       const isAway = ({ path }: SimulatedDisk) =>
         !mishap?.name && shelf.unreliable.has(path) && random.chance(awayChance);
       const disks = random.shuffled(all.filter((disk) => hasLabel(disk) && !isAway(disk)));
-      const flash = scenario.hasFlash ? new SimulatedDisk(host, 'flash', flashBytes) : undefined;
+      const oldFlash = crashed.options?.flash as SimulatedDisk | undefined;
+      const flash = scenario.hasFlash
+        ? (oldFlash?.afterPowerLoss(host) ?? new SimulatedDisk(host, 'flash', flashBytes))
+        : undefined;
       if (flash) Object.assign(flash.faults, { failedRead: 0.01, misdirectedWrite: 0.05 });
       this.warnings = host.warnings;
       const interrupted = new Promise<undefined>((interrupt) => {
