@@ -6,7 +6,7 @@ import { constants } from 'node:fs';
 import { attempt, unlessWaiting, type MaybePromise } from '../journal/api/attempt.js';
 import { rootId } from '../journal/api/keys.js';
 import type { LogicalDisk, Need } from '../journal/api/logical-disk.js';
-import { DozeError } from '../layout/base/errors.js';
+import { DozeError, messageOf } from '../layout/base/errors.js';
 import type { Clock } from '../layout/base/host.js';
 import type { Bytes } from '../layout/base/packing.js';
 import { blockBytes } from '../layout/disk/disk.js';
@@ -99,7 +99,13 @@ export class FileSystem {
       if (disk.readOnly) inodes.unwrittenRoot = root;
       else await this.transact('shrink', (transaction) => transaction.save(root));
     }
-    await inodes.overlays.resume();
+    await inodes.overlays.resume().catch((error: unknown) => {
+      // Going on could put old bytes over newer ones. A read-only mount is how a damaged pool is rescued, so it must open.
+      if (!disk.readOnly) throw error;
+      options.warn?.(
+        `A file that a unit changed just before a crash may show part of that change: ${messageOf(error)}`,
+      );
+    });
     if (!disk.readOnly) orphans.sweep();
   }
 

@@ -38,23 +38,29 @@ for (const [program, ...flags] of [['mkfs.ext4', '-qF', '-E', 'nodiscard'], ['mk
   });
 }
 
-mountTest('an old copy of a disk is refused, and the options that the refusal names work', async (t) => {
-  const pool = await mountedPool(t, { disks: 2, size: '32M' });
-  await pool.sh('echo early > f');
-  await pool.umount();
-  const copy = join(pool.folder, 'copy');
-  copyFileSync(pool.disks[0], copy);
-  await pool.mount();
-  await pool.sh('echo late > f');
-  await pool.umount();
-  pool.disks[0] = copy;
-  await t.throwsAsync(pool.mount(), { message: /copy is out of date.*degraded,ro.*degraded,accept_loss/ });
-  await pool.mount(['degraded', 'ro']);
-  t.is(await pool.sh('cat f'), 'early');
-  await pool.remount(['degraded', 'accept_loss']);
-  await pool.remount([]);
-  t.is(await pool.sh('echo more >> f; cat f'), 'early\nmore');
-});
+// A spare index that is newer than the copy is preferred, and knows that the copy lacks the file's last data.
+for (const [spare, changed] of [
+  ['nospare', 'early'],
+  ['spare', 'cat: f: Input/output error'],
+]) {
+  mountTest(`${spare}: an old copy of a disk is refused, and the options that the refusal names work`, async (t) => {
+    const pool = await mountedPool(t, { disks: 2, size: '32M', options: [spare] });
+    await pool.sh('echo early > f; echo early > kept');
+    await pool.umount();
+    const copy = join(pool.folder, 'copy');
+    copyFileSync(pool.disks[0], copy);
+    await pool.mount();
+    await pool.sh('echo late > f');
+    await pool.umount();
+    pool.disks[0] = copy;
+    await t.throwsAsync(pool.mount(), { message: /copy is out of date.*degraded,ro.*degraded,accept_loss/ });
+    await pool.mount(['degraded', 'ro']);
+    t.is(await pool.sh('cat kept f 2>&1 || true'), `early\n${changed}`);
+    await pool.remount(['degraded', 'accept_loss']);
+    await pool.remount([]);
+    t.is(await pool.sh('echo more >> kept; echo anew > f; cat kept f'), 'early\nmore\nanew');
+  });
+}
 
 mountTest('disk replace names what it cannot save, and can be repeated until it is done', async (t) => {
   const pool = await mountedPool(t, { disks: 1, size: '32M' });
