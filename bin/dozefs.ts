@@ -4,7 +4,7 @@ import { Command, Option } from 'commander';
 import { DozeError, messageOf } from '../layout/base/errors.js';
 import { about, commands, type CommandSpec, type Flag } from './commands/table.js';
 import { mountOptions, usageOf } from './mounts/mount-options.js';
-import { complain, table } from './text/text.js';
+import { complain } from './text/text.js';
 import { version } from './text/version.js';
 
 function optionOf({ usage, help, parse, repeats, conflicts = [] }: Flag): Option {
@@ -21,7 +21,7 @@ function optionOf({ usage, help, parse, repeats, conflicts = [] }: Flag): Option
 }
 
 function checkOperands({ name, operands: usage }: CommandSpec, operands: string[]): void {
-  const words = usage.split(/ (?![^[]*\])/);
+  const words = usage.split(/ (?![^[]*\])/).filter(Boolean);
   const least = words.filter((word) => !word.startsWith('[')).length;
   const most = usage.includes('...') ? Infinity : words.length;
   const fault = operands.length < least ? 'too few arguments' : operands.length > most ? 'too many arguments' : '';
@@ -35,8 +35,9 @@ function define(parent: Command, name: string, spec: CommandSpec): void {
   command.usage(`${spec.flags.length > 0 ? '[options] ' : ''}${spec.operands}`);
   for (const flag of spec.flags) command.addOption(optionOf(flag));
   if (spec.name === 'mount') {
-    const rows = mountOptions.map((option) => [`  ${usageOf(option)}`, option.help]);
-    command.addHelpText('after', ['', 'Mount options:', ...table(rows)].join('\n'));
+    const [help, width] = [command.createHelp(), Math.max(...mountOptions.map((option) => usageOf(option).length))];
+    const rows = mountOptions.map((option) => help.formatItem(usageOf(option), width, option.help, help));
+    command.addHelpText('after', ['', 'Mount options:', ...rows].join('\n'));
   }
   command.action(async () => {
     checkOperands(spec, command.args);
@@ -47,7 +48,7 @@ function define(parent: Command, name: string, spec: CommandSpec): void {
 const program = new Command('dozefs')
   .description(`dozefs is ${about}.`)
   .version(version)
-  .configureHelp({ subcommandTerm: (command) => `${command.name()} ${command.usage().replace('[options] ', '')}` })
+  .configureHelp({ subcommandTerm: (command) => command.name() })
   .configureOutput({
     outputError: (text) =>
       complain(
@@ -60,7 +61,11 @@ const program = new Command('dozefs')
 let disk: Command | undefined;
 for (const spec of commands) {
   const [first, second] = spec.name.split(' ');
-  if (second) disk ??= program.command(first).usage('COMMAND ...').description('change the disks of a mounted pool');
+  if (second)
+    disk ??= program
+      .command(first)
+      .usage('COMMAND ...')
+      .description('add, remove, replace and look into the disks of a mounted pool');
   define(second ? disk! : program, second ?? first, spec);
 }
 

@@ -4,11 +4,11 @@ import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { DozeError, messageOf } from '../layout/base/errors.js';
+import { remount, startDaemon } from './commands/mount.js';
+import { hasTag, identifyPath, isTag } from './commands/scan.js';
 import { ask } from './control/client.js';
 import { parseMountOptions } from './mounts/mount-options.js';
 import { canonicalPath, mountAt } from './mounts/mount-table.js';
-import { remount, startDaemon } from './commands/mount.js';
-import { hasTag, identifyPath, tagPattern } from './commands/scan.js';
 import { complain } from './text/text.js';
 
 /** What mount(8) itself exits with when a mount fails. */
@@ -16,7 +16,7 @@ const mountFailure = 32;
 
 /** fstab has one field for the source, so disks are joined by colons. Names in /dev/disk/by-path hold colons too. */
 async function sourcesOf(source: string): Promise<string[]> {
-  if (tagPattern.test(source)) return [source];
+  if (isTag(source)) return [source];
   if (!existsSync(source)) return source.split(source.includes(':/') ? /:(?=\/)/ : ':');
   // mount(8) has turned UUID= or LABEL= into whichever member udev's link points at.
   const member = statSync(source).isBlockDevice() ? await identifyPath(source) : undefined;
@@ -29,7 +29,7 @@ async function isMountedAlready(sources: string[], target: string): Promise<bool
   const pool = mount && (await ask(mount, { command: 'status' }).catch(() => undefined));
   if (!pool) return false;
   const paths = pool.disks.map((disk) => disk.path);
-  return sources.every((source) => (tagPattern.test(source) ? hasTag(pool, source) : paths.includes(resolve(source))));
+  return sources.every((source) => (isTag(source) ? hasTag(pool, source) : paths.includes(resolve(source))));
 }
 
 try {
@@ -46,7 +46,7 @@ try {
   });
   const [source, mountpoint] = positionals;
   if (positionals.length !== 2)
-    throw new DozeError('EINVAL', 'the usage is: mount -t dozefs [-o OPTION,...] DISK[:DISK...] MOUNTPOINT');
+    throw new DozeError('EINVAL', 'the usage is: mount -t dozefs [-o OPTION,...] @LABEL|DISK[:DISK...] MOUNTPOINT');
   const settings = parseMountOptions(values.options ?? [], values.sloppy);
   const sources = settings.remount ? [] : await sourcesOf(source);
   if (settings.remount) {

@@ -1,12 +1,12 @@
 // The face that the engine shows to administrators. Making one starts the background work.
 import { DozeError } from '../layout/base/errors.js';
 import type { Disk } from '../layout/disk/disk.js';
-import { linkNumberOf } from '../layout/format/geometry.js';
 import type { Label, Role } from '../layout/format/label.js';
 import { faultKinds } from '../layout/format/seat.js';
-import { isGone, listDamaged } from './admin/damage-report.js';
+import { listDamaged } from './admin/damage-report.js';
 import { Jobs } from './admin/jobs.js';
 import { isExpendable, postOf, postsOf } from './admin/members.js';
+import { isGone, listsOn, locate } from './admin/whereabouts.js';
 import type { Id } from './api/keys.js';
 import type { LiveOptions } from './api/options.js';
 import {
@@ -21,7 +21,6 @@ import {
 } from './api/pool-admin.js';
 import { Chore } from './base/chore.js';
 import type { Engine } from './engine.js';
-import { lengthOf } from './format/extent.js';
 import { statusOf } from './status.js';
 
 export class Administrator implements Administration {
@@ -65,18 +64,18 @@ export class Administrator implements Administration {
     return statusOf(this.engine, this.jobs.status);
   }
 
-  async locate(list: Id): Promise<Placement[]> {
-    const bytesOn = new Map<number, number>();
-    for await (const extents of this.engine.reverseMap.extents(list)) {
-      for (const extent of extents) {
-        const link = linkNumberOf(extent.blob.address);
-        bytesOn.set(link, (bytesOn.get(link) ?? 0) + lengthOf(extent));
-      }
-    }
-    return this.engine.chain.links.flatMap(({ number, members, asleep }) => {
-      const bytes = bytesOn.get(number);
-      return bytes ? [{ paths: members.map(({ drive }) => drive.disk.path), bytes, asleep }] : [];
-    });
+  locate(...lists: Id[]): Promise<Placement[]> {
+    return this.engine.lifecycle.track(locate(this.engine.live, lists));
+  }
+
+  async listsOn(path: string, first: Id, limit: number): Promise<Id[]> {
+    const { lifecycle, live, chain } = this.engine;
+    const { number } = postOf(chain, path).link;
+    return lifecycle.track(listsOn(live, (link) => link === number, first, limit));
+  }
+
+  cancel(): Promise<string | null> {
+    return this.jobs.cancel();
   }
 
   clean(sort: boolean, listener: Progress): Promise<void> {

@@ -68,7 +68,7 @@ function load(): Addon {
   } catch (cause) {
     const { code, message } = cause as NodeJS.ErrnoException;
     const problem = code === 'MODULE_NOT_FOUND' ? 'is not built' : `does not load (${message})`;
-    throw new Error(`the native addon ${problem}; run "npx node-gyp rebuild" in ${root}`, { cause });
+    throw new Error(`the native addon ${problem}; run: node ${root}scripts/setup.js addon`, { cause });
   }
 }
 

@@ -5,7 +5,7 @@ import { DozeError } from '../../layout/base/errors.js';
 import type { ReplaceResult } from '../control/messages.js';
 import { canonicalPath, findMount, mountUnder } from '../mounts/mount-table.js';
 import { formatBytes, say } from '../text/text.js';
-import { giveUpFiles } from './damaged.js';
+import { giveUpFiles } from './give-up.js';
 import { perform } from './progress.js';
 
 export interface NewDiskFlags {

@@ -1,49 +1,102 @@
 // The commands that take files in a pool: dur and where.
-import { stat } from 'node:fs/promises';
+import { lstatSync, readdirSync, type BigIntStats } from 'node:fs';
+import { open, type FileHandle } from 'node:fs/promises';
 import { oDurXattr } from '../../fs/base/types.js';
+import type { Placement } from '../../journal/api/pool-admin.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
 import { removeXattr, setXattr } from '../../native/addon.js';
 import { ask } from '../control/client.js';
-import { canonicalPath, mountUnder, type Mount } from '../mounts/mount-table.js';
-import { complain, formatBytes, printable, table } from '../text/text.js';
+import { maxInodes } from '../control/messages.js';
+import { mountOnDevice, type Mount } from '../mounts/mount-table.js';
+import { pathOfBytes, rawOperands } from '../text/raw-arguments.js';
+import { complain, formatBytes, printable, table, textOfName } from '../text/text.js';
+
+/** From <fcntl.h>: the descriptor only names the file. */
+const O_PATH = 0o10000000;
+
+interface Operand {
+  /** Leads to the file, and is plain text whatever the file is called. */
+  path: string;
+  name: string;
+  mount: Mount;
+  found: BigIntStats;
+}
 
 /** One path that fails does not stop the others. Returns the exit code. */
-async function forEachFile(
-  paths: string[],
-  act: (path: string, mount: Mount, ino: number) => Promise<void> | void,
-): Promise<number> {
+async function forEachFile(paths: string[], act: (operand: Operand) => Promise<void> | void): Promise<number> {
   let exitCode = 0;
-  for (const path of paths) {
+  for (const raw of rawOperands(paths)) {
+    const name = textOfName(raw);
+    let file: FileHandle | undefined;
     try {
-      const found = await stat(path).catch((error: NodeJS.ErrnoException) => {
-        throw error.code === 'ENOENT' ? new DozeError('ENOENT', `${path} does not exist`) : error;
+      file = await open(pathOfBytes(raw), O_PATH).catch((error: NodeJS.ErrnoException) => {
+        throw error.code === 'ENOENT' ? new DozeError('ENOENT', `${name} does not exist`) : error;
       });
-      const mount = mountUnder(await canonicalPath(path));
-      if (!mount) throw new DozeError('EINVAL', `${path} is not in a dozefs pool`);
-      await act(path, mount, found.ino);
+      const found = await file.stat({ bigint: true });
+      const mount = mountOnDevice(found.dev);
+      if (!mount) throw new DozeError('EINVAL', `${name} is not in a dozefs pool`);
+      await act({ path: `/proc/self/fd/${file.fd}`, name, mount, found });
     } catch (error) {
-      complain(messageOf(error));
+      complain(messageOf(error).replace(/\/proc\/self\/fd\/\d+/, () => name));
       exitCode = 1;
+    } finally {
+      await file?.close();
     }
   }
   return exitCode;
 }
 
 export function dur(paths: string[], { off }: { off?: boolean }): Promise<number> {
-  return forEachFile(paths, (path) => (off ? void removeXattr(path, oDurXattr) : setXattr(path, oDurXattr, '1')));
+  return forEachFile(paths, ({ path }) => (off ? void removeXattr(path, oDurXattr) : setXattr(path, oDurXattr, '1')));
+}
+
+/** Each regular file once, on the directory's own mount. */
+function* inodesUnder(folder: Bytes, device: bigint, linked = new Set<bigint>()): Generator<number> {
+  for (const name of readdirSync(pathOfBytes(folder), 'latin1')) {
+    const found = lstatSync(pathOfBytes(`${folder}/${name}`), { bigint: true, throwIfNoEntry: false });
+    if (found?.dev !== device || linked.has(found.ino)) continue;
+    if (found.isDirectory()) yield* inodesUnder(`${folder}/${name}`, device, linked);
+    if (!found.isFile()) continue;
+    if (found.nlink > 1n) linked.add(found.ino);
+    yield Number(found.ino);
+  }
+}
+
+async function placementsOf({ path, mount, found }: Operand): Promise<Placement[]> {
+  const totals = new Map<string, Placement>();
+  const add = async ([ino, ...more]: number[]): Promise<void> => {
+    for (const part of await ask(mount, { command: 'where', ino, more: more.length > 0 ? more : undefined })) {
+      const key = [part.absence, ...part.paths].join('\0');
+      totals.set(key, { ...part, bytes: part.bytes + (totals.get(key)?.bytes ?? 0) });
+    }
+  };
+  const batch: number[] = [];
+  for (const ino of found.isDirectory() ? inodesUnder(path, found.dev) : [Number(found.ino)]) {
+    if (batch.push(ino) === maxInodes) await add(batch.splice(0));
+  }
+  if (batch.length > 0) await add(batch);
+  return [...totals.values()];
+}
+
+function verdictOf(placements: Placement[]): string {
+  const lacking = placements.filter(({ absence }) => absence === 'lost');
+  if (lacking.length > 0)
+    return `${lacking.length < placements.length ? 'part of it' : 'it'} is on a missing disk, and cannot be read`;
+  if (placements.some(({ absence }) => absence === 'parity'))
+    return 'a disk is missing, so reading it takes all the others';
+  return placements.some(({ asleep }) => asleep) ? 'reading it may wake a disk' : 'reading it wakes no disk';
 }
 
 export function where(paths: string[]): Promise<number> {
-  return forEachFile(paths, async (path, mount, ino) => {
-    const placements = await ask(mount, { command: 'where', ino });
-    const wakes = placements.some((placement) => placement.asleep);
-    const verdict = wakes ? 'reading it may wake a disk' : 'reading it wakes no disk';
-    const rows = placements.map(({ paths, bytes, asleep }) => [
+  return forEachFile(paths, async (operand) => {
+    const placements = await placementsOf(operand);
+    const rows = placements.map(({ paths, bytes, asleep, absence }) => [
       `  ${printable(paths.join(', ')) || '(missing)'}`,
       formatBytes(bytes),
-      paths.length === 0 ? 'unreadable' : asleep ? 'asleep' : 'awake',
+      absence === 'lost' ? 'unreadable' : absence ? 'from parity' : asleep ? 'asleep' : 'awake',
     ]);
     const lines = rows.length > 0 ? table(rows, [1]) : ['  no data on any disk'];
-    console.log([`${printable(path)}: ${verdict}`, ...lines].join('\n'));
+    console.log([`${printable(operand.name)}: ${verdictOf(placements)}`, ...lines].join('\n'));
   });
 }

@@ -1,8 +1,10 @@
-// The commands that ask the daemon to work on the pool: sync, clean, scrub and clear.
+// The commands that ask the daemon to work on the pool: sync, clean, scrub, clear and cancel.
+import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { runProgram } from '../../layout/system/system-program.js';
 import { ask } from '../control/client.js';
-import { findMount } from '../mounts/mount-table.js';
-import { counted, formatBytes, say } from '../text/text.js';
+import { ownUid } from '../control/folder.js';
+import { findMount, mountedPools } from '../mounts/mount-table.js';
+import { complain, counted, formatBytes, say } from '../text/text.js';
 import { perform } from './progress.js';
 
 const syncfsLimitMs = 3_600_000;
@@ -19,7 +21,18 @@ export async function clean(mountpoint: string, { sort = false }: { sort?: boole
   say(sort ? 'Drained, cleaned and sorted.' : 'Drained and cleaned.');
 }
 
-export async function scrub(mountpoint: string): Promise<number> {
+export async function scrub(mountpoint: string | undefined, { all }: { all?: boolean }): Promise<number> {
+  if ((mountpoint === undefined) !== Boolean(all)) throw new DozeError('EINVAL', 'give either a MOUNTPOINT or --all');
+  if (mountpoint !== undefined) return scrubOne(mountpoint);
+  let exitCode = 0;
+  for (const mount of mountedPools().filter(({ ownerUid }) => ownerUid === ownUid())) {
+    say(`${mount.mountpoint}:`);
+    exitCode |= await scrubOne(mount.mountpoint).catch((error: unknown) => (complain(messageOf(error)), 1));
+  }
+  return exitCode;
+}
+
+async function scrubOne(mountpoint: string): Promise<number> {
   const { checkedBytes, repaired, damagedFiles, damagedNodes, nodeProblems, repairedOn } = await perform(mountpoint, {
     command: 'scrub',
   });
@@ -38,4 +51,9 @@ export async function scrub(mountpoint: string): Promise<number> {
 export async function clear(mountpoint: string): Promise<void> {
   await perform(mountpoint, { command: 'clear' });
   say('Cleared the error counts.');
+}
+
+export async function cancel(mountpoint: string): Promise<void> {
+  const activity = await ask(await findMount(mountpoint), { command: 'cancel' });
+  say(activity === null ? 'No job is running.' : `Stopped ${activity}; dozefs status says if anything is left to do.`);
 }

@@ -7,7 +7,7 @@ const roff = (text: string): string => text.replaceAll('\\', '\\e').replaceAll('
 const sentence = (text: string): string => `${text[0].toUpperCase()}${text.slice(1)}.`;
 const entry = (term: string, text: string): string => `.TP\n\\fB${roff(term)}\\fR\n${roff(text)}`;
 const synopsisOf = ({ name, flags, operands }: CommandSpec): string =>
-  `dozefs ${name} ${flags.length > 0 ? '[options] ' : ''}${operands}`;
+  `dozefs ${name} ${flags.length > 0 ? '[options] ' : ''}${operands}`.trim();
 
 function commandEntry(command: CommandSpec): string {
   const flags = command.flags.map((flag) => entry(flagUsage(flag), sentence(flag.help)));
@@ -21,7 +21,7 @@ dozefs, mount.dozefs \- ${roff(about)}
 .SH SYNOPSIS
 .nf
 ${commands.map((command) => roff(synopsisOf(command))).join('\n')}
-mount \-t dozefs DISK[:DISK...] MOUNTPOINT
+mount \-t dozefs @LABEL MOUNTPOINT
 .fi
 .SH DESCRIPTION
 A pool is a chain of links, and a link is one disk, a mirrored pair, or a stripe of either.
@@ -40,7 +40,7 @@ A TIME is written 90, 90s, 10m or 1h.
 ${entry('0', 'Success.')}
 ${entry('1', 'The command failed, or scrub found damage that it could not repair.')}
 ${entry('2', 'From status: the pool is degraded.')}
-${entry('3', 'From status: the pool has failed.')}
+${entry('3', 'From status: the pool has failed or, in the list of all pools, its daemon has died.')}
 .SH ENVIRONMENT
 ${entry('NO_COLOR', 'When set, status uses no colour.')}
 .SH FILES
@@ -49,7 +49,7 @@ ${entry('/run/dozefs/, /tmp/dozefs-UID/', "The control sockets of root's daemons
 .SH EXAMPLES
 .nf
 dozefs mkfs \-\-label media /dev/sdb /dev/sdc /dev/sdd
-dozefs mount \-o allow_other,idle=20m LABEL=media /srv/media
+dozefs mount \-o allow_other,idle=20m @media /srv/media
 .fi
 .SH SEE ALSO
 fstab(5), hdparm(8), mount(8), and the docs directory of the dozefs package.
@@ -59,7 +59,7 @@ fstab(5), hdparm(8), mount(8), and the docs directory of the dozefs package.
 export function bashCompletion(): string {
   const wordsAt = (depth: number): string =>
     [...new Set(commands.flatMap(({ name }) => name.split(' ')[depth] ?? []))].join(' ');
-  const flagsOf = ({ flags }: CommandSpec): string[] => flags.flatMap((flag) => flag.usage.match(/-[-a-z0]+/g) ?? []);
+  const flagsOf = ({ flags }: CommandSpec): string[] => flags.flatMap((flag) => flag.usage.match(/-[-a-zL0]+/g) ?? []);
   const cases = commands.map((command) => `    '${command.name}') flags='${flagsOf(command).join(' ')}' ;;`);
   const options = mountOptions.flatMap(({ name, value }) =>
     value?.includes('|') ? value.split('|').map((choice) => `${name}=${choice}`) : value ? `${name}=` : name,

@@ -1,14 +1,22 @@
 // `dozefs mount`: checks what it can before the daemon is started.
+import { opendir } from 'node:fs/promises';
+import { totalmem } from 'node:os';
+import { setTimeout as pause } from 'node:timers/promises';
 import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import { identityOf } from '../../layout/system/disk-paths.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { identityOf } from '../../layout/system/disk-paths.js';
 import { ask } from '../control/client.js';
-import { launchDaemon } from '../daemon/launch.js';
+import { alert, checkAlertProgram } from '../daemon/alerts.js';
+import { launchDaemon, type Ending } from '../daemon/launch.js';
 import { parseMountOptions, type MountSettings } from '../mounts/mount-options.js';
 import { canonicalPath, findMount, isWithin, mountAt } from '../mounts/mount-table.js';
-import { disksOfTag, tagPattern } from './scan.js';
+import { complain, formatBytes } from '../text/text.js';
+import { disksOfTag, isTag, sightingOf } from './scan.js';
 import { clearIfDead } from './umount.js';
+
+const lookEveryMs = 1000;
+const minSensibleCacheBytes = 1 << 20;
 
 async function checkMountpoint(mountpoint: string): Promise<void> {
   const mount = mountAt(mountpoint);
@@ -39,6 +47,20 @@ async function checkDisks(disks: string[], mountpoint: string, { flashPath }: Mo
   }
 }
 
+async function warnOfOddities(mountpoint: string, { cacheBytes }: MountSettings): Promise<void> {
+  const folder = await opendir(mountpoint).catch(() => undefined);
+  if (await folder?.read().finally(() => folder.close()))
+    complain(`${mountpoint} is not empty; what it holds is hidden while the pool is mounted`);
+  if (cacheBytes === undefined) return;
+  const size = formatBytes(cacheBytes);
+  if (cacheBytes < minSensibleCacheBytes)
+    complain(`a cache of ${size} is very slow; give cache= a unit, as in cache=64M`);
+  if (cacheBytes > totalmem())
+    complain(
+      `a cache of ${size} is more than this machine's ${formatBytes(totalmem())} of RAM, and may run it out of memory`,
+    );
+}
+
 export async function startDaemon(
   sources: string[],
   target: string,
@@ -47,9 +69,38 @@ export async function startDaemon(
 ): Promise<number> {
   const mountpoint = await canonicalPath(target);
   await checkMountpoint(mountpoint);
+  await warnOfOddities(mountpoint, settings);
+  const { onHealth, waitSeconds = 0 } = settings;
+  if (onHealth) await checkAlertProgram(onHealth);
+
+  const tags = sources.filter(isTag);
+  const deadlineMs = performance.now() + (tags.length > 0 ? 1000 * waitSeconds : 0);
+  const look = async (): Promise<string | undefined> =>
+    performance.now() < deadlineMs ? sightingOf(tags, settings) : undefined;
+  for (let seen = await look(); ;) {
+    const ending = await findAndLaunch(sources, mountpoint, settings, foreground).catch(
+      (error: unknown): Ending => (complain(messageOf(error)), { exitCode: 1, refusal: messageOf(error) }),
+    );
+    if (ending.refusal === undefined) return ending.exitCode;
+    const tried = seen;
+    if (tried !== undefined) complain(`trying again if another disk appears within wait=${waitSeconds}`);
+    while (seen !== undefined && seen === tried) seen = await pause(lookEveryMs).then(look);
+    if (seen !== undefined) continue;
+    // With nofail, nothing else would tell of it.
+    if (onHealth) await alert(onHealth, { health: 'failed', mountpoint, problems: [ending.refusal] }, complain);
+    return ending.exitCode;
+  }
+}
+
+async function findAndLaunch(
+  sources: string[],
+  mountpoint: string,
+  settings: MountSettings,
+  foreground: boolean,
+): Promise<Ending> {
   const disks: string[] = [];
   for (const source of sources) {
-    disks.push(...(tagPattern.test(source) ? await disksOfTag(source, settings) : [resolve(source)]));
+    disks.push(...(isTag(source) ? await disksOfTag(source, settings) : [resolve(source)]));
   }
   await checkDisks(disks, mountpoint, settings);
   return launchDaemon({ disks, mountpoint, settings, foreground });

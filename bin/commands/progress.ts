@@ -1,20 +1,23 @@
 // Shows long work on stderr: a bar on a terminal, and a plain line at each tenth elsewhere.
 import { SingleBar } from 'cli-progress';
-import type { Progress } from '../../journal/api/pool-admin.js';
+import type { Pace, Progress } from '../../journal/api/pool-admin.js';
 import { ask } from '../control/client.js';
 import type { Request, Results } from '../control/messages.js';
 import { findMount } from '../mounts/mount-table.js';
-import { formatBytes, printable } from '../text/text.js';
+import { complain, formatBytes, paceText, printable, shellWord } from '../text/text.js';
 
 const percentOf = (done: number, total: number): number => (done >= total ? 100 : Math.floor((100 * done) / total));
-const amountOf = (done: number, total: number): string => `${formatBytes(done)} of ${formatBytes(total)}`;
+const amountOf = (done: number, total: number, pace?: Pace): string =>
+  `${formatBytes(done)} of ${formatBytes(total)}${paceText(pace)}`;
+
+const interruptedExitCode = 130;
 
 export function progressLines(print: (line: string) => void): Progress {
   let last = '';
-  return (step, done, total) => {
+  return (step, done, total, pace) => {
     const percent = percentOf(done, total);
     const milestone = `${step} ${Math.floor(percent / 10)}`;
-    if (milestone !== last) print(`${printable(step)}: ${percent}% (${amountOf(done, total)})`);
+    if (milestone !== last) print(`${printable(step)}: ${percent}% (${amountOf(done, total, pace)})`);
     last = milestone;
   };
 }
@@ -24,15 +27,15 @@ export async function withProgress<T>(work: (progress: Progress) => Promise<T>):
   let bar: SingleBar | undefined;
   let shownStep: string | undefined;
   try {
-    return await work((step, done, total) => {
+    return await work((step, done, total, pace) => {
       if (step !== shownStep) {
         bar?.stop();
         // With `linewrap` the library leaves the terminal's modes alone, so Ctrl-C has nothing to restore.
-        bar = new SingleBar({ format: '{step} [{bar}] {percentage}%  {amount}', barsize: 30, linewrap: true });
+        bar = new SingleBar({ format: '{step} [{bar}] {percentage}%  {amount}', barsize: 10, linewrap: true });
         bar.start(100, 0, { step: printable(step), amount: '' });
         shownStep = step;
       }
-      bar?.update(percentOf(done, total), { amount: amountOf(done, total) });
+      bar?.update(percentOf(done, total), { amount: amountOf(done, total, pace) });
     });
   } finally {
     bar?.stop();
@@ -42,5 +45,12 @@ export async function withProgress<T>(work: (progress: Progress) => Promise<T>):
 /** Asks the daemon of a mount, and shows its progress. */
 export async function perform<R extends Request>(mountpoint: string, request: R): Promise<Results[R['command']]> {
   const mount = await findMount(mountpoint);
-  return withProgress((progress) => ask(mount, request, { progress }));
+  const leave = (): void => {
+    const place = shellWord(mount.mountpoint);
+    if (process.stderr.isTTY) console.error();
+    complain(`the job goes on; dozefs status ${place} shows it, and dozefs cancel ${place} stops it`);
+    process.exit(interruptedExitCode);
+  };
+  if (request.command !== 'status' && request.command !== 'clear') process.once('SIGINT', leave);
+  return withProgress((progress) => ask(mount, request, { progress })).finally(() => process.off('SIGINT', leave));
 }

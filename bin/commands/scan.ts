@@ -1,12 +1,13 @@
 // Finds pools by the labels on their disks. It only reads, and takes no disk from whoever is using it.
+import { existsSync } from 'node:fs';
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { identityOf } from '../../layout/system/disk-paths.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
-import { openFileDisk } from '../../layout/system/file-disk.js';
-import { identify, type DiskIdentity } from '../../layout/format/label-regions.js';
-import { systemHost } from '../../layout/system/system-host.js';
 import { WatchedDisk } from '../../layout/disk/watched-disk.js';
+import { identify, type DiskIdentity } from '../../layout/format/label-regions.js';
+import { identityOf } from '../../layout/system/disk-paths.js';
+import { openFileDisk } from '../../layout/system/file-disk.js';
+import { systemHost } from '../../layout/system/system-host.js';
 import type { MountSettings } from '../mounts/mount-options.js';
 import { complain, counted, formatBytes, jsonText, printable, say, table } from '../text/text.js';
 
@@ -85,11 +86,22 @@ async function findPools(places: readonly string[], reclaim: string[] = []): Pro
 const deniedNote = (denied: number): string => `${counted(denied, 'disk')} could not be read without root`;
 
 /** Matches UUID=... and LABEL=..., in either case and with or without the quotes that blkid prints. */
-export const tagPattern = /^(uuid|label)=(["']?)(.*)\2$/is;
+const tagPattern = /^(uuid|label)=(["']?)(.*)\2$/is;
+
+/** `@NAME` is a label or a UUID. mount(8) and systemd take it for neither a device nor a tag, and so just pass it on. */
+export const isTag = (source: string): boolean =>
+  tagPattern.test(source) || (source.startsWith('@') && !existsSync(source));
 
 export function hasTag(pool: { uuid: string; label: string }, tag: string): boolean {
+  if (tag.startsWith('@')) return ['UUID', 'LABEL'].some((kind) => hasTag(pool, `${kind}=${tag.slice(1)}`));
   const [, kind, , value] = tagPattern.exec(tag) ?? [];
   return kind.toLowerCase() === 'uuid' ? pool.uuid === value.toLowerCase() : value !== '' && pool.label === value;
+}
+
+/** Changes when a disk of the pool appears. */
+export async function sightingOf(tags: string[], { searchPath, reclaim }: MountSettings): Promise<string> {
+  const { pools } = await findPools(searchPath === undefined ? [] : [searchPath], reclaim).catch(() => ({ pools: [] }));
+  return JSON.stringify(pools.filter((pool) => tags.some((tag) => hasTag(pool, tag))));
 }
 
 export async function disksOfTag(tag: string, { searchPath, reclaim }: MountSettings): Promise<string[]> {
@@ -107,7 +119,10 @@ export async function disksOfTag(tag: string, { searchPath, reclaim }: MountSett
   if (matches.length === 0) {
     const hint =
       denied > 0 ? deniedNote(denied) : searchPath ? 'try dozefs scan' : 'for image files, add -o search=DIR';
-    throw new DozeError('ENOENT', `no pool with ${tag} is in ${searchPath ?? 'the block devices'}; ${hint}`);
+    throw new DozeError(
+      'ENOENT',
+      `no pool ${tag.startsWith('@') ? 'named' : 'with'} ${tag} is in ${searchPath ?? 'the block devices'}; ${hint}`,
+    );
   }
   return matches[0].disks.map((disk) => disk.path);
 }

@@ -1,5 +1,5 @@
 // `dozefs status --prometheus`: the text format that node_exporter's textfile collector reads.
-import type { MountStatus } from '../control/messages.js';
+import type { MountStatus, SilentMount } from '../control/messages.js';
 import { printable } from '../text/text.js';
 
 type Labels = Record<string, string | number>;
@@ -8,6 +8,12 @@ type Sample = [labels: Labels, value: number | boolean];
 type Metric = [name: string, help: string, samples: number | boolean | Sample[]];
 
 const ifAny = <T>(thing: T | null, value: (thing: T) => number): Sample[] => (thing ? [[{}, value(thing)]] : []);
+
+const healthOf = ({ health }: MountStatus | SilentMount): Metric => [
+  'healthy',
+  '1 unless the pool is degraded, has failed or does not answer.',
+  health === 'healthy',
+];
 
 function metricsOf(status: MountStatus): Metric[] {
   const { disks, links, logs, cleaner, syncs, cache, spare, lastScrub } = status;
@@ -20,7 +26,6 @@ function metricsOf(status: MountStatus): Metric[] {
   // prettier-ignore
   return [
     ['pool_info', 'The pool that is mounted here.', [[{ uuid: status.uuid, label: status.label }, 1]]],
-    ['healthy', '1 unless the pool is degraded or has failed.', status.health === 'healthy'],
     ['read_only', '1 if the pool takes no writes.', status.readOnly],
     ['size_bytes', 'Space for files.', status.totalBytes],
     ['free_bytes', 'Space left for files.', status.freeBytes],
@@ -70,14 +75,17 @@ const labelText = (labels: Labels): string =>
     .map(([name, value]) => `${name}="${printable(String(value)).replace(/["\\]/g, '\\$&')}"`)
     .join(',');
 
-export function statusMetrics(status: MountStatus): string {
-  const { mountpoint } = status;
-  const lines = metricsOf(status).flatMap(([name, help, samples]) => [
-    `# HELP dozefs_${name} ${help}`,
-    `# TYPE dozefs_${name} ${name.endsWith('_total') ? 'counter' : 'gauge'}`,
-    ...(Array.isArray(samples) ? samples : [[{}, samples] as Sample]).map(
-      ([labels, value]) => `dozefs_${name}{${labelText({ mountpoint, ...labels })}} ${Number(value)}`,
-    ),
-  ]);
-  return lines.join('\n');
+export function statusMetrics(pools: (MountStatus | SilentMount)[]): string {
+  const families = new Map<string, string[]>();
+  for (const pool of pools) {
+    const { mountpoint } = pool;
+    for (const [name, help, samples] of [healthOf(pool), ...('pid' in pool ? metricsOf(pool) : [])]) {
+      const type = name.endsWith('_total') ? 'counter' : 'gauge';
+      const lines = families.get(name) ?? [`# HELP dozefs_${name} ${help}`, `# TYPE dozefs_${name} ${type}`];
+      for (const [labels, value] of Array.isArray(samples) ? samples : [[{}, samples] as Sample])
+        lines.push(`dozefs_${name}{${labelText({ mountpoint, ...labels })}} ${Number(value)}`);
+      families.set(name, lines);
+    }
+  }
+  return [...families.values()].flat().join('\n');
 }

@@ -1,24 +1,31 @@
 // `dozefs status` for people.
+import truncate from 'cli-truncate';
+import widthOf from 'string-width';
+import wrap from 'wrap-ansi';
 import picocolors from 'picocolors';
 import type { JobStatus, LinkStatus } from '../../journal/api/pool-admin.js';
-import type { MountStatus } from '../control/messages.js';
-import { counted, formatBytes, formatSeconds, printable, table } from '../text/text.js';
+import type { MountStatus, SilentMount } from '../control/messages.js';
+import { counted, formatBytes, formatSeconds, paceText, printable, shellWord, table } from '../text/text.js';
 
 export interface Style {
   colour: boolean;
   unicode: boolean;
+  columns: number;
 }
 
-const healthColours = { healthy: 'green', degraded: 'yellow', failed: 'red' } as const;
-const barCells = 20;
+const healthColours = { healthy: 'green', degraded: 'yellow', failed: 'red', dead: 'red', unknown: 'dim' } as const;
+const barCells = 10;
+const minNameCells = 12;
+const labelCells = 9;
 const joulesPerWattHour = 3600;
 
 type Paint = (colour: 'red' | 'green' | 'yellow' | 'blue' | 'bold' | 'dim', text: string) => string;
 
-export function styleFor(stream: { isTTY?: boolean }, env: NodeJS.ProcessEnv): Style {
+export function styleFor(stream: { isTTY?: boolean; columns?: number }, env: NodeJS.ProcessEnv): Style {
   return {
     colour: Boolean(stream.isTTY) && !env.NO_COLOR && env.TERM !== 'dumb',
     unicode: /utf-?8/i.test(env.LC_ALL || env.LC_CTYPE || env.LANG || ''),
+    columns: (stream.isTTY && stream.columns) || 80,
   };
 }
 
@@ -42,13 +49,10 @@ function troublesOf({ state, readErrors, writeErrors, checksumErrors }: MountSta
     .join(', ');
 }
 
-function jobText({ activity, step, doneBytes, totalBytes, bytesPerSecond, secondsLeft }: JobStatus): string {
-  const pace = secondsLeft === null ? '' : `, ${formatBytes(bytesPerSecond)}/s, ${formatSeconds(secondsLeft)} left`;
-  return printable(
-    totalBytes === 0
-      ? activity
-      : `${activity}: ${step}, ${Math.floor((100 * doneBytes) / totalBytes)}% of ${formatBytes(totalBytes)}${pace}`,
-  );
+function jobText({ activity, step, doneBytes, totalBytes, ...pace }: JobStatus): string {
+  if (totalBytes === 0) return printable(activity);
+  const share = `${Math.floor((100 * doneBytes) / totalBytes)}% of ${formatBytes(totalBytes)}`;
+  return printable(`${activity}: ${step === activity ? '' : `${step}, `}${share}${paceText(pace)}`);
 }
 
 function safety({ spare, lastScrub, links, parity }: MountStatus): string[][] {
@@ -63,45 +67,83 @@ function safety({ spare, lastScrub, links, parity }: MountStatus): string[][] {
   ];
 }
 
-function chain(status: MountStatus, glyphs: string, paint: Paint): string[] {
-  const legend = `${glyphs[0]} live ${glyphs[1]} dead ${glyphs[2]} free`;
-  const heading = ['LINK', 'DISK', 'ROLE', 'STAGE', legend, 'LIVE', 'DEAD', 'FREE', ''];
-  const rows = status.links.flatMap((link) =>
-    status.disks
-      .filter((disk) => disk.link === link.link)
-      .map((disk, member) => [
-        String(link.link),
-        nameOf(disk),
-        disk.role === 'head' ? paint('bold', disk.role) : disk.role,
-        link.stage,
-        barOf(link, glyphs, paint),
-        ...[link.liveBytes, link.deadBytes, link.freeBytes].map((bytes) => (member === 0 ? formatBytes(bytes) : '')),
-        paint('red', troublesOf(disk)),
-      ]),
-  );
-  return table([heading, ...rows], [5, 6, 7]);
+function paintFor({ colour }: Style): Paint {
+  const colours = picocolors.createColors(colour);
+  return (name, text) => text && colours[name](text);
 }
 
-function power(status: MountStatus, paint: Paint): string[] {
-  const present = status.disks.filter((disk) => disk.state !== 'missing');
+/** Drops the start of the first column's paths where the table would be too wide. */
+function fitted(rows: string[][], numeric: number[], { columns, unicode }: Style): string[] {
+  const rest = table(
+    rows.map(([, ...cells]) => ['', ...cells]),
+    numeric,
+  );
+  const room = Math.max(minNameCells, columns - Math.max(...rest.map((line) => widthOf(line))));
+  const how = { position: 'start', truncationCharacter: unicode ? '…' : '~' } as const;
+  return table(
+    rows.map(([name, ...cells]) => [truncate(name, room, how), ...cells]),
+    numeric,
+  );
+}
+
+/** The lines after the first stand under its text. */
+function labelled(label: string, text: string, { columns }: Style): string {
+  return label + wrap(text, columns - widthOf(label)).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`);
+}
+
+function disksText({ disks, links }: MountStatus, style: Style): string[] {
+  const paint = paintFor(style);
+  const rows = disks.map((disk) => {
+    const link = links.find((it) => it.link === disk.link)!;
+    const power = disk.power === 'standby' ? paint('blue', 'asleep') : 'awake';
+    return [
+      nameOf(disk),
+      disk.role === 'head' ? paint('bold', disk.role) : disk.role,
+      disk.state === 'missing' ? '' : power,
+      barOf(link, style.unicode ? '█▒·' : '#+.', paint),
+      formatBytes(link.freeBytes + link.deadBytes),
+    ];
+  });
+  const [heading, ...lines] = fitted([['DISK', 'ROLE', 'POWER', 'USED', 'FREE'], ...rows], [4], style);
+  const notesOf = (disk: MountStatus['disks'][number]): string[] =>
+    [
+      paint('red', troublesOf(disk)),
+      paint('yellow', disk.powerError ? `stays awake: ${printable(disk.powerError)}` : ''),
+    ]
+      .filter(Boolean)
+      .map((note) => labelled('  ', note, style));
+  return [heading, ...lines.flatMap((line, nth) => [line, ...notesOf(disks[nth])])];
+}
+
+function linksText({ links, disks }: MountStatus, style: Style): string[] {
+  const rows = links.map(({ link, stage, liveBytes, deadBytes, freeBytes }) => [
+    disks
+      .filter((disk) => disk.link === link)
+      .map(nameOf)
+      .join(', '),
+    String(link),
+    stage,
+    ...[liveBytes, deadBytes, freeBytes].map(formatBytes),
+  ]);
+  return fitted([['DISKS', 'LINK', 'STAGE', 'LIVE', 'DEAD', 'FREE'], ...rows], [1, 3, 4, 5], style);
+}
+
+function powerText({ disks }: MountStatus, style: Style): string[] {
+  const present = disks.filter((disk) => disk.state !== 'missing');
   const rows = present.map((disk) => [
     nameOf(disk),
-    (disk.power === 'standby' ? paint('blue', disk.power) : disk.power) + (disk.simulated ? ' (simulated)' : ''),
     formatSeconds(disk.asleepSeconds),
     String(disk.spinUps),
     `${(disk.energySavedJoules / joulesPerWattHour).toFixed(1)} Wh`,
-    printable(disk.lastWakePath ?? (disk.lastWakeId === null ? '-' : `inode ${disk.lastWakeId}`)),
+    disk.simulated ? 'simulated' : '',
   ]);
-  const failures = present.flatMap((disk) =>
-    disk.powerError === null ? [] : [paint('yellow', `${nameOf(disk)} stays awake: ${printable(disk.powerError)}`)],
-  );
-  return [
-    ...table([['DISK', 'POWER', 'ASLEEP', 'SPIN-UPS', 'SAVED', 'LAST WOKEN BY'], ...rows], [2, 3, 4]),
-    ...failures,
-  ];
+  const [heading, ...lines] = fitted([['DISK', 'ASLEEP', 'SPIN-UPS', 'SAVED', ''], ...rows], [1, 2, 3], style);
+  const wakerOf = ({ lastWakeId: id, lastWakePath: path }: MountStatus['disks'][number]): string[] =>
+    id === null ? [] : [labelled('  ', `last woken by ${printable(path ?? `inode ${id}`)}`, style)];
+  return [heading, ...lines.flatMap((line, nth) => [line, ...wakerOf(present[nth])])];
 }
 
-function activity(status: MountStatus): string[] {
+function activity(status: MountStatus): string[][] {
   const { logs, cleaner, syncs, cache, policy } = status;
   const ms = (value: number): string => `${value.toFixed(1)} ms`;
   const latency = `p50 ${ms(syncs.p50Ms)}, p90 ${ms(syncs.p90Ms)}, p99 ${ms(syncs.p99Ms)}, max ${ms(syncs.maxMs)}`;
@@ -112,32 +154,60 @@ function activity(status: MountStatus): string[] {
   const used = `${formatBytes(logs.usedBytes)} of ${formatBytes(logs.totalBytes)} used in ${counted(logs.count, 'log')}`;
   const drained = `${formatBytes(logs.drainedBytes)} drained, ${formatBytes(logs.diedUndrainedBytes)} died undrained`;
   const moved = `${formatBytes(cleaner.cleanedBytes)} cleaned, ${formatBytes(cleaner.sortedBytes)} sorted`;
-  return table([
-    ...safety(status),
+  return [
     ['logs', `${used}, ${formatBytes(logs.oDurBytes)} of O_DUR data`],
     ['', `${drained}, ${counted(logs.swaps, 'swap')}`],
     ['cleaner', `${printable(cleaner.activity)} (cleaner=${cleaner.mode}, policy=${policy}); ${moved}`],
     ['syncs', syncs.count === 0 ? 'none yet' : `${syncs.count} in ${counted(syncs.records, 'record')}; ${latency}`],
     ['cache', `${formatBytes(cache.bytes)}${hits}${flash}`],
-  ]);
+  ];
 }
 
-export function statusText(status: MountStatus, style: Style): string {
-  const colours = picocolors.createColors(style.colour);
-  const paint: Paint = (colour, text) => text && colours[colour](text);
+function awakeOf({ disks }: MountStatus): string {
+  const present = disks.filter(({ state }) => state !== 'missing');
+  return `${present.filter(({ power }) => power === 'active').length} of ${present.length}`;
+}
+
+export function statusText(status: MountStatus, style: Style, verbose = false): string {
+  const paint = paintFor(style);
   const name = paint('bold', printable(status.label || status.uuid));
   const health = paint(healthColours[status.health], status.health) + (status.readOnly ? ', read-only' : '');
   const space = `${formatBytes(status.freeBytes)} free of ${formatBytes(status.totalBytes)}`;
   const summary = [
-    `${name} on ${printable(status.mountpoint)}: ${health}, ${space}`,
+    `${name} on ${printable(status.mountpoint)}: ${health}`,
+    `${space}; ${awakeOf(status)} disks awake`,
     ...(status.job ? [jobText(status.job)] : []),
-    ...status.problems.map((problem) => paint('red', `! ${printable(problem)}`)),
-  ];
+  ].map((line) => wrap(line, style.columns));
+  const problems = status.problems.map((problem) =>
+    labelled(
+      '! ',
+      paint(
+        'red',
+        printable(problem).replaceAll('MOUNTPOINT', () => printable(shellWord(status.mountpoint))),
+      ),
+      style,
+    ),
+  );
+  const facts = [...safety(status), ...(verbose ? activity(status) : [])];
   const sections = [
-    summary,
-    chain(status, style.unicode ? '█▒·' : '#+.', paint),
-    power(status, paint),
-    activity(status),
+    [...summary, ...problems],
+    disksText(status, style),
+    ...(verbose ? [linksText(status, style), powerText(status, style)] : []),
+    facts.map(([label, text]) => labelled(label.padEnd(labelCells), text, style)),
   ];
   return sections.map((lines) => lines.join('\n')).join('\n\n');
+}
+
+export function listText(pools: (MountStatus | SilentMount)[], style: Style): string {
+  if (pools.length === 0) return 'No dozefs pool is mounted.';
+  const paint = paintFor(style);
+  const rows = pools.map((pool) => [
+    printable(pool.mountpoint),
+    paint(healthColours[pool.health], pool.health),
+    ...('pid' in pool ? [formatBytes(pool.freeBytes), formatBytes(pool.totalBytes), awakeOf(pool)] : ['', '', '']),
+  ]);
+  const [heading, ...lines] = fitted([['POOL', 'HEALTH', 'FREE', 'SIZE', 'AWAKE'], ...rows], [2, 3], style);
+  const notesOf = ({ problems }: MountStatus | SilentMount): string[] =>
+    problems.map((problem) => labelled('  ! ', printable(problem), style));
+  return [heading, ...lines.flatMap((line, nth) => [line, ...notesOf(pools[nth])])].join('\n');
 }

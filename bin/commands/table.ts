@@ -1,6 +1,7 @@
 // Every command of dozefs. The parser, the help, the manual page and the completion all read this one table.
 // A command loads its code when it runs, so that `dozefs status` does not pay for the engine.
 import type { OptionValues } from 'commander';
+import { minDiskBytes } from '../../layout/format/geometry.js';
 import { atLeast, parseCount, parseSize, type Parser } from '../text/parse.js';
 
 export interface Flag {
@@ -25,9 +26,15 @@ export interface CommandSpec {
 
 const size = atLeast('4K', parseSize);
 const newDiskFlags: Flag[] = [
-  { usage: '--size <SIZE>', help: 'create missing image files with this size', parse: size },
+  {
+    usage: '--size <SIZE>',
+    help: 'create missing image files with this size',
+    parse: atLeast(`${minDiskBytes >> 20}M`, parseSize),
+  },
   { usage: '--force', help: 'erase whatever the disks hold' },
 ];
+
+const listFlags: Flag[] = [{ usage: '-0, --null', help: 'end each name with a NUL, for xargs -0 and rsync --from0' }];
 
 export const commands: readonly CommandSpec[] = [
   {
@@ -40,7 +47,7 @@ export const commands: readonly CommandSpec[] = [
       { usage: '--stripe <N>', help: 'spread each link over N disks, or N pairs', parse: atLeast('1', parseCount) },
       { usage: '--parity <DISK>', help: 'one more disk, as large as any, that protects all the others' },
       { usage: '--meta <DISK>', help: 'one more disk, an SSD, for a current copy of the index' },
-      { usage: '--label <NAME>', help: 'name the pool, for LABEL=' },
+      { usage: '-L, --label <NAME>', help: 'name the pool, for mounting it as @NAME' },
       { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
       { usage: '--group-size <SIZE>', help: 'one log in every SIZE (default 100M; more on a large disk)', parse: size },
     ],
@@ -49,7 +56,7 @@ export const commands: readonly CommandSpec[] = [
   {
     name: 'mount',
     operands: '[DISK...] MOUNTPOINT',
-    summary: 'mount a pool, named by UUID=, by LABEL=, or by its disks in any order',
+    summary: 'mount a pool, named as @LABEL or @UUID, or by its disks in any order',
     flags: [
       { usage: '-f, --foreground', help: 'stay in the foreground, and log to stderr' },
       { usage: '-o, --options <OPTION,...>', help: 'mount options', repeats: true },
@@ -72,12 +79,13 @@ export const commands: readonly CommandSpec[] = [
   },
   {
     name: 'status',
-    operands: 'MOUNTPOINT',
-    summary: 'show health, space, power, logs and sync latency',
+    operands: '[MOUNTPOINT]',
+    summary: "show a pool's health, space and power, or list the mounted pools",
     flags: [
+      { usage: '-v, --verbose', help: 'also show links, spin-ups, logs, the cleaner and sync latency' },
       { usage: '--json', help: 'print JSON' },
       { usage: '--prometheus', help: 'print Prometheus metrics', conflicts: ['json', 'watch'] },
-      { usage: '--watch', help: 'refresh every second' },
+      { usage: '--watch', help: 'refresh every second, until q is pressed' },
     ],
     run: async ([mountpoint], flags) => (await import('./status.js')).status(mountpoint, flags),
   },
@@ -97,8 +105,8 @@ export const commands: readonly CommandSpec[] = [
   },
   {
     name: 'where',
-    operands: 'FILE...',
-    summary: 'say which disks hold a file, and whether reading it would wake one',
+    operands: 'PATH...',
+    summary: 'say which disks hold a file or a directory, and whether reading it would wake one',
     flags: [],
     run: async (paths) => (await import('./file-commands.js')).where(paths),
   },
@@ -121,17 +129,24 @@ export const commands: readonly CommandSpec[] = [
   },
   {
     name: 'scrub',
-    operands: 'MOUNTPOINT',
+    operands: '[MOUNTPOINT]',
     summary: 'verify everything, repair what has a good copy, and name damaged files',
+    flags: [{ usage: '--all', help: 'scrub every pool that you have mounted, in turn' }],
+    run: async ([mountpoint], flags) => (await import('./maintenance.js')).scrub(mountpoint, flags),
+  },
+  {
+    name: 'cancel',
+    operands: 'MOUNTPOINT',
+    summary: 'stop the long job that is running',
     flags: [],
-    run: async ([mountpoint]) => (await import('./maintenance.js')).scrub(mountpoint),
+    run: async ([mountpoint]) => (await import('./maintenance.js')).cancel(mountpoint),
   },
   {
     name: 'damaged',
     operands: 'MOUNTPOINT',
     summary: 'list the files that cannot be read in full, for rsync --files-from',
-    flags: [{ usage: '-0, --null', help: 'end each name with a NUL, for xargs -0 and rsync --from0' }],
-    run: async ([mountpoint], flags) => (await import('./damaged.js')).damaged(mountpoint, flags),
+    flags: listFlags,
+    run: async ([mountpoint], flags) => (await import('./file-lists.js')).damaged(mountpoint, flags),
   },
   {
     name: 'clear',
@@ -189,6 +204,23 @@ export const commands: readonly CommandSpec[] = [
     summary: 'use the rest of a disk that has become larger',
     flags: [],
     run: async ([mountpoint, disk]) => (await import('./disks.js')).growDisk(mountpoint, disk),
+  },
+  {
+    name: 'disk files',
+    operands: 'MOUNTPOINT DISK',
+    summary: 'list the files that have data on DISK',
+    flags: listFlags,
+    run: async ([mountpoint, disk], flags) => (await import('./file-lists.js')).filesOnDisk(mountpoint, disk, flags),
+  },
+  {
+    name: 'install',
+    operands: '',
+    summary: 'set up the mount helper, the udev rule, the systemd units, a monthly scrub and completion',
+    flags: [
+      { usage: '--root <DIR>', help: 'put the files under DIR, not under /' },
+      { usage: '--undo', help: 'remove them' },
+    ],
+    run: async (_, flags) => (await import('./install.js')).install(flags),
   },
 ];
 

@@ -6,6 +6,7 @@ import {
   type DiskStatus,
   type Placement,
   type PoolStatus,
+  type Progress,
   type ScrubReport,
 } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
@@ -14,6 +15,7 @@ import { roles, type Role } from '../../layout/format/label.js';
 
 const maxPathChars = 4096;
 const maxPaths = 64;
+export const maxInodes = 4096;
 /** Room for the most paths, each of the greatest length, with some escapes. */
 export const maxRequestBytes = 512 << 10;
 
@@ -29,7 +31,9 @@ export type Request =
   | { command: 'scrub' }
   | { command: 'await-close' }
   | { command: 'remount'; options: string }
-  | { command: 'where'; ino: number }
+  | { command: 'where'; ino: number; more?: number[] }
+  | { command: 'files'; path: string; first: number }
+  | { command: 'cancel' }
   | { command: 'clean'; sort: boolean }
   | { command: 'damaged'; first: number }
   | { command: 'clear' }
@@ -50,6 +54,13 @@ export interface MountStatus extends Omit<PoolStatus, 'disks'> {
   disks: (DiskStatus & { lastWakePath: string | null })[];
 }
 
+/** A mount whose daemon gave no status: it is gone, or it is hung or another user's. */
+export interface SilentMount {
+  mountpoint: string;
+  health: 'dead' | 'unknown';
+  problems: string[];
+}
+
 export interface ScrubResult {
   checkedBytes: number;
   repaired: number;
@@ -60,13 +71,15 @@ export interface ScrubResult {
   repairedOn?: ScrubReport['repairedOn'];
 }
 
-export interface DamagedFile extends Omit<DamagedList, 'list'> {
+export interface NamedFile {
   /** From the pool's root, with no slash in front. */
   names: Bytes[];
 }
 
-export interface DamagedPage {
-  files: DamagedFile[];
+export type DamagedFile = NamedFile & Omit<DamagedList, 'list'>;
+
+export interface Page<File> {
+  files: File[];
   /** The `first` of the next request. */
   next: number | null;
 }
@@ -87,7 +100,10 @@ export interface Results {
   where: Placement[];
   remount: null;
   clean: null;
-  damaged: DamagedPage;
+  damaged: Page<DamagedFile>;
+  files: Page<NamedFile>;
+  /** What the job was doing. */
+  cancel: string | null;
   clear: null;
   /** Unless it is null, the links stay, since some data on them cannot be read. */
   remove: { refusal: string; links: number[] } | null;
@@ -99,10 +115,7 @@ export interface Results {
   replace: ReplaceResult;
 }
 
-export type Reply =
-  | { progress: [step: string, doneBytes: number, totalBytes: number] }
-  | { result: Results[keyof Results] }
-  | { error: string };
+export type Reply = { progress: Parameters<Progress> } | { result: Results[keyof Results] } | { error: string };
 
 type Check = (value: unknown) => boolean;
 
@@ -111,9 +124,9 @@ const isCount: Check = (value) => Number.isSafeInteger(value) && (value as numbe
 const isPath: Check = (value) =>
   typeof value === 'string' && value.startsWith('/') && value.length <= maxPathChars && !value.includes('\0');
 const each =
-  (check: Check): Check =>
+  (check: Check, most = maxPaths): Check =>
   (value) =>
-    Array.isArray(value) && value.length > 0 && value.length <= maxPaths && value.every(check);
+    Array.isArray(value) && value.length > 0 && value.length <= most && value.every(check);
 const optional =
   (check: Check): Check =>
   (value) =>
@@ -126,7 +139,9 @@ const fieldsOf: Record<Request['command'], Record<string, Check>> = {
   scrub: {},
   'await-close': {},
   remount: { options: (value) => typeof value === 'string' },
-  where: { ino: isCount },
+  where: { ino: isCount, more: optional(each(isCount, maxInodes)) },
+  files: { path: isPath, first: isCount },
+  cancel: {},
   clean: { sort: isFlag },
   damaged: { first: isCount },
   clear: {},

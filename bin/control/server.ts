@@ -38,12 +38,14 @@ function firstLine(socket: Socket): Promise<Buffer | undefined> {
 function progressTo(socket: Socket): Progress {
   let lastStep = '';
   let lastMs = 0;
-  return (step, doneBytes, totalBytes) => {
+  return (step, doneBytes, totalBytes, pace) => {
     const now = performance.now();
     const due = step !== lastStep || doneBytes >= totalBytes || now - lastMs >= progressEveryMs;
     if (!due || !socket.writable || socket.writableNeedDrain) return;
     [lastStep, lastMs] = [step, now];
-    socket.write(encodeMessage({ progress: [step, doneBytes, totalBytes] }));
+    socket.write(
+      encodeMessage({ progress: pace ? [step, doneBytes, totalBytes, pace] : [step, doneBytes, totalBytes] }),
+    );
   };
 }
 

@@ -152,7 +152,7 @@ export class DiskRequests {
     return members[identities.indexOf(await identityOf(path))];
   }
 
-  private async memberAt(path: string): Promise<string> {
+  async memberAt(path: string): Promise<string> {
     const member = await this.findMember(path);
     if (member === undefined) throw new DozeError('EINVAL', `${path} is not a disk of this pool; see dozefs status`);
     return member;

@@ -6,9 +6,9 @@ import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
-import { heapLimitBytes, heapMiBFor } from '../../layout/system/heap-share.js';
-import { layoutDefaults } from '../../layout/format/options.js';
 import { indexCacheBytesOf } from '../../layout/cache/cached-store.js';
+import { layoutDefaults } from '../../layout/format/options.js';
+import { heapLimitBytes, heapMiBFor } from '../../layout/system/heap-share.js';
 import { makeControlFolder, ownUid } from '../control/folder.js';
 import type { MountSettings } from '../mounts/mount-options.js';
 import { complain, say } from '../text/text.js';
@@ -70,8 +70,14 @@ function openLog({ settings, foreground }: MountPlan): { fd: number; path: strin
   }
 }
 
-/** Returns an exit code: once the pool is usable or, in the foreground, once the daemon has ended. */
-export async function launchDaemon(plan: MountPlan): Promise<number> {
+export interface Ending {
+  exitCode: number;
+  /** Why the pool was not mounted. It has been printed. */
+  refusal?: string;
+}
+
+/** Returns once the pool is usable or, in the foreground, once the daemon has ended. */
+export async function launchDaemon(plan: MountPlan): Promise<Ending> {
   // Reclaim may be waiting for the daemon, so its own allocations must not wait for write-back. Each thread inherits
   // that from here. It needs CAP_SYS_RESOURCE, and a missing addon is the daemon's to report.
   await import('../../native/addon.js').then(
@@ -87,10 +93,12 @@ export async function launchDaemon(plan: MountPlan): Promise<number> {
     stdio: ['ignore', 'ignore', log.fd, 'ipc'],
   });
   if (!logsHere) closeSync(log.fd);
-  for (const signal of stopSignals) process.on(signal, () => daemon.kill('SIGTERM'));
+  const passOn = (): void => void daemon.kill('SIGTERM');
+  for (const signal of stopSignals) process.on(signal, passOn);
+  daemon.on('close', () => stopSignals.forEach((signal) => process.off(signal, passOn)));
 
   return new Promise((resolve, reject) => {
-    let explained = false;
+    let failure: string | undefined;
     let mounted = false;
     daemon.on('error', reject).send(plan);
     daemon.on('message', (report: StartReport) => {
@@ -99,15 +107,16 @@ export async function launchDaemon(plan: MountPlan): Promise<number> {
         if (plan.foreground) return say(`Mounted ${plan.mountpoint}.`);
         daemon.disconnect();
         daemon.unref();
-        return resolve(0);
+        return resolve({ exitCode: 0 });
       }
-      explained = 'failure' in report;
+      failure = 'failure' in report ? report.failure : undefined;
       if (!logsHere) complain('failure' in report ? report.failure : report.warning);
     });
     daemon.on('close', (code, signal) => {
-      if (code === 0 && mounted) return resolve(0);
-      if (!explained) complain(`the daemon ended with ${signal ?? `status ${code}`}; see ${log.path}`);
-      resolve(1);
+      if (code === 0 && mounted) return resolve({ exitCode: 0 });
+      if (failure === undefined)
+        complain((failure = `the daemon ended with ${signal ?? `status ${code}`}; see ${log.path}`));
+      resolve({ exitCode: 1, refusal: mounted ? undefined : failure });
     });
   });
 }

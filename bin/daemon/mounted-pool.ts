@@ -13,6 +13,7 @@ import { makeControlFolder } from '../control/folder.js';
 import { closingSteps } from '../control/messages.js';
 import { ControlServer, type Handler } from '../control/server.js';
 import { mountAt } from '../mounts/mount-table.js';
+import { watchHealth } from './alerts.js';
 import { withFlash } from './flash-device.js';
 import type { MountPlan } from './launch.js';
 import { PoolRequests } from './pool-requests.js';
@@ -88,7 +89,12 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
       };
       await control.publish(device, handle);
       reporter.mounted();
+      const { onHealth } = settings;
+      const stopWatching = onHealth
+        ? watchHealth(onHealth, () => ({ ...journal.admin.status(), mountpoint }), log)
+        : undefined;
       await unmounted;
+      stopWatching?.();
     } finally {
       await close();
     }

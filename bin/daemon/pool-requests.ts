@@ -4,7 +4,7 @@ import type { FileSystem } from '../../fs/filesystem.js';
 import type { Id } from '../../journal/api/keys.js';
 import type { Administration, Progress } from '../../journal/api/pool-admin.js';
 import type { FaultKind } from '../../layout/format/seat.js';
-import type { DamagedFile, DamagedPage, MountStatus, Request, Results, ScrubResult } from '../control/messages.js';
+import type { MountStatus, NamedFile, Page, Request, Results, ScrubResult } from '../control/messages.js';
 import { DiskRequests } from './disk-requests.js';
 import { FileNames } from './file-names.js';
 
@@ -40,7 +40,11 @@ export class PoolRequests {
       case 'status':
         return this.status();
       case 'where':
-        return this.admin.locate(request.ino as Ino);
+        return this.admin.locate(...([request.ino, ...(request.more ?? [])] as Ino[]));
+      case 'files':
+        return this.filesOn(request.path, request.first as Ino);
+      case 'cancel':
+        return this.admin.cancel();
       case 'scrub':
         return this.scrub(progress);
       case 'sync':
@@ -50,7 +54,7 @@ export class PoolRequests {
         await this.admin.clean(request.sort, progress);
         break;
       case 'damaged':
-        return this.damaged(request.first as Ino);
+        return this.pageOf(await this.admin.damaged(request.first as Ino, filesPerPage));
       case 'clear':
         await this.admin.clearErrors();
         break;
@@ -78,9 +82,13 @@ export class PoolRequests {
     this.log(`${kind} error on ${disk}${file}; dozefs status counts any more`);
   }
 
-  private async damaged(first: Ino): Promise<DamagedPage> {
-    const lists = await this.admin.damaged(first, filesPerPage);
-    const files: DamagedFile[] = [];
+  private async filesOn(disk: string, first: Ino): Promise<Page<NamedFile>> {
+    const lists = await this.admin.listsOn(await this.disks.memberAt(disk), first, filesPerPage);
+    return this.pageOf(lists.map((list) => ({ list })));
+  }
+
+  private async pageOf<T extends { list: Id }>(lists: T[]): Promise<Page<NamedFile & Omit<T, 'list'>>> {
+    const files: (NamedFile & Omit<T, 'list'>)[] = [];
     for (const { list, ...facts } of lists) {
       const names = (await this.files.pathsOf(list)).map((path) => path.slice(1));
       if (names.length > 0) files.push({ ...facts, names });

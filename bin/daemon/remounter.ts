@@ -2,12 +2,12 @@
 // watches the mount table, and a change that arrives before it has noticed waits for it.
 import { closeSync, openSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
+import type { Manners } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { flagsOfWords, remountPath } from '../../fs/fuse/mounting.js';
 import type { MountFlags } from '../../fs/fuse/session.js';
-import type { Manners } from '../../fs/base/types.js';
-import type { Journal } from '../../journal/journal.js';
 import { journalDefaults, liveOptions } from '../../journal/api/options.js';
+import type { Journal } from '../../journal/journal.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { addon, type Watcher } from '../../native/addon.js';
 import { parseMountOptions, spellingOf, type MountSettings } from '../mounts/mount-options.js';
@@ -16,7 +16,7 @@ import { mountAt, mountTable } from '../mounts/mount-table.js';
 /** The kernel refuses to turn read-only while a refused change is still on its way back. */
 const refusalPauseMs = 100;
 /** What matters only while a pool is opened. mount(8) repeats it from fstab. */
-const openingOnly = ['degraded', 'acceptLoss', 'reclaim', 'searchPath', 'remount'];
+const openingOnly = ['degraded', 'acceptLoss', 'reclaim', 'searchPath', 'waitSeconds', 'remount'];
 
 const defaults: MountSettings = { ...journalDefaults, driver: 'kernel', hdparm: 'hdparm' };
 

@@ -29,6 +29,8 @@ export interface MountSettings
   hdparm?: string;
   logPath?: string;
   searchPath?: string;
+  waitSeconds?: number;
+  onHealth?: string;
 }
 
 export interface MountOption {
@@ -108,7 +110,9 @@ export const mountOptions: readonly MountOption[] = [
   valued('watts_standby=WATTS', 'wattsStandby', parseWatts, 'what a disk in standby draws'),
   valued('hdparm=PATH', 'hdparm', program, 'the program that stops disks (default hdparm, from PATH)'),
   valued('log=PATH', 'logPath', resolve, 'append the messages of the daemon to this file'),
-  valued('search=DIR', 'searchPath', resolve, 'look for UUID= or LABEL= here, not among the block devices'),
+  valued('search=DIR', 'searchPath', resolve, 'look for the disks of a named pool here, not among the block devices'),
+  valued('wait=TIME', 'waitSeconds', parseSeconds, 'wait this long for disks of a named pool that have not appeared yet'),
+  valued('on_health=PROGRAM', 'onHealth', resolve, 'run this when the health changes, with the health, the mountpoint and each problem'),
 ];
 
 /** Each restores a default, since the last word on the line wins. */

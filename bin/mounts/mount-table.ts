@@ -72,3 +72,13 @@ export async function findMount(typed: string): Promise<Mount> {
   if (!mount) throw new DozeError('EINVAL', `no dozefs pool is mounted at ${typed}`);
   return mount;
 }
+
+/** By `st_dev`, as glibc packs it. */
+export function mountOnDevice(dev: bigint): Mount | undefined {
+  const device = `${(dev >> 8n) & 0xfffn}:${(dev & 0xffn) | ((dev >> 12n) & 0xffffff00n)}`;
+  return mountTable().find((mount) => mount.isDozefs && mount.device === device);
+}
+
+/** Each pool once, however often it is bound elsewhere. */
+export const mountedPools = (): Mount[] =>
+  mountTable().filter((mount, at, all) => mount.isDozefs && all.findIndex((it) => it.device === mount.device) === at);

@@ -1,6 +1,7 @@
 // Names and numbers as text for people.
 import { isUtf8 } from 'node:buffer';
 import widthOf from 'string-width';
+import type { Pace } from '../../journal/api/pool-admin.js';
 import type { Bytes } from '../../layout/base/packing.js';
 
 /** What would move the cursor, start a line or reverse the text around it. */
@@ -59,4 +60,12 @@ export function say(message: string): void {
 
 export function complain(message: string): void {
   console.error(`dozefs: ${printable(message)}`);
+}
+
+/** As one word for sh. */
+export const shellWord = (text: string): string =>
+  /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+
+export function paceText({ bytesPerSecond = 0, secondsLeft = null }: Partial<Pace> = {}): string {
+  return secondsLeft === null ? '' : `, ${formatBytes(bytesPerSecond)}/s, ${formatSeconds(secondsLeft)} left`;
 }

@@ -1,6 +1,7 @@
 // Runs the administrator's long jobs, one at a time, and knows how far the one in hand has come.
 import type { JobStatus, Progress } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
+import { Interrupted } from '../parity/regrouper.js';
 
 /** A rate from less than this would mislead. */
 const minMeasuredMs = 1000;
@@ -13,6 +14,9 @@ export class Jobs {
   /** Those of the commands that wait, which may be for a job that nobody asked for. */
   private readonly listeners = new Set<Progress>();
   private queue: Promise<unknown> = Promise.resolve();
+  private running: Promise<unknown> = Promise.resolve();
+  /** Set once the job in hand is to stop. */
+  private cancellation: Interrupted | undefined;
 
   constructor(private readonly lifecycle: Lifecycle) {}
 
@@ -31,7 +35,8 @@ export class Jobs {
     const done = this.queue.then(() => {
       this.lifecycle.throwIfClosing();
       [this.activity, this.step] = [activity, undefined];
-      return work((...report) => this.noteProgress(...report));
+      this.cancellation = undefined;
+      return (this.running = work((step, done, total) => this.noteProgress(step, done, total)));
     });
     const end = (): void => {
       this.activity = undefined;
@@ -41,10 +46,24 @@ export class Jobs {
     return this.lifecycle.track(done);
   }
 
+  /** The job stops at its next report, where a crash could stop it too. Returns what it was, unless it ended first. */
+  async cancel(): Promise<string | null> {
+    const { activity } = this;
+    if (activity === undefined) return null;
+    const sentence = `${activity[0].toUpperCase()}${activity.slice(1)} was cancelled`;
+    this.cancellation ??= new Interrupted('ECANCELED', sentence);
+    return this.running.then(
+      () => null,
+      () => activity,
+    );
+  }
+
   private noteProgress(name: string, doneBytes: number, totalBytes: number): void {
     const isSame = this.step?.name === name && doneBytes >= this.step.doneBytes;
     const since = isSame ? this.step! : { sinceMs: this.lifecycle.clock.now(), sinceBytes: doneBytes };
     this.step = { ...since, name, doneBytes, totalBytes };
-    for (const listener of this.listeners) listener(name, doneBytes, totalBytes);
+    const { bytesPerSecond = 0, secondsLeft = null } = this.status ?? {};
+    for (const listener of this.listeners) listener(name, doneBytes, totalBytes, { bytesPerSecond, secondsLeft });
+    if (this.cancellation && doneBytes < totalBytes) throw this.cancellation;
   }
 }

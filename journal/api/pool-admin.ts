@@ -118,7 +118,8 @@ export interface PoolStatus {
   acceptedBytes: number;
 }
 
-export type Progress = (step: string, doneBytes: number, totalBytes: number) => void;
+export type Pace = Pick<JobStatus, 'bytesPerSecond' | 'secondsLeft'>;
+export type Progress = (step: string, doneBytes: number, totalBytes: number, pace?: Pace) => void;
 
 export interface ScrubReport {
   checkedBytes: number;
@@ -138,6 +139,8 @@ export interface Placement {
   bytes: number;
   /** Reading these bytes from the disks would spin one up. */
   asleep: boolean;
+  /** Its disk is missing or has failed, and the bytes are lost or have to be worked out from parity. */
+  absence: 'lost' | 'parity' | null;
 }
 
 export const missingDisks = 'missing';
@@ -159,8 +162,12 @@ export interface ReplaceOptions {
 
 export interface Administration {
   status(): PoolStatus;
-  /** Where a list's stored data lies. Wakes no disk. */
-  locate(list: Id): Promise<Placement[]>;
+  /** Where the stored data of some lists lies. Wakes no disk. */
+  locate(...lists: Id[]): Promise<Placement[]>;
+  /** Up to `limit` lists from `first` on, in order, that have data on the link of that disk. Wakes no disk. */
+  listsOn(path: string, first: Id, limit: number): Promise<Id[]>;
+  /** Stops the long job that is running, and returns what it was doing. */
+  cancel(): Promise<string | null>;
   clean(sort: boolean, progress: Progress): Promise<void>;
   scrub(progress: Progress): Promise<ScrubReport>;
   /** The disks form links of the pool's own shape. The pool closes them from here on, unless this throws. */

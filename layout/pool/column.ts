@@ -169,6 +169,14 @@ export class Column {
     return false;
   }
 
+  /** Whether writing these blocks behind parity's back would leave it right. */
+  async agreesWithParity(offset: number, blocks: Buffer): Promise<boolean> {
+    const { guard } = this;
+    if (!guard?.knows(this, { start: offset, end: offset + blocks.length })) return true;
+    const known = this.surroundings.host.allocate(blocks.length);
+    return (await succeeds(guard.read(this, offset, known, 'caller'))) && known.equals(blocks);
+  }
+
   /** Anchors lie in no region. */
   async write(offset: number, from: Buffer, priority: Priority, region: number | undefined): Promise<void> {
     const range = { start: offset, end: offset + from.length };

@@ -142,9 +142,7 @@ export class Link implements LinkIdentity {
   /** With the priority `commit`, this also flushes the disks it touches. */
   write(offset: number, from: Buffer, priority: Priority): Promise<void> {
     this.moveArm(offset + from.length, priority === 'bulk');
-    const { geometry } = this;
-    const area = geometry.areaAt(offset);
-    const region = area >= 0 && offset < geometry.anchorStart(1) ? regionOf(geometry, area) : undefined;
+    const region = this.regionAt(offset);
     return this.transfer(offset, from, (column, at, part) => column.write(at, part, priority, region));
   }
 
@@ -236,7 +234,7 @@ export class Link implements LinkIdentity {
       );
       if (copy && wrong?.state === 'ok' && !intent.mayDiffer)
         this.surroundings.noteFault(wrong, 'checksum', intent.cause);
-      if (good && (await this.repair(offset, good, side)) && wrong) this.noteRepair(wrong);
+      if (good && (await this.repair(offset, good, side, intent.mayDiffer)) && wrong) this.noteRepair(wrong);
     }
     return good;
   }
@@ -255,6 +253,12 @@ export class Link implements LinkIdentity {
     this.repaired.set(member, (this.repaired.get(member) ?? 0) + 1);
   }
 
+  private regionAt(offset: number): number | undefined {
+    const { geometry } = this;
+    const area = geometry.areaAt(offset);
+    return area >= 0 && offset < geometry.anchorStart(1) ? regionOf(geometry, area) : undefined;
+  }
+
   private columnAt(offset: number): Column {
     return this.columns[Math.floor(offset / this.geometry.stripeBytes) % this.columns.length];
   }
@@ -265,7 +269,7 @@ export class Link implements LinkIdentity {
   }
 
   /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */
-  private repair(offset: number, good: Buffer, side: Side): Promise<boolean> {
+  private repair(offset: number, good: Buffer, side: Side, mayBeNew = false): Promise<boolean> {
     let done = false;
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
@@ -284,9 +288,12 @@ export class Link implements LinkIdentity {
         around.copy(blocks, edge);
       }
       good.copy(blocks, offset - start);
-      await this.transfer(start, blocks, (column, at, part) => {
+      await this.transfer(start, blocks, async (column, at, part) => {
         const member = memberOn(column, side);
-        return member ? column.writeTo([member], at, part, 'commit') : Promise.resolve();
+        // Where a crash kept a write from beginning, parity still counts on what was there before.
+        if (member && mayBeNew && !(await column.agreesWithParity(at, part)))
+          await column.write(at, part, 'commit', this.regionAt(start));
+        else if (member) await column.writeTo([member], at, part, 'commit');
       });
       done = true;
     };

@@ -75,7 +75,8 @@ test.serial('mkfs refuses disks that make no pool', async (t) => {
   symlinkSync('blank.img', join(pool.folder, 'soft.img'));
   await refuses(t, pool, {
     'mkfs absent.img': /absent\.img does not exist; .*--size/,
-    'mkfs --size 1M new.img': /too small/,
+    'mkfs --size 1M new.img': /too little; the least is 16M/,
+    'mkfs --size 500 new.img': /too little; the least is 16M/,
     'mkfs --size 16M new.img ./new.img': /given twice/,
     'mkfs soft.img hard.img': /hard\.img is given twice \(it is the same disk as soft\.img\)/,
     'mkfs --size 16M --mirror blank.img new.img third.img': /multiple of 2/,

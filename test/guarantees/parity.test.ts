@@ -273,3 +273,16 @@ test('an idle pool takes dead data out of parity on the disks that are awake', a
   pool.diskAt('disk0').rot(offset);
   await isProtected(t, pool, ['disk1']);
 });
+
+test("completing a record whose second copy never left memory keeps parity right for the block's old bytes", async (t) => {
+  const pool = await source.crash();
+  const { chain, protection } = pool.journal.engine;
+  const { start } = protection.disk.map.shareOf(0).covered.all.find((it) => it.end - it.start > 8 * KiB);
+  const intent = { priority: 'caller', mayDiffer: true };
+  await pool.run(async () => {
+    const first = await chain.links[0].readBytes(start, 4 * KiB, intent);
+    await chain.links[0].recover([start, start + 4 * KiB], 4 * KiB, (copy) => copy.equals(first), intent);
+    t.deepEqual(await chain.links[0].readBytes(start + 4 * KiB, 4 * KiB, intent), first);
+    t.deepEqual(await auditParity(pool.journal), []);
+  });
+});

@@ -11,6 +11,7 @@ import { drawDiskBytes, type Scenario } from './scenario.js';
 import { membersOf, type Shelf } from './shelf.js';
 
 const maxDisks = 8;
+const cancelChance = 0.3;
 const ignoreProgress = () => {};
 
 /** As large as any disk that it may stand in for. */
@@ -54,8 +55,17 @@ export class Administrator {
     tasks.push(this.addMeta, this.addParity, this.attach, this.detach, this.grow);
     for (let left = random.between(1, 4); left > 0 && !isDone(); left--) {
       await sleep(this.pool.host.clock, random.size(20_000));
-      await this.observer.tolerate(() => random.pick(tasks).call(this));
+      await this.observer.tolerate(() => this.perhapsCancelled(random.pick(tasks).call(this)));
     }
+  }
+
+  private async perhapsCancelled(job: Promise<void>): Promise<void> {
+    const { random, pool } = this;
+    if (!random.chance(cancelChance)) return job;
+    const timer = pool.host.clock.after(random.size(3000), () => void this.admin.cancel());
+    await job
+      .catch((error) => (error.code === 'ECANCELED' ? undefined : Promise.reject(error)))
+      .finally(() => timer.cancel());
   }
 
   private get admin() {

@@ -1,6 +1,7 @@
 // Invariant 11: a link is gone for good. That costs the file data on it and, for the head, the changes since the spare.
 import assert from 'node:assert/strict';
 import type { Ino } from '../../fs/base/types.js';
+import type { MaybePromise } from '../../journal/api/attempt.js';
 import { rootId } from '../../journal/api/keys.js';
 import { missingDisks, UnreadableData } from '../../journal/api/pool-admin.js';
 import { makeFile, writeAt } from '../support/ordeals.js';
@@ -37,20 +38,21 @@ export function isAsSpared(found: Found, generation: number | undefined, digests
 export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<void> {
   const { admin } = pool.journal;
   const damaged = await admin.damaged(rootId, Infinity);
-  const remove = (force: boolean): Promise<void> =>
-    admin
-      .removeDisks([missingDisks], () => {}, force)
+  const withRoom = <T>(step: () => MaybePromise<T>): Promise<T> =>
+    Promise.resolve()
+      .then(step)
       .catch(async (error) => {
         if (error.code !== 'ENOSPC' || pool.disks.some(({ path }) => path === 'roomy0')) throw error;
         await admin.addDisks(
           disksForLink(pool, (nth) => new SimulatedDisk(pool.host, `roomy${nth}`, withinParity(pool, 64 * MiB))),
         );
-        return remove(force);
+        return step();
       });
+  const remove = (force: boolean): Promise<void> => withRoom(() => admin.removeDisks([missingDisks], () => {}, force));
   // Even with two disks lost, what has a plain copy on the parity disk can be saved.
   if (damaged.length > 0 && !pool.journal.engine.protection.disk) await assert.rejects(remove(false), UnreadableData);
   const force = random.chance(0.5);
-  if (!force) for (const { list } of damaged) await pool.files.setattr(list, { size: 0 });
+  if (!force) for (const { list } of damaged) await withRoom(() => pool.files.setattr(list, { size: 0 }));
   await remove(force);
   await caughtUp(pool);
   assert.deepEqual(admin.status().problems, []);

@@ -1,0 +1,46 @@
+// `dozefs damaged` and `dozefs disk files`: names from the pool's root, as rsync and xargs take them.
+import { once } from 'node:events';
+import { resolve } from 'node:path';
+import { ask } from '../control/client.js';
+import type { NamedFile, Results } from '../control/messages.js';
+import { findMount, type Mount } from '../mounts/mount-table.js';
+import { complain, counted, say, textOfName } from '../text/text.js';
+
+type Query = { command: 'damaged' } | { command: 'files'; path: string };
+
+interface ListFlags {
+  null?: boolean;
+}
+
+export async function* filesOf<Q extends Query>(
+  mount: Mount,
+  query: Q,
+): AsyncGenerator<Results[Q['command']]['files'][number]> {
+  for (let first: number | null = 1; first !== null;) {
+    const page: Results[Query['command']] = await ask(mount, { ...(query as Query), first });
+    yield* page.files;
+    first = page.next;
+  }
+}
+
+async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise<number> {
+  let unlistable = 0;
+  for await (const { names } of files) {
+    for (const name of names) {
+      // rsync takes such a line for a comment, and others take it for a flag.
+      const safe = /^[#;-]/.test(name) ? `./${name}` : name;
+      if (!flags.null && process.stdout.isTTY) say(textOfName(safe));
+      else if (!flags.null && /[\n\r]/.test(name)) unlistable++;
+      else if (!process.stdout.write(Buffer.from(safe + (flags.null ? '\0' : '\n'), 'latin1')))
+        await once(process.stdout, 'drain');
+    }
+  }
+  if (unlistable > 0) complain(`left out ${counted(unlistable, 'name')} with a line break; -0 lists all`);
+  return unlistable > 0 ? 1 : 0;
+}
+
+export const damaged = async (mountpoint: string, flags: ListFlags): Promise<number> =>
+  list(filesOf(await findMount(mountpoint), { command: 'damaged' }), flags);
+
+export const filesOnDisk = async (mountpoint: string, disk: string, flags: ListFlags): Promise<number> =>
+  list(filesOf(await findMount(mountpoint), { command: 'files', path: resolve(disk) }), flags);
