@@ -17,7 +17,7 @@ mountTest("the README's dozefs commands run as they stand", async (t) => {
   const pool = emptyPool(t);
   pool.beforeDispose(() => tryDozefs('umount', pool.mountpoint));
   const script = blocks.filter((block) => /^dozefs /m.test(block)).join('');
-  t.regex(await pool.sh(`cd "$OUTSIDE"; rmdir mnt\n${script}`), /: healthy, /);
+  t.regex(await pool.sh(`cd "$OUTSIDE"; rmdir mnt\n${script}`), /: healthy$/m);
   t.is(mountAt(pool.mountpoint), undefined);
 });
 
