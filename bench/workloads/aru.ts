@@ -1,5 +1,4 @@
 // The tests of the ARU paper. Each phase starts cold, and one that writes is timed until it is on disk.
-import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { rate, type Figure } from '../results.js';
 import type { LargePhase } from '../tasks/aru.js';

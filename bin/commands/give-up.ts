@@ -1,6 +1,5 @@
 // Gives up the files that `disk remove --force` cannot save.
 import { link, mkdir, unlink } from 'node:fs/promises';
-import { once } from 'node:events';
 import { dirname } from 'node:path';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';

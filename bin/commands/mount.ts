@@ -1,8 +1,7 @@
 // `dozefs mount`: checks what it can before the daemon is started.
-import { opendir } from 'node:fs/promises';
+import { opendir, stat } from 'node:fs/promises';
 import { totalmem } from 'node:os';
 import { setTimeout as pause } from 'node:timers/promises';
-import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { identityOf } from '../../layout/system/disk-paths.js';
@@ -69,6 +68,11 @@ export async function startDaemon(
 ): Promise<number> {
   const mountpoint = await canonicalPath(target);
   await checkMountpoint(mountpoint);
+  await checkDisks(
+    sources.filter((source) => !isTag(source)).map((path) => resolve(path)),
+    mountpoint,
+    settings,
+  );
   await warnOfOddities(mountpoint, settings);
   const { onHealth, waitSeconds = 0 } = settings;
   if (onHealth) await checkAlertProgram(onHealth);

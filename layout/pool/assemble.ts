@@ -65,7 +65,9 @@ export class Assembly {
     host: Host,
   ) {
     this.chain = new Chain(found[0].label.pool, host, options.readOnly);
-    const identities = new Map(found.map(({ label }) => [label.link.serial, label.link]));
+    // A disk that has left may describe its link as it was before a resize, so the latest label counts.
+    const oldestFirst = found.map(({ label }) => label).sort((a, b) => a.stamp - b.stamp);
+    const identities = new Map(oldestFirst.map(({ link }) => [link.serial, link]));
     this.candidates = [...identities.values()].map((link) =>
       this.linkOf(link, (labels) => this.witnesses(labels.filter((it) => this.fits(it, link)))),
     );

@@ -286,3 +286,15 @@ test("completing a record whose second copy never left memory keeps parity right
     t.deepEqual(await auditParity(pool.journal), []);
   });
 });
+
+test('a head that was replaced by a smaller disk may turn up again, first or last', async (t) => {
+  const pool = await source.crashWith({ without: ['disk2'] });
+  await replace(pool, pool.blankDisk('new', 32 * MiB));
+  await pool.put('since', bytesOf(1, 9 * KiB));
+  for (const order of [(disks) => disks, (disks) => disks.toReversed()]) {
+    const host = new SimulatedHost(1, pool.host.clock.now());
+    const disks = [...pool.disks, source.diskAt('disk2')].map((disk) => disk.afterPowerLoss(host));
+    const back = await DrivenPool.mount(host, order(disks));
+    t.deepEqual([back.status.health, await back.get('since')], ['healthy', bytesOf(1, 9 * KiB)]);
+  }
+});

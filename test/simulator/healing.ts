@@ -19,7 +19,7 @@ export async function heal(pool: SimulatedPool, shelf: Shelf): Promise<void> {
   await caughtUp(pool);
   for (let commands = 0; admin.status().health !== 'healthy'; commands++) {
     assert(commands < maxCommands, `the pool can be healed: ${admin.status().problems}`);
-    if (admin.status().problems.some((it) => it.endsWith('run dozefs scrub'))) {
+    if (admin.status().problems.some((it) => it.includes('run dozefs scrub'))) {
       await admin.scrub(ignoreProgress);
       continue;
     }
