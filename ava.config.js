@@ -11,6 +11,6 @@ export default {
   files: sources.map((name) => `dist/test/${name.replace(/\.ts$/, '.js')}`),
   // Tests load addons, signal processes and mount; each file needs a process of its own.
   workerThreads: false,
-  concurrency: slow ? 1 : 2,
+  concurrency: 2,
   timeout: slow ? '20m' : '5m',
 };

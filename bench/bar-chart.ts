@@ -4,8 +4,8 @@ import type { Table } from './results.js';
 import { colours, element, line, picture, text } from './svg.js';
 
 const width = 720;
-const barsLeft = 150;
-const barsWidth = 490;
+const barsLeft = 210;
+const barsWidth = 440;
 const top = 60;
 const rowHeight = 26;
 const peerColour = '#9aa4af';

@@ -98,7 +98,9 @@ export function compare(plan: Plan, onCell: (results: Results) => void): Promise
           try {
             const figures = await runCell(workload, filesystem, devices, scratch, plan.settings);
             results.samples.push(...figures.map((figure) => ({ ...cell, ...figure })));
-            outcome = figures.map(({ metric, value, unit }) => `${metric} ${formatNumber(value)} ${unit}`).join('; ');
+            outcome = figures
+              .map((it) => [it.filesystem ?? [], it.metric, formatNumber(it.value), it.unit].flat().join(' '))
+              .join('; ');
           } catch (error) {
             checkInterrupt();
             results.failures.push({ ...cell, error: messageOf(error) });

@@ -30,7 +30,7 @@ const dozefsWith = (name: string, more: string[], command = dozefsCommand): File
   programs: [],
   format: ({ devices, shape }) => [[...command, 'mkfs', '--force', ...shape, ...devices]],
   mounts({ devices, path, dozefsOptions }) {
-    const options = ['noatime', ...dozefsOptions, ...more].join(',');
+    const options = ['noatime', 'allow_other', ...dozefsOptions, ...more].join(',');
     return [{ path, mount: [...command, 'mount', '-f', '-o', options, ...devices, path], daemonSays: 'Mounted' }];
   },
 });
@@ -51,6 +51,13 @@ const mountExt4 = (device: string, path: string): MountPlan => ({
   path,
   mount: ['mount', '-t', 'ext4', '-o', 'noatime,noinit_itable', device, path],
 });
+
+export const ext4: Filesystem = {
+  name: 'ext4',
+  programs: ['mkfs.ext4'],
+  format: ({ devices }) => [formatExt4(devices[0])],
+  mounts: ({ devices, path }) => [mountExt4(devices[0], path)],
+};
 
 const mergerfsOptions = [
   'noatime,use_ino,category.create=mfs,minfreespace=16M,security_capability=false',
@@ -74,12 +81,7 @@ export const filesystems: readonly Filesystem[] = [
       ];
     },
   },
-  {
-    name: 'ext4',
-    programs: ['mkfs.ext4'],
-    format: ({ devices }) => [formatExt4(devices[0])],
-    mounts: ({ devices, path }) => [mountExt4(devices[0], path)],
-  },
+  ext4,
   {
     name: 'xfs',
     programs: ['mkfs.xfs'],

@@ -207,15 +207,25 @@ program
   .command('energy')
   .description('replay a synthetic trace on modelled disks, in virtual time')
   .addOption(option('--ageing <names>', 'how reads fall with age', listOf(oneOf(ageingNames)), ageingNames.join(',')))
-  .addOption(option('--max-awake <percents>', 'the values to sweep', listOf(parsePercent), '100,75,50,25'))
+  .addOption(option('--max-awake <percents>', 'the values to sweep', listOf(parsePercent), '100,50,25'))
   .addOption(option('--cache <size>', 'RAM cache', atLeast('4M', parseSize), sizeName(layoutDefaults.cacheBytes)))
-  .addOption(option('--flash <sizes>', 'flash caches to try', listOf(flashSize), 'none,1G'))
+  .addOption(option('--flash <sizes>', 'flash caches to try', listOf(flashSize), 'none,64M'))
   .addOption(option('--idle <time>', 'the mount option', parseSeconds, String(layoutDefaults.idleSeconds)))
   .addOption(option('--spinups <count>', 'the mount option', parseCount, String(layoutDefaults.spinUpsPerDay)))
   .addOption(option('--disks <count>', 'disks in the pool', positive, String(maxDisks)))
   .addOption(option('--seed <number>', 'picks the trace', parseCount, String(paperShape.seed)))
   .option('--out <directory>', 'where energy.json and energy.svg go', defaultOut)
   .action(runEnergy);
+
+program
+  .command('papers')
+  .description("repeat each paper's headline experiment on modelled disks, beside its baseline (needs root)")
+  .option('-r, --runs <count>', 'runs of each', '3')
+  .option('--out <directory>', 'where the results and charts go', defaultOut)
+  .action(async ({ runs, out }: { runs: string; out: string }) => {
+    await program.parseAsync(['compare', '-w', 'paper', '-f', 'dozefs', '-r', runs, '--out', out], { from: 'user' });
+    await program.parseAsync(['energy', '--out', out], { from: 'user' });
+  });
 
 program
   .command('charts')

@@ -6,6 +6,8 @@ export interface Figure {
   readonly unit: string;
   /** `neither` marks a figure that describes and does not rank. */
   readonly better: 'higher' | 'lower' | 'neither';
+  /** Names its row, where a workload brings its own baselines. */
+  readonly filesystem?: string;
 }
 
 export interface Cell {
@@ -52,6 +54,9 @@ const figure =
 export const rate = figure('higher');
 export const cost = figure('lower');
 export const fact = figure('neither');
+
+export const ofRow = (filesystem: string, figures: readonly Figure[]): Figure[] =>
+  figures.map((it) => ({ ...it, filesystem }));
 
 export function median(values: readonly number[]): number {
   const sorted = values.toSorted((a, b) => a - b);

@@ -1,10 +1,11 @@
 // A disk in virtual time that keeps its own account of energy, whatever the engine believes.
-// Calls run in order. Any of them wakes a disk in standby, and waits for the whole spin-up.
+// Calls run in order. Any of them wakes a disk in standby, and waits for the rest of its stop and the whole spin-up.
 import { blockBytes, type Disk } from '../../layout/disk/disk.js';
 import type { Clock } from '../../layout/base/host.js';
 
 /** The figures of the LFS power paper. */
-export const watts = { on: 12.8, standby: 7.2, spinningUp: 13.2 };
+export const watts = { on: 12.8, standby: 7.2, changing: 13.2 };
+/** Stopping takes as long. */
 export const spinUpMs = 6000;
 
 export interface Mechanics {
@@ -23,7 +24,9 @@ export class ModelledDisk implements Disk {
 
   private position = 0;
   private freeAtMs = 0;
-  private readyAtMs = 0;
+  /** When its latest stop or start ends. */
+  private changedAtMs = 0;
+  private changes = 0;
   private stoppedAtMs: number | undefined;
   private standbyMs = 0;
 
@@ -43,16 +46,16 @@ export class ModelledDisk implements Disk {
   /** Used since time 0. */
   get joules(): number {
     const now = this.clock.now();
-    const standbyMs = this.standbyMs + (now - (this.stoppedAtMs ?? now));
-    const spinningUpMs = this.spinUps * spinUpMs - Math.max(0, this.readyAtMs - now);
-    const onMs = now - standbyMs - spinningUpMs;
-    return (onMs * watts.on + standbyMs * watts.standby + spinningUpMs * watts.spinningUp) / 1000;
+    const standbyMs = this.standbyMs + Math.max(0, now - (this.stoppedAtMs ?? now));
+    const changingMs = this.changes * spinUpMs - Math.max(0, this.changedAtMs - now);
+    const onMs = now - standbyMs - changingMs;
+    return (onMs * watts.on + standbyMs * watts.standby + changingMs * watts.changing) / 1000;
   }
 
   /** Like the ATA command, it takes its turn. A call that comes meanwhile finds the disk still turning. */
   async standBy(): Promise<void> {
     if (this.freeAtMs > this.clock.now()) await this.until(this.freeAtMs);
-    if (this.freeAtMs <= this.clock.now()) this.stoppedAtMs ??= this.clock.now();
+    if (this.freeAtMs <= this.clock.now()) this.stoppedAtMs ??= this.change();
   }
 
   read(offset: number, into: Buffer): Promise<void> {
@@ -79,13 +82,18 @@ export class ModelledDisk implements Disk {
 
   async close(): Promise<void> {}
 
+  private change(): number {
+    this.changes++;
+    return (this.changedAtMs = Math.max(this.changedAtMs, this.clock.now()) + spinUpMs);
+  }
+
   private transfer(offset: number, bytes: number): Promise<void> {
     const now = this.clock.now();
     if (this.stoppedAtMs !== undefined) {
-      this.standbyMs += now - this.stoppedAtMs;
+      this.standbyMs += Math.max(0, now - this.stoppedAtMs);
       this.stoppedAtMs = undefined;
       this.spinUps++;
-      this.freeAtMs = this.readyAtMs = now + spinUpMs;
+      this.freeAtMs = this.change();
     }
     const { positioningMs, bytesPerMs } = this.mechanics;
     this.freeAtMs = Math.max(this.freeAtMs, now) + (offset === this.position ? 0 : positioningMs) + bytes / bytesPerMs;
@@ -96,4 +104,11 @@ export class ModelledDisk implements Disk {
   private until(ms: number): Promise<void> {
     return new Promise((done) => this.clock.after(ms - this.clock.now(), done));
   }
+}
+
+/** Returns what tells the share of energy that the disks have saved since now, against never stopping. */
+export function savingsMeter(disks: readonly ModelledDisk[], clock: Clock): () => number {
+  const joules = (): number => disks.reduce((sum, disk) => sum + disk.joules, 0);
+  const [startMs, startJoules] = [clock.now(), joules()];
+  return () => 100 * (1 - (joules() - startJoules) / ((disks.length * watts.on * (clock.now() - startMs)) / 1000));
 }

@@ -10,11 +10,11 @@ import { openJournal } from '../../journal/open.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { SimulatedHost } from '../../test/support/virtual-clock.js';
 import { percentile } from '../results.js';
-import { flashDrive, hardDisk, ModelledDisk, watts } from './modelled-disk.js';
+import { flashDrive, hardDisk, ModelledDisk, savingsMeter } from './modelled-disk.js';
 import { ageings, type Access, type AgeingName, type Trace } from './trace.js';
 
-const diskBytes = 64 * 2 ** 30;
-const owner = { uid: 0, gid: 0, umask: 0 };
+export const diskBytes = 64 * 2 ** 30;
+export const owner = { uid: 0, gid: 0, umask: 0 };
 const content = Buffer.alloc(maxTransferBytes, 'dozefs');
 /** Several times what a turning disk needs, so only a spin-up takes longer; the run with idle=0 checks that. */
 export const waitedMs = 100;
@@ -34,7 +34,7 @@ export interface Outcome {
   readonly spinUps: number;
 }
 
-async function mount(disks: readonly Disk[], options: Partial<JournalOptions>, host: SimulatedHost) {
+export async function mount(disks: readonly Disk[], options: Partial<JournalOptions>, host: SimulatedHost) {
   const journal = await openJournal([...disks], options, host);
   const warn = (message: string) => host.warn(message);
   return { journal, files: await FileSystem.open(journal, host.clock, { atime: true, rootOwner: owner, warn }) };
@@ -79,7 +79,6 @@ export function replay(trace: Trace, pool: StoredPool, options: Partial<JournalO
   const disks = pool.disks.map((disk) => disk.copyOn(clock));
   const flash = flashBytes > 0 ? new ModelledDisk('flash', flashBytes, flashDrive, clock) : undefined;
   const standby = (disk: Disk) => (disk as ModelledDisk).standBy();
-  const joules = (): number => disks.reduce((sum, disk) => sum + disk.joules, 0);
   // Nothing looks at what is read, since the engine verifies it.
   const sink = Buffer.alloc(maxTransferBytes);
 
@@ -95,7 +94,7 @@ export function replay(trace: Trace, pool: StoredPool, options: Partial<JournalO
 
   async function play(): Promise<Outcome> {
     const { files } = await mount(disks, { ...options, flash, standby }, host);
-    const [startMs, startJoules] = [clock.now(), joules()];
+    const [startMs, saved] = [clock.now(), savingsMeter(disks, clock)];
     const latenciesMs: number[] = [];
     await new Promise<void>((resolve, reject) => {
       const schedule = (next: number): void => {
@@ -111,9 +110,8 @@ export function replay(trace: Trace, pool: StoredPool, options: Partial<JournalO
       schedule(0);
     });
     if (host.warnings.length > 0) throw new Error(host.warnings[0]);
-    const alwaysOnJoules = (disks.length * watts.on * (clock.now() - startMs)) / 1000;
     return {
-      savedPercent: 100 * (1 - (joules() - startJoules) / alwaysOnJoules),
+      savedPercent: saved(),
       waitedPercent: (100 * latenciesMs.filter((ms) => ms > waitedMs).length) / latenciesMs.length,
       p999Ms: percentile(latenciesMs, 0.999),
       spinUps: disks.reduce((sum, disk) => sum + disk.spinUps, 0),

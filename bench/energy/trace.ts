@@ -1,4 +1,4 @@
-// A synthetic trace with the totals of Table 1 of the LFS power paper. docs/power.md argues for each assumption.
+// A synthetic trace with the totals of Table 1 of the LFS power paper. bench/README.md argues for each assumption.
 import { maxTransferBytes } from '../../journal/api/logical-disk.js';
 import { Random } from '../../test/support/random.js';
 
@@ -46,9 +46,9 @@ const steepDecay = 8.15;
 const poolAgeDays = 365;
 
 export const ageings = {
-  steep: (rank) => -Math.log(1 - rank * (1 - Math.exp(-steepDecay))) / steepDecay,
   'long-tail': (rank) => ((1 + poolAgeDays) ** rank - 1) / poolAgeDays,
   none: (rank) => rank,
+  steep: (rank) => -Math.log(1 - rank * (1 - Math.exp(-steepDecay))) / steepDecay,
 } satisfies Record<string, Ageing>;
 
 export type AgeingName = keyof typeof ageings;

@@ -3,17 +3,21 @@ import { randomBytes, randomInt } from 'node:crypto';
 import { mkdir, open, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { KiB, megabytesPerSecond, MiB } from '../workloads/workload.js';
+import { megabytesPerSecond, MiB } from '../workloads/workload.js';
 
-const tenants = 20;
 const tenantBytes = MiB;
-const writeBytes = 4 * KiB;
 
-const tenantPaths = (folder: string): string[] =>
+export interface Tenants {
+  readonly folder: string;
+  readonly tenants: number;
+  readonly writeBytes: number;
+}
+
+export const tenantPaths = ({ folder, tenants }: Tenants): string[] =>
   Array.from({ length: tenants }, (_, nth) => join(folder, `tenant-${nth}`, 'file'));
 
-export async function makeTenants({ folder }: { folder: string }): Promise<void> {
-  for (const path of tenantPaths(folder)) {
+export async function makeTenants(input: Tenants): Promise<void> {
+  for (const path of tenantPaths(input)) {
     await mkdir(dirname(path));
     await writeFile(path, randomBytes(tenantBytes));
   }
@@ -36,9 +40,9 @@ async function readOnce(path: string, seconds: number): Promise<number> {
 }
 
 /** The tenants write and sync together, in rounds. A late round delays the next, so the rate may fall short. */
-export async function readBesideSyncs(input: { folder: string; large: string; syncRate: number; seconds: number }) {
-  const { folder, large, syncRate, seconds } = input;
-  const files = await Promise.all(tenantPaths(folder).map((path) => open(path, 'r+')));
+export async function readBesideSyncs(input: Tenants & { large: string; syncRate: number; seconds: number }) {
+  const { tenants, writeBytes, large, syncRate, seconds } = input;
+  const files = await Promise.all(tenantPaths(input).map((path) => open(path, 'r+')));
   const roundsMs: number[] = [];
   const startMs = performance.now();
   let reading = true;

@@ -2,13 +2,17 @@
 import { largeFilePhase, smallFilesPhase } from './aru.js';
 import { makeTenants, readBesideSyncs } from './contention.js';
 import { syncedWrites } from './flushes.js';
+import { deliver, wholeMessages } from './lmtp.js';
 import { checkLedgers, writeUntilCut } from './power-cuts.js';
 import { changeFiles, createFiles, lookUpFiles, streamBesideProbes } from './scale.js';
+import { unitPhases } from './units.js';
 
 export const tasks = {
   changeFiles,
   checkLedgers,
   createFiles,
+  deliver,
+  wholeMessages,
   writeUntilCut,
   largeFilePhase,
   lookUpFiles,
@@ -17,6 +21,7 @@ export const tasks = {
   smallFilesPhase,
   streamBesideProbes,
   syncedWrites,
+  unitPhases,
 };
 
 export type TaskName = keyof typeof tasks;

@@ -27,18 +27,22 @@ export function parseFio(output: string, direction: 'read' | 'write'): Transfer 
 export const fioMissing = (): string | undefined =>
   findProgram('fio') ? undefined : 'fio is not on PATH; install the package fio';
 
-/** The same `job` name means the same files. */
+export type Job = Record<string, string | number>;
+
+/** The jobs run together. The same name means the same files. */
 export async function fio(
   { volume, seconds, limitSeconds }: Context,
   direction: 'read' | 'write',
-  job: Record<string, string | number>,
+  ...jobs: Job[]
 ): Promise<Transfer> {
   const common = { name: 'data', directory: volume.path, ioengine: 'psync', fallocate: 'none', invalidate: 0 };
-  const flags = Object.entries({ ...common, ...job }).map(([key, value]) => `--${key}=${value}`);
+  const flags = jobs.flatMap((job) => Object.entries({ ...common, ...job }).map(([key, value]) => `--${key}=${value}`));
   // Threads, because the processes that fio forks leave its process group.
   const argv = ['fio', '--output-format=json', '--thread', ...flags];
   return parseFio(await run(argv, { limitSeconds: seconds + limitSeconds }), direction);
 }
+
+export const speedOf = ({ bytes, seconds }: Transfer): number => megabytesPerSecond(bytes, seconds);
 
 export const writeInOrder = (context: Context, size: number, numjobs = 1): Promise<Transfer> =>
   fio(context, 'write', { rw: 'write', bs: MiB, size, numjobs, end_fsync: 1, create_on_open: 1 });

@@ -1,9 +1,11 @@
 // Every workload, in the order of running.
+import { paperWorkloads } from '../papers/index.js';
 import { aruWorkloads } from './aru.js';
 import { contention } from './contention.js';
 import { filebenchWorkloads } from './filebench.js';
 import { fioWorkloads } from './fio.js';
 import { flushes } from './flushes.js';
+import { mailWorkloads } from './mail.js';
 import { parity } from './parity.js';
 import { powerCuts } from './power-cuts.js';
 import { scaleWorkloads } from './scale.js';
@@ -27,4 +29,6 @@ export const workloads = [
   ...upkeepWorkloads,
   parity,
   powerCuts,
+  ...mailWorkloads,
+  ...paperWorkloads,
 ];

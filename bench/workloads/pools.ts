@@ -6,9 +6,25 @@ import { checkInterrupt } from '../cleanup.js';
 import { dozefs, dozefsCommand } from '../filesystems.js';
 import { modelledHdparm } from '../rig.js';
 import { Volume } from '../volume.js';
-import type { Context } from './workload.js';
+import { fioMissing } from './fio.js';
+import type { Context, Workload } from './workload.js';
 
 const commandLimitSeconds = 900;
+
+/** Flags of mkfs, and mount options. */
+export interface Setup {
+  readonly shape?: readonly string[];
+  readonly options?: string[];
+}
+
+/** It needs fio. */
+export const onOwnDisks = (name: string, run: Workload['run']): Workload => ({
+  name,
+  dozefsOnly: true,
+  ownDisks: true,
+  unavailable: fioMissing,
+  run,
+});
 
 export const command = (...words: string[]): Promise<string> =>
   run([...dozefsCommand, ...words], { limitSeconds: commandLimitSeconds });

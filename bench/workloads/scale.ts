@@ -89,7 +89,7 @@ const disks: Workload = {
       cost('mkfs of eight 8 TiB images', await secondsOf(() => volume.format()), 's'),
       cost('mount', await secondsOf(() => volume.mount()), 's'),
     ];
-    await inClient(context, 'makeTenants', { folder: volume.path });
+    await inClient(context, 'makeTenants', { folder: volume.path, tenants: 20, writeBytes: 0 });
     await run([...dozefsCommand, 'sync', volume.path]);
     const peak = await peakMebibytes(volume);
     await volume.crash();

@@ -1,15 +1,13 @@
 // What writers keep of their rate while the pool cleans or sorts on another modelled disk, and how fast that job goes.
 import { run } from '../children.js';
+import { scoped } from '../cleanup.js';
 import { fact, rate, type Figure } from '../results.js';
 import { Rig } from '../rig.js';
-import { fio, fioMissing } from './fio.js';
-import { command, poolOn, statusOf, until } from './pools.js';
-import { KiB, megabytesPerSecond, MiB, type Context, type Workload } from './workload.js';
+import { fio, type Job } from './fio.js';
+import { command, onOwnDisks, poolOn, statusOf, until, type Setup } from './pools.js';
+import { GiB, KiB, megabytesPerSecond, MiB, type Context } from './workload.js';
 
-const GiB = 1024 * MiB;
 const spellSeconds = 4;
-
-type Job = Record<string, string | number>;
 
 /** Runs the writers without the job, with it, and without it again, so that a drift of the machine cancels out. */
 async function beside(
@@ -50,14 +48,10 @@ async function beside(
   ];
 }
 
-const cleaning: Workload = {
-  name: 'upkeep-cleaning',
-  dozefsOnly: true,
-  ownDisks: true,
-  unavailable: fioMissing,
-  async run(given) {
+export const cleaning = (given: Context, { shape, options = [] }: Setup = {}): Promise<Figure[]> =>
+  scoped(async () => {
     const rig = await Rig.up(given.scratch, 2, 4 * GiB);
-    const volume = poolOn(given, rig.paths, [], ['policy=shift', 'shift_size=1T']);
+    const volume = poolOn(given, rig.paths, shape, ['policy=shift', 'shift_size=1T', ...options]);
     const context = { ...given, volume };
     await rig.withoutDelays(async () => {
       await volume.format();
@@ -83,17 +77,12 @@ const cleaning: Workload = {
       ['clean'],
       'cleanedBytes',
     );
-  },
-};
+  });
 
-const sorting: Workload = {
-  name: 'upkeep-sorting',
-  dozefsOnly: true,
-  ownDisks: true,
-  unavailable: fioMissing,
-  async run(given) {
+export const sorting = (given: Context, { shape }: Setup = {}): Promise<Figure[]> =>
+  scoped(async () => {
     const rig = await Rig.up(given.scratch, 4, 8 * GiB);
-    const volume = poolOn(given, rig.paths, [], ['policy=shift', 'shift_size=1T']);
+    const volume = poolOn(given, rig.paths, shape, ['policy=shift', 'shift_size=1T']);
     const context = { ...given, volume };
     await rig.withoutDelays(async () => {
       await volume.format();
@@ -110,7 +99,6 @@ const sorting: Workload = {
       file_service_type: 'sequential',
     };
     return beside(context, rig, files, ['clean', '--sort'], 'sortedBytes');
-  },
-};
+  });
 
-export const upkeepWorkloads = [cleaning, sorting];
+export const upkeepWorkloads = [onOwnDisks('upkeep-cleaning', cleaning), onOwnDisks('upkeep-sorting', sorting)];

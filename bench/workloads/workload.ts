@@ -39,4 +39,5 @@ export interface Workload {
 
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
 export const megabytesPerSecond = (bytes: number, seconds: number): number => bytes / 1e6 / seconds;

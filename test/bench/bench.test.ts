@@ -85,7 +85,7 @@ test('a modelled disk pays for each state, and a read waits for the spin-up', as
   await clock.advance(100_000);
   await clock.run(disk.read(0, Buffer.alloc(4096)));
   t.is(Math.floor(clock.now()), 110_000 + spinUpMs);
-  t.is(Math.round(disk.joules), Math.round(10 * 12.8 + 100 * 7.2 + 6 * 13.2));
+  t.is(Math.round(disk.joules), Math.round(10 * 12.8 + 94 * 7.2 + 12 * 13.2));
 });
 
 const tiny: EnergyPlan = {

@@ -1,0 +1,118 @@
+// Every command block of the manual runs as it stands, in the order in which a new user would meet it.
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { projectRoot, rootTest, run } from '../support/mount.js';
+import { privateMachine } from '../support/private-machine.js';
+
+const blocksIn = (language) =>
+  readdirSync(join(projectRoot, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .flatMap((name) => [
+      ...readFileSync(join(projectRoot, 'docs', name), 'utf8').matchAll(
+        new RegExp(`^\`\`\`${language}\n([^]*?)^\`\`\``, 'gm'),
+      ),
+    ])
+    .map(([, block]) => block);
+
+const partition = (...disks) =>
+  `for disk in ${disks.join(' ')}; do echo type=linux | sfdisk -q -X gpt /dev/$disk; done`;
+const isWhole = 'diff -r original /srv/media/files; dozefs status /srv/media';
+const fill = 'cp -a original /srv/media/files; dozefs sync /srv/media';
+const unplug = (disk) =>
+  `blockdev --setrw /dev/${disk}; dd if=/dev/zero of=/dev/${disk} bs=1M count=1 status=none; blkdiscard -f /dev/${disk} 2>/dev/null`;
+const alerted = (text) => `timeout 30 sh -c 'until tail -n 4 /var/alerts | grep -q "${text}"; do sleep 0.2; done'`;
+const startAfresh = (
+  disks,
+) => `dozefs umount /srv/media; for disk in /dev/sd?1; do blkdiscard -f $disk 2>/dev/null; done
+  ${disks ? `dozefs mkfs -L media ${disks}; mount /srv/media; ${fill}` : ''}`;
+
+rootTest('the manual leads from a tarball, through a lost disk, to all files whole', async (t) => {
+  const { home, sh } = await privateMachine(t);
+  const left = blocksIn('sh').filter((block) => !block.startsWith('npm run '));
+  const follow = (words) => {
+    const found = left.filter((block) => block.includes(words));
+    t.is(found.length, 1, `one block has "${words}"`);
+    return sh(left.splice(left.indexOf(found[0]), 1)[0]);
+  };
+  await run('npm', ['pack', '--ignore-scripts', '--pack-destination', home], { cwd: projectRoot });
+  await sh(`cp -a "${projectRoot}/docs" original; head -c 30M /dev/urandom > original/film`);
+
+  await follow('gcc g++');
+  await follow('sfdisk');
+  await follow('mkfs -L media --parity');
+  await follow('pool-alert <<');
+  t.regex(await follow('>> /etc/fstab'), /: healthy$/m);
+  const unit =
+    await sh(`mkdir units; SYSTEMD_PROC_CMDLINE= /lib/systemd/system-generators/systemd-fstab-generator units units units
+    cat units/srv-media.mount; find units -name srv-media.mount; findmnt --verify 2>&1`);
+  t.regex(unit, /^What=@media$[^]*local-fs.target.wants[^]* 0 errors/m);
+  t.notRegex(unit, /\.device|requires/i);
+  await sh(`${fill}; mkdir -p /var/lib/prometheus/node-exporter /mnt/backup`);
+  await follow('--prometheus');
+  t.regex(await sh('cat /var/lib/prometheus/node-exporter/dozefs.prom'), /^dozefs_healthy.* 1$/m);
+
+  await sh(`blockdev --setro /dev/sdb1; cp original/film original/late; cp original/late /srv/media/files; sync /srv/media/files/late
+    ${alerted('is degraded')}; dozefs umount /srv/media; ${unplug('sdb1')}
+    mount -o wait=0 /srv/media && exit 1; ${alerted('is failed')}; ${partition('sdf', 'sdg')}`);
+  await follow('disk replace /srv/media /dev/sdf1');
+  await sh(`${alerted('is healthy')}; dozefs umount /srv/media; mount /srv/media; ${isWhole}; dozefs scrub --all`);
+
+  await follow('remount,ro');
+  await follow('npm install -g ./dozefs-0.2.0.tgz\ndozefs install\nmount');
+  await sh('useradd alice');
+  await follow('doveadm');
+  t.regex(await sh('cat /srv/media/mail/alice/{new,cur}/* || true; doveadm stop'), /Subject: hello/);
+  await follow('redis-server');
+  await sh(
+    'timeout 20 sh -c "until redis-cli -s /run/redis.sock set a b; do sleep 0.2; done"; redis-cli -s /run/redis.sock shutdown',
+  );
+  await sh('install -d -o postgres /run/postgresql');
+  await follow('initdb');
+  await sh(
+    'cd /; runuser -u postgres -- psql -c "create table t ()"; runuser -u postgres -- /usr/lib/postgresql/*/bin/pg_ctl -D /srv/media/pg stop',
+  );
+  await follow('sqlite3');
+  await follow('losetup');
+  await sh('loop=$(findmnt -no SOURCE /mnt/volume); umount /mnt/volume; losetup -d $loop; rm /srv/media/volume.img');
+  await sh(isWhole);
+
+  await sh(startAfresh('/dev/sdb1 /dev/sdc1 /dev/sdd1'));
+  for (const words of ['moves the data off', 'gives it up', 'disk attach']) await follow(words);
+  await sh(isWhole);
+
+  await sh(`${startAfresh('/dev/sdb1 /dev/sdc1')}
+    head -c 1900M /dev/zero > /srv/media/filler; rm /srv/media/filler; dozefs clean /srv/media`);
+  await follow('--delete');
+  t.regex(
+    await sh(
+      `dozefs disk files /srv/media /dev/sdb1; dozefs umount /srv/media; ${unplug('sdb1')}; sed -i s/wait=60/wait=0/ /etc/fstab`,
+    ),
+    /film/,
+  );
+  await follow('dozefs damaged');
+  await sh(isWhole);
+
+  await sh(`${startAfresh()}
+    for pair in 1:sdb1 2:sdc1; do mkfs.ext4 -q /dev/\${pair#*:}; mount --mkdir /dev/\${pair#*:} /mnt/disk\${pair%:*}; done
+    cp -a original /mnt/disk1/files; mkdir /mnt/disk2/files; mv /mnt/disk1/files/film /mnt/disk2/files
+    echo one > /mnt/disk1/twice; echo other > /mnt/disk2/twice`);
+  await follow('move_in');
+  t.regex(await sh(`${isWhole}; cat /srv/media/twice{~,}`), /^parity +complete[^]*^one\nother$/m);
+
+  await sh(startAfresh());
+  await follow('--log-size');
+
+  for (const [nth, example] of blocksIn('js').entries()) writeFileSync(join(home, `example${nth}.mjs`), example);
+  await sh('echo {} > package.json');
+  await follow('npm link');
+  t.is(await sh('for example in example*.mjs; do node $example; done'), '110');
+  t.deepEqual(left, []);
+});
+
+rootTest('it installs from a git URL', async (t) => {
+  const { sh } = await privateMachine(t);
+  const said = await sh(
+    `npm install -g "git+file://${projectRoot}"\ndozefs install\ndozefs mkfs /dev/sdb\nmount -t dozefs /dev/sdb /srv\ndozefs status /srv\ndozefs umount /srv`,
+  );
+  t.regex(said, /: healthy$/m);
+});

@@ -1,0 +1,38 @@
+# Turns new namespaces into a machine of its own: nothing written outside $HOME_FOLDER is seen by the real one, and the
+# only disks are the loop devices in $DISKS (name=device ...).
+set -euo pipefail
+cd "$HOME_FOLDER"
+mkdir layers && mount -t tmpfs none layers
+cp -L /etc/resolv.conf /etc/hosts layers/
+for top in etc usr var; do
+  mkdir layers/$top layers/$top.work
+  mount -t overlay none -o "lowerdir=/$top,upperdir=$PWD/layers/$top,workdir=$PWD/layers/$top.work" /$top
+done
+cp --remove-destination layers/resolv.conf layers/hosts /etc/
+for top in run srv mnt; do mount -t tmpfs -o mode=755 none /$top; done
+: >/etc/fstab
+
+mkdir layers/dev layers/dev/shm
+cp -a /dev/{null,zero,random,urandom,fuse,loop-control} layers/dev/
+ln -s /proc/self/fd layers/dev/fd
+chmod 1777 layers/dev/shm
+mount --bind layers/dev /dev
+step=$(($(cat /sys/module/loop/parameters/max_part) + 1))
+for nth in {0..63}; do mknod /dev/loop$nth b 7 $((nth * step)); done
+
+standIn() { printf '#!/bin/bash\n%s\n' "$2" >"/usr/local/sbin/$1" && chmod +x "/usr/local/sbin/$1"; }
+standIn apt-get 'exit 0'
+standIn mail '{ echo "$2"; cat; } >>/var/alerts'
+standIn systemctl '[[ $* != "restart dovecot" ]] || dovecot &>/dev/null'
+standIn udev "rm -f /dev/sd? /dev/sd?1
+for pair in $DISKS; do
+  name=\${pair%=*} loop=\${pair##*/}
+  ln -s \$loop /dev/\$name
+  [[ -e /sys/class/block/\${loop}p1 ]] || continue
+  rm -f /dev/\${loop}p1
+  mknod /dev/\${loop}p1 b \$(tr : ' ' </sys/class/block/\${loop}p1/dev)
+  ln -s \${loop}p1 /dev/\${name}1
+done"
+echo ready
+sleep 900 &
+wait
