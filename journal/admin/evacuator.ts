@@ -1,6 +1,8 @@
 // Moves all data and the index out of the areas that are being given up: whole links, or the end of one.
 // Invariant 10: all of it is read back before they go.
 import { DozeError } from '../../layout/base/errors.js';
+import { sleep } from '../../layout/base/host.js';
+import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
 import { UnreadableData, type Progress } from '../api/pool-admin.js';
@@ -14,6 +16,7 @@ import type { LiveData } from './live-walk.js';
 
 /** Writes that were under way when an area began to be given up may land in it after a pass. */
 const maxPasses = 16;
+const lookEveryMs = 100;
 
 /** From which area on each link is given up. */
 export type Retreat = ReadonlyMap<Link, number>;
@@ -105,6 +108,11 @@ export class Evacuator {
     ) {
       if (pass === maxPasses) throw new DozeError('EBUSY', 'The disk is still in use; try again');
       allocator.closeStreams((link) => retreat.has(link));
+      // Once nothing lives there, only a slow read can hold the areas, and another pass would not hurry it.
+      for (let ms = 0; pass > 1 && left() === 0 && inUse() && ms < deadlineMs; ms += lookEveryMs) {
+        live.lifecycle.throwIfStopping();
+        await sleep(chain.host.clock, lookEveryMs);
+      }
       await settler.commit();
       // With no disk to read, nothing will move, so a pool that has no room can go on too.
       const isVoid = [...retreat.keys()].every(({ members, whole }) => members.length === 0 && !whole);

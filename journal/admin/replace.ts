@@ -199,12 +199,14 @@ export class Replacer {
       }
       chain.host.warn(`${what}, as no disk has a good copy; dozefs scrub names the files`);
     }
+    if (leaver && member.state !== 'ok')
+      throw new DozeError('EIO', `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
+    // An anchor that is written while the labels are must not count on the leaver.
+    if (copies) Object.assign(column, { copies, absent: [] });
     if (leaver) {
-      if (member.state !== 'ok') throw new DozeError('EIO', `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
       column.members = column.members.filter((other) => other !== leaver);
       await column.writeLabels();
     }
-    if (copies) Object.assign(column, { copies, absent: [] });
     if (leaver || !predecessorOf(heir)) member.seat.replaces = 0;
     // Its copies of the spare have not been read back, and the spare's anchor must know of it.
     this.spare.doubt(heir.link);

@@ -43,7 +43,9 @@ export class Anchors {
       next.generation > this.inForce.generation && next.head === chain.head.number,
       'an anchor is new, and on its head',
     );
-    const anchor = { ...next, ...chain.seating, lastScrub: this.lastScrub };
+    // A column's count of members must be as recent as its seats.
+    const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
+    const anchor = { ...next, links, ...chain.seating, lastScrub: this.lastScrub };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.

@@ -179,7 +179,8 @@ export class SpareIndex {
       if (!(error instanceof NoRoomForSpare || error instanceof DozeError)) throw error;
       chain.throwIfFailed();
       for (const stretch of copier.taken) this.space.count(stretch, -1);
-      if (mayWake) this.trouble = error instanceof DozeError ? error.message : 'no room';
+      if (mayWake || !chain.links.some((link) => link.asleep))
+        this.trouble = error instanceof DozeError ? error.message : 'no room';
       return undefined;
     }
   }

@@ -50,6 +50,6 @@ export class HeadChoice {
 
   get headHasRoom(): boolean {
     const { head } = this.chain;
-    return head.areas.freeSegments > 1 && !(this.isFull(head) && this.successor());
+    return !head.isStoodIn && head.areas.freeSegments > 1 && !(this.isFull(head) && this.successor());
   }
 }

@@ -170,6 +170,9 @@ export async function takeDisks<T>(
     for (const path of paths) {
       const found = await statOf(path);
       if (found && !(found.isFile() && found.size === 0)) continue;
+      // /dev lies in RAM, so an image there would be gone at the next boot.
+      if (!found && /^\/dev\/(?!shm\/)/.test(resolve(path)))
+        throw new DozeError('ENOENT', `there is no device ${path}; lsblk lists the ones that there are`);
       if (sizeBytes === undefined) {
         const fault = found ? 'is empty' : 'does not exist';
         throw new DozeError('ENOENT', `${path} ${fault}; to make it an image file, give a size, such as --size 4G`);

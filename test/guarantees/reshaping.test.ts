@@ -1,8 +1,11 @@
 // A mounted pool gains and loses mirrors, and its links grow and shrink.
 import test from 'ava';
 import { missingDisks } from '../../journal/api/pool-admin.js';
+import { sleep } from '../../layout/base/host.js';
+import { hasLabel } from '../simulator/shelf.js';
 import { DrivenPool, quietly } from '../support/driven-pool.js';
 import { MiB } from '../support/simulated-pool.js';
+import { SimulatedHost } from '../support/virtual-clock.js';
 
 const source = await DrivenPool.create({ sizes: [24 * MiB, 24 * MiB] });
 await source.putMany('file', 8, MiB);
@@ -52,4 +55,29 @@ test('a smaller replacement works if the data fits, and is refused if not', asyn
   await replace('second');
   const after = await pool.crashWith({ without: ['disk0', 'first'], degraded: false });
   t.deepEqual([after.status.problems, await after.faults()], [[], []]);
+});
+
+test('no checkpoint during a detach leaves a mirror that lacks a member', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format: { mirror: true } });
+  const crashes = [];
+  const { anchors } = pool.engine;
+  const replace = anchors.replace.bind(anchors);
+  anchors.replace = (...args) => sleep(pool.host.clock, 2000).then(() => replace(...args));
+  pool.engine.checkpointer.anchored.listen(() =>
+    crashes.push(pool.disks.filter(hasLabel).map((disk) => disk.afterPowerLoss())),
+  );
+  await pool.run(async () => {
+    let isDone = false;
+    const detaching = pool.admin.detachDisk('disk1', quietly).finally(() => (isDone = true));
+    while (!isDone) await pool.engine.checkpointer.run({ rearrange() {} });
+    await detaching;
+  });
+  t.true(crashes.length > 1);
+  for (const disks of crashes) {
+    const host = new SimulatedHost(1);
+    await DrivenPool.mount(
+      host,
+      disks.map((disk) => disk.afterPowerLoss(host)),
+    );
+  }
 });

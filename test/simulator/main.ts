@@ -54,6 +54,8 @@ async function simulate({
     process.exitCode = 1;
     console.error(`${message}\n`);
   };
+  // Reporting a closed pipe would raise it again, for ever.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => process.exit(1));
   process.on('uncaughtException', (error) => fail(`${error.stack}\nreplay: ${replayCommand(seed, parity)}`));
 
   for (; seed < first + seeds && crashes < wantedCrashes && (keepGoing || failures === 0); seed++) {

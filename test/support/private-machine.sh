@@ -23,12 +23,12 @@ for nth in {0..63}; do mknod /dev/loop$nth b 7 $((nth * step)); done
 standIn() { printf '#!/bin/bash\n%s\n' "$2" >"/usr/local/sbin/$1" && chmod +x "/usr/local/sbin/$1"; }
 standIn apt-get 'exit 0'
 standIn mail '{ echo "$2"; cat; } >>/var/alerts'
-standIn systemctl '[[ $* != "restart dovecot" ]] || dovecot &>/dev/null'
+standIn systemctl '[[ $* != "restart dovecot" ]] || dovecot -o ssl=no &>/var/dovecot.log'
 standIn udev "rm -f /dev/sd? /dev/sd?1
 for pair in $DISKS; do
   name=\${pair%=*} loop=\${pair##*/}
   ln -s \$loop /dev/\$name
-  [[ -e /sys/class/block/\${loop}p1 ]] || continue
+  [[ -e /sys/class/block/\${loop}p1 ]] || partx --add /dev/\$loop 2>/dev/null || continue
   rm -f /dev/\${loop}p1
   mknod /dev/\${loop}p1 b \$(tr : ' ' </sys/class/block/\${loop}p1/dev)
   ln -s \${loop}p1 /dev/\${name}1
