@@ -59,6 +59,7 @@ test('a smaller replacement works if the data fits, and is refused if not', asyn
 
 test('no checkpoint during a detach leaves a mirror that lacks a member', async (t) => {
   const pool = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format: { mirror: true } });
+  await pool.putMany('file', 4, MiB);
   const crashes = [];
   const { anchors } = pool.engine;
   const replace = anchors.replace.bind(anchors);

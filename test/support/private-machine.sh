@@ -23,7 +23,7 @@ for nth in {0..63}; do mknod /dev/loop$nth b 7 $((nth * step)); done
 standIn() { printf '#!/bin/bash\n%s\n' "$2" >"/usr/local/sbin/$1" && chmod +x "/usr/local/sbin/$1"; }
 standIn apt-get 'exit 0'
 standIn mail '{ echo "$2"; cat; } >>/var/alerts'
-standIn systemctl '[[ $* != "restart dovecot" ]] || dovecot -o ssl=no &>/var/dovecot.log'
+standIn systemctl '[[ $* != "restart dovecot" ]] || { echo ssl = no >/etc/dovecot/conf.d/10-ssl.conf; dovecot &>/var/dovecot.log; }'
 standIn udev "rm -f /dev/sd? /dev/sd?1
 for pair in $DISKS; do
   name=\${pair%=*} loop=\${pair##*/}
