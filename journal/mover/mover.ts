@@ -74,6 +74,7 @@ export class Mover {
   readonly budget: Budget;
   private readonly index: CommittedIndex;
   private steps = 0;
+  private restedAtMs = -Infinity;
 
   constructor(
     private readonly arus: Arus,
@@ -176,7 +177,9 @@ export class Mover {
     const { head } = this.lifecycle.chain;
     if (stream.link === head || extents.some(({ blob }) => linkNumberOf(blob.address) === head.number))
       return restShare * workedMs;
-    return extents.reduce((sum, it) => sum + lengthOf(it) + pace.bytesPerExtent, 0) / pace.bytesPerMs - workedMs;
+    const dueMs = extents.reduce((sum, it) => sum + lengthOf(it) + pace.bytesPerExtent, 0) / pace.bytesPerMs;
+    // Finding the batch took time too.
+    return dueMs - Math.max(workedMs, this.lifecycle.clock.now() - this.restedAtMs);
   }
 
   private async rest(ms: number): Promise<void> {
@@ -184,6 +187,7 @@ export class Mover {
     for (; leftMs > 0 && this.lifecycle.activity.quietMs < busyMs && !this.lifecycle.stopping; leftMs -= busyMs) {
       await sleep(this.lifecycle.clock, Math.min(leftMs, busyMs));
     }
+    this.restedAtMs = this.lifecycle.clock.now();
   }
 
   private async pinLive(rest: Candidate[], batchBytes: number, move: Move, unpins: (() => void)[]): Promise<Extent[]> {
