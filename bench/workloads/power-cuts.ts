@@ -24,7 +24,7 @@ export const powerCuts: Workload = {
     const { scratch, shape } = context;
     const rig = await Rig.up(scratch, context.volume.devices.length, diskBytes);
     const isRedundant = shape.includes('--mirror') || shape.includes('--parity');
-    const volume = poolOn(context, rig.paths, shape);
+    const volume = poolOn(context, rig.paths, shape, ['nowarm_up']);
     const random = new Random(1);
     const rounds: { folder: string; ledger: string }[] = [];
     const check = async (when: string): Promise<number> => {
@@ -34,7 +34,7 @@ export const powerCuts: Workload = {
     };
     const replace = (nth: number, when: string): Promise<void> =>
       scoped(async () => {
-        const degraded = poolOn(context, rig.paths.toSpliced(nth, 1), shape, ['degraded']);
+        const degraded = poolOn(context, rig.paths.toSpliced(nth, 1), shape, ['degraded', 'nowarm_up']);
         await rig.renew(nth);
         await degraded.mount();
         await check(`${when}, without disk ${nth}`);

@@ -69,12 +69,13 @@ export class Reuse {
   /** The areas off the head that a checkpoint refers to, once its tree has been written. It may list more. */
   referredTo(doomed: Doomed): Map<number, number[]> {
     const isDoomed = new Set(doomed.segments.map(({ link, area }) => link.addressOfArea(area)));
-    const inUse = (link: Link, area: number): boolean =>
-      link.areas.use[area] === Use.index
-        ? link.areas.live[area] > 0
-        : link.areas.use[area] === Use.data && !isDoomed.has(link.addressOfArea(area));
+    const inUse = (link: Link): number[] =>
+      [
+        ...link.areas.usedAs(Use.index).filter((area) => link.areas.live[area] > 0),
+        ...link.areas.usedAs(Use.data).filter((area) => !isDoomed.has(link.addressOfArea(area))),
+      ].sort((a, b) => a - b);
     const body = this.chain.dataLinks.filter((link) => link !== this.chain.head);
-    return new Map(body.map((link) => [link.number, [...link.areas.use.keys()].filter((area) => inUse(link, area))]));
+    return new Map(body.map((link) => [link.number, inUse(link)]));
   }
 
   /** Keeps these for the spare, and no others. At a mount they may pass for free, since nothing lives in them. */

@@ -157,10 +157,16 @@ export class Areas {
   /** Segments of one use that nothing refers to any more. */
   dead(use: Use): number[] {
     const dead: number[] = [];
-    for (let area = this.use.indexOf(use); area >= 0 && area < this.use.length; area++) {
+    for (let area = this.use.indexOf(use), last = this.use.lastIndexOf(use); area >= 0 && area <= last; area++) {
       if (this.use[area] === use && this.live[area] === 0 && !this.pins.has(area)) dead.push(area);
     }
     return dead;
+  }
+
+  usedAs(use: Use): number[] {
+    const found: number[] = [];
+    for (let area = -1; (area = this.use.indexOf(use, area + 1)) >= 0;) found.push(area);
+    return found;
   }
 
   release(area: number): void {
