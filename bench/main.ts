@@ -124,7 +124,7 @@ interface EnergyFlags {
   maxAwake: number[];
   cache: number;
   flash: number[];
-  idle: number;
+  idle: number[];
   spinups: number;
   disks: number;
   seed: number;
@@ -140,7 +140,7 @@ async function runEnergy(flags: EnergyFlags): Promise<void> {
     maxAwakePercents: flags.maxAwake,
     cacheBytes: flags.cache,
     flashSizes: flags.flash,
-    idleSeconds: flags.idle,
+    idles: flags.idle,
     spinUpsPerDay: flags.spinups,
   };
   const curves = await sweep(plan, (curve, point) => console.error(rowOf(curve, point).join('  ')));
@@ -207,10 +207,10 @@ program
   .command('energy')
   .description('replay a synthetic trace on modelled disks, in virtual time')
   .addOption(option('--ageing <names>', 'how reads fall with age', listOf(oneOf(ageingNames)), ageingNames.join(',')))
-  .addOption(option('--max-awake <percents>', 'the values to sweep', listOf(parsePercent), '100,50,25'))
+  .addOption(option('--max-awake <percents>', 'the values to sweep', listOf(parsePercent), '100,50'))
   .addOption(option('--cache <size>', 'RAM cache', atLeast('4M', parseSize), sizeName(layoutDefaults.cacheBytes)))
-  .addOption(option('--flash <sizes>', 'flash caches to try', listOf(flashSize), 'none,64M'))
-  .addOption(option('--idle <time>', 'the mount option', parseSeconds, String(layoutDefaults.idleSeconds)))
+  .addOption(option('--flash <sizes>', 'flash caches to try', listOf(flashSize), 'none'))
+  .addOption(option('--idle <times>', 'the values to sweep', listOf(parseSeconds), `${layoutDefaults.idleSeconds},400`))
   .addOption(option('--spinups <count>', 'the mount option', parseCount, String(layoutDefaults.spinUpsPerDay)))
   .addOption(option('--disks <count>', 'disks in the pool', positive, String(maxDisks)))
   .addOption(option('--seed <number>', 'picks the trace', parseCount, String(paperShape.seed)))

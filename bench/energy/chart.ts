@@ -1,4 +1,4 @@
-// Energy saved against two measures of the tail, side by side. Each curve is one sweep of `max_awake`.
+// Energy saved against two measures of the tail, side by side. Each point is one setting of `idle` and `max_awake`.
 import { colours, element, line, picture, text } from '../svg.js';
 import { captionOf, sizeName } from './report.js';
 import type { Curve, EnergyResults, Point } from './sweep.js';
@@ -74,7 +74,9 @@ export function energyChart(results: EnergyResults): string {
   const drawn = panels.flatMap((panel) =>
     curves.flatMap((curve) => {
       const stroke = colourOf(curve);
-      const places = curve.points.map((point) => [xOf(panel, panel.valueOf(point)), yOf(point.savedPercent)]);
+      const places = curve.points
+        .toSorted((a, b) => a.waitedPercent - b.waitedPercent)
+        .map((point) => [xOf(panel, panel.valueOf(point)), yOf(point.savedPercent)]);
       const path = places.map((place) => place.map((pixel) => pixel.toFixed(1)).join(',')).join(' ');
       return [
         element('polyline', { points: path, fill: 'none', stroke, 'stroke-dasharray': dashesOf(curve) }),
@@ -95,7 +97,11 @@ export function energyChart(results: EnergyResults): string {
     ];
   });
 
-  const caption = text(16, 46, `${captionOf(results)}; from the left, max_awake=${plan.maxAwakePercents.join(', ')}`);
+  const caption = text(
+    16,
+    46,
+    `${captionOf(results)}; idle=${plan.idles.join(', ')}; max_awake=${plan.maxAwakePercents.join(', ')}`,
+  );
   return picture(width, height, 'Disk energy saved against tail latency', [
     caption,
     ...axes,

@@ -8,6 +8,7 @@ export const sizeName = (bytes: number): string =>
 export const rowOf = ({ ageing, flashBytes }: Curve, point: Point): string[] => [
   ageing,
   flashBytes > 0 ? sizeName(flashBytes) : 'none',
+  String(point.idleSeconds),
   String(point.maxAwakePercent),
   `${Math.abs(point.savedPercent) < 0.05 ? '0.0' : point.savedPercent.toFixed(1)}%`,
   `${point.waitedPercent.toFixed(3)}%`,
@@ -17,11 +18,11 @@ export const rowOf = ({ ageing, flashBytes }: Curve, point: Point): string[] => 
 
 export const captionOf = ({ plan }: EnergyResults): string =>
   `Modelled: ${plan.disks} disks, ${formatNumber(plan.shape.accesses)} accesses in ` +
-  `${formatNumber(plan.shape.seconds / 3600)} h, cache=${sizeName(plan.cacheBytes)}, idle=${plan.idleSeconds}, ` +
+  `${formatNumber(plan.shape.seconds / 3600)} h, cache=${sizeName(plan.cacheBytes)}, ` +
   `spinups=${plan.spinUpsPerDay}`;
 
 export function energyReport(results: EnergyResults): string {
-  const header = ['ageing', 'flash', 'max_awake', 'energy saved', 'waited', 'p99.9', 'spin-ups'];
+  const header = ['ageing', 'flash', 'idle', 'max_awake', 'energy saved', 'waited', 'p99.9', 'spin-ups'];
   const rows = results.curves.flatMap((curve) => curve.points.map((point) => rowOf(curve, point)));
   return `${results.command}\n${captionOf(results)}\n\n${markdownTable(header, rows)}`;
 }

@@ -1,4 +1,4 @@
-// Replays one trace under each assumption about age, with and without flash, at each `max_awake`.
+// Replays one trace under each assumption about age, with and without flash, at each `idle` and `max_awake`.
 import { replay, storePool, type Outcome } from './replay.js';
 import { makeTrace, type AgeingName, type TraceShape } from './trace.js';
 
@@ -10,11 +10,13 @@ export interface EnergyPlan {
   readonly cacheBytes: number;
   /** 0 is no flash. */
   readonly flashSizes: readonly number[];
-  readonly idleSeconds: number;
+  /** The first goes with each `max_awake`, and the others with the first of those. */
+  readonly idles: readonly number[];
   readonly spinUpsPerDay: number;
 }
 
 export interface Point extends Outcome {
+  readonly idleSeconds: number;
   readonly maxAwakePercent: number;
 }
 
@@ -32,16 +34,20 @@ export interface EnergyResults {
 }
 
 export async function sweep(plan: EnergyPlan, onPoint?: (curve: Curve, point: Point) => void): Promise<Curve[]> {
-  const { cacheBytes, idleSeconds, spinUpsPerDay } = plan;
+  const { cacheBytes, idles, maxAwakePercents, spinUpsPerDay } = plan;
+  const settings = [
+    ...maxAwakePercents.map((maxAwakePercent) => ({ idleSeconds: idles[0], maxAwakePercent })),
+    ...idles.slice(1).map((idleSeconds) => ({ idleSeconds, maxAwakePercent: maxAwakePercents[0] })),
+  ];
   const trace = makeTrace(plan.shape);
   const curves: Curve[] = [];
   for (const ageing of plan.ageings) {
     const pool = await storePool(trace, ageing, plan.disks);
     for (const flashBytes of plan.flashSizes) {
       const curve: Curve = { ageing, flashBytes, points: [] };
-      for (const maxAwakePercent of plan.maxAwakePercents) {
-        const options = { cacheBytes, idleSeconds, spinUpsPerDay, maxAwakePercent };
-        const point = { maxAwakePercent, ...(await replay(trace, pool, options, flashBytes)) };
+      for (const setting of settings) {
+        const options = { cacheBytes, spinUpsPerDay, ...setting };
+        const point = { ...setting, ...(await replay(trace, pool, options, flashBytes)) };
         curve.points.push(point);
         onPoint?.(curve, point);
       }

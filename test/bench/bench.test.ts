@@ -5,6 +5,8 @@ import { run } from '../../bench/children.js';
 import { defer, scoped } from '../../bench/cleanup.js';
 import { namedDevices } from '../../bench/devices.js';
 import { energyChart } from '../../bench/energy/chart.js';
+import { makeHomeDay } from '../../bench/energy/home-day.js';
+import { replayHomeDay } from '../../bench/energy/home-replay.js';
 import { hardDisk, ModelledDisk, spinUpMs } from '../../bench/energy/modelled-disk.js';
 import { sweep, type EnergyPlan } from '../../bench/energy/sweep.js';
 import { makeTrace, paperShape } from '../../bench/energy/trace.js';
@@ -95,7 +97,7 @@ const tiny: EnergyPlan = {
   maxAwakePercents: [100, 20],
   cacheBytes: 4 << 20,
   flashSizes: [0],
-  idleSeconds: 600,
+  idles: [600],
   spinUpsPerDay: 24,
 };
 
@@ -117,7 +119,14 @@ test('fewer disks awake trade waiting for energy, and the same seed gives the sa
 });
 
 test('with idle=0 nothing is saved and nothing waits', async (t) => {
-  const [{ points }] = await sweep({ ...tiny, idleSeconds: 0, maxAwakePercents: [20], flashSizes: [8 << 20] });
+  const [{ points }] = await sweep({ ...tiny, idles: [0], maxAwakePercents: [20], flashSizes: [8 << 20] });
   t.like(points[0], { spinUps: 0, waitedPercent: 0 });
   t.true(Math.abs(points[0].savedPercent) < 1e-6);
+});
+
+test("a home server's scans wake no disk of dozefs, and every disk of a union that has not cached them", async (t) => {
+  const day = makeHomeDay(1, 8 << 20);
+  const figures = await replayHomeDay({ ...day, events: day.events.filter(({ kind }) => kind === 'scan') });
+  const spinUps = figures.filter(({ metric }) => metric === 'spin-ups').map(({ value }) => value);
+  t.deepEqual(spinUps, [0, 0, 6 * 24]);
 });
