@@ -39,12 +39,14 @@ for (let version = 1; version <= formatVersion; version++) {
   });
 }
 
-const shapesFolder = new URL('format-1-shapes/', imageFolder);
+const shapes = ['format-1-shapes/', 'release-0.2/'].flatMap((folder) =>
+  readdirSync(new URL(folder, imageFolder)).map((name) => folder + name),
+);
 
-for (const name of readdirSync(shapesFolder)) {
-  test(`format 1, ${name}: the first mount may crash anywhere, and the pool ends whole and healthy`, async (t) => {
+for (const name of shapes) {
+  test(`${name}: the first mount may crash anywhere, and the pool ends whole and healthy`, async (t) => {
     const host = new SimulatedHost(1);
-    const { disks, contents } = await host.clock.run(unpackImage(readFileSync(new URL(name, shapesFolder)), host));
+    const { disks, contents } = await host.clock.run(unpackImage(readFileSync(new URL(name, imageFolder)), host));
     const crashes = [];
     for (const disk of disks) {
       disk.onWrite = () => {
@@ -60,8 +62,8 @@ for (const name of readdirSync(shapesFolder)) {
     }
     await pool.wait(30_000);
     t.is(pool.status.health, 'healthy');
-    const { copies } = pool.engine.chain.pool;
-    for (const without of copies > 1 ? pool.status.disks.map(({ path }) => [path]) : [[]]) {
+    const isRedundant = pool.engine.chain.pool.copies > 1 || pool.status.parity;
+    for (const without of isRedundant ? pool.status.disks.map(({ path }) => [path]) : [[]]) {
       const after = await pool.crashWith({ without });
       t.deepEqual([await after.run(() => contentsOf(after.files)), await after.faults()], [contents, []]);
     }

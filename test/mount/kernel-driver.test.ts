@@ -1,4 +1,5 @@
 // The kernel driver in this process, where a test can watch and disturb its calls on the filesystem.
+import { release } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { FileSystem } from '../../fs/filesystem.js';
 import { serve } from '../../fs/fuse/serve.js';
@@ -7,12 +8,12 @@ import { openFileDisk } from '../../layout/system/file-disk.js';
 import { systemHost } from '../../layout/system/system-host.js';
 import { emptyPool, mountTest, rootTest, until } from '../support/mount.js';
 
-async function servedHere(t) {
+async function servedHere(t, atime = true) {
   const pool = emptyPool(t);
   await pool.format({ disks: 1 });
   const host = systemHost();
   const journal = await openJournal([await openFileDisk(pool.disks[0])], {}, host);
-  const files = await FileSystem.open(journal, host.clock, { atime: true });
+  const files = await FileSystem.open(journal, host.clock, { atime });
   const warnings = [];
   const warn = (message) => warnings.push(message);
   const session = await serve(files, pool.mountpoint, { driver: 'kernel', source: 'test', warn });
@@ -77,3 +78,22 @@ mountTest('a request that waits delays no other', async (t) => {
   t.is(await pool.sh('echo quick > b; cat b').finally(resume), 'quick');
   t.is(await syncing, 'slow');
 });
+
+const [major, minor] = release().split('.').map(Number);
+
+(major * 100 + minor >= 612 ? mountTest : mountTest.skip)(
+  'under noatime, files that were just written are read from the kernel, and right',
+  async (t) => {
+    const { pool, files } = await servedHere(t, false);
+    let [reads, offers] = [0, 0];
+    intercept(files, 'read', (read, ...args) => (reads++, read(...args)));
+    intercept(files, 'offerForCache', (offer, ...args) => (offers++, offer(...args)));
+    await pool.sh('for n in 1 100 3000; do seq $n > $n; done');
+    await until('the last closes', () => offers >= 3);
+    await pool.sh('for n in 1 100 3000; do seq $n | cmp - $n; done');
+    t.is(reads, 0);
+    const change = (folder) =>
+      `cd "${folder}"; seq 3000 > f; seq 9 >> f; truncate -s 5000 f; truncate -s 9000 f; echo end >> f`;
+    t.is(await pool.sh(`${change('$OUTSIDE')}; ${change('$MNT')}; cmp f "$OUTSIDE/f"`), '');
+  },
+);
