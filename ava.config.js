@@ -1,9 +1,11 @@
 import { readdirSync } from 'node:fs';
 
-// The slow suite runs only when it is named: `ava dist/test/slow`.
-const slow = process.argv.some((argument) => argument.includes('test/slow'));
+// A suite other than the quick one runs only when it is named: `ava dist/test/slow`.
+// The manual's has a run to itself, since its mount namespaces would hold other tests' pools.
+const suites = ['slow', 'manual'];
+const suite = suites.find((name) => process.argv.some((argument) => argument.includes(`test/${name}`)));
 const sources = readdirSync('test', { recursive: true }).filter(
-  (name) => name.endsWith('.test.ts') && name.startsWith('slow/') === slow,
+  (path) => path.endsWith('.test.ts') && suites.find((name) => path.startsWith(`${name}/`)) === suite,
 );
 
 export default {
@@ -12,5 +14,5 @@ export default {
   // Tests load addons, signal processes and mount; each file needs a process of its own.
   workerThreads: false,
   concurrency: 2,
-  timeout: slow ? '20m' : '5m',
+  timeout: suite ? '20m' : '5m',
 };

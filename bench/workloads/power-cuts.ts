@@ -1,4 +1,4 @@
-// Cuts the power of small modelled disks under load, again and again, so that the cleaner runs and the head moves.
+// Cuts the power of small modelled disks under load, again and again.
 // With mirrors or parity, each cut also costs one disk, which is then replaced.
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';

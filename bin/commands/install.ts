@@ -14,7 +14,6 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { complain, say, shellWord } from '../text/text.js';
-import { bashCompletion } from './manual.js';
 
 const home = fileURLToPath(new URL('../../..', import.meta.url));
 const mark = 'Written by dozefs install, and removed by dozefs install --undo.';
@@ -40,7 +39,7 @@ function filesToInstall(): Map<string, string> {
     ...['dozefs@.service', 'dozefs-scrub.service', timer].map(
       (name) => [`${units}/${name}`, packaged(name, dozefs)] as const,
     ),
-    ['etc/bash_completion.d/dozefs', `# ${mark}\n${bashCompletion()}`],
+    ['etc/bash_completion.d/dozefs', `# ${mark}\n${readFileSync(join(home, 'dist/share/dozefs.bash'), 'utf8')}`],
     ['usr/local/include/dozefs.h', `// ${mark}\n${readFileSync(join(home, 'include/dozefs.h'), 'utf8')}`],
   ]);
 }

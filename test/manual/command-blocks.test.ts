@@ -1,8 +1,11 @@
 // Every command block of the manual runs as it stands, in the order in which a new user would meet it.
+import test from 'ava';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { projectRoot, rootTest, run } from '../support/mount.js';
+import { isRoot, projectRoot, run } from '../support/mount.js';
 import { privateMachine } from '../support/private-machine.js';
+
+const machineTest = isRoot ? test : test.skip;
 
 const blocksIn = (language) =>
   readdirSync(join(projectRoot, 'docs'))
@@ -26,7 +29,7 @@ const startAfresh = (
 ) => `dozefs umount /srv/media; for disk in /dev/sd?1; do blkdiscard -f $disk 2>/dev/null; done
   ${disks ? `dozefs mkfs -L media ${disks}; mount /srv/media; ${fill}` : ''}`;
 
-rootTest('the manual leads from a tarball, through a lost disk, to all files whole', async (t) => {
+machineTest('the manual leads from a tarball, through a lost disk, to all files whole', async (t) => {
   const { home, sh } = await privateMachine(t);
   const left = blocksIn('sh').filter((block) => !block.startsWith('npm run '));
   const follow = (words) => {
@@ -109,7 +112,7 @@ rootTest('the manual leads from a tarball, through a lost disk, to all files who
   t.deepEqual(left, []);
 });
 
-rootTest('it installs from a git URL', async (t) => {
+machineTest('it installs from a git URL', async (t) => {
   const { sh } = await privateMachine(t);
   const said = await sh(
     `npm install -g "git+file://${projectRoot}"\ndozefs install\ndozefs mkfs /dev/sdb\nmount -t dozefs /dev/sdb /srv\ndozefs status /srv\ndozefs umount /srv`,
