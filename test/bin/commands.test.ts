@@ -29,6 +29,7 @@ import {
   tryDozefs,
   tryRun,
   until,
+  dropCopies,
 } from '../support/mount.js';
 
 const small = { disks: 2, size: '32M' };
@@ -251,6 +252,7 @@ rootTest('mount(8) mounts the lines of an fstab through the helper', async (t) =
   );
   writeFileSync(join(pool.folder, 'by-list'), `${pool.disks.join(':')} ${pool.mountpoint} dozefs ${common},ro 0 0\n`);
   const script = `set -e
+    ${dropCopies}
     mkdir sbin; printf '#!/bin/sh\\nexec "%s" "%s" "$@"\\n' "$NODE" "$HELPER" > sbin/mount.dozefs; chmod +x sbin/*
     mount --bind sbin /sbin
     trap 'umount -l mnt 2>/dev/null || true' EXIT

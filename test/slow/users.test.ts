@@ -1,7 +1,7 @@
 // Many users on one mount, and an ordinary user's own mount.
 import { chownSync, cpSync, existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { emptyPool, mountedPool, projectRoot, rootTest, run, tryDozefs } from '../support/mount.js';
+import { dropCopies, emptyPool, mountedPool, projectRoot, rootTest, run, tryDozefs } from '../support/mount.js';
 
 const alice = { uid: 61001, gid: 61001 };
 const bob = { uid: 61002, gid: 61002 };
@@ -84,9 +84,6 @@ rootTest('setuid programs and device nodes work only if root asks', async (t) =>
 
 /** Runs a script with mounts of its own. As the first process of a PID namespace, it takes its daemons with it. */
 function inNamespaces(pool, script) {
-  // The copies of other tests' mounts would keep those from ending.
-  const dropCopies = `findmnt -rn -t fuse.dozefs,fuseblk.dozefs -o TARGET |
-    while read -r target; do umount -cl "$(printf %b "$target")" || true; done`;
   const isolation = ['--mount', '--pid', '--fork', '--kill-child', '--mount-proc'];
   const options = { cwd: pool.folder, env: { ROOT: projectRoot, NODE: process.execPath } };
   return run('unshare', [...isolation, 'bash', '-ec', `${dropCopies}\n${script}`], options);

@@ -82,6 +82,10 @@ export async function run(program, args, options?) {
   return stdout.trimEnd();
 }
 
+/** For the start of a script in a new mount namespace: its copies of other tests' mounts would keep those from ending. */
+export const dropCopies = `findmnt -rn -t fuse.dozefs,fuseblk.dozefs -o TARGET |
+    while read -r target; do umount -cl "$(printf %b "$target")" || true; done`;
+
 export const dozefs = (...args) => run(process.execPath, [command, ...args]);
 export const tryDozefs = (...args) => tryRun(process.execPath, [command, ...args]);
 
