@@ -1,5 +1,6 @@
 // A pool image as one compressed file: the disks' blocks that are not blank, and what the pool held.
 import { createHash } from 'node:crypto';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
 import { isDirectory, isRegular, isSymlink } from '../../fs/base/modes.js';
 import { rootId } from '../../journal/api/keys.js';
@@ -56,4 +57,20 @@ export async function unpackImage(packed, host) {
     disks.push(disk);
   }
   return { disks, contents };
+}
+
+/** Saves each pool after its last changes, crashed and clean. No image is ever overwritten. */
+export async function saveShapes(name, shapes, furnish) {
+  const folder = new URL(name, imageFolder);
+  mkdirSync(folder, { recursive: true });
+  for (const [shape, make] of Object.entries(shapes)) {
+    const pool = await make();
+    await furnish(pool, 'last-');
+    const contents = await pool.run(() => contentsOf(pool.files));
+    const save = (end) =>
+      writeFileSync(new URL(`${shape}-${end}.br`, folder), packImage(pool.snapshot().disks, contents), { flag: 'wx' });
+    save('crashed');
+    await pool.close();
+    save('clean');
+  }
 }

@@ -1,10 +1,9 @@
 // Makes pools with all that version 0.2 added to the format: node dist/test/compat/make-0.2.js
 // Run it only with that release's code. No image is ever overwritten.
-import { mkdirSync, writeFileSync } from 'node:fs';
 import { OpenPool } from '../../fs/library/pool.js';
 import { DrivenPool } from '../support/driven-pool.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
-import { contentsOf, imageFolder, packImage } from './image.js';
+import { saveShapes } from './image.js';
 
 const size = 16 * MiB;
 const text = (name, bytes) => Buffer.alloc(bytes, `${name} `);
@@ -49,15 +48,4 @@ const shapes = {
   },
 };
 
-const folder = new URL('release-0.2/', imageFolder);
-mkdirSync(folder, { recursive: true });
-for (const [shape, make] of Object.entries(shapes)) {
-  const pool = await make();
-  await furnish(pool, 'last-');
-  const contents = await pool.run(() => contentsOf(pool.files));
-  const save = (end) =>
-    writeFileSync(new URL(`${shape}-${end}.br`, folder), packImage(pool.snapshot().disks, contents), { flag: 'wx' });
-  save('crashed');
-  await pool.close();
-  save('clean');
-}
+await saveShapes('release-0.2/', shapes, furnish);

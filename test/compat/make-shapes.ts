@@ -1,9 +1,9 @@
 // Makes small pools of every shape with the code of format 1: node dist/test/compat/make-shapes.js CHECKOUT
 // CHECKOUT is a built checkout of commit 50c2b2b. No image is ever overwritten.
 import assert from 'node:assert/strict';
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { contentsOf, imageFolder, packImage } from './image.js';
+import { imageFolder, packImage, saveShapes } from './image.js';
 
 const { DrivenPool, quietly } = await import(resolve(process.argv[2], 'dist/test/support/driven-pool.js'));
 const size = 16 << 20;
@@ -87,15 +87,4 @@ async function deadEnd() {
 const deadEndFile = new URL('format-1-dead-end.br', imageFolder);
 if (!existsSync(deadEndFile)) writeFileSync(deadEndFile, await deadEnd());
 
-const folder = new URL('format-1-shapes/', imageFolder);
-mkdirSync(folder, { recursive: true });
-for (const [shape, make] of Object.entries(shapes)) {
-  const pool = await make();
-  await furnish(pool, 'last-');
-  const contents = await pool.run(() => contentsOf(pool.files));
-  const save = (end) =>
-    writeFileSync(new URL(`${shape}-${end}.br`, folder), packImage(pool.snapshot().disks, contents), { flag: 'wx' });
-  save('crashed');
-  await pool.close();
-  save('clean');
-}
+await saveShapes('format-1-shapes/', shapes, furnish);
