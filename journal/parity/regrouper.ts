@@ -51,36 +51,30 @@ export class Regrouper {
     const kept = groups.filter(
       (group) => staying.includes(group) || stepsOf(group).some((step) => joiningOf(step).length > 0),
     );
-    const results = new Map<Regrouping, { sum: number; joined: Range[] }>();
-    const slots = await this.chain.buffers.lend(Math.max(1, kept.length) * plan.unitBytes, async (buffer) => {
-      const total = new XorSum(this.chain, buffer);
-      const at = (offset: number): number =>
-        kept.indexOf(plan.groupAt(offset)) * plan.unitBytes + (offset % plan.unitBytes);
-      const ofColumn = async (key: number): Promise<void> => {
-        for (const step of steps.filter((it) => it.key === key)) {
-          const add = (start: number, blocks: Buffer): Promise<void> => total.add(at(start), blocks);
-          const left = staying.includes(step.group) ? await this.leave(step, add, priority) : 0;
-          const { sum, joined } = await this.join(step, add, priority);
-          results.set(step, { sum: left + sum, joined });
-        }
-      };
-      await allDone([
-        this.addOldParity(staying, (start, blocks) => total.add(at(start), blocks), priority),
-        ...[...new Set(steps.map(({ key }) => key))].map(ofColumn),
-      ]);
-      return this.write(buffer, kept.length, priority);
-    });
-    for (const [{ key, group, leaving }, { sum, joined }] of results) {
-      for (const range of leaving) map.uncover(key, range);
-      for (const range of joined) map.cover(key, range);
-      map.setSum(key, group, sum);
+    // Taken before any reading, or the log could use up meanwhile the room that the caller has counted on.
+    const slots = map.slots.take(kept.length);
+    try {
+      const results = await this.chain.buffers.lend(Math.max(1, kept.length) * plan.unitBytes, async (buffer) => {
+        const total = new XorSum(this.chain, buffer);
+        const add: Add = (start, blocks) =>
+          total.add(kept.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
+        const outcomes = await this.addAll(steps, staying, add, priority);
+        await this.write(buffer, slots, priority);
+        return outcomes;
+      });
+      for (const [{ key, group, leaving }, { sum, joined }] of results) {
+        for (const range of leaving) map.uncover(key, range);
+        for (const range of joined) map.cover(key, range);
+        map.setSum(key, group, sum);
+      }
+      for (const group of groups) {
+        map.setSlot(group, kept.includes(group) ? slots[kept.indexOf(group)] : 0);
+        reader.disturb(plan.rangeOf(group));
+      }
+      changed();
+    } finally {
+      for (const slot of slots) map.slots.use(slot, -1);
     }
-    for (const group of groups) {
-      map.setSlot(group, kept.includes(group) ? slots[kept.indexOf(group)] : 0);
-      reader.disturb(plan.rangeOf(group));
-    }
-    for (const slot of slots) map.slots.use(slot, -1);
-    changed();
   }
 
   /** Drops a disk that does not answer, and throws. Returns the blocks that cannot be read. */
@@ -91,6 +85,23 @@ export class Regrouper {
     if (bad) return bad;
     if (member) column?.drop(member, `${member.drive.disk.path} does not answer`);
     throw new DiskGone();
+  }
+
+  /** The old parity of the groups that are `staying`, and all that leaves or joins. Each disk is read in order. */
+  private async addAll(steps: readonly Regrouping[], staying: number[], add: Add, priority: Priority) {
+    const results = new Map<Regrouping, { sum: number; joined: Range[] }>();
+    const ofColumn = async (key: number): Promise<void> => {
+      for (const step of steps.filter((it) => it.key === key)) {
+        const left = staying.includes(step.group) ? await this.leave(step, add, priority) : 0;
+        const { sum, joined } = await this.join(step, add, priority);
+        results.set(step, { sum: left + sum, joined });
+      }
+    };
+    await allDone([
+      this.addOldParity(staying, add, priority),
+      ...[...new Set(steps.map(({ key }) => key))].map(ofColumn),
+    ]);
+    return results;
   }
 
   private async addOldParity(groups: number[], add: Add, priority: Priority): Promise<void> {
@@ -195,9 +206,8 @@ export class Regrouper {
     return result;
   }
 
-  private async write(buffer: Buffer, count: number, priority: Priority): Promise<number[]> {
+  private async write(buffer: Buffer, slots: number[], priority: Priority): Promise<void> {
     const { plan } = this.map;
-    const slots = this.map.slots.take(count);
     const places = new Spans<number>();
     slots.forEach((slot, nth) => places.add(plan.rangeOf(nth), plan.startOf(slot) - nth * plan.unitBytes));
     for (const place of places.all) {
@@ -205,7 +215,6 @@ export class Regrouper {
         this.reader.link.write(range.start + place.value, partOf(buffer, 0, range), priority),
       );
     }
-    return slots;
   }
 }
 

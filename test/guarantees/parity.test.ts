@@ -4,6 +4,7 @@ import { readFileSync } from 'node:fs';
 import { missingDisks } from '../../journal/api/pool-admin.js';
 import { ParityMap } from '../../journal/parity/map.js';
 import { ParityPlan } from '../../journal/parity/plan.js';
+import { sleep } from '../../layout/base/host.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { contentsOf, imageFolder, unpackImage } from '../compat/image.js';
 import { bytesOf, callsOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
@@ -160,6 +161,25 @@ test('a full pool can delete and write again, and stays protected', async (t) =>
     }
   });
   await isProtected(t, pool);
+});
+
+test('parity that is being worked out keeps its room, whatever the log takes meanwhile', async (t) => {
+  const pool = await source.crash();
+  await pool.put('copied', bytesOf(1, 900 * KiB));
+  const { groups, map, log } = pool.journal.engine.protection.disk;
+  const copied = [...map.copiedOf.keys()];
+  await pool.run(() =>
+    groups.inTurn(async () => {
+      const joining = groups.regroup(copied, { joining: 'all' }, 'bulk');
+      await sleep(pool.host.clock, 0);
+      const rest = map.slots.take(map.slots.freeCount);
+      await joining;
+      for (const slot of rest) map.slots.use(slot, -1);
+      await log.sync();
+    }),
+  );
+  t.deepEqual([copied.length > 1, map.copiedOf.size], [true, 0]);
+  await isProtected(t, pool, ['disk2']);
 });
 
 test('a pool of format 1 gets parity, which a crash only interrupts, and gives it up', async (t) => {
