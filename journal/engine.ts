@@ -145,6 +145,7 @@ export function wireEngine(
     lifecycle,
     spare,
     checkpointer,
+    budget,
     new Vacater(chain, budget, segmentCleaner, checkpointer),
     options,
   );

@@ -30,18 +30,18 @@ export interface Findings {
 
 /** A few bad sectors can be borne, but a source that has gone must not pass for one whose data is all damaged. */
 export async function requireSource({ link, column }: Omit<Post, 'member'>, chain: Chain): Promise<void> {
-  if (column.isStoodIn || (column.guard && column.sources.length === 0)) {
+  if (await column.answers()) return;
+  // Asking can take minutes, in which a write may have given the disk up.
+  const [silent] = column.trusted;
+  if (silent && column.guard && chain.canDoWithout(column) && chain.parityStandsIn(column))
+    column.drop(silent, `${silent.drive.disk.path} does not answer`);
+  if (column.guard && column.sources.length === 0) {
     const peer = await chain.silentPeerOf(column);
     if (!peer && column.isStoodIn) return;
     throw new DozeError(
       'EIO',
       `${(peer ?? chain.parityLink)?.name} cannot be read, and a rebuild needs every other disk. Check it, and run the command again`,
     );
-  }
-  if (await column.answers()) return;
-  const [silent] = column.trusted;
-  if (silent && column.guard && chain.canDoWithout(column) && chain.parityStandsIn(column)) {
-    return column.drop(silent, `${silent.drive.disk.path} does not answer`);
   }
   const name = column.sources.at(0)?.drive.disk.path ?? link.name;
   throw new DozeError(

@@ -1,5 +1,5 @@
 // Says when the spare index is refreshed, beyond what checkpoints must do, and makes room for it.
-// It wakes a disk only once per `spare_age`, and never while the pool is unchanged.
+// It wakes a disk only once per `spare_age` or to mend a fault, and never while the pool is unchanged.
 import type { Timer } from '../../layout/base/host.js';
 import type { Member } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -8,6 +8,7 @@ import { Chore } from '../base/chore.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import type { SpareIndex, SpareWish } from '../commit/spare-index.js';
+import type { Budget } from '../space/budget.js';
 import type { Vacater } from './vacater.js';
 
 /** While a body link is awake anyway, this bounds both the spare's age and its cost. */
@@ -20,12 +21,14 @@ export class SpareUpkeep {
   private timer: Timer | undefined;
   private triedMs = -Infinity;
   private changesAtFailure = -1;
+  private freeBytesAtFailure = 0;
   private readonly chore: Chore;
 
   constructor(
     private readonly lifecycle: Lifecycle,
     private readonly spare: SpareIndex,
     private readonly checkpointer: Checkpointer,
+    private readonly budget: Budget,
     private readonly vacater: Vacater,
     private readonly options: Pick<JournalOptions, 'spareAgeSeconds' | 'idleSeconds'>,
   ) {
@@ -51,6 +54,12 @@ export class SpareUpkeep {
     return spare.isWanted && (spare.hasGap || spare.note?.behind === true || this.checkpointer.backlogEntries > 0);
   }
 
+  /** The user has done what the status advises, and expects the problem to go. */
+  private get hasGainedRoom(): boolean {
+    const { spare, budget } = this;
+    return spare.trouble === 'no room' && budget.space().freeBytes > this.freeBytesAtFailure + budget.indexBytes;
+  }
+
   private watch(): void {
     this.timer ??= this.lifecycle.clock.after(checkEveryMs, () => {
       this.timer = undefined;
@@ -63,6 +72,7 @@ export class SpareUpkeep {
   private wish(): SpareWish | undefined {
     const { spare, options } = this;
     const { chain, clock, activity } = this.lifecycle;
+    if (this.isBehind && this.hasGainedRoom) return 'now';
     if (!this.isBehind || activity.changes === this.changesAtFailure) return undefined;
     if (spare.hasGap && spare.trouble === undefined) return 'now';
     if (clock.now() - this.triedMs < awakeEveryMs) return undefined;
@@ -90,6 +100,7 @@ export class SpareUpkeep {
     } finally {
       this.triedMs = lifecycle.clock.now();
       if (spare.trouble !== undefined) this.changesAtFailure = changes;
+      this.freeBytesAtFailure = spare.trouble === undefined ? 0 : this.budget.space().freeBytes;
     }
   }
 

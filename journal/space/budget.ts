@@ -145,11 +145,9 @@ export class Budget {
       used += areas.indexBytes * indexRoom + (whole ? areas.liveBytes - areas.indexBytes - areas.spareBytes : 0);
       if (whole) spareSegmentsBytes += areas.spareSegments * geometry.segmentBytes;
     }
-    return (
-      used +
-      (this.keepsSpare ? this.indexBytes * refreshShare : 0) +
-      Math.max(0, spareSegmentsBytes - spareOpenUnits * this.unitBytes)
-    );
+    // The spare that stands counts for as much as the next may take, or a refresh would shrink what df has offered.
+    const copyBytes = this.keepsSpare ? this.indexBytes * refreshShare : 0;
+    return used + copyBytes + Math.max(copyBytes, spareSegmentsBytes - spareOpenUnits * this.unitBytes);
   }
 
   /** Stuck space is no part of it. */

@@ -8,7 +8,7 @@ import { sleep } from '../../layout/base/host.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { contentsOf, imageFolder, unpackImage } from '../compat/image.js';
 import { bytesOf, callsOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
-import { fill, remove, settle } from '../support/ordeals.js';
+import { fill, makeFile, remove, settle } from '../support/ordeals.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
@@ -264,6 +264,19 @@ test('a rebuild stops, and can be repeated, when another disk falls silent', asy
   pool.diskAt('disk0').vanished = false;
   await replace(pool, 'new');
   await isProtected(t, pool, ['disk0']);
+});
+
+test('a disk that hangs, and is given up while its replacement begins, is rebuilt', async (t) => {
+  const pool = await source.crash();
+  pool.diskAt('disk2').hang(Infinity);
+  const disk = pool.blankDisk('new', 48 * MiB);
+  await pool.run(async () => {
+    const writing = makeFile(pool.pool, 'meanwhile').then(() => pool.files.syncAll());
+    await sleep(pool.host.clock, 1000);
+    await pool.admin.replaceDisk('disk2', disk, quietly);
+    await writing;
+  });
+  await isProtected(t, pool, ['disk1']);
 });
 
 test('a long run of bad sectors does not pass for a dead disk', async (t) => {

@@ -3,14 +3,12 @@
 // Now and then it is first put through an ordeal that the model of its files could not follow.
 import assert from 'node:assert/strict';
 import * as ordeals from '../support/ordeals.js';
-import { isDirectory } from '../../fs/base/modes.js';
-import type { Ino } from '../../fs/base/types.js';
-import { rootId } from '../../journal/api/keys.js';
 import { sleep } from '../../layout/base/host.js';
 import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { KiB, MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import { auditSpace } from '../support/space-audit.js';
+import { deleteFiles, filesOf } from './deletion.js';
 import { loseBodyDisk } from './lost-disk.js';
 
 const ordealChance = 0.15;
@@ -35,7 +33,7 @@ export async function checkAftermath(pool: SimulatedPool, random: Random): Promi
     await checkRest(pool);
   }
   await pool.run(async () => {
-    await deleteSome(pool, random);
+    await deleteFiles(pool, random.shuffled(await filesOf(pool)).slice(0, random.size(100)));
     await writeWithinFreeSpace(pool, random);
   });
   await checkRest(pool);
@@ -65,19 +63,6 @@ async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void>
   const outage = () => ordeals.sufferOutage(pool);
   const death = () => loseBodyDisk(pool, random);
   await random.pick([overwrite, rot, scatter, ...(chain.dataLinks.length > 1 ? [outage, death, death] : [])])();
-}
-
-async function deleteSome({ files }: SimulatedPool, random: Random): Promise<void> {
-  const found: [Ino, string][] = [];
-  const directories = [rootId as Ino];
-  for (const directory of directories) {
-    for (const { name, ino, type } of await files.readdir(directory, 2, 1000)) {
-      if (isDirectory(type << 12)) directories.push(ino);
-      else found.push([directory, name]);
-    }
-  }
-  for (const [directory, name] of random.shuffled(found).slice(0, random.size(100)))
-    await files.unlink(directory, name);
 }
 
 async function writeWithinFreeSpace(pool: SimulatedPool, random: Random): Promise<void> {

@@ -1,0 +1,23 @@
+// Deletes files behind the model's back, as a user does who needs room.
+import { isDirectory } from '../../fs/base/modes.js';
+import type { Ino } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
+import type { SimulatedPool } from '../support/simulated-pool.js';
+
+type Entry = [directory: Ino, name: string];
+
+export async function filesOf({ files }: SimulatedPool): Promise<Entry[]> {
+  const found: Entry[] = [];
+  const directories = [rootId as Ino];
+  for (const directory of directories) {
+    for (const { name, ino, type } of await files.readdir(directory, 2, 1000)) {
+      if (isDirectory(type << 12)) directories.push(ino);
+      else found.push([directory, name]);
+    }
+  }
+  return found;
+}
+
+export async function deleteFiles({ files }: SimulatedPool, entries: Entry[]): Promise<void> {
+  for (const [directory, name] of entries) await files.unlink(directory, name);
+}
