@@ -3,6 +3,7 @@ import test from 'ava';
 import { rootId } from '../../journal/api/keys.js';
 import { missingDisks } from '../../journal/api/pool-admin.js';
 import { bytesOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
+import { fill } from '../support/ordeals.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { walk } from '../support/walk.js';
 
@@ -143,6 +144,38 @@ test('a refresh copies what has changed, not the index', async (t) => {
     await refresh();
     t.true(whole > 4e6 && pool.status.spare.writtenBytes - whole < whole / 20);
   });
+});
+
+for (const [advice, follow] of Object.entries({
+  'deleting files': (pool) => Promise.all([...pool.expected.keys()].map((name) => pool.remove(name))),
+  'adding a disk': (pool) => pool.admin.addDisks([pool.blankDisk('new', 24 * MiB)]),
+})) {
+  test(`${advice} gives a spare that had no room its refresh, although the body sleeps`, async (t) => {
+    const pool = await source.crash({ idleSeconds: 5 });
+    const { budget, checkpointer } = pool.engine;
+    await pool.put('newest', bytesOf(1, 5 * KiB));
+    budget.affordsSpare = () => false;
+    await pool.run(() => checkpointer.run({ spare: 'now' }));
+    await pool.wait(hourMs);
+    t.regex(pool.status.problems.join(), /no room for it; delete files or add a disk/);
+    await pool.run(() => follow(pool));
+    delete budget.affordsSpare;
+    await pool.wait(60_000);
+    t.deepEqual(pool.status.problems, []);
+  });
+}
+
+test('the first spare takes nothing of what df has offered', async (t) => {
+  const before = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB], options: { spare: false } });
+  await before.run(() => fill(before.pool, 'f', { dataBytes: 0, xattrBytes: 3 * KiB, leftBytes: 32 * MiB }));
+  await before.close();
+  const freeBytes = async (options) => {
+    const pool = await before.crash({ spare: true, ...options });
+    await pool.wait(60_000);
+    return [pool.engine.spare.refreshes > 0, Math.round(pool.journal.space().freeBytes / (256 * KiB))];
+  };
+  const [, offered] = await freeBytes({ readOnly: true });
+  t.deepEqual(await freeBytes({}), [true, offered]);
 });
 
 test('a meta device has the index as of the last checkpoint, serves its reads, and may be lost', async (t) => {

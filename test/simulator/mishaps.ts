@@ -31,6 +31,8 @@ export interface Mishap {
   readonly bystander?: string;
   /** Stale members catch up before the pool is read. */
   readonly waits?: boolean;
+  /** Set once a mount, even an interrupted one, has put a former member in the lost disk's place. */
+  usesFormerMember?: boolean;
 }
 
 interface Crash {

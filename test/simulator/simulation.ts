@@ -174,7 +174,7 @@ export class Simulation {
     );
     if (!isAsSpared(found, mishap.spareGeneration, this.shelf.digests)) model.check(found);
     // With a former member in the lost disk's place, only a scrub can tell what is lost.
-    const isLossKnown = mishap.losesLink && !copy.host.warnings.some((it) => it.includes('Using it even so'));
+    const isLossKnown = mishap.losesLink && !mishap.usesFormerMember;
     if (isLossKnown) await copy.run(() => checkLossIsListed(copy, found, tried));
     if (isLossKnown && !copy.journal.readOnly && random.chance(goingOnChance))
       await copy.run(() => goOnWithout(copy, random));
@@ -235,7 +235,10 @@ export class Simulation {
         throw error;
       });
       const pool = await host.clock.run(Promise.race([mounting, interrupted]));
-      if (mishap) checkBystander(mishap, all);
+      if (mishap) {
+        checkBystander(mishap, all);
+        mishap.usesFormerMember ||= host.warnings.some((it) => it.includes('Using it even so'));
+      }
       if (isRefused) return undefined;
       // A recovery on failing disks may go wrong, but must leave all in place for the next.
       if (pool && !isTroubled) {
