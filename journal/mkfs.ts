@@ -62,6 +62,7 @@ export async function formatPool(
     links: links.map((link) => link.shape),
     spare: undefined,
     lastScrub: undefined,
+    needsScrub: false,
     staleDisks: [],
     seats: [],
     indexSegments: [],

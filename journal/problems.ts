@@ -86,6 +86,9 @@ export function problemsOf({ chain, spare, damageList, anchors, parityJobs }: En
     ...(parityJobs.protection.disk?.isDoubted && !lacksData(chain)
       ? ['Part of parity could not be checked when it was written; run dozefs scrub']
       : []),
+    ...(anchors.needsScrub
+      ? ['A disk that was out of date or overwritten is in use; run dozefs scrub to learn what it lacks']
+      : []),
     ...(damaged > 0
       ? [`${count} damaged; restore or delete what dozefs damaged lists, or run dozefs scrub to try again`]
       : []),

@@ -84,6 +84,7 @@ export class Scrubber {
       damagedNodes: walk.lostRanges.length,
     };
     this.anchors.noteScrub({ ...counts, wallMs: Math.floor(clock.wallMs()), damagedFiles: damaged.size });
+    this.anchors.needsScrub = false;
     if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
     if (mayWrite()) await this.settler.checkpoint();
     return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };

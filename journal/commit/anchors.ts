@@ -9,6 +9,8 @@ import { writeAnchor } from '../format/anchor-store.js';
 import type { Envelopes } from '../format/envelope.js';
 
 export class Anchors {
+  /** For the next anchor. */
+  needsScrub: boolean;
   private lastScrub: ScrubNote | undefined;
 
   constructor(
@@ -16,7 +18,7 @@ export class Anchors {
     private readonly envelopes: Envelopes,
     public inForce: Anchor,
   ) {
-    this.lastScrub = inForce.lastScrub;
+    ({ lastScrub: this.lastScrub, needsScrub: this.needsScrub } = inForce);
   }
 
   /** For the next anchor. */
@@ -34,7 +36,7 @@ export class Anchors {
    * `firstEnd` must not hold the only good copy of the one in force.
    */
   async replace(
-    next: Omit<Anchor, 'seats' | 'staleDisks' | 'lastScrub'>,
+    next: Omit<Anchor, 'seats' | 'staleDisks' | 'lastScrub' | 'needsScrub'>,
     others: Link[] = [],
     firstEnd = 0,
   ): Promise<void> {
@@ -45,7 +47,7 @@ export class Anchors {
     );
     // A column's count of members must be as recent as its seats.
     const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
-    const anchor = { ...next, links, ...chain.seating, lastScrub: this.lastScrub };
+    const anchor = { ...next, links, ...chain.seating, lastScrub: this.lastScrub, needsScrub: this.needsScrub };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.

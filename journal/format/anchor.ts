@@ -50,6 +50,8 @@ export interface ScrubNote {
 export interface Anchor extends Membership {
   readonly spare: SpareNote | undefined;
   readonly lastScrub: ScrubNote | undefined;
+  /** The user has taken back a disk that may lack data, and no scrub has said which. */
+  readonly needsScrub: boolean;
   readonly epoch: number;
   /** The first record of this epoch. All before it are known to have been written whole. */
   readonly epochStart: Sequence;
@@ -116,7 +118,7 @@ export function encodeAnchor(anchor: Anchor): Bytes {
   to.list(anchor.lastScrub ? [anchor.lastScrub] : [], (it) =>
     to.uint(it.wallMs).uint(it.checkedBytes).uint(it.repaired).uint(it.damagedFiles).uint(it.damagedNodes),
   );
-  return to.take();
+  return to.uint(Number(anchor.needsScrub)).take();
 }
 
 export function decodeAnchor(body: Bytes): Anchor {
@@ -149,7 +151,8 @@ export function decodeAnchor(body: Bytes): Anchor {
     damagedFiles: from.uint(),
     damagedNodes: from.uint(),
   });
-  const anchor: Anchor = { ...first, seats, links, spare, lastScrub: isOld ? undefined : from.list(scrubNote).at(0) };
+  const lastScrub = isOld ? undefined : from.list(scrubNote).at(0);
+  const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub: !isOld && from.uint(1) === 1 };
   const numbers = new Set(anchor.links.map((link) => link.number));
   if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');
   return anchor;

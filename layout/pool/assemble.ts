@@ -129,6 +129,11 @@ export class Assembly {
     return { keys, isEnough: keys.length <= 1 };
   }
 
+  /** The user has taken back a disk that another program wrote on. */
+  get hasReclaimed(): boolean {
+    return this.found.some(({ usurper }) => usurper !== undefined);
+  }
+
   private lostColumns({ links, seats, generation }: Membership): number[] {
     return links.flatMap(({ number, serial, geometry }) =>
       Array.from({ length: geometry.columns }, (_, column) => column).flatMap((column) => {

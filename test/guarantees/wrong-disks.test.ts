@@ -9,6 +9,13 @@ const create = (disks, format = {}, options = {}) =>
   DrivenPool.create({ sizes: Array(disks).fill(16 * MiB), format, options });
 const copyOf = (pool, path) => pool.diskAt(path).afterPowerLoss();
 
+async function isHealthyOnceScrubbed(t, pool) {
+  t.deepEqual([pool.status.health, await pool.faults()], ['degraded', []]);
+  t.regex(pool.status.problems.join(), /run dozefs scrub/);
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.is((await pool.crash()).status.health, 'healthy');
+}
+
 for (const [rosters, expected] of [
   ['a:ab@5 b:ab@5', 'ab'],
   ['a:a@5 b:ab@5', 'a'],
@@ -65,7 +72,7 @@ for (const [role, path] of [
     const promoted = await pool.crashWith({ others, degraded: true, acceptLoss: true });
     await promoted.put('late', bytesOf(2, KiB));
     const after = await promoted.crashWith({});
-    t.deepEqual([after.status.health, await after.faults()], ['healthy', []]);
+    await isHealthyOnceScrubbed(t, after);
     await t.throwsAsync(after.crashWith({ others: [copyOf(pool, path)] }), advice);
   });
 }
@@ -126,7 +133,7 @@ test('a member on which something else has been written is used only if it is na
   for (const block of [0, 1]) disk.poke(block * blockBytes, bytesOf(block, blockBytes));
   await t.throwsAsync(pool.crashWith({ others: [disk] }), { message: /now holds other data.*reclaim=disk0/ });
   const reclaimed = await pool.crashWith({ others: [disk], reclaim: ['disk0'] });
-  t.deepEqual(await (await reclaimed.crashWith({ reclaim: undefined })).faults(), []);
+  await isHealthyOnceScrubbed(t, await reclaimed.crashWith({ reclaim: undefined }));
 });
 
 test('one stray block is a fault of the disk unless the system knows it for a format, and does not add up', async (t) => {
