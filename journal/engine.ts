@@ -128,7 +128,7 @@ export function wireEngine(
   const mover = new Mover(arus, blobs, reverseMap, allocator, room);
   const stuck = new StuckSegments(lifecycle, mover, options);
   const segmentCleaner = new SegmentCleaner(chain, budget, allocator, mover, stuck, options);
-  const cleaner = new Cleaner(lifecycle, budget, allocator, checkpointer, segmentCleaner, buffer);
+  const cleaner = new Cleaner(lifecycle, budget, allocator, checkpointer, segmentCleaner, buffer, options);
   const drainer = new Drainer(lifecycle, budget, allocator, mover, committer);
   const logReclaim = new LogReclaim(lifecycle, logs, allocator, drainer, committer, checkpointer);
   const sortQueue = new SortQueue(lifecycle, arus);

@@ -34,6 +34,8 @@ export interface JournalOptions extends LayoutOptions {
   checkpointEntries: number;
   /** Index segments that the anchor lists itself. Only a test has reason to lower it. */
   anchoredIndexSegments: number;
+  /** The share of the unused space that the cleaner wants as free segments. Only a test has reason to set it. */
+  cleanAheadShare?: number;
 }
 
 /** What can change while a pool is open. */

@@ -4,6 +4,7 @@
 // A background run takes only segments that are older than itself, and so it ends (invariant 13).
 import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
+import type { JournalOptions } from '../api/options.js';
 import type { Progress } from '../api/pool-admin.js';
 import { Chore } from '../base/chore.js';
 import type { Lifecycle } from '../base/lifecycle.js';
@@ -59,6 +60,7 @@ export class Cleaner implements Reclaimer {
     private readonly checkpointer: Checkpointer,
     private readonly one: SegmentCleaner,
     private readonly buffer: Pick<WriteBuffer, 'acceptedBytes'>,
+    private readonly options: Pick<JournalOptions, 'cleanAheadShare'>,
   ) {
     this.chore = new Chore(lifecycle, 'Cleaning', () => this.keepAhead());
     this.urgentRound = new Chore(lifecycle, 'Cleaning', () => this.winRoom());
@@ -134,7 +136,7 @@ export class Cleaner implements Reclaimer {
   private get wantedBytes(): number {
     const { budget } = this;
     const { chain } = this.lifecycle;
-    const share = chain.dataLinks.length > 1 ? freeShare.chain : freeShare.single;
+    const share = this.options.cleanAheadShare ?? (chain.dataLinks.length > 1 ? freeShare.chain : freeShare.single);
     const { totalBytes, freeBytes } = budget.space();
     const heldBytes = budget.freeSegmentBytes - budget.spareBytes('grow');
     return heldBytes + comfortableUnits * budget.unitBytes + share * Math.min(freeBytes, totalBytes / 3);

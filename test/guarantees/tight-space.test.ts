@@ -74,6 +74,18 @@ for (const deadShare of [0.04, 0.06, 0.09]) {
   });
 }
 
+test.serial('a cleaner that can never have the free segments that it wants comes to rest', async (t) => {
+  const options = { idleSeconds: 30, cleanAheadShare: 100 };
+  const pool = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB, 16 * MiB], options });
+  await pool.run(async () => {
+    const files = await ordeals.fill(pool.pool, 'f', { dataBytes: 24 * KiB, leftBytes: 2 * MiB });
+    await ordeals.remove(pool.pool, new Random(1).shuffled(files).slice(0, files.length / 2));
+    await ordeals.settle(pool.pool);
+  });
+  await pool.put('last', bytesOf(1, MiB));
+  await t.notThrowsAsync(checkRest(pool.pool));
+});
+
 test.serial('a loop that never yields gets ENOSPC only when the pool is full', async (t) => {
   const pool = await DrivenPool.create({ sizes: [32 * MiB] });
   await pool.run(async () => {

@@ -34,6 +34,7 @@ const parityAuditChance = 0.5;
 const awayChance = 0.25;
 const lostNodeChance = 0.2;
 const unitsChance = 0.25;
+const insatiableChance = 0.3;
 const flashBytes = 16 * MiB;
 const failure = /read-only|damaged|malformed|failed:|could not/;
 const programError = /Error:|own rule|Cannot read|is not a function|malformed/;
@@ -259,7 +260,9 @@ export class Simulation {
     this.stage = 'unmounting';
     await pool.close();
     this.stage = 'checking the aftermath';
-    const copy = await this.recover(pool, this.random, this.scenario.options);
+    // Only on large disks can the cleaner really want more free segments than it can get.
+    const cleanAheadShare = this.random.chance(insatiableChance) ? 100 : undefined;
+    const copy = await this.recover(pool, this.random, { ...this.scenario.options, cleanAheadShare });
     await checkAftermath(copy, this.random);
     this.checkHealth(copy);
     if (this.shelf.faultsAreSilent) return;
