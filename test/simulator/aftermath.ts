@@ -3,6 +3,7 @@
 // Now and then it is first put through an ordeal that the model of its files could not follow.
 import assert from 'node:assert/strict';
 import * as ordeals from '../support/ordeals.js';
+import { maxNodeBytes } from '../../journal/format/node.js';
 import { sleep } from '../../layout/base/host.js';
 import type { Random } from '../support/random.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
@@ -17,8 +18,10 @@ const largeDiskBytes = 256 * MiB;
 const largeDiskChance = 0.1;
 /** Writing all that is free takes long on a pool that is nearly empty. */
 const fillChance = 0.1;
-/** What a file's name, sums and extents take of the space that df shows. */
-const overhead = { share: 0.02, bytes: 64 * KiB };
+/** With its slack, the room to rewrite it, and two spares. */
+const roomPerIndexByte = 5;
+/** What a file's sums take of the space that df shows, and a leaf that splits for its name and one for its extents. */
+const overhead = { share: 0.02, bytes: 2 * maxNodeBytes * roomPerIndexByte };
 const minuteMs = 60_000;
 /** A pool must write nothing for so long, beginning within so long. A failing chore pauses for a minute. */
 const quietMinutes = 3;

@@ -292,7 +292,8 @@ export class Simulation {
     if (random.chance(0.5)) disk.rot(offset);
     else disk.breakSector(offset);
     const damaged = await this.recover(pool, random, scenario.options);
-    const read = isRedundant(pool, disk.path) ? readWhole : readIfUndamaged;
+    // Failing writes during that recovery may have cost the redundancy, which makes two faults.
+    const read = isRedundant(scenario.trouble === 'writes' ? damaged : pool, disk.path) ? readWhole : readIfUndamaged;
     const found = await damaged.run(() => inspect(damaged, (ino, size) => read(damaged, ino, size)));
     model.check(found);
   }
