@@ -37,6 +37,8 @@ export class SpareUpkeep {
     checkpointer.anchored.listen(() => {
       if (spare.refreshes > refreshes) this.triedMs = lifecycle.clock.now();
       refreshes = spare.refreshes;
+      // Room on the right link can often be made at once.
+      if (spare.trouble === 'no room') this.chore.poke();
       this.watch();
     });
     lifecycle.activity.changed.listen(() => this.watch());

@@ -4,7 +4,7 @@ import { postsOf } from '../../journal/admin/members.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
 import type { Random } from '../support/random.js';
-import type { SimulatedDisk } from '../support/simulated-disk.js';
+import { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import type { Observer } from './observer.js';
 import { drawDiskBytes, type Scenario } from './scenario.js';
@@ -39,6 +39,11 @@ export function disksForLink(pool: SimulatedPool, make: (nth: number) => Simulat
 /** No data disk may be larger than the parity disk. */
 export const withinParity = ({ journal }: SimulatedPool, bytes: number): number =>
   Math.min(bytes, journal.engine.chain.parityLink?.members.at(0)?.drive.disk.sizeBytes ?? Infinity);
+
+export const addRoomyLink = (pool: SimulatedPool): Promise<void> =>
+  pool.journal.admin.addDisks(
+    disksForLink(pool, (nth) => new SimulatedDisk(pool.host, `roomy${nth}`, withinParity(pool, 64 * MiB))),
+  );
 
 export class Administrator {
   constructor(

@@ -2,10 +2,11 @@
 import assert from 'node:assert/strict';
 import { sleep } from '../../layout/base/host.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
-import { advisedReplacement, replacementBytes } from './administrator.js';
+import { addRoomyLink, advisedReplacement, replacementBytes } from './administrator.js';
 import type { Shelf } from './shelf.js';
 
 const maxCommands = 8;
+const spareRetryMs = 120_000;
 const ignoreProgress = () => {};
 
 /** Lets the work that a mount starts by itself come to its end. */
@@ -14,10 +15,22 @@ export async function caughtUp({ journal, host }: SimulatedPool): Promise<void> 
   while (journal.admin.status().job);
 }
 
+/** The pool first tries to make room by itself. Only one that is full may need `advised`. */
+export async function untilSpareHasRoom(pool: SimulatedPool, advised: () => Promise<void>): Promise<void> {
+  const { journal, host } = pool;
+  const lacksRoom = () => /delete files or add a disk/.test(journal.admin.status().problems.join());
+  if (lacksRoom()) await sleep(host.clock, spareRetryMs);
+  if (!lacksRoom() || journal.space().freeBytes > 0) return;
+  await advised();
+  await sleep(host.clock, spareRetryMs);
+}
+
 export async function heal(pool: SimulatedPool, shelf: Shelf): Promise<void> {
   const { admin } = pool.journal;
   await caughtUp(pool);
-  for (let commands = 0; admin.status().health !== 'healthy'; commands++) {
+  for (let commands = 0; ; commands++) {
+    await untilSpareHasRoom(pool, () => addRoomyLink(pool));
+    if (admin.status().health === 'healthy') break;
     assert(commands < maxCommands, `the pool can be healed: ${admin.status().problems}`);
     if (admin.status().problems.some((it) => it.includes('run dozefs scrub'))) {
       await admin.scrub(ignoreProgress);

@@ -4,18 +4,15 @@ import type { Ino } from '../../fs/base/types.js';
 import type { MaybePromise } from '../../journal/api/attempt.js';
 import { rootId } from '../../journal/api/keys.js';
 import { missingDisks, UnreadableData } from '../../journal/api/pool-admin.js';
-import { sleep } from '../../layout/base/host.js';
 import { makeFile, writeAt } from '../support/ordeals.js';
 import type { Random } from '../support/random.js';
-import { SimulatedDisk } from '../support/simulated-disk.js';
-import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
-import { disksForLink, withinParity } from './administrator.js';
-import { caughtUp } from './healing.js';
+import type { SimulatedDisk } from '../support/simulated-disk.js';
+import type { SimulatedPool } from '../support/simulated-pool.js';
+import { addRoomyLink } from './administrator.js';
+import { caughtUp, untilSpareHasRoom } from './healing.js';
 import { deleteFiles, filesOf } from './deletion.js';
 import { inspect } from './inspection.js';
 import { Model, type Found } from './model.js';
-
-const spareRetryMs = 120_000;
 
 /** `found` has been read with `readIfUndamaged`, and `tried` are the files that were read. */
 export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried: Ino[]): Promise<void> {
@@ -42,16 +39,12 @@ export function isAsSpared(found: Found, generation: number | undefined, digests
 export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<void> {
   const { admin } = pool.journal;
   const damaged = await admin.damaged(rootId, Infinity);
-  const addRoom = () =>
-    admin.addDisks(
-      disksForLink(pool, (nth) => new SimulatedDisk(pool.host, `roomy${nth}`, withinParity(pool, 64 * MiB))),
-    );
   const withRoom = <T>(step: () => MaybePromise<T>): Promise<T> =>
     Promise.resolve()
       .then(step)
       .catch(async (error) => {
         if (error.code !== 'ENOSPC' || pool.disks.some(({ path }) => path === 'roomy0')) throw error;
-        await addRoom();
+        await addRoomyLink(pool);
         return step();
       });
   const remove = (force: boolean): Promise<void> => withRoom(() => admin.removeDisks([missingDisks], () => {}, force));
@@ -61,11 +54,9 @@ export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<
   if (!force) for (const { list } of damaged) await withRoom(() => pool.files.setattr(list, { size: 0 }));
   await remove(force);
   await caughtUp(pool);
-  // The disks that are left may be too full for a spare.
-  if (pool.journal.space().freeBytes === 0 && /delete files or add a disk/.test(admin.status().problems.join())) {
-    await (random.chance(0.5) ? addRoom() : deleteFiles(pool, await filesOf(pool)));
-    await sleep(pool.host.clock, spareRetryMs);
-  }
+  await untilSpareHasRoom(pool, async () =>
+    random.chance(0.5) ? addRoomyLink(pool) : deleteFiles(pool, await filesOf(pool)),
+  );
   assert.deepEqual(admin.status().problems, []);
   await inspect(pool);
 }
