@@ -60,6 +60,8 @@ export function postOf(chain: Chain, path: string): Post {
 }
 
 export async function release(chain: Chain, member: Member): Promise<void> {
+  // Work that is still under way for it, as for a parity that has been given up, must not reach it or fail the pool.
+  member.state = 'failed';
   // A disk that is being retired may well be past writing to.
   await succeeds(eraseLabel(member.drive, member.label, chain.buffers));
   // With blank ends it can be used again without --force.

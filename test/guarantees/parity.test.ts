@@ -236,6 +236,18 @@ test('a former head that went on alone does not make parity void', async (t) => 
   t.deepEqual(await after.wrongFiles(), []);
 });
 
+test('work that outlasts the removal of the parity disk neither writes to it nor fails the pool', async (t) => {
+  const pool = await source.crash();
+  const { protection } = pool.engine;
+  const writes = await pool.run(async () => {
+    const removed = pool.admin.removeDisks(['parity'], quietly).then(() => trace(pool.diskAt('parity')));
+    await protection.use(({ log }) => removed.then(() => log.restart()));
+    return removed;
+  });
+  await pool.put('after', bytesOf(1, MiB));
+  t.deepEqual([writes, pool.status.health, await pool.faults()], [[], 'healthy', []]);
+});
+
 test('parity is not given up while it stands in for a disk', async (t) => {
   const pool = await (await source.crash()).crashWith({ without: ['disk0'] });
   await t.throwsAsync(pool.crashWith({ without: ['parity'] }), { message: /Give either of them.*accept_loss/ });
