@@ -6,7 +6,7 @@ import { faultKinds } from '../layout/format/seat.js';
 import { listDamaged } from './admin/damage-report.js';
 import { Jobs } from './admin/jobs.js';
 import { isExpendable, postOf, postsOf } from './admin/members.js';
-import { isGone, listsOn, locate } from './admin/whereabouts.js';
+import { isGone, linkOf, listsWith, locate } from './admin/whereabouts.js';
 import type { Id } from './api/keys.js';
 import type { LiveOptions } from './api/options.js';
 import {
@@ -71,7 +71,7 @@ export class Administrator implements Administration {
   async listsOn(path: string, first: Id, limit: number): Promise<Id[]> {
     const { lifecycle, live, chain } = this.engine;
     const { number } = postOf(chain, path).link;
-    return lifecycle.track(listsOn(live, (link) => link === number, first, limit));
+    return lifecycle.track(listsWith(live, (extent) => linkOf(extent) === number, first, limit));
   }
 
   cancel(): Promise<string | null> {

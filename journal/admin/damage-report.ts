@@ -1,10 +1,10 @@
-// Lists the files that cannot be read in full: those found damaged, and those with data on a link that is gone.
+// Lists the files that cannot be read in full: those found damaged, and those with data on a disk that is gone.
 import type { Id } from '../api/keys.js';
 import type { DamagedList } from '../api/pool-admin.js';
 import { maxKnownFiles, type DamageList } from '../data/damage-list.js';
 import { extentsOfList } from '../index/extent-scan.js';
 import type { LiveData } from './live-walk.js';
-import { isGone, linkOf, listsOn } from './whereabouts.js';
+import { isGone, linkOf, listsWith, needsLostDisk } from './whereabouts.js';
 
 export async function listDamaged(live: LiveData, known: DamageList, first: Id, limit: number): Promise<DamagedList[]> {
   const { index, lifecycle } = live;
@@ -15,19 +15,19 @@ export async function listDamaged(live: LiveData, known: DamageList, first: Id, 
     damagedOn.set(list, (damagedOn.get(list) ?? new Set()).add(link));
   }
   const lists = chain.links.some((link) => isGone(link) && link.areas.liveBytes > 0)
-    ? await listsOn(live, (number) => isGone(chain.link(number)), first, limit)
+    ? await listsWith(live, (extent) => needsLostDisk(chain, extent), first, limit)
     : [];
   const found: DamagedList[] = [];
   for (const list of [...new Set([...lists, ...damagedOn.keys()])].sort((a, b) => a - b).slice(0, limit)) {
     const links = new Set<number>();
-    for await (const extents of extentsOfList(index, clock, list))
-      for (const extent of extents) links.add(linkOf(extent));
-    const gone = [...links].filter((number) => isGone(chain.link(number)));
-    found.push({
-      list,
-      whollyLost: gone.length === links.size,
-      links: [...new Set([...gone, ...(damagedOn.get(list) ?? [])])],
-    });
+    let whollyLost = true;
+    for await (const extents of extentsOfList(index, clock, list)) {
+      for (const extent of extents) {
+        if (needsLostDisk(chain, extent)) links.add(linkOf(extent));
+        else whollyLost = false;
+      }
+    }
+    found.push({ list, whollyLost, links: [...new Set([...links, ...(damagedOn.get(list) ?? [])])] });
   }
   return found;
 }

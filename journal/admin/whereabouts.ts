@@ -1,14 +1,32 @@
 // Which disks hold a file's data, and which files have data on a disk. Only the index is read.
-import { linkNumberOf } from '../../layout/format/geometry.js';
+import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { keyOf, type Id } from '../api/keys.js';
 import type { Placement } from '../api/pool-admin.js';
+import { sumsBytesOf } from '../format/blob.js';
+import { chunksOf } from '../format/blob-check.js';
+import { sumsCopies } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import { extentsBetween, extentsOfList } from '../index/extent-scan.js';
 import type { LiveData } from './live-walk.js';
 
 export const isGone = (link: Link | undefined): boolean => !link?.whole || link.areas.silent;
 export const linkOf = ({ blob }: Extent): number => linkNumberOf(blob.address);
+
+/** Of a stripe that has lost a disk, what lies wholly on the others can still be read. */
+export function needsLostDisk(chain: Chain, extent: Extent): boolean {
+  const link = chain.link(linkOf(extent));
+  if (!link || link.areas.silent) return true;
+  if (link.whole) return false;
+  const isLost = (address: Address, bytes: number): boolean =>
+    link.columns.some((column, nth) => {
+      const { start, end } = link.geometry.inColumn(nth, offsetOf(address), bytes);
+      return start < end && column.isLost && !column.isStoodIn;
+    });
+  const { address, bytes } = chunksOf(extent);
+  return isLost(address, bytes) || sumsCopies(extent.blob).every((at) => isLost(at, sumsBytesOf(extent.blob.length)));
+}
 
 export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promise<Placement[]> {
   const bytesOn = new Map<number, number>();
@@ -28,16 +46,16 @@ export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promi
   });
 }
 
-export async function listsOn(
+export async function listsWith(
   { index, lifecycle }: LiveData,
-  includes: (link: number) => boolean,
+  includes: (extent: Extent) => boolean,
   first: Id,
   limit: number,
 ): Promise<Id[]> {
   const lists = new Set<Id>();
   for await (const extents of extentsBetween(index, lifecycle.clock, keyOf(first, 0))) {
     lifecycle.throwIfClosing();
-    for (const extent of extents) if (includes(linkOf(extent))) lists.add(extent.blob.list);
+    for (const extent of extents) if (includes(extent)) lists.add(extent.blob.list);
     if (lists.size >= limit) break;
   }
   return [...lists].slice(0, limit);

@@ -67,6 +67,18 @@ test('the refusal says from when changes would be lost, and degraded,ro shows th
   );
 });
 
+test('of a stripe that has lost a disk, only the files that need that disk are listed', async (t) => {
+  const before = await DrivenPool.create({ sizes: Array(4).fill(16 * MiB), format: { stripe: 2 } });
+  await before.putMany('small', 40, 11 * KiB);
+  await before.fillUpTo(1);
+  await before.close();
+  const pool = await before.crashWith({ without: ['disk0'] });
+  const damaged = await damagedNames(pool);
+  t.deepEqual(damaged.map((name) => `${name}: EIO`).sort(), (await pool.wrongFiles()).sort());
+  const smallCount = damaged.filter((name) => name.startsWith('small')).length;
+  t.true(smallCount > 0 && smallCount < 40);
+});
+
 test('a lost head that turns up again is left alone', async (t) => {
   const before = await source.crash();
   const pool = await before.crashWith({ without: ['disk2'], acceptLoss: true });
