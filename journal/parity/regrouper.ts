@@ -23,6 +23,12 @@ export interface Regrouping {
   readonly fromDisk: readonly Range[];
 }
 
+/** The sum of all that the column now has in the group, and the blocks that did join. */
+interface Outcome {
+  readonly sum: number;
+  readonly joined: Range[];
+}
+
 export const joiningOf = ({ pending, copies, fromDisk }: Regrouping): Range[] => [...pending, ...copies, ...fromDisk];
 
 /** Of one transfer, so that commits get in between. */
@@ -54,13 +60,24 @@ export class Regrouper {
     // Taken before any reading, or the log could use up meanwhile the room that the caller has counted on.
     const slots = map.slots.take(kept.length);
     try {
-      const results = await this.chain.buffers.lend(Math.max(1, kept.length) * plan.unitBytes, async (buffer) => {
-        const total = new XorSum(this.chain, buffer);
-        const add: Add = (start, blocks) =>
-          total.add(kept.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
-        const outcomes = await this.addAll(steps, staying, add, priority);
-        await this.write(buffer, slots, priority);
-        return outcomes;
+      const results = new Map<Regrouping, Outcome>();
+      // With nothing to read from the parity disk, it can write one part while the next is worked out.
+      const onlyWrites = staying.length === 0 && steps.every(({ copies }) => copies.length === 0);
+      const partGroups = onlyWrites ? Math.ceil(transferBytes / plan.unitBytes) : groups.length;
+      const slotOf = new Map(kept.map((group, nth) => [group, slots[nth]]));
+      await inPairs(partsOf(groups, partGroups), async (part) => {
+        const targets = part.filter((group) => slotOf.has(group));
+        await this.chain.buffers.lend(Math.max(1, targets.length) * plan.unitBytes, async (buffer) => {
+          const total = new XorSum(this.chain, buffer);
+          const add: Add = (start, blocks) =>
+            total.add(targets.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
+          await this.addAll(part.flatMap(stepsOf), staying, add, priority, results);
+          await this.write(
+            buffer,
+            targets.map((group) => slotOf.get(group)!),
+            priority,
+          );
+        });
       });
       for (const [{ key, group, leaving }, { sum, joined }] of results) {
         for (const range of leaving) map.uncover(key, range);
@@ -68,7 +85,7 @@ export class Regrouper {
         map.setSum(key, group, sum);
       }
       for (const group of groups) {
-        map.setSlot(group, kept.includes(group) ? slots[kept.indexOf(group)] : 0);
+        map.setSlot(group, slotOf.get(group) ?? 0);
         reader.disturb(plan.rangeOf(group));
       }
       changed();
@@ -88,8 +105,13 @@ export class Regrouper {
   }
 
   /** The old parity of the groups that are `staying`, and all that leaves or joins. Each disk is read in order. */
-  private async addAll(steps: readonly Regrouping[], staying: number[], add: Add, priority: Priority) {
-    const results = new Map<Regrouping, { sum: number; joined: Range[] }>();
+  private async addAll(
+    steps: readonly Regrouping[],
+    staying: number[],
+    add: Add,
+    priority: Priority,
+    results: Map<Regrouping, Outcome>,
+  ): Promise<void> {
     const ofColumn = async (key: number): Promise<void> => {
       for (const step of steps.filter((it) => it.key === key)) {
         const left = staying.includes(step.group) ? await this.leave(step, add, priority) : 0;
@@ -101,7 +123,6 @@ export class Regrouper {
       this.addOldParity(staying, add, priority),
       ...[...new Set(steps.map(({ key }) => key))].map(ofColumn),
     ]);
-    return results;
   }
 
   private async addOldParity(groups: number[], add: Add, priority: Priority): Promise<void> {
@@ -243,6 +264,9 @@ const piecesOf = ({ start, end }: Range): Range[] =>
     start: start + nth * transferBytes,
     end: Math.min(end, start + (nth + 1) * transferBytes),
   }));
+
+const partsOf = <T>(items: T[], count: number): T[][] =>
+  Array.from({ length: Math.ceil(items.length / count) }, (_, nth) => items.slice(nth * count, (nth + 1) * count));
 
 /** Two at a time, in order, which keeps a disk streaming. */
 function inPairs<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
