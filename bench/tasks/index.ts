@@ -3,7 +3,7 @@ import { largeFilePhase, smallFilesPhase } from './aru.js';
 import { makeTenants, readBesideSyncs } from './contention.js';
 import { syncedWrites } from './flushes.js';
 import { deliver, wholeMessages } from './lmtp.js';
-import { checkLedgers, writeUntilCut } from './power-cuts.js';
+import { checkLedgers, makeArchive, writeUntilCut } from './power-cuts.js';
 import { changeFiles, createFiles, lookUpFiles, streamBesideProbes } from './scale.js';
 import { unitPhases } from './units.js';
 
@@ -13,6 +13,7 @@ export const tasks = {
   createFiles,
   deliver,
   wholeMessages,
+  makeArchive,
   writeUntilCut,
   largeFilePhase,
   lookUpFiles,

@@ -1,6 +1,6 @@
 // Cuts the power of small modelled disks under load, again and again.
 // With mirrors or parity, each cut also costs one disk, which is then replaced.
-import { existsSync, rmSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Random } from '../../test/support/random.js';
@@ -12,9 +12,14 @@ import { inClient } from './in-client.js';
 import { command, poolOn, statusOf, until } from './pools.js';
 import { MiB, type Workload } from './workload.js';
 
-const diskBytes = 256 * MiB;
+/** Of all disks together. */
+const rawBytes = 512 * MiB;
+const minDiskBytes = 128 * MiB;
+/** With less, segments die whole as fast as they are needed, and nothing is cleaned. */
+const archiveShare = 0.7;
 const keptRounds = 4;
 const maxLoadMs = 2000;
+const maxCleanerWaitMs = 8000;
 
 export const powerCuts: Workload = {
   name: 'power-cuts',
@@ -22,13 +27,14 @@ export const powerCuts: Workload = {
   ownDisks: true,
   async run(context) {
     const { scratch, shape } = context;
-    const rig = await Rig.up(scratch, context.volume.devices.length, diskBytes);
+    const disks = context.volume.devices.length;
+    const rig = await Rig.up(scratch, disks, Math.max(minDiskBytes, MiB * Math.floor(rawBytes / MiB / disks)));
     const isRedundant = shape.includes('--mirror') || shape.includes('--parity');
     const volume = poolOn(context, rig.paths, shape, ['nowarm_up']);
     const random = new Random(1);
     const rounds: { folder: string; ledger: string }[] = [];
     const check = async (when: string): Promise<number> => {
-      const { lost } = await inClient(context, 'checkLedgers', { ledgers: rounds.map(({ ledger }) => ledger) });
+      const lost = await inClient(context, 'checkLedgers', { ledgers: rounds.map(({ ledger }) => ledger) });
       if (lost.length > 0) throw new Error(`${when}: ${lost.slice(0, 5).join('; ')}`);
       return lost.length;
     };
@@ -44,14 +50,21 @@ export const powerCuts: Workload = {
     let [steps, lost, cleaning] = [0, 0, 0];
     await volume.format();
     await volume.mount();
+    const archive = { path: join(volume.path, 'archive'), bytes: archiveShare * (await statusOf(volume)).totalBytes };
+    await rig.withoutDelays(() => inClient(context, 'makeArchive', archive));
     for (let seed = 0; seed < context.powerCuts; seed++) {
       const round = { folder: join(volume.path, `round${seed}`), ledger: join(scratch, `ledger${seed}`) };
       rounds.push(round);
-      const writing = inClient(context, 'writeUntilCut', { ...round, seed });
+      const cleanedBytes = async (): Promise<number> => (await statusOf(volume)).cleaner.cleanedBytes;
+      const cleanedBefore = await cleanedBytes();
+      const writing = inClient(context, 'writeUntilCut', { ...round, seed, archive });
       writing.catch(() => {});
       await until('the writers to begin', () => existsSync(round.ledger));
+      // Every other cut waits for the cleaner.
+      const untilMs = performance.now() + (seed % 2) * maxCleanerWaitMs;
+      await until('the cleaner', async () => performance.now() > untilMs || (await cleanedBytes()) > cleanedBefore);
       await sleep(random.below(maxLoadMs));
-      cleaning += Number((await statusOf(volume)).cleaner.cleanedBytes > 0);
+      cleaning += Number((await cleanedBytes()) > cleanedBefore);
       rig.cutPower(seed);
       await writing;
       await volume.crash();
@@ -60,7 +73,7 @@ export const powerCuts: Workload = {
         if (isRedundant) await replace(seed % rig.paths.length, `after cut ${seed}`);
         await volume.mount();
         lost += await check(`after cut ${seed}`);
-        steps += (await inClient(context, 'checkLedgers', { ledgers: [round.ledger] })).steps;
+        steps += readFileSync(round.ledger, 'utf8').trim().split('\n').length;
         for (const { folder, ledger } of rounds.splice(0, rounds.length - keptRounds)) {
           await run(['rm', '-rf', folder]);
           rmSync(ledger);
@@ -71,7 +84,7 @@ export const powerCuts: Workload = {
     for (const { ledger } of rounds) rmSync(ledger);
     return [
       fact('cuts, modelled', context.powerCuts, 'cuts'),
-      fact('cuts of a mount that had cleaned', cleaning, 'cuts'),
+      fact('cuts of a load that the cleaner had run beside', cleaning, 'cuts'),
       fact('steps acknowledged', steps, 'steps'),
       cost('files lost or wrong', lost, 'files'),
     ];

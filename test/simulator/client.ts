@@ -269,7 +269,11 @@ export class Client {
         return inode;
       });
     await this.observer.change(call, {
-      refusals: () => tree.refusalsToAdd(directory, name),
+      refusals: () => [
+        ...tree.refusalsToAdd(directory, name),
+        // A disk with smaller logs may have been added meanwhile.
+        ...(first.length + second.length > this.pool.journal.maxAruDataBytes ? ['EFBIG'] : []),
+      ],
       apply: (aru, inode: Inode) => {
         this.model.contentsOf(inode.ino).edit({ kind: 'write', offset: 0, data: first }, aru);
         this.model.contentsOf(other.ino).edit({ kind: 'write', offset, data: second }, aru);

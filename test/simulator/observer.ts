@@ -95,6 +95,7 @@ export class Observer {
       try {
         end();
       } catch (error) {
+        if (error instanceof DozeError && refusals.includes(error.code)) this.explained.add(error);
         this.explainIfFull(error, need);
         throw error;
       }
