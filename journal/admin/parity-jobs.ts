@@ -106,6 +106,8 @@ export class ParityJobs {
   dropDead(columns: readonly Column[], progress: Progress, proceed = (): boolean => true): Promise<void> {
     return this.protection
       .use(async ({ groups, log }) => {
+        // Blocks that died while they were joining are in their groups only once that has ended.
+        await groups.inTurn(async () => {});
         for (const key of columns.flatMap((column) => column.key ?? [])) {
           const total = groups.deadBytesOf(key);
           for (

@@ -182,6 +182,24 @@ test('parity that is being worked out keeps its room, whatever the log takes mea
   await isProtected(t, pool, ['disk2']);
 });
 
+test('blocks that die while they join their groups are taken out with the other dead ones', async (t) => {
+  const pool = await source.crash();
+  const { chain, protection, parityJobs } = pool.engine;
+  const { groups, map } = protection.disk;
+  const [column] = chain.head.columns;
+  await pool.run(() => parityJobs.dropDead([column], quietly));
+  await pool.put('doomed', bytesOf(1, 900 * KiB));
+  const [{ link, area }] = await pool.placesOf('doomed');
+  await pool.run(async () => {
+    const joining = groups.inTurn(() => groups.regroup([...map.copiedOf.keys()], { joining: 'data' }, 'bulk'));
+    await sleep(pool.host.clock, 0);
+    protection.noteDead(link, link.geometry.startOf(area), link.geometry.segmentBytes);
+    await parityJobs.dropDead([column], quietly);
+    await joining;
+  });
+  t.is(groups.deadBytesOf(column.key), 0);
+});
+
 test('a pool of format 1 gets parity, which a crash only interrupts, and gives it up', async (t) => {
   const host = new SimulatedHost(1);
   const packed = readFileSync(new URL('format-1-shapes/chain-crashed.br', imageFolder));
