@@ -1,6 +1,6 @@
 // Adds, removes and resizes links while the pool is in use. Each change takes effect in one checkpoint, so a crash
 // leaves the old pool or the new.
-import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { DozeError } from '../../layout/base/errors.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { allDone } from '../../layout/disk/drive.js';
 import { minDiskBytes } from '../../layout/format/geometry.js';
@@ -8,7 +8,7 @@ import type { Role } from '../../layout/format/label.js';
 import { fullBacklog } from '../../layout/format/seat.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
-import { labelLinks, planHelper, planLinks, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
+import { labelLinks, planHelper, planLinks, preparing, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
 import type { Progress } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
@@ -52,12 +52,7 @@ export class LinkChanges {
   async replaceHelper(link: Link, disk: Disk, progress: Progress): Promise<void> {
     const { chain } = this.lifecycle;
     const [member] = (await this.prepareHelper(disk, link.role as Exclude<Role, 'data'>, progress)).members;
-    await wipeEnds(member, chain).catch((error: unknown) => {
-      throw new DozeError(
-        'EIO',
-        `${disk.path} failed while it was being prepared (${messageOf(error)}); try another disk`,
-      );
-    });
+    await preparing(member, wipeEnds(member, chain));
     await this.remove([link], progress, false);
     await this.add([disk], link.role, progress);
     await this.parity.build(progress);
@@ -142,9 +137,7 @@ export class LinkChanges {
   async grow(link: Link): Promise<number> {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
-    if (link.columns.some(({ trusted, seats }) => trusted.length === 0 || trusted.length < seats.length)) {
-      throw new DozeError('EBUSY', `Link ${link.number} can grow only while all its disks are there and up to date`);
-    }
+    requireAllMembers(link);
     for (const { drive } of link.members) await drive.disk.remeasure?.();
     const old = link.geometry;
     if (link.role === 'parity')
@@ -160,8 +153,12 @@ export class LinkChanges {
     await writeLabels(link);
     const grown = new Link({ ...link.shape, geometry }, [], chain);
     for (const [nth, column] of link.columns.entries()) {
-      for (const member of column.members) await wipeRecords(grown, nth, member, chain, old);
+      for (const member of column.members)
+        await preparing(member, wipeRecords(grown, nth, member, chain, old), 'check it, and run the command again');
+      // A flush that fails may cost the pool's own writes too, so the column must hear of it.
+      await column.flushMembers('bulk');
     }
+    requireAllMembers(link);
     const unpins: (() => void)[] = [];
     const rearrange = (): void => {
       link.areas.resize(geometry);
@@ -211,3 +208,8 @@ export class LinkChanges {
 }
 
 const writeLabels = ({ columns }: Link): Promise<void> => allDone(columns.map((column) => column.writeLabels()));
+
+function requireAllMembers({ columns, number }: Link): void {
+  if (columns.some(({ trusted, seats }) => trusted.length === 0 || trusted.length < seats.length))
+    throw new DozeError('EBUSY', `Link ${number} can grow only while all its disks are there and up to date`);
+}

@@ -1,7 +1,7 @@
 // Puts one disk in the place of another, as a mirror member that outlasts it. Invariant 10: the old disk is let go
 // only once all that is live has been read back from the new one, or the user has accepted the loss of the rest.
 // Every step can be interrupted, and the same command takes up from there.
-import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { DozeError } from '../../layout/base/errors.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive, succeeds } from '../../layout/disk/drive.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
@@ -10,7 +10,7 @@ import { standingOf } from '../../layout/format/trust.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Member } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
-import { newMember, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
+import { newMember, preparing, wipeDisk } from '../../layout/pool/new-links.js';
 import type { Progress, ReplaceOptions } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
@@ -259,12 +259,7 @@ export class Replacer {
     if (disk.sizeBytes < link.geometry.diskBytes) await this.links.shrinkToFit(link, disk, progress);
     const member = newMember(chain, link.anchored, link.columns.indexOf(column), disk);
     const post = { link, column, member };
-    const prepare = (work: Promise<void>): Promise<void> =>
-      work.catch((error: unknown) => {
-        const what = `${disk.path} failed while it was being prepared (${messageOf(error)})`;
-        throw new DozeError('EIO', `${what}; try another disk`);
-      });
-    await prepare(wipeEnds(member, chain).then(() => wipeRecords(link, link.columns.indexOf(column), member, chain)));
+    await preparing(member, wipeDisk(link, link.columns.indexOf(column), member, chain));
     let replaces = (old?.seat ?? column.absent.at(0))?.diskId ?? 0;
 
     // A roster has room for one newcomer, so the user's new choice ends an earlier replacement.
@@ -275,7 +270,7 @@ export class Replacer {
       if (gone === old) replaces = gone.seat.replaces;
       await this.takeOver({ link, column, member: kept }, gone, progress, options);
     }
-    await prepare(writeLabel(member.drive, member.label, chain.buffers));
+    await preparing(member, writeLabel(member.drive, member.label, chain.buffers));
     column.copies = copies ?? column.copies;
     column.absent.splice(Math.max(0, column.copies - column.members.length));
 

@@ -1,5 +1,5 @@
 // Turns blank disks into links, for mkfs and for adding disks.
-import { DozeError } from '../base/errors.js';
+import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone, Drive, succeeds } from '../disk/drive.js';
@@ -117,7 +117,7 @@ export async function wipeEnds({ drive }: Member, chain: Chain): Promise<void> {
 
 /**
  * A disk that was once written apart from the pool has anchors and records that would pass for the pool's own.
- * Only what is not blank is written, so an image stays sparse.
+ * Only what is not blank is written, so an image stays sparse. The caller flushes.
  */
 export async function wipeRecords(
   link: Link,
@@ -144,16 +144,30 @@ export async function wipeRecords(
       if (!isBlank) await drive.write(offset, part.fill(0), 'bulk');
     });
   }
-  await drive.flush('bulk');
 }
+
+/** For a disk that is no member yet. */
+export async function wipeDisk(link: Link, column: number, member: Member, chain: Chain): Promise<void> {
+  await wipeEnds(member, chain);
+  // Nothing has been written under a new pool's key.
+  if (chain.generation > 0) await wipeRecords(link, column, member, chain);
+  await member.drive.flush('bulk');
+}
+
+/** For writes that go round the column, and whose failure costs the pool nothing. */
+export const preparing = ({ drive }: Member, work: Promise<void>, remedy = 'try another disk'): Promise<void> =>
+  work.catch((error: unknown) => {
+    throw new DozeError(
+      'EIO',
+      `${drive.disk.path} failed while it was being prepared (${messageOf(error)}); ${remedy}`,
+    );
+  });
 
 export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
   const label = async (link: Link, column: Column): Promise<void> => {
     const roster = column.members.map((member) => member.label.diskId);
     for (const member of column.members) {
-      await wipeEnds(member, chain);
-      // Nothing has been written under a new pool's key.
-      if (chain.generation > 0) await wipeRecords(link, link.columns.indexOf(column), member, chain);
+      await wipeDisk(link, link.columns.indexOf(column), member, chain);
       member.label = { ...member.label, roster, stamp: (member.seat.stamp = chain.generation) };
       await writeLabel(member.drive, member.label, chain.buffers);
     }

@@ -82,3 +82,29 @@ test('no checkpoint during a detach leaves a mirror that lacks a member', async 
     );
   }
 });
+
+for (const [fault, message, state] of [
+  ['failedWrite', /^disk1 failed while it was being prepared .*run the command again/, 'ok'],
+  ['failedFlush', /can grow only while all its disks are there/, 'failed'],
+]) {
+  test(`a ${fault} stops a link from growing, and the command can be run again`, async (t) => {
+    const format = { mirror: true, logBytes: MiB, groupBytes: 5 * MiB };
+    const pool = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format });
+    await pool.putMany('file', 2, MiB);
+    for (const disk of pool.disks) disk.sizeBytes = 32 * MiB;
+    const disk = pool.diskAt('disk1');
+    // The first read is of a log to be, which then turns out not to be blank.
+    disk.read = async (_, into) => {
+      delete disk.read;
+      disk.faults[fault] = 1;
+      into.fill(1);
+    };
+    const grow = () => pool.run(() => pool.admin.growDisk('disk0'));
+    await t.throwsAsync(grow(), { message });
+    t.is(pool.states.disk1, state);
+    disk.faults[fault] = 0;
+    if (state === 'failed') await pool.giveBack('disk1');
+    else await grow();
+    t.deepEqual([pool.status.problems, pool.status.totalBytes > 16 * MiB, await pool.faults()], [[], true, []]);
+  });
+}
