@@ -103,8 +103,9 @@ async function beginEpoch(
   for (const { drive } of chain.head.members) drive.unflushed = true;
   await chain.head.flush('caller');
   const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
+  // Parity may have been made void at an anchor that never left a drive's cache.
   const generation =
-    Math.max(found.newest.anchor.generation, assembly.highestStamp) +
+    Math.max(found.newest.anchor.generation, assembly.highestStamp, chain.parityVoidAt) +
     leap +
     (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
   const formerHeads = chain.links.filter(

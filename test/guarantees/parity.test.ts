@@ -245,6 +245,15 @@ test('parity costs the largest disk under 5% from 64 MiB up, and 8 disks of 20 T
   t.true(sumsBytes + 3 * map.slotOf.byteLength < 32 * MiB);
 });
 
+test('parity is built anew although the anchor at which it became void was lost', async (t) => {
+  const before = await source.crash();
+  before.engine.chain.parityVoidAt = before.engine.chain.generation + 2 ** 30;
+  await before.run(() => before.engine.protection.giveUp());
+  const pool = await before.crash();
+  await pool.wait(60_000);
+  await isProtected(t, pool, ['disk0']);
+});
+
 test('a former head that went on alone does not make parity void', async (t) => {
   const before = await source.crash();
   const alone = await before.crashWith({ without: ['parity'] });
