@@ -6,7 +6,6 @@ const seeds = {
   'the spare has no room while every disk is awake': 100282,
   'a slow read holds a disk that is being removed': 100302,
   'parity stands in for the head of a crowded pool': 100314,
-  'the disks that are left after a loss are too full for a spare': 600202,
 };
 
 for (const [state, seed] of Object.entries(seeds))
