@@ -61,7 +61,7 @@ export class Evacuator {
     if (shortBytes > 0) {
       throw new DozeError(
         'ENOSPC',
-        `The data will not fit on the other disks: they are ${Math.ceil(shortBytes)} bytes short`,
+        `The data will not fit on the other disks: they are ${Math.ceil(shortBytes)} bytes short; add a disk or delete files`,
       );
     }
     const enough = (): boolean => {

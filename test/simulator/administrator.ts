@@ -42,7 +42,10 @@ export const withinParity = ({ journal }: SimulatedPool, bytes: number): number 
 
 export const addRoomyLink = (pool: SimulatedPool): Promise<void> =>
   pool.journal.admin.addDisks(
-    disksForLink(pool, (nth) => new SimulatedDisk(pool.host, `roomy${nth}`, withinParity(pool, 64 * MiB))),
+    disksForLink(
+      pool,
+      (nth) => new SimulatedDisk(pool.host, `roomy${pool.disks.length + nth}`, withinParity(pool, 64 * MiB)),
+    ),
   );
 
 export class Administrator {

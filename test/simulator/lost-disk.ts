@@ -14,6 +14,9 @@ import { deleteFiles, filesOf } from './deletion.js';
 import { inspect } from './inspection.js';
 import { Model, type Found } from './model.js';
 
+/** One for each lost link, since none may be larger than the parity disk. */
+const maxAddedLinks = 2;
+
 /** `found` has been read with `readIfUndamaged`, and `tried` are the files that were read. */
 export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried: Ino[]): Promise<void> {
   const { chain, reverseMap } = pool.journal.engine;
@@ -39,13 +42,14 @@ export function isAsSpared(found: Found, generation: number | undefined, digests
 export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<void> {
   const { admin } = pool.journal;
   const damaged = await admin.damaged(rootId, Infinity);
+  let added = 0;
   const withRoom = <T>(step: () => MaybePromise<T>): Promise<T> =>
     Promise.resolve()
       .then(step)
       .catch(async (error) => {
-        if (error.code !== 'ENOSPC' || pool.disks.some(({ path }) => path === 'roomy0')) throw error;
+        if (error.code !== 'ENOSPC' || added++ === maxAddedLinks) throw error;
         await addRoomyLink(pool);
-        return step();
+        return withRoom(step);
       });
   const remove = (force: boolean): Promise<void> => withRoom(() => admin.removeDisks([missingDisks], () => {}, force));
   // Even with two disks lost, what has a plain copy on the parity disk can be saved.
