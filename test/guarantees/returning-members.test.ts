@@ -83,6 +83,8 @@ test('if the partner dies at any moment of the resync, the member gives all that
       await t.throwsAsync(mount({ degraded: true }, alone), { message: /out of date.*degraded,accept_loss/ });
     const promoted = await mount({ degraded: true, acceptLoss: true }, alone);
     await promoted.run(() => promoted.admin.replaceDisk(undefined, promoted.blankDisk('new', 64 * MiB), quietly));
+    if (nth === 0) t.regex(promoted.status.problems.join(), /run dozefs scrub/);
+    await promoted.run(() => promoted.admin.scrub(quietly));
     t.deepEqual([promoted.status.health, await promoted.faults()], ['healthy', []]);
   }
 });
