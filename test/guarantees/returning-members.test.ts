@@ -84,8 +84,14 @@ test('if the partner dies at any moment of the resync, the member gives all that
     const promoted = await mount({ degraded: true, acceptLoss: true }, alone);
     await promoted.run(() => promoted.admin.replaceDisk(undefined, promoted.blankDisk('new', 64 * MiB), quietly));
     if (nth === 0) t.regex(promoted.status.problems.join(), /run dozefs scrub/);
-    await promoted.run(() => promoted.admin.scrub(quietly));
-    t.deepEqual([promoted.status.health, await promoted.faults()], ['healthy', []]);
+    // Only what was written while it was away may be lacking.
+    const { damaged } = await promoted.run(() => promoted.admin.scrub(quietly));
+    if (damaged.length > 0) {
+      t.deepEqual(damaged, [await promoted.inoOf('late')]);
+      await promoted.remove('late');
+      await promoted.wait(30_000);
+    }
+    t.deepEqual([promoted.status.problems, await promoted.faults()], [[], []]);
   }
 });
 
