@@ -8,6 +8,7 @@ import { allDone, succeeds, type Priority } from '../../layout/disk/drive.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Range } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
+import { Signal } from '../base/signal.js';
 import { bytesIn, partOf, Spans, type Span } from '../base/spans.js';
 import type { Envelopes } from '../format/envelope.js';
 import { batchBytes, Groups, type GroupsOwner } from './groups.js';
@@ -43,6 +44,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
   private readonly joined = new Set<number>();
   private hasNewParity = false;
   private relieving: Promise<void> | undefined;
+  private readonly regrouped = new Signal();
   private latestGroup = -1;
 
   constructor(
@@ -131,7 +133,9 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     this.latestGroup = this.map.plan.groupAt(write.end);
     if (priority === 'commit') return this.flush(key, priority);
     if (this.isDue) this.relieve().catch(() => {});
-    while (this.pending.bytes > 2 * this.batchBytes + this.map.plan.unitBytes) await this.relieve();
+    // A flush may make room first. Waiting for the batch behind it would leave both disks idle in turn.
+    while (this.pending.bytes > 2 * this.batchBytes + this.map.plan.unitBytes)
+      await Promise.race([this.relieve(), this.regrouped.next()]);
   }
 
   async flush(key: number, priority: Priority): Promise<void> {
@@ -182,6 +186,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     for (const range of ranges) this.pending.remove(key, range);
     if (ranges.length > 0) this.joined.add(key);
     this.hasNewParity = true;
+    this.regrouped.fire();
   }
 
   noteLeft(key: number, ranges: readonly Range[]): void {
