@@ -51,7 +51,8 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
 
   const engine = wireEngine(chain, envelopes, options, start.anchor, assembly.usesOldDisk ? undefined : start.parity);
   const { lifecycle, index, table, usage, checkpointer } = engine;
-  engine.anchors.needsScrub ||= assembly.usesOldDisk || assembly.hasReclaimed;
+  // A read-only mount lists an old disk among its doubts.
+  engine.anchors.needsScrub ||= (assembly.usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
   if (start.anchor.clean) await engine.store.flash?.resume(start.anchor.generation);
   if (chain.writable) await assembly.updateHeadRosters();
   if (chain.writable) await engine.protection.resume();

@@ -67,6 +67,7 @@ for (const [role, path] of [
     }
     const shown = await pool.crashWith({ others, degraded: true, readOnly: true });
     t.deepEqual([shown.status.health, await shown.get('early')], ['degraded', pool.expected.get('early')]);
+    t.is(shown.status.problems.length, 1);
     t.true(shown.disks.every(({ counts }) => counts.writes === 0));
 
     const promoted = await pool.crashWith({ others, degraded: true, acceptLoss: true });
