@@ -167,9 +167,9 @@ export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
   const label = async (link: Link, column: Column): Promise<void> => {
     const roster = column.members.map((member) => member.label.diskId);
     for (const member of column.members) {
-      await wipeDisk(link, link.columns.indexOf(column), member, chain);
+      await preparing(member, wipeDisk(link, link.columns.indexOf(column), member, chain));
       member.label = { ...member.label, roster, stamp: (member.seat.stamp = chain.generation) };
-      await writeLabel(member.drive, member.label, chain.buffers);
+      await preparing(member, writeLabel(member.drive, member.label, chain.buffers));
     }
   };
   await allDone(links.flatMap((link) => link.columns.map((column) => label(link, column))));

@@ -108,3 +108,16 @@ for (const [fault, message, state] of [
     t.deepEqual([pool.status.problems, pool.status.totalBytes > 16 * MiB, await pool.faults()], [[], true, []]);
   });
 }
+
+for (const fault of ['failedWrite', 'failedFlush']) {
+  test(`a ${fault} on a disk that is being added names that disk, and another can be added`, async (t) => {
+    const pool = await DrivenPool.create({ sizes: [16 * MiB] });
+    await pool.putMany('file', 2, MiB);
+    const add = (disk) => pool.run(() => pool.admin.addDisks([disk]));
+    const bad = pool.blankDisk('bad', 16 * MiB);
+    bad.faults[fault] = 1;
+    await t.throwsAsync(add(bad), { message: /^bad failed while it was being prepared .*try another disk/ });
+    await add(pool.blankDisk('good', 16 * MiB));
+    t.deepEqual([pool.status.problems, pool.status.links.length, await pool.faults()], [[], 2, []]);
+  });
+}
