@@ -151,11 +151,15 @@ export async function writeUntilCut(round: { folder: string; ledger: string; see
   await Promise.allSettled(Object.entries(writers).map(drive));
 }
 
+export const stepsIn = (ledger: string): Step[] =>
+  readFileSync(ledger, 'utf8')
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line) as Step);
+
 /** A sentence for each file that is not as its last step left it. */
 export function checkLedgers({ ledgers }: { ledgers: string[] }): string[] {
-  const steps = ledgers
-    .flatMap((path) => readFileSync(path, 'utf8').trim().split('\n'))
-    .map((line) => JSON.parse(line) as Step);
+  const steps = ledgers.flatMap(stepsIn);
   return [...new Map(steps.map((step) => [step[1], step])).values()].flatMap(([kind, path, value]) => {
     try {
       return checks[kind](path, value) ? [] : `${path} is not as acknowledged (${kind} ${value})`;

@@ -1,6 +1,6 @@
 // Cuts the power of small modelled disks under load, again and again.
 // With mirrors or parity, each cut also costs one disk, which is then replaced.
-import { existsSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Random } from '../../test/support/random.js';
@@ -8,6 +8,7 @@ import { run } from '../children.js';
 import { scoped } from '../cleanup.js';
 import { cost, fact } from '../results.js';
 import { Rig } from '../rig.js';
+import { stepsIn } from '../tasks/power-cuts.js';
 import { inClient } from './in-client.js';
 import { command, poolOn, statusOf, until } from './pools.js';
 import { MiB, type Workload } from './workload.js';
@@ -73,7 +74,7 @@ export const powerCuts: Workload = {
         if (isRedundant) await replace(seed % rig.paths.length, `after cut ${seed}`);
         await volume.mount();
         lost += await check(`after cut ${seed}`);
-        steps += readFileSync(round.ledger, 'utf8').trim().split('\n').length;
+        steps += stepsIn(round.ledger).length;
         for (const { folder, ledger } of rounds.splice(0, rounds.length - keptRounds)) {
           await run(['rm', '-rf', folder]);
           rmSync(ledger);

@@ -209,7 +209,7 @@ export class LinkChanges {
 
 const writeLabels = ({ columns }: Link): Promise<void> => allDone(columns.map((column) => column.writeLabels()));
 
-function requireAllMembers({ columns, number }: Link): void {
-  if (columns.some(({ trusted, seats }) => trusted.length === 0 || trusted.length < seats.length))
+function requireAllMembers({ hasAllMembers, number }: Link): void {
+  if (!hasAllMembers)
     throw new DozeError('EBUSY', `Link ${number} can grow only while all its disks are there and up to date`);
 }

@@ -103,27 +103,12 @@ export class ParityJobs {
   }
 
   /** Takes these columns' dead blocks out of their groups, for as long as `proceed` holds. */
-  dropDead(columns: readonly Column[], progress: Progress, proceed = (): boolean => true): Promise<void> {
-    return this.protection
-      .use(async ({ groups, log }) => {
-        // Blocks that died while they were joining are in their groups only once that has ended.
-        await groups.inTurn(async () => {});
-        for (const key of columns.flatMap((column) => column.key ?? [])) {
-          const total = groups.deadBytesOf(key);
-          for (
-            let batch, at = 0, done = 0;
-            proceed() && (batch = groups.withDead(key, at, groups.groupsPerBatch)).length > 0;
-          ) {
-            if (this.lifecycle.stopping) return;
-            const [chosen, before] = [batch, groups.deadBytesOf(key, batch)];
-            await groups.inTurn(() => groups.regroup(chosen, { leaving: [key] }, 'background'));
-            await log.sync();
-            progress('updating parity', Math.min(total, (done += before)), total);
-            at = groups.map.plan.rangeOf(batch[batch.length - 1]).end;
-          }
-        }
-      })
-      .then(() => this.lifecycle.throwIfStopping());
+  async dropDead(columns: readonly Column[], progress: Progress, proceed = (): boolean => true): Promise<void> {
+    const goesOn = (): boolean => !this.lifecycle.stopping && proceed();
+    await this.protection.use(async (disk) => {
+      for (const { key } of columns) if (key !== undefined) await dropDeadOf(disk, key, progress, goesOn);
+    });
+    this.lifecycle.throwIfStopping();
   }
 
   /** Parity forgets a link from `offset` on, where nothing may live any more. */
@@ -194,5 +179,23 @@ export class ParityJobs {
       used.add(geometry.inColumn(key % maxDisks, geometry.startOf(area), areas.usedBytesOf(area)));
     }
     return used.within(unit);
+  }
+}
+
+async function dropDeadOf({ groups, log, map }: ParityDisk, key: number, progress: Progress, goesOn: () => boolean) {
+  const total = groups.deadBytesOf(key);
+  let [at, done] = [0, 0];
+  // Chosen in its turn, since blocks that died while they were joining are in their groups only once that has ended.
+  const dropBatch = async (): Promise<boolean> => {
+    const batch = goesOn() ? groups.withDead(key, at, groups.groupsPerBatch) : [];
+    if (batch.length === 0) return false;
+    done += groups.deadBytesOf(key, batch);
+    at = map.plan.rangeOf(batch[batch.length - 1]).end;
+    await groups.regroup(batch, { leaving: [key] }, 'background');
+    return true;
+  };
+  while (await groups.inTurn(dropBatch)) {
+    await log.sync();
+    progress('updating parity', done, Math.max(done, total));
   }
 }

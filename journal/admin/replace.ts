@@ -148,7 +148,7 @@ export class Replacer {
   }
 
   private async growIfWhole(link: Link): Promise<void> {
-    if (link.columns.every(({ trusted, seats }) => trusted.length === seats.length)) await this.links.grow(link);
+    if (link.hasAllMembers) await this.links.grow(link);
   }
 
   /** What a mount finds unfinished: members that were away, and replacements that were still being filled. */
@@ -228,7 +228,7 @@ export class Replacer {
     const fits = link && disk.sizeBytes >= link.geometry.diskBytes && (!named || named.column === column);
     if (!link || !column || !seat || !fits || standingOf(label, seat, Infinity) !== 'behind') return undefined;
     const member: Member = { drive, label, seat, state: 'stale' };
-    if (column.isLost && !column.isStoodIn) {
+    if (column.isGone) {
       if (!seat.lastHolder)
         throw new DozeError(
           'EINVAL',

@@ -22,7 +22,7 @@ export function needsLostDisk(chain: Chain, extent: Extent): boolean {
   const isLost = (address: Address, bytes: number): boolean =>
     link.columns.some((column, nth) => {
       const { start, end } = link.geometry.inColumn(nth, offsetOf(address), bytes);
-      return start < end && column.isLost && !column.isStoodIn;
+      return start < end && column.isGone;
     });
   const { address, bytes } = chunksOf(extent);
   return isLost(address, bytes) || sumsCopies(extent.blob).every((at) => isLost(at, sumsBytesOf(extent.blob.length)));

@@ -29,6 +29,16 @@ interface Outcome {
   readonly joined: Range[];
 }
 
+/** What the parts of one run share. */
+interface Work {
+  /** The groups whose old parity is needed. */
+  readonly staying: number[];
+  /** For each group that will have parity. */
+  readonly slotOf: ReadonlyMap<number, number>;
+  readonly priority: Priority;
+  readonly results: Map<Regrouping, Outcome>;
+}
+
 export const joiningOf = ({ pending, copies, fromDisk }: Regrouping): Range[] => [...pending, ...copies, ...fromDisk];
 
 /** Of one transfer, so that commits get in between. */
@@ -65,20 +75,8 @@ export class Regrouper {
       const onlyWrites = staying.length === 0 && steps.every(({ copies }) => copies.length === 0);
       const partGroups = onlyWrites ? Math.ceil(transferBytes / plan.unitBytes) : groups.length;
       const slotOf = new Map(kept.map((group, nth) => [group, slots[nth]]));
-      await inPairs(partsOf(groups, partGroups), async (part) => {
-        const targets = part.filter((group) => slotOf.has(group));
-        await this.chain.buffers.lend(Math.max(1, targets.length) * plan.unitBytes, async (buffer) => {
-          const total = new XorSum(this.chain, buffer);
-          const add: Add = (start, blocks) =>
-            total.add(targets.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
-          await this.addAll(part.flatMap(stepsOf), staying, add, priority, results);
-          await this.write(
-            buffer,
-            targets.map((group) => slotOf.get(group)!),
-            priority,
-          );
-        });
-      });
+      const work = { staying, slotOf, priority, results };
+      await inPairs(partsOf(groups, partGroups), (part) => this.writePart(part.flatMap(stepsOf), work));
       for (const [{ key, group, leaving }, { sum, joined }] of results) {
         for (const range of leaving) map.uncover(key, range);
         for (const range of joined) map.cover(key, range);
@@ -104,14 +102,22 @@ export class Regrouper {
     throw new DiskGone();
   }
 
+  /** Works out the parity of some of a run's groups, and writes it. */
+  private writePart(steps: readonly Regrouping[], work: Work): Promise<void> {
+    const { plan } = this.map;
+    const targets = [...new Set(steps.map(({ group }) => group))].filter((group) => work.slotOf.has(group));
+    const slots = targets.map((group) => work.slotOf.get(group)!);
+    return this.chain.buffers.lend(Math.max(1, targets.length) * plan.unitBytes, async (buffer) => {
+      const total = new XorSum(this.chain, buffer);
+      const add: Add = (start, blocks) =>
+        total.add(targets.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
+      await this.addAll(steps, add, work);
+      await this.write(buffer, slots, work.priority);
+    });
+  }
+
   /** The old parity of the groups that are `staying`, and all that leaves or joins. Each disk is read in order. */
-  private async addAll(
-    steps: readonly Regrouping[],
-    staying: number[],
-    add: Add,
-    priority: Priority,
-    results: Map<Regrouping, Outcome>,
-  ): Promise<void> {
+  private async addAll(steps: readonly Regrouping[], add: Add, { staying, priority, results }: Work): Promise<void> {
     const ofColumn = async (key: number): Promise<void> => {
       for (const step of steps.filter((it) => it.key === key)) {
         const left = staying.includes(step.group) ? await this.leave(step, add, priority) : 0;

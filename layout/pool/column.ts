@@ -121,6 +121,11 @@ export class Column {
     return this.isLost && this.surroundings.parityStandsIn(this);
   }
 
+  /** It is lost, and nothing stands in for it. */
+  get isGone(): boolean {
+    return this.isLost && !this.isStoodIn;
+  }
+
   get guard(): Guard | undefined {
     return this.key === undefined ? undefined : this.surroundings.guard;
   }
@@ -309,7 +314,7 @@ export class Column {
   }
 
   private requireMember(): void {
-    if (!this.isLost || this.isStoodIn) return;
+    if (!this.isGone) return;
     throw new DozeError('EIO', `${this.members.at(0)?.drive.disk.path ?? 'A disk'} has failed, or is missing`);
   }
 

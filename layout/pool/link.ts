@@ -94,8 +94,13 @@ export class Link implements LinkIdentity {
   }
 
   get whole(): boolean {
-    for (const column of this.columns) if (column.isLost && !column.isStoodIn) return false;
+    for (const column of this.columns) if (column.isGone) return false;
     return true;
+  }
+
+  /** Each of its disks is there, and up to date. */
+  get hasAllMembers(): boolean {
+    return this.columns.every(({ trusted, seats }) => trusted.length > 0 && trusted.length === seats.length);
   }
 
   /** It works, but only through parity, which needs every other disk for a read. */
