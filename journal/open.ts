@@ -10,7 +10,7 @@ import { wireEngine, type Engine } from './engine.js';
 import { findAnchors, type AnchorSearch } from './format/anchor-store.js';
 import { Envelopes } from './format/envelope.js';
 import { Journal } from './journal.js';
-import { completeRecord, noteAllDead } from './parity/recovery.js';
+import { noteAllDead } from './parity/recovery.js';
 import { IndexRepair } from './recovery/index-repair.js';
 import { Replay } from './recovery/replay.js';
 import { findStartingPoint, type StartingPoint } from './recovery/starting-point.js';
@@ -78,7 +78,7 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
   await repair.findLogCursors(anchor, envelopes, logs);
   allocator.resume();
 
-  const replay = new Replay(chain, index, usage, logs, engine.position, engine.blobs);
+  const replay = new Replay(chain, index, usage, logs, engine.position, engine.blobs, engine.protection);
   if (!anchor.clean && (await replay.run(anchor, envelopes, allocator.opened, options.acceptLoss)) > 0) {
     const what = `A commit record on ${chain.head.name} is damaged, and the changes in it and after it cannot be recovered`;
     if (options.acceptLoss) chain.host.warn(`${what}; going on without them`);
@@ -87,8 +87,6 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
         `${what}; the pool is read-only. Check the disk and mount again, or give those changes up with -o accept_loss`,
       );
   }
-  if (chain.writable && replay.last)
-    await completeRecord(engine.protection, chain, replay.last.offset, replay.last.bytes);
   engine.reuse.holdForSpare(spareTable?.held ?? new Map());
   await engine.cuts.load();
 }

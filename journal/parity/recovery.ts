@@ -4,17 +4,24 @@ import type { Chain } from '../../layout/pool/chain.js';
 import type { Protection } from './protection.js';
 import { readAround } from './reader.js';
 
-/** The last record may have reached only its disk, or only the parity disk. Both get all of it. */
-export function completeRecord(
+/**
+ * The last record may have reached only its disk, or only the parity disk. Both get all of it.
+ * False if its disk fails before parity has it. It was never acknowledged then, and must be given up.
+ */
+export async function completeRecord(
   protection: Protection,
   { head, buffers }: Chain,
   offset: number,
   bytes: number,
-): Promise<void> {
-  return protection.use(async (disk) => {
-    for (const [nth, column] of head.columns.entries()) {
+): Promise<boolean> {
+  const parts = head.columns.map((column, nth) => ({
+    column,
+    key: column.key!,
+    range: head.geometry.inColumn(nth, offset, bytes),
+  }));
+  await protection.use(async (disk) => {
+    for (const { column, key, range } of parts) {
       if (column.isLost) continue;
-      const [key, range] = [column.key!, head.geometry.inColumn(nth, offset, bytes)];
       const fromDisk = disk.reader.ofDisk(key, 'caller');
       for (const { start, end, value } of disk.map.shareOf(key).copies.within(range)) {
         await buffers.lend(2 * (end - start), async (both) => {
@@ -34,6 +41,8 @@ export function completeRecord(
       await disk.flush(key, 'caller');
     }
   });
+  const { disk } = protection;
+  return !disk?.isComplete || parts.every(({ key, range }) => disk.unprotected(key, [range]).length === 0);
 }
 
 /** Call once the anchor in force does without all that is free now. */

@@ -8,6 +8,8 @@ import type { Anchor } from '../format/anchor.js';
 import type { Envelopes } from '../format/envelope.js';
 import { decodeMetadata, recordBytesOf, type RecordHeader } from '../format/record.js';
 import type { CommittedIndex } from '../index/committed-index.js';
+import type { Protection } from '../parity/protection.js';
+import { completeRecord } from '../parity/recovery.js';
 import type { LogTable } from '../space/log-table.js';
 import type { Usage } from '../space/usage.js';
 import { LogProbe, newerFirst, type FoundRecord } from './log-probe.js';
@@ -44,9 +46,6 @@ async function findRecords(head: Link, envelopes: Envelopes, anchor: Anchor) {
 }
 
 export class Replay {
-  /** Where the last record that was applied lies on the head. */
-  last: { offset: number; bytes: number } | undefined;
-
   constructor(
     private readonly chain: Chain,
     private readonly index: CommittedIndex,
@@ -54,20 +53,28 @@ export class Replay {
     private readonly logs: LogTable,
     private readonly position: Position,
     private readonly blobs: BlobReader,
+    private readonly protection: Protection,
   ) {}
 
   /** Returns how many acknowledged records, at least, could not be replayed. `born` is the age of new segments. */
   async run(anchor: Anchor, envelopes: Envelopes, born: number, acceptLoss: boolean): Promise<number> {
-    const { chain, position, blobs } = this;
+    const { chain, position } = this;
     const { records, blind, lastAcknowledged } = await findRecords(chain.head, envelopes, anchor);
     for (let record; (record = records.get(position.sequence + 1));) {
       if (record.header.previousMac !== position.lastMac || record.metadata === undefined) break;
-      if (record.header.sequence > lastAcknowledged && !(await reconcile(chain, envelopes, blobs, record))) break;
+      if (record.header.sequence > lastAcknowledged && !(await this.makeWhole(record, envelopes))) break;
       this.apply(record, record.metadata, born);
     }
     if (acceptLoss && chain.writable) for (const probe of blind) await probe.blankEnd(chain.buffers);
     // What could not be read may have been the next record.
     return Math.max(blind.length, lastAcknowledged - position.sequence);
+  }
+
+  /** For a record that no later one vouches for. False if it must be given up. */
+  private async makeWhole(record: FoundRecord, envelopes: Envelopes): Promise<boolean> {
+    const { chain, blobs, protection } = this;
+    if (!(await reconcile(chain, envelopes, blobs, record))) return false;
+    return !chain.writable || completeRecord(protection, chain, record.offset, recordBytesOf(record.header));
   }
 
   private apply({ header, log, offset }: FoundRecord, packed: string, born: number): void {
@@ -81,7 +88,6 @@ export class Replay {
     chain.head.noteReplayed(log.area);
     logs.resumeAt(log, offset + recordBytesOf(header) - log.start);
     usage.touchPage(chain.head, log.area);
-    this.last = { offset, bytes: recordBytesOf(header) };
     this.position.pass(header, packed.length);
   }
 }
