@@ -31,10 +31,12 @@ export class Administrator implements Administration {
   constructor(private readonly engine: Engine) {
     const { chain, lifecycle, replacer } = engine;
     this.jobs = new Jobs(lifecycle);
+    const telling = new Chore(lifecycle, 'Recording the loss of a disk', () => engine.parityJobs.recordDrop());
     // So that the anchor knows, and the dropped member is refused even without its partner.
     chain.onDrop = () => {
       engine.protection.noteDrop();
       engine.checkpointer.poke();
+      if (chain.parityLink) telling.poke();
       // It may have held nodes, or their copies.
       lifecycle.clock.soon(() => this.resumeChores());
     };

@@ -105,7 +105,7 @@ export function wireEngine(
   reuse.released.listen((link, offset, bytes) => protection.noteDead(link, offset, bytes));
 
   const position = new Position(envelopes, anchor);
-  const anchors = new Anchors(chain, envelopes, anchor);
+  const anchors = new Anchors(chain, envelopes, protection, anchor);
   const committer = new Committer(lifecycle, store, usage, logs, position);
   const table = new IndexTable(chain, index.tree, options);
   const trees = new TreeWriter(chain, index, budget, table, new NodeWriter(store, nodes, allocator, spareMap));
@@ -173,7 +173,7 @@ export function wireEngine(
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
     scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs),
-    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer, parityJobs), linkChanges, spare),
+    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer, parityJobs), linkChanges, spare, anchors, damageList),
     cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, parityJobs),
     shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder, protection),
     syncLatencies: new Latencies(),

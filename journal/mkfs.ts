@@ -63,6 +63,7 @@ export async function formatPool(
     spare: undefined,
     lastScrub: undefined,
     needsScrub: false,
+    parityBatches: 0,
     staleDisks: [],
     seats: [],
     indexSegments: [],

@@ -9,6 +9,9 @@ import type { Engine } from './engine.js';
 const lacksData = (chain: Chain): boolean => chain.dataColumns.some(({ isLost }) => isLost);
 const waitsForData = 'The pool can have parity again once its lost data disk is back, or has been removed';
 
+/** More than a few bad sectors give, with all the tries that each gets. */
+const maxFailedReads = 64;
+
 const pathOf = ({ drive }: Member): string => drive.disk.path;
 
 /** `idle` if no job is running that may be dealing with it. */
@@ -74,6 +77,13 @@ export function problemsOf({ chain, spare, damageList, anchors, parityJobs }: En
     ...chain.links
       .filter((link) => link.whole && link.areas.silent)
       .map((link) => `${link.name} does not answer${goingOn(link, 'If it works again, run dozefs scrub')}`),
+    ...chain.links
+      .flatMap((link) => (link.areas.silent ? [] : link.members))
+      .filter(({ state, drive }) => state === 'ok' && drive.failedReadsInARow > maxFailedReads)
+      .map(
+        (member) =>
+          `${pathOf(member)} fails every read. If it works again, run dozefs scrub; if it is dead, mount without it with -o degraded`,
+      ),
     ...(parityJobs.isUnbuilt
       ? [
           lacksData(chain)
@@ -83,10 +93,10 @@ export function problemsOf({ chain, spare, damageList, anchors, parityJobs }: En
               : 'Parity is being built',
         ]
       : []),
-    ...(parityJobs.protection.disk?.isDoubted && !lacksData(chain)
-      ? ['Part of parity could not be checked when it was written; run dozefs scrub']
+    ...(parityJobs.protection.disk?.isDoubted && !parityJobs.waitsForDisk
+      ? ['Part of parity may be wrong or missing; run dozefs scrub']
       : []),
-    ...(anchors.needsScrub
+    ...(anchors.needsScrub && !parityJobs.waitsForDisk
       ? ['A disk that was out of date or overwritten is in use; run dozefs scrub to learn what it lacks']
       : []),
     ...(damaged > 0

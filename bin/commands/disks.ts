@@ -68,7 +68,9 @@ export async function replaceDisk(
   const result = await perform(mountpoint, request);
   requireSaved(result);
   if (result.alreadyDone)
-    say(`${replacement} is in the pool already${old ? `, and ${old} is not` : ''}; there is nothing to do.`);
+    say(
+      `${replacement} is in the pool already${old && resolve(old) !== resolve(replacement) ? `, and ${old} is not` : ''}; there is nothing to do.`,
+    );
   else say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
 }
 
@@ -95,5 +97,8 @@ export async function detachDisk(
 export async function growDisk(mountpoint: string, disk: string): Promise<void> {
   const bytes = await perform(mountpoint, { command: 'grow', path: resolve(disk) });
   if (bytes > 0) say(`The pool has gained ${formatBytes(bytes)}.`);
-  else say(`The pool has all it can use of ${disk}; a link uses as much of each disk as its smallest has.`);
+  else
+    say(
+      `The pool has all it can use of ${disk}; a link uses as much of each disk as its smallest has, and as the parity disk, if any, can protect.`,
+    );
 }

@@ -54,7 +54,10 @@ export class DiskRequests {
 
   private async isUnbuiltParity(path: string): Promise<boolean> {
     const [member, { disks, parity }] = [await this.findMember(path), this.admin.status()];
-    return parity?.state !== 'complete' && disks.some((disk) => disk.path === member && disk.role === 'parity');
+    return (
+      parity?.state !== 'complete' &&
+      disks.some((disk) => disk.path === member && disk.role === 'parity' && disk.state === 'ok')
+    );
   }
 
   private async remove(
@@ -164,7 +167,8 @@ export class DiskRequests {
     give: (disks: Disk[]) => Promise<void>,
   ): Promise<void> {
     for (const path of paths) {
-      if (await this.findMember(path)) throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
+      if (await this.findMember(path))
+        throw new DozeError('EBUSY', `${path} is a disk of this pool already; see dozefs status`);
     }
     await takeDisks(paths, { force, sizeBytes, isExpendable: (label) => this.admin.isExpendable(label) }, give);
   }

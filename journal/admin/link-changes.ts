@@ -13,7 +13,7 @@ import type { Progress } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
-import { DiskGone } from '../parity/regrouper.js';
+import { DiskGone } from '../parity/interrupted.js';
 import type { Usage } from '../space/usage.js';
 import type { Evacuator } from './evacuator.js';
 import { refuseAliases, release } from './members.js';
@@ -122,7 +122,15 @@ export class LinkChanges {
     this.requireFitForParity(disk);
     await refuseAliases(chain, [disk]);
     const bytes = maxDiskBytesUnder(helper.geometry);
-    for (const link of chain.dataLinks) if (link.geometry.diskBytes > bytes) await this.shrink(link, bytes, progress);
+    for (const link of chain.dataLinks.filter(({ geometry }) => geometry.diskBytes > bytes)) {
+      await this.shrink(link, bytes, progress).catch((error: unknown) => {
+        if (!(error instanceof DozeError) || error.code !== 'ENOSPC') throw error;
+        throw new DozeError(
+          'ENOSPC',
+          `${link.name} must give up a little space, as the parity disk is no larger. ${error.message}`,
+        );
+      });
+    }
     return helper;
   }
 

@@ -19,8 +19,8 @@ import type { Post } from './members.js';
 const mendRounds = 4;
 
 export interface Findings {
-  /** Lists with data that no copy could give. */
-  readonly damaged: Set<Id>;
+  /** Lists with data that no copy could give, each with one such extent. */
+  readonly damaged: Map<Id, Extent>;
   damagedNodes: number;
   /** Regions in which the member lacks something that is live. */
   readonly lacking: Set<number>;
@@ -61,7 +61,7 @@ export async function checkMember(
   const { chain } = live.lifecycle;
   const { link, member } = post;
   const intent = { priority: 'background', side: member } as const;
-  const findings: Findings = { damaged: new Set(), damagedNodes: 0, lacking: new Set(), unfit: false };
+  const findings: Findings = { damaged: new Map(), damagedNodes: 0, lacking: new Set(), unfit: false };
   const inScope = (area: number): boolean => regions.has(regionOf(link.geometry, area));
   const total = link.areas.live.reduce((sum, bytes, area) => sum + (inScope(area) ? bytes : 0), 0);
   let done = 0;
@@ -116,7 +116,7 @@ export async function checkMember(
       const good =
         (bytes && isIntact(extent, bytes, start)) ||
         (await settle(extent.blob.address, repair, () => holdsData(extent)));
-      if (!good) findings.damaged.add(extent.blob.list);
+      if (!good) findings.damaged.set(extent.blob.list, extent);
       progress(step, Math.min(total, (done += lengthOf(extent))), total);
     }
   });

@@ -2,6 +2,7 @@
 // and can be interrupted: the map says what is done.
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
+import { allDone } from '../../layout/disk/drive.js';
 import { maxDisks } from '../../layout/format/geometry.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Column, Range } from '../../layout/pool/column.js';
@@ -15,7 +16,7 @@ import type { SpareIndex } from '../commit/spare-index.js';
 import { checkGroups, findWrongCopies, renewCopy } from '../parity/check.js';
 import type { ParityDisk } from '../parity/parity-disk.js';
 import type { Protection } from '../parity/protection.js';
-import { DiskGone, Interrupted } from '../parity/regrouper.js';
+import { DiskGone, Interrupted } from '../parity/interrupted.js';
 
 /** Groups that are looked at between turns of the event loop. */
 const groupsPerTurn = 1024;
@@ -39,9 +40,25 @@ export class ParityJobs {
     return this.chain.parityLink?.whole === true && !this.protection.isComplete;
   }
 
+  /** Parity is in use, but cannot be compared with the data disks while one of them is lost. */
+  get waitsForDisk(): boolean {
+    return this.protection.disk !== undefined && this.chain.dataColumns.some(({ isLost }) => isLost);
+  }
+
   /** What is done now need not be done when free space is written, and those blocks can then rot unheeded. */
   noteIdle(): void {
     if (this.protection.disk && this.lifecycle.activity.idle) this.tidying.poke();
+  }
+
+  /**
+   * Only the head and the parity disk hear of each write. If one has dropped out, a mount with it and without the other
+   * would go back in time, unless the other disks' stamps know better. That is worth waking them for.
+   */
+  async recordDrop(): Promise<void> {
+    const { chain } = this;
+    const needsWitness = [chain.head, chain.parityLink].some((link) => link?.columns.some(({ isLost }) => isLost));
+    await this.checkpointer.request();
+    if (needsWitness) await allDone(chain.links.flatMap(({ columns }) => columns.map((it) => it.writeLabels())));
   }
 
   async build(progress: Progress): Promise<void> {
@@ -53,7 +70,10 @@ export class ParityJobs {
       await protection.begin(chain.parityLink!);
     }
     await protection.use(async (disk) => {
+      const { unreadBytes } = disk.regrouper;
       await this.protectAll(disk, progress);
+      // A scrub tries them again, and tells whether they matter.
+      disk.isDoubted ||= disk.regrouper.unreadBytes > unreadBytes;
       disk.isComplete = true;
       await disk.log.sync();
     });
@@ -67,8 +87,7 @@ export class ParityJobs {
 
   /** What the data disks hold counts as right, so where they differ from parity, `verify` checks and mends them first. */
   async scrub(progress: Progress, verify: (includes: (place: Place) => boolean) => Promise<void>): Promise<void> {
-    if (!this.protection.isComplete || !this.chain.writable || this.chain.dataColumns.some(({ isLost }) => isLost))
-      return;
+    if (!this.protection.isComplete || !this.chain.writable || this.waitsForDisk) return;
     const work = this.protection.use(async (disk) => {
       await this.dropDead(this.chain.dataColumns, progress);
       const { map, groups } = disk;

@@ -13,8 +13,10 @@ import type { Link } from '../../layout/pool/link.js';
 import { newMember, preparing, wipeDisk } from '../../layout/pool/new-links.js';
 import type { Progress, ReplaceOptions } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
+import type { Anchors } from '../commit/anchors.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import type { SpareIndex } from '../commit/spare-index.js';
+import type { DamageList } from '../data/damage-list.js';
 import { parityOrMirrors } from '../parity/fit.js';
 import type { CatchUp } from './catch-up.js';
 import type { LinkChanges } from './link-changes.js';
@@ -71,6 +73,8 @@ export class Replacer {
     private readonly catchUp: CatchUp,
     private readonly links: LinkChanges,
     private readonly spare: SpareIndex,
+    private readonly anchors: Anchors,
+    private readonly damageList: DamageList,
   ) {}
 
   /** `incoming` is a disk to take in, or the path of a member that has yet to take over. */
@@ -188,7 +192,7 @@ export class Replacer {
       throw error;
     }
     if (findings && findings.damaged.size + findings.damagedNodes > 0) {
-      options.onUnsaved?.([...findings.damaged]);
+      options.onUnsaved?.([...findings.damaged.keys()]);
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
       if (leaver && !options.acceptLoss) {
         throw new DozeError(
@@ -197,7 +201,8 @@ export class Replacer {
             'once more, after deleting or restoring the damaged files, or with --accept-loss to do without those parts',
         );
       }
-      chain.host.warn(`${what}, as no disk has a good copy; dozefs scrub names the files`);
+      await this.damageList.add([...findings.damaged.values()]);
+      chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
     if (leaver && member.state !== 'ok')
       throw new DozeError('EIO', `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
@@ -234,6 +239,10 @@ export class Replacer {
           'EINVAL',
           `${disk.path} is out of date, and link ${link.number} needs the disk that was in use last`,
         );
+      if (column.guard && !seat.backlog!.unverified.isEmpty) {
+        this.anchors.needsScrub = true;
+        await this.checkpointer.request();
+      }
       member.state = 'ok';
       Object.assign(seat, { backlog: undefined, lastHolder: false });
     }

@@ -84,7 +84,7 @@ export class Scrubber {
       damagedNodes: walk.lostRanges.length,
     };
     this.anchors.noteScrub({ ...counts, wallMs: Math.floor(clock.wallMs()), damagedFiles: damaged.size });
-    this.anchors.needsScrub = false;
+    this.anchors.needsScrub &&= this.parity.waitsForDisk;
     if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
     if (mayWrite()) await this.settler.checkpoint();
     return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };

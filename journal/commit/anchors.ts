@@ -7,6 +7,7 @@ import type { Link } from '../../layout/pool/link.js';
 import type { Anchor, ScrubNote } from '../format/anchor.js';
 import { writeAnchor } from '../format/anchor-store.js';
 import type { Envelopes } from '../format/envelope.js';
+import type { Protection } from '../parity/protection.js';
 
 export class Anchors {
   /** For the next anchor. */
@@ -16,6 +17,7 @@ export class Anchors {
   constructor(
     private readonly chain: Chain,
     private readonly envelopes: Envelopes,
+    private readonly protection: Protection,
     public inForce: Anchor,
   ) {
     ({ lastScrub: this.lastScrub, needsScrub: this.needsScrub } = inForce);
@@ -36,7 +38,7 @@ export class Anchors {
    * `firstEnd` must not hold the only good copy of the one in force.
    */
   async replace(
-    next: Omit<Anchor, 'seats' | 'staleDisks' | 'lastScrub' | 'needsScrub'>,
+    next: Omit<Anchor, 'seats' | 'staleDisks' | 'lastScrub' | 'needsScrub' | 'parityBatches'>,
     others: Link[] = [],
     firstEnd = 0,
   ): Promise<void> {
@@ -47,7 +49,9 @@ export class Anchors {
     );
     // A column's count of members must be as recent as its seats.
     const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
-    const anchor = { ...next, links, ...chain.seating, lastScrub: this.lastScrub, needsScrub: this.needsScrub };
+    const { lastScrub, needsScrub } = this;
+    const parityBatches = this.protection.disk?.log.batches ?? 0;
+    const anchor = { ...next, links, ...chain.seating, lastScrub, needsScrub, parityBatches };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.

@@ -52,11 +52,11 @@ export interface Anchor extends Membership {
   readonly lastScrub: ScrubNote | undefined;
   /** The user has taken back a disk that may lack data, and no scrub has said which. */
   readonly needsScrub: boolean;
+  /** The log of the parity disk has at least so many. */
+  readonly parityBatches: number;
   readonly epoch: number;
   /** The first record of this epoch. All before it are known to have been written whole. */
   readonly epochStart: Sequence;
-  /** No record follows. */
-  readonly clean: boolean;
   /** The last record that the checkpoint includes, and its MAC. */
   readonly sequence: Sequence;
   readonly lastMac: Bytes;
@@ -118,7 +118,7 @@ export function encodeAnchor(anchor: Anchor): Bytes {
   to.list(anchor.lastScrub ? [anchor.lastScrub] : [], (it) =>
     to.uint(it.wallMs).uint(it.checkedBytes).uint(it.repaired).uint(it.damagedFiles).uint(it.damagedNodes),
   );
-  return to.uint(Number(anchor.needsScrub)).take();
+  return to.uint(Number(anchor.needsScrub)).uint(anchor.parityBatches).take();
 }
 
 export function decodeAnchor(body: Bytes): Anchor {
@@ -152,7 +152,8 @@ export function decodeAnchor(body: Bytes): Anchor {
     damagedNodes: from.uint(),
   });
   const lastScrub = isOld ? undefined : from.list(scrubNote).at(0);
-  const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub: !isOld && from.uint(1) === 1 };
+  const [needsScrub, parityBatches] = isOld ? [false, 0] : [from.uint(1) === 1, from.uint()];
+  const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub, parityBatches };
   const numbers = new Set(anchor.links.map((link) => link.number));
   if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');
   return anchor;

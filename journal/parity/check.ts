@@ -7,7 +7,7 @@ import { partOf } from '../base/spans.js';
 import { sumOf, type Share } from './map.js';
 import type { ParityDisk } from './parity-disk.js';
 import { readAround, XorSum } from './reader.js';
-import { Interrupted } from './regrouper.js';
+import { Interrupted } from './interrupted.js';
 
 const priority = 'background';
 

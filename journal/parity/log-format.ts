@@ -28,6 +28,8 @@ export interface Root extends Tip {
   /** The generation in which this parity was begun. */
   readonly since: number;
   readonly revision: number;
+  /** Those that came before its first entry, since this parity was begun. */
+  readonly batches: number;
 }
 
 export interface LogEntry {
@@ -38,15 +40,22 @@ export interface LogEntry {
   readonly changes: Bytes;
 }
 
-export function encodeRoot({ since, revision, offset, previousMac }: Root, into: Buffer, envelopes: Envelopes): void {
-  envelopes.seal(magic.root, new Packer().uint(since).uint(revision).uint(offset).bytes(previousMac).take(), into);
+export function encodeRoot(root: Root, into: Buffer, envelopes: Envelopes): void {
+  const to = new Packer().uint(root.since).uint(root.revision).uint(root.batches);
+  envelopes.seal(magic.root, to.uint(root.offset).bytes(root.previousMac).take(), into);
 }
 
 function decodeRoot(block: Buffer, envelopes: Envelopes): Root | undefined {
   const body = envelopes.open(magic.root, block)?.body;
   if (body === undefined) return undefined;
   const from = new Unpacker(body, what);
-  return { since: from.uint(), revision: from.uint(), offset: from.uint(), previousMac: from.bytes() };
+  return {
+    since: from.uint(),
+    revision: from.uint(),
+    batches: from.uint(),
+    offset: from.uint(),
+    previousMac: from.bytes(),
+  };
 }
 
 /** Completes an entry whose copies are in place, and returns its MAC. */
@@ -79,8 +88,11 @@ function decodeEntry(block: Buffer, { offset, previousMac }: Tip, envelopes: Env
   return { ...fields, copies, changes: from.bytes() };
 }
 
+/** How far a log has come: its newest root, and all its batches. */
+export type LogCounts = Omit<Root, keyof Tip>;
+
 export interface StoredParity {
-  readonly root: Root;
+  readonly counts: LogCounts;
   readonly map: ParityMap;
   /** Those that the log lies in. Each has one use for that. */
   readonly logSlots: number[];
@@ -127,6 +139,7 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
     for (const entry of batch) if (!torn.includes(entry)) for (const copy of entry.copies) map.addCopy(copy);
   };
   let [last, open]: FoundEntry[][] = [[], []];
+  let { batches } = root;
   for (let tip: Tip = root; ;) {
     const [entry] = await eitherOf([tip.offset, tip.offset + blockBytes], (block) =>
       decodeEntry(block, tip, envelopes),
@@ -134,7 +147,7 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
     if (!entry) break;
     // One batch is in flight at a time, so this proves that the last was whole.
     if (open.push(entry) === 1) apply(last.splice(0), []);
-    if (entry.isLast) [last, open] = [open, []];
+    if (entry.isLast) [last, open, batches] = [open, [], batches + 1];
     tip = { offset: entry.next, previousMac: entry.mac };
   }
   const torn: FoundEntry[] = [];
@@ -143,5 +156,5 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
   for (const slot of logSlots) map.slots.use(slot, 1);
   // A mount flushes this disk before it writes, so what the log says is free is free for good.
   map.slots.prepareToFree()();
-  return { root, map, logSlots: [...logSlots] };
+  return { counts: { ...root, batches }, map, logSlots: [...logSlots] };
 }

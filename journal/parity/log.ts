@@ -11,7 +11,7 @@ import {
   encodeRoot,
   entryHeadersBytes,
   maxCopiesPerEntry,
-  type Root,
+  type LogCounts,
   type Tip,
 } from './log-format.js';
 import { ParityMap, type Copy } from './map.js';
@@ -51,10 +51,15 @@ export class ParityLog {
     private readonly envelopes: Envelopes,
     private readonly map: ParityMap,
     private readonly source: BatchSource,
-    private root: Pick<Root, 'since' | 'revision'>,
+    private counts: LogCounts,
     /** Those that replay would read, in order. */
     readonly slots: number[],
   ) {}
+
+  /** Those that are durable. Anchors keep the count, by which a mount tells damage from the log's end. */
+  get batches(): number {
+    return this.counts.batches;
+  }
 
   /** The batches that have been asked for. A failure stays, since the log cannot go on past it. */
   get underWay(): Promise<void> {
@@ -83,7 +88,8 @@ export class ParityLog {
       const { map, link, chain } = this;
       const old = this.slots.splice(0, this.slots.length - (this.tip ? 1 : 0));
       this.tip ??= { offset: this.openSlot(), previousMac: chain.host.randomBytes(macBytes).toString('latin1') };
-      const root = (this.root = { ...this.root, ...this.tip, revision: this.root.revision + 1 });
+      this.counts = { ...this.counts, revision: this.counts.revision + 1 };
+      const root = { ...this.counts, ...this.tip };
       this.wholeMapBytes = await this.writeBatch(true);
       await chain.buffers.lend(blockBytes, async (block) => {
         encodeRoot(root, block, this.envelopes);
@@ -137,6 +143,7 @@ export class ParityLog {
     if (priority !== 'commit') await this.link.flush('commit');
     for (const { buffer } of drafts) chain.buffers.give(buffer);
     this.tip = { offset: end, previousMac };
+    this.counts = { ...this.counts, batches: this.batches + 1 };
     map.state = state;
     free();
     done();

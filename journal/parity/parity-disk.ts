@@ -13,7 +13,7 @@ import { bytesIn, partOf, Spans, type Span } from '../base/spans.js';
 import type { Envelopes } from '../format/envelope.js';
 import { batchBytes, Groups, type GroupsOwner } from './groups.js';
 import { ParityLog, type BatchSource } from './log.js';
-import type { Root, StoredParity } from './log-format.js';
+import type { StoredParity } from './log-format.js';
 import type { Copy, ParityMap } from './map.js';
 import { dataOf, Pending, type Written } from './pending.js';
 import { ParityReader, readAround } from './reader.js';
@@ -51,14 +51,14 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     private readonly chain: Chain,
     readonly link: Link,
     envelopes: Envelopes,
-    { root, map, logSlots }: Omit<StoredParity, 'root'> & { root: Pick<Root, 'since' | 'revision'> },
+    { counts, map, logSlots }: StoredParity,
   ) {
     this.map = map;
     ({ isComplete: this.isComplete, isDoubted: this.isDoubted } = map.state);
     this.pending = new Pending(chain.buffers);
     this.reader = new ParityReader(chain, link, map, this.pending);
     this.regrouper = new Regrouper(chain, map, this.reader, () => (this.isDoubted = true));
-    this.log = new ParityLog(chain, link, envelopes, map, this, root, logSlots);
+    this.log = new ParityLog(chain, link, envelopes, map, this, counts, logSlots);
     this.groups = new Groups(chain, map, this.pending, this.regrouper, this.log, this);
     chain.buffers.maxIdleBytes = Math.max(chain.buffers.maxIdleBytes, 3 * this.batchBytes);
   }

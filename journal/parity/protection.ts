@@ -14,7 +14,7 @@ import type { StoredParity } from './log-format.js';
 import { ParityMap } from './map.js';
 import { ParityDisk } from './parity-disk.js';
 import { ParityPlan } from './plan.js';
-import { Interrupted } from './regrouper.js';
+import { Interrupted } from './interrupted.js';
 
 /** Copies are given up when only this share of the reserve is left for more. */
 const tidyAt = 1 / 4;
@@ -66,7 +66,7 @@ export class Protection implements Guard {
     const since = Math.max(this.firstGeneration, chain.generation);
     assert(since > chain.parityVoidAt, 'new parity is newer than any that is void');
     const disk = new ParityDisk(chain, link, this.envelopes, {
-      root: { since, revision: 0 },
+      counts: { since, revision: 0, batches: 0 },
       map: new ParityMap(new ParityPlan(link.geometry)),
       logSlots: [],
     });

@@ -23,7 +23,8 @@ export async function completeRecord(
     for (const { column, key, range } of parts) {
       if (column.isLost) continue;
       const fromDisk = disk.reader.ofDisk(key, 'caller');
-      for (const { start, end, value } of disk.map.shareOf(key).copies.within(range)) {
+      // A map that is in doubt may name copies that have been overwritten.
+      for (const { start, end, value } of disk.isDoubted ? [] : disk.map.shareOf(key).copies.within(range)) {
         await buffers.lend(2 * (end - start), async (both) => {
           const [copy, own] = [both.subarray(0, end - start), both.subarray(end - start)];
           if (!(await succeeds(disk.link.read(start + value, copy, { priority: 'caller' })))) return;

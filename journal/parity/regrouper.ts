@@ -1,16 +1,17 @@
 // Writes the parity of some groups anew: blocks leave them, and others join. It needs only the disks of those blocks.
-// What leaves is checked against its sum first. If that fails, the other disks tell what it was when it joined, so rot
-// in dead data never spoils the parity of live data.
-import { DozeError, type ErrorCode } from '../../layout/base/errors.js';
-import { allDone, succeeds, type Priority } from '../../layout/disk/drive.js';
+// What leaves is checked against its sum first, so rot in dead data never spoils the parity of live data.
+import { DozeError } from '../../layout/base/errors.js';
+import { allDone, type Priority } from '../../layout/disk/drive.js';
 import type { Address } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Range } from '../../layout/pool/column.js';
 import { bytesIn, partOf, Spans, type Span } from '../base/spans.js';
 import { clustersOf } from '../format/clusters.js';
+import { DiskGone } from './interrupted.js';
 import { sumOf, type ParityMap } from './map.js';
 import { dataOf, type Written } from './pending.js';
 import { readAround, XorSum, type ParityReader } from './reader.js';
+import { recall, sumOver } from './recall.js';
 
 /** What happens to one column in one group. */
 export interface Regrouping {
@@ -45,6 +46,9 @@ export const joiningOf = ({ pending, copies, fromDisk }: Regrouping): Range[] =>
 const transferBytes = 2 << 20;
 
 export class Regrouper {
+  /** Of blocks that were to join from their disk, and could not be read. */
+  unreadBytes = 0;
+
   constructor(
     private readonly chain: Chain,
     private readonly map: ParityMap,
@@ -170,34 +174,10 @@ export class Regrouper {
     const parts = covered.within(unit);
     const whole = { start: parts[0].start, end: parts[parts.length - 1].end };
     return this.chain.buffers.lend(whole.end - whole.start, async (blocks) => {
-      const sumOver = (ranges: readonly Range[]): number =>
-        ranges.reduce((sum, range) => (sum + sumOf(partOf(blocks, whole.start, range), range.start)) >>> 0, 0);
-      const fromDisk = reader.ofDisk(key, priority);
-      if (!(await succeeds(fromDisk(whole.start, blocks))) || sumOver(parts) !== sums[group]) {
-        for (const range of leaving) await this.recall(key, range, partOf(blocks, whole.start, range), priority);
-      }
+      if (!(await recall(this.chain, reader, { key, parts, sum: sums[group] }, blocks, priority))) this.doubt();
       for (const range of leaving) await add(range.start, partOf(blocks, whole.start, range));
-      return bytesIn(leaving) === bytesIn(parts) ? 0 : sums[group] - sumOver(leaving);
+      return bytesIn(leaving) === bytesIn(parts) ? 0 : sums[group] - sumOver(blocks, whole.start, leaving);
     });
-  }
-
-  /** What the other disks say was there, or else what its own disk has. */
-  private async recall(key: number, range: Range, into: Buffer, priority: Priority): Promise<void> {
-    const { reader } = this;
-    const peersAnswer = async (): Promise<boolean> => !(await this.chain.silentPeerOf(reader.columnOf(key)));
-    const bad = await readAround(
-      (offset, part) => reader.read(key, offset, part, priority),
-      range.start,
-      into,
-      peersAnswer,
-    );
-    if (bad?.count === 0) return;
-    // With nothing to go by, the blocks stay until the other disk is back.
-    if (!(await peersAnswer()) && !(await reader.columnOf(key)?.answers())) throw new DiskGone();
-    this.doubt();
-    for (const lost of bad?.all ?? [range]) {
-      await readAround(reader.ofDisk(key, priority), lost.start, partOf(into, range.start, lost).fill(0));
-    }
   }
 
   private async join({ key, pending, copies, fromDisk }: Regrouping, add: Add, priority: Priority) {
@@ -211,6 +191,7 @@ export class Regrouper {
     const adopt = (range: Range): Promise<void> =>
       this.chain.buffers.lend(range.end - range.start, async (blocks) => {
         const bad = await this.readDisk(key, range.start, blocks, priority);
+        this.unreadBytes += bad.bytes;
         for (const good of bad.outside([range])) await take(good, partOf(blocks, range.start, good));
       });
     for (const span of pending) await take(span, dataOf(span));
@@ -247,19 +228,6 @@ export class Regrouper {
 
 /** XORs blocks in, given their offset in a column. They may reach into the next group, if that is in the run too. */
 type Add = (start: number, blocks: Buffer) => Promise<void>;
-
-/** Work has ended early, and parity is none the worse for it. */
-export class Interrupted extends DozeError {
-  constructor(code: ErrorCode = 'ECANCELED', message = 'The pool is being unmounted') {
-    super(code, message);
-  }
-}
-
-export class DiskGone extends Interrupted {
-  constructor() {
-    super('EIO', 'Parity can be worked out only while every data disk is there; see dozefs status');
-  }
-}
 
 function unlessDiskGone(error: unknown): void {
   if (!(error instanceof DiskGone)) throw error;

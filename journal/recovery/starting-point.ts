@@ -86,6 +86,10 @@ async function findParity(
   if (!link) assembly.refuseToVoid(anchor);
   try {
     const stored = link && (await readParity(link, chain.parityVoidAt, envelopes));
+    if (stored && stored.counts.batches < anchor.parityBatches) {
+      chain.host.warn(`The log of ${link.name}, the parity disk, is damaged; run dozefs scrub`);
+      stored.map.state.isDoubted = true;
+    }
     return stored && { link, stored };
   } catch (error) {
     if (!(error instanceof DozeError)) throw error;

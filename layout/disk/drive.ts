@@ -33,6 +33,7 @@ export class Drive {
   readBytes = 0;
   writtenBytes = 0;
   errors = 0;
+  failedReadsInARow = 0;
   /** Also set by recovery: what an earlier mount wrote may still be in the drive's cache. */
   unflushed = false;
   /** The disk with a deadline on each call. */
@@ -81,10 +82,14 @@ export class Drive {
   }
 
   read(offset: number, into: Buffer, priority: Priority, cause: number | null = null): Promise<void> {
-    return this.run(priority, () => {
+    return this.run(priority, async () => {
       this.noteUse(cause);
       this.readBytes += into.length;
-      return this.watched.read(offset, into);
+      await this.watched.read(offset, into).catch((error: unknown) => {
+        this.failedReadsInARow++;
+        throw error;
+      });
+      this.failedReadsInARow = 0;
     });
   }
 
@@ -119,7 +124,7 @@ export class Drive {
   }
 
   clearErrors(): void {
-    this.errors = 0;
+    this.errors = this.failedReadsInARow = 0;
   }
 
   /** Something else has used the drive that the disk lies on. */

@@ -26,6 +26,10 @@ export class RegionSet {
     return this.bits.toString('latin1').replace(/\0+$/, '');
   }
 
+  get isEmpty(): boolean {
+    return this.packed === '';
+  }
+
   has(region: number): boolean {
     return (this.bits[region >> 3] & (1 << (region & 7))) !== 0;
   }
@@ -59,7 +63,7 @@ export interface Seat {
   /** The id of the disk that it came to replace, or 0. */
   replaces: number;
   backlog: Backlog | undefined;
-  /** It had every write when its column lost its last member, so nothing has been written since. */
+  /** It had every write when its column lost its last member, so only parity can have taken any since. */
   lastHolder: boolean;
   /** Errors since they were last cleared. */
   readonly faults: Record<FaultKind, number>;

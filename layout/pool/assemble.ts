@@ -25,6 +25,8 @@ export interface Membership {
   readonly generation: number;
   readonly links: readonly LinkShape[];
   readonly head: number;
+  /** No record follows. */
+  readonly clean: boolean;
   /** Disks that the pool went on without. Only an anchor without seats needs them. */
   readonly staleDisks: readonly number[];
   /** Empty until the first writable mount by a dozefs that keeps them. */
@@ -103,12 +105,20 @@ export class Assembly {
     const { options } = this;
     const parity = membership.links.find(({ role }) => role === 'parity');
     const wasCurrent = membership.seats.some(({ link, backlog }) => link === parity?.number && !backlog);
+    if (!wasCurrent || !options.degraded || options.readOnly || options.acceptLoss) return;
     const [lost] = this.lostColumns({ ...membership, links: membership.links.filter(({ role }) => role === 'data') });
-    if (!wasCurrent || lost === undefined || !options.degraded || options.readOnly || options.acceptLoss) return;
-    throw refuse(
-      `Link ${Math.floor(lost / maxDisks)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
-        'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
-    );
+    if (lost !== undefined) {
+      throw refuse(
+        `Link ${Math.floor(lost / maxDisks)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
+          'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
+      );
+    }
+    const [lagging] = this.lagging(membership);
+    if (lagging) {
+      throw refuse(
+        `${this.pathOf(lagging)} is out of date, and the parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
+      );
+    }
   }
 
   /** The parity disk's link, if the disk is here and is no old copy. */
@@ -132,6 +142,26 @@ export class Assembly {
   /** The user has taken back a disk that another program wrote on. */
   get hasReclaimed(): boolean {
     return this.found.some(({ usurper }) => usurper !== undefined);
+  }
+
+  /** After `adopt`: a disk is trusted although parity may have taken writes for it. `left` is what parity says of that. */
+  trustsLagging(membership: Membership, left: readonly number[]): boolean {
+    const lagging = this.lagging(membership).map(({ diskId }) => diskId);
+    return this.chain.dataColumns.some(({ key, trusted }) =>
+      trusted.some(({ seat }) => lagging.includes(seat.diskId) || (!membership.clean && left.includes(key!))),
+    );
+  }
+
+  /** The data disks that were away while the pool had a parity disk, unless nothing was written for them. */
+  private lagging({ links, seats, generation, clean }: Membership): Label[] {
+    if (!links.some(({ role }) => role === 'parity')) return [];
+    return this.found
+      .map(({ label }) => label)
+      .filter((label) => {
+        const seat = seats.find(({ diskId }) => diskId === label.diskId);
+        const isBehind = label.link.role === 'data' && standingOf(label, seat, generation) === 'behind';
+        return isBehind && !(clean && seat!.backlog!.unverified.isEmpty);
+      });
   }
 
   private lostColumns({ links, seats, generation }: Membership): number[] {

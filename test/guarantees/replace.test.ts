@@ -64,7 +64,8 @@ for (const [remedy, lost] of [
     t.deepEqual(pool.status.problems, ['A replacement is unfinished; run dozefs disk replace MOUNTPOINT disk0 new']);
     if (remedy === 'deleting the file') await pool.remove('old1-0');
     await replace(pool, 'new', { acceptLoss: remedy === 'accepting the loss' });
-    t.deepEqual([pool.status.health, await withoutOld(pool)], ['healthy', lost]);
+    const { problems, damagedFiles } = pool.status;
+    t.deepEqual([problems.length, damagedFiles, await withoutOld(pool)], [lost.length, lost.length, lost]);
   });
 }
 

@@ -25,6 +25,12 @@ export async function untilSpareHasRoom(pool: SimulatedPool, advised: () => Prom
   await sleep(host.clock, spareRetryMs);
 }
 
+export async function scrubIfAdvised({ journal: { admin } }: SimulatedPool): Promise<boolean> {
+  const isAdvised = admin.status().problems.some((it) => it.includes('run dozefs scrub'));
+  if (isAdvised) await admin.scrub(ignoreProgress);
+  return isAdvised;
+}
+
 export async function heal(pool: SimulatedPool, shelf: Shelf): Promise<void> {
   const { admin } = pool.journal;
   await caughtUp(pool);
@@ -32,10 +38,7 @@ export async function heal(pool: SimulatedPool, shelf: Shelf): Promise<void> {
     await untilSpareHasRoom(pool, () => addRoomyLink(pool));
     if (admin.status().health === 'healthy') break;
     assert(commands < maxCommands, `the pool can be healed: ${admin.status().problems}`);
-    if (admin.status().problems.some((it) => it.includes('run dozefs scrub'))) {
-      await admin.scrub(ignoreProgress);
-      continue;
-    }
+    if (await scrubIfAdvised(pool)) continue;
     const [old, heir] = advisedReplacement(pool) ?? [undefined, shelf.newDisk(pool, replacementBytes(pool))];
     await admin.replaceDisk(old, heir, ignoreProgress);
   }

@@ -31,6 +31,8 @@ export interface Mishap {
   readonly bystander?: string;
   /** Stale members catch up before the pool is read. */
   readonly waits?: boolean;
+  /** A mount without this disk comes first, unless it is refused. */
+  readonly late?: string;
   /** Set once a mount, even an interrupted one, has put a former member in the lost disk's place. */
   usesFormerMember?: boolean;
 }
@@ -173,6 +175,26 @@ function rottenSource(crash: Crash): Mishap | undefined {
   return { name: `rot on ${source.path} while ${behind.path} is behind`, disks, waits: true };
 }
 
+/** A disk has dropped out of a pool with parity, and works again at a boot for which another is late. */
+function lateDisk(crash: Crash): Mishap | undefined {
+  const { pool, shelf, random } = crash;
+  const { chain, protection } = pool.journal.engine;
+  const [dropped, ...more] = chain.members.filter(({ state }) => state !== 'ok');
+  const others = chain.members.filter((member) => member !== dropped);
+  if (!protection.isComplete || dropped?.state !== 'failed' || more.length > 0 || shelf.faultsAreSilent)
+    return undefined;
+  // Until they have been told, they cannot know better than the disk that comes back.
+  const isKnown = others.every(({ seat }) => seat.stamp > dropped.seat.backlog.since);
+  if (!isKnown || chain.dataColumns.length < 2 || pool.journal.admin.status().job) return undefined;
+  const late = random.pick(others).drive.disk.path;
+  return {
+    name: `${late} late while ${dropped.drive.disk.path} is behind`,
+    disks: poweredOff(crash),
+    late,
+    waits: true,
+  };
+}
+
 export function drawMishap(crash: Crash): Mishap | undefined {
   const { random } = crash;
   if (!random.chance(0.5)) return undefined;
@@ -186,6 +208,7 @@ export function drawMishap(crash: Crash): Mishap | undefined {
     oldCopy,
     usurped,
     rottenSource,
+    lateDisk,
   ])(crash);
 }
 

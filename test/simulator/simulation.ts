@@ -14,7 +14,7 @@ import type { SimulatedHost } from '../support/virtual-clock.js';
 import { Administrator } from './administrator.js';
 import { checkAftermath } from './aftermath.js';
 import { Client } from './client.js';
-import { caughtUp, heal } from './healing.js';
+import { caughtUp, heal, scrubIfAdvised } from './healing.js';
 import { inspect, readIfUndamaged, readWhole } from './inspection.js';
 import { checkLossIsListed, goOnWithout, isAsSpared } from './lost-disk.js';
 import { survivesLostNode } from './lost-node.js';
@@ -155,16 +155,30 @@ export class Simulation {
     const mishap: Mishap = drawMishap({ pool, scenario, shelf, random }) ?? { name: '', disks: pool.disks };
     if (mishap.name) this.stage += `, with ${mishap.name}`;
     const options = { ...scenario.options, readOnly: random.chance(0.3), ...mishap.options };
-    const copy = await this.recover({ host: pool.host, disks: mishap.disks }, random, options, mishap);
+    const machine = await this.beforeLateDisk({ host: pool.host, disks: mishap.disks }, mishap, random);
+    const copy = await this.recover(machine, random, options, mishap);
     if (copy) await this.checkCopy(copy, model, mishap, random);
     this.stage = stage;
     this.warnings = warnings;
+  }
+
+  private async beforeLateDisk(machine: Machine, mishap: Mishap, random: Random): Promise<Machine> {
+    const late = machine.disks.find(({ path }) => path === mishap.late);
+    if (!late) return machine;
+    const early = { ...machine, disks: machine.disks.filter((disk) => disk !== late) };
+    const pool = await this.recover(early, random, this.scenario.options, {
+      ...mishap,
+      refusal: /accept_loss|it is the head/,
+    });
+    await pool?.host.clock.advance(random.size(20_000));
+    return pool ? { host: pool.host, disks: [...pool.disks, late] } : machine;
   }
 
   private async checkCopy(copy: SimulatedPool, model: Model, mishap: Mishap, random: Random): Promise<void> {
     const read = mishap.damages || mishap.losesLink ? readIfUndamaged : readWhole;
     const tried: Ino[] = [];
     if (mishap.waits) await copy.run(() => caughtUp(copy));
+    if (mishap.late && !copy.journal.readOnly) await copy.run(() => scrubIfAdvised(copy));
     const found = await copy.run(() =>
       inspect(copy, (ino, size) => {
         const sampledBytes = model.unsettled(ino).length > 0 ? sampledFileBytes.changing : sampledFileBytes.settled;
@@ -179,7 +193,12 @@ export class Simulation {
     if (isLossKnown) await copy.run(() => checkLossIsListed(copy, found, tried));
     if (isLossKnown && !copy.journal.readOnly && random.chance(goingOnChance))
       await copy.run(() => goOnWithout(copy, random));
-    if (!mishap.damages && !mishap.losesLink && this.disksAreSound(copy) && random.chance(parityAuditChance)) {
+    if (
+      !mishap.damages &&
+      !mishap.losesLink &&
+      this.disksAreSound(copy) &&
+      (mishap.late || random.chance(parityAuditChance))
+    ) {
       assert.deepEqual(await copy.run(() => auditParity(copy.journal)), []);
     }
     checkBystander(mishap, copy.disks);

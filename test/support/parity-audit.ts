@@ -1,5 +1,7 @@
 // Works out every group's parity again from the simulated disks themselves, and looks for live data that has none.
-import { blobBytesOf } from '../../journal/format/blob.js';
+import { sumsBytesOf } from '../../journal/format/blob.js';
+import { chunksOf } from '../../journal/format/blob-check.js';
+import { sumsCopies } from '../../journal/format/copies.js';
 import { sumOf } from '../../journal/parity/map.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
@@ -17,7 +19,16 @@ export async function auditParity({ engine }): Promise<string[]> {
   await lifecycle.quiet();
   const before = version();
   for await (const extents of reverseMap.extents())
-    for (const { blob } of extents) live.push([blob.address, blobBytesOf(blob.length)]);
+    for (const extent of extents) {
+      // A blob's chunks die one by one, and a bad sector among the dead ones stays out of parity.
+      const { address, bytes } = chunksOf(extent);
+      live.push(
+        [address, bytes],
+        ...sumsCopies(extent.blob)
+          .map((at) => [at, sumsBytesOf(extent.blob.length)])
+          .filter(([, length]) => length > 0),
+      );
+    }
   const visit = async (pointer) => {
     live.push([pointer.address, pointer.bytes]);
     const node = pointer.level > 0 && (await index.tree.nodes.load(pointer));

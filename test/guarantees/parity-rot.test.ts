@@ -1,0 +1,92 @@
+// Invariants 4 and 14 with parity: faults in different blocks are each repaired, and status tells of what is not.
+import test from 'ava';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { DrivenPool, quietly } from '../support/driven-pool.js';
+import { auditParity } from '../support/parity-audit.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+
+const source = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB, 32 * MiB], helpers: { parity: 32 * MiB } });
+await source.fillUpTo(2);
+await source.wait(30_000);
+const [onFirst, onSecond] = [await source.namesOn(0), await source.namesOn(1)];
+const victim = onSecond[onSecond.length >> 1];
+const victimAt = (await source.offsetOf(victim)) + 8 * KiB;
+await source.close();
+
+const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
+
+async function isProtectedOnceScrubbed(t, pool) {
+  await scrub(pool);
+  t.deepEqual(
+    [pool.status.problems, await pool.faults(), await pool.run(() => auditParity(pool.journal))],
+    [[], [], []],
+  );
+}
+
+/** Fails the reads that `fails` picks. */
+function failReads(disk, fails) {
+  const read = disk.read.bind(disk);
+  disk.read = (offset, into) =>
+    fails(offset, into.length) ? Promise.reject(new Error('a passing error')) : read(offset, into);
+}
+
+for (const [fault, cause] of Object.entries({
+  rot: (disk, at) => disk.rot(at),
+  'a bad sector': (disk, at) => disk.breakSector(at),
+  'one failed read'(disk, at) {
+    let count = 0;
+    failReads(disk, (offset, bytes) => offset <= at && at < offset + bytes && count++ === 0);
+  },
+})) {
+  test(`${fault} in dead data leaves rot elsewhere in its group repairable`, async (t) => {
+    const pool = await source.crash();
+    const { unitBytes } = pool.engine.protection.disk.map.plan;
+    pool.diskAt('disk1').rot(victimAt);
+    for (const name of onFirst) await pool.remove(name);
+    cause(pool.diskAt('disk0'), labelRegionBytes + ((victimAt - labelRegionBytes) ^ (unitBytes / 2)));
+    await pool.run(() => pool.admin.clean(false, quietly));
+    await isProtectedOnceScrubbed(t, pool);
+  });
+}
+
+test("damage to both headers of an entry does not pass for the end of the parity disk's log", async (t) => {
+  const before = await source.crash();
+  const { offset } = before.engine.protection.disk.log.tip;
+  await before.putMany('late', 2, MiB);
+  await before.close();
+  for (const copy of [0, blockBytes]) before.diskAt('parity').rot(labelRegionBytes + offset + copy + 20);
+  const pool = await (await before.crash()).crash();
+  t.regex(pool.status.problems.join(), /parity may be wrong or missing; run dozefs scrub/);
+  await isProtectedOnceScrubbed(t, pool);
+});
+
+test('blocks that could not be read while parity was built are not taken for protected', async (t) => {
+  const pool = await source.crash();
+  await pool.run(() => pool.admin.removeDisks(['parity'], quietly));
+  await pool.run(() => pool.admin.addDisks([pool.blankDisk('new', 32 * MiB)], 'parity'));
+  let isFailing = true;
+  failReads(pool.diskAt('disk1'), (offset, bytes) => isFailing && offset <= victimAt && victimAt < offset + bytes);
+  await pool.run(() => pool.admin.buildParity(quietly));
+  isFailing = false;
+  t.regex(pool.status.problems.join(), /run dozefs scrub/);
+  await isProtectedOnceScrubbed(t, pool);
+});
+
+test('a file that a rebuild could not save is listed as damaged', async (t) => {
+  const pool = await (await source.crash()).crashWith({ without: ['disk1'] });
+  pool.diskAt('disk0').rot(victimAt);
+  await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('new', 16 * MiB), quietly));
+  t.like(pool.status, { health: 'degraded', damagedFiles: 1 });
+});
+
+test('a disk that fails every read is a problem, also where nothing is written to it', async (t) => {
+  const pool = await source.crash({ readOnly: true });
+  pool.diskAt('disk0').vanished = true;
+  t.deepEqual(await pool.wrongFiles(), []);
+  t.regex(pool.status.problems.join(), /^disk0 fails every read/);
+  t.deepEqual(await (await pool.crashWith({ without: ['disk0'] })).wrongFiles(), []);
+  pool.diskAt('disk0').vanished = false;
+  await scrub(pool);
+  t.is(pool.status.health, 'healthy');
+});
