@@ -53,7 +53,11 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   const { lifecycle, index, table, usage, checkpointer } = engine;
   // A read-only mount lists an old disk among its doubts.
   engine.anchors.needsScrub ||= (assembly.usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
-  engine.anchors.needsScrub ||= assembly.trustsLagging(start.anchor, start.parity?.map.state.left ?? []);
+  engine.anchors.needsScrub ||= assembly.absences.trustsLagging(
+    chain,
+    start.anchor,
+    start.parity?.map.state.left ?? [],
+  );
   if (start.anchor.clean) await engine.store.flash?.resume(start.anchor.generation);
   if (chain.writable) await assembly.updateHeadRosters();
   if (chain.writable) await engine.protection.resume();

@@ -4,7 +4,7 @@ import { blockBytes } from '../../layout/disk/disk.js';
 import { maxDisks, type Address } from '../../layout/format/geometry.js';
 import { packLink, roles, unpackLink, unpackRole } from '../../layout/format/label.js';
 import { packSeat, unpackSeat } from '../../layout/format/seat.js';
-import type { Membership } from '../../layout/pool/assemble.js';
+import type { Membership } from '../../layout/pool/absences.js';
 import type { LinkShape } from '../../layout/pool/link.js';
 import { maxId } from '../api/keys.js';
 import { decodePointer, encodePointer, type Pointer } from './node.js';

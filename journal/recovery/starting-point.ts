@@ -3,7 +3,8 @@ import { DozeError } from '../../layout/base/errors.js';
 import { linkNumberOf, maxDisks, offsetOf } from '../../layout/format/geometry.js';
 import type { LinkIdentity } from '../../layout/format/label.js';
 import type { LayoutOptions } from '../../layout/format/options.js';
-import { noStandIns, type Assembly, type StandIns } from '../../layout/pool/assemble.js';
+import { noStandIns, type StandIns } from '../../layout/pool/absences.js';
+import type { Assembly } from '../../layout/pool/assemble.js';
 import { columnKey } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
@@ -80,10 +81,10 @@ async function findParity(
   envelopes: Envelopes,
   { degraded }: LayoutOptions,
 ): Promise<FoundParity | undefined> {
-  const { chain } = assembly;
-  assembly.learnVoidParity(anchor);
+  const { chain, absences } = assembly;
+  chain.parityVoidAt = absences.parityVoidAt(anchor);
   const link = assembly.parityCandidate(anchor);
-  if (!link) assembly.refuseToVoid(anchor);
+  if (!link) absences.refuseToVoid(anchor);
   try {
     const stored = link && (await readParity(link, chain.parityVoidAt, envelopes));
     if (stored && stored.counts.batches < anchor.parityBatches) {
@@ -93,7 +94,7 @@ async function findParity(
     return stored && { link, stored };
   } catch (error) {
     if (!(error instanceof DozeError)) throw error;
-    assembly.refuseToVoid(anchor);
+    absences.refuseToVoid(anchor);
     // It may know that another disk has fallen behind.
     if (!degraded)
       throw new DozeError('EIO', `${error.message}; check it, or go on with -o degraded, which builds parity anew`);
@@ -123,7 +124,8 @@ export async function findStartingPoint(
   const parity = await findParity(assembly, newest.anchor, envelopes, options);
   const spareTable = await readSpareTable(newest.anchor, assembly.candidates, parity);
   const { isComplete, left } = parity?.stored.map.state ?? { isComplete: false, left: [] };
-  const standInsFor = (anchor: Anchor): StandIns => (isComplete ? assembly.standInsFor(anchor, left) : noStandIns);
+  const standInsFor = (anchor: Anchor): StandIns =>
+    isComplete ? assembly.absences.standInsFor(anchor, left) : noStandIns;
   const isOnHead = (key: number): boolean => Math.floor(key / maxDisks) === newest.anchor.head;
   const anchor = left.some(isOnHead) ? newest.anchor : withoutOldHead(found);
   const standIns = standInsFor(anchor);

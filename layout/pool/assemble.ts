@@ -5,7 +5,7 @@ import { allDone, Drive } from '../disk/drive.js';
 import { maxDisks } from '../format/geometry.js';
 import type { Label, LinkIdentity } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
-import { newSeat, type PlacedSeat, type Seat } from '../format/seat.js';
+import { newSeat, type Seat } from '../format/seat.js';
 import {
   byRosters,
   leastStale,
@@ -15,39 +15,17 @@ import {
   witnessesAmong,
   type Objection,
 } from '../format/trust.js';
+import { Absences, lastResorts, type Membership, type StandIns } from './absences.js';
 import { Chain } from './chain.js';
 import { Column, columnKey, type Member } from './column.js';
 import { readLabels, refuse, type Found } from './given-disks.js';
 import { Link, type LinkShape } from './link.js';
-
-/** What the newest anchor says the pool consists of. */
-export interface Membership {
-  readonly generation: number;
-  readonly links: readonly LinkShape[];
-  readonly head: number;
-  /** No record follows. */
-  readonly clean: boolean;
-  /** Disks that the pool went on without. Only an anchor without seats needs them. */
-  readonly staleDisks: readonly number[];
-  /** Empty until the first writable mount by a dozefs that keeps them. */
-  readonly seats: readonly PlacedSeat[];
-}
-
-/** The columns, by their keys, that have no current disk, and whether parity can make up for them. */
-export interface StandIns {
-  readonly keys: readonly number[];
-  readonly isEnough: boolean;
-}
-
-export const noStandIns: StandIns = { keys: [], isEnough: false };
 
 const objections: Record<Objection, string> = {
   stranger: 'is not a member of the pool now',
   'old copy': "is an old copy of one of the pool's disks",
   diverged: 'has been written apart from the pool',
 };
-const lastResorts =
-  'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
 
 /** A crash may come between the anchor of a link's new size and its labels. */
 const isSameLink = (a: LinkIdentity, b: LinkIdentity): boolean =>
@@ -55,6 +33,7 @@ const isSameLink = (a: LinkIdentity, b: LinkIdentity): boolean =>
 
 export class Assembly {
   readonly chain: Chain;
+  readonly absences: Absences;
   /** Every link that a label speaks of, with the disks on which to look for anchors. */
   readonly candidates: Link[];
   /** The user has chosen a disk that is out of date, which parity does not agree with. */
@@ -67,6 +46,7 @@ export class Assembly {
     host: Host,
   ) {
     this.chain = new Chain(found[0].label.pool, host, options.readOnly);
+    this.absences = new Absences(found, options);
     // A disk that has left may describe its link as it was before a resize, so the latest label counts.
     const oldestFirst = found.map(({ label }) => label).sort((a, b) => a.stamp - b.stamp);
     const identities = new Map(oldestFirst.map(({ link }) => [link.serial, link]));
@@ -86,98 +66,16 @@ export class Assembly {
     return Math.max(...this.found.map(({ label }) => label.stamp));
   }
 
-  /** A disk that has gone its own way speaks only of its own pool's parity. */
-  learnVoidParity({ seats, generation }: Membership): void {
-    const counts = (label: Label): boolean =>
-      seats.length === 0 ||
-      !['stranger', 'diverged'].includes(
-        standingOf(
-          label,
-          seats.find(({ diskId }) => diskId === label.diskId),
-          generation,
-        ),
-      );
-    this.chain.parityVoidAt = Math.max(0, ...this.found.map(({ label }) => (counts(label) ? label.parityVoidAt : 0)));
-  }
-
-  /** Writing without the parity disk makes it void, and it may be all that is left of another disk. */
-  refuseToVoid(membership: Membership): void {
-    const { options } = this;
-    const parity = membership.links.find(({ role }) => role === 'parity');
-    const wasCurrent = membership.seats.some(({ link, backlog }) => link === parity?.number && !backlog);
-    if (!wasCurrent || !options.degraded || options.readOnly || options.acceptLoss) return;
-    const [lost] = this.lostColumns({ ...membership, links: membership.links.filter(({ role }) => role === 'data') });
-    if (lost !== undefined) {
-      throw refuse(
-        `Link ${Math.floor(lost / maxDisks)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
-          'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
-      );
-    }
-    const [lagging] = this.lagging(membership);
-    if (lagging) {
-      throw refuse(
-        `${this.pathOf(lagging)} is out of date, and the parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
-      );
-    }
-  }
-
   /** The parity disk's link, if the disk is here and is no old copy. */
   parityCandidate(membership: Membership): Link | undefined {
     const shape = membership.links.find(({ role }) => role === 'parity');
-    if (!shape || this.lostColumns({ ...membership, links: [shape] }).length > 0) return undefined;
+    if (!shape || this.absences.lostColumns(membership, 'parity').length > 0) return undefined;
     return this.candidates.find(({ serial, whole }) => serial === shape.serial && whole);
-  }
-
-  /** Given parity that is complete and has gone on without the columns in `left`, says which lack a current disk. */
-  standInsFor(membership: Membership, left: readonly number[]): StandIns {
-    const lost = this.lostColumns({ ...membership, links: membership.links.filter(({ role }) => role === 'data') });
-    const all = [...new Set([...lost, ...left])];
-    // Parity cannot make up for two. A body disk that has missed writes is then better than none.
-    const keys = all.filter(
-      (key) => all.length === 1 || lost.includes(key) || key - (key % maxDisks) === columnKey(membership.head, 0),
-    );
-    return { keys, isEnough: keys.length <= 1 };
   }
 
   /** The user has taken back a disk that another program wrote on. */
   get hasReclaimed(): boolean {
     return this.found.some(({ usurper }) => usurper !== undefined);
-  }
-
-  /** After `adopt`: a disk is trusted although parity may have taken writes for it. `left` is what parity says of that. */
-  trustsLagging(membership: Membership, left: readonly number[]): boolean {
-    const lagging = this.lagging(membership).map(({ diskId }) => diskId);
-    return this.chain.dataColumns.some(({ key, trusted }) =>
-      trusted.some(({ seat }) => lagging.includes(seat.diskId) || (!membership.clean && left.includes(key!))),
-    );
-  }
-
-  /** The data disks that were away while the pool had a parity disk, unless nothing was written for them. */
-  private lagging({ links, seats, generation, clean }: Membership): Label[] {
-    if (!links.some(({ role }) => role === 'parity')) return [];
-    return this.found
-      .map(({ label }) => label)
-      .filter((label) => {
-        const seat = seats.find(({ diskId }) => diskId === label.diskId);
-        const isBehind = label.link.role === 'data' && standingOf(label, seat, generation) === 'behind';
-        return isBehind && !(clean && seat!.backlog!.unverified.isEmpty);
-      });
-  }
-
-  private lostColumns({ links, seats, generation }: Membership): number[] {
-    return links.flatMap(({ number, serial, geometry }) =>
-      Array.from({ length: geometry.columns }, (_, column) => column).flatMap((column) => {
-        const labels = this.found
-          .map(({ label }) => label)
-          .filter((it) => it.link.serial === serial && it.column === column);
-        const known = seats.filter((seat) => seat.link === number && seat.column === column);
-        const current =
-          seats.length === 0
-            ? labels
-            : [...seatColumn(labels, known, generation).members.values()].filter((seat) => !seat.backlog);
-        return current.length > 0 ? [] : columnKey(number, column);
-      }),
-    );
   }
 
   /** Fills the chain, or throws if the pool cannot be mounted with these disks. Writes nothing. `loss` is set for the spare index. */

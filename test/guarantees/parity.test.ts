@@ -324,7 +324,10 @@ test('a long run of bad sectors does not pass for a dead disk', async (t) => {
   await pool.remove('late1');
   for (let at = 0; at < 160 * KiB; at += 4 * KiB) pool.diskAt('disk2').breakSector(offset + at);
   await pool.run(() => pool.admin.replaceDisk('parity', pool.blankDisk('new', 48 * MiB), quietly));
-  t.like(pool.status, { health: 'healthy' });
+  t.deepEqual([pool.states.disk2, pool.status.parity.state], ['ok', 'complete']);
+  // Only a scrub can tell that the blocks which were left out are dead.
+  await scrub(pool);
+  await isProtected(t, pool, ['disk2']);
 });
 
 test('the parity disk stays if its replacement cannot be written', async (t) => {

@@ -1,0 +1,123 @@
+// Which of the pool's disks are absent or behind at a mount, and what that means for parity.
+import { maxDisks } from '../format/geometry.js';
+import type { Label, Role } from '../format/label.js';
+import type { LayoutOptions } from '../format/options.js';
+import type { PlacedSeat } from '../format/seat.js';
+import { seatColumn, standingOf } from '../format/trust.js';
+import type { Chain } from './chain.js';
+import { columnKey } from './column.js';
+import { refuse, type Found } from './given-disks.js';
+import type { LinkShape } from './link.js';
+
+/** What the newest anchor says the pool consists of. */
+export interface Membership {
+  readonly generation: number;
+  readonly links: readonly LinkShape[];
+  readonly head: number;
+  /** No record follows. */
+  readonly clean: boolean;
+  /** Disks that the pool went on without. Only an anchor without seats needs them. */
+  readonly staleDisks: readonly number[];
+  /** Empty until the first writable mount by a dozefs that keeps them. */
+  readonly seats: readonly PlacedSeat[];
+}
+
+/** The columns, by their keys, that have no current disk, and whether parity can make up for them. */
+export interface StandIns {
+  readonly keys: readonly number[];
+  readonly isEnough: boolean;
+}
+
+export const noStandIns: StandIns = { keys: [], isEnough: false };
+
+export const lastResorts =
+  'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
+
+export class Absences {
+  constructor(
+    private readonly found: readonly Found[],
+    private readonly options: LayoutOptions,
+  ) {}
+
+  /** A disk that has gone its own way speaks only of its own pool's parity. */
+  parityVoidAt({ seats, generation }: Membership): number {
+    const counts = (label: Label): boolean =>
+      seats.length === 0 ||
+      !['stranger', 'diverged'].includes(
+        standingOf(
+          label,
+          seats.find(({ diskId }) => diskId === label.diskId),
+          generation,
+        ),
+      );
+    return Math.max(0, ...this.found.map(({ label }) => (counts(label) ? label.parityVoidAt : 0)));
+  }
+
+  /** Writing without the parity disk makes it void, and it may be all that is left of another disk. */
+  refuseToVoid(membership: Membership): void {
+    const { options } = this;
+    const parity = membership.links.find(({ role }) => role === 'parity');
+    const wasCurrent = membership.seats.some(({ link, backlog }) => link === parity?.number && !backlog);
+    if (!wasCurrent || !options.degraded || options.readOnly || options.acceptLoss) return;
+    const [lost] = this.lostColumns(membership, 'data');
+    if (lost !== undefined) {
+      throw refuse(
+        `Link ${Math.floor(lost / maxDisks)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
+          'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
+      );
+    }
+    const [lagging] = this.lagging(membership);
+    if (lagging) {
+      throw refuse(
+        `${lagging.drive.disk.path} is out of date, and the parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
+      );
+    }
+  }
+
+  /** Given parity that is complete and has gone on without the columns in `left`, says which lack a current disk. */
+  standInsFor(membership: Membership, left: readonly number[]): StandIns {
+    const lost = this.lostColumns(membership, 'data');
+    const all = [...new Set([...lost, ...left])];
+    // Parity cannot make up for two. A body disk that has missed writes is then better than none.
+    const keys = all.filter(
+      (key) => all.length === 1 || lost.includes(key) || key - (key % maxDisks) === columnKey(membership.head, 0),
+    );
+    return { keys, isEnough: keys.length <= 1 };
+  }
+
+  /** Whether a disk is trusted although parity may have taken writes for it. `left` is what parity says of that. */
+  trustsLagging({ dataColumns }: Chain, membership: Membership, left: readonly number[]): boolean {
+    const lagging = this.lagging(membership).map(({ label }) => label.diskId);
+    return dataColumns.some(({ key, trusted }) =>
+      trusted.some(({ seat }) => lagging.includes(seat.diskId) || (!membership.clean && left.includes(key!))),
+    );
+  }
+
+  /** The data disks that were away while the pool had a parity disk, unless nothing was written for them. */
+  private lagging({ links, seats, generation, clean }: Membership): Found[] {
+    if (!links.some(({ role }) => role === 'parity')) return [];
+    return this.found.filter(({ label }) => {
+      const seat = seats.find(({ diskId }) => diskId === label.diskId);
+      const isBehind = label.link.role === 'data' && standingOf(label, seat, generation) === 'behind';
+      return isBehind && !(clean && seat!.backlog!.unverified.isEmpty);
+    });
+  }
+
+  lostColumns({ links, seats, generation }: Membership, role: Role): number[] {
+    return links
+      .filter((link) => link.role === role)
+      .flatMap(({ number, serial, geometry }) =>
+        Array.from({ length: geometry.columns }, (_, column) => column).flatMap((column) => {
+          const labels = this.found
+            .map(({ label }) => label)
+            .filter((it) => it.link.serial === serial && it.column === column);
+          const known = seats.filter((seat) => seat.link === number && seat.column === column);
+          const current =
+            seats.length === 0
+              ? labels
+              : [...seatColumn(labels, known, generation).members.values()].filter((seat) => !seat.backlog);
+          return current.length > 0 ? [] : columnKey(number, column);
+        }),
+      );
+  }
+}
