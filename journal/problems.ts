@@ -9,9 +9,6 @@ import type { Engine } from './engine.js';
 const lacksData = (chain: Chain): boolean => chain.dataColumns.some(({ isLost }) => isLost);
 const waitsForData = 'The pool can have parity again once its lost data disk is back, or has been removed';
 
-/** More than a few bad sectors give, with all the tries that each gets. */
-const maxFailedReads = 64;
-
 const pathOf = ({ drive }: Member): string => drive.disk.path;
 
 /** `idle` if no job is running that may be dealing with it. */
@@ -79,7 +76,7 @@ export function problemsOf({ chain, spare, damageList, anchors, parityJobs }: En
       .map((link) => `${link.name} does not answer${goingOn(link, 'If it works again, run dozefs scrub')}`),
     ...chain.links
       .flatMap((link) => (link.areas.silent ? [] : link.members))
-      .filter(({ state, drive }) => state === 'ok' && drive.failedReadsInARow > maxFailedReads)
+      .filter(({ state, drive }) => state === 'ok' && drive.failsEveryRead)
       .map(
         (member) =>
           `${pathOf(member)} fails every read. If it works again, run dozefs scrub; if it is dead, mount without it with -o degraded`,

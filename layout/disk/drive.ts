@@ -11,6 +11,8 @@ export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
 const patienceMs = { caller: 0, bulk: 40, background: 400 } as const;
 /** Two keep the disk busy while a completion is handled; more would delay a commit. */
 const maxJobsInFlight = 2;
+/** More than one bad sector gives, with all the tries that it gets. */
+const suspectAfterReads = 32;
 /** Long enough to rank disks that are read only a few times an hour. */
 const accessHalfLifeMs = 3_600_000;
 
@@ -33,7 +35,8 @@ export class Drive {
   readBytes = 0;
   writtenBytes = 0;
   errors = 0;
-  failedReadsInARow = 0;
+  /** Its last reads have all failed, wherever they were. */
+  failsEveryRead = false;
   /** Also set by recovery: what an earlier mount wrote may still be in the drive's cache. */
   unflushed = false;
   /** The disk with a deadline on each call. */
@@ -43,6 +46,7 @@ export class Drive {
 
   private readonly queues = { caller: [] as Job[], bulk: [] as Job[], background: [] as Job[] };
   private inFlight = 0;
+  private failedReadsInARow = 0;
   private lastFlush: Promise<void> = Promise.resolve();
   private decayedUses = 0;
   private sleptMs = 0;
@@ -85,11 +89,13 @@ export class Drive {
     return this.run(priority, async () => {
       this.noteUse(cause);
       this.readBytes += into.length;
-      await this.watched.read(offset, into).catch((error: unknown) => {
-        this.failedReadsInARow++;
+      await this.watched.read(offset, into).catch(async (error: unknown) => {
+        // A run of bad sectors fails many reads too, but not one of the label.
+        if (++this.failedReadsInARow === suspectAfterReads)
+          this.noteAnswer(await succeeds(this.watched.read(0, into.subarray(0, blockBytes))));
         throw error;
       });
-      this.failedReadsInARow = 0;
+      this.noteAnswer(true);
     });
   }
 
@@ -124,7 +130,8 @@ export class Drive {
   }
 
   clearErrors(): void {
-    this.errors = this.failedReadsInARow = 0;
+    this.errors = 0;
+    this.noteAnswer(true);
   }
 
   /** Something else has used the drive that the disk lies on. */
@@ -136,6 +143,11 @@ export class Drive {
   /** Only for a caller that knows that the flush covered nothing of value. */
   forgetFailedFlush(): void {
     this.lastFlush = Promise.resolve();
+  }
+
+  private noteAnswer(hasAnswered: boolean): void {
+    this.failsEveryRead = !hasAnswered;
+    if (hasAnswered) this.failedReadsInARow = 0;
   }
 
   private startFlush(): Promise<void> {

@@ -203,6 +203,8 @@ export class Administrator {
     } catch (error) {
       if (!(error instanceof DozeError)) throw error;
       const isUnreliable = [...this.shelf.unreliable].some((path) => error.message.startsWith(`${path} `));
+      // A data disk may have failed since the command was chosen.
+      if (/parity disk stands in/.test(error.message) && this.admin.status().parity.state === 'standing in') return;
       if (error.code !== code && !isUnreliable && !/is not a disk of this pool|No disk of the pool/.test(error.message))
         throw error;
     }

@@ -179,16 +179,16 @@ function rottenSource(crash: Crash): Mishap | undefined {
 function lateDisk(crash: Crash): Mishap | undefined {
   const { pool, shelf, random } = crash;
   const { chain, protection } = pool.journal.engine;
-  const [dropped, ...more] = chain.members.filter(({ state }) => state !== 'ok');
-  const others = chain.members.filter((member) => member !== dropped);
-  if (!protection.isComplete || dropped?.state !== 'failed' || more.length > 0 || shelf.faultsAreSilent)
-    return undefined;
+  const [lost, ...more] = chain.dataColumns.filter(({ isLost }) => isLost);
+  const others = chain.members.filter((member) => !lost?.members.includes(member));
+  if (!protection.isComplete || lost?.seats.length !== 1 || more.length > 0 || shelf.faultsAreSilent) return undefined;
+  const [{ backlog, lastHolder }] = lost.seats;
   // Until they have been told, they cannot know better than the disk that comes back.
-  const isKnown = others.every(({ seat }) => seat.stamp > dropped.seat.backlog.since);
-  if (!isKnown || chain.dataColumns.length < 2 || pool.journal.admin.status().job) return undefined;
+  const isKnown = others.every(({ seat }) => seat.stamp > backlog.since);
+  if (!lastHolder || !isKnown || chain.dataColumns.length < 2 || pool.journal.admin.status().job) return undefined;
   const late = random.pick(others).drive.disk.path;
   return {
-    name: `${late} late while ${dropped.drive.disk.path} is behind`,
+    name: `${late} late while another disk is behind`,
     disks: poweredOff(crash),
     late,
     waits: true,
@@ -198,18 +198,13 @@ function lateDisk(crash: Crash): Mishap | undefined {
 export function drawMishap(crash: Crash): Mishap | undefined {
   const { random } = crash;
   if (!random.chance(0.5)) return undefined;
-  return random.pick([
-    badSector,
-    lostMember,
-    lostMember,
-    lostMember,
-    lostLink,
-    lostLink,
-    oldCopy,
-    usurped,
-    rottenSource,
-    lateDisk,
-  ])(crash);
+  const late = random.chance(0.5) ? lateDisk(crash) : undefined;
+  return (
+    late ??
+    random.pick([badSector, lostMember, lostMember, lostMember, lostLink, lostLink, oldCopy, usurped, rottenSource])(
+      crash,
+    )
+  );
 }
 
 export function checkBystander({ bystander }: Mishap, disks: SimulatedDisk[]): void {

@@ -166,10 +166,15 @@ export class Simulation {
     const late = machine.disks.find(({ path }) => path === mishap.late);
     if (!late) return machine;
     const early = { ...machine, disks: machine.disks.filter((disk) => disk !== late) };
-    const pool = await this.recover(early, random, this.scenario.options, {
-      ...mishap,
-      refusal: /accept_loss|it is the head/,
-    });
+    const pool = await this.recover(
+      early,
+      random,
+      { ...this.scenario.options, degraded: true },
+      {
+        ...mishap,
+        refusal: /accept_loss|it is the head/,
+      },
+    );
     await pool?.host.clock.advance(random.size(20_000));
     return pool ? { host: pool.host, disks: [...pool.disks, late] } : machine;
   }
