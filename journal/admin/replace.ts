@@ -53,6 +53,18 @@ const nothingToCopy = (): DozeError =>
 
 const canBeRead = (column: Column): boolean => column.sources.length > 0 || column.isStoodIn;
 
+/** Parity would stand in for the other disk by way of this one, which lacks what parity took for it. */
+function requireNoLaterLoss(chain: Chain, { path }: Disk, since: number): void {
+  const isLater = ({ isLost, seats }: Column): boolean =>
+    isLost && seats.every(({ backlog }) => backlog && backlog.since > since);
+  const link = chain.dataLinks.find(({ columns }) => columns.some(isLater));
+  if (!link) return;
+  throw new DozeError(
+    'EINVAL',
+    `${path} is out of date, and parity can make up for that only with the disk that link ${link.number} lacks. Give that one back first; if it is gone for good, use --accept-loss`,
+  );
+}
+
 function findVacancy(chain: Chain): Vacancy {
   for (const link of chain.links) {
     const column = link.columns.find(
@@ -91,7 +103,7 @@ export class Replacer {
     const named = old === undefined || isDone ? undefined : postOf(this.lifecycle.chain, old);
     if (typeof incoming !== 'string') {
       await refuseAliases(this.lifecycle.chain, [incoming]);
-      let heir = await this.rejoin(incoming, named);
+      let heir = await this.rejoin(incoming, named, options);
       const { link } = heir ?? named ?? findVacancy(this.lifecycle.chain);
       if (link.role !== 'data')
         return heir ? this.links.resumeHelper(progress) : this.links.replaceHelper(link, incoming, progress);
@@ -124,7 +136,7 @@ export class Replacer {
     if (column.members.length > 1) throw new DozeError('EEXIST', `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
     const heir =
-      (await this.rejoin(disk, undefined)) ?? (await this.join(disk, { link, column }, progress, options, 2));
+      (await this.rejoin(disk, undefined, options)) ?? (await this.join(disk, { link, column }, progress, options, 2));
     await this.takeOver(heir, undefined, progress, options);
   }
 
@@ -221,7 +233,7 @@ export class Replacer {
   }
 
   /** Takes back a disk that has a seat and is only behind, with all that it holds. */
-  private async rejoin(disk: Disk, named: Post | undefined): Promise<Post | undefined> {
+  private async rejoin(disk: Disk, named: Post | undefined, options: ReplaceOptions): Promise<Post | undefined> {
     const { chain } = this.lifecycle;
     const drive = new Drive(disk, this.lifecycle.clock);
     const found = await readLabel(drive.watched, chain.host).catch(() => undefined);
@@ -240,6 +252,7 @@ export class Replacer {
           `${disk.path} is out of date, and link ${link.number} needs the disk that was in use last`,
         );
       if (column.guard && !seat.backlog!.unverified.isEmpty) {
+        if (!options.acceptLoss) requireNoLaterLoss(chain, disk, seat.backlog!.since);
         this.anchors.needsScrub = true;
         await this.checkpointer.request();
       }

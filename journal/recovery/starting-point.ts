@@ -128,6 +128,7 @@ export async function findStartingPoint(
     isComplete ? assembly.absences.standInsFor(anchor, left) : noStandIns;
   const isOnHead = (key: number): boolean => Math.floor(key / maxDisks) === newest.anchor.head;
   const anchor = left.some(isOnHead) ? newest.anchor : withoutOldHead(found);
+  if (isComplete) assembly.absences.refuseFalseStandIn(anchor, left);
   const standIns = standInsFor(anchor);
   // The parity disk gets each anchor before anything is freed, so the newest will do.
   if (standIns.isEnough && standIns.keys.some(isOnHead))

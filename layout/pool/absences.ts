@@ -74,6 +74,35 @@ export class Absences {
     }
   }
 
+  /**
+   * Parity would stand in for an absent disk by way of one that had fallen behind before it. What it worked out would
+   * be wrong, and would in the end be copied over that disk's good data.
+   */
+  refuseFalseStandIn(membership: Membership, left: readonly number[]): void {
+    const { degraded, readOnly, acceptLoss } = this.options;
+    const { seats, generation, clean } = membership;
+    if (degraded && (readOnly || acceptLoss)) return;
+    const leftAt = (key: number): number =>
+      Math.min(
+        left.includes(key) ? generation + 1 : Infinity,
+        ...seats.map(({ link, column, backlog }) =>
+          columnKey(link, column) === key && backlog ? backlog.since : Infinity,
+        ),
+      );
+    const lost = this.lostColumns(membership, 'data');
+    const lagging = this.lagging(membership);
+    for (const found of this.found) {
+      const { link, column, diskId } = found.label;
+      const key = columnKey(link.number, column);
+      const isUnrecorded = !clean && left.includes(key) && seats.some((it) => it.diskId === diskId && !it.backlog);
+      const later = lost.find((other) => leftAt(other) > leftAt(key));
+      if (later === undefined || lost.includes(key) || !(isUnrecorded || lagging.includes(found))) continue;
+      throw refuse(
+        `${found.drive.disk.path} is out of date, and parity can make up for that only with the disk that link ${Math.floor(later / maxDisks)} lacks. ${lastResorts}`,
+      );
+    }
+  }
+
   /** Given parity that is complete and has gone on without the columns in `left`, says which lack a current disk. */
   standInsFor(membership: Membership, left: readonly number[]): StandIns {
     const lost = this.lostColumns(membership, 'data');

@@ -53,25 +53,36 @@ test('a disk that has missed writes is not used without the parity disk, unless 
   t.deepEqual(await (await pool.crash()).wrongFiles(), []);
 });
 
-test('a disk that comes back while another is away is mended by the scrub that status asks for', async (t) => {
+test('nor while another disk is away. If that is accepted, the scrub that status asks for mends it', async (t) => {
   const pool = await withLaggingBody(t);
   const late = pool.engine.chain.head.number === 1 ? 'disk2' : 'disk1';
-  const meanwhile = await pool.crashWith({ without: [late] });
+  await t.throwsAsync(pool.crashWith({ without: [late] }), {
+    message: /^disk0 is out of date, and parity can.*accept_loss/,
+  });
+  const meanwhile = await pool.crashWith({ without: [late], acceptLoss: true });
   // This one cannot reach what parity has for disk0.
   await meanwhile.run(() => meanwhile.admin.scrub(quietly));
   await meanwhile.close();
   await isProtectedOnceScrubbed(t, await meanwhile.crashWith({ others: [pool.diskAt(late)] }));
 });
 
-test('so is one that is given back under a mount', async (t) => {
+test('under a mount, the disk that was lost last is given back first, unless the loss is accepted', async (t) => {
   const before = await withLaggingBody(t);
-  const without = ['disk0', before.engine.chain.head.number === 1 ? 'disk2' : 'disk1'];
-  const pool = await before.crashWith({ without });
-  for (const path of without) {
-    pool.disks.push(before.diskAt(path).afterPowerLoss(pool.host));
-    await pool.run(() => pool.admin.replaceDisk(undefined, pool.disks.at(-1), quietly));
-  }
-  await isProtectedOnceScrubbed(t, pool);
+  const late = before.engine.chain.head.number === 1 ? 'disk2' : 'disk1';
+  const without = () => before.crashWith({ without: ['disk0', late] });
+  const giveBack = (pool, path, options = {}) => {
+    const disk = before.diskAt(path).afterPowerLoss(pool.host);
+    return pool.run(() => pool.admin.replaceDisk(undefined, disk, quietly, options));
+  };
+  const inOrder = await without();
+  await t.throwsAsync(giveBack(inOrder, 'disk0'), { message: /Give that one back first.*--accept-loss/ });
+  for (const path of [late, 'disk0']) await giveBack(inOrder, path);
+  t.deepEqual([await inOrder.faults(), await inOrder.run(() => auditParity(inOrder.journal))], [[], []]);
+
+  const accepted = await without();
+  await giveBack(accepted, 'disk0', { acceptLoss: true });
+  await giveBack(accepted, late);
+  await isProtectedOnceScrubbed(t, accepted);
 });
 
 for (const [first, second] of [
