@@ -10,7 +10,7 @@ import { wireEngine, type Engine } from './engine.js';
 import { findAnchors, type AnchorSearch } from './format/anchor-store.js';
 import { Envelopes } from './format/envelope.js';
 import { Journal } from './journal.js';
-import { noteAllDead } from './parity/recovery.js';
+import { noteAllDead, noteUnrecordedWrites } from './parity/recovery.js';
 import { IndexRepair } from './recovery/index-repair.js';
 import { Replay } from './recovery/replay.js';
 import { findStartingPoint, type StartingPoint } from './recovery/starting-point.js';
@@ -53,11 +53,9 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   const { lifecycle, index, table, usage, checkpointer } = engine;
   // A read-only mount lists an old disk among its doubts.
   engine.anchors.needsScrub ||= (assembly.usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
-  engine.anchors.needsScrub ||= assembly.absences.trustsLagging(
-    chain,
-    start.anchor,
-    start.parity?.map.state.left ?? [],
-  );
+  const left = start.parity?.map.state.left ?? [];
+  engine.anchors.needsScrub ||= assembly.absences.trustsLagging(chain, start.anchor, left);
+  if (!start.anchor.clean) noteUnrecordedWrites(chain, left);
   if (start.anchor.clean) await engine.store.flash?.resume(start.anchor.generation);
   if (chain.writable) await assembly.updateHeadRosters();
   if (chain.writable) await engine.protection.resume();

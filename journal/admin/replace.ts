@@ -5,7 +5,7 @@ import { DozeError } from '../../layout/base/errors.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive, succeeds } from '../../layout/disk/drive.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
-import { fullBacklog, RegionSet } from '../../layout/format/seat.js';
+import { fullBacklog, isEmptyBacklog, RegionSet } from '../../layout/format/seat.js';
 import { standingOf } from '../../layout/format/trust.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Member } from '../../layout/pool/column.js';
@@ -190,6 +190,7 @@ export class Replacer {
     const { chain } = this.lifecycle;
     const { column, member } = heir;
     const isFresh = member.state === 'stale' && member.seat.stamp === 0;
+    if (member.state === 'stale' && member.seat.backlog?.isPartial) this.anchors.needsScrub = true;
     let findings;
     try {
       if (member.state === 'failed') throw new DozeError('EIO', `${pathOf(member)} has failed; try another disk`);
@@ -251,7 +252,7 @@ export class Replacer {
           'EINVAL',
           `${disk.path} is out of date, and link ${link.number} needs the disk that was in use last`,
         );
-      if (column.guard && !seat.backlog!.unverified.isEmpty) {
+      if (column.guard && !isEmptyBacklog(seat.backlog!)) {
         if (!options.acceptLoss) requireNoLaterLoss(chain, disk, seat.backlog!.since);
         this.anchors.needsScrub = true;
         await this.checkpointer.request();

@@ -61,3 +61,10 @@ export function noteAllDead(protection: Protection, chain: Chain): void {
     keep(Math.max(geometry.linkBytes, geometry.columns * protection.disk!.map.plan.maxDiskBytes), 0);
   }
 }
+
+/** Call after a crash. Replay tells what these columns' disks have missed, but not of writes that no record came to name. */
+export function noteUnrecordedWrites({ dataColumns }: Chain, left: readonly number[]): void {
+  for (const { seats } of dataColumns.filter(({ key }) => left.includes(key!))) {
+    for (const { backlog, lastHolder } of seats) if (backlog && lastHolder) backlog.isPartial = true;
+  }
+}

@@ -51,6 +51,8 @@ export interface Backlog {
   readonly unverified: RegionSet;
   /** The part of that which has not been sent to it. */
   readonly uncopied: RegionSet;
+  /** A crash came while parity wrote for it, so parity may also have blocks that nothing refers to, and the disk lacks. */
+  isPartial?: boolean;
 }
 
 export const faultKinds = ['read', 'write', 'checksum'] as const;
@@ -96,8 +98,9 @@ export const fullBacklog = (since: number): Backlog => ({
 });
 
 export function copyOfSeat({ diskId, stamp, replaces, backlog, lastHolder, faults }: Seat): Seat {
-  const copyOf = ({ since, unverified, uncopied }: Backlog): Backlog => ({
+  const copyOf = ({ since, unverified, uncopied, isPartial }: Backlog): Backlog => ({
     since,
+    isPartial,
     unverified: new RegionSet(unverified.packed),
     uncopied: new RegionSet(uncopied.packed),
   });
@@ -110,7 +113,7 @@ export function packSeat(
 ): void {
   to.uint(link).uint(column).uint(diskId).uint(stamp).uint(replaces).uint(Number(lastHolder));
   for (const kind of faultKinds) to.uint(faults[kind]);
-  to.uint(Number(backlog !== undefined));
+  to.uint(backlog?.isPartial ? 2 : Number(backlog !== undefined));
   if (backlog) to.uint(backlog.since).bytes(backlog.unverified.packed).bytes(backlog.uncopied.packed);
 }
 
@@ -123,8 +126,16 @@ export function unpackSeat(from: Unpacker): PlacedSeat {
     replaces: from.uint(),
     lastHolder: from.uint(1) === 1,
     faults: { read: from.uint(), write: from.uint(), checksum: from.uint() },
-    backlog: from.uint(1)
-      ? { since: from.uint(), unverified: new RegionSet(from.bytes()), uncopied: new RegionSet(from.bytes()) }
-      : undefined,
+    backlog: unpackBacklog(from),
   };
 }
+
+function unpackBacklog(from: Unpacker): Backlog | undefined {
+  const kind = from.uint(2);
+  if (kind === 0) return undefined;
+  const [since, unverified, uncopied] = [from.uint(), new RegionSet(from.bytes()), new RegionSet(from.bytes())];
+  return { since, unverified, uncopied, isPartial: kind === 2 };
+}
+
+/** Nothing can have been written for its disk. */
+export const isEmptyBacklog = ({ unverified, isPartial }: Backlog): boolean => unverified.isEmpty && !isPartial;

@@ -2,7 +2,7 @@
 import { maxDisks } from '../format/geometry.js';
 import type { Label, Role } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
-import type { PlacedSeat } from '../format/seat.js';
+import { isEmptyBacklog, type PlacedSeat } from '../format/seat.js';
 import { seatColumn, standingOf } from '../format/trust.js';
 import type { Chain } from './chain.js';
 import { columnKey } from './column.js';
@@ -128,7 +128,7 @@ export class Absences {
     return this.found.filter(({ label }) => {
       const seat = seats.find(({ diskId }) => diskId === label.diskId);
       const isBehind = label.link.role === 'data' && standingOf(label, seat, generation) === 'behind';
-      return isBehind && !(clean && seat!.backlog!.unverified.isEmpty);
+      return isBehind && !(clean && isEmptyBacklog(seat!.backlog!));
     });
   }
 

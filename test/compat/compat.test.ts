@@ -2,6 +2,7 @@
 import test from 'ava';
 import { readdirSync, readFileSync } from 'node:fs';
 import { formatVersion } from '../../layout/format/label.js';
+import { scrubIfAdvised } from '../simulator/healing.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { nextHost } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
@@ -61,6 +62,8 @@ for (const name of shapes) {
       t.deepEqual(await after.run(() => contentsOf(after.files)), contents);
     }
     await pool.wait(30_000);
+    // A crash while parity stands in costs the disk that comes back a scrub.
+    if (name.includes('standing-in')) await pool.run(() => scrubIfAdvised(pool.pool));
     t.is(pool.status.health, 'healthy');
     const isRedundant = pool.engine.chain.pool.copies > 1 || pool.status.parity;
     for (const without of isRedundant ? pool.status.disks.map(({ path }) => [path]) : [[]]) {

@@ -103,3 +103,10 @@ for (const [first, second] of [
     t.deepEqual(await (await pool.crashWith({ without: [first] })).wrongFiles(), []);
   });
 }
+
+test('a disk that comes back after a crash may lack blocks that only parity knows of, so a scrub is asked for', async (t) => {
+  const before = await goneOnWithout('disk0');
+  const crashed = await before.crashWith({ without: ['disk0'] });
+  await crashed.close();
+  await isProtectedOnceScrubbed(t, await crashed.crashWith({ others: [before.diskAt('disk0')] }));
+});

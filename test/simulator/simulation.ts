@@ -183,7 +183,6 @@ export class Simulation {
     const read = mishap.damages || mishap.losesLink ? readIfUndamaged : readWhole;
     const tried: Ino[] = [];
     if (mishap.waits) await copy.run(() => caughtUp(copy));
-    if (mishap.late && !copy.journal.readOnly) await copy.run(() => scrubIfAdvised(copy));
     const found = await copy.run(() =>
       inspect(copy, (ino, size) => {
         const sampledBytes = model.unsettled(ino).length > 0 ? sampledFileBytes.changing : sampledFileBytes.settled;
@@ -204,6 +203,7 @@ export class Simulation {
       this.disksAreSound(copy) &&
       (mishap.late || random.chance(parityAuditChance))
     ) {
+      await copy.run(() => caughtUp(copy).then(() => scrubIfAdvised(copy)));
       assert.deepEqual(await copy.run(() => auditParity(copy.journal)), []);
     }
     checkBystander(mishap, copy.disks);
@@ -218,7 +218,10 @@ export class Simulation {
   /** Background work reports its failures only as warnings. */
   private checkHealth({ host, disks }: SimulatedPool): void {
     const hadFault = this.scenario.trouble !== 'member' && disks.some(({ counts }) => counts.faults > 0);
-    const isExcused = (warning: string) => (hadFault ? !programError.test(warning) : !failure.test(warning));
+    const mayRot = this.shelf.faultsAreSilent && this.shelf.unreliable.has('parity');
+    const isExcused = (warning: string) =>
+      (mayRot && /^The log of parity.*is damaged/.test(warning)) ||
+      (hadFault ? !programError.test(warning) : !failure.test(warning));
     assert.deepEqual(
       host.warnings.filter((warning) => !isExcused(warning)),
       [],
