@@ -129,7 +129,9 @@ function oldCopy(crash: Crash): Mishap | undefined {
   // A copy of a pool's only disk is a copy of the pool.
   if (!copy || members.length < 2 || !isWhole(crash)) return undefined;
   const disks = [...poweredOff(crash).filter(({ path }) => path !== copy.path), copy];
-  const refusal = /out of date|it is the head|is missing|is truncated/;
+  // A copy that was taken while its disk was being replaced cannot be told from one that went on alone.
+  const apart = members.includes(copy.path) ? '' : '|have diverged';
+  const refusal = new RegExp(`out of date|it is the head|is missing|is truncated${apart}`);
   return {
     name: `an old copy of ${copy.path}`,
     disks,
