@@ -229,7 +229,7 @@ export class Administrator implements Administration {
   }
 
   private async buildParityIfPossible(progress: Progress): Promise<void> {
-    if (!this.engine.chain.dataColumns.some(({ isLost }) => isLost)) await this.engine.parityJobs.build(progress);
+    if (!this.engine.chain.lacksDataDisk) await this.engine.parityJobs.build(progress);
   }
 
   private resumeChores(): void {

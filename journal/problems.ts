@@ -6,7 +6,6 @@ import { unfinishedIn } from './admin/replace.js';
 import { maxKnownFiles } from './data/damage-list.js';
 import type { Engine } from './engine.js';
 
-const lacksData = (chain: Chain): boolean => chain.dataColumns.some(({ isLost }) => isLost);
 const waitsForData = 'The pool can have parity again once its lost data disk is back, or has been removed';
 
 const pathOf = ({ drive }: Member): string => drive.disk.path;
@@ -24,7 +23,7 @@ function ofColumn(chain: Chain, link: Link, column: Column, idle: boolean): stri
         `${pathOf(stale)} is ${idle ? `out of date; run dozefs disk replace MOUNTPOINT ${pathOf(stale)}` : 'being rebuilt'}`,
       ];
     }
-    if (link.role === 'parity' && lacksData(chain)) return [`${what}. ${waitsForData}`];
+    if (link.role === 'parity' && chain.lacksDataDisk) return [`${what}. ${waitsForData}`];
     if (column.isStoodIn || link.role === 'parity') {
       const orRemove =
         link.role === 'parity' || chain.dataLinks.length > 1 ? ', or dozefs disk remove MOUNTPOINT missing' : '';
@@ -83,7 +82,7 @@ export function problemsOf({ chain, spare, damageList, anchors, parityJobs }: En
       ),
     ...(parityJobs.isUnbuilt
       ? [
-          lacksData(chain)
+          chain.lacksDataDisk
             ? waitsForData
             : idle
               ? `Parity is not complete; run dozefs disk replace MOUNTPOINT ${chain.parityLink?.name}`

@@ -87,7 +87,7 @@ function spareStatus({ spare, checkpointer, lifecycle }: Engine): PoolStatus['sp
 function parityStatus({ chain, protection: { disk } }: Engine): PoolStatus['parity'] {
   if (!chain.parityLink) return null;
   const plainBytes = disk?.map.total(({ copies }) => copies.bytes) ?? 0;
-  const isNeeded = chain.dataColumns.some(({ isLost }) => isLost);
+  const isNeeded = chain.lacksDataDisk;
   return {
     state: !disk ? 'void' : !disk.isComplete ? 'building' : isNeeded ? 'standing in' : 'complete',
     protectedBytes: plainBytes + (disk?.map.total(({ covered }) => covered.bytes) ?? 0),

@@ -135,9 +135,9 @@ export class LinkChanges {
   }
 
   private requireFitForParity(disk: Disk): void {
-    const { dataColumns, dataLinks } = this.lifecycle.chain;
+    const { dataColumns, dataLinks, lacksDataDisk } = this.lifecycle.chain;
     if (dataColumns.some(({ copies }) => copies > 1)) throw parityOrMirrors();
-    if (dataColumns.some(({ isLost }) => isLost)) throw new DiskGone();
+    if (lacksDataDisk) throw new DiskGone();
     requireLargeEnough(disk, Math.max(...dataLinks.map(({ geometry }) => geometry.diskBytes)));
   }
 

@@ -42,7 +42,7 @@ export class ParityJobs {
 
   /** Parity is in use, but cannot be compared with the data disks while one of them is lost. */
   get waitsForDisk(): boolean {
-    return this.protection.disk !== undefined && this.chain.dataColumns.some(({ isLost }) => isLost);
+    return this.protection.disk !== undefined && this.chain.lacksDataDisk;
   }
 
   /** What is done now need not be done when free space is written, and those blocks can then rot unheeded. */
@@ -64,7 +64,7 @@ export class ParityJobs {
   async build(progress: Progress): Promise<void> {
     const { chain, protection, checkpointer } = this;
     if (!this.isUnbuilt) return;
-    if (chain.dataColumns.some((column) => column.isLost)) throw new DiskGone();
+    if (chain.lacksDataDisk) throw new DiskGone();
     if (!protection.disk) {
       await checkpointer.request();
       await protection.begin(chain.parityLink!);
@@ -144,10 +144,7 @@ export class ParityJobs {
     const { chain, lifecycle } = this;
     for (const link of [chain.head, ...chain.after(chain.head).filter(({ role }) => role === 'data')]) {
       const proceed = (): boolean =>
-        lifecycle.activity.idle &&
-        !link.asleep &&
-        !chain.head.asleep &&
-        !chain.dataColumns.some(({ isLost }) => isLost);
+        lifecycle.activity.idle && !link.asleep && !chain.head.asleep && !chain.lacksDataDisk;
       await this.dropDead(link.columns, () => {}, proceed);
     }
   }

@@ -3,7 +3,7 @@ import { DozeError } from '../../layout/base/errors.js';
 import { linkNumberOf, maxDisks, offsetOf } from '../../layout/format/geometry.js';
 import type { LinkIdentity } from '../../layout/format/label.js';
 import type { LayoutOptions } from '../../layout/format/options.js';
-import { noStandIns, type StandIns } from '../../layout/pool/absences.js';
+import { noStandIns, takesLastResort, type StandIns } from '../../layout/pool/absences.js';
 import type { Assembly } from '../../layout/pool/assemble.js';
 import { columnKey } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -172,7 +172,7 @@ function fromHeadOrSpare(
     );
 
   const loss = `all changes since ${new Date(spare.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC, and the file data on link ${anchor.head}`;
-  if (!options.degraded || !(options.readOnly || options.acceptLoss)) {
+  if (!takesLastResort(options)) {
     const remedies = '-o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool';
     throw new DozeError('EINVAL', `${what}. If it is gone for good, ${remedies}; that gives up ${loss}`);
   }

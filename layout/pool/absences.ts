@@ -33,6 +33,10 @@ export const noStandIns: StandIns = { keys: [], isEnough: false };
 export const lastResorts =
   'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
 
+/** The user has chosen one of those. */
+export const takesLastResort = ({ degraded, readOnly, acceptLoss }: LayoutOptions): boolean =>
+  degraded && (readOnly || acceptLoss);
+
 export class Absences {
   constructor(
     private readonly found: readonly Found[],
@@ -79,9 +83,8 @@ export class Absences {
    * be wrong, and would in the end be copied over that disk's good data.
    */
   refuseFalseStandIn(membership: Membership, left: readonly number[]): void {
-    const { degraded, readOnly, acceptLoss } = this.options;
     const { seats, generation, clean } = membership;
-    if (degraded && (readOnly || acceptLoss)) return;
+    if (takesLastResort(this.options)) return;
     const leftAt = (key: number): number =>
       Math.min(
         left.includes(key) ? generation + 1 : Infinity,

@@ -15,7 +15,7 @@ import {
   witnessesAmong,
   type Objection,
 } from '../format/trust.js';
-import { Absences, lastResorts, type Membership, type StandIns } from './absences.js';
+import { Absences, lastResorts, takesLastResort, type Membership, type StandIns } from './absences.js';
 import { Chain } from './chain.js';
 import { Column, columnKey, type Member } from './column.js';
 import { readLabels, refuse, type Found } from './given-disks.js';
@@ -268,7 +268,7 @@ export class Assembly {
   /** Throws unless the user has chosen to read, or to go on from, what is known to be out of date. */
   private acceptOld(problem: string): void {
     const { chain, options } = this;
-    if (!options.degraded || !(options.readOnly || options.acceptLoss)) throw refuse(`${problem}. ${lastResorts}`);
+    if (!takesLastResort(options)) throw refuse(`${problem}. ${lastResorts}`);
     this.usesOldDisk = true;
     if (options.readOnly) chain.doubts.push(problem);
     chain.host.warn(`${problem}. Using it even so; dozefs scrub names the files whose data it lacks`);

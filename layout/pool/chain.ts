@@ -90,6 +90,11 @@ export class Chain implements Surroundings {
     return this.dataLinks.flatMap(({ columns }) => columns);
   }
 
+  /** Whether or not parity stands in for it. */
+  get lacksDataDisk(): boolean {
+    return this.dataColumns.some(({ isLost }) => isLost);
+  }
+
   get parityLink(): Link | undefined {
     return this.links.find(({ role }) => role === 'parity');
   }
