@@ -87,9 +87,10 @@ function spareStatus({ spare, checkpointer, lifecycle }: Engine): PoolStatus['sp
 function parityStatus({ chain, protection: { disk } }: Engine): PoolStatus['parity'] {
   if (!chain.parityLink) return null;
   const plainBytes = disk?.map.total(({ copies }) => copies.bytes) ?? 0;
-  const isNeeded = chain.lacksDataDisk;
+  const lost = chain.dataColumns.filter(({ isLost }) => isLost).length;
+  const whenBuilt = lost === 0 ? 'complete' : lost === 1 ? 'standing in' : 'insufficient';
   return {
-    state: !disk ? 'void' : !disk.isComplete ? 'building' : isNeeded ? 'standing in' : 'complete',
+    state: !disk ? 'void' : !disk.isComplete ? 'building' : whenBuilt,
     protectedBytes: plainBytes + (disk?.map.total(({ covered }) => covered.bytes) ?? 0),
     plainBytes,
   };

@@ -2,6 +2,7 @@
 import { resolve } from 'node:path';
 import { missingDisks } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { identityOf } from '../../layout/system/disk-paths.js';
 import type { ReplaceResult } from '../control/messages.js';
 import { canonicalPath, findMount, mountUnder } from '../mounts/mount-table.js';
 import { formatBytes, say } from '../text/text.js';
@@ -67,11 +68,9 @@ export async function replaceDisk(
   const request = { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force, acceptLoss } as const;
   const result = await perform(mountpoint, request);
   requireSaved(result);
-  if (result.alreadyDone)
-    say(
-      `${replacement} is in the pool already${old && resolve(old) !== resolve(replacement) ? `, and ${old} is not` : ''}; there is nothing to do.`,
-    );
-  else say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
+  if (!result.alreadyDone) return say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
+  const isOther = old && (await identityOf(old)) !== (await identityOf(replacement));
+  say(`${replacement} is in the pool already${isOther ? `, and ${old} is not` : ''}; there is nothing to do.`);
 }
 
 export async function attachDisk(

@@ -56,7 +56,7 @@ const canBeRead = (column: Column): boolean => column.sources.length > 0 || colu
 /** Parity would stand in for the other disk by way of this one, which lacks what parity took for it. */
 function requireNoLaterLoss(chain: Chain, { path }: Disk, since: number): void {
   const isLater = ({ isLost, seats }: Column): boolean =>
-    isLost && seats.every(({ backlog }) => backlog && backlog.since > since);
+    isLost && seats.length > 0 && seats.every(({ backlog }) => backlog && backlog.since > since);
   const link = chain.dataLinks.find(({ columns }) => columns.some(isLater));
   if (!link) return;
   throw new DozeError(

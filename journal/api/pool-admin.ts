@@ -105,9 +105,9 @@ export interface PoolStatus {
     damagedFiles: number;
     damagedNodes: number;
   } | null;
-  /** Null without a parity disk. `standing in` is for a lost disk, and protects nothing more. */
+  /** Null without a parity disk. It is `standing in` for one lost disk, which protects nothing more, and `insufficient` for two. */
   parity: {
-    state: 'complete' | 'standing in' | 'building' | 'void';
+    state: 'complete' | 'standing in' | 'insufficient' | 'building' | 'void';
     protectedBytes: number;
     plainBytes: number;
   } | null;

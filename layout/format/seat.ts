@@ -51,7 +51,7 @@ export interface Backlog {
   readonly unverified: RegionSet;
   /** The part of that which has not been sent to it. */
   readonly uncopied: RegionSet;
-  /** A crash came while parity wrote for it, so parity may also have blocks that nothing refers to, and the disk lacks. */
+  /** Parity wrote for it, and after a crash may also have blocks that nothing refers to, and that the disk lacks. */
   isPartial?: boolean;
 }
 

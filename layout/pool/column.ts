@@ -373,6 +373,8 @@ export class Column {
       throw failure;
     }
     member.state = 'failed';
+    // Parity goes on writing in regions that count as copied, and a crash would hide where.
+    if (member.receives && seat.backlog && this.isStoodIn) seat.backlog.isPartial = true;
     seat.lastHolder = isLast;
     seat.backlog ??= emptyBacklog(Math.max(surroundings.generation, member.label.stamp));
     for (const region of this.unflushed.keys()) noteMissed(seat, region, false);

@@ -1,5 +1,6 @@
 // Invariants 10 and 14 with parity: two disks that are away in turn, and come back, cost nothing, and hide nothing.
 import test from 'ava';
+import { DiskRequests } from '../../bin/daemon/disk-requests.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
@@ -109,4 +110,26 @@ test('a disk that comes back after a crash may lack blocks that only parity know
   const crashed = await before.crashWith({ without: ['disk0'] });
   await crashed.close();
   await isProtectedOnceScrubbed(t, await crashed.crashWith({ others: [before.diskAt('disk0')] }));
+});
+
+test('so is it for a disk that dropped out while it was being rebuilt', async (t) => {
+  const pool = await alone.crashWith({ without: ['disk0'] });
+  await pool.put('new', bytesOf(2, MiB));
+  const disk = pool.blankDisk('heir', 16 * MiB);
+  const dropOut = (step, done, total) => void (disk.vanished ||= step === 'copying' && done > total / 2);
+  await t.throwsAsync(
+    pool.run(() => pool.admin.replaceDisk(undefined, disk, dropOut)),
+    { message: /heir failed/ },
+  );
+  await pool.wait(20_000);
+  await isProtectedOnceScrubbed(t, await pool.crashWith({ others: [disk] }));
+});
+
+test('disk add --parity does not take a parity disk that has failed for one that is being built', async (t) => {
+  const pool = await goneOnWithout('parity');
+  const requests = new DiskRequests(pool, undefined, '/mnt', quietly);
+  await t.throwsAsync(
+    pool.run(() => requests.answer({ command: 'add', role: 'parity', paths: ['parity'] }, quietly)),
+    { message: /parity is a disk of this pool already; see dozefs status/ },
+  );
 });

@@ -124,6 +124,7 @@ for (const lost of [
 ]) {
   test(`without ${lost.join(' and ')}, the files on the other disks read`, async (t) => {
     const pool = await (await source.crash()).crashWith({ without: lost, acceptLoss: true });
+    t.is(pool.status.parity.state, lost.includes('parity') ? 'void' : 'insufficient');
     const wrong = await pool.wrongFiles();
     const kept = namesOn.flatMap((names, link) => (lost.includes(`disk${link}`) ? [] : names));
     t.deepEqual(
