@@ -131,6 +131,7 @@ export function wireEngine(
   const cleaner = new Cleaner(lifecycle, budget, allocator, checkpointer, segmentCleaner, buffer, options);
   const drainer = new Drainer(lifecycle, budget, allocator, mover, committer);
   const logReclaim = new LogReclaim(lifecycle, logs, allocator, drainer, committer, checkpointer);
+  protection.crowded.listen(() => logReclaim.noteCrowdedParity());
   const sortQueue = new SortQueue(lifecycle, arus);
   const sorter = new Sorter(lifecycle, sortQueue, allocator, mover, options);
   const idleSorter = new IdleSorter(lifecycle, sortQueue, sorter, mover, heads, options);

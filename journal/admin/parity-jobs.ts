@@ -33,7 +33,6 @@ export class ParityJobs {
   ) {
     this.chain = lifecycle.chain;
     this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.tidy());
-    protection.crowded.listen(() => checkpointer.pokeSeldom());
   }
 
   get isUnbuilt(): boolean {

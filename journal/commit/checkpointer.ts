@@ -22,7 +22,6 @@ const replayBytes = 192 << 20;
 const replayMetadataBytes = 16 << 20;
 const maxLoad = 2;
 const changedBytesPerEntry = 128;
-const seldomMs = 2000;
 
 export interface CheckpointPlan extends IndexMove {
   /** Changes the head or the links as the state is frozen. No record is written until the anchor says so too. */
@@ -51,7 +50,6 @@ export class Checkpointer {
   private requested: Promise<void> | undefined;
   private compacting: Promise<void> | undefined;
   private readonly froze = new Signal();
-  private seldomPokedMs = -Infinity;
 
   constructor(
     private readonly lifecycle: Lifecycle,
@@ -110,14 +108,6 @@ export class Checkpointer {
   /** Starts one unless one is on its way. A failure fails the pool, which reports it. */
   poke(): void {
     if (!this.busy && !this.lifecycle.stopping) this.request().catch(() => {});
-  }
-
-  /** The same for one who may ask again and again, to no avail. */
-  pokeSeldom(): void {
-    const now = this.lifecycle.clock.now();
-    if (now - this.seldomPokedMs < seldomMs) return;
-    this.seldomPokedMs = now;
-    this.poke();
   }
 
   private pokeIfDue(): void {

@@ -12,6 +12,11 @@ import { maxCandidates, type Candidate } from './reverse-map.js';
 
 /** Each try at a log that holds damaged data scans the index, but the damage may have passed. */
 const retryStuckMs = 3_600_000;
+/** A byte of the index takes about so many times longer to go through than a byte of a log. */
+const indexCost = 4;
+
+/** `byIndex` leaves the logs' own headers unread. */
+type Drain = Move & { byIndex?: boolean };
 
 export class Drainer {
   drainedBytes = 0;
@@ -55,7 +60,7 @@ export class Drainer {
     return logsToDrain(link.areas, withODur).filter((log) => !this.isStuck(link, log));
   }
 
-  async drain(link: Link, logs: Log[], extras: Partial<Move> & { withODur?: boolean }): Promise<void> {
+  async drain(link: Link, logs: Log[], extras: Partial<Drain> & { withODur?: boolean }): Promise<void> {
     const { mover, allocator } = this;
     const { chain } = this.lifecycle;
     if (!this.mayDrain || !link.whole) return;
@@ -72,7 +77,14 @@ export class Drainer {
     return this.empty(link, logs, move, left);
   }
 
-  async empty(link: Link, logs: Log[], move: Move, bytesLeft: (log: Log) => number): Promise<void> {
+  /** For logs that are nearly dead. If the index is much smaller than they are, it tells sooner what lives in them. */
+  async drainRemains(link: Link, logs: Log[]): Promise<void> {
+    const indexBytes = this.lifecycle.chain.links.reduce((sum, { areas }) => sum + areas.indexBytes, 0);
+    const byIndex = indexCost * indexBytes < logs.reduce((sum, { cursor }) => sum + cursor, 0);
+    return this.drain(link, logs, { priority: 'bulk', byIndex });
+  }
+
+  async empty(link: Link, logs: Log[], move: Drain, bytesLeft: (log: Log) => number): Promise<void> {
     const { mover, committer } = this;
     const { chain, clock } = this.lifecycle;
     for (const rest = logs.toSorted((a, b) => b.start - a.start); rest.length > 0;) {
@@ -85,6 +97,7 @@ export class Drainer {
         // A log that a swap or a record is filling has blobs that are not on disk yet.
         if (!link.areas.pinned(log.area)) cursors.set(log, cursor);
         await committer.sealedWritten;
+        if (move.byIndex) continue;
         for await (const more of mover.reverseMap.blobsIn(link.addressOfArea(log.area), cursor, move.priority)) {
           if (candidates.length >= maxCandidates && !(await mover.move(candidates.splice(0), move))) return;
           candidates = candidates.concat(more);

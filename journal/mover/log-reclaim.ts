@@ -1,6 +1,7 @@
 // Keeps room in the head's logs. A log is of use again only when it is dead and a checkpoint has reset it, so this
 // - drains live data to segments when room runs short,
 // - swaps the contents of a log that the arm keeps returning to into one far away,
+// - drains logs that are nearly dead when their copies crowd the parity disk, which would otherwise work them in,
 // - and asks for the checkpoint.
 import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
@@ -21,12 +22,18 @@ const resetBelow = 0.5;
 /** So much is won at a time, so that checkpoints do not come one on another. */
 const stepShare = 0.15;
 const pinnedRetryMs = 5;
+/** Moving this share of a log costs less than putting all of it into parity, and taking it out again. */
+const nearlyDeadShare = 0.25;
+/** The parity disk may stay crowded, whatever is done here. */
+const thinEveryMs = 2000;
 
 export class LogReclaim implements LogRoom {
   swaps = 0;
 
   private readonly chore: Chore;
   private readonly swapChore: Chore;
+  private readonly thinChore: Chore;
+  private thinnedMs = -Infinity;
   /** The last to pass `swapShare`. */
   private hot: Log | undefined;
   /** A record found no log with room. */
@@ -42,6 +49,7 @@ export class LogReclaim implements LogRoom {
   ) {
     this.chore = new Chore(lifecycle, 'Draining the logs', () => this.replenish());
     this.swapChore = new Chore(lifecycle, 'Swapping a log', () => this.swap());
+    this.thinChore = new Chore(lifecycle, 'Draining the logs for parity', () => this.thin());
     logs.tookRecord.listen((log, turnedHot) => {
       if (turnedHot) this.hot = log;
       if (turnedHot && logs.streaming) this.swapChore.poke();
@@ -56,6 +64,13 @@ export class LogReclaim implements LogRoom {
   /** Callers have paused, so a swap costs them nothing. */
   notePause(): void {
     this.swapChore.poke();
+  }
+
+  noteCrowdedParity(): void {
+    const now = this.lifecycle.clock.now();
+    if (now - this.thinnedMs < thinEveryMs) return;
+    this.thinnedMs = now;
+    this.thinChore.poke();
   }
 
   /** For data that can go nowhere but a log. */
@@ -98,6 +113,15 @@ export class LogReclaim implements LogRoom {
     }
     const dead = deadShare();
     if (dead >= stepShare || (dead > 0 && (full || room < drainBelow))) await checkpointer.request();
+  }
+
+  private async thin(): Promise<void> {
+    const { head } = this.lifecycle.chain;
+    const { areas } = head;
+    const isNearlyDead = (log: Log): boolean =>
+      log !== this.logs.latest && !areas.pinned(log.area) && areas.live[log.area] < nearlyDeadShare * log.cursor;
+    await this.drainer.drainRemains(head, this.drainer.drainable(head, false).filter(isNearlyDead));
+    await this.checkpointer.request();
   }
 
   /** Moves what lives in the hot log to a cold one, so that the room near the arm can be used again. */

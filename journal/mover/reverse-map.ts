@@ -44,15 +44,18 @@ export class ReverseMap {
     const { store } = this;
     const header = Buffer.alloc(blobHeaderBytes);
     const candidates: Candidate[] = [];
-    for (let at = 0, loaded = 0; at + blobHeaderBytes <= bytes;) {
+    for (let at = 0, loaded = 0, isSound = true; at + blobHeaderBytes <= bytes;) {
       const address = advance(start, at);
       if (at + blobHeaderBytes > loaded) {
         this.lifecycle.throwIfStopping();
         const from = Math.max(loaded, floorToBlock(at) - windowBytes);
         loaded = Math.min(bytes, Math.max(from + windowBytes, floorToBlock(at) + 2 * blockBytes));
-        await store.load(advance(start, from), loaded - from, { priority });
+        isSound = await store.load(advance(start, from), loaded - from, { priority });
       }
-      // A window fails as a whole, and may have been pushed out of the cache.
+      // The part of a window that was in the cache already is the first to be pushed out.
+      if (isSound && !store.has(address, blobHeaderBytes))
+        isSound = await store.load(address, loaded - at, { priority });
+      // A window fails as a whole.
       if (!store.ram.copy(address, blobHeaderBytes, header)) {
         await store.load(address, blobHeaderBytes, { priority });
         if (!store.ram.copy(address, blobHeaderBytes, header)) header.fill(0);

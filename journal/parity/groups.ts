@@ -63,7 +63,16 @@ export class Groups {
   }
 
   get hasTooManyCopies(): boolean {
-    return this.map.total(({ copies }) => copies.count) > maxCopies;
+    return this.copyCount > maxCopies;
+  }
+
+  /** Copies have taken two thirds of what they may. */
+  get isCrowded(): boolean {
+    return this.headroom < this.map.copiedIn.size / 2 || this.copyCount > (2 / 3) * maxCopies;
+  }
+
+  private get copyCount(): number {
+    return this.map.total(({ copies }) => copies.count);
   }
 
   deadOf(key: number): Spans {

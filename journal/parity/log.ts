@@ -125,8 +125,6 @@ export class ParityLog {
     while (drafts.length * changesPerEntry < changes.length) drafts.push(this.draft(this.endOf(drafts.at(-1)), 0));
     const end = this.endOf(drafts.at(-1));
     let { previousMac } = this.tip!;
-    // A commit brings its own flush. Another would wait for whatever has been streamed since.
-    const priority = drafts.length === 1 ? 'commit' : 'caller';
     const writes = drafts.map(({ offset, copies, buffer, bytes }, nth) => {
       const part = changes.slice(nth * changesPerEntry, (nth + 1) * changesPerEntry);
       const entry = {
@@ -137,10 +135,11 @@ export class ParityLog {
         changes: part,
       };
       previousMac = encodeEntry(entry, previousMac, buffer.subarray(0, bytes), this.envelopes);
-      return this.link.write(offset, buffer.subarray(0, bytes), priority);
+      return this.link.write(offset, buffer.subarray(0, bytes), entry.isLast ? 'commit' : 'caller');
     });
     await allDone(writes);
-    if (priority !== 'commit') await this.link.flush('commit');
+    // A commit brings its own flush, but may have got ahead of the others. Where it has not, this one does no I/O.
+    if (drafts.length > 1) await this.link.flush('commit');
     for (const { buffer } of drafts) chain.buffers.give(buffer);
     this.tip = { offset: end, previousMac };
     this.counts = { ...this.counts, batches: this.batches + 1 };

@@ -166,9 +166,9 @@ export class Protection implements Guard {
   private watchRoom(): void {
     const { disk } = this;
     if (!disk || disk.map.copiedOf.size === 0) return;
-    const { headroom, hasTooManyCopies } = disk.groups;
+    const { headroom, hasTooManyCopies, isCrowded } = disk.groups;
     const { reserveSlots } = disk.map.plan;
-    if (headroom < disk.map.copiedIn.size / 2 && !this.lifecycle.activity.idle) this.crowded.make();
+    if (isCrowded && !this.lifecycle.activity.idle) this.crowded.make();
     if (headroom < tidyAt * reserveSlots || hasTooManyCopies) this.chore.poke();
   }
 

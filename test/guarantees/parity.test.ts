@@ -374,3 +374,26 @@ test('a head that was replaced by a smaller disk may turn up again, first or las
     t.deepEqual([back.status.health, await back.get('since')], ['healthy', bytesOf(1, 9 * KiB)]);
   }
 });
+
+test('logs that are nearly dead are drained, not put into parity, when their copies crowd the parity disk', async (t) => {
+  const pool = await DrivenPool.create({
+    sizes: [32 * MiB, 32 * MiB],
+    helpers: { parity: 32 * MiB },
+    format: { logBytes: 256 * KiB, groupBytes: 2 * MiB },
+  });
+  await pool.fillUpTo(1);
+  await pool.run(() => pool.admin.clean(false, quietly));
+  const { map } = pool.engine.protection.disk;
+  const { areas, columns } = pool.engine.chain.head;
+  const isInParity = ({ start, cursor }) =>
+    map.shareOf(columns[0].key).covered.overlaps({ start, end: start + cursor });
+  const before = areas.logs.filter(isInParity).length;
+  let most = before;
+  for (let nth = 0; nth < 400; nth++) {
+    await pool.put(nth % 16 === 0 ? `kept${nth}` : 'passing', bytesOf(nth, 16 * KiB));
+    await pool.wait(200);
+    most = Math.max(most, areas.logs.filter(isInParity).length);
+  }
+  t.is(most, before);
+  await isProtected(t, pool, ['disk1']);
+});

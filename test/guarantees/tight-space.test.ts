@@ -136,3 +136,25 @@ test.serial('the summary of a segment with very many blobs comes in bounded step
   });
   t.true(Math.max(...steps) <= maxCandidates);
 });
+
+test('the scan of an area does not go block by block where the cache lets its end go meanwhile', async (t) => {
+  const pool = await DrivenPool.create({ format: { logBytes: 2 * MiB } });
+  await pool.putMany('small', 100, 6 * KiB);
+  await pool.put('large', bytesOf(1, 4 * MiB));
+  const { store, reverseMap } = pool.engine;
+  const [{ link, area }] = await pool.placesOf('small0');
+  const [start, bytes] = [link.addressOfArea(area), link.areas.usedBytesOf(area)];
+  const half = Math.min(bytes, MiB) / 2;
+  const intent = { priority: 'bulk' };
+  await pool.run(async () => {
+    store.forget(0, link.geometry.linkBytes);
+    const [{ blob }] = await pool.extentsOf('large');
+    await store.load(blob.address, store.ram.capacityBytes, intent);
+    await store.load(start + half, bytes - half, intent);
+    await store.load(blob.address + 8 * MiB, store.ram.capacityBytes - bytes + half - 64 * KiB, intent);
+    const { reads } = pool.headDisk.counts;
+    let blobs = 0;
+    for await (const step of reverseMap.blobsIn(start, bytes, 'bulk')) blobs += step.length;
+    t.true(blobs > 50 && pool.headDisk.counts.reads - reads < blobs / 10);
+  });
+});
