@@ -77,7 +77,7 @@ export class Drainer {
     return this.empty(link, logs, move, left);
   }
 
-  /** For logs that are nearly dead. If the index is much smaller than they are, it tells sooner what lives in them. */
+  /** For logs that are mostly dead. If the index is much smaller than they are, it tells sooner what lives in them. */
   async drainRemains(link: Link, logs: Log[]): Promise<void> {
     const indexBytes = this.lifecycle.chain.links.reduce((sum, { areas }) => sum + areas.indexBytes, 0);
     const byIndex = indexCost * indexBytes < logs.reduce((sum, { cursor }) => sum + cursor, 0);

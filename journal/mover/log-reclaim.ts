@@ -1,7 +1,7 @@
 // Keeps room in the head's logs. A log is of use again only when it is dead and a checkpoint has reset it, so this
 // - drains live data to segments when room runs short,
 // - swaps the contents of a log that the arm keeps returning to into one far away,
-// - drains logs that are nearly dead when their copies crowd the parity disk, which would otherwise work them in,
+// - drains logs that are mostly dead when their copies crowd the parity disk, which would otherwise work them in,
 // - and asks for the checkpoint.
 import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
@@ -23,7 +23,7 @@ const resetBelow = 0.5;
 const stepShare = 0.15;
 const pinnedRetryMs = 5;
 /** Moving this share of a log costs less than putting all of it into parity, and taking it out again. */
-const nearlyDeadShare = 0.25;
+const mostlyDeadShare = 0.5;
 /** The parity disk may stay crowded, whatever is done here. */
 const thinEveryMs = 2000;
 
@@ -118,9 +118,9 @@ export class LogReclaim implements LogRoom {
   private async thin(): Promise<void> {
     const { head } = this.lifecycle.chain;
     const { areas } = head;
-    const isNearlyDead = (log: Log): boolean =>
-      log !== this.logs.latest && !areas.pinned(log.area) && areas.live[log.area] < nearlyDeadShare * log.cursor;
-    await this.drainer.drainRemains(head, this.drainer.drainable(head, false).filter(isNearlyDead));
+    const isMostlyDead = (log: Log): boolean =>
+      log !== this.logs.latest && !areas.pinned(log.area) && areas.live[log.area] < mostlyDeadShare * log.cursor;
+    await this.drainer.drainRemains(head, this.drainer.drainable(head, false).filter(isMostlyDead));
     await this.checkpointer.request();
   }
 

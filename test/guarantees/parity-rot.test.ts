@@ -10,8 +10,14 @@ const source = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB, 32 * MiB], 
 await source.fillUpTo(2);
 await source.wait(30_000);
 const [onFirst, onSecond] = [await source.namesOn(0), await source.namesOn(1)];
-const victim = onSecond[onSecond.length >> 1];
-const victimAt = (await source.offsetOf(victim)) + 8 * KiB;
+/** It shares a group with the first disk, where a file with a plain copy would need no parity. */
+let victim, victimAt;
+for (victim of onSecond.slice(onSecond.length >> 1)) {
+  victimAt = (await source.offsetOf(victim)) + 8 * KiB;
+  const block = { start: victimAt - labelRegionBytes, end: victimAt - labelRegionBytes + 1 };
+  const { map } = source.engine.protection.disk;
+  if (source.engine.chain.dataColumns.slice(0, 2).every(({ key }) => map.shareOf(key).covered.overlaps(block))) break;
+}
 await source.close();
 
 const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));

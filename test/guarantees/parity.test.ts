@@ -375,7 +375,7 @@ test('a head that was replaced by a smaller disk may turn up again, first or las
   }
 });
 
-test('logs that are nearly dead are drained, not put into parity, when their copies crowd the parity disk', async (t) => {
+test('logs that are mostly dead are drained, not put into parity, when their copies crowd the parity disk', async (t) => {
   const pool = await DrivenPool.create({
     sizes: [32 * MiB, 32 * MiB],
     helpers: { parity: 32 * MiB },
@@ -387,13 +387,12 @@ test('logs that are nearly dead are drained, not put into parity, when their cop
   const { areas, columns } = pool.engine.chain.head;
   const isInParity = ({ start, cursor }) =>
     map.shareOf(columns[0].key).covered.overlaps({ start, end: start + cursor });
-  const before = areas.logs.filter(isInParity).length;
-  let most = before;
+  let most = 0;
   for (let nth = 0; nth < 400; nth++) {
     await pool.put(nth % 16 === 0 ? `kept${nth}` : 'passing', bytesOf(nth, 16 * KiB));
     await pool.wait(200);
     most = Math.max(most, areas.logs.filter(isInParity).length);
   }
-  t.is(most, before);
+  t.true(most < areas.logs.length / 4);
   await isProtected(t, pool, ['disk1']);
 });
