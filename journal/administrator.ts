@@ -31,15 +31,16 @@ export class Administrator implements Administration {
   constructor(private readonly engine: Engine) {
     const { chain, lifecycle, replacer } = engine;
     this.jobs = new Jobs(lifecycle);
-    const telling = new Chore(lifecycle, 'Recording the loss of a disk', () => engine.parityJobs.recordDrop());
     // So that the anchor knows, and the dropped member is refused even without its partner.
     chain.onDrop = () => {
       engine.protection.noteDrop();
+      engine.witnesses.noteDrop();
       engine.checkpointer.poke();
-      if (chain.parityLink) telling.poke();
       // It may have held nodes, or their copies.
       lifecycle.clock.soon(() => this.resumeChores());
     };
+    // One may have dropped out during the mount, after the others were stamped.
+    if (chain.members.some(({ state }) => state === 'failed')) engine.witnesses.noteDrop();
     engine.stuck.fellSilent.listen((link) => (engine.spare.doubt(link), this.resumeChores()));
     chain.onFault = ({ drive }, kind, list, isFirst) => {
       if (!isFirst) return;

@@ -64,6 +64,7 @@ import { Timers } from './mover/timers.js';
 import { Vacater } from './mover/vacater.js';
 import type { StoredParity } from './parity/log-format.js';
 import { Protection } from './parity/protection.js';
+import { Witnesses } from './parity/witnesses.js';
 import { Allocator } from './space/allocator.js';
 import { Budget } from './space/budget.js';
 import { HeadChoice } from './space/head-choice.js';
@@ -111,6 +112,7 @@ export function wireEngine(
   const trees = new TreeWriter(chain, index, budget, table, new NodeWriter(store, nodes, allocator, spareMap));
   const spare = new SpareIndex(store, nodes, spareMap, reuse, budget, options);
   const checkpointer = new Checkpointer(lifecycle, committer, index, trees, reuse, anchors, spare, options);
+  const witnesses = new Witnesses(lifecycle, checkpointer);
 
   const client = new Client();
   const admission = new Admission(lifecycle, room, committer, checkpointer, (): Settling => settler);
@@ -170,13 +172,13 @@ export function wireEngine(
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, linkChanges,
-    protection, parityJobs, sortQueue, idleSorter, promoter,
+    protection, witnesses, parityJobs, sortQueue, idleSorter, promoter,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
     scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs),
     replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer, parityJobs), linkChanges, spare, anchors, damageList),
     cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, parityJobs),
-    shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder, protection),
+    shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder, protection, witnesses),
     syncLatencies: new Latencies(),
   };
 }

@@ -94,7 +94,7 @@ export class Journal implements LogicalDisk {
   }
 
   flush(): MaybePromise<void> {
-    return this.timed(() => this.engine.committer.flush());
+    return this.timed(() => this.acknowledge());
   }
 
   write(list: Id, offset: number, data: Buffer, oDur: boolean, need: Need): void {
@@ -112,16 +112,15 @@ export class Journal implements LogicalDisk {
   }
 
   sync(list: Id): MaybePromise<void> {
-    const { writeback, committer } = this.engine;
     return this.timed(() => {
-      const storing = writeback.store(list, 'sync');
-      return storing ? storing.then(() => committer.flush()) : committer.flush();
+      const storing = this.engine.writeback.store(list, 'sync');
+      return storing ? storing.then(() => this.acknowledge()) : this.acknowledge();
     });
   }
 
   async syncAll(): Promise<void> {
     await this.engine.writeback.storeAll();
-    await this.engine.committer.flush();
+    await this.acknowledge();
   }
 
   seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number> {
@@ -138,6 +137,12 @@ export class Journal implements LogicalDisk {
 
   private refuseIfSealed(): void {
     if (this.sealed) throw new DozeError('EROFS', 'The pool is mounted read-only');
+  }
+
+  /** Settles once all that has ended is durable, and no choice of disks at the next mount can hide it. */
+  private acknowledge(): MaybePromise<void> {
+    const { committer, witnesses } = this.engine;
+    return committer.flush()?.then(() => witnesses.told) ?? witnesses.told;
   }
 
   private timed(sync: () => MaybePromise<void>): MaybePromise<void> {

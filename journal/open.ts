@@ -49,13 +49,13 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   const start = await findStartingPoint(assembly, found, envelopes, options);
   assembly.adopt(start.anchor, start.standIns, start.loss);
 
-  const engine = wireEngine(chain, envelopes, options, start.anchor, assembly.usesOldDisk ? undefined : start.parity);
+  const engine = wireEngine(chain, envelopes, options, start.anchor, usableParity(assembly, start, found));
   const { lifecycle, index, table, usage, checkpointer } = engine;
   // A read-only mount lists an old disk among its doubts.
   engine.anchors.needsScrub ||= (assembly.usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
   const left = start.parity?.map.state.left ?? [];
   engine.anchors.needsScrub ||= assembly.absences.trustsLagging(chain, start.anchor, left);
-  if (!start.anchor.clean) noteUnrecordedWrites(chain, left);
+  noteUnrecordedWrites(chain, left, start.anchor.clean);
   if (start.anchor.clean) await engine.store.flash?.resume(start.anchor.generation);
   if (chain.writable) await assembly.updateHeadRosters();
   if (chain.writable) await engine.protection.resume();
@@ -70,6 +70,18 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   await succeeds(engine.sortQueue.load());
   await Promise.allSettled(assembly.unused.map((drive) => drive.watched.close()));
   return engine;
+}
+
+/**
+ * Parity does not agree with an old disk, yet it may be all that is left of another disk, or of the spare index. So it is
+ * kept until a scrub has mended both, unless the whole pool goes back in time.
+ */
+function usableParity(assembly: Assembly, { anchor, parity }: StartingPoint, { newest }: AnchorSearch) {
+  if (!assembly.usesOldDisk) return parity;
+  const goesBack = anchor.generation < Math.max(newest.anchor.generation, assembly.highestStamp);
+  if (goesBack || !parity?.map.state.isComplete) return undefined;
+  parity.map.state.isDoubted = true;
+  return parity;
 }
 
 async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, repair: IndexRepair): Promise<void> {

@@ -31,6 +31,10 @@ function ofColumn(chain: Chain, link: Link, column: Column, idle: boolean): stri
       return [`${what}, and ${effect}; run dozefs disk replace with a new disk${orRemove}`];
     }
     const last = column.sources.at(0);
+    if (stale && !last && column.guard) {
+      const back = `Give that one back, and run dozefs disk replace MOUNTPOINT ${pathOf(stale)}`;
+      return [`${pathOf(stale)} is only partly rebuilt, as another disk is lost${goingOn(link, back)}`];
+    }
     const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${pathOf(last)}` : 'Mount with it again';
     return [`${what}${goingOn(link, back)}`];
   }

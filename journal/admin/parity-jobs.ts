@@ -2,7 +2,6 @@
 // and can be interrupted: the map says what is done.
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
-import { allDone } from '../../layout/disk/drive.js';
 import { maxDisks } from '../../layout/format/geometry.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Column, Range } from '../../layout/pool/column.js';
@@ -47,17 +46,6 @@ export class ParityJobs {
   /** What is done now need not be done when free space is written, and those blocks can then rot unheeded. */
   noteIdle(): void {
     if (this.protection.disk && this.lifecycle.activity.idle) this.tidying.poke();
-  }
-
-  /**
-   * Only the head and the parity disk hear of each write. If one has dropped out, a mount with it and without the other
-   * would go back in time, unless the other disks' stamps know better. That is worth waking them for.
-   */
-  async recordDrop(): Promise<void> {
-    const { chain } = this;
-    const needsWitness = [chain.head, chain.parityLink].some((link) => link?.columns.some(({ isLost }) => isLost));
-    await this.checkpointer.request();
-    if (needsWitness) await allDone(chain.links.flatMap(({ columns }) => columns.map((it) => it.writeLabels())));
   }
 
   async build(progress: Progress): Promise<void> {
@@ -185,7 +173,7 @@ export class ParityJobs {
 
   /** The parts of a column's unit that lie in areas which are in use. */
   private usedIn(key: number, unit: Range): Range[] {
-    const link = this.chain.link(Math.floor(key / maxDisks));
+    const link = this.chain.linkOfKey(key);
     if (!link) return [];
     const { areas, geometry } = link;
     const used = new Spans();

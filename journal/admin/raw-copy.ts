@@ -52,16 +52,22 @@ export class RawCopy {
 
     const copied = [...first].filter((area) => geometry.isLog(area)).map(regionAt);
     let savedMs = clock.now();
-    for (const [nth, area] of rest.entries()) {
-      await this.copy(geometry.startOf(area), this.bytesOf(area));
-      if (nth + 1 < rest.length && regionAt(rest[nth + 1]) === regionAt(area)) continue;
-      copied.push(regionAt(area));
-      if (clock.now() - savedMs < saveEveryMs && nth + 1 < rest.length) continue;
+    const save = async (): Promise<void> => {
       await column.flushMembers('bulk');
       requireWorking(this.post);
       for (const region of copied.splice(0)) uncopied.delete(region);
       await checkpointer.request();
       savedMs = clock.now();
+    };
+    for (const [nth, area] of rest.entries()) {
+      await this.copy(geometry.startOf(area), this.bytesOf(area)).catch(async (error: unknown) => {
+        // If its source is gone, this member has the only copy of what is done.
+        if (!this.lifecycle.stopping) await succeeds(save());
+        throw error;
+      });
+      if (nth + 1 < rest.length && regionAt(rest[nth + 1]) === regionAt(area)) continue;
+      copied.push(regionAt(area));
+      if (clock.now() - savedMs >= saveEveryMs || nth + 1 === rest.length) await save();
     }
     this.progress('copying', this.totalBytes, this.totalBytes);
   }

@@ -6,6 +6,7 @@ import type { Writeback } from '../data/writeback.js';
 import type { Discarder } from '../mover/discarder.js';
 import type { Timers } from '../mover/timers.js';
 import type { Protection } from '../parity/protection.js';
+import type { Witnesses } from '../parity/witnesses.js';
 
 export class Shutdown {
   constructor(
@@ -16,6 +17,7 @@ export class Shutdown {
     private readonly checkpointer: Checkpointer,
     private readonly discarder: Discarder,
     private readonly protection: Protection,
+    private readonly witnesses: Witnesses,
   ) {}
 
   /** Callers must have stopped changing the pool. Rejects if something was lost. */
@@ -30,6 +32,7 @@ export class Shutdown {
       if (chain.writable) await this.checkpointer.run({ final: true, spare: 'now' });
       // A batch after the last shows that the last was whole.
       if (chain.writable) await this.protection.use(({ log }) => log.sync().then(() => log.underWay));
+      if (chain.writable) await this.witnesses.tellLast();
       await this.discarder.discardFreed();
       chain.throwIfFailed();
     } finally {

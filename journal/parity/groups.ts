@@ -161,7 +161,7 @@ export class Groups {
 
   /** Its copies stay plain, so that the spare outlasts the loss of the head together with its own disk. */
   holdsSpare(key: number, { start }: Range): boolean {
-    const link = this.chain.link(Math.floor(key / maxDisks));
+    const link = this.chain.linkOfKey(key);
     return link?.areas.use[link.geometry.areaAt(link.geometry.inLink(key % maxDisks, start))] === Use.spare;
   }
 

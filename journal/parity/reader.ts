@@ -80,7 +80,7 @@ export class ParityReader {
   ) {}
 
   columnOf(key: number): Column | undefined {
-    return this.chain.link(Math.floor(key / maxDisks))?.columns[key % maxDisks];
+    return this.chain.linkOfKey(key)?.columns[key % maxDisks];
   }
 
   /** From the column's own disk. */

@@ -62,9 +62,12 @@ export function noteAllDead(protection: Protection, chain: Chain): void {
   }
 }
 
-/** Call after a crash. Replay tells what these columns' disks have missed, but not of writes that no record came to name. */
-export function noteUnrecordedWrites({ dataColumns }: Chain, left: readonly number[]): void {
-  for (const { seats } of dataColumns.filter(({ key }) => left.includes(key!))) {
-    for (const { backlog, lastHolder } of seats) if (backlog && lastHolder) backlog.isPartial = true;
+/** Replay tells what the disks of the columns in `left` have missed, but not of writes that no record came to name. */
+export function noteUnrecordedWrites({ dataColumns }: Chain, left: readonly number[], wasClean: boolean): void {
+  for (const { seats, absent } of dataColumns.filter(({ key }) => left.includes(key!))) {
+    for (const seat of seats) {
+      // After a crash, nothing would show that a disk which was being rebuilt had been away meanwhile.
+      if (seat.backlog && (seat.lastHolder ? !wasClean : absent.includes(seat))) seat.backlog.isPartial = true;
+    }
   }
 }

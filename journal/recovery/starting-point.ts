@@ -1,9 +1,10 @@
 // Chooses the checkpoint that a mount starts from: the head's or, if the head is lost and the user agrees, the spare.
 import { DozeError } from '../../layout/base/errors.js';
-import { linkNumberOf, maxDisks, offsetOf } from '../../layout/format/geometry.js';
+import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { LinkIdentity } from '../../layout/format/label.js';
 import type { LayoutOptions } from '../../layout/format/options.js';
-import { noStandIns, takesLastResort, type StandIns } from '../../layout/pool/absences.js';
+import type { PlacedSeat } from '../../layout/format/seat.js';
+import { isOnHead, noStandIns, takesLastResort, type StandIns } from '../../layout/pool/absences.js';
 import type { Assembly } from '../../layout/pool/assemble.js';
 import { columnKey } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -28,6 +29,14 @@ export interface StartingPoint {
 interface FoundParity {
   readonly link: Link;
   readonly stored: StoredParity;
+}
+
+/** What a start from the spare has to work with. */
+interface Fallback {
+  readonly heir: LinkIdentity | undefined;
+  readonly spareTable: SpareTable | undefined;
+  /** The head stays in the pool even if it lacks a disk, as parity can stand in for that. */
+  readonly keepsHead: boolean;
 }
 
 /** Either copy will do, or the plain copy that a parity disk has of one. */
@@ -106,12 +115,12 @@ async function findParity(
 /** A head whose anchors are older than another disk's is an old copy, whatever its stamp. */
 function withoutOldHead({ newest: { anchor }, head, onHead }: AnchorSearch): Anchor {
   if (head?.columns.length !== 1 || !onHead || onHead.anchor.generation >= anchor.generation) return anchor;
-  return {
-    ...anchor,
-    seats: anchor.seats.map((seat) =>
-      seat.link === anchor.head && !seat.backlog ? { ...seat, stamp: anchor.generation } : seat,
-    ),
-  };
+  const seats = anchor.seats.map((seat) => {
+    const old = seat.backlog ? undefined : head.members.find(({ label }) => label.diskId === seat.diskId);
+    // No higher than it takes, or the true disk would count as an old copy too when it comes back.
+    return old ? { ...seat, stamp: Math.max(seat.stamp, Math.min(old.label.stamp + 1, anchor.generation)) } : seat;
+  });
+  return { ...anchor, seats };
 }
 
 export async function findStartingPoint(
@@ -126,17 +135,21 @@ export async function findStartingPoint(
   const { isComplete, left } = parity?.stored.map.state ?? { isComplete: false, left: [] };
   const standInsFor = (anchor: Anchor): StandIns =>
     isComplete ? assembly.absences.standInsFor(anchor, left) : noStandIns;
-  const isOnHead = (key: number): boolean => Math.floor(key / maxDisks) === newest.anchor.head;
-  const anchor = left.some(isOnHead) ? newest.anchor : withoutOldHead(found);
+  const hasHead = (keys: readonly number[]): boolean => keys.some((key) => isOnHead(newest.anchor, key));
+  const isAwayHead = ({ link, lastHolder }: PlacedSeat): boolean => link === newest.anchor.head && lastHolder;
+  const headWasAway = isComplete && (hasHead(left) || newest.anchor.seats.some(isAwayHead));
+  const anchor = headWasAway ? newest.anchor : withoutOldHead(found);
   if (isComplete) assembly.absences.refuseFalseStandIn(anchor, left);
   const standIns = standInsFor(anchor);
+  const heir = heirOf(anchor, assembly.candidates, spareTable);
+  // A head that has missed writes may lack any part of the index, so the spare is the safer start.
+  const prefersSpare = spareTable && heir && assembly.absences.headLags(anchor, left, standIns);
   // The parity disk gets each anchor before anything is freed, so the newest will do.
-  if (standIns.isEnough && standIns.keys.some(isOnHead))
+  if ((hasHead(standIns.keys) ? standIns.isEnough : headWasAway) && !prefersSpare)
     return { anchor, end: newest.end, spareTable, standIns, parity: parity?.stored };
   const start = fromHeadOrSpare(
-    left.some(isOnHead) ? { ...found, onHead: undefined } : found,
-    assembly.candidates,
-    spareTable,
+    headWasAway ? { ...found, onHead: undefined } : found,
+    { heir, spareTable, keepsHead: headWasAway && standIns.isEnough },
     options,
   );
   return { ...start, standIns: standInsFor(start.anchor), parity: parity?.stored };
@@ -144,8 +157,7 @@ export async function findStartingPoint(
 
 function fromHeadOrSpare(
   { newest, head, onHead }: AnchorSearch,
-  links: Link[],
-  spareTable: SpareTable | undefined,
+  { heir, spareTable, keepsHead }: Fallback,
   options: LayoutOptions,
 ): Omit<StartingPoint, 'standIns' | 'parity'> {
   const { anchor } = newest;
@@ -158,20 +170,14 @@ function fromHeadOrSpare(
   const what = head
     ? `${head.name} is out of date, or every anchor on it is damaged, and it is the head`
     : `A disk of link ${anchor.head} (of ${anchor.links.length} links) is missing, and it is the head`;
-  const heir = anchor.links
-    .filter(
-      ({ number, role, serial }) =>
-        number !== anchor.head && role === 'data' && links.some((it) => it.serial === serial && it.whole),
-    )
-    .sort((a, b) => freeGuessOf(b, spareTable) - freeGuessOf(a, spareTable))
-    .at(0);
   if (!spare || !spareTable || !heir)
     throw new DozeError(
       'EINVAL',
       `${what}. The pool cannot open without it${spare && heir ? ', as the spare index cannot be read' : ''}`,
     );
 
-  const loss = `all changes since ${new Date(spare.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC, and the file data on link ${anchor.head}`;
+  const andData = keepsHead ? '' : `, and the file data on link ${anchor.head}`;
+  const loss = `all changes since ${new Date(spare.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC${andData}`;
   if (!takesLastResort(options)) {
     const remedies = '-o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool';
     throw new DozeError('EINVAL', `${what}. If it is gone for good, ${remedies}; that gives up ${loss}`);
@@ -185,13 +191,22 @@ function fromHeadOrSpare(
       clean: true,
       head: heir.number,
       // So that it is a stranger if it turns up again.
-      seats: head ? anchor.seats : anchor.seats.filter(({ link }) => link !== anchor.head),
+      seats: head || keepsHead ? anchor.seats : anchor.seats.filter(({ link }) => link !== anchor.head),
       spare: { ...spare, behind: true, written: [] },
     },
     end: 0,
     spareTable,
     loss,
   };
+}
+
+/** The link that would be the head of a pool that starts from the spare. */
+function heirOf({ links, head }: Anchor, given: Link[], spareTable: SpareTable | undefined): LinkIdentity | undefined {
+  const isWhole = (serial: number): boolean => given.some((link) => link.serial === serial && link.whole);
+  return links
+    .filter(({ number, role, serial }) => number !== head && role === 'data' && isWhole(serial))
+    .sort((a, b) => freeGuessOf(b, spareTable) - freeGuessOf(a, spareTable))
+    .at(0);
 }
 
 const freeGuessOf = ({ number, geometry }: LinkIdentity, table: SpareTable | undefined): number =>

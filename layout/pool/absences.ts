@@ -37,6 +37,10 @@ export const lastResorts =
 export const takesLastResort = ({ degraded, readOnly, acceptLoss }: LayoutOptions): boolean =>
   degraded && (readOnly || acceptLoss);
 
+export const isOnHead = ({ head }: Membership, key: number): boolean => Math.floor(key / maxDisks) === head;
+
+const keyOf = ({ label }: Found): number => columnKey(label.link.number, label.column);
+
 export class Absences {
   constructor(
     private readonly found: readonly Found[],
@@ -83,7 +87,7 @@ export class Absences {
    * be wrong, and would in the end be copied over that disk's good data.
    */
   refuseFalseStandIn(membership: Membership, left: readonly number[]): void {
-    const { seats, generation, clean } = membership;
+    const { seats, generation } = membership;
     if (takesLastResort(this.options)) return;
     const leftAt = (key: number): number =>
       Math.min(
@@ -93,13 +97,10 @@ export class Absences {
         ),
       );
     const lost = this.lostColumns(membership, 'data');
-    const lagging = this.lagging(membership);
-    for (const found of this.found) {
-      const { link, column, diskId } = found.label;
-      const key = columnKey(link.number, column);
-      const isUnrecorded = !clean && left.includes(key) && seats.some((it) => it.diskId === diskId && !it.backlog);
+    for (const found of this.lagging(membership, left)) {
+      const key = keyOf(found);
       const later = lost.find((other) => leftAt(other) > leftAt(key));
-      if (later === undefined || lost.includes(key) || !(isUnrecorded || lagging.includes(found))) continue;
+      if (later === undefined || lost.includes(key)) continue;
       throw refuse(
         `${found.drive.disk.path} is out of date, and parity can make up for that only with the disk that link ${Math.floor(later / maxDisks)} lacks. ${lastResorts}`,
       );
@@ -110,10 +111,8 @@ export class Absences {
   standInsFor(membership: Membership, left: readonly number[]): StandIns {
     const lost = this.lostColumns(membership, 'data');
     const all = [...new Set([...lost, ...left])];
-    // Parity cannot make up for two. A body disk that has missed writes is then better than none.
-    const keys = all.filter(
-      (key) => all.length === 1 || lost.includes(key) || key - (key % maxDisks) === columnKey(membership.head, 0),
-    );
+    // Parity cannot make up for two. A disk that has missed writes is then better than none, and the head matters most.
+    const keys = all.length === 1 ? all : lost.length > 0 ? lost : left.filter((key) => isOnHead(membership, key));
     return { keys, isEnough: keys.length <= 1 };
   }
 
@@ -125,13 +124,23 @@ export class Absences {
     );
   }
 
+  /** Whether a disk of the head has missed writes, and parity is not free to make up for them. */
+  headLags(membership: Membership, left: readonly number[], { keys }: StandIns): boolean {
+    return this.lagging(membership, left)
+      .map(keyOf)
+      .some((key) => isOnHead(membership, key) && !keys.includes(key));
+  }
+
   /** The data disks that were away while the pool had a parity disk, unless nothing was written for them. */
-  private lagging({ links, seats, generation, clean }: Membership): Found[] {
+  private lagging({ links, seats, generation, clean }: Membership, left: readonly number[] = []): Found[] {
     if (!links.some(({ role }) => role === 'parity')) return [];
-    return this.found.filter(({ label }) => {
+    return this.found.filter((found) => {
+      const { label } = found;
       const seat = seats.find(({ diskId }) => diskId === label.diskId);
-      const isBehind = label.link.role === 'data' && standingOf(label, seat, generation) === 'behind';
-      return isBehind && !(clean && isEmptyBacklog(seat!.backlog!));
+      if (!seat || label.link.role !== 'data') return false;
+      // A crash may have kept it from the anchor.
+      if (!seat.backlog) return !clean && left.includes(keyOf(found));
+      return standingOf(label, seat, generation) === 'behind' && !(clean && isEmptyBacklog(seat.backlog));
     });
   }
 

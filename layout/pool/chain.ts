@@ -4,7 +4,7 @@ import type { Host } from '../base/host.js';
 import { malformed } from '../base/packing.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
-import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
+import { linkNumberOf, maxDisks, offsetOf, type Address } from '../format/geometry.js';
 import type { LinkIdentity, PoolIdentity } from '../format/label.js';
 import { copyOfSeat, type FaultKind, type PlacedSeat } from '../format/seat.js';
 import type { Column, Guard, Member, Surroundings } from './column.js';
@@ -162,6 +162,12 @@ export class Chain implements Surroundings {
 
   link(number: number): Link | undefined {
     return this.byNumber[number];
+  }
+
+  /** The data link of a `columnKey`. Parity keeps the keys of links that have left, whose numbers any link may take. */
+  linkOfKey(key: number): Link | undefined {
+    const link = this.link(Math.floor(key / maxDisks));
+    return link?.role === 'data' ? link : undefined;
   }
 
   /** Throws EIO unless the bytes lie inside one area. */

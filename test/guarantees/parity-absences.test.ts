@@ -133,3 +133,130 @@ test('disk add --parity does not take a parity disk that has failed for one that
     { message: /parity is a disk of this pool already; see dozefs status/ },
   );
 });
+
+test('a sync returns only once the other disks know that the head has dropped out', async (t) => {
+  const pool = await source.crash();
+  await pool.wait(100_000);
+  pool.diskAt('disk0').vanished = true;
+  await pool.put('new', bytesOf(2, 5 * KiB));
+  await t.throwsAsync(pool.crashWith({ without: ['parity'] }), { message: /disk0 is out of date/ });
+});
+
+test('an unmount tells them too', async (t) => {
+  const pool = await source.crash();
+  await pool.put('new', bytesOf(2, 5 * KiB));
+  await pool.wait(100_000);
+  pool.diskAt('disk0').vanished = true;
+  await pool.close();
+  await t.throwsAsync(pool.crashWith({ without: ['parity'] }), { message: /disk0 is out of date/ });
+});
+
+for (const [shape, disks, stripe, dead] of [
+  ['one stripe', 3, 3, 'disk1'],
+  ['two stripes, of which the head', 4, 2, 'disk3'],
+  ['two stripes, of which the body', 4, 2, 'disk0'],
+  ['two disks, of which the body', 2, 1, 'disk0'],
+]) {
+  test(`the head has been away, and then ${shape} loses a disk: the pool opens, and heals`, async (t) => {
+    const made = await DrivenPool.create({
+      sizes: Array(disks).fill(16 * MiB),
+      helpers: { parity: 16 * MiB },
+      format: { stripe },
+    });
+    // With no room elsewhere, it stays the head while it is away.
+    await made.fillUpTo(disks / stripe - 1);
+    await made.putMany('late', 3, MiB);
+    await made.close();
+    const away = await made.crashWith({ without: [made.headDisk.path] });
+    await away.close();
+    const mount = (options) => away.crashWith({ without: [dead], others: [made.headDisk], ...options });
+    const pool = await mount({}).catch(async (error) => {
+      t.regex(error.message, /-o degraded,ro.*-o degraded,accept_loss/);
+      t.deepEqual(await (await mount({ readOnly: true })).wrongFiles(), []);
+      return mount({ acceptLoss: true });
+    });
+    await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('heir', 16 * MiB), quietly));
+    await pool.run(() => pool.admin.scrub(quietly));
+    t.deepEqual(
+      [pool.status.problems, await pool.faults(), await pool.run(() => auditParity(pool.journal))],
+      [[], [], []],
+    );
+  });
+}
+
+for (const what of ['a head that was replaced', 'an old copy of the head']) {
+  test(`${what}, given by mistake, does not discredit the true head`, async (t) => {
+    const isCopy = what.includes('copy');
+    const pool = await source.crashWith({ without: isCopy ? [] : ['disk0'] });
+    const path = isCopy ? 'disk0' : 'heir';
+    if (!isCopy) await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk(path, 16 * MiB), quietly));
+    await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(0)));
+    await pool.put('new', bytesOf(2, MiB));
+    await pool.close();
+    const mistaken = await pool.crashWith({ without: [path], others: [source.diskAt('disk0')] });
+    await mistaken.close();
+    const right = await mistaken.crashWith({ without: ['disk0'], others: [pool.diskAt(path)], degraded: false });
+    await right.wait(60_000);
+    t.deepEqual([right.status.problems, await right.faults()], [[], []]);
+  });
+}
+
+test('a rebuild that a second loss stops is named as such, and what it had copied is not listed as damaged', async (t) => {
+  const before = await source.crash();
+  await before.fillUpTo(2);
+  const pool = await before.crashWith({ without: ['disk0'] });
+  const loseSecond = (step, done, total) =>
+    void (pool.diskAt('disk1').vanished ||= step === 'copying' && done > 0.7 * total);
+  await t.throwsAsync(pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('heir', 16 * MiB), loseSecond)));
+  const again = await pool.crashWith({ without: ['disk1'] });
+  t.regex(again.status.problems.join(), /heir is only partly rebuilt.*dozefs disk replace MOUNTPOINT heir/);
+  const listed = (await again.run(() => again.admin.damaged(0, 1000))).map(({ list }) => list);
+  const unreadable = (await again.wrongFiles()).map((line) => line.split(':')[0]);
+  for (const name of unreadable) t.true(listed.includes(await again.inoOf(name)), name);
+  t.false(listed.includes(await again.inoOf('old')));
+
+  const back = again.disks[again.disks.push(pool.diskAt('disk1').afterPowerLoss(again.host)) - 1];
+  for (const disk of [back, 'heir']) await again.run(() => again.admin.replaceDisk(undefined, disk, quietly));
+  t.deepEqual(await again.faults(), []);
+});
+
+test('a disk that misses a mount while it is being rebuilt has a scrub asked for', async (t) => {
+  const pool = await alone.crashWith({ without: ['disk0'] });
+  await pool.put('new', bytesOf(2, MiB));
+  let cut;
+  const cutPower = (step, done, total) => void (step === 'copying' && done > total / 2 && (cut ??= pool.snapshot()));
+  await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('heir', 16 * MiB), cutPower));
+  const [heir, parity] = ['heir', 'parity'].map((path) => cut.disks.find((disk) => disk.path === path));
+  await isProtectedOnceScrubbed(t, await (await cut.mount({ degraded: true }, [parity])).crashWith({ others: [heir] }));
+});
+
+test('an old copy in the place of one lost disk leaves parity to stand in for another', async (t) => {
+  const before = await source.crash();
+  await before.fillUpTo(1);
+  await before.close();
+  const pool = await before.crash();
+  await pool.fillUpTo(2);
+  await pool.close();
+  const options = { without: ['disk1'], others: [before.diskAt('disk0')], acceptLoss: true };
+  const rescued = await pool.crashWith(options);
+  t.deepEqual([rescued.status.parity.state, await rescued.wrongFiles()], ['standing in', []]);
+  await rescued.run(() => rescued.admin.replaceDisk(undefined, rescued.blankDisk('heir', 16 * MiB), quietly));
+  await isProtectedOnceScrubbed(t, rescued);
+});
+
+test('a meta device that takes the number of a removed data disk stays out of parity', async (t) => {
+  const pool = await source.crash();
+  await pool.run(async () => {
+    await pool.admin.removeDisks(['disk0'], quietly, false);
+    await pool.admin.addDisks([pool.blankDisk('meta', 16 * MiB)], 'meta', quietly);
+    await pool.put('new', bytesOf(2, MiB));
+    const { parityJobs, protection } = pool.engine;
+    const { groups, map } = protection.disk;
+    // As after bad sectors, a scrub then has blocks of every group to take in.
+    await groups.inTurn(() => groups.regroup([...map.slotOf.keys()], { afresh: true }, 'bulk'));
+    await parityJobs.scrub(quietly, async () => {});
+  });
+  t.is(pool.engine.chain.link(0).role, 'meta');
+  t.is(pool.engine.protection.disk.map.shareOf(0).covered.bytes, 0);
+  t.deepEqual(await pool.run(() => auditParity(pool.journal)), []);
+});

@@ -33,6 +33,8 @@ export interface Mishap {
   readonly waits?: boolean;
   /** A mount without this disk comes first, unless it is refused. */
   readonly late?: string;
+  /** What a disk missed is given up, so the pool need only open, and be sound. */
+  readonly isLastResort?: boolean;
   /** Set once a mount, even an interrupted one, has put a former member in the lost disk's place. */
   usesFormerMember?: boolean;
 }
@@ -177,7 +179,7 @@ function rottenSource(crash: Crash): Mishap | undefined {
   return { name: `rot on ${source.path} while ${behind.path} is behind`, disks, waits: true };
 }
 
-/** A disk has dropped out of a pool with parity, and works again at a boot for which another is late. */
+/** A disk has dropped out of a pool with parity, and works again at a boot for which another is late, or dead. */
 function lateDisk(crash: Crash): Mishap | undefined {
   const { pool, shelf, random } = crash;
   const { chain, protection } = pool.journal.engine;
@@ -185,10 +187,15 @@ function lateDisk(crash: Crash): Mishap | undefined {
   const others = chain.members.filter((member) => !lost?.members.includes(member));
   if (!protection.isComplete || lost?.seats.length !== 1 || more.length > 0 || shelf.faultsAreSilent) return undefined;
   const [{ backlog, lastHolder }] = lost.seats;
-  // Until they have been told, they cannot know better than the disk that comes back.
+  // Until they have been told, they cannot know better than the disk that comes back. Nothing is acknowledged meanwhile.
   const isKnown = others.every(({ seat }) => seat.stamp > backlog.since);
   if (!lastHolder || !isKnown || chain.dataColumns.length < 2 || pool.journal.admin.status().job) return undefined;
   const late = random.pick(others).drive.disk.path;
+  if (random.chance(0.3)) {
+    const disks = poweredOff(crash).filter(({ path }) => path !== late);
+    const options = { degraded: true, acceptLoss: true, readOnly: false };
+    return { name: `${late} dead while another disk is behind`, disks, options, isLastResort: true };
+  }
   return {
     name: `${late} late while another disk is behind`,
     disks: poweredOff(crash),

@@ -157,7 +157,8 @@ export class Simulation {
     const options = { ...scenario.options, readOnly: random.chance(0.3), ...mishap.options };
     const machine = await this.beforeLateDisk({ host: pool.host, disks: mishap.disks }, mishap, random);
     const copy = await this.recover(machine, random, options, mishap);
-    if (copy) await this.checkCopy(copy, model, mishap, random);
+    if (mishap.isLastResort) await copy.run(() => inspect(copy, (ino, size) => readIfUndamaged(copy, ino, size)));
+    else if (copy) await this.checkCopy(copy, model, mishap, random);
     this.stage = stage;
     this.warnings = warnings;
   }
