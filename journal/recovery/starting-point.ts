@@ -6,7 +6,7 @@ import type { LayoutOptions } from '../../layout/format/options.js';
 import type { PlacedSeat } from '../../layout/format/seat.js';
 import { isOnHead, noStandIns, takesLastResort, type StandIns } from '../../layout/pool/absences.js';
 import type { Assembly } from '../../layout/pool/assemble.js';
-import { columnKey } from '../../layout/pool/column.js';
+import { columnKey, linkNumberOfKey } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
 import type { Anchor, Stretch } from '../format/anchor.js';
@@ -141,9 +141,10 @@ export async function findStartingPoint(
   const anchor = headWasAway ? newest.anchor : withoutOldHead(found);
   if (isComplete) assembly.absences.refuseFalseStandIn(anchor, left);
   const standIns = standInsFor(anchor);
-  const heir = heirOf(anchor, assembly.candidates, spareTable);
+  const heir = heirOf(anchor, assembly, spareTable);
   // A head that has missed writes may lack any part of the index, so the spare is the safer start.
-  const prefersSpare = spareTable && heir && assembly.absences.headLags(anchor, left, standIns);
+  const prefersSpare =
+    spareTable && heir && heir.number !== anchor.head && assembly.absences.headLags(anchor, left, standIns);
   // The parity disk gets each anchor before anything is freed, so the newest will do.
   if ((hasHead(standIns.keys) ? standIns.isEnough : headWasAway) && !prefersSpare)
     return { anchor, end: newest.end, spareTable, standIns, parity: parity?.stored };
@@ -176,7 +177,7 @@ function fromHeadOrSpare(
       `${what}. The pool cannot open without it${spare && heir ? ', as the spare index cannot be read' : ''}`,
     );
 
-  const andData = keepsHead ? '' : `, and the file data on link ${anchor.head}`;
+  const andData = keepsHead ? '' : `, and the file data ${head ? 'missing from' : 'on'} link ${anchor.head}`;
   const loss = `all changes since ${new Date(spare.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC${andData}`;
   if (!takesLastResort(options)) {
     const remedies = '-o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool';
@@ -200,12 +201,17 @@ function fromHeadOrSpare(
   };
 }
 
-/** The link that would be the head of a pool that starts from the spare. */
-function heirOf({ links, head }: Anchor, given: Link[], spareTable: SpareTable | undefined): LinkIdentity | undefined {
-  const isWhole = (serial: number): boolean => given.some((link) => link.serial === serial && link.whole);
-  return links
-    .filter(({ number, role, serial }) => number !== head && role === 'data' && isWhole(serial))
-    .sort((a, b) => freeGuessOf(b, spareTable) - freeGuessOf(a, spareTable))
+/** The link that would be the head of a pool that starts from the spare. One that is out of date is the last choice. */
+function heirOf(
+  anchor: Anchor,
+  { candidates, absences }: Assembly,
+  spareTable: SpareTable | undefined,
+): LinkIdentity | undefined {
+  const behind = absences.lostColumns(anchor, 'data').map(linkNumberOfKey);
+  const rankOf = ({ number }: LinkIdentity): number => (number === anchor.head ? 2 : Number(behind.includes(number)));
+  return anchor.links
+    .filter(({ role, serial }) => role === 'data' && candidates.some((link) => link.serial === serial && link.whole))
+    .sort((a, b) => rankOf(a) - rankOf(b) || freeGuessOf(b, spareTable) - freeGuessOf(a, spareTable))
     .at(0);
 }
 

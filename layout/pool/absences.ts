@@ -1,11 +1,10 @@
 // Which of the pool's disks are absent or behind at a mount, and what that means for parity.
-import { maxDisks } from '../format/geometry.js';
 import type { Label, Role } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
 import { isEmptyBacklog, type PlacedSeat } from '../format/seat.js';
 import { seatColumn, standingOf } from '../format/trust.js';
 import type { Chain } from './chain.js';
-import { columnKey } from './column.js';
+import { columnKey, linkNumberOfKey } from './column.js';
 import { refuse, type Found } from './given-disks.js';
 import type { LinkShape } from './link.js';
 
@@ -37,7 +36,7 @@ export const lastResorts =
 export const takesLastResort = ({ degraded, readOnly, acceptLoss }: LayoutOptions): boolean =>
   degraded && (readOnly || acceptLoss);
 
-export const isOnHead = ({ head }: Membership, key: number): boolean => Math.floor(key / maxDisks) === head;
+export const isOnHead = ({ head }: Membership, key: number): boolean => linkNumberOfKey(key) === head;
 
 const keyOf = ({ label }: Found): number => columnKey(label.link.number, label.column);
 
@@ -70,7 +69,7 @@ export class Absences {
     const [lost] = this.lostColumns(membership, 'data');
     if (lost !== undefined) {
       throw refuse(
-        `Link ${Math.floor(lost / maxDisks)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
+        `Link ${linkNumberOfKey(lost)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
           'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
       );
     }
@@ -102,7 +101,7 @@ export class Absences {
       const later = lost.find((other) => leftAt(other) > leftAt(key));
       if (later === undefined || lost.includes(key)) continue;
       throw refuse(
-        `${found.drive.disk.path} is out of date, and parity can make up for that only with the disk that link ${Math.floor(later / maxDisks)} lacks. ${lastResorts}`,
+        `${found.drive.disk.path} is out of date, and parity can make up for that only with the disk that link ${linkNumberOfKey(later)} lacks. ${lastResorts}`,
       );
     }
   }

@@ -4,10 +4,10 @@ import type { Host } from '../base/host.js';
 import { malformed } from '../base/packing.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
-import { linkNumberOf, maxDisks, offsetOf, type Address } from '../format/geometry.js';
+import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
 import type { LinkIdentity, PoolIdentity } from '../format/label.js';
 import { copyOfSeat, type FaultKind, type PlacedSeat } from '../format/seat.js';
-import type { Column, Guard, Member, Surroundings } from './column.js';
+import { linkNumberOfKey, type Column, type Guard, type Member, type Surroundings } from './column.js';
 import type { Link } from './link.js';
 
 /** Stamps cost the head two long seeks, and its anchors show its progress meanwhile. */
@@ -166,7 +166,7 @@ export class Chain implements Surroundings {
 
   /** The data link of a `columnKey`. Parity keeps the keys of links that have left, whose numbers any link may take. */
   linkOfKey(key: number): Link | undefined {
-    const link = this.link(Math.floor(key / maxDisks));
+    const link = this.link(linkNumberOfKey(key));
     return link?.role === 'data' ? link : undefined;
   }
 

@@ -69,6 +69,7 @@ export interface Guard {
 }
 
 export const columnKey = (link: number, column: number): number => link * maxDisks + column;
+export const linkNumberOfKey = (key: number): number => Math.floor(key / maxDisks);
 
 const probeTries = 12;
 

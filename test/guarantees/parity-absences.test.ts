@@ -260,3 +260,42 @@ test('a meta device that takes the number of a removed data disk stays out of pa
   t.is(pool.engine.protection.disk.map.shareOf(0).covered.bytes, 0);
   t.deepEqual(await pool.run(() => auditParity(pool.journal)), []);
 });
+
+for (const stripe of [1, 2]) {
+  test(`the only link, of ${stripe}, has been away, and the parity disk dies: the meta device has the names`, async (t) => {
+    const before = await DrivenPool.create({
+      sizes: Array(stripe).fill(16 * MiB),
+      helpers: { parity: 16 * MiB, meta: 16 * MiB },
+      format: { stripe },
+    });
+    await before.put('old', bytesOf(1, MiB));
+    await before.close();
+    const away = await goneOnWithout('disk0', before);
+    await away.close();
+    const mount = (options) => away.crashWith({ without: ['parity'], ...options });
+    await t.throwsAsync(mount({}), { message: /disk0.* is out of date.*-o degraded,ro.*-o degraded,accept_loss/ });
+    const wrongIn = async (pool) => (await pool.wrongFiles()).map((line) => line.split(':')[0]);
+    t.deepEqual(await wrongIn(await mount({ readOnly: true })), ['new']);
+    const pool = await mount({ acceptLoss: true });
+    t.deepEqual(await wrongIn(pool), ['new']);
+    t.regex(pool.status.problems.join(), /run dozefs scrub/);
+    await pool.remove('new');
+    await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('heir', 16 * MiB), quietly));
+    await pool.run(() => pool.admin.scrub(quietly));
+    t.deepEqual(
+      [pool.status.problems, await pool.faults(), await pool.run(() => auditParity(pool.journal))],
+      [[], [], []],
+    );
+  });
+}
+
+test('the head and the spare’s host are lost, and an old copy of that is given: parity has the spare', async (t) => {
+  const pool = await source.crash();
+  await pool.putMany('late', 3, 10 * KiB);
+  await pool.close();
+  const [host] = pool.engine.spare.hostsOf(pool.engine.spare.note);
+  const options = { without: ['disk0', host.name], others: [source.diskAt(host.name)], acceptLoss: true };
+  const rescued = await pool.crashWith(options);
+  t.deepEqual([rescued.journal.readOnly, rescued.engine.chain.head.number === host.number], [false, false]);
+  for (const name of ['old', 'late0', 'late2']) t.truthy(await rescued.inoOf(name));
+});
