@@ -37,7 +37,7 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   for (const disk of disks) await disk.allowWrites?.();
   const engine = await openEngine(disks, { ...options, degraded, readOnly: false, acceptLoss: false }, chain.host);
   if (engine.lifecycle.damage) throw new DozeError('EIO', engine.lifecycle.damage);
-  for (const { state, drive } of chain.members) if (state === 'failed') await succeeds(drive.watched.close());
+  for (const { state, drive } of chain.members) if (state === 'failed') await drive.letGo();
   return engine;
 }
 
@@ -68,7 +68,7 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
   if (scrubbed && options.acceptLoss && chain.writable) engine.anchors.noteScrub({ ...scrubbed, damagedNodes: 0 });
   await succeeds(engine.damageList.review());
   await succeeds(engine.sortQueue.load());
-  await Promise.allSettled(assembly.unused.map((drive) => drive.watched.close()));
+  await Promise.all(assembly.unused.map((drive) => drive.letGo()));
   return engine;
 }
 

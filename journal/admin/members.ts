@@ -66,5 +66,5 @@ export async function release(chain: Chain, member: Member): Promise<void> {
   await succeeds(eraseLabel(member.drive, member.label, chain.buffers));
   // With blank ends it can be used again without --force.
   await succeeds(wipeEnds(member, chain));
-  await succeeds(member.drive.watched.close());
+  await member.drive.letGo();
 }

@@ -3,7 +3,7 @@
 // Every step can be interrupted, and the same command takes up from there.
 import { DozeError } from '../../layout/base/errors.js';
 import type { Disk } from '../../layout/disk/disk.js';
-import { Drive, succeeds } from '../../layout/disk/drive.js';
+import { Drive } from '../../layout/disk/drive.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
 import { fullBacklog, isEmptyBacklog, RegionSet } from '../../layout/format/seat.js';
 import { standingOf } from '../../layout/format/trust.js';
@@ -200,7 +200,7 @@ export class Replacer {
     } catch (error) {
       if (isFresh && member.state === 'failed' && column.members.length > column.copies) {
         column.members = column.members.filter((other) => other !== member);
-        await succeeds(member.drive.watched.close());
+        await member.drive.letGo();
       }
       throw error;
     }
@@ -310,6 +310,6 @@ export class Replacer {
     if (member.state !== 'failed') throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
     column.members = column.members.filter((other) => other !== member);
     column.absent.push(member.seat);
-    await succeeds(member.drive.watched.close());
+    await member.drive.letGo();
   }
 }

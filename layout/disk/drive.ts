@@ -1,5 +1,6 @@
 // One disk with its queue of I/O, its counters and its power state.
 // Queued jobs may be reordered, so a flush covers only the writes that had finished when it was asked for.
+import { DozeError } from '../base/errors.js';
 import type { Clock } from '../base/host.js';
 import type { BufferPool } from './buffer-pool.js';
 import { blockBytes, type Disk } from './disk.js';
@@ -46,6 +47,7 @@ export class Drive {
 
   private readonly queues = { caller: [] as Job[], bulk: [] as Job[], background: [] as Job[] };
   private inFlight = 0;
+  private hasLeft = false;
   private failedReadsInARow = 0;
   private lastFlush: Promise<void> = Promise.resolve();
   private decayedUses = 0;
@@ -91,7 +93,7 @@ export class Drive {
       this.readBytes += into.length;
       await this.watched.read(offset, into).catch(async (error: unknown) => {
         // A run of bad sectors fails many reads too, but not one of the label.
-        if (++this.failedReadsInARow === suspectAfterReads)
+        if (++this.failedReadsInARow === suspectAfterReads && !this.hasLeft)
           this.noteAnswer(await succeeds(this.watched.read(0, into.subarray(0, blockBytes))));
         throw error;
       });
@@ -145,6 +147,12 @@ export class Drive {
     this.lastFlush = Promise.resolve();
   }
 
+  /** Closes a disk while the pool goes on. Jobs that are queued for it, or come later, fail without reaching it. */
+  async letGo(): Promise<void> {
+    this.hasLeft = true;
+    await succeeds(this.watched.close());
+  }
+
   private noteAnswer(hasAnswered: boolean): void {
     this.failsEveryRead = !hasAnswered;
     if (hasAnswered) this.failedReadsInARow = 0;
@@ -174,7 +182,7 @@ export class Drive {
     return new Promise((resolve, reject) => {
       const start = (): void => {
         this.inFlight++;
-        io().then(
+        (this.hasLeft ? Promise.reject(new DozeError('EIO', `${this.disk.path} has left the pool`)) : io()).then(
           () => {
             this.finished();
             resolve();

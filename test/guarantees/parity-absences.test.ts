@@ -1,6 +1,7 @@
 // Invariants 10 and 14 with parity: two disks that are away in turn, and come back, cost nothing, and hide nothing.
 import test from 'ava';
 import { DiskRequests } from '../../bin/daemon/disk-requests.js';
+import { succeeds } from '../../layout/disk/drive.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
@@ -290,12 +291,32 @@ for (const stripe of [1, 2]) {
 }
 
 test('the head and the spare’s host are lost, and an old copy of that is given: parity has the spare', async (t) => {
-  const pool = await source.crash();
+  const empty = await create(3);
+  await empty.close();
+  const pool = await empty.crash();
+  await pool.fillUpTo(2);
   await pool.putMany('late', 3, 10 * KiB);
+  await pool.run(async () => {
+    await pool.admin.scrub(quietly);
+    // Or parity would have plain copies of the head's own nodes.
+    const { groups, map } = pool.engine.protection.disk;
+    await groups.inTurn(() => groups.regroup([...map.copiedOf.keys()], { joining: 'data' }, 'bulk'));
+  });
   await pool.close();
   const [host] = pool.engine.spare.hostsOf(pool.engine.spare.note);
-  const options = { without: ['disk0', host.name], others: [source.diskAt(host.name)], acceptLoss: true };
+  const options = { without: [pool.headDisk.path, host.name], others: [empty.diskAt(host.name)], acceptLoss: true };
   const rescued = await pool.crashWith(options);
   t.deepEqual([rescued.journal.readOnly, rescued.engine.chain.head.number === host.number], [false, false]);
-  for (const name of ['old', 'late0', 'late2']) t.truthy(await rescued.inoOf(name));
+  for (const name of ['late0', 'late2']) t.truthy(await rescued.inoOf(name));
+});
+
+test('a failed disk is given back while work is still queued for it', async (t) => {
+  const pool = await source.crash();
+  const { drive } = pool.engine.chain.head.members[0];
+  pool.diskAt('disk0').faults.failedWrite = 1;
+  await pool.put('new', bytesOf(2, 300 * KiB));
+  const queued = Array.from({ length: 8 }, () => succeeds(drive.read(0, pool.host.allocate(4 * KiB), 'background')));
+  await pool.giveBack('disk0');
+  t.deepEqual(await Promise.all(queued), [true, true, ...Array(6).fill(false)]);
+  t.deepEqual([pool.status.problems, await pool.faults()], [[], []]);
 });
