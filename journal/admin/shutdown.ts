@@ -2,11 +2,11 @@
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import type { Committer } from '../commit/committer.js';
+import type { Witnesses } from '../commit/witnesses.js';
 import type { Writeback } from '../data/writeback.js';
 import type { Discarder } from '../mover/discarder.js';
 import type { Timers } from '../mover/timers.js';
 import type { Protection } from '../parity/protection.js';
-import type { Witnesses } from '../parity/witnesses.js';
 
 export class Shutdown {
   constructor(

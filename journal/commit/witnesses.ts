@@ -3,7 +3,7 @@
 // would go back in time, unless the other disks' stamps know better. That is worth waking them for.
 import { allDone } from '../../layout/disk/drive.js';
 import type { Lifecycle } from '../base/lifecycle.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Checkpointer } from './checkpointer.js';
 
 export class Witnesses {
   /** Undefined once every drop is known. It rejects if the pool fails first. */
