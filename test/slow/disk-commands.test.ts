@@ -79,7 +79,10 @@ mountTest('disk replace names what it cannot save, and can be repeated until it 
   t.regex((await pool.status()).problems.join(), /replacement is unfinished/);
   t.is((await replace('--accept-loss')).status, 0);
   t.regex((await replace()).stdout, /nothing to do/);
-  t.regex(await pool.sh(`ln -s ${fresh} "$OUTSIDE/alias"; dozefs disk replace . "$OUTSIDE/alias" ${fresh}`), /already;/);
+  t.regex(
+    await pool.sh(`ln -s ${fresh} "$OUTSIDE/alias"; dozefs disk replace . "$OUTSIDE/alias" ${fresh}`),
+    /already;/,
+  );
   pool.disks = [fresh];
   await pool.remount();
   t.is(await pool.sh('sort -u good | grep -c sound'), '1');
