@@ -1,6 +1,6 @@
 // The last pass of a repair: turns its findings into a file of lines, each a path, a tab and what happened to it.
 // Only the first few are warnings too, unless the pool has no room for the file.
-import { attempt } from '../../journal/api/attempt.js';
+import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
 import { rootId } from '../../journal/api/keys.js';
 import { maxListBytes, type Entry, type Loss } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
@@ -38,7 +38,9 @@ export class Report {
   ) {}
 
   static async open(steps: RepairSteps, directory: Ino, warn: (message: string) => void): Promise<Report> {
-    return new Report(steps, await steps.transact((transaction) => openFile(steps, transaction, directory)), warn);
+    const open = (header: Buffer | undefined): MaybePromise<Ino> =>
+      steps.transact((transaction) => openFile(steps, transaction, directory, header));
+    return new Report(steps, (await ifRoom(() => open(headerOf(steps.loss)))) ?? (await open(undefined)), warn);
   }
 
   /** Takes the findings out of the index, and tells them. */
@@ -68,32 +70,49 @@ export class Report {
       if (!this.full) writeInTransaction(transaction, ino, 'append', Buffer.from(lines.join(''), 'latin1'));
       return lines;
     };
-    if (this.full || size < assuredBytes) return steps.transact(take);
-    try {
-      return await steps.transact(take, 'grow');
-    } catch (error) {
-      if (!(error instanceof DozeError && error.code === 'ENOSPC')) throw error;
-      this.full = true;
-      const notice = Buffer.from('# The pool had no room for more. The rest is in the log of the mount.\n');
-      await steps.transact((transaction) => writeInTransaction(transaction, ino, 'append', notice));
-      return [];
-    }
+    if (this.full) return steps.transact(take);
+    const lines = await ifRoom(() => steps.transact(take, size < assuredBytes ? 'shrink' : 'grow'));
+    if (lines) return lines;
+    this.full = true;
+    const notice = Buffer.from('# The pool had no room for more. The rest is in the log of the mount.\n');
+    await ifRoom(() => steps.transact((transaction) => writeInTransaction(transaction, ino, 'append', notice)));
+    return [];
   }
 }
 
-/** It is named after the time of the loss, so a repair that resumes goes on with it. */
-function openFile({ loss, owner }: RepairSteps, transaction: Transaction, directory: Ino): Ino {
-  const time = `${new Date(loss.wallMs).toISOString().slice(0, -'.000Z'.length)}Z`;
-  const name = `report-${time.replaceAll(':', '')}.txt`;
-  const existing = findDirent(transaction.aru, directory, name);
-  if (existing) return existing.ino;
-  const { ino } = makeNode(transaction, directory, name, S_IFREG | privateMode.file, 0, { ...owner, umask: 0 });
-  const header = [
-    `${summaryOf(loss)}, at ${time}.`,
+/** The pool may be full, or damage may keep its logs from being drained. The repair must end all the same. */
+async function ifRoom<T>(write: () => MaybePromise<T>): Promise<T | undefined> {
+  try {
+    return await write();
+  } catch (error) {
+    if (error instanceof DozeError && error.code === 'ENOSPC') return undefined;
+    throw error;
+  }
+}
+
+const timeOf = ({ wallMs }: Loss): string => `${new Date(wallMs).toISOString().slice(0, -'.000Z'.length)}Z`;
+
+function headerOf(loss: Loss): Buffer {
+  const lines = [
+    `${summaryOf(loss)}, at ${timeOf(loss)}.`,
     'Each line below is a path, a tab, and what it lost. A name that is lost is counted under its directory.',
     ...(loss.mayHaveUndoneCuts ? ['What was being deleted or punched out as the pool last stopped may be back.'] : []),
   ];
-  writeInTransaction(transaction, ino, 'append', Buffer.from(header.map((line) => `# ${line}\n`).join('')));
+  return Buffer.from(lines.map((line) => `# ${line}\n`).join(''));
+}
+
+/** It is named after the time of the loss, so a repair that resumes goes on with it. */
+function openFile(
+  { loss, owner }: RepairSteps,
+  transaction: Transaction,
+  directory: Ino,
+  header: Buffer | undefined,
+): Ino {
+  const name = `report-${timeOf(loss).replaceAll(':', '')}.txt`;
+  const existing = findDirent(transaction.aru, directory, name);
+  if (existing) return existing.ino;
+  const { ino } = makeNode(transaction, directory, name, S_IFREG | privateMode.file, 0, { ...owner, umask: 0 });
+  if (header) writeInTransaction(transaction, ino, 'append', header);
   return ino;
 }
 

@@ -6,6 +6,7 @@ import { keyOf, rootId } from '../../journal/api/keys.js';
 import { maxListBytes } from '../../journal/api/logical-disk.js';
 import { extentKey } from '../../journal/format/extent.js';
 import { survivesLostNode } from '../simulator/lost-node.js';
+import { bytesOf, DrivenPool } from '../support/driven-pool.js';
 import { furnish, putFile } from '../support/furnish.js';
 import {
   checkRepaired,
@@ -333,4 +334,25 @@ test('mirrors, stripes and chains survive one lost node after another', async (t
     }
     t.false(pool.journal.readOnly);
   }
+});
+
+test('a repair ends although damage keeps its report out of the logs, and deleting the damaged file frees them', async (t) => {
+  const before = await DrivenPool.create({ sizes: [16 * MiB], format: { logBytes: 256 * KiB, groupBytes: 20 * MiB } });
+  await before.put('rotten', Buffer.alloc(0));
+  await before.putMany('empty', 400, 0, { sync: false });
+  await before.put('rotten', bytesOf(1, 4 * KiB));
+  before.disks[0].rot(await before.offsetOf('rotten'));
+  await before.close();
+  const stuck = await before.crash();
+  for (let nth = 0; nth < 100; nth++) await stuck.put('small', bytesOf(nth, 10));
+  await stuck.close();
+  const stopped = { host: stuck.host, disks: stuck.disks, options: {} };
+  destroy(stopped, (await nodesOf(stopped)).filter(({ pointer }) => pointer.level === 0)[2], new Random(seed));
+
+  const pool = await stuck.crash({ acceptLoss: true });
+  t.regex(pool.host.warnings.join('\n'), /empty\d+: lost[^]*in the pool, and above/);
+  await pool.remove('rotten');
+  await pool.putMany('after', 3, 4 * KiB);
+  t.true(await pool.isLogged('after2'));
+  t.false((await pool.crash({ acceptLoss: false })).journal.readOnly);
 });
