@@ -179,7 +179,7 @@ export class SpareIndex {
       if (!(error instanceof NoRoomForSpare || error instanceof DozeError)) throw error;
       chain.throwIfFailed();
       for (const stretch of copier.taken) this.space.count(stretch, -1);
-      if (mayWake || !chain.links.some((link) => link.asleep))
+      if (mayWake || this.space.hosts(true).every((link) => hosts.includes(link)))
         this.trouble = error instanceof DozeError ? error.message : 'no room';
       return undefined;
     }

@@ -22,6 +22,8 @@ export class SpareSpace {
   /** Where copies may go, the best first: a meta device, then what is turning, then the body, then what has begun. */
   hosts(mayWake: boolean): Link[] {
     const { chain } = this;
+    // The anchor will wake the head in any case.
+    const mayUse = (link: Link): boolean => mayWake || !link.asleep || link === chain.head;
     const rank = (link: Link): number[] =>
       [
         link.role === 'meta',
@@ -32,7 +34,7 @@ export class SpareSpace {
         link.areas.freeBytes,
       ].map(Number);
     return chain.links
-      .filter((link) => link.isUsable && link.role !== 'parity' && !link.areas.silent && (mayWake || !link.asleep))
+      .filter((link) => link.isUsable && link.role !== 'parity' && !link.areas.silent && mayUse(link))
       .sort(
         (a, b) =>
           rank(b)

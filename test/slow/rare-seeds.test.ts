@@ -6,6 +6,7 @@ const seeds = {
   'the spare has no room while every disk is awake': 100282,
   'a slow read holds a disk that is being removed': 100302,
   'parity stands in for the head of a crowded pool': 100314,
+  'the spare needs room on a head that sleeps': 2200523,
 };
 
 for (const [state, seed] of Object.entries(seeds))
