@@ -7,7 +7,8 @@
 // - A killed process loses only its queued calls. Its unflushed writes stay readable, and a power loss can still
 //   take them.
 // - A write that fails is torn. A flush that fails treats the unflushed writes as a power loss does.
-// - A read may fail once. A bad sector fails every read until it is written.
+// - A read may fail once. A bad sector fails every read until it is written, and a stuck one even then.
+// - An unwritable disk reads as before. Its writes, flushes and discards fail, and change nothing.
 // - A discard zeroes its range at once and for good, which is the worst for what might still need it.
 // - Rot flips a bit silently. A misdirected write lands on other blocks, and reports success.
 // - A disk that has vanished fails every call. One that hangs answers none, and then goes on where it was.
@@ -31,6 +32,9 @@ export interface Faults {
   misdirectedWrite: number;
 }
 
+/** Silent garbage; unreadable until written; or unreadable although rewritten. */
+export type Spoiling = 'rot' | 'unreadable' | 'stuck';
+
 interface Write {
   readonly offset: number;
   readonly data: Buffer;
@@ -48,6 +52,7 @@ export class SimulatedDisk implements Disk {
   readonly faults: Faults = { failedRead: 0, failedWrite: 0, failedFlush: 0, misdirectedWrite: 0 };
   readonly counts = { reads: 0, writes: 0, flushes: 0, writtenBytes: 0, discardedBytes: 0, faults: 0 };
   vanished = false;
+  unwritable = false;
   closed = false;
   /** Hears of each write once it has reached the disk's cache. */
   onWrite: ((offset: number, bytes: number) => void) | undefined;
@@ -59,6 +64,7 @@ export class SimulatedDisk implements Disk {
   private unflushed: Write[] = [];
   private hungUntilMs = -Infinity;
   private badBlocks = new Set<number>();
+  private stuckBlocks = new Set<number>();
   private readonly queue: Call[] = [];
   private readonly random: Random;
 
@@ -100,13 +106,15 @@ export class SimulatedDisk implements Disk {
     copy.flushed = new Map(this.flushed);
     copy.unflushed = [...this.unflushed];
     copy.badBlocks = new Set(this.badBlocks);
+    copy.stuckBlocks = new Set(this.stuckBlocks);
+    copy.unwritable = this.unwritable;
     return copy;
   }
 
   /** The disk as it would be found if power failed now. This one is left as it is. */
   afterPowerLoss(host = this.host): SimulatedDisk {
     const copy = this.reopened(host);
-    for (const { kind, offset, data } of this.vanished ? [] : this.queue) {
+    for (const { kind, offset, data } of this.vanished || this.unwritable ? [] : this.queue) {
       if (kind === 'flush') break;
       if (kind === 'write') copy.unflushed.push({ offset, data: Buffer.from(data) });
     }
@@ -154,6 +162,35 @@ export class SimulatedDisk implements Disk {
     this.badBlocks.add(Math.floor(offset / blockBytes));
   }
 
+  /** Spoils the medium itself, so no power loss undoes it. Rot takes just these bytes, the others whole blocks. */
+  spoil(offset: number, bytes: number, how: Spoiling): void {
+    const end = Math.min(offset + bytes, this.sizeBytes);
+    for (let block = Math.floor(offset / blockBytes); block * blockBytes < end; block++) {
+      const start = block * blockBytes;
+      if (how === 'rot') this.garble(block, Math.max(offset - start, 0), Math.min(end - start, blockBytes));
+      else (how === 'stuck' ? this.stuckBlocks : this.badBlocks).add(block);
+    }
+  }
+
+  /** Whether a read of the block at `offset` would fail for a bad sector. */
+  isUnreadable(offset: number): boolean {
+    const block = Math.floor(offset / blockBytes);
+    return this.badBlocks.has(block) || this.stuckBlocks.has(block);
+  }
+
+  private garble(block: number, from: number, to: number): void {
+    const garbage = Buffer.from(this.blocks.get(block) ?? zeros);
+    for (let at = from; at < to; at++) garbage[at] ^= 1 + this.random.below(255);
+    this.blocks.set(block, garbage);
+    if (!this.flushed.has(block)) return;
+    this.flushed.set(block, garbage);
+    this.unflushed = this.unflushed.map(({ offset, data }) => {
+      const at = block * blockBytes - offset;
+      if (at < 0 || at >= data.length) return { offset, data };
+      return { offset, data: Buffer.concat([data.subarray(0, at), garbage, data.subarray(at + blockBytes)]) };
+    });
+  }
+
   private submit(kind: Call['kind'], offset: number, data: Buffer, bytes = data.length): Promise<void> {
     assert(!this.closed, `${this.path} is not used after it is closed`);
     assert(offset % blockBytes === 0 && bytes % blockBytes === 0, 'I/O is in whole blocks');
@@ -184,6 +221,7 @@ export class SimulatedDisk implements Disk {
   private perform({ kind, offset, data, bytes }: Call): boolean {
     if (kind === 'close') return true;
     if (this.vanished) return false;
+    if (this.unwritable && kind !== 'read') return false;
     if (kind === 'discard') return this.performDiscard(offset, bytes);
     if (kind === 'read') return this.performRead(offset, data);
     return kind === 'write' ? this.performWrite(offset, Buffer.from(data)) : this.performFlush();
@@ -192,7 +230,7 @@ export class SimulatedDisk implements Disk {
   private performRead(offset: number, into: Buffer): boolean {
     this.counts.reads++;
     for (let at = 0, block = offset / blockBytes; at < into.length; at += blockBytes, block++) {
-      if (this.badBlocks.has(block)) return false;
+      if (this.badBlocks.has(block) || this.stuckBlocks.has(block)) return false;
       into.set(this.blocks.get(block) ?? zeros, at);
     }
     return !this.random.chance(this.faults.failedRead);
@@ -262,11 +300,14 @@ export class SimulatedDisk implements Disk {
   private loseUnflushed(): void {
     const { random } = this;
     for (const [block, old] of this.flushed) this.blocks.set(block, old);
+    // A sector that is bad now went bad after these writes.
+    const badBlocks = new Set(this.badBlocks);
     const keepChance = random.pick([0, 0.5, 0.5, 0.9, 1]);
     for (const write of random.shuffled(this.unflushed)) {
       if (random.chance(keepChance)) this.store(write);
       else if (random.chance(0.5)) this.store({ offset: write.offset, data: this.torn(write) });
     }
+    this.badBlocks = badBlocks;
     this.flushed.clear();
     this.unflushed = [];
   }
