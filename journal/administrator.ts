@@ -1,5 +1,5 @@
 // The face that the engine shows to administrators. Making one starts the background work.
-import { DozeError } from '../layout/base/errors.js';
+import { Refusal } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import type { Label, Role } from '../layout/format/label.js';
 import { faultKinds } from '../layout/format/seat.js';
@@ -119,7 +119,7 @@ export class Administrator implements Administration {
           )
         : [];
       if (named.length + gone.length + halves.length === 0)
-        throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed');
+        throw new Refusal('EINVAL', 'nothing-to-do', [], 'No disk of the pool is missing or has failed');
       if (named.length + gone.length > 0) await linkChanges.remove([...new Set([...named, ...gone])], progress, force);
       await this.buildParityIfPossible(progress);
       for (const { link, column } of halves.filter((it) => chain.links.includes(it.link))) {

@@ -1,6 +1,7 @@
 // The logical disk of an open pool: the face that the engine shows to fs/.
 import { DozeError } from '../layout/base/errors.js';
 import type { Bytes } from '../layout/base/packing.js';
+import { Refusal, remedy } from '../layout/base/problem.js';
 import { Administrator } from './administrator.js';
 import type { MaybePromise } from './api/attempt.js';
 import type { Id } from './api/keys.js';
@@ -45,7 +46,13 @@ export class Journal implements LogicalDisk {
   /** Recovers as a writable mount would, in a new engine. The old one serves reads until then, or if that fails. */
   async makeWritable(): Promise<void> {
     const old = this.engine;
-    if (old.chain.failure) throw new DozeError('EIO', `${old.chain.failure.message}. A remount is not enough`);
+    if (old.chain.failure)
+      throw new Refusal(
+        'EIO',
+        'pool-failed',
+        [remedy.mount()],
+        `${old.chain.failure.message}. A remount is not enough`,
+      );
     this.engine = await this.reopen(old);
     this.admin = this.admin.handOver(this.engine);
     this.owner = old.client.owner;

@@ -1,7 +1,7 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
 // Nothing is written until the disks have been accepted.
-import { DozeError } from '../layout/base/errors.js';
 import type { Host } from '../layout/base/host.js';
+import { problem, Refusal, remedy } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import { succeeds } from '../layout/disk/drive.js';
 import { Assembly } from '../layout/pool/assemble.js';
@@ -36,7 +36,8 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   const disks = members.map(({ drive }) => drive.disk);
   for (const disk of disks) await disk.allowWrites?.();
   const engine = await openEngine(disks, { ...options, degraded, readOnly: false, acceptLoss: false }, chain.host);
-  if (engine.lifecycle.damage) throw new DozeError('EIO', engine.lifecycle.damage);
+  const { damage } = engine.lifecycle;
+  if (damage) throw new Refusal('EIO', damage.code, damage.remedies, damage.message);
   for (const { state, drive } of chain.members) if (state === 'failed') await drive.letGo();
   return engine;
 }
@@ -99,7 +100,11 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
     if (options.acceptLoss) chain.host.warn(`${what}; going on without them`);
     else
       engine.lifecycle.stayReadOnly(
-        `${what}; the pool is read-only. Check the disk and mount again, or give those changes up with -o accept_loss`,
+        problem(
+          'records-damaged',
+          [remedy.reconnect, remedy.mount('accept_loss')],
+          `${what}; the pool is read-only. Check the disk and mount again, or give those changes up with -o accept_loss`,
+        ),
       );
   }
   engine.reuse.holdForSpare(spareTable?.held ?? new Map());

@@ -120,7 +120,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
       Array.from({ length: Math.max(members.length, copies) }, (_, nth) => diskStatus(engine, link, members.at(nth))),
     ),
   );
-  const fatal = chain.failure?.message ?? engine.lifecycle.damage;
+  const fatal = chain.failure?.problem ?? engine.lifecycle.damage;
   const problems = [...(fatal ? [fatal] : []), ...problemsOf(engine, job === null)];
   const { areas, geometry } = chain.head;
   const allLogs = chain.links.flatMap((link) => link.areas.logs);
@@ -129,7 +129,8 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     label: nameText(chain.pool),
     health: fatal ? 'failed' : problems.length > 0 ? 'degraded' : 'healthy',
     readOnly: !chain.writable,
-    problems,
+    problems: problems.map(({ message }) => message),
+    problemDetails: problems,
     ...engine.budget.space(),
     policy: engine.options.policy,
     disks,

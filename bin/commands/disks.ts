@@ -6,7 +6,7 @@ import { identityOf } from '../../layout/system/disk-paths.js';
 import type { ReplaceResult } from '../control/messages.js';
 import { canonicalPath, findMount, mountUnder } from '../mounts/mount-table.js';
 import { formatBytes, say } from '../text/text.js';
-import { giveUpFiles } from './give-up.js';
+import { removalOn, removeGivingUp, type Removal } from './give-up.js';
 import { perform } from './progress.js';
 
 export interface NewDiskFlags {
@@ -46,11 +46,9 @@ export async function addDisks(
 export async function removeDisks(mountpoint: string, disks: string[], { force }: { force?: boolean }): Promise<void> {
   const before = await perform(mountpoint, { command: 'status' });
   const paths = disks.map((disk) => (disk === missingDisks ? disk : resolve(disk)));
-  let refused = await perform(mountpoint, { command: 'remove', paths });
-  if (refused && force) {
-    await giveUpFiles(await findMount(mountpoint), refused.links);
-    refused = await perform(mountpoint, { command: 'remove', paths, force });
-  }
+  const remove: Removal['remove'] = (force) =>
+    perform(mountpoint, { command: 'remove', paths, ...(force && { force }) });
+  const refused = await (force ? removeGivingUp(removalOn(await findMount(mountpoint), remove)) : remove(false));
   if (refused) throw new DozeError('EIO', refused.refusal);
   const kept = (await perform(mountpoint, { command: 'status' })).disks.map((disk) => disk.path);
   const removed = before.disks.map((disk) => disk.path).filter((path) => !kept.includes(path));

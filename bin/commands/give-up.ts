@@ -3,35 +3,61 @@ import { link, mkdir, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { DamagedFile, Results } from '../control/messages.js';
 import type { Mount } from '../mounts/mount-table.js';
 import { say, textOfName } from '../text/text.js';
 import { filesOf } from './file-lists.js';
 
-/**
- * What cannot be read is about to become holes, so no such file may stay where it could pass for whole. This goes through
- * the mount, which keeps the kernel's caches right.
- */
-export async function giveUpFiles(mount: Mount, links: number[]): Promise<void> {
+/** What a removal needs of a mounted pool. Names are from the pool's root. */
+export interface Removal {
+  remove(force: boolean): Promise<Results['remove']>;
+  damaged(): AsyncIterable<DamagedFile>;
+  /** Makes the folders that `to` needs. */
+  link(name: Bytes, to: Bytes): Promise<void>;
+  unlink(name: Bytes): Promise<void>;
+  say(line: string): void;
+}
+
+/** It goes through the mount, which keeps the kernel's caches right. */
+export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
   const root = Buffer.from(`${mount.mountpoint}/`).toString('latin1');
   const inPool = (name: Bytes): Buffer => Buffer.from(root + name, 'latin1');
+  return {
+    remove,
+    damaged: () => filesOf(mount, { command: 'damaged' }),
+    async link(name, to) {
+      await mkdir(inPool(dirname(to)), { recursive: true, mode: 0o700 });
+      await link(inPool(name), inPool(to));
+    },
+    unlink: (name) => unlink(inPool(name)),
+    say,
+  };
+}
+
+/** Null once the disks have gone. Otherwise it says why they stay. */
+export async function removeGivingUp(removal: Removal): Promise<Results['remove']> {
+  const refused = await removal.remove(false);
+  if (!refused) return null;
+  await giveUpFiles(removal, refused.links);
+  return removal.remove(true);
+}
+
+/** What cannot be read is about to become holes, so no such file may stay where it could pass for whole. */
+async function giveUpFiles(removal: Removal, links: number[]): Promise<void> {
   const folder = `lost+found/removed-${new Date().toISOString().replace(/:|\.\d+/g, '')}`;
-  for await (const file of filesOf(mount, { command: 'damaged' })) {
+  for await (const file of removal.damaged()) {
     if (!file.links.some((number) => links.includes(number))) continue;
     for (const name of file.names) {
-      const rest = `${folder}/${name}`;
       try {
-        if (!file.whollyLost) {
-          await mkdir(inPool(dirname(rest)), { recursive: true, mode: 0o700 });
-          await link(inPool(name), inPool(rest));
-        }
-        await unlink(inPool(name));
+        if (!file.whollyLost) await removal.link(name, `${folder}/${name}`);
+        await removal.unlink(name);
       } catch (error) {
         throw new DozeError(
           'EIO',
           `${textOfName(name)} cannot be given up (${messageOf(error)}); delete it, and try again`,
         );
       }
-      say(`lost: ${textOfName(name)}${file.whollyLost ? '' : `; what is left of it is in ${folder}`}`);
+      removal.say(`lost: ${textOfName(name)}${file.whollyLost ? '' : `; what is left of it is in ${folder}`}`);
     }
   }
 }

@@ -11,6 +11,7 @@ import {
 } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Problem } from '../../layout/base/problem.js';
 import { roles, type Role } from '../../layout/format/label.js';
 
 const maxPathChars = 4096;
@@ -88,6 +89,7 @@ export interface ReplaceResult {
   unsavedFiles: string[];
   /** Why the old disk is still in the pool. */
   failure: string | null;
+  problem?: Problem;
   /** The new disk had taken over before this request. */
   alreadyDone: boolean;
 }
@@ -106,7 +108,7 @@ export interface Results {
   cancel: string | null;
   clear: null;
   /** Unless it is null, the links stay, since some data on them cannot be read. */
-  remove: { refusal: string; links: number[] } | null;
+  remove: { refusal: string; links: number[]; problem?: Problem } | null;
   attach: ReplaceResult;
   detach: ReplaceResult;
   /** The bytes gained. */

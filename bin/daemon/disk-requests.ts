@@ -6,7 +6,8 @@ import {
   type Progress,
   type ReplaceOptions,
 } from '../../journal/api/pool-admin.js';
-import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { identityOf, takeDisks } from '../../layout/system/disk-paths.js';
 import type { ReplaceResult, Request, Results } from '../control/messages.js';
@@ -14,12 +15,19 @@ import type { FileNames } from './file-names.js';
 
 type DiskRequest = Extract<Request, { command: 'add' | 'remove' | 'replace' | 'attach' | 'detach' | 'grow' }>;
 
+/** How paths lead to disks. */
+export interface DiskPaths {
+  identityOf: typeof identityOf;
+  takeDisks: typeof takeDisks;
+}
+
 export class DiskRequests {
   constructor(
     private readonly pool: { readonly admin: Administration },
     private readonly names: FileNames,
     private readonly mountpoint: string,
     private readonly log: (message: string) => void,
+    private readonly paths: DiskPaths = { identityOf, takeDisks },
   ) {}
 
   /** A remount may bring another. */
@@ -29,7 +37,12 @@ export class DiskRequests {
 
   async answer(request: DiskRequest, progress: Progress): Promise<Results[DiskRequest['command']]> {
     if (this.admin.status().readOnly) {
-      throw new DozeError('EROFS', `${this.mountpoint} is read-only, so its disks cannot be changed`);
+      throw new Refusal(
+        'EROFS',
+        'read-only',
+        [remedy.mount()],
+        `${this.mountpoint} is read-only, so its disks cannot be changed`,
+      );
     }
     switch (request.command) {
       case 'add':
@@ -68,7 +81,8 @@ export class DiskRequests {
     try {
       await this.admin.removeDisks(members, progress, force);
     } catch (error) {
-      if (error instanceof UnreadableData) return { refusal: error.message, links: error.links };
+      if (error instanceof UnreadableData)
+        return { refusal: error.message, links: error.links, problem: error.problem };
       throw error;
     }
     this.log(`removed ${paths.join(', ')}`);
@@ -111,13 +125,15 @@ export class DiskRequests {
   ): Promise<ReplaceResult> {
     let unsaved: number[] = [];
     let failure: string | null = null;
+    let problem: Problem | undefined;
     await work({ acceptLoss, onUnsaved: (lists) => void (unsaved = lists) }, (step) =>
       step.catch(async (error: unknown) => {
-        if (!(await this.findMember(path))) throw error;
-        failure = messageOf(error);
+        if (!(error instanceof DozeError && (await this.findMember(path)))) throw error;
+        failure = error.message;
+        if (error instanceof Refusal) problem = error.problem;
       }),
     );
-    return { unsavedFiles: await this.names.ofDamaged(job, unsaved), failure, alreadyDone: false };
+    return { unsavedFiles: await this.names.ofDamaged(job, unsaved), failure, problem, alreadyDone: false };
   }
 
   /** NEW may be a member already: one whose turn was interrupted, or one that has failed and is being given back. */
@@ -151,13 +167,14 @@ export class DiskRequests {
   private async findMember(path: string): Promise<string | undefined> {
     const members = this.admin.status().disks.flatMap((disk) => disk.path || []);
     if (members.includes(path)) return path;
-    const identities = await Promise.all(members.map(identityOf));
-    return members[identities.indexOf(await identityOf(path))];
+    const identities = await Promise.all(members.map((member) => this.paths.identityOf(member)));
+    return members[identities.indexOf(await this.paths.identityOf(path))];
   }
 
   async memberAt(path: string): Promise<string> {
     const member = await this.findMember(path);
-    if (member === undefined) throw new DozeError('EINVAL', `${path} is not a disk of this pool; see dozefs status`);
+    if (member === undefined)
+      throw new Refusal('EINVAL', 'not-a-member', [], `${path} is not a disk of this pool; see dozefs status`);
     return member;
   }
 
@@ -168,8 +185,12 @@ export class DiskRequests {
   ): Promise<void> {
     for (const path of paths) {
       if (await this.findMember(path))
-        throw new DozeError('EBUSY', `${path} is a disk of this pool already; see dozefs status`);
+        throw new Refusal('EBUSY', 'already-a-member', [], `${path} is a disk of this pool already; see dozefs status`);
     }
-    await takeDisks(paths, { force, sizeBytes, isExpendable: (label) => this.admin.isExpendable(label) }, give);
+    await this.paths.takeDisks(
+      paths,
+      { force, sizeBytes, isExpendable: (label) => this.admin.isExpendable(label) },
+      give,
+    );
   }
 }

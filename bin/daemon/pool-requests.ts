@@ -5,7 +5,7 @@ import type { Id } from '../../journal/api/keys.js';
 import type { Administration, Progress } from '../../journal/api/pool-admin.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { MountStatus, NamedFile, Page, Request, Results, ScrubResult } from '../control/messages.js';
-import { DiskRequests } from './disk-requests.js';
+import { DiskRequests, type DiskPaths } from './disk-requests.js';
 import { FileNames } from './file-names.js';
 
 type PoolRequest = Exclude<Request, { command: 'await-close' | 'remount' }>;
@@ -24,9 +24,10 @@ export class PoolRequests {
     private readonly files: FileSystem,
     private readonly mountpoint: string,
     private readonly log: (message: string) => void,
+    paths?: DiskPaths,
   ) {
     this.names = new FileNames(files, mountpoint, log);
-    this.disks = new DiskRequests(pool, this.names, mountpoint, log);
+    this.disks = new DiskRequests(pool, this.names, mountpoint, log, paths);
     pool.admin.onFirstFault((path, kind, list) => void this.logFault(path, kind, list));
   }
 

@@ -1,7 +1,7 @@
 // Moves all data and the index out of the areas that are being given up: whole links, or the end of one.
 // Invariant 10: all of it is read back before they go.
-import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -59,8 +59,10 @@ export class Evacuator {
     for (const [{ geometry }, first] of retreat)
       if (first > 0) shortBytes += (geometry.areas - first) * geometry.segmentBytes;
     if (shortBytes > 0) {
-      throw new DozeError(
+      throw new Refusal(
         'ENOSPC',
+        'no-room',
+        [remedy.add, remedy.delete],
         `The data will not fit on the other disks: they are ${Math.ceil(shortBytes)} bytes short; add a disk or delete files`,
       );
     }
@@ -73,7 +75,12 @@ export class Evacuator {
     if (enough()) return;
     await cleaner.cleanAll(() => {});
     if (await cleaner.compactIndex(enough)) return;
-    throw new DozeError('ENOSPC', 'The other disks have too little free room to begin; delete some files');
+    throw new Refusal(
+      'ENOSPC',
+      'no-room',
+      [remedy.delete, remedy.add],
+      'The other disks have too little free room to begin; delete some files',
+    );
   }
 
   private async evacuate(retreat: Retreat, progress: Progress, force: boolean): Promise<void> {
@@ -83,7 +90,7 @@ export class Evacuator {
       const [next] = chain.links
         .filter((link) => link.takesData && !link.areas.silent)
         .sort((a, b) => Number(a.isStoodIn) - Number(b.isStoodIn) || b.areas.freeBytes - a.areas.freeBytes);
-      if (!next) throw new DozeError('EIO', 'No other disk is left to be the head');
+      if (!next) throw new Refusal('EIO', 'disk-needed', [remedy.add], 'No other disk is left to be the head');
       await rotation.moveTo(next);
     }
     const left = (): number =>
@@ -106,7 +113,8 @@ export class Evacuator {
       pass === 0 || inUse();
       pass = left() < least ? 1 : pass + 1, least = Math.min(least, left())
     ) {
-      if (pass === maxPasses) throw new DozeError('EBUSY', 'The disk is still in use; try again');
+      if (pass === maxPasses)
+        throw new Refusal('EBUSY', 'busy', [remedy.repeat()], 'The disk is still in use; try again');
       allocator.closeStreams((link) => retreat.has(link));
       // Once nothing lives there, only a slow read can hold the areas, and another pass would not hurry it.
       for (let ms = 0; pass > 1 && left() === 0 && inUse() && ms < deadlineMs; ms += lookEveryMs) {

@@ -1,6 +1,7 @@
 // Adds, removes and resizes links while the pool is in use. Each change takes effect in one checkpoint, so a crash
 // leaves the old pool or the new.
 import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { allDone } from '../../layout/disk/drive.js';
 import { minDiskBytes } from '../../layout/format/geometry.js';
@@ -33,7 +34,12 @@ export class LinkChanges {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     if (role !== 'data' && (disks.length !== 1 || chain.links.some((link) => link.role === role))) {
-      throw new DozeError('EEXIST', `A pool has one ${role} disk; dozefs disk replace puts another in its place`);
+      throw new Refusal(
+        'EEXIST',
+        'wrong-shape',
+        [],
+        `A pool has one ${role} disk; dozefs disk replace puts another in its place`,
+      );
     }
     const links = role === 'data' ? this.planData(disks) : [await this.prepareHelper(disks[0], role, progress)];
     await refuseAliases(chain, disks);
@@ -70,11 +76,16 @@ export class LinkChanges {
     this.lifecycle.throwIfStopping();
     const staying = chain.links.filter((link) => !leaving.includes(link));
     if (!staying.some((link) => link.takesData))
-      throw new DozeError('EINVAL', 'A pool needs at least one link; add a disk first');
+      throw new Refusal('EINVAL', 'disk-needed', [remedy.add], 'A pool needs at least one link; add a disk first');
     const losesParity = leaving.some(({ role }) => role === 'parity');
     const requireNoStandIn = (): void => {
       if (losesParity && staying.some((link) => link.isStoodIn)) {
-        throw new DozeError('EBUSY', 'The parity disk stands in for a lost disk; replace or remove that one first');
+        throw new Refusal(
+          'EBUSY',
+          'disk-needed',
+          [remedy.replace(), remedy.removeMissing],
+          'The parity disk stands in for a lost disk; replace or remove that one first',
+        );
       }
     };
     requireNoStandIn();
@@ -100,8 +111,10 @@ export class LinkChanges {
     const parityBytes = parityLink?.members.at(0)?.drive.disk.sizeBytes ?? Infinity;
     const large = disks.find((disk) => disk.sizeBytes > parityBytes);
     if (large) {
-      throw new DozeError(
+      throw new Refusal(
         'EINVAL',
+        'disk-wrong-size',
+        [],
         `${large.path} is larger than the parity disk. Make it the parity disk with dozefs disk replace, and add the old one`,
       );
     }
@@ -125,8 +138,10 @@ export class LinkChanges {
     for (const link of chain.dataLinks.filter(({ geometry }) => geometry.diskBytes > bytes)) {
       await this.shrink(link, bytes, progress).catch((error: unknown) => {
         if (!(error instanceof DozeError) || error.code !== 'ENOSPC') throw error;
-        throw new DozeError(
+        throw new Refusal(
           'ENOSPC',
+          'no-room',
+          [remedy.add, remedy.delete],
           `${link.name} must give up a little space, as the parity disk is no larger. ${error.message}`,
         );
       });
@@ -149,7 +164,7 @@ export class LinkChanges {
     for (const { drive } of link.members) await drive.disk.remeasure?.();
     const old = link.geometry;
     if (link.role === 'parity')
-      throw new DozeError('EINVAL', 'To use more of the parity disk, remove it and add it again');
+      throw new Refusal('EINVAL', 'wrong-shape', [], 'To use more of the parity disk, remove it and add it again');
     const geometry = old.resizedTo(
       Math.min(
         maxDiskBytesUnder(link.role === 'data' ? chain.parityLink?.geometry : undefined),
@@ -189,14 +204,20 @@ export class LinkChanges {
   /** Makes a link fit on a smaller disk. */
   async shrinkToFit(link: Link, disk: Disk, progress: Progress): Promise<void> {
     if (disk.sizeBytes < minDiskBytes || !link.geometry.resizedTo(disk.sizeBytes)) {
-      throw new DozeError('EINVAL', `${disk.path} is too small to stand in for a disk of link ${link.number}`);
+      throw new Refusal(
+        'EINVAL',
+        'disk-wrong-size',
+        [],
+        `${disk.path} is too small to stand in for a disk of link ${link.number}`,
+      );
     }
     await this.shrink(link, disk.sizeBytes, progress);
   }
 
   private async shrink(link: Link, diskBytes: number, progress: Progress): Promise<void> {
     const geometry = link.geometry.resizedTo(diskBytes);
-    if (!geometry) throw new DozeError('EINVAL', `Link ${link.number} is too small to give up any room`);
+    if (!geometry)
+      throw new Refusal('EINVAL', 'disk-wrong-size', [], `Link ${link.number} is too small to give up any room`);
     const rearrange = (): void => {
       this.usage.forget(link, geometry.areas);
       link.areas.resize(geometry);
@@ -219,5 +240,10 @@ const writeLabels = ({ columns }: Link): Promise<void> => allDone(columns.map((c
 
 function requireAllMembers({ hasAllMembers, number }: Link): void {
   if (!hasAllMembers)
-    throw new DozeError('EBUSY', `Link ${number} can grow only while all its disks are there and up to date`);
+    throw new Refusal(
+      'EBUSY',
+      'disk-missing',
+      [remedy.reconnect, remedy.replace()],
+      `Link ${number} can grow only while all its disks are there and up to date`,
+    );
 }

@@ -1,5 +1,5 @@
 // Proves that one member holds what is live, by reading it back, and mends it from any other copy where it does not.
-import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
 import { regionOf, type RegionSet } from '../../layout/format/seat.js';
 import type { Chain } from '../../layout/pool/chain.js';
@@ -38,14 +38,18 @@ export async function requireSource({ link, column }: Omit<Post, 'member'>, chai
   if (column.guard && column.sources.length === 0) {
     const peer = await chain.silentPeerOf(column);
     if (!peer && column.isStoodIn) return;
-    throw new DozeError(
+    throw new Refusal(
       'EIO',
+      'disk-silent',
+      [remedy.reconnect],
       `${(peer ?? chain.parityLink)?.name} cannot be read, and a rebuild needs every other disk. Check it, and run the command again`,
     );
   }
   const name = column.sources.at(0)?.drive.disk.path ?? link.name;
-  throw new DozeError(
+  throw new Refusal(
     'EIO',
+    'disk-silent',
+    [remedy.reconnect],
     `${name} cannot be read, so it cannot be copied. Check it, and try again; if it is dead, see dozefs status`,
   );
 }
@@ -73,7 +77,7 @@ export async function checkMember(
     let exists = false;
     for (let round = 0; round < mendRounds; round++) {
       if (member.state === 'failed')
-        throw new DozeError('EIO', `${member.drive.disk.path} failed while it was checked`);
+        throw new Refusal('EIO', 'new-disk-failed', [], `${member.drive.disk.path} failed while it was checked`);
       exists = (await repair()) || exists;
       if (await holds()) return true;
     }

@@ -1,5 +1,5 @@
 // Finds a pool's members, tells them from other disks, and lets them go.
-import { DozeError } from '../../layout/base/errors.js';
+import { Refusal } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { WatchedDisk } from '../../layout/disk/watched-disk.js';
@@ -28,8 +28,10 @@ export async function refuseAliases(chain: Chain, disks: Disk[]): Promise<void> 
     if (!post) continue;
     await post.column.writeLabels();
     if ((await labelNow())?.revision === before?.revision) continue;
-    throw new DozeError(
+    throw new Refusal(
       'EBUSY',
+      'already-a-member',
+      [],
       `${disk.path} is ${post.member.drive.disk.path}, a disk of this pool, by another name`,
     );
   }
@@ -55,7 +57,8 @@ export const postsOf = (chain: Chain): Post[] =>
 
 export function postOf(chain: Chain, path: string): Post {
   const post = postsOf(chain).find(({ member }) => member.drive.disk.path === path);
-  if (!post) throw new DozeError('EINVAL', `${path} is not a disk of this pool; dozefs status lists them`);
+  if (!post)
+    throw new Refusal('EINVAL', 'not-a-member', [], `${path} is not a disk of this pool; dozefs status lists them`);
   return post;
 }
 

@@ -1,7 +1,8 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
-import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
+import { Refusal } from '../../layout/base/problem.js';
 import { maxDisks } from '../../layout/format/geometry.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Column, Range } from '../../layout/pool/column.js';
@@ -66,7 +67,12 @@ export class ParityJobs {
     });
     this.lifecycle.throwIfStopping();
     if (!protection.isComplete)
-      throw new DozeError('EIO', 'The parity disk failed while it was being filled; try another disk');
+      throw new Refusal(
+        'EIO',
+        'new-disk-failed',
+        [],
+        'The parity disk failed while it was being filled; try another disk',
+      );
     // So that its copies on the parity disk are plain ones.
     for (const link of chain.links) this.spare.doubt(link);
     await checkpointer.request();

@@ -1,5 +1,5 @@
 // Copies a stale member's backlog to it as it lies, and saves how far it has come.
-import { DozeError } from '../../layout/base/errors.js';
+import { Refusal } from '../../layout/base/problem.js';
 import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../../layout/format/geometry.js';
@@ -17,7 +17,12 @@ const saveEveryMs = 10_000;
 
 export function requireWorking({ member }: Post): void {
   if (member.state !== 'failed') return;
-  throw new DozeError('EIO', `${member.drive.disk.path} failed while it was being filled; try another disk`);
+  throw new Refusal(
+    'EIO',
+    'new-disk-failed',
+    [],
+    `${member.drive.disk.path} failed while it was being filled; try another disk`,
+  );
 }
 
 export class RawCopy {

@@ -2,6 +2,7 @@
 // only once all that is live has been read back from the new one, or the user has accepted the loss of the rest.
 // Every step can be interrupted, and the same command takes up from there.
 import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive } from '../../layout/disk/drive.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
@@ -46,8 +47,10 @@ const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefin
   column.members.find((other) => other !== member && other.seat.diskId === member.seat.replaces);
 
 const nothingToCopy = (): DozeError =>
-  new DozeError(
+  new Refusal(
     'EINVAL',
+    'nothing-to-copy',
+    [remedy.reconnect, remedy.removeMissing],
     'That disk has no partner to copy from. Add the new one with dozefs disk add, then run dozefs disk remove MOUNTPOINT missing',
   );
 
@@ -59,8 +62,10 @@ function requireNoLaterLoss(chain: Chain, { path }: Disk, since: number): void {
     isLost && seats.length > 0 && seats.every(({ backlog }) => backlog && backlog.since > since);
   const link = chain.dataLinks.find(({ columns }) => columns.some(isLater));
   if (!link) return;
-  throw new DozeError(
+  throw new Refusal(
     'EINVAL',
+    'disk-behind',
+    [remedy.reconnect, remedy.repeat('--accept-loss')],
     `${path} is out of date, and parity can make up for that only with the disk that link ${link.number} lacks. Give that one back first; if it is gone for good, use --accept-loss`,
   );
 }
@@ -75,7 +80,12 @@ function findVacancy(chain: Chain): Vacancy {
     if (column) return { link, column, member: column.members.find(({ state }) => state === 'failed') };
   }
   if (chain.links.some((link) => !link.whole)) throw nothingToCopy();
-  throw new DozeError('EINVAL', 'No disk of the pool is missing or has failed; name the one to replace');
+  throw new Refusal(
+    'EINVAL',
+    'nothing-to-do',
+    [],
+    'No disk of the pool is missing or has failed; name the one to replace',
+  );
 }
 
 export class Replacer {
@@ -113,13 +123,18 @@ export class Replacer {
     }
     const heir = postOf(this.lifecycle.chain, incoming);
     if (old !== undefined && isDone && heir.member.state === 'ok' && heir.member.label.joined === 0) {
-      throw new DozeError('EINVAL', `${old} is not a disk of this pool, and ${incoming} is; name the old disk first`);
+      throw new Refusal(
+        'EINVAL',
+        'not-a-member',
+        [],
+        `${old} is not a disk of this pool, and ${incoming} is; name the old disk first`,
+      );
     }
     const leaver = named?.member === heir.member ? undefined : (named?.member ?? predecessorOf(heir));
     const { members } = heir.column;
     const hasSurplus = members.length > heir.column.copies;
     if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
-      throw new DozeError('EBUSY', `${incoming} is a disk of this pool already`);
+      throw new Refusal('EBUSY', 'already-a-member', [], `${incoming} is a disk of this pool already`);
     }
     if (heir.link.role !== 'data') return this.links.resumeHelper(progress);
     await this.takeOver(heir, leaver, progress, options);
@@ -131,9 +146,10 @@ export class Replacer {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     const { link, column } = postOf(chain, path);
-    if (link.role !== 'data') throw new DozeError('EINVAL', `${path} holds only copies, so it takes no mirror`);
+    if (link.role !== 'data')
+      throw new Refusal('EINVAL', 'wrong-shape', [], `${path} holds only copies, so it takes no mirror`);
     if (chain.parityLink) throw parityOrMirrors();
-    if (column.members.length > 1) throw new DozeError('EEXIST', `${path} has a mirror already`);
+    if (column.members.length > 1) throw new Refusal('EEXIST', 'wrong-shape', [], `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
     const heir =
       (await this.rejoin(disk, undefined, options)) ?? (await this.join(disk, { link, column }, progress, options, 2));
@@ -152,10 +168,17 @@ export class Replacer {
     const [member, ...more] = column.members.filter((it) => it !== leaver) as (Member | undefined)[];
     const name = leaver ? pathOf(leaver) : link.name;
     if (more.length > 0)
-      throw new DozeError('EBUSY', `${name} is part of a replacement that is unfinished; see dozefs status`);
+      throw new Refusal(
+        'EBUSY',
+        'replacement-unfinished',
+        [],
+        `${name} is part of a replacement that is unfinished; see dozefs status`,
+      );
     if (member?.state !== 'ok')
-      throw new DozeError(
+      throw new Refusal(
         'EINVAL',
+        'disk-needed',
+        [],
         `${name} has no partner that is up to date; dozefs disk remove moves its data to the other links`,
       );
     // A member that has failed holds nothing that is worth keeping it for.
@@ -193,7 +216,8 @@ export class Replacer {
     if (member.state === 'stale' && member.seat.backlog?.isPartial) this.anchors.needsScrub = true;
     let findings;
     try {
-      if (member.state === 'failed') throw new DozeError('EIO', `${pathOf(member)} has failed; try another disk`);
+      if (member.state === 'failed')
+        throw new Refusal('EIO', 'new-disk-failed', [], `${pathOf(member)} has failed; try another disk`);
       if (member.state === 'stale') findings = await this.catchUp.run(heir, progress);
       // A member that was only away has been read back only where it had missed something.
       if (leaver && !isFresh) findings = await this.catchUp.readBack(heir, RegionSet.all(), progress);
@@ -208,8 +232,10 @@ export class Replacer {
       options.onUnsaved?.([...findings.damaged.keys()]);
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
       if (leaver && !options.acceptLoss) {
-        throw new DozeError(
+        throw new Refusal(
           'EIO',
+          'files-damaged',
+          [remedy.repeat(), remedy.restore, remedy.repeat('--accept-loss')],
           `${what}, so ${pathOf(leaver)} stays in the pool. Run the command again: as it is to try ` +
             'once more, after deleting or restoring the damaged files, or with --accept-loss to do without those parts',
         );
@@ -218,7 +244,7 @@ export class Replacer {
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
     if (leaver && member.state !== 'ok')
-      throw new DozeError('EIO', `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
+      throw new Refusal('EIO', 'new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
     // An anchor that is written while the labels are must not count on the leaver.
     if (copies) Object.assign(column, { copies, absent: [] });
     if (leaver) {
@@ -248,8 +274,10 @@ export class Replacer {
     const member: Member = { drive, label, seat, state: 'stale' };
     if (column.isGone) {
       if (!seat.lastHolder)
-        throw new DozeError(
+        throw new Refusal(
           'EINVAL',
+          'disk-behind',
+          [remedy.reconnect],
           `${disk.path} is out of date, and link ${link.number} needs the disk that was in use last`,
         );
       if (column.guard && !isEmptyBacklog(seat.backlog!)) {
@@ -307,7 +335,8 @@ export class Replacer {
   /** Closes a member that has failed, so that it can be opened afresh and given back. It keeps its seat. */
   async closeFailed(path: string): Promise<void> {
     const { column, member } = postOf(this.lifecycle.chain, path);
-    if (member.state !== 'failed') throw new DozeError('EBUSY', `${path} is a disk of this pool already`);
+    if (member.state !== 'failed')
+      throw new Refusal('EBUSY', 'already-a-member', [], `${path} is a disk of this pool already`);
     column.members = column.members.filter((other) => other !== member);
     column.absent.push(member.seat);
     await member.drive.letGo();

@@ -1,5 +1,5 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
-import { DozeError } from '../../layout/base/errors.js';
+import { missingDisks, Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
@@ -60,6 +60,8 @@ export interface PoolStatus {
   readOnly: boolean;
   /** One sentence for each thing that keeps the pool from being healthy. */
   problems: string[];
+  /** The same, in the same order, for programs. */
+  problemDetails: Problem[];
   totalBytes: number;
   freeBytes: number;
   policy: 'power' | 'shift';
@@ -143,7 +145,7 @@ export interface Placement {
   absence: 'lost' | 'parity' | null;
 }
 
-export const missingDisks = 'missing';
+export { missingDisks } from '../../layout/base/problem.js';
 
 export interface DamagedList {
   list: Id;
@@ -209,13 +211,15 @@ export interface Administration {
 }
 
 /** Some files have data on these links that cannot be read, so the links stay. */
-export class UnreadableData extends DozeError {
+export class UnreadableData extends Refusal {
   constructor(
     files: number,
     readonly links: number[],
   ) {
     super(
       'EIO',
+      'files-damaged',
+      [remedy.reconnect, remedy.restore, remedy.repeat('--force')],
       `${files === 1 ? '1 file has' : `${files} files have`} data there that cannot be read. dozefs damaged lists them; ` +
         'restore or delete them, or give them up with --force',
     );

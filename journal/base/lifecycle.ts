@@ -2,6 +2,7 @@
 // Invariant 9: after a failure `requireWritable` lets no change in, and the committer acknowledges nothing.
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Clock } from '../../layout/base/host.js';
+import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import { Activity } from './activity.js';
 import { Announcement } from './announcement.js';
@@ -11,7 +12,7 @@ export class Lifecycle {
   readonly activity: Activity;
   readonly failed = new Announcement<[failure: DozeError]>();
   /** Why the pool was mounted read-only against the wish of its user. */
-  damage: string | undefined;
+  damage: Problem | undefined;
   closing = false;
 
   private readonly underWay = new Set<Promise<unknown>>();
@@ -42,10 +43,10 @@ export class Lifecycle {
   }
 
   /** Recovery has met damage that only the user may accept. */
-  stayReadOnly(damage: string): void {
+  stayReadOnly(damage: Problem): void {
     this.damage ??= damage;
     this.chain.stopWriting();
-    this.chain.host.warn(damage);
+    this.chain.host.warn(damage.message);
   }
 
   /** Background work ends from now on. Settles when it has. */
@@ -61,8 +62,16 @@ export class Lifecycle {
 
   /** Turns the pool read-only, and returns the error that says why. */
   fail(cause: unknown): DozeError {
-    const detail = cause instanceof DozeError || !(cause instanceof Error) ? messageOf(cause) : cause.stack;
-    const failure = this.chain.failure ?? new DozeError('EIO', `The pool is read-only after an error: ${detail}`);
+    const isFault = cause instanceof DozeError;
+    const detail = isFault || !(cause instanceof Error) ? messageOf(cause) : cause.stack;
+    const failure =
+      this.chain.failure ??
+      new Refusal(
+        'EIO',
+        isFault ? 'pool-failed' : 'internal-error',
+        [remedy.mount()],
+        `The pool is read-only after an error: ${detail}`,
+      );
     this.chain.fail(failure);
     return failure;
   }

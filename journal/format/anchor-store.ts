@@ -1,6 +1,7 @@
 // Writes and finds anchors. One lies twice at each end of a link. The ends are written in turn, so one of them is whole
 // at any moment, and both are the same once a write has finished.
-import { assert, DozeError } from '../../layout/base/errors.js';
+import { assert } from '../../layout/base/errors.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
 import { anchorSlotBytes } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
@@ -65,7 +66,12 @@ export async function findAnchors(links: Link[], envelopes: Envelopes): Promise<
   found.sort((a, b) => b.anchor.generation - a.anchor.generation || Number(onOwnHead(b)) - Number(onOwnHead(a)));
   const [newest] = found;
   if (!newest) {
-    throw new DozeError('EINVAL', 'No disk given holds an anchor: the head disk is missing, out of date or damaged');
+    throw new Refusal(
+      'EINVAL',
+      'head-missing',
+      [remedy.reconnect],
+      'No disk given holds an anchor: the head disk is missing, out of date or damaged',
+    );
   }
   const head = links.find((link) => link.whole && onOwnHead({ ...newest, link }));
   const formerHeads = found.filter((it) => it.link !== head && onOwnHead(it)).map((it) => it.link);

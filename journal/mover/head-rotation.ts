@@ -1,6 +1,6 @@
 // Moves the head along the chain, and brings the index after it.
 // The index can fill a head by following it, so the head moves on only once while callers change nothing.
-import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
@@ -118,7 +118,8 @@ export class HeadRotation {
     const left = (): number => chain.links.reduce((sum, link) => sum + (picked(link) ? link.areas.indexBytes : 0), 0);
     for (let futile = 0, least = left(); left() > 0 && proceed(); least = Math.min(least, left())) {
       this.lifecycle.throwIfStopping();
-      if (futile === maxFutileCheckpoints) throw new DozeError('ENOSPC', 'The pool has no room to move its index');
+      if (futile === maxFutileCheckpoints)
+        throw new Refusal('ENOSPC', 'no-room', [remedy.add, remedy.delete], 'The pool has no room to move its index');
       await room.make(() => room.budget.spareBytes('mover') >= 0);
       // The link that the index leaves is awake, and keeps its dead nodes for the spare until that is refreshed.
       await checkpointer.run({ from: picked, spare: 'if awake' });

@@ -1,7 +1,8 @@
 // The one mechanism under every policy: copies live data to a stream, in file order, flushes it, and repoints the
 // extents that have not changed meanwhile. Stopping at any point leaves only dead bytes behind.
-import { assert, DozeError } from '../../layout/base/errors.js';
+import { assert } from '../../layout/base/errors.js';
 import { nextTurn, sleep } from '../../layout/base/host.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Priority } from '../../layout/disk/drive.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import type { Place } from '../../layout/pool/chain.js';
@@ -250,7 +251,12 @@ export class Mover {
     for (const cluster of clustersOfExtents(copies.map((blob) => wholeOf(blob, false)))) {
       if ((await this.blobs.verify(cluster, { priority: 'background' })).length === 0) continue;
       const { name } = this.lifecycle.chain.placeOf(cluster.start).link;
-      throw new DozeError('EIO', `${name} does not read back what was written to it, so the data stays where it was`);
+      throw new Refusal(
+        'EIO',
+        'disk-flawed',
+        [remedy.repeat()],
+        `${name} does not read back what was written to it, so the data stays where it was`,
+      );
     }
   }
 

@@ -1,10 +1,12 @@
 // Which disks parity can be given, and how much of a data disk it can then protect.
 import { DozeError } from '../../layout/base/errors.js';
+import { Refusal } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Geometry } from '../../layout/format/geometry.js';
 import { ParityPlan } from './plan.js';
 
-export const parityOrMirrors = (): DozeError => new DozeError('EINVAL', 'A pool has mirrors or parity, not both');
+export const parityOrMirrors = (): DozeError =>
+  new Refusal('EINVAL', 'wrong-shape', [], 'A pool has mirrors or parity, not both');
 
 /** The most of each data disk that the pool may use. */
 export const maxDiskBytesUnder = (parity: Geometry | undefined): number =>
@@ -12,8 +14,10 @@ export const maxDiskBytesUnder = (parity: Geometry | undefined): number =>
 
 export function requireLargeEnough(parity: Disk, neededBytes: number): void {
   if (parity.sizeBytes >= neededBytes) return;
-  throw new DozeError(
+  throw new Refusal(
     'EINVAL',
+    'disk-wrong-size',
+    [],
     `${parity.path} is too small for parity: it has ${parity.sizeBytes} bytes, and needs ${neededBytes}, as the largest data disk has`,
   );
 }

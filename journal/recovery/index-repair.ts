@@ -3,7 +3,7 @@
 // - Nothing is given up without `acceptLoss`. If the journal's own tables are hit, the pool opens read-only.
 // - With it, an empty node stands in for each lost one until one checkpoint drops them all, with the usage counted
 //   afresh and the loss on record. No commit record comes before that checkpoint, so a crash leaves all or nothing.
-import { DozeError } from '../../layout/base/errors.js';
+import { problem, Refusal, remedy } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { offsetOf } from '../../layout/format/geometry.js';
@@ -62,7 +62,13 @@ export class IndexRepair {
     const { lost } = this.found;
     if (accepted) for (const link of new Set(lost.map((node) => this.linkOf(node)))) await this.requireAnswer(link);
     else if (lost.length > 0) {
-      this.lifecycle.stayReadOnly(`The pool is read-only. ${new LostNodeError(this.linkOf(lost[0]).name).message}`);
+      this.lifecycle.stayReadOnly(
+        problem(
+          'index-damaged',
+          [remedy.reconnect, remedy.mount('accept_loss')],
+          `The pool is read-only. ${new LostNodeError(this.linkOf(lost[0]).name).message}`,
+        ),
+      );
     }
     for (const { pointer } of lost) nodes.standIns.set(pointer.address, new Node(pointer));
   }
@@ -97,7 +103,11 @@ export class IndexRepair {
     } else {
       if ((await recordedLoss(index)).length > 0) {
         this.lifecycle.stayReadOnly(
-          'A repair of the index was interrupted, so some files may give errors; mount writable to end it',
+          problem(
+            'repair-interrupted',
+            [remedy.mount()],
+            'A repair of the index was interrupted, so some files may give errors; mount writable to end it',
+          ),
         );
       }
       for (const { pointer } of lost) index.tree.nodes.standIns.delete(pointer.address);
@@ -153,7 +163,12 @@ export class IndexRepair {
         !(await succeeds(drive.read(blockBytes, block, 'caller')))
       ) {
         if (++tries < triesBeforeGivingUp) continue;
-        throw new DozeError('EIO', `${drive.disk.path} does not answer, so nothing was given up; check its cables`);
+        throw new Refusal(
+          'EIO',
+          'disk-silent',
+          [remedy.reconnect],
+          `${drive.disk.path} does not answer, so nothing was given up; check its cables`,
+        );
       }
     }
   }

@@ -1,10 +1,11 @@
 // Chooses the checkpoint that a mount starts from: the head's or, if the head is lost and the user agrees, the spare.
 import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { LinkIdentity } from '../../layout/format/label.js';
 import type { LayoutOptions } from '../../layout/format/options.js';
 import type { PlacedSeat } from '../../layout/format/seat.js';
-import { isOnHead, noStandIns, takesLastResort, type StandIns } from '../../layout/pool/absences.js';
+import { isOnHead, lastRemedies, noStandIns, takesLastResort, type StandIns } from '../../layout/pool/absences.js';
 import type { Assembly } from '../../layout/pool/assemble.js';
 import { columnKey, linkNumberOfKey } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -106,7 +107,12 @@ async function findParity(
     absences.refuseToVoid(anchor);
     // It may know that another disk has fallen behind.
     if (!degraded)
-      throw new DozeError('EIO', `${error.message}; check it, or go on with -o degraded, which builds parity anew`);
+      throw new Refusal(
+        'EIO',
+        'parity-missing',
+        [remedy.reconnect, remedy.mount('degraded')],
+        `${error.message}; check it, or go on with -o degraded, which builds parity anew`,
+      );
     chain.host.warn(`${error.message}; parity is built anew`);
     return undefined;
   }
@@ -172,8 +178,10 @@ function fromHeadOrSpare(
     ? `${head.name} is out of date, or every anchor on it is damaged, and it is the head`
     : `A disk of link ${anchor.head} (of ${anchor.links.length} links) is missing, and it is the head`;
   if (!spare || !spareTable || !heir)
-    throw new DozeError(
+    throw new Refusal(
       'EINVAL',
+      'head-missing',
+      [remedy.reconnect],
       `${what}. The pool cannot open without it${spare && heir ? ', as the spare index cannot be read' : ''}`,
     );
 
@@ -181,7 +189,12 @@ function fromHeadOrSpare(
   const loss = `all changes since ${new Date(spare.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC${andData}`;
   if (!takesLastResort(options)) {
     const remedies = '-o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool';
-    throw new DozeError('EINVAL', `${what}. If it is gone for good, ${remedies}; that gives up ${loss}`);
+    throw new Refusal(
+      'EINVAL',
+      'head-missing',
+      lastRemedies,
+      `${what}. If it is gone for good, ${remedies}; that gives up ${loss}`,
+    );
   }
   const { root, indexSegments } = spareTable;
   return {

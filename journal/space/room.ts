@@ -1,5 +1,5 @@
 // Makes a claim wait until free segments cover it, and has them won back meanwhile.
-import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { Wait } from '../api/attempt.js';
 import { grows, type Budget, type Claim } from './budget.js';
 
@@ -34,7 +34,12 @@ export class Room {
 
   async make(enough: () => boolean): Promise<void> {
     if (await this.reclaimer().tryToMakeRoom(enough)) return;
-    throw new DozeError('ENOSPC', 'The pool has no room left that can be cleaned; delete files or add a disk');
+    throw new Refusal(
+      'ENOSPC',
+      'no-room',
+      [remedy.add, remedy.delete],
+      'The pool has no room left that can be cleaned; delete files or add a disk',
+    );
   }
 
   private async insistOn(claim: Claim, fits: () => boolean): Promise<void> {
@@ -42,6 +47,7 @@ export class Room {
     if (await reclaimer.compactIndex(fits)) return;
     if (claim !== 'mover' && (await reclaimer.tryToMakeRoom(fits))) return;
     this.budget.pinch();
-    if (!(await reclaimer.compactIndex(fits))) throw new DozeError('ENOSPC', 'The pool has no room left; add a disk');
+    if (!(await reclaimer.compactIndex(fits)))
+      throw new Refusal('ENOSPC', 'no-room', [remedy.add, remedy.delete], 'The pool has no room left; add a disk');
   }
 }

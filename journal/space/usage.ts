@@ -1,6 +1,7 @@
 // Counts the live bytes of data segments and logs, and gets the counts into records and checkpoints.
 // An extent counts what it would take as a blob of its own, so moving data never needs more than is counted.
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { maxAreas } from '../../layout/format/geometry.js';
 import { Use, type Log } from '../../layout/pool/areas.js';
@@ -64,7 +65,8 @@ export class Usage {
     const bytes = sign * blobBytesOf(lengthOf(extent));
     areas.addLive(area, bytes);
     if (extent.oDur && areas.use[area] === Use.log) areas.logAt(area).oDurBytes += bytes;
-    if (areas.live[area] < 0 || areas.use[area] === Use.free) this.chain.fail(malformed(what));
+    if (areas.live[area] < 0 || areas.use[area] === Use.free)
+      this.chain.fail(new Refusal('EIO', 'internal-error', [remedy.mount()], malformed(what).message));
     this.touch(link, area);
     if (sign < 0) this.removed.make(extent);
   }

@@ -1,7 +1,8 @@
 // The 128 KiB at each end of a disk: a label, and zeros. Other formats put their own marks there, so these regions
 // tell whether a disk whose label survives has been given to something else since.
-import { DozeError, messageOf } from '../base/errors.js';
+import { messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
+import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { blockBytes, floorToBlock, type Disk } from '../disk/disk.js';
 import { succeeds, type Drive } from '../disk/drive.js';
@@ -37,7 +38,13 @@ async function readCopies(disk: Disk, host: Host): Promise<{ label: Label; both:
   }
   const label = front ?? back;
   if (label) return { label, both: false };
-  if (failure) throw new DozeError('EIO', `${disk.path} cannot be read: ${messageOf(failure)}`);
+  if (failure)
+    throw new Refusal(
+      'EIO',
+      'disk-silent',
+      [remedy.reconnect, remedy.mount('degraded')],
+      `${disk.path} cannot be read: ${messageOf(failure)}`,
+    );
   return undefined;
 }
 

@@ -1,9 +1,10 @@
 // A disk's label: which pool it belongs to, and where. It lies in the first and the last block, and fits
 // one 512-byte sector, so a crash leaves each copy either old or new.
 import { crc32c } from '../../native/addon.js';
-import { assert, DozeError } from '../base/errors.js';
+import { assert } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
+import { Refusal } from '../base/problem.js';
 import { blockBytes, floorToBlock } from '../disk/disk.js';
 import { Geometry, maxDisks } from './geometry.js';
 
@@ -102,7 +103,12 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
   if (block.readUInt32LE(field.checksum) !== crc32c(block, field.version, labelBytes)) return undefined;
   const version = block.readUInt32LE(field.version);
   if (version !== formatVersion || block.readUInt32LE(field.readFeatures) & ~knownFeatures.read) {
-    throw new DozeError('ENOTSUP', `${path} has a newer format (version ${version}) than this dozefs reads; upgrade`);
+    throw new Refusal(
+      'ENOTSUP',
+      'newer-format',
+      [],
+      `${path} has a newer format (version ${version}) than this dozefs reads; upgrade`,
+    );
   }
   const what = `The label of ${path}`;
   const from = new Unpacker(block.toString('latin1', field.body, labelBytes), what);

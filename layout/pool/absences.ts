@@ -1,4 +1,5 @@
 // Which of the pool's disks are absent or behind at a mount, and what that means for parity.
+import { remedy } from '../base/problem.js';
 import type { Label, Role } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
 import { isEmptyBacklog, type PlacedSeat } from '../format/seat.js';
@@ -31,6 +32,8 @@ export const noStandIns: StandIns = { keys: [], isEnough: false };
 
 export const lastResorts =
   'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
+
+export const lastRemedies = [remedy.reconnect, remedy.mount('degraded', 'accept_loss')];
 
 /** The user has chosen one of those. */
 export const takesLastResort = ({ degraded, readOnly, acceptLoss }: LayoutOptions): boolean =>
@@ -69,6 +72,8 @@ export class Absences {
     const [lost] = this.lostColumns(membership, 'data');
     if (lost !== undefined) {
       throw refuse(
+        'parity-missing',
+        lastRemedies,
         `Link ${linkNumberOfKey(lost)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
           'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
       );
@@ -76,6 +81,8 @@ export class Absences {
     const [lagging] = this.lagging(membership);
     if (lagging) {
       throw refuse(
+        'disk-behind',
+        lastRemedies,
         `${lagging.drive.disk.path} is out of date, and the parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
       );
     }
@@ -101,6 +108,8 @@ export class Absences {
       const later = lost.find((other) => leftAt(other) > leftAt(key));
       if (later === undefined || lost.includes(key)) continue;
       throw refuse(
+        'disk-behind',
+        lastRemedies,
         `${found.drive.disk.path} is out of date, and parity can make up for that only with the disk that link ${linkNumberOfKey(later)} lacks. ${lastResorts}`,
       );
     }

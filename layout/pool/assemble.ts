@@ -1,5 +1,6 @@
 // Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
 import type { Host } from '../base/host.js';
+import { problem, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
 import { maxDisks } from '../format/geometry.js';
@@ -15,7 +16,7 @@ import {
   witnessesAmong,
   type Objection,
 } from '../format/trust.js';
-import { Absences, lastResorts, takesLastResort, type Membership, type StandIns } from './absences.js';
+import { Absences, lastRemedies, lastResorts, takesLastResort, type Membership, type StandIns } from './absences.js';
 import { Chain } from './chain.js';
 import { Column, columnKey, type Member } from './column.js';
 import { readLabels, refuse, type Found } from './given-disks.js';
@@ -56,7 +57,8 @@ export class Assembly {
   }
 
   static async of(disks: Disk[], options: LayoutOptions, host: Host): Promise<Assembly> {
-    if (disks.length === 0 || disks.length > 2 * maxDisks) throw refuse(`A pool has 1 to ${maxDisks} disks`);
+    if (disks.length === 0 || disks.length > 2 * maxDisks)
+      throw refuse('wrong-shape', [], `A pool has 1 to ${maxDisks} disks`);
     const drives = disks.map((disk) => new Drive(disk, host.clock));
     return new Assembly(await readLabels(drives, options, host), drives, options, host);
   }
@@ -84,7 +86,7 @@ export class Assembly {
     this.refuseDiverged(anchored);
     const membership = loss ? anchored : this.checkHead(anchored);
     const notes = loss ? [`The pool is opened from its spare index, without ${loss}`] : [];
-    if (options.readOnly) chain.doubts.push(...notes);
+    if (options.readOnly) chain.doubts.push(...notes.map((note) => problem('older-state', lastRemedies, note)));
     const links = membership.links.map((identity) => {
       const odd = this.found.find(
         ({ label }) => label.link.serial === identity.serial && !isSameLink(label.link, identity),
@@ -97,10 +99,16 @@ export class Assembly {
       );
       if (short)
         throw refuse(
+          'disk-wrong-size',
+          [remedy.mountWithout(short.drive.disk.path, 'degraded')],
           `${short.drive.disk.path} is truncated: link ${identity.number} needs ${identity.geometry.diskBytes} bytes of it`,
         );
       if (odd)
-        throw refuse(`The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`);
+        throw refuse(
+          'not-a-member',
+          [remedy.mountWithout(odd.drive.disk.path, 'degraded')],
+          `The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`,
+        );
       return this.linkOf(identity, (labels, column) =>
         this.seat(labels, identity, column, membership, standIns, notes),
       );
@@ -111,16 +119,22 @@ export class Assembly {
       if (lost.every((column) => isCovered(column) && (column.members.length > 0 || options.degraded))) continue;
       const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
       if (link.number === membership.head && !lost.every(isCovered))
-        throw refuse(`${what}, and the pool cannot open without it: it is the head`);
+        throw refuse(
+          'head-missing',
+          [remedy.reconnect],
+          `${what}, and the pool cannot open without it: it is the head`,
+        );
       if (!options.degraded)
         throw refuse(
+          'disk-missing',
+          [remedy.reconnect, remedy.mount('degraded')],
           [...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '),
         );
     }
     const short = links.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
     if (short && !options.degraded) {
       const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing; give it too, or use -o degraded`;
-      throw refuse([...notes, what].join('. '));
+      throw refuse('disk-missing', [remedy.reconnect, remedy.mount('degraded')], [...notes, what].join('. '));
     }
     chain.setLinks(links);
     chain.head = links.filter((link) => link.number === membership.head)[0];
@@ -201,6 +215,8 @@ export class Assembly {
       );
       if (!diverged) continue;
       throw refuse(
+        'disks-diverged',
+        [...current.map((label) => remedy.mountWithout(this.pathOf(label), 'degraded'))],
         `${current.map((label) => this.pathOf(label)).join(' and ')} have diverged: each was written without the ` +
           'other. Mount the one to keep with -o degraded, then give the other to dozefs disk replace --force',
       );
@@ -266,11 +282,11 @@ export class Assembly {
   }
 
   /** Throws unless the user has chosen to read, or to go on from, what is known to be out of date. */
-  private acceptOld(problem: string): void {
+  private acceptOld(what: string): void {
     const { chain, options } = this;
-    if (!takesLastResort(options)) throw refuse(`${problem}. ${lastResorts}`);
+    if (!takesLastResort(options)) throw refuse('disk-behind', lastRemedies, `${what}. ${lastResorts}`);
     this.usesOldDisk = true;
-    if (options.readOnly) chain.doubts.push(problem);
-    chain.host.warn(`${problem}. Using it even so; dozefs scrub names the files whose data it lacks`);
+    if (options.readOnly) chain.doubts.push(problem('older-state', lastRemedies, what));
+    chain.host.warn(`${what}. Using it even so; dozefs scrub names the files whose data it lacks`);
   }
 }

@@ -1,7 +1,7 @@
 // The links of an open pool, which of them is the head, and whether the pool has failed.
-import type { DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { malformed } from '../base/packing.js';
+import type { Problem, Refusal } from '../base/problem.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
@@ -21,7 +21,7 @@ export interface Place {
 export class Chain implements Surroundings {
   readonly buffers: BufferPool;
   /** What a read-only mount uses although it is known to be out of date. */
-  readonly doubts: string[] = [];
+  readonly doubts: Problem[] = [];
   generation = 0;
   /** The one with which this mount began. */
   firstGeneration = Infinity;
@@ -31,13 +31,13 @@ export class Chain implements Surroundings {
   guard: Guard | undefined;
   parityVoidAt = 0;
   /** The first write that failed for good. Nothing is acknowledged after it. */
-  failure: DozeError | undefined;
+  failure: Refusal | undefined;
   onDrop: () => void = () => {};
   /** `isFirst` of its kind on that disk, in this mount. */
   onFault: (member: Member, kind: FaultKind, list: number | undefined, isFirst: boolean) => void = () => {};
   /** The link that the anchor in force names as the head. */
   anchoredHead: number | undefined;
-  onFailure: (failure: DozeError) => void = () => {};
+  onFailure: (failure: Refusal) => void = () => {};
 
   private readonly faulted = new WeakMap<Member, Set<FaultKind>>();
   private byNumber: (Link | undefined)[] = [];
@@ -203,7 +203,7 @@ export class Chain implements Surroundings {
     this.readOnly = true;
   }
 
-  fail(error: DozeError): void {
+  fail(error: Refusal): void {
     if (this.failure) return;
     this.failure = error;
     this.host.warn(error.message);

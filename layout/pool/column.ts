@@ -4,6 +4,7 @@
 // - Every other seat has a backlog, which covers all that its disk may lack.
 import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
+import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { blockBytes, floorToBlock } from '../disk/disk.js';
 import { allDone, succeeds, type Drive, type Priority } from '../disk/drive.js';
@@ -43,7 +44,7 @@ export interface Surroundings {
   /** `list` is the file that was being read. */
   noteFault(member: Member, kind: FaultKind, list?: number): void;
   /** A write or flush failed with no good copy left. */
-  fail(error: DozeError): void;
+  fail(error: Refusal): void;
 }
 
 export interface Range {
@@ -369,7 +370,12 @@ export class Column {
     if (state === 'failed' || !this.members.includes(member)) return false;
     const isLast = state === 'ok' && this.trusted.length === 1;
     if (isLast && !surroundings.canDoWithout(this)) {
-      const failure = new DozeError('EIO', `The pool is read-only because ${cause}; check the disk and mount again`);
+      const failure = new Refusal(
+        'EIO',
+        'pool-failed',
+        [remedy.mount()],
+        `The pool is read-only because ${cause}; check the disk and mount again`,
+      );
       surroundings.fail(failure);
       throw failure;
     }
@@ -380,10 +386,10 @@ export class Column {
     seat.backlog ??= emptyBacklog(Math.max(surroundings.generation, member.label.stamp));
     for (const region of this.unflushed.keys()) noteMissed(seat, region, false);
     surroundings.onDrop();
-    const [what, remedy] = isLast
+    const [what, advice] = isLast
       ? ['The pool goes on without a disk', 'see dozefs status']
       : ['A mirror is degraded', 'run dozefs disk replace'];
-    surroundings.host.warn(`${what} because ${cause}; ${remedy}`);
+    surroundings.host.warn(`${what} because ${cause}; ${advice}`);
     return state === 'ok' && !isLast;
   }
 }

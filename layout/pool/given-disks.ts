@@ -1,6 +1,7 @@
 // Reads the labels of the disks that a mount is given, and refuses those that cannot be one pool's.
 import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
+import { Refusal, remedy, type ProblemCode, type Remedy } from '../base/problem.js';
 import type { Drive } from '../disk/drive.js';
 import { forbidsWriting, uuidText } from '../format/label.js';
 import { readLabel, type FoundLabel } from '../format/label-regions.js';
@@ -8,20 +9,32 @@ import type { LayoutOptions } from '../format/options.js';
 
 export type Found = FoundLabel & { readonly drive: Drive };
 
-export const refuse = (message: string): DozeError => new DozeError('EINVAL', message);
+export const refuse = (code: ProblemCode, remedies: readonly Remedy[], message: string): Refusal =>
+  new Refusal('EINVAL', code, remedies, message);
 
 async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promise<Found | undefined> {
   const { path, sizeBytes } = drive.disk;
   try {
     const found = await readLabel(drive.watched, host);
-    if (!found) throw refuse(`${path} is not a dozefs disk: it has no label at either end`);
+    if (!found)
+      throw refuse(
+        'not-a-member',
+        [remedy.mount('degraded')],
+        `${path} is not a dozefs disk: it has no label at either end`,
+      );
     if (sizeBytes < found.label.link.geometry.diskBytes) {
-      throw refuse(`${path} is truncated: it has ${sizeBytes} bytes and had ${found.label.sizeBytes}`);
+      throw refuse(
+        'disk-wrong-size',
+        [remedy.mount('degraded')],
+        `${path} is truncated: it has ${sizeBytes} bytes and had ${found.label.sizeBytes}`,
+      );
     }
     if (found.usurper && !options.reclaim?.includes(path)) {
-      const remedy = options.degraded ? '' : '; -o degraded goes on without it';
+      const orWithout = options.degraded ? '' : '; -o degraded goes on without it';
       throw refuse(
-        `${path} was a dozefs disk, but now holds ${found.usurper} (-o reclaim=${path} overwrites that)${remedy}`,
+        'disk-overwritten',
+        [remedy.mount('degraded'), remedy.mount(`reclaim=${path}`)],
+        `${path} was a dozefs disk, but now holds ${found.usurper} (-o reclaim=${path} overwrites that)${orWithout}`,
       );
     }
     return { ...found, drive };
@@ -38,16 +51,29 @@ function checkSamePool(found: Found[], options: LayoutOptions): void {
     const { path } = drive.disk;
     if (label.pool.uuid !== first.label.pool.uuid) {
       const pools = `${uuidText(label.pool)}, not ${uuidText(first.label.pool)}`;
-      throw refuse(`${path} belongs to another pool than ${first.drive.disk.path} (${pools})`);
+      throw refuse(
+        'not-a-member',
+        [remedy.mountWithout(path)],
+        `${path} belongs to another pool than ${first.drive.disk.path} (${pools})`,
+      );
     }
     const same = found.find((other) => other.label.diskId === label.diskId)!;
     if (same.drive !== drive) {
       const older = label.stamp < same.label.stamp ? path : same.drive.disk.path;
       const advice = label.stamp === same.label.stamp ? '' : `; leave out ${older}, which is the older`;
-      throw refuse(`${path} is ${same.drive.disk.path} given twice, or a copy of it${advice}`);
+      throw refuse(
+        'disk-given-twice',
+        [remedy.mountWithout(older)],
+        `${path} is ${same.drive.disk.path} given twice, or a copy of it${advice}`,
+      );
     }
     if (forbidsWriting(label.pool) && !options.readOnly) {
-      throw new DozeError('ENOTSUP', `${path} uses features of a newer format; upgrade, or mount with -o ro`);
+      throw new Refusal(
+        'ENOTSUP',
+        'newer-format',
+        [remedy.mount('ro')],
+        `${path} uses features of a newer format; upgrade, or mount with -o ro`,
+      );
     }
   }
 }
@@ -58,7 +84,8 @@ export async function readLabels(drives: Drive[], options: LayoutOptions, host: 
     if (result.status === 'rejected') throw result.reason;
     return result.value ?? [];
   });
-  if (found.length === 0) throw refuse('None of the disks has a readable dozefs label');
+  if (found.length === 0)
+    throw refuse('head-missing', [remedy.reconnect], 'None of the disks has a readable dozefs label');
   checkSamePool(found, options);
   return found;
 }

@@ -1,6 +1,7 @@
 // Turns blank disks into links, for mkfs and for adding disks.
 import { DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
+import { Refusal } from '../base/problem.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone, Drive, succeeds } from '../disk/drive.js';
 import {
@@ -78,15 +79,25 @@ export function planLinks(
   if (!Number.isInteger(columns) || columns < 1) throw new DozeError('EINVAL', 'A stripe is 1 or more disks wide');
   const perLink = columns * copies;
   if (disks.length === 0 || chain.members.length + disks.length > maxDisks) {
-    throw new DozeError('EINVAL', `A pool has 1 to ${maxDisks} disks`);
+    throw new Refusal('EINVAL', 'wrong-shape', [], `A pool has 1 to ${maxDisks} disks`);
   }
   if (disks.length % perLink !== 0) {
     const shape = [copies > 1 && 'mirrors', columns > 1 && `stripes of ${columns}`].filter(Boolean).join(' and ');
-    throw new DozeError('EINVAL', `With ${shape} the number of disks must be a multiple of ${perLink}`);
+    throw new Refusal(
+      'EINVAL',
+      'wrong-shape',
+      [],
+      `With ${shape} the number of disks must be a multiple of ${perLink}`,
+    );
   }
   const small = disks.find((disk) => disk.sizeBytes < minDiskBytes);
   if (small) {
-    throw new DozeError('EINVAL', `${small.path} is too small: it has ${small.sizeBytes} bytes, and a disk needs 16M`);
+    throw new Refusal(
+      'EINVAL',
+      'disk-wrong-size',
+      [],
+      `${small.path} is too small: it has ${small.sizeBytes} bytes, and a disk needs 16M`,
+    );
   }
   const numbers = Array.from({ length: maxDisks }, (_, number) => number).filter((number) => !chain.link(number));
   return numbers.slice(0, disks.length / perLink).map((number, nth) => {
@@ -155,11 +166,13 @@ export async function wipeDisk(link: Link, column: number, member: Member, chain
 }
 
 /** For writes that go round the column, and whose failure costs the pool nothing. */
-export const preparing = ({ drive }: Member, work: Promise<void>, remedy = 'try another disk'): Promise<void> =>
+export const preparing = ({ drive }: Member, work: Promise<void>, advice = 'try another disk'): Promise<void> =>
   work.catch((error: unknown) => {
-    throw new DozeError(
+    throw new Refusal(
       'EIO',
-      `${drive.disk.path} failed while it was being prepared (${messageOf(error)}); ${remedy}`,
+      'new-disk-failed',
+      [],
+      `${drive.disk.path} failed while it was being prepared (${messageOf(error)}); ${advice}`,
     );
   });
 

@@ -4,17 +4,16 @@ import { open, realpath, rm, stat, truncate } from 'node:fs/promises';
 import { setTimeout as pause } from 'node:timers/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { DozeError, messageOf, type ErrorCode } from '../base/errors.js';
-import { floorToBlock, type Disk } from '../disk/disk.js';
+import { Refusal } from '../base/problem.js';
+import type { Disk } from '../disk/disk.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
-import { nameText, uuidText, type Label } from '../format/label.js';
-import { readLabel } from '../format/label-regions.js';
+import { refuseContents } from '../format/contents.js';
+import type { Label } from '../format/label.js';
 import { openFileDisk } from './file-disk.js';
 import { systemHost } from './system-host.js';
 
 /** Long enough for a daemon that has lost its mount to write its last checkpoint. */
 const releaseWaitMs = 5000;
-/** Partition tables and the superblocks of filesystems, RAID and LVM all lie this near an end. */
-const endBytes = 1 << 20;
 
 export interface OpenOptions {
   readOnly: boolean;
@@ -60,7 +59,7 @@ async function refuseRepeats(paths: readonly string[]): Promise<void> {
     const first = seen.get(identity);
     if (first !== undefined) {
       const alias = first === path ? '' : ` (it is the same disk as ${first})`;
-      throw new DozeError('EINVAL', `${path} is given twice${alias}; name each disk once`);
+      throw new Refusal('EINVAL', 'disk-given-twice', [], `${path} is given twice${alias}; name each disk once`);
     }
     seen.set(identity, path);
   }
@@ -98,29 +97,6 @@ export async function openDisks(
     }
   }
   return disks;
-}
-
-async function endsAreBlank(disk: Disk): Promise<boolean> {
-  const size = floorToBlock(disk.sizeBytes);
-  if (size === 0) return true;
-  const end = systemHost().allocate(Math.min(endBytes, size));
-  const zeros = Buffer.alloc(end.length);
-  for (const offset of [0, size - end.length]) {
-    await disk.read(offset, end);
-    if (!end.equals(zeros)) return false;
-  }
-  return true;
-}
-
-async function refuseContents(disk: Disk, isExpendable: PrepareOptions['isExpendable']): Promise<void> {
-  const found = await readLabel(disk, systemHost());
-  if (found && !found.usurper && isExpendable?.(found.label)) return;
-  const pool = found?.label.pool;
-  let contents = pool
-    ? (found.usurper ?? `part of the dozefs pool ${nameText(pool) || uuidText(pool)}`)
-    : await disk.signature?.();
-  if (!contents && !(await endsAreBlank(disk))) contents = 'data';
-  if (contents) throw new DozeError('EEXIST', `${disk.path} already holds ${contents}; --force erases it`);
 }
 
 interface NewImage {
@@ -181,7 +157,9 @@ export async function takeDisks<T>(
     }
     disks = await openDisks(paths, { readOnly: false });
     const old = disks.filter((disk) => !created.some(({ path }) => path === disk.path));
-    if (!force) for (const disk of old) await refuseContents(new WatchedDisk(disk, systemHost().clock), isExpendable);
+    if (!force)
+      for (const disk of old)
+        await refuseContents(new WatchedDisk(disk, systemHost().clock), systemHost(), isExpendable);
     return await take(disks);
   } catch (error) {
     await closeDisks(disks);

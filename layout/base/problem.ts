@@ -1,0 +1,106 @@
+// What is wrong with a pool or a command, and what to do about it, in a form that a program can act on.
+// The codes and actions are a public promise, which docs/commands.md lists. The sentences are not.
+import { DozeError, type ErrorCode } from './errors.js';
+
+export type ProblemCode =
+  // Disks.
+  | 'disk-missing'
+  | 'disk-failed'
+  | 'disk-behind'
+  | 'disk-silent'
+  | 'disk-unwritable'
+  | 'disk-flawed'
+  | 'disk-overwritten'
+  | 'disks-diverged'
+  | 'head-missing'
+  | 'replacement-unfinished'
+  // What they hold.
+  | 'parity-missing'
+  | 'parity-incomplete'
+  | 'parity-doubted'
+  | 'scrub-needed'
+  | 'files-damaged'
+  | 'index-damaged'
+  | 'records-damaged'
+  | 'repair-interrupted'
+  | 'spare-behind'
+  | 'older-state'
+  // The pool as a whole.
+  | 'pool-failed'
+  | 'internal-error'
+  | 'read-only'
+  | 'no-room'
+  | 'newer-format'
+  // What a command was given.
+  | 'not-a-member'
+  | 'already-a-member'
+  | 'disk-not-blank'
+  | 'disk-given-twice'
+  | 'disk-wrong-size'
+  | 'disk-needed'
+  | 'new-disk-failed'
+  | 'nothing-to-copy'
+  | 'nothing-to-do'
+  | 'wrong-shape'
+  | 'busy';
+
+export interface Remedy {
+  /**
+   * - `mount`: unmount, and mount again with `options`, leaving out `disk` if it is set.
+   * - `reconnect`: get a disk that is absent or does not answer to work again, and mount with all disks.
+   * - `replace`: `disk replace [old] disk`. Without `disk` it takes a new one.
+   * - `remove`: `disk remove disk`, where that may be `missing`.
+   * - `add`: `disk add` with a new disk.
+   * - `restore`: restore or delete what `dozefs damaged` lists.
+   * - `delete`: delete any files, for room.
+   * - `repeat`: the refused command again, with `options` too.
+   * - `wait`: a job that is running deals with it.
+   */
+  readonly action:
+    'mount' | 'reconnect' | 'replace' | 'remove' | 'add' | 'scrub' | 'clean' | 'restore' | 'delete' | 'repeat' | 'wait';
+  readonly old?: string;
+  readonly disk?: string;
+  /** Mount options or flags, as they are typed: `degraded`, `accept_loss`, `reclaim=DISK`, `--force`, `--accept-loss`. */
+  readonly options?: readonly string[];
+}
+
+export interface Problem {
+  readonly code: ProblemCode;
+  readonly message: string;
+  /** Alternatives, the one that loses least first. */
+  readonly remedies: readonly Remedy[];
+}
+
+export const problem = (code: ProblemCode, remedies: readonly Remedy[], message: string): Problem => ({
+  code,
+  message,
+  remedies,
+});
+
+/** A mount or a command that cannot be done as things are. */
+export class Refusal extends DozeError {
+  readonly problem: Problem;
+
+  constructor(errno: ErrorCode, code: ProblemCode, remedies: readonly Remedy[], message: string) {
+    super(errno, message);
+    this.problem = problem(code, remedies, message);
+  }
+}
+
+/** The word by which `disk remove` is given the disks that are absent or have failed. */
+export const missingDisks = 'missing';
+
+export const remedy = {
+  reconnect: { action: 'reconnect' },
+  add: { action: 'add' },
+  scrub: { action: 'scrub' },
+  clean: { action: 'clean' },
+  restore: { action: 'restore' },
+  delete: { action: 'delete' },
+  wait: { action: 'wait' },
+  removeMissing: { action: 'remove', disk: missingDisks },
+  mount: (...options: string[]): Remedy => ({ action: 'mount', options }),
+  mountWithout: (disk: string, ...options: string[]): Remedy => ({ action: 'mount', disk, options }),
+  repeat: (...options: string[]): Remedy => ({ action: 'repeat', options }),
+  replace: (disks: Pick<Remedy, 'old' | 'disk'> = {}): Remedy => ({ action: 'replace', ...disks }),
+} as const;
