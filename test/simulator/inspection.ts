@@ -12,10 +12,16 @@ import { newNode, type Node } from './tree.js';
 /** Time enough for the deletions that a crash interrupted. */
 const settleMs = 60_000;
 
+/** Access times make a recovered pool write. Those of all the files of a large one would take hundreds of checkpoints. */
+const maxTouchedFiles = 24;
+const filesRead = new WeakMap<object, number>();
+
 export async function readWhole({ files }: SimulatedPool, ino: Ino, size: number): Promise<Buffer> {
+  filesRead.set(files, (filesRead.get(files) ?? 0) + 1);
+  const noAtime = filesRead.get(files) > maxTouchedFiles;
   const data = Buffer.allocUnsafe(size).fill(0xa5);
   for (let done = 0; done < size;) {
-    const count = await files.read(ino, done, data.subarray(done));
+    const count = await files.read(ino, done, data.subarray(done), { noAtime });
     assert(count > 0, `file ${ino} is as long as its size`);
     done += count;
   }

@@ -1,6 +1,7 @@
 // npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--keep-going]
 import { parseArgs } from 'node:util';
 import { replayCommand, Simulation } from './simulation.js';
+import { tuneV8 } from './v8-tuning.js';
 
 const usage = `Runs the engine on simulated disks, and checks each crash against a model of POSIX.
 
@@ -8,7 +9,7 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --seeds COUNT    stop after this many seeds
   --crashes COUNT  stop after this many crashes (default 10000, unless --seeds is given)
   --parity         draw only pools that begin with parity
-  --keep-going     report a failing seed and go on`;
+  --keep-going     go on after a failing seed, and list them all at the end`;
 const reportEveryMs = 10_000;
 
 function readArguments() {
@@ -43,14 +44,14 @@ async function simulate({
   let reportedMs = startMs;
   let seed = first;
   let crashes = 0;
-  let failures = 0;
+  const failed = new Set<number>();
   const report = () => {
     reportedMs = performance.now();
     const seconds = ((reportedMs - startMs) / 1000).toFixed(0);
-    console.log(`seeds ${first} to ${seed - 1}: ${crashes} crashes, ${failures} failures, ${seconds} s`);
+    console.log(`seeds ${first} to ${seed - 1}: ${crashes} crashes, ${failed.size} failures, ${seconds} s`);
   };
   const fail = (message: string) => {
-    failures++;
+    failed.add(seed);
     process.exitCode = 1;
     console.error(`${message}\n`);
   };
@@ -58,7 +59,7 @@ async function simulate({
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => process.exit(1));
   process.on('uncaughtException', (error) => fail(`${error.stack}\nreplay: ${replayCommand(seed, parity)}`));
 
-  for (; seed < first + seeds && crashes < wantedCrashes && (keepGoing || failures === 0); seed++) {
+  for (; seed < first + seeds && crashes < wantedCrashes && (keepGoing || failed.size === 0); seed++) {
     if (performance.now() - reportedMs > reportEveryMs) report();
     const simulation = new Simulation(seed, parity ? 1 : undefined);
     await simulation.run().catch((error: Error) => fail(error.message));
@@ -67,8 +68,10 @@ async function simulate({
     await new Promise(setImmediate);
   }
   report();
+  if (failed.size > 0) console.log(`failing seeds: ${[...failed].join(' ')}`);
 }
 
+tuneV8();
 try {
   const settings = readArguments();
   if (settings.help) console.log(usage);

@@ -46,6 +46,12 @@ function drawWindow(random: Random) {
   return { fromMinute: minute % 1440, toMinute: (minute + 120) % 1440 };
 }
 
+/** A large index that is checkpointed every few entries is written a hundred times over, and each crash of it is slow to check. */
+function crashChanceOf(profile: Profile, checkpointEntries: number): number {
+  const chances = { short: 1, mixed: 0.05, names: 0.03, bulk: 0.015, full: 0.01, crowded: 0.005, indexed: 0.003 };
+  return chances[profile] * (profile === 'indexed' ? Math.min(1, checkpointEntries / 256) : 1);
+}
+
 export function drawScenario(random: Random, parityChance = 0.35): Scenario {
   const profile = random.chance(0.6)
     ? 'short'
@@ -57,7 +63,7 @@ export function drawScenario(random: Random, parityChance = 0.35): Scenario {
   const links = random.pick(stripe > 1 || ['full', 'crowded', 'indexed'].includes(profile) ? [1, 2] : [1, 2, 2, 3]);
   const sizes = Array.from({ length: links * disksPerLink }, () => drawDiskBytes(random));
   const logBytes = random.pick([256, 256, 512, 1024]) * KiB;
-  return {
+  const drawn = {
     profile,
     trouble:
       (mirror || parity) && random.chance(mirror ? 0.6 : 0.4)
@@ -98,8 +104,6 @@ export function drawScenario(random: Random, parityChance = 0.35): Scenario {
     mounts: random.between(1, 4),
     operationsPerMount:
       random.between(10, 60) * { short: 1, mixed: 7, names: 7, bulk: 7, full: 7, crowded: 15, indexed: 1 }[profile],
-    crashChance: { short: 1, mixed: 0.05, names: 0.03, bulk: 0.015, full: 0.01, crowded: 0.005, indexed: 0.003 }[
-      profile
-    ],
-  };
+  } satisfies Partial<Scenario>;
+  return { ...drawn, crashChance: crashChanceOf(profile, drawn.options.checkpointEntries) };
 }

@@ -58,6 +58,8 @@ export class Simulation {
   private readonly shelf: Shelf;
   private stage = 'formatting';
   private warnings: string[] = [];
+  /** Set while a copy is checked: gives back the memory of each of its mounts. */
+  private giveBack: (() => void)[] | undefined;
 
   constructor(
     readonly seed: number,
@@ -152,6 +154,7 @@ export class Simulation {
   private async crashCopy(pool: SimulatedPool, model: Model, random: Random): Promise<void> {
     const { stage, warnings, shelf, scenario } = this;
     this.stage = `checking crash ${++this.crashes}, at ${pool.host.clock.now().toFixed(1)} ms of ${stage}`;
+    this.giveBack = [];
     const mishap: Mishap = drawMishap({ pool, scenario, shelf, random }) ?? { name: '', disks: pool.disks };
     if (mishap.name) this.stage += `, with ${mishap.name}`;
     const options = { ...scenario.options, readOnly: random.chance(0.3), ...mishap.options };
@@ -159,6 +162,8 @@ export class Simulation {
     const copy = await this.recover(machine, random, options, mishap);
     if (mishap.isLastResort) await copy.run(() => inspect(copy, (ino, size) => readIfUndamaged(copy, ino, size)));
     else if (copy) await this.checkCopy(copy, model, mishap, random);
+    for (const giveBack of this.giveBack) giveBack();
+    this.giveBack = undefined;
     this.stage = stage;
     this.warnings = warnings;
   }
@@ -238,6 +243,7 @@ export class Simulation {
     const options = { degraded: scenario.trouble === 'member', ...settings };
     for (let machine = crashed; ; this.crashes++) {
       const host = nextHost(machine.host, random.word());
+      this.giveBack?.push(host.borrowMemory());
       const isKill = random.chance(0.25);
       const all = machine.disks.map((disk) => (isKill ? disk.reopened(host) : disk.afterPowerLoss(host)));
       // An unreliable member is now and then unplugged for a mount, and comes back for a later one.

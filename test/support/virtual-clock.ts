@@ -85,10 +85,17 @@ export class VirtualClock implements Clock {
   }
 }
 
+/** Large buffers of retired hosts, by size. Each 64 MiB of new ones costs a full garbage collection. */
+const recycled = new Map<number, Buffer[]>();
+const minRecycledBytes = 16 << 10;
+const maxRecycledOfOneSize = 64;
+
 export class SimulatedHost implements Host {
   readonly clock: VirtualClock;
   readonly random: Random;
   readonly warnings: string[] = [];
+  /** Kept only for a host that is to be retired. */
+  private allocated: Buffer[] | undefined;
 
   constructor(seed: number, nowMs = 0) {
     this.clock = new VirtualClock(nowMs);
@@ -100,7 +107,24 @@ export class SimulatedHost implements Host {
   }
 
   allocate(bytes: number): Buffer {
-    return Buffer.alloc(bytes);
+    if (!this.allocated || bytes < minRecycledBytes || bytes % minRecycledBytes !== 0) return Buffer.alloc(bytes);
+    const buffer = recycled.get(bytes)?.pop()?.fill(0) ?? Buffer.alloc(bytes);
+    this.allocated.push(buffer);
+    return buffer;
+  }
+
+  /** Returns a function that gives its memory to later hosts, after which neither its pool nor its disks may be used. */
+  borrowMemory(): () => void {
+    this.allocated = [];
+    return () => this.retire();
+  }
+
+  private retire(): void {
+    for (const buffer of this.allocated.splice(0)) {
+      const sameSize = recycled.get(buffer.length) ?? [];
+      if (sameSize.length < maxRecycledOfOneSize) sameSize.push(buffer);
+      recycled.set(buffer.length, sameSize);
+    }
   }
 
   async xor(into: Buffer, from: Buffer): Promise<void> {
