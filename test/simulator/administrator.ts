@@ -1,11 +1,14 @@
 // Cleans, scrubs and changes disks while the clients work.
 import assert from 'node:assert/strict';
 import { postsOf } from '../../journal/admin/members.js';
-import { DozeError } from '../../layout/base/errors.js';
 import { sleep } from '../../layout/base/host.js';
+import { Refusal, type ProblemCode } from '../../layout/base/problem.js';
 import type { Random } from '../support/random.js';
-import { SimulatedDisk } from '../support/simulated-disk.js';
+import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
+import type { Excuses } from './excuses.js';
+import { recordOf } from './fault-record.js';
+import { addLink, newDisk, reinserted, replacementBytes } from './new-disks.js';
 import type { Observer } from './observer.js';
 import { drawDiskBytes, type Scenario } from './scenario.js';
 import { membersOf, type Shelf } from './shelf.js';
@@ -14,44 +17,11 @@ const maxDisks = 8;
 const cancelChance = 0.3;
 const ignoreProgress = () => {};
 
-/** As large as any disk that it may stand in for. */
-export const replacementBytes = (pool: SimulatedPool): number =>
-  Math.max(24 * MiB, ...pool.journal.engine.chain.links.map(({ geometry }) => geometry.diskBytes));
-
-/** The operands of the `dozefs disk replace` that the status advises, if it names any. */
-export function advisedReplacement(pool: SimulatedPool): [old: string | undefined, heir: string] | undefined {
-  const advice = pool.journal.admin
-    .status()
-    .problems.flatMap((it) => /; run dozefs disk replace MOUNTPOINT (.*)/.exec(it)?.[1] ?? []);
-  const [heir, old] = advice.at(0)?.split(' ').reverse() ?? [];
-  return heir === undefined ? undefined : [old, heir];
-}
-
-/** As many as `disk add` wants. They join `pool.disks`. */
-export function disksForLink(pool: SimulatedPool, make: (nth: number) => SimulatedDisk): SimulatedDisk[] {
-  const { head, dataLinks } = pool.journal.engine.chain;
-  const mirror = dataLinks.every(({ columns }) => columns.every(({ copies }) => copies > 1));
-  const disks = Array.from({ length: head.columns.length * (mirror ? 2 : 1) }, (_, nth) => make(nth));
-  pool.disks.push(...disks.filter((disk) => !pool.disks.includes(disk)));
-  return disks;
-}
-
-/** No data disk may be larger than the parity disk. */
-export const withinParity = ({ journal }: SimulatedPool, bytes: number): number =>
-  Math.min(bytes, journal.engine.chain.parityLink?.members.at(0)?.drive.disk.sizeBytes ?? Infinity);
-
-export const addRoomyLink = (pool: SimulatedPool): Promise<void> =>
-  pool.journal.admin.addDisks(
-    disksForLink(
-      pool,
-      (nth) => new SimulatedDisk(pool.host, `roomy${pool.disks.length + nth}`, withinParity(pool, 64 * MiB)),
-    ),
-  );
-
 export class Administrator {
   constructor(
     private readonly pool: SimulatedPool,
     private readonly observer: Observer,
+    private readonly excuses: Excuses,
     private readonly scenario: Scenario,
     private readonly shelf: Shelf,
     private readonly random: Random,
@@ -72,7 +42,9 @@ export class Administrator {
     if (!random.chance(cancelChance)) return job;
     const timer = pool.host.clock.after(random.size(3000), () => void this.admin.cancel());
     await job
-      .catch((error) => (error.code === 'ECANCELED' ? undefined : Promise.reject(error)))
+      .catch((error) =>
+        error.code === 'ECANCELED' ? this.excuses.tally.allow('a command that was cancelled') : Promise.reject(error),
+      )
       .finally(() => timer.cancel());
   }
 
@@ -85,23 +57,21 @@ export class Administrator {
   }
 
   private async scrub(): Promise<void> {
+    const fromMs = this.pool.host.clock.now();
     const { damaged, damagedNodes } = await this.admin.scrub(ignoreProgress);
-    const { trouble } = this.scenario;
-    const wasAway = trouble === 'writes' && this.pool.disks.some(({ counts }) => counts.faults > 0);
-    if (trouble === 'reads' || wasAway || this.pool.journal.readOnly) return;
+    if (damaged.length + damagedNodes > 0 && this.excuses.ofUnreadable(fromMs))
+      return this.excuses.tally.allow('a scrub that could not read everything');
     assert.deepEqual({ damaged, damagedNodes }, { damaged: [], damagedNodes: 0 }, 'a scrub finds nothing lost');
   }
 
   private async add(): Promise<void> {
     if (this.pool.disks.length + 2 > maxDisks) return;
-    await this.admin.addDisks(
-      disksForLink(this.pool, () => this.shelf.newDisk(this.pool, withinParity(this.pool, drawDiskBytes(this.random)))),
-    );
+    await addLink(this.pool, () => drawDiskBytes(this.random));
   }
 
   private async addMeta(): Promise<void> {
     if (this.admin.status().links.some(({ role }) => role === 'meta')) return;
-    await this.admin.addDisks([this.shelf.newDisk(this.pool, 16 * MiB)], 'meta');
+    await this.admin.addDisks([newDisk(this.pool, 16 * MiB)], 'meta');
   }
 
   private async addParity(): Promise<void> {
@@ -110,23 +80,20 @@ export class Administrator {
     if (chain.parityLink || chain.dataColumns.some(({ copies }) => copies > 1) || this.scenario.trouble === 'member')
       return;
     const bytes = Math.max(16 * MiB, ...chain.dataLinks.map(({ geometry }) => geometry.diskBytes));
-    await this.orRefused(
-      admin.addDisks([this.shelf.newDisk(pool, bytes)], 'parity').then(() => admin.buildParity(ignoreProgress)),
-      'ENOSPC',
+    await this.orRefused(['no-room'], () =>
+      admin.addDisks([newDisk(pool, bytes)], 'parity').then(() => admin.buildParity(ignoreProgress)),
     );
   }
 
   private async attach(): Promise<void> {
-    const { pool, shelf } = this;
+    const { pool } = this;
     const single = postsOf(pool.journal.engine.chain).filter(
       ({ link, column }) => link.role === 'data' && column.seats.length === 1,
     );
     const path = this.random.pick(single)?.member.drive.disk.path;
     if (!path || pool.disks.length >= maxDisks + 2 || pool.journal.engine.chain.parityLink) return;
-    await this.orRefused(
-      this.admin.attachDisk(path, shelf.newDisk(pool, this.nearly(replacementBytes(pool))), ignoreProgress),
-      'ENOSPC',
-    );
+    const bytes = this.nearly(replacementBytes(pool));
+    await this.orRefused(['no-room'], () => this.admin.attachDisk(path, newDisk(pool, bytes), ignoreProgress), path);
   }
 
   private async detach(): Promise<void> {
@@ -135,18 +102,16 @@ export class Administrator {
     );
     const path = this.random.pick(pairs)?.member.drive.disk.path;
     if (!path || (this.scenario.trouble === 'member' && !this.shelf.unreliable.has(path))) return;
-    await this.orRefused(this.admin.detachDisk(path, ignoreProgress));
+    await this.orRefused([], () => this.admin.detachDisk(path, ignoreProgress), path);
   }
 
   private async grow(): Promise<void> {
     const { members } = this.random.pick(this.pool.journal.engine.chain.links.filter(({ role }) => role !== 'parity'));
     const bytes = this.random.size(8) * MiB;
     for (const { drive } of members) (drive.disk as SimulatedDisk).sizeBytes += bytes;
-    if (members.length > 0)
-      await this.orRefused(
-        this.admin.growDisk(members[0].drive.disk.path).then(() => {}),
-        'EBUSY',
-      );
+    const path = members.at(0)?.drive.disk.path;
+    const mayLackDisk = !recordOf(this.pool).isUndisturbed;
+    if (path) await this.orRefused(mayLackDisk ? ['disk-missing'] : [], () => this.admin.growDisk(path), path);
   }
 
   /** Now and then too small. */
@@ -161,7 +126,7 @@ export class Administrator {
     const isNeeded = role === 'parity' && this.scenario.trouble === 'member';
     // The other links may well be too small.
     if ((isHelper(role) || links.filter((it) => !isHelper(it.role)).length > 1) && path !== '' && !isNeeded)
-      await this.orRefused(this.admin.removeDisks([path], ignoreProgress), 'ENOSPC');
+      await this.orRefused(['no-room'], () => this.admin.removeDisks([path], ignoreProgress), path);
   }
 
   private async replace(): Promise<void> {
@@ -172,41 +137,57 @@ export class Administrator {
     const unwell = disks.filter(({ path }) => path === '' || shelf.unreliable.has(path));
     const old = this.random.pick(scenario.trouble === 'member' ? unwell : disks);
     if (!old) return;
-    const disk = shelf.newDisk(
-      pool,
-      old.role === 'parity' ? replacementBytes(pool) : this.nearly(replacementBytes(pool)),
-    );
-    await this.orRefused(this.admin.replaceDisk(old.path || undefined, disk, ignoreProgress), 'ENOSPC');
+    const bytes = old.role === 'parity' ? replacementBytes(pool) : this.nearly(replacementBytes(pool));
+    const path = old.path || undefined;
+    const replace = () => this.admin.replaceDisk(path, newDisk(pool, bytes), ignoreProgress);
+    await this.orRefused(['no-room'], replace, path);
   }
 
-  /** Does what the status advises, or gives a failed member back as after a new cable. */
+  /** Follows a remedy that names a member. One that has failed is given back, as after a new cable. */
   private async mend(): Promise<void> {
     const { pool, admin } = this;
-    const advised = advisedReplacement(pool);
-    if (advised) return this.orRefused(admin.replaceDisk(...advised, ignoreProgress));
-    const path = admin.status().disks.find(({ state }) => state === 'failed')?.path;
-    const failed = membersOf(pool).find((disk) => disk.path === path);
-    if (!failed || failed.isHung) return;
-    await this.orRefused(
-      admin.closeFailed(failed.path).then(() => {
-        const disk = (pool.disks[pool.disks.indexOf(failed)] = failed.reopened());
-        disk.counts.faults = failed.counts.faults;
-        return admin.replaceDisk(undefined, disk, ignoreProgress);
-      }),
-    );
+    const { problemDetails, disks } = admin.status();
+    const advised = problemDetails.flatMap(({ remedies }) => remedies).find((it) => it.action === 'replace' && it.disk);
+    const path = advised?.disk ?? disks.find(({ state }) => state === 'failed')?.path;
+    if (!path || membersOf(pool).find((disk) => disk.path === path).isHung) return;
+    const replace = async () => admin.replaceDisk(advised?.old, await reinserted(pool, path), ignoreProgress);
+    await this.orRefused([], replace, path);
   }
 
-  /** An unreliable disk may fail its own replacement, and the job before this one may have taken it out. */
-  private async orRefused(work: Promise<void>, code?: string): Promise<void> {
-    try {
-      await work;
-    } catch (error) {
-      if (!(error instanceof DozeError)) throw error;
-      const isUnreliable = [...this.shelf.unreliable].some((path) => error.message.startsWith(`${path} `));
-      // A data disk may have failed since the command was chosen.
-      if (/parity disk stands in/.test(error.message) && this.admin.status().parity.state === 'standing in') return;
-      if (error.code !== code && !isUnreliable && !/is not a disk of this pool|No disk of the pool/.test(error.message))
-        throw error;
+  /** Runs a command that changes the disks. If it is refused for want of room, it is given room and run once more. */
+  private async orRefused(expected: ProblemCode[], command: () => Promise<unknown>, path?: string): Promise<void> {
+    const { pool, excuses } = this;
+    recordOf(pool).wasReshaped = true;
+    for (let isRetry = false; ; isRetry = true) {
+      try {
+        return void (await command());
+      } catch (error) {
+        if (!(error instanceof Refusal)) throw error;
+        const { code, remedies } = error.problem;
+        if (!expected.includes(code) && !this.isOvertaken(code, path)) throw error;
+        excuses.tally.allow(`a command refused with ${code}`);
+        const needsRoom = code === 'no-room' && remedies.some(({ action }) => action === 'add');
+        if (!needsRoom || isRetry || pool.disks.length + 2 > maxDisks) return;
+        excuses.tally.note('remedy', 'add for no-room');
+        await addLink(pool, () => drawDiskBytes(this.random));
+      }
     }
+  }
+
+  /** A fault, or the job before this one, has made the command pointless since it was chosen. */
+  private isOvertaken(code: ProblemCode, path: string | undefined): boolean {
+    const { chain } = this.pool.journal.engine;
+    const { suspects } = recordOf(this.pool);
+    if (code === 'not-a-member') return !membersOf(this.pool).some((disk) => disk.path === path);
+    if (code === 'nothing-to-do') return suspects.size > 0 && chain.links.every((link) => link.hasAllMembers);
+    const hasLostDisk = chain.members.some(({ state, drive }) => state !== 'ok' && suspects.has(drive.disk.path));
+    if (code === 'disk-needed') return hasLostDisk || chain.links.some((link) => link.isStoodIn);
+    // An unreliable disk that cannot be read cannot be copied either.
+    return (
+      code === 'disk-silent' &&
+      recordOf(this.pool)
+        .between(0)
+        .some(({ disk }) => disk.path === path)
+    );
   }
 }

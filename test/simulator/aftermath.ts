@@ -6,11 +6,15 @@ import * as ordeals from '../support/ordeals.js';
 import { maxNodeBytes } from '../../journal/format/node.js';
 import { sleep } from '../../layout/base/host.js';
 import type { Random } from '../support/random.js';
-import { SimulatedDisk } from '../support/simulated-disk.js';
 import { KiB, MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import { auditSpace } from '../support/space-audit.js';
 import { deleteFiles, filesOf } from './deletion.js';
+import { recordOf } from './fault-record.js';
+import { incidentsOn } from './incidents.js';
 import { loseBodyDisk } from './lost-disk.js';
+import { membersOf } from './shelf.js';
+import { newDisk } from './new-disks.js';
+import { headIsCrowded } from './rare-states.js';
 
 const ordealChance = 0.15;
 /** The least disk whose segments are larger than a unit of the others, and how often one is added. */
@@ -48,11 +52,7 @@ async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void>
   const { chain, stuck } = pool.journal.engine;
   const overwrite = async (): Promise<unknown> => {
     const large = chain.head.members.length === 1 && !chain.parityLink && random.chance(largeDiskChance);
-    if (large) {
-      const disk = new SimulatedDisk(pool.host, 'large', largeDiskBytes);
-      pool.disks.push(disk);
-      await pool.journal.admin.addDisks([disk]);
-    }
+    if (large) await pool.journal.admin.addDisks([newDisk(pool, largeDiskBytes)]);
     const dataBytes = random.pick(large ? [64] : [8, 16, 32]) * KiB;
     return ordeals.overwriteFull(pool, random, { dataBytes, xattrBytes: dataBytes / 3, writes: large ? 4000 : 1000 });
   };
@@ -65,7 +65,11 @@ async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void>
   const scatter = () => ordeals.scatterDeadSpace(pool, random, 0.04 + 0.06 * random.fraction());
   const outage = () => ordeals.sufferOutage(pool);
   const death = () => loseBodyDisk(pool, random);
-  await random.pick([overwrite, rot, scatter, ...(chain.dataLinks.length > 1 ? [outage, death, death] : [])])();
+  const ordeal = random.pick([overwrite, rot, scatter, ...(chain.dataLinks.length > 1 ? [outage, death, death] : [])]);
+  if (ordeal === rot || ordeal === outage) for (const { path } of membersOf(pool)) recordOf(pool).suspects.add(path);
+  await ordeal();
+  // Background work may fail on a disk that is dead.
+  if (ordeal === death) incidentsOn(pool.host).failedChores.length = 0;
 }
 
 async function writeWithinFreeSpace(pool: SimulatedPool, random: Random): Promise<void> {
@@ -90,7 +94,10 @@ export function checkRest(pool: SimulatedPool): Promise<void> {
   const awake = () =>
     chain.links
       .filter(
-        (link) => link.role === 'data' && link !== chain.head && !(link.areas.indexBytes > 0 && headIsCrowded(pool)),
+        (link) =>
+          link.role === 'data' &&
+          link !== chain.head &&
+          !(link.areas.indexBytes > 0 && headIsCrowded(pool.journal.engine)),
       )
       .flatMap((link) => link.members.filter(({ state, drive }) => state === 'ok' && !drive.asleep))
       .map(({ drive }) => drive.disk.path);
@@ -107,9 +114,4 @@ export function checkRest(pool: SimulatedPool): Promise<void> {
     }
     assert.deepEqual(awake(), [], 'the body disks of a pool that is left alone sleep');
   });
-}
-
-function headIsCrowded({ journal: { engine } }: SimulatedPool): boolean {
-  const { areas, geometry } = engine.chain.head;
-  return areas.freeSegments <= geometry.segments / 8;
 }

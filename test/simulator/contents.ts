@@ -6,6 +6,8 @@ interface Timing {
   readonly possibleFrom: number;
   /** No recovery this long can lack it. */
   requiredFrom: number;
+  /** Which of the model's syncs first covered it, and its `requiredFrom` until then. */
+  synced?: { readonly nth: number; readonly requiredFrom: number };
 }
 
 type Edit =
@@ -49,11 +51,22 @@ export class Contents {
   private readonly durable = new Image();
   /** In order, since `durable`. */
   events: Event[] = [];
+  /** In order, since `initial`. */
+  private readonly allEvents: Event[] = [];
   /** Hear of each change, for reads that are under way. */
   readonly watchers = new Set<() => void>();
 
-  constructor(data: Buffer = Buffer.alloc(0)) {
-    for (const image of [this.live, this.durable]) image.apply({ kind: 'write', offset: 0, data });
+  constructor(private readonly initial: Buffer = Buffer.alloc(0)) {
+    for (const image of [this.live, this.durable]) image.apply({ kind: 'write', offset: 0, data: initial });
+  }
+
+  /** With all its alternatives, as they stood when only so many syncs had succeeded. */
+  asOf(syncs: number): Contents {
+    const past = new Contents(this.initial);
+    past.events = this.allEvents.map((event) =>
+      event.synced?.nth > syncs ? { ...event, requiredFrom: event.synced.requiredFrom } : event,
+    );
+    return past;
   }
 
   get bytes(): Buffer {
@@ -120,6 +133,7 @@ export class Contents {
 
   private record(edit: Edit, timing: Timing): void {
     this.events.push({ ...edit, ...timing, appended: edit.kind === 'write' && edit.offset >= this.live.size });
+    this.allEvents.push(this.events.at(-1));
     this.live.apply(edit);
     for (const watcher of this.watchers) watcher();
   }

@@ -1,13 +1,20 @@
-// Invariant 12: once the faults have stopped, the commands that the status advises give a healthy pool.
+// Invariant 12: once the faults have stopped, the remedies that the status gives lead to a healthy pool.
 import assert from 'node:assert/strict';
+import { rootId } from '../../journal/api/keys.js';
 import { sleep } from '../../layout/base/host.js';
+import { Refusal, type Problem, type Remedy } from '../../layout/base/problem.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
-import { addRoomyLink, advisedReplacement, replacementBytes } from './administrator.js';
-import type { Shelf } from './shelf.js';
+import { addRoomyLink, newDisk, reinserted, replacementBytes } from './new-disks.js';
+import type { Tally } from './tally.js';
 
-const maxCommands = 8;
+const maxCommands = 12;
 const spareRetryMs = 120_000;
 const ignoreProgress = () => {};
+
+const problemsOf = ({ journal }: SimulatedPool): Problem[] => journal.admin.status().problemDetails;
+const advises = ({ remedies }: Problem, wanted: Remedy['action']): boolean =>
+  remedies.some(({ action }) => action === wanted);
+const spareLacksRoom = (problem: Problem): boolean => problem.code === 'spare-behind' && advises(problem, 'add');
 
 /** Lets the work that a mount starts by itself come to its end. */
 export async function caughtUp({ journal, host }: SimulatedPool): Promise<void> {
@@ -18,31 +25,104 @@ export async function caughtUp({ journal, host }: SimulatedPool): Promise<void> 
 /** The pool first tries to make room by itself. Only one that is full may need `advised`. */
 export async function untilSpareHasRoom(pool: SimulatedPool, advised: () => Promise<void>): Promise<void> {
   const { journal, host } = pool;
-  const lacksRoom = () => /delete files or add a disk/.test(journal.admin.status().problems.join());
+  const lacksRoom = () => problemsOf(pool).some(spareLacksRoom);
   if (lacksRoom()) await sleep(host.clock, spareRetryMs);
   if (!lacksRoom() || journal.space().freeBytes > 0) return;
   await advised();
   await sleep(host.clock, spareRetryMs);
 }
 
-export async function scrubIfAdvised({ journal: { admin } }: SimulatedPool): Promise<boolean> {
-  const isAdvised = admin.status().problems.some((it) => it.includes('run dozefs scrub'));
-  if (isAdvised) await admin.scrub(ignoreProgress);
+export async function scrubIfAdvised(pool: SimulatedPool): Promise<boolean> {
+  const isAdvised = problemsOf(pool).some((problem) => advises(problem, 'scrub'));
+  if (isAdvised) await pool.journal.admin.scrub(ignoreProgress);
   return isAdvised;
 }
 
-export async function heal(pool: SimulatedPool, shelf: Shelf): Promise<void> {
-  const { admin } = pool.journal;
-  await caughtUp(pool);
-  for (let commands = 0; ; commands++) {
-    await untilSpareHasRoom(pool, () => addRoomyLink(pool));
-    if (admin.status().health === 'healthy') break;
-    assert(commands < maxCommands, `the pool can be healed: ${admin.status().problems}`);
-    if (await scrubIfAdvised(pool)) continue;
-    const [old, heir] = advisedReplacement(pool) ?? [undefined, shelf.newDisk(pool, replacementBytes(pool))];
-    await admin.replaceDisk(old, heir, ignoreProgress);
+/** An administrator who does as told, and nothing else. The caller runs the clock. */
+export class Healer {
+  private readonly tries = new Map<string, number>();
+
+  constructor(
+    private readonly pool: SimulatedPool,
+    private readonly tally: Tally,
+    /** The faults have cost data, so the remedies that give some up may be followed too. */
+    private readonly mayLose = false,
+  ) {}
+
+  async heal(): Promise<void> {
+    const { pool } = this;
+    const { admin } = pool.journal;
+    for (let commands = 0, isScrubbed = false; ; commands++) {
+      await caughtUp(pool);
+      await untilSpareHasRoom(pool, () => addRoomyLink(pool));
+      const problems = problemsOf(pool);
+      if (problems.length === 0 && isScrubbed) break;
+      assert(commands < maxCommands, `the pool can be healed: ${JSON.stringify(problems)}`);
+      // It may find what the pool did not yet know of.
+      isScrubbed = problems.length === 0;
+      if (isScrubbed) await this.scrub();
+      else await this.remedy(problems.filter((problem) => !spareLacksRoom(problem)));
+    }
+    assert.equal(admin.status().health, 'healthy');
+    assert.equal(pool.journal.readOnly, false, 'a healed pool is writable');
   }
-  const { damaged, damagedNodes } = await admin.scrub(ignoreProgress);
-  assert.deepEqual({ damaged, damagedNodes }, { damaged: [], damagedNodes: 0 }, 'a healed pool has lost nothing');
-  assert.equal(pool.journal.readOnly, false, 'a healed pool is writable');
+
+  private async scrub(): Promise<void> {
+    const { damaged, damagedNodes } = await this.pool.journal.admin.scrub(ignoreProgress);
+    if (this.mayLose && problemsOf(this.pool).length > 0) return;
+    assert.deepEqual({ damaged, damagedNodes }, { damaged: [], damagedNodes: 0 }, 'a healed pool has lost nothing');
+  }
+
+  /** Takes the first problem that it can do something about. One that comes back gets its next remedy. */
+  private async remedy(problems: Problem[], repeat?: (options: readonly string[]) => Promise<unknown>): Promise<void> {
+    const usable = ({ remedies }: Problem) => remedies.filter((remedy) => this.canFollow(remedy));
+    const problem = problems.find((it) => usable(it).length > 0);
+    assert(problem, `there is no dead end: ${JSON.stringify(problems.length > 0 ? problems : problemsOf(this.pool))}`);
+    const tries = this.tries.get(problem.message) ?? 0;
+    assert(tries < maxCommands, `its remedies end a refusal: ${JSON.stringify(problem)}`);
+    this.tries.set(problem.message, tries + 1);
+    const remedy = usable(problem)[tries % usable(problem).length];
+    this.tally.note('remedy', `${remedy.action} for ${problem.code}`);
+    if (remedy.action !== 'repeat') await this.insist((options) => this.follow(remedy, options));
+    await repeat?.(remedy.action === 'repeat' ? (remedy.options ?? []) : []);
+  }
+
+  /** Runs a command. If that is refused for want of room, or for the data that it would cost, it follows the refusal's remedies. */
+  private async insist(command: (options: readonly string[]) => Promise<unknown>, options: readonly string[] = []) {
+    try {
+      await command(options);
+    } catch (error) {
+      const code = error instanceof Refusal ? error.problem.code : undefined;
+      if (code !== 'no-room' && !(this.mayLose && code === 'files-damaged')) throw error;
+      this.tally.allow(`a command refused with ${code}`);
+      await this.remedy([error.problem], (more) => this.insist(command, [...options, ...more]));
+    }
+  }
+
+  private canFollow({ action, options = [] }: Remedy): boolean {
+    if (action === 'restore' || action === 'remove' || options.length > 0) return this.mayLose && action !== 'mount';
+    return action !== 'mount' && action !== 'reconnect' && action !== 'delete';
+  }
+
+  private async follow({ action, old, disk }: Remedy, options: readonly string[]): Promise<void> {
+    const { pool } = this;
+    const { admin } = pool.journal;
+    if (action === 'scrub') await admin.scrub(ignoreProgress);
+    else if (action === 'clean') await admin.clean(false, ignoreProgress);
+    else if (action === 'add') await addRoomyLink(pool);
+    else if (action === 'restore') await this.emptyDamagedFiles();
+    else if (action === 'remove') await admin.removeDisks([disk], ignoreProgress, options.includes('--force'));
+    else if (action === 'replace') {
+      const heir = disk === undefined ? newDisk(pool, replacementBytes(pool)) : await reinserted(pool, disk);
+      await admin.replaceDisk(old, heir, ignoreProgress, { acceptLoss: options.includes('--accept-loss') });
+    }
+  }
+
+  private async emptyDamagedFiles(): Promise<void> {
+    const { files, journal } = this.pool;
+    for (const { list } of await journal.admin.damaged(rootId, Infinity)) {
+      await files.setattr(list, { size: 0 });
+    }
+    await files.syncAll();
+  }
 }

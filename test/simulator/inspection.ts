@@ -28,10 +28,6 @@ export async function readWhole({ files }: SimulatedPool, ino: Ino, size: number
   return data;
 }
 
-export function readIfUndamaged(pool: SimulatedPool, ino: Ino, size: number): Promise<Buffer | undefined> {
-  return readWhole(pool, ino, size).catch((error) => (error.code === 'EIO' ? undefined : Promise.reject(error)));
-}
-
 export type Reader = (ino: Ino, size: number) => Promise<Buffer | undefined> | undefined;
 
 export async function inspect(
@@ -47,8 +43,14 @@ export async function inspect(
     const data = await read(ino, inode.size);
     if (data) found.data.set(ino, data);
   }
-  if (!pool.journal.readOnly) await audit(pool, walked);
+  if (!pool.journal.readOnly || pool.journal.engine.chain.failure) await audit(pool, walked);
   return found;
+}
+
+/** A pool that has been healed reads whole, and still has each file that could be read `before`. */
+export async function checkSurvivors(pool: SimulatedPool, before: Found): Promise<void> {
+  const { data } = await inspect(pool);
+  for (const [ino, bytes] of before.data) assert(data.get(ino)?.equals(bytes), `file ${ino} has survived the healing`);
 }
 
 async function audit({ journal, host }: SimulatedPool, walked: Walk): Promise<void> {

@@ -8,16 +8,17 @@ import { makeFile, writeAt } from '../support/ordeals.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
-import { addRoomyLink } from './administrator.js';
 import { caughtUp, untilSpareHasRoom } from './healing.js';
 import { deleteFiles, filesOf } from './deletion.js';
-import { inspect } from './inspection.js';
-import { Model, type Found } from './model.js';
+import { recordOf } from './fault-record.js';
+import { checkSurvivors, inspect } from './inspection.js';
+import type { Found } from './model.js';
+import { addRoomyLink } from './new-disks.js';
 
 /** One for each lost link, since none may be larger than the parity disk. */
 const maxAddedLinks = 2;
 
-/** `found` has been read with `readIfUndamaged`, and `tried` are the files that were read. */
+/** `tried` are the files that were read for `found`, which lacks those that gave EIO. */
 export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried: Ino[]): Promise<void> {
   const { chain, reverseMap } = pool.journal.engine;
   const listed = new Set((await pool.journal.admin.damaged(rootId, Infinity)).map(({ list }) => list));
@@ -31,16 +32,10 @@ export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried
   }
 }
 
-/** Whether the pool is as one of the checkpoints from `generation` on left it. Those of a mount's first moments are not known. */
-export function isAsSpared(found: Found, generation: number | undefined, digests: Map<number, number>): boolean {
-  if (generation === undefined) return false;
-  const { digest } = new Model(found);
-  return !digests.has(generation) || [...digests].some(([at, known]) => at >= generation && known === digest);
-}
-
 /** Does what the status advises. */
-export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<void> {
+export async function goOnWithout(pool: SimulatedPool, random: Random, before?: Found): Promise<void> {
   const { admin } = pool.journal;
+  recordOf(pool).wasReshaped = true;
   const damaged = await admin.damaged(rootId, Infinity);
   let added = 0;
   const withRoom = <T>(step: () => MaybePromise<T>): Promise<T> =>
@@ -58,10 +53,13 @@ export async function goOnWithout(pool: SimulatedPool, random: Random): Promise<
   if (!force) for (const { list } of damaged) await withRoom(() => pool.files.setattr(list, { size: 0 }));
   await remove(force);
   await caughtUp(pool);
+  // Emptying a file that is listed gives up its other parts too.
+  for (const { list } of damaged) before?.data.delete(list);
+  if (before) await checkSurvivors(pool, before);
   await untilSpareHasRoom(pool, async () =>
     random.chance(0.5) ? addRoomyLink(pool) : deleteFiles(pool, await filesOf(pool)),
   );
-  assert.deepEqual(admin.status().problems, []);
+  assert.deepEqual(admin.status().problemDetails, []);
   await inspect(pool);
 }
 
@@ -76,6 +74,7 @@ export async function loseBodyDisk(pool: SimulatedPool, random: Random): Promise
   if (!ino) return;
   for (const { drive } of random.pick(link.columns).members) {
     const disk = drive.disk as SimulatedDisk;
+    recordOf(pool).suspects.add(disk.path);
     if (random.chance(0.7)) disk.vanished = true;
     else disk.hang(Infinity);
   }
@@ -86,5 +85,4 @@ export async function loseBodyDisk(pool: SimulatedPool, random: Random): Promise
   await pool.journal.admin.scrub(() => {});
   assert.equal(pool.journal.admin.status().health, 'degraded');
   await goOnWithout(pool, random);
-  pool.host.warnings.length = 0;
 }

@@ -1,6 +1,8 @@
 // npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--keep-going]
 import { parseArgs } from 'node:util';
+import { mishapNames } from './mishaps.js';
 import { replayCommand, Simulation } from './simulation.js';
+import { Tally } from './tally.js';
 import { tuneV8 } from './v8-tuning.js';
 
 const usage = `Runs the engine on simulated disks, and checks each crash against a model of POSIX.
@@ -10,7 +12,11 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --crashes COUNT  stop after this many crashes (default 10000, unless --seeds is given)
   --parity         draw only pools that begin with parity
   --keep-going     go on after a failing seed, and list them all at the end`;
+/** For test/slow/rare-seeds.test.ts. */
+const seedsNamedPerState = 5;
 const reportEveryMs = 10_000;
+/** A run of this many seeds has met every mishap, unless one can no longer apply. */
+const seedsForEveryMishap = 200;
 
 function readArguments() {
   const text = { type: 'string' } as const;
@@ -44,6 +50,7 @@ async function simulate({
   let reportedMs = startMs;
   let seed = first;
   let crashes = 0;
+  const tally = new Tally();
   const failed = new Set<number>();
   const report = () => {
     reportedMs = performance.now();
@@ -61,12 +68,18 @@ async function simulate({
 
   for (; seed < first + seeds && crashes < wantedCrashes && (keepGoing || failed.size === 0); seed++) {
     if (performance.now() - reportedMs > reportEveryMs) report();
-    const simulation = new Simulation(seed, parity ? 1 : undefined);
+    const simulation = new Simulation(seed, { parity, tally });
     await simulation.run().catch((error: Error) => fail(error.message));
+    for (const state of simulation.reached)
+      if (tally.count('state', state) <= seedsNamedPerState) console.log(`seed ${seed}: ${state}`);
     crashes += simulation.crashes;
     // Lets a rejection that nobody handled be blamed on this seed.
     await new Promise(setImmediate);
   }
+  console.log(String(tally));
+  const unapplied = tally.lacking('mishap', mishapNames(!parity));
+  if (unapplied.length > 0) console.log(`mishaps that never applied: ${unapplied.join('; ')}`);
+  if (unapplied.length > 0 && seed - first >= seedsForEveryMishap) process.exitCode = 1;
   report();
   if (failed.size > 0) console.log(`failing seeds: ${[...failed].join(' ')}`);
 }

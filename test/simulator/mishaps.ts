@@ -1,55 +1,38 @@
 // What may happen to the disks while the power is off. Each is tried on a copy of them, taken at a crash.
-import assert from 'node:assert/strict';
-import type { JournalOptions } from '../../journal/api/options.js';
+import { postOf } from '../../journal/admin/members.js';
+import type { ProblemCode } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { decodeLabel } from '../../layout/format/label.js';
 import { Use } from '../../layout/pool/areas.js';
+import type { Link } from '../../layout/pool/link.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { nextHost, type SimulatedPool } from '../support/simulated-pool.js';
+import { recordOf } from './fault-record.js';
+import type { Cost, Mishap } from './mishap.js';
 import type { Scenario } from './scenario.js';
-import { isRedundant, membersOf, type Shelf } from './shelf.js';
+import { isRedundant, labelOf, membersOf, type Shelf } from './shelf.js';
+import type { Tally } from './tally.js';
 
 /** A sector that goes bad with the power is in one of the blocks most recently taken into use. */
 const recentBlocks = 30;
 const rottenBlocks = 40;
-
-export interface Mishap {
-  readonly name: string;
-  readonly disks: SimulatedDisk[];
-  readonly options?: Partial<JournalOptions>;
-  /** File data may give EIO. */
-  readonly damages?: boolean;
-  /** The mount may be refused like this. If it is not, the pool must be whole. */
-  readonly refusal?: RegExp;
-  /** A whole link is gone, so its file data gives EIO. */
-  readonly losesLink?: boolean;
-  /** It is the head, or is about to be, or has just been: the pool may go back to this spare, or a later. */
-  readonly spareGeneration?: number;
-  /** Must not be written. */
-  readonly bystander?: string;
-  /** Stale members catch up before the pool is read. */
-  readonly waits?: boolean;
-  /** A mount without this disk comes first, unless it is refused. */
-  readonly late?: string;
-  /** What a disk missed is given up, so the pool need only open, and be sound. */
-  readonly isLastResort?: boolean;
-  /** Set once a mount, even an interrupted one, has put a former member in the lost disk's place. */
-  usesFormerMember?: boolean;
-}
+const mishapChance = 0.3;
 
 interface Crash {
   readonly pool: SimulatedPool;
   readonly scenario: Scenario;
   readonly shelf: Shelf;
   readonly random: Random;
+  readonly tally: Tally;
 }
 
-/** Every member has all the data, as far as the pool can know. */
+/** Every member must have all the data: nothing has happened to any, or the pool says that it has got over it. */
 function isWhole({ pool, shelf }: Crash): boolean {
-  const { health, cleaner } = pool.journal.admin.status();
-  return health === 'healthy' && !/disk|mirror|parity/.test(cleaner.activity) && !shelf.faultsAreSilent;
+  const { health, job } = pool.journal.admin.status();
+  const isSettled = job === null || job.activity === 'cleaning' || job.activity === 'scrubbing';
+  return !shelf.faultsAreSilent && ((health === 'healthy' && isSettled) || recordOf(pool).isUndisturbed);
 }
 
 const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
@@ -57,19 +40,18 @@ const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
 
 /** Not `degraded,ro`, which asks for whatever is left, nor `degraded` where that would go on without the disk's data. */
 const ordinaryOptions = ({ pool, random }: Crash, path: string) =>
-  membersOf(pool).some((disk) => disk.path === path) && isRedundant(pool, path) && random.chance(0.7)
-    ? { degraded: true, readOnly: false }
-    : { degraded: false };
+  isRedundant(pool, path) && random.chance(0.7) ? { degraded: true, readOnly: false } : { degraded: false };
 
 function badSector(crash: Crash): Mishap | undefined {
-  const { scenario, random } = crash;
+  const { pool, scenario, random } = crash;
   if (scenario.trouble !== 'none') return undefined;
   const disks = poweredOff(crash);
   const disk = random.pick(disks);
   // Until a disk that has grown is labelled again, only the first label tells where the second lies.
   if (decodeLabel(disk.peek(0), disk.path)?.sizeBytes !== disk.sizeBytes) return undefined;
   disk.breakSector(random.pick([0, ...disk.writtenBlocks().slice(-recentBlocks)]));
-  return { name: `a bad sector on ${disk.path}`, disks, damages: true };
+  const damages = !isWhole(crash) || !isRedundant(pool, disk.path);
+  return { name: `a bad sector on ${disk.path}`, disks, victims: [disk.path], cost: { damages }, spoils: true };
 }
 
 /** Either half of a mirror must hold all that was acknowledged, also one that has been away and has caught up. */
@@ -78,7 +60,7 @@ function lostMember(crash: Crash): Mishap | undefined {
   const { path } = random.pick(membersOf(pool));
   if (!isRedundant(pool, path) || !isWhole(crash)) return undefined;
   const disks = poweredOff(crash).filter((disk) => disk.path !== path);
-  return { name: `the loss of ${path}`, disks, options: { degraded: true } };
+  return { name: `the loss of ${path}`, disks, victims: [path], options: { degraded: true } };
 }
 
 /** A parity disk that is short of room folds its copies of the spare index into parity. */
@@ -97,31 +79,73 @@ function spareIsPlain({ journal: { engine } }: SimulatedPool): boolean {
   });
 }
 
-function lostLink(crash: Crash): Mishap | undefined {
-  const { pool, random } = crash;
+const isHead = ({ journal: { engine } }: SimulatedPool, link: Link): boolean =>
+  link === engine.chain.head || link.number === engine.anchors.inForce.head;
+
+/** Invariant 11. Undefined if the pool cannot do without these links. */
+function costOfLosing(pool: SimulatedPool, lost: Link[]): Cost | undefined {
   const { chain, anchors, spare } = pool.journal.engine;
-  const link = random.pick(chain.links);
-  if (chain.links.length < 2 || !isWhole(crash)) return undefined;
-  // With parity it takes two.
-  const second = chain.parityLink && random.pick(chain.links.filter((it) => it !== link));
-  const lost = second ? [link, second] : [link];
-  const isHead = lost.some((it) => it === chain.head || it.number === anchors.inForce.head);
+  const hasSpare = anchors.inForce.spare && spare.isWanted && spare.trouble === undefined;
+  const losesHead = lost.some((link) => isHead(pool, link));
   const isNeeded =
-    lost.some(({ role }) => role === 'data') &&
-    (chain.dataLinks.every((it) => lost.includes(it)) || !anchors.inForce.spare || !spare.isWanted);
-  if (isNeeded || (second && isHead && !spareIsPlain(pool))) return undefined;
-  const paths = lost.flatMap((it) => random.pick(it.columns).members).map(({ drive }) => drive.disk.path);
-  const disks = poweredOff(crash).filter(({ path }) => !paths.includes(path));
-  const options = { degraded: true, acceptLoss: isHead || lost.some(({ role }) => role === 'parity') };
+    lost.some(({ role }) => role === 'data') && (chain.dataLinks.every((it) => lost.includes(it)) || !hasSpare);
+  if (isNeeded || (lost.length > 1 && losesHead && !spareIsPlain(pool))) return undefined;
+  return { losesLink: true, spareGeneration: losesHead ? anchors.inForce.spare.generation : undefined };
+}
+
+function costOfLosingDisk(pool: SimulatedPool, path: string): Cost | undefined {
+  return isRedundant(pool, path) ? {} : costOfLosing(pool, [postOf(pool.journal.engine.chain, path).link]);
+}
+
+/** A disk that has left one of these links, and whose label is not yet erased. */
+const formerMemberOf = (links: Link[], disks: SimulatedDisk[]): string | undefined =>
+  disks.find((disk) => {
+    const label = labelOf(disk);
+    const link = links.find(({ serial }) => serial === label?.link.serial);
+    return link && !link.members.some(({ drive }) => drive.disk.path === disk.path);
+  })?.path;
+
+function loseLinks(crash: Crash, lost: Link[]): Mishap | undefined {
+  const { pool, random } = crash;
+  const cost = isWhole(crash) && costOfLosing(pool, lost);
+  if (!cost) return undefined;
+  const victims = lost.flatMap((it) => random.pick(it.columns).members).map(({ drive }) => drive.disk.path);
+  const disks = poweredOff(crash).filter(({ path }) => !victims.includes(path));
+  const oldDisk = formerMemberOf(lost, disks);
+  const mishap = { name: `the loss of link ${lost.map(({ number }) => number).join(' and ')}`, disks, victims };
+  const needsLeave = cost.spareGeneration !== undefined || lost.some(({ role }) => role === 'parity');
+  // Half the time the user does not know what to type, and is told.
+  if (random.chance(0.5)) {
+    const refusals: ProblemCode[] = ['disk-missing', 'head-missing', 'parity-missing'];
+    if (oldDisk) refusals.push('disk-behind');
+    // Without leave nothing is given up, except by a pool that was about to do without these links anyway.
+    return { ...mishap, options: { degraded: false }, refusals, costIfAccepted: cost, oldDisk };
+  }
   return {
-    name: `the loss of link ${lost.map(({ number }) => number).join(' and ')}`,
-    disks,
-    options,
-    // A former member whose label is not yet erased must be left out by hand, or accepted.
-    refusal: /it is not a member of the pool now/,
-    losesLink: true,
-    spareGeneration: isHead ? anchors.inForce.spare.generation : undefined,
+    ...mishap,
+    options: { degraded: true, acceptLoss: needsLeave },
+    cost: { ...cost, usesOldDisk: oldDisk !== undefined },
+    refusals: oldDisk ? ['disk-behind'] : [],
+    costIfAccepted: cost,
+    oldDisk,
   };
+}
+
+/** With parity it takes two. */
+function withSecond({ pool, random }: Crash, link: Link): Link[] {
+  const { links, parityLink } = pool.journal.engine.chain;
+  return parityLink ? [link, random.pick(links.filter((it) => it !== link))] : [link];
+}
+
+function lostHead(crash: Crash): Mishap | undefined {
+  const { head, links } = crash.pool.journal.engine.chain;
+  return links.length < 2 ? undefined : loseLinks(crash, withSecond(crash, head));
+}
+
+function lostLink(crash: Crash): Mishap | undefined {
+  const { head, links } = crash.pool.journal.engine.chain;
+  const link = crash.random.pick(links.filter((it) => it !== head));
+  return link && loseLinks(crash, withSecond(crash, link));
 }
 
 function oldCopy(crash: Crash): Mishap | undefined {
@@ -130,34 +154,44 @@ function oldCopy(crash: Crash): Mishap | undefined {
   const copy = random.pick(shelf.oldCopies);
   // A copy of a pool's only disk is a copy of the pool.
   if (!copy || members.length < 2 || !isWhole(crash)) return undefined;
-  const disks = [...poweredOff(crash).filter(({ path }) => path !== copy.path), copy];
-  // A copy that was taken while its disk was being replaced cannot be told from one that went on alone.
-  const apart = members.includes(copy.path) ? '' : '|have diverged';
-  const refusal = new RegExp(`out of date|it is the head|is missing|is truncated${apart}`);
-  return {
-    name: `an old copy of ${copy.path}`,
-    disks,
-    options: ordinaryOptions(crash, copy.path),
-    refusal,
-    bystander: copy.path,
+  const { path } = copy;
+  const all = poweredOff(crash);
+  const mishap = {
+    name: `an old copy of ${path}`,
+    disks: [...all.filter((disk) => disk.path !== path), copy],
+    victims: [path],
+    options: ordinaryOptions(crash, path),
+    originals: all.filter((disk) => disk.path === path),
+    bystander: path,
   };
+  const refusals: ProblemCode[] = ['disk-behind', 'head-missing', 'disk-missing', 'disk-wrong-size'];
+  // A copy that was taken while its disk was being replaced cannot be told from one that went on alone.
+  if (!members.includes(path)) return { ...mishap, refusals: [...refusals, 'disks-diverged'] };
+  const cost = costOfLosingDisk(pool, path);
+  const mayRewind = isHead(pool, postOf(pool.journal.engine.chain, path).link);
+  return { ...mishap, refusals, costIfAccepted: cost && { ...cost, mayRewind }, oldDisk: path };
 }
 
 /** Another filesystem is made on a member, and leaves the label at its far end. */
 function usurped(crash: Crash): Mishap | undefined {
   const { pool, random } = crash;
   if (membersOf(pool).length < 2 || !isWhole(crash)) return undefined;
+  const { path } = random.pick(membersOf(pool));
   const disks = poweredOff(crash);
-  const disk = disks.find(({ path }) => path === random.pick(membersOf(pool)).path);
-  if (!disk) return undefined;
+  const disk = disks.find((it) => it.path === path);
+  const originals = [disk.reopened()];
   for (const block of [random.below(2), 2, 16]) disk.poke(block * blockBytes, random.bytes(blockBytes));
-  const refusal = /now holds other data|is missing|is out of date: it is not a member|No disk given holds an anchor/;
+  const { link } = postOf(pool.journal.engine.chain, path);
   return {
-    name: `a filesystem on ${disk.path}`,
+    name: `a filesystem on ${path}`,
     disks,
-    options: ordinaryOptions(crash, disk.path),
-    refusal,
-    bystander: disk.path,
+    victims: [path],
+    options: ordinaryOptions(crash, path),
+    refusals: ['disk-overwritten', 'disk-missing', 'head-missing', 'disk-behind'],
+    originals,
+    costIfAccepted: costOfLosingDisk(pool, path),
+    oldDisk: formerMemberOf([link], disks),
+    bystander: path,
   };
 }
 
@@ -166,7 +200,8 @@ function rottenSource(crash: Crash): Mishap | undefined {
   const { pool, scenario, shelf, random } = crash;
   if (scenario.trouble !== 'member' || shelf.faultsAreSilent || scenario.format.stripe !== 1) return undefined;
   const link = pool.journal.engine.chain.links.find(({ members }) => members.some(({ state }) => state === 'failed'));
-  if (link?.members.length !== 2 || pool.journal.engine.chain.parityLink) return undefined;
+  if (link?.members.length !== 2 || link.columns[0].trusted.length !== 1 || pool.journal.engine.chain.parityLink)
+    return undefined;
   const disks = poweredOff(crash);
   const [source, behind] = ['ok', 'failed'].map((state) =>
     disks.find(({ path }) => path === link.members.find((it) => it.state === state).drive.disk.path),
@@ -176,12 +211,17 @@ function rottenSource(crash: Crash): Mishap | undefined {
     return inSegment && source.peek(offset).equals(behind.peek(offset));
   });
   for (const offset of shared.slice(-rottenBlocks)) source.rot(offset + random.below(blockBytes));
-  return { name: `rot on ${source.path} while ${behind.path} is behind`, disks, waits: true };
+  return {
+    name: `rot on ${source.path} while ${behind.path} is behind`,
+    disks,
+    victims: [source.path],
+    waits: true,
+    spoils: true,
+  };
 }
 
-/** A disk has dropped out of a pool with parity, and works again at a boot for which another is late, or dead. */
-function lateDisk(crash: Crash): Mishap | undefined {
-  const { pool, shelf, random } = crash;
+/** A disk has dropped out of a pool with parity. Returns another, which is to be lacking when that one works again. */
+function otherThanDropout({ pool, shelf, random }: Crash): string | undefined {
   const { chain, protection } = pool.journal.engine;
   const [lost, ...more] = chain.dataColumns.filter(({ isLost }) => isLost);
   const others = chain.members.filter((member) => !lost?.members.includes(member));
@@ -190,33 +230,60 @@ function lateDisk(crash: Crash): Mishap | undefined {
   // Until they have been told, they cannot know better than the disk that comes back. Nothing is acknowledged meanwhile.
   const isKnown = others.every(({ seat }) => seat.stamp > backlog.since);
   if (!lastHolder || !isKnown || chain.dataColumns.length < 2 || pool.journal.admin.status().job) return undefined;
-  const late = random.pick(others).drive.disk.path;
-  if (random.chance(0.3)) {
-    const disks = poweredOff(crash).filter(({ path }) => path !== late);
-    const options = { degraded: true, acceptLoss: true, readOnly: false };
-    return { name: `${late} dead while another disk is behind`, disks, options, isLastResort: true };
-  }
+  return random.pick(others).drive.disk.path;
+}
+
+function lateDisk(crash: Crash): Mishap | undefined {
+  const late = otherThanDropout(crash);
+  if (!late) return undefined;
   return {
     name: `${late} late while another disk is behind`,
     disks: poweredOff(crash),
+    victims: [late],
     late,
     waits: true,
   };
 }
 
-export function drawMishap(crash: Crash): Mishap | undefined {
-  const { random } = crash;
-  if (!random.chance(0.5)) return undefined;
-  const late = random.chance(0.5) ? lateDisk(crash) : undefined;
-  return (
-    late ??
-    random.pick([badSector, lostMember, lostMember, lostMember, lostLink, lostLink, oldCopy, usurped, rottenSource])(
-      crash,
-    )
-  );
+function deadDisk(crash: Crash): Mishap | undefined {
+  const dead = otherThanDropout(crash);
+  if (!dead) return undefined;
+  return {
+    name: `${dead} dead while another disk is behind`,
+    disks: poweredOff(crash).filter(({ path }) => path !== dead),
+    victims: [dead],
+    options: { degraded: true, acceptLoss: true, readOnly: false },
+    cost: { losesLink: true, usesOldDisk: true, mayRewind: true },
+  };
 }
 
-export function checkBystander({ bystander }: Mishap, disks: SimulatedDisk[]): void {
-  const writes = disks.find(({ path }) => path === bystander)?.counts.writes ?? 0;
-  assert.equal(writes, 0, `${bystander} is not the pool's to write`);
+/** Those that need a rare state weigh more, so that it is not wasted. */
+const mishaps: [name: string, weight: number, strike: (crash: Crash) => Mishap | undefined][] = [
+  ['a bad sector', 1, badSector],
+  ['the loss of a member', 3, lostMember],
+  ['the loss of the head', 1, lostHead],
+  ['the loss of another link', 1, lostLink],
+  ['an old copy of a disk', 1, oldCopy],
+  ['another filesystem on a disk', 1, usurped],
+  ['a late disk while another is behind', 6, lateDisk],
+  ['a dead disk while another is behind', 3, deadDisk],
+  ['rot on a mirror whose partner is behind', 6, rottenSource],
+];
+
+export const mishapNames = (withMirrors: boolean): string[] =>
+  mishaps.filter(([, , strike]) => withMirrors || strike !== rottenSource).map(([name]) => name);
+
+/** Draws among those that the pool's state allows. */
+export function drawMishap(crash: Crash): Mishap | undefined {
+  const { random, tally } = crash;
+  if (!random.chance(mishapChance)) return undefined;
+  const lots = random.shuffled(mishaps.flatMap((row) => Array<typeof row>(row[1]).fill(row)));
+  for (const [name, , strike] of new Set(lots)) {
+    const mishap = strike(crash);
+    if (!mishap) continue;
+    tally.note('mishap', name);
+    return mishap;
+  }
+  tally.note('mishap', 'none, although one was drawn');
+  return undefined;
 }

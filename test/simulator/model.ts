@@ -12,6 +12,13 @@ export interface Found {
   readonly data: Map<Ino, Buffer>;
 }
 
+/** A point in a model's life. `digest` is of the names and attributes. */
+export interface Moment {
+  readonly arus: number;
+  readonly syncs: number;
+  readonly digest: number;
+}
+
 /** Undefined for a node that has lost its last name. */
 type Descriptions = Map<Ino, string | undefined>;
 
@@ -22,6 +29,8 @@ function update(state: Descriptions, changes: Descriptions): void {
   }
 }
 
+const describeAll = ({ nodes }: Found): Descriptions => new Map([...nodes].map(([ino, node]) => [ino, describe(node)]));
+
 const brief = (text: string | undefined): string => JSON.stringify(text?.slice(0, 300) ?? 'absent');
 
 export class Model {
@@ -29,22 +38,31 @@ export class Model {
   readonly nodes: Map<Ino, Node>;
   private readonly contents = new Map<Ino, Contents>();
   private readonly acknowledgedState: Descriptions = new Map();
-  private readonly laterArus: Descriptions[] = [];
+  private readonly initialState: Descriptions;
+  private readonly allArus: Descriptions[] = [];
   private acknowledged = 0;
-  /** Of the names and attributes as they are now. */
-  digest = 0;
+  private syncs = 0;
+  private digest = 0;
+  /** One for the start and one for each ARU, with nothing synced. */
+  readonly everyMoment: Moment[];
   private readonly digests = new Map<Ino, number>();
 
   /** Starts from a pool whose files have all been read, and takes it as durable. */
   constructor({ nodes, data }: Found) {
     this.nodes = nodes;
     for (const node of nodes.values()) this.acknowledgedState.set(node.ino, describe(node));
-    this.digestIn(this.acknowledgedState);
+    this.initialState = new Map(this.acknowledgedState);
+    this.digestIn(this.initialState);
+    this.everyMoment = [this.now];
     for (const [ino, bytes] of data) this.contents.set(ino, new Contents(bytes));
   }
 
   get arus(): number {
-    return this.acknowledged + this.laterArus.length;
+    return this.allArus.length;
+  }
+
+  get now(): Moment {
+    return { arus: this.arus, syncs: this.syncs, digest: this.digest };
   }
 
   contentsOf(ino: Ino): Contents {
@@ -67,8 +85,9 @@ export class Model {
       if (node.nlink) this.nodes.set(node.ino, node);
       else this.nodes.delete(node.ino);
     }
-    this.laterArus.push(changes);
+    this.allArus.push(changes);
     this.digestIn(changes);
+    this.everyMoment.push({ ...this.now, syncs: 0 });
   }
 
   private digestIn(changes: Descriptions): void {
@@ -84,26 +103,46 @@ export class Model {
   promise(events: Event[]): () => void {
     const { arus } = this;
     return () => {
-      for (; this.acknowledged < arus; this.acknowledged++) update(this.acknowledgedState, this.laterArus.shift()!);
-      for (const event of events) event.requiredFrom = Math.min(event.requiredFrom, arus);
+      for (; this.acknowledged < arus; this.acknowledged++)
+        update(this.acknowledgedState, this.allArus[this.acknowledged]);
+      const nth = ++this.syncs;
+      for (const event of events) {
+        event.synced ??= { nth, requiredFrom: event.requiredFrom };
+        event.requiredFrom = Math.min(event.requiredFrom, arus);
+      }
       for (const contents of this.contents.values()) contents.settle(this.acknowledged);
     };
   }
 
   /** Throws unless `found` is one of the allowed states. */
   check(found: Found): void {
-    const described = new Map([...found.nodes].map(([ino, node]) => [ino, describe(node)]));
+    const objection = this.objection(found);
+    if (objection) throw new Error(objection);
+  }
+
+  /** Why `found` is not what a checkpoint held that was taken at `moment`. Undefined if it is. */
+  objectionAt({ arus, syncs }: Moment, found: Found): string | undefined {
+    const state = new Map(this.initialState);
+    for (const changes of this.allArus.slice(0, arus)) update(state, changes);
+    return (
+      this.objectionToNames(state, describeAll(found)) ??
+      this.objectionToData(arus, found, (ino) => this.contentsOf(ino).asOf(syncs))
+    );
+  }
+
+  objection(found: Found): string | undefined {
+    const described = describeAll(found);
     const state = new Map(this.acknowledgedState);
     const objections: string[] = [];
     for (let arus = this.acknowledged; arus <= this.arus; arus++) {
-      if (arus > this.acknowledged) update(state, this.laterArus[arus - this.acknowledged - 1]);
+      if (arus > this.acknowledged) update(state, this.allArus[arus - 1]);
       const objection = this.objectionToNames(state, described) ?? this.objectionToData(arus, found);
-      if (!objection) return;
+      if (!objection) return undefined;
       objections.push(`  after ARU ${arus}: ${objection}`);
     }
     const ofData = objections.filter((objection) => objection.includes(': file '));
     const shown = (ofData.length > 0 ? ofData : objections).slice(0, 8);
-    throw new Error(`the pool is in no state from ARU ${this.acknowledged} to ${this.arus}:\n${shown.join('\n')}`);
+    return `the pool is in no state from ARU ${this.acknowledged} to ${this.arus}:\n${shown.join('\n')}`;
   }
 
   private objectionToNames(expected: Descriptions, found: Descriptions): string | undefined {
@@ -116,9 +155,13 @@ export class Model {
     return undefined;
   }
 
-  private objectionToData(arus: number, { nodes, sizes, data }: Found): string | undefined {
+  private objectionToData(
+    arus: number,
+    { nodes, sizes, data }: Found,
+    contentsOf = (ino: Ino) => this.contentsOf(ino),
+  ): string | undefined {
     for (const { ino, mode } of nodes.values()) {
-      const objection = isRegular(mode) && this.contentsOf(ino).objection(arus, sizes.get(ino)!, data.get(ino));
+      const objection = isRegular(mode) && contentsOf(ino).objection(arus, sizes.get(ino)!, data.get(ino));
       if (objection) return `file ${ino}: ${objection}`;
     }
     return undefined;

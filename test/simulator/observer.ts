@@ -5,6 +5,8 @@ import type { MaybePromise } from '../../journal/api/attempt.js';
 import type { Need } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
+import type { Excuses } from './excuses.js';
+import { throwProgrammingError } from './incidents.js';
 import type { Model } from './model.js';
 import { watchReuse } from './reuse-watch.js';
 import type { Node } from './tree.js';
@@ -28,7 +30,7 @@ export class Observer {
   constructor(
     private readonly pool: SimulatedPool,
     private readonly model: Model,
-    private readonly disksMayFail: boolean,
+    private readonly excuses: Excuses,
   ) {
     const { files, journal } = pool;
     watchReuse(journal.engine, (breach) => (this.disagreement ??= breach));
@@ -64,22 +66,21 @@ export class Observer {
     return count !== undefined;
   }
 
-  /** Undefined after an error that the scenario allows. */
+  /** Undefined after an error that the model or a disk's fault explains. */
   async tolerate<T>(call: () => MaybePromise<T>): Promise<T | undefined> {
+    const fromMs = this.pool.host.clock.now();
     try {
       return await call();
     } catch (error) {
-      if (!(error instanceof DozeError)) throw error;
-      const isFault = this.disksMayFail && ['EIO', 'EROFS'].includes(error.code);
-      if (isFault && this.pool.disks.some((disk) => disk.counts.faults > 0)) return undefined;
-      if (this.explained.has(error)) return undefined;
-      throw error;
+      if (!this.explained.has(error)) this.excuses.require(error, fromMs);
+      return undefined;
     } finally {
       this.raise();
     }
   }
 
   private raise(): void {
+    throwProgrammingError();
     if (this.disagreement) throw this.disagreement;
   }
 
@@ -117,6 +118,8 @@ export class Observer {
 
   private explainIfFull(error: unknown, need: Need): void {
     if (!(error instanceof DozeError) || error.code !== 'ENOSPC' || need === 'shrink') return;
-    if (this.pool.journal.space().freeBytes < nearlyFullBytes) this.explained.add(error);
+    if (this.pool.journal.space().freeBytes >= nearlyFullBytes) return;
+    this.explained.add(error);
+    this.excuses.tally.allow('ENOSPC from a pool that is nearly full');
   }
 }

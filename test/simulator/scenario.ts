@@ -38,6 +38,13 @@ export interface Scenario {
   readonly crashChance: number;
 }
 
+/** What a run counts of it. */
+export const traitsOf = ({ profile, trouble, format, helpers }: Scenario): string[] => [
+  `profile ${profile}`,
+  `trouble ${trouble}`,
+  `redundancy ${helpers.parity ? 'parity' : format.mirror ? 'mirrors' : 'none'}`,
+];
+
 export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17, 20, 24]) * MiB;
 
 /** Open from the start, soon, or not for hours, whatever the time zone. */

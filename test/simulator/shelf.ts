@@ -1,21 +1,26 @@
 // What outlasts a mount: which disks misbehave and how, and the copies that someone has taken of them.
-import { postOf } from '../../journal/admin/members.js';
-import { decodeLabel, labelOffsets } from '../../layout/format/label.js';
+import { decodeLabel, labelOffsets, type Label } from '../../layout/format/label.js';
 import type { Random } from '../support/random.js';
-import { SimulatedDisk } from '../support/simulated-disk.js';
+import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
-import type { Scenario, Trouble } from './scenario.js';
+import { recordOf } from './fault-record.js';
+import type { Scenario } from './scenario.js';
 
 /** What mounting by label would find. */
-export const hasLabel = (disk: SimulatedDisk): boolean =>
-  labelOffsets(disk.sizeBytes).some((offset) => decodeLabel(disk.peek(offset), disk.path));
+export const labelOf = (disk: SimulatedDisk): Label | undefined =>
+  labelOffsets(disk.sizeBytes).reduce((found, offset) => found ?? decodeLabel(disk.peek(offset), disk.path), undefined);
+
+export const hasLabel = (disk: SimulatedDisk): boolean => labelOf(disk) !== undefined;
 
 export const membersOf = (pool: SimulatedPool): SimulatedDisk[] =>
   pool.journal.engine.chain.members.map(({ drive }) => drive.disk as SimulatedDisk);
 
-/** The other disks have all that this one has. */
+/** It is a member, and the other disks have all that it has. */
 export function isRedundant({ journal: { engine } }: SimulatedPool, path: string): boolean {
-  const { column } = postOf(engine.chain, path);
+  const column = engine.chain.links
+    .flatMap(({ columns }) => columns)
+    .find(({ members }) => members.some(({ drive }) => drive.disk.path === path));
+  if (!column) return false;
   return column.trusted.length > 1 || (engine.protection.isComplete && engine.protection.disk.map.state.isComplete);
 }
 
@@ -26,14 +31,12 @@ export class Shelf {
   readonly faultsAreSilent: boolean;
   /** Each was taken before a mount that has completed since. */
   readonly oldCopies: SimulatedDisk[] = [];
-  /** The model's digest at each checkpoint, by its generation. */
-  readonly digests = new Map<number, number>();
-  private made: number;
-  private readonly kind: Trouble;
 
-  constructor({ trouble, sizes, helpers }: Scenario, random: Random) {
-    this.made = sizes.length;
-    this.kind = trouble;
+  constructor(
+    private readonly scenario: Scenario,
+    random: Random,
+  ) {
+    const { trouble, sizes, helpers } = scenario;
     this.faultsAreSilent = trouble === 'member' && random.chance(0.5);
     if (trouble !== 'member') return;
     if (helpers.parity) this.unreliable.add(random.pick(['parity', 'disk0', ...sizes.map((_, nth) => `disk${nth}`)]));
@@ -43,15 +46,20 @@ export class Shelf {
   /** Makes calls fail often enough to hit a recovery. */
   trouble(disks: SimulatedDisk[], chance: number): void {
     for (const { path, faults } of disks) {
-      if (this.kind === 'member' && !this.unreliable.has(path)) continue;
-      if (this.kind !== 'writes') faults.failedRead = chance;
-      if (this.kind !== 'reads') faults.failedWrite = faults.failedFlush = chance;
+      if (this.scenario.trouble === 'member' && !this.unreliable.has(path)) continue;
+      if (this.scenario.trouble !== 'writes') faults.failedRead = chance;
+      if (this.scenario.trouble !== 'reads') faults.failedWrite = faults.failedFlush = chance;
     }
   }
 
-  newDisk(pool: SimulatedPool, sizeBytes: number): SimulatedDisk {
-    const disk = new SimulatedDisk(pool.host, `disk${this.made++}`, sizeBytes);
-    pool.disks.push(disk);
-    return disk;
+  /** Whether more disks have failed than the pool was made to survive. Once its disks have been changed, any one may be. */
+  isBeyondRedundancy(pool: SimulatedPool): boolean {
+    const { trouble, format, helpers, sizes } = this.scenario;
+    if (trouble === 'none' || trouble === 'member') return false;
+    const { suspects, wasReshaped } = recordOf(pool);
+    if (wasReshaped) return true;
+    if (helpers.parity) return suspects.size > 1;
+    const lacksPartner = (nth: number) => !format.mirror || suspects.has(`disk${nth ^ 1}`);
+    return sizes.some((_, nth) => suspects.has(`disk${nth}`) && lacksPartner(nth));
   }
 }

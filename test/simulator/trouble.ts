@@ -5,6 +5,7 @@ import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
+import { recordOf } from './fault-record.js';
 import type { Scenario } from './scenario.js';
 import type { Shelf } from './shelf.js';
 
@@ -39,7 +40,9 @@ export async function makeTrouble(
   for (let left = maxTroubles; left > 0 && trouble !== 'none' && !isDone(); left--) {
     const victims = pool.disks.filter(({ path }) => trouble !== 'member' || shelf.unreliable.has(path));
     if (victims.length === 0) return;
-    const { flaky, failing, away, gone, damage, misdirected } = troublesOf(random.pick(victims), pool, random);
+    const victim = random.pick(victims);
+    if (shelf.faultsAreSilent) recordOf(pool).suspects.add(victim.path);
+    const { flaky, failing, away, gone, damage, misdirected } = troublesOf(victim, pool, random);
     const mild = shelf.faultsAreSilent ? [...damage, flaky] : [flaky];
     const severe = [...failing, ...away, ...gone, ...(shelf.faultsAreSilent ? [misdirected] : [])];
     const member = random.chance(shelf.faultsAreSilent ? 0.8 : 0.4) ? mild : severe;

@@ -15,8 +15,8 @@ export async function auditSpace(journal): Promise<string[]> {
     const before = version();
     const busy = engine.checkpointer.busy;
     const problems = await recount(engine);
-    // A failed pool may have stopped in the middle of a checkpoint, and nothing in it changes any more.
-    if (engine.chain.failure) return [];
+    // It may have stopped in the middle of a checkpoint, so its counts prove nothing either way.
+    if (engine.chain.failure) return [`the pool has failed: ${engine.chain.failure.message}`];
     if (!busy && !engine.checkpointer.busy && version() === before) return problems;
   }
 }

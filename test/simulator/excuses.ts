@@ -1,0 +1,73 @@
+// Decides whether an error is explained by what the simulated disks have really done. Nothing else excuses one.
+import { DozeError } from '../../layout/base/errors.js';
+import { Refusal } from '../../layout/base/problem.js';
+import type { SimulatedPool } from '../support/simulated-pool.js';
+import { recordOf } from './fault-record.js';
+import { incidentsOn } from './incidents.js';
+import type { Allowance, Tally } from './tally.js';
+
+/** The other calls of the same commit or checkpoint end before the pool fails. */
+const failureDelayMs = 10_000;
+
+export interface Exposure {
+  /** Whether the faults so far are more than the pool's redundancy must hide. */
+  isBeyondRedundancy(): boolean;
+  /** A disk has rotted, or lacks writes and has been accepted even so: bytes may be wrong where no call has failed. */
+  readonly hasBadBytes?: boolean;
+}
+
+export class Excuses {
+  constructor(
+    private readonly pool: SimulatedPool,
+    private readonly exposure: Exposure,
+    readonly tally: Tally,
+  ) {}
+
+  /** Throws `error` unless a fault explains it. The work that met it ran from `fromMs` to `toMs`. */
+  require(error: unknown, fromMs: number, toMs?: number): void {
+    const allowance = error instanceof DozeError && this.ofError(error, fromMs, toMs);
+    if (!allowance) throw error;
+    this.tally.allow(allowance);
+  }
+
+  /** Undefined after an error that a fault explains. */
+  async tolerate<T>(call: () => Promise<T>): Promise<T | undefined> {
+    const fromMs = this.pool.host.clock.now();
+    return call().catch((error) => void this.require(error, fromMs));
+  }
+
+  /** Why some data could not be read, if a fault explains that. */
+  ofUnreadable(fromMs: number, toMs?: number): Allowance | undefined {
+    if (!this.exposure.isBeyondRedundancy()) return undefined;
+    if (recordOf(this.pool).between(fromMs, toMs).length > 0) return 'EIO from a call during which a disk failed';
+    if (this.lacksDisk()) return 'EIO from a pool that lacks a disk';
+    return this.exposure.hasBadBytes ? 'EIO from a disk that holds wrong bytes' : undefined;
+  }
+
+  /** Why the pool has turned read-only, if it has and a fault explains that. */
+  ofFailure(): Allowance | undefined {
+    const { poolFailedMs } = incidentsOn(this.pool.host);
+    if (poolFailedMs === undefined || !this.exposure.isBeyondRedundancy()) return undefined;
+    const faults = recordOf(this.pool).between(poolFailedMs - failureDelayMs, poolFailedMs);
+    if (faults.some(({ kind }) => kind !== 'read')) return 'an error from a pool that a failed write turned read-only';
+    return faults.length > 0 ? 'an error from a pool that a failed read turned read-only' : undefined;
+  }
+
+  private ofError(error: DozeError, fromMs: number, toMs?: number): Allowance | undefined {
+    if (error instanceof Refusal && error.problem.code === 'new-disk-failed') {
+      const hasFailed = recordOf(this.pool).between(-Infinity, toMs).length > 0;
+      return hasFailed ? 'a command refused with new-disk-failed' : undefined;
+    }
+    if (error.code === 'EROFS') return this.ofFailure();
+    return error.code === 'EIO' ? (this.ofFailure() ?? this.ofUnreadable(fromMs, toMs)) : undefined;
+  }
+
+  /** The pool does without a column, and the simulator knows why: it has taken or broken each of its disks. */
+  private lacksDisk(): boolean {
+    const { suspects } = recordOf(this.pool);
+    return this.pool.journal.engine.chain.dataColumns.some(
+      ({ isLost, members }) =>
+        isLost && suspects.size > 0 && members.every(({ drive }) => suspects.has(drive.disk.path)),
+    );
+  }
+}
