@@ -5,11 +5,12 @@ import type { Label, Role } from '../layout/format/label.js';
 import { faultKinds } from '../layout/format/seat.js';
 import { listDamaged } from './admin/damage-report.js';
 import { Jobs } from './admin/jobs.js';
-import { isExpendable, postOf, postsOf } from './admin/members.js';
-import { isGone, linkOf, listsWith, locate } from './admin/whereabouts.js';
+import { isExpendable, postOf, postsOf, seatAwaiting } from './admin/members.js';
+import { isGone, listsWith, locate } from './admin/whereabouts.js';
 import type { Id } from './api/keys.js';
 import type { LiveOptions } from './api/options.js';
 import {
+  Force,
   missingDisks,
   type Administration,
   type DamagedList,
@@ -20,6 +21,7 @@ import {
   type ScrubReport,
 } from './api/pool-admin.js';
 import { Chore } from './base/chore.js';
+import { linkOf } from './data/lost-data.js';
 import type { Engine } from './engine.js';
 import { statusOf } from './status.js';
 
@@ -104,7 +106,7 @@ export class Administrator implements Administration {
     return this.jobs.run('building parity', listener, (progress) => this.engine.parityJobs.build(progress));
   }
 
-  removeDisks(paths: string[], listener: Progress, force = false): Promise<void> {
+  removeDisks(paths: string[], listener: Progress, force: Force = false): Promise<void> {
     const { chain, linkChanges, replacer } = this.engine;
     return this.jobs.run('removing a disk', listener, async (progress) => {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
@@ -195,6 +197,12 @@ export class Administrator implements Administration {
 
   isExpendable(label: Label): boolean {
     return isExpendable(this.engine.chain, label);
+  }
+
+  awaits(label: Label, disk: Disk, member?: string): boolean {
+    const { chain } = this.engine;
+    const column = seatAwaiting(chain, label, disk)?.column;
+    return column !== undefined && (member === undefined || postOf(chain, member).column === column);
   }
 
   tune(options: LiveOptions): void {

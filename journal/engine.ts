@@ -1,7 +1,6 @@
 // Wires the parts of an open pool together, from the bottom up. No part knows of this.
 // Room and Admission are given functions, since what they need is made further down.
 import { indexCacheBytesOf, Store } from '../layout/cache/cached-store.js';
-import { succeeds } from '../layout/disk/drive.js';
 import type { Chain } from '../layout/pool/chain.js';
 import { PowerManager } from '../layout/power/power-manager.js';
 import { CatchUp } from './admin/catch-up.js';
@@ -157,12 +156,12 @@ export function wireEngine(
     await damageList.add(extents);
   };
   for (const news of [reader.unreadable, mover.unreadable])
-    news.listen((extents) => void succeeds(lifecycle.track(noteUnreadable(extents))));
+    news.listen((extents) => chain.unawaited(lifecycle.track(noteUnreadable(extents))));
   usage.died.listen((extent) => stuck.noteDeath(extent));
   for (const news of [reuse.freed, timers.tidied]) news.listen(() => discarder.noteFreed());
 
   const live = new LiveData(lifecycle, index, committer);
-  const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler);
+  const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler, damageList);
   const parityJobs = new ParityJobs(lifecycle, protection, checkpointer, spare);
   for (const news of [timers.tidied, reuse.freed]) news.listen(() => parityJobs.noteIdle());
   const linkChanges = new LinkChanges(lifecycle, checkpointer, usage, evacuator, parityJobs);

@@ -3,7 +3,7 @@ import { link, mkdir, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
-import type { DamagedFile, Results } from '../control/messages.js';
+import { givenUpPrefix, type DamagedFile, type Results } from '../control/messages.js';
 import type { Mount } from '../mounts/mount-table.js';
 import { say, textOfName } from '../text/text.js';
 import { filesOf } from './file-lists.js';
@@ -36,18 +36,23 @@ export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
 
 /** Null once the disks have gone. Otherwise it says why they stay. */
 export async function removeGivingUp(removal: Removal): Promise<Results['remove']> {
-  const refused = await removal.remove(false);
-  if (!refused) return null;
-  await giveUpFiles(removal, refused.links);
-  return removal.remove(true);
+  const folder = givenUpPrefix + new Date().toISOString().replace(/:|\.\d+/g, '');
+  let refused = await removal.remove(false);
+  // Each try may meet more damage.
+  for (let isFirst = true; refused; isFirst = false) {
+    if ((await giveUpFiles(removal, refused.links, folder)) === 0 && !isFirst) break;
+    refused = await removal.remove(true);
+  }
+  return refused;
 }
 
-/** What cannot be read is about to become holes, so no such file may stay where it could pass for whole. */
-async function giveUpFiles(removal: Removal, links: number[]): Promise<void> {
-  const folder = `lost+found/removed-${new Date().toISOString().replace(/:|\.\d+/g, '')}`;
+/** What cannot be read is about to become holes, so no such file may stay where it could pass for whole. Counts the names. */
+async function giveUpFiles(removal: Removal, links: number[], folder: string): Promise<number> {
+  let count = 0;
   for await (const file of removal.damaged()) {
     if (!file.links.some((number) => links.includes(number))) continue;
-    for (const name of file.names) {
+    for (const name of file.names.filter((it) => !it.startsWith(givenUpPrefix))) {
+      count++;
       try {
         if (!file.whollyLost) await removal.link(name, `${folder}/${name}`);
         await removal.unlink(name);
@@ -60,4 +65,5 @@ async function giveUpFiles(removal: Removal, links: number[]): Promise<void> {
       removal.say(`lost: ${textOfName(name)}${file.whollyLost ? '' : `; what is left of it is in ${folder}`}`);
     }
   }
+  return count;
 }

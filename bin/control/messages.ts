@@ -178,3 +178,6 @@ export function decodeRequest(line: Buffer): Request {
   for (const [name, check] of Object.entries(fields)) if (!check(given[name])) throw refusal(`"${name}" is not valid`);
   return { command, ...given } as Request;
 }
+
+/** Begins the folders for what is left of the files that a removal gives up. A forced one spares all other files. */
+export const givenUpPrefix = 'lost+found/removed-';

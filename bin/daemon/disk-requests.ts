@@ -9,6 +9,7 @@ import {
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
+import { Label } from '../../layout/format/label.js';
 import { identityOf, takeDisks } from '../../layout/system/disk-paths.js';
 import type { ReplaceResult, Request, Results } from '../control/messages.js';
 import type { FileNames } from './file-names.js';
@@ -79,7 +80,7 @@ export class DiskRequests {
   ): Promise<Results['remove']> {
     const members = await Promise.all(paths.map(async (path) => (path === missingDisks ? path : this.memberAt(path))));
     try {
-      await this.admin.removeDisks(members, progress, force);
+      await this.admin.removeDisks(members, progress, force && ((list) => this.names.isGivenUp(list)));
     } catch (error) {
       if (error instanceof UnreadableData)
         return { refusal: error.message, links: error.links, problem: error.problem };
@@ -98,7 +99,9 @@ export class DiskRequests {
     const result = await this.saving('attach', request.path, {}, (options, joining) =>
       isPartner
         ? joining(admin.replaceDisk(undefined, heir, progress, options))
-        : this.take([request.path], request, ([disk]) => joining(admin.attachDisk(member, disk, progress, options))),
+        : this.take([request.path], request, ([disk]) => joining(admin.attachDisk(member, disk, progress, options)), {
+            member,
+          }),
     );
     this.log(result.failure ?? `attached ${request.path} to ${member}`);
     return result;
@@ -156,7 +159,9 @@ export class DiskRequests {
     const result = await this.saving('replace', request.path, request, (options, joining) => {
       const replaceWith = (incoming: Disk | string): Promise<void> =>
         joining(admin.replaceDisk(old ?? stranger, incoming, progress, options));
-      return heir ? replaceWith(heir) : this.take([request.path], request, ([disk]) => replaceWith(disk));
+      return heir
+        ? replaceWith(heir)
+        : this.take([request.path], request, ([disk]) => replaceWith(disk), { member: old });
     });
     const alreadyDone = state === 'ok' && admin.status().disks.length === before.disks.length && !old;
     if (!alreadyDone) this.log(result.failure ?? `replaced ${old ?? 'a lost disk'} with ${request.path}`);
@@ -178,19 +183,27 @@ export class DiskRequests {
     return member;
   }
 
+  /** `returning` is given by a command that takes a disk back, to the column of its `member` if it has one. */
   private async take(
     paths: string[],
     { force, sizeBytes }: { force: boolean; sizeBytes?: number },
     give: (disks: Disk[]) => Promise<void>,
+    returning?: { member?: string },
   ): Promise<void> {
     for (const path of paths) {
       if (await this.findMember(path))
         throw new Refusal('EBUSY', 'already-a-member', [], `${path} is a disk of this pool already; see dozefs status`);
     }
-    await this.paths.takeDisks(
-      paths,
-      { force, sizeBytes, isExpendable: (label) => this.admin.isExpendable(label) },
-      give,
-    );
+    const isExpendable = (label: Label, disk: Disk): boolean => {
+      if (!this.admin.awaits(label, disk)) return this.admin.isExpendable(label);
+      if (returning && this.admin.awaits(label, disk, returning.member)) return true;
+      throw new Refusal(
+        'EEXIST',
+        'disk-not-blank',
+        [remedy.replace({ disk: disk.path }), remedy.repeat('--force')],
+        `${disk.path} is the disk that link ${label.link.number} lacks. dozefs disk replace ${this.mountpoint} ${disk.path} takes it back with all that it holds; --force erases it`,
+      );
+    };
+    await this.paths.takeDisks(paths, { force, sizeBytes, isExpendable }, give);
   }
 }

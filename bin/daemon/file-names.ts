@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { textOfName } from '../text/text.js';
+import { givenUpPrefix } from '../control/messages.js';
 
 export class FileNames {
   constructor(
@@ -14,6 +15,11 @@ export class FileNames {
   async pathOf(ino: number): Promise<string | null> {
     const path = await this.files.pathOf(ino as Ino).catch(() => undefined);
     return path === undefined ? null : join(this.mountpoint, textOfName(path));
+  }
+
+  /** It has no name under which it could pass for whole. */
+  async isGivenUp(ino: number): Promise<boolean> {
+    return (await this.files.pathsOf(ino as Ino)).every((path) => path.startsWith(`/${givenUpPrefix}`));
   }
 
   /** Logs them too, since the command that asked may have been interrupted. */

@@ -2,9 +2,10 @@
 import type { Id } from '../api/keys.js';
 import type { DamagedList } from '../api/pool-admin.js';
 import { maxKnownFiles, type DamageList } from '../data/damage-list.js';
+import { needsLostDisk, linkOf } from '../data/lost-data.js';
 import { extentsOfList } from '../index/extent-scan.js';
 import type { LiveData } from './live-walk.js';
-import { isGone, linkOf, listsWith, needsLostDisk } from './whereabouts.js';
+import { isGone, listsWith } from './whereabouts.js';
 
 export async function listDamaged(live: LiveData, known: DamageList, first: Id, limit: number): Promise<DamagedList[]> {
   const { index, lifecycle } = live;

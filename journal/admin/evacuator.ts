@@ -5,7 +5,9 @@ import { Refusal, remedy } from '../../layout/base/problem.js';
 import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
-import { UnreadableData, type Progress } from '../api/pool-admin.js';
+import { Force, UnreadableData, type Progress } from '../api/pool-admin.js';
+import { DamageList } from '../data/damage-list.js';
+import { needsLostDisk } from '../data/lost-data.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { Cleaner } from '../mover/cleaner.js';
 import type { HeadRotation } from '../mover/head-rotation.js';
@@ -29,10 +31,11 @@ export class Evacuator {
     private readonly rotation: HeadRotation,
     private readonly cleaner: Cleaner,
     private readonly settler: Settler,
+    private readonly damageList: DamageList,
   ) {}
 
   /** Empties those areas, and runs `finish` while they still take nothing new. `force` gives up what cannot be read. */
-  async retreat(retreat: Retreat, progress: Progress, force: boolean, finish: () => Promise<void>): Promise<void> {
+  async retreat(retreat: Retreat, progress: Progress, force: Force, finish: () => Promise<void>): Promise<void> {
     await this.requireRoom(retreat);
     this.fence(retreat, true);
     try {
@@ -83,7 +86,7 @@ export class Evacuator {
     );
   }
 
-  private async evacuate(retreat: Retreat, progress: Progress, force: boolean): Promise<void> {
+  private async evacuate(retreat: Retreat, progress: Progress, force: Force): Promise<void> {
     const { mover, allocator, rotation, settler, live } = this;
     const { chain } = live.lifecycle;
     while (chain.head.leaving) {
@@ -101,6 +104,7 @@ export class Evacuator {
     const move = mover.toLink(allocator.sorted, () => allocator.heads.linksForBulk().at(0) ?? chain.head, {
       priority: 'bulk',
       verified: true,
+      salvages: true,
       moved: (extent) => progress('evacuating', Math.min(total, (done += lengthOf(extent))), total),
     });
     const accept = ({ blob }: Extent): boolean => {
@@ -124,13 +128,23 @@ export class Evacuator {
       await settler.commit();
       // With no disk to read, nothing will move, so a pool that has no room can go on too.
       const isVoid = [...retreat.keys()].every(({ members, whole }) => members.length === 0 && !whole);
-      const unreadable = new Set(await mover.moveByIndex({ ...move, accept, ...(isVoid && { proceed: undefined }) }));
-      if (unreadable.size > 0 && !force)
+      const damaged: Extent[] = [];
+      const unreadable = (extent: Extent): void => void (needsLostDisk(chain, extent) || damaged.push(extent));
+      const lists = await mover.moveByIndex({ ...move, accept, unreadable, ...(isVoid && { proceed: undefined }) });
+      await this.damageList.add(damaged);
+      // What has landed there since the pass may well be readable.
+      const blobs = new Set(damaged.map(({ blob }) => blob.address));
+      const isLost = (it: Extent): boolean => accept(it) && (blobs.has(it.blob.address) || needsLostDisk(chain, it));
+      let kept = 0;
+      for (const list of new Set(lists)) {
+        if (force === true || (force && (await force(list)))) await mover.abandon(list, isLost);
+        else kept++;
+      }
+      if (kept > 0)
         throw new UnreadableData(
-          unreadable.size,
+          kept,
           [...retreat.keys()].map(({ number }) => number),
         );
-      for (const list of unreadable) await mover.abandon(list, accept);
       await mover.room.make(() => mover.budget.spareBytes('mover') >= 0);
       await settler.checkpoint({ from: isGivenUp, spare: 'now' });
     }

@@ -10,7 +10,7 @@ import { fullBacklog } from '../../layout/format/seat.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
 import { labelLinks, planHelper, planLinks, preparing, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
-import type { Progress } from '../api/pool-admin.js';
+import type { Force, Progress } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
@@ -70,7 +70,7 @@ export class LinkChanges {
     await this.parity.build(progress);
   }
 
-  async remove(leaving: Link[], progress: Progress, force: boolean): Promise<void> {
+  async remove(leaving: Link[], progress: Progress, force: Force): Promise<void> {
     const { chain } = this.lifecycle;
     const { protection } = this.parity;
     this.lifecycle.throwIfStopping();

@@ -10,6 +10,7 @@ import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Member } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
 import { wipeEnds } from '../../layout/pool/new-links.js';
+import { asFault } from '../../layout/base/errors.js';
 
 /** A member, and where it belongs. */
 export interface Post {
@@ -22,7 +23,8 @@ export interface Post {
 export async function refuseAliases(chain: Chain, disks: Disk[]): Promise<void> {
   for (const disk of disks) {
     const watched = new WatchedDisk(disk, chain.host.clock);
-    const labelNow = async () => (await readLabel(watched, chain.host).catch(() => undefined))?.label;
+    const labelNow = async () =>
+      (await readLabel(watched, chain.host).catch((error: unknown) => void asFault(error)))?.label;
     const before = await labelNow();
     const post = postsOf(chain).find(({ member }) => member.label.diskId === before?.diskId);
     if (!post) continue;
@@ -37,17 +39,23 @@ export async function refuseAliases(chain: Chain, disks: Disk[]): Promise<void> 
   }
 }
 
-/** Whether a disk with this label holds nothing that the pool lacks: it is behind, a fresh copy, or never joined. */
+/** Whether a disk with this label holds nothing that the pool lacks: it is a fresh copy of a member, or never joined. */
 export function isExpendable(chain: Chain, label: Label): boolean {
   if (label.pool.uuid !== chain.pool.uuid) return false;
-  const seat = chain.seating.seats.find(({ diskId }) => diskId === label.diskId);
-  const isFreshCopy = label.stamp >= chain.firstGeneration && label.stamp <= chain.generation;
-  if (seat)
-    return (
-      standingOf(label, seat, Infinity) === 'behind' ||
-      (isFreshCopy && (chain.link(seat.link)?.columns[seat.column].copies === 1 || !ranAlone(label)))
-    );
-  return label.revision === 0 || label.roster.length === 0;
+  if (!chain.seating.seats.some(({ diskId }) => diskId === label.diskId))
+    return label.revision === 0 || label.roster.length === 0;
+  const original = postsOf(chain).find(({ member }) => member.label.diskId === label.diskId && member.state === 'ok');
+  const isFresh = label.stamp >= chain.firstGeneration && label.stamp <= chain.generation;
+  return original !== undefined && isFresh && (original.column.copies === 1 || !ranAlone(label));
+}
+
+/** The empty seat to which a disk can return with all that it holds. */
+export function seatAwaiting(chain: Chain, label: Label, { sizeBytes }: Disk) {
+  const link = chain.links.find(({ serial }) => serial === label.link.serial);
+  if (label.pool.uuid !== chain.pool.uuid || !link || sizeBytes < link.geometry.diskBytes) return undefined;
+  const column = link.columns.at(label.column);
+  const seat = column?.absent.find(({ diskId }) => diskId === label.diskId);
+  return column && seat && standingOf(label, seat, Infinity) === 'behind' ? { link, column, seat } : undefined;
 }
 
 export const postsOf = (chain: Chain): Post[] =>
@@ -66,7 +74,9 @@ export async function release(chain: Chain, member: Member): Promise<void> {
   // Work that is still under way for it, as for a parity that has been given up, must not reach it or fail the pool.
   member.state = 'failed';
   // A disk that is being retired may well be past writing to.
-  await succeeds(eraseLabel(member.drive, member.label, chain.buffers));
+  const isErased = await succeeds(eraseLabel(member.drive, member.label, chain.buffers));
+  // Then only the other disks' stamps can show that it is no longer the head.
+  if (!isErased && member.label.link.serial === chain.head.serial) await succeeds(chain.stampAll());
   // With blank ends it can be used again without --force.
   await succeeds(wipeEnds(member, chain));
   await member.drive.letGo();

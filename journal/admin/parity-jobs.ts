@@ -1,6 +1,5 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
-import { messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
 import { Refusal } from '../../layout/base/problem.js';
 import { maxDisks } from '../../layout/format/geometry.js';
@@ -100,8 +99,7 @@ export class ParityJobs {
         columns.some((_, nth) =>
           suspect.overlaps(geometry.inColumn(nth, geometry.startOf(area), geometry.areaBytes(area))),
         );
-      if (suspect.count > 0)
-        await verify(isSuspect).catch((error: unknown) => Promise.reject(new Interrupted('EIO', messageOf(error))));
+      if (suspect.count > 0) await verify(isSuspect);
       for await (const batch of this.batches(disk, (group) => wrong.overlaps(map.plan.rangeOf(group)))) {
         await groups.inTurn(() => groups.regroup(batch, { afresh: true, adopted }, 'background'));
       }

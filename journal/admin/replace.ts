@@ -1,13 +1,12 @@
 // Puts one disk in the place of another, as a mirror member that outlasts it. Invariant 10: the old disk is let go
 // only once all that is live has been read back from the new one, or the user has accepted the loss of the rest.
 // Every step can be interrupted, and the same command takes up from there.
-import { DozeError } from '../../layout/base/errors.js';
+import { asFault } from '../../layout/base/errors.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive } from '../../layout/disk/drive.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
 import { fullBacklog, isEmptyBacklog, RegionSet } from '../../layout/format/seat.js';
-import { standingOf } from '../../layout/format/trust.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Member } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -22,9 +21,8 @@ import { parityOrMirrors } from '../parity/fit.js';
 import type { CatchUp } from './catch-up.js';
 import type { LinkChanges } from './link-changes.js';
 import { requireSource } from './member-check.js';
-import { postOf, postsOf, refuseAliases, release, type Post } from './members.js';
-
-type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
+import { postOf, postsOf, refuseAliases, release, seatAwaiting, type Post } from './members.js';
+import { findVacancy, Vacancy, canBeRead, nothingToCopy } from './vacancy.js';
 
 const pathOf = (member: Member): string => member.drive.disk.path;
 
@@ -46,16 +44,6 @@ export function unfinishedIn(column: Column): { leaver: Member; heir: Member } |
 const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefined =>
   column.members.find((other) => other !== member && other.seat.diskId === member.seat.replaces);
 
-const nothingToCopy = (): DozeError =>
-  new Refusal(
-    'EINVAL',
-    'nothing-to-copy',
-    [remedy.reconnect, remedy.removeMissing],
-    'That disk has no partner to copy from. Add the new one with dozefs disk add, then run dozefs disk remove MOUNTPOINT missing',
-  );
-
-const canBeRead = (column: Column): boolean => column.sources.length > 0 || column.isStoodIn;
-
 /** Parity would stand in for the other disk by way of this one, which lacks what parity took for it. */
 function requireNoLaterLoss(chain: Chain, { path }: Disk, since: number): void {
   const isLater = ({ isLost, seats }: Column): boolean =>
@@ -67,24 +55,6 @@ function requireNoLaterLoss(chain: Chain, { path }: Disk, since: number): void {
     'disk-behind',
     [remedy.reconnect, remedy.repeat('--accept-loss')],
     `${path} is out of date, and parity can make up for that only with the disk that link ${link.number} lacks. Give that one back first; if it is gone for good, use --accept-loss`,
-  );
-}
-
-function findVacancy(chain: Chain): Vacancy {
-  for (const link of chain.links) {
-    const column = link.columns.find(
-      (it) =>
-        it.members.filter(({ state }) => state !== 'failed').length < it.copies &&
-        (link.role !== 'data' || canBeRead(it)),
-    );
-    if (column) return { link, column, member: column.members.find(({ state }) => state === 'failed') };
-  }
-  if (chain.links.some((link) => !link.whole)) throw nothingToCopy();
-  throw new Refusal(
-    'EINVAL',
-    'nothing-to-do',
-    [],
-    'No disk of the pool is missing or has failed; name the one to replace',
   );
 }
 
@@ -114,10 +84,11 @@ export class Replacer {
     if (typeof incoming !== 'string') {
       await refuseAliases(this.lifecycle.chain, [incoming]);
       let heir = await this.rejoin(incoming, named, options);
-      const { link } = heir ?? named ?? findVacancy(this.lifecycle.chain);
+      const vacancy = heir ?? named ?? findVacancy(this.lifecycle.chain, incoming);
+      const { link } = vacancy;
       if (link.role !== 'data')
         return heir ? this.links.resumeHelper(progress) : this.links.replaceHelper(link, incoming, progress);
-      heir ??= await this.join(incoming, named, progress, options);
+      heir ??= await this.join(incoming, vacancy, progress, options);
       await this.takeOver(heir, predecessorOf(heir), progress, options);
       return this.growIfWhole(heir.link);
     }
@@ -152,7 +123,8 @@ export class Replacer {
     if (column.members.length > 1) throw new Refusal('EEXIST', 'wrong-shape', [], `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
     const heir =
-      (await this.rejoin(disk, undefined, options)) ?? (await this.join(disk, { link, column }, progress, options, 2));
+      (await this.rejoin(disk, { link, column }, options)) ??
+      (await this.join(disk, { link, column }, progress, options, 2));
     await this.takeOver(heir, undefined, progress, options);
   }
 
@@ -196,7 +168,9 @@ export class Replacer {
     // Newcomers go first, since the members that they replace then need nothing.
     for (const post of postsOf(this.lifecycle.chain).sort((a, b) => b.member.seat.replaces - a.member.seat.replaces)) {
       if (post.member.state !== 'stale' || !post.column.members.includes(post.member)) continue;
-      await this.takeOver(post, predecessorOf(post), progress, {}).catch((error: unknown) => failures.push(error));
+      await this.takeOver(post, predecessorOf(post), progress, {}).catch((error: unknown) =>
+        failures.push(asFault(error)),
+      );
     }
     if (failures.length > 0) throw failures[0];
   }
@@ -260,17 +234,18 @@ export class Replacer {
   }
 
   /** Takes back a disk that has a seat and is only behind, with all that it holds. */
-  private async rejoin(disk: Disk, named: Post | undefined, options: ReplaceOptions): Promise<Post | undefined> {
+  private async rejoin(disk: Disk, named: Vacancy | undefined, options: ReplaceOptions): Promise<Post | undefined> {
     const { chain } = this.lifecycle;
     const drive = new Drive(disk, this.lifecycle.clock);
-    const found = await readLabel(drive.watched, chain.host).catch(() => undefined);
-    if (!found || found.usurper || found.label.pool.uuid !== chain.pool.uuid) return undefined;
-    const { label } = found;
-    const link = chain.links.find(({ serial }) => serial === label.link.serial);
-    const column = link?.columns[label.column];
-    const seat = column?.absent.find(({ diskId }) => diskId === label.diskId);
-    const fits = link && disk.sizeBytes >= link.geometry.diskBytes && (!named || named.column === column);
-    if (!link || !column || !seat || !fits || standingOf(label, seat, Infinity) !== 'behind') return undefined;
+    // One that cannot say what it is must not be taken for blank.
+    const reading = readLabel(drive.watched, chain.host).catch((error: unknown) => {
+      if (error instanceof Refusal && error.problem.code === 'disk-silent') throw error;
+      return void asFault(error);
+    });
+    const found = await preparing({ drive }, reading);
+    const awaited = found && !found.usurper ? seatAwaiting(chain, found.label, disk) : undefined;
+    if (!found || !awaited || (named && named.column !== awaited.column)) return undefined;
+    const [{ label }, { link, column, seat }] = [found, awaited];
     const member: Member = { drive, label, seat, state: 'stale' };
     if (column.isGone) {
       if (!seat.lastHolder)
@@ -288,7 +263,7 @@ export class Replacer {
       member.state = 'ok';
       Object.assign(seat, { backlog: undefined, lastHolder: false });
     }
-    if (named) seat.replaces = named.member.seat.diskId;
+    if (named?.member) seat.replaces = named.member.seat.diskId;
     column.absent = column.absent.filter((other) => other !== seat);
     column.members.push(member);
     await column.writeLabels(() => found.strays);
@@ -297,14 +272,14 @@ export class Replacer {
 
   private async join(
     disk: Disk,
-    named: Vacancy | undefined,
+    { link, column, member: old }: Vacancy,
     progress: Progress,
     options: ReplaceOptions,
     copies?: number,
   ) {
     const { checkpointer } = this;
     const { chain } = this.lifecycle;
-    const { link, column, member: old }: Vacancy = named ?? findVacancy(this.lifecycle.chain);
+
     if (!canBeRead(column)) throw nothingToCopy();
     await requireSource({ link, column }, chain);
     if (disk.sizeBytes < link.geometry.diskBytes) await this.links.shrinkToFit(link, disk, progress);

@@ -1,5 +1,5 @@
 // Reads every copy of everything that is live, and repairs the bad ones. Labels and anchors are simply written again.
-import { messageOf } from '../../layout/base/errors.js';
+import { asFault } from '../../layout/base/errors.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Id } from '../api/keys.js';
 import type { Progress, ScrubReport } from '../api/pool-admin.js';
@@ -42,7 +42,10 @@ export class Scrubber {
 
     const checkNode = async (pointer: Pointer): Promise<boolean> => {
       advance(nodeCopyCount * pointer.bytes);
-      const lost = await index.tree.nodes.recover(pointer).then(() => undefined, messageOf);
+      const lost = await index.tree.nodes.recover(pointer).then(
+        () => undefined,
+        (error: unknown) => asFault(error).message,
+      );
       if (lost) nodeProblems.add(lost);
       else await this.spare.verifyCopy(pointer);
       return !lost;

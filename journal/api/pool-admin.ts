@@ -1,5 +1,5 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
-import { missingDisks, Refusal, remedy, type Problem } from '../../layout/base/problem.js';
+import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
@@ -155,6 +155,9 @@ export interface DamagedList {
   links: number[];
 }
 
+/** Whether data that cannot be read may become holes: in no list, in any, or in those that a function picks. */
+export type Force = boolean | ((list: Id) => Promise<boolean>);
+
 export interface ReplaceOptions {
   /** Let the old disk go although some of its data could not be saved. */
   acceptLoss?: boolean;
@@ -178,9 +181,9 @@ export interface Administration {
   buildParity(progress: Progress): Promise<void>;
   /**
    * Evacuates and removes the whole link of each disk, named by its path in `status`. `missingDisks` stands for all that
-   * are absent or have failed. `force` makes holes of the data that cannot be read.
+   * are absent or have failed.
    */
-  removeDisks(paths: string[], progress: Progress, force?: boolean): Promise<void>;
+  removeDisks(paths: string[], progress: Progress, force?: Force): Promise<void>;
   /** The pool closes the disk even if this throws. */
   attachDisk(path: string, incoming: Disk, progress: Progress, options?: ReplaceOptions): Promise<void>;
   detachDisk(path: string, progress: Progress, options?: ReplaceOptions): Promise<void>;
@@ -203,8 +206,10 @@ export interface Administration {
   ): Promise<void>;
   /** Lets go of a member that has failed, so that it can be opened again and given to `replaceDisk`. */
   closeFailed(path: string): Promise<void>;
-  /** A disk with this label can be taken without `--force`. */
+  /** A disk with this label can be erased without `--force`. */
   isExpendable(label: Label): boolean;
+  /** `replaceDisk` and `attachDisk` would take it back with all that it holds, if they were given `member`. */
+  awaits(label: Label, disk: Disk, member?: string): boolean;
   tune(options: LiveOptions): void;
   /** Makes everything durable, and closes the disks. Rejects, after closing them, if something was lost. */
   close(): Promise<void>;

@@ -1,6 +1,6 @@
 // A piece of background work, of which one run is under way at most.
 // Timers may poke it for ever, so one that keeps failing is given up until a caller changes something (invariant 13).
-import { messageOf } from '../../layout/base/errors.js';
+import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Lifecycle } from './lifecycle.js';
 
 /** After a failure, so that a lasting fault neither spins nor floods the log. */
@@ -31,6 +31,7 @@ export class Chore {
     const { changes } = this.lifecycle.activity;
     if (this.failed.changes === changes && this.failed.count >= maxIdleFailures) return;
     this.run().catch((error: unknown) => {
+      if (!(error instanceof DozeError)) this.lifecycle.fail(error);
       if (this.lifecycle.stopping) return;
       this.failed = { changes, count: this.failed.changes === changes ? this.failed.count + 1 : 1 };
       this.pausedUntilMs = this.lifecycle.clock.now() + pauseMs;

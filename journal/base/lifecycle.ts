@@ -1,8 +1,8 @@
 // Whether an open pool is working, closing or has failed, and what is still under way on its disks.
 // Invariant 9: after a failure `requireWritable` lets no change in, and the committer acknowledges nothing.
-import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { DozeError } from '../../layout/base/errors.js';
 import type { Clock } from '../../layout/base/host.js';
-import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
+import { failureOf, type Problem } from '../../layout/base/problem.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import { Activity } from './activity.js';
 import { Announcement } from './announcement.js';
@@ -62,16 +62,7 @@ export class Lifecycle {
 
   /** Turns the pool read-only, and returns the error that says why. */
   fail(cause: unknown): DozeError {
-    const isFault = cause instanceof DozeError;
-    const detail = isFault || !(cause instanceof Error) ? messageOf(cause) : cause.stack;
-    const failure =
-      this.chain.failure ??
-      new Refusal(
-        'EIO',
-        isFault ? 'pool-failed' : 'internal-error',
-        [remedy.mount()],
-        `The pool is read-only after an error: ${detail}`,
-      );
+    const failure = this.chain.failure ?? failureOf(cause);
     this.chain.fail(failure);
     return failure;
   }

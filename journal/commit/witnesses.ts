@@ -1,6 +1,6 @@
-// Makes it known that a disk has dropped out of a pool with parity, before anything more is acknowledged.
-// Only the head and the parity disk hear of each write. If one has dropped out, a mount with it and without the other
-// would go back in time, unless the other disks' stamps know better. That is worth waking them for.
+// Makes it known that a disk has dropped out, before anything more is acknowledged.
+// Only the head's disks and the parity disk hear of each write. If one has dropped out, a mount with it and without the
+// rest would go back in time, unless the other disks' stamps know better. That is worth waking them for.
 import { allDone } from '../../layout/disk/drive.js';
 import type { Lifecycle } from '../base/lifecycle.js';
 import type { Checkpointer } from './checkpointer.js';
@@ -18,14 +18,14 @@ export class Witnesses {
   noteDrop(): void {
     const { lifecycle } = this;
     const { chain } = lifecycle;
-    if (!chain.parityLink) return;
+
     const needsStamps = chain.links.some(
       (link) =>
         (link === chain.head || link.number === chain.anchoredHead || link.role === 'parity') &&
-        link.columns.some(({ isLost }) => isLost),
+        link.columns.some(({ isLost, members }) => isLost || members.some(({ state }) => state === 'failed')),
     );
     if (lifecycle.stopping) return void (this.areOwedStamps ||= needsStamps);
-    const telling = this.checkpointer.request().then(() => (needsStamps ? this.stampAll() : undefined));
+    const telling = this.checkpointer.request().then(() => (needsStamps ? chain.stampAll() : undefined));
     const told = (this.told = lifecycle.track(allDone([this.told ?? telling, telling])));
     const forget = (): void => void (this.told === told && (this.told = undefined));
     told.then(forget, forget);
@@ -33,10 +33,6 @@ export class Witnesses {
 
   /** Call after the last checkpoint, for a disk that has dropped out during the unmount. */
   async tellLast(): Promise<void> {
-    if (this.areOwedStamps) await this.stampAll();
-  }
-
-  private stampAll(): Promise<void> {
-    return allDone(this.lifecycle.chain.links.flatMap(({ columns }) => columns.map((it) => it.writeLabels())));
+    if (this.areOwedStamps) await this.lifecycle.chain.stampAll();
   }
 }

@@ -1,5 +1,5 @@
 // Remembers which file data was found beyond repair, until it is deleted, overwritten or found good (invariant 14).
-// Each damaged extent has an entry in the index. Data on a link that is gone has none: the link itself tells.
+// Each damaged extent has an entry in the index. Data that went with a disk has none.
 import { nextTurn } from '../../layout/base/host.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { succeeds } from '../../layout/disk/drive.js';
@@ -22,6 +22,7 @@ import type { Lifecycle } from '../base/lifecycle.js';
 import { extentsIn, type Extent } from '../format/extent.js';
 import type { Claim } from '../space/budget.js';
 import type { Arus } from './aru.js';
+import { needsLostDisk } from './lost-data.js';
 
 const damageKind = firstJournalKind + 4;
 const allEntries: KeyRange = { from: keyOf(tablesId, damageKind), to: keyOf(tablesId, damageKind + 1) };
@@ -59,8 +60,7 @@ export class DamageList {
   async add(extents: readonly Extent[]): Promise<void> {
     const { chain } = this.lifecycle;
     for (const extent of extents) {
-      const link = chain.link(linkNumberOf(extent.blob.address));
-      if (!link?.whole || link.areas.silent) continue;
+      if (needsLostDisk(chain, extent)) continue;
       const [key, value] = [keyOfDamage(extent), encodeDamage(extent)];
       if (this.lists.size < maxKnownFiles) this.lists.add(extent.blob.list);
       const storing = (async () => attempt(() => this.set(key, value, 'reserve')))();

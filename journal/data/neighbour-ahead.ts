@@ -56,6 +56,6 @@ export class NeighbourAhead {
     walk.ahead = to;
     walk.windowBytes = Math.min(2 * walk.windowBytes, windowBytes.most, cacheShare * this.store.ram.capacityBytes);
     const loading = this.store.load(from as Address, to - from, { priority: 'caller', cause });
-    this.lifecycle.track(loading).catch(() => {});
+    this.lifecycle.chain.unawaited(this.lifecycle.track(loading));
   }
 }

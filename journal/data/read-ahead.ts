@@ -74,7 +74,7 @@ export class ReadAhead {
       const gap = start - reader.aheadAddress;
       const first = gap > 0 && gap <= maxGapBytes ? (reader.aheadAddress as Address) : start;
       reader.aheadAddress = ceilToBlock(end);
-      this.lifecycle.track(store.load(first, end - first, { priority: 'caller', cause: list })).catch(() => {});
+      store.chain.unawaited(this.lifecycle.track(store.load(first, end - first, { priority: 'caller', cause: list })));
     }
   }
 }

@@ -184,6 +184,6 @@ export class Writeback {
   /** A failure here has failed the pool, which is how it gets reported. */
   private beginQuietly(list: Id): void {
     if (this.passes.has(list) || !this.lifecycle.chain.writable) return;
-    (async () => this.begin(list, 'background'))().catch(() => {});
+    this.lifecycle.chain.unawaited((async () => this.begin(list, 'background'))());
   }
 }

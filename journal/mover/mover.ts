@@ -22,6 +22,7 @@ import type { Allocator } from '../space/allocator.js';
 import type { Budget } from '../space/budget.js';
 import type { Room } from '../space/room.js';
 import type { Parcel, Stream } from '../space/stream.js';
+import { fetchChunks } from './chunk-salvage.js';
 import { candidateOf, type Candidate, type ReverseMap } from './reverse-map.js';
 
 export const maxBatchBytes = 16 << 20;
@@ -55,6 +56,8 @@ export interface Move {
   readonly rehearsal?: boolean;
   /** Reads each copy back before it takes the place of its source. */
   readonly verified?: boolean;
+  /** Of an extent that cannot be read, moves the chunks that can. */
+  readonly salvages?: boolean;
 }
 
 /** Extents that follow one another in a list, and so in the staging buffer. */
@@ -229,8 +232,15 @@ export class Mover {
         at: (filled += lengthOf(extent)) - lengthOf(extent),
       }));
       const missing = all.filter((wanted) => !blobs.fromRam(wanted));
-      const failed = new Set(missing.length > 0 ? await blobs.fetch(missing, { priority: move.priority }) : []);
-      const good = all.filter((wanted) => !failed.has(wanted));
+      const unread = new Set(missing.length > 0 ? await blobs.fetch(missing, { priority: move.priority }) : []);
+      const [good, failed]: Wanted[][] = [[], []];
+      for (const wanted of all) {
+        if (!unread.has(wanted)) good.push(wanted);
+        else if (!move.salvages) failed.push(wanted);
+        else
+          for (const part of await fetchChunks(chain, blobs, wanted, move.priority))
+            (part.isGood ? good : failed).push(part);
+      }
       if (move.rehearsal) for (const { extent } of good) move.moved?.(extent);
       const runs = move.rehearsal ? [] : runsOf(good);
       const { copies, whole } = await this.copy(runs, staging, move, unpins);
@@ -241,7 +251,7 @@ export class Mover {
         this.steps %= stepsPerTurn;
       }
       return {
-        failed: [...failed].map(({ extent }) => extent),
+        failed: failed.map(({ extent }) => extent),
         postponed: runs.slice(whole).flatMap((run) => run.sources),
       };
     });

@@ -122,7 +122,7 @@ export class StuckSegments {
       else if (this.lifecycle.clock.now() >= trouble.dueMs && !link.asleep) {
         trouble.dueMs = this.lifecycle.clock.now() + (trouble.pauseMs *= 2);
         // What could not be tried stays stuck.
-        this.retryInTurn(link).catch(() => {});
+        this.lifecycle.chain.unawaited(this.retryInTurn(link));
       }
     }
     if (this.troubles.size > 0) this.timer = this.lifecycle.clock.after(firstPauseMs, () => this.tick());

@@ -94,7 +94,7 @@ export class Timers {
     };
     if (writeback.busy || committer.dirty || committer.unconfirmed) this.noteChange(false);
     // A failure has failed the pool, which reports it.
-    this.lifecycle.track(commit()).catch(() => {});
+    this.lifecycle.chain.unawaited(this.lifecycle.track(commit()));
     this.recordsAtLastTick = committer.records;
   }
 

@@ -6,7 +6,7 @@ import type { Lifecycle } from '../base/lifecycle.js';
 import { partOf } from '../base/spans.js';
 import { sumOf, type Share } from './map.js';
 import type { ParityDisk } from './parity-disk.js';
-import { readAround, XorSum } from './reader.js';
+import { XorSum } from './reader.js';
 import { Interrupted } from './interrupted.js';
 
 const priority = 'background';
@@ -50,8 +50,8 @@ export function checkGroups(
       for (const [nth, group] of groups.entries()) {
         if (!map.slotOf[group]) continue;
         await total.addRead(nth * plan.unitBytes, plan.unitBytes, async (blocks) => {
-          const bad = await readAround(reader.ofParityDisk(priority), plan.startOf(map.slotOf[group]), blocks);
-          if (bad?.count !== 0) wrong.set(group, disk.link.columns[0]);
+          const bad = await reader.aroundParityDisk(plan.startOf(map.slotOf[group]), blocks, priority);
+          if (bad.count > 0) wrong.set(group, disk.link.columns[0]);
         });
       }
     };

@@ -12,3 +12,10 @@ export class DiskGone extends Interrupted {
     super('EIO', 'Parity can be worked out only while every data disk is there; see dozefs status');
   }
 }
+
+/** The parity disk itself cannot go on. No other error costs the pool its parity, but for a failed write. */
+export class ParityFault extends DozeError {
+  constructor(why: string) {
+    super('EIO', why);
+  }
+}

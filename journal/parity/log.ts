@@ -77,7 +77,7 @@ export class ParityLog {
       this.next = undefined;
       await this.writeBatch(false);
       if (this.writtenBytes > Math.max(replayBytes, replayPerMapByte * this.wholeMapBytes))
-        this.restart().catch(() => {});
+        this.chain.unawaited(this.restart());
     }));
   }
 

@@ -16,7 +16,7 @@ import { ParityLog, type BatchSource } from './log.js';
 import type { StoredParity } from './log-format.js';
 import type { Copy, ParityMap } from './map.js';
 import { dataOf, Pending, type Written } from './pending.js';
-import { ParityReader, readAround } from './reader.js';
+import { ParityReader, shifted } from './reader.js';
 import { Regrouper } from './regrouper.js';
 
 /** A flush of less gets plain copies. More joins its groups at once, which saves writing it twice. */
@@ -132,7 +132,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     this.pending.add(key, start, from);
     this.latestGroup = this.map.plan.groupAt(write.end);
     if (priority === 'commit') return this.flush(key, priority);
-    if (this.isDue) this.relieve().catch(() => {});
+    if (this.isDue) this.chain.unawaited(this.relieve());
     // A flush may make room first. Waiting for the batch behind it would leave both disks idle in turn.
     while (this.pending.bytes > 2 * this.batchBytes + this.map.plan.unitBytes)
       await Promise.race([this.relieve(), this.regrouped.next()]);
@@ -175,8 +175,10 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     for (const { key, start, end, at } of copies) {
       const now = this.map.shareOf(key).copies.within({ start, end });
       if (bytesIn(now) !== end - start || now.some(({ value }) => value !== at - start)) continue;
-      const fromCopy = (offset: number, part: Buffer) => this.reader.ofParityDisk('bulk')(offset + at - start, part);
-      const read = async (into: Buffer) => (await readAround(fromCopy, start, into))?.outside([{ start, end }]) ?? [];
+      const read = async (into: Buffer): Promise<Range[]> =>
+        (await this.reader.aroundParityDisk(at, into, 'bulk'))
+          .outside([{ start: at, end: at + into.length }])
+          .map((good) => shifted(good, start - at));
       for (const span of await this.takeAgain(key, { start, end }, read)) this.toCopy.push({ key, span });
     }
     await this.log.sync();

@@ -1,7 +1,7 @@
 // Whether the pool has parity that can be trusted, and what happens when it stops having that.
 // Once the parity disk has missed anything it is void. The head's labels say so before a write goes on without it,
 // and it is then built anew.
-import { assert, DozeError, messageOf } from '../../layout/base/errors.js';
+import { assert, DozeError } from '../../layout/base/errors.js';
 import { allDone, type Priority } from '../../layout/disk/drive.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Guard, Range } from '../../layout/pool/column.js';
@@ -14,7 +14,7 @@ import type { StoredParity } from './log-format.js';
 import { ParityMap } from './map.js';
 import { ParityDisk } from './parity-disk.js';
 import { ParityPlan } from './plan.js';
-import { Interrupted } from './interrupted.js';
+import { Interrupted, ParityFault } from './interrupted.js';
 
 /** Copies are given up when only this share of the reserve is left for more. */
 const tidyAt = 1 / 4;
@@ -88,7 +88,7 @@ export class Protection implements Guard {
 
   /** A member has been dropped. If it is the parity disk, what it had not flushed is gone. */
   noteDrop(): void {
-    if (this.working && !this.disk) this.giveUp().catch(() => {});
+    if (this.working && !this.disk) this.chain.unawaited(this.giveUp());
   }
 
   /** The pool has let its parity disk go. */
@@ -141,18 +141,19 @@ export class Protection implements Guard {
     );
   }
 
-  /** Runs work on the parity disk. If that fails, the pool goes on without parity, where it can. */
+  /** Runs work on the parity disk. If that disk fails it, the pool goes on without parity, where it can. */
   async use(work: (disk: ParityDisk) => Promise<void>): Promise<void> {
     const { disk, chain } = this;
     try {
       if (disk) await this.lifecycle.track(work(disk));
     } catch (error) {
+      if (!(error instanceof DozeError)) throw this.lifecycle.fail(error);
       chain.throwIfFailed();
-      if (error instanceof Interrupted) throw error;
-      const cause = error instanceof Error && !(error instanceof DozeError) ? error.stack : messageOf(error);
+      // Invariant 15: an unmount, a cancel or another disk's fault costs no protection.
+      if (error instanceof Interrupted || (disk === this.disk && !(error instanceof ParityFault))) throw error;
       const [column] = disk === this.working ? disk!.link.columns : [];
       for (const member of column?.members ?? [])
-        column.drop(member, `${member.drive.disk.path}, the parity disk, is of no use (${cause})`);
+        column.drop(member, `${member.drive.disk.path}, the parity disk, is of no use (${error.message})`);
     }
     if (!this.disk && chain.guard) await this.untilVoid();
   }

@@ -8,6 +8,7 @@ import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Range } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
 import { partOf, Spans, type Span } from '../base/spans.js';
+import { ParityFault } from './interrupted.js';
 import type { ParityMap } from './map.js';
 import { dataOf, type Pending } from './pending.js';
 
@@ -28,7 +29,7 @@ export async function readAround(
   read: Read,
   offset: number,
   into: Buffer,
-  answers = async (): Promise<boolean> => false,
+  answers: () => Promise<boolean>,
 ): Promise<Spans | undefined> {
   const bad = new Spans();
   let row = 0;
@@ -99,6 +100,19 @@ export class ParityReader {
     return (offset, into) => this.link.read(offset, into, { priority });
   }
 
+  /** As `readAround`. */
+  async aroundDisk(key: number, offset: number, into: Buffer, priority: Priority): Promise<Spans | undefined> {
+    const column = this.columnOf(key);
+    return column?.nearest && readAround(this.ofDisk(key, priority), offset, into, () => column.answers());
+  }
+
+  /** Returns the blocks that cannot be read, and throws if no block can. */
+  async aroundParityDisk(offset: number, into: Buffer, priority: Priority): Promise<Spans> {
+    const bad = await readAround(this.ofParityDisk(priority), offset, into, () => this.link.columns[0].answers());
+    if (!bad) throw new ParityFault('it cannot be read');
+    return bad;
+  }
+
   /** What lies there, in any column, is about to be found elsewhere. */
   disturb({ start, end }: Range): void {
     for (const read of this.reads) read.disturbed ||= read.start < end && start < read.end;
@@ -151,3 +165,5 @@ export class ParityReader {
     await allDone(work);
   }
 }
+
+export const shifted = ({ start, end }: Range, by: number): Range => ({ start: start + by, end: end + by });

@@ -29,7 +29,7 @@ export async function recall(chain: Chain, reader: ParityReader, covered: Covere
   const [{ start }, column] = [parts[0], reader.columnOf(key)];
   const hasSum = (blocks: Buffer): boolean => sumOver(blocks, start, parts) === sum;
   const hasDisk = column?.nearest !== undefined;
-  if (hasDisk) await readAround(reader.ofDisk(key, priority), start, into.fill(0));
+  if (hasDisk) await reader.aroundDisk(key, start, into.fill(0), priority);
   if (hasDisk && hasSum(into)) return true;
 
   return chain.buffers.lend(into.length, async (fromOthers) => {
@@ -40,9 +40,10 @@ export async function recall(chain: Chain, reader: ParityReader, covered: Covere
     // With nothing to go by, the blocks stay until the other disk is back.
     if (bad?.count !== 0 && !(await peersAnswer()) && !(await column?.answers())) throw new DiskGone();
     if (!hasDisk) {
-      const behind = column?.members.find(({ state }) => state === 'stale')?.drive;
+      const behind = column?.members.find(({ state }) => state === 'stale');
       into.fill(0);
-      if (behind) await readAround((at, part) => behind.read(labelRegionBytes + at, part, priority), start, into);
+      const fromBehind = (at: number, part: Buffer) => behind!.drive.read(labelRegionBytes + at, part, priority);
+      if (behind) await readAround(fromBehind, start, into, () => column!.answers([behind]));
     }
     const runs = bad?.outside(differingRuns(into, fromOthers, parts)) ?? [];
     const wrong = runsToTake(into, fromOthers, covered, runs);

@@ -2,7 +2,6 @@
 import { succeeds } from '../../layout/disk/drive.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Protection } from './protection.js';
-import { readAround } from './reader.js';
 
 /**
  * The last record may have reached only its disk, or only the parity disk. Both get all of it.
@@ -36,7 +35,7 @@ export async function completeRecord(
         await disk.takeAgain(
           key,
           part,
-          async (into) => (await readAround(fromDisk, part.start, into))?.outside([part]) ?? [],
+          async (into) => (await disk.reader.aroundDisk(key, part.start, into, 'caller'))?.outside([part]) ?? [],
         );
       }
       await disk.flush(key, 'caller');

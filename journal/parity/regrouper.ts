@@ -1,6 +1,5 @@
 // Writes the parity of some groups anew: blocks leave them, and others join. It needs only the disks of those blocks.
 // What leaves is checked against its sum first, so rot in dead data never spoils the parity of live data.
-import { DozeError } from '../../layout/base/errors.js';
 import { allDone, type Priority } from '../../layout/disk/drive.js';
 import type { Address } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
@@ -10,7 +9,7 @@ import { clustersOf } from '../format/clusters.js';
 import { DiskGone } from './interrupted.js';
 import { sumOf, type ParityMap } from './map.js';
 import { dataOf, type Written } from './pending.js';
-import { readAround, XorSum, type ParityReader } from './reader.js';
+import { shifted, XorSum, type ParityReader } from './reader.js';
 import { recall, sumOver } from './recall.js';
 
 /** What happens to one column in one group. */
@@ -100,7 +99,7 @@ export class Regrouper {
   async readDisk(key: number, offset: number, into: Buffer, priority: Priority): Promise<Spans> {
     const column = this.reader.columnOf(key);
     const member = column?.nearest;
-    const bad = member && (await readAround(this.reader.ofDisk(key, priority), offset, into, () => column!.answers()));
+    const bad = await this.reader.aroundDisk(key, offset, into, priority);
     if (bad) return bad;
     if (member) column?.drop(member, `${member.drive.disk.path} does not answer`);
     throw new DiskGone();
@@ -142,11 +141,9 @@ export class Regrouper {
     for (const place of ranges.all.flatMap((range) => reader.parityOf(range))) {
       await inPairs(piecesOf(place), (range) =>
         this.chain.buffers.lend(range.end - range.start, async (blocks) => {
-          const read = (offset: number, into: Buffer) => reader.ofParityDisk(priority)(offset + place.value, into);
-          const bad = await readAround(read, range.start, blocks);
-          if (!bad) throw new DozeError('EIO', 'it cannot be read');
+          const bad = await reader.aroundParityDisk(range.start + place.value, blocks, priority);
           await add(range.start, blocks);
-          for (const lost of bad.all) await this.addMembers(lost, add, priority);
+          for (const lost of bad.all) await this.addMembers(shifted(lost, -place.value), add, priority);
         }),
       );
     }
@@ -157,7 +154,7 @@ export class Regrouper {
     for (const [key, { covered }] of this.map.shares) {
       for (const { start, end } of covered.within(range)) {
         await this.chain.buffers.lend(end - start, async (blocks) => {
-          const bad = await readAround(this.reader.ofDisk(key, priority), start, blocks);
+          const bad = await this.reader.aroundDisk(key, start, blocks, priority);
           if (bad?.count !== 0) this.doubt();
           if (bad) await add(start, blocks);
         });
@@ -200,11 +197,10 @@ export class Regrouper {
       ({ start, end, value }) => [start + value, end + value] as [Address, Address],
     )) {
       await this.chain.buffers.lend(cluster.end - cluster.start, async (blocks) => {
-        const bad = await readAround(reader.ofParityDisk(priority), cluster.start, blocks);
-        if (!bad) throw new DozeError('EIO', 'it cannot be read');
+        const bad = await reader.aroundParityDisk(cluster.start, blocks, priority);
         for (const { start, end, value } of cluster.items) {
           const place = { start: start + value, end: end + value };
-          const back = (range: Range): Range => ({ start: range.start - value, end: range.end - value });
+          const back = (range: Range): Range => shifted(range, -value);
           for (const good of bad.outside([place])) await take(back(good), partOf(blocks, cluster.start, good));
           for (const lost of bad.within(place)) await adopt(back(lost)).catch(unlessDiskGone);
         }

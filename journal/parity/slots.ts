@@ -1,7 +1,6 @@
 // Which slots of the parity disk are in use. One that nothing uses any more is free only once the log says so
 // for good, which is why parity is never written in place, and has no write hole.
-import { DozeError } from '../../layout/base/errors.js';
-import { malformed } from '../../layout/base/packing.js';
+import { ParityFault } from './interrupted.js';
 import type { ParityPlan } from './plan.js';
 
 export class Slots {
@@ -26,7 +25,7 @@ export class Slots {
 
   /** In a row, if there is such a row. Each has one use. */
   take(count: number): number[] {
-    if (count > this.freeCount) throw new DozeError('ENOSPC', 'it has no free slot left');
+    if (count > this.freeCount) throw new ParityFault('it has no free slot left');
     const find = (row: Buffer | number): number => {
       const at = this.taken.indexOf(row, this.next);
       return at >= 0 ? at : this.taken.indexOf(row);
@@ -42,7 +41,7 @@ export class Slots {
 
   use(slot: number, more: number): void {
     if (!(slot > 0 && slot < this.uses.length && this.uses[slot] + more >= 0))
-      throw malformed('The map of the parity disk');
+      throw new ParityFault('The map of the parity disk is malformed');
     if (!this.taken[slot]) this.freeCount--;
     this.taken[slot] = 1;
     if ((this.uses[slot] += more) === 0) this.unused.push(slot);

@@ -4,8 +4,6 @@
 // - With it, an empty node stands in for each lost one until one checkpoint drops them all, with the usage counted
 //   afresh and the loss on record. No commit record comes before that checkpoint, so a crash leaves all or nothing.
 import { problem, Refusal, remedy } from '../../layout/base/problem.js';
-import { blockBytes } from '../../layout/disk/disk.js';
-import { succeeds } from '../../layout/disk/drive.js';
 import { offsetOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -155,20 +153,11 @@ export class IndexRepair {
 
   /** A disk that has gone altogether says nothing about the nodes on it. */
   private async requireAnswer(link: Link): Promise<void> {
-    const block = this.lifecycle.chain.host.allocate(blockBytes);
-    for (const { drive } of link.columns.flatMap((column) => column.trusted)) {
-      let tries = 0;
-      while (
-        !(await succeeds(drive.read(0, block, 'caller'))) &&
-        !(await succeeds(drive.read(blockBytes, block, 'caller')))
-      ) {
-        if (++tries < triesBeforeGivingUp) continue;
-        throw new Refusal(
-          'EIO',
-          'disk-silent',
-          [remedy.reconnect],
-          `${drive.disk.path} does not answer, so nothing was given up; check its cables`,
-        );
+    for (const column of link.columns) {
+      for (const member of column.trusted) {
+        if (await column.answers([member])) continue;
+        const what = `${member.drive.disk.path} does not answer, so nothing was given up; check its cables`;
+        throw new Refusal('EIO', 'disk-silent', [remedy.reconnect], what);
       }
     }
   }

@@ -21,6 +21,12 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** For a handler of faults. Any other error is a bug, and is thrown on (invariant 18). */
+export function asFault(error: unknown): DozeError {
+  if (error instanceof DozeError) return error;
+  throw error;
+}
+
 export function assert(condition: unknown, invariant: string): asserts condition {
   if (!condition) throw new Error(`dozefs broke its own rule: ${invariant}`);
 }

@@ -1,6 +1,6 @@
 // What is wrong with a pool or a command, and what to do about it, in a form that a program can act on.
 // The codes and actions are a public promise, which docs/commands.md lists. The sentences are not.
-import { DozeError, type ErrorCode } from './errors.js';
+import { DozeError, messageOf, type ErrorCode } from './errors.js';
 
 export type ProblemCode =
   // Disks.
@@ -85,6 +85,14 @@ export class Refusal extends DozeError {
     super(errno, message);
     this.problem = problem(code, remedies, message);
   }
+}
+
+/** What a pool says once an error has turned it read-only. */
+export function failureOf(cause: unknown): Refusal {
+  const isFault = cause instanceof DozeError;
+  const detail = isFault || !(cause instanceof Error) ? messageOf(cause) : cause.stack;
+  const code = isFault ? 'pool-failed' : 'internal-error';
+  return new Refusal('EIO', code, [remedy.mount()], `The pool is read-only after an error: ${detail}`);
 }
 
 /** The word by which `disk remove` is given the disks that are absent or have failed. */

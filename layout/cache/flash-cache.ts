@@ -1,7 +1,7 @@
 // A read cache on a flash device or file. Its directory is in memory, and on the device only between two mounts.
 // What it returns is verified against the pool's own checksums, so a damaged, stale or lost cache loses nothing.
 import { crc32c } from '../../native/addon.js';
-import { DozeError, messageOf } from '../base/errors.js';
+import { asFault, DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { blockBytes, ceilToBlock, floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone } from '../disk/drive.js';
@@ -200,7 +200,8 @@ export class FlashCache {
     try {
       await allDone(work);
     } catch (error) {
-      if (!this.broken) this.chain.host.warn(`The flash cache is off, and nothing is lost: ${messageOf(error)}`);
+      const { message } = asFault(error);
+      if (!this.broken) this.chain.host.warn(`The flash cache is off, and nothing is lost: ${message}`);
       this.broken = true;
     }
   }

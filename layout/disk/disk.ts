@@ -9,7 +9,7 @@ export const ceilToBlock = (bytes: number): number => floorToBlock(bytes + block
 /**
  * Offsets and lengths are whole blocks, and buffers come from `Host.allocate`.
  * Calls run in the order they are made, so a flush covers every write made before it.
- * A crash may lose, reorder or tear (per 512 bytes) any write since the last flush.
+ * A call that the disk fails rejects with a `DozeError`. A crash may lose, reorder or tear (per 512 bytes) any write since the last flush.
  */
 export interface Disk {
   readonly path: string;

@@ -1,6 +1,6 @@
 // One disk with its queue of I/O, its counters and its power state.
 // Queued jobs may be reordered, so a flush covers only the writes that had finished when it was asked for.
-import { DozeError } from '../base/errors.js';
+import { asFault, DozeError } from '../base/errors.js';
 import type { Clock } from '../base/host.js';
 import type { BufferPool } from './buffer-pool.js';
 import { blockBytes, type Disk } from './disk.js';
@@ -221,8 +221,9 @@ export async function allDone(work: Promise<unknown>[]): Promise<void> {
   }
 }
 
+/** False for a fault. It rejects for a bug. */
 export const succeeds = (work: Promise<unknown>): Promise<boolean> =>
   work.then(
     () => true,
-    () => false,
+    (error: unknown) => (asFault(error), false),
   );

@@ -20,9 +20,13 @@ async function endsAreBlank(disk: Disk, host: Host): Promise<boolean> {
   return true;
 }
 
-export async function refuseContents(disk: Disk, host: Host, isExpendable?: (label: Label) => boolean): Promise<void> {
+export async function refuseContents(
+  disk: Disk,
+  host: Host,
+  isExpendable?: (label: Label, disk: Disk) => boolean,
+): Promise<void> {
   const found = await readLabel(disk, host);
-  if (found && !found.usurper && isExpendable?.(found.label)) return;
+  if (found && !found.usurper && isExpendable?.(found.label, disk)) return;
   const pool = found?.label.pool;
   let contents = pool
     ? (found.usurper ?? `part of the dozefs pool ${nameText(pool) || uuidText(pool)}`)

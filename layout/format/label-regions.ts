@@ -1,6 +1,6 @@
 // The 128 KiB at each end of a disk: a label, and zeros. Other formats put their own marks there, so these regions
 // tell whether a disk whose label survives has been given to something else since.
-import { messageOf } from '../base/errors.js';
+import { asFault, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
@@ -28,7 +28,7 @@ async function readCopies(disk: Disk, host: Host): Promise<{ label: Label; both:
   const copyAt = (offset: number, tries = labelReadTries): Promise<Label | undefined> =>
     disk.read(offset, block).then(
       () => decodeLabel(block, disk.path),
-      (error: unknown) => (tries > 1 ? copyAt(offset, tries - 1) : void (failure ??= error)),
+      (error: unknown) => (tries > 1 ? copyAt(offset, tries - 1) : void (failure = asFault(error))),
     );
   const front = await copyAt(0);
   // A disk that has grown keeps its second copy where its end was, until it is next labelled.

@@ -1,7 +1,8 @@
 // The links of an open pool, which of them is the head, and whether the pool has failed.
+import { DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { malformed } from '../base/packing.js';
-import type { Problem, Refusal } from '../base/problem.js';
+import { failureOf, type Problem, type Refusal } from '../base/problem.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
@@ -131,6 +132,11 @@ export class Chain implements Surroundings {
     return allDone(columns.filter((it) => it.written && it.members.every(turning)).map((it) => it.writeLabels()));
   }
 
+  /** Wakes every disk. */
+  stampAll(): Promise<void> {
+    return allDone(this.links.flatMap(({ columns }) => columns.map((column) => column.writeLabels())));
+  }
+
   /** Both ends of the head have this anchor. */
   noteAnchored({
     generation,
@@ -208,6 +214,11 @@ export class Chain implements Surroundings {
     this.failure = error;
     this.host.warn(error.message);
     this.onFailure(error);
+  }
+
+  /** For work that nobody waits for. A fault shows where its result is needed, but a bug would show nowhere. */
+  unawaited(work: Promise<unknown>): void {
+    work.catch((error: unknown) => error instanceof DozeError || this.fail(failureOf(error)));
   }
 
   throwIfFailed(): void {

@@ -2,7 +2,7 @@
 // - Each `ok` member has every write. One that misses a write is dropped, and no write or flush returns until the
 //   others' labels say so.
 // - Every other seat has a backlog, which covers all that its disk may lack.
-import { DozeError, messageOf } from '../base/errors.js';
+import { asFault, DozeError, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
@@ -45,6 +45,7 @@ export interface Surroundings {
   noteFault(member: Member, kind: FaultKind, list?: number): void;
   /** A write or flush failed with no good copy left. */
   fail(error: Refusal): void;
+  unawaited(work: Promise<unknown>): void;
 }
 
 export interface Range {
@@ -164,10 +165,10 @@ export class Column {
     return sources.find(({ drive }) => drive === chosen);
   }
 
-  /** Whether any disk that has every write can read anything at all. */
-  async answers(): Promise<boolean> {
+  /** Whether any of these disks can read anything at all. */
+  async answers(members = this.sources): Promise<boolean> {
     const block = this.surroundings.host.allocate(blockBytes);
-    for (const { drive, label } of this.sources) {
+    for (const { drive, label } of members) {
       const { columnBytes } = label.link.geometry;
       for (let tries = 0; tries < probeTries; tries++) {
         if (await succeeds(drive.read(floorToBlock((tries * columnBytes) / probeTries), block, 'caller'))) return true;
@@ -259,7 +260,7 @@ export class Column {
 
   /** Goes on without a member. Throws, and fails the pool, if it is the last that is trusted of a column that is needed. */
   drop(member: Member, cause: string): void {
-    if (this.markFailed(member, cause)) this.writeLabels().catch(() => {});
+    if (this.markFailed(member, cause)) this.surroundings.unawaited(this.writeLabels());
   }
 
   /** Gives every working member the roster, and the trusted ones the stamp of the anchor in force. */
@@ -356,8 +357,9 @@ export class Column {
       .filter((member) => member.state !== 'failed')
       .map((member) =>
         io(member).catch((error: unknown) => {
+          const { message } = asFault(error);
           this.surroundings.noteFault(member, 'write');
-          failed(member, `writing to ${member.drive.disk.path} failed (${messageOf(error)})`);
+          failed(member, `writing to ${member.drive.disk.path} failed (${message})`);
         }),
       );
     return work.length === 1 ? work[0] : allDone(work);

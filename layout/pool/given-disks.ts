@@ -1,5 +1,5 @@
 // Reads the labels of the disks that a mount is given, and refuses those that cannot be one pool's.
-import { DozeError, messageOf } from '../base/errors.js';
+import { asFault, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy, type ProblemCode, type Remedy } from '../base/problem.js';
 import type { Drive } from '../disk/drive.js';
@@ -39,7 +39,7 @@ async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promi
     }
     return { ...found, drive };
   } catch (error) {
-    if (!options.degraded || (error instanceof DozeError && error.code === 'ENOTSUP')) throw error;
+    if (!options.degraded || asFault(error).code === 'ENOTSUP') throw error;
     host.warn(`${messageOf(error)}; going on without it`);
     return undefined;
   }

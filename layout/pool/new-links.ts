@@ -1,5 +1,5 @@
 // Turns blank disks into links, for mkfs and for adding disks.
-import { DozeError, messageOf } from '../base/errors.js';
+import { asFault, DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal } from '../base/problem.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
@@ -166,13 +166,17 @@ export async function wipeDisk(link: Link, column: number, member: Member, chain
 }
 
 /** For writes that go round the column, and whose failure costs the pool nothing. */
-export const preparing = ({ drive }: Member, work: Promise<void>, advice = 'try another disk'): Promise<void> =>
+export const preparing = <T>(
+  { drive }: Pick<Member, 'drive'>,
+  work: Promise<T>,
+  advice = 'try another disk',
+): Promise<T> =>
   work.catch((error: unknown) => {
     throw new Refusal(
       'EIO',
       'new-disk-failed',
       [],
-      `${drive.disk.path} failed while it was being prepared (${messageOf(error)}); ${advice}`,
+      `${drive.disk.path} failed while it was being prepared (${asFault(error).message}); ${advice}`,
     );
   });
 

@@ -29,7 +29,7 @@ export interface PrepareOptions {
   /** Overwrite whatever the disks hold. */
   force?: boolean;
   /** For a mounted pool: which of its labels need no `force`. */
-  isExpendable?: (label: Label) => boolean;
+  isExpendable?: (label: Label, disk: Disk) => boolean;
 }
 
 const codeOf = (error: unknown): ErrorCode => ((error as NodeJS.ErrnoException).code as ErrorCode | undefined) ?? 'EIO';

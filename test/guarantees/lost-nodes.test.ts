@@ -1,5 +1,6 @@
 // An index node with no good copy costs nothing without leave, and with it only what the node held.
 import test from 'ava';
+import { DozeError } from '../../layout/base/errors.js';
 import type { Ino } from '../../fs/base/types.js';
 import { inodeKey } from '../../fs/records/keys.js';
 import { keyOf, rootId } from '../../journal/api/keys.js';
@@ -174,7 +175,7 @@ test('accept_loss costs nothing on an undamaged pool, even if half of all index 
   let failures = 0;
   disks[0].read = (offset, into) =>
     blocks.has(offset) && host.random.chance(0.5)
-      ? Promise.reject(new Error(`failure ${++failures}`))
+      ? Promise.reject(new DozeError('EIO', `failure ${++failures}`))
       : read(offset, into);
   const pool = await host.clock.run(SimulatedPool.mount(host, disks, { ...options, acceptLoss: true }));
   t.true(failures > 5);

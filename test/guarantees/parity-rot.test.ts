@@ -1,5 +1,6 @@
 // Invariants 4 and 14 with parity: faults in different blocks are each repaired, and status tells of what is not.
 import test from 'ava';
+import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { DrivenPool, quietly } from '../support/driven-pool.js';
@@ -34,7 +35,7 @@ async function isProtectedOnceScrubbed(t, pool) {
 function failReads(disk, fails) {
   const read = disk.read.bind(disk);
   disk.read = (offset, into) =>
-    fails(offset, into.length) ? Promise.reject(new Error('a passing error')) : read(offset, into);
+    fails(offset, into.length) ? Promise.reject(new DozeError('EIO', 'a passing error')) : read(offset, into);
 }
 
 for (const [fault, cause] of Object.entries({

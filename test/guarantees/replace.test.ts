@@ -1,5 +1,6 @@
 // Replacing a disk saves all that can be read, says what cannot, and keeps the old disk until then.
 import test from 'ava';
+import { DozeError } from '../../layout/base/errors.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
@@ -53,7 +54,8 @@ for (const [remedy, lost] of [
     const bad = await pool.offsetOf('old1-0');
     const old = pool.diskAt('disk0');
     const read = old.read.bind(old);
-    old.read = (at, into) => (at <= bad && bad < at + into.length ? Promise.reject(new Error('bad')) : read(at, into));
+    old.read = (at, into) =>
+      at <= bad && bad < at + into.length ? Promise.reject(new DozeError('EIO', 'bad')) : read(at, into);
     let unsaved;
     const refused = replace(pool, pool.blankDisk('new', 16 * MiB), { onUnsaved: (lists) => (unsaved = lists) });
     await t.throwsAsync(refused, { code: 'EIO', message: /disk0 stays in the pool.*--accept-loss/ });
@@ -95,7 +97,7 @@ test('a member is no replacement for its healthy partner', async (t) => {
 test('a body disk that can no longer be written still mounts, and can be replaced', async (t) => {
   const { disks, mount } = source.snapshot();
   const old = disks.find(({ path }) => path === 'disk0');
-  old.write = old.flush = () => Promise.reject(new Error('disk0 is write-protected'));
+  old.write = old.flush = () => Promise.reject(new DozeError('EIO', 'disk0 is write-protected'));
   const pool = await mount();
   await pool.put('late', bytesOf(1, KiB));
   await replace(pool, pool.blankDisk('new', 16 * MiB));

@@ -1,5 +1,6 @@
 // Several links: cleaning away from the head, shifting and sorting, stripes, and disks that come and go.
 import test from 'ava';
+import { DozeError } from '../../layout/base/errors.js';
 import { rootId } from '../../journal/api/keys.js';
 import { isFragmented } from '../../journal/mover/fragmentation.js';
 import { anchorSlotBytes } from '../../layout/format/geometry.js';
@@ -162,7 +163,7 @@ test('an anchor of a move that one mount could not read does not outrank what th
   await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
   const read = crash.disks[1].read.bind(crash.disks[1]);
   crash.disks[1].read = (offset, into) =>
-    slots.includes(offset) ? Promise.reject(new Error('busy')) : read(offset, into);
+    slots.includes(offset) ? Promise.reject(new DozeError('EIO', 'busy')) : read(offset, into);
   const after = await crash.mount();
   t.is(after.engine.chain.head.number, 0);
   await after.put('late', bytesOf(1, KiB));

@@ -1,5 +1,6 @@
 // Scattered logs: what a sync costs, where its record goes, when logs are drained, and what recovery makes of them.
 import test from 'ava';
+import { DozeError } from '../../layout/base/errors.js';
 import { O_DUR } from '../../fs/base/types.js';
 import { dataAddressOf } from '../../journal/format/blob.js';
 import { isWithin, minuteOfDay } from '../../journal/space/log-policy.js';
@@ -219,7 +220,7 @@ test('a read that fails once does not make the last record pass for torn', async
   disk.read = (offset, into) => {
     const fails = offset <= place && place < offset + into.length && !failed.has(`${offset} ${into.length}`);
     failed.add(`${offset} ${into.length}`);
-    return fails ? Promise.reject(new Error('timeout')) : read(offset, into);
+    return fails ? Promise.reject(new DozeError('EIO', 'timeout')) : read(offset, into);
   };
   t.deepEqual(await (await mount()).faults(), []);
 });

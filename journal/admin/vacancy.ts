@@ -1,0 +1,47 @@
+// Which lost disk a new one is meant for, when the user does not say. It goes by size.
+import { Refusal, remedy } from '../../layout/base/problem.js';
+import type { Disk } from '../../layout/disk/disk.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Column, Member } from '../../layout/pool/column.js';
+import type { Post } from './members.js';
+
+export type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
+
+export const nothingToCopy = (): Refusal =>
+  new Refusal(
+    'EINVAL',
+    'nothing-to-copy',
+    [remedy.reconnect, remedy.removeMissing],
+    'That disk has no partner to copy from. Add the new one with dozefs disk add, then run dozefs disk remove MOUNTPOINT missing',
+  );
+
+export const canBeRead = (column: Column): boolean => column.sources.length > 0 || column.isStoodIn;
+
+const vacanciesOf = ({ links }: Chain): Vacancy[] =>
+  links.flatMap((link) =>
+    link.columns
+      .filter(({ members, copies }) => members.filter(({ state }) => state !== 'failed').length < copies)
+      .map((column) => ({ link, column, member: column.members.find(({ state }) => state === 'failed') })),
+  );
+
+/** A data disk that can be rebuilt on it comes first, as that restores protection. Otherwise the nearest in size. */
+export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
+  const fits = ({ link }: Vacancy): boolean => sizeBytes >= link.geometry.diskBytes;
+  const canBeFilled = (it: Vacancy): boolean => it.link.role !== 'data' || canBeRead(it.column);
+  const rankOf = (it: Vacancy): number => {
+    if (it.link.role === 'parity') return fits(it) && !chain.lacksDataDisk ? 1 : 2;
+    return it.link.role === 'data' && fits(it) && canBeFilled(it) ? 0 : 1;
+  };
+  const distanceOf = ({ link }: Vacancy): number => Math.abs(Math.log(sizeBytes / link.geometry.diskBytes));
+  const best = vacanciesOf(chain)
+    .sort((a, b) => rankOf(a) - rankOf(b) || distanceOf(a) - distanceOf(b) || +canBeFilled(b) - +canBeFilled(a))
+    .at(0);
+  if (best && canBeFilled(best)) return best;
+  if (chain.links.some((link) => !link.whole)) throw nothingToCopy();
+  throw new Refusal(
+    'EINVAL',
+    'nothing-to-do',
+    [],
+    'No disk of the pool is missing or has failed; name the one to replace',
+  );
+}
