@@ -2,7 +2,9 @@
 import { Refusal } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import type { Label, Role } from '../layout/format/label.js';
-import { faultKinds } from '../layout/format/seat.js';
+import { faultKinds, newSeat } from '../layout/format/seat.js';
+import { Member } from '../layout/pool/column.js';
+import { Clone } from './admin/clone.js';
 import { listDamaged } from './admin/damage-report.js';
 import { Jobs } from './admin/jobs.js';
 import { isExpendable, postOf, postsOf, seatAwaiting } from './admin/members.js';
@@ -29,10 +31,16 @@ export class Administrator implements Administration {
   private readonly jobs: Jobs;
   private faultListener: Parameters<Administration['onFirstFault']>[0] | undefined;
   private closed: Promise<void> | undefined;
+  private successor: Administrator | undefined;
 
-  constructor(private readonly engine: Engine) {
+  constructor(
+    private readonly engine: Engine,
+    /** Hands the pool over to an engine that has this disk for the one that cannot be written. */
+    private readonly goOnWith: (clone: Disk) => Promise<Engine>,
+  ) {
     const { chain, lifecycle, replacer } = engine;
     this.jobs = new Jobs(lifecycle);
+    const askLastHolders = (): void => chain.unawaited(lifecycle.track(chain.askLastHolders()));
     // So that the anchor knows, and the dropped member is refused even without its partner.
     chain.onDrop = () => {
       engine.protection.noteDrop();
@@ -40,9 +48,12 @@ export class Administrator implements Administration {
       engine.checkpointer.poke();
       // It may have held nodes, or their copies.
       lifecycle.clock.soon(() => this.resumeChores());
+      askLastHolders();
     };
     // One may have dropped out during the mount, after the others were stamped.
     if (chain.members.some(({ state }) => state === 'failed')) engine.witnesses.noteDrop();
+    askLastHolders();
+    chain.onFlaw = () => engine.flawMover.noteFlaw();
     engine.stuck.fellSilent.listen((link) => (engine.spare.doubt(link), this.resumeChores()));
     chain.onFault = ({ drive }, kind, list, isFirst) => {
       if (!isFirst) return;
@@ -169,6 +180,7 @@ export class Administrator implements Administration {
     for (const { drive, seat } of chain.members) {
       drive.clearErrors();
       for (const kind of faultKinds) seat.faults[kind] = 0;
+      seat.flaws = [];
     }
     await checkpointer.request();
   }
@@ -183,6 +195,9 @@ export class Administrator implements Administration {
     listener: Progress,
     options: ReplaceOptions = {},
   ) {
+    const { unwritable, failure } = this.engine.chain;
+    const isStranded = unwritable && !failure && (old ?? unwritable.drive.disk.path) === unwritable.drive.disk.path;
+    if (isStranded && typeof incoming !== 'string') return this.replaceByClone(unwritable, incoming, listener, options);
     const job = this.jobs.run('replacing a disk', listener, async (progress) => {
       await this.engine.replacer.replace(old, incoming, progress, options);
       await this.buildParityIfPossible(progress);
@@ -223,11 +238,31 @@ export class Administrator implements Administration {
     void lifecycle.beginClosing();
     power.stop();
     timers.stop();
-    return Object.assign(new Administrator(next), { faultListener: this.faultListener });
+    return (this.successor = Object.assign(new Administrator(next, this.goOnWith), {
+      faultListener: this.faultListener,
+    }));
   }
 
   close(): Promise<void> {
     return (this.closed ??= this.closeDisks());
+  }
+
+  private async replaceByClone(old: Member, disk: Disk, listener: Progress, options: ReplaceOptions): Promise<void> {
+    const { lifecycle, protection } = this.engine;
+    const cloning = this.jobs.run('replacing a disk', listener, async (progress) => {
+      const isExact = await new Clone(lifecycle, protection, old, disk, progress).make(options.acceptLoss === true);
+      return { isExact, next: await this.goOnWith(disk) };
+    });
+    cloning.catch(() => disk.close().catch(() => {}));
+    const { isExact, next } = await cloning;
+    await old.drive.letGo();
+    const { link, member } = postOf(next.chain, disk.path);
+    // The errors were the old disk's.
+    Object.assign(member.seat, { faults: newSeat(0).faults, flaws: [] });
+    next.anchors.needsScrub ||= !isExact;
+    if (!next.lifecycle.stopping) await next.checkpointer.request();
+    if (!next.lifecycle.stopping && link.role === 'data' && link.hasAllMembers)
+      await this.successor!.growDisk(disk.path);
   }
 
   /** Closes a disk that a job has not made a member. It may be the one that hung, so it is not waited for. */
@@ -246,6 +281,7 @@ export class Administrator implements Administration {
     this.engine.spareUpkeep.resume();
     this.engine.sorter.resume();
     this.engine.idleSorter.resume();
+    this.engine.flawMover.resume();
   }
 
   private async closeDisks(): Promise<void> {

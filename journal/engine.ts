@@ -47,6 +47,7 @@ import { Tree } from './index/tree.js';
 import { Cleaner } from './mover/cleaner.js';
 import { Discarder } from './mover/discarder.js';
 import { Drainer } from './mover/drainer.js';
+import { FlawMover } from './mover/flaw-mover.js';
 import { HeadRotation } from './mover/head-rotation.js';
 import { IdleSorter } from './mover/idle-sorter.js';
 import { LogReclaim } from './mover/log-reclaim.js';
@@ -142,6 +143,7 @@ export function wireEngine(
   const timers = new Timers(lifecycle, writeback, committer, checkpointer, drainer, logReclaim, options);
   const discarder = new Discarder(lifecycle, options);
   const settler = new Settler(client, cuts, writeback, committer, checkpointer, stuck);
+  const flawMover = new FlawMover(lifecycle, mover, allocator, settler, checkpointer);
   const sleepRule = new SleepRule(checkpointer, anchors, table, timers, rotation, allocator);
   const spareUpkeep = new SpareUpkeep(
     lifecycle,
@@ -171,10 +173,10 @@ export function wireEngine(
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, linkChanges,
-    protection, witnesses, parityJobs, sortQueue, idleSorter, promoter,
+    protection, witnesses, parityJobs, sortQueue, idleSorter, promoter, flawMover,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
-    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs),
+    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs, flawMover),
     replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer, parityJobs), linkChanges, spare, anchors, damageList),
     cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, parityJobs),
     shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder, protection, witnesses),

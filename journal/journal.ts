@@ -2,6 +2,7 @@
 import { DozeError } from '../layout/base/errors.js';
 import type { Bytes } from '../layout/base/packing.js';
 import { Refusal, remedy } from '../layout/base/problem.js';
+import { Disk } from '../layout/disk/disk.js';
 import { Administrator } from './administrator.js';
 import type { MaybePromise } from './api/attempt.js';
 import type { Id } from './api/keys.js';
@@ -20,6 +21,13 @@ import type { Engine } from './engine.js';
 import { openLoss } from './recovery/loss.js';
 import { maxAruDataBytesOf } from './space/log-policy.js';
 
+/** Each opens the pool again, in a new engine. */
+interface Reopening {
+  forWriting(old: Engine): Promise<Engine>;
+  /** In the place of the member that cannot be written. */
+  withClone(old: Engine, clone: Disk): Promise<Engine>;
+}
+
 export class Journal implements LogicalDisk {
   admin: Administrator;
   /** Changes are refused from the moment that the pool begins to turn read-only. */
@@ -27,10 +35,9 @@ export class Journal implements LogicalDisk {
 
   constructor(
     public engine: Engine,
-    /** Opens the same disks again, for writing. */
-    private readonly reopen: (old: Engine) => Promise<Engine>,
+    private readonly reopen: Reopening,
   ) {
-    this.admin = new Administrator(engine);
+    this.admin = new Administrator(engine, (clone) => this.goOnWith(clone));
   }
 
   get readOnly(): boolean {
@@ -53,9 +60,23 @@ export class Journal implements LogicalDisk {
         [remedy.mount()],
         `${old.chain.failure.message}. A remount is not enough`,
       );
-    this.engine = await this.reopen(old);
-    this.admin = this.admin.handOver(this.engine);
-    this.owner = old.client.owner;
+    this.handOver(await this.reopen.forWriting(old));
+  }
+
+  private async goOnWith(clone: Disk): Promise<Engine> {
+    const old = this.engine;
+    const next = await this.reopen.withClone(old, clone);
+    const isClosing = old.lifecycle.closing;
+    this.handOver(next);
+    if (isClosing) await this.admin.close();
+    return next;
+  }
+
+  private handOver(next: Engine): void {
+    const { owner } = this.engine.client;
+    this.engine = next;
+    this.admin = this.admin.handOver(next);
+    this.owner = owner;
     this.sealed = false;
   }
 

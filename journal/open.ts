@@ -1,7 +1,8 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
 // Nothing is written until the disks have been accepted.
+import { DozeError } from '../fs/index.js';
 import type { Host } from '../layout/base/host.js';
-import { problem, Refusal, remedy } from '../layout/base/problem.js';
+import { problem, Refusal, remedy, unwritable } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import { succeeds } from '../layout/disk/drive.js';
 import { Assembly } from '../layout/pool/assemble.js';
@@ -27,7 +28,14 @@ const headlessLeap = 64 * generationLeaps;
 /** The journal closes the disks when it is closed. If this throws, they stay open. */
 export async function openJournal(disks: Disk[], given: Partial<JournalOptions>, host: Host): Promise<Journal> {
   const chosen = Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined));
-  return new Journal(await openEngine(disks, { ...journalDefaults, ...chosen }, host), reopenForWriting);
+  const engine = await openEngine(disks, { ...journalDefaults, ...chosen }, host);
+  return new Journal(engine, { forWriting: reopenForWriting, withClone: reopenWithClone });
+}
+
+/** It does what the mount that fell back to reading was asked to do. */
+function reopenWithClone({ chain, options }: Engine, clone: Disk): Promise<Engine> {
+  const disks = chain.members.map((member) => (member === chain.unwritable ? clone : member.drive.disk));
+  return openEngine(disks, { ...options, readOnly: false }, chain.host);
 }
 
 async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
@@ -35,15 +43,36 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   const degraded = options.degraded || members.length < chain.members.length;
   const disks = members.map(({ drive }) => drive.disk);
   for (const disk of disks) await disk.allowWrites?.();
-  const engine = await openEngine(disks, { ...options, degraded, readOnly: false, acceptLoss: false }, chain.host);
+  const writable = { ...options, degraded, readOnly: false, acceptLoss: false };
+  const engine = await recover(await Assembly.of(disks, writable, chain.host), writable);
   const { damage } = engine.lifecycle;
   if (damage) throw new Refusal('EIO', damage.code, damage.remedies, damage.message);
   for (const { state, drive } of chain.members) if (state === 'failed') await drive.letGo();
   return engine;
 }
 
+/** A disk that is needed and cannot be written leaves a degraded pool read-only, so that it can be replaced (invariant 12). */
 async function openEngine(disks: Disk[], options: JournalOptions, host: Host): Promise<Engine> {
   const assembly = await Assembly.of(disks, options, host);
+  try {
+    return await recover(assembly, options);
+  } catch (error) {
+    const disk = assembly.chain.unwritable?.drive.disk;
+    if (!disk || !(error instanceof DozeError)) throw error;
+    if (!options.degraded) {
+      const what = `The pool needs ${disk.path}, and writing to it failed. Check the disk and mount again. If it stays so, mount with -o degraded and run dozefs disk replace MOUNTPOINT ${disk.path} NEW`;
+      throw new Refusal('EIO', 'disk-unwritable', [remedy.mount('degraded')], what);
+    }
+    const engine = await openEngine(disks, { ...options, readOnly: true }, host);
+    const { chain, lifecycle } = engine;
+    chain.unwritable = chain.members.find(({ drive }) => drive.disk === disk);
+    if (!chain.unwritable) throw error;
+    lifecycle.stayReadOnly(unwritable(disk.path, ', so the pool is read-only'));
+    return engine;
+  }
+}
+
+async function recover(assembly: Assembly, options: JournalOptions): Promise<Engine> {
   const { chain } = assembly;
   const envelopes = new Envelopes(chain.pool.key);
   const found = await findAnchors(assembly.candidates, envelopes);
@@ -109,6 +138,7 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
   }
   engine.reuse.holdForSpare(spareTable?.held ?? new Map());
   await engine.cuts.load();
+  engine.flawMover.review();
 }
 
 /** Anchors the new epoch, stamps every disk with it while all are awake, and anchors those stamps. */

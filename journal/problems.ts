@@ -1,5 +1,6 @@
 // Each known fault that is outstanding, with the commands that deal with it (invariant 14).
-import { problem, remedy, type Problem } from '../layout/base/problem.js';
+import { problem, remedy, unwritable, type Problem } from '../layout/base/problem.js';
+import { isWornOut } from '../layout/format/flaws.js';
 import type { Chain } from '../layout/pool/chain.js';
 import type { Column, Member } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
@@ -51,6 +52,12 @@ function ofLostColumn(chain: Chain, link: Link, column: Column, idle: boolean): 
       `${pathOf(stale)} is only partly rebuilt, as another disk is lost${goingOn(link, back)}`,
     );
   }
+  if (last && column.isStillReadable) {
+    const disk = pathOf(last);
+    const { code, message, remedies } = unwritable(disk);
+    const again = `; if it works again, run dozefs disk replace MOUNTPOINT ${disk}`;
+    return problem(code, [...remedies, remedy.replace({ disk })], message + again);
+  }
   const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${pathOf(last)}` : 'Mount with it again';
   const first = last ? remedy.replace({ disk: pathOf(last) }) : remedy.reconnect;
   return problem(code, [first, remedy.removeMissing], `${what}${goingOn(link, back)}`);
@@ -87,7 +94,7 @@ function goingOn({ areas }: Link, back: string): string {
 }
 
 /** What is wrong with disks that are still in use. */
-function* ofAiling(link: Link): Generator<Problem> {
+function* ofAiling({ protection }: Engine, link: Link): Generator<Problem> {
   if (link.whole && link.areas.silent) {
     yield problem(
       'disk-silent',
@@ -97,6 +104,22 @@ function* ofAiling(link: Link): Generator<Problem> {
   }
   for (const member of link.areas.silent ? [] : link.members.filter(({ state }) => state === 'ok')) {
     const disk = pathOf(member);
+    if (member.isUnwritable) yield unwritable(disk);
+    const { flaws } = member.seat;
+    const isOverrun = link.role === 'parity' && protection.disk?.badSlots.areTooMany;
+    if (isOverrun || isWornOut(flaws) || flaws.some(({ isFixed }) => isFixed)) {
+      yield problem(
+        'disk-flawed',
+        [remedy.replace({ old: disk })],
+        `${disk} has bad sectors that can be neither mended nor avoided; run dozefs disk replace MOUNTPOINT ${disk} NEW`,
+      );
+    } else if (flaws.length > 0 && link.areas.flawedInUse.length > 0) {
+      yield problem(
+        'disk-flawed',
+        [remedy.scrub, remedy.restore, remedy.delete, remedy.replace({ old: disk })],
+        `${disk} has bad sectors that cannot be mended, and data lies there. dozefs scrub moves it, if it can be read and the pool has room`,
+      );
+    }
     if (member.drive.failsEveryRead) {
       yield problem(
         'disk-silent',
@@ -164,7 +187,7 @@ export function problemsOf(engine: Engine, idle: boolean): Problem[] {
   return [
     ...chain.doubts,
     ...chain.links.flatMap((link) => link.columns.flatMap((column) => [...ofColumn(chain, link, column, idle)])),
-    ...chain.links.flatMap((link) => [...ofAiling(link)]),
+    ...chain.links.flatMap((link) => [...ofAiling(engine, link)]),
     ...ofParity(engine, idle),
     ...ofContents(engine),
   ];

@@ -37,12 +37,14 @@ export class DiskRequests {
   }
 
   async answer(request: DiskRequest, progress: Progress): Promise<Results[DiskRequest['command']]> {
-    if (this.admin.status().readOnly) {
+    const { readOnly, problemDetails } = this.admin.status();
+    const stranding = problemDetails.slice(0, 1).find(({ code }) => code === 'disk-unwritable');
+    if (readOnly && !(stranding && request.command === 'replace')) {
       throw new Refusal(
         'EROFS',
         'read-only',
-        [remedy.mount()],
-        `${this.mountpoint} is read-only, so its disks cannot be changed`,
+        stranding?.remedies ?? [remedy.mount()],
+        stranding?.message ?? `${this.mountpoint} is read-only, so its disks cannot be changed`,
       );
     }
     switch (request.command) {

@@ -80,7 +80,10 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
         if (request.command !== 'await-close') {
           if (closing) throw new DozeError('EBUSY', `${mountpoint} is being unmounted`);
           if (request.command === 'remount') return remounter!.remount([request.options]).then(() => null);
-          return requests.answer(request, progress);
+          const wasStranded = request.command === 'replace' && journal.readOnly;
+          return requests
+            .answer(request, progress)
+            .finally(() => wasStranded && !journal.readOnly && remounter!.followPool());
         }
         progress(closingSteps.serving, 0, 0);
         await unmounted;

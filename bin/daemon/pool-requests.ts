@@ -59,8 +59,13 @@ export class PoolRequests {
       case 'clear':
         await this.admin.clearErrors();
         break;
-      default:
-        return this.disks.answer(request, progress);
+      default: {
+        const wasReadOnly = this.files.readOnly;
+        // Replacing a disk may be what a read-only pool was waiting for.
+        return this.disks
+          .answer(request, progress)
+          .finally(() => wasReadOnly && !this.files.readOnly && this.files.resume());
+      }
     }
     return null;
   }

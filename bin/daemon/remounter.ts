@@ -80,6 +80,14 @@ export class Remounter {
     });
   }
 
+  /** The pool has turned writable by itself. */
+  async followPool(): Promise<void> {
+    await this.remount(['rw']).catch((error: unknown) => {
+      const what = `The disk has been replaced, but the mount stays read-only (${messageOf(error)}); unmount it, and mount again`;
+      throw new DozeError('EROFS', what);
+    });
+  }
+
   async close(): Promise<void> {
     if (this.watcher) {
       addon.unwatch(this.watcher);

@@ -10,6 +10,7 @@ import { isGone, listsWith } from './whereabouts.js';
 export async function listDamaged(live: LiveData, known: DamageList, first: Id, limit: number): Promise<DamagedList[]> {
   const { index, lifecycle } = live;
   const { chain, clock } = lifecycle;
+  await chain.askLastHolders();
   const damagedOn = new Map<Id, Set<number>>();
   for await (const [list, link] of known.from(first)) {
     if (!damagedOn.has(list) && damagedOn.size >= limit + maxKnownFiles) break;

@@ -92,7 +92,7 @@ export class Evacuator {
     while (chain.head.leaving) {
       const [next] = chain.links
         .filter((link) => link.takesData && !link.areas.silent)
-        .sort((a, b) => Number(a.isStoodIn) - Number(b.isStoodIn) || b.areas.freeBytes - a.areas.freeBytes);
+        .sort((a, b) => Number(a.isUnwell) - Number(b.isUnwell) || b.areas.freeBytes - a.areas.freeBytes);
       if (!next) throw new Refusal('EIO', 'disk-needed', [remedy.add], 'No other disk is left to be the head');
       await rotation.moveTo(next);
     }
@@ -100,7 +100,7 @@ export class Evacuator {
       [...retreat].reduce((sum, [{ areas }, first]) => areas.live.subarray(first).reduce((a, b) => a + b, sum), 0);
     const total = left();
     let done = 0;
-    const isGivenUp = (link: Link, area: number): boolean => link.isGivingUp(area);
+    const isGivenUp = (link: Link, area: number): boolean => area >= (retreat.get(link) ?? Infinity);
     const move = mover.toLink(allocator.sorted, () => allocator.heads.linksForBulk().at(0) ?? chain.head, {
       priority: 'bulk',
       verified: true,
@@ -126,6 +126,7 @@ export class Evacuator {
         await sleep(chain.host.clock, lookEveryMs);
       }
       await settler.commit();
+      await chain.askLastHolders();
       // With no disk to read, nothing will move, so a pool that has no room can go on too.
       const isVoid = [...retreat.keys()].every(({ members, whole }) => members.length === 0 && !whole);
       const damaged: Extent[] = [];

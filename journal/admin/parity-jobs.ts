@@ -1,24 +1,19 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
-import { nextTurn } from '../../layout/base/host.js';
 import { Refusal } from '../../layout/base/problem.js';
-import { maxDisks } from '../../layout/format/geometry.js';
-import type { Chain, Place } from '../../layout/pool/chain.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Range } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Progress } from '../api/pool-admin.js';
 import { Chore } from '../base/chore.js';
 import type { Lifecycle } from '../base/lifecycle.js';
-import { Spans } from '../base/spans.js';
 import type { Checkpointer } from '../commit/checkpointer.js';
 import type { SpareIndex } from '../commit/spare-index.js';
-import { checkGroups, findWrongCopies, renewCopy } from '../parity/check.js';
 import type { ParityDisk } from '../parity/parity-disk.js';
 import type { Protection } from '../parity/protection.js';
-import { DiskGone, Interrupted } from '../parity/interrupted.js';
-
-/** Groups that are looked at between turns of the event loop. */
-const groupsPerTurn = 1024;
+import { DiskGone } from '../parity/interrupted.js';
+import { batchesOf, usedIn } from '../parity/walk.js';
+import { mendParity, type Verify } from './parity-scrub.js';
 
 export class ParityJobs {
   private readonly chain: Chain;
@@ -77,34 +72,11 @@ export class ParityJobs {
     await checkpointer.request();
   }
 
-  /** What the data disks hold counts as right, so where they differ from parity, `verify` checks and mends them first. */
-  async scrub(progress: Progress, verify: (includes: (place: Place) => boolean) => Promise<void>): Promise<void> {
+  async scrub(progress: Progress, verify: Verify): Promise<void> {
     if (!this.protection.isComplete || !this.chain.writable || this.waitsForDisk) return;
     const work = this.protection.use(async (disk) => {
       await this.dropDead(this.chain.dataColumns, progress);
-      const { map, groups } = disk;
-      const total = map.total(({ covered, copies }) => covered.bytes + copies.bytes);
-      const wrong = new Spans();
-      let done = 0;
-      const advance = (bytes: number): void => progress('checking parity', Math.min(total, (done += bytes)), total);
-      const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, this.usedIn(key, unit), true);
-      for await (const batch of this.batches(disk, (group) => map.slotOf[group] !== 0)) {
-        for (const group of await groups.inTurn(() => checkGroups(this.chain, disk, batch, advance)))
-          wrong.add(map.plan.rangeOf(group));
-      }
-      const copies = await findWrongCopies(this.lifecycle, disk, advance);
-      const suspect = new Spans();
-      for (const range of [...wrong.all, ...copies]) suspect.add(range);
-      const isSuspect = ({ link: { geometry, columns }, area }: Place): boolean =>
-        columns.some((_, nth) =>
-          suspect.overlaps(geometry.inColumn(nth, geometry.startOf(area), geometry.areaBytes(area))),
-        );
-      if (suspect.count > 0) await verify(isSuspect);
-      for await (const batch of this.batches(disk, (group) => wrong.overlaps(map.plan.rangeOf(group)))) {
-        await groups.inTurn(() => groups.regroup(batch, { afresh: true, adopted }, 'background'));
-      }
-      for (const copy of copies) await renewCopy(this.chain, disk, copy);
-      disk.isDoubted = false;
+      disk.isDoubted = !(await mendParity(this.lifecycle, disk, progress, verify));
       await this.protectAll(disk, () => {});
       await disk.log.restart();
     });
@@ -144,13 +116,13 @@ export class ParityJobs {
     const { map, groups } = disk;
     const keys = this.chain.dataColumns.map(({ key }) => key!);
     for (const key of keys) map.shareOf(key);
-    const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, this.usedIn(key, unit));
+    const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, usedIn(this.chain, key, unit));
     const isWanted = (group: number): boolean => keys.some((key) => adopted(key, map.plan.rangeOf(group)).length > 0);
     const total = this.chain.dataLinks.reduce(
       (sum, { areas }) => areas.use.reduce((bytes, _, area) => bytes + areas.usedBytesOf(area), sum),
       0,
     );
-    for await (const batch of this.batches(disk, isWanted)) {
+    for await (const batch of batchesOf(this.lifecycle, disk, isWanted)) {
       await groups.inTurn(() => groups.regroup(batch, { adopted }, 'background'));
       await disk.log.sync();
       progress(
@@ -163,29 +135,6 @@ export class ParityJobs {
       );
     }
     progress('building parity', total, total);
-  }
-
-  private async *batches({ map, groups }: ParityDisk, isWanted: (group: number) => boolean): AsyncGenerator<number[]> {
-    const batch: number[] = [];
-    for (let group = 0; group < map.plan.groups; group++) {
-      if (group % groupsPerTurn === 0) await nextTurn(this.lifecycle.clock);
-      if (this.lifecycle.stopping) throw new Interrupted();
-      if (isWanted(group) && batch.push(group) === groups.groupsPerBatch) yield batch.splice(0);
-    }
-    if (batch.length > 0) yield batch;
-  }
-
-  /** The parts of a column's unit that lie in areas which are in use. */
-  private usedIn(key: number, unit: Range): Range[] {
-    const link = this.chain.linkOfKey(key);
-    if (!link) return [];
-    const { areas, geometry } = link;
-    const used = new Spans();
-    const [first, last] = [unit.start, unit.end - 1].map((at) => geometry.areaAt(geometry.inLink(key % maxDisks, at)));
-    for (let area = Math.max(0, first); area <= Math.min(last, geometry.areas - 1); area++) {
-      used.add(geometry.inColumn(key % maxDisks, geometry.startOf(area), areas.usedBytesOf(area)));
-    }
-    return used.within(unit);
   }
 }
 

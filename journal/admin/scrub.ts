@@ -1,6 +1,9 @@
-// Reads every copy of everything that is live, and repairs the bad ones. Labels and anchors are simply written again.
+// Reads every copy of everything that is live, and repairs the bad ones.
+// Labels, anchors, the spare's tables and parity's map are simply written again, and read back.
 import { asFault } from '../../layout/base/errors.js';
+import { succeeds } from '../../layout/disk/drive.js';
 import type { Chain } from '../../layout/pool/chain.js';
+import { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
 import type { Progress, ScrubReport } from '../api/pool-admin.js';
 import type { Anchors } from '../commit/anchors.js';
@@ -11,11 +14,14 @@ import type { Cluster } from '../format/clusters.js';
 import { nodeCopyCount } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { Pointer } from '../format/node.js';
+import { FlawMover } from '../mover/flaw-mover.js';
 import type { Settler } from '../mover/settler.js';
+import { checkFixedPlaces, anchorsOn } from './fixed-places.js';
 import type { LiveData } from './live-walk.js';
 import type { ParityJobs } from './parity-jobs.js';
 
 const intent = { priority: 'background' } as const;
+const maxSpareRounds = 4;
 
 export class Scrubber {
   constructor(
@@ -26,6 +32,7 @@ export class Scrubber {
     private readonly damageList: DamageList,
     private readonly anchors: Anchors,
     private readonly parity: ParityJobs,
+    private readonly flaws: FlawMover,
   ) {}
 
   async scrub(progress: Progress): Promise<ScrubReport> {
@@ -65,17 +72,21 @@ export class Scrubber {
     await walk.nodes(checkNode);
     const mayWrite = (): boolean => chain.writable && walk.lostRanges.length === 0;
     if (mayWrite()) {
-      await this.settler.checkpoint({ spare: 'now' });
+      await this.renewSpare();
       for (const column of chain.links.flatMap((link) => link.columns)) await column.writeLabels();
     }
     await walk.extents(checkCluster);
     progress('scrubbing', checkedBytes, checkedBytes);
     if (mayWrite()) {
+      // What cannot move stays a problem of its own.
+      await succeeds(this.flaws.vacate());
       await this.parity.scrub(progress, async (includes) => {
         const again = this.live.walk(includes);
         await again.nodes(checkNode);
         await again.extents(checkCluster);
+        await succeeds(this.flaws.vacate());
       });
+      await checkFixedPlaces(chain, (link) => this.rewrittenOn(link));
     }
 
     const repairedOn = [...repairsOf(chain)]
@@ -91,6 +102,30 @@ export class Scrubber {
     if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
     if (mayWrite()) await this.settler.checkpoint();
     return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };
+  }
+
+  /** Until the new one reads back, as it may land on a bad place too. */
+  private async renewSpare(): Promise<void> {
+    const { spare, live } = this;
+    await spare.verifyTables();
+    for (let round = 0; round < maxSpareRounds; round++) {
+      const hadGap = spare.hasGap;
+      await this.settler.checkpoint({ spare: 'anew' });
+      if (!spare.isWanted || spare.trouble !== undefined) return;
+      await spare.verifyTables();
+      if (hadGap) await live.walk().nodes((pointer) => spare.verifyCopy(pointer).then(() => true));
+      if (!spare.hasGap) return;
+    }
+  }
+
+  private rewrittenOn(link: Link): number[] {
+    const { spare, parity } = this;
+    if (link.role === 'parity') {
+      const hasNewRoots = parity.protection.isComplete && !parity.waitsForDisk;
+      return [...anchorsOn(link), ...(hasNewRoots ? parity.protection.disk!.map.plan.roots : [])];
+    }
+    const isHost = spare.trouble === undefined && spare.hostsOf(spare.note).includes(link);
+    return isHost || link === this.live.lifecycle.chain.head ? anchorsOn(link) : [];
   }
 }
 

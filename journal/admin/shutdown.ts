@@ -31,7 +31,14 @@ export class Shutdown {
       await lifecycle.beginClosing();
       if (chain.writable) await this.checkpointer.run({ final: true, spare: 'now' });
       // A batch after the last shows that the last was whole.
-      if (chain.writable) await this.protection.use(({ log }) => log.sync().then(() => log.underWay));
+      if (chain.writable) {
+        await this.protection.use(async ({ log, link }) => {
+          await log.sync();
+          await log.writeEcho();
+          await log.underWay;
+          await link.flush('caller');
+        });
+      }
       if (chain.writable) await this.witnesses.tellLast();
       await this.discarder.discardFreed();
       chain.throwIfFailed();

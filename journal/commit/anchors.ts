@@ -47,6 +47,7 @@ export class Anchors {
       next.generation > this.inForce.generation && next.head === chain.head.number,
       'an anchor is new, and on its head',
     );
+    if (this.protection.disk) await this.protection.use(({ log }) => log.writeEcho());
     // A column's count of members must be as recent as its seats.
     const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
     const { lastScrub, needsScrub } = this;

@@ -31,6 +31,7 @@ export class SpareCopier {
     private readonly nodes: NodeCache,
     private readonly space: SpareSpace,
     private readonly hosts: readonly Link[],
+    private readonly hasTwins: boolean,
   ) {}
 
   /**
@@ -57,7 +58,7 @@ export class SpareCopier {
       this.store.chain,
       kept,
     )) {
-      while (run.length > 0) pieces.push(await this.copySome(run));
+      while (run.length > 0) pieces.push(...(await this.copySome(run)));
     }
     return pieces;
   }
@@ -68,16 +69,20 @@ export class SpareCopier {
     const blocks = Buffer.alloc(ceilToBlock(table.length));
     blocks.write(table, 'latin1');
     const tables: Stretch[][] = [];
+    const twins: Stretch[][] = [];
     const [first, ...others] = this.hosts.filter((link) => link !== chain.head);
     for (const link of first ? [first, chain.head, ...others] : []) {
       const stretches = tables.length < 2 ? this.takeAll(link, blocks.length) : undefined;
-      if (!stretches) continue;
+      if (stretches) tables.push(stretches);
+      if (stretches && this.hasTwins) twins.push(stretches.map((it) => this.takeTwin(it)));
+    }
+    if (tables.length < 2) throw new NoRoomForSpare();
+    tables.push(...twins);
+    for (const stretches of tables) {
       let at = 0;
       for (const stretch of stretches)
         await this.write(stretch, (into) => blocks.copy(into, 0, at, (at += stretch.bytes)));
-      tables.push(stretches);
     }
-    if (tables.length < 2) throw new NoRoomForSpare();
     await chain.flush(this.touched, 'bulk');
     return { tables, tableBytes: table.length, tableChecksum: crc32c(blocks, 0, table.length) };
   }
@@ -85,7 +90,7 @@ export class SpareCopier {
   private takeAll(link: Link, bytes: number): Stretch[] | undefined {
     const stretches: Stretch[] = [];
     for (let left = bytes; left > 0; left -= stretches[stretches.length - 1].bytes) {
-      const stretch = this.space.take(link, blockBytes, Math.min(left, maxPieceBytes));
+      const stretch = this.space.take(link, blockBytes, Math.min(left, maxPieceBytes), this.hasTwins);
       if (!stretch) return void stretches.forEach((it) => this.space.count(it, -1));
       stretches.push(stretch);
     }
@@ -93,13 +98,20 @@ export class SpareCopier {
     return stretches;
   }
 
+  private takeTwin(stretch: Stretch): Stretch {
+    const twin = this.space.takeTwin(stretch);
+    this.taken.push(twin);
+    return twin;
+  }
+
   /** Takes from the run as many nodes as fit one place. */
-  private async copySome(run: Pointer[]): Promise<Piece> {
+  private async copySome(run: Pointer[]): Promise<Piece[]> {
     const source = run[0].address;
     const { link } = this.store.chain.placeOf(source);
     let room: Stretch | undefined;
     for (const host of this.hosts)
-      if (host !== link) room ??= this.space.take(host, run[0].bytes, endOf(run[run.length - 1]) - source);
+      if (host !== link)
+        room ??= this.space.take(host, run[0].bytes, endOf(run[run.length - 1]) - source, this.hasTwins);
     if (!room) throw new NoRoomForSpare();
     const { address: target, bytes: roomBytes } = room;
     const fitting = run.splice(
@@ -124,8 +136,9 @@ export class SpareCopier {
         );
       node?.copyTo(bytes, at);
     }
-    await this.write(stretch, (into) => bytes.copy(into));
-    return { source, target, bytes: stretch.bytes };
+    const places = this.hasTwins ? [stretch, this.takeTwin(stretch)] : [stretch];
+    for (const place of places) await this.write(place, (into) => bytes.copy(into));
+    return places.map(({ address }) => ({ source, target: address, bytes: stretch.bytes }));
   }
 
   private write({ address, bytes }: Stretch, fill: (into: Buffer) => void): Promise<void> {

@@ -1,6 +1,7 @@
 // The spare index: an older checkpoint that can be read without any one link. Invariant 11:
 // - Each of its nodes has a copy on another link than its own, and a link other than the head has its anchor.
 // - A checkpoint that leaves a node off the head without a copy refreshes it, so losing a body link costs no name.
+// - Where nothing else protects the spare, each copy has a twin half a segment on, if there is room.
 // - What it refers to off the head is not reused (`Reuse`).
 // A refresh is part of a checkpoint. One that finds no room fails alone, and the former spare stays.
 import { DozeError } from '../../layout/base/errors.js';
@@ -8,12 +9,12 @@ import type { Store } from '../../layout/cache/cached-store.js';
 import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import type { Link } from '../../layout/pool/link.js';
+import type { Link, Verifier } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
 import type { JournalOptions } from '../api/options.js';
 import type { Anchor, SpareNote, Stretch } from '../format/anchor.js';
 import type { Pointer } from '../format/node.js';
-import { encodeSpareTable, type Piece, type SpareTable } from '../format/spare.js';
+import { encodeSpareTable, readTable, type Piece, type SpareTable } from '../format/spare.js';
 import type { NodeCache } from '../index/node-cache.js';
 import { SpareMap } from '../index/spare-map.js';
 import type { Budget } from '../space/budget.js';
@@ -21,8 +22,9 @@ import type { Doomed, Reuse } from '../space/reuse.js';
 import { NoRoomForSpare, SpareCopier } from './spare-copier.js';
 import { SpareSpace } from './spare-space.js';
 
-/** `if awake` and `now` refresh it if the pool has changed. `frees` does so if it holds space, and else gives it up. */
-export type SpareWish = 'if awake' | 'frees' | 'now';
+/** `if awake` and `now` refresh it if the pool has changed, and `anew` in any case.
+ * `frees` does so if it holds space, and else gives it up. */
+export type SpareWish = 'if awake' | 'frees' | 'now' | 'anew';
 
 /** What a checkpoint knows once its tree is written. */
 export interface Checkpoint extends Pick<Anchor, 'generation' | 'root' | 'indexSegments'> {
@@ -53,6 +55,8 @@ export class SpareIndex {
   private readonly space: SpareSpace;
   /** Links whose pieces cannot be counted on. */
   private readonly doubted = new Set<Link>();
+  /** The free room with which twins are worth another try. */
+  private twinsNeedBytes = 0;
 
   constructor(
     private readonly store: Store,
@@ -97,20 +101,43 @@ export class SpareIndex {
   /** Its copies there are made again by the next checkpoint. */
   doubt(link: Link): void {
     if (link.areas.spareBytes > 0) this.doubted.add(link);
+    this.space.leave(link);
   }
 
   /** For a scrub. A copy that is bad is made again. */
   async verifyCopy(pointer: Pointer): Promise<void> {
-    const { map, refreshes } = this;
-    const address = map.hasCopy(pointer) ? map.copyOf(pointer) : undefined;
-    const link = address === undefined ? undefined : this.chain.link(linkNumberOf(address));
-    if (address === undefined || !link?.whole) return;
-    const unpin = this.chain.pin(address);
+    const copies = this.map.hasCopy(pointer) ? this.map.copiesOf(pointer) : [];
     const matches = (stored: Buffer): boolean => crc32c(stored, 0, stored.length) === pointer.checksum;
-    const good = await link
-      .recover([offsetOf(address)], pointer.bytes, matches, { priority: 'background' })
-      .finally(unpin);
-    if (!good && refreshes === this.refreshes) this.doubt(link);
+    await this.verify(
+      copies.map((address) => ({ address, bytes: pointer.bytes })),
+      matches,
+    );
+  }
+
+  /** The same for each copy of its table. */
+  async verifyTables(): Promise<void> {
+    const { note, refreshes } = this;
+    for (const stretches of note?.tables ?? []) {
+      const link = this.chain.link(linkNumberOf(stretches[0].address));
+      for (let side = 0; link?.whole && side < link.sides; side++) {
+        const intent = { priority: 'background', side } as const;
+        const table = await readTable(note!, stretches, (it) =>
+          link.readPatiently(offsetOf(it.address), it.bytes, intent),
+        );
+        if (table === undefined && refreshes === this.refreshes) this.doubt(link);
+      }
+    }
+  }
+
+  private async verify(copies: Stretch[], matches: Verifier): Promise<void> {
+    const { chain, refreshes } = this;
+    for (const { address, bytes } of copies) {
+      const link = chain.link(linkNumberOf(address));
+      if (!link?.whole || refreshes !== this.refreshes) continue;
+      const unpin = chain.pin(address);
+      const good = await link.recover([offsetOf(address)], bytes, matches, { priority: 'background' }).finally(unpin);
+      if (!good && refreshes === this.refreshes) this.doubt(link);
+    }
   }
 
   /** Call before the index is read, and `reuse.holdForSpare` after recovery. */
@@ -127,11 +154,12 @@ export class SpareIndex {
     const { wish } = checkpoint;
     const behind = !note || note.behind || checkpoint.differs;
     const mustFree = wish === 'frees' && this.reuse.heldBytes > 0;
-    const isNeeded = this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay;
+    const isNeeded = this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay || wish === 'anew';
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable);
     if (this.isWanted && (isNeeded || (behind && (wish === 'now' || wish === 'if awake' || isCurrent)))) {
       const mayWake = isNeeded || wish === 'now';
-      const step = await this.refresh(checkpoint, mayWake);
+      const withTwins = this.wantsTwins ? await this.refresh(checkpoint, mayWake, true) : undefined;
+      const step = withTwins ?? (await this.refresh(checkpoint, mayWake, false));
       if (step) return step;
     }
     const isLastCopy = chain.links.some((link) => !link.whole && link.areas.indexBytes > 0);
@@ -139,6 +167,16 @@ export class SpareIndex {
       return this.stepTo(undefined, [], new Map());
     if (mustFree) return { ...this.stayBehind(behind), adopt: () => this.reuse.holdForSpare(new Map()) };
     return this.stayBehind(behind);
+  }
+
+  /** With the head lost, one bad sector would otherwise cost names, or the whole pool. */
+  private get wantsTwins(): boolean {
+    const { parityLink, dataColumns } = this.chain;
+    return !parityLink && dataColumns.some(({ copies }) => copies < 2) && this.freeBytes >= this.twinsNeedBytes;
+  }
+
+  private get freeBytes(): number {
+    return this.space.hosts(true).reduce((sum, link) => sum + (link === this.chain.head ? 0 : link.areas.freeBytes), 0);
   }
 
   /** Part of it lies where nothing may stay. */
@@ -157,12 +195,13 @@ export class SpareIndex {
   private async refresh(
     { generation, root, indexSegments, pages, doomed }: Checkpoint,
     mayWake: boolean,
+    hasTwins: boolean,
   ): Promise<SpareStep | undefined> {
     const { chain, reuse } = this;
     const hosts = this.space.hosts(mayWake);
-    const copier = new SpareCopier(this.store, this.nodes, this.space, hosts);
+    const copier = new SpareCopier(this.store, this.nodes, this.space, hosts, hasTwins);
     try {
-      const { pieces, thorough } = this.keptPieces(hosts);
+      const { pieces, thorough } = this.keptPieces(hosts, hasTwins);
       const kept = new SpareMap(chain);
       kept.reset(pieces, []);
       pieces.push(...(await copier.copy([...(root ? [root] : []), ...pages], kept, thorough)));
@@ -178,15 +217,17 @@ export class SpareIndex {
     } catch (error) {
       if (!(error instanceof NoRoomForSpare || error instanceof DozeError)) throw error;
       chain.throwIfFailed();
-      for (const stretch of copier.taken) this.space.count(stretch, -1);
-      if (mayWake || this.space.hosts(true).every((link) => hosts.includes(link)))
-        this.trouble = error instanceof DozeError ? error.message : 'no room';
+      this.space.giveBack(copier.taken);
+      if (mayWake || this.space.hosts(true).every((link) => hosts.includes(link))) {
+        if (!hasTwins) this.trouble = error instanceof DozeError ? error.message : 'no room';
+        else if (error instanceof NoRoomForSpare) this.twinsNeedBytes = this.freeBytes + this.budget.indexBytes;
+      }
       return undefined;
     }
   }
 
   /** The pieces that are still right, and lie well. `thorough` if one of a live segment's has been dropped. */
-  private keptPieces(hosts: Link[]): { pieces: Piece[]; thorough: boolean } {
+  private keptPieces(hosts: Link[], hasTwins: boolean): { pieces: Piece[]; thorough: boolean } {
     const { chain, map } = this;
     const helper = hosts.find((link) => link.role === 'meta' && link.areas.freeBytes > this.budget.indexBytes);
     let thorough = !this.note || map.writtenStretches === undefined;
@@ -197,7 +238,8 @@ export class SpareIndex {
       const place = chain.link(linkNumberOf(target)) && chain.placeOf(target);
       const isSound = place?.link.isUsable && !place.link.isGivingUp(place.area) && !this.doubted.has(place.link);
       const liesWell = isSound && !this.space.isSparse(place) && (!helper || place.link === helper);
-      const isKept = map.isUnchanged({ address: source, bytes }) && liesWell;
+      const from = { address: source, bytes };
+      const isKept = map.isUnchanged(from) && liesWell && (!hasTwins || map.copiesOf(from).length > 1);
       thorough ||= !isKept;
       return isKept;
     });

@@ -10,6 +10,8 @@ import type { Stretch } from '../format/anchor.js';
 interface Cursor {
   readonly area: number;
   readonly born: number;
+  /** Only the first half is filled, and the second is for the twins. */
+  readonly hasTwins: boolean;
   filled: number;
 }
 
@@ -27,7 +29,7 @@ export class SpareSpace {
     const rank = (link: Link): number[] =>
       [
         link.role === 'meta',
-        !link.isStoodIn,
+        !link.isUnwell,
         !link.asleep,
         link !== chain.head,
         link.areas.spareBytes > 0,
@@ -44,23 +46,46 @@ export class SpareSpace {
   }
 
   /** Between `leastBytes` and `mostBytes`, counted as live. Undefined if the link has no room. */
-  take(link: Link, leastBytes: number, mostBytes: number): Stretch | undefined {
+  take(link: Link, leastBytes: number, mostBytes: number, hasTwins: boolean): Stretch | undefined {
     const { areas, geometry } = link;
+    const end = geometry.segmentBytes / (hasTwins ? 2 : 1);
     let cursor = this.cursors.get(link);
     // It may have been freed, and taken again.
     const isOurs = cursor && areas.use[cursor.area] === Use.spare && areas.born[cursor.area] === cursor.born;
-    if (!cursor || !isOurs || link.isGivingUp(cursor.area) || cursor.filled + leastBytes > geometry.segmentBytes) {
+    const fits = cursor?.hasTwins === hasTwins && cursor.filled + leastBytes <= end;
+    if (!cursor || !isOurs || !fits || link.isGivingUp(cursor.area)) {
       const area = areas.allocate(Use.spare, ++this.opened);
       if (area === undefined) return undefined;
-      this.cursors.set(link, (cursor = { area, born: this.opened, filled: 0 }));
+      this.cursors.set(link, (cursor = { area, born: this.opened, hasTwins, filled: 0 }));
     }
     const stretch = {
       address: advance(link.addressOfArea(cursor.area), cursor.filled),
-      bytes: Math.min(mostBytes, geometry.segmentBytes - cursor.filled),
+      bytes: Math.min(mostBytes, end - cursor.filled),
     };
     cursor.filled += stretch.bytes;
     this.count(stretch, 1);
     return stretch;
+  }
+
+  /** The place of the twin of a stretch that was taken with `hasTwins`, counted as live. */
+  takeTwin({ address, bytes }: Stretch): Stretch {
+    const twin = { address: advance(address, this.chain.placeOf(address).link.geometry.segmentBytes / 2), bytes };
+    this.count(twin, 1);
+    return twin;
+  }
+
+  /** For a refresh that has failed. No anchor names the segments that this leaves empty, so they are free at once. */
+  giveBack(stretches: readonly Stretch[]): void {
+    for (const stretch of stretches) {
+      this.count(stretch, -1);
+      const { link, area } = this.chain.placeOf(stretch.address);
+      if (link.areas.live[area] === 0 && !link.areas.pinned(area)) link.areas.release(area);
+    }
+  }
+
+  /** The next stretch begins a new segment. */
+  leave(link: Link): void {
+    this.cursors.delete(link);
   }
 
   /** Counts a stretch in (1) or out (-1). */

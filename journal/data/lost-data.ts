@@ -20,7 +20,7 @@ export function needsLostDisk(chain: Chain, extent: Extent): boolean {
   const isLost = (address: Address, bytes: number): boolean =>
     link.columns.some((column, nth) => {
       const { start, end } = link.geometry.inColumn(nth, offsetOf(address), bytes);
-      return start < end && column.isGone && !column.members.some(hasCopy);
+      return start < end && column.isGone && !column.isStillReadable && !column.members.some(hasCopy);
     });
   const { address, bytes } = chunksOf(extent);
   return isLost(address, bytes) || sumsCopies(extent.blob).every((at) => isLost(at, sumsBytesOf(extent.blob.length)));

@@ -1,6 +1,7 @@
 // The anchor names the latest checkpoint, and says what the pool consists of.
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { packFlaws, unpackFlaws } from '../../layout/format/flaws.js';
 import { maxDisks, type Address } from '../../layout/format/geometry.js';
 import { packLink, roles, unpackLink, unpackRole } from '../../layout/format/label.js';
 import { packSeat, unpackSeat } from '../../layout/format/seat.js';
@@ -12,6 +13,8 @@ import type { Sequence } from './record.js';
 
 export const anchorMagic = 'DZan';
 const maxStaleDisks = 128;
+/** The tags of the sections at its end. A reader skips those that it does not know. */
+const Section = { flaws: 0 } as const;
 
 export interface IndexSegment {
   readonly link: number;
@@ -31,7 +34,7 @@ export interface SpareNote {
   readonly wallMs: number;
   /** The pool has changed since. */
   readonly behind: boolean;
-  /** Its table, on two links. */
+  /** Its table, on two links, and then any twins of those. */
   readonly tables: readonly (readonly Stretch[])[];
   readonly tableBytes: number;
   readonly tableChecksum: number;
@@ -118,7 +121,13 @@ export function encodeAnchor(anchor: Anchor): Bytes {
   to.list(anchor.lastScrub ? [anchor.lastScrub] : [], (it) =>
     to.uint(it.wallMs).uint(it.checkedBytes).uint(it.repaired).uint(it.damagedFiles).uint(it.damagedNodes),
   );
-  return to.uint(Number(anchor.needsScrub)).uint(anchor.parityBatches).take();
+  to.uint(Number(anchor.needsScrub)).uint(anchor.parityBatches);
+  if (anchor.seats.some(({ flaws }) => flaws.length > 0)) {
+    const section = new Packer();
+    for (const { flaws } of anchor.seats) packFlaws(section, flaws);
+    to.uint(Section.flaws).bytes(section.take());
+  }
+  return to.take();
 }
 
 export function decodeAnchor(body: Bytes): Anchor {
@@ -153,6 +162,10 @@ export function decodeAnchor(body: Bytes): Anchor {
   });
   const lastScrub = isOld ? undefined : from.list(scrubNote).at(0);
   const [needsScrub, parityBatches] = isOld ? [false, 0] : [from.uint(1) === 1, from.uint()];
+  while (!from.done) {
+    const [tag, section] = [from.uint(), new Unpacker(from.bytes(), 'The anchor')];
+    if (tag === Section.flaws) for (const seat of seats) seat.flaws = unpackFlaws(section);
+  }
   const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub, parityBatches };
   const numbers = new Set(anchor.links.map((link) => link.number));
   if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');

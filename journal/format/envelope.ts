@@ -23,6 +23,7 @@ function loadSodium(): Sodium {
 const macBytes = 16;
 const field = { mac: 0, magic: macBytes, length: macBytes + 4, body: macBytes + 8 } as const;
 export const envelopeBytes = field.body;
+export const lengthOfEnvelope = (start: Buffer): number => field.body + start.readUInt32LE(field.length);
 
 export class Envelopes {
   private readonly sodium = loadSodium();
@@ -52,7 +53,7 @@ export class Envelopes {
   /** The length that the envelope claims, unverified; undefined if the magic is wrong. */
   claimedBytes(magic: Bytes, start: Buffer): number | undefined {
     if (start.toString('latin1', field.magic, field.length) !== magic) return undefined;
-    return field.body + start.readUInt32LE(field.length);
+    return lengthOfEnvelope(start);
   }
 
   open(magic: Bytes, sealed: Buffer): { body: Bytes; mac: Bytes } | undefined {

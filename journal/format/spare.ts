@@ -2,7 +2,8 @@
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { maxAreas, maxDisks, type Address } from '../../layout/format/geometry.js';
-import { packIndexSegments, unpackIndexSegments, unpackRoot, type Anchor } from './anchor.js';
+import { crc32c } from '../../native/addon.js';
+import { packIndexSegments, SpareNote, Stretch, unpackIndexSegments, unpackRoot, type Anchor } from './anchor.js';
 import { encodePointer } from './node.js';
 
 /** Nodes that lie together in an index segment, and again at `target`, on another link. */
@@ -50,4 +51,16 @@ export function decodeSpareTable(packed: Bytes): SpareTable {
     pieces: from.list(() => ({ source: blocks(), target: blocks(), bytes: blocks() })),
     held: new Map(from.list(() => [from.uint(maxDisks - 1), from.list(run).flat()])),
   };
+}
+
+/** One copy of the table. Undefined unless it is intact. */
+export async function readTable(
+  { tableBytes, tableChecksum }: SpareNote,
+  stretches: readonly Stretch[],
+  read: (stretch: Stretch) => Promise<Buffer | undefined>,
+): Promise<Bytes | undefined> {
+  const parts: Buffer[] = [];
+  for (const stretch of stretches) parts.push((await read(stretch)) ?? Buffer.alloc(0));
+  const table = Buffer.concat(parts, tableBytes);
+  return crc32c(table, 0, table.length) === tableChecksum ? table.toString('latin1') : undefined;
 }

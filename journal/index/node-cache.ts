@@ -90,9 +90,14 @@ export class NodeCache {
 
   /** The spare's copy, if that is good. */
   async readCopy(pointer: Pointer, thorough: boolean): Promise<Buffer | undefined> {
-    const address = this.spare.copyOf(pointer);
-    const link = address === undefined ? undefined : this.chain.link(linkNumberOf(address));
-    if (address === undefined || !link) return undefined;
+    let copy: Buffer | undefined;
+    for (const address of this.spare.copiesOf(pointer)) copy ??= await this.readCopyAt(address, pointer, thorough);
+    return copy;
+  }
+
+  private async readCopyAt(address: Address, pointer: Pointer, thorough: boolean): Promise<Buffer | undefined> {
+    const link = this.chain.link(linkNumberOf(address));
+    if (!link) return undefined;
     const verify = (stored: Buffer): boolean => matches(pointer, stored);
     const stored = await link.readBytes(offsetOf(address), pointer.bytes, intent);
     if (stored && verify(stored)) return stored;

@@ -57,13 +57,18 @@ export class SpareMap {
   }
 
   /** Where the node's copy would lie. Only its checksum can tell for sure. */
-  copyOf({ address, bytes }: Stretch): Address | undefined {
+  copyOf(node: Stretch): Address | undefined {
+    return this.copiesOf(node).at(0);
+  }
+
+  /** With its twin, which is a piece with the same source. */
+  copiesOf({ address, bytes }: Stretch): Address[] {
     const pieces = this.bySegment.get(this.segmentOf(address)) ?? [];
-    const piece = pieces[partitionPoint(pieces.length, (nth) => pieces[nth].source <= address) - 1] as
-      Piece | undefined;
-    return piece && address + bytes <= piece.source + piece.bytes
-      ? advance(piece.target, address - piece.source)
-      : undefined;
+    const end = partitionPoint(pieces.length, (nth) => pieces[nth].source <= address);
+    return pieces
+      .slice(Math.max(0, end - 2), end)
+      .filter((piece) => piece.source === pieces[end - 1].source && address + bytes <= piece.source + piece.bytes)
+      .map(({ source, target }) => advance(target, address - source));
   }
 
   /** Nothing has been written there since the pieces were. */

@@ -79,12 +79,12 @@ export class LogReclaim implements LogRoom {
     this.full = true;
     await this.chore.run();
     // An empty log may still be pinned by a read, which needs time to pass before it can end.
-    if (head.areas.logs.some((log) => log.cursor === 0)) return sleep(this.lifecycle.clock, pinnedRetryMs);
+    if (head.areas.openLogs.some((log) => log.cursor === 0)) return sleep(this.lifecycle.clock, pinnedRetryMs);
     if (!this.drainer.mayDrain) throw new DozeError('ENOSPC', 'The pool is full; delete files or add a disk');
     this.allocator.swapped.close();
     await this.drainer.drain(head, this.drainer.drainable(head, true).slice(0, 2), { withODur: true });
     await this.checkpointer.request();
-    if (head.areas.logs.every((log) => this.drainer.isStuck(head, log))) {
+    if (head.areas.openLogs.every((log) => this.drainer.isStuck(head, log))) {
       throw new DozeError('ENOSPC', 'The logs hold data that cannot be moved; run dozefs scrub');
     }
   }
@@ -93,7 +93,7 @@ export class LogReclaim implements LogRoom {
     const { checkpointer, allocator } = this;
     const { chain } = this.lifecycle;
     const { head } = chain;
-    const { logs } = head.areas;
+    const logs = head.areas.openLogs;
     const { logBytes } = head.geometry;
     const shareOf = (bytesOf: (log: Log) => number): number =>
       logs.reduce((sum, log) => sum + bytesOf(log), 0) / logs.length / logBytes;
@@ -133,7 +133,7 @@ export class LogReclaim implements LogRoom {
     this.hot = undefined;
     if (!hot || !head.areas.logs.includes(hot) || hot.resetting || hot.cursor < swapShare * head.geometry.logBytes)
       return;
-    const empty = head.areas.logs.filter((log) => log.cursor === 0);
+    const empty = head.areas.openLogs.filter((log) => log.cursor === 0);
     if (empty.length < Math.max(2, drainBelow * head.geometry.logs)) return;
     this.logs.avoid(hot);
     try {

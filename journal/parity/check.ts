@@ -6,12 +6,13 @@ import type { Lifecycle } from '../base/lifecycle.js';
 import { partOf } from '../base/spans.js';
 import { sumOf, type Share } from './map.js';
 import type { ParityDisk } from './parity-disk.js';
-import { XorSum } from './reader.js';
+import { isBlank, XorSum } from './reader.js';
 import { Interrupted } from './interrupted.js';
 
 const priority = 'background';
 
-function noteRepair(chain: Chain, column: Column | undefined): void {
+/** Counts a fault that has been mended, and read back. */
+export function noteRepair(chain: Chain, column: Column | undefined): void {
   const link = chain.links.find(({ columns }) => columns.some((it) => it === column));
   const member = column?.nearest;
   if (!link || !member) return;
@@ -19,18 +20,18 @@ function noteRepair(chain: Chain, column: Column | undefined): void {
   link.noteRepair(member);
 }
 
-/** Returns the groups whose parity or sums are wrong. Nothing may change them meanwhile. */
+/** Returns the groups whose parity or sums are wrong, each with the column to blame. Nothing may change them meanwhile. */
 export function checkGroups(
   chain: Chain,
   disk: ParityDisk,
   groups: number[],
   advance: (bytes: number) => void,
-): Promise<number[]> {
+): Promise<Map<number, Column | undefined>> {
   const { map, reader, regrouper } = disk;
   const { plan } = map;
   return chain.buffers.lend(groups.length * plan.unitBytes, async (buffer) => {
     const total = new XorSum(chain, buffer);
-    /** Each with the column to blame. */
+
     const wrong = new Map<number, Column | undefined>();
     const ofColumn = async ([key, { covered, sums }]: [number, Share]): Promise<void> => {
       for (const [nth, group] of groups.entries()) {
@@ -59,14 +60,13 @@ export function checkGroups(
     groups.forEach((group, nth) => {
       if (!wrong.has(group) && !isBlank(partOf(buffer, 0, plan.rangeOf(nth)))) wrong.set(group, disk.link.columns[0]);
     });
-    for (const column of wrong.values()) noteRepair(chain, column);
-    return [...wrong.keys()].sort((a, b) => a - b);
+    for (const [group, column] of wrong)
+      if (column === disk.link.columns[0]) disk.badSlots.suspect(plan.startOf(map.slotOf[group]));
+    return wrong;
   });
 }
 
-const isBlank = (bytes: Buffer): boolean => bytes[0] === 0 && bytes.subarray(1).equals(bytes.subarray(0, -1));
-
-type Stretch = Range & { readonly key: number };
+export type Stretch = Range & { readonly key: number };
 
 /** The parts of a range whose disk can be read, and differs from their copies. */
 async function differing(disk: ParityDisk, { key, start, end }: Stretch, own: Buffer): Promise<Range[]> {
@@ -75,11 +75,11 @@ async function differing(disk: ParityDisk, { key, start, end }: Stretch, own: Bu
   const found: Range[] = [];
   for (const copy of copies) {
     const stored = await disk.link.readPatiently(copy.start + copy.value, copy.end - copy.start, { priority });
-    found.push(
-      ...bad
-        .outside([copy])
-        .filter((part) => !stored || !partOf(stored, copy.start, part).equals(partOf(own, start, part))),
-    );
+    const parts = bad
+      .outside([copy])
+      .filter((part) => !stored || !partOf(stored, copy.start, part).equals(partOf(own, start, part)));
+    if (parts.length > 0) disk.badSlots.suspect(copy.start + copy.value);
+    found.push(...parts);
   }
   return found;
 }
@@ -87,12 +87,14 @@ async function differing(disk: ParityDisk, { key, start, end }: Stretch, own: Bu
 export async function findWrongCopies(
   lifecycle: Lifecycle,
   disk: ParityDisk,
+  includes: (range: Range) => boolean,
   advance: (bytes: number) => void,
 ): Promise<Stretch[]> {
   const wrong: Stretch[] = [];
   for (const [key, { copies }] of [...disk.map.shares]) {
     for (let copy, at = 0; (copy = copies.from(at)); at = copy.end) {
       if (lifecycle.stopping) throw new Interrupted();
+      if (!includes(copy)) continue;
       const stretch = { key, start: copy.start, end: copy.end };
       const bytes = copy.end - copy.start;
       if ((await lifecycle.chain.buffers.lend(bytes, (own) => differing(disk, stretch, own))).length > 0)
@@ -103,11 +105,11 @@ export async function findWrongCopies(
   return wrong;
 }
 
-/** Makes it again from its disk, if it still differs. One that is being written cannot be compared. */
-export async function renewCopy(chain: Chain, disk: ParityDisk, stretch: Stretch): Promise<void> {
+/** Makes it again from its disk, if it still differs, and says so. One that is being written cannot be compared. */
+export async function renewCopy(disk: ParityDisk, stretch: Stretch): Promise<boolean> {
   const { key } = stretch;
-  if (disk.pending.of(key).overlaps(stretch)) return;
-  if ((await disk.takeAgain(key, stretch, (own) => differing(disk, stretch, own))).length === 0) return;
-  noteRepair(chain, disk.link.columns[0]);
+  if (disk.pending.of(key).overlaps(stretch)) return false;
+  if ((await disk.takeAgain(key, stretch, (own) => differing(disk, stretch, own))).length === 0) return false;
   await disk.flush(key, priority);
+  return true;
 }

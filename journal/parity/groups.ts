@@ -142,7 +142,8 @@ export class Groups {
     const { unitBytes, reserveSlots } = map.plan;
     if (map.slots.unusedCount > 0) return log.sync();
     const isSparse = (slot: number): boolean => (map.copiedIn.get(slot) ?? 0) < unitBytes / 2;
-    if (log.slots.slice(0, -1).filter(isSparse).length > log.slotsOfMap + 1) return log.restart();
+    if (log.slots.slice(0, -1).filter(isSparse).length + log.surplusEchoSlots > log.slotsOfMap + 1)
+      return log.restart();
     const room = Math.max(1, Math.min(this.groupsPerBatch, map.slots.freeCount - Math.ceil(reserveSlots / 4)));
     const sparse = new Set(
       [...map.copiedIn.keys()].filter((slot) => isSparse(slot) && !log.slots.includes(slot)).slice(0, room),

@@ -7,6 +7,7 @@ import type { Link } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
 import { bytesIn } from '../base/spans.js';
 import type { Envelopes } from '../format/envelope.js';
+import { Tip, readEcho } from './echo.js';
 import { ParityMap, type Copy } from './map.js';
 import { ParityPlan } from './plan.js';
 
@@ -18,18 +19,14 @@ export const maxCopiesPerEntry = 32;
 export const changesPerEntry = blockBytes - 128 - 20 * maxCopiesPerEntry;
 const windowBytes = 1 << 20;
 
-/** Where an entry lies, and the MAC of the one before it. */
-export interface Tip {
-  readonly offset: number;
-  readonly previousMac: Bytes;
-}
-
 export interface Root extends Tip {
   /** The generation in which this parity was begun. */
   readonly since: number;
   readonly revision: number;
   /** Those that came before its first entry, since this parity was begun. */
   readonly batches: number;
+  /** Where the far copies of the headers begin. */
+  readonly echo: Tip | undefined;
 }
 
 export interface LogEntry {
@@ -42,7 +39,8 @@ export interface LogEntry {
 
 export function encodeRoot(root: Root, into: Buffer, envelopes: Envelopes): void {
   const to = new Packer().uint(root.since).uint(root.revision).uint(root.batches);
-  envelopes.seal(magic.root, to.uint(root.offset).bytes(root.previousMac).take(), into);
+  for (const tip of [root, root.echo]) if (tip) to.uint(tip.offset).bytes(tip.previousMac);
+  envelopes.seal(magic.root, to.take(), into);
 }
 
 function decodeRoot(block: Buffer, envelopes: Envelopes): Root | undefined {
@@ -55,6 +53,7 @@ function decodeRoot(block: Buffer, envelopes: Envelopes): Root | undefined {
     batches: from.uint(),
     offset: from.uint(),
     previousMac: from.bytes(),
+    echo: from.done ? undefined : { offset: from.uint(), previousMac: from.bytes() },
   };
 }
 
@@ -89,13 +88,16 @@ function decodeEntry(block: Buffer, { offset, previousMac }: Tip, envelopes: Env
 }
 
 /** How far a log has come: its newest root, and all its batches. */
-export type LogCounts = Omit<Root, keyof Tip>;
+export type LogCounts = Omit<Root, keyof Tip | 'echo'>;
 
 export interface StoredParity {
   readonly counts: LogCounts;
   readonly map: ParityMap;
   /** Those that the log lies in. Each has one use for that. */
   readonly logSlots: number[];
+  readonly echoSlots: number[];
+  /** The whole map is not there; or the place after the last entry cannot be read, and may hold more. */
+  readonly damage?: 'no map' | 'end';
 }
 
 /** Undefined if the disk has no parity, or one that has missed writes. Throws if it cannot be read. */
@@ -115,12 +117,12 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
       link.readPatiently(offset, blockBytes, intent)
     );
   };
-  async function eitherOf<T>(offsets: number[], decode: (block: Buffer) => T | undefined): Promise<T[]> {
-    const blocks: (Buffer | undefined)[] = [];
-    for (const offset of offsets) blocks.push(await blockAt(offset));
-    if (!blocks.some(Boolean)) throw new DozeError('EIO', `${link.name}, the parity disk, cannot be read`);
-    return blocks.flatMap((block) => (block && decode(block)) ?? []);
-  }
+  const unreadable = new DozeError('EIO', `${link.name}, the parity disk, cannot be read`);
+  const readable = async (offsets: number[]): Promise<Buffer[]> => {
+    const blocks: Buffer[] = [];
+    for (const offset of offsets) blocks.push(...[await blockAt(offset)].filter((block) => block !== undefined));
+    return blocks;
+  };
   const isWhole = async ({ offset, copies, checksum }: FoundEntry): Promise<boolean> => {
     const data =
       copies.length === 0 ? undefined : await link.readPatiently(offset + entryHeadersBytes, bytesIn(copies), intent);
@@ -128,7 +130,9 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
     return !data || crc32c(data, 0, data.length) === checksum;
   };
 
-  const roots = await eitherOf(plan.roots, (block) => decodeRoot(block, envelopes));
+  const rootBlocks = await readable(plan.roots);
+  if (rootBlocks.length === 0) throw unreadable;
+  const roots = rootBlocks.flatMap((block) => decodeRoot(block, envelopes) ?? []);
   const root = roots.sort((a, b) => b.since - a.since || b.revision - a.revision).at(0);
   if (!root || root.since <= voidAt) return undefined;
   const map = new ParityMap(plan);
@@ -140,10 +144,15 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
   };
   let [last, open]: FoundEntry[][] = [[], []];
   let { batches } = root;
-  for (let tip: Tip = root; ;) {
-    const [entry] = await eitherOf([tip.offset, tip.offset + blockBytes], (block) =>
-      decodeEntry(block, tip, envelopes),
-    );
+  const echo = await readEcho(root.echo, blockAt, envelopes);
+  let damage: StoredParity['damage'];
+  for (let tip: Tip = root, nth = 0; ; nth++) {
+    const own = await readable([tip.offset, tip.offset + blockBytes]);
+    let entry: FoundEntry | undefined;
+    for (const header of [...own, ...echo.headers.slice(nth, nth + 1)]) entry ??= decodeEntry(header, tip, envelopes);
+    // A root is written after its map.
+    if (!entry) damage = batches === root.batches ? 'no map' : own.length === 0 ? 'end' : undefined;
+    if (!entry && own.length === 0 && (damage === 'no map' || !(await link.columns[0].answers()))) throw unreadable;
     if (!entry) break;
     // One batch is in flight at a time, so this proves that the last was whole.
     if (open.push(entry) === 1) apply(last.splice(0), []);
@@ -153,8 +162,10 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
   const torn: FoundEntry[] = [];
   for (const entry of last) if (!(await isWhole(entry))) torn.push(entry);
   apply(last, torn);
-  for (const slot of logSlots) map.slots.use(slot, 1);
+  const echoSlots = [...new Set(echo.offsets.map((offset) => plan.slotAt(offset)))];
+  for (const slot of [...logSlots, ...echoSlots]) map.slots.use(slot, 1);
   // A mount flushes this disk before it writes, so what the log says is free is free for good.
   map.slots.prepareToFree()();
-  return { counts: { ...root, batches }, map, logSlots: [...logSlots] };
+  const counts = { since: root.since, revision: root.revision, batches };
+  return { counts, map, logSlots: [...logSlots], echoSlots, damage };
 }

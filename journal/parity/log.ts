@@ -4,7 +4,8 @@ import { blockBytes } from '../../layout/disk/disk.js';
 import { allDone } from '../../layout/disk/drive.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Envelopes } from '../format/envelope.js';
+import { lengthOfEnvelope, type Envelopes } from '../format/envelope.js';
+import { Tip, Echo, firstTip } from './echo.js';
 import {
   changesPerEntry,
   encodeEntry,
@@ -12,14 +13,12 @@ import {
   entryHeadersBytes,
   maxCopiesPerEntry,
   type LogCounts,
-  type Tip,
 } from './log-format.js';
 import { ParityMap, type Copy } from './map.js';
 
 /** The whole map is written anew once replay would read this much, or so many times what that took last. */
 const replayBytes = 64 << 20;
 const replayPerMapByte = 8;
-const macBytes = 16;
 
 /** What the log needs of the parity that it serves, as each batch begins. */
 export interface BatchSource {
@@ -44,6 +43,7 @@ export class ParityLog {
   private wholeMapBytes = 0;
   private queue: Promise<void> = Promise.resolve();
   private next: Promise<void> | undefined;
+  private readonly echo: Echo;
 
   constructor(
     private readonly chain: Chain,
@@ -54,7 +54,10 @@ export class ParityLog {
     private counts: LogCounts,
     /** Those that replay would read, in order. */
     readonly slots: number[],
-  ) {}
+    echoSlots: number[],
+  ) {
+    this.echo = new Echo(chain, link, envelopes, map, slots, echoSlots);
+  }
 
   /** Those that are durable. Anchors keep the count, by which a mount tells damage from the log's end. */
   get batches(): number {
@@ -69,6 +72,16 @@ export class ParityLog {
   /** What the whole map took when it was last written. */
   get slotsOfMap(): number {
     return Math.ceil(this.wholeMapBytes / this.map.plan.unitBytes);
+  }
+
+  /** Those that a restart would win back from the echo. */
+  get surplusEchoSlots(): number {
+    return Math.max(0, this.echo.slots.length - this.slotsOfMap);
+  }
+
+  /** Gives the durable batches their far copies, which the next flush of the disk makes safe. */
+  writeEcho(): Promise<void> {
+    return this.inTurn(() => this.echo.write());
   }
 
   /** Settles once all that has changed so far is durable. */
@@ -87,10 +100,12 @@ export class ParityLog {
     return this.inTurn(async () => {
       const { map, link, chain } = this;
       const old = this.slots.splice(0, this.slots.length - (this.tip ? 1 : 0));
-      this.tip ??= { offset: this.openSlot(), previousMac: chain.host.randomBytes(macBytes).toString('latin1') };
+      old.push(...this.echo.slots.splice(0));
+      this.tip ??= firstTip(chain, this.openSlot());
       this.counts = { ...this.counts, revision: this.counts.revision + 1 };
-      const root = { ...this.counts, ...this.tip };
+      const root = { ...this.counts, ...this.tip, echo: this.echo.begin() };
       this.wholeMapBytes = await this.writeBatch(true);
+      await this.echo.write();
       await chain.buffers.lend(blockBytes, async (block) => {
         encodeRoot(root, block, this.envelopes);
         for (const offset of map.plan.roots) await link.write(offset, block, 'commit');
@@ -140,7 +155,10 @@ export class ParityLog {
     await allDone(writes);
     // A commit brings its own flush, but may have got ahead of the others. Where it has not, this one does no I/O.
     if (drafts.length > 1) await this.link.flush('commit');
-    for (const { buffer } of drafts) chain.buffers.give(buffer);
+    for (const { buffer } of drafts) {
+      this.echo.note(buffer.toString('latin1', 0, lengthOfEnvelope(buffer)));
+      chain.buffers.give(buffer);
+    }
     this.tip = { offset: end, previousMac };
     this.counts = { ...this.counts, batches: this.batches + 1 };
     map.state = state;
@@ -193,7 +211,7 @@ export class ParityLog {
   }
 
   private openSlot(): number {
-    const [slot] = this.map.slots.take(1);
+    const slot = this.map.slots.takeApart(this.echo.slots);
     this.slots.push(slot);
     return this.map.plan.startOf(slot);
   }

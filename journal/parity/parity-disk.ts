@@ -18,6 +18,7 @@ import type { Copy, ParityMap } from './map.js';
 import { dataOf, Pending, type Written } from './pending.js';
 import { ParityReader, shifted } from './reader.js';
 import { Regrouper } from './regrouper.js';
+import { BadSlots } from './bad-slots.js';
 
 /** A flush of less gets plain copies. More joins its groups at once, which saves writing it twice. */
 const maxCopiedBytes = 8 << 20;
@@ -34,6 +35,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
   readonly regrouper: Regrouper;
   readonly groups: Groups;
   readonly log: ParityLog;
+  readonly badSlots: BadSlots;
   /** Writes that the members have been sent, and that are not pending yet. */
   private readonly writing = new Set<Range & { key: number }>();
   private toCopy: { key: number; span: Span<Written> }[] = [];
@@ -51,14 +53,15 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     private readonly chain: Chain,
     readonly link: Link,
     envelopes: Envelopes,
-    { counts, map, logSlots }: StoredParity,
+    { counts, map, logSlots, echoSlots }: StoredParity,
   ) {
     this.map = map;
+    this.badSlots = new BadSlots(link, map);
     ({ isComplete: this.isComplete, isDoubted: this.isDoubted } = map.state);
     this.pending = new Pending(chain.buffers);
     this.reader = new ParityReader(chain, link, map, this.pending);
     this.regrouper = new Regrouper(chain, map, this.reader, () => (this.isDoubted = true));
-    this.log = new ParityLog(chain, link, envelopes, map, this, counts, logSlots);
+    this.log = new ParityLog(chain, link, envelopes, map, this, counts, logSlots, echoSlots);
     this.groups = new Groups(chain, map, this.pending, this.regrouper, this.log, this);
     chain.buffers.maxIdleBytes = Math.max(chain.buffers.maxIdleBytes, 3 * this.batchBytes);
   }

@@ -69,6 +69,7 @@ export class Protection implements Guard {
       counts: { since, revision: 0, batches: 0 },
       map: new ParityMap(new ParityPlan(link.geometry)),
       logSlots: [],
+      echoSlots: [],
     });
     disk.isComplete = isComplete;
     await disk.log.restart();

@@ -167,3 +167,5 @@ export class ParityReader {
 }
 
 export const shifted = ({ start, end }: Range, by: number): Range => ({ start: start + by, end: end + by });
+
+export const isBlank = (bytes: Buffer): boolean => bytes[0] === 0 && bytes.subarray(1).equals(bytes.subarray(0, -1));

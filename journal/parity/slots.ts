@@ -3,6 +3,8 @@
 import { ParityFault } from './interrupted.js';
 import type { ParityPlan } from './plan.js';
 
+const patchBytes = 128 << 10;
+
 export class Slots {
   freeCount: number;
   /** For each slot: 1 for parity, 1 for the log, and the bytes of copies. */
@@ -12,7 +14,11 @@ export class Slots {
   /** Taking goes on from where it was, so that the arm sweeps the disk, and the log stays near it. */
   private next = 1;
 
-  constructor({ slots }: ParityPlan) {
+  /** A patch of bad sectors may reach from one slot into any this near. */
+  private readonly reach: number;
+
+  constructor({ slots, unitBytes }: ParityPlan) {
+    this.reach = Math.ceil(patchBytes / unitBytes);
     this.freeCount = slots;
     this.uses = new Uint32Array(slots + 1);
     this.taken = Buffer.alloc(slots + 1).fill(1, 0, 1);
@@ -21,6 +27,25 @@ export class Slots {
   /** They wait for a batch. */
   get unusedCount(): number {
     return this.unused.length;
+  }
+
+  isFree(slot: number): boolean {
+    return !this.taken[slot];
+  }
+
+  /** A free one, from `start` on, that no patch has in common with any of `others`. */
+  findApart(others: readonly number[], start = this.next): number | undefined {
+    for (const from of [start, 1]) {
+      for (let slot = from - 1; (slot = this.taken.indexOf(0, slot + 1)) > 0;)
+        if (others.every((other) => Math.abs(other - slot) > this.reach)) return slot;
+    }
+    return undefined;
+  }
+
+  /** Such a one, or else any. */
+  takeApart(others: readonly number[]): number {
+    this.next = this.findApart(others) ?? this.next;
+    return this.take(1)[0];
   }
 
   /** In a row, if there is such a row. Each has one use. */

@@ -5,15 +5,21 @@ import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { LinkIdentity } from '../../layout/format/label.js';
 import type { LayoutOptions } from '../../layout/format/options.js';
 import type { PlacedSeat } from '../../layout/format/seat.js';
-import { isOnHead, lastRemedies, noStandIns, takesLastResort, type StandIns } from '../../layout/pool/absences.js';
+import {
+  isOnHead,
+  lastRemedies,
+  lastResorts,
+  noStandIns,
+  takesLastResort,
+  type StandIns,
+} from '../../layout/pool/absences.js';
 import type { Assembly } from '../../layout/pool/assemble.js';
 import { columnKey, linkNumberOfKey } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
-import { crc32c } from '../../native/addon.js';
 import type { Anchor, Stretch } from '../format/anchor.js';
 import type { AnchorSearch } from '../format/anchor-store.js';
 import type { Envelopes } from '../format/envelope.js';
-import { decodeSpareTable, type SpareTable } from '../format/spare.js';
+import { decodeSpareTable, readTable, type SpareTable } from '../format/spare.js';
 import { readParity, type StoredParity } from '../parity/log-format.js';
 
 export interface StartingPoint {
@@ -40,7 +46,7 @@ interface Fallback {
   readonly keepsHead: boolean;
 }
 
-/** Either copy will do, or the plain copy that a parity disk has of one. */
+/** Any copy will do, or the plain copy that a parity disk has of one. */
 async function readSpareTable(
   { spare, links: shapes }: Anchor,
   links: Link[],
@@ -57,10 +63,8 @@ async function readSpareTable(
     );
     if (shape && parity) readers.push((stretch) => readPlain(parity, shape, stretch));
     for (const read of readers) {
-      const parts: Buffer[] = [];
-      for (const stretch of stretches) parts.push((await read(stretch)) ?? Buffer.alloc(0));
-      const table = Buffer.concat(parts, spare!.tableBytes);
-      if (crc32c(table, 0, table.length) === spare!.tableChecksum) return decodeSpareTable(table.toString('latin1'));
+      const table = await readTable(spare!, stretches, read);
+      if (table !== undefined) return decodeSpareTable(table);
     }
   }
   return undefined;
@@ -97,7 +101,8 @@ async function findParity(
   if (!link) absences.refuseToVoid(anchor);
   try {
     const stored = link && (await readParity(link, chain.parityVoidAt, envelopes));
-    if (stored && stored.counts.batches < anchor.parityBatches) {
+    if (stored?.damage === 'no map') absences.refuseToVoid(anchor);
+    if (stored && (stored.counts.batches < anchor.parityBatches || (stored.damage && !anchor.clean))) {
       chain.host.warn(`The log of ${link.name}, the parity disk, is damaged; run dozefs scrub`);
       stored.map.state.isDoubted = true;
     }
@@ -147,6 +152,10 @@ export async function findStartingPoint(
   const anchor = headWasAway ? newest.anchor : withoutOldHead(found);
   if (isComplete) assembly.absences.refuseFalseStandIn(anchor, left);
   const standIns = standInsFor(anchor);
+  if (parity?.stored.damage === 'end' && !anchor.clean && hasHead(standIns.keys) && !takesLastResort(options)) {
+    const what = `The head is missing or out of date, and ${parity.link.name}, the parity disk, cannot be read where the last changes may lie`;
+    throw new Refusal('EIO', 'records-damaged', lastRemedies, `${what}. ${lastResorts}`);
+  }
   const heir = heirOf(anchor, assembly, spareTable);
   // A head that has missed writes may lack any part of the index, so the spare is the safer start.
   const prefersSpare =

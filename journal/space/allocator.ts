@@ -68,8 +68,8 @@ export class Allocator {
     const others = chain.links.toSorted(
       (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
     );
-    const isUnwell = (link: Link): number => Number(link.areas.silent || link.isStoodIn);
-    const links = [...preferred, ...others].sort((a, b) => isUnwell(a) - isUnwell(b));
+
+    const links = [...preferred, ...others].sort((a, b) => Number(a.isUnwell) - Number(b.isUnwell));
     for (const link of links) {
       const area =
         !link.takesData || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);

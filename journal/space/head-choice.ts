@@ -27,7 +27,7 @@ export class HeadChoice {
   canLead(link: Link): boolean {
     const { areas } = link;
     const neededBytes = this.budget.indexBytes - areas.indexBytes + keptPerNewHead * this.keptBytes(link);
-    return link.takesData && !areas.silent && !link.isStoodIn && areas.freeBytes >= neededBytes;
+    return link.takesData && !link.isUnwell && areas.freeBytes >= neededBytes;
   }
 
   /** The next in the chain that has a fair share of the free space. */

@@ -50,7 +50,7 @@ export class LogTable implements Cursors {
     // A read of what an empty log held may still be under way.
     const usable = (log: Log): boolean =>
       log.area < areas.limit && enough(roomIn(log, geometry.logBytes)) && (log.cursor > 0 || !areas.pinned(log.area));
-    const log = nearestLog(areas.logs, target, (it) => it !== this.avoided && usable(it));
+    const log = nearestLog(areas.openLogs, target, (it) => it !== this.avoided && usable(it));
     if (!log) this.ranOut.make();
     return log;
   }
@@ -79,7 +79,7 @@ export class LogTable implements Cursors {
   takeCold(): Place | undefined {
     const { head } = this.chain;
     const log = coldestLog(
-      head.areas.logs,
+      head.areas.openLogs,
       head.focus.offset,
       (it) => it.area < head.areas.limit && !head.areas.pinned(it.area),
     );

@@ -87,6 +87,13 @@ export class Refusal extends DozeError {
   }
 }
 
+export const unwritable = (disk: string, andSo = ''): Problem =>
+  problem(
+    'disk-unwritable',
+    [remedy.replace({ old: disk })],
+    `${disk} can be read but not written${andSo}; run dozefs disk replace MOUNTPOINT ${disk} NEW`,
+  );
+
 /** What a pool says once an error has turned it read-only. */
 export function failureOf(cause: unknown): Refusal {
   const isFault = cause instanceof DozeError;

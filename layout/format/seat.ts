@@ -1,5 +1,6 @@
 // What the pool knows of each of its disks, present or not. Anchors keep it, so it does not depend on that disk.
 import type { Bytes, Packer, Unpacker } from '../base/packing.js';
+import { Flaw } from './flaws.js';
 import { maxDisks, type Geometry } from './geometry.js';
 
 /** Each log is a region, and the segments share the rest. More would not fit an anchor when many disks are away. */
@@ -69,6 +70,8 @@ export interface Seat {
   lastHolder: boolean;
   /** Errors since they were last cleared. */
   readonly faults: Record<FaultKind, number>;
+  /** Cleared with the errors. */
+  flaws: readonly Flaw[];
 }
 
 export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({
@@ -78,6 +81,7 @@ export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({
   backlog,
   lastHolder: false,
   faults: { read: 0, write: 0, checksum: 0 },
+  flaws: [],
 });
 
 export interface PlacedSeat extends Seat {
@@ -97,14 +101,14 @@ export const fullBacklog = (since: number): Backlog => ({
   uncopied: RegionSet.all(),
 });
 
-export function copyOfSeat({ diskId, stamp, replaces, backlog, lastHolder, faults }: Seat): Seat {
+export function copyOfSeat({ diskId, stamp, replaces, backlog, lastHolder, faults, flaws }: Seat): Seat {
   const copyOf = ({ since, unverified, uncopied, isPartial }: Backlog): Backlog => ({
     since,
     isPartial,
     unverified: new RegionSet(unverified.packed),
     uncopied: new RegionSet(uncopied.packed),
   });
-  return { diskId, stamp, replaces, backlog: backlog && copyOf(backlog), lastHolder, faults: { ...faults } };
+  return { diskId, stamp, replaces, backlog: backlog && copyOf(backlog), lastHolder, faults: { ...faults }, flaws };
 }
 
 export function packSeat(
@@ -127,6 +131,7 @@ export function unpackSeat(from: Unpacker): PlacedSeat {
     lastHolder: from.uint(1) === 1,
     faults: { read: from.uint(), write: from.uint(), checksum: from.uint() },
     backlog: unpackBacklog(from),
+    flaws: [],
   };
 }
 

@@ -1,10 +1,11 @@
 // The state of one link's segments and logs.
 // A segment becomes free only through `release`, and is not given out again while a read or write pins it.
 // A segment is stuck while its data cannot be read, and so cannot be moved. That ends when it is dead, at the latest.
+// A segment with a flaw is retired instead of freed.
 import { assert } from '../base/errors.js';
 import type { Geometry } from '../format/geometry.js';
 
-export const Use = { free: 0, data: 1, index: 2, log: 3, spare: 4 } as const;
+export const Use = { free: 0, data: 1, index: 2, log: 3, spare: 4, retired: 5 } as const;
 export type Use = (typeof Use)[keyof typeof Use];
 
 export interface Log {
@@ -37,9 +38,12 @@ export class Areas {
   spareBytes = 0;
   /** The link answers no read, so its free segments are not to be counted on. */
   silent = false;
+  /** A disk has a flaw there. */
+  flawed: ReadonlySet<number> = new Set();
 
   private readonly stuck = new Set<number>();
   private stuckDeadBytes = 0;
+  private retiredSegments = 0;
   private readonly pins = new Map<number, number>();
   private next = 0;
 
@@ -49,6 +53,7 @@ export class Areas {
 
   /** The areas that go must be unused. */
   resize(geometry: Geometry): void {
+    this.setFlawed(new Set());
     const { use, live, born, logs } = this;
     assert(
       live.subarray(geometry.areas).every((bytes) => bytes === 0),
@@ -79,13 +84,36 @@ export class Areas {
     for (const use of this.use.subarray(0, limit)) if (use === Use.free) this.freeSegments++;
   }
 
+  /** Call only once the usage is loaded. */
+  setFlawed(flawed: ReadonlySet<number>): void {
+    if (flawed.size + this.flawed.size === 0) return;
+    const { use } = this;
+    for (const area of this.flawed) if (use[area] === Use.retired) use[area] = Use.free;
+    for (const area of flawed) if (use[area] === Use.free) use[area] = Use.retired;
+    this.flawed = flawed;
+    this.retiredSegments = [...flawed].filter((area) => use[area] === Use.retired).length;
+    this.setLimit(this.limit);
+  }
+
+  /** Those that still hold something. */
+  get flawedInUse(): number[] {
+    return [...this.flawed].filter((area) => this.live[area] > 0);
+  }
+
+  /** The logs that may take records. Commits need somewhere to go, so most of them cannot be shunned. */
+  get openLogs(): Log[] {
+    if (this.flawed.size === 0) return this.logs;
+    const sound = this.logs.filter(({ area }) => !this.flawed.has(area));
+    return 2 * sound.length >= this.logs.length && sound.length > 1 ? sound : this.logs;
+  }
+
   get freeBytes(): number {
     return this.freeSegments * this.geometry.segmentBytes;
   }
 
   /** Space that holds nothing, and yet cannot be used. */
   get stuckBytes(): number {
-    return this.stuckDeadBytes + (this.silent ? this.freeBytes : 0);
+    return this.stuckDeadBytes + this.retiredSegments * this.geometry.segmentBytes + (this.silent ? this.freeBytes : 0);
   }
 
   get isTroubled(): boolean {
@@ -107,7 +135,8 @@ export class Areas {
   /** From its start, as far as it may hold anything. */
   usedBytesOf(area: number): number {
     const use = this.use[area];
-    return use === Use.free ? 0 : use === Use.log ? this.logAt(area).cursor : this.geometry.segmentBytes;
+    if (use === Use.free || use === Use.retired) return 0;
+    return use === Use.log ? this.logAt(area).cursor : this.geometry.segmentBytes;
   }
 
   addLive(area: number, bytes: number): void {
@@ -173,7 +202,8 @@ export class Areas {
     assert(this.live[area] === 0 && this.use[area] !== Use.free, 'only a dead segment is freed');
     if (this.use[area] === Use.index) this.indexSegments--;
     if (this.use[area] === Use.spare) this.spareSegments--;
-    this.use[area] = Use.free;
+    this.use[area] = this.flawed.has(area) ? Use.retired : Use.free;
+    if (this.use[area] === Use.retired) return void this.retiredSegments++;
     if (area < this.limit) this.freeSegments++;
     this.undiscarded.add(area);
   }

@@ -5,6 +5,7 @@ import { malformed } from '../base/packing.js';
 import { failureOf, type Problem, type Refusal } from '../base/problem.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
+import { Flaw, withFlaw } from '../format/flaws.js';
 import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
 import type { LinkIdentity, PoolIdentity } from '../format/label.js';
 import { copyOfSeat, type FaultKind, type PlacedSeat } from '../format/seat.js';
@@ -33,7 +34,10 @@ export class Chain implements Surroundings {
   parityVoidAt = 0;
   /** The first write that failed for good. Nothing is acknowledged after it. */
   failure: Refusal | undefined;
+  /** The pool is read-only because it needs this member, which takes no write. */
+  unwritable: Member | undefined;
   onDrop: () => void = () => {};
+  onFlaw: () => void = () => {};
   /** `isFirst` of its kind on that disk, in this mount. */
   onFault: (member: Member, kind: FaultKind, list: number | undefined, isFirst: boolean) => void = () => {};
   /** The link that the anchor in force names as the head. */
@@ -110,6 +114,16 @@ export class Chain implements Surroundings {
     this.faulted.set(member, seen.add(kind));
     member.seat.faults[kind]++;
     this.onFault(member, kind, list, isFirst);
+  }
+
+  noteFlaw({ seat }: Member, flaw: Flaw): void {
+    seat.flaws = withFlaw(seat.flaws, flaw);
+    this.onFlaw();
+  }
+
+  /** Finds out which of the columns that are gone can still be read. */
+  askLastHolders(): Promise<void> {
+    return allDone(this.dataColumns.map((column) => column.askLastHolder()));
   }
 
   /** What an anchor written now says of the disks. */
@@ -209,8 +223,9 @@ export class Chain implements Surroundings {
     this.readOnly = true;
   }
 
-  fail(error: Refusal): void {
+  fail(error: Refusal, member?: Member): void {
     if (this.failure) return;
+    if (member && this.faulted.get(member)?.has('write')) this.unwritable = member;
     this.failure = error;
     this.host.warn(error.message);
     this.onFailure(error);

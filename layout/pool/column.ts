@@ -2,7 +2,7 @@
 // - Each `ok` member has every write. One that misses a write is dropped, and no write or flush returns until the
 //   others' labels say so.
 // - Every other seat has a backlog, which covers all that its disk may lack.
-import { asFault, DozeError, messageOf } from '../base/errors.js';
+import { asFault, DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
@@ -13,6 +13,7 @@ import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
 import { emptyBacklog, type FaultKind, type Seat } from '../format/seat.js';
 import { ReadBalance } from './read-balance.js';
+import { Flaw } from '../format/flaws.js';
 
 export interface Member {
   readonly drive: Drive;
@@ -22,6 +23,8 @@ export interface Member {
   state: 'ok' | 'stale' | 'failed';
   /** Which new writes a stale member gets. With none, it keeps the state that it left with. */
   receives?: 'data' | 'anchors too';
+  /** It failed to take its label, and stays trusted for as long as nothing else is written to it. */
+  isUnwritable?: boolean;
 }
 
 /** What all links of a pool share. */
@@ -43,8 +46,9 @@ export interface Surroundings {
   canDoWithout(column: Column): boolean;
   /** `list` is the file that was being read. */
   noteFault(member: Member, kind: FaultKind, list?: number): void;
+  noteFlaw(member: Member, flaw: Flaw): void;
   /** A write or flush failed with no good copy left. */
-  fail(error: Refusal): void;
+  fail(error: Refusal, member: Member): void;
   unawaited(work: Promise<unknown>): void;
 }
 
@@ -82,6 +86,8 @@ export class Column {
   written = false;
   /** Its link, as the anchor in force describes it. */
   identity: (() => LinkIdentity) | undefined;
+  /** It is lost to writes only: its last holder answered when it was last asked. */
+  isStillReadable = false;
 
   /** Its `columnKey`, if it is part of a data link. */
   key: number | undefined;
@@ -175,6 +181,11 @@ export class Column {
       }
     }
     return false;
+  }
+
+  /** Brings `isStillReadable` up to date. */
+  async askLastHolder(): Promise<void> {
+    this.isStillReadable = this.isGone && (await this.answers());
   }
 
   /** Whether writing these blocks behind parity's back would leave it right. */
@@ -283,15 +294,18 @@ export class Column {
   }
 
   /**
-   * The same at a mount, for a body column. Its only disk may be one that can still be read but no longer written,
+   * The same at a mount, for a body column with file data. Its only disk may be one that can still be read but no longer written,
    * and that must not keep the pool from mounting, or the disk could never be replaced or removed.
    */
   async tryWriteLabels(straysOf: (member: Member) => readonly number[]): Promise<void> {
-    if (this.members.length !== 1 || this.rosterIsOld) return this.writeLabels(straysOf);
+    if (this.members.length !== 1 || this.rosterIsOld || this.key === undefined || this.isLost)
+      return this.writeLabels(straysOf);
     const [member] = this.members;
     await this.relabel(member, this.roster, straysOf(member)).catch((error: unknown) => {
       member.drive.forgetFailedFlush();
-      this.surroundings.host.warn(`${messageOf(error)}; replace that disk before the pool needs to write to it`);
+      member.isUnwritable = true;
+      this.surroundings.noteFault(member, 'write');
+      this.surroundings.host.warn(`${asFault(error).message}; replace that disk before the pool needs to write to it`);
     });
   }
 
@@ -314,6 +328,7 @@ export class Column {
     const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
     await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);
     seat.stamp = stamp;
+    member.isUnwritable = false;
   }
 
   private requireMember(): void {
@@ -378,7 +393,7 @@ export class Column {
         [remedy.mount()],
         `The pool is read-only because ${cause}; check the disk and mount again`,
       );
-      surroundings.fail(failure);
+      surroundings.fail(failure, member);
       throw failure;
     }
     member.state = 'failed';

@@ -80,10 +80,15 @@ function checkSamePool(found: Found[], options: LayoutOptions): void {
 
 export async function readLabels(drives: Drive[], options: LayoutOptions, host: Host): Promise<Found[]> {
   const results = await Promise.allSettled(drives.map((drive) => labelled(drive, options, host)));
-  const found = results.flatMap((result) => {
+  const all = results.flatMap((result) => {
     if (result.status === 'rejected') throw result.reason;
     return result.value ?? [];
   });
+  // A disk that was replaced as it could not be written still has the label that its clone was given.
+  const isCloned = ({ label }: Found): boolean =>
+    all.some(({ label: other }) => other.diskId === label.diskId && other.joined > Math.max(label.stamp, label.joined));
+  for (const { drive } of all.filter(isCloned)) host.warn(`${drive.disk.path} has been replaced, and is left alone`);
+  const found = all.filter((it) => !isCloned(it));
   if (found.length === 0)
     throw refuse('head-missing', [remedy.reconnect], 'None of the disks has a readable dozefs label');
   checkSamePool(found, options);

@@ -4,6 +4,7 @@ import { DozeError } from '../base/errors.js';
 import { malformed } from '../base/packing.js';
 import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
 import { allDone, succeeds, type Priority } from '../disk/drive.js';
+import { coversRange } from '../format/flaws.js';
 import { addressOf, labelRegionBytes, type Address, type Geometry } from '../format/geometry.js';
 import type { LinkIdentity, Role } from '../format/label.js';
 import { regionOf } from '../format/seat.js';
@@ -12,6 +13,8 @@ import { columnKey, type Column, type Member, type Surroundings } from './column
 
 /** An error may be a passing one, so bytes are given up only after this many. */
 const readTries = 3;
+/** A place is flawed if it does not read back after so many writes. */
+const writeTries = 2;
 
 /** The nth trusted member of each column; or one member, trusted or not, or parity for one column, and the most convenient elsewhere. */
 export type Side = number | Member | Column;
@@ -86,7 +89,31 @@ export class Link implements LinkIdentity {
 
   /** Whatever lies in the area must move. */
   isGivingUp(area: number): boolean {
-    return this.leaving || area >= this.areas.limit;
+    return this.leaving || area >= this.areas.limit || this.areas.flawed.has(area);
+  }
+
+  /** It gets new data only when no other link has room. */
+  get isUnwell(): boolean {
+    return this.areas.silent || this.isStoodIn || this.isUnwritable;
+  }
+
+  get isUnwritable(): boolean {
+    return this.columns.some(({ members }) => members.some((it) => it.isUnwritable && it.state === 'ok'));
+  }
+
+  /** Tells the areas of the flaws that its trusted disks have now. */
+  reviewFlaws(): void {
+    const { geometry } = this;
+    const flawed = new Set<number>();
+    for (const [nth, { trusted }] of this.role === 'parity' ? [] : this.columns.entries()) {
+      for (const { start, end } of trusted.flatMap(({ seat }) => seat.flaws).filter((it) => !it.isFixed)) {
+        const [first, last] = [start, end - 1].map((at) =>
+          geometry.areaAt(geometry.inLink(nth, at - labelRegionBytes)),
+        );
+        for (let area = Math.max(0, first); area <= Math.min(last, geometry.areas - 1); area++) flawed.add(area);
+      }
+    }
+    this.areas.setFlawed(flawed);
   }
 
   get members(): Member[] {
@@ -273,8 +300,11 @@ export class Link implements LinkIdentity {
     return memberOn(column, side) ?? column.nearest;
   }
 
-  /** Patches only the verified bytes: their neighbours in the block may be good on this side alone. */
-  private repair(offset: number, good: Buffer, side: Side, mayBeNew = false): Promise<boolean> {
+  /**
+   * Patches only the verified bytes: their neighbours in the block may be good on this side alone.
+   * True once they have been read back (invariant 10).
+   */
+  repair(offset: number, good: Buffer, side: Side, mayBeNew = false): Promise<boolean> {
     let done = false;
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
@@ -293,18 +323,38 @@ export class Link implements LinkIdentity {
         around.copy(blocks, edge);
       }
       good.copy(blocks, offset - start);
+      let isKept = true;
       await this.transfer(start, blocks, async (column, at, part) => {
         const member = memberOn(column, side);
-        // Where a crash kept a write from beginning, parity still counts on what was there before.
-        if (member && mayBeNew && !(await column.agreesWithParity(at, part)))
-          await column.write(at, part, 'commit', this.regionAt(start));
-        else if (member) await column.writeTo([member], at, part, 'commit');
+        if (!member) return;
+        const write = async (): Promise<void> =>
+          // Where a crash kept a write from beginning, parity still counts on what was there before.
+          mayBeNew && !(await column.agreesWithParity(at, part))
+            ? column.write(at, part, 'commit', this.regionAt(start))
+            : column.writeTo([member], at, part, 'commit');
+        if (!(await this.rewrite(column, member, labelRegionBytes + at, part, write))) isKept = false;
       });
-      done = true;
+      done = isKept;
     };
     const bytes = ceilToBlock(offset + good.length) - start;
     this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch)));
     return this.repairing.then(() => done);
+  }
+
+  /** Whether the member then holds the blocks. If not, and the rest of the disk works, it has a flaw there. */
+  private async rewrite(column: Column, member: Member, start: number, blocks: Buffer, write: () => Promise<void>) {
+    const { buffers } = this.surroundings;
+    const end = start + blocks.length;
+    if (coversRange(member.seat.flaws, start, end)) return false;
+    for (let tries = 0; tries < writeTries; tries++) {
+      await write();
+      if (member.state === 'failed') return false;
+      const holds = async (read: Buffer): Promise<boolean> =>
+        (await canRead(member, start, read)) && read.equals(blocks);
+      if (await buffers.lend(blocks.length, holds)) return true;
+    }
+    if (await column.answers([member])) this.surroundings.noteFlaw(member, { start, end, isFixed: false });
+    return false;
   }
 
   private moveArm(offset: number, streaming: boolean): void {
@@ -320,6 +370,12 @@ export class Link implements LinkIdentity {
     this.split(offset, buffer.length, (column, at, from, to) => work.push(io(column, at, buffer.subarray(from, to))));
     return allDone(work);
   }
+}
+
+/** `offset` is in the disk. */
+export async function canRead({ drive }: Pick<Member, 'drive'>, offset: number, into: Buffer): Promise<boolean> {
+  for (let tries = 0; tries < readTries; tries++) if (await succeeds(drive.read(offset, into, 'caller'))) return true;
+  return false;
 }
 
 /** A newcomer may lack just what the disk that it replaces could not read. */

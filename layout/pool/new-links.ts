@@ -32,7 +32,7 @@ import { Column, type Member } from './column.js';
 import { Link } from './link.js';
 
 /** Zeroed at each end of a new disk, which removes the signatures of what it held. */
-const wipedBytes = 1 << 20;
+export const wipedBytes = 1 << 20;
 
 export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentity {
   const name = Buffer.from(options.label ?? '');
@@ -119,7 +119,7 @@ export function planHelper(chain: Chain, disk: Disk, role: Exclude<Role, 'data'>
 }
 
 /** A failure here is the new disk's alone, so this goes round the column and does not fail the pool. */
-export async function wipeEnds({ drive }: Member, chain: Chain): Promise<void> {
+export async function wipeEnds({ drive }: Pick<Member, 'drive'>, chain: Chain): Promise<void> {
   await chain.buffers.lend(wipedBytes, async (zeros) => {
     await drive.write(0, zeros.fill(0), 'bulk');
     await drive.write(floorToBlock(drive.disk.sizeBytes) - wipedBytes, zeros, 'commit');
