@@ -56,6 +56,8 @@ export class SimulatedDisk implements Disk {
   closed = false;
   /** Hears of each write once it has reached the disk's cache. */
   onWrite: ((offset: number, bytes: number) => void) | undefined;
+  /** Hears of each call as its turn comes, before it has any effect. */
+  onCall: ((kind: Call['kind'], offset: number, bytes: number) => void) | undefined;
 
   /** What a read sees, by block number. The buffers never change, so copies of the disk share them. */
   private blocks = new Map<number, Buffer>();
@@ -220,6 +222,7 @@ export class SimulatedDisk implements Disk {
 
   private perform({ kind, offset, data, bytes }: Call): boolean {
     if (kind === 'close') return true;
+    this.onCall?.(kind, offset, bytes);
     if (this.vanished) return false;
     if (this.unwritable && kind !== 'read') return false;
     if (kind === 'discard') return this.performDiscard(offset, bytes);

@@ -1,0 +1,11 @@
+// The cases that are known to fail, and why. A whole run fails if an entry no longer explains any failure.
+import type { Promised } from './case.js';
+
+export interface KnownFailure {
+  /** As on the command line. */
+  readonly cases: string;
+  readonly breaks: readonly Promised[];
+  readonly reason: string;
+}
+
+export const knownFailures: KnownFailure[] = [];

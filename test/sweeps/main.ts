@@ -1,0 +1,49 @@
+// `npm run sweep -- [--thorough] [--list] [--verbose] [PATTERN...]`
+import { parseArgs } from 'node:util';
+import { knownFailures, type KnownFailure } from './known-failures.js';
+import { casesMatching, judge } from './sweep.js';
+
+const flag = { type: 'boolean', default: false } as const;
+const { values, positionals: patterns } = parseArgs({
+  options: { thorough: flag, list: flag, verbose: flag },
+  allowPositionals: true,
+});
+
+const sweeps = new Map<string, { cases: number; failed: number; known: number; seconds: number }>();
+const explained = new Map<KnownFailure, number>();
+let running = '';
+let lastMs = performance.now();
+
+process.on('unhandledRejection', (error: Error) => {
+  console.log(`FAIL ${running} [no-bug] nobody heard of ${error.stack}`);
+  process.exitCode = 1;
+});
+
+for await (const it of casesMatching(patterns, values)) {
+  running = it.name;
+  if (values.list || values.verbose) console.log(it.name);
+  const log = values.verbose ? (line: string) => console.log(`  ${line}`) : undefined;
+  const { broken, known } = values.list ? {} : await judge(it, log);
+  const [sweep] = it.name.split('/');
+  if (!sweeps.has(sweep)) sweeps.set(sweep, { cases: 0, failed: 0, known: 0, seconds: 0 });
+  const counts = sweeps.get(sweep);
+  counts.cases++;
+  counts.seconds += (performance.now() - lastMs) / 1000;
+  lastMs = performance.now();
+  if (known) explained.set(known, (explained.get(known) ?? 0) + 1);
+  if (broken) counts[known ? 'known' : 'failed']++;
+  if (broken && (!known || values.verbose))
+    console.log(`${known ? 'KNOWN' : 'FAIL'} ${it.name} [${broken.promised}] ${broken.message}`);
+}
+
+for (const [{ cases, reason }, count] of explained) console.log(`known, ${count} of ${cases}: ${reason}`);
+const isWhole = patterns.length === 0 && !values.list;
+const outdated = isWhole ? knownFailures.filter((it) => !explained.has(it)) : [];
+for (const { cases } of outdated) console.log(`FAIL ${cases} is listed as a known failure, and passes`);
+for (const [sweep, { cases, failed, known, seconds }] of sweeps)
+  console.log(`every ${sweep}: ${cases} cases, ${failed} failed, ${known} known failures, ${Math.round(seconds)} s`);
+
+const hasFailed = [...sweeps.values()].some(({ failed }) => failed > 0);
+if (hasFailed) console.log('To see the steps of one case: npm run sweep -- --verbose NAME');
+if (sweeps.size === 0) console.log('No case has such a name; --list --thorough prints them all');
+if (hasFailed || outdated.length > 0 || sweeps.size === 0) process.exitCode = 1;

@@ -1,0 +1,121 @@
+// The pools that the sweeps start from. Each is built once, and every case works on a copy.
+import { Random } from '../support/random.js';
+import { DrivenPool, quietly } from '../support/driven-pool.js';
+import type { SimulatedDisk } from '../support/simulated-disk.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+import { SimulatedHost } from '../support/virtual-clock.js';
+import type { Log } from './case.js';
+import { learnLayout, type Layout } from './layout.js';
+import { Machine, mountOptions } from './machine.js';
+
+export interface Shape {
+  readonly disks: number;
+  readonly diskBytes?: number;
+  readonly mirror?: boolean;
+  readonly stripe?: number;
+  readonly parity?: boolean;
+  readonly meta?: boolean;
+}
+
+export const shapes: Record<string, Shape> = {
+  single: { disks: 1 },
+  chain: { disks: 3 },
+  stripe: { disks: 4, stripe: 2 },
+  mirror: { disks: 2, mirror: true },
+  'mirrored-chain': { disks: 4, mirror: true },
+  parity: { disks: 3, parity: true },
+  'parity-meta': { disks: 2, parity: true, meta: true },
+  'large-single': { disks: 1, diskBytes: 129 * MiB },
+  'large-mirror': { disks: 2, diskBytes: 129 * MiB, mirror: true },
+  'large-chain': { disks: 2, diskBytes: 129 * MiB },
+  'large-parity': { disks: 2, diskBytes: 129 * MiB, parity: true },
+};
+
+export const isRedundant = ({ mirror, parity }: Shape) => Boolean(mirror || parity);
+export const dataBytesOf = ({ diskBytes = 20 * MiB }: Shape) => diskBytes;
+export const parityBytesOf = (shape: Shape) => dataBytesOf(shape) + 4 * MiB;
+export const metaBytes = 16 * MiB;
+
+/** A pool at rest, with what is true of it. */
+export interface Image {
+  readonly shape: Shape;
+  readonly disks: SimulatedDisk[];
+  readonly nowMs: number;
+  readonly files: Map<string, Buffer>;
+  /** The files that only commit records know of. */
+  readonly late: string[];
+  readonly layout: Layout;
+  /** The paths of the disks that have each role. */
+  readonly roles: Record<'head' | 'body' | 'parity' | 'meta', string[]>;
+}
+
+/** Enough for the index to have two levels. */
+const emptyFiles = 24;
+/** Long enough for an empty record to vouch for the last one, and too short for the logs to be drained. */
+const vouchingMs = 7000;
+
+async function furnish(pool: DrivenPool, shape: Shape, random: Random) {
+  const put = (name, bytes, sync = false) => pool.put(name, random.bytes(bytes), { sync });
+  for (let nth = 0; nth < emptyFiles; nth++) await put(`empty${nth}-`.padEnd(100, 'x'), 0);
+  for (const link of pool.engine.chain.dataLinks) {
+    const { number } = link;
+    if (link !== pool.engine.chain.head) await pool.run(() => pool.engine.rotation.moveTo(link));
+    await put(`small${number}`, 30_000);
+    // Of another length on each link, so that the dead blocks of one disk lie beside live blocks of another.
+    await put(`dead${number}`, (260 + 70 * number) * KiB);
+    await put(`tiny${number}`, 900);
+    await put(`large${number}`, 280 * KiB + 123);
+    await pool.run(() => pool.files.syncAll());
+    await put(`logged${number}`, 10_000, true);
+  }
+  // Added now, it covers all of that in groups. What follows gets plain copies.
+  if (shape.parity) {
+    const disk = pool.blankDisk('parity', parityBytesOf(shape));
+    await pool.run(() => pool.admin.addDisks([disk], 'parity', quietly).then(() => pool.admin.buildParity(quietly)));
+  }
+  await put('recent', 20_000, true);
+  for (const { number } of pool.engine.chain.dataLinks) await pool.remove(`dead${number}`);
+  await pool.run(() => pool.files.syncAll());
+}
+
+async function build(shape: Shape, crashed: boolean): Promise<Image> {
+  const random = new Random(24);
+  let pool = await DrivenPool.create({
+    sizes: Array(shape.disks).fill(dataBytesOf(shape)),
+    format: { mirror: shape.mirror, stripe: shape.stripe },
+    helpers: shape.meta ? { meta: metaBytes } : {},
+    options: mountOptions,
+  });
+  await furnish(pool, shape, random);
+  const late = crashed ? ['late0', 'late1', 'late2'] : [];
+  if (crashed) {
+    pool = await pool.remount();
+    for (const name of late) await pool.put(name, random.bytes(9000));
+    await pool.wait(vouchingMs);
+  } else {
+    await pool.close();
+  }
+  const { disks } = pool.snapshot();
+  const seen = await pool.crash({ readOnly: true });
+  const pathsOf = (wanted) => seen.status.disks.filter(({ role }) => role === wanted).map(({ path }) => path);
+  return {
+    shape,
+    disks,
+    nowMs: seen.host.clock.now(),
+    files: pool.expected,
+    late,
+    layout: await seen.run(() => learnLayout(seen.journal, seen.files, pool.expected)),
+    roles: { head: pathsOf('head'), body: pathsOf('body'), parity: pathsOf('parity'), meta: pathsOf('meta') },
+  };
+}
+
+const images = new Map<string, Promise<Image>>();
+
+/** `name` is a shape's, with "-crashed" after it for a pool that has commit records to replay. */
+export function imageOf(name: string): Promise<Image> {
+  const plain = name.replace(/-crashed$/, '');
+  if (!images.has(name)) images.set(name, build(shapes[plain], plain !== name));
+  return images.get(name);
+}
+
+export const machineWith = ({ disks, nowMs }: Image, log: Log) => new Machine(new SimulatedHost(1, nowMs), disks, log);

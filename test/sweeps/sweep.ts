@@ -1,0 +1,42 @@
+// Finds cases by name, and runs them.
+import { Broken, type Case, type Group, type Log } from './case.js';
+import { everyDisk } from './every-disk.js';
+import { everyMoment } from './every-moment.js';
+import { everyPlace } from './every-place.js';
+import { knownFailures, type KnownFailure } from './known-failures.js';
+
+export const groups: Group[] = [...everyDisk, ...everyMoment, ...everyPlace];
+
+/** In a part of a pattern, `*` stands for anything and a comma parts alternatives. */
+const fits = (part: string, pattern: string) =>
+  new RegExp(`^(${pattern.replaceAll('*', '.*').replaceAll(',', '|')})$`).test(part);
+
+/** Whether a name and a pattern agree, between slashes, as far as both go. */
+export function matches(name: string, pattern: string): boolean {
+  const patterns = pattern.split('/');
+  return name.split('/').every((part, nth) => nth >= patterns.length || fits(part, patterns[nth]));
+}
+
+export async function* casesMatching(patterns: readonly string[], { thorough = false } = {}): AsyncGenerator<Case> {
+  const isWanted = ({ name }) => patterns.length === 0 || patterns.some((pattern) => matches(name, pattern));
+  for (const group of groups.filter(isWanted)) {
+    const cases = await group.cases().catch((error) => [{ name: group.name, run: () => Promise.reject(error) }]);
+    yield* cases.filter((it: Case) => isWanted(it) && (thorough || !it.isExtra || patterns.includes(it.name)));
+  }
+}
+
+export interface Verdict {
+  readonly broken?: Broken;
+  readonly known?: KnownFailure;
+}
+
+export async function judge({ name, run }: Case, log: Log = () => {}): Promise<Verdict> {
+  try {
+    await run(log);
+    return {};
+  } catch (error) {
+    const broken = error instanceof Broken ? error : new Broken('no-bug', error.stack);
+    const known = knownFailures.find(({ cases, breaks }) => matches(name, cases) && breaks.includes(broken.promised));
+    return { broken, known };
+  }
+}
