@@ -32,6 +32,13 @@ export function orFault<T>(work: Promise<T>): Promise<T | DozeError> {
 const hasLabel = (disk: SimulatedDisk) =>
   [0, disk.sizeBytes - blockBytes].some((offset) => disk.peek(offset).toString('latin1', 0, 6) === 'DOZEFS');
 
+const lentMemory: (() => void)[] = [];
+
+/** Ends every machine so far, and lets later ones use its buffers. */
+export function recycleMachines(): void {
+  for (const giveBack of lentMemory.splice(0)) giveBack();
+}
+
 export class Machine {
   /** Every disk that exists, as it was last opened. */
   readonly disks = new Map<string, SimulatedDisk>();
@@ -162,6 +169,7 @@ export class Machine {
   private endProcess(): void {
     this.pool = undefined;
     this.host = nextHost(this.host);
+    lentMemory.push(this.host.borrowMemory());
   }
 
   private open(path: string): SimulatedDisk {

@@ -1,17 +1,21 @@
-// `npm run sweep -- [--thorough] [--list] [--verbose] [PATTERN...]`
+// `npm run sweep -- [--thorough] [--list] [--verbose] [--part K/N] [PATTERN...]`
 import { parseArgs } from 'node:util';
 import { knownFailures, type KnownFailure } from './known-failures.js';
 import { casesMatching, judge } from './sweep.js';
 
 const flag = { type: 'boolean', default: false } as const;
 const { values, positionals: patterns } = parseArgs({
-  options: { thorough: flag, list: flag, verbose: flag },
+  options: { thorough: flag, list: flag, verbose: flag, part: { type: 'string', default: '1/1' } },
   allowPositionals: true,
 });
+
+const [part, parts] = values.part.split('/').map(Number);
+if (!(part >= 1 && part <= parts)) throw new Error('--part takes K/N, and runs the Kth of every N cases');
 
 const sweeps = new Map<string, { cases: number; failed: number; known: number; seconds: number }>();
 const explained = new Map<KnownFailure, number>();
 let running = '';
+let seen = 0;
 let lastMs = performance.now();
 
 process.on('unhandledRejection', (error: Error) => {
@@ -20,6 +24,7 @@ process.on('unhandledRejection', (error: Error) => {
 });
 
 for await (const it of casesMatching(patterns, values)) {
+  if (seen++ % parts !== part - 1) continue;
   running = it.name;
   if (values.list || values.verbose) console.log(it.name);
   const log = values.verbose ? (line: string) => console.log(`  ${line}`) : undefined;
@@ -37,7 +42,7 @@ for await (const it of casesMatching(patterns, values)) {
 }
 
 for (const [{ cases, reason }, count] of explained) console.log(`known, ${count} of ${cases}: ${reason}`);
-const isWhole = patterns.length === 0 && !values.list;
+const isWhole = patterns.length === 0 && parts === 1 && !values.list;
 const outdated = isWhole ? knownFailures.filter((it) => !explained.has(it)) : [];
 for (const { cases } of outdated) console.log(`FAIL ${cases} is listed as a known failure, and passes`);
 for (const [sweep, { cases, failed, known, seconds }] of sweeps)

@@ -4,6 +4,7 @@ import { everyDisk } from './every-disk.js';
 import { everyMoment } from './every-moment.js';
 import { everyPlace } from './every-place.js';
 import { knownFailures, type KnownFailure } from './known-failures.js';
+import { recycleMachines } from './machine.js';
 
 export const groups: Group[] = [...everyDisk, ...everyMoment, ...everyPlace];
 
@@ -38,5 +39,7 @@ export async function judge({ name, run }: Case, log: Log = () => {}): Promise<V
     const broken = error instanceof Broken ? error : new Broken('no-bug', error.stack);
     const known = knownFailures.find(({ cases, breaks }) => matches(name, cases) && breaks.includes(broken.promised));
     return { broken, known };
+  } finally {
+    recycleMachines();
   }
 }
