@@ -6,6 +6,7 @@ import { Broken, demand } from './case.js';
 import { perform, unlink, type Outcome } from './commands.js';
 import { damagedFiles, type Ledger } from './ledger.js';
 import { orFault, type Machine } from './machine.js';
+import type { Disks } from './oracle.js';
 import { dataBytesOf, metaBytes, parityBytesOf, type Shape } from './shapes.js';
 
 const maxSteps = 30;
@@ -26,6 +27,8 @@ export class Administrator {
   readonly retrievable = new Set<string>();
   /** Whether a command that takes redundancy away has been given. */
   hasShrunkPool = false;
+  /** The disks as the last scrub found them. Undefined once a mount or another command has followed it. */
+  lastScrubbed: Disks | undefined;
   private refused: { request: object; problem: Problem } | undefined;
 
   constructor(
@@ -37,6 +40,7 @@ export class Administrator {
   /** Adds to `words` what each refusal advises. */
   async mount(words: readonly string[] = []): Promise<void> {
     const { machine } = this;
+    this.lastScrubbed = undefined;
     if (machine.pool) await orFault(machine.unmount());
     for (let tries = 1; ; tries++) {
       this.ledger.hasAcceptedLoss ||= words.includes('accept_loss');
@@ -59,6 +63,8 @@ export class Administrator {
     const { machine } = this;
     const before = machine.status.disks;
     this.hasShrunkPool ||= ['remove', 'detach'].includes(request.command);
+    const asItIs = ([path, disk]) => [path, disk.reopened()] as const;
+    this.lastScrubbed = request.command === 'scrub' ? new Map([...machine.living].map(asItIs)) : undefined;
     const outcome = await perform(machine, this.ledger, request);
     this.refused = outcome.problem && { request, problem: outcome.problem };
     const after = machine.status.disks.map(({ path }) => path);

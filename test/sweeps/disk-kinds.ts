@@ -80,7 +80,7 @@ const behindAndAlone = (ending: 'crash' | 'unmount', partner: 'unplugged' | 'dea
     machine.dead.delete(path);
     if (partner === 'dead') {
       machine.kill(other);
-      ledger.noteUnindexed(['missed']);
+      ledger.mayVanish('missed');
       ledger.excuse((name) => name === 'missed');
     } else {
       machine.unplugged.add(other);

@@ -1,13 +1,16 @@
 // How every case ends: the pool is healed, and then has to prove that "healthy" is true.
-import { DozeError } from '../../layout/base/errors.js';
+import { blockBytes } from '../../layout/disk/disk.js';
 import type { Administrator } from './administrator.js';
 import { Broken, demand } from './case.js';
 import { unlink } from './commands.js';
-import { learnLayout } from './layout.js';
+import { learnLayout, type Layout, type Place } from './layout.js';
 import type { Ledger } from './ledger.js';
-import { orFault, type Machine } from './machine.js';
+import { excuseStripedHead, useLimit } from './limits.js';
+import { holdsData, orFault, type Machine } from './machine.js';
 import { lostFrom, weakSpotIn } from './oracle.js';
 import { isRedundant } from './shapes.js';
+
+const maxScrubs = 3;
 
 /** On a copy: takes one more disk away, and reads all that `ledger` says is owed. */
 export async function proveLossOf(path: string, machine: Machine, ledger: Ledger): Promise<void> {
@@ -26,18 +29,10 @@ async function proveWritable(machine: Machine): Promise<void> {
   demand(!error, 'true-health', `healthy, but a write or the unmount fails: ${error}`);
 }
 
-/** A fault that nothing has touched cannot be known, so only a pool that has been scrubbed is held to its word. */
-export async function healAndProve(administrator: Administrator, { isScrubbed = false } = {}): Promise<void> {
-  const { machine, ledger, shape } = administrator;
-  await administrator.heal();
-  if (!isScrubbed) {
-    await administrator.command({ command: 'scrub' });
-    await administrator.heal();
-  }
-  await proveWritable(machine);
-
+/** Mounts again, read-only, and returns whether the pool has redundancy. */
+async function proveStillHealthy({ machine, ledger, shape, hasShrunkPool }: Administrator): Promise<boolean> {
   const error = await orFault(machine.mount(['ro']));
-  demand(!(error instanceof DozeError), 'true-health', `healthy, but the next mount fails: ${error}`);
+  demand(!error, 'true-health', `healthy, but the next mount fails: ${error}`);
   const { health, problems, disks, links, parity } = machine.status;
   demand(health === 'healthy', 'true-health', `healthy, but not at the next mount: ${problems.join('; ')}`);
   const sick = disks.find(({ path }) => machine.dead.has(path) || machine.disks.get(path).unwritable);
@@ -45,26 +40,50 @@ export async function healAndProve(administrator: Administrator, { isScrubbed = 
   const [unreadable] = await ledger.audit(machine);
   demand(!unreadable, 'true-health', `healthy after a scrub, though ${unreadable} gives EIO`);
 
-  const dataDisks = disks.filter(({ role }) => role === 'head' || role === 'body');
-  const dataLinks = links.filter(({ role }) => role === 'head' || role === 'body');
-  const hasRedundancy = parity !== null || dataDisks.length === 2 * (shape.stripe ?? 1) * dataLinks.length;
-  demand(
-    hasRedundancy || !isRedundant(shape) || administrator.hasShrunkPool,
-    'true-health',
-    'healthy, but its redundancy has gone',
-  );
-  const { journal, files } = machine.pool;
-  const layout = await machine.run(() => learnLayout(journal, files, ledger.contents));
-  const weakSpot = weakSpotIn(layout, machine.living, hasRedundancy ? 2 : 1);
-  demand(!weakSpot, 'true-health', `healthy after a scrub, though ${weakSpot}`);
+  const mirroredDisks = 2 * (shape.stripe ?? 1) * links.filter(holdsData).length;
+  const hasRedundancy = parity !== null || disks.filter(holdsData).length === mirroredDisks;
+  demand(hasRedundancy || !isRedundant(shape) || hasShrunkPool, 'true-health', 'healthy, but its redundancy has gone');
+  return hasRedundancy;
+}
 
-  // Only the loss of the head shows whether the spare index, the map of parity and a partner's anchors are sound.
-  if (!hasRedundancy && dataLinks.length === 1) return;
-  for (const head of disks.filter(({ role }) => role === 'head').slice(0, hasRedundancy ? 2 : 1)) {
-    const owed = ledger.copy();
-    const left = machine.living;
-    left.delete(head.path);
+/** Only this shows whether the spare index, the map of parity and a partner's anchors are sound. */
+async function proveLossOfHead({ machine, ledger, shape }: Administrator, layout: Layout, hasRedundancy: boolean) {
+  const { disks, links } = machine.status;
+  if (!hasRedundancy && links.filter(holdsData).length === 1) return;
+  const head = disks.filter(({ role }) => role === 'head').map(({ path }) => path);
+  for (const path of hasRedundancy ? head : head.slice(0, 1)) {
+    const [owed, left] = [ledger.copy(), machine.living];
+    left.delete(path);
     owed.excuse(lostFrom(layout, left));
-    await proveLossOf(head.path, machine, owed);
+    if (shape.stripe) excuseStripedHead(owed, layout, left, head);
+    await proveLossOf(path, machine, owed);
+  }
+}
+
+/** Whether the block is unreadable, and has been given other bytes since the last scrub began. */
+function isNewlyBuried({ machine, lastScrubbed }: Administrator, { path, offset }: Place): boolean {
+  const [now, start] = [machine.disks.get(path), offset - (offset % blockBytes)];
+  return now.isUnreadable(start) && !lastScrubbed?.get(path)?.peek(start).equals(now.peek(start));
+}
+
+/** A fault that nothing has touched cannot be known, so only a pool that has been scrubbed is held to its word. */
+export async function healAndProve(administrator: Administrator): Promise<void> {
+  const { machine, ledger } = administrator;
+  for (let scrubs = 1; ; scrubs++) {
+    await administrator.heal();
+    if (!administrator.lastScrubbed) {
+      await administrator.command({ command: 'scrub' });
+      await administrator.heal();
+    }
+    await proveWritable(machine);
+    const hasRedundancy = await proveStillHealthy(administrator);
+    const { journal, files } = machine.pool;
+    const layout = await machine.run(() => learnLayout(journal, files, ledger.contents));
+    const weakSpot = weakSpotIn(layout, machine.living, hasRedundancy ? 2 : 1);
+    if (!weakSpot) return proveLossOfHead(administrator, layout, hasRedundancy);
+    const isUnknown = scrubs < maxScrubs && weakSpot.places.some((place) => isNewlyBuried(administrator, place));
+    demand(isUnknown, 'true-health', `healthy after a scrub, though ${weakSpot.text}`);
+    useLimit('a write to a stuck place is found by the next scrub');
+    await administrator.mount();
   }
 }

@@ -1,11 +1,12 @@
 // Every disk: gives each command each kind of disk, and never `--force`.
-import type { DiskStatus, PoolStatus } from '../../journal/api/pool-admin.js';
+import type { PoolStatus } from '../../journal/api/pool-admin.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { Administrator } from './administrator.js';
 import { demand, type Group, type Log } from './case.js';
 import { diskKinds, type DiskKind } from './disk-kinds.js';
 import { healAndProve } from './ending.js';
 import { Ledger } from './ledger.js';
+import { holdsData } from './machine.js';
 import { dataBytesOf, imageOf, machineWith, metaBytes, type Image } from './shapes.js';
 
 const images = ['chain', 'mirrored-chain', 'parity', 'parity-meta'];
@@ -35,7 +36,6 @@ const commands: Record<string, (scene: Scene) => object | undefined> = {
 };
 
 const seatOf = ({ disks }: PoolStatus, wanted: string) => disks.find(({ path }) => path === wanted);
-const holdsData = ({ role }: DiskStatus) => role === 'head' || role === 'body';
 
 /** Whether the pool is as the command line says after a success. */
 function isAsReported({ command, paths, path, old, member, role }, before: PoolStatus, after: PoolStatus): boolean {

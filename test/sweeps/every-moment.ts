@@ -91,19 +91,22 @@ async function interruptByDeath(job: Job, image: Image, victim: string, moment: 
   const { failure } = await machine.run(() => ending);
   log(`  ${failure ?? 'done'}`);
 
-  const isSecondLoss = Boolean(job.lacks ?? job.behind) && victim !== job.victims.new;
+  demand(
+    failure || victim !== job.victims.new || !machine.refusedWrites.has(victim),
+    'true-report',
+    'it reports success, though the new disk has failed a write',
+  );
+
   const hasLeft = !failure && !machine.status.disks.some(({ path }) => path === victim);
-  if ((isSecondLoss || !isRedundant(image.shape)) && !hasLeft && victim !== job.victims.new) {
-    const asTheyWere = new Map(image.disks.filter(({ path }) => !machine.dead.has(path)).map((it) => [it.path, it]));
-    ledger.excuse(lostFrom(image.layout, asTheyWere));
+  const isSparable = isRedundant(image.shape) && !job.lacks && !job.behind;
+  // Until the job has succeeded, all that the new disk holds is elsewhere too.
+  const isCostly = victim === job.victims.new ? !failure && !isRedundant(image.shape) && job.request.old : !isSparable;
+  if (isCostly && !hasLeft) {
+    const before = new Map(image.disks.map((disk) => [disk.path, disk]));
+    ledger.excuse(lostFrom(image.layout, new Map([...before].filter(([path]) => !machine.dead.has(path)))));
     // What the job had moved to the victim is lost with it.
-    ledger.excuse(
-      writtenTo(
-        machine.disks.get(victim),
-        image.disks.find(({ path }) => path === victim),
-      ),
-    );
-    if (job.behind) ledger.noteUnindexed([missedFile]);
+    ledger.excuse(writtenTo(machine.disks.get(victim), before.get(victim)));
+    if (job.behind) ledger.mayVanish(missedFile);
   }
   await healAndProve(administrator);
 }

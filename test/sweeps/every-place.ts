@@ -5,6 +5,7 @@ import { Administrator } from './administrator.js';
 import type { Case, Group, Log } from './case.js';
 import { healAndProve } from './ending.js';
 import { Ledger } from './ledger.js';
+import { excuseLoggedUnder, excuseStripedHead } from './limits.js';
 import type { Call } from './machine.js';
 import { lostFrom } from './oracle.js';
 import { regionsRead, type Region } from './regions.js';
@@ -49,14 +50,15 @@ async function meetFault(
 ) {
   const { machine, ledger } = administrator;
   ledger.excuse(lostFrom(image.layout, machine.living));
-  if (machine.dead.has(image.roles.head[0]) && !isRedundant(image.shape)) ledger.noteUnindexed(image.late);
+  if (machine.dead.has(image.roles.head[0]) && image.shape.stripe)
+    excuseStripedHead(ledger, image.layout, machine.living, image.roles.head);
   await administrator.mount();
   if (first === 'read') await ledger.auditWithList(machine);
   if (first === 'scrub') await administrator.command({ command: 'scrub' });
   // Replacing the parity disk belongs to the other sweeps.
   if (first === 'rebuild' && machine.dead.size === 0 && !image.roles.parity.includes(spoilt))
     await administrator.command({ command: 'replace', old: spoilt, path: administrator.blankFor(spoilt) });
-  await healAndProve(administrator, { isScrubbed: first === 'scrub' && machine.dead.size === 0 });
+  await healAndProve(administrator);
 }
 
 async function regionsOf(image: Image, state: State): Promise<Region[]> {
@@ -80,6 +82,8 @@ async function casesOf(group: string, image: Image, state: State, bytes: number)
           const administrator = begin(image, state, log);
           log(`${how}: ${bytes} bytes of ${path} at ${offset}`);
           administrator.machine.disks.get(path).spoil(offset, bytes, how);
+          if (bytes === sizes.patch && (state === 'no-head' || !isRedundant(image.shape)))
+            excuseLoggedUnder(administrator.ledger, image, { path, offset }, bytes, how === 'rot');
           await meetFault(administrator, image, first, path);
         },
       })),

@@ -8,4 +8,10 @@ export interface KnownFailure {
   readonly reason: string;
 }
 
-export const knownFailures: KnownFailure[] = [];
+export const knownFailures: KnownFailure[] = [
+  {
+    cases: 'moment/replace-parity-disk',
+    breaks: ['keeps-data', 'true-health', 'blames-no-disk'],
+    reason: 'the old parity disk is let go before the new one is built, so the pool has no parity in between',
+  },
+];

@@ -6,14 +6,16 @@ import { demand } from './case.js';
 import { inoAt } from './layout.js';
 import { orFault, type Machine } from './machine.js';
 
+type Vanishing = 'by accept_loss' | 'unasked';
+
 interface Entry {
   readonly truth: Buffer;
   /** The numbers of the chunks that need not read. */
   readonly excused: Set<number>;
   /** Another than its name once it has been given up, and undefined if nothing was kept of it. */
   path: string | undefined;
-  /** It is newer than every index that is left, so `accept_loss` may take it. */
-  isUnindexed: boolean;
+  /** Set if it is newer than every index and record that is left. */
+  mayVanish?: Vanishing;
 }
 
 const chunksIn = ({ length }: Buffer) => Math.ceil(length / chunkBytes);
@@ -54,7 +56,7 @@ export class Ledger {
   }
 
   add(name: string, truth: Buffer): void {
-    this.entries.set(name, { truth, excused: new Set(), path: name, isUnindexed: false });
+    this.entries.set(name, { truth, excused: new Set(), path: name });
   }
 
   excuse(isLost: (path: string, nth: number, truth: Buffer) => boolean): void {
@@ -64,8 +66,8 @@ export class Ledger {
     }
   }
 
-  noteUnindexed(names: readonly string[]): void {
-    for (const name of names) this.entries.get(name).isUnindexed = true;
+  mayVanish(name: string, how: Vanishing = 'by accept_loss'): void {
+    this.entries.get(name).mayVanish = how;
   }
 
   /** The pool has reported the file as lost, and kept what is left of it at `remains`. */
@@ -108,7 +110,8 @@ export class Ledger {
     const { path, truth, excused } = entry;
     const ino = await orFault(inoAt(files, path));
     demand(!(ino instanceof DozeError), 'keeps-data', `${path} cannot be looked up: ${ino}`);
-    if (!ino && entry.isUnindexed && this.hasAcceptedLoss) return this.entries.delete(name);
+    const mayBeGone = entry.mayVanish === 'unasked' || (entry.mayVanish && this.hasAcceptedLoss);
+    if (!ino && mayBeGone) return this.entries.delete(name);
     demand(ino, this.hasAcceptedLoss ? 'keeps-data' : 'keeps-time', `${path} has vanished`);
     const whole = await orFault(readAll(files, ino, 0, truth.length + 1));
     if (whole instanceof Buffer && whole.equals(truth)) return true;

@@ -29,6 +29,8 @@ export function orFault<T>(work: Promise<T>): Promise<T | DozeError> {
   return work.catch((error) => (error instanceof DozeError ? error : Promise.reject(error)));
 }
 
+export const holdsData = ({ role }: { role: string }) => role === 'head' || role === 'body';
+
 const hasLabel = (disk: SimulatedDisk) =>
   [0, disk.sizeBytes - blockBytes].some((offset) => disk.peek(offset).toString('latin1', 0, 6) === 'DOZEFS');
 

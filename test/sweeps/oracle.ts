@@ -2,7 +2,7 @@
 import { blockBytes } from '../../layout/disk/disk.js';
 import { addon } from '../../native/addon.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
-import type { Chunk, Layout, Piece, Source } from './layout.js';
+import type { Chunk, Layout, Piece, Place, Source } from './layout.js';
 
 export type Disks = ReadonlyMap<string, SimulatedDisk>;
 
@@ -38,17 +38,22 @@ export function writtenTo(disk: SimulatedDisk, before: SimulatedDisk | undefined
   return (_path: string, _nth: number, truth: Buffer) => written.includes(truth.subarray(0, telltaleBytes));
 }
 
+export interface WeakSpot {
+  readonly text: string;
+  readonly places: Place[];
+}
+
 /** Names the first file or node that has a bad source, or fewer than `wanted` of them. */
-export function weakSpotIn({ chunks, nodes }: Layout, disks: Disks, wanted: number): string | undefined {
+export function weakSpotIn({ chunks, nodes }: Layout, disks: Disks, wanted: number): WeakSpot | undefined {
   const ofFile = (all: Chunk[]) => new Set(all.flatMap(({ data, sums }) => [...data, ...sums.flat()]));
   const owners: [string, Iterable<Piece>][] = [...chunks].map(([path, all]) => [path, ofFile(all)]);
   owners.push(['the index', nodes.flat(2)]);
   for (const [owner, pieces] of owners) {
     for (const { truth, sources } of pieces) {
       const bad = sources.find((source) => !gives(source, truth, disks));
-      if (bad)
-        return `${owner} has a bad source (${bad.kind}: ${bad.places.map((it) => `${it.path} at ${it.offset}`).join(', ')})`;
-      if (sources.length < wanted) return `${owner} has no second source`;
+      const where = bad?.places.map(({ path, offset }) => `${path} at ${offset}`).join(', ');
+      if (bad) return { text: `${owner} has a bad source (${bad.kind}: ${where})`, places: bad.places };
+      if (sources.length < wanted) return { text: `${owner} has no second source`, places: [] };
     }
   }
   return undefined;

@@ -1,12 +1,14 @@
 // The pools that the sweeps start from. Each is built once, and every case works on a copy.
+import { blockBytes } from '../../layout/disk/disk.js';
 import { Random } from '../support/random.js';
 import { DrivenPool, quietly } from '../support/driven-pool.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
-import type { Log } from './case.js';
-import { learnLayout, type Layout } from './layout.js';
+import { demand, type Log } from './case.js';
+import { learnLayout, type Layout, type Place } from './layout.js';
 import { Machine, mountOptions } from './machine.js';
+import { weakSpotIn } from './oracle.js';
 
 export interface Shape {
   readonly disks: number;
@@ -42,8 +44,8 @@ export interface Image {
   readonly disks: SimulatedDisk[];
   readonly nowMs: number;
   readonly files: Map<string, Buffer>;
-  /** The files that only commit records know of. */
-  readonly late: string[];
+  /** The files that only commit records know of, in order, and the blocks that were written for each. */
+  readonly late: { name: string; blocks: Place[] }[];
   readonly layout: Layout;
   /** The paths of the disks that have each role. */
   readonly roles: Record<'head' | 'body' | 'parity' | 'meta', string[]>;
@@ -78,6 +80,18 @@ async function furnish(pool: DrivenPool, shape: Shape, random: Random) {
   await pool.run(() => pool.files.syncAll());
 }
 
+async function blocksWritten(disks: SimulatedDisk[], work: () => Promise<unknown>): Promise<Place[]> {
+  const blocks: Place[] = [];
+  for (const disk of disks) {
+    disk.onWrite = (start, bytes) => {
+      for (let offset = start; offset < start + bytes; offset += blockBytes) blocks.push({ path: disk.path, offset });
+    };
+  }
+  await work();
+  for (const disk of disks) disk.onWrite = undefined;
+  return blocks;
+}
+
 async function build(shape: Shape, crashed: boolean): Promise<Image> {
   const random = new Random(24);
   let pool = await DrivenPool.create({
@@ -87,16 +101,21 @@ async function build(shape: Shape, crashed: boolean): Promise<Image> {
     options: mountOptions,
   });
   await furnish(pool, shape, random);
-  const late = crashed ? ['late0', 'late1', 'late2'] : [];
+  const late: Image['late'] = [];
   if (crashed) {
     pool = await pool.remount();
-    for (const name of late) await pool.put(name, random.bytes(9000));
+    for (const name of ['late0', 'late1', 'late2'])
+      late.push({ name, blocks: await blocksWritten(pool.disks, () => pool.put(name, random.bytes(9000))) });
     await pool.wait(vouchingMs);
   } else {
     await pool.close();
   }
   const { disks } = pool.snapshot();
   const seen = await pool.crash({ readOnly: true });
+  const layout = await seen.run(() => learnLayout(seen.journal, seen.files, pool.expected));
+  // A layout that pointed at the wrong places would excuse every loss.
+  const weakSpot = weakSpotIn(layout, new Map(disks.map((disk) => [disk.path, disk])), isRedundant(shape) ? 2 : 1);
+  demand(!weakSpot, 'keeps-data', `before any fault, ${weakSpot?.text}`);
   const pathsOf = (wanted) => seen.status.disks.filter(({ role }) => role === wanted).map(({ path }) => path);
   return {
     shape,
@@ -104,7 +123,7 @@ async function build(shape: Shape, crashed: boolean): Promise<Image> {
     nowMs: seen.host.clock.now(),
     files: pool.expected,
     late,
-    layout: await seen.run(() => learnLayout(seen.journal, seen.files, pool.expected)),
+    layout,
     roles: { head: pathsOf('head'), body: pathsOf('body'), parity: pathsOf('parity'), meta: pathsOf('meta') },
   };
 }
