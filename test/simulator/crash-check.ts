@@ -7,6 +7,7 @@ import { auditParity } from '../support/parity-audit.js';
 import type { Random } from '../support/random.js';
 import { KiB, SimulatedPool } from '../support/simulated-pool.js';
 import { Excuses } from './excuses.js';
+import type { Focus } from './focus.js';
 import { caughtUp, Healer, scrubIfAdvised } from './healing.js';
 import { checkHealth } from './health.js';
 import type { History } from './history.js';
@@ -35,6 +36,7 @@ export interface Run {
   readonly history: History;
   readonly mounter: Mounter;
   readonly tally: Tally;
+  readonly focus: Focus;
 }
 
 export class CrashCheck {
@@ -47,7 +49,7 @@ export class CrashCheck {
     private readonly model: Model,
     private readonly random: Random,
   ) {
-    this.mishap = drawMishap({ ...run, pool, random });
+    this.mishap = drawMishap({ ...run, pool, random }, run.focus.mishap);
   }
 
   async perform(): Promise<void> {
@@ -153,7 +155,7 @@ export class CrashCheck {
     const { run, mishap, random } = this;
     if (mishap.cost?.losesLink && !mishap.cost.usesOldDisk) {
       if (random.chance(goingOnChance)) await goOnWithout(copy, random, found);
-    } else if (random.chance(mishap.wasRefused || mishap.mayBeReadOnly ? goingOnChance : healingChance)) {
+    } else if (random.chance(mishap.wasRefused || mishap.staysBad ? goingOnChance : healingChance)) {
       await new Healer(copy, run.tally, mayLose).heal();
       await checkSurvivors(copy, found);
     }

@@ -51,7 +51,6 @@ export class Healer {
 
   async heal(): Promise<void> {
     const { pool } = this;
-    const { admin } = pool.journal;
     for (let commands = 0, isScrubbed = false; ; commands++) {
       await caughtUp(pool);
       await untilSpareHasRoom(pool, () => addRoomyLink(pool));
@@ -63,7 +62,7 @@ export class Healer {
       if (isScrubbed) await this.scrub();
       else await this.remedy(problems.filter((problem) => !spareLacksRoom(problem)));
     }
-    assert.equal(admin.status().health, 'healthy');
+    assert.equal(pool.journal.admin.status().health, 'healthy');
     assert.equal(pool.journal.readOnly, false, 'a healed pool is writable');
   }
 
@@ -100,7 +99,7 @@ export class Healer {
   }
 
   private canFollow({ action, options = [] }: Remedy): boolean {
-    if (action === 'restore' || action === 'remove' || options.length > 0) return this.mayLose && action !== 'mount';
+    if (action === 'restore' || options.length > 0) return this.mayLose && action !== 'mount';
     return action !== 'mount' && action !== 'reconnect' && action !== 'delete';
   }
 
@@ -113,8 +112,10 @@ export class Healer {
     else if (action === 'restore') await this.emptyDamagedFiles();
     else if (action === 'remove') await admin.removeDisks([disk], ignoreProgress, options.includes('--force'));
     else if (action === 'replace') {
+      const wasReadOnly = pool.files.readOnly;
       const heir = disk === undefined ? newDisk(pool, replacementBytes(pool)) : await reinserted(pool, disk);
       await admin.replaceDisk(old, heir, ignoreProgress, { acceptLoss: options.includes('--accept-loss') });
+      if (wasReadOnly) pool.files.resume();
     }
   }
 

@@ -24,7 +24,9 @@ export function checkHealth(pool: SimulatedPool, excuses: Excuses): void {
   throwProgrammingError();
   const { chain, lifecycle } = pool.journal.engine;
   if (chain.failure) excuses.require(chain.failure, pool.host.clock.now() + 1);
-  assert.equal(lifecycle.damage, undefined, 'recovery has met no damage');
+  const isStranded = lifecycle.damage?.code === 'disk-unwritable' && membersOf(pool).some((it) => it.unwritable);
+  if (isStranded) excuses.tally.allow('a read-only mount of a pool that needs an unwritable disk');
+  else assert.equal(lifecycle.damage, undefined, 'recovery has met no damage');
   for (const { error, fromMs, toMs } of incidentsOn(pool.host).failedChores.splice(0))
     excuses.require(error, fromMs, toMs);
   checkStatus(pool);

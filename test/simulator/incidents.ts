@@ -57,10 +57,10 @@ const listen = () => [
     };
   }),
   replace(Chain.prototype, 'fail', (fail) => {
-    return function (failure) {
+    return function (failure, member) {
       if (failure.problem.code === 'internal-error') programmingErrors.push(failure);
-      incidentsOn(this.host).poolFailedMs ??= this.host.clock.now();
-      fail.call(this, failure);
+      if (!this.failure) incidentsOn(this.host).poolFailedMs = this.host.clock.now();
+      fail.call(this, failure, member);
     };
   }),
   replace(Chore.prototype, 'poke', (poke) => {

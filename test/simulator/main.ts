@@ -1,7 +1,8 @@
-// npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--keep-going]
+// npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--parity] [--mishap WORD] [--keep-going]
 import { parseArgs } from 'node:util';
+import { replayCommand } from './focus.js';
 import { mishapNames } from './mishaps.js';
-import { replayCommand, Simulation } from './simulation.js';
+import { Simulation } from './simulation.js';
 import { Tally } from './tally.js';
 import { tuneV8 } from './v8-tuning.js';
 
@@ -11,6 +12,7 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --seeds COUNT    stop after this many seeds
   --crashes COUNT  stop after this many crashes (default 10000, unless --seeds is given)
   --parity         draw only pools that begin with parity
+  --mishap WORD    strike every crash with a mishap that has this word in its name
   --keep-going     go on after a failing seed, and list them all at the end`;
 /** For test/slow/rare-seeds.test.ts. */
 const seedsNamedPerState = 5;
@@ -22,18 +24,21 @@ function readArguments() {
   const text = { type: 'string' } as const;
   const flag = { type: 'boolean' } as const;
   const { values } = parseArgs({
-    options: { seed: text, seeds: text, crashes: text, 'keep-going': flag, parity: flag, help: flag },
+    options: { seed: text, seeds: text, crashes: text, 'keep-going': flag, parity: flag, mishap: text, help: flag },
   });
   const count = (name: 'seed' | 'seeds' | 'crashes', fallback: number): number => {
     const value = values[name];
     if (value !== undefined && !/^\d+$/.test(value)) throw new Error(`--${name} takes a whole number`);
     return value === undefined ? fallback : Number(value);
   };
+  const focus = { parity: values.parity, mishap: values.mishap };
+  if (mishapNames(focus).length === 0)
+    throw new Error(`--mishap takes part of one of: ${mishapNames({ parity: focus.parity }).join('; ')}`);
   return {
     first: count('seed', 1),
     seeds: count('seeds', Infinity),
     wantedCrashes: count('crashes', values.seeds ? Infinity : 10_000),
-    parity: values.parity,
+    focus,
     keepGoing: values['keep-going'],
     help: values.help,
   };
@@ -44,7 +49,7 @@ async function simulate({
   seeds,
   wantedCrashes,
   keepGoing,
-  parity,
+  focus,
 }: ReturnType<typeof readArguments>): Promise<void> {
   const startMs = performance.now();
   let reportedMs = startMs;
@@ -64,11 +69,11 @@ async function simulate({
   };
   // Reporting a closed pipe would raise it again, for ever.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => process.exit(1));
-  process.on('uncaughtException', (error) => fail(`${error.stack}\nreplay: ${replayCommand(seed, parity)}`));
+  process.on('uncaughtException', (error) => fail(`${error.stack}\nreplay: ${replayCommand(seed, focus)}`));
 
   for (; seed < first + seeds && crashes < wantedCrashes && (keepGoing || failed.size === 0); seed++) {
     if (performance.now() - reportedMs > reportEveryMs) report();
-    const simulation = new Simulation(seed, { parity, tally });
+    const simulation = new Simulation(seed, focus, tally);
     await simulation.run().catch((error: Error) => fail(error.message));
     for (const state of simulation.reached)
       if (tally.count('state', state) <= seedsNamedPerState) console.log(`seed ${seed}: ${state}`);
@@ -77,7 +82,7 @@ async function simulate({
     await new Promise(setImmediate);
   }
   console.log(String(tally));
-  const unapplied = tally.lacking('mishap', mishapNames(!parity));
+  const unapplied = tally.lacking('mishap', mishapNames(focus));
   if (unapplied.length > 0) console.log(`mishaps that never applied: ${unapplied.join('; ')}`);
   if (unapplied.length > 0 && seed - first >= seedsForEveryMishap) process.exitCode = 1;
   report();

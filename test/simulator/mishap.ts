@@ -27,6 +27,8 @@ export interface Mishap {
   readonly cost?: Cost;
   /** A disk's bytes have changed behind parity's back. */
   readonly spoils?: boolean;
+  /** The fault outlasts every repair, so that only the remedies end it. */
+  readonly staysBad?: boolean;
   /** The mount may be refused with these. */
   readonly refusals?: ProblemCode[];
   /** What the remedy `reconnect` brings back. */
@@ -41,7 +43,7 @@ export interface Mishap {
   readonly waits?: boolean;
   /** A mount without this disk comes first, unless it is refused. */
   readonly late?: string;
-  /** The head cannot be written, so even a mount for writing gives a pool that is read-only. */
+  /** A disk that the pool may need cannot be written, so even a mount for writing gives a pool that is read-only. */
   readonly mayBeReadOnly?: boolean;
   readonly wasRefused?: boolean;
 }

@@ -2,57 +2,17 @@
 import { postOf } from '../../journal/admin/members.js';
 import type { ProblemCode } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
-import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
-import { decodeLabel } from '../../layout/format/label.js';
-import { Use } from '../../layout/pool/areas.js';
+import { offsetOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
-import { nextHost, type SimulatedPool } from '../support/simulated-pool.js';
-import { recordOf } from './fault-record.js';
+import type { SimulatedPool } from '../support/simulated-pool.js';
+import { badSector, rottenSource, stuckPatch, unwritableDisk } from './bad-media.js';
+import { isWhole, ordinaryOptions, poweredOff, type Crash } from './crash.js';
+import type { Focus } from './focus.js';
 import type { Cost, Mishap } from './mishap.js';
-import type { Scenario } from './scenario.js';
-import { isRedundant, labelOf, membersOf, type Shelf } from './shelf.js';
-import type { Tally } from './tally.js';
+import { isRedundant, labelOf, membersOf } from './shelf.js';
 
-/** A sector that goes bad with the power is in one of the blocks most recently taken into use. */
-const recentBlocks = 30;
-const rottenBlocks = 40;
 const mishapChance = 0.3;
-
-interface Crash {
-  readonly pool: SimulatedPool;
-  readonly scenario: Scenario;
-  readonly shelf: Shelf;
-  readonly random: Random;
-  readonly tally: Tally;
-}
-
-/** Every member must have all the data: nothing has happened to any, or the pool says that it has got over it. */
-function isWhole({ pool, shelf }: Crash): boolean {
-  const { health, job } = pool.journal.admin.status();
-  const isSettled = job === null || job.activity === 'cleaning' || job.activity === 'scrubbing';
-  return !shelf.faultsAreSilent && ((health === 'healthy' && isSettled) || recordOf(pool).isUndisturbed);
-}
-
-const poweredOff = ({ pool, random }: Crash): SimulatedDisk[] =>
-  pool.disks.map((disk) => disk.afterPowerLoss(nextHost(pool.host, random.word())));
-
-/** Not `degraded,ro`, which asks for whatever is left, nor `degraded` where that would go on without the disk's data. */
-const ordinaryOptions = ({ pool, random }: Crash, path: string) =>
-  isRedundant(pool, path) && random.chance(0.7) ? { degraded: true, readOnly: false } : { degraded: false };
-
-function badSector(crash: Crash): Mishap | undefined {
-  const { pool, scenario, random } = crash;
-  if (scenario.trouble !== 'none') return undefined;
-  const disks = poweredOff(crash);
-  const disk = random.pick(disks);
-  // Until a disk that has grown is labelled again, only the first label tells where the second lies.
-  if (decodeLabel(disk.peek(0), disk.path)?.sizeBytes !== disk.sizeBytes) return undefined;
-  disk.breakSector(random.pick([0, ...disk.writtenBlocks().slice(-recentBlocks)]));
-  const damages = !isWhole(crash) || !isRedundant(pool, disk.path);
-  return { name: `a bad sector on ${disk.path}`, disks, victims: [disk.path], cost: { damages }, spoils: true };
-}
 
 /** Either half of a mirror must hold all that was acknowledged, also one that has been away and has caught up. */
 function lostMember(crash: Crash): Mishap | undefined {
@@ -195,31 +155,6 @@ function usurped(crash: Crash): Mishap | undefined {
   };
 }
 
-/** The trusted half rots where the half that is behind is still right. Catching up must not spread that. */
-function rottenSource(crash: Crash): Mishap | undefined {
-  const { pool, scenario, shelf, random } = crash;
-  if (scenario.trouble !== 'member' || shelf.faultsAreSilent || scenario.format.stripe !== 1) return undefined;
-  const link = pool.journal.engine.chain.links.find(({ members }) => members.some(({ state }) => state === 'failed'));
-  if (link?.members.length !== 2 || link.columns[0].trusted.length !== 1 || pool.journal.engine.chain.parityLink)
-    return undefined;
-  const disks = poweredOff(crash);
-  const [source, behind] = ['ok', 'failed'].map((state) =>
-    disks.find(({ path }) => path === link.members.find((it) => it.state === state).drive.disk.path),
-  );
-  const shared = source.writtenBlocks().filter((offset) => {
-    const inSegment = link.areas.use[link.geometry.areaAt(offset - labelRegionBytes)] === Use.data;
-    return inSegment && source.peek(offset).equals(behind.peek(offset));
-  });
-  for (const offset of shared.slice(-rottenBlocks)) source.rot(offset + random.below(blockBytes));
-  return {
-    name: `rot on ${source.path} while ${behind.path} is behind`,
-    disks,
-    victims: [source.path],
-    waits: true,
-    spoils: true,
-  };
-}
-
 /** A disk has dropped out of a pool with parity. Returns another, which is to be lacking when that one works again. */
 function otherThanDropout({ pool, shelf, random }: Crash): string | undefined {
   const { chain, protection } = pool.journal.engine;
@@ -260,6 +195,8 @@ function deadDisk(crash: Crash): Mishap | undefined {
 /** Those that need a rare state weigh more, so that it is not wasted. */
 const mishaps: [name: string, weight: number, strike: (crash: Crash) => Mishap | undefined][] = [
   ['a bad sector', 1, badSector],
+  ['a patch that stays bad', 1, stuckPatch],
+  ['a disk that cannot be written', 1, unwritableDisk],
   ['the loss of a member', 3, lostMember],
   ['the loss of the head', 1, lostHead],
   ['the loss of another link', 1, lostLink],
@@ -270,14 +207,18 @@ const mishaps: [name: string, weight: number, strike: (crash: Crash) => Mishap |
   ['rot on a mirror whose partner is behind', 6, rottenSource],
 ];
 
-export const mishapNames = (withMirrors: boolean): string[] =>
-  mishaps.filter(([, , strike]) => withMirrors || strike !== rottenSource).map(([name]) => name);
+/** Those that a long run must meet. */
+export const mishapNames = ({ parity, mishap = '' }: Focus): string[] =>
+  mishaps
+    .filter(([name, , strike]) => name.includes(mishap) && !(parity && strike === rottenSource))
+    .map(([name]) => name);
 
-/** Draws among those that the pool's state allows. */
-export function drawMishap(crash: Crash): Mishap | undefined {
+/** Draws among those that the pool's state allows. With `word`, it always does, among those that have it in their names. */
+export function drawMishap(crash: Crash, word?: string): Mishap | undefined {
   const { random, tally } = crash;
-  if (!random.chance(mishapChance)) return undefined;
-  const lots = random.shuffled(mishaps.flatMap((row) => Array<typeof row>(row[1]).fill(row)));
+  if (!word && !random.chance(mishapChance)) return undefined;
+  const wanted = mishaps.filter(([name]) => name.includes(word ?? ''));
+  const lots = random.shuffled(wanted.flatMap((row) => Array<typeof row>(row[1]).fill(row)));
   for (const [name, , strike] of new Set(lots)) {
     const mishap = strike(crash);
     if (!mishap) continue;

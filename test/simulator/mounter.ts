@@ -68,6 +68,8 @@ export class Mounter {
     const options = { degraded: scenario.trouble === 'member', ...settings };
     for (let machine = crashed; ; this.crashes++) {
       const { host, disks: all } = this.restart(machine, random);
+      // Only a disk that has a partner stays unwritable, unless that is the mishap.
+      if (!mishap) for (const disk of all) disk.unwritable &&= shelf.unreliable.has(disk.path);
       // An unreliable member is now and then unplugged for a mount, and comes back for a later one.
       const away = all.filter(({ path }) => !mishap && shelf.unreliable.has(path) && random.chance(awayChance));
       for (const path of [...away.map((disk) => disk.path), ...(mishap?.victims ?? [])])

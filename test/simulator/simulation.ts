@@ -14,6 +14,7 @@ import { Client } from './client.js';
 import { CrashCheck, type Run } from './crash-check.js';
 import { Excuses } from './excuses.js';
 import { recordOf } from './fault-record.js';
+import { replayCommand, type Focus } from './focus.js';
 import { Healer } from './healing.js';
 import { checkHealth, checkStatus } from './health.js';
 import { History } from './history.js';
@@ -34,9 +35,6 @@ const lostNodeChance = 0.2;
 const unitsChance = 0.25;
 const insatiableChance = 0.3;
 
-export const replayCommand = (seed: number, parity = false): string =>
-  `npm run simulate -- --seed ${seed} --seeds 1${parity ? ' --parity' : ''}`;
-
 const changesOf = (disks: SimulatedDisk[]): number =>
   disks.reduce((sum, { counts }) => sum + counts.writes + counts.flushes, 0);
 
@@ -48,20 +46,17 @@ export class Simulation {
   private readonly shelf: Shelf;
   private readonly mounter: Mounter;
   private readonly history = new History();
-  private readonly parity: boolean;
-  private readonly tally: Tally;
   private crashesAtWork = 0;
   private stage = 'formatting';
   private crashInHand: CrashCheck | undefined;
 
-  /** With `parity`, only a pool that begins with parity is drawn. */
   constructor(
     readonly seed: number,
-    { parity = false, tally = new Tally() } = {},
+    private readonly focus: Focus = {},
+    readonly tally = new Tally(),
   ) {
-    [this.parity, this.tally] = [parity, tally];
     this.random = new Random(seed);
-    this.scenario = drawScenario(this.random, parity ? 1 : undefined);
+    this.scenario = drawScenario(this.random, focus.parity ? 1 : undefined);
     this.shelf = new Shelf(this.scenario, this.random);
     this.mounter = new Mounter(this.scenario, this.shelf, tally);
   }
@@ -81,7 +76,7 @@ export class Simulation {
         (cause as Error).stack ?? cause,
         `scenario: ${JSON.stringify(this.scenario)}`,
         ...this.mounter.warnings.slice(-5).map((line) => `warned: ${line}`),
-        `replay: ${replayCommand(this.seed, this.parity)}`,
+        `replay: ${replayCommand(this.seed, this.focus)}`,
       ];
       throw new Error(report.join('\n'));
     } finally {
@@ -166,11 +161,11 @@ export class Simulation {
   }
 
   private async crashCopy(pool: SimulatedPool, model: Model, random: Random): Promise<void> {
-    const { stage, scenario, shelf, history, mounter, tally } = this;
+    const { stage, scenario, shelf, history, mounter, tally, focus } = this;
     this.crashesAtWork++;
     this.stage = `checking crash ${this.crashes}, at ${pool.host.clock.now().toFixed(1)} ms of ${stage}`;
     checkStatus(pool);
-    const run: Run = { scenario, shelf, history, mounter, tally };
+    const run: Run = { scenario, shelf, history, mounter, tally, focus };
     this.crashInHand = new CrashCheck(run, pool, model, random);
     await mounter.briefly(() => this.crashInHand.perform());
     this.crashInHand = undefined;

@@ -10,6 +10,7 @@ export type Allowance =
   | 'ENOSPC from a pool that is nearly full'
   | 'a command that was cancelled'
   | 'a mount that failed on failing disks'
+  | 'a read-only mount of a pool that needs an unwritable disk'
   | 'a scrub that could not read everything'
   | 'a pool that went back to its spare index'
   | 'a pool that went back to an old disk'

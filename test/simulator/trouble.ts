@@ -5,6 +5,7 @@ import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
+import { patchBytes } from './bad-media.js';
 import { recordOf } from './fault-record.js';
 import type { Scenario } from './scenario.js';
 import type { Shelf } from './shelf.js';
@@ -18,12 +19,17 @@ function troublesOf(disk: SimulatedDisk, { host }: SimulatedPool, random: Random
     disk.vanished = true;
     host.clock.after(random.size(60_000), () => (disk.vanished = false));
   };
+  const protection = () => {
+    disk.unwritable = true;
+    host.clock.after(random.size(60_000), () => (disk.unwritable = false));
+  };
+  const stuckPatch = () => disk.spoil(spot(), random.pick([1, patchBytes]), 'stuck');
   return {
     flaky: () => (faults.failedRead = random.pick([0, 0.02, 0.2, 0.5])),
     failing: [() => (faults.failedWrite = 0.02), () => (faults.failedFlush = 0.02)],
-    away: [outage, () => disk.hang(random.pick([0.5, 1.2, 3]) * deadlineMs)],
-    gone: [() => (disk.vanished = true), () => disk.hang(Infinity)],
-    damage: [() => disk.rot(spot()), () => disk.breakSector(spot())],
+    away: [outage, protection, () => disk.hang(random.pick([0.5, 1.2, 3]) * deadlineMs)],
+    gone: [() => (disk.vanished = true), () => disk.hang(Infinity), () => (disk.unwritable = true)],
+    damage: [() => disk.rot(spot()), () => disk.breakSector(spot()), stuckPatch],
     misdirected: () => (faults.misdirectedWrite = 0.02),
   };
 }
