@@ -91,6 +91,8 @@ async function recover(assembly: Assembly, options: JournalOptions): Promise<Eng
   if (chain.writable) await engine.protection.resume();
   const repair = new IndexRepair(lifecycle, index, table, usage, checkpointer, options);
   await restore(engine, start, repair);
+  // A repair that failed to write has told no caller.
+  chain.throwIfFailed();
   if (chain.writable) await beginEpoch(engine, assembly, start, found);
   if (chain.writable) noteAllDead(engine.protection, chain);
   await repair.finish(engine.allocator.opened);
