@@ -8,6 +8,7 @@ import { Clone } from './admin/clone.js';
 import { listDamaged } from './admin/damage-report.js';
 import { Jobs } from './admin/jobs.js';
 import { isExpendable, postOf, postsOf, seatAwaiting } from './admin/members.js';
+import { requireWorking } from './admin/raw-copy.js';
 import { isGone, listsWith, locate } from './admin/whereabouts.js';
 import type { Id } from './api/keys.js';
 import type { LiveOptions } from './api/options.js';
@@ -200,6 +201,7 @@ export class Administrator implements Administration {
     if (isStranded && typeof incoming !== 'string') return this.replaceByClone(unwritable, incoming, listener, options);
     const job = this.jobs.run('replacing a disk', listener, async (progress) => {
       await this.engine.replacer.replace(old, incoming, progress, options);
+      requireWorking(postOf(this.engine.chain, typeof incoming === 'string' ? incoming : incoming.path));
       await this.buildParityIfPossible(progress);
     });
     await (typeof incoming === 'string' ? job : this.takeIn(incoming, job));

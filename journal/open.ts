@@ -1,6 +1,6 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
 // Nothing is written until the disks have been accepted.
-import { DozeError } from '../fs/index.js';
+import { DozeError } from '../layout/base/errors.js';
 import type { Host } from '../layout/base/host.js';
 import { problem, Refusal, remedy, unwritable } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';

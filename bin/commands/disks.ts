@@ -66,7 +66,7 @@ export async function replaceDisk(
   const request = { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force, acceptLoss } as const;
   const result = await perform(mountpoint, request);
   requireSaved(result);
-  if (!result.alreadyDone) return say(`Replaced ${old ?? 'the lost disk'} with ${replacement}.`);
+  if (!result.alreadyDone) return say(`Replaced ${old ?? result.unwritable ?? 'the lost disk'} with ${replacement}.`);
   const isOther = old && (await identityOf(old)) !== (await identityOf(replacement));
   say(`${replacement} is in the pool already${isOther ? `, and ${old} is not` : ''}; there is nothing to do.`);
 }

@@ -92,6 +92,8 @@ export interface ReplaceResult {
   problem?: Problem;
   /** The new disk had taken over before this request. */
   alreadyDone: boolean;
+  /** The disk that was replaced, if none was named and it is not a lost one. */
+  unwritable?: string;
 }
 
 export interface Results {

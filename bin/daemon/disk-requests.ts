@@ -52,13 +52,14 @@ export class DiskRequests {
         // The same command takes up a build that was interrupted.
         if (!(request.role === 'parity' && (await this.isUnbuiltParity(request.paths[0]))))
           await this.take(request.paths, request, (disks) => this.admin.addDisks(disks, request.role, progress));
+        this.requireWorking(request.paths);
         this.log(`added ${request.paths.join(', ')}`);
         if (request.role === 'parity') await this.admin.buildParity(progress);
         return null;
       case 'remove':
         return this.remove(request, progress);
       case 'replace':
-        return this.replace(request, progress);
+        return this.replace(request, progress, readOnly ? stranding?.remedies[0].old : undefined);
       case 'attach':
         return this.attach(request, progress);
       case 'detach':
@@ -66,6 +67,12 @@ export class DiskRequests {
       case 'grow':
         return this.admin.growDisk(await this.memberAt(request.path));
     }
+  }
+
+  private requireWorking(paths: string[]): void {
+    const failed = this.admin.status().disks.find(({ path, state }) => paths.includes(path) && state === 'failed');
+    if (failed)
+      throw new Refusal('EIO', 'new-disk-failed', [], `${failed.path} failed as it joined; see dozefs status`);
   }
 
   private async isUnbuiltParity(path: string): Promise<boolean> {
@@ -142,7 +149,11 @@ export class DiskRequests {
   }
 
   /** NEW may be a member already: one whose turn was interrupted, or one that has failed and is being given back. */
-  private async replace(request: Extract<Request, { command: 'replace' }>, progress: Progress): Promise<ReplaceResult> {
+  private async replace(
+    request: Extract<Request, { command: 'replace' }>,
+    progress: Progress,
+    unwritable: string | undefined,
+  ): Promise<ReplaceResult> {
     const { admin } = this;
     const before = admin.status();
     let heir = await this.findMember(request.path);
@@ -166,8 +177,8 @@ export class DiskRequests {
         : this.take([request.path], request, ([disk]) => replaceWith(disk), { member: old });
     });
     const alreadyDone = state === 'ok' && admin.status().disks.length === before.disks.length && !old;
-    if (!alreadyDone) this.log(result.failure ?? `replaced ${old ?? 'a lost disk'} with ${request.path}`);
-    return { ...result, alreadyDone };
+    if (!alreadyDone) this.log(result.failure ?? `replaced ${old ?? unwritable ?? 'a lost disk'} with ${request.path}`);
+    return { ...result, alreadyDone, unwritable };
   }
 
   /** The pool's own name for the disk at `path`, which may be any alias of it. */

@@ -144,12 +144,15 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
   };
   let [last, open]: FoundEntry[][] = [[], []];
   let { batches } = root;
-  const echo = await readEcho(root.echo, blockAt, envelopes);
+  let readingEcho: ReturnType<typeof readEcho> | undefined;
+  const echo = () => (readingEcho ??= readEcho(root.echo, blockAt, envelopes));
   let damage: StoredParity['damage'];
   for (let tip: Tip = root, nth = 0; ; nth++) {
     const own = await readable([tip.offset, tip.offset + blockBytes]);
     let entry: FoundEntry | undefined;
-    for (const header of [...own, ...echo.headers.slice(nth, nth + 1)]) entry ??= decodeEntry(header, tip, envelopes);
+    for (const header of own) entry ??= decodeEntry(header, tip, envelopes);
+    const far = entry ? undefined : (await echo()).headers.at(nth);
+    if (far) entry = decodeEntry(far, tip, envelopes);
     // A root is written after its map.
     if (!entry) damage = batches === root.batches ? 'no map' : own.length === 0 ? 'end' : undefined;
     if (!entry && own.length === 0 && (damage === 'no map' || !(await link.columns[0].answers()))) throw unreadable;
@@ -162,7 +165,7 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
   const torn: FoundEntry[] = [];
   for (const entry of last) if (!(await isWhole(entry))) torn.push(entry);
   apply(last, torn);
-  const echoSlots = [...new Set(echo.offsets.map((offset) => plan.slotAt(offset)))];
+  const echoSlots = [...new Set((await echo()).offsets.map((offset) => plan.slotAt(offset)))];
   for (const slot of [...logSlots, ...echoSlots]) map.slots.use(slot, 1);
   // A mount flushes this disk before it writes, so what the log says is free is free for good.
   map.slots.prepareToFree()();

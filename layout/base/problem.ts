@@ -1,5 +1,5 @@
 // What is wrong with a pool or a command, and what to do about it, in a form that a program can act on.
-// The codes and actions are a public promise, which docs/commands.md lists. The sentences are not.
+// The codes and actions are a public promise, which docs/problem-codes.md lists. The sentences are not.
 import { DozeError, messageOf, type ErrorCode } from './errors.js';
 
 export type ProblemCode =
@@ -45,17 +45,6 @@ export type ProblemCode =
   | 'busy';
 
 export interface Remedy {
-  /**
-   * - `mount`: unmount, and mount again with `options`, leaving out `disk` if it is set.
-   * - `reconnect`: get a disk that is absent or does not answer to work again, and mount with all disks.
-   * - `replace`: `disk replace [old] disk`. Without `disk` it takes a new one.
-   * - `remove`: `disk remove disk`, where that may be `missing`.
-   * - `add`: `disk add` with a new disk.
-   * - `restore`: restore or delete what `dozefs damaged` lists.
-   * - `delete`: delete any files, for room.
-   * - `repeat`: the refused command again, with `options` too.
-   * - `wait`: a job that is running deals with it.
-   */
   readonly action:
     'mount' | 'reconnect' | 'replace' | 'remove' | 'add' | 'scrub' | 'clean' | 'restore' | 'delete' | 'repeat' | 'wait';
   readonly old?: string;

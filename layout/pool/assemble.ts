@@ -261,10 +261,10 @@ export class Assembly {
     );
     const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
+    // A head that was being filled got the index before its anchors, so it is a last resort too.
+    const mayServe = (it: Label): boolean => it.stamp > 0 || it.roster.includes(it.diskId) || link === membership.head;
+    const formerMembers = labels.filter((it) => mayServe(it) && this.fits(it, shape));
     // A column has no seat left once it has been given up for the spare index.
-    const formerMembers = labels.filter(
-      (it) => (it.stamp > 0 || it.roster.includes(it.diskId)) && this.fits(it, shape),
-    );
     if (isNeeded && formerMembers.length > 0 && known.length > 0 && !seated.some(({ state }) => state === 'ok')) {
       const [label] = leastStale(formerMembers);
       const objection = refused.get(label);

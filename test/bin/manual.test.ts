@@ -54,6 +54,16 @@ test('the reference and the manual page name every command, flag and mount optio
   }
 });
 
+test('the manual explains every problem code and action', (t) => {
+  const [declarations] = read('layout/base/problem.ts').split('export interface Problem ');
+  const words = [...declarations.matchAll(/'([a-z-]+)'/g)].map(([, word]) => `\`${word}\``);
+  t.true(words.includes('`busy`') && words.includes('`wait`'));
+  t.deepEqual(
+    words.filter((word) => !read('docs/problem-codes.md').includes(word)),
+    [],
+  );
+});
+
 test('bash completes commands, flags and mount options', async (t) => {
   const file = join(scratchFolder(t), 'completion');
   writeFileSync(file, bashCompletion());

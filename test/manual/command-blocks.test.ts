@@ -83,6 +83,10 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   for (const words of ['moves the data off', 'gives it up', 'disk attach']) await follow(words);
   await sh(isWhole);
 
+  await sh(`${startAfresh('/dev/sdc1')}; dozefs umount /srv/media; blockdev --setro /dev/sdc1`);
+  await follow('degraded /srv/media\ndozefs disk replace /srv/media /dev/sdc1');
+  await sh(`${isWhole}; touch /srv/media/writable; blockdev --setrw /dev/sdc1`);
+
   await sh(`${startAfresh('/dev/sdb1 /dev/sdc1')}
     head -c 1900M /dev/zero > /srv/media/filler; rm /srv/media/filler; dozefs clean /srv/media`);
   await follow('--delete');

@@ -120,7 +120,7 @@ export class SimulatedHost implements Host {
   }
 
   private retire(): void {
-    for (const buffer of this.allocated.splice(0)) {
+    for (const buffer of this.allocated?.splice(0) ?? []) {
       const sameSize = recycled.get(buffer.length) ?? [];
       if (sameSize.length < maxRecycledOfOneSize) sameSize.push(buffer);
       recycled.set(buffer.length, sameSize);
