@@ -88,7 +88,10 @@ async function recount(engine) {
     if (use.filter((it) => it === Use.index).length !== link.areas.indexSegments)
       problems.push(`link ${link.number} miscounts its index segments`);
     const stuck = [...link.areas.stuckAreas].reduce((sum, area) => sum + link.geometry.segmentBytes - live[area], 0);
-    if (stuck + (link.areas.silent ? link.areas.freeBytes : 0) !== link.areas.stuckBytes)
+    const retired = use.filter((it) => it === Use.retired).length * link.geometry.segmentBytes;
+    if (use.some((it, area) => it === (link.areas.flawed.has(area) ? Use.free : Use.retired)))
+      problems.push(`link ${link.number} has retired other segments than its empty ones with a flaw`);
+    if (stuck + retired + (link.areas.silent ? link.areas.freeBytes : 0) !== link.areas.stuckBytes)
       problems.push(`link ${link.number} miscounts its stuck space`);
   }
   return problems;
