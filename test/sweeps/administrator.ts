@@ -5,6 +5,7 @@ import { Refusal, type Problem, type Remedy } from '../../layout/base/problem.js
 import { Broken, demand } from './case.js';
 import { perform, unlink, type Outcome } from './commands.js';
 import { damagedFiles, type Ledger } from './ledger.js';
+import { excuseBuried } from './limits.js';
 import { orFault, type Machine } from './machine.js';
 import type { Disks } from './oracle.js';
 import { dataBytesOf, metaBytes, parityBytesOf, type Shape } from './shapes.js';
@@ -27,8 +28,10 @@ export class Administrator {
   readonly retrievable = new Set<string>();
   /** Whether a command that takes redundancy away has been given. */
   hasShrunkPool = false;
-  /** The disks as the last scrub found them. Undefined once a mount or another command has followed it. */
+  /** The disks as the last scrub found them. */
   lastScrubbed: Disks | undefined;
+  /** No mount and no other command has followed that scrub. */
+  isJustScrubbed = false;
   private refused: { request: object; problem: Problem } | undefined;
 
   constructor(
@@ -40,7 +43,7 @@ export class Administrator {
   /** Adds to `words` what each refusal advises. */
   async mount(words: readonly string[] = []): Promise<void> {
     const { machine } = this;
-    this.lastScrubbed = undefined;
+    this.isJustScrubbed = false;
     if (machine.pool) await orFault(machine.unmount());
     for (let tries = 1; ; tries++) {
       this.ledger.hasAcceptedLoss ||= words.includes('accept_loss');
@@ -63,8 +66,9 @@ export class Administrator {
     const { machine } = this;
     const before = machine.status.disks;
     this.hasShrunkPool ||= ['remove', 'detach'].includes(request.command);
-    const asItIs = ([path, disk]) => [path, disk.reopened()] as const;
-    this.lastScrubbed = request.command === 'scrub' ? new Map([...machine.living].map(asItIs)) : undefined;
+    this.isJustScrubbed = request.command === 'scrub';
+    if (this.isJustScrubbed)
+      this.lastScrubbed = new Map([...machine.living].map(([path, it]) => [path, it.reopened()]));
     const outcome = await perform(machine, this.ledger, request);
     this.refused = outcome.problem && { request, problem: outcome.problem };
     const after = machine.status.disks.map(({ path }) => path);
@@ -187,12 +191,15 @@ export class Administrator {
   private async restore(): Promise<void> {
     const { machine, ledger } = this;
     await ledger.auditWithList(machine);
+    const restored = new Map<string, Buffer>();
     for (const path of (await damagedFiles(machine)).flatMap(({ names }) => names)) {
       machine.log(`restore ${path}`);
       await unlink(machine, path);
       const [name, truth] = ledger.strike(path);
       await machine.put(name, truth);
       ledger.add(name, truth);
+      restored.set(name, truth);
     }
+    if (await excuseBuried(ledger, machine, restored)) await this.command({ command: 'scrub' });
   }
 }

@@ -63,7 +63,7 @@ async function proveLossOfHead({ machine, ledger, shape }: Administrator, layout
 /** Whether the block is unreadable, and has been given other bytes since the last scrub began. */
 function isNewlyBuried({ machine, lastScrubbed }: Administrator, { path, offset }: Place): boolean {
   const [now, start] = [machine.disks.get(path), offset - (offset % blockBytes)];
-  return now.isUnreadable(start) && !lastScrubbed?.get(path)?.peek(start).equals(now.peek(start));
+  return now.isUnreadable(start) && !lastScrubbed.get(path)?.peek(start).equals(now.peek(start));
 }
 
 /** A fault that nothing has touched cannot be known, so only a pool that has been scrubbed is held to its word. */
@@ -71,7 +71,7 @@ export async function healAndProve(administrator: Administrator): Promise<void> 
   const { machine, ledger } = administrator;
   for (let scrubs = 1; ; scrubs++) {
     await administrator.heal();
-    if (!administrator.lastScrubbed) {
+    if (!administrator.isJustScrubbed) {
       await administrator.command({ command: 'scrub' });
       await administrator.heal();
     }
@@ -83,7 +83,7 @@ export async function healAndProve(administrator: Administrator): Promise<void> 
     if (!weakSpot) return proveLossOfHead(administrator, layout, hasRedundancy);
     const isUnknown = scrubs < maxScrubs && weakSpot.places.some((place) => isNewlyBuried(administrator, place));
     demand(isUnknown, 'true-health', `healthy after a scrub, though ${weakSpot.text}`);
-    useLimit('a write to a stuck place is found by the next scrub');
+    useLimit('buried');
     await administrator.mount();
   }
 }

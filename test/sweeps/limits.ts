@@ -1,19 +1,36 @@
-// The limits of the product that the oracle knows. Each is stated in docs/guarantees.md, and counted when it is used.
+// The limits of the product that the oracle knows. Each is counted when it is used.
+import { learnLayout, type Layout, type Place } from './layout.js';
 import type { Ledger } from './ledger.js';
-import { lostFrom, type Disks } from './oracle.js';
-import type { Layout, Place } from './layout.js';
+import type { Machine } from './machine.js';
+import { hasSource, lostFrom, type Disks } from './oracle.js';
 import type { Image } from './shapes.js';
 
-/** How often each limit has excused something. */
-export const limitsUsed = new Map<string, number>();
+export const limits = {
+  stripedHead: "a start from the spare index gives up the head's whole stripe",
+  logged: 'what was logged since the last checkpoint has no distant copy',
+  buried: 'what is written to a stuck place is found bad only when it is read',
+};
 
-export function useLimit(name: string): void {
-  limitsUsed.set(name, (limitsUsed.get(name) ?? 0) + 1);
+export const limitsUsed = new Map<keyof typeof limits, number>();
+
+export function useLimit(limit: keyof typeof limits): void {
+  limitsUsed.set(limit, (limitsUsed.get(limit) ?? 0) + 1);
+}
+
+/** A write is not read back, so new files may land on a stuck place. Returns whether any of these has no source. */
+export async function excuseBuried(ledger: Ledger, machine: Machine, written: Map<string, Buffer>): Promise<boolean> {
+  const { journal, files } = machine.pool;
+  const layout = await machine.run(() => learnLayout(journal, files, written));
+  const { living } = machine;
+  if ([...layout.chunks.values()].flat().every((chunk) => hasSource(chunk, living))) return false;
+  useLimit('buried');
+  ledger.excuse(lostFrom(layout, living));
+  return true;
 }
 
 /** A start from the spare index gives up the head's whole link, also the disks of its stripe that still work. */
 export function excuseStripedHead(ledger: Ledger, layout: Layout, disks: Disks, head: readonly string[]): void {
-  useLimit('a striped head is lost whole');
+  useLimit('stripedHead');
   ledger.excuse(lostFrom(layout, new Map([...disks].filter(([path]) => !head.includes(path)))));
 }
 
@@ -26,6 +43,6 @@ export function excuseLoggedUnder(ledger: Ledger, { late }: Image, patch: Place,
     path === patch.path && offset >= patch.offset && offset < patch.offset + bytes;
   const first = late.findIndex(({ blocks }) => blocks.some(isUnder));
   if (first < 0) return;
-  useLimit('a patch over the records since the last checkpoint');
+  useLimit('logged');
   for (const { name } of late.slice(first)) ledger.mayVanish(name, isSilent ? 'unasked' : 'by accept_loss');
 }

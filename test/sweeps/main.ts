@@ -1,7 +1,7 @@
 // `npm run sweep -- [--thorough] [--list] [--verbose] [--part K/N] [PATTERN...]`
 import { parseArgs } from 'node:util';
 import { knownFailures, type KnownFailure } from './known-failures.js';
-import { limitsUsed } from './limits.js';
+import { limits, limitsUsed } from './limits.js';
 import { casesMatching, judge } from './sweep.js';
 
 const flag = { type: 'boolean', default: false } as const;
@@ -43,7 +43,7 @@ for await (const it of casesMatching(patterns, values)) {
 }
 
 for (const [{ cases, reason }, count] of explained) console.log(`known, ${count} of ${cases}: ${reason}`);
-for (const [limit, count] of limitsUsed) console.log(`limit, used ${count} times: ${limit}`);
+for (const [limit, count] of limitsUsed) console.log(`limit, used ${count} times: ${limits[limit]}`);
 const isWhole = patterns.length === 0 && parts === 1 && !values.list;
 const outdated = isWhole ? knownFailures.filter((it) => !explained.has(it)) : [];
 for (const { cases } of outdated) console.log(`FAIL ${cases} is listed as a known failure, and passes`);
