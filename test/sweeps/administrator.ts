@@ -32,6 +32,7 @@ export class Administrator {
   lastScrubbed: Disks | undefined;
   /** No mount and no other command has followed that scrub. */
   isJustScrubbed = false;
+  private readonly tries = new Map<string, number>();
   private refused: { request: object; problem: Problem } | undefined;
 
   constructor(
@@ -84,7 +85,8 @@ export class Administrator {
 
   async heal(): Promise<void> {
     const { machine } = this;
-    const tries = new Map<string, number>();
+    const { tries } = this;
+    tries.clear();
     this.refused = undefined;
     for (let step = 0; ; step++) {
       await machine.awaitJobs();
@@ -200,6 +202,9 @@ export class Administrator {
       ledger.add(name, truth);
       restored.set(name, truth);
     }
-    if (await excuseBuried(ledger, machine, restored)) await this.command({ command: 'scrub' });
+    if (!(await excuseBuried(ledger, machine, restored))) return;
+    // That is a new fault, and the same advice is worth following again.
+    this.tries.clear();
+    await this.command({ command: 'scrub' });
   }
 }
