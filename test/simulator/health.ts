@@ -7,6 +7,9 @@ import { recordOf } from './fault-record.js';
 import { incidentsOn, throwProgrammingError } from './incidents.js';
 import { membersOf } from './shelf.js';
 
+/** A commit hears that its write has failed only once the flush behind it has ended. */
+const noticeMs = 3000;
+
 /** Invariants 14 and 15: `status` tells of a disk that has missed a write, and blames nothing for a mere crash. */
 export function checkStatus(pool: SimulatedPool): void {
   const record = recordOf(pool);
@@ -15,7 +18,9 @@ export function checkStatus(pool: SimulatedPool): void {
   if (record.isUndisturbed) assert.deepEqual(blamed, [], 'a pool whose disks have done no wrong has no problem');
   if (health !== 'healthy') return;
   const members = membersOf(pool);
-  const missed = record.between(-Infinity).find(({ disk, kind }) => kind === 'write' && members.includes(disk));
+  const missed = record
+    .between(-Infinity, pool.host.clock.now() - noticeMs)
+    .find(({ disk, kind }) => kind === 'write' && members.includes(disk) && !disk.isHung);
   assert(!missed, `the pool is not healthy after a failed write to ${missed?.disk.path}`);
 }
 
