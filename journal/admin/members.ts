@@ -81,3 +81,9 @@ export async function release(chain: Chain, member: Member): Promise<void> {
   await succeeds(wipeEnds(member, chain));
   await member.drive.letGo();
 }
+
+/** Leaves it as it is. */
+export function letGo(member: Member): Promise<void> {
+  member.state = 'failed';
+  return member.drive.letGo();
+}

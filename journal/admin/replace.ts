@@ -21,7 +21,8 @@ import { parityOrMirrors } from '../parity/fit.js';
 import type { CatchUp } from './catch-up.js';
 import type { LinkChanges } from './link-changes.js';
 import { requireSource } from './member-check.js';
-import { postOf, postsOf, refuseAliases, release, seatAwaiting, type Post } from './members.js';
+import { postOf, postsOf, refuseAliases, release, seatAwaiting, letGo, type Post } from './members.js';
+import { requireWorking } from './raw-copy.js';
 import { findVacancy, Vacancy, canBeRead, nothingToCopy } from './vacancy.js';
 
 const pathOf = (member: Member): string => member.drive.disk.path;
@@ -229,8 +230,9 @@ export class Replacer {
     // Its copies of the spare have not been read back, and the spare's anchor must know of it.
     this.spare.doubt(heir.link);
     await checkpointer.run({ rearrange() {} });
-    if (!leaver) return;
-    await release(chain, leaver);
+    // The old disk may be the last good copy after all.
+    if (leaver) await (member.state === 'ok' ? release(chain, leaver) : letGo(leaver));
+    requireWorking(heir);
   }
 
   /** Takes back a disk that has a seat and is only behind, with all that it holds. */

@@ -67,7 +67,7 @@ export class SpareIndex {
     private readonly options: Pick<JournalOptions, 'spare'>,
   ) {
     this.chain = store.chain;
-    this.space = new SpareSpace(this.chain);
+    this.space = new SpareSpace(this.chain, reuse);
   }
 
   get isWanted(): boolean {

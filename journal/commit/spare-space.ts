@@ -6,6 +6,7 @@ import { Use } from '../../layout/pool/areas.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Stretch } from '../format/anchor.js';
+import type { Reuse } from '../space/reuse.js';
 
 interface Cursor {
   readonly area: number;
@@ -19,7 +20,10 @@ export class SpareSpace {
   private readonly cursors = new Map<Link, Cursor>();
   private opened = 0;
 
-  constructor(private readonly chain: Chain) {}
+  constructor(
+    private readonly chain: Chain,
+    private readonly reuse: Reuse,
+  ) {}
 
   /** Where copies may go, the best first: a meta device, then what is turning, then the body, then what has begun. */
   hosts(mayWake: boolean): Link[] {
@@ -79,7 +83,7 @@ export class SpareSpace {
     for (const stretch of stretches) {
       this.count(stretch, -1);
       const { link, area } = this.chain.placeOf(stretch.address);
-      if (link.areas.live[area] === 0 && !link.areas.pinned(area)) link.areas.release(area);
+      if (link.areas.live[area] === 0 && !link.areas.pinned(area)) this.reuse.free({ link, area });
     }
   }
 

@@ -54,9 +54,7 @@ export class Reuse {
   /** Call once it is anchored. Only checkpoints change segments of nodes, so those that are dead now go too. */
   release({ segments, logs }: Doomed): void {
     for (const { link, area } of [...segments, ...this.deadSegments(Use.index), ...this.deadSegments(Use.spare)]) {
-      if (area >= link.geometry.areas || this.isHeld(link, area)) continue;
-      link.areas.release(area);
-      this.released.make(link, link.geometry.startOf(area), link.geometry.segmentBytes);
+      if (area < link.geometry.areas && !this.isHeld(link, area)) this.free({ link, area });
     }
     for (const [link, log] of logs) {
       assert(link.areas.live[log.area] === 0, 'only a dead log is reset');
@@ -64,6 +62,12 @@ export class Reuse {
       this.released.make(link, log.start, link.geometry.logBytes);
     }
     this.freed.make();
+  }
+
+  /** For a dead segment that no anchor names. */
+  free({ link, area }: Place): void {
+    link.areas.release(area);
+    this.released.make(link, link.geometry.startOf(area), link.geometry.segmentBytes);
   }
 
   /** The areas off the head that a checkpoint refers to, once its tree has been written. It may list more. */

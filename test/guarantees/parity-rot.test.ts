@@ -57,13 +57,25 @@ for (const [fault, cause] of Object.entries({
   });
 }
 
-test("damage to both headers of an entry does not pass for the end of the parity disk's log", async (t) => {
+/** `echoToo` also damages the first block of the echo, without which none of it counts. */
+async function withoutBothHeaders(echoToo) {
   const before = await source.crash();
-  const { offset } = before.engine.protection.disk.log.tip;
+  const { tip, echo } = before.engine.protection.disk.log;
+  const places = [tip.offset, tip.offset + blockBytes];
+  if (echoToo) places.push(before.engine.protection.disk.map.plan.startOf(echo.slots[0]));
   await before.putMany('late', 2, MiB);
   await before.close();
-  for (const copy of [0, blockBytes]) before.diskAt('parity').rot(labelRegionBytes + offset + copy + 20);
-  const pool = await (await before.crash()).crash();
+  for (const place of places) before.diskAt('parity').rot(labelRegionBytes + place + 20);
+  return before;
+}
+
+test("damage to both headers of an entry in the parity disk's log costs nothing, even with a disk lost", async (t) => {
+  const before = await withoutBothHeaders(false);
+  t.deepEqual(await (await before.crashWith({ without: ['disk2'] })).wrongFiles(), []);
+});
+
+test("damage to an entry's headers and its echo does not pass for the end of the log", async (t) => {
+  const pool = await (await (await withoutBothHeaders(true)).crash()).crash();
   t.regex(pool.status.problems.join(), /parity may be wrong or missing; run dozefs scrub/);
   await isProtectedOnceScrubbed(t, pool);
 });
