@@ -2,6 +2,7 @@
 // comes up is held against the model. Now and then it is then healed as its status advises.
 import assert from 'node:assert/strict';
 import type { Ino } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
 import type { JournalOptions } from '../../journal/api/options.js';
 import { auditParity } from '../support/parity-audit.js';
 import type { Random } from '../support/random.js';
@@ -136,6 +137,9 @@ export class CrashCheck {
     const objection = this.model.objection(found);
     if (!objection) return;
     assert(rewinds || spareGeneration !== undefined, objection);
+    // An old disk may lack index nodes, and the repair then reports the names that have gone with them.
+    if (rewinds && found.nodes.get(rootId).entries.has('lost+found'))
+      return tally.allow('an index that was repaired after accept_loss');
     const older = rewinds ? history.objectionEver(found) : history.objectionSince(spareGeneration, found);
     assert(!older, `the pool has gone back to no state that it may: ${older}\n${objection}`);
     tally.allow(rewinds ? 'a pool that went back to an old disk' : 'a pool that went back to its spare index');

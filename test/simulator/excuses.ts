@@ -55,7 +55,7 @@ export class Excuses {
 
   private ofError(error: DozeError, fromMs: number, toMs?: number): Allowance | undefined {
     if (error instanceof Refusal && error.problem.code === 'new-disk-failed') {
-      const hasFailed = recordOf(this.pool).between(-Infinity, toMs).length > 0;
+      const hasFailed = [...recordOf(this.pool).suspects].some((path) => error.message.includes(path));
       return hasFailed ? 'a command refused with new-disk-failed' : undefined;
     }
     if (error.code === 'EROFS') return this.ofFailure();

@@ -14,7 +14,7 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --parity         draw only pools that begin with parity
   --mishap WORD    strike every crash with a mishap that has this word in its name
   --keep-going     go on after a failing seed, and list them all at the end`;
-/** For test/slow/rare-seeds.test.ts. */
+/** Named as they are met, for anyone who wants to replay one. */
 const seedsNamedPerState = 5;
 const reportEveryMs = 10_000;
 /** A run of this many seeds has met every mishap, unless one can no longer apply. */
@@ -83,8 +83,10 @@ async function simulate({
   }
   console.log(String(tally));
   const unapplied = tally.lacking('mishap', mishapNames(focus));
-  if (unapplied.length > 0) console.log(`mishaps that never applied: ${unapplied.join('; ')}`);
-  if (unapplied.length > 0 && seed - first >= seedsForEveryMishap) process.exitCode = 1;
+  const isLong = seed - first >= seedsForEveryMishap;
+  const heading = isLong ? 'FAILED, as these mishaps never applied' : 'mishaps that this short run did not meet';
+  if (unapplied.length > 0) console.log(`${heading}: ${unapplied.join('; ')}`);
+  if (unapplied.length > 0 && isLong) process.exitCode = 1;
   report();
   if (failed.size > 0) console.log(`failing seeds: ${[...failed].join(' ')}`);
 }

@@ -1,18 +1,39 @@
 // States that few seeds reach, and in which a fault has once been found. A run counts the seeds that reach each.
 import type { Engine } from '../../journal/engine.js';
 import type { Link } from '../../layout/pool/link.js';
+import type { Scenario } from './scenario.js';
+
+interface RareState {
+  holds(engine: Engine): boolean;
+  /** Whether a seed is worth trying for it. */
+  suits(scenario: Scenario): boolean;
+}
 
 const isAsleep = ({ members }: Link): boolean => members.some(({ drive }) => drive.asleep);
 
 export const headIsCrowded = ({ chain: { head } }: Engine): boolean =>
   head.areas.freeSegments <= head.geometry.segments / 8;
 
-export const rareStates: Record<string, (engine: Engine) => boolean> = {
-  'the spare has no room while every disk is awake': ({ spare, chain }) =>
-    spare.trouble === 'no room' && !chain.links.some(isAsleep),
-  'the spare needs room on a head that sleeps': ({ spare, chain }) =>
-    spare.trouble === 'no room' && isAsleep(chain.head),
-  'parity stands in for the head of a crowded pool': (engine) => engine.chain.head.isStoodIn && headIsCrowded(engine),
-  'a slow read holds a disk that is being removed': ({ chain }) =>
-    chain.links.some(({ leaving, areas }) => leaving && areas.liveBytes === 0 && areas.anyPinnedFrom(0)),
+const fillsUp = ({ profile }: Scenario): boolean => ['full', 'crowded', 'indexed'].includes(profile);
+const linksOf = ({ sizes, format }: Scenario): number => sizes.length / format.stripe / (format.mirror ? 2 : 1);
+const crowdsSpare = (it: Scenario): boolean => fillsUp(it) && it.options.spare && linksOf(it) > 1 && !it.helpers.meta;
+
+export const rareStates: Record<string, RareState> = {
+  'the spare has no room while every disk is awake': {
+    holds: ({ spare, chain }) => spare.trouble === 'no room' && !chain.links.some(isAsleep),
+    suits: crowdsSpare,
+  },
+  'the spare needs room on a head that sleeps': {
+    holds: ({ spare, chain }) => spare.trouble === 'no room' && isAsleep(chain.head),
+    suits: (it) => crowdsSpare(it) && it.options.headIdleSeconds > 0 && it.options.idleSeconds > 0,
+  },
+  'parity stands in for the head of a crowded pool': {
+    holds: (engine) => engine.chain.head.isStoodIn && headIsCrowded(engine),
+    suits: (it) => fillsUp(it) && it.trouble === 'member' && it.helpers.parity !== undefined,
+  },
+  'a slow read holds a disk that is being removed': {
+    holds: ({ chain }) =>
+      chain.links.some(({ leaving, areas }) => leaving && areas.liveBytes === 0 && areas.anyPinnedFrom(0)),
+    suits: (it) => it.administers && linksOf(it) > 1 && it.mounts > 2 && it.clients > 2 && !fillsUp(it),
+  },
 };

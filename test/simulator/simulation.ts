@@ -47,6 +47,7 @@ export class Simulation {
   private readonly mounter: Mounter;
   private readonly history = new History();
   private crashesAtWork = 0;
+  private isScouting = false;
   private stage = 'formatting';
   private crashInHand: CrashCheck | undefined;
 
@@ -63,6 +64,14 @@ export class Simulation {
 
   get crashes(): number {
     return this.crashesAtWork + this.mounter.crashes;
+  }
+
+  /** Finds out cheaply which rare states a seed reaches: the same work, without the crashes of copies or the healing. */
+  static async scout(seed: number): Promise<ReadonlySet<string>> {
+    const simulation = new Simulation(seed);
+    simulation.isScouting = true;
+    await simulation.run();
+    return simulation.reached;
   }
 
   async run(): Promise<void> {
@@ -97,7 +106,7 @@ export class Simulation {
       const found = await pool.run(() => inspect(pool));
       model?.check(found);
       model = new Model(found);
-      if (mount === scenario.mounts) return this.finish(pool, model);
+      if (mount === scenario.mounts) return this.isScouting ? undefined : this.finish(pool, model);
       this.stage = `working in mount ${mount}`;
       const excuses = this.excusesFor(pool, () => this.shelf.isBeyondRedundancy(pool));
       await this.work(pool, model, excuses);
@@ -136,7 +145,7 @@ export class Simulation {
       const before = changes;
       changes = changesOf(pool.disks);
       this.noteRareStates(pool);
-      if (changes === before || !crashRandom.chance(scenario.crashChance)) return undefined;
+      if (this.isScouting || changes === before || !crashRandom.chance(scenario.crashChance)) return undefined;
       return this.crashCopy(pool, model, crashRandom.split());
     };
     if (random.chance(0.7)) {
@@ -157,7 +166,7 @@ export class Simulation {
   }
 
   private noteRareStates({ journal }: SimulatedPool): void {
-    for (const state in rareStates) if (rareStates[state](journal.engine)) this.reached.add(state);
+    for (const state in rareStates) if (rareStates[state].holds(journal.engine)) this.reached.add(state);
   }
 
   private async crashCopy(pool: SimulatedPool, model: Model, random: Random): Promise<void> {
