@@ -30,7 +30,7 @@ export class Administrator {
   hasShrunkPool = false;
   /** The disks as the last scrub found them. */
   lastScrubbed: Disks | undefined;
-  /** No mount and no other command has followed that scrub. */
+  /** Nothing else has been done since that scrub. */
   isJustScrubbed = false;
   private readonly tries = new Map<string, number>();
   private refused: { request: object; problem: Problem } | undefined;
@@ -193,6 +193,7 @@ export class Administrator {
   private async restore(): Promise<void> {
     const { machine, ledger } = this;
     await ledger.auditWithList(machine);
+    this.isJustScrubbed = false;
     const restored = new Map<string, Buffer>();
     for (const path of (await damagedFiles(machine)).flatMap(({ names }) => names)) {
       machine.log(`restore ${path}`);

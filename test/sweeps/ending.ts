@@ -29,17 +29,20 @@ async function proveWritable(machine: Machine): Promise<void> {
   demand(!error, 'true-health', `healthy, but a write or the unmount fails: ${error}`);
 }
 
-/** Mounts again, read-only, and returns whether the pool has redundancy. */
-async function proveStillHealthy({ machine, ledger, shape, hasShrunkPool }: Administrator): Promise<boolean> {
+async function proveNextMount({ machine, ledger }: Administrator): Promise<void> {
   const error = await orFault(machine.mount(['ro']));
   demand(!error, 'true-health', `healthy, but the next mount fails: ${error}`);
-  const { health, problems, disks, links, parity } = machine.status;
+  const { health, problems } = machine.status;
   demand(health === 'healthy', 'true-health', `healthy, but not at the next mount: ${problems.join('; ')}`);
-  const sick = disks.find(({ path }) => machine.dead.has(path) || machine.disks.get(path).unwritable);
-  demand(!sick, 'true-health', `healthy after a scrub, though ${sick?.path} is dead or unwritable`);
   const [unreadable] = await ledger.audit(machine);
   demand(!unreadable, 'true-health', `healthy after a scrub, though ${unreadable} gives EIO`);
+}
 
+/** Returns whether they give the pool redundancy. */
+function proveDisks({ machine, shape, hasShrunkPool }: Administrator): boolean {
+  const { disks, links, parity } = machine.status;
+  const sick = disks.find(({ path }) => machine.dead.has(path) || machine.disks.get(path).unwritable);
+  demand(!sick, 'true-health', `healthy after a scrub, though ${sick?.path} is dead or unwritable`);
   const mirroredDisks = 2 * (shape.stripe ?? 1) * links.filter(holdsData).length;
   const hasRedundancy = parity !== null || disks.filter(holdsData).length === mirroredDisks;
   demand(hasRedundancy || !isRedundant(shape) || hasShrunkPool, 'true-health', 'healthy, but its redundancy has gone');
@@ -66,24 +69,33 @@ function isNewlyBuried({ machine, lastScrubbed }: Administrator, { path, offset 
   return now.isUnreadable(start) && !lastScrubbed.get(path)?.peek(start).equals(now.peek(start));
 }
 
-/** A fault that nothing has touched cannot be known, so only a pool that has been scrubbed is held to its word. */
+/** A fault that nothing has touched cannot be known, so a pool is held to its word only just after a scrub. */
+async function healUntilScrubbed(administrator: Administrator): Promise<void> {
+  await administrator.heal();
+  for (let scrubs = 0; !administrator.isJustScrubbed; scrubs++) {
+    demand(scrubs < maxScrubs, 'no-dead-end', 'each scrub finds more to do');
+    await administrator.command({ command: 'scrub' });
+    await administrator.heal();
+  }
+}
+
 export async function healAndProve(administrator: Administrator): Promise<void> {
   const { machine, ledger } = administrator;
   for (let scrubs = 1; ; scrubs++) {
-    await administrator.heal();
-    if (!administrator.isJustScrubbed) {
-      await administrator.command({ command: 'scrub' });
-      await administrator.heal();
-    }
-    await proveWritable(machine);
-    const hasRedundancy = await proveStillHealthy(administrator);
+    await healUntilScrubbed(administrator);
+    const hasRedundancy = proveDisks(administrator);
     const { journal, files } = machine.pool;
     const layout = await machine.run(() => learnLayout(journal, files, ledger.contents));
     const weakSpot = weakSpotIn(layout, machine.living, hasRedundancy ? 2 : 1);
-    if (!weakSpot) return proveLossOfHead(administrator, layout, hasRedundancy);
+    if (!weakSpot) {
+      // Before any write, which would renew what the scrub had overlooked.
+      await proveLossOfHead(administrator, layout, hasRedundancy);
+      await proveWritable(machine);
+      return proveNextMount(administrator);
+    }
     const isUnknown = scrubs < maxScrubs && weakSpot.places.some((place) => isNewlyBuried(administrator, place));
     demand(isUnknown, 'true-health', `healthy after a scrub, though ${weakSpot.text}`);
     useLimit('buried');
-    await administrator.mount();
+    await administrator.command({ command: 'scrub' });
   }
 }

@@ -106,7 +106,9 @@ export async function inoAt(files, path: string) {
 /** `contents` are by path, as they were first written. The caller runs the clock. */
 export async function learnLayout({ engine }, files, contents: ReadonlyMap<string, Buffer>): Promise<Layout> {
   const chunks = new Map<string, Chunk[]>();
-  for (const [path, data] of contents)
-    chunks.set(path, data.length > 0 ? await chunksOf(engine, await inoAt(files, path), data) : []);
+  for (const [path, data] of contents) {
+    const ino = data.length > 0 && (await inoAt(files, path));
+    if (ino) chunks.set(path, await chunksOf(engine, ino, data));
+  }
   return { chunks, nodes: await nodesUnder(engine, engine.index.tree.root) };
 }
