@@ -5,7 +5,7 @@ import { Refusal, type Problem, type Remedy } from '../../layout/base/problem.js
 import { Broken, demand } from './case.js';
 import { perform, unlink, type Outcome } from './commands.js';
 import { damagedFiles, type Ledger } from './ledger.js';
-import { excuseBuried } from './limits.js';
+import { excuseBuried, useLimit } from './limits.js';
 import { orFault, type Machine } from './machine.js';
 import type { Disks } from './oracle.js';
 import { dataBytesOf, metaBytes, parityBytesOf, type Shape } from './shapes.js';
@@ -32,6 +32,8 @@ export class Administrator {
   lastScrubbed: Disks | undefined;
   /** Nothing else has been done since that scrub. */
   isJustScrubbed = false;
+  /** Disks with garbage in a label region, which looks like the work of another program. */
+  readonly overwritten = new Set<string>();
   private readonly tries = new Map<string, number>();
   private refused: { request: object; problem: Problem } | undefined;
 
@@ -140,6 +142,14 @@ export class Administrator {
 
   /** Plugs or unplugs disks, and returns the options. */
   private prepareMount({ action, disk, options = [] }: Remedy): readonly string[] {
+    for (const word of options.filter((it) => it.startsWith('reclaim='))) {
+      demand(
+        this.overwritten.has(word.slice('reclaim='.length)),
+        'blames-no-disk',
+        `the advice is ${word}, for no reason`,
+      );
+      useLimit('reclaim');
+    }
     if (disk) this.machine.unplugged.add(disk);
     if (action !== 'reconnect') return options;
     for (const path of this.retrievable) this.machine.unplugged.delete(path);

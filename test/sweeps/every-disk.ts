@@ -10,6 +10,8 @@ import { holdsData } from './machine.js';
 import { dataBytesOf, imageOf, machineWith, metaBytes, type Image } from './shapes.js';
 
 const images = ['chain', 'mirrored-chain', 'parity', 'parity-meta'];
+/** The other kinds behave as they do without a meta device. */
+const usualWithMeta = /vacancies|protected-body|dead-head/;
 
 interface Scene {
   readonly disk: string;
@@ -90,6 +92,7 @@ export const everyDisk: Group[] = images.map((title) => ({
     return kinds.flatMap(([kindName, kind]) =>
       Object.entries(commands).map(([command, requestFor]) => ({
         name: `disk/${title}/${kindName}/${command}`,
+        isExtra: title === 'parity-meta' && !usualWithMeta.test(kindName),
         run: (log) => give(image, kind, requestFor, log),
       })),
     );

@@ -12,7 +12,7 @@ import { lostFrom, writtenTo } from './oracle.js';
 import { dataBytesOf, imageOf, isRedundant, machineWith, parityBytesOf, type Image } from './shapes.js';
 
 /** A run that is not thorough takes one in so many moments. A job heeds an unmount or a cancel only between its steps. */
-const strides = { crash: 7, unmount: 11, cancel: 23, death: 4 };
+const strides = { crash: 13, unmount: 17, cancel: 47, death: 8 };
 const innocentEvents = ['crash', 'unmount', 'cancel'] as const;
 const blame: ProblemCode[] = ['disk-failed', 'disk-silent', 'disk-unwritable', 'disk-flawed', 'pool-failed'];
 const missedFile = 'missed';
@@ -22,6 +22,11 @@ async function prepare(job: Job, image: Image, log: Log): Promise<Administrator>
   const administrator = new Administrator(machine, new Ledger(image.files), image.shape);
   if (job.lacks) machine.kill(job.lacks);
   if (job.behind) machine.unplugged.add(job.behind);
+  if (job.unwritable) machine.disks.get(job.unwritable).unwritable = true;
+  if (job.stuckIn) {
+    const [{ path, offset }] = image.layout.chunks.get(job.stuckIn)[1].data[0].sources[0].places;
+    machine.disks.get(path).spoil(offset, 1, 'stuck');
+  }
   await administrator.mount();
   if (job.behind) {
     const data = bytesOf(1, 20_000);
@@ -65,12 +70,13 @@ async function interruptInnocently(job: Job, image: Image, event: string, moment
   if (event !== 'crash') log(`  ${(await machine.run(() => ending)).failure ?? 'done'}`);
 
   // A pool that could lose any disk before still can. Which one is tried changes with the moment.
-  if (isRedundant(image.shape) && before.health === 'healthy' && !administrator.hasShrunkPool)
+  if (isRedundant(image.shape) && before.health === 'healthy' && !job.stuckIn && !administrator.hasShrunkPool)
     await proveLossOf(before.disks[moment % before.disks.length].path, machine, ledger);
   if (!machine.pool) await administrator.mount();
   demand(!ledger.hasAcceptedLoss, 'blames-no-disk', 'the pool mounts only with accept_loss');
   const { problemDetails, parity } = machine.status;
-  const blamed = problemDetails.find(({ code }) => blame.includes(code));
+  const deserved = [job.unwritable && 'disk-unwritable', job.stuckIn && 'disk-flawed'];
+  const blamed = problemDetails.find(({ code }) => blame.includes(code) && !deserved.includes(code));
   demand(!blamed, 'blames-no-disk', blamed?.message);
   if (before.parity?.state === 'complete')
     demand(parity?.state === 'complete', 'blames-no-disk', `parity is now ${parity?.state ?? 'gone'}`);
@@ -134,9 +140,10 @@ async function casesOf(group: string, job: Job): Promise<Case[]> {
   const deaths = Object.entries(job.victims).flatMap(([role, victim]) =>
     [...calls.keys()]
       .filter((moment) => calls[moment].path === victim || moment === calls.length - 1)
-      .map((moment, nth) => ({
+      .map((moment, nth, all) => ({
         name: `${group}/${role}-dies/${moment}`,
-        isExtra: nth % strides.death !== 0,
+        // The last moments are those in which a disk is let go.
+        isExtra: (all.length - 2 - nth) % strides.death !== 0,
         run: (log) => interruptByDeath(job, image, victim, moment, log),
       })),
   );

@@ -1,9 +1,11 @@
 // Every place: spoils each region that a mount, a read, a scrub or a rebuild reads, in a pool that is whole or lacks a disk.
+import { labelRegionBytes } from '../../layout/format/geometry.js';
 import type { Spoiling } from '../support/simulated-disk.js';
 import { KiB } from '../support/simulated-pool.js';
 import { Administrator } from './administrator.js';
 import type { Case, Group, Log } from './case.js';
 import { healAndProve } from './ending.js';
+import type { Place } from './layout.js';
 import { Ledger } from './ledger.js';
 import { excuseLoggedUnder, excuseStripedHead } from './limits.js';
 import type { Call } from './machine.js';
@@ -11,22 +13,36 @@ import { lostFrom } from './oracle.js';
 import { regionsRead, type Region } from './regions.js';
 import { imageOf, isRedundant, machineWith, type Image } from './shapes.js';
 
-type State = 'whole' | 'no-head' | 'no-body' | 'no-parity';
+type Role = keyof Image['roles'];
+
+/** What is wrong before anything is spoilt. It befalls the first disk of that role. */
+const states = {
+  whole: {},
+  'no-head': { dead: 'head' },
+  'no-body': { dead: 'body' },
+  'no-parity': { dead: 'parity' },
+  'protected-head': { unwritable: 'head' },
+  'protected-stand-in': { dead: 'body', unwritable: 'parity' },
+} satisfies Record<string, { dead?: Role; unwritable?: Role }>;
+type State = keyof typeof states;
 
 const sizes = { sector: 512, patch: 128 * KiB };
 const spoilings: Spoiling[] = ['rot', 'unreadable', 'stuck'];
 /** What meets the fault first, after the mount. A whole pool's rebuild is the replacement of the spoilt disk. */
 const firstSteps = ['read', 'scrub', 'rebuild'] as const;
+/** Neighbours differ both in the spoiling and in the first step. */
+const wayStride = 4;
 
 /** The two copies of a node lie far enough apart for a patch only on the large disks. */
 const plan: [image: string, size: keyof typeof sizes, states: State[]][] = [
   ['single', 'sector', ['whole']],
   ['single-crashed', 'sector', ['whole']],
-  ['chain', 'sector', ['whole', 'no-head', 'no-body']],
+  ['chain', 'sector', ['whole', 'no-head', 'no-body', 'protected-head']],
+  ['meta', 'sector', ['no-head']],
   ['stripe', 'sector', ['whole', 'no-head', 'no-body']],
   ['mirror', 'sector', ['whole', 'no-head']],
   ['mirrored-chain', 'sector', ['no-body']],
-  ['parity', 'sector', ['whole', 'no-head', 'no-body', 'no-parity']],
+  ['parity', 'sector', ['whole', 'no-head', 'no-body', 'no-parity', 'protected-stand-in']],
   ['parity-crashed', 'sector', ['no-head']],
   ['parity-meta', 'sector', ['no-head']],
   ['large-single-crashed', 'patch', ['whole']],
@@ -38,7 +54,9 @@ const plan: [image: string, size: keyof typeof sizes, states: State[]][] = [
 
 function begin(image: Image, state: State, log: Log): Administrator {
   const machine = machineWith(image, log);
-  if (state !== 'whole') machine.kill(image.roles[state.slice('no-'.length)][0]);
+  const { dead, unwritable }: { dead?: Role; unwritable?: Role } = states[state];
+  if (dead) machine.kill(image.roles[dead][0]);
+  if (unwritable) machine.disks.get(image.roles[unwritable][0]).unwritable = true;
   return new Administrator(machine, new Ledger(image.files), image.shape);
 }
 
@@ -72,22 +90,36 @@ async function regionsOf(image: Image, state: State): Promise<Region[]> {
   return regionsRead(reads, image.disks, image.layout);
 }
 
+function spoil(administrator: Administrator, image: Image, place: Place, bytes: number, how: Spoiling): void {
+  const { machine, ledger } = administrator;
+  const { path, offset } = place;
+  const disk = machine.disks.get(path);
+  machine.log(`${how}: ${bytes} bytes of ${path} at ${offset}`);
+  disk.spoil(offset, bytes, how);
+  if (bytes < sizes.patch) return;
+  const holdsOnlyLog = !isRedundant(image.shape) || machine.dead.has(image.roles.head[0]);
+  if (holdsOnlyLog) excuseLoggedUnder(ledger, image, place, bytes, how === 'rot');
+  const isOnLabelRegion = offset < labelRegionBytes || offset + bytes > disk.sizeBytes - labelRegionBytes;
+  if (how === 'rot' && isOnLabelRegion) administrator.overwritten.add(path);
+}
+
+/** A run that is not thorough spoils the first and last region of each kind on each disk, each in one of the ways. */
 async function casesOf(group: string, image: Image, state: State, bytes: number): Promise<Case[]> {
-  return (await regionsOf(image, state)).flatMap(({ path, offset, kind, nth, isLast }, place) =>
-    spoilings.flatMap((how, way) =>
-      firstSteps.map((first, step) => ({
-        name: `${group}/${path}/${kind}-${nth}/${how}/${first}`,
-        isExtra: (place + way) % firstSteps.length !== step || !(nth === 0 || isLast),
-        async run(log) {
-          const administrator = begin(image, state, log);
-          log(`${how}: ${bytes} bytes of ${path} at ${offset}`);
-          administrator.machine.disks.get(path).spoil(offset, bytes, how);
-          if (bytes === sizes.patch && (state === 'no-head' || !isRedundant(image.shape)))
-            excuseLoggedUnder(administrator.ledger, image, { path, offset }, bytes, how === 'rot');
-          await meetFault(administrator, image, first, path);
-        },
-      })),
-    ),
+  const regions = await regionsOf(image, state);
+  const usual = regions.filter(({ nth, isLast }) => nth === 0 || isLast);
+  const ways = firstSteps.flatMap((first) => spoilings.map((how) => ({ first, how })));
+  // So that like regions meet other ways in other groups.
+  const shift = Buffer.from(group).reduce((sum, byte) => sum + byte);
+  return regions.flatMap((region) =>
+    ways.map(({ how, first }, way) => ({
+      name: `${group}/${region.path}/${region.kind}-${region.nth}/${how}/${first}`,
+      isExtra: !usual.includes(region) || (shift + usual.indexOf(region) * wayStride) % ways.length !== way,
+      async run(log) {
+        const administrator = begin(image, state, log);
+        spoil(administrator, image, region, bytes, how);
+        await meetFault(administrator, image, first, region.path);
+      },
+    })),
   );
 }
 

@@ -8,6 +8,10 @@ export interface Job {
   readonly lacks?: string;
   /** A disk that was unplugged while a file was written. */
   readonly behind?: string;
+  /** A disk that fails every write from the start. */
+  readonly unwritable?: string;
+  /** A file whose second chunk lies on a stuck sector. */
+  readonly stuckIn?: string;
   /** The disk named `new` is blank, and of the size for this role. */
   readonly takes?: 'data' | 'parity';
   readonly request: { command: string; [field: string]: unknown };
@@ -69,11 +73,13 @@ const add = (image: string, role: 'data' | 'parity', third: string): Job => ({
 /** The last data disk of each image is its head. */
 export const jobs: Record<string, Job> = {
   'scrub-parity': upkeep('scrub', 'parity', 'disk0', 'parity'),
+  'scrub-flaw': { ...upkeep('scrub', 'parity', 'disk0', 'parity'), stuckIn: 'large0', victims: { old: 'disk0' } },
   'clean-parity': upkeep('clean', 'parity', 'disk2', 'parity'),
   'replace-head': replace('chain', 'disk2', 'disk0'),
   'replace-in-mirror': replace('mirror', 'disk0', 'disk1'),
   'replace-under-parity': replace('parity', 'disk0', 'disk2'),
   'replace-parity-disk': replace('parity', 'parity', 'disk0'),
+  'clone-head': { ...replace('chain', 'disk2', 'disk0'), unwritable: 'disk2' },
   'rebuild-mirror': rebuild('mirrored-chain', 'disk2', 'disk3', 'disk0'),
   'rebuild-body': rebuild('parity', 'disk0', 'parity', 'disk1'),
   'rebuild-head': rebuild('parity', 'disk2', 'parity', 'disk0'),

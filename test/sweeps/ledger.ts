@@ -91,7 +91,7 @@ export class Ledger {
     const unreadable: string[] = [];
     await machine.run(async () => {
       for (const [name, entry] of this.entries)
-        if (entry.path && !(await this.readsWhole(machine.pool.files, name, entry))) unreadable.push(entry.path);
+        if (entry.path && !(await this.readsWhole(machine, name, entry))) unreadable.push(entry.path);
     });
     machine.log(`read every file; errors in: ${unreadable.join(' ') || 'none'}`);
     return unreadable;
@@ -106,12 +106,16 @@ export class Ledger {
     demand(machine.status.health !== 'healthy', 'true-health', `healthy, though ${unreadable[0]} gives EIO`);
   }
 
-  private async readsWhole(files, name: string, entry: Entry): Promise<boolean> {
+  private async readsWhole(machine: Machine, name: string, entry: Entry): Promise<boolean> {
+    const { files } = machine.pool;
     const { path, truth, excused } = entry;
     const ino = await orFault(inoAt(files, path));
     demand(!(ino instanceof DozeError), 'keeps-data', `${path} cannot be looked up: ${ino}`);
     const mayBeGone = entry.mayVanish === 'unasked' || (entry.mayVanish && this.hasAcceptedLoss);
     if (!ino && mayBeGone) return this.entries.delete(name);
+    // Until the user decides, the pool shows the older state read-only, and says why.
+    if (!ino && entry.mayVanish && machine.status.problemDetails.some(({ code }) => code === 'records-damaged'))
+      return true;
     demand(ino, this.hasAcceptedLoss ? 'keeps-data' : 'keeps-time', `${path} has vanished`);
     const whole = await orFault(readAll(files, ino, 0, truth.length + 1));
     if (whole instanceof Buffer && whole.equals(truth)) return true;

@@ -8,6 +8,7 @@ import type { Image } from './shapes.js';
 export const limits = {
   stripedHead: "a start from the spare index gives up the head's whole stripe",
   logged: 'what was logged since the last checkpoint has no distant copy',
+  reclaim: 'garbage over a label region needs reclaim=',
   buried: 'what is written to a stuck place is found bad only when it is read',
 };
 

@@ -22,6 +22,7 @@ export interface Shape {
 export const shapes: Record<string, Shape> = {
   single: { disks: 1 },
   chain: { disks: 3 },
+  meta: { disks: 2, meta: true },
   stripe: { disks: 4, stripe: 2 },
   mirror: { disks: 2, mirror: true },
   'mirrored-chain': { disks: 4, mirror: true },

@@ -18,10 +18,19 @@ export function matches(name: string, pattern: string): boolean {
   return name.split('/').every((part, nth) => nth >= patterns.length || fits(part, patterns[nth]));
 }
 
+const prepared = new Map<Group, Case[]>();
+
+/** A group that cannot be prepared has one case, which fails. */
+async function casesOf(group: Group): Promise<Case[]> {
+  const failing = (error) => [{ name: group.name, run: () => Promise.reject(error) }];
+  if (!prepared.has(group)) prepared.set(group, await group.cases().catch(failing));
+  return prepared.get(group);
+}
+
 export async function* casesMatching(patterns: readonly string[], { thorough = false } = {}): AsyncGenerator<Case> {
   const isWanted = ({ name }) => patterns.length === 0 || patterns.some((pattern) => matches(name, pattern));
   for (const group of groups.filter(isWanted)) {
-    const cases = await group.cases().catch((error) => [{ name: group.name, run: () => Promise.reject(error) }]);
+    const cases = await casesOf(group);
     yield* cases.filter((it: Case) => isWanted(it) && (thorough || !it.isExtra || patterns.includes(it.name)));
   }
 }

@@ -1,0 +1,49 @@
+// A slice of the sweeps, with cases of each kind of second fault that they were built to find. `npm run sweep` runs all.
+import test from 'ava';
+import { casesMatching, judge } from './sweep.js';
+
+const slices: Record<string, string[]> = {
+  'a disk that holds the last copy is neither erased nor misplaced': [
+    'disk/chain/back-body/add,add-as-meta,replace-member-with-it,attach-it',
+    'disk/mirrored-chain/last-holder/add,replace-lost-with-it',
+    'disk/parity/last-holder,stranger/add,replace-lost-with-it',
+    'disk/parity-meta/*-for-two-vacancies/replace-lost-with-it',
+  ],
+  'only bad chunks are given up, and each file that loses one is reported': [
+    'place/sector/stripe/no-body/disk1/data-0,data-1,sums-0/rot,unreadable/scrub',
+  ],
+  'a repair that does not hold costs no good copy': [
+    'place/sector/parity/whole/disk0,parity/data-1,parity-of-data-1,node-0/stuck/read,scrub',
+    'place/sector/mirror/whole/disk0/data-0,data-1,node-0/stuck/scrub',
+  ],
+  'no sector or patch costs what the whole pool needs': [
+    'place/sector/chain/whole/disk0,disk1/other-0,other-1/rot/scrub',
+    'place/patch/large-chain/no-head/disk0/other-0,anchor-0/rot/read',
+    'place/patch/large-parity/no-body/parity/parity-root-0,parity-log-0/rot,unreadable/read',
+  ],
+  'a pool never goes back in time unasked': ['disk/mirrored-chain,parity/behind-and-alone-*/none'],
+  'an unmount or a bad patch is not taken for a dead disk': [
+    'moment/scrub-parity/unmount/*6',
+    'place/patch/large-parity/no-body/parity/parity-of-data-0,plain-copy-of-data-0/unreadable,stuck/rebuild',
+  ],
+  'a disk that cannot be written is reported, and can be replaced': [
+    'disk/chain,parity,parity-meta/protected-head,protected-body,protected-stand-in/none',
+  ],
+  'a replacement survives a crash, and the death of any disk': [
+    'moment/replace-head,rebuild-body/crash,*-dies/*20,*45',
+  ],
+};
+
+for (const [promise, patterns] of Object.entries(slices)) {
+  test.serial(promise, async (t) => {
+    for (const pattern of patterns) {
+      let count = 0;
+      for await (const it of casesMatching([pattern], { thorough: true })) {
+        count++;
+        const { broken } = await judge(it);
+        t.falsy(broken && `[${broken.promised}] ${broken.message}`, `npm run sweep -- --verbose ${it.name}`);
+      }
+      t.not(count, 0, `no case matches ${pattern}`);
+    }
+  });
+}
