@@ -82,8 +82,16 @@ export class Healer {
     this.tries.set(problem.message, tries + 1);
     const remedy = usable(problem)[tries % usable(problem).length];
     this.tally.note('remedy', `${remedy.action} for ${problem.code}`);
-    if (remedy.action !== 'repeat') await this.insist((options) => this.follow(remedy, options));
+    if (remedy.action !== 'repeat')
+      await this.insist((options) => this.follow(remedy, options)).catch((error) => this.excuse(error, remedy));
     await repeat?.(remedy.action === 'repeat' ? (remedy.options ?? []) : []);
+  }
+
+  /** Giving a disk back is advised in case it works again. One that does not leaves the next remedy to be tried. */
+  private excuse(error: unknown, { disk }: Remedy): void {
+    const isBroken = this.pool.disks.some(({ path, unwritable }) => path === disk && unwritable);
+    if (!(isBroken && error instanceof Refusal && error.problem.code === 'new-disk-failed')) throw error;
+    this.tally.allow('a command refused with new-disk-failed');
   }
 
   /** Runs a command. If that is refused for want of room, or for the data that it would cost, it follows the refusal's remedies. */

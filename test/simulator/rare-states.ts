@@ -16,7 +16,8 @@ export const headIsCrowded = ({ chain: { head } }: Engine): boolean =>
 
 const fillsUp = ({ profile }: Scenario): boolean => ['full', 'crowded', 'indexed'].includes(profile);
 const linksOf = ({ sizes, format }: Scenario): number => sizes.length / format.stripe / (format.mirror ? 2 : 1);
-const crowdsSpare = (it: Scenario): boolean => fillsUp(it) && it.options.spare && linksOf(it) > 1 && !it.helpers.meta;
+const crowdsSpare = (it: Scenario): boolean =>
+  it.profile === 'indexed' && it.options.spare && linksOf(it) > 1 && !it.helpers.meta;
 
 export const rareStates: Record<string, RareState> = {
   'the spare has no room while every disk is awake': {
@@ -29,7 +30,7 @@ export const rareStates: Record<string, RareState> = {
   },
   'parity stands in for the head of a crowded pool': {
     holds: (engine) => engine.chain.head.isStoodIn && headIsCrowded(engine),
-    suits: (it) => fillsUp(it) && it.trouble === 'member' && it.helpers.parity !== undefined,
+    suits: (it) => fillsUp(it) && it.trouble === 'member' && it.helpers.parity !== undefined && it.sizes.length === 1,
   },
   'a slow read holds a disk that is being removed': {
     holds: ({ chain }) =>

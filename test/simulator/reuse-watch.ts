@@ -19,6 +19,7 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
     const { areas } = link;
     /** For each area, the first anchor that can do without all that has left it. */
     const needed = new Map<number, number>();
+    const firstUsedIn = new Map<number, number>();
     const noteNeed = (area: number): void => {
       // A checkpoint that has frozen its state still changes nodes, but knows of no later change to data.
       const isFrozen = Number(index.frozen !== undefined);
@@ -35,7 +36,13 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
     areas.dead(Use.data).forEach(noteNeed);
 
     const [addLive, release, claim] = [areas.addLive, areas.release, areas.claim].map((it) => it.bind(areas));
-    areas.addLive = (area, bytes) => (bytes < 0 && noteNeed(area), addLive(area, bytes));
+    areas.addLive = (area, bytes) => {
+      if (areas.live[area] === 0) firstUsedIn.set(area, checkpointer.count);
+      // A refresh of the spare that fails gives back what it took before any anchor can name that.
+      const isUnnamed = areas.use[area] === Use.spare && firstUsedIn.get(area) === checkpointer.count;
+      if (bytes < 0 && !isUnnamed) noteNeed(area);
+      addLive(area, bytes);
+    };
     areas.release = (area) => (check(area, 'freed'), release(area));
     areas.claim = (area, use, born) => (check(area, 'given out'), claim(area, use, born));
     for (const log of areas.logs) {
