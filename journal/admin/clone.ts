@@ -1,5 +1,5 @@
 // Copies a member that a read-only pool needs, and that can no longer be written, to a disk that then takes its name.
-// Nothing else is written, and the copy gets its label only once it has been read back, so a crash changes nothing.
+// Nothing else is written, and the copy gets that name only once it has been read back, so a crash changes nothing.
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive, succeeds } from '../../layout/disk/drive.js';
@@ -8,7 +8,7 @@ import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Member, Range } from '../../layout/pool/column.js';
 import { canRead } from '../../layout/pool/link.js';
-import { preparing, wipedBytes, wipeEnds } from '../../layout/pool/new-links.js';
+import { newMember, preparing, wipedBytes, wipeEnds } from '../../layout/pool/new-links.js';
 import { crc32c } from '../../native/addon.js';
 import type { Progress } from '../api/pool-admin.js';
 import type { Lifecycle } from '../base/lifecycle.js';
@@ -43,9 +43,12 @@ export class Clone {
   async make(acceptLoss: boolean): Promise<boolean> {
     const { heir } = this;
     const { chain } = this.lifecycle;
-    const { link, member } = this.post;
+    const { link, column, member } = this.post;
     await this.requireFit();
     await preparing(heir, wipeEnds(heir, chain));
+    // It marks the disk as one that never joined, so that after a crash it can be given again without --force.
+    const newcomer = newMember(chain, link.anchored, link.columns.indexOf(column), heir.drive.disk);
+    await preparing(heir, writeLabel(heir.drive, newcomer.label, chain.buffers));
     const { columnBytes } = link.geometry;
     const [front, back] = [wipedBytes, columnBytes - wipedBytes];
     try {
@@ -53,7 +56,7 @@ export class Clone {
         [...piecesOf(front, back)].filter((piece) => this.isInUse(piece)),
         acceptLoss,
       );
-      // These come last, since a disk with blank ends can be given again without --force.
+      // These hold the anchors, which must not get ahead of what they name.
       await this.copy([...piecesOf(0, front), ...piecesOf(back, columnBytes)], acceptLoss);
     } catch (error) {
       await succeeds(wipeEnds(heir, chain));

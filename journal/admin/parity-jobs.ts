@@ -60,6 +60,9 @@ export class ParityJobs {
       await disk.log.sync();
     });
     this.lifecycle.throwIfStopping();
+    // So that its copies on the parity disk are plain ones.
+    for (const link of chain.links) this.spare.doubt(link);
+    await checkpointer.request();
     if (!protection.isComplete)
       throw new Refusal(
         'EIO',
@@ -67,9 +70,6 @@ export class ParityJobs {
         [],
         'The parity disk failed while it was being filled; try another disk',
       );
-    // So that its copies on the parity disk are plain ones.
-    for (const link of chain.links) this.spare.doubt(link);
-    await checkpointer.request();
   }
 
   async scrub(progress: Progress, verify: Verify): Promise<void> {
