@@ -55,7 +55,9 @@ export class Excuses {
 
   private ofError(error: DozeError, fromMs: number, toMs?: number): Allowance | undefined {
     if (error instanceof Refusal && error.problem.code === 'new-disk-failed') {
-      const hasFailed = [...recordOf(this.pool).suspects].some((path) => error.message.includes(path));
+      const trusted = this.pool.journal.engine.chain.members.filter(({ state }) => state === 'ok');
+      const isOut = (path: string) => trusted.every(({ drive }) => drive.disk.path !== path);
+      const hasFailed = [...recordOf(this.pool).suspects].some((path) => isOut(path) || error.message.includes(path));
       return hasFailed ? 'a command refused with new-disk-failed' : undefined;
     }
     if (error.code === 'EROFS') return this.ofFailure();
