@@ -103,10 +103,10 @@ async function interruptByDeath(job: Job, image: Image, victim: string, moment: 
     'it reports success, though the new disk has failed a write',
   );
 
-  const hasLeft = !failure && !machine.status.disks.some(({ path }) => path === victim);
+  const hasLeft = !failure && victim === job.leaver;
   const isSparable = isRedundant(image.shape) && !job.lacks && !job.behind;
   // Until the job has succeeded, all that the new disk holds is elsewhere too.
-  const isCostly = victim === job.victims.new ? !failure && !isRedundant(image.shape) && job.request.old : !isSparable;
+  const isCostly = victim === job.victims.new ? !failure && !isRedundant(image.shape) && job.leaver : !isSparable;
   if (isCostly && !hasLeft) {
     const before = new Map(image.disks.map((disk) => [disk.path, disk]));
     ledger.excuse(lostFrom(image.layout, new Map([...before].filter(([path]) => !machine.dead.has(path)))));

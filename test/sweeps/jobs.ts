@@ -15,6 +15,8 @@ export interface Job {
   /** The disk named `new` is blank, and of the size for this role. */
   readonly takes?: 'data' | 'parity';
   readonly request: { command: string; [field: string]: unknown };
+  /** The pool can do without this disk once the job has succeeded. */
+  readonly leaver?: string;
   /** The disks that die. */
   readonly victims: { old?: string; new?: string; third?: string };
   isDone?(status: PoolStatus): boolean;
@@ -34,6 +36,7 @@ const replace = (image: string, old: string, third: string): Job => ({
   image,
   takes: old === 'parity' ? 'parity' : 'data',
   request: { command: 'replace', old, path: 'new' },
+  leaver: old,
   victims: { old, new: 'new', third },
   isDone: (status) => has(status, 'new') && !lists(status, old),
 });
@@ -58,6 +61,7 @@ const catchUp = (image: string, behind: string, source: string): Job => ({
 const remove = (image: string, old: string, third: string): Job => ({
   image,
   request: { command: 'remove', paths: [old] },
+  leaver: old,
   victims: { old, third },
   isDone: (status) => !lists(status, old),
 });
@@ -106,6 +110,7 @@ export const jobs: Record<string, Job> = {
   detach: {
     image: 'mirror',
     request: { command: 'detach', path: 'disk0' },
+    leaver: 'disk0',
     victims: { old: 'disk0' },
     isDone: (status) => !lists(status, 'disk0'),
   },
