@@ -2,8 +2,9 @@
 
 const rooms = ['native', 'layout', 'journal', 'fs', 'bin'];
 const folders = {
-  layout: ['base', 'disk', 'format', 'pool', 'cache', 'power', 'system'],
-  journal: ['api', 'base', 'format', 'parity', 'index', 'space', 'commit', 'data', 'mover', 'recovery', 'admin'],
+  layout: ['base', 'disk', 'format', 'members', 'pool', 'parity', 'array', 'jobs', 'cache', 'power', 'system'],
+  // prettier-ignore
+  journal: ['api', 'format', 'index', 'space', 'commit', 'spare', 'checkpoint', 'data', 'mover', 'policies', 'upkeep', 'recovery', 'admin'],
   fs: ['base', 'records', 'state', 'ops', 'repair'],
   bin: ['text', 'mounts', 'control', 'daemon', 'commands'],
 };

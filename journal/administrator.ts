@@ -3,7 +3,8 @@ import { Refusal } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import type { Label, Role } from '../layout/format/label.js';
 import { faultKinds, newSeat } from '../layout/format/seat.js';
-import { Member } from '../layout/pool/column.js';
+import { Chore } from '../layout/pool/chore.js';
+import type { Member } from '../layout/pool/column.js';
 import { Clone } from './admin/clone.js';
 import { listDamaged } from './admin/damage-report.js';
 import { Jobs } from './admin/jobs.js';
@@ -13,17 +14,16 @@ import { isGone, listsWith, locate } from './admin/whereabouts.js';
 import type { Id } from './api/keys.js';
 import type { LiveOptions } from './api/options.js';
 import {
-  Force,
   missingDisks,
   type Administration,
   type DamagedList,
+  type Force,
   type Placement,
   type PoolStatus,
   type Progress,
   type ReplaceOptions,
   type ScrubReport,
 } from './api/pool-admin.js';
-import { Chore } from './base/chore.js';
 import { linkOf } from './data/lost-data.js';
 import type { Engine } from './engine.js';
 import { statusOf } from './status.js';

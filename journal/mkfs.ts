@@ -1,19 +1,18 @@
 // Makes an empty pool: a label on each disk, and an anchor with no index on the first link.
+import { writeAnchor } from '../layout/array/anchor-store.js';
+import { labelLinks, newPoolIdentity, planHelper, planLinks } from '../layout/array/new-links.js';
 import type { Host } from '../layout/base/host.js';
 import type { Disk } from '../layout/disk/disk.js';
+import type { Anchor, Sequence } from '../layout/format/anchor.js';
+import { Envelopes } from '../layout/format/envelope.js';
 import type { Role } from '../layout/format/label.js';
 import type { FormatOptions } from '../layout/format/options.js';
+import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../layout/parity/fit.js';
 import { Chain } from '../layout/pool/chain.js';
 import type { Link } from '../layout/pool/link.js';
-import { labelLinks, newPoolIdentity, planHelper, planLinks } from '../layout/pool/new-links.js';
 import { rootId } from './api/keys.js';
 import { journalDefaults } from './api/options.js';
 import { wireEngine } from './engine.js';
-import type { Anchor } from './format/anchor.js';
-import { writeAnchor } from './format/anchor-store.js';
-import { Envelopes } from './format/envelope.js';
-import type { Sequence } from './format/record.js';
-import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from './parity/fit.js';
 
 /** The disks that serve the whole pool. */
 export type Helpers = Partial<Record<Exclude<Role, 'data'>, Disk>>;

@@ -1,20 +1,20 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
 // Nothing is written until the disks have been accepted.
+import { findAnchors, type AnchorSearch } from '../layout/array/anchor-store.js';
+import { Assembly } from '../layout/array/assemble.js';
+import { findStartingPoint, type StartingPoint } from '../layout/array/starting-point.js';
 import { DozeError } from '../layout/base/errors.js';
 import type { Host } from '../layout/base/host.js';
 import { problem, Refusal, remedy, unwritable } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import { succeeds } from '../layout/disk/drive.js';
-import { Assembly } from '../layout/pool/assemble.js';
+import { Envelopes } from '../layout/format/envelope.js';
+import { noteAllDead, noteUnrecordedWrites } from '../layout/parity/recovery.js';
 import { journalDefaults, type JournalOptions } from './api/options.js';
 import { wireEngine, type Engine } from './engine.js';
-import { findAnchors, type AnchorSearch } from './format/anchor-store.js';
-import { Envelopes } from './format/envelope.js';
 import { Journal } from './journal.js';
-import { noteAllDead, noteUnrecordedWrites } from './parity/recovery.js';
 import { IndexRepair } from './recovery/index-repair.js';
 import { Replay } from './recovery/replay.js';
-import { findStartingPoint, type StartingPoint } from './recovery/starting-point.js';
 
 /**
  * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two

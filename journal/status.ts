@@ -1,12 +1,12 @@
 // Reports on an open pool from what is in memory, so that it wakes no disk.
+import type { ScrubNote } from '../layout/format/anchor.js';
 import { nameText, uuidText } from '../layout/format/label.js';
+import { ParityPlan } from '../layout/parity/plan.js';
 import type { Chain } from '../layout/pool/chain.js';
 import type { Member } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
 import type { DiskStatus, JobStatus, LinkStatus, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
-import type { ScrubNote } from './format/anchor.js';
-import { ParityPlan } from './parity/plan.js';
 import { problemsOf } from './problems.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */

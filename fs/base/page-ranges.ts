@@ -1,5 +1,5 @@
 // A set of a file's pages, as ranges of bytes in order. A set never changes, so holding one is a snapshot.
-import { partitionPoint } from '../../journal/base/search.js';
+import { partitionPoint } from '../../layout/base/search.js';
 import { pageBytes } from '../../native/addon.js';
 
 export interface Range {

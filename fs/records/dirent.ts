@@ -1,6 +1,7 @@
 // The records of a link: by name and by position in its directory, and from a file back to its further names.
-import { keyOf, maxId, prefixBytes, rootId } from '../../journal/api/keys.js';
+import { keyOf, prefixBytes, rootId } from '../../journal/api/keys.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { maxId } from '../../layout/format/anchor.js';
 import { maxNameBytes } from '../base/limits.js';
 import { isKnownType } from '../base/modes.js';
 import type { Ino } from '../base/types.js';

@@ -1,6 +1,6 @@
 // The inode record. Fields that usually hold nothing, or repeat another, are left out.
-import { maxId } from '../../journal/api/keys.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { maxId } from '../../layout/format/anchor.js';
 import { maxDirectoryLinks, maxFileBytes, maxXattrBytesPerInode } from '../base/limits.js';
 import { isDevice, isDirectory, isKnownType, permissionBits, S_IFMT, typeOf } from '../base/modes.js';
 import { compareTimes, maxNanos } from '../base/time.js';

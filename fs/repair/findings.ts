@@ -1,8 +1,9 @@
 // What a repair has found. Each finding is a record, put by the ARU that mends the fault and deleted by the one that
 // adds it to the report, so a crash neither drops nor repeats it. Its path is worked out last, when names are settled.
-import { maxId, numberedKey, numberOf, tablesId, type KeyRange } from '../../journal/api/keys.js';
+import { numberedKey, numberOf, tablesId, type KeyRange } from '../../journal/api/keys.js';
 import type { Aru, Entry, View } from '../../journal/api/logical-disk.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { maxId } from '../../layout/format/anchor.js';
 import type { Ino } from '../base/types.js';
 import { endOfKind, Kind } from '../records/keys.js';
 

@@ -4,7 +4,7 @@
 // and gets the index before the anchors that name it.
 import { RegionSet, type Backlog } from '../../layout/format/seat.js';
 import type { Progress } from '../api/pool-admin.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import type { LiveData } from './live-walk.js';
 import { checkMember, type Findings } from './member-check.js';

@@ -1,13 +1,13 @@
 // `dozefs clean`: does now all that the background would do some time.
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Progress } from '../api/pool-admin.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import type { Cleaner } from '../mover/cleaner.js';
-import type { Discarder } from '../mover/discarder.js';
-import type { Drainer } from '../mover/drainer.js';
-import type { HeadRotation } from '../mover/head-rotation.js';
-import type { Settler } from '../mover/settler.js';
+import type { Cleaner } from '../policies/cleaner.js';
+import type { Drainer } from '../policies/drainer.js';
+import type { HeadRotation } from '../policies/head-rotation.js';
+import type { Discarder } from '../upkeep/discarder.js';
+import type { Settler } from '../upkeep/settler.js';
 import type { ParityJobs } from './parity-jobs.js';
 
 export class CleanJob {

@@ -1,20 +1,20 @@
 // Copies a member that a read-only pool needs, and that can no longer be written, to a disk that then takes its name.
 // Nothing else is written, and the copy gets that name only once it has been read back, so a crash changes nothing.
+import { newMember, preparing, wipedBytes, wipeEnds } from '../../layout/array/new-links.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
+import { bytesIn, type Range } from '../../layout/base/spans.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive, succeeds } from '../../layout/disk/drive.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
+import type { Protection } from '../../layout/parity/protection.js';
+import { isBlank, readAround } from '../../layout/parity/reader.js';
 import { Use } from '../../layout/pool/areas.js';
-import type { Member, Range } from '../../layout/pool/column.js';
+import type { Member } from '../../layout/pool/column.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { canRead } from '../../layout/pool/link.js';
-import { newMember, preparing, wipedBytes, wipeEnds } from '../../layout/pool/new-links.js';
 import { crc32c } from '../../native/addon.js';
 import type { Progress } from '../api/pool-admin.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import { bytesIn } from '../base/spans.js';
-import type { Protection } from '../parity/protection.js';
-import { isBlank, readAround } from '../parity/reader.js';
 import { postOf, type Post } from './members.js';
 
 const pieceBytes = 4 << 20;

@@ -5,15 +5,15 @@ import { Refusal, remedy } from '../../layout/base/problem.js';
 import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
-import { Force, UnreadableData, type Progress } from '../api/pool-admin.js';
-import { DamageList } from '../data/damage-list.js';
+import { UnreadableData, type Force, type Progress } from '../api/pool-admin.js';
+import type { DamageList } from '../data/damage-list.js';
 import { needsLostDisk } from '../data/lost-data.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import type { Cleaner } from '../mover/cleaner.js';
-import type { HeadRotation } from '../mover/head-rotation.js';
 import type { Mover } from '../mover/mover.js';
-import type { Settler } from '../mover/settler.js';
+import type { Cleaner } from '../policies/cleaner.js';
+import type { HeadRotation } from '../policies/head-rotation.js';
 import type { Allocator } from '../space/allocator.js';
+import type { Settler } from '../upkeep/settler.js';
 import type { LiveData } from './live-walk.js';
 
 /** Writes that were under way when an area began to be given up may land in it after a pass. */

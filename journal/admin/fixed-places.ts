@@ -1,10 +1,10 @@
 // Reads back what a scrub has written again and that cannot lie anywhere else: labels, anchors and parity's roots.
+import { anchorCopies } from '../../layout/array/anchor-store.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { labelOffsets } from '../../layout/format/label.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import { canRead, type Link } from '../../layout/pool/link.js';
-import { anchorCopies } from '../format/copies.js';
 import { postsOf } from './members.js';
 
 export const anchorsOn = ({ geometry }: Link): number[] => [0, 1].flatMap((end) => anchorCopies(geometry, end));

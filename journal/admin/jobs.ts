@@ -1,7 +1,7 @@
 // Runs the administrator's long jobs, one at a time, and knows how far the one in hand has come.
+import { Interrupted } from '../../layout/parity/interrupted.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { JobStatus, Progress } from '../api/pool-admin.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import { Interrupted } from '../parity/interrupted.js';
 
 /** A rate from less than this would mislead. */
 const minMeasuredMs = 1000;

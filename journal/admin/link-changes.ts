@@ -1,5 +1,6 @@
 // Adds, removes and resizes links while the pool is in use. Each change takes effect in one checkpoint, so a crash
 // leaves the old pool or the new.
+import { labelLinks, planHelper, planLinks, preparing, wipeEnds, wipeRecords } from '../../layout/array/new-links.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
@@ -7,14 +8,13 @@ import { allDone } from '../../layout/disk/drive.js';
 import { minDiskBytes } from '../../layout/format/geometry.js';
 import type { Role } from '../../layout/format/label.js';
 import { fullBacklog } from '../../layout/format/seat.js';
+import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../../layout/parity/fit.js';
+import { DiskGone } from '../../layout/parity/interrupted.js';
 import { Use } from '../../layout/pool/areas.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { Link } from '../../layout/pool/link.js';
-import { labelLinks, planHelper, planLinks, preparing, wipeEnds, wipeRecords } from '../../layout/pool/new-links.js';
 import type { Force, Progress } from '../api/pool-admin.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
-import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
-import { DiskGone } from '../parity/interrupted.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { Usage } from '../space/usage.js';
 import type { Evacuator } from './evacuator.js';
 import { refuseAliases, release } from './members.js';

@@ -1,13 +1,13 @@
 // Visits all that is live, pinned, while the pool is in use: each index node, then each extent in clusters.
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Cluster } from '../../layout/format/clusters.js';
+import type { Pointer } from '../../layout/format/pointer.js';
 import type { Place } from '../../layout/pool/chain.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt } from '../api/attempt.js';
 import { endOfKeys } from '../api/keys.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import type { Committer } from '../commit/committer.js';
-import { clustersOfExtents, type Cluster } from '../format/clusters.js';
-import { lengthOf, type Extent } from '../format/extent.js';
-import type { Pointer } from '../format/node.js';
+import { clustersOfExtents, lengthOf, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import { extentsFrom } from '../index/extent-scan.js';
 import { maxBatchBytes, maxBatchExtents } from '../mover/mover.js';

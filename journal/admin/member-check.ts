@@ -1,9 +1,9 @@
 // Proves that one member holds what is live, by reading it back, and mends it from any other copy where it does not.
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
+import { isNodeOf, type Pointer } from '../../layout/format/pointer.js';
 import { regionOf, type RegionSet } from '../../layout/format/seat.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import { crc32c } from '../../native/addon.js';
 import type { Id } from '../api/keys.js';
 import type { Progress } from '../api/pool-admin.js';
 import type { BlobReader } from '../data/blob-reader.js';
@@ -11,7 +11,6 @@ import { sumsBytesOf } from '../format/blob.js';
 import { chunksOf, dataMatches, isIntact } from '../format/blob-check.js';
 import { nodeCopies, sumsCopies } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import type { Pointer } from '../format/node.js';
 import type { LiveData } from './live-walk.js';
 import type { Post } from './members.js';
 
@@ -87,9 +86,10 @@ export async function checkMember(
     return exists;
   }
 
-  async function checkNode({ address, bytes, checksum }: Pointer): Promise<boolean> {
+  async function checkNode(pointer: Pointer): Promise<boolean> {
+    const { address, bytes } = pointer;
     const offsets = nodeCopies(link.geometry, address);
-    const matches = (stored: Buffer | undefined): boolean => !!stored && crc32c(stored, 0, bytes) === checksum;
+    const matches = (stored: Buffer | undefined): boolean => isNodeOf(pointer, stored);
     const held = async (): Promise<boolean[]> =>
       (await Promise.all(offsets.map((at) => link.readPatiently(at, bytes, intent)))).map(matches);
     const repair = async (): Promise<boolean> => (await link.recover(offsets, bytes, matches, intent)) !== undefined;

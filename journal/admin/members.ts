@@ -1,16 +1,16 @@
 // Finds a pool's members, tells them from other disks, and lets them go.
+import { wipeEnds } from '../../layout/array/new-links.js';
+import { asFault } from '../../layout/base/errors.js';
 import { Refusal } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { WatchedDisk } from '../../layout/disk/watched-disk.js';
 import { ranAlone, type Label } from '../../layout/format/label.js';
 import { eraseLabel, readLabel } from '../../layout/format/label-regions.js';
-import { standingOf } from '../../layout/format/trust.js';
+import { standingOf } from '../../layout/members/trust.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Member } from '../../layout/pool/column.js';
 import type { Link } from '../../layout/pool/link.js';
-import { wipeEnds } from '../../layout/pool/new-links.js';
-import { asFault } from '../../layout/base/errors.js';
 
 /** A member, and where it belongs. */
 export interface Post {

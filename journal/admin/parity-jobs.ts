@@ -1,18 +1,19 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
 import { Refusal } from '../../layout/base/problem.js';
+import type { Range } from '../../layout/base/spans.js';
+import { DiskGone } from '../../layout/parity/interrupted.js';
+import type { ParityDisk } from '../../layout/parity/parity-disk.js';
+import type { Protection } from '../../layout/parity/protection.js';
+import { batchesOf, usedIn } from '../../layout/parity/walk.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import type { Column, Range } from '../../layout/pool/column.js';
+import { Chore } from '../../layout/pool/chore.js';
+import type { Column } from '../../layout/pool/column.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Progress } from '../api/pool-admin.js';
-import { Chore } from '../base/chore.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
-import type { SpareIndex } from '../commit/spare-index.js';
-import type { ParityDisk } from '../parity/parity-disk.js';
-import type { Protection } from '../parity/protection.js';
-import { DiskGone } from '../parity/interrupted.js';
-import { batchesOf, usedIn } from '../parity/walk.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
+import type { SpareIndex } from '../spare/spare-index.js';
 import { mendParity, type Verify } from './parity-scrub.js';
 
 export class ParityJobs {

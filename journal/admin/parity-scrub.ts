@@ -1,14 +1,14 @@
 // Finds where parity and the data disks disagree, and makes parity anew there. Invariant 10: parity may be the only
 // good copy, so it is replaced only where the data disks are known to be right, and what replaces it is read back.
+import { Spans, type Range } from '../../layout/base/spans.js';
 import { isWornOut } from '../../layout/format/flaws.js';
+import { checkGroups, findWrongCopies, noteRepair, renewCopy } from '../../layout/parity/check.js';
+import type { ParityDisk } from '../../layout/parity/parity-disk.js';
+import { batchesOf, usedIn } from '../../layout/parity/walk.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
-import type { Column, Range } from '../../layout/pool/column.js';
+import type { Column } from '../../layout/pool/column.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Progress } from '../api/pool-admin.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import { Spans } from '../base/spans.js';
-import { checkGroups, findWrongCopies, noteRepair, renewCopy } from '../parity/check.js';
-import type { ParityDisk } from '../parity/parity-disk.js';
-import { batchesOf, usedIn } from '../parity/walk.js';
 
 /** New parity may land on a bad place too. */
 const maxRounds = 4;

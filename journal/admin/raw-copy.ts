@@ -5,9 +5,9 @@ import { succeeds } from '../../layout/disk/drive.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../../layout/format/geometry.js';
 import { regionOf, type Backlog, type RegionSet } from '../../layout/format/seat.js';
 import { Use } from '../../layout/pool/areas.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Progress } from '../api/pool-admin.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import { requireSource } from './member-check.js';
 import type { Post } from './members.js';
 

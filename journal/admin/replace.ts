@@ -1,29 +1,29 @@
 // Puts one disk in the place of another, as a mirror member that outlasts it. Invariant 10: the old disk is let go
 // only once all that is live has been read back from the new one, or the user has accepted the loss of the rest.
 // Every step can be interrupted, and the same command takes up from there.
+import type { Anchors } from '../../layout/array/anchors.js';
+import { newMember, preparing, wipeDisk } from '../../layout/array/new-links.js';
 import { asFault } from '../../layout/base/errors.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import { Drive } from '../../layout/disk/drive.js';
 import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
 import { fullBacklog, isEmptyBacklog, RegionSet } from '../../layout/format/seat.js';
+import { parityOrMirrors } from '../../layout/parity/fit.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Column, Member } from '../../layout/pool/column.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
-import { newMember, preparing, wipeDisk } from '../../layout/pool/new-links.js';
 import type { Progress, ReplaceOptions } from '../api/pool-admin.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import type { Anchors } from '../commit/anchors.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
-import type { SpareIndex } from '../commit/spare-index.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { DamageList } from '../data/damage-list.js';
-import { parityOrMirrors } from '../parity/fit.js';
+import type { SpareIndex } from '../spare/spare-index.js';
 import type { CatchUp } from './catch-up.js';
 import type { LinkChanges } from './link-changes.js';
 import { requireSource } from './member-check.js';
-import { postOf, postsOf, refuseAliases, release, seatAwaiting, letGo, type Post } from './members.js';
+import { letGo, postOf, postsOf, refuseAliases, release, seatAwaiting, type Post } from './members.js';
 import { requireWorking } from './raw-copy.js';
-import { findVacancy, Vacancy, canBeRead, nothingToCopy } from './vacancy.js';
+import { canBeRead, findVacancy, nothingToCopy, type Vacancy } from './vacancy.js';
 
 const pathOf = (member: Member): string => member.drive.disk.path;
 

@@ -1,22 +1,22 @@
 // Reads every copy of everything that is live, and repairs the bad ones.
 // Labels, anchors, the spare's tables and parity's map are simply written again, and read back.
+import type { Anchors } from '../../layout/array/anchors.js';
 import { asFault } from '../../layout/base/errors.js';
 import { succeeds } from '../../layout/disk/drive.js';
+import type { Cluster } from '../../layout/format/clusters.js';
+import type { Pointer } from '../../layout/format/pointer.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import { Link } from '../../layout/pool/link.js';
+import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
 import type { Progress, ScrubReport } from '../api/pool-admin.js';
-import type { Anchors } from '../commit/anchors.js';
-import type { SpareIndex } from '../commit/spare-index.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import type { DamageList } from '../data/damage-list.js';
-import type { Cluster } from '../format/clusters.js';
 import { nodeCopyCount } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import type { Pointer } from '../format/node.js';
-import { FlawMover } from '../mover/flaw-mover.js';
-import type { Settler } from '../mover/settler.js';
-import { checkFixedPlaces, anchorsOn } from './fixed-places.js';
+import type { SpareIndex } from '../spare/spare-index.js';
+import type { FlawMover } from '../upkeep/flaw-mover.js';
+import type { Settler } from '../upkeep/settler.js';
+import { anchorsOn, checkFixedPlaces } from './fixed-places.js';
 import type { LiveData } from './live-walk.js';
 import type { ParityJobs } from './parity-jobs.js';
 

@@ -1,12 +1,12 @@
 // Leaves the disks as an unmount would, and the pool open for reading.
-import type { Lifecycle } from '../base/lifecycle.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Protection } from '../../layout/parity/protection.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
+import type { Witnesses } from '../checkpoint/witnesses.js';
 import type { Committer } from '../commit/committer.js';
-import type { Witnesses } from '../commit/witnesses.js';
 import type { Writeback } from '../data/writeback.js';
-import type { Discarder } from '../mover/discarder.js';
-import type { Timers } from '../mover/timers.js';
-import type { Protection } from '../parity/protection.js';
+import type { Discarder } from '../upkeep/discarder.js';
+import type { Timers } from '../upkeep/timers.js';
 
 export class Shutdown {
   constructor(

@@ -8,10 +8,9 @@ export type Id = number & { readonly brand: 'Id' };
 export const tablesId = 0 as Id;
 /** Never allocated: the client may use it for its root. */
 export const rootId = 1 as Id;
-export const maxId = 2 ** 48 - 2;
-
 /** Kinds from here up are the journal's own. */
 export const firstJournalKind = 0xf0;
+export const JournalKind = { extent: 0xf0, usage: 0xf1, cut: 0xf2, loss: 0xf3, damage: 0xf4, sort: 0xf5 } as const;
 export const prefixBytes = 7;
 const numberBytes = 7;
 

@@ -2,19 +2,19 @@
 // - Invariant 1: a caller is answered only once a record, or a checkpoint in its place, has all its ARUs on disk.
 // - Invariant 2: bulk data is flushed before a record that refers to it, and each record has blocks of its own.
 // - One record is in flight at a time, so a later record proves that the one before was flushed.
+import { Announcement } from '../../layout/base/announcement.js';
 import { assert } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import { Signal } from '../../layout/base/signal.js';
 import type { Store } from '../../layout/cache/cached-store.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
 import { addressOf, advance, type Address } from '../../layout/format/geometry.js';
 import type { Log } from '../../layout/pool/areas.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import { Wait } from '../api/attempt.js';
 import type { Changed } from '../api/logical-disk.js';
-import { Announcement } from '../base/announcement.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import { Signal } from '../base/signal.js';
 import { BlobPack } from '../format/blob.js';
 import { encodeMetadata, headersBytes, maxRecordBytes, metadataRoomFor, recordBytesFor } from '../format/record.js';
 import type { LogTable } from '../space/log-table.js';

@@ -1,11 +1,11 @@
 // How far the pool's history has come: the counters that each record and each anchor carries.
 import { assert, DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import { maxId, type Anchor, type Sequence } from '../../layout/format/anchor.js';
+import type { Envelopes } from '../../layout/format/envelope.js';
 import type { Address } from '../../layout/format/geometry.js';
-import { maxId, type Id } from '../api/keys.js';
-import type { Anchor } from '../format/anchor.js';
-import type { Envelopes } from '../format/envelope.js';
-import { encodeRecord, recordBytesFor, recordBytesOf, type RecordHeader, type Sequence } from '../format/record.js';
+import type { Id } from '../api/keys.js';
+import { encodeRecord, recordBytesFor, recordBytesOf, type RecordHeader } from '../format/record.js';
 
 export class Position {
   epoch: number;

@@ -1,10 +1,10 @@
 // Lets a write or an ARU in, makes it wait, or refuses it. Invariant 8: what gets past here has its space reserved.
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { Wait, type Release } from '../api/attempt.js';
 import type { Changed, Need } from '../api/logical-disk.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { Committer } from '../commit/committer.js';
 import { blobBytesOf } from '../format/blob.js';
 import { chargedPerEntryByte, grows, pieceBytes, type Budget, type Claim } from '../space/budget.js';

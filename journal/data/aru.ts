@@ -1,9 +1,9 @@
 // An ARU of records and extents. Its changes stay in a shadow until `end` applies them all.
 import { assert } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Id } from '../api/keys.js';
 import { maxKeyBytes, maxValueBytes, type Changed, type Entry, type RecordAru } from '../api/logical-disk.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import type { Effects, Ledger } from '../commit/ledger.js';
 import { blobBytesOf } from '../format/blob.js';
 import { clip, encodeExtent, extentKey, extentsIn, lengthOf, type Extent } from '../format/extent.js';

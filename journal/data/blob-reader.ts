@@ -2,6 +2,7 @@
 // else from whichever copy is good.
 import type { Store } from '../../layout/cache/cached-store.js';
 import { allDone } from '../../layout/disk/drive.js';
+import { clustersOf, maxGapBytes, type Cluster } from '../../layout/format/clusters.js';
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { ReadIntent } from '../../layout/pool/link.js';
 import type { Committer } from '../commit/committer.js';
@@ -23,7 +24,6 @@ import {
   sumsMatch,
   type Chunks,
 } from '../format/blob-check.js';
-import { clustersOf, maxGapBytes, type Cluster } from '../format/clusters.js';
 import { sumsCopies } from '../format/copies.js';
 import type { Extent } from '../format/extent.js';
 

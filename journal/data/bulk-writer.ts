@@ -1,9 +1,9 @@
 // Packs the data of passes into large writes to the open segment. Extents enter the index only after their write
 // has finished; the head is flushed before the record that refers to them, and any other link before they enter.
+import { Announcement } from '../../layout/base/announcement.js';
 import type { Chain } from '../../layout/pool/chain.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt, Wait } from '../api/attempt.js';
-import { Announcement } from '../base/announcement.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import type { Committer } from '../commit/committer.js';
 import type { Blob } from '../format/blob.js';
 import type { Allocator } from '../space/allocator.js';

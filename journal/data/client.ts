@@ -1,5 +1,5 @@
+import { Announcement } from '../../layout/base/announcement.js';
 import type { ListOwner } from '../api/logical-disk.js';
-import { Announcement } from '../base/announcement.js';
 
 /** Stands for whoever owns the lists, from before there is one: recovery runs first. */
 export class Client {

@@ -2,15 +2,14 @@
 // a crash. Until it is done its range reads as a hole, and nothing else changes that list's extents but the mover.
 import { nextTurn } from '../../layout/base/host.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { Signal } from '../../layout/base/signal.js';
+import { Chore } from '../../layout/pool/chore.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt, Wait } from '../api/attempt.js';
-import { firstJournalKind, keyOf, numberedKey, numberOf, tablesId, type Id } from '../api/keys.js';
+import { JournalKind, keyOf, numberedKey, numberOf, tablesId, type Id } from '../api/keys.js';
 import { maxListBytes } from '../api/logical-disk.js';
-import { Chore } from '../base/chore.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import { Signal } from '../base/signal.js';
 import { extentsPerStep, type Arus, type OpenAru } from './aru.js';
 
-export const cutKind = firstJournalKind + 2;
 /** They are all kept in memory. One ARU may add a few more. */
 const maxCuts = 1024;
 
@@ -19,7 +18,7 @@ export interface Range {
   readonly to: number;
 }
 
-const keyOfCut = (list: Id): Bytes => numberedKey(tablesId, cutKind, list);
+const keyOfCut = (list: Id): Bytes => numberedKey(tablesId, JournalKind.cut, list);
 
 export class Cuts {
   readonly ranges = new Map<Id, Range>();
@@ -37,7 +36,7 @@ export class Cuts {
   }
 
   async load(): Promise<void> {
-    const [start, end] = [keyOf(tablesId, cutKind), keyOf(tablesId, cutKind + 1)];
+    const [start, end] = [keyOf(tablesId, JournalKind.cut), keyOf(tablesId, JournalKind.cut + 1)];
     for (const { key, value } of await attempt(() => this.arus.ledger.index.scan(start, end, Infinity))) {
       const from = new Unpacker(value, 'An unfinished cut');
       this.ranges.set(numberOf(key) as Id, { from: from.uint(maxListBytes), to: from.uint(maxListBytes) });

@@ -4,9 +4,11 @@ import { nextTurn } from '../../layout/base/host.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { linkNumberOf, type Address } from '../../layout/format/geometry.js';
+import { Chore } from '../../layout/pool/chore.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt } from '../api/attempt.js';
 import {
-  firstJournalKind,
+  JournalKind,
   keyAfter,
   keyOf,
   numberedKey,
@@ -17,21 +19,18 @@ import {
   type KeyRange,
 } from '../api/keys.js';
 import type { Changed, Entry } from '../api/logical-disk.js';
-import { Chore } from '../base/chore.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import { extentsIn, type Extent } from '../format/extent.js';
 import type { Claim } from '../space/budget.js';
 import type { Arus } from './aru.js';
 import { needsLostDisk } from './lost-data.js';
 
-const damageKind = firstJournalKind + 4;
-const allEntries: KeyRange = { from: keyOf(tablesId, damageKind), to: keyOf(tablesId, damageKind + 1) };
+const allEntries: KeyRange = { from: keyOf(tablesId, JournalKind.damage), to: keyOf(tablesId, JournalKind.damage + 1) };
 const entriesPerStep = 64;
 /** What a read-only or full pool keeps in memory, and what status counts up to. */
 export const maxKnownFiles = 1000;
 
 const keyOfDamage = ({ blob, start }: Extent): Bytes =>
-  numberedKey(tablesId, damageKind, blob.list) + numberedKey(tablesId, 0, start).slice(prefixBytes);
+  numberedKey(tablesId, JournalKind.damage, blob.list) + numberedKey(tablesId, 0, start).slice(prefixBytes);
 
 const encodeDamage = ({ start, end, blob }: Extent): Bytes =>
   new Packer().uint(start).uint(end).uint(blob.address).take();
@@ -100,7 +99,7 @@ export class DamageList {
   }
 
   private async *entries(first: Id): AsyncGenerator<Entry> {
-    const from = numberedKey(tablesId, damageKind, first);
+    const from = numberedKey(tablesId, JournalKind.damage, first);
     for (const [key, value] of [...this.unstored]) if (key >= from) yield { key, value };
     for (let next = from; ; await nextTurn(this.lifecycle.clock)) {
       const entries = await attempt(() => this.arus.ledger.index.scan(next, allEntries.to, entriesPerStep));

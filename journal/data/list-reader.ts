@@ -1,10 +1,10 @@
 // Reads a list as callers see it: buffered data over stored extents, less what is being cut, and zeros elsewhere.
+import { Announcement } from '../../layout/base/announcement.js';
 import { DozeError } from '../../layout/base/errors.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt, unlessWaiting, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes, type HoleListener } from '../api/logical-disk.js';
-import { Announcement } from '../base/announcement.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import { clip, extentsIn, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { BlobReader, Wanted } from './blob-reader.js';

@@ -2,7 +2,7 @@
 // read in that order. It wakes no disk.
 import type { Store } from '../../layout/cache/cached-store.js';
 import type { Address } from '../../layout/format/geometry.js';
-import type { Lifecycle } from '../base/lifecycle.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { chunksOf } from '../format/blob-check.js';
 import type { Extent } from '../format/extent.js';
 

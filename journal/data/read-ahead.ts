@@ -2,13 +2,13 @@
 // so the disk streams. It wakes no disk.
 import type { Store } from '../../layout/cache/cached-store.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
+import { clustersOf, maxGapBytes } from '../../layout/format/clusters.js';
 import { advance, linkNumberOf, type Address } from '../../layout/format/geometry.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { unlessWaiting } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import { blobBytesOf } from '../format/blob.js';
 import { chunksOf } from '../format/blob-check.js';
-import { clustersOf, maxGapBytes } from '../format/clusters.js';
 import { clip, extentsIn, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import { NeighbourAhead } from './neighbour-ahead.js';

@@ -1,9 +1,9 @@
 // File data that waits in memory: for each list, sorted pieces that do not overlap. The bytes lie in slabs,
 // which are filled front to back and reused when no piece refers to them.
 import type { Host } from '../../layout/base/host.js';
+import { RangeSet, type Linked } from '../../layout/base/range-set.js';
 import { allocateSome } from '../../layout/disk/buffer-pool.js';
 import type { Id } from '../api/keys.js';
-import { RangeSet, type Linked } from '../base/range-set.js';
 import type { Unstored } from '../space/budget.js';
 
 const slabBytes = 256 << 10;

@@ -1,9 +1,9 @@
 // One pass over a list's buffered data, from its start to where it ended when the pass began.
 // Whatever was buffered then is stored by the pass, or a newer version of it is. A list has one pass at a time,
 // so its writes land in order.
+import { Signal } from '../../layout/base/signal.js';
 import { attempt, type MaybePromise } from '../api/attempt.js';
 import { maxListBytes } from '../api/logical-disk.js';
-import { Signal } from '../base/signal.js';
 import type { Committer } from '../commit/committer.js';
 import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
 import { clip, extentsIn, wholeOf } from '../format/extent.js';

@@ -1,12 +1,12 @@
 // Takes writes into the buffer, and decides when each list's data leaves it, and whether for a log or a segment.
 // A list leaves only for its own sake or because the buffer is filling, never because another is synced.
 import { DozeError } from '../../layout/base/errors.js';
+import { Signal } from '../../layout/base/signal.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt, Wait, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes, type Need } from '../api/logical-disk.js';
 import type { JournalOptions } from '../api/options.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import { Signal } from '../base/signal.js';
 import type { Committer } from '../commit/committer.js';
 import type { Arus } from './aru.js';
 import type { BulkWriter } from './bulk-writer.js';

@@ -1,14 +1,7 @@
 // Which copies each structure has on its link, as offsets. A mirror doubles each again, and `Link.recover` finds
 // a good one among them all and mends the others (invariant 4).
 import { blockBytes } from '../../layout/disk/disk.js';
-import {
-  advance,
-  anchorSlotBytes,
-  anchorSlotsPerEnd,
-  offsetOf,
-  type Address,
-  type Geometry,
-} from '../../layout/format/geometry.js';
+import { advance, offsetOf, type Address, type Geometry } from '../../layout/format/geometry.js';
 import { dataAddressOf, sumsAddressOf, type Blob } from './blob.js';
 import { overflowOffsets, type RecordHeader } from './record.js';
 
@@ -29,7 +22,3 @@ export const headerCopies = (offset: number): number[] => [offset, offset + bloc
 
 export const overflowCopies = (offset: number, { dataBytes, overflowBytes }: RecordHeader): number[] =>
   overflowOffsets(dataBytes, overflowBytes).map((at) => offset + at);
-
-/** At the front (0) or the back (1). */
-export const anchorCopies = (geometry: Geometry, end: number): number[] =>
-  Array.from({ length: anchorSlotsPerEnd }, (_, slot) => geometry.anchorStart(end) + slot * anchorSlotBytes);

@@ -1,12 +1,11 @@
 // An extent maps a range of a list to part of a blob. It is keyed by its end, so that a forward scan
 // from any offset finds the extent that covers it.
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
+import { clustersOf, type Cluster } from '../../layout/format/clusters.js';
 import type { Address } from '../../layout/format/geometry.js';
-import { firstJournalKind, idOf, numberedKey, numberOf, type Id } from '../api/keys.js';
+import { idOf, JournalKind, kindOf, numberedKey, numberOf, type Id } from '../api/keys.js';
 import { maxListBytes, type Entry, type View } from '../api/logical-disk.js';
-import { maxBlobDataBytes, type Blob } from './blob.js';
-
-export const extentKind = firstJournalKind;
+import { maxBlobDataBytes, rangeOf, type Blob } from './blob.js';
 
 export interface Extent {
   readonly blob: Blob;
@@ -27,7 +26,7 @@ export const clip = (extent: Extent, from: number, to: number): Extent =>
     ? extent
     : { blob: extent.blob, start: Math.max(extent.start, from), end: Math.min(extent.end, to), oDur: extent.oDur };
 
-export const extentKey = (list: Id, end: number): Bytes => numberedKey(list, extentKind, end);
+export const extentKey = (list: Id, end: number): Bytes => numberedKey(list, JournalKind.extent, end);
 
 const packer = new Packer();
 
@@ -67,3 +66,11 @@ export function extentsIn(records: View, list: Id, from: number, to: number, lim
   }
   return extents;
 }
+
+/** By their whole blobs. */
+export const clustersOfExtents = (extents: Extent[]): Cluster<Extent>[] =>
+  clustersOf(extents, ({ blob }) => rangeOf(blob));
+
+/** The data that an entry of the index points at. */
+export const extentsOfEntry = (entry: Entry): Extent[] =>
+  kindOf(entry.key) === JournalKind.extent ? [decodeExtent(entry)] : [];

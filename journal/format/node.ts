@@ -1,46 +1,15 @@
-// A node of the index and a pointer to one. A node is searched in its stored form, and never changes.
-import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
-import type { Address } from '../../layout/format/geometry.js';
+// A node of the index. It is searched in its stored form, and never changes.
+import { malformed, type Bytes } from '../../layout/base/packing.js';
+import { partitionPoint } from '../../layout/base/search.js';
+import { ceilToBlock } from '../../layout/disk/disk.js';
+import { decodePointer, maxLevel, maxNodeBytes, type Pointer } from '../../layout/format/pointer.js';
 import type { Entry } from '../api/logical-disk.js';
-import { partitionPoint } from '../base/search.js';
 
-export const maxNodeBytes = 16 << 10;
-/** Level 0 is a leaf. Far more levels than any pool needs. */
-export const maxLevel = 12;
 const field = { level: 0, count: 2, bounds: 4 } as const;
 const boundBytes = 2;
 /** The bytes of a node that entries can use. */
 export const nodeRoomBytes = maxNodeBytes - field.bounds - boundBytes;
 export const entryBytes = ({ key, value }: Entry): number => key.length + value.length + 2 * boundBytes;
-
-export interface Pointer {
-  readonly address: Address;
-  readonly bytes: number;
-  readonly checksum: number;
-  readonly level: number;
-}
-
-const packer = new Packer();
-
-export function encodePointer({ address, bytes, checksum, level }: Pointer): Bytes {
-  return packer
-    .uint(address / blockBytes)
-    .uint(bytes / blockBytes)
-    .uint(checksum)
-    .uint(level)
-    .take();
-}
-
-export function decodePointer(value: Bytes): Pointer {
-  const from = new Unpacker(value, 'An index pointer');
-  return {
-    address: (from.uint() * blockBytes) as Address,
-    bytes: Math.max(1, from.uint(maxNodeBytes / blockBytes)) * blockBytes,
-    checksum: from.uint(),
-    level: from.uint(maxLevel),
-  };
-}
 
 export const nodeBytesFor = (entriesBytes: number): number => ceilToBlock(field.bounds + boundBytes + entriesBytes);
 

@@ -2,13 +2,11 @@
 // header had no room for. So one bad sector never takes the metadata.
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
+import { maxId, type Sequence } from '../../layout/format/anchor.js';
+import type { Envelopes } from '../../layout/format/envelope.js';
 import { maxDisks, type Address } from '../../layout/format/geometry.js';
 import { crc32c } from '../../native/addon.js';
-import { maxId } from '../api/keys.js';
 import { maxKeyBytes, maxValueBytes, type Changed } from '../api/logical-disk.js';
-import type { Envelopes } from './envelope.js';
-
-export type Sequence = number & { readonly brand: 'Sequence' };
 
 export const recordMagic = 'DZrc';
 /** Of the header, and of the overflow. */

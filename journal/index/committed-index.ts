@@ -2,8 +2,8 @@
 // Changing it reads nothing, so an ARU applies at once and replay touches no node.
 import { assert } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Pointer } from '../../layout/format/pointer.js';
 import type { Entry, View } from '../api/logical-disk.js';
-import type { Pointer } from '../format/node.js';
 import { Delta, type Cursor } from './delta.js';
 import type { Tree } from './tree.js';
 

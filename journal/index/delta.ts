@@ -1,8 +1,8 @@
 // Changes to the index that no checkpoint holds yet, in key order. Null marks a deleted key.
 import type { Bytes } from '../../layout/base/packing.js';
+import { partitionPoint } from '../../layout/base/search.js';
+import { SortedRuns, type Run } from '../../layout/base/sorted-runs.js';
 import type { Changed } from '../api/logical-disk.js';
-import { partitionPoint } from '../base/search.js';
-import { SortedRuns, type Run } from '../base/sorted-runs.js';
 
 /** Walks keys upward. `key` is undefined past the end. */
 export interface Cursor {

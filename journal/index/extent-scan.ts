@@ -2,16 +2,16 @@
 import { nextTurn, type Clock } from '../../layout/base/host.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { attempt } from '../api/attempt.js';
-import { endOfKeys, keyAfter, kindOf, type Id } from '../api/keys.js';
+import { endOfKeys, keyAfter, type Id } from '../api/keys.js';
 import { maxListBytes, type View } from '../api/logical-disk.js';
-import { decodeExtent, extentKey, extentKind, type Extent } from '../format/extent.js';
+import { extentKey, extentsOfEntry, type Extent } from '../format/extent.js';
 
 const entriesPerStep = 1024;
 
 /** One step: the extents among so many entries, and where the next step begins. May wait. */
 export function extentsFrom(index: View, from: Bytes, to: Bytes, entries: number): { extents: Extent[]; next: Bytes } {
   const found = index.scan(from, to, entries);
-  const extents = found.filter(({ key }) => kindOf(key) === extentKind).map(decodeExtent);
+  const extents = found.flatMap(extentsOfEntry);
   return { extents, next: found.length < entries ? to : keyAfter(found[entries - 1].key) };
 }
 

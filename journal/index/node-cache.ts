@@ -3,12 +3,12 @@ import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
+import { isNodeOf, maxNodeBytes, type Pointer } from '../../layout/format/pointer.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import { crc32c } from '../../native/addon.js';
 import { Wait } from '../api/attempt.js';
 import { nodeCopies } from '../format/copies.js';
-import { maxNodeBytes, Node, type Pointer } from '../format/node.js';
+import { Node } from '../format/node.js';
 import type { SpareMap } from './spare-map.js';
 
 const minCacheBytes = 8 * maxNodeBytes;
@@ -77,7 +77,7 @@ export class NodeCache {
     const { link } = this.chain.placeOf(pointer.address, pointer.bytes);
     const copies = nodeCopies(link.geometry, pointer.address);
     for (let tries = 0; tries < this.readTries; tries++) {
-      const stored = await link.recover(copies, pointer.bytes, (it) => matches(pointer, it), intent);
+      const stored = await link.recover(copies, pointer.bytes, (it) => isNodeOf(pointer, it), intent);
       if (stored) return new Node(pointer, stored);
     }
     const spliced = await splice(link, copies, pointer);
@@ -98,7 +98,7 @@ export class NodeCache {
   private async readCopyAt(address: Address, pointer: Pointer, thorough: boolean): Promise<Buffer | undefined> {
     const link = this.chain.link(linkNumberOf(address));
     if (!link) return undefined;
-    const verify = (stored: Buffer): boolean => matches(pointer, stored);
+    const verify = (stored: Buffer): boolean => isNodeOf(pointer, stored);
     const stored = await link.readBytes(offsetOf(address), pointer.bytes, intent);
     if (stored && verify(stored)) return stored;
     // A refresh may reuse that place meanwhile, so nothing is mended there.
@@ -149,13 +149,11 @@ export class NodeCache {
     if (copy) return new Node(pointer, copy);
     const node = await this.chain.buffers.lend(pointer.bytes, async (stored) => {
       const read = await succeeds(link.read(offsetOf(pointer.address), stored, intent));
-      return read && matches(pointer, stored) ? new Node(pointer, stored) : undefined;
+      return read && isNodeOf(pointer, stored) ? new Node(pointer, stored) : undefined;
     });
     return node ?? this.recover(pointer);
   }
 }
-
-const matches = (pointer: Pointer, stored: Buffer): boolean => crc32c(stored, 0, stored.length) === pointer.checksum;
 
 /** Copies that are bad in different blocks still hold the node between them. This finds it, and repairs them. */
 async function splice(link: Link, copies: number[], pointer: Pointer): Promise<Buffer | undefined> {
@@ -170,7 +168,7 @@ async function splice(link: Link, copies: number[], pointer: Pointer): Promise<B
     await link.recover(copiesAt(at), blockBytes, collect, { ...intent, mayDiffer: true });
     beginnings = beginnings.flatMap((beginning) => versions.map((block) => Buffer.concat([beginning, block])));
   }
-  const stored = beginnings.find((whole) => matches(pointer, whole));
+  const stored = beginnings.find((whole) => isNodeOf(pointer, whole));
   for (let at = 0; stored && at < pointer.bytes; at += blockBytes) {
     await link.recover(copiesAt(at), blockBytes, (it) => it.equals(stored.subarray(at, at + blockBytes)), intent);
   }

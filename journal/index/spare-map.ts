@@ -1,11 +1,11 @@
 // Which nodes of the index have a copy in the spare, and where.
+import { partitionPoint } from '../../layout/base/search.js';
+import type { Stretch } from '../../layout/format/anchor.js';
 import { advance, linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Piece } from '../../layout/format/spare.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import { partitionPoint } from '../base/search.js';
-import type { Stretch } from '../format/anchor.js';
-import type { Piece } from '../format/spare.js';
 
 /** An anchor lists so many stretches at most. Beyond that, the next mount copies the whole index again. */
 const maxListedStretches = 1024;

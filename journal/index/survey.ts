@@ -1,9 +1,9 @@
 // Reads the tree of the last checkpoint, and finds the nodes that have no good copy. The tree must stand still.
 import { malformed, type Bytes } from '../../layout/base/packing.js';
 import type { Address } from '../../layout/format/geometry.js';
+import type { Pointer } from '../../layout/format/pointer.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import { endOfKeys, type KeyRange } from '../api/keys.js';
-import type { Pointer } from '../format/node.js';
 import { LostNodeError } from './node-cache.js';
 import type { Tree } from './tree.js';
 

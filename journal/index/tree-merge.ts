@@ -1,8 +1,9 @@
 // Writes a new tree from an old one and sorted changes, copying only the paths that change.
 // Entries collect at each level and leave as nodes. A remnant too small for a node takes in its neighbour.
 import type { Bytes } from '../../layout/base/packing.js';
+import { decodePointer, encodePointer, type Pointer } from '../../layout/format/pointer.js';
 import type { Changed, Entry } from '../api/logical-disk.js';
-import { decodePointer, encodePointer, entryBytes, nodeRoomBytes, type Node, type Pointer } from '../format/node.js';
+import { entryBytes, nodeRoomBytes, type Node } from '../format/node.js';
 
 export interface NodeStore {
   load(pointer: Pointer): Promise<Node>;

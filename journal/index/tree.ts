@@ -1,6 +1,7 @@
 // Reads the B+tree of the last checkpoint. An interior entry holds its child's least key. Everything may wait.
 import { malformed, type Bytes } from '../../layout/base/packing.js';
-import type { Node, Pointer } from '../format/node.js';
+import type { Pointer } from '../../layout/format/pointer.js';
+import type { Node } from '../format/node.js';
 import type { Cursor } from './delta.js';
 import type { NodeCache } from './node-cache.js';
 

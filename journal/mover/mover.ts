@@ -1,22 +1,21 @@
 // The one mechanism under every policy: copies live data to a stream, in file order, flushes it, and repoints the
 // extents that have not changed meanwhile. Stopping at any point leaves only dead bytes behind.
+import { Announcement } from '../../layout/base/announcement.js';
 import { assert } from '../../layout/base/errors.js';
 import { nextTurn, sleep } from '../../layout/base/host.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Priority } from '../../layout/disk/drive.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import type { Place } from '../../layout/pool/chain.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
-import { Announcement } from '../base/announcement.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import { extentsPerStep, type Arus } from '../data/aru.js';
 import type { BlobReader, Wanted } from '../data/blob-reader.js';
 import { bytesPerWrite } from '../data/bulk-writer.js';
 import { rangeOf, type Blob, type BlobPack } from '../format/blob.js';
-import { clustersOfExtents } from '../format/clusters.js';
-import { clip, extentsIn, lengthOf, wholeOf, type Extent } from '../format/extent.js';
+import { clip, clustersOfExtents, extentsIn, lengthOf, wholeOf, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Budget } from '../space/budget.js';

@@ -1,12 +1,12 @@
 // Remembers why segments could not be cleaned, and gives their space back once the cause has gone: when the damaged
 // data is deleted or overwritten, or can be read again.
 // Unasked, it tries only links that are awake, and so seldom that they fall asleep first (invariant 13).
+import { Announcement } from '../../layout/base/announcement.js';
 import type { Timer } from '../../layout/base/host.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
-import { Announcement } from '../base/announcement.js';
-import type { Lifecycle } from '../base/lifecycle.js';
 import type { Extent } from '../format/extent.js';
 import type { Mover } from './mover.js';
 import { candidateOf, type Candidate } from './reverse-map.js';

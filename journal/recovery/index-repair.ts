@@ -4,17 +4,17 @@
 // - With it, an empty node stands in for each lost one until one checkpoint drops them all, with the usage counted
 //   afresh and the loss on record. No commit record comes before that checkpoint, so a crash leaves all or nothing.
 import { problem, Refusal, remedy } from '../../layout/base/problem.js';
+import type { Anchor } from '../../layout/format/anchor.js';
+import type { Envelopes } from '../../layout/format/envelope.js';
 import { offsetOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
+import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
 import { firstJournalKind, keyOf, rootId, tablesId, type KeyRange } from '../api/keys.js';
 import type { JournalOptions } from '../api/options.js';
-import type { Lifecycle } from '../base/lifecycle.js';
-import type { Checkpointer } from '../commit/checkpointer.js';
-import type { IndexTable } from '../commit/index-table.js';
-import type { Anchor } from '../format/anchor.js';
-import type { Envelopes } from '../format/envelope.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
+import type { IndexTable } from '../checkpoint/index-table.js';
 import { Node } from '../format/node.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import { extentsBetween } from '../index/extent-scan.js';

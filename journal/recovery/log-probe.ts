@@ -2,12 +2,12 @@
 import type { Bytes } from '../../layout/base/packing.js';
 import type { BufferPool } from '../../layout/disk/buffer-pool.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import type { Envelopes } from '../../layout/format/envelope.js';
 import { addressOf } from '../../layout/format/geometry.js';
 import type { Log } from '../../layout/pool/areas.js';
 import type { Link, Side } from '../../layout/pool/link.js';
 import { decodeBlobHeader } from '../format/blob.js';
 import { headerCopies, overflowCopies } from '../format/copies.js';
-import type { Envelopes } from '../format/envelope.js';
 import { decodeHeader, headersBytes, recordBytesOf, recordMagic, type RecordHeader } from '../format/record.js';
 
 /** Most logs have no new record, so the first read is short. */

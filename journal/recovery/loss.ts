@@ -2,16 +2,15 @@
 // has mended its records. A repair that a crash interrupts therefore resumes at the next writable mount.
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { attempt } from '../api/attempt.js';
-import { firstJournalKind, keyOf, numberedKey, overlap, tablesId, type KeyRange } from '../api/keys.js';
+import { JournalKind, keyOf, numberedKey, overlap, tablesId, type KeyRange } from '../api/keys.js';
 import type { Loss, View } from '../api/logical-disk.js';
 import type { Committer } from '../commit/committer.js';
 import type { Arus } from '../data/aru.js';
-import { cutKind, type Cuts } from '../data/cuts.js';
+import type { Cuts } from '../data/cuts.js';
 import { extentKey } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 
-const lossKind = firstJournalKind + 3;
-const cutKeys: KeyRange = { from: keyOf(tablesId, cutKind), to: keyOf(tablesId, cutKind + 1) };
+const cutKeys: KeyRange = { from: keyOf(tablesId, JournalKind.cut), to: keyOf(tablesId, JournalKind.cut + 1) };
 /** With two keys, this fits an entry. */
 const maxDisksBytes = 1024;
 /** More than a pool has nodes, so that an epoch and a count make one number. */
@@ -36,13 +35,15 @@ function decodeLostRange(value: Bytes): LostRange {
 /** Puts the ranges among the changes that the next checkpoint writes. No commit record holds them. */
 export function recordLoss(index: CommittedIndex, epoch: number, ranges: LostRange[]): void {
   ranges.forEach((range, nth) =>
-    index.recent.set(numberedKey(tablesId, lossKind, epoch * entriesPerEpoch + nth), encodeLostRange(range)),
+    index.recent.set(numberedKey(tablesId, JournalKind.loss, epoch * entriesPerEpoch + nth), encodeLostRange(range)),
   );
 }
 
 /** Oldest first. */
 export async function recordedLoss(index: View): Promise<(LostRange & { key: Bytes })[]> {
-  const entries = await attempt(() => index.scan(keyOf(tablesId, lossKind), keyOf(tablesId, lossKind + 1), Infinity));
+  const entries = await attempt(() =>
+    index.scan(keyOf(tablesId, JournalKind.loss), keyOf(tablesId, JournalKind.loss + 1), Infinity),
+  );
   return entries.map(({ key, value }) => ({ key, ...decodeLostRange(value) }));
 }
 

@@ -2,10 +2,10 @@
 // Which are current is guessed, from how many live bytes each segment has that the tree no longer reaches. A guess
 // counts only if the node that it makes has the lost one's checksum, so a wrong guess costs nothing but time.
 import type { Address } from '../../layout/format/geometry.js';
+import { encodePointer, isNodeOf } from '../../layout/format/pointer.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import { crc32c } from '../../native/addon.js';
-import { encodeNode, encodePointer, entryBytes, Node, nodeBytesFor } from '../format/node.js';
+import { encodeNode, entryBytes, Node, nodeBytesFor } from '../format/node.js';
 import type { LostNode, Survey } from '../index/survey.js';
 import type { Tree } from '../index/tree.js';
 import { sharesKeys, traceKeyOf, tracesIn, type Trace } from './node-traces.js';
@@ -131,6 +131,7 @@ class Guesser {
     if (nodeBytesFor(entries.reduce((sum, entry) => sum + entryBytes(entry), 0)) !== pointer.bytes) return;
     const stored = Buffer.alloc(pointer.bytes);
     encodeNode(pointer.level, entries, stored);
-    if (crc32c(stored, 0, stored.length) === pointer.checksum) this.rebuilt.set(parent, new Node(pointer, stored));
+    if (stored.length === pointer.bytes && isNodeOf(pointer, stored))
+      this.rebuilt.set(parent, new Node(pointer, stored));
   }
 }

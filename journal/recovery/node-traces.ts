@@ -4,11 +4,12 @@ import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
+import { maxNodeBytes, type Pointer } from '../../layout/format/pointer.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Link, ReadIntent } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
 import { nodeHalfBytes } from '../format/copies.js';
-import { maxNodeBytes, Node, shapeOf, type Pointer } from '../format/node.js';
+import { Node, shapeOf } from '../format/node.js';
 
 const windowBytes = 1 << 20;
 

@@ -1,15 +1,15 @@
 // Replays the records that follow the checkpoint, in order, up to the first that is missing or torn, which gives a
 // prefix of the ended ARUs (invariant 1). Only the last can be torn, since each is flushed before the next is written.
+import type { Anchor } from '../../layout/format/anchor.js';
+import type { Envelopes } from '../../layout/format/envelope.js';
+import type { Protection } from '../../layout/parity/protection.js';
+import { completeRecord } from '../../layout/parity/recovery.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Position } from '../commit/position.js';
 import type { BlobReader } from '../data/blob-reader.js';
-import type { Anchor } from '../format/anchor.js';
-import type { Envelopes } from '../format/envelope.js';
 import { decodeMetadata, recordBytesOf, type RecordHeader } from '../format/record.js';
 import type { CommittedIndex } from '../index/committed-index.js';
-import type { Protection } from '../parity/protection.js';
-import { completeRecord } from '../parity/recovery.js';
 import type { LogTable } from '../space/log-table.js';
 import type { Usage } from '../space/usage.js';
 import { LogProbe, newerFirst, type FoundRecord } from './log-probe.js';

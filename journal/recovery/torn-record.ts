@@ -1,16 +1,15 @@
 // Decides whether the last record, which nothing vouches for, was written whole.
 // A crash leaves sectors old or new but readable, so one that cannot be read is no sign of a torn write.
 import { blockBytes } from '../../layout/disk/disk.js';
+import type { Envelopes } from '../../layout/format/envelope.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link, Verifier } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
-import { kindOf } from '../api/keys.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import type { Blob } from '../format/blob.js';
 import { chunksOf, showsNoTear } from '../format/blob-check.js';
 import { headerCopies, overflowCopies } from '../format/copies.js';
-import type { Envelopes } from '../format/envelope.js';
-import { decodeExtent, extentKind, wholeOf } from '../format/extent.js';
+import { extentsOfEntry, wholeOf } from '../format/extent.js';
 import { decodeHeader, decodeMetadata, headersBytes } from '../format/record.js';
 import type { FoundRecord } from './log-probe.js';
 
@@ -55,7 +54,7 @@ export async function reconcile(
 function blobsIn({ header, metadata }: FoundRecord): Blob[] {
   const start = header.address + headersBytes;
   return [...decodeMetadata(metadata ?? '').entries]
-    .flatMap(([key, value]) => (value !== null && kindOf(key) === extentKind ? decodeExtent({ key, value }).blob : []))
+    .flatMap(([key, value]) => (value === null ? [] : extentsOfEntry({ key, value }).map(({ blob }) => blob)))
     .filter(({ address }) => address >= start && address < start + header.dataBytes);
 }
 

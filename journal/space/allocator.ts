@@ -1,11 +1,11 @@
 // Gives out segments, and keeps the streams that fill them. A segment comes from the preferred link while that
 // has room and otherwise from any, so one full link never stalls the pool.
+import { Announcement } from '../../layout/base/announcement.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Store } from '../../layout/cache/cached-store.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import { Announcement } from '../base/announcement.js';
 import type { HeadChoice } from './head-choice.js';
 import type { Room } from './room.js';
 import { Stream } from './stream.js';

@@ -20,13 +20,13 @@
 // other changes go on in smaller checkpoints, for which only what they could write is held back.
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { maxNodeBytes } from '../../layout/format/pointer.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Need, Space } from '../api/logical-disk.js';
 import type { JournalOptions } from '../api/options.js';
 import { blobBytesOf, blobHeaderBytes } from '../format/blob.js';
 import { nodeCopyCount } from '../format/copies.js';
-import { maxNodeBytes } from '../format/node.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { Usage } from './usage.js';
 

@@ -1,11 +1,11 @@
 // The one writer of log cursors: it chooses a log for each record, moves its cursor on, and resets it.
 // Invariant 2 needs that a cursor only moves forward, until an anchor has said that the log is empty.
+import { Announcement } from '../../layout/base/announcement.js';
 import { assert } from '../../layout/base/errors.js';
 import type { Log } from '../../layout/pool/areas.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
-import { Announcement } from '../base/announcement.js';
 import { coldestLog, loggedBytesFor, minuteOfDay, nearestLog, roomIn, swapShare } from './log-policy.js';
 import type { Cursors, Usage } from './usage.js';
 

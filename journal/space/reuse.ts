@@ -5,11 +5,11 @@
 //   and both ends of the head have that checkpoint's anchor.
 // - The spare index: it does not refer to the area, unless that lies on the head, which the spare does without.
 // A new reason to keep space belongs here.
+import { Announcement } from '../../layout/base/announcement.js';
 import { assert } from '../../layout/base/errors.js';
 import { Use, type Log } from '../../layout/pool/areas.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import { Announcement } from '../base/announcement.js';
 import type { Delta } from '../index/delta.js';
 import type { LogTable } from './log-table.js';
 import type { Usage } from './usage.js';

@@ -1,5 +1,6 @@
 // Counts the live bytes of data segments and logs, and gets the counts into records and checkpoints.
 // An extent counts what it would take as a blob of its own, so moving data never needs more than is counted.
+import { Announcement } from '../../layout/base/announcement.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
@@ -8,22 +9,21 @@ import { Use, type Log } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
-import { firstJournalKind, numberedKey, numberOf, tablesId } from '../api/keys.js';
+import { JournalKind, numberedKey, numberOf, tablesId } from '../api/keys.js';
 import type { View } from '../api/logical-disk.js';
-import { Announcement } from '../base/announcement.js';
 import { blobBytesOf } from '../format/blob.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { AreaUsage } from '../format/record.js';
 import type { Delta } from '../index/delta.js';
 
-const usageKind = firstJournalKind + 1;
 const pageAreas = 128;
 /** More than any link has. */
 const pagesPerLink = 2 ** 18;
 const pagesPerScan = 32;
 const what = 'The usage table';
 
-const pageKey = (link: number, page: number): Bytes => numberedKey(tablesId, usageKind, link * pagesPerLink + page);
+const pageKey = (link: number, page: number): Bytes =>
+  numberedKey(tablesId, JournalKind.usage, link * pagesPerLink + page);
 
 /** These are accounted in the anchor and in the spare's table. */
 const holdsNodes = (use: number): boolean => use === Use.index || use === Use.spare;

@@ -5,15 +5,16 @@
 import { asFault, DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
+import type { Range } from '../base/spans.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { blockBytes, floorToBlock } from '../disk/disk.js';
 import { allDone, succeeds, type Drive, type Priority } from '../disk/drive.js';
+import type { Flaw } from '../format/flaws.js';
 import { labelRegionBytes, maxDisks } from '../format/geometry.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
 import { emptyBacklog, type FaultKind, type Seat } from '../format/seat.js';
 import { ReadBalance } from './read-balance.js';
-import { Flaw } from '../format/flaws.js';
 
 export interface Member {
   readonly drive: Drive;
@@ -50,11 +51,6 @@ export interface Surroundings {
   /** A write or flush failed with no good copy left. */
   fail(error: Refusal, member: Member): void;
   unawaited(work: Promise<unknown>): void;
-}
-
-export interface Range {
-  readonly start: number;
-  readonly end: number;
 }
 
 /** Parity, as the columns of data links meet it: one more member of each, which has no disk of its own. */

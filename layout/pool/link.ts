@@ -7,6 +7,7 @@ import { allDone, succeeds, type Priority } from '../disk/drive.js';
 import { coversRange } from '../format/flaws.js';
 import { addressOf, labelRegionBytes, type Address, type Geometry } from '../format/geometry.js';
 import type { LinkIdentity, Role } from '../format/label.js';
+import type { LinkShape } from '../format/membership.js';
 import { regionOf } from '../format/seat.js';
 import { Areas } from './areas.js';
 import { columnKey, type Column, type Member, type Surroundings } from './column.js';
@@ -30,11 +31,6 @@ export interface ReadIntent {
 }
 
 export type Verifier = (bytes: Buffer) => boolean;
-
-export interface LinkShape extends LinkIdentity {
-  /** The members that each column should have. An anchor of format 1 does not say. */
-  readonly copies?: readonly number[];
-}
 
 export class Link implements LinkIdentity {
   readonly number: number;

@@ -7,8 +7,8 @@ import { isDevice, isDirectory, S_IFBLK, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG } fr
 import { decodeAcl } from '../../fs/records/acl.js';
 import { decodeInode, encodeInode, newInode } from '../../fs/records/inode.js';
 import { decodeXattrHead, encodeXattrHead } from '../../fs/records/xattr.js';
-import { maxId } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { maxId } from '../../layout/format/anchor.js';
 
 const settings = { seed: 1, numRuns: 1000 };
 const upTo = (max) => fc.oneof(fc.nat(3), fc.integer({ min: 0, max }));

@@ -1,7 +1,6 @@
 // One bad sector costs at most the file data in it, and a structure that is forged or absurd gets a clear refusal.
 import test from 'ava';
 import { firstJournalKind, numberedKey, rootId, tablesId } from '../../journal/api/keys.js';
-import { anchorMagic, decodeAnchor, encodeAnchor } from '../../journal/format/anchor.js';
 import {
   blobBytesOf,
   dataAddressOf,
@@ -9,15 +8,17 @@ import {
   encodeBlobHeader,
   maxBlobDataBytes,
 } from '../../journal/format/blob.js';
-import { Envelopes } from '../../journal/format/envelope.js';
 import { decodeExtent, encodeExtent, extentKey } from '../../journal/format/extent.js';
-import { encodeNode, encodePointer, Node } from '../../journal/format/node.js';
+import { encodeNode, Node } from '../../journal/format/node.js';
 import { decodeHeader, decodeMetadata, encodeMetadata, recordMagic } from '../../journal/format/record.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Packer } from '../../layout/base/packing.js';
 import { blockBytes, floorToBlock } from '../../layout/disk/disk.js';
+import { anchorMagic, decodeAnchor, encodeAnchor } from '../../layout/format/anchor.js';
+import { Envelopes } from '../../layout/format/envelope.js';
 import { planGeometry } from '../../layout/format/geometry.js';
 import { decodeLabel, encodeLabel, labelOffsets } from '../../layout/format/label.js';
+import { encodePointer } from '../../layout/format/pointer.js';
 import { crc32c } from '../../native/addon.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { Random } from '../support/random.js';

@@ -2,10 +2,10 @@
 import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { missingDisks } from '../../journal/api/pool-admin.js';
-import { ParityMap } from '../../journal/parity/map.js';
-import { ParityPlan } from '../../journal/parity/plan.js';
 import { sleep } from '../../layout/base/host.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { ParityMap } from '../../layout/parity/map.js';
+import { ParityPlan } from '../../layout/parity/plan.js';
 import { contentsOf, imageFolder, unpackImage } from '../compat/image.js';
 import { bytesOf, callsOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { fill, makeFile, remove, settle } from '../support/ordeals.js';

@@ -1,7 +1,7 @@
 // Invariant 10: old copies, former members and disks that hold something else are neither trusted nor written.
 import test from 'ava';
 import { blockBytes } from '../../layout/disk/disk.js';
-import { byRosters, standingOf } from '../../layout/format/trust.js';
+import { byRosters, standingOf } from '../../layout/members/trust.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 

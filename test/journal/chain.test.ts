@@ -1,8 +1,8 @@
 // Several links: cleaning away from the head, shifting and sorting, stripes, and disks that come and go.
 import test from 'ava';
-import { DozeError } from '../../layout/base/errors.js';
 import { rootId } from '../../journal/api/keys.js';
-import { isFragmented } from '../../journal/mover/fragmentation.js';
+import { isFragmented } from '../../journal/policies/fragmentation.js';
+import { DozeError } from '../../layout/base/errors.js';
 import { anchorSlotBytes } from '../../layout/format/geometry.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';

@@ -1,7 +1,7 @@
 // The index leaves a former head, so that its disk can sleep, whatever is being read from it.
 import test from 'ava';
 import { rootId } from '../../journal/api/keys.js';
-import { nodeSegmentsOf } from '../../journal/commit/index-table.js';
+import { nodeSegmentsOf } from '../../journal/checkpoint/index-table.js';
 import { DrivenPool } from '../support/driven-pool.js';
 import { MiB, root } from '../support/simulated-pool.js';
 

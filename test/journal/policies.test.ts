@@ -1,6 +1,6 @@
 // The pure choices: which disk sleeps, which log takes a record, which segment is cleaned.
 import test from 'ava';
-import { bestVictims, chooseOffer } from '../../journal/mover/cleaner-policy.js';
+import { bestVictims, chooseOffer } from '../../journal/policies/cleaner-policy.js';
 import { coldestLog, logsToDrain, nearestLog, roomIn } from '../../journal/space/log-policy.js';
 import { layoutDefaults } from '../../layout/format/options.js';
 import { Use } from '../../layout/pool/areas.js';

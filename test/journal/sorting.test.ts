@@ -1,6 +1,6 @@
 // Workload Shifting: periods are merged, pending work outlasts a mount, and an idle pool sorts unasked, within a bound.
 import test from 'ava';
-import { isFragmented } from '../../journal/mover/fragmentation.js';
+import { isFragmented } from '../../journal/policies/fragmentation.js';
 import { bytesOf, DrivenPool } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 

@@ -3,8 +3,8 @@
 // Now and then it is first put through an ordeal that the model of its files could not follow.
 import assert from 'node:assert/strict';
 import * as ordeals from '../support/ordeals.js';
-import { maxNodeBytes } from '../../journal/format/node.js';
 import { sleep } from '../../layout/base/host.js';
+import { maxNodeBytes } from '../../layout/format/pointer.js';
 import type { Random } from '../support/random.js';
 import { KiB, MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import { auditSpace } from '../support/space-audit.js';
@@ -12,9 +12,9 @@ import { deleteFiles, filesOf } from './deletion.js';
 import { recordOf } from './fault-record.js';
 import { incidentsOn } from './incidents.js';
 import { loseBodyDisk } from './lost-disk.js';
-import { membersOf } from './shelf.js';
 import { newDisk } from './new-disks.js';
 import { headIsCrowded } from './rare-states.js';
+import { membersOf } from './shelf.js';
 
 const ordealChance = 0.15;
 /** The least disk whose segments are larger than a unit of the others, and how often one is added. */

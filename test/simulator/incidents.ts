@@ -1,10 +1,10 @@
 // Hears of the errors that reach no caller: those that the engine catches, and those of its background work.
 // Invariant 18: a programming error fails the case, whatever the disks have done and whatever the engine made of it.
-import { Chore } from '../../journal/base/chore.js';
-import { Lifecycle } from '../../journal/base/lifecycle.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Host } from '../../layout/base/host.js';
 import { Chain } from '../../layout/pool/chain.js';
+import { Chore } from '../../layout/pool/chore.js';
+import { Lifecycle } from '../../layout/pool/lifecycle.js';
 
 export interface FailedChore {
   readonly error: DozeError;

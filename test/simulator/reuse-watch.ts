@@ -2,7 +2,7 @@
 // is reset, only after both ends of the head have flushed an anchor that does without what it held.
 // It learns of anchors from the writes and flushes themselves, not from the checkpointer.
 import type { Engine } from '../../journal/engine.js';
-import { anchorMagic, decodeAnchor } from '../../journal/format/anchor.js';
+import { anchorMagic, decodeAnchor } from '../../layout/format/anchor.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
 

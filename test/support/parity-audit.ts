@@ -2,9 +2,9 @@
 import { sumsBytesOf } from '../../journal/format/blob.js';
 import { chunksOf } from '../../journal/format/blob-check.js';
 import { sumsCopies } from '../../journal/format/copies.js';
-import { sumOf } from '../../journal/parity/map.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
+import { sumOf } from '../../layout/parity/map.js';
 import { addon } from '../../native/addon.js';
 import type { SimulatedDisk } from './simulated-disk.js';
 

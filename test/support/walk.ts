@@ -11,6 +11,7 @@ import {
   endOfKeys,
   firstJournalKind,
   idOf,
+  JournalKind,
   keyAfter,
   kindOf,
   numberOf,
@@ -19,7 +20,7 @@ import {
   tablesId,
 } from '../../journal/api/keys.js';
 import type { LogicalDisk } from '../../journal/api/logical-disk.js';
-import { decodeExtent, extentKind } from '../../journal/format/extent.js';
+import { decodeExtent } from '../../journal/format/extent.js';
 
 const entriesPerScan = 200;
 const noData = { bytes: 0, end: 0 };
@@ -54,7 +55,7 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
       const ino = idOf(key);
       const kind = kindOf(key);
       const suffix = key.slice(prefixBytes);
-      if (kind === extentKind) {
+      if (kind === JournalKind.extent) {
         const { start, end } = decodeExtent({ key, value });
         lists.set(ino, { bytes: (lists.get(ino) ?? noData).bytes + end - start, end });
       } else if (kind >= firstJournalKind) {

@@ -1,0 +1,133 @@
+// Empties one segment, or finds out that it cannot be emptied.
+import type { Address } from '../../layout/format/geometry.js';
+import type { Chain } from '../../layout/pool/chain.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { JournalOptions } from '../api/options.js';
+import { blobBytesOf } from '../format/blob.js';
+import { lengthOf, type Extent } from '../format/extent.js';
+import type { Move, Mover } from '../mover/mover.js';
+import type { StuckSegments } from '../mover/stuck-segments.js';
+import type { Allocator } from '../space/allocator.js';
+import type { Budget } from '../space/budget.js';
+
+/** How one segment is to be cleaned. */
+export interface Manner {
+  /** Its data is young, and goes with other young data. */
+  readonly volatile: boolean;
+  /** A writer is waiting. */
+  readonly pressed: boolean;
+  /** There is room enough to leave the open segment for one on a better link. */
+  readonly mayWaste: boolean;
+  /** By default, as `cleaner=` says. */
+  readonly target?: Link;
+}
+
+export type Homes = Record<'stable' | 'volatile', Link>;
+
+/** A link is emptied, rather than compacted, once it has this much dead space, of its live data and of its size. */
+const deadPerLiveByte = 2;
+const minDeadShare = 1 / 4;
+
+export class SegmentCleaner {
+  cleanedBytes = 0;
+  /** The link that is being cleaned now. */
+  source: Link | undefined;
+
+  private readonly inHand = new Set<Address>();
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly budget: Budget,
+    private readonly allocator: Allocator,
+    private readonly mover: Mover,
+    readonly stuck: StuckSegments,
+    private readonly options: Pick<JournalOptions, 'cleaner'>,
+  ) {}
+
+  get mode(): 'head' | 'body' {
+    return this.options.cleaner ?? (this.chain.dataLinks.length > 1 ? 'body' : 'head');
+  }
+
+  /** Where the stable and the volatile data of a link go if all of it is emptied. Undefined if that is not worth it. */
+  homesFor(link: Link): Homes | undefined {
+    const { head, links } = this.chain;
+    const { heads } = this.allocator;
+    const { liveBytes, spareBytes, indexBytes, freeBytes } = link.areas;
+    const bytes = liveBytes - spareBytes - indexBytes;
+    const deadBytes = link.geometry.segmentsBytes - freeBytes - liveBytes;
+    const isMostlyDead = deadBytes >= Math.max(deadPerLiveByte * bytes, minDeadShare * link.geometry.segmentsBytes);
+    const hasRoom = (it: Link): boolean =>
+      it !== link &&
+      it.takesData &&
+      !it.areas.silent &&
+      !it.isStoodIn &&
+      it.areas.freeBytes - heads.keptBytes(it) >= bytes;
+    // The fullest, so that empty links stay empty.
+    const [stable] = links
+      .filter((it) => it !== head && hasRoom(it))
+      .sort((a, b) => b.areas.liveBytes - a.areas.liveBytes);
+    return !this.options.cleaner && isMostlyDead && stable && hasRoom(head) ? { stable, volatile: head } : undefined;
+  }
+
+  canTake(link: Link, area: number): boolean {
+    const { areas } = link;
+    return !areas.pinned(area) && !areas.stuckAreas.has(area) && !this.inHand.has(link.addressOfArea(area));
+  }
+
+  async clean(link: Link, area: number, { volatile, pressed, mayWaste, ...given }: Manner): Promise<void> {
+    const { chain, allocator, budget } = this;
+    const address = link.addressOfArea(area);
+    const stream = volatile ? allocator.volatile : allocator.stable;
+    const target = given.target ?? (this.compactsInPlace(link) ? link : chain.head);
+    // What is left of a closed segment can be won back only by cleaning that too.
+    if (mayWaste && stream.link !== target && target.areas.freeSegments > 0) stream.close();
+    const move: Move = {
+      stream,
+      nextArea: () => allocator.openForMover(target),
+      priority: pressed ? 'bulk' : 'background',
+      moved: (extent) => (this.cleanedBytes += lengthOf(extent)),
+    };
+    this.inHand.add(address);
+    this.source = link;
+    try {
+      // A victim that can be emptied only in part takes room and gives none, which the reserves could not bear.
+      const risky = budget.spareBytes('grow') < link.areas.live[area];
+      let damaged = risky ? await this.empty(link, area, { ...move, rehearsal: true }) : [];
+      if (damaged.length === 0) damaged = await this.empty(link, area, move);
+      if (damaged.length > 0) await this.stuck.add(link, area, damaged);
+    } finally {
+      this.inHand.delete(address);
+      this.source = undefined;
+    }
+  }
+
+  /** A write would reach both members of a mirror, and so also the one that is left to callers. */
+  private compactsInPlace({ whole, areas, columns }: Link): boolean {
+    const servesCallers = this.options.cleaner === undefined && columns.some(({ balance }) => balance.servesCallers);
+    return this.mode === 'body' && whole && areas.freeSegments > 0 && !servesCallers;
+  }
+
+  /** Gives the mover all that lives in a segment, until some cannot be read. Returns that. */
+  private async empty(link: Link, area: number, given: Move): Promise<Extent[]> {
+    const { mover } = this;
+    const { areas, geometry } = link;
+    const [address, born] = [link.addressOfArea(area), areas.born[area]];
+    const damaged: Extent[] = [];
+    let rehearsedBytes = 0;
+    const move = {
+      ...given,
+      accept: ({ blob }: Extent) => blob.address >= address && blob.address < address + geometry.segmentBytes,
+      proceed: async () => damaged.length === 0,
+      unreadable: (extent: Extent) => void damaged.push(extent),
+    };
+    if (given.rehearsal) move.moved = (extent) => (rehearsedBytes += blobBytesOf(lengthOf(extent)));
+    const remains = (): boolean =>
+      damaged.length === 0 && areas.born[area] === born && areas.live[area] > rehearsedBytes;
+    for await (const candidates of mover.reverseMap.blobsIn(address, geometry.segmentBytes, move.priority)) {
+      await mover.move(candidates, move);
+      if (!remains()) break;
+    }
+    if (remains()) await mover.moveByIndex(move);
+    return damaged;
+  }
+}

@@ -1,0 +1,159 @@
+// Which of the pool's disks are absent or behind at a mount, and what that means for parity.
+import { remedy } from '../base/problem.js';
+import type { Label, Role } from '../format/label.js';
+import type { Membership } from '../format/membership.js';
+import type { LayoutOptions } from '../format/options.js';
+import { isEmptyBacklog } from '../format/seat.js';
+import { seatColumn, standingOf } from '../members/trust.js';
+import type { Chain } from '../pool/chain.js';
+import { columnKey, linkNumberOfKey } from '../pool/column.js';
+import { refuse, type Found } from './given-disks.js';
+
+/** The columns, by their keys, that have no current disk, and whether parity can make up for them. */
+export interface StandIns {
+  readonly keys: readonly number[];
+  readonly isEnough: boolean;
+}
+
+export const noStandIns: StandIns = { keys: [], isEnough: false };
+
+export const lastResorts =
+  'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
+
+export const lastRemedies = [remedy.reconnect, remedy.mount('degraded', 'accept_loss')];
+
+/** The user has chosen one of those. */
+export const takesLastResort = ({ degraded, readOnly, acceptLoss }: LayoutOptions): boolean =>
+  degraded && (readOnly || acceptLoss);
+
+export const isOnHead = ({ head }: Membership, key: number): boolean => linkNumberOfKey(key) === head;
+
+const keyOf = ({ label }: Found): number => columnKey(label.link.number, label.column);
+
+export class Absences {
+  constructor(
+    private readonly found: readonly Found[],
+    private readonly options: LayoutOptions,
+  ) {}
+
+  /** A disk that has gone its own way speaks only of its own pool's parity. */
+  parityVoidAt({ seats, generation }: Membership): number {
+    const counts = (label: Label): boolean =>
+      seats.length === 0 ||
+      !['stranger', 'diverged'].includes(
+        standingOf(
+          label,
+          seats.find(({ diskId }) => diskId === label.diskId),
+          generation,
+        ),
+      );
+    return Math.max(0, ...this.found.map(({ label }) => (counts(label) ? label.parityVoidAt : 0)));
+  }
+
+  /** Writing without the parity disk makes it void, and it may be all that is left of another disk. */
+  refuseToVoid(membership: Membership): void {
+    const { options } = this;
+    const parity = membership.links.find(({ role }) => role === 'parity');
+    const wasCurrent = membership.seats.some(({ link, backlog }) => link === parity?.number && !backlog);
+    if (!wasCurrent || !options.degraded || options.readOnly || options.acceptLoss) return;
+    const [lost] = this.lostColumns(membership, 'data');
+    if (lost !== undefined) {
+      throw refuse(
+        'parity-missing',
+        lastRemedies,
+        `Link ${linkNumberOfKey(lost)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
+          'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
+      );
+    }
+    const [lagging] = this.lagging(membership);
+    if (lagging) {
+      throw refuse(
+        'disk-behind',
+        lastRemedies,
+        `${lagging.drive.disk.path} is out of date, and the parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
+      );
+    }
+  }
+
+  /**
+   * Parity would stand in for an absent disk by way of one that had fallen behind before it. What it worked out would
+   * be wrong, and would in the end be copied over that disk's good data.
+   */
+  refuseFalseStandIn(membership: Membership, left: readonly number[]): void {
+    const { seats, generation } = membership;
+    if (takesLastResort(this.options)) return;
+    const leftAt = (key: number): number =>
+      Math.min(
+        left.includes(key) ? generation + 1 : Infinity,
+        ...seats.map(({ link, column, backlog }) =>
+          columnKey(link, column) === key && backlog ? backlog.since : Infinity,
+        ),
+      );
+    const lost = this.lostColumns(membership, 'data');
+    for (const found of this.lagging(membership, left)) {
+      const key = keyOf(found);
+      const later = lost.find((other) => leftAt(other) > leftAt(key));
+      if (later === undefined || lost.includes(key)) continue;
+      throw refuse(
+        'disk-behind',
+        lastRemedies,
+        `${found.drive.disk.path} is out of date, and parity can make up for that only with the disk that link ${linkNumberOfKey(later)} lacks. ${lastResorts}`,
+      );
+    }
+  }
+
+  /** Given parity that is complete and has gone on without the columns in `left`, says which lack a current disk. */
+  standInsFor(membership: Membership, left: readonly number[]): StandIns {
+    const lost = this.lostColumns(membership, 'data');
+    const all = [...new Set([...lost, ...left])];
+    // Parity cannot make up for two. A disk that has missed writes is then better than none, and the head matters most.
+    const keys = all.length === 1 ? all : lost.length > 0 ? lost : left.filter((key) => isOnHead(membership, key));
+    return { keys, isEnough: keys.length <= 1 };
+  }
+
+  /** Whether a disk is trusted although parity may have taken writes for it. `left` is what parity says of that. */
+  trustsLagging({ dataColumns }: Chain, membership: Membership, left: readonly number[]): boolean {
+    const lagging = this.lagging(membership).map(({ label }) => label.diskId);
+    return dataColumns.some(({ key, trusted }) =>
+      trusted.some(({ seat }) => lagging.includes(seat.diskId) || (!membership.clean && left.includes(key!))),
+    );
+  }
+
+  /** Whether a disk of the head has missed writes, and parity is not free to make up for them. */
+  headLags(membership: Membership, left: readonly number[], { keys }: StandIns): boolean {
+    return this.lagging(membership, left)
+      .map(keyOf)
+      .some((key) => isOnHead(membership, key) && !keys.includes(key));
+  }
+
+  /** The data disks that were away while the pool had a parity disk, unless nothing was written for them. */
+  private lagging({ links, seats, generation, clean }: Membership, left: readonly number[] = []): Found[] {
+    if (!links.some(({ role }) => role === 'parity')) return [];
+    return this.found.filter((found) => {
+      const { label } = found;
+      const seat = seats.find(({ diskId }) => diskId === label.diskId);
+      if (!seat || label.link.role !== 'data') return false;
+      // A crash may have kept it from the anchor.
+      if (!seat.backlog) return !clean && left.includes(keyOf(found));
+      return standingOf(label, seat, generation) === 'behind' && !(clean && isEmptyBacklog(seat.backlog));
+    });
+  }
+
+  lostColumns({ links, seats, generation }: Membership, role: Role): number[] {
+    return links
+      .filter((link) => link.role === role)
+      .flatMap(({ number, serial, geometry }) =>
+        Array.from({ length: geometry.columns }, (_, column) => column).flatMap((column) => {
+          const labels = this.found
+            .map(({ label }) => label)
+            .filter((it) => it.link.serial === serial && it.column === column);
+          const known = seats.filter((seat) => seat.link === number && seat.column === column);
+          const current =
+            seats.length === 0
+              ? labels
+              : [...seatColumn(labels, known, generation).members.values()].filter((seat) => !seat.backlog);
+          return current.length > 0 ? [] : columnKey(number, column);
+        }),
+      );
+  }
+}

@@ -1,0 +1,87 @@
+// Writes and finds anchors. One lies twice at each end of a link. The ends are written in turn, so one of them is whole
+// at any moment, and both are the same once a write has finished.
+import { assert } from '../base/errors.js';
+import { Refusal, remedy } from '../base/problem.js';
+import { blockBytes, ceilToBlock } from '../disk/disk.js';
+import { anchorMagic, decodeAnchor, encodeAnchor, type Anchor } from '../format/anchor.js';
+import { envelopeBytes, type Envelopes } from '../format/envelope.js';
+import { anchorSlotBytes, anchorSlotsPerEnd, type Geometry } from '../format/geometry.js';
+import type { Chain } from '../pool/chain.js';
+import type { Link } from '../pool/link.js';
+
+/** `firstEnd` must not hold the only good copy of the anchor in force. */
+export function writeAnchor(anchor: Anchor, link: Link, firstEnd: number, chain: Chain, envelopes: Envelopes) {
+  const body = encodeAnchor(anchor);
+  const bytes = ceilToBlock(envelopeBytes + body.length);
+  assert(bytes <= anchorSlotBytes, 'an anchor fits its slot');
+  return chain.buffers.lend(bytes, async (sealed) => {
+    envelopes.seal(anchorMagic, body, sealed);
+    for (const end of [firstEnd, 1 - firstEnd]) {
+      chain.throwIfFailed();
+      for (const offset of anchorCopies(link.geometry, end)) await link.write(offset, sealed, 'caller');
+      await link.flush('caller');
+    }
+  });
+}
+
+export interface FoundAnchor {
+  readonly anchor: Anchor;
+  readonly link: Link;
+  readonly end: number;
+}
+
+async function anchorsOn(link: Link, envelopes: Envelopes): Promise<FoundAnchor[]> {
+  const found: FoundAnchor[] = [];
+  for (const end of [0, 1]) {
+    for (const offset of anchorCopies(link.geometry, end)) {
+      for (let side = 0; side < link.sides; side++) {
+        const intent = { priority: 'caller', side } as const;
+        let sealed = await link.readPatiently(offset, blockBytes, intent);
+        const bytes = sealed && envelopes.claimedBytes(anchorMagic, sealed);
+        if (bytes === undefined || bytes > anchorSlotBytes) continue;
+        if (bytes > blockBytes) sealed = await link.readPatiently(offset, bytes, intent);
+        const opened = sealed && envelopes.open(anchorMagic, sealed);
+        if (opened) found.push({ anchor: decodeAnchor(opened.body), link, end });
+      }
+    }
+  }
+  return found;
+}
+
+const onOwnHead = ({ anchor, link }: FoundAnchor): boolean =>
+  anchor.links.some(({ number, serial }) => number === anchor.head && serial === link.serial);
+
+export interface AnchorSearch {
+  readonly newest: FoundAnchor;
+  /** The newest on the link that `newest` names as the head, if all of that link is there. It may be older. */
+  readonly onHead: FoundAnchor | undefined;
+  readonly head: Link | undefined;
+  /** The other links that still take themselves for the head. */
+  readonly formerHeads: Link[];
+}
+
+export async function findAnchors(links: Link[], envelopes: Envelopes): Promise<AnchorSearch> {
+  const found = (await Promise.all(links.map((link) => anchorsOn(link, envelopes)))).flat();
+  found.sort((a, b) => b.anchor.generation - a.anchor.generation || Number(onOwnHead(b)) - Number(onOwnHead(a)));
+  const [newest] = found;
+  if (!newest) {
+    throw new Refusal(
+      'EINVAL',
+      'head-missing',
+      [remedy.reconnect],
+      'No disk given holds an anchor: the head disk is missing, out of date or damaged',
+    );
+  }
+  const head = links.find((link) => link.whole && onOwnHead({ ...newest, link }));
+  const formerHeads = found.filter((it) => it.link !== head && onOwnHead(it)).map((it) => it.link);
+  return {
+    newest,
+    head,
+    onHead: found.find((it) => it.link === head && onOwnHead(it)),
+    formerHeads: [...new Set(formerHeads)],
+  };
+}
+
+/** At the front (0) or the back (1). */
+export const anchorCopies = (geometry: Geometry, end: number): number[] =>
+  Array.from({ length: anchorSlotsPerEnd }, (_, slot) => geometry.anchorStart(end) + slot * anchorSlotBytes);

@@ -1,0 +1,64 @@
+// The anchor in force, and the writing of its successors. Each is flushed at one end of the head before the other
+// end is touched, so a crash leaves the old one or the new.
+import { assert } from '../base/errors.js';
+import { succeeds } from '../disk/drive.js';
+import type { Anchor, ScrubNote } from '../format/anchor.js';
+import type { Envelopes } from '../format/envelope.js';
+import type { Protection } from '../parity/protection.js';
+import type { Chain } from '../pool/chain.js';
+import type { Link } from '../pool/link.js';
+import { writeAnchor } from './anchor-store.js';
+
+export class Anchors {
+  /** For the next anchor. */
+  needsScrub: boolean;
+  private lastScrub: ScrubNote | undefined;
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly envelopes: Envelopes,
+    private readonly protection: Protection,
+    public inForce: Anchor,
+  ) {
+    ({ lastScrub: this.lastScrub, needsScrub: this.needsScrub } = inForce);
+  }
+
+  /** For the next anchor. */
+  noteScrub(note: ScrubNote | undefined): void {
+    this.lastScrub = note;
+  }
+
+  get scrubNote(): ScrubNote | undefined {
+    return this.lastScrub;
+  }
+
+  /**
+   * `others` get it too: a former head, so that a pool without its true head is not rolled back, and the spare's hosts.
+   * So does a parity disk, from which a lost head is read.
+   * `firstEnd` must not hold the only good copy of the one in force.
+   */
+  async replace(
+    next: Omit<Anchor, 'seats' | 'staleDisks' | 'lastScrub' | 'needsScrub' | 'parityBatches'>,
+    others: Link[] = [],
+    firstEnd = 0,
+  ): Promise<void> {
+    const { chain, envelopes } = this;
+    assert(
+      next.generation > this.inForce.generation && next.head === chain.head.number,
+      'an anchor is new, and on its head',
+    );
+    if (this.protection.disk) await this.protection.use(({ log }) => log.writeEcho());
+    // A column's count of members must be as recent as its seats.
+    const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
+    const { lastScrub, needsScrub } = this;
+    const parityBatches = this.protection.disk?.log.batches ?? 0;
+    const anchor = { ...next, links, ...chain.seating, lastScrub, needsScrub, parityBatches };
+    await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
+    chain.noteAnchored(anchor);
+    // One that fails has been dropped, and the pool goes on.
+    const copies = new Set([...chain.links.filter(({ role, whole }) => role === 'parity' && whole), ...others]);
+    for (const link of copies) await succeeds(writeAnchor(anchor, link, firstEnd, chain, envelopes));
+    chain.throwIfFailed();
+    this.inForce = anchor;
+  }
+}

@@ -1,0 +1,293 @@
+// Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
+import type { Host } from '../base/host.js';
+import { problem, remedy } from '../base/problem.js';
+import type { Disk } from '../disk/disk.js';
+import { allDone, Drive } from '../disk/drive.js';
+import { maxDisks } from '../format/geometry.js';
+import type { Label, LinkIdentity } from '../format/label.js';
+import type { LinkShape, Membership } from '../format/membership.js';
+import type { LayoutOptions } from '../format/options.js';
+import { newSeat, type Seat } from '../format/seat.js';
+import {
+  byRosters,
+  leastStale,
+  seatColumn,
+  seatsFromLabels,
+  standingOf,
+  witnessesAmong,
+  type Objection,
+} from '../members/trust.js';
+import { Chain } from '../pool/chain.js';
+import { Column, columnKey, type Member } from '../pool/column.js';
+import { Link } from '../pool/link.js';
+import { Absences, lastRemedies, lastResorts, takesLastResort, type StandIns } from './absences.js';
+import { readLabels, refuse, type Found } from './given-disks.js';
+
+const objections: Record<Objection, string> = {
+  stranger: 'is not a member of the pool now',
+  'old copy': "is an old copy of one of the pool's disks",
+  diverged: 'has been written apart from the pool',
+};
+
+/** A crash may come between the anchor of a link's new size and its labels. */
+const isSameLink = (a: LinkIdentity, b: LinkIdentity): boolean =>
+  a.number === b.number && a.role === b.role && a.geometry.isResized(b.geometry);
+
+export class Assembly {
+  readonly chain: Chain;
+  readonly absences: Absences;
+  /** Every link that a label speaks of, with the disks on which to look for anchors. */
+  readonly candidates: Link[];
+  /** The user has chosen a disk that is out of date, which parity does not agree with. */
+  usesOldDisk = false;
+
+  private constructor(
+    private readonly found: Found[],
+    private readonly drives: Drive[],
+    private readonly options: LayoutOptions,
+    host: Host,
+  ) {
+    this.chain = new Chain(found[0].label.pool, host, options.readOnly);
+    this.absences = new Absences(found, options);
+    // A disk that has left may describe its link as it was before a resize, so the latest label counts.
+    const oldestFirst = found.map(({ label }) => label).sort((a, b) => a.stamp - b.stamp);
+    const identities = new Map(oldestFirst.map(({ link }) => [link.serial, link]));
+    this.candidates = [...identities.values()].map((link) =>
+      this.linkOf(link, (labels) => this.witnesses(labels.filter((it) => this.fits(it, link)))),
+    );
+  }
+
+  static async of(disks: Disk[], options: LayoutOptions, host: Host): Promise<Assembly> {
+    if (disks.length === 0 || disks.length > 2 * maxDisks)
+      throw refuse('wrong-shape', [], `A pool has 1 to ${maxDisks} disks`);
+    const drives = disks.map((disk) => new Drive(disk, host.clock));
+    return new Assembly(await readLabels(drives, options, host), drives, options, host);
+  }
+
+  /** No anchor of this pool, as far as these disks know, has a higher generation than this or the one in force. */
+  get highestStamp(): number {
+    return Math.max(...this.found.map(({ label }) => label.stamp));
+  }
+
+  /** The parity disk's link, if the disk is here and is no old copy. */
+  parityCandidate(membership: Membership): Link | undefined {
+    const shape = membership.links.find(({ role }) => role === 'parity');
+    if (!shape || this.absences.lostColumns(membership, 'parity').length > 0) return undefined;
+    return this.candidates.find(({ serial, whole }) => serial === shape.serial && whole);
+  }
+
+  /** The user has taken back a disk that another program wrote on. */
+  get hasReclaimed(): boolean {
+    return this.found.some(({ usurper }) => usurper !== undefined);
+  }
+
+  /** Fills the chain, or throws if the pool cannot be mounted with these disks. Writes nothing. `loss` is set for the spare index. */
+  adopt(anchored: Membership, standIns: StandIns, loss?: string): void {
+    const { chain, options } = this;
+    this.refuseDiverged(anchored);
+    const membership = loss ? anchored : this.checkHead(anchored);
+    const notes = loss ? [`The pool is opened from its spare index, without ${loss}`] : [];
+    if (options.readOnly) chain.doubts.push(...notes.map((note) => problem('older-state', lastRemedies, note)));
+    const links = membership.links.map((identity) => {
+      const odd = this.found.find(
+        ({ label }) => label.link.serial === identity.serial && !isSameLink(label.link, identity),
+      );
+      const short = this.found.find(
+        ({ label }) =>
+          label.link.serial === identity.serial &&
+          !this.fits(label, identity) &&
+          membership.seats.some((seat) => seat.diskId === label.diskId && seat.stamp <= label.stamp),
+      );
+      if (short)
+        throw refuse(
+          'disk-wrong-size',
+          [remedy.mountWithout(short.drive.disk.path, 'degraded')],
+          `${short.drive.disk.path} is truncated: link ${identity.number} needs ${identity.geometry.diskBytes} bytes of it`,
+        );
+      if (odd)
+        throw refuse(
+          'not-a-member',
+          [remedy.mountWithout(odd.drive.disk.path, 'degraded')],
+          `The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`,
+        );
+      return this.linkOf(identity, (labels, column) =>
+        this.seat(labels, identity, column, membership, standIns, notes),
+      );
+    });
+    const isCovered = (column: Column): boolean => standIns.isEnough && standIns.keys.includes(column.key!);
+    for (const link of links.filter((it) => !it.whole)) {
+      const lost = link.columns.filter((column) => column.isLost);
+      if (lost.every((column) => isCovered(column) && (column.members.length > 0 || options.degraded))) continue;
+      const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
+      if (link.number === membership.head && !lost.every(isCovered))
+        throw refuse(
+          'head-missing',
+          [remedy.reconnect],
+          `${what}, and the pool cannot open without it: it is the head`,
+        );
+      if (!options.degraded)
+        throw refuse(
+          'disk-missing',
+          [remedy.reconnect, remedy.mount('degraded')],
+          [...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '),
+        );
+    }
+    const short = links.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
+    if (short && !options.degraded) {
+      const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing; give it too, or use -o degraded`;
+      throw refuse('disk-missing', [remedy.reconnect, remedy.mount('degraded')], [...notes, what].join('. '));
+    }
+    chain.setLinks(links);
+    chain.head = links.filter((link) => link.number === membership.head)[0];
+    chain.anchoredHead = membership.head;
+    for (const { drive, label } of this.found) {
+      if (membership.links.some((link) => link.serial === label.link.serial)) continue;
+      notes.push(`${drive.disk.path} ${objections.stranger}, and is left alone`);
+    }
+    for (const note of notes) chain.host.warn(note);
+  }
+
+  /** Disks that were given but play no part. */
+  get unused(): Drive[] {
+    return this.drives.filter((drive) => !this.chain.members.some((member) => member.drive === drive));
+  }
+
+  /** Recovery writes to the head, so its members must first say that the absent ones are out of date. */
+  async updateHeadRosters(): Promise<void> {
+    await allDone(this.chain.head.columns.filter((column) => column.rosterIsOld).map((column) => column.writeLabels()));
+  }
+
+  /** Stamps and mends every label. The head goes first, since no other disk may be ahead of it. */
+  async stampAll(): Promise<void> {
+    const { head, links } = this.chain;
+    this.chain.firstGeneration = this.chain.generation;
+    const strays = (member: Member): readonly number[] => this.found.find((it) => it.drive === member.drive)!.strays;
+    await allDone(head.columns.map((column) => column.writeLabels(strays)));
+    const body = links.filter((link) => link !== head).flatMap((link) => link.columns);
+    await allDone(body.map((column) => column.tryWriteLabels(strays)));
+  }
+
+  private foundOf(label: Label): Found {
+    return this.found.find((it) => it.label === label)!;
+  }
+
+  private fits(label: Label, { geometry }: LinkIdentity): boolean {
+    return this.foundOf(label).drive.disk.sizeBytes >= geometry.diskBytes;
+  }
+
+  private pathOf(label: Label): string {
+    return this.foundOf(label).drive.disk.path;
+  }
+
+  private memberOf(label: Label, seat = newSeat(label.diskId)) {
+    const member: Member = { drive: this.foundOf(label).drive, label, seat, state: seat.backlog ? 'stale' : 'ok' };
+    return member;
+  }
+
+  private linkOf(identity: LinkIdentity, columnOf: (labels: Label[], column: number) => Column): Link {
+    const own = this.found.map(({ label }) => label).filter((label) => label.link.serial === identity.serial);
+    own.sort((a, b) => a.diskId - b.diskId);
+    const columns = Array.from({ length: identity.geometry.columns }, (_, column) =>
+      columnOf(
+        own.filter((label) => label.column === column),
+        column,
+      ),
+    );
+    return new Link(identity, columns, this.chain);
+  }
+
+  private witnesses(labels: Label[]): Column {
+    return new Column(
+      witnessesAmong(labels).map((label) => this.memberOf(label)),
+      this.chain,
+      1,
+    );
+  }
+
+  /** Whichever of two such disks gave the anchor, only the user can choose. An old copy is no candidate. */
+  private refuseDiverged({ seats, generation }: Membership): void {
+    const seatOf = (label: Label): Seat | undefined => seats.find((seat) => seat.diskId === label.diskId);
+    const labels = this.found
+      .map(({ label }) => label)
+      .filter((it) => standingOf(it, seatOf(it), generation) !== 'old copy');
+    for (const { link, column } of labels) {
+      const { current, diverged } = byRosters(
+        labels.filter((it) => it.link.serial === link.serial && it.column === column),
+      );
+      if (!diverged) continue;
+      throw refuse(
+        'disks-diverged',
+        [...current.map((label) => remedy.mountWithout(this.pathOf(label), 'degraded'))],
+        `${current.map((label) => this.pathOf(label)).join(' and ')} have diverged: each was written without the ` +
+          'other. Mount the one to keep with -o degraded, then give the other to dozefs disk replace --force',
+      );
+    }
+  }
+
+  /** A disk that has seen a later anchor than the head holds shows that the head is not the true one. */
+  private checkHead(membership: Membership): Membership {
+    const ahead = this.found.find(({ label }) => label.stamp > membership.generation);
+    const serial = membership.links.find((link) => link.number === membership.head)?.serial;
+    const head = this.candidates.find((link) => link.serial === serial);
+    // A pool without its head is refused for that.
+    if (!ahead || !head?.whole) return membership;
+    this.acceptOld(
+      `${head.name} is out of date: ${ahead.drive.disk.path} has been used with a later state of the head`,
+    );
+    // Its seats are as old as it is.
+    return { ...membership, seats: [], generation: this.highestStamp };
+  }
+
+  private seat(
+    labels: Label[],
+    shape: LinkShape,
+    column: number,
+    membership: Membership,
+    standIns: StandIns,
+    notes: string[],
+  ): Column {
+    const link = shape.number;
+    const copies = shape.copies?.[column] ?? this.chain.pool.copies;
+    const { generation, seats, staleDisks } = membership;
+    const known =
+      seats.length > 0
+        ? seats.filter((seat) => seat.link === link && seat.column === column)
+        : seatsFromLabels(labels, staleDisks, copies);
+    const isStoodIn = standIns.keys.includes(columnKey(link, column));
+    const { members, absent, refused } = seatColumn(
+      labels,
+      known,
+      generation,
+      isStoodIn ? this.chain.parityVoidAt : undefined,
+    );
+    const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
+    let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
+    // A head that was being filled got the index before its anchors, so it is a last resort too.
+    const mayServe = (it: Label): boolean => it.stamp > 0 || it.roster.includes(it.diskId) || link === membership.head;
+    const formerMembers = labels.filter((it) => mayServe(it) && this.fits(it, shape));
+    // A column has no seat left once it has been given up for the spare index.
+    if (isNeeded && formerMembers.length > 0 && known.length > 0 && !seated.some(({ state }) => state === 'ok')) {
+      const [label] = leastStale(formerMembers);
+      const objection = refused.get(label);
+      const why = objection ? `: it ${objections[objection]}` : '';
+      this.acceptOld(`${this.pathOf(label)} is out of date${why}; link ${link} needs the disk that was in use last`);
+      // The others lose their seats: they hold what is given up here, so they must never be overwritten unasked.
+      seated = [this.memberOf(label)];
+      absent.length = 0;
+      refused.delete(label);
+    }
+    for (const [label, objection] of refused) {
+      notes.push(`${this.pathOf(label)} ${objections[objection]}, and is left alone`);
+    }
+    return new Column(seated, this.chain, copies, absent);
+  }
+
+  /** Throws unless the user has chosen to read, or to go on from, what is known to be out of date. */
+  private acceptOld(what: string): void {
+    const { chain, options } = this;
+    if (!takesLastResort(options)) throw refuse('disk-behind', lastRemedies, `${what}. ${lastResorts}`);
+    this.usesOldDisk = true;
+    if (options.readOnly) chain.doubts.push(problem('older-state', lastRemedies, what));
+    chain.host.warn(`${what}. Using it even so; dozefs scrub names the files whose data it lacks`);
+  }
+}

@@ -1,0 +1,175 @@
+// The anchor names the latest checkpoint, and says what the pool consists of.
+import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
+import { blockBytes } from '../disk/disk.js';
+import { packFlaws, unpackFlaws } from './flaws.js';
+import { maxDisks, type Address } from './geometry.js';
+import { packLink, roles, unpackLink, unpackRole } from './label.js';
+import type { LinkShape, Membership } from './membership.js';
+import { decodePointer, encodePointer, type Pointer } from './pointer.js';
+import { packSeat, unpackSeat } from './seat.js';
+
+export const anchorMagic = 'DZan';
+const maxStaleDisks = 128;
+/** The tags of the sections at its end. A reader skips those that it does not know. */
+const Section = { flaws: 0 } as const;
+
+export const maxId = 2 ** 48 - 2;
+
+/** The number of a commit record. */
+export type Sequence = number & { readonly brand: 'Sequence' };
+
+export interface IndexSegment {
+  readonly link: number;
+  readonly area: number;
+  readonly liveBytes: number;
+}
+
+export interface Stretch {
+  readonly address: Address;
+  readonly bytes: number;
+}
+
+/** Leads to the spare index. */
+export interface SpareNote {
+  /** Of the checkpoint that it is a copy of, and when that was. */
+  readonly generation: number;
+  readonly wallMs: number;
+  /** The pool has changed since. */
+  readonly behind: boolean;
+  /** Its table, on two links, and then any twins of those. */
+  readonly tables: readonly (readonly Stretch[])[];
+  readonly tableBytes: number;
+  readonly tableChecksum: number;
+  /** Where nodes have been written since. Undefined if that is too much to list. */
+  readonly written: readonly Stretch[] | undefined;
+}
+
+export interface ScrubNote {
+  readonly wallMs: number;
+  readonly checkedBytes: number;
+  readonly repaired: number;
+  readonly damagedFiles: number;
+  readonly damagedNodes: number;
+}
+
+export interface Anchor extends Membership {
+  readonly spare: SpareNote | undefined;
+  readonly lastScrub: ScrubNote | undefined;
+  /** The user has taken back a disk that may lack data, and no scrub has said which. */
+  readonly needsScrub: boolean;
+  /** The log of the parity disk has at least so many. */
+  readonly parityBatches: number;
+  readonly epoch: number;
+  /** The first record of this epoch. All before it are known to have been written whole. */
+  readonly epochStart: Sequence;
+  /** The last record that the checkpoint includes, and its MAC. */
+  readonly sequence: Sequence;
+  readonly lastMac: Bytes;
+  readonly nextId: number;
+  readonly root: Pointer | undefined;
+  readonly indexSegments: readonly IndexSegment[];
+}
+
+export function packIndexSegments(to: Packer, rows: readonly IndexSegment[]): void {
+  to.list(rows, ({ link, area, liveBytes }) =>
+    to
+      .uint(link)
+      .uint(area)
+      .uint(liveBytes / blockBytes),
+  );
+}
+
+export const unpackIndexSegments = (from: Unpacker): IndexSegment[] =>
+  from.list(() => ({ link: from.uint(), area: from.uint(), liveBytes: from.uint() * blockBytes }));
+
+export function unpackRoot(from: Unpacker): Pointer | undefined {
+  const value = from.bytes();
+  return value === '' ? undefined : decodePointer(value);
+}
+
+function packSpareNote(to: Packer, spare: SpareNote): void {
+  const stretches = (all: readonly Stretch[]): Packer =>
+    to.list(all, ({ address, bytes }) => to.uint(address / blockBytes).uint(bytes / blockBytes));
+  to.uint(spare.generation).uint(spare.wallMs).uint(Number(spare.behind));
+  to.list(spare.tables, stretches).uint(spare.tableBytes).uint(spare.tableChecksum);
+  to.list(spare.written ? [spare.written] : [], stretches);
+}
+
+function unpackSpareNote(from: Unpacker): SpareNote {
+  const stretches = (): Stretch[] =>
+    from.list(() => ({ address: (from.uint() * blockBytes) as Address, bytes: from.uint() * blockBytes }));
+  return {
+    generation: from.uint(),
+    wallMs: from.uint(),
+    behind: from.uint(1) === 1,
+    tables: from.list(stretches),
+    tableBytes: from.uint(),
+    tableChecksum: from.uint(),
+    written: from.list(stretches).at(0),
+  };
+}
+
+export function encodeAnchor(anchor: Anchor): Bytes {
+  const to = new Packer().uint(anchor.generation).uint(anchor.epoch).uint(anchor.epochStart);
+  to.uint(Number(anchor.clean)).uint(anchor.sequence).bytes(anchor.lastMac).uint(anchor.nextId);
+  to.bytes(anchor.root ? encodePointer(anchor.root) : '').uint(anchor.head);
+  to.list(anchor.links, (link) => packLink(to, link));
+  to.list(anchor.staleDisks.slice(-maxStaleDisks), (id) => to.uint(id));
+  packIndexSegments(to, anchor.indexSegments);
+  to.list(anchor.seats, (seat) => packSeat(to, seat));
+  for (const { role, copies = [] } of anchor.links)
+    to.uint(roles.indexOf(role)).list(copies, (count) => to.uint(count));
+  to.list(anchor.spare ? [anchor.spare] : [], (spare) => packSpareNote(to, spare));
+  to.list(anchor.lastScrub ? [anchor.lastScrub] : [], (it) =>
+    to.uint(it.wallMs).uint(it.checkedBytes).uint(it.repaired).uint(it.damagedFiles).uint(it.damagedNodes),
+  );
+  to.uint(Number(anchor.needsScrub)).uint(anchor.parityBatches);
+  if (anchor.seats.some(({ flaws }) => flaws.length > 0)) {
+    const section = new Packer();
+    for (const { flaws } of anchor.seats) packFlaws(section, flaws);
+    to.uint(Section.flaws).bytes(section.take());
+  }
+  return to.take();
+}
+
+export function decodeAnchor(body: Bytes): Anchor {
+  const from = new Unpacker(body, 'The anchor');
+  const first = {
+    generation: from.uint(),
+    epoch: from.uint(),
+    epochStart: from.uint() as Sequence,
+    clean: from.uint(1) === 1,
+    sequence: from.uint() as Sequence,
+    lastMac: from.bytes(),
+    nextId: from.uint(maxId),
+    root: unpackRoot(from),
+    head: from.uint(maxDisks - 1),
+    links: from.list(() => unpackLink(from)),
+    staleDisks: from.list(() => from.uint()),
+    indexSegments: unpackIndexSegments(from),
+  };
+  // Format 1 ends here.
+  const isOld = from.done;
+  const seats = isOld ? [] : from.list(() => unpackSeat(from));
+  const links = first.links.map((link): LinkShape =>
+    isOld ? { ...link, role: 'data' } : { ...link, role: unpackRole(from), copies: from.list(() => from.uint(2)) },
+  );
+  const spare = isOld ? undefined : from.list(() => unpackSpareNote(from)).at(0);
+  const scrubNote = (): ScrubNote => ({
+    wallMs: from.uint(),
+    checkedBytes: from.uint(),
+    repaired: from.uint(),
+    damagedFiles: from.uint(),
+    damagedNodes: from.uint(),
+  });
+  const lastScrub = isOld ? undefined : from.list(scrubNote).at(0);
+  const [needsScrub, parityBatches] = isOld ? [false, 0] : [from.uint(1) === 1, from.uint()];
+  while (!from.done) {
+    const [tag, section] = [from.uint(), new Unpacker(from.bytes(), 'The anchor')];
+    if (tag === Section.flaws) for (const seat of seats) seat.flaws = unpackFlaws(section);
+  }
+  const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub, parityBatches };
+  const numbers = new Set(anchor.links.map((link) => link.number));
+  if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');
+  return anchor;
+}

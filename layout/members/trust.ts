@@ -1,0 +1,116 @@
+// Which disks of one column to trust, which to bring up to date, and which to leave alone, as pure functions.
+// Invariant 10: a disk is written only if its label and the pool's seat for it agree that it is this pool's member.
+import { ranAlone, type Label } from '../format/label.js';
+import { copyOfSeat, emptyBacklog, fullBacklog, newSeat, type Seat } from '../format/seat.js';
+
+const lists = (label: Label, other: Label): boolean => label.roster.includes(other.diskId);
+
+/** Whether `a` speaks of a later time than `b`, where the two disagree about the roster. */
+function outranks(a: Label, b: Label): boolean {
+  if (lists(a, b)) return !lists(b, a) && a.joined > b.stamp;
+  // `a` went on without `b`, unless it is a copy from before `b` joined.
+  if (lists(b, a)) return a.stamp >= b.joined;
+  // Neither knows the other, which is no conflict if `b` had stopped before `a` came. Before there were
+  // stamps no time of joining was kept either, so there it is enough that `b` never went on alone.
+  return a.joined > b.stamp || (b.stamp === 0 && a.stamp > 0 && !ranAlone(b));
+}
+
+/** The disks that had every write, going by their labels alone. If `diverged`, each had writes of its own. */
+export function byRosters(labels: readonly Label[]): { current: Label[]; diverged: boolean } {
+  const confident = labels.filter((label) => lists(label, label));
+  const current = confident.filter((label) => !confident.some((other) => outranks(other, label)));
+  return { current, diverged: !current.every((label) => current.every((other) => lists(label, other))) };
+}
+
+/** The disks whose anchors count. One that was left out but has a later stamp may show the others to be old copies. */
+export function witnessesAmong(labels: readonly Label[]): Label[] {
+  const { current } = byRosters(labels);
+  const isAhead = (label: Label): boolean => current.every((other) => label.stamp > other.stamp);
+  return [...current, ...leastStale(labels).filter(isAhead)];
+}
+
+/** The one with the highest stamp, if there is any. */
+export const leastStale = (labels: readonly Label[]): Label[] =>
+  labels.toSorted((a, b) => b.stamp - a.stamp).slice(0, 1);
+
+/** Why a disk is left alone. */
+export type Objection = 'stranger' | 'old copy' | 'diverged';
+
+/** What a label says, held against the seat that the anchor of `generation` has for it. */
+export function standingOf(label: Label, seat: Seat | undefined, generation: number): Objection | 'behind' | 'seated' {
+  if (!seat) return 'stranger';
+  if (label.stamp < seat.stamp) return 'old copy';
+  if (!seat.backlog) return 'seated';
+  if (label.stamp <= seat.backlog.since) return ranAlone(label) && !seat.lastHolder ? 'diverged' : 'behind';
+  // It caught up while this anchor was in force, or while it was being written. Any other stamp is from elsewhere.
+  return label.stamp >= generation - 1 ? 'seated' : 'diverged';
+}
+
+export interface Seating {
+  /** A seat that has a backlog is a stale member's. */
+  readonly members: Map<Label, Seat>;
+  readonly absent: Seat[];
+  readonly refused: Map<Label, Objection>;
+}
+
+/** Matches the disks that were given with the seats of the anchor in force. `parityVoidAt` is given if parity has gone on without them. */
+export function seatColumn(
+  labels: readonly Label[],
+  known: readonly Seat[],
+  generation: number,
+  parityVoidAt?: number,
+): Seating {
+  const isStoodIn = parityVoidAt !== undefined;
+  const left = (seat: Seat): Seat =>
+    isStoodIn && !seat.backlog ? { ...leftAfter(seat, generation), lastHolder: true } : seat;
+  const seats = new Map(known.map((seat) => [seat.diskId, left(copyOfSeat(seat))]));
+  const standings = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
+  // A disk that went on alone would say that this parity is void.
+  for (const [label, standing] of standings)
+    if (isStoodIn && standing === 'diverged' && label.parityVoidAt <= parityVoidAt) standings.set(label, 'behind');
+  const isLastHolder = (label: Label): boolean =>
+    standings.get(label) === 'behind' && seats.get(label.diskId)!.lastHolder;
+  const { current } = byRosters(
+    isStoodIn ? [] : labels.filter((label) => standings.get(label) === 'seated' || isLastHolder(label)),
+  );
+  const members = new Map<Label, Seat>();
+  const refused = new Map<Label, Objection>();
+  for (const [label, standing] of standings) {
+    const seat = seats.get(label.diskId)!;
+    if (standing !== 'seated' && standing !== 'behind') refused.set(label, standing);
+    else if (current.includes(label)) members.set(label, { ...seat, backlog: undefined, lastHolder: false });
+    else if (standing === 'behind' || isStoodIn)
+      members.set(label, { ...seat, lastHolder: isStoodIn && seat.lastHolder });
+    else if (!lists(label, label)) members.set(label, { ...seat, backlog: fullBacklog(generation) });
+    else if (current.some((other) => lists(label, other))) members.set(label, leftAfter(seat, generation));
+    else refused.set(label, 'diverged');
+    if (members.has(label)) seats.delete(label.diskId);
+  }
+  const wasCurrent = (seat: Seat): boolean => !seat.backlog || current.some((it) => it.roster.includes(seat.diskId));
+  const absent = [...seats.values()].map((seat) => ({
+    ...(wasCurrent(seat) ? leftAfter(seat, generation) : seat),
+    lastHolder: current.length === 0 && (seat.lastHolder || !seat.backlog),
+  }));
+  return { members, absent, refused };
+}
+
+/** For a disk that was current while the anchor was in force. Replay adds what it may have missed since. */
+const leftAfter = (seat: Seat, since: number): Seat => ({
+  ...seat,
+  backlog: { ...(seat.backlog ?? emptyBacklog(since)), since },
+});
+
+/** Stands in for the seats of an anchor that has none. `staleDisks` are those that the pool went on without. */
+export function seatsFromLabels(labels: readonly Label[], staleDisks: readonly number[], copies: number): Seat[] {
+  const { current } = byRosters(labels);
+  const outdated = current.length === 1 && staleDisks.includes(current[0].diskId) && !ranAlone(current[0]);
+  const trusted = outdated ? [] : current;
+  const ids = [...trusted.flatMap((label) => label.roster), ...labels.map((label) => label.diskId)];
+  const isTrusted = (diskId: number): boolean => trusted.some((label) => label.diskId === diskId);
+  return [...new Set([...trusted.map((label) => label.diskId), ...ids])]
+    .slice(0, Math.max(copies, trusted.length))
+    .map((diskId) => {
+      const since = labels.find((label) => label.diskId === diskId)?.stamp ?? 0;
+      return newSeat(diskId, isTrusted(diskId) ? undefined : fullBacklog(since));
+    });
+}

@@ -1,0 +1,247 @@
+// Writes the parity of some groups anew: blocks leave them, and others join. It needs only the disks of those blocks.
+// What leaves is checked against its sum first, so rot in dead data never spoils the parity of live data.
+import { bytesIn, partOf, Spans, type Range, type Span } from '../base/spans.js';
+import { allDone, type Priority } from '../disk/drive.js';
+import { clustersOf } from '../format/clusters.js';
+import type { Address } from '../format/geometry.js';
+import type { Chain } from '../pool/chain.js';
+import { DiskGone } from './interrupted.js';
+import { sumOf, type ParityMap } from './map.js';
+import { dataOf, type Written } from './pending.js';
+import { shifted, XorSum, type ParityReader } from './reader.js';
+import { recall, sumOver } from './recall.js';
+
+/** What happens to one column in one group. */
+export interface Regrouping {
+  readonly key: number;
+  readonly group: number;
+  readonly leaving: readonly Range[];
+  /** These join: from memory, from their plain copies, and from the column's disk. */
+  readonly pending: readonly Span<Written>[];
+  readonly copies: readonly Span<number>[];
+  readonly fromDisk: readonly Range[];
+}
+
+/** The sum of all that the column now has in the group, and the blocks that did join. */
+interface Outcome {
+  readonly sum: number;
+  readonly joined: Range[];
+}
+
+/** What the parts of one run share. */
+interface Work {
+  /** The groups whose old parity is needed. */
+  readonly staying: number[];
+  /** For each group that will have parity. */
+  readonly slotOf: ReadonlyMap<number, number>;
+  readonly priority: Priority;
+  readonly results: Map<Regrouping, Outcome>;
+}
+
+export const joiningOf = ({ pending, copies, fromDisk }: Regrouping): Range[] => [...pending, ...copies, ...fromDisk];
+
+/** Of one transfer, so that commits get in between. */
+const transferBytes = 2 << 20;
+
+export class Regrouper {
+  /** Of blocks that were to join from their disk, and could not be read. */
+  unreadBytes = 0;
+
+  constructor(
+    private readonly chain: Chain,
+    private readonly map: ParityMap,
+    private readonly reader: ParityReader,
+    /** Called where a guess has gone into parity. */
+    private readonly doubt: () => void,
+  ) {}
+
+  /** Nothing else may change what these groups cover until this has ended. `changed` is called in the step in which the map changes. */
+  async run(steps: readonly Regrouping[], priority: Priority, changed: () => void): Promise<void> {
+    const { map, reader } = this;
+    const { plan } = map;
+    const groups = [...new Set(steps.map(({ group }) => group))].sort((a, b) => a - b);
+    const stepsOf = (group: number): Regrouping[] => steps.filter((step) => step.group === group);
+    // Where all that is covered leaves, the old parity is of no interest.
+    const staying = groups.filter((group) => {
+      const covered = map.total((share) => bytesIn(share.covered.within(plan.rangeOf(group))));
+      return covered > bytesIn(stepsOf(group).flatMap(({ leaving }) => leaving));
+    });
+    const kept = groups.filter(
+      (group) => staying.includes(group) || stepsOf(group).some((step) => joiningOf(step).length > 0),
+    );
+    // Taken before any reading, or the log could use up meanwhile the room that the caller has counted on.
+    const slots = map.slots.take(kept.length);
+    try {
+      const results = new Map<Regrouping, Outcome>();
+      // With nothing to read from the parity disk, it can write one part while the next is worked out.
+      const onlyWrites = staying.length === 0 && steps.every(({ copies }) => copies.length === 0);
+      const partGroups = onlyWrites ? Math.ceil(transferBytes / plan.unitBytes) : groups.length;
+      const slotOf = new Map(kept.map((group, nth) => [group, slots[nth]]));
+      const work = { staying, slotOf, priority, results };
+      await inPairs(partsOf(groups, partGroups), (part) => this.writePart(part.flatMap(stepsOf), work));
+      for (const [{ key, group, leaving }, { sum, joined }] of results) {
+        for (const range of leaving) map.uncover(key, range);
+        for (const range of joined) map.cover(key, range);
+        map.setSum(key, group, sum);
+      }
+      for (const group of groups) {
+        map.setSlot(group, slotOf.get(group) ?? 0);
+        reader.disturb(plan.rangeOf(group));
+      }
+      changed();
+    } finally {
+      for (const slot of slots) map.slots.use(slot, -1);
+    }
+  }
+
+  /** Drops a disk that does not answer, and throws. Returns the blocks that cannot be read. */
+  async readDisk(key: number, offset: number, into: Buffer, priority: Priority): Promise<Spans> {
+    const column = this.reader.columnOf(key);
+    const member = column?.nearest;
+    const bad = await this.reader.aroundDisk(key, offset, into, priority);
+    if (bad) return bad;
+    if (member) column?.drop(member, `${member.drive.disk.path} does not answer`);
+    throw new DiskGone();
+  }
+
+  /** Works out the parity of some of a run's groups, and writes it. */
+  private writePart(steps: readonly Regrouping[], work: Work): Promise<void> {
+    const { plan } = this.map;
+    const targets = [...new Set(steps.map(({ group }) => group))].filter((group) => work.slotOf.has(group));
+    const slots = targets.map((group) => work.slotOf.get(group)!);
+    return this.chain.buffers.lend(Math.max(1, targets.length) * plan.unitBytes, async (buffer) => {
+      const total = new XorSum(this.chain, buffer);
+      const add: Add = (start, blocks) =>
+        total.add(targets.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
+      await this.addAll(steps, add, work);
+      await this.write(buffer, slots, work.priority);
+    });
+  }
+
+  /** The old parity of the groups that are `staying`, and all that leaves or joins. Each disk is read in order. */
+  private async addAll(steps: readonly Regrouping[], add: Add, { staying, priority, results }: Work): Promise<void> {
+    const ofColumn = async (key: number): Promise<void> => {
+      for (const step of steps.filter((it) => it.key === key)) {
+        const left = staying.includes(step.group) ? await this.leave(step, add, priority) : 0;
+        const { sum, joined } = await this.join(step, add, priority);
+        results.set(step, { sum: left + sum, joined });
+      }
+    };
+    await allDone([
+      this.addOldParity(staying, add, priority),
+      ...[...new Set(steps.map(({ key }) => key))].map(ofColumn),
+    ]);
+  }
+
+  private async addOldParity(groups: number[], add: Add, priority: Priority): Promise<void> {
+    const { map, reader } = this;
+    const ranges = new Spans();
+    for (const group of groups) ranges.add(map.plan.rangeOf(group));
+    for (const place of ranges.all.flatMap((range) => reader.parityOf(range))) {
+      await inPairs(piecesOf(place), (range) =>
+        this.chain.buffers.lend(range.end - range.start, async (blocks) => {
+          const bad = await reader.aroundParityDisk(range.start + place.value, blocks, priority);
+          await add(range.start, blocks);
+          for (const lost of bad.all) await this.addMembers(shifted(lost, -place.value), add, priority);
+        }),
+      );
+    }
+  }
+
+  /** For parity that cannot be read. If a member cannot be read either, its blocks there were lost already. */
+  private async addMembers(range: Range, add: Add, priority: Priority): Promise<void> {
+    for (const [key, { covered }] of this.map.shares) {
+      for (const { start, end } of covered.within(range)) {
+        await this.chain.buffers.lend(end - start, async (blocks) => {
+          const bad = await this.reader.aroundDisk(key, start, blocks, priority);
+          if (bad?.count !== 0) this.doubt();
+          if (bad) await add(start, blocks);
+        });
+      }
+    }
+  }
+
+  /** Returns the sum of what stays. */
+  private async leave({ key, group, leaving }: Regrouping, add: Add, priority: Priority): Promise<number> {
+    const { map, reader } = this;
+    const { covered, sums } = map.shareOf(key);
+    if (leaving.length === 0) return sums[group];
+    const unit = map.plan.rangeOf(group);
+    const parts = covered.within(unit);
+    const whole = { start: parts[0].start, end: parts[parts.length - 1].end };
+    return this.chain.buffers.lend(whole.end - whole.start, async (blocks) => {
+      if (!(await recall(this.chain, reader, { key, parts, sum: sums[group] }, blocks, priority))) this.doubt();
+      for (const range of leaving) await add(range.start, partOf(blocks, whole.start, range));
+      return bytesIn(leaving) === bytesIn(parts) ? 0 : sums[group] - sumOver(blocks, whole.start, leaving);
+    });
+  }
+
+  private async join({ key, pending, copies, fromDisk }: Regrouping, add: Add, priority: Priority) {
+    const { reader } = this;
+    const result = { sum: 0, joined: [] as Range[] };
+    const take = (range: Range, blocks: Buffer): Promise<void> => {
+      result.sum += sumOf(blocks, range.start);
+      result.joined.push(range);
+      return add(range.start, blocks);
+    };
+    const adopt = (range: Range): Promise<void> =>
+      this.chain.buffers.lend(range.end - range.start, async (blocks) => {
+        const bad = await this.readDisk(key, range.start, blocks, priority);
+        this.unreadBytes += bad.bytes;
+        for (const good of bad.outside([range])) await take(good, partOf(blocks, range.start, good));
+      });
+    for (const span of pending) await take(span, dataOf(span));
+    for (const cluster of clustersOf(
+      [...copies],
+      ({ start, end, value }) => [start + value, end + value] as [Address, Address],
+    )) {
+      await this.chain.buffers.lend(cluster.end - cluster.start, async (blocks) => {
+        const bad = await reader.aroundParityDisk(cluster.start, blocks, priority);
+        for (const { start, end, value } of cluster.items) {
+          const place = { start: start + value, end: end + value };
+          const back = (range: Range): Range => shifted(range, -value);
+          for (const good of bad.outside([place])) await take(back(good), partOf(blocks, cluster.start, good));
+          for (const lost of bad.within(place)) await adopt(back(lost)).catch(unlessDiskGone);
+        }
+      });
+    }
+    for (const range of fromDisk) await adopt(range);
+    return result;
+  }
+
+  private async write(buffer: Buffer, slots: number[], priority: Priority): Promise<void> {
+    const { plan } = this.map;
+    const places = new Spans<number>();
+    slots.forEach((slot, nth) => places.add(plan.rangeOf(nth), plan.startOf(slot) - nth * plan.unitBytes));
+    for (const place of places.all) {
+      await inPairs(piecesOf(place), (range) =>
+        this.reader.link.write(range.start + place.value, partOf(buffer, 0, range), priority),
+      );
+    }
+  }
+}
+
+/** XORs blocks in, given their offset in a column. They may reach into the next group, if that is in the run too. */
+type Add = (start: number, blocks: Buffer) => Promise<void>;
+
+function unlessDiskGone(error: unknown): void {
+  if (!(error instanceof DiskGone)) throw error;
+}
+
+const piecesOf = ({ start, end }: Range): Range[] =>
+  Array.from({ length: Math.ceil((end - start) / transferBytes) }, (_, nth) => ({
+    start: start + nth * transferBytes,
+    end: Math.min(end, start + (nth + 1) * transferBytes),
+  }));
+
+const partsOf = <T>(items: T[], count: number): T[][] =>
+  Array.from({ length: Math.ceil(items.length / count) }, (_, nth) => items.slice(nth * count, (nth + 1) * count));
+
+/** Two at a time, in order, which keeps a disk streaming. */
+function inPairs<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
+  const rest = items.values();
+  const worker = async (): Promise<void> => {
+    for (const item of rest) await work(item);
+  };
+  return allDone([worker(), worker()]);
+}
