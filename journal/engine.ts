@@ -1,21 +1,14 @@
 // Wires the parts of an open pool together, from the bottom up. No part knows of this.
 // Room and Admission are given functions, since what they need is made further down.
-import { Anchors } from '../layout/array/anchors.js';
+import type { DiskArray } from '../layout/array/disk-array.js';
 import { indexCacheBytesOf, Store } from '../layout/cache/cached-store.js';
-import type { Anchor } from '../layout/format/anchor.js';
-import type { Envelopes } from '../layout/format/envelope.js';
-import type { StoredParity } from '../layout/parity/log-format.js';
-import { Protection } from '../layout/parity/protection.js';
-import type { Chain } from '../layout/pool/chain.js';
-import { Lifecycle } from '../layout/pool/lifecycle.js';
+import { DiskJobs } from '../layout/jobs/disk-jobs.js';
+import { Jobs } from '../layout/jobs/jobs.js';
 import { PowerManager } from '../layout/power/power-manager.js';
-import { CatchUp } from './admin/catch-up.js';
 import { CleanJob } from './admin/clean.js';
 import { Evacuator } from './admin/evacuator.js';
-import { LinkChanges } from './admin/link-changes.js';
 import { LiveData } from './admin/live-walk.js';
-import { ParityJobs } from './admin/parity-jobs.js';
-import { Replacer } from './admin/replace.js';
+import { checkMember } from './admin/member-check.js';
 import { Scrubber } from './admin/scrub.js';
 import { Shutdown } from './admin/shutdown.js';
 import type { JournalOptions } from './api/options.js';
@@ -23,7 +16,6 @@ import { Checkpointer } from './checkpoint/checkpointer.js';
 import { IndexTable } from './checkpoint/index-table.js';
 import { NodeWriter } from './checkpoint/node-writer.js';
 import { TreeWriter } from './checkpoint/tree-writer.js';
-import { Witnesses } from './checkpoint/witnesses.js';
 import { Committer } from './commit/committer.js';
 import { Latencies } from './commit/latencies.js';
 import { Ledger } from './commit/ledger.js';
@@ -75,15 +67,9 @@ import { Vacater } from './upkeep/vacater.js';
 
 export type Engine = ReturnType<typeof wireEngine>;
 
-export function wireEngine(
-  chain: Chain,
-  envelopes: Envelopes,
-  options: JournalOptions,
-  anchor: Anchor,
-  parity?: StoredParity,
-) {
-  const lifecycle = new Lifecycle(chain);
-  const protection = new Protection(lifecycle, envelopes, anchor.generation, parity);
+export function wireEngine(array: DiskArray, options: JournalOptions) {
+  const { chain, envelopes, lifecycle, protection, anchors } = array;
+  const anchor = anchors.inForce;
   const store = new Store(chain, options);
   const buffer = new WriteBuffer(options.bufferBytes, chain.host);
 
@@ -106,13 +92,12 @@ export function wireEngine(
   reuse.released.listen((link, offset, bytes) => protection.noteDead(link, offset, bytes));
 
   const position = new Position(envelopes, anchor);
-  const anchors = new Anchors(chain, envelopes, protection, anchor);
+
   const committer = new Committer(lifecycle, store, usage, logs, position);
   const table = new IndexTable(chain, index.tree, options);
   const trees = new TreeWriter(chain, index, budget, table, new NodeWriter(store, nodes, allocator, spareMap));
   const spare = new SpareIndex(store, nodes, spareMap, reuse, budget, options);
   const checkpointer = new Checkpointer(lifecycle, committer, index, trees, reuse, anchors, spare, options);
-  const witnesses = new Witnesses(lifecycle, checkpointer);
 
   const client = new Client();
   const admission = new Admission(lifecycle, room, committer, checkpointer, (): Settling => settler);
@@ -154,7 +139,9 @@ export function wireEngine(
     options,
   );
   const noteUnreadable = async (extents: Extent[]): Promise<void> => {
-    await stuck.suspect(chain.placeOf(extents[0].blob.address).link);
+    const { link } = chain.placeOf(extents[0].blob.address);
+    // If the whole link is silent, its files need no entries.
+    if (link.absence === null && link !== chain.head) await link.answers();
     await damageList.add(extents);
   };
   for (const news of [reader.unreadable, mover.unreadable])
@@ -164,22 +151,36 @@ export function wireEngine(
 
   const live = new LiveData(lifecycle, index, committer);
   const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler, damageList);
-  const parityJobs = new ParityJobs(lifecycle, protection, checkpointer, spare);
+  const jobs = new Jobs(lifecycle);
+  const diskJobs = new DiskJobs(
+    array,
+    {
+      checkpoint: (renewsSpare) => (renewsSpare ? checkpointer.run({ spare: 'now' }) : checkpointer.request()),
+      rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
+      doubtCopiesOn: (link) => spare.doubt(link),
+      evacuate: (...how) => evacuator.retreat(...how),
+      forget: (link, firstArea) => usage.forget(link, firstArea),
+      async readBack(...what) {
+        const { damaged, ...findings } = await checkMember(live, blobs, ...what);
+        return { ...findings, damaged: [...damaged.keys()], record: () => damageList.add([...damaged.values()]) };
+      },
+    },
+    jobs,
+  );
+  const parityJobs = diskJobs.parity;
   for (const news of [timers.tidied, reuse.freed]) news.listen(() => parityJobs.noteIdle());
-  const linkChanges = new LinkChanges(lifecycle, checkpointer, usage, evacuator, parityJobs);
 
   // prettier-ignore
   return {
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
-    drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, linkChanges,
-    protection, witnesses, parityJobs, sortQueue, idleSorter, promoter, flawMover,
+    drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
+    array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
     scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs, flawMover),
-    replacer: new Replacer(lifecycle, checkpointer, new CatchUp(live, blobs, checkpointer, parityJobs), linkChanges, spare, anchors, damageList),
     cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, parityJobs),
-    shutdown: new Shutdown(lifecycle, timers, writeback, committer, checkpointer, discarder, protection, witnesses),
+    shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, discarder),
     syncLatencies: new Latencies(),
   };
 }

@@ -2,7 +2,7 @@
 import { DozeError } from '../layout/base/errors.js';
 import type { Bytes } from '../layout/base/packing.js';
 import { Refusal, remedy } from '../layout/base/problem.js';
-import { Disk } from '../layout/disk/disk.js';
+import type { Disk } from '../layout/disk/disk.js';
 import { Administrator } from './administrator.js';
 import type { MaybePromise } from './api/attempt.js';
 import type { Id } from './api/keys.js';
@@ -169,8 +169,8 @@ export class Journal implements LogicalDisk {
 
   /** Settles once all that has ended is durable, and no choice of disks at the next mount can hide it. */
   private acknowledge(): MaybePromise<void> {
-    const { committer, witnesses } = this.engine;
-    return committer.flush()?.then(() => witnesses.told) ?? witnesses.told;
+    const { committer, array } = this.engine;
+    return committer.flush()?.then(() => array.durable()) ?? array.durable();
   }
 
   private timed(sync: () => MaybePromise<void>): MaybePromise<void> {

@@ -1,29 +1,19 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
-// Nothing is written until the disks have been accepted.
-import { findAnchors, type AnchorSearch } from '../layout/array/anchor-store.js';
+
 import { Assembly } from '../layout/array/assemble.js';
-import { findStartingPoint, type StartingPoint } from '../layout/array/starting-point.js';
+import { openArray } from '../layout/array/disk-array.js';
+import type { StartingPoint } from '../layout/array/starting-point.js';
 import { DozeError } from '../layout/base/errors.js';
 import type { Host } from '../layout/base/host.js';
 import { problem, Refusal, remedy, unwritable } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import { succeeds } from '../layout/disk/drive.js';
-import { Envelopes } from '../layout/format/envelope.js';
-import { noteAllDead, noteUnrecordedWrites } from '../layout/parity/recovery.js';
+import { hasFailed } from '../layout/members/state.js';
 import { journalDefaults, type JournalOptions } from './api/options.js';
 import { wireEngine, type Engine } from './engine.js';
 import { Journal } from './journal.js';
 import { IndexRepair } from './recovery/index-repair.js';
 import { Replay } from './recovery/replay.js';
-
-/**
- * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two
- * copies of a pool which are used apart do not pass for each other.
- */
-const minGenerationLeap = 2 ** 20;
-const generationLeaps = 2 ** 26;
-/** A head that is away may hold the leaps of mounts that were cut short before any other disk heard of them. */
-const headlessLeap = 64 * generationLeaps;
 
 /** The journal closes the disks when it is closed. If this throws, they stay open. */
 export async function openJournal(disks: Disk[], given: Partial<JournalOptions>, host: Host): Promise<Journal> {
@@ -39,7 +29,7 @@ function reopenWithClone({ chain, options }: Engine, clone: Disk): Promise<Engin
 }
 
 async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
-  const members = chain.members.filter(({ state }) => state !== 'failed');
+  const members = chain.members.filter((member) => !hasFailed(member));
   const degraded = options.degraded || members.length < chain.members.length;
   const disks = members.map(({ drive }) => drive.disk);
   for (const disk of disks) await disk.allowWrites?.();
@@ -47,7 +37,7 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   const engine = await recover(await Assembly.of(disks, writable, chain.host), writable);
   const { damage } = engine.lifecycle;
   if (damage) throw new Refusal('EIO', damage.code, damage.remedies, damage.message);
-  for (const { state, drive } of chain.members) if (state === 'failed') await drive.letGo();
+  for (const { drive } of chain.members.filter(hasFailed)) await drive.letGo();
   return engine;
 }
 
@@ -73,28 +63,16 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
 }
 
 async function recover(assembly: Assembly, options: JournalOptions): Promise<Engine> {
-  const { chain } = assembly;
-  const envelopes = new Envelopes(chain.pool.key);
-  const found = await findAnchors(assembly.candidates, envelopes);
-  const start = await findStartingPoint(assembly, found, envelopes, options);
-  assembly.adopt(start.anchor, start.standIns, start.loss);
-
-  const engine = wireEngine(chain, envelopes, options, start.anchor, usableParity(assembly, start, found));
-  const { lifecycle, index, table, usage, checkpointer } = engine;
-  // A read-only mount lists an old disk among its doubts.
-  engine.anchors.needsScrub ||= (assembly.usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
-  const left = start.parity?.map.state.left ?? [];
-  engine.anchors.needsScrub ||= assembly.absences.trustsLagging(chain, start.anchor, left);
-  noteUnrecordedWrites(chain, left, start.anchor.clean);
+  const { array, start, beginEpoch } = await openArray(assembly, options);
+  const engine = wireEngine(array, options);
+  const { chain, lifecycle, index, table, usage, checkpointer, position, spare } = engine;
   if (start.anchor.clean) await engine.store.flash?.resume(start.anchor.generation);
-  if (chain.writable) await assembly.updateHeadRosters();
-  if (chain.writable) await engine.protection.resume();
   const repair = new IndexRepair(lifecycle, index, table, usage, checkpointer, options);
   await restore(engine, start, repair);
   // A repair that failed to write has told no caller.
   chain.throwIfFailed();
-  if (chain.writable) await beginEpoch(engine, assembly, start, found);
-  if (chain.writable) noteAllDead(engine.protection, chain);
+  if (chain.writable)
+    await beginEpoch({ ...position.beginEpoch(), spare: spare.note }, () => spare.hostsOf(spare.note));
   await repair.finish(engine.allocator.opened);
   const scrubbed = engine.anchors.scrubNote;
   if (scrubbed && options.acceptLoss && chain.writable) engine.anchors.noteScrub({ ...scrubbed, damagedNodes: 0 });
@@ -102,18 +80,6 @@ async function recover(assembly: Assembly, options: JournalOptions): Promise<Eng
   await succeeds(engine.sortQueue.load());
   await Promise.all(assembly.unused.map((drive) => drive.letGo()));
   return engine;
-}
-
-/**
- * Parity does not agree with an old disk, yet it may be all that is left of another disk, or of the spare index. So it is
- * kept until a scrub has mended both, unless the whole pool goes back in time.
- */
-function usableParity(assembly: Assembly, { anchor, parity }: StartingPoint, { newest }: AnchorSearch) {
-  if (!assembly.usesOldDisk) return parity;
-  const goesBack = anchor.generation < Math.max(newest.anchor.generation, assembly.highestStamp);
-  if (goesBack || !parity?.map.state.isComplete) return undefined;
-  parity.map.state.isDoubted = true;
-  return parity;
 }
 
 async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, repair: IndexRepair): Promise<void> {
@@ -141,33 +107,4 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
   engine.reuse.holdForSpare(spareTable?.held ?? new Map());
   await engine.cuts.load();
   engine.flawMover.review();
-}
-
-/** Anchors the new epoch, stamps every disk with it while all are awake, and anchors those stamps. */
-async function beginEpoch(
-  { chain, position, anchors, spare }: Engine,
-  assembly: Assembly,
-  start: StartingPoint,
-  found: AnchorSearch,
-): Promise<void> {
-  // What was read may so far be only in a drive's cache.
-  for (const { drive } of chain.head.members) drive.unflushed = true;
-  await chain.head.flush('caller');
-  const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
-  // Parity may have been made void at an anchor that never left a drive's cache.
-  const generation =
-    Math.max(found.newest.anchor.generation, assembly.highestStamp, chain.parityVoidAt) +
-    leap +
-    (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
-  const formerHeads = chain.links.filter(
-    (link) => link !== chain.head && link.whole && found.formerHeads.some((it) => it.serial === link.serial),
-  );
-  const links = chain.links.map((link) => link.shape);
-  await anchors.replace(
-    { ...start.anchor, ...position.beginEpoch(), links, generation, clean: false, spare: spare.note },
-    formerHeads,
-    1 - start.end,
-  );
-  await assembly.stampAll();
-  await anchors.replace({ ...anchors.inForce, generation: generation + 1 }, spare.hostsOf(spare.note));
 }

@@ -1,91 +1,97 @@
 // Each known fault that is outstanding, with the commands that deal with it (invariant 14).
+import { lastRemedies } from '../layout/array/absences.js';
+import { postsOf, type Post } from '../layout/array/posts.js';
 import { problem, remedy, unwritable, type Problem } from '../layout/base/problem.js';
 import { isWornOut } from '../layout/format/flaws.js';
-import type { Chain } from '../layout/pool/chain.js';
-import type { Column, Member } from '../layout/pool/column.js';
+import { unfinishedIn } from '../layout/jobs/replace.js';
+import type { Vacancy } from '../layout/jobs/vacancy.js';
+import type { Debt } from '../layout/members/debts.js';
+import { pathOf } from '../layout/members/roster.js';
+import { hasFailed, isStale, isTrusted } from '../layout/members/state.js';
+import type { Column } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
-import { unfinishedIn } from './admin/replace.js';
 import { maxKnownFiles } from './data/damage-list.js';
 import type { Engine } from './engine.js';
 
 const waitsForData = 'The pool can have parity again once its lost data disk is back, or has been removed';
 
-const pathOf = ({ drive }: Member): string => drive.disk.path;
-
-function ofStale(member: Member, idle: boolean, doing: string): Problem {
+/** `idle` if no job is running that may be dealing with it. */
+function ofMember(engine: Engine, post: Post, idle: boolean): Problem | undefined {
+  const { link, column, member } = post;
   const disk = pathOf(member);
-  return idle
-    ? problem(
-        'disk-behind',
-        [remedy.replace({ disk })],
-        `${disk} is out of date; run dozefs disk replace MOUNTPOINT ${disk}`,
-      )
-    : problem('disk-behind', [remedy.wait], `${disk} is ${doing}`);
+  const giveBack = `dozefs disk replace MOUNTPOINT ${disk}`;
+  switch (member.state) {
+    case 'current':
+      return ofFlaws(engine, post);
+    case 'silent':
+      return link.isSilent
+        ? problem(
+            'disk-silent',
+            [remedy.scrub, remedy.removeMissing],
+            `${link.name} does not answer${goingOn(link, 'If it works again, run dozefs scrub')}`,
+          )
+        : problem(
+            'disk-silent',
+            [remedy.scrub, remedy.mountWithout(disk, 'degraded')],
+            `${disk} fails every read. If it works again, run dozefs scrub; if it is dead, mount without it with -o degraded`,
+          );
+    case 'behind':
+    case 'filling':
+    case 'proving':
+      if (column.isGone && !column.guard) return undefined;
+      if (column.isGone)
+        return problem(
+          'disk-behind',
+          [remedy.reconnect, remedy.removeMissing],
+          `${disk} is only partly rebuilt, as another disk is lost${goingOn(link, `Give that one back, and run ${giveBack}`)}`,
+        );
+      return idle
+        ? problem('disk-behind', [remedy.replace({ disk })], `${disk} is out of date; run ${giveBack}`)
+        : problem('disk-behind', [remedy.wait], `${disk} is being ${column.isLost ? 'rebuilt' : 'brought up to date'}`);
+    case 'readable':
+    case 'failed': {
+      if (member.state === 'failed' || !column.isGone || !member.seat.lastHolder || link.role !== 'data')
+        return ofVacancy(engine, post);
+      const { code, message, remedies } = unwritable(disk);
+      return problem(code, [...remedies, remedy.replace({ disk })], `${message}; if it works again, run ${giveBack}`);
+    }
+    case 'absent':
+    case 'released':
+      return undefined;
+  }
 }
 
-/** It has no member that is up to date. */
-function ofLostColumn(chain: Chain, link: Link, column: Column, idle: boolean): Problem {
-  const failed = column.members.filter(({ state }) => state === 'failed');
-  const [code, what] =
-    failed.length > 0
-      ? (['disk-failed', `${failed.map(pathOf).join(' and ')} has failed`] as const)
-      : (['disk-missing', `A disk of link ${link.number} is missing`] as const);
-  const stale = column.members.find(({ state }) => state === 'stale');
-  if (column.isStoodIn && stale) return ofStale(stale, idle, 'being rebuilt');
+/** For a disk that has failed or is absent. The advice goes by what is left in its place. */
+function ofVacancy({ chain }: Engine, { link, column, member }: Vacancy): Problem | undefined {
+  const disk = member && pathOf(member);
+  const code = disk ? 'disk-failed' : 'disk-missing';
+  const what = disk ? `${disk} has failed` : `A disk of link ${link.number} is missing`;
+  if (!column.isLost) {
+    return disk
+      ? problem(
+          code,
+          [remedy.replace(), remedy.replace({ disk })],
+          `${what}; run dozefs disk replace with a new disk, or with this one again`,
+        )
+      : problem(code, [remedy.reconnect, remedy.replace()], what);
+  }
+  const [last] = column.sources;
+  // Its heir, or the member that was lost last, speaks for the column.
+  if (last ? last !== member : column.guard && column.members.some(isStale)) return undefined;
   if (link.role === 'parity' && chain.lacksDataDisk) return problem(code, [], `${what}. ${waitsForData}`);
   if (column.isStoodIn || link.role === 'parity') {
     const canRemove = link.role === 'parity' || chain.dataLinks.length > 1;
     const orRemove = canRemove ? ', or dozefs disk remove MOUNTPOINT missing' : '';
     const effect = column.isStoodIn ? 'parity stands in for it' : 'the pool has no parity';
-    return problem(
-      code,
-      [remedy.replace(), ...(canRemove ? [remedy.removeMissing] : [])],
-      `${what}, and ${effect}; run dozefs disk replace with a new disk${orRemove}`,
-    );
+    const remedies = [remedy.replace(), ...(canRemove ? [remedy.removeMissing] : [])];
+    return problem(code, remedies, `${what}, and ${effect}; run dozefs disk replace with a new disk${orRemove}`);
   }
-  const last = column.sources.at(0);
-  if (stale && !last && column.guard) {
-    const back = `Give that one back, and run dozefs disk replace MOUNTPOINT ${pathOf(stale)}`;
-    return problem(
-      'disk-behind',
-      [remedy.reconnect, remedy.removeMissing],
-      `${pathOf(stale)} is only partly rebuilt, as another disk is lost${goingOn(link, back)}`,
-    );
-  }
-  if (last && column.isStillReadable) {
-    const disk = pathOf(last);
-    const { code, message, remedies } = unwritable(disk);
-    const again = `; if it works again, run dozefs disk replace MOUNTPOINT ${disk}`;
-    return problem(code, [...remedies, remedy.replace({ disk })], message + again);
-  }
-  const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${pathOf(last)}` : 'Mount with it again';
-  const first = last ? remedy.replace({ disk: pathOf(last) }) : remedy.reconnect;
-  return problem(code, [first, remedy.removeMissing], `${what}${goingOn(link, back)}`);
-}
-
-/** `idle` if no job is running that may be dealing with it. */
-function* ofColumn(chain: Chain, link: Link, column: Column, idle: boolean): Generator<Problem> {
-  const { members, trusted, copies } = column;
-  if (trusted.length === 0) return yield ofLostColumn(chain, link, column, idle);
-  const unfinished = idle ? unfinishedIn(column) : undefined;
-  if (unfinished) {
-    const [old, disk] = [pathOf(unfinished.leaver), pathOf(unfinished.heir)];
-    yield problem(
-      'replacement-unfinished',
-      [remedy.replace({ old, disk })],
-      `A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${old} ${disk}`,
-    );
-  }
-  for (const member of members) if (member.state === 'stale') yield ofStale(member, idle, 'being brought up to date');
-  for (const disk of members.filter(({ state }) => state === 'failed').map(pathOf)) {
-    yield problem(
-      'disk-failed',
-      [remedy.replace(), remedy.replace({ disk })],
-      `${disk} has failed; run dozefs disk replace with a new disk, or with this one again`,
-    );
-  }
-  if (members.length < copies)
-    yield problem('disk-missing', [remedy.reconnect, remedy.replace()], `A disk of link ${link.number} is missing`);
+  const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${disk}` : 'Mount with it again';
+  return problem(
+    code,
+    [last ? remedy.replace({ disk }) : remedy.reconnect, remedy.removeMissing],
+    `${what}${goingOn(link, back)}`,
+  );
 }
 
 function goingOn({ areas }: Link, back: string): string {
@@ -93,67 +99,60 @@ function goingOn({ areas }: Link, back: string): string {
   return `${hasData ? '; dozefs damaged lists its files' : ''}. ${back}; if it is gone for good, run dozefs disk remove MOUNTPOINT missing`;
 }
 
-/** What is wrong with disks that are still in use. */
-function* ofAiling({ protection }: Engine, link: Link): Generator<Problem> {
-  if (link.whole && link.areas.silent) {
-    yield problem(
-      'disk-silent',
-      [remedy.scrub, remedy.removeMissing],
-      `${link.name} does not answer${goingOn(link, 'If it works again, run dozefs scrub')}`,
-    );
+function ofFlaws({ protection }: Engine, { link, member }: Post): Problem | undefined {
+  const [disk, { flaws }] = [pathOf(member), member.seat];
+  const replace = remedy.replace({ old: disk });
+  const isOverrun = link.role === 'parity' && protection.disk?.badSlots.areTooMany;
+  if (isOverrun || isWornOut(flaws) || flaws.some(({ isFixed }) => isFixed)) {
+    const what = `${disk} has bad sectors that can be neither mended nor avoided; run dozefs disk replace MOUNTPOINT ${disk} NEW`;
+    return problem('disk-flawed', [replace], what);
   }
-  for (const member of link.areas.silent ? [] : link.members.filter(({ state }) => state === 'ok')) {
-    const disk = pathOf(member);
-    if (member.isUnwritable) yield unwritable(disk);
-    const { flaws } = member.seat;
-    const isOverrun = link.role === 'parity' && protection.disk?.badSlots.areTooMany;
-    if (isOverrun || isWornOut(flaws) || flaws.some(({ isFixed }) => isFixed)) {
-      yield problem(
-        'disk-flawed',
-        [remedy.replace({ old: disk })],
-        `${disk} has bad sectors that can be neither mended nor avoided; run dozefs disk replace MOUNTPOINT ${disk} NEW`,
-      );
-    } else if (flaws.length > 0 && link.areas.flawedInUse.length > 0) {
-      yield problem(
-        'disk-flawed',
-        [remedy.scrub, remedy.restore, remedy.delete, remedy.replace({ old: disk })],
-        `${disk} has bad sectors that cannot be mended, and data lies there. dozefs scrub moves it, if it can be read and the pool has room`,
-      );
+  if (flaws.length === 0 || link.areas.flawedInUse.length === 0) return undefined;
+  const what = `${disk} has bad sectors that cannot be mended, and data lies there. dozefs scrub moves it, if it can be read and the pool has room`;
+  return problem('disk-flawed', [remedy.scrub, remedy.restore, remedy.delete, replace], what);
+}
+
+function* ofColumn(engine: Engine, link: Link, column: Column, idle: boolean): Generator<Problem | undefined> {
+  const { members, copies, isLost } = column;
+  const unfinished = idle ? unfinishedIn(column) : undefined;
+  if (unfinished) {
+    const [old, disk] = [pathOf(unfinished.leaver), pathOf(unfinished.heir)];
+    const what = `A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${old} ${disk}`;
+    yield problem('replacement-unfinished', [remedy.replace({ old, disk })], what);
+  }
+  for (const member of members.filter((it) => !isTrusted(it))) yield ofMember(engine, { link, column, member }, idle);
+  if (isLost ? !members.some(hasFailed) : members.length < copies) yield ofVacancy(engine, { link, column });
+}
+
+function ofDebt({ chain, protection, parityJobs }: Engine, debt: Debt): Problem | undefined {
+  switch (debt.kind) {
+    case 'old disk':
+    case 'spare':
+      return problem('older-state', lastRemedies, debt.reason);
+    case 'unwritable': {
+      const member = chain.members.find((it) => it.seat.diskId === debt.diskId && it.state === 'current');
+      return member && unwritable(pathOf(member));
     }
-    if (member.drive.failsEveryRead) {
-      yield problem(
-        'disk-silent',
-        [remedy.scrub, remedy.mountWithout(disk, 'degraded')],
-        `${disk} fails every read. If it works again, run dozefs scrub; if it is dead, mount without it with -o degraded`,
-      );
+    case 'parity':
+      if (!protection.disk || parityJobs.waitsForDisk) return undefined;
+      return problem('parity-doubted', [remedy.scrub], 'Part of parity may be wrong or missing; run dozefs scrub');
+    case 'scrub': {
+      const what = 'A disk that was out of date or overwritten is in use; run dozefs scrub to learn what it lacks';
+      return parityJobs.waitsForDisk ? undefined : problem('scrub-needed', [remedy.scrub], what);
     }
   }
 }
 
-function* ofParity({ chain, parityJobs }: Engine, idle: boolean): Generator<Problem> {
-  if (parityJobs.isUnbuilt) {
-    const disk = chain.parityLink!.name;
-    if (chain.lacksDataDisk) yield problem('parity-incomplete', [], waitsForData);
-    else if (!idle) yield problem('parity-incomplete', [remedy.wait], 'Parity is being built');
-    else
-      yield problem(
-        'parity-incomplete',
-        [remedy.replace({ disk })],
-        `Parity is not complete; run dozefs disk replace MOUNTPOINT ${disk}`,
-      );
-  }
-  if (parityJobs.protection.disk?.isDoubted && !parityJobs.waitsForDisk)
-    yield problem('parity-doubted', [remedy.scrub], 'Part of parity may be wrong or missing; run dozefs scrub');
+function ofUnbuiltParity({ chain }: Engine, idle: boolean): Problem {
+  const disk = chain.parityLink!.name;
+  if (chain.lacksDataDisk) return problem('parity-incomplete', [], waitsForData);
+  const what = `Parity is not complete; run dozefs disk replace MOUNTPOINT ${disk}`;
+  return idle
+    ? problem('parity-incomplete', [remedy.replace({ disk })], what)
+    : problem('parity-incomplete', [remedy.wait], 'Parity is being built');
 }
 
-function* ofContents({ spare, damageList, anchors, parityJobs }: Engine): Generator<Problem> {
-  if (anchors.needsScrub && !parityJobs.waitsForDisk) {
-    yield problem(
-      'scrub-needed',
-      [remedy.scrub],
-      'A disk that was out of date or overwritten is in use; run dozefs scrub to learn what it lacks',
-    );
-  }
+function* ofContents({ spare, damageList, anchors }: Engine): Generator<Problem> {
   const damaged = damageList.lists.size;
   if (damaged > 0) {
     const count = `${damaged}${damaged >= maxKnownFiles ? ' or more' : ''} ${damaged === 1 ? 'file is' : 'files are'}`;
@@ -182,13 +181,20 @@ function* ofContents({ spare, damageList, anchors, parityJobs }: Engine): Genera
   }
 }
 
+/** What to deal with first comes first. */
 export function problemsOf(engine: Engine, idle: boolean): Problem[] {
   const { chain } = engine;
-  return [
-    ...chain.doubts,
-    ...chain.links.flatMap((link) => link.columns.flatMap((column) => [...ofColumn(chain, link, column, idle)])),
-    ...chain.links.flatMap((link) => [...ofAiling(engine, link)]),
-    ...ofParity(engine, idle),
+  const [older, others] = [true, false].map((isOlder) =>
+    chain.debts.all.filter((debt) => 'reason' in debt === isOlder),
+  );
+  const all = [
+    ...older.map((debt) => ofDebt(engine, debt)),
+    ...chain.links.flatMap((link) => link.columns.flatMap((column) => [...ofColumn(engine, link, column, idle)])),
+    ...postsOf(chain).map((post) => (isTrusted(post.member) ? ofMember(engine, post, idle) : undefined)),
+    engine.parityJobs.isUnbuilt ? ofUnbuiltParity(engine, idle) : undefined,
+    ...others.map((debt) => ofDebt(engine, debt)),
     ...ofContents(engine),
   ];
+  // The disks of a link may each tell of the same.
+  return [...new Map(all.filter((it) => it !== undefined).map((it) => [it.message, it])).values()];
 }

@@ -1,9 +1,11 @@
 // Reports on an open pool from what is in memory, so that it wakes no disk.
 import type { ScrubNote } from '../layout/format/anchor.js';
 import { nameText, uuidText } from '../layout/format/label.js';
+import { parityCovers } from '../layout/members/margin.js';
+import type { Member } from '../layout/members/roster.js';
+import { states } from '../layout/members/state.js';
 import { ParityPlan } from '../layout/parity/plan.js';
 import type { Chain } from '../layout/pool/chain.js';
-import type { Member } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
 import type { DiskStatus, JobStatus, LinkStatus, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
@@ -28,7 +30,7 @@ function diskStatus({ chain, power, options }: Engine, link: Link, member: Membe
     path: drive?.disk.path ?? '',
     link: link.number,
     role: roleOf(chain, link),
-    state: member?.state ?? 'missing',
+    state: states[member?.state ?? 'absent'].shown,
     power: drive?.asleep ? 'standby' : 'active',
     simulated: drive !== undefined && power.simulates(drive),
     powerError: drive ? power.errorOf(drive) : null,
@@ -86,11 +88,12 @@ function spareStatus({ spare, checkpointer, lifecycle }: Engine): PoolStatus['sp
 
 function parityStatus({ chain, protection: { disk } }: Engine): PoolStatus['parity'] {
   if (!chain.parityLink) return null;
+  const { state } = chain.parity;
   const plainBytes = disk?.map.total(({ copies }) => copies.bytes) ?? 0;
   const lost = chain.dataColumns.filter(({ isLost }) => isLost).length;
-  const whenBuilt = lost === 0 ? 'complete' : lost === 1 ? 'standing in' : 'insufficient';
+  const whenBuilt = lost === 0 ? 'complete' : parityCovers(lost) ? 'standing in' : 'insufficient';
   return {
-    state: !disk ? 'void' : !disk.isComplete ? 'building' : whenBuilt,
+    state: state === 'current' ? whenBuilt : state === 'behind' ? 'void' : 'building',
     protectedBytes: plainBytes + (disk?.map.total(({ covered }) => covered.bytes) ?? 0),
     plainBytes,
   };

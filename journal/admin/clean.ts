@@ -1,6 +1,7 @@
 // `dozefs clean`: does now all that the background would do some time.
+import type { Job } from '../../layout/base/job.js';
+import type { ParityJobs } from '../../layout/jobs/parity-jobs.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import type { Progress } from '../api/pool-admin.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { Cleaner } from '../policies/cleaner.js';
@@ -8,7 +9,6 @@ import type { Drainer } from '../policies/drainer.js';
 import type { HeadRotation } from '../policies/head-rotation.js';
 import type { Discarder } from '../upkeep/discarder.js';
 import type { Settler } from '../upkeep/settler.js';
-import type { ParityJobs } from './parity-jobs.js';
 
 export class CleanJob {
   constructor(
@@ -21,21 +21,21 @@ export class CleanJob {
     private readonly parity: ParityJobs,
   ) {}
 
-  async run({ links }: Chain, sort: boolean, progress: Progress): Promise<void> {
+  async run({ links }: Chain, sort: boolean, job: Job): Promise<void> {
     await this.settler.commit();
-    if (sort) await this.rotation.sortAll(progress);
+    if (sort) await this.rotation.sortAll(job);
     const logged = links.flatMap(({ areas }) => areas.logs.map((log) => areas.live[log.area] - log.oDurBytes));
     const total = logged.reduce((sum, bytes) => sum + bytes, 0);
     let done = 0;
-    const moved = (extent: Extent): void => progress('draining', Math.min(total, (done += lengthOf(extent))), total);
-    for (const link of links) await this.drainer.drainAll(link, { moved });
-    progress('draining', total, total);
-    await this.cleaner.cleanAll(progress);
+    const moved = (extent: Extent): void => job.report('draining', Math.min(total, (done += lengthOf(extent))), total);
+    for (const link of links) await this.drainer.drainAll(link, { moved, signal: job.signal });
+    job.report('draining', total, total);
+    await this.cleaner.cleanAll(job);
     await this.rotation.follow(() => true);
     await this.checkpointer.run({ pressed: true, spare: 'now' });
     await this.parity.dropDead(
       links.flatMap((link) => (link.whole ? link.columns : [])),
-      progress,
+      job,
     );
     await this.discarder.discardAll();
   }

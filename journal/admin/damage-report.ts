@@ -2,10 +2,10 @@
 import type { Id } from '../api/keys.js';
 import type { DamagedList } from '../api/pool-admin.js';
 import { maxKnownFiles, type DamageList } from '../data/damage-list.js';
-import { needsLostDisk, linkOf } from '../data/lost-data.js';
+import { linkOf, needsLostDisk } from '../data/lost-data.js';
 import { extentsOfList } from '../index/extent-scan.js';
 import type { LiveData } from './live-walk.js';
-import { isGone, listsWith } from './whereabouts.js';
+import { listsWith } from './whereabouts.js';
 
 export async function listDamaged(live: LiveData, known: DamageList, first: Id, limit: number): Promise<DamagedList[]> {
   const { index, lifecycle } = live;
@@ -16,7 +16,7 @@ export async function listDamaged(live: LiveData, known: DamageList, first: Id, 
     if (!damagedOn.has(list) && damagedOn.size >= limit + maxKnownFiles) break;
     damagedOn.set(list, (damagedOn.get(list) ?? new Set()).add(link));
   }
-  const lists = chain.links.some((link) => isGone(link) && link.areas.liveBytes > 0)
+  const lists = chain.links.some((link) => link.absence === 'lost' && link.areas.liveBytes > 0)
     ? await listsWith(live, (extent) => needsLostDisk(chain, extent), first, limit)
     : [];
   const found: DamagedList[] = [];

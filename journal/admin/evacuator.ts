@@ -1,11 +1,13 @@
 // Moves all data and the index out of the areas that are being given up: whole links, or the end of one.
 // Invariant 10: all of it is read back before they go.
+import type { Retreat } from '../../layout/array/tenant.js';
 import { sleep } from '../../layout/base/host.js';
+import { unreported, type Job } from '../../layout/base/job.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
-import { UnreadableData, type Force, type Progress } from '../api/pool-admin.js';
+import { UnreadableData, type Force } from '../api/pool-admin.js';
 import type { DamageList } from '../data/damage-list.js';
 import { needsLostDisk } from '../data/lost-data.js';
 import { lengthOf, type Extent } from '../format/extent.js';
@@ -20,9 +22,6 @@ import type { LiveData } from './live-walk.js';
 const maxPasses = 16;
 const lookEveryMs = 100;
 
-/** From which area on each link is given up. */
-export type Retreat = ReadonlyMap<Link, number>;
-
 export class Evacuator {
   constructor(
     private readonly live: LiveData,
@@ -35,11 +34,11 @@ export class Evacuator {
   ) {}
 
   /** Empties those areas, and runs `finish` while they still take nothing new. `force` gives up what cannot be read. */
-  async retreat(retreat: Retreat, progress: Progress, force: Force, finish: () => Promise<void>): Promise<void> {
-    await this.requireRoom(retreat);
+  async retreat(retreat: Retreat, job: Job, force: Force, finish: () => Promise<void>): Promise<void> {
+    await this.requireRoom(retreat, job);
     this.fence(retreat, true);
     try {
-      await this.evacuate(retreat, progress, force);
+      await this.evacuate(retreat, job, force);
       await finish();
     } finally {
       this.fence(retreat, false);
@@ -52,12 +51,12 @@ export class Evacuator {
   }
 
   /** Once fenced, free segments no longer count, so the rest of the pool needs the reserves before that. */
-  private async requireRoom(retreat: Retreat): Promise<void> {
+  private async requireRoom(retreat: Retreat, job: Job): Promise<void> {
     const { cleaner } = this;
     const { budget } = this.mover;
     await this.settler.checkpoint();
     const leaving = [...retreat.keys()].filter((link) => retreat.get(link) === 0);
-    if (![...retreat.keys()].some((link) => link.takesData)) return;
+    if (![...retreat.keys()].some((link) => link.addsSpace)) return;
     let shortBytes = budget.usedBytes - budget.capacityBytes(leaving);
     for (const [{ geometry }, first] of retreat)
       if (first > 0) shortBytes += (geometry.areas - first) * geometry.segmentBytes;
@@ -76,7 +75,7 @@ export class Evacuator {
       return spareBytes >= 0;
     };
     if (enough()) return;
-    await cleaner.cleanAll(() => {});
+    await cleaner.cleanAll(unreported(job));
     if (await cleaner.compactIndex(enough)) return;
     throw new Refusal(
       'ENOSPC',
@@ -86,13 +85,13 @@ export class Evacuator {
     );
   }
 
-  private async evacuate(retreat: Retreat, progress: Progress, force: Force): Promise<void> {
+  private async evacuate(retreat: Retreat, job: Job, force: Force): Promise<void> {
     const { mover, allocator, rotation, settler, live } = this;
     const { chain } = live.lifecycle;
     while (chain.head.leaving) {
       const [next] = chain.links
-        .filter((link) => link.takesData && !link.areas.silent)
-        .sort((a, b) => Number(a.isUnwell) - Number(b.isUnwell) || b.areas.freeBytes - a.areas.freeBytes);
+        .filter((link) => link.takesData)
+        .sort((a, b) => Number(b.wantsData) - Number(a.wantsData) || b.areas.freeBytes - a.areas.freeBytes);
       if (!next) throw new Refusal('EIO', 'disk-needed', [remedy.add], 'No other disk is left to be the head');
       await rotation.moveTo(next);
     }
@@ -105,7 +104,8 @@ export class Evacuator {
       priority: 'bulk',
       verified: true,
       salvages: true,
-      moved: (extent) => progress('evacuating', Math.min(total, (done += lengthOf(extent))), total),
+      signal: job.signal,
+      moved: (extent) => job.report('evacuating', Math.min(total, (done += lengthOf(extent))), total),
     });
     const accept = ({ blob }: Extent): boolean => {
       const link = chain.link(linkNumberOf(blob.address));
@@ -119,6 +119,7 @@ export class Evacuator {
     ) {
       if (pass === maxPasses)
         throw new Refusal('EBUSY', 'busy', [remedy.repeat()], 'The disk is still in use; try again');
+      job.signal.throwIfAborted();
       allocator.closeStreams((link) => retreat.has(link));
       // Once nothing lives there, only a slow read can hold the areas, and another pass would not hurry it.
       for (let ms = 0; pass > 1 && left() === 0 && inUse() && ms < deadlineMs; ms += lookEveryMs) {
@@ -149,8 +150,8 @@ export class Evacuator {
       await mover.room.make(() => mover.budget.spareBytes('mover') >= 0);
       await settler.checkpoint({ from: isGivenUp, spare: 'now' });
     }
-    progress('evacuating', total, total);
+    job.report('evacuating', total, total);
     // A node's bad copy is mended from its other.
-    await live.walk().nodes((pointer) => live.index.tree.nodes.recover(pointer).then(() => true));
+    await live.walk(job).nodes((pointer) => live.index.tree.nodes.recover(pointer).then(() => true));
   }
 }

@@ -1,4 +1,5 @@
 // Visits all that is live, pinned, while the pool is in use: each index node, then each extent in clusters.
+import type { Job } from '../../layout/base/job.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import type { Cluster } from '../../layout/format/clusters.js';
 import type { Pointer } from '../../layout/format/pointer.js';
@@ -22,8 +23,8 @@ export class LiveData {
     readonly committer: Committer,
   ) {}
 
-  walk(includes: (place: Place) => boolean = () => true): LiveWalk {
-    return new LiveWalk(this, includes);
+  walk({ signal }: Job, includes: (place: Place) => boolean = () => true): LiveWalk {
+    return new LiveWalk(this, signal, includes);
   }
 }
 
@@ -33,6 +34,7 @@ class LiveWalk {
 
   constructor(
     private readonly live: LiveData,
+    private readonly signal: AbortSignal,
     private readonly includes: (place: Place) => boolean,
   ) {}
 
@@ -43,6 +45,7 @@ class LiveWalk {
     for (let level = index.tree.root?.level ?? -1; level >= 0; level--) {
       for (let key: Bytes | undefined = ''; key !== undefined && key < endOfKeys;) {
         lifecycle.throwIfClosing();
+        this.signal.throwIfAborted();
         const from: Bytes = key;
         const lost = this.lostRanges.find((range) => range.from <= from && from < range.to);
         key = lost?.to;
@@ -96,6 +99,7 @@ class LiveWalk {
         for (const { blob } of batch) await committer.unwritten(blob.address);
         for (const cluster of clustersOfExtents(batch)) {
           lifecycle.throwIfClosing();
+          this.signal.throwIfAborted();
           await visit(cluster);
         }
       } finally {

@@ -2,13 +2,16 @@
 // Labels, anchors, the spare's tables and parity's map are simply written again, and read back.
 import type { Anchors } from '../../layout/array/anchors.js';
 import { asFault } from '../../layout/base/errors.js';
+import type { Job } from '../../layout/base/job.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import type { Cluster } from '../../layout/format/clusters.js';
 import type { Pointer } from '../../layout/format/pointer.js';
+import { anchorsOn, checkFixedPlaces } from '../../layout/jobs/fixed-places.js';
+import type { ParityJobs } from '../../layout/jobs/parity-jobs.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
-import type { Progress, ScrubReport } from '../api/pool-admin.js';
+import type { ScrubReport } from '../api/pool-admin.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import type { DamageList } from '../data/damage-list.js';
 import { nodeCopyCount } from '../format/copies.js';
@@ -16,9 +19,7 @@ import { lengthOf, type Extent } from '../format/extent.js';
 import type { SpareIndex } from '../spare/spare-index.js';
 import type { FlawMover } from '../upkeep/flaw-mover.js';
 import type { Settler } from '../upkeep/settler.js';
-import { anchorsOn, checkFixedPlaces } from './fixed-places.js';
 import type { LiveData } from './live-walk.js';
-import type { ParityJobs } from './parity-jobs.js';
 
 const intent = { priority: 'background' } as const;
 const maxSpareRounds = 4;
@@ -35,7 +36,7 @@ export class Scrubber {
     private readonly flaws: FlawMover,
   ) {}
 
-  async scrub(progress: Progress): Promise<ScrubReport> {
+  async scrub(job: Job): Promise<ScrubReport> {
     const { index, lifecycle } = this.live;
     const { chain, clock } = lifecycle;
     const before = repairsOf(chain);
@@ -44,7 +45,7 @@ export class Scrubber {
     let checkedBytes = 0;
     const advance = (bytes: number): void => {
       const total = chain.links.reduce((sum, { areas }) => sum + areas.liveBytes - areas.spareBytes, 0);
-      progress('scrubbing', Math.min(total, (checkedBytes += bytes)), total);
+      job.report('scrubbing', Math.min(total, (checkedBytes += bytes)), total);
     };
 
     const checkNode = async (pointer: Pointer): Promise<boolean> => {
@@ -67,21 +68,21 @@ export class Scrubber {
       await this.damageList.add(lost);
       for (const extent of cluster.items) advance(lengthOf(extent));
     };
-    const walk = this.live.walk();
+    const walk = this.live.walk(job);
     // First, since a checkpoint cannot get past a node that has no good copy.
     await walk.nodes(checkNode);
     const mayWrite = (): boolean => chain.writable && walk.lostRanges.length === 0;
     if (mayWrite()) {
-      await this.renewSpare();
-      for (const column of chain.links.flatMap((link) => link.columns)) await column.writeLabels();
+      await this.renewSpare(job);
+      await chain.stampAll();
     }
     await walk.extents(checkCluster);
-    progress('scrubbing', checkedBytes, checkedBytes);
+    job.report('scrubbing', checkedBytes, checkedBytes);
     if (mayWrite()) {
       // What cannot move stays a problem of its own.
       await succeeds(this.flaws.vacate());
-      await this.parity.scrub(progress, async (includes) => {
-        const again = this.live.walk(includes);
+      await this.parity.scrub(job, async (includes) => {
+        const again = this.live.walk(job, includes);
         await again.nodes(checkNode);
         await again.extents(checkCluster);
         await succeeds(this.flaws.vacate());
@@ -98,14 +99,14 @@ export class Scrubber {
       damagedNodes: walk.lostRanges.length,
     };
     this.anchors.noteScrub({ ...counts, wallMs: Math.floor(clock.wallMs()), damagedFiles: damaged.size });
-    this.anchors.needsScrub &&= this.parity.waitsForDisk;
+    if (!this.parity.waitsForDisk) chain.debts.settle('scrub');
     if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
     if (mayWrite()) await this.settler.checkpoint();
     return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };
   }
 
   /** Until the new one reads back, as it may land on a bad place too. */
-  private async renewSpare(): Promise<void> {
+  private async renewSpare(job: Job): Promise<void> {
     const { spare, live } = this;
     await spare.verifyTables();
     for (let round = 0; round < maxSpareRounds; round++) {
@@ -113,19 +114,15 @@ export class Scrubber {
       await this.settler.checkpoint({ spare: 'anew' });
       if (!spare.isWanted || spare.trouble !== undefined) return;
       await spare.verifyTables();
-      if (hadGap) await live.walk().nodes((pointer) => spare.verifyCopy(pointer).then(() => true));
+      if (hadGap) await live.walk(job).nodes((pointer) => spare.verifyCopy(pointer).then(() => true));
       if (!spare.hasGap) return;
     }
   }
 
   private rewrittenOn(link: Link): number[] {
     const { spare, parity } = this;
-    if (link.role === 'parity') {
-      const hasNewRoots = parity.protection.isComplete && !parity.waitsForDisk;
-      return [...anchorsOn(link), ...(hasNewRoots ? parity.protection.disk!.map.plan.roots : [])];
-    }
     const isHost = spare.trouble === undefined && spare.hostsOf(spare.note).includes(link);
-    return isHost || link === this.live.lifecycle.chain.head ? anchorsOn(link) : [];
+    return isHost || link === this.live.lifecycle.chain.head ? anchorsOn(link) : parity.rewrittenOn(link);
   }
 }
 

@@ -1,13 +1,11 @@
 // Which disks hold a file's data, and which files have data on a disk. Only the index is read.
-import type { Link } from '../../layout/pool/link.js';
+import { pathOf } from '../../layout/members/roster.js';
 import { keyOf, type Id } from '../api/keys.js';
 import type { Placement } from '../api/pool-admin.js';
+import { linkOf } from '../data/lost-data.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import { extentsBetween, extentsOfList } from '../index/extent-scan.js';
 import type { LiveData } from './live-walk.js';
-import { linkOf } from '../data/lost-data.js';
-
-export const isGone = (link: Link | undefined): boolean => !link?.whole || link.areas.silent;
 
 export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promise<Placement[]> {
   const bytesOn = new Map<number, number>();
@@ -20,10 +18,7 @@ export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promi
   const { links } = lifecycle.chain;
   return links.flatMap((link): Placement | [] => {
     const bytes = bytesOn.get(link.number);
-    if (!bytes) return [];
-    const absence = isGone(link) ? 'lost' : link.isStoodIn ? 'parity' : null;
-    const asleep = absence === 'parity' ? links.some((it) => it.asleep) : link.asleep;
-    return { paths: link.members.map(({ drive }) => drive.disk.path), bytes, asleep, absence };
+    return bytes ? { paths: link.members.map(pathOf), bytes, asleep: link.asleep, absence: link.absence } : [];
   });
 }
 

@@ -1,8 +1,11 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
+import type { Force } from '../../layout/array/tenant.js';
 import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
+import type { JobStatus, Pace, Progress } from '../../layout/jobs/jobs.js';
+import type { ReplaceOptions } from '../../layout/jobs/replace.js';
 import type { Id } from './keys.js';
 import type { LiveOptions } from './options.js';
 
@@ -41,16 +44,6 @@ export interface LinkStatus {
   deadBytes: number;
   freeBytes: number;
   indexBytes: number;
-}
-
-export interface JobStatus {
-  activity: string;
-  /** The figures are of this step. */
-  step: string;
-  doneBytes: number;
-  totalBytes: number;
-  bytesPerSecond: number;
-  secondsLeft: number | null;
 }
 
 export interface PoolStatus {
@@ -120,9 +113,6 @@ export interface PoolStatus {
   acceptedBytes: number;
 }
 
-export type Pace = Pick<JobStatus, 'bytesPerSecond' | 'secondsLeft'>;
-export type Progress = (step: string, doneBytes: number, totalBytes: number, pace?: Pace) => void;
-
 export interface ScrubReport {
   checkedBytes: number;
   repaired: number;
@@ -146,6 +136,7 @@ export interface Placement {
 }
 
 export { missingDisks } from '../../layout/base/problem.js';
+export type { Force, JobStatus, Pace, Progress, ReplaceOptions };
 
 export interface DamagedList {
   list: Id;
@@ -153,16 +144,6 @@ export interface DamagedList {
   whollyLost: boolean;
   /** The links on which it cannot be read. */
   links: number[];
-}
-
-/** Whether data that cannot be read may become holes: in no list, in any, or in those that a function picks. */
-export type Force = boolean | ((list: Id) => Promise<boolean>);
-
-export interface ReplaceOptions {
-  /** Let the old disk go although some of its data could not be saved. */
-  acceptLoss?: boolean;
-  /** Hears of the lists that the new disk lacks part of. */
-  onUnsaved?(lists: Id[]): void;
 }
 
 export interface Administration {

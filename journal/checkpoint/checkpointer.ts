@@ -24,8 +24,10 @@ const maxLoad = 2;
 const changedBytesPerEntry = 128;
 
 export interface CheckpointPlan extends IndexMove {
-  /** Changes the head or the links as the state is frozen. No record is written until the anchor says so too. */
-  readonly rearrange?: () => void;
+  /** The head, the links or their members are new. No record is written until the anchor and the spare say so too. */
+  readonly isRearranged?: boolean;
+  /** Makes that change, as the state is frozen. */
+  readonly change?: () => void;
   /** The last before unmounting. */
   readonly final?: boolean;
   readonly spare?: SpareWish;
@@ -61,7 +63,7 @@ export class Checkpointer {
     private readonly spare: SpareIndex,
     private readonly options: Pick<JournalOptions, 'checkpointEntries'>,
   ) {
-    lifecycle.failed.listen((failure) => this.froze.fail(failure));
+    lifecycle.chain.failed.listen((failure) => this.froze.fail(failure));
     lifecycle.activity.changed.listen(() => this.pokeIfDue());
     committer.stalled.listen(() => void this.request().catch(() => committer.nudge()));
   }
@@ -151,7 +153,7 @@ export class Checkpointer {
       let frozen!: Frozen;
       const froze = this.froze.next();
       this.committer.freezeAtNextRecord({
-        exclusive: plan.rearrange !== undefined || plan.final === true,
+        exclusive: plan.isRearranged === true || plan.final === true,
         now: (written) => {
           onFreeze();
           frozen = this.freeze(plan, written);
@@ -179,7 +181,7 @@ export class Checkpointer {
     const { chain } = this.lifecycle;
     const { inForce } = this.anchors;
     const formerHead = chain.head;
-    plan.rearrange?.();
+    plan.change?.();
     const doomed = this.reuse.freeze(index.recent);
     assert(!committer.dirty, 'a checkpoint freezes between two records');
     const anchor = {
@@ -202,13 +204,13 @@ export class Checkpointer {
     const tree = await this.trees.write(changes, moving);
     await recordsWritten;
     const { root, indexSegments, retired } = tree;
-    const isRearranged = plan.rearrange !== undefined;
+
     const spare = await this.spare.advance({
       ...tree,
       generation: anchor.generation,
       doomed,
       differs: changes.values.size + retired.length > 0,
-      isRearranged,
+      isRearranged: plan.isRearranged === true,
       wish: plan.spare,
     });
     await chain.stampWritten(anchor.clean);

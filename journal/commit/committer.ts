@@ -81,7 +81,7 @@ export class Committer {
     readonly logs: LogTable,
     readonly position: Position,
   ) {
-    lifecycle.failed.listen(() => this.nudge());
+    lifecycle.chain.failed.listen(() => this.nudge());
   }
 
   get dirty(): boolean {

@@ -76,7 +76,7 @@ export class Admission {
     const unsettled = budget.uncertainEntries > 0 || this.settler().mayHideRoom;
     if (unsettled && this.justSettled === 0) throw new Wait(this.awaitSettled());
     if (left >= 0) return;
-    const isStuck = this.lifecycle.chain.links.some(({ areas }) => areas.isTroubled);
+    const isStuck = this.lifecycle.chain.links.some(({ isTroubled }) => isTroubled);
     const advice = isStuck ? 'delete files, first any that dozefs scrub names, or' : 'delete files or';
     throw new DozeError('ENOSPC', `The pool is full; ${advice} add a disk`);
   }

@@ -3,7 +3,7 @@
 import type { Store } from '../../layout/cache/cached-store.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
 import { clustersOf, maxGapBytes } from '../../layout/format/clusters.js';
-import { advance, linkNumberOf, type Address } from '../../layout/format/geometry.js';
+import { advance, linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { unlessWaiting } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
@@ -69,7 +69,8 @@ export class ReadAhead {
     const from = Math.max(reader.ahead, reader.next);
     const extents = extentsIn(index, list, from, to, maxExtentsAhead).map((extent) => clip(extent, from, Infinity));
     reader.ahead = extents.at(-1)?.end ?? to;
-    const reachable = ({ blob }: Extent): boolean => !chain.link(linkNumberOf(blob.address))?.asleep;
+    const reachable = ({ blob }: Extent): boolean =>
+      !chain.link(linkNumberOf(blob.address))?.wouldWake(offsetOf(blob.address), blobBytesOf(blob.length));
     for (const { start, end } of clustersOf(extents.filter(reachable), rangeOf)) {
       const gap = start - reader.aheadAddress;
       const first = gap > 0 && gap <= maxGapBytes ? (reader.aheadAddress as Address) : start;

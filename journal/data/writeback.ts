@@ -43,7 +43,7 @@ export class Writeback {
     this.lifecycle = arus.lifecycle;
     bulk.finished.listen((pass) => this.finish(pass));
     bulk.landed.listen(() => this.progressed.fire());
-    this.lifecycle.failed.listen((failure) => this.abort(failure));
+    this.lifecycle.chain.failed.listen((failure) => this.abort(failure));
   }
 
   /** Some data is in the buffer. */

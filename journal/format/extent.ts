@@ -45,6 +45,8 @@ export function decodeExtent({ key, value }: Entry): Extent {
   const length = end + from.uint() - offset;
   if (!(start < end && offset >= 0 && length <= maxBlobDataBytes && end <= maxListBytes)) throw malformed('An extent');
   const blob = { list: idOf(key), offset, length, address: from.uint() as Address, checksum: from.uint() };
+  // Flags may follow. None is defined, and each will come with a feature.
+  if (!from.done) from.uint(0);
   return { blob, start, end, oDur: (lengthAndFlag & 1) === 1 };
 }
 

@@ -42,6 +42,8 @@ export interface Move {
   /** May wait. */
   nextArea(): Place;
   readonly priority: Priority;
+  /** Ends the move between two batches. */
+  readonly signal?: AbortSignal;
   /** Leaves the copies in RAM. */
   readonly keeps?: boolean;
   /** Extents that it refuses stay. */
@@ -115,6 +117,7 @@ export class Mover {
     const rest = candidates.toSorted(inFileOrder).reverse();
     while (rest.length > 0) {
       this.lifecycle.throwIfStopping();
+      move.signal?.throwIfAborted();
       const batchBytes = Math.min(maxBatchBytes, Math.max(budget.unitBytes, budget.spareBytes('grow') / 2));
       if (move.proceed && !(await move.proceed(batchBytes))) return undefined;
       const unpins: (() => void)[] = [];
@@ -144,6 +147,7 @@ export class Mover {
     let candidates: Candidate[] = [];
     for await (const extents of this.reverseMap.extents()) {
       this.lifecycle.throwIfStopping();
+      move.signal?.throwIfAborted();
       candidates.push(...extents.filter((extent) => move.accept(extent)).map(candidateOf));
       if (candidates.length < maxBatchExtents) continue;
       const left = await this.move(candidates, move);

@@ -3,7 +3,6 @@
 // Unasked, it tries only links that are awake, and so seldom that they fall asleep first (invariant 13).
 import { Announcement } from '../../layout/base/announcement.js';
 import type { Timer } from '../../layout/base/host.js';
-import { blockBytes } from '../../layout/disk/disk.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
@@ -19,9 +18,6 @@ const idlesPerPause = 2;
 /** Writers that find the pool full may ask this often, and take up this share of the time. */
 const minAskedPauseMs = 1000;
 const askedShare = 0.1;
-/** Reads that must all fail before a link counts as silent. */
-const triesToAnswer = 4;
-
 interface Trouble {
   /** By area. A stuck segment with none is only waiting for its link. */
   readonly witnesses: Map<number, Candidate[]>;
@@ -41,10 +37,12 @@ export class StuckSegments {
     private readonly lifecycle: Lifecycle,
     private readonly mover: Mover,
     private readonly options: JournalOptions,
-  ) {}
+  ) {
+    lifecycle.chain.fellSilent.listen((link) => this.stickAll(link));
+  }
 
   get any(): boolean {
-    return this.lifecycle.chain.links.some(({ areas }) => areas.isTroubled);
+    return this.lifecycle.chain.links.some(({ isTroubled }) => isTroubled);
   }
 
   /** For a writer that would otherwise be refused. */
@@ -53,12 +51,32 @@ export class StuckSegments {
   }
 
   async add(link: Link, area: number, damaged: Extent[]): Promise<void> {
+    const born = link.areas.born[area];
+    if (!(await link.answers())) return this.stickAll(link);
+    const witnesses = this.watch(link);
+    if (link.areas.born[area] !== born || damaged.length === 0) return;
+    if (!link.isTroubled)
+      this.lifecycle.chain.host.warn(
+        `A segment on ${link.name} cannot be cleaned, as some of it is damaged; run dozefs scrub`,
+      );
+    link.areas.stick(area);
+    witnesses.set(area, damaged.slice(0, maxWitnesses).map(candidateOf));
+  }
+
+  private stickAll(link: Link): void {
+    const { areas, geometry } = link;
+    const before = areas.stuckAreas.size;
+    for (let area = 0; area < geometry.areas; area++) areas.stick(area);
+    if (!this.troubles.has(link) || areas.stuckAreas.size > before)
+      this.lifecycle.chain.host.warn(`${link.name} cannot be read, so its space is not being reused`);
+    this.watch(link);
+    this.fellSilent.make(link);
+  }
+
+  /** Begins its pauses anew, and returns its witnesses. */
+  private watch(link: Link): Trouble['witnesses'] {
     const { options } = this;
-    const { chain, clock } = this.lifecycle;
-    const { areas } = link;
-    const born = areas.born[area];
-    const answering = await answers(link);
-    const first = !link.areas.isTroubled;
+    const { clock } = this.lifecycle;
     const pauseMs = Math.max(
       firstPauseMs,
       idlesPerPause * 1000 * Math.max(options.idleSeconds, options.headIdleSeconds),
@@ -67,29 +85,7 @@ export class StuckSegments {
     this.troubles.set(link, { witnesses, pauseMs, dueMs: clock.now() + pauseMs });
     this.askedDueMs = clock.now() + minAskedPauseMs;
     this.timer ??= clock.after(firstPauseMs, () => this.tick());
-    if (!answering) {
-      if (first || !areas.silent) chain.host.warn(`${link.name} cannot be read, so its space is not being reused`);
-      areas.silent = link !== chain.head;
-      for (let other = 0; other < link.geometry.areas; other++) areas.stick(other);
-      this.fellSilent.make(link);
-    } else if (areas.born[area] === born && damaged.length > 0) {
-      if (first)
-        chain.host.warn(`A segment on ${link.name} cannot be cleaned, as some of it is damaged; run dozefs scrub`);
-      areas.stick(area);
-      witnesses.set(area, damaged.slice(0, maxWitnesses).map(candidateOf));
-    }
-  }
-
-  /** A caller's read has failed. Settles once it is known whether the whole link is silent. */
-  async suspect(link: Link): Promise<void> {
-    if (
-      link.whole &&
-      !link.isStoodIn &&
-      !link.areas.silent &&
-      link !== this.lifecycle.chain.head &&
-      !(await answers(link))
-    )
-      await this.add(link, 0, []);
+    return witnesses;
   }
 
   /** The extent has been deleted or overwritten. */
@@ -103,7 +99,7 @@ export class StuckSegments {
     if (!witnesses || !left) return;
     if (left.length > 0 && link.areas.stuckAreas.has(area)) return void witnesses.set(area, left);
     witnesses.delete(area);
-    if (!link.areas.silent) link.areas.unstick(area);
+    if (link.absence !== 'lost') link.areas.unstick(area);
   }
 
   /** Tries every link now, asleep or not. */
@@ -118,7 +114,7 @@ export class StuckSegments {
     this.timer = undefined;
     if (this.lifecycle.stopping) return;
     for (const [link, trouble] of this.troubles) {
-      if (!link.areas.isTroubled || !this.lifecycle.chain.links.includes(link)) this.troubles.delete(link);
+      if (!link.isTroubled || !this.lifecycle.chain.links.includes(link)) this.troubles.delete(link);
       else if (this.lifecycle.clock.now() >= trouble.dueMs && !link.asleep) {
         trouble.dueMs = this.lifecycle.clock.now() + (trouble.pauseMs *= 2);
         // What could not be tried stays stuck.
@@ -136,25 +132,11 @@ export class StuckSegments {
 
   private async retryOn(link: Link): Promise<void> {
     const witnesses = this.troubles.get(link)?.witnesses;
-    if (!witnesses || !link.areas.isTroubled || !(await answers(link))) return;
-    link.areas.silent = false;
+    if (!witnesses || !link.isTroubled || !(await link.answers())) return;
     for (const area of [...link.areas.stuckAreas]) {
       if (!(await this.mover.canRead(witnesses.get(area) ?? []))) continue;
       witnesses.delete(area);
       link.areas.unstick(area);
     }
   }
-}
-
-/** Whether each column can read anything at all. */
-async function answers(link: Link): Promise<boolean> {
-  const { columns, stripeBytes } = link.geometry;
-  for (let column = 0; column < columns; column++) {
-    let read: Buffer | undefined;
-    for (let nth = 0; nth < triesToAnswer && !read; nth++) {
-      read = await link.readBytes((nth * columns + column) * stripeBytes, blockBytes, { priority: 'bulk', side: nth });
-    }
-    if (!read) return false;
-  }
-  return true;
 }

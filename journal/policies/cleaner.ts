@@ -2,12 +2,12 @@
 // An emptied segment becomes free at the next checkpoint. That may rewrite the whole index, so a round empties as
 // many as there is room for.
 // A background run takes only segments that are older than itself, and so it ends (invariant 13).
+import type { Job } from '../../layout/base/job.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
-import type { Progress } from '../api/pool-admin.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { WriteBuffer } from '../data/write-buffer.js';
 import type { Allocator } from '../space/allocator.js';
@@ -99,28 +99,29 @@ export class Cleaner implements Reclaimer {
   }
 
   /** Cleans every segment that is worth it now. */
-  async cleanAll(progress: Progress): Promise<void> {
+  async cleanAll(job: Job): Promise<void> {
     const { allocator } = this;
     const { chain } = this.lifecycle;
     await this.one.stuck.retry();
     allocator.closeStreams(() => true);
     const round: Round = { pressed: false, bornBy: Infinity, allows: () => true };
     const work = chain.links
-      .filter((link) => link.takesData)
+      .filter((link) => link.addsSpace)
       .map((link) => ({ link, ...this.planFor(link, minDeadShare.onDemand, round) }));
     const total = work.reduce((sum, { link, victims }) => sum + victims.length * link.geometry.segmentBytes, 0);
     let done = 0;
     for (const { link, victims, homes } of work) {
-      await this.cleanEach(link, victims, { ...round, homes }, () =>
-        progress('cleaning', (done += link.geometry.segmentBytes), total),
-      );
+      await this.cleanEach(link, victims, { ...round, homes }, () => {
+        job.signal.throwIfAborted();
+        job.report('cleaning', (done += link.geometry.segmentBytes), total);
+      });
     }
   }
 
   /** Segments that the next checkpoint will free. */
   private get deadBytes(): number {
     const dead = (link: Link): number => link.areas.dead(Use.data).length * link.geometry.segmentBytes;
-    return this.lifecycle.chain.links.reduce((sum, link) => sum + (link.takesData ? dead(link) : 0), 0);
+    return this.lifecycle.chain.links.reduce((sum, link) => sum + (link.addsSpace ? dead(link) : 0), 0);
   }
 
   private get comingBytes(): number {
@@ -194,7 +195,7 @@ export class Cleaner implements Reclaimer {
     const { pressed } = round;
     const offers = chain.links.flatMap((link) => {
       const least = Math.max(copyWasteBytes / link.geometry.segmentBytes, pressed ? 0 : minDeadShare.background);
-      const victims = link.takesData ? this.victimsOn(link, victimsPerOffer, least, round) : [];
+      const victims = link.addsSpace ? this.victimsOn(link, victimsPerOffer, least, round) : [];
       const deadShare = Math.max(...victims.map((victim) => victim.deadShare));
       return victims.length > 0 ? [{ link, victims, deadShare, head: link === chain.head, asleep: link.asleep }] : [];
     });

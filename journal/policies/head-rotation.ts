@@ -1,5 +1,6 @@
 // Moves the head along the chain, and brings the index after it.
 // The index can fill a head by following it, so the head moves on only once while callers change nothing.
+import type { Job } from '../../layout/base/job.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Chore } from '../../layout/pool/chore.js';
@@ -7,7 +8,6 @@ import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
 import type { JournalOptions } from '../api/options.js';
-import type { Progress } from '../api/pool-admin.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { Allocator } from '../space/allocator.js';
 import type { HeadChoice } from '../space/head-choice.js';
@@ -87,8 +87,9 @@ export class HeadRotation {
     for (const column of link.columns) await column.writeLabels();
     if (checkpointer.backlogEntries > maxEntriesAtMove) await checkpointer.request();
     await checkpointer.run({
-      rearrange: () => {
-        if (!link.takesData || link.areas.silent || !chain.links.includes(link)) return;
+      isRearranged: true,
+      change: () => {
+        if (!link.takesData || !chain.links.includes(link)) return;
         const former = chain.head;
         chain.head = link;
         this.periodBytes = 0;
@@ -98,8 +99,8 @@ export class HeadRotation {
   }
 
   /** Sorts every file. Under `policy=shift` the head moves first, as it would at the end of a period. */
-  sortAll(progress: Progress): Promise<void> {
-    return this.sorter.sortAll(progress, async () => (this.options.policy === 'shift' ? this.rotate() : undefined));
+  sortAll(job: Job): Promise<void> {
+    return this.sorter.sortAll(job, async () => (this.options.policy === 'shift' ? this.rotate() : undefined));
   }
 
   /** Returns the link that was left. */
@@ -147,7 +148,7 @@ export class HeadRotation {
     }
     const sleepy = new Set(this.sleepy);
     this.sleepy.clear();
-    await this.follow((link) => !shifting || sleepy.has(link) || link.areas.silent);
+    await this.follow((link) => !shifting || sleepy.has(link) || link.absence === 'lost');
     await this.follow(
       (link) => !link.whole,
       () => true,

@@ -57,11 +57,7 @@ export class SegmentCleaner {
     const deadBytes = link.geometry.segmentsBytes - freeBytes - liveBytes;
     const isMostlyDead = deadBytes >= Math.max(deadPerLiveByte * bytes, minDeadShare * link.geometry.segmentsBytes);
     const hasRoom = (it: Link): boolean =>
-      it !== link &&
-      it.takesData &&
-      !it.areas.silent &&
-      !it.isStoodIn &&
-      it.areas.freeBytes - heads.keptBytes(it) >= bytes;
+      it !== link && it.wantsData && it.areas.freeBytes - heads.keptBytes(it) >= bytes;
     // The fullest, so that empty links stay empty.
     const [stable] = links
       .filter((it) => it !== head && hasRoom(it))

@@ -1,11 +1,11 @@
 // Rewrites fragmented files in file order: those written to the link that the head has just left, or all on demand.
+import type { Job } from '../../layout/base/job.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
 import type { JournalOptions } from '../api/options.js';
-import type { Progress } from '../api/pool-admin.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { Move, Mover } from '../mover/mover.js';
 import { candidateOf } from '../mover/reverse-map.js';
@@ -69,12 +69,15 @@ export class Sorter {
   }
 
   /** `rotate` may move the head first, and give the link that it left. */
-  async sortAll(progress: Progress, rotate: () => Promise<Link | undefined>): Promise<void> {
+  async sortAll(job: Job, rotate: () => Promise<Link | undefined>): Promise<void> {
     const { budget } = this.mover;
     if (this.busy) await this.chore.run();
     const left = await rotate();
     const total = Math.ceil(budget.usedBytes);
-    const report = (bytes: number): void => progress('sorting', Math.min(bytes, total), total);
+    const report = (bytes: number): void => {
+      job.signal.throwIfAborted();
+      job.report('sorting', Math.min(bytes, total), total);
+    };
     await this.sort(undefined, this.mover.reverseMap.extents(), report, left);
     report(total);
   }

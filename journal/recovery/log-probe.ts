@@ -117,10 +117,7 @@ export class LogProbe {
 
   private async copiesOf(offset: number, bytes: number, readBytes: number): Promise<Buffer[]> {
     const { link } = this;
-    const allSides: Side[] = [
-      ...Array(link.sides).keys(),
-      ...link.paritySides.filter(({ guard }) => guard?.isComplete),
-    ];
+    const { allSides } = link;
     const read = (start: number, length: number, side: Side): Promise<Buffer | undefined> =>
       this.link.readBytes(start, length, { priority: 'caller', side });
     if (offset < this.window.start || offset + bytes > this.window.end) {

@@ -69,10 +69,10 @@ export class Allocator {
       (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
     );
 
-    const links = [...preferred, ...others].sort((a, b) => Number(a.isUnwell) - Number(b.isUnwell));
+    const links = [...preferred, ...others].sort((a, b) => Number(b.wantsData) - Number(a.wantsData));
     for (const link of links) {
       const area =
-        !link.takesData || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);
+        !link.addsSpace || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);
       if (area === undefined) continue;
       this.opened++;
       return { link, area };

@@ -112,7 +112,7 @@ export class Budget {
   private unitBytesWithout(without?: readonly Link[]): number {
     let bytes = minUnitBytes;
     for (const link of this.chain.links) {
-      if (link.takesData && !without?.includes(link)) bytes = Math.max(bytes, link.geometry.segmentBytes);
+      if (link.addsSpace && !without?.includes(link)) bytes = Math.max(bytes, link.geometry.segmentBytes);
     }
     return bytes;
   }
@@ -129,7 +129,7 @@ export class Budget {
 
   get freeSegmentBytes(): number {
     let bytes = 0;
-    for (const link of this.chain.links) if (link.takesData) bytes += link.areas.freeBytes;
+    for (const link of this.chain.links) if (link.addsSpace) bytes += link.areas.freeBytes;
     return bytes;
   }
 
@@ -154,10 +154,10 @@ export class Budget {
   capacityBytes(without?: readonly Link[]): number {
     let [bytes, links] = [0, 0];
     for (const link of this.chain.links) {
-      if (!link.takesData || without?.includes(link)) continue;
+      if (!link.addsSpace || without?.includes(link)) continue;
       links++;
       const { segments, segmentBytes } = link.geometry;
-      bytes += segments * (segmentBytes - slackBytesOf(segmentBytes)) - link.areas.stuckBytes;
+      bytes += segments * (segmentBytes - slackBytesOf(segmentBytes)) - link.stuckBytes;
     }
     return Math.max(
       0,
@@ -207,7 +207,10 @@ export class Budget {
     if (grows(claim)) {
       const forIndex = this.wholeRewriteBytes(entryBytes) + Math.max(0, -this.indexExcessBytes);
       return (
-        this.unpromisedBytes(floorUnits[claim]) - Math.max(checkpoint, forIndex) - this.silentBytes - this.refreshBytes
+        this.unpromisedBytes(floorUnits[claim]) -
+        Math.max(checkpoint, forIndex) -
+        this.unreachableBytes -
+        this.refreshBytes
       );
     }
     if (this.pinched) return this.unpromisedBytes(lastFloorUnits) - checkpoint;
@@ -227,7 +230,7 @@ export class Budget {
 
   private get keepsSpare(): boolean {
     let links = 0;
-    for (const link of this.chain.links) if (link.takesData) links++;
+    for (const link of this.chain.links) if (link.addsSpace) links++;
     return this.options.spare && links > 1;
   }
 
@@ -274,9 +277,9 @@ export class Budget {
   }
 
   /** Free segments on links that do not answer. */
-  private get silentBytes(): number {
+  private get unreachableBytes(): number {
     let bytes = 0;
-    for (const link of this.chain.links) if (link.areas.silent && link.takesData) bytes += link.areas.freeBytes;
+    for (const link of this.chain.links) if (link.addsSpace && !link.takesData) bytes += link.areas.freeBytes;
     return bytes;
   }
 

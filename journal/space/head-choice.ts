@@ -27,7 +27,7 @@ export class HeadChoice {
   canLead(link: Link): boolean {
     const { areas } = link;
     const neededBytes = this.budget.indexBytes - areas.indexBytes + keptPerNewHead * this.keptBytes(link);
-    return link.takesData && !link.isUnwell && areas.freeBytes >= neededBytes;
+    return link.wantsData && areas.freeBytes >= neededBytes;
   }
 
   /** The next in the chain that has a fair share of the free space. */
@@ -45,11 +45,11 @@ export class HeadChoice {
   }
 
   isFull(link: Link): boolean {
-    return link.leaving || link.isStoodIn || link.areas.freeBytes <= this.keptBytes(link);
+    return !link.wantsData || link.areas.freeBytes <= this.keptBytes(link);
   }
 
   get headHasRoom(): boolean {
     const { head } = this.chain;
-    return !head.isStoodIn && head.areas.freeSegments > 1 && !(this.isFull(head) && this.successor());
+    return !head.isUnwell && head.areas.freeSegments > 1 && !(this.isFull(head) && this.successor());
   }
 }

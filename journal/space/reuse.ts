@@ -96,13 +96,13 @@ export class Reuse {
   get heldBytes(): number {
     const held = [Use.data, Use.index]
       .flatMap((use) => this.deadSegments(use))
-      .filter(({ link, area }) => link.takesData && this.isHeld(link, area));
+      .filter(({ link, area }) => link.addsSpace && this.isHeld(link, area));
     return held.reduce((sum, { link }) => sum + link.geometry.segmentBytes, 0);
   }
 
   /** What `release` would free, if the spare held nothing. */
   freedBy({ segments }: Doomed): number {
-    const all = [...segments, ...this.deadSegments(Use.index)].filter(({ link }) => link.takesData);
+    const all = [...segments, ...this.deadSegments(Use.index)].filter(({ link }) => link.addsSpace);
     return all.reduce((sum, { link }) => sum + link.geometry.segmentBytes, 0);
   }
 

@@ -70,7 +70,7 @@ export class SpareIndex {
   }
 
   get isWanted(): boolean {
-    const usable = this.chain.links.filter((link) => link.isUsable && link.role !== 'parity');
+    const usable = this.chain.links.filter((link) => link.isUsable && link.hasAreas);
     return usable.length > 1 && (this.options.spare || usable.some(({ role }) => role === 'meta'));
   }
 
@@ -170,8 +170,7 @@ export class SpareIndex {
 
   /** With the head lost, one bad sector would otherwise cost names, or the whole pool. */
   private get wantsTwins(): boolean {
-    const { parityLink, dataColumns } = this.chain;
-    return !parityLink && dataColumns.some(({ copies }) => copies < 2) && this.freeBytes >= this.twinsNeedBytes;
+    return !this.chain.isRedundant && this.freeBytes >= this.twinsNeedBytes;
   }
 
   private get freeBytes(): number {

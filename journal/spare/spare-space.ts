@@ -40,7 +40,7 @@ export class SpareSpace {
         link.areas.freeBytes,
       ].map(Number);
     return chain.links
-      .filter((link) => link.isUsable && link.role !== 'parity' && !link.areas.silent && mayUse(link))
+      .filter((link) => link.takesCopies && mayUse(link))
       .sort(
         (a, b) =>
           rank(b)

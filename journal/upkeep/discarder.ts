@@ -57,8 +57,6 @@ export class Discarder {
   private mayDiscard(link: Link): boolean {
     const { options } = this;
     const { chain } = this.lifecycle;
-    const drives = link.columns.flatMap(({ trusted }) => trusted.map(({ drive }) => drive));
-    const isReady = drives.some((it) => it.takesDiscards) && drives.every((it) => !it.asleep);
-    return options.discard && link.role !== 'parity' && chain.writable && chain.links.includes(link) && isReady;
+    return options.discard && chain.writable && chain.links.includes(link) && link.takesDiscards;
   }
 }

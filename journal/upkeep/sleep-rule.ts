@@ -23,7 +23,6 @@ export class SleepRule {
   allows(link: Link, chain: Chain): boolean {
     const { checkpointer, timers } = this;
     if (!link.whole) return true;
-    if (link.role === 'parity') return chain.head.asleep || (chain.head.isStoodIn && this.allows(chain.head, chain));
     if (!chain.writable) return link === chain.head || link.areas.indexBytes === 0;
     // Until a checkpoint ends, the anchor in force may name nodes that it has moved.
     if (checkpointer.busy && (link === chain.head || this.table.names(link))) return false;

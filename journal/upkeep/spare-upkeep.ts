@@ -1,8 +1,8 @@
 // Says when the spare index is refreshed, beyond what checkpoints must do, and makes room for it.
 // It wakes a disk only once per `spare_age` or to mend a fault, and never while the pool is unchanged.
 import type { Timer } from '../../layout/base/host.js';
+import type { Member } from '../../layout/members/roster.js';
 import { Chore } from '../../layout/pool/chore.js';
-import type { Member } from '../../layout/pool/column.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
@@ -110,7 +110,7 @@ export class SpareUpkeep {
   private async makeRoom(): Promise<void> {
     const { chain } = this.lifecycle;
     const { head } = chain;
-    const body = chain.links.filter((link) => link !== head && link.takesData && !link.areas.silent);
+    const body = chain.links.filter((link) => link !== head && link.takesData);
     const host = body.sort((a, b) => b.areas.freeBytes - a.areas.freeBytes).at(0);
     const elsewhere = body.reduce((sum, link) => sum + link.areas.indexBytes, 0);
     const wanted = new Map<Link, number>();

@@ -4,6 +4,8 @@ import type { Label, Role } from '../format/label.js';
 import type { Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
 import { isEmptyBacklog } from '../format/seat.js';
+import { falseStandIn, leftAt, parityCovers } from '../members/margin.js';
+import { pathOf } from '../members/roster.js';
 import { seatColumn, standingOf } from '../members/trust.js';
 import type { Chain } from '../pool/chain.js';
 import { columnKey, linkNumberOfKey } from '../pool/column.js';
@@ -82,23 +84,16 @@ export class Absences {
   refuseFalseStandIn(membership: Membership, left: readonly number[]): void {
     const { seats, generation } = membership;
     if (takesLastResort(this.options)) return;
-    const leftAt = (key: number): number =>
+    const since = (key: number): number =>
       Math.min(
         left.includes(key) ? generation + 1 : Infinity,
-        ...seats.map(({ link, column, backlog }) =>
-          columnKey(link, column) === key && backlog ? backlog.since : Infinity,
-        ),
+        leftAt(seats.filter(({ link, column }) => columnKey(link, column) === key)),
       );
-    const lost = this.lostColumns(membership, 'data');
-    for (const found of this.lagging(membership, left)) {
-      const key = keyOf(found);
-      const later = lost.find((other) => leftAt(other) > leftAt(key));
-      if (later === undefined || lost.includes(key)) continue;
-      throw refuse(
-        'disk-behind',
-        lastRemedies,
-        `${found.drive.disk.path} is out of date, and parity can make up for that only with the disk that link ${linkNumberOfKey(later)} lacks. ${lastResorts}`,
-      );
+    const keys = this.lostColumns(membership, 'data');
+    const lost = keys.map((key) => ({ link: linkNumberOfKey(key), since: since(key) }));
+    for (const found of this.lagging(membership, left).filter((it) => !keys.includes(keyOf(it)))) {
+      const why = falseStandIn(pathOf(found), since(keyOf(found)), lost);
+      if (why) throw refuse('disk-behind', lastRemedies, `${why}. ${lastResorts}`);
     }
   }
 
@@ -106,9 +101,13 @@ export class Absences {
   standInsFor(membership: Membership, left: readonly number[]): StandIns {
     const lost = this.lostColumns(membership, 'data');
     const all = [...new Set([...lost, ...left])];
-    // Parity cannot make up for two. A disk that has missed writes is then better than none, and the head matters most.
-    const keys = all.length === 1 ? all : lost.length > 0 ? lost : left.filter((key) => isOnHead(membership, key));
-    return { keys, isEnough: keys.length <= 1 };
+    // If parity cannot make up for all, a disk that has missed writes is better than none, and the head matters most.
+    const keys = parityCovers(all.length)
+      ? all
+      : lost.length > 0
+        ? lost
+        : left.filter((key) => isOnHead(membership, key));
+    return { keys, isEnough: parityCovers(keys.length) };
   }
 
   /** Whether a disk is trusted although parity may have taken writes for it. `left` is what parity says of that. */

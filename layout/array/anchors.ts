@@ -10,8 +10,6 @@ import type { Link } from '../pool/link.js';
 import { writeAnchor } from './anchor-store.js';
 
 export class Anchors {
-  /** For the next anchor. */
-  needsScrub: boolean;
   private lastScrub: ScrubNote | undefined;
 
   constructor(
@@ -20,7 +18,7 @@ export class Anchors {
     private readonly protection: Protection,
     public inForce: Anchor,
   ) {
-    ({ lastScrub: this.lastScrub, needsScrub: this.needsScrub } = inForce);
+    this.lastScrub = inForce.lastScrub;
   }
 
   /** For the next anchor. */
@@ -50,7 +48,7 @@ export class Anchors {
     if (this.protection.disk) await this.protection.use(({ log }) => log.writeEcho());
     // A column's count of members must be as recent as its seats.
     const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
-    const { lastScrub, needsScrub } = this;
+    const [lastScrub, needsScrub] = [this.lastScrub, chain.debts.has('scrub')];
     const parityBatches = this.protection.disk?.log.batches ?? 0;
     const anchor = { ...next, links, ...chain.seating, lastScrub, needsScrub, parityBatches };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);

@@ -1,13 +1,16 @@
 // Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
 import type { Host } from '../base/host.js';
-import { problem, remedy } from '../base/problem.js';
+import { remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
+import { unionOf } from '../format/features.js';
 import { maxDisks } from '../format/geometry.js';
 import type { Label, LinkIdentity } from '../format/label.js';
 import type { LinkShape, Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
 import { newSeat, type Seat } from '../format/seat.js';
+import type { Member } from '../members/roster.js';
+import { isTrusted } from '../members/state.js';
 import {
   byRosters,
   leastStale,
@@ -18,7 +21,7 @@ import {
   type Objection,
 } from '../members/trust.js';
 import { Chain } from '../pool/chain.js';
-import { Column, columnKey, type Member } from '../pool/column.js';
+import { Column, columnKey } from '../pool/column.js';
 import { Link } from '../pool/link.js';
 import { Absences, lastRemedies, lastResorts, takesLastResort, type StandIns } from './absences.js';
 import { readLabels, refuse, type Found } from './given-disks.js';
@@ -38,8 +41,6 @@ export class Assembly {
   readonly absences: Absences;
   /** Every link that a label speaks of, with the disks on which to look for anchors. */
   readonly candidates: Link[];
-  /** The user has chosen a disk that is out of date, which parity does not agree with. */
-  usesOldDisk = false;
 
   private constructor(
     private readonly found: Found[],
@@ -47,7 +48,8 @@ export class Assembly {
     private readonly options: LayoutOptions,
     host: Host,
   ) {
-    this.chain = new Chain(found[0].label.pool, host, options.readOnly);
+    const features = unionOf(found.map(({ label }) => label.pool.features));
+    this.chain = new Chain({ ...found[0].label.pool, features }, host, options.readOnly);
     this.absences = new Absences(found, options);
     // A disk that has left may describe its link as it was before a resize, so the latest label counts.
     const oldestFirst = found.map(({ label }) => label).sort((a, b) => a.stamp - b.stamp);
@@ -87,7 +89,7 @@ export class Assembly {
     this.refuseDiverged(anchored);
     const membership = loss ? anchored : this.checkHead(anchored);
     const notes = loss ? [`The pool is opened from its spare index, without ${loss}`] : [];
-    if (options.readOnly) chain.doubts.push(...notes.map((note) => problem('older-state', lastRemedies, note)));
+    if (options.readOnly && loss) chain.debts.incur({ kind: 'spare', reason: notes[0] });
     const links = membership.links.map((identity) => {
       const odd = this.found.find(
         ({ label }) => label.link.serial === identity.serial && !isSameLink(label.link, identity),
@@ -180,7 +182,12 @@ export class Assembly {
   }
 
   private memberOf(label: Label, seat = newSeat(label.diskId)) {
-    const member: Member = { drive: this.foundOf(label).drive, label, seat, state: seat.backlog ? 'stale' : 'ok' };
+    const member: Member = {
+      drive: this.foundOf(label).drive,
+      label,
+      seat,
+      state: seat.backlog ? 'behind' : 'current',
+    };
     return member;
   }
 
@@ -258,7 +265,7 @@ export class Assembly {
       labels,
       known,
       generation,
-      isStoodIn ? this.chain.parityVoidAt : undefined,
+      isStoodIn ? this.chain.parity.voidAt : undefined,
     );
     const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
@@ -266,7 +273,7 @@ export class Assembly {
     const mayServe = (it: Label): boolean => it.stamp > 0 || it.roster.includes(it.diskId) || link === membership.head;
     const formerMembers = labels.filter((it) => mayServe(it) && this.fits(it, shape));
     // A column has no seat left once it has been given up for the spare index.
-    if (isNeeded && formerMembers.length > 0 && known.length > 0 && !seated.some(({ state }) => state === 'ok')) {
+    if (isNeeded && formerMembers.length > 0 && known.length > 0 && !seated.some(isTrusted)) {
       const [label] = leastStale(formerMembers);
       const objection = refused.get(label);
       const why = objection ? `: it ${objections[objection]}` : '';
@@ -286,8 +293,7 @@ export class Assembly {
   private acceptOld(what: string): void {
     const { chain, options } = this;
     if (!takesLastResort(options)) throw refuse('disk-behind', lastRemedies, `${what}. ${lastResorts}`);
-    this.usesOldDisk = true;
-    if (options.readOnly) chain.doubts.push(problem('older-state', lastRemedies, what));
+    chain.debts.incur({ kind: 'old disk', reason: what });
     chain.host.warn(`${what}. Using it even so; dozefs scrub names the files whose data it lacks`);
   }
 }

@@ -3,7 +3,8 @@ import { asFault, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy, type ProblemCode, type Remedy } from '../base/problem.js';
 import type { Drive } from '../disk/drive.js';
-import { forbidsWriting, uuidText } from '../format/label.js';
+import { forbidsWriting } from '../format/features.js';
+import { uuidText } from '../format/label.js';
 import { readLabel, type FoundLabel } from '../format/label-regions.js';
 import type { LayoutOptions } from '../format/options.js';
 
@@ -67,7 +68,7 @@ function checkSamePool(found: Found[], options: LayoutOptions): void {
         `${path} is ${same.drive.disk.path} given twice, or a copy of it${advice}`,
       );
     }
-    if (forbidsWriting(label.pool) && !options.readOnly) {
+    if (forbidsWriting(label.pool.features) && !options.readOnly) {
       throw new Refusal(
         'ENOTSUP',
         'newer-format',

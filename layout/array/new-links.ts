@@ -4,6 +4,7 @@ import type { Host } from '../base/host.js';
 import { Refusal } from '../base/problem.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone, Drive, succeeds } from '../disk/drive.js';
+import { unionOf } from '../format/features.js';
 import {
   anchorSlotBytes,
   anchorSlotsPerEnd,
@@ -24,11 +25,11 @@ import {
   type PoolIdentity,
   type Role,
 } from '../format/label.js';
-import { writeLabel } from '../format/label-regions.js';
 import type { FormatOptions } from '../format/options.js';
 import { newSeat } from '../format/seat.js';
+import type { Member } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
-import { Column, type Member } from '../pool/column.js';
+import { Column } from '../pool/column.js';
 import { Link } from '../pool/link.js';
 
 /** Zeroed at each end of a new disk, which removes the signatures of what it held. */
@@ -44,7 +45,7 @@ export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentit
     key: host.randomBytes(poolKeyBytes).toString('latin1'),
     name: name.toString('latin1'),
     copies: options.mirror ? 2 : 1,
-    writeFeatures: 0,
+    features: unionOf([]),
   };
 }
 
@@ -63,7 +64,7 @@ export function newMember(chain: Chain, link: LinkIdentity, column: number, disk
     joined: 0,
     parityVoidAt: 0,
   };
-  return { drive: new Drive(disk, host.clock), label, seat: newSeat(diskId), state: 'ok' };
+  return { drive: new Drive(disk, host.clock), label, seat: newSeat(diskId), state: 'current' };
 }
 
 /** Throws if the disks do not make whole links. Writes nothing. */
@@ -182,11 +183,9 @@ export const preparing = <T>(
 
 export async function labelLinks(links: Link[], chain: Chain): Promise<void> {
   const label = async (link: Link, column: Column): Promise<void> => {
-    const roster = column.members.map((member) => member.label.diskId);
     for (const member of column.members) {
       await preparing(member, wipeDisk(link, link.columns.indexOf(column), member, chain));
-      member.label = { ...member.label, roster, stamp: (member.seat.stamp = chain.generation) };
-      await preparing(member, writeLabel(member.drive, member.label, chain.buffers));
+      await preparing(member, column.labelFirst(member));
     }
   };
   await allDone(links.flatMap((link) => link.columns.map((column) => label(link, column))));

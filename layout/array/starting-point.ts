@@ -89,11 +89,11 @@ async function findParity(
   { degraded }: LayoutOptions,
 ): Promise<FoundParity | undefined> {
   const { chain, absences } = assembly;
-  chain.parityVoidAt = absences.parityVoidAt(anchor);
+  chain.parity.makeVoid(absences.parityVoidAt(anchor));
   const link = assembly.parityCandidate(anchor);
   if (!link) absences.refuseToVoid(anchor);
   try {
-    const stored = link && (await readParity(link, chain.parityVoidAt, envelopes));
+    const stored = link && (await readParity(link, chain.parity.voidAt, envelopes));
     if (stored?.damage === 'no map') absences.refuseToVoid(anchor);
     if (stored && (stored.counts.batches < anchor.parityBatches || (stored.damage && !anchor.clean))) {
       chain.host.warn(`The log of ${link.name}, the parity disk, is damaged; run dozefs scrub`);

@@ -4,6 +4,7 @@ import { asFault, DozeError } from '../base/errors.js';
 import type { Clock } from '../base/host.js';
 import type { BufferPool } from './buffer-pool.js';
 import { blockBytes, type Disk } from './disk.js';
+import { answersAnywhere } from './probe.js';
 import { WatchedDisk } from './watched-disk.js';
 
 export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
@@ -36,8 +37,8 @@ export class Drive {
   readBytes = 0;
   writtenBytes = 0;
   errors = 0;
-  /** Its last reads have all failed, wherever they were. */
-  failsEveryRead = false;
+  /** Hears what each probe finds, and of the first good read after a probe has failed. */
+  onAnswer: (hasAnswered: boolean) => void = () => {};
   /** Also set by recovery: what an earlier mount wrote may still be in the drive's cache. */
   unflushed = false;
   /** The disk with a deadline on each call. */
@@ -49,6 +50,7 @@ export class Drive {
   private inFlight = 0;
   private hasLeft = false;
   private failedReadsInARow = 0;
+  private isSilent = false;
   private lastFlush: Promise<void> = Promise.resolve();
   private decayedUses = 0;
   private sleptMs = 0;
@@ -92,13 +94,21 @@ export class Drive {
       this.noteUse(cause);
       this.readBytes += into.length;
       await this.watched.read(offset, into).catch(async (error: unknown) => {
-        // A run of bad sectors fails many reads too, but not one of the label.
+        const probe = (at: number): Promise<void> => this.watched.read(at, into.subarray(0, blockBytes));
         if (++this.failedReadsInARow === suspectAfterReads && !this.hasLeft)
-          this.noteAnswer(await succeeds(this.watched.read(0, into.subarray(0, blockBytes))));
+          this.noteAnswer(await answersAnywhere(this.disk.sizeBytes, probe));
         throw error;
       });
-      this.noteAnswer(true);
+      this.failedReadsInARow = 0;
+      if (this.isSilent) this.noteAnswer(true);
     });
+  }
+
+  /** Whether it can read anything at all. */
+  answers(buffers: BufferPool): Promise<boolean> {
+    return buffers.lend(blockBytes, async (block) =>
+      this.noteAnswer(await answersAnywhere(this.disk.sizeBytes, (at) => this.read(at, block, 'caller'))),
+    );
   }
 
   /** Settles once it is turning, or has failed to. */
@@ -133,7 +143,6 @@ export class Drive {
 
   clearErrors(): void {
     this.errors = 0;
-    this.noteAnswer(true);
   }
 
   /** Something else has used the drive that the disk lies on. */
@@ -153,9 +162,11 @@ export class Drive {
     await succeeds(this.watched.close());
   }
 
-  private noteAnswer(hasAnswered: boolean): void {
-    this.failsEveryRead = !hasAnswered;
+  private noteAnswer(hasAnswered: boolean): boolean {
+    this.isSilent = !hasAnswered;
     if (hasAnswered) this.failedReadsInARow = 0;
+    this.onAnswer(hasAnswered);
+    return hasAnswered;
   }
 
   private startFlush(): Promise<void> {

@@ -150,7 +150,7 @@ export function decodeAnchor(body: Bytes): Anchor {
   };
   // Format 1 ends here.
   const isOld = from.done;
-  const seats = isOld ? [] : from.list(() => unpackSeat(from));
+  let seats = isOld ? [] : from.list(() => unpackSeat(from));
   const links = first.links.map((link): LinkShape =>
     isOld ? { ...link, role: 'data' } : { ...link, role: unpackRole(from), copies: from.list(() => from.uint(2)) },
   );
@@ -166,7 +166,7 @@ export function decodeAnchor(body: Bytes): Anchor {
   const [needsScrub, parityBatches] = isOld ? [false, 0] : [from.uint(1) === 1, from.uint()];
   while (!from.done) {
     const [tag, section] = [from.uint(), new Unpacker(from.bytes(), 'The anchor')];
-    if (tag === Section.flaws) for (const seat of seats) seat.flaws = unpackFlaws(section);
+    if (tag === Section.flaws) seats = seats.map((seat) => ({ ...seat, flaws: unpackFlaws(section) }));
   }
   const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub, parityBatches };
   const numbers = new Set(anchor.links.map((link) => link.number));

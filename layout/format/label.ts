@@ -6,14 +6,10 @@ import type { Host } from '../base/host.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
 import { Refusal } from '../base/problem.js';
 import { blockBytes, floorToBlock } from '../disk/disk.js';
+import { Feature, forbidsReading, unionOf, type Features } from './features.js';
 import { Geometry, maxDisks } from './geometry.js';
 
 export const formatVersion = 1;
-/** Stamps, seats and birth times, which the first writable mount by this release brings. */
-const stampsFeature = 1;
-/** A flag that is not known here forbids mounting, or forbids writing. */
-const knownFeatures = { read: stampsFeature, write: 0 };
-
 const magic = 'DOZEFS\r\n';
 export const labelBytes = 512;
 const field = { checksum: 8, version: 12, readFeatures: 16, writeFeatures: 20, body: 24 } as const;
@@ -30,7 +26,7 @@ export interface PoolIdentity {
   readonly name: Bytes;
   /** The members that mkfs gave each column: 2 with mirrors, else 1. */
   readonly copies: number;
-  readonly writeFeatures: number;
+  readonly features: Features;
 }
 
 /** Only a data link holds files. A meta device holds the spare index, and a parity disk protects the data links. */
@@ -91,8 +87,10 @@ export function encodeLabel(label: Label, block: Buffer): void {
   assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.fill(0).write(magic, 'latin1');
   block.writeUInt32LE(formatVersion, field.version);
-  block.writeUInt32LE(label.stamp > 0 || label.link.role !== 'data' ? stampsFeature : 0, field.readFeatures);
-  block.writeUInt32LE(pool.writeFeatures, field.writeFeatures);
+  const features =
+    label.stamp > 0 || label.link.role !== 'data' ? unionOf([pool.features, Feature.stamps]) : pool.features;
+  block.writeUInt32LE(features.read, field.readFeatures);
+  block.writeUInt32LE(features.write, field.writeFeatures);
   block.write(body.take(), field.body, 'latin1');
   block.writeUInt32LE(crc32c(block, field.version, labelBytes), field.checksum);
 }
@@ -102,7 +100,8 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
   if (block.toString('latin1', 0, magic.length) !== magic) return undefined;
   if (block.readUInt32LE(field.checksum) !== crc32c(block, field.version, labelBytes)) return undefined;
   const version = block.readUInt32LE(field.version);
-  if (version !== formatVersion || block.readUInt32LE(field.readFeatures) & ~knownFeatures.read) {
+  const features = { read: block.readUInt32LE(field.readFeatures), write: block.readUInt32LE(field.writeFeatures) };
+  if (version !== formatVersion || forbidsReading(features)) {
     throw new Refusal(
       'ENOTSUP',
       'newer-format',
@@ -112,9 +111,9 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
   }
   const what = `The label of ${path}`;
   const from = new Unpacker(block.toString('latin1', field.body, labelBytes), what);
-  const writeFeatures = block.readUInt32LE(field.writeFeatures);
+
   const fields = {
-    pool: { uuid: from.bytes(), key: from.bytes(), name: from.bytes(), copies: from.uint(2), writeFeatures },
+    pool: { uuid: from.bytes(), key: from.bytes(), name: from.bytes(), copies: from.uint(2), features },
     link: unpackLink(from),
     column: from.uint(),
     diskId: from.uint(),
@@ -138,7 +137,6 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
   return label;
 }
 
-export const forbidsWriting = (pool: PoolIdentity): boolean => (pool.writeFeatures & ~knownFeatures.write) !== 0;
 export const labelOffsets = (sizeBytes: number): number[] => [0, floorToBlock(sizeBytes) - blockBytes];
 
 /** It was written without a partner, so it may hold data that no other disk has. */

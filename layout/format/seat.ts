@@ -1,6 +1,6 @@
 // What the pool knows of each of its disks, present or not. Anchors keep it, so it does not depend on that disk.
 import type { Bytes, Packer, Unpacker } from '../base/packing.js';
-import { Flaw } from './flaws.js';
+import type { Flaw } from './flaws.js';
 import { maxDisks, type Geometry } from './geometry.js';
 
 /** Each log is a region, and the segments share the rest. More would not fit an anchor when many disks are away. */
@@ -44,16 +44,18 @@ export class RegionSet {
   }
 }
 
+export type Regions = Pick<RegionSet, 'packed' | 'isEmpty' | 'has'>;
+
 /** What a disk that is not up to date lacks. */
 export interface Backlog {
   /** The generation in force when it fell behind. It has been given no later stamp. */
-  since: number;
+  readonly since: number;
   /** All that has been written since. The disk is trusted again once what lives there has been read back from it. */
-  readonly unverified: RegionSet;
+  readonly unverified: Regions;
   /** The part of that which has not been sent to it. */
-  readonly uncopied: RegionSet;
+  readonly uncopied: Regions;
   /** Parity wrote for it, and after a crash may also have blocks that nothing refers to, and that the disk lacks. */
-  isPartial?: boolean;
+  readonly isPartial?: boolean;
 }
 
 export const faultKinds = ['read', 'write', 'checksum'] as const;
@@ -62,16 +64,16 @@ export type FaultKind = (typeof faultKinds)[number];
 export interface Seat {
   readonly diskId: number;
   /** Both copies of the disk's label have at least this stamp, so a disk with less is an old copy. */
-  stamp: number;
+  readonly stamp: number;
   /** The id of the disk that it came to replace, or 0. */
-  replaces: number;
-  backlog: Backlog | undefined;
+  readonly replaces: number;
+  readonly backlog: Backlog | undefined;
   /** It had every write when its column lost its last member, so only parity can have taken any since. */
-  lastHolder: boolean;
+  readonly lastHolder: boolean;
   /** Errors since they were last cleared. */
-  readonly faults: Record<FaultKind, number>;
+  readonly faults: Readonly<Record<FaultKind, number>>;
   /** Cleared with the errors. */
-  flaws: readonly Flaw[];
+  readonly flaws: readonly Flaw[];
 }
 
 export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({

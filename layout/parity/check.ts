@@ -1,4 +1,5 @@
 // Compares the parity disk with the data disks, for a scrub.
+import type { Job } from '../base/job.js';
 import { partOf, type Range } from '../base/spans.js';
 import { allDone } from '../disk/drive.js';
 import type { Chain } from '../pool/chain.js';
@@ -87,6 +88,7 @@ async function differing(disk: ParityDisk, { key, start, end }: Stretch, own: Bu
 export async function findWrongCopies(
   lifecycle: Lifecycle,
   disk: ParityDisk,
+  { signal }: Job,
   includes: (range: Range) => boolean,
   advance: (bytes: number) => void,
 ): Promise<Stretch[]> {
@@ -94,6 +96,7 @@ export async function findWrongCopies(
   for (const [key, { copies }] of [...disk.map.shares]) {
     for (let copy, at = 0; (copy = copies.from(at)); at = copy.end) {
       if (lifecycle.stopping) throw new Interrupted();
+      signal.throwIfAborted();
       if (!includes(copy)) continue;
       const stretch = { key, start: copy.start, end: copy.end };
       const bytes = copy.end - copy.start;

@@ -25,9 +25,6 @@ const maxBatchBytes = 256 << 20;
 const newBatchBytes = 4 << 20;
 
 export class ParityDisk implements BatchSource, GroupsOwner {
-  /** It has all that is live. The log may not say so yet. */
-  isComplete: boolean;
-  isDoubted: boolean;
   readonly map: ParityMap;
   readonly pending: Pending;
   readonly reader: ParityReader;
@@ -56,10 +53,10 @@ export class ParityDisk implements BatchSource, GroupsOwner {
   ) {
     this.map = map;
     this.badSlots = new BadSlots(link, map);
-    ({ isComplete: this.isComplete, isDoubted: this.isDoubted } = map.state);
+
     this.pending = new Pending(chain.buffers);
     this.reader = new ParityReader(chain, link, map, this.pending);
-    this.regrouper = new Regrouper(chain, map, this.reader, () => (this.isDoubted = true));
+    this.regrouper = new Regrouper(chain, map, this.reader);
     this.log = new ParityLog(chain, link, envelopes, map, this, counts, logSlots, echoSlots);
     this.groups = new Groups(chain, map, this.pending, this.regrouper, this.log, this);
     chain.buffers.maxIdleBytes = Math.max(chain.buffers.maxIdleBytes, 3 * this.batchBytes);
@@ -230,7 +227,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
   }
 
   state(): ParityMap['state'] {
-    const { isComplete, isDoubted } = this;
+    const [isComplete, isDoubted] = [this.chain.parity.state === 'current', this.chain.debts.has('parity')];
     return {
       isComplete,
       isDoubted,

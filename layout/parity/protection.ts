@@ -6,6 +6,7 @@ import { assert, DozeError } from '../base/errors.js';
 import type { Range } from '../base/spans.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import type { Envelopes } from '../format/envelope.js';
+import { pathOf } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
 import { Chore } from '../pool/chore.js';
 import type { Column, Guard } from '../pool/column.js';
@@ -40,6 +41,9 @@ export class Protection implements Guard {
     const link = this.chain.parityLink;
     if (link) this.chain.guard = this;
     this.working = link && stored && new ParityDisk(this.chain, link, envelopes, stored);
+    if (this.disk) this.adopt(stored!.map.state);
+    // What the parity disk had not flushed is gone.
+    this.chain.dropped.listen(() => this.working && !this.disk && this.chain.unawaited(this.giveUp()));
     this.chore = new Chore(lifecycle, 'Making room on the parity disk', () => this.tidy());
   }
 
@@ -49,7 +53,7 @@ export class Protection implements Guard {
   }
 
   get isComplete(): boolean {
-    return this.disk?.isComplete === true;
+    return this.chain.parity.state === 'current';
   }
 
   /** Call at a writable mount, before anything is written. */
@@ -62,18 +66,19 @@ export class Protection implements Guard {
   }
 
   /** Begins with nothing protected. A checkpoint must have been anchored since the last parity became void. */
-  async begin(link: Link, isComplete = false): Promise<void> {
+  async begin(link: Link): Promise<void> {
     const { chain } = this;
     const since = Math.max(this.firstGeneration, chain.generation);
-    assert(since > chain.parityVoidAt, 'new parity is newer than any that is void');
+    assert(since > chain.parity.voidAt, 'new parity is newer than any that is void');
     const disk = new ParityDisk(chain, link, this.envelopes, {
       counts: { since, revision: 0, batches: 0 },
       map: new ParityMap(new ParityPlan(link.geometry)),
       logSlots: [],
       echoSlots: [],
     });
-    disk.isComplete = isComplete;
+    chain.debts.settle('parity');
     await disk.log.restart();
+    chain.parity.begin();
     [this.working, this.voiding, this.isVoidForGood, chain.guard] = [disk, undefined, false, this];
     await Promise.all(chain.dataColumns.map((column) => column.earlierWrites));
   }
@@ -83,14 +88,8 @@ export class Protection implements Guard {
     const { chain } = this;
     this.working = undefined;
     if (this.voiding) return this.voiding;
-    chain.parityVoidAt = Math.max(chain.parityVoidAt, this.firstGeneration, chain.generation);
-    const heads = chain.links.filter((link) => link === chain.head || link.number === chain.anchoredHead);
-    return (this.voiding = allDone(heads.flatMap(({ columns }) => columns.map((column) => column.writeLabels()))));
-  }
-
-  /** A member has been dropped. If it is the parity disk, what it had not flushed is gone. */
-  noteDrop(): void {
-    if (this.working && !this.disk) this.chain.unawaited(this.giveUp());
+    chain.parity.makeVoid(Math.max(this.firstGeneration, chain.generation));
+    return (this.voiding = allDone(chain.heads.map((link) => link.writeLabels())));
   }
 
   /** The pool has let its parity disk go. */
@@ -128,10 +127,6 @@ export class Protection implements Guard {
     await this.disk.reader.read(column.key!, offset, into, priority);
   }
 
-  doubt(): void {
-    if (this.disk) this.disk.isDoubted = true;
-  }
-
   knows(column: Column, range: Range): boolean {
     return this.disk ? this.disk.knows(column.key!, range) : !this.isVoidForGood;
   }
@@ -155,9 +150,16 @@ export class Protection implements Guard {
       if (error instanceof Interrupted || (disk === this.disk && !(error instanceof ParityFault))) throw error;
       const [column] = disk === this.working ? disk!.link.columns : [];
       for (const member of column?.members ?? [])
-        column.drop(member, `${member.drive.disk.path}, the parity disk, is of no use (${error.message})`);
+        column.drop(member, `${pathOf(member)}, the parity disk, is of no use (${error.message})`);
     }
     if (!this.disk && chain.guard) await this.untilVoid();
+  }
+
+  private adopt({ isComplete, isDoubted }: ParityMap['state']): void {
+    const { parity, debts } = this.chain;
+    parity.begin();
+    if (isComplete) parity.complete();
+    if (isDoubted) debts.incur({ kind: 'parity' });
   }
 
   private async untilVoid(): Promise<void> {

@@ -4,6 +4,7 @@ import { partOf, Spans, type Range } from '../base/spans.js';
 import { blockBytes } from '../disk/disk.js';
 import type { Priority } from '../disk/drive.js';
 import { labelRegionBytes } from '../format/geometry.js';
+import { isStale } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 import { DiskGone } from './interrupted.js';
 import { sumOf } from './map.js';
@@ -39,7 +40,7 @@ export async function recall(chain: Chain, reader: ParityReader, covered: Covere
     // With nothing to go by, the blocks stay until the other disk is back.
     if (bad?.count !== 0 && !(await peersAnswer()) && !(await column?.answers())) throw new DiskGone();
     if (!hasDisk) {
-      const behind = column?.members.find(({ state }) => state === 'stale');
+      const behind = column?.members.find(isStale);
       into.fill(0);
       const fromBehind = (at: number, part: Buffer) => behind!.drive.read(labelRegionBytes + at, part, priority);
       if (behind) await readAround(fromBehind, start, into, () => column!.answers([behind]));

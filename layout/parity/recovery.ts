@@ -9,7 +9,7 @@ import type { Protection } from './protection.js';
  */
 export async function completeRecord(
   protection: Protection,
-  { head, buffers }: Chain,
+  { head, buffers, debts }: Chain,
   offset: number,
   bytes: number,
 ): Promise<boolean> {
@@ -23,7 +23,7 @@ export async function completeRecord(
       if (column.isLost) continue;
       const fromDisk = disk.reader.ofDisk(key, 'caller');
       // A map that is in doubt may name copies that have been overwritten.
-      for (const { start, end, value } of disk.isDoubted ? [] : disk.map.shareOf(key).copies.within(range)) {
+      for (const { start, end, value } of debts.has('parity') ? [] : disk.map.shareOf(key).copies.within(range)) {
         await buffers.lend(2 * (end - start), async (both) => {
           const [copy, own] = [both.subarray(0, end - start), both.subarray(end - start)];
           if (!(await succeeds(disk.link.read(start + value, copy, { priority: 'caller' })))) return;
@@ -42,7 +42,9 @@ export async function completeRecord(
     }
   });
   const { disk } = protection;
-  return !disk?.isComplete || parts.every(({ key, range }) => disk.unprotected(key, [range]).length === 0);
+  return (
+    !disk || !protection.isComplete || parts.every(({ key, range }) => disk.unprotected(key, [range]).length === 0)
+  );
 }
 
 /** Call once the anchor in force does without all that is free now. */
@@ -63,10 +65,10 @@ export function noteAllDead(protection: Protection, chain: Chain): void {
 
 /** Replay tells what the disks of the columns in `left` have missed, but not of writes that no record came to name. */
 export function noteUnrecordedWrites({ dataColumns }: Chain, left: readonly number[], wasClean: boolean): void {
-  for (const { seats, absent } of dataColumns.filter(({ key }) => left.includes(key!))) {
-    for (const seat of seats) {
+  for (const column of dataColumns.filter(({ key }) => left.includes(key!))) {
+    for (const seat of column.seats) {
       // After a crash, nothing would show that a disk which was being rebuilt had been away meanwhile.
-      if (seat.backlog && (seat.lastHolder ? !wasClean : absent.includes(seat))) seat.backlog.isPartial = true;
+      if (seat.lastHolder ? !wasClean : column.absent.includes(seat)) column.noteUnrecorded(seat);
     }
   }
 }

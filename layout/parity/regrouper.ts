@@ -4,6 +4,7 @@ import { bytesIn, partOf, Spans, type Range, type Span } from '../base/spans.js'
 import { allDone, type Priority } from '../disk/drive.js';
 import { clustersOf } from '../format/clusters.js';
 import type { Address } from '../format/geometry.js';
+import { pathOf } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
 import { DiskGone } from './interrupted.js';
 import { sumOf, type ParityMap } from './map.js';
@@ -52,7 +53,6 @@ export class Regrouper {
     private readonly map: ParityMap,
     private readonly reader: ParityReader,
     /** Called where a guess has gone into parity. */
-    private readonly doubt: () => void,
   ) {}
 
   /** Nothing else may change what these groups cover until this has ended. `changed` is called in the step in which the map changes. */
@@ -100,7 +100,7 @@ export class Regrouper {
     const member = column?.nearest;
     const bad = await this.reader.aroundDisk(key, offset, into, priority);
     if (bad) return bad;
-    if (member) column?.drop(member, `${member.drive.disk.path} does not answer`);
+    if (member) column?.drop(member, `${pathOf(member)} does not answer`);
     throw new DiskGone();
   }
 
@@ -154,7 +154,7 @@ export class Regrouper {
       for (const { start, end } of covered.within(range)) {
         await this.chain.buffers.lend(end - start, async (blocks) => {
           const bad = await this.reader.aroundDisk(key, start, blocks, priority);
-          if (bad?.count !== 0) this.doubt();
+          if (bad?.count !== 0) this.chain.debts.incur({ kind: 'parity' });
           if (bad) await add(start, blocks);
         });
       }
@@ -170,7 +170,8 @@ export class Regrouper {
     const parts = covered.within(unit);
     const whole = { start: parts[0].start, end: parts[parts.length - 1].end };
     return this.chain.buffers.lend(whole.end - whole.start, async (blocks) => {
-      if (!(await recall(this.chain, reader, { key, parts, sum: sums[group] }, blocks, priority))) this.doubt();
+      if (!(await recall(this.chain, reader, { key, parts, sum: sums[group] }, blocks, priority)))
+        this.chain.debts.incur({ kind: 'parity' });
       for (const range of leaving) await add(range.start, partOf(blocks, whole.start, range));
       return bytesIn(leaving) === bytesIn(parts) ? 0 : sums[group] - sumOver(blocks, whole.start, leaving);
     });

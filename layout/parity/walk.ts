@@ -1,5 +1,6 @@
 // Goes through the groups in order, for the long jobs.
 import { nextTurn } from '../base/host.js';
+import type { Job } from '../base/job.js';
 import { Spans, type Range } from '../base/spans.js';
 import { maxDisks } from '../format/geometry.js';
 import type { Chain } from '../pool/chain.js';
@@ -13,12 +14,14 @@ const groupsPerTurn = 1024;
 export async function* batchesOf(
   lifecycle: Lifecycle,
   { map, groups }: ParityDisk,
+  { signal }: Job,
   isWanted: (group: number) => boolean,
 ): AsyncGenerator<number[]> {
   const batch: number[] = [];
   for (let group = 0; group < map.plan.groups; group++) {
     if (group % groupsPerTurn === 0) await nextTurn(lifecycle.clock);
     if (lifecycle.stopping) throw new Interrupted();
+    signal.throwIfAborted();
     if (isWanted(group) && batch.push(group) === groups.groupsPerBatch) yield batch.splice(0);
   }
   if (batch.length > 0) yield batch;

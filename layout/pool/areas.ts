@@ -36,8 +36,7 @@ export class Areas {
   indexBytes = 0;
   indexSegments = 0;
   spareBytes = 0;
-  /** The link answers no read, so its free segments are not to be counted on. */
-  silent = false;
+
   /** A disk has a flaw there. */
   flawed: ReadonlySet<number> = new Set();
 
@@ -113,11 +112,7 @@ export class Areas {
 
   /** Space that holds nothing, and yet cannot be used. */
   get stuckBytes(): number {
-    return this.stuckDeadBytes + this.retiredSegments * this.geometry.segmentBytes + (this.silent ? this.freeBytes : 0);
-  }
-
-  get isTroubled(): boolean {
-    return this.silent || this.stuck.size > 0;
+    return this.stuckDeadBytes + this.retiredSegments * this.geometry.segmentBytes;
   }
 
   get stuckAreas(): ReadonlySet<number> {

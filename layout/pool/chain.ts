@@ -1,15 +1,23 @@
 // The links of an open pool, which of them is the head, and whether the pool has failed.
+import { isDeepStrictEqual } from 'node:util';
+import { Announcement } from '../base/announcement.js';
 import { DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { malformed } from '../base/packing.js';
-import { failureOf, type Problem, type Refusal } from '../base/problem.js';
+import { failureOf, type Refusal } from '../base/problem.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
-import { Flaw, withFlaw } from '../format/flaws.js';
+import { unionOf, type Features } from '../format/features.js';
+import type { Flaw } from '../format/flaws.js';
 import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
-import type { LinkIdentity, PoolIdentity } from '../format/label.js';
+import type { PoolIdentity } from '../format/label.js';
+import type { Membership } from '../format/membership.js';
 import { copyOfSeat, type FaultKind, type PlacedSeat } from '../format/seat.js';
-import { linkNumberOfKey, type Column, type Guard, type Member, type Surroundings } from './column.js';
+import { Debts, ParityState } from '../members/debts.js';
+import { parityCovers } from '../members/margin.js';
+import { countFault, pathOf, recordFlaw, type Member, type Roster } from '../members/roster.js';
+import { hasFailed, type Owed } from '../members/state.js';
+import { linkNumberOfKey, type Column, type Guard, type Surroundings } from './column.js';
 import type { Link } from './link.js';
 
 /** Stamps cost the head two long seeks, and its anchors show its progress meanwhile. */
@@ -22,8 +30,8 @@ export interface Place {
 
 export class Chain implements Surroundings {
   readonly buffers: BufferPool;
-  /** What a read-only mount uses although it is known to be out of date. */
-  readonly doubts: Problem[] = [];
+  readonly debts = new Debts();
+  readonly parity = new ParityState();
   generation = 0;
   /** The one with which this mount began. */
   firstGeneration = Infinity;
@@ -31,25 +39,28 @@ export class Chain implements Surroundings {
   links: readonly Link[] = [];
   head!: Link;
   guard: Guard | undefined;
-  parityVoidAt = 0;
+
   /** The first write that failed for good. Nothing is acknowledged after it. */
   failure: Refusal | undefined;
   /** The pool is read-only because it needs this member, which takes no write. */
   unwritable: Member | undefined;
-  onDrop: () => void = () => {};
-  onFlaw: () => void = () => {};
-  /** `isFirst` of its kind on that disk, in this mount. */
-  onFault: (member: Member, kind: FaultKind, list: number | undefined, isFirst: boolean) => void = () => {};
   /** The link that the anchor in force names as the head. */
   anchoredHead: number | undefined;
-  onFailure: (failure: Refusal) => void = () => {};
+  /** A member has dropped out, and an anchor must say so. */
+  readonly dropped = new Announcement();
+  readonly fellSilent = new Announcement<[link: Link]>();
+  readonly flawed = new Announcement();
+  /** Only the first of each kind on each disk, in this mount. */
+  readonly faulted = new Announcement<[path: string, kind: FaultKind, list: number | undefined]>();
+  readonly failed = new Announcement<[failure: Refusal]>();
 
-  private readonly faulted = new WeakMap<Member, Set<FaultKind>>();
+  private readonly faultsSeen = new WeakMap<Member, Set<FaultKind>>();
   private byNumber: (Link | undefined)[] = [];
   private headStampedMs: number;
+  private enabling = Promise.resolve();
 
   constructor(
-    readonly pool: PoolIdentity,
+    public pool: PoolIdentity,
     readonly host: Host,
     public readOnly: boolean,
   ) {
@@ -70,25 +81,44 @@ export class Chain implements Surroundings {
   }
 
   /** Records and anchors lie on the head, and all else that is written has its source until it is flushed. */
-  canDoWithout(column: Column): boolean {
-    const link = this.links.find(({ columns }) => columns.includes(column));
-    const lost = this.dataColumns.filter((it) => it === column || it.isLost);
-    if (link?.role !== 'parity' && lost.length <= 1 && this.hasParity) return link !== undefined;
-    if (link?.role === 'parity' && lost.length > 0 && this.hasParity) return false;
-    const needed = this.links.filter((it) => it === this.head || it.number === this.anchoredHead);
-    return link !== undefined && !needed.some(({ columns }) => columns.some((it) => lost.includes(it)));
+  canDoWithout(column: Roster): boolean {
+    const link = this.links.find(({ columns }) => columns.some((it) => it === column));
+    if (link?.role !== 'parity' && this.covers(column)) return link !== undefined;
+    if (link?.role === 'parity' && this.lacksDataDisk && this.parity.state === 'current') return false;
+    const isNeeded = (it: Column): boolean => it === column || it.isLost;
+    return link !== undefined && !this.heads.some(({ columns }) => columns.some(isNeeded));
   }
 
-  parityStandsIn(column: Column): boolean {
-    return column.key !== undefined && this.hasParity && this.dataColumns.every((it) => it === column || !it.isLost);
+  parityStandsIn(column: Roster): boolean {
+    return this.dataColumns.some((it) => it === column) && this.covers(column);
   }
 
-  /** The first of those that parity needs, to stand in for `column`, that does not answer. */
-  async silentPeerOf(column: Column | undefined): Promise<Link | undefined> {
-    for (const link of this.links.filter(({ role }) => role !== 'meta')) {
-      for (const peer of link.columns) if (peer !== column && !(await peer.answers())) return link;
-    }
+  /** Whether parity makes up for this column and all that are lost. */
+  private covers(column: Roster): boolean {
+    return (
+      this.parity.state === 'current' &&
+      parityCovers(this.dataColumns.filter((it) => it === column || it.isLost).length)
+    );
+  }
+
+  peersOf(column: Column | undefined): Column[] {
+    return this.links.flatMap(({ role, columns }) => (role === 'meta' ? [] : columns.filter((it) => it !== column)));
+  }
+
+  /** The first of them that does not answer. */
+  async silentPeerOf(column: Column | undefined): Promise<Column | undefined> {
+    for (const peer of this.peersOf(column)) if (!(await peer.answers())) return peer;
     return undefined;
+  }
+
+  /** The head, and the one that the anchor in force names. */
+  get heads(): Link[] {
+    return this.links.filter((link) => link === this.head || link.number === this.anchoredHead);
+  }
+
+  /** Every data disk has a mirror, or parity. */
+  get isRedundant(): boolean {
+    return this.parityLink !== undefined || this.dataColumns.every(({ copies }) => copies > 1);
   }
 
   get dataColumns(): Column[] {
@@ -104,26 +134,44 @@ export class Chain implements Surroundings {
     return this.links.find(({ role }) => role === 'parity');
   }
 
-  private get hasParity(): boolean {
-    return this.guard?.isComplete === true;
+  noteMove(owed: readonly Owed[]): void {
+    if (owed.includes('anchor')) this.dropped.make();
+    this.reviewSilence();
   }
 
   noteFault(member: Member, kind: FaultKind, list?: number): void {
-    const seen = this.faulted.get(member) ?? new Set();
+    const seen = this.faultsSeen.get(member) ?? new Set();
     const isFirst = !seen.has(kind);
-    this.faulted.set(member, seen.add(kind));
-    member.seat.faults[kind]++;
-    this.onFault(member, kind, list, isFirst);
+    this.faultsSeen.set(member, seen.add(kind));
+    countFault(member, kind);
+    if (isFirst) this.faulted.make(pathOf(member), kind, list);
   }
 
-  noteFlaw({ seat }: Member, flaw: Flaw): void {
-    seat.flaws = withFlaw(seat.flaws, flaw);
-    this.onFlaw();
+  noteFlaw(member: Member, flaw: Flaw): void {
+    recordFlaw(member, flaw);
+    this.flawed.make();
   }
 
   /** Finds out which of the columns that are gone can still be read. */
   askLastHolders(): Promise<void> {
-    return allDone(this.dataColumns.map((column) => column.askLastHolder()));
+    return allDone(this.dataColumns.filter(({ isGone }) => isGone).map((column) => column.answers()));
+  }
+
+  /** Settles once every label has it, which wakes the disks. Only then may it be used. */
+  enable(feature: Features): Promise<void> {
+    this.pool = { ...this.pool, features: unionOf([this.pool.features, feature]) };
+    if (this.members.some((it) => !hasFailed(it) && !isDeepStrictEqual(it.label.pool.features, this.pool.features)))
+      this.enabling = this.stampAll();
+    return this.enabling;
+  }
+
+  /** The head's free space must stay on the books, so it never counts as silent. */
+  private reviewSilence(): void {
+    for (const link of this.links) {
+      const was = link.isSilent;
+      link.isSilent = link !== this.head && link.hasAreas && link.columns.some(({ isSilent }) => isSilent);
+      if (link.isSilent && !was) this.fellSilent.make(link);
+    }
   }
 
   /** What an anchor written now says of the disks. */
@@ -142,31 +190,24 @@ export class Chain implements Surroundings {
     const columns = this.links
       .filter((link) => withHead || (link !== this.head && link.role !== 'parity'))
       .flatMap((link) => link.columns);
-    const turning = ({ drive, state }: Member): boolean => state === 'failed' || !(drive.asleep || drive.spinningUp);
-    return allDone(columns.filter((it) => it.written && it.members.every(turning)).map((it) => it.writeLabels()));
+    const turning = (it: Member): boolean => hasFailed(it) || !(it.drive.asleep || it.drive.spinningUp);
+    return allDone(columns.filter((it) => it.isWritten && it.members.every(turning)).map((it) => it.writeLabels()));
   }
 
   /** Wakes every disk. */
   stampAll(): Promise<void> {
-    return allDone(this.links.flatMap(({ columns }) => columns.map((column) => column.writeLabels())));
+    return allDone(this.links.map((link) => link.writeLabels()));
   }
 
   /** Both ends of the head have this anchor. */
-  noteAnchored({
-    generation,
-    head,
-    links,
-  }: {
-    generation: number;
-    head: number;
-    links: readonly LinkIdentity[];
-  }): void {
+  noteAnchored({ generation, head, links }: Membership): void {
     this.generation = generation;
     this.anchoredHead = head;
     for (const identity of links) {
       const link = this.link(identity.number);
       if (link) link.anchored = identity;
     }
+    this.reviewSilence();
   }
 
   setLinks(links: readonly Link[]): void {
@@ -225,10 +266,10 @@ export class Chain implements Surroundings {
 
   fail(error: Refusal, member?: Member): void {
     if (this.failure) return;
-    if (member && this.faulted.get(member)?.has('write')) this.unwritable = member;
+    if (member && this.faultsSeen.get(member)?.has('write')) this.unwritable = member;
     this.failure = error;
     this.host.warn(error.message);
-    this.onFailure(error);
+    this.failed.make(error);
   }
 
   /** For work that nobody waits for. A fault shows where its result is needed, but a bug would show nowhere. */

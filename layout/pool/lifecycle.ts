@@ -1,7 +1,6 @@
 // Whether an open pool is working, closing or has failed, and what is still under way on its disks.
 // Invariant 9: after a failure `requireWritable` lets no change in, and the committer acknowledges nothing.
 import { Activity } from '../base/activity.js';
-import { Announcement } from '../base/announcement.js';
 import { DozeError } from '../base/errors.js';
 import type { Clock } from '../base/host.js';
 import { failureOf, type Problem } from '../base/problem.js';
@@ -10,7 +9,7 @@ import type { Chain } from './chain.js';
 export class Lifecycle {
   readonly clock: Clock;
   readonly activity: Activity;
-  readonly failed = new Announcement<[failure: DozeError]>();
+
   /** Why the pool was mounted read-only against the wish of its user. */
   damage: Problem | undefined;
   closing = false;
@@ -20,7 +19,6 @@ export class Lifecycle {
   constructor(readonly chain: Chain) {
     this.clock = chain.host.clock;
     this.activity = new Activity(this.clock);
-    chain.onFailure = (failure) => this.failed.make(failure);
   }
 
   /** Background work should end. */

@@ -9,8 +9,10 @@ import { addressOf, labelRegionBytes, type Address, type Geometry } from '../for
 import type { LinkIdentity, Role } from '../format/label.js';
 import type { LinkShape } from '../format/membership.js';
 import { regionOf } from '../format/seat.js';
+import { pathOf, type Member } from '../members/roster.js';
+import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { Areas } from './areas.js';
-import { columnKey, type Column, type Member, type Surroundings } from './column.js';
+import { columnKey, type Column, type Surroundings } from './column.js';
 
 /** An error may be a passing one, so bytes are given up only after this many. */
 const readTries = 3;
@@ -43,6 +45,8 @@ export class Link implements LinkIdentity {
   readonly focus = { offset: 0, atMs: -Infinity };
   /** Being evacuated: it gets no new data. */
   leaving = false;
+  /** It answers no read, and is not the head. `Chain` keeps this up to date. */
+  isSilent = false;
   /** What its labels may say: they must never be ahead of the anchor. */
   anchored: LinkIdentity;
   /** Rewrites of bad copies, by disk. */
@@ -58,10 +62,8 @@ export class Link implements LinkIdentity {
     ({ number: this.number, serial: this.serial, role: this.role } = identity);
     this.areas = new Areas(identity.geometry);
     this.anchored = identity;
-    for (const [nth, column] of columns.entries()) {
-      column.identity = () => this.anchored;
-      column.key = this.role === 'data' ? columnKey(this.number, nth) : undefined;
-    }
+    for (const [nth, column] of columns.entries())
+      column.placeIn(() => this.anchored, this.role === 'data' ? columnKey(this.number, nth) : undefined);
   }
 
   get geometry(): Geometry {
@@ -79,8 +81,42 @@ export class Link implements LinkIdentity {
     return !this.leaving && this.whole;
   }
 
-  get takesData(): boolean {
+  /** Its segments count as room for file data. */
+  get addsSpace(): boolean {
     return this.role === 'data' && this.isUsable;
+  }
+
+  get takesData(): boolean {
+    return this.addsSpace && !this.isSilent;
+  }
+
+  /** Any other link gets new data only when these have no room. */
+  get wantsData(): boolean {
+    return this.takesData && !this.isUnwell;
+  }
+
+  /** It belongs to the journal, which the parity disk does not. */
+  get hasAreas(): boolean {
+    return this.role !== 'parity';
+  }
+
+  /** Of the spare index. */
+  get takesCopies(): boolean {
+    return this.hasAreas && this.isUsable && !this.isSilent;
+  }
+
+  /** Why its own disks cannot give its bytes, if so. */
+  get absence(): 'lost' | 'parity' | null {
+    return !this.whole || this.isSilent ? 'lost' : this.isStoodIn ? 'parity' : null;
+  }
+
+  /** Space that holds nothing, and yet cannot be used. */
+  get stuckBytes(): number {
+    return this.areas.stuckBytes + (this.isSilent ? this.areas.freeBytes : 0);
+  }
+
+  get isTroubled(): boolean {
+    return this.isSilent || this.areas.stuckAreas.size > 0;
   }
 
   /** Whatever lies in the area must move. */
@@ -88,20 +124,37 @@ export class Link implements LinkIdentity {
     return this.leaving || area >= this.areas.limit || this.areas.flawed.has(area);
   }
 
-  /** It gets new data only when no other link has room. */
+  /** A write would have to go without one of its disks. */
   get isUnwell(): boolean {
-    return this.areas.silent || this.isStoodIn || this.isUnwritable;
+    const isUnwritable = (it: Member): boolean =>
+      isTrusted(it) && this.surroundings.debts.has('unwritable', it.seat.diskId);
+    return this.isStoodIn || this.columns.some(({ members }) => members.some(isUnwritable));
   }
 
-  get isUnwritable(): boolean {
-    return this.columns.some(({ members }) => members.some((it) => it.isUnwritable && it.state === 'ok'));
+  /** Whether each column can read anything at all. */
+  async answers(): Promise<boolean> {
+    for (const column of this.columns)
+      if (column.isStoodIn ? await this.surroundings.silentPeerOf(column) : !(await column.answers())) return false;
+    return true;
+  }
+
+  /** What lies wholly on the other disks of a stripe can still be read, and so can what a stopped rebuild had copied. */
+  lacks(offset: number, bytes: number): boolean {
+    if (this.isSilent || this.whole) return this.isSilent;
+    const region = regionOf(this.geometry, this.geometry.areaAt(offset));
+    const hasCopy = (it: Member): boolean =>
+      isStale(it) ? !it.seat.backlog!.uncopied.has(region) : it.state === 'readable' && it.seat.lastHolder;
+    return this.columns.some((column, nth) => {
+      const { start, end } = this.geometry.inColumn(nth, offset, bytes);
+      return start < end && column.isGone && !column.members.some(hasCopy);
+    });
   }
 
   /** Tells the areas of the flaws that its trusted disks have now. */
   reviewFlaws(): void {
     const { geometry } = this;
     const flawed = new Set<number>();
-    for (const [nth, { trusted }] of this.role === 'parity' ? [] : this.columns.entries()) {
+    for (const [nth, { trusted }] of this.hasAreas ? this.columns.entries() : []) {
       for (const { start, end } of trusted.flatMap(({ seat }) => seat.flaws).filter((it) => !it.isFixed)) {
         const [first, last] = [start, end - 1].map((at) =>
           geometry.areaAt(geometry.inLink(nth, at - labelRegionBytes)),
@@ -132,13 +185,22 @@ export class Link implements LinkIdentity {
   }
 
   /** The sides that read through parity, where that is a second copy. */
-  get paritySides(): Column[] {
+  private get paritySides(): Column[] {
     return this.columns.filter((column) => column.guard && column.sources.length > 0);
   }
 
-  /** A read would have to wait for a spin-up. */
+  /** Each of these has every write. */
+  get allSides(): Side[] {
+    return [...Array(this.sides).keys(), ...(this.surroundings.parity.state === 'current' ? this.paritySides : [])];
+  }
+
+  /** Some read would have to wait for a spin-up. */
   get asleep(): boolean {
-    return this.columns.some((column) => column.nearest?.drive.asleep);
+    return this.wouldWake(0, this.geometry.linkBytes);
+  }
+
+  wouldWake(offset: number, bytes: number): boolean {
+    return this.columns.some((column, nth) => column.wouldWake(this.geometry.inColumn(nth, offset, bytes)));
   }
 
   get sides(): number {
@@ -146,7 +208,7 @@ export class Link implements LinkIdentity {
   }
 
   get name(): string {
-    return this.members.map((member) => member.drive.disk.path).join(', ') || `the missing link ${this.number}`;
+    return this.members.map(pathOf).join(', ') || `the missing link ${this.number}`;
   }
 
   addressOfArea(area: number): Address {
@@ -172,6 +234,11 @@ export class Link implements LinkIdentity {
     this.moveArm(offset + from.length, priority === 'bulk');
     const region = this.regionAt(offset);
     return this.transfer(offset, from, (column, at, part) => column.write(at, part, priority, region));
+  }
+
+  get takesDiscards(): boolean {
+    const drives = this.columns.flatMap(({ trusted }) => trusted.map(({ drive }) => drive));
+    return this.hasAreas && drives.some((it) => it.takesDiscards) && drives.every((it) => !it.asleep);
   }
 
   /** Gives whole areas back to the disks that are turning. */
@@ -200,9 +267,13 @@ export class Link implements LinkIdentity {
     return allDone(this.columns.map((column) => column.flush(priority)));
   }
 
+  writeLabels(): Promise<void> {
+    return allDone(this.columns.map((column) => column.writeLabels()));
+  }
+
   /** Settles once every member is turning. */
   async wake(): Promise<void> {
-    const asleep = this.members.filter(({ state, drive }) => state !== 'failed' && (drive.asleep || drive.spinningUp));
+    const asleep = this.members.filter((it) => !hasFailed(it) && (it.drive.asleep || it.drive.spinningUp));
     await Promise.all(asleep.map(({ drive }) => drive.wake(this.surroundings.buffers)));
   }
 
@@ -237,7 +308,7 @@ export class Link implements LinkIdentity {
    * The caller pins the area. Undefined if no copy is good.
    */
   async recover(offsets: number[], bytes: number, verify: Verifier, intent: ReadIntent): Promise<Buffer | undefined> {
-    const others = this.members.filter((member) => member.state !== 'ok');
+    const others = this.members.filter((member) => !isTrusted(member));
     const sides: Side[] = [...Array(this.sides).keys(), ...others.filter((other) => other === intent.side)];
     const copyAt = async (offset: number, side: Side): Promise<Buffer | undefined> => {
       const copy = await this.readPatiently(offset, bytes, { ...intent, side });
@@ -260,7 +331,7 @@ export class Link implements LinkIdentity {
         offset + Math.max(0, good && copy ? copy.findIndex((byte, at) => byte !== good![at]) : 0),
         side,
       );
-      if (copy && wrong?.state === 'ok' && !intent.mayDiffer)
+      if (copy && wrong && isTrusted(wrong) && !intent.mayDiffer)
         this.surroundings.noteFault(wrong, 'checksum', intent.cause);
       if (good && (await this.repair(offset, good, side, intent.mayDiffer)) && wrong) this.noteRepair(wrong);
     }
@@ -344,7 +415,7 @@ export class Link implements LinkIdentity {
     if (coversRange(member.seat.flaws, start, end)) return false;
     for (let tries = 0; tries < writeTries; tries++) {
       await write();
-      if (member.state === 'failed') return false;
+      if (hasFailed(member)) return false;
       const holds = async (read: Buffer): Promise<boolean> =>
         (await canRead(member, start, read)) && read.equals(blocks);
       if (await buffers.lend(blocks.length, holds)) return true;
@@ -375,7 +446,7 @@ export async function canRead({ drive }: Pick<Member, 'drive'>, offset: number, 
 }
 
 /** A newcomer may lack just what the disk that it replaces could not read. */
-const hasAllNeighbours = ({ state, seat }: Member): boolean => state === 'ok' && seat.replaces === 0;
+const hasAllNeighbours = (member: Member): boolean => isTrusted(member) && member.seat.replaces === 0;
 
 function memberOn(column: Column, side: Side | undefined): Member | undefined {
   if (typeof side !== 'number') return column.members.find((member) => member === side);

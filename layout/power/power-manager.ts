@@ -3,8 +3,9 @@ import { messageOf } from '../base/errors.js';
 import type { Timer } from '../base/host.js';
 import { succeeds, type Drive } from '../disk/drive.js';
 import type { PowerOptions } from '../format/options.js';
+import type { Member } from '../members/roster.js';
+import { hasFailed } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
-import type { Member } from '../pool/column.js';
 import type { Link } from '../pool/link.js';
 import { chooseSleepers, type DiskActivity } from './power-policy.js';
 
@@ -73,7 +74,7 @@ export class PowerManager {
     const disks: { link: Link; member: Member }[] = [];
     for (const link of this.chain.links.filter(({ role }) => role !== 'meta')) {
       for (const { members } of link.columns) {
-        for (const member of members) if (member.state !== 'failed') disks.push({ link, member });
+        for (const member of members) if (!hasFailed(member)) disks.push({ link, member });
       }
     }
     for (const { member } of disks) this.noticeOthers(member.drive);
@@ -84,7 +85,7 @@ export class PowerManager {
       const sinceMs = now - history.commandAtMs;
       if (history.commanding) return false;
       if (!drive.asleep)
-        return sleepers.has(nth) && (history.error === null || sinceMs >= retryEveryMs) && this.maySleep(link);
+        return sleepers.has(nth) && (history.error === null || sinceMs >= retryEveryMs) && this.isReady(link);
       const { spinUpsPerDay } = this.options;
       const repeatDue = sinceMs >= dayMs / (repeatBudgetShare * spinUpsPerDay);
       return repeatDue && history.wakeTimesMs.length < spinUpsPerDay && !this.simulates(drive);
@@ -97,6 +98,13 @@ export class PowerManager {
         awake.map((disk) => disk.member.drive),
       );
     }
+  }
+
+  /** The parity disk is written whenever the head is, or in its place. */
+  private isReady(link: Link): boolean {
+    const { head } = this.chain;
+    if (link.role !== 'parity' || !link.whole) return this.maySleep(link);
+    return head.isStoodIn ? this.maySleep(head) : head.asleep;
   }
 
   private noticeOthers(drive: Drive): void {

@@ -1,6 +1,6 @@
 // Cleans, scrubs and changes disks while the clients work.
 import assert from 'node:assert/strict';
-import { postsOf } from '../../journal/admin/members.js';
+import { postsOf } from '../../layout/array/posts.js';
 import { sleep } from '../../layout/base/host.js';
 import { Refusal, type ProblemCode } from '../../layout/base/problem.js';
 import type { Random } from '../support/random.js';

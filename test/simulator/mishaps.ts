@@ -1,5 +1,5 @@
 // What may happen to the disks while the power is off. Each is tried on a copy of them, taken at a crash.
-import { postOf } from '../../journal/admin/members.js';
+import { postOf } from '../../layout/array/posts.js';
 import type { ProblemCode } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { offsetOf } from '../../layout/format/geometry.js';

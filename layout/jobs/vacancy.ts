@@ -1,9 +1,11 @@
 // Which lost disk a new one is meant for, when the user does not say. It goes by size.
-import { Refusal, remedy } from '../../layout/base/problem.js';
-import type { Disk } from '../../layout/disk/disk.js';
-import type { Chain } from '../../layout/pool/chain.js';
-import type { Column, Member } from '../../layout/pool/column.js';
-import type { Post } from './members.js';
+import type { Post } from '../array/posts.js';
+import { Refusal, remedy } from '../base/problem.js';
+import type { Disk } from '../disk/disk.js';
+import type { Member } from '../members/roster.js';
+import { hasFailed } from '../members/state.js';
+import type { Chain } from '../pool/chain.js';
+import type { Column } from '../pool/column.js';
 
 export type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
 
@@ -20,8 +22,8 @@ export const canBeRead = (column: Column): boolean => column.sources.length > 0 
 const vacanciesOf = ({ links }: Chain): Vacancy[] =>
   links.flatMap((link) =>
     link.columns
-      .filter(({ members, copies }) => members.filter(({ state }) => state !== 'failed').length < copies)
-      .map((column) => ({ link, column, member: column.members.find(({ state }) => state === 'failed') })),
+      .filter(({ members, copies }) => members.filter((it) => !hasFailed(it)).length < copies)
+      .map((column) => ({ link, column, member: column.members.find(hasFailed) })),
   );
 
 /** A data disk that can be rebuilt on it comes first, as that restores protection. Otherwise the nearest in size. */

@@ -1,18 +1,19 @@
 // Reads back what a scrub has written again and that cannot lie anywhere else: labels, anchors and parity's roots.
-import { anchorCopies } from '../../layout/array/anchor-store.js';
-import { blockBytes } from '../../layout/disk/disk.js';
-import { labelRegionBytes } from '../../layout/format/geometry.js';
-import { labelOffsets } from '../../layout/format/label.js';
-import type { Chain } from '../../layout/pool/chain.js';
-import { canRead, type Link } from '../../layout/pool/link.js';
-import { postsOf } from './members.js';
+import { anchorCopies } from '../array/anchor-store.js';
+import { postsOf } from '../array/posts.js';
+import { blockBytes } from '../disk/disk.js';
+import { labelRegionBytes } from '../format/geometry.js';
+import { labelOffsets } from '../format/label.js';
+import { isTrusted } from '../members/state.js';
+import type { Chain } from '../pool/chain.js';
+import { canRead, type Link } from '../pool/link.js';
 
 export const anchorsOn = ({ geometry }: Link): number[] => [0, 1].flatMap((end) => anchorCopies(geometry, end));
 
 /** `writtenOn` gives offsets in the link. */
 export async function checkFixedPlaces(chain: Chain, writtenOn: (link: Link) => number[]): Promise<void> {
   const block = chain.host.allocate(blockBytes);
-  for (const { link, column, member } of postsOf(chain).filter((it) => it.member.state === 'ok')) {
+  for (const { link, column, member } of postsOf(chain).filter((it) => isTrusted(it.member))) {
     const starts = labelOffsets(member.label.sizeBytes);
     for (const offset of writtenOn(link))
       link.split(offset, blockBytes, (owner, at) => owner === column && starts.push(labelRegionBytes + at));

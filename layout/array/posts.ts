@@ -1,16 +1,18 @@
 // Finds a pool's members, tells them from other disks, and lets them go.
-import { wipeEnds } from '../../layout/array/new-links.js';
-import { asFault } from '../../layout/base/errors.js';
-import { Refusal } from '../../layout/base/problem.js';
-import type { Disk } from '../../layout/disk/disk.js';
-import { succeeds } from '../../layout/disk/drive.js';
-import { WatchedDisk } from '../../layout/disk/watched-disk.js';
-import { ranAlone, type Label } from '../../layout/format/label.js';
-import { eraseLabel, readLabel } from '../../layout/format/label-regions.js';
-import { standingOf } from '../../layout/members/trust.js';
-import type { Chain } from '../../layout/pool/chain.js';
-import type { Column, Member } from '../../layout/pool/column.js';
-import type { Link } from '../../layout/pool/link.js';
+import { asFault, assert } from '../base/errors.js';
+import { Refusal, remedy } from '../base/problem.js';
+import type { Disk } from '../disk/disk.js';
+import { succeeds } from '../disk/drive.js';
+import { WatchedDisk } from '../disk/watched-disk.js';
+import { ranAlone, type Label } from '../format/label.js';
+import { eraseLabel, readLabel } from '../format/label-regions.js';
+import { pathOf, type Member } from '../members/roster.js';
+import { hasFailed, isTrusted } from '../members/state.js';
+import { standingOf } from '../members/trust.js';
+import type { Chain } from '../pool/chain.js';
+import type { Column } from '../pool/column.js';
+import type { Link } from '../pool/link.js';
+import { wipeEnds } from './new-links.js';
 
 /** A member, and where it belongs. */
 export interface Post {
@@ -44,7 +46,7 @@ export function isExpendable(chain: Chain, label: Label): boolean {
   if (label.pool.uuid !== chain.pool.uuid) return false;
   if (!chain.seating.seats.some(({ diskId }) => diskId === label.diskId))
     return label.revision === 0 || label.roster.length === 0;
-  const original = postsOf(chain).find(({ member }) => member.label.diskId === label.diskId && member.state === 'ok');
+  const original = postsOf(chain).find(({ member }) => member.label.diskId === label.diskId && isTrusted(member));
   const isFresh = label.stamp >= chain.firstGeneration && label.stamp <= chain.generation;
   return original !== undefined && isFresh && (original.column.copies === 1 || !ranAlone(label));
 }
@@ -70,9 +72,9 @@ export function postOf(chain: Chain, path: string): Post {
   return post;
 }
 
+/** For a member that has been dismissed. */
 export async function release(chain: Chain, member: Member): Promise<void> {
-  // Work that is still under way for it, as for a parity that has been given up, must not reach it or fail the pool.
-  member.state = 'failed';
+  assert(member.state === 'released', 'only a disk without a seat is erased');
   // A disk that is being retired may well be past writing to.
   const isErased = await succeeds(eraseLabel(member.drive, member.label, chain.buffers));
   // Then only the other disks' stamps can show that it is no longer the head.
@@ -82,8 +84,33 @@ export async function release(chain: Chain, member: Member): Promise<void> {
   await member.drive.letGo();
 }
 
-/** Leaves it as it is. */
-export function letGo(member: Member): Promise<void> {
-  member.state = 'failed';
-  return member.drive.letGo();
+/** A few bad sectors can be borne, but a source that has gone must not pass for one whose data is all damaged. */
+export async function requireSource({ link, column }: Omit<Post, 'member'>, chain: Chain): Promise<void> {
+  if (await column.answers()) return;
+  // Asking can take minutes, in which a write may have given the disk up.
+  const [silent] = column.trusted;
+  if (silent && column.guard && chain.canDoWithout(column) && chain.parityStandsIn(column))
+    column.drop(silent, `${silent.drive.disk.path} does not answer`);
+  if (column.guard && column.sources.length === 0) {
+    const peer = await chain.silentPeerOf(column);
+    if (!peer && column.isStoodIn) return;
+    throw new Refusal(
+      'EIO',
+      'disk-silent',
+      [remedy.reconnect],
+      `${peer?.members.map(pathOf).join(', ') || 'Another disk'} cannot be read, and a rebuild needs every other disk. Check it, and run the command again`,
+    );
+  }
+  const name = column.sources.at(0)?.drive.disk.path ?? link.name;
+  throw new Refusal(
+    'EIO',
+    'disk-silent',
+    [remedy.reconnect],
+    `${name} cannot be read, so it cannot be copied. Check it, and try again; if it is dead, see dozefs status`,
+  );
+}
+
+export function requireWorking({ member }: Post): void {
+  if (hasFailed(member))
+    throw new Refusal('EIO', 'new-disk-failed', [], `${pathOf(member)} has failed; try another disk`);
 }

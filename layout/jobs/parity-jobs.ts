@@ -1,19 +1,19 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
-import { Refusal } from '../../layout/base/problem.js';
-import type { Range } from '../../layout/base/spans.js';
-import { DiskGone } from '../../layout/parity/interrupted.js';
-import type { ParityDisk } from '../../layout/parity/parity-disk.js';
-import type { Protection } from '../../layout/parity/protection.js';
-import { batchesOf, usedIn } from '../../layout/parity/walk.js';
-import type { Chain } from '../../layout/pool/chain.js';
-import { Chore } from '../../layout/pool/chore.js';
-import type { Column } from '../../layout/pool/column.js';
-import type { Lifecycle } from '../../layout/pool/lifecycle.js';
-import type { Link } from '../../layout/pool/link.js';
-import type { Progress } from '../api/pool-admin.js';
-import type { Checkpointer } from '../checkpoint/checkpointer.js';
-import type { SpareIndex } from '../spare/spare-index.js';
+import type { Tenant } from '../array/tenant.js';
+import { unreported, type Job } from '../base/job.js';
+import { Refusal } from '../base/problem.js';
+import type { Range } from '../base/spans.js';
+import { DiskGone } from '../parity/interrupted.js';
+import type { ParityDisk } from '../parity/parity-disk.js';
+import type { Protection } from '../parity/protection.js';
+import { batchesOf, usedIn } from '../parity/walk.js';
+import type { Chain } from '../pool/chain.js';
+import { Chore } from '../pool/chore.js';
+import type { Column } from '../pool/column.js';
+import type { Lifecycle } from '../pool/lifecycle.js';
+import type { Link } from '../pool/link.js';
+import { anchorsOn } from './fixed-places.js';
 import { mendParity, type Verify } from './parity-scrub.js';
 
 export class ParityJobs {
@@ -23,8 +23,7 @@ export class ParityJobs {
   constructor(
     private readonly lifecycle: Lifecycle,
     readonly protection: Protection,
-    private readonly checkpointer: Checkpointer,
-    private readonly spare: SpareIndex,
+    private readonly tenant: Tenant,
   ) {
     this.chain = lifecycle.chain;
     this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.tidy());
@@ -44,26 +43,26 @@ export class ParityJobs {
     if (this.protection.disk && this.lifecycle.activity.idle) this.tidying.poke();
   }
 
-  async build(progress: Progress): Promise<void> {
-    const { chain, protection, checkpointer } = this;
+  async build(job: Job): Promise<void> {
+    const { chain, protection, tenant } = this;
     if (!this.isUnbuilt) return;
     if (chain.lacksDataDisk) throw new DiskGone();
     if (!protection.disk) {
-      await checkpointer.request();
+      await tenant.checkpoint();
       await protection.begin(chain.parityLink!);
     }
     await protection.use(async (disk) => {
       const { unreadBytes } = disk.regrouper;
-      await this.protectAll(disk, progress);
+      await this.protectAll(disk, job);
       // A scrub tries them again, and tells whether they matter.
-      disk.isDoubted ||= disk.regrouper.unreadBytes > unreadBytes;
-      disk.isComplete = true;
+      if (disk.regrouper.unreadBytes > unreadBytes) chain.debts.incur({ kind: 'parity' });
+      if (disk === protection.disk) chain.parity.complete();
       await disk.log.sync();
     });
     this.lifecycle.throwIfStopping();
     // So that its copies on the parity disk are plain ones.
-    for (const link of chain.links) this.spare.doubt(link);
-    await checkpointer.request();
+    for (const link of chain.links) this.tenant.doubtCopiesOn(link);
+    await tenant.checkpoint();
     if (!protection.isComplete)
       throw new Refusal(
         'EIO',
@@ -73,34 +72,41 @@ export class ParityJobs {
       );
   }
 
-  async scrub(progress: Progress, verify: Verify): Promise<void> {
+  async scrub(job: Job, verify: Verify): Promise<void> {
     if (!this.protection.isComplete || !this.chain.writable || this.waitsForDisk) return;
     const work = this.protection.use(async (disk) => {
-      await this.dropDead(this.chain.dataColumns, progress);
-      disk.isDoubted = !(await mendParity(this.lifecycle, disk, progress, verify));
-      await this.protectAll(disk, () => {});
+      await this.dropDead(this.chain.dataColumns, job);
+      if (await mendParity(this.lifecycle, disk, job, verify)) this.chain.debts.settle('parity');
+      else this.chain.debts.incur({ kind: 'parity' });
+      await this.protectAll(disk, unreported(job));
       await disk.log.restart();
     });
     // The disk has been dropped, and parity stands in for it.
     await work.catch((error: unknown) => (error instanceof DiskGone ? undefined : Promise.reject(error as Error)));
   }
 
+  /** The places on a link that a scrub writes again, apart from its labels and the anchors of a data link. */
+  rewrittenOn(link: Link): number[] {
+    const roots = this.protection.isComplete && !this.waitsForDisk ? this.protection.disk!.map.plan.roots : [];
+    return link.role === 'parity' ? [...anchorsOn(link), ...roots] : [];
+  }
+
   /** Takes these columns' dead blocks out of their groups, for as long as `proceed` holds. */
-  async dropDead(columns: readonly Column[], progress: Progress, proceed = (): boolean => true): Promise<void> {
+  async dropDead(columns: readonly Column[], job: Job, proceed = (): boolean => true): Promise<void> {
     const goesOn = (): boolean => !this.lifecycle.stopping && proceed();
     await this.protection.use(async (disk) => {
-      for (const { key } of columns) if (key !== undefined) await dropDeadOf(disk, key, progress, goesOn);
+      for (const { key } of columns) if (key !== undefined) await dropDeadOf(disk, key, job, goesOn);
     });
     this.lifecycle.throwIfStopping();
   }
 
   /** Parity forgets a link from `offset` on, where nothing may live any more. */
-  async forget(link: Link, offset: number, progress: Progress): Promise<void> {
+  async forget(link: Link, offset: number, job: Job): Promise<void> {
     const { protection } = this;
     // What two lost disks held cannot be told apart.
     if (link.role === 'data' && !link.whole && protection.disk) return protection.giveUp();
     protection.noteDead(link, offset, link.geometry.linkBytes - offset);
-    await this.dropDead(link.columns, progress);
+    await this.dropDead(link.columns, job);
     await protection.use(({ log }) => log.sync());
   }
 
@@ -109,11 +115,11 @@ export class ParityJobs {
     for (const link of [chain.head, ...chain.after(chain.head).filter(({ role }) => role === 'data')]) {
       const proceed = (): boolean =>
         lifecycle.activity.idle && !link.asleep && !chain.head.asleep && !chain.lacksDataDisk;
-      await this.dropDead(link.columns, () => {}, proceed);
+      await this.dropDead(link.columns, unreported(), proceed);
     }
   }
 
-  private async protectAll(disk: ParityDisk, progress: Progress): Promise<void> {
+  private async protectAll(disk: ParityDisk, job: Job): Promise<void> {
     const { map, groups } = disk;
     const keys = this.chain.dataColumns.map(({ key }) => key!);
     for (const key of keys) map.shareOf(key);
@@ -123,10 +129,10 @@ export class ParityJobs {
       (sum, { areas }) => areas.use.reduce((bytes, _, area) => bytes + areas.usedBytesOf(area), sum),
       0,
     );
-    for await (const batch of batchesOf(this.lifecycle, disk, isWanted)) {
+    for await (const batch of batchesOf(this.lifecycle, disk, job, isWanted)) {
       await groups.inTurn(() => groups.regroup(batch, { adopted }, 'background'));
       await disk.log.sync();
-      progress(
+      job.report(
         'building parity',
         Math.min(
           total,
@@ -135,17 +141,18 @@ export class ParityJobs {
         total,
       );
     }
-    progress('building parity', total, total);
+    job.report('building parity', total, total);
   }
 }
 
-async function dropDeadOf({ groups, log, map }: ParityDisk, key: number, progress: Progress, goesOn: () => boolean) {
+async function dropDeadOf({ groups, log, map }: ParityDisk, key: number, job: Job, goesOn: () => boolean) {
   const total = groups.deadBytesOf(key);
   let [at, done] = [0, 0];
   // Chosen in its turn, since blocks that died while they were joining are in their groups only once that has ended.
   const dropBatch = async (): Promise<boolean> => {
     const batch = goesOn() ? groups.withDead(key, at, groups.groupsPerBatch) : [];
     if (batch.length === 0) return false;
+    job.signal.throwIfAborted();
     done += groups.deadBytesOf(key, batch);
     at = map.plan.rangeOf(batch[batch.length - 1]).end;
     await groups.regroup(batch, { leaving: [key] }, 'background');
@@ -153,6 +160,6 @@ async function dropDeadOf({ groups, log, map }: ParityDisk, key: number, progres
   };
   while (await groups.inTurn(dropBatch)) {
     await log.sync();
-    progress('updating parity', done, Math.max(done, total));
+    job.report('updating parity', done, Math.max(done, total));
   }
 }

@@ -1,21 +1,20 @@
 // Copies a member that a read-only pool needs, and that can no longer be written, to a disk that then takes its name.
 // Nothing else is written, and the copy gets that name only once it has been read back, so a crash changes nothing.
-import { newMember, preparing, wipedBytes, wipeEnds } from '../../layout/array/new-links.js';
-import { Refusal, remedy } from '../../layout/base/problem.js';
-import { bytesIn, type Range } from '../../layout/base/spans.js';
-import type { Disk } from '../../layout/disk/disk.js';
-import { Drive, succeeds } from '../../layout/disk/drive.js';
-import { labelRegionBytes } from '../../layout/format/geometry.js';
-import { readLabel, writeLabel } from '../../layout/format/label-regions.js';
-import type { Protection } from '../../layout/parity/protection.js';
-import { isBlank, readAround } from '../../layout/parity/reader.js';
-import { Use } from '../../layout/pool/areas.js';
-import type { Member } from '../../layout/pool/column.js';
-import type { Lifecycle } from '../../layout/pool/lifecycle.js';
-import { canRead } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
-import type { Progress } from '../api/pool-admin.js';
-import { postOf, type Post } from './members.js';
+import type { DiskArray } from '../array/disk-array.js';
+import { newMember, preparing, wipedBytes, wipeEnds } from '../array/new-links.js';
+import { postOf, type Post } from '../array/posts.js';
+import type { Job } from '../base/job.js';
+import { Refusal, remedy } from '../base/problem.js';
+import { bytesIn, type Range } from '../base/spans.js';
+import type { Disk } from '../disk/disk.js';
+import { Drive, succeeds } from '../disk/drive.js';
+import { labelRegionBytes } from '../format/geometry.js';
+import { readLabel, writeLabel } from '../format/label-regions.js';
+import type { Member } from '../members/roster.js';
+import { isBlank, readAround } from '../parity/reader.js';
+import { Use } from '../pool/areas.js';
+import { canRead } from '../pool/link.js';
 
 const pieceBytes = 4 << 20;
 
@@ -29,20 +28,19 @@ export class Clone {
   private isExact = true;
 
   constructor(
-    private readonly lifecycle: Lifecycle,
-    private readonly protection: Protection,
+    private readonly array: DiskArray,
     old: Member,
     disk: Disk,
-    private readonly progress: Progress,
+    private readonly job: Job,
   ) {
-    this.post = postOf(lifecycle.chain, old.drive.disk.path);
-    this.heir = { drive: new Drive(disk, lifecycle.clock) };
+    this.post = postOf(array.chain, old.drive.disk.path);
+    this.heir = { drive: new Drive(disk, array.lifecycle.clock) };
   }
 
   /** False if part of what is in use could not be read. */
   async make(acceptLoss: boolean): Promise<boolean> {
     const { heir } = this;
-    const { chain } = this.lifecycle;
+    const { chain } = this.array;
     const { link, column, member } = this.post;
     await this.requireFit();
     await preparing(heir, wipeEnds(heir, chain));
@@ -74,7 +72,7 @@ export class Clone {
   }
 
   private async requireFit(): Promise<void> {
-    const { chain } = this.lifecycle;
+    const { chain } = this.array;
     const { link, member } = this.post;
     const { disk, watched } = this.heir.drive;
     if (disk.sizeBytes < link.geometry.diskBytes) {
@@ -113,13 +111,14 @@ export class Clone {
     pieces: Range[],
     work: (start: number, blocks: Buffer, nth: number) => Promise<void>,
   ) {
-    const { lifecycle } = this;
+    const { lifecycle } = this.array;
     const total = bytesIn(pieces);
     let done = 0;
     for (const [nth, { start, end }] of pieces.entries()) {
       lifecycle.throwIfClosing();
+      this.job.signal.throwIfAborted();
       await lifecycle.chain.buffers.lend(end - start, (blocks) => work(start, blocks, nth));
-      this.progress(step, (done += end - start), total);
+      this.job.report(step, (done += end - start), total);
     }
   }
 
@@ -153,7 +152,7 @@ export class Clone {
     const some = ([first, last]: number[], holds: (nth: number) => boolean): boolean =>
       Array.from({ length: last - first + 1 }, (_, nth) => first + nth).some(holds);
     if (link.role === 'parity') {
-      const map = this.protection.disk?.map;
+      const map = this.array.protection.disk?.map;
       const isTaken = (slot: number): boolean => slot > 0 && slot <= map!.plan.slots && !map!.slots.isFree(slot);
       return (
         !map ||
@@ -165,7 +164,7 @@ export class Clone {
     }
     const isUsed = (area: number): boolean =>
       area >= 0 && area < geometry.areas && (isLive ? areas.live[area] > 0 : areas.use[area] !== Use.free);
-    const isCovered = this.protection.disk?.knows(column.key!, range) === true;
+    const isCovered = this.array.protection.disk?.knows(column.key!, range) === true;
     return (
       isCovered ||
       some(

@@ -1,29 +1,17 @@
 // Copies a stale member's backlog to it as it lies, and saves how far it has come.
-import { Refusal } from '../../layout/base/problem.js';
-import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
-import { succeeds } from '../../layout/disk/drive.js';
-import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../../layout/format/geometry.js';
-import { regionOf, type Backlog, type RegionSet } from '../../layout/format/seat.js';
-import { Use } from '../../layout/pool/areas.js';
-import type { Lifecycle } from '../../layout/pool/lifecycle.js';
-import type { Progress } from '../api/pool-admin.js';
-import type { Checkpointer } from '../checkpoint/checkpointer.js';
-import { requireSource } from './member-check.js';
-import type { Post } from './members.js';
+import { requireSource, requireWorking, type Post } from '../array/posts.js';
+import type { Tenant } from '../array/tenant.js';
+import type { Job } from '../base/job.js';
+import { blockBytes, ceilToBlock } from '../disk/disk.js';
+import { succeeds } from '../disk/drive.js';
+import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../format/geometry.js';
+import { regionOf, type Backlog, type RegionSet } from '../format/seat.js';
+import { Use } from '../pool/areas.js';
+import type { Lifecycle } from '../pool/lifecycle.js';
 
 const copyBytes = 4 << 20;
 /** A crash costs this much of the copy. */
 const saveEveryMs = 10_000;
-
-export function requireWorking({ member }: Post): void {
-  if (member.state !== 'failed') return;
-  throw new Refusal(
-    'EIO',
-    'new-disk-failed',
-    [],
-    `${member.drive.disk.path} failed while it was being filled; try another disk`,
-  );
-}
 
 export class RawCopy {
   private doneBytes = 0;
@@ -31,19 +19,19 @@ export class RawCopy {
 
   constructor(
     private readonly lifecycle: Lifecycle,
-    private readonly checkpointer: Checkpointer,
+    private readonly tenant: Tenant,
     private readonly post: Post,
     private readonly backlog: Backlog,
-    private readonly progress: Progress,
+    private readonly job: Job,
   ) {}
 
   async run({ data, doubtful }: { data: RegionSet; doubtful: Set<number> }): Promise<void> {
-    const { checkpointer } = this;
+    const { tenant } = this;
     const { clock } = this.lifecycle;
     const { link, column, member } = this.post;
     const { geometry, areas } = link;
     const { uncopied } = this.backlog;
-    member.receives ??= 'data';
+    column.advance(member, 'begins to fill');
     const regionAt = (area: number): number => regionOf(geometry, area);
     const due = [...areas.use.keys()].filter((area) => uncopied.has(regionAt(area)) && !doubtful.has(regionAt(area)));
     const first = new Set(due.filter((area) => areas.use[area] !== Use.data && areas.use[area] !== Use.free));
@@ -52,7 +40,7 @@ export class RawCopy {
 
     for (const area of first) await this.copy(geometry.startOf(area), this.bytesOf(area));
     await column.flushMembers('bulk');
-    member.receives = 'anchors too';
+    column.advance(member, 'gets anchors');
     for (const end of [0, 1]) await this.copy(geometry.anchorStart(end), anchorSlotsPerEnd * anchorSlotBytes, true);
 
     const copied = [...first].filter((area) => geometry.isLog(area)).map(regionAt);
@@ -60,8 +48,8 @@ export class RawCopy {
     const save = async (): Promise<void> => {
       await column.flushMembers('bulk');
       requireWorking(this.post);
-      for (const region of copied.splice(0)) uncopied.delete(region);
-      await checkpointer.request();
+      column.noteCopied(member, copied.splice(0));
+      await tenant.checkpoint();
       savedMs = clock.now();
     };
     for (const [nth, area] of rest.entries()) {
@@ -74,7 +62,7 @@ export class RawCopy {
       copied.push(regionAt(area));
       if (clock.now() - savedMs >= saveEveryMs || nth + 1 === rest.length) await save();
     }
-    this.progress('copying', this.totalBytes, this.totalBytes);
+    this.job.report('copying', this.totalBytes, this.totalBytes);
   }
 
   private bytesOf(area: number): number {
@@ -86,6 +74,7 @@ export class RawCopy {
     const { link, column, member } = this.post;
     for (let at = 0; at < bytes; at += copyBytes) {
       this.lifecycle.throwIfStopping();
+      this.job.signal.throwIfAborted();
       requireWorking(this.post);
       const length = Math.min(copyBytes, bytes - at);
       const ranges: { start: number; end: number }[] = [];
@@ -97,7 +86,7 @@ export class RawCopy {
           this.copyReadable(range.start, range.end - range.start, send, orBlank),
         );
       }
-      if (!orBlank) this.progress('copying', Math.min(this.totalBytes, (this.doneBytes += length)), this.totalBytes);
+      if (!orBlank) this.job.report('copying', Math.min(this.totalBytes, (this.doneBytes += length)), this.totalBytes);
     }
   }
 
@@ -113,7 +102,8 @@ export class RawCopy {
         if (await succeeds(drive.read(labelRegionBytes + at, buffer, 'bulk'))) return send(at, buffer).then(() => true);
       }
       const { column } = this.post;
-      const isLastResort = column.guard?.isComplete && (column.isStoodIn || bytes === blockBytes);
+      const isLastResort =
+        column.guard && this.lifecycle.chain.parity.state === 'current' && (column.isStoodIn || bytes === blockBytes);
       if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
         return send(at, buffer).then(() => true);
       if (bytes > blockBytes) return false;
@@ -121,7 +111,7 @@ export class RawCopy {
       // The disk that failed may have come back just now.
       if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
         return send(at, buffer).then(() => true);
-      column.guard?.doubt();
+      if (column.guard) this.lifecycle.chain.debts.incur({ kind: 'parity' });
       if (orBlank) await send(at, buffer.fill(0));
       return true;
     });

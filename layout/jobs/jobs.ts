@@ -1,7 +1,22 @@
 // Runs the administrator's long jobs, one at a time, and knows how far the one in hand has come.
-import { Interrupted } from '../../layout/parity/interrupted.js';
-import type { Lifecycle } from '../../layout/pool/lifecycle.js';
-import type { JobStatus, Progress } from '../api/pool-admin.js';
+import type { Job } from '../base/job.js';
+import { Interrupted } from '../parity/interrupted.js';
+import type { Lifecycle } from '../pool/lifecycle.js';
+
+export interface JobStatus {
+  activity: string;
+  /** The figures are of this step. */
+  step: string;
+  doneBytes: number;
+  totalBytes: number;
+  bytesPerSecond: number;
+  secondsLeft: number | null;
+}
+
+export type Pace = Pick<JobStatus, 'bytesPerSecond' | 'secondsLeft'>;
+export type Progress = (step: string, doneBytes: number, totalBytes: number, pace?: Pace) => void;
+
+export const capitalised = (words: string): string => words[0].toUpperCase() + words.slice(1);
 
 /** A rate from less than this would mislead. */
 const minMeasuredMs = 1000;
@@ -15,8 +30,7 @@ export class Jobs {
   private readonly listeners = new Set<Progress>();
   private queue: Promise<unknown> = Promise.resolve();
   private running: Promise<unknown> = Promise.resolve();
-  /** Set once the job in hand is to stop. */
-  private cancellation: Interrupted | undefined;
+  private cancellation = new AbortController();
 
   constructor(private readonly lifecycle: Lifecycle) {}
 
@@ -30,13 +44,13 @@ export class Jobs {
     return { activity, step: name, doneBytes, totalBytes, bytesPerSecond, secondsLeft };
   }
 
-  run<T>(activity: string, listener: Progress | undefined, work: (progress: Progress) => Promise<T>): Promise<T> {
+  run<T>(activity: string, listener: Progress | undefined, work: (job: Job) => Promise<T>): Promise<T> {
     if (listener) this.listeners.add(listener);
     const done = this.queue.then(() => {
       this.lifecycle.throwIfClosing();
       [this.activity, this.step] = [activity, undefined];
-      this.cancellation = undefined;
-      return (this.running = work((step, done, total) => this.noteProgress(step, done, total)));
+      const { signal } = (this.cancellation = new AbortController());
+      return (this.running = work({ signal, report: (step, done, total) => this.noteProgress(step, done, total) }));
     });
     const end = (): void => {
       this.activity = undefined;
@@ -46,12 +60,11 @@ export class Jobs {
     return this.lifecycle.track(done);
   }
 
-  /** The job stops at its next report, where a crash could stop it too. Returns what it was, unless it ended first. */
+  /** Returns what the job was, unless it ended first. */
   async cancel(): Promise<string | null> {
     const { activity } = this;
     if (activity === undefined) return null;
-    const sentence = `${activity[0].toUpperCase()}${activity.slice(1)} was cancelled`;
-    this.cancellation ??= new Interrupted('ECANCELED', sentence);
+    this.cancellation.abort(new Interrupted('ECANCELED', `${capitalised(activity)} was cancelled`));
     return this.running.then(
       () => null,
       () => activity,
@@ -64,6 +77,5 @@ export class Jobs {
     this.step = { ...since, name, doneBytes, totalBytes };
     const { bytesPerSecond = 0, secondsLeft = null } = this.status ?? {};
     for (const listener of this.listeners) listener(name, doneBytes, totalBytes, { bytesPerSecond, secondsLeft });
-    if (this.cancellation && doneBytes < totalBytes) throw this.cancellation;
   }
 }

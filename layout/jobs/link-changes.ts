@@ -1,36 +1,31 @@
 // Adds, removes and resizes links while the pool is in use. Each change takes effect in one checkpoint, so a crash
 // leaves the old pool or the new.
-import { labelLinks, planHelper, planLinks, preparing, wipeEnds, wipeRecords } from '../../layout/array/new-links.js';
-import { DozeError } from '../../layout/base/errors.js';
-import { Refusal, remedy } from '../../layout/base/problem.js';
-import type { Disk } from '../../layout/disk/disk.js';
-import { allDone } from '../../layout/disk/drive.js';
-import { minDiskBytes } from '../../layout/format/geometry.js';
-import type { Role } from '../../layout/format/label.js';
-import { fullBacklog } from '../../layout/format/seat.js';
-import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../../layout/parity/fit.js';
-import { DiskGone } from '../../layout/parity/interrupted.js';
-import { Use } from '../../layout/pool/areas.js';
-import type { Lifecycle } from '../../layout/pool/lifecycle.js';
-import { Link } from '../../layout/pool/link.js';
-import type { Force, Progress } from '../api/pool-admin.js';
-import type { Checkpointer } from '../checkpoint/checkpointer.js';
-import type { Usage } from '../space/usage.js';
-import type { Evacuator } from './evacuator.js';
-import { refuseAliases, release } from './members.js';
+import { labelLinks, planHelper, planLinks, preparing, wipeEnds, wipeRecords } from '../array/new-links.js';
+import { refuseAliases, release } from '../array/posts.js';
+import type { Force, Tenant } from '../array/tenant.js';
+import { DozeError } from '../base/errors.js';
+import type { Job } from '../base/job.js';
+import { Refusal, remedy } from '../base/problem.js';
+import type { Disk } from '../disk/disk.js';
+import { minDiskBytes } from '../format/geometry.js';
+import type { Role } from '../format/label.js';
+import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
+import { DiskGone } from '../parity/interrupted.js';
+import { Use } from '../pool/areas.js';
+import type { Lifecycle } from '../pool/lifecycle.js';
+import { Link } from '../pool/link.js';
 import type { ParityJobs } from './parity-jobs.js';
 
 export class LinkChanges {
   constructor(
     private readonly lifecycle: Lifecycle,
-    private readonly checkpointer: Checkpointer,
-    private readonly usage: Usage,
-    private readonly evacuator: Evacuator,
+    private readonly tenant: Tenant,
+
     private readonly parity: ParityJobs,
   ) {}
 
   /** Data links take the shape of the head, with mirrors if every link has them. */
-  async add(disks: Disk[], role: Role, progress: Progress): Promise<void> {
+  async add(disks: Disk[], role: Role, job: Job): Promise<void> {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     if (role !== 'data' && (disks.length !== 1 || chain.links.some((link) => link.role === role))) {
@@ -41,7 +36,7 @@ export class LinkChanges {
         `A pool has one ${role} disk; dozefs disk replace puts another in its place`,
       );
     }
-    const links = role === 'data' ? this.planData(disks) : [await this.prepareHelper(disks[0], role, progress)];
+    const links = role === 'data' ? this.planData(disks) : [await this.prepareHelper(disks[0], role, job)];
     await refuseAliases(chain, disks);
     await labelLinks(links, chain);
     // A crash may undo the joining, and parity must not count on a disk that is no member. So it is idle at first.
@@ -50,32 +45,32 @@ export class LinkChanges {
       chain.setLinks([...chain.links, ...links]);
       chain.setLeaving(waits ? links : []);
     };
-    await this.checkpointer.run({ rearrange });
-    if (waits) await this.checkpointer.run({ rearrange: () => chain.setLeaving([]) });
+    await this.tenant.rearrange(rearrange);
+    if (waits) await this.tenant.rearrange(() => chain.setLeaving([]));
   }
 
   /** A meta or parity disk holds nothing of its own, so its successor is filled afresh. */
-  async replaceHelper(link: Link, disk: Disk, progress: Progress): Promise<void> {
+  async replaceHelper(link: Link, disk: Disk, job: Job): Promise<void> {
     const { chain } = this.lifecycle;
-    const [member] = (await this.prepareHelper(disk, link.role as Exclude<Role, 'data'>, progress)).members;
+    const [member] = (await this.prepareHelper(disk, link.role as Exclude<Role, 'data'>, job)).members;
     await preparing(member, wipeEnds(member, chain));
-    await this.remove([link], progress, false);
-    await this.add([disk], link.role, progress);
-    await this.parity.build(progress);
+    await this.remove([link], job, false);
+    await this.add([disk], link.role, job);
+    await this.parity.build(job);
   }
 
   /** One that was away is back. */
-  async resumeHelper(progress: Progress): Promise<void> {
-    await this.checkpointer.run({ rearrange() {} });
-    await this.parity.build(progress);
+  async resumeHelper(job: Job): Promise<void> {
+    await this.tenant.rearrange();
+    await this.parity.build(job);
   }
 
-  async remove(leaving: Link[], progress: Progress, force: Force): Promise<void> {
+  async remove(leaving: Link[], job: Job, force: Force): Promise<void> {
     const { chain } = this.lifecycle;
     const { protection } = this.parity;
     this.lifecycle.throwIfStopping();
     const staying = chain.links.filter((link) => !leaving.includes(link));
-    if (!staying.some((link) => link.takesData))
+    if (!staying.some((link) => link.addsSpace))
       throw new Refusal('EINVAL', 'disk-needed', [remedy.add], 'A pool needs at least one link; add a disk first');
     const losesParity = leaving.some(({ role }) => role === 'parity');
     const requireNoStandIn = (): void => {
@@ -91,17 +86,22 @@ export class LinkChanges {
     requireNoStandIn();
     const rearrange = (): void => {
       chain.setLinks(staying);
-      for (const link of leaving) this.usage.forget(link);
+      for (const link of leaving) this.tenant.forget(link);
     };
-    await this.evacuator.retreat(new Map(leaving.map((link) => [link, 0])), progress, force, async () => {
+    await this.tenant.evacuate(new Map(leaving.map((link) => [link, 0])), job, force, async () => {
       requireNoStandIn();
       if (losesParity) await protection.giveUp();
-      for (const link of leaving) await this.parity.forget(link, 0, progress);
-      await this.checkpointer.run({ rearrange });
+      for (const link of leaving) await this.parity.forget(link, 0, job);
+      await this.tenant.rearrange(rearrange);
       if (losesParity) protection.end();
       await protection.use((disk) => disk.recordLosses());
     });
-    for (const member of leaving.flatMap((link) => link.members)) await release(chain, member);
+    for (const column of leaving.flatMap((link) => link.columns)) {
+      for (const member of column.members) {
+        column.dismiss(member);
+        await release(chain, member);
+      }
+    }
   }
 
   private planData(disks: Disk[]): Link[] {
@@ -128,7 +128,7 @@ export class LinkChanges {
   }
 
   /** Writes nothing to the disk. */
-  private async prepareHelper(disk: Disk, role: Exclude<Role, 'data'>, progress: Progress): Promise<Link> {
+  private async prepareHelper(disk: Disk, role: Exclude<Role, 'data'>, job: Job): Promise<Link> {
     const { chain } = this.lifecycle;
     const helper = planHelper(chain, disk, role);
     if (role !== 'parity') return helper;
@@ -136,7 +136,7 @@ export class LinkChanges {
     await refuseAliases(chain, [disk]);
     const bytes = maxDiskBytesUnder(helper.geometry);
     for (const link of chain.dataLinks.filter(({ geometry }) => geometry.diskBytes > bytes)) {
-      await this.shrink(link, bytes, progress).catch((error: unknown) => {
+      await this.shrink(link, bytes, job).catch((error: unknown) => {
         if (!(error instanceof DozeError) || error.code !== 'ENOSPC') throw error;
         throw new Refusal(
           'ENOSPC',
@@ -173,7 +173,7 @@ export class LinkChanges {
     );
     if (!geometry || geometry.segments <= old.segments) return 0;
     // The labels leave the disks' old ends first.
-    await writeLabels(link);
+    await link.writeLabels();
     const grown = new Link({ ...link.shape, geometry }, [], chain);
     for (const [nth, column] of link.columns.entries()) {
       for (const member of column.members)
@@ -195,14 +195,14 @@ export class LinkChanges {
         unpins.push(link.areas.pin(area));
       }
     };
-    await this.checkpointer.run({ rearrange });
-    await writeLabels(link);
+    await this.tenant.rearrange(rearrange);
+    await link.writeLabels();
     for (const unpin of unpins) unpin();
     return geometry.segmentsBytes - old.segmentsBytes;
   }
 
   /** Makes a link fit on a smaller disk. */
-  async shrinkToFit(link: Link, disk: Disk, progress: Progress): Promise<void> {
+  async shrinkToFit(link: Link, disk: Disk, job: Job): Promise<void> {
     if (disk.sizeBytes < minDiskBytes || !link.geometry.resizedTo(disk.sizeBytes)) {
       throw new Refusal(
         'EINVAL',
@@ -211,32 +211,28 @@ export class LinkChanges {
         `${disk.path} is too small to stand in for a disk of link ${link.number}`,
       );
     }
-    await this.shrink(link, disk.sizeBytes, progress);
+    await this.shrink(link, disk.sizeBytes, job);
   }
 
-  private async shrink(link: Link, diskBytes: number, progress: Progress): Promise<void> {
+  private async shrink(link: Link, diskBytes: number, job: Job): Promise<void> {
     const geometry = link.geometry.resizedTo(diskBytes);
     if (!geometry)
       throw new Refusal('EINVAL', 'disk-wrong-size', [], `Link ${link.number} is too small to give up any room`);
     const rearrange = (): void => {
-      this.usage.forget(link, geometry.areas);
+      this.tenant.forget(link, geometry.areas);
       link.areas.resize(geometry);
-      // The regions are drawn anew.
-      for (const seat of link.columns.flatMap((column) => column.seats))
-        seat.backlog &&= fullBacklog(seat.backlog.since);
+      for (const column of link.columns) column.redrawRegions();
     };
     const finish = async (): Promise<void> => {
       // The second anchor moves to where these areas lay, so no anchor may name them any more.
-      await this.checkpointer.run({ spare: 'now' });
-      await this.parity.forget(link, geometry.startOf(geometry.areas - 1) + geometry.segmentBytes, progress);
-      await this.checkpointer.run({ rearrange });
+      await this.tenant.checkpoint(true);
+      await this.parity.forget(link, geometry.startOf(geometry.areas - 1) + geometry.segmentBytes, job);
+      await this.tenant.rearrange(rearrange);
     };
-    await this.evacuator.retreat(new Map([[link, geometry.areas]]), progress, false, finish);
-    await writeLabels(link);
+    await this.tenant.evacuate(new Map([[link, geometry.areas]]), job, false, finish);
+    await link.writeLabels();
   }
 }
-
-const writeLabels = ({ columns }: Link): Promise<void> => allDone(columns.map((column) => column.writeLabels()));
 
 function requireAllMembers({ hasAllMembers, number }: Link): void {
   if (!hasAllMembers)

@@ -1,0 +1,107 @@
+// The disks of an open pool, with their parity and anchors. They open, and can be read, without an index.
+import type { Anchor } from '../format/anchor.js';
+import { Envelopes } from '../format/envelope.js';
+import type { LayoutOptions } from '../format/options.js';
+import type { StoredParity } from '../parity/log-format.js';
+import { Protection } from '../parity/protection.js';
+import { noteAllDead, noteUnrecordedWrites } from '../parity/recovery.js';
+import type { Chain } from '../pool/chain.js';
+import { Lifecycle } from '../pool/lifecycle.js';
+import type { Link } from '../pool/link.js';
+import { findAnchors } from './anchor-store.js';
+import { Anchors } from './anchors.js';
+import type { Assembly } from './assemble.js';
+import { findStartingPoint } from './starting-point.js';
+import { Witnesses } from './witnesses.js';
+
+/**
+ * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two
+ * copies of a pool which are used apart do not pass for each other.
+ */
+const minGenerationLeap = 2 ** 20;
+const generationLeaps = 2 ** 26;
+/** A head that is away may hold the leaps of mounts that were cut short before any other disk heard of them. */
+const headlessLeap = 64 * generationLeaps;
+
+export class DiskArray {
+  readonly lifecycle: Lifecycle;
+  readonly protection: Protection;
+  readonly anchors: Anchors;
+  readonly witnesses: Witnesses;
+
+  constructor(
+    readonly chain: Chain,
+    readonly envelopes: Envelopes,
+    anchor: Anchor,
+    parity?: StoredParity,
+  ) {
+    this.lifecycle = new Lifecycle(chain);
+    this.protection = new Protection(this.lifecycle, envelopes, anchor.generation, parity);
+    this.anchors = new Anchors(chain, envelopes, this.protection, anchor);
+    this.witnesses = new Witnesses(this.lifecycle);
+  }
+
+  /** Awaited before each acknowledgement. Undefined if nothing is owed. */
+  durable(): Promise<void> | undefined {
+    return this.witnesses.told;
+  }
+
+  /** Call after the last checkpoint. A batch after the last of parity's log shows that the last was whole. */
+  async finish(): Promise<void> {
+    await this.protection.use(async ({ log, link }) => {
+      await log.sync();
+      await log.writeEcho();
+      await log.underWay;
+      await link.flush('caller');
+    });
+    if (this.chain.writable) await this.witnesses.tellLast();
+  }
+}
+
+/** Nothing is written until the disks have been accepted. The tenant recovers, and then begins its epoch. */
+export async function openArray(assembly: Assembly, options: LayoutOptions) {
+  const { chain } = assembly;
+  const envelopes = new Envelopes(chain.pool.key);
+  const found = await findAnchors(assembly.candidates, envelopes);
+  const start = await findStartingPoint(assembly, found, envelopes, options);
+  const { anchor } = start;
+  assembly.adopt(anchor, start.standIns, start.loss);
+  const newest = Math.max(found.newest.anchor.generation, assembly.highestStamp);
+  const left = start.parity?.map.state.left ?? [];
+
+  // Parity does not agree with an old disk, yet it may be all that is left of another disk, or of the spare index.
+  // So it is kept until a scrub has mended both, unless the whole pool goes back in time.
+  const usesOldDisk = chain.debts.has('old disk');
+  const keepsParity = !usesOldDisk || (anchor.generation >= newest && start.parity?.map.state.isComplete);
+  if (usesOldDisk && keepsParity) chain.debts.incur({ kind: 'parity' });
+  if (!options.readOnly) chain.debts.settle('old disk');
+  const mayLackData = (usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
+  if (anchor.needsScrub || mayLackData || assembly.absences.trustsLagging(chain, anchor, left))
+    chain.debts.incur({ kind: 'scrub' });
+  noteUnrecordedWrites(chain, left, anchor.clean);
+
+  const array = new DiskArray(chain, envelopes, anchor, keepsParity ? start.parity : undefined);
+  if (chain.writable) await assembly.updateHeadRosters();
+  if (chain.writable) await array.protection.resume();
+
+  /** Anchors the new epoch, stamps every disk with it while all are awake, and anchors those stamps. */
+  async function beginEpoch(news: Partial<Anchor>, spareHosts: () => Link[]): Promise<void> {
+    const { anchors, protection } = array;
+    // What was read may so far be only in a drive's cache.
+    for (const { drive } of chain.head.members) drive.unflushed = true;
+    await chain.head.flush('caller');
+    const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
+    // Parity may have been made void at an anchor that never left a drive's cache.
+    const generation =
+      Math.max(newest, chain.parity.voidAt) + leap + (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
+    const formerHeads = chain.links.filter(
+      (link) => link !== chain.head && link.whole && found.formerHeads.some((it) => it.serial === link.serial),
+    );
+    const links = chain.links.map((link) => link.shape);
+    await anchors.replace({ ...anchor, ...news, links, generation, clean: false }, formerHeads, 1 - start.end);
+    await assembly.stampAll();
+    await anchors.replace({ ...anchors.inForce, generation: generation + 1 }, spareHosts());
+    noteAllDead(protection, chain);
+  }
+  return { array, start, beginEpoch };
+}

@@ -1,0 +1,75 @@
+// Makes an empty array: a label on each disk, and an anchor with no index on the first link.
+import type { Host } from '../base/host.js';
+import type { Disk } from '../disk/disk.js';
+import type { Anchor, Sequence } from '../format/anchor.js';
+import { Envelopes } from '../format/envelope.js';
+import type { Role } from '../format/label.js';
+import type { FormatOptions } from '../format/options.js';
+import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
+import { Chain } from '../pool/chain.js';
+import type { Link } from '../pool/link.js';
+import { writeAnchor } from './anchor-store.js';
+import { DiskArray } from './disk-array.js';
+import { labelLinks, newPoolIdentity, planHelper, planLinks } from './new-links.js';
+
+/** The disks that serve the whole pool. */
+export type Helpers = Partial<Record<Exclude<Role, 'data'>, Disk>>;
+
+/** Checks everything before it writes, and leaves the disks open. What they held cannot pass under the new key. */
+export async function formatArray(
+  disks: Disk[],
+  options: FormatOptions,
+  host: Host,
+  helpers: Helpers,
+  nextId: number,
+): Promise<DiskArray> {
+  const chain = new Chain(newPoolIdentity(options, host), host, false);
+  const envelopes = new Envelopes(chain.pool.key);
+  chain.setLinks(planLinks(chain, disks, options));
+  const { meta, parity } = helpers;
+  if (meta) chain.setLinks([...chain.links, planHelper(chain, meta, 'meta')]);
+  if (parity) {
+    if (options.mirror) throw parityOrMirrors();
+    requireLargeEnough(parity, Math.max(...chain.dataLinks.map(usedBytesOfEach)));
+    const others = [...chain.links.filter(({ role }) => role !== 'data'), planHelper(chain, parity, 'parity')];
+    chain.setLinks(others);
+    chain.setLinks([
+      ...planLinks(chain, disks, options, 'data', maxDiskBytesUnder(chain.parityLink?.geometry)),
+      ...others,
+    ]);
+  }
+  const links = [...chain.links];
+  await labelLinks(links, chain);
+  const anchor: Anchor = {
+    generation: 1,
+    epoch: 0,
+    epochStart: 1 as Sequence,
+    clean: true,
+    sequence: 0 as Sequence,
+    lastMac: '',
+    nextId,
+    root: undefined,
+    head: links[0].number,
+    links: links.map((link) => link.shape),
+    spare: undefined,
+    lastScrub: undefined,
+    needsScrub: false,
+    parityBatches: 0,
+    staleDisks: [],
+    seats: [],
+    indexSegments: [],
+  };
+  chain.head = links[0];
+  const array = new DiskArray(chain, envelopes, anchor);
+  if (chain.parityLink) {
+    chain.parity.begin();
+    chain.parity.complete();
+    await array.protection.begin(chain.parityLink);
+  }
+  for (const link of links.filter((it) => it === chain.head || it.role === 'parity'))
+    await writeAnchor(anchor, link, 0, chain, envelopes);
+  return array;
+}
+
+export const usedBytesOfEach = ({ members }: Link): number =>
+  Math.min(...members.map(({ drive }) => drive.disk.sizeBytes));

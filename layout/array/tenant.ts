@@ -1,0 +1,38 @@
+// What the disks need of the journal that lives on them. Only the journal knows what is live, and can take a checkpoint.
+import type { Job } from '../base/job.js';
+import type { Regions } from '../format/seat.js';
+import type { Link } from '../pool/link.js';
+import type { Post } from './posts.js';
+
+/** Whether data that cannot be read may become holes: in no file, in any, or in those that a function picks. */
+export type Force = boolean | ((list: number) => Promise<boolean>);
+
+/** From which area on each link is given up. */
+export type Retreat = ReadonlyMap<Link, number>;
+
+export interface Findings {
+  /** Files with data that no copy could give. */
+  readonly damaged: number[];
+  readonly damagedNodes: number;
+  /** Regions in which the member lacks something that is live. */
+  readonly lacking: ReadonlySet<number>;
+  /** It lacks something that another disk has, although it was written again. */
+  readonly unfit: boolean;
+  /** Puts the files on the list of damage. */
+  record(): Promise<void>;
+}
+
+export interface Tenant {
+  /** Settles once an anchor says what the disks are now. With `renewsSpare` the spare index is as new. */
+  checkpoint(renewsSpare?: boolean): Promise<void>;
+  /** The same, with the spare, for a change of the links. No record is written between the change and its anchor. */
+  rearrange(change?: () => void): Promise<void>;
+  /** The next checkpoint makes the spare's copies there again. */
+  doubtCopiesOn(link: Link): void;
+  /** Reads back from one member all that lives in some regions, and mends it from any other copy. */
+  readBack(post: Post, regions: Regions, step: string, job: Job): Promise<Findings>;
+  /** Empties those areas, and runs `finish` while they still take nothing new. */
+  evacuate(retreat: Retreat, job: Job, force: Force, finish: () => Promise<void>): Promise<void>;
+  /** Call in a `change`, for areas that are no more. */
+  forget(link: Link, firstArea?: number): void;
+}

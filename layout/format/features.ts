@@ -1,0 +1,18 @@
+// What a release must know to read a pool, or to write to it. Every label has both masks.
+
+export interface Features {
+  readonly read: number;
+  readonly write: number;
+}
+
+export const Feature = {
+  /** Stamps, seats and birth times, which the first writable mount by 0.2 or later brings. */
+  stamps: { read: 1, write: 0 },
+} as const;
+
+export const unionOf = (all: readonly Features[]): Features =>
+  all.reduce((a, b) => ({ read: (a.read | b.read) >>> 0, write: (a.write | b.write) >>> 0 }), { read: 0, write: 0 });
+
+const known = unionOf(Object.values(Feature));
+export const forbidsReading = ({ read }: Features): boolean => (read & ~known.read) !== 0;
+export const forbidsWriting = ({ write }: Features): boolean => (write & ~known.write) !== 0;

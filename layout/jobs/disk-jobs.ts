@@ -1,0 +1,156 @@
+// The commands that change a pool's disks, each as a job. A disk that a job has not made a member is closed.
+import type { DiskArray } from '../array/disk-array.js';
+import { postOf, postsOf, requireWorking } from '../array/posts.js';
+import type { Force, Tenant } from '../array/tenant.js';
+import type { Job } from '../base/job.js';
+import { missingDisks, Refusal } from '../base/problem.js';
+import type { Disk } from '../disk/disk.js';
+import type { Role } from '../format/label.js';
+import { clearErrors, type Member } from '../members/roster.js';
+import { hasFailed, isStale } from '../members/state.js';
+import type { Chain } from '../pool/chain.js';
+import { Chore } from '../pool/chore.js';
+import { CatchUp } from './catch-up.js';
+import { Clone } from './clone.js';
+import { capitalised, type Jobs, type Progress } from './jobs.js';
+import { LinkChanges } from './link-changes.js';
+import { ParityJobs } from './parity-jobs.js';
+import { Replacer, type ReplaceOptions } from './replace.js';
+
+export class DiskJobs {
+  readonly parity: ParityJobs;
+  private readonly chain: Chain;
+  private readonly links: LinkChanges;
+  private readonly replacer: Replacer;
+
+  constructor(
+    private readonly array: DiskArray,
+    private readonly tenant: Tenant,
+    private readonly jobs: Jobs,
+  ) {
+    const { lifecycle } = array;
+    this.chain = array.chain;
+    this.parity = new ParityJobs(lifecycle, array.protection, tenant);
+    this.links = new LinkChanges(lifecycle, tenant, this.parity);
+    this.replacer = new Replacer(lifecycle, tenant, new CatchUp(lifecycle, tenant, this.parity), this.links);
+  }
+
+  /** Call once the pool is mounted. Takes up what an earlier mount left unfinished. */
+  begin(): void {
+    const { chain, array } = this;
+    const unasked = (activity: string, work: (job: Job) => Promise<void>): void =>
+      new Chore(array.lifecycle, capitalised(activity), () => this.jobs.run(activity, undefined, work)).poke();
+    array.witnesses.begin(this.tenant);
+    if (chain.members.some(isStale))
+      unasked(chain.parityLink ? 'rebuilding a disk' : 'updating a mirror', (job) => this.replacer.resumeStale(job));
+    if (this.parity.isUnbuilt) unasked('building parity', (job) => this.buildParityIfPossible(job));
+  }
+
+  add(disks: Disk[], role: Role, listener?: Progress): Promise<void> {
+    return this.jobs.run('adding a disk', listener, (job) => this.links.add(disks, role, job));
+  }
+
+  buildParity(listener: Progress): Promise<void> {
+    return this.jobs.run('building parity', listener, (job) => this.parity.build(job));
+  }
+
+  remove(paths: string[], listener: Progress, force: Force): Promise<void> {
+    const { chain } = this;
+    return this.jobs.run('removing a disk', listener, async (job) => {
+      const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
+      const ofMissing = paths.includes(missingDisks) ? chain.links : [];
+      const gone = ofMissing.filter(({ absence }) => absence !== null);
+      const halves = postsOf(chain).filter(
+        ({ link, column: { trusted, copies, members }, member }) =>
+          ofMissing.includes(link) &&
+          !gone.includes(link) &&
+          trusted.length < copies &&
+          member === trusted[0] &&
+          !members.some(isStale),
+      );
+      if (named.length + gone.length + halves.length === 0)
+        throw new Refusal('EINVAL', 'nothing-to-do', [], 'No disk of the pool is missing or has failed');
+      if (named.length + gone.length > 0) await this.links.remove([...new Set([...named, ...gone])], job, force);
+      await this.buildParityIfPossible(job);
+      for (const post of halves.filter(({ link }) => chain.links.includes(link)))
+        await this.replacer.detach({ ...post, member: post.column.members.find(hasFailed) }, job, {});
+    });
+  }
+
+  attach(path: string, disk: Disk, listener: Progress, options: ReplaceOptions): Promise<void> {
+    return this.takeIn(disk, 'attaching a disk', listener, (job) => this.replacer.attach(path, disk, job, options));
+  }
+
+  detach(path: string, listener: Progress, options: ReplaceOptions): Promise<void> {
+    return this.jobs.run('detaching a disk', listener, (job) =>
+      this.replacer.detach(postOf(this.chain, path), job, options),
+    );
+  }
+
+  grow(path: string): Promise<number> {
+    return this.jobs.run('growing a disk', undefined, () => this.links.grow(postOf(this.chain, path).link));
+  }
+
+  replace(
+    old: string | undefined,
+    incoming: Disk | string,
+    listener: Progress,
+    options: ReplaceOptions,
+  ): Promise<void> {
+    return this.takeIn(incoming, 'replacing a disk', listener, async (job) => {
+      await this.replacer.replace(old, incoming, job, options);
+      requireWorking(postOf(this.chain, typeof incoming === 'string' ? incoming : incoming.path));
+      await this.buildParityIfPossible(job);
+    });
+  }
+
+  /** For the member that has left the pool read-only. `reopen` mounts the pool again, with the clone in its place. */
+  async clone(
+    old: Member,
+    disk: Disk,
+    listener: Progress,
+    options: ReplaceOptions,
+    reopen: () => Promise<DiskJobs>,
+  ): Promise<void> {
+    const cloning = this.jobs.run('replacing a disk', listener, async (job) => {
+      const isExact = await new Clone(this.array, old, disk, job).make(options.acceptLoss === true);
+      return { isExact, next: await reopen() };
+    });
+    cloning.catch(() => disk.close().catch(() => {}));
+    const { isExact, next } = await cloning;
+    await old.drive.letGo();
+    const { link, member } = postOf(next.chain, disk.path);
+    // The errors were the old disk's.
+    clearErrors(member);
+    if (!isExact) next.chain.debts.incur({ kind: 'scrub' });
+    if (!next.array.lifecycle.stopping) await next.tenant.checkpoint();
+    if (!next.array.lifecycle.stopping && link.role === 'data' && link.hasAllMembers) await next.grow(disk.path);
+  }
+
+  /** So that it can be opened afresh and given back. */
+  closeFailed(path: string): Promise<void> {
+    return this.jobs.run('replacing a disk', undefined, () => {
+      const { column, member } = postOf(this.chain, path);
+      if (!hasFailed(member))
+        throw new Refusal('EBUSY', 'already-a-member', [], `${path} is a disk of this pool already`);
+      return column.close(member);
+    });
+  }
+
+  /** The disk may be the one that hung, so its closing is not waited for. */
+  private takeIn(
+    disk: Disk | string,
+    activity: string,
+    listener: Progress,
+    work: (job: Job) => Promise<void>,
+  ): Promise<void> {
+    return this.jobs.run(activity, listener, work).finally(() => {
+      if (typeof disk !== 'string' && !this.chain.members.some(({ drive }) => drive.disk === disk))
+        disk.close().catch(() => {});
+    });
+  }
+
+  private async buildParityIfPossible(job: Job): Promise<void> {
+    if (!this.chain.lacksDataDisk) await this.parity.build(job);
+  }
+}

@@ -1,0 +1,20 @@
+// What a pool may still lose, as pure functions.
+import type { Seat } from '../format/seat.js';
+
+/** Whether complete parity makes up for so many lost data disks. */
+export const parityCovers = (lostDisks: number): boolean => lostDisks <= 1;
+
+/** The generation at which a column's last disk fell behind. */
+export const leftAt = (seats: readonly Seat[]): number =>
+  Math.min(...seats.map(({ backlog }) => backlog?.since ?? Infinity));
+
+/**
+ * Parity must not stand in for a lost disk by way of one that had fallen behind before it. What it worked out would be
+ * wrong, and would in the end be copied over good data. Says why the disk at `path` is such a one, if it is.
+ */
+export function falseStandIn(path: string, since: number, lost: { link: number; since: number }[]): string | undefined {
+  const later = lost.find((it) => it.since > since);
+  return (
+    later && `${path} is out of date, and parity can make up for that only with the disk that link ${later.link} lacks`
+  );
+}
