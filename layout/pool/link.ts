@@ -185,7 +185,7 @@ export class Link implements LinkIdentity {
   }
 
   /** The sides that read through parity, where that is a second copy. */
-  private get paritySides(): Column[] {
+  get paritySides(): Column[] {
     return this.columns.filter((column) => column.guard && column.sources.length > 0);
   }
 

@@ -1,6 +1,7 @@
 // Invariants 10 and 14 with parity: two disks that are away in turn, and come back, cost nothing, and hide nothing.
 import test from 'ava';
 import { DiskRequests } from '../../bin/daemon/disk-requests.js';
+import { unreported } from '../../layout/base/job.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
@@ -255,7 +256,7 @@ test('a meta device that takes the number of a removed data disk stays out of pa
     const { groups, map } = protection.disk;
     // As after bad sectors, a scrub then has blocks of every group to take in.
     await groups.inTurn(() => groups.regroup([...map.slotOf.keys()], { afresh: true }, 'bulk'));
-    await parityJobs.scrub(quietly, async () => {});
+    await parityJobs.scrub(unreported(), async () => {});
   });
   t.is(pool.engine.chain.link(0).role, 'meta');
   t.is(pool.engine.protection.disk.map.shareOf(0).covered.bytes, 0);

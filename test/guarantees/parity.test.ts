@@ -3,6 +3,7 @@ import test from 'ava';
 import { readFileSync } from 'node:fs';
 import { missingDisks } from '../../journal/api/pool-admin.js';
 import { sleep } from '../../layout/base/host.js';
+import { unreported } from '../../layout/base/job.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { ParityMap } from '../../layout/parity/map.js';
 import { ParityPlan } from '../../layout/parity/plan.js';
@@ -188,14 +189,14 @@ test('blocks that die while they join their groups are taken out with the other 
   const { chain, protection, parityJobs } = pool.engine;
   const { groups, map } = protection.disk;
   const [column] = chain.head.columns;
-  await pool.run(() => parityJobs.dropDead([column], quietly));
+  await pool.run(() => parityJobs.dropDead([column], unreported()));
   await pool.put('doomed', bytesOf(1, 900 * KiB));
   const [{ link, area }] = await pool.placesOf('doomed');
   await pool.run(async () => {
     const joining = groups.inTurn(() => groups.regroup([...map.copiedOf.keys()], { joining: 'data' }, 'bulk'));
     await sleep(pool.host.clock, 0);
     protection.noteDead(link, link.geometry.startOf(area), link.geometry.segmentBytes);
-    await parityJobs.dropDead([column], quietly);
+    await parityJobs.dropDead([column], unreported());
     await joining;
   });
   t.is(groups.deadBytesOf(column.key), 0);
@@ -248,7 +249,7 @@ test('parity costs the largest disk under 5% from 64 MiB up, and 8 disks of 20 T
 
 test('parity is built anew although the anchor at which it became void was lost', async (t) => {
   const before = await source.crash();
-  before.engine.chain.parityVoidAt = before.engine.chain.generation + 2 ** 30;
+  before.engine.chain.parity.makeVoid(before.engine.chain.generation + 2 ** 30);
   await before.run(() => before.engine.protection.giveUp());
   const pool = await before.crash();
   await pool.wait(60_000);

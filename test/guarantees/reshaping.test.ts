@@ -70,7 +70,7 @@ test('no checkpoint during a detach leaves a mirror that lacks a member', async 
   await pool.run(async () => {
     let isDone = false;
     const detaching = pool.admin.detachDisk('disk1', quietly).finally(() => (isDone = true));
-    while (!isDone) await pool.engine.checkpointer.run({ rearrange() {} });
+    while (!isDone) await pool.engine.checkpointer.run({ isRearranged: true });
     await detaching;
   });
   t.true(crashes.length > 1);

@@ -5,6 +5,7 @@ import assert from 'node:assert/strict';
 import * as ordeals from '../support/ordeals.js';
 import { sleep } from '../../layout/base/host.js';
 import { maxNodeBytes } from '../../layout/format/pointer.js';
+import { isTrusted } from '../../layout/members/state.js';
 import type { Random } from '../support/random.js';
 import { KiB, MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import { auditSpace } from '../support/space-audit.js';
@@ -99,7 +100,7 @@ export function checkRest(pool: SimulatedPool): Promise<void> {
           link !== chain.head &&
           !(link.areas.indexBytes > 0 && headIsCrowded(pool.journal.engine)),
       )
-      .flatMap((link) => link.members.filter(({ state, drive }) => state === 'ok' && !drive.asleep))
+      .flatMap((link) => link.members.filter((it) => isTrusted(it) && !it.drive.asleep))
       .map(({ drive }) => drive.disk.path);
   return pool.run(async () => {
     for (let minutes = 0, quiet = 0; quiet < quietMinutes; minutes++) {

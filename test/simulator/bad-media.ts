@@ -2,6 +2,7 @@
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { decodeLabel } from '../../layout/format/label.js';
+import { hasFailed, isTrusted } from '../../layout/members/state.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { KiB } from '../support/simulated-pool.js';
@@ -62,12 +63,12 @@ export function unwritableDisk(crash: Crash): Mishap | undefined {
 export function rottenSource(crash: Crash): Mishap | undefined {
   const { pool, scenario, shelf, random } = crash;
   if (scenario.trouble !== 'member' || shelf.faultsAreSilent || scenario.format.stripe !== 1) return undefined;
-  const link = pool.journal.engine.chain.links.find(({ members }) => members.some(({ state }) => state === 'failed'));
+  const link = pool.journal.engine.chain.links.find(({ members }) => members.some(hasFailed));
   if (link?.members.length !== 2 || link.columns[0].trusted.length !== 1 || pool.journal.engine.chain.parityLink)
     return undefined;
   const disks = poweredOff(crash);
-  const [source, behind] = ['ok', 'failed'].map((state) =>
-    disks.find(({ path }) => path === link.members.find((it) => it.state === state).drive.disk.path),
+  const [source, behind] = [isTrusted, hasFailed].map((is) =>
+    disks.find(({ path }) => path === link.members.find(is).drive.disk.path),
   );
   const shared = source.writtenBlocks().filter((offset) => {
     const inSegment = link.areas.use[link.geometry.areaAt(offset - labelRegionBytes)] === Use.data;

@@ -1,4 +1,5 @@
 // The disks that an administrator plugs in while the pool is mounted.
+import { hasFailed } from '../../layout/members/state.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
 import { recordOf } from './fault-record.js';
@@ -16,7 +17,7 @@ export function newDisk(pool: SimulatedPool, sizeBytes: number): SimulatedDisk {
 export async function reinserted(pool: SimulatedPool, path: string): Promise<SimulatedDisk | string> {
   const { admin, engine } = pool.journal;
   const member = engine.chain.members.find(({ drive }) => drive.disk.path === path);
-  if (member?.state !== 'failed') return path;
+  if (!member || !hasFailed(member)) return path;
   const failed = member.drive.disk as SimulatedDisk;
   await admin.closeFailed(path);
   return (pool.disks[pool.disks.indexOf(failed)] = recordOf(pool).watch(failed.reopened()));

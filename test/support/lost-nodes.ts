@@ -162,7 +162,7 @@ export async function reportOf(pool: SimulatedPool, before: Contents, after: Con
 /** Asserts all that a repair promises, given the keys that were lost. Returns the report. */
 export async function checkRepaired(pool: SimulatedPool, before: Contents, lost: KeyRange[]) {
   // The node's parity was destroyed with it, which shows when its blocks leave their group.
-  if (pool.journal.engine.protection.disk?.isDoubted) await pool.journal.admin.scrub(() => {});
+  if (pool.journal.engine.chain.debts.has('parity')) await pool.journal.admin.scrub(() => {});
   const { health, readOnly } = pool.journal.admin.status();
   assert.deepEqual({ health, readOnly }, { health: 'healthy', readOnly: false });
   assert.equal(await pool.journal.loss(), undefined);

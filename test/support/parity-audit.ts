@@ -16,7 +16,7 @@ export async function auditParity({ engine }): Promise<string[]> {
   const live = [];
   const [disk, version] = [protection.disk, () => `${engine.checkpointer.count} ${engine.position.sequence}`];
   if (chain.failure) return [`the pool has failed: ${chain.failure.message}`];
-  if (!disk?.isComplete || chain.dataColumns.some((column) => column.isLost)) return [];
+  if (!protection.isComplete || chain.dataColumns.some((column) => column.isLost)) return [];
   await lifecycle.quiet();
   const before = version();
   for await (const extents of reverseMap.extents())

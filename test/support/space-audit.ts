@@ -91,7 +91,7 @@ async function recount(engine) {
     const retired = use.filter((it) => it === Use.retired).length * link.geometry.segmentBytes;
     if (use.some((it, area) => it === (link.areas.flawed.has(area) ? Use.free : Use.retired)))
       problems.push(`link ${link.number} has retired other segments than its empty ones with a flaw`);
-    if (stuck + retired + (link.areas.silent ? link.areas.freeBytes : 0) !== link.areas.stuckBytes)
+    if (stuck + retired + (link.isSilent ? link.areas.freeBytes : 0) !== link.stuckBytes)
       problems.push(`link ${link.number} miscounts its stuck space`);
   }
   return problems;
