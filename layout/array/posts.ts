@@ -112,5 +112,10 @@ export async function requireSource({ link, column }: Omit<Post, 'member'>, chai
 
 export function requireWorking({ member }: Post): void {
   if (hasFailed(member))
-    throw new Refusal('EIO', 'new-disk-failed', [], `${pathOf(member)} has failed; try another disk`);
+    throw new Refusal(
+      'EIO',
+      'new-disk-failed',
+      [],
+      `${pathOf(member)} failed while it was filled or checked; try another disk`,
+    );
 }

@@ -66,7 +66,8 @@ export class Column extends Roster {
   get isSilent(): boolean {
     const isMute = ({ isLost, trusted }: Column): boolean =>
       !isLost && trusted.every(({ state }) => state === 'silent');
-    return this.isStoodIn ? this.surroundings.peersOf(this).some(isMute) : isMute(this);
+    if (!this.isLost && !isMute(this)) return false;
+    return this.surroundings.parityStandsIn(this) ? this.surroundings.peersOf(this).some(isMute) : isMute(this);
   }
 
   /** Whether reading the range would wake a disk: its own, or one that parity needs to stand in for it. */

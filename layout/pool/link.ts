@@ -131,10 +131,13 @@ export class Link implements LinkIdentity {
     return this.isStoodIn || this.columns.some(({ members }) => members.some(isUnwritable));
   }
 
-  /** Whether each column can read anything at all. */
+  /** Whether each column can read anything at all, if only through parity. */
   async answers(): Promise<boolean> {
-    for (const column of this.columns)
-      if (column.isStoodIn ? await this.surroundings.silentPeerOf(column) : !(await column.answers())) return false;
+    const { surroundings } = this;
+    for (const column of this.columns) {
+      if (await column.answers()) continue;
+      if (!surroundings.parityStandsIn(column) || (await surroundings.silentPeerOf(column))) return false;
+    }
     return true;
   }
 
