@@ -37,6 +37,7 @@ async function makeFolders(files, path: string) {
 
 async function removeByForce(machine: Machine, ledger: Ledger, request) {
   const { files } = machine.pool;
+  const startMs = Math.round(machine.host.clock.now());
   const remains = new Map<string, string>();
   const gone: string[] = [];
   const removing = removeGivingUp({
@@ -44,7 +45,9 @@ async function removeByForce(machine: Machine, ledger: Ledger, request) {
     async *damaged() {
       yield* await damagedFiles(machine);
     },
-    async link(path, to) {
+    async link(path, dated) {
+      // The folder is named after the real time, which would make runs differ.
+      const to = dated.replace(/\d{4}-[^/]*/, `${startMs}`);
       await machine.run(async () =>
         files.link(await inoAt(files, path), await makeFolders(files, dirname(to)), basename(to)),
       );
