@@ -11,6 +11,7 @@ const slices: Record<string, string[]> = {
   ],
   'only bad chunks are given up, and each file that loses one is reported': [
     'place/sector/stripe/no-body/disk1/data-0,data-1,sums-0/rot,unreadable/scrub',
+    'moment/give-up-in-stripe,give-up-in-chain/crash/*25,*50,*75',
   ],
   'a repair that does not hold costs no good copy': [
     'place/sector/parity/whole/disk0,parity/data-1,parity-of-data-1,node-0/stuck/read,scrub',
