@@ -31,10 +31,19 @@ export class BadSlots {
       if (!slots.isFree(slot)) continue;
       this.suspects.delete(slot);
       slots.use(slot, 1);
-      await this.link.repair(plan.startOf(slot), Buffer.alloc(plan.unitBytes), 0);
-      this.retireFlawed();
+      await this.rewrite(slot, Buffer.alloc(plan.unitBytes));
       slots.use(slot, -1);
     }
+  }
+
+  /** Whether a slot that is taken has these bytes, if need be once they have been written again. */
+  async holds(slot: number, unit: Buffer): Promise<boolean> {
+    const stored = await this.link.readBytes(this.map.plan.startOf(slot), unit.length, { priority: 'bulk' });
+    return stored?.equals(unit) || this.rewrite(slot, unit);
+  }
+
+  private rewrite(slot: number, unit: Buffer): Promise<boolean> {
+    return this.link.repair(this.map.plan.startOf(slot), unit, 0).finally(() => this.retireFlawed());
   }
 
   private retireFlawed(): void {

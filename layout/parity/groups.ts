@@ -147,7 +147,8 @@ export class Groups {
     const sparse = new Set(
       [...map.copiedIn.keys()].filter((slot) => isSparse(slot) && !log.slots.includes(slot)).slice(0, room),
     );
-    if (sparse.size > 1 && !this.hasTooManyCopies) {
+    // A lost disk's copies are its only ones, and move only by joining, which is read back.
+    if (sparse.size > 1 && !this.hasTooManyCopies && !this.chain.lacksDataDisk) {
       const copies = [...map.shares].flatMap(([key, share]) =>
         share.copies.all.map((it) => ({ ...it, key, at: it.start + it.value })),
       );

@@ -56,7 +56,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
 
     this.pending = new Pending(chain.buffers);
     this.reader = new ParityReader(chain, link, map, this.pending);
-    this.regrouper = new Regrouper(chain, map, this.reader);
+    this.regrouper = new Regrouper(chain, map, this.reader, this.badSlots);
     this.log = new ParityLog(chain, link, envelopes, map, this, counts, logSlots, echoSlots);
     this.groups = new Groups(chain, map, this.pending, this.regrouper, this.log, this);
     chain.buffers.maxIdleBytes = Math.max(chain.buffers.maxIdleBytes, 3 * this.batchBytes);

@@ -6,8 +6,9 @@ import { clustersOf } from '../format/clusters.js';
 import type { Address } from '../format/geometry.js';
 import { pathOf } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
-import { DiskGone } from './interrupted.js';
-import { sumOf, type ParityMap } from './map.js';
+import type { BadSlots } from './bad-slots.js';
+import { DiskGone, ParityFault } from './interrupted.js';
+import { sumOf, type ParityMap, type Share } from './map.js';
 import { dataOf, type Written } from './pending.js';
 import { shifted, XorSum, type ParityReader } from './reader.js';
 import { recall, sumOver } from './recall.js';
@@ -34,7 +35,9 @@ interface Work {
   /** The groups whose old parity is needed. */
   readonly staying: number[];
   /** For each group that will have parity. */
-  readonly slotOf: ReadonlyMap<number, number>;
+  readonly slotOf: Map<number, number>;
+  /** All that the run has taken. */
+  readonly slots: number[];
   readonly priority: Priority;
   readonly results: Map<Regrouping, Outcome>;
 }
@@ -44,6 +47,9 @@ export const joiningOf = ({ pending, copies, fromDisk }: Regrouping): Range[] =>
 /** Of one transfer, so that commits get in between. */
 const transferBytes = 2 << 20;
 
+/** More than a bad patch spans. */
+const maxSlotTries = 16;
+
 export class Regrouper {
   /** Of blocks that were to join from their disk, and could not be read. */
   unreadBytes = 0;
@@ -52,7 +58,7 @@ export class Regrouper {
     private readonly chain: Chain,
     private readonly map: ParityMap,
     private readonly reader: ParityReader,
-    /** Called where a guess has gone into parity. */
+    private readonly badSlots: BadSlots,
   ) {}
 
   /** Nothing else may change what these groups cover until this has ended. `changed` is called in the step in which the map changes. */
@@ -77,7 +83,7 @@ export class Regrouper {
       const onlyWrites = staying.length === 0 && steps.every(({ copies }) => copies.length === 0);
       const partGroups = onlyWrites ? Math.ceil(transferBytes / plan.unitBytes) : groups.length;
       const slotOf = new Map(kept.map((group, nth) => [group, slots[nth]]));
-      const work = { staying, slotOf, priority, results };
+      const work = { staying, slotOf, slots, priority, results };
       await inPairs(partsOf(groups, partGroups), (part) => this.writePart(part.flatMap(stepsOf), work));
       for (const [{ key, group, leaving }, { sum, joined }] of results) {
         for (const range of leaving) map.uncover(key, range);
@@ -115,7 +121,23 @@ export class Regrouper {
         total.add(targets.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
       await this.addAll(steps, add, work);
       await this.write(buffer, slots, work.priority);
+      for (const [nth, group] of targets.entries())
+        if (this.isLastSource(group)) await this.prove(group, partOf(buffer, 0, plan.rangeOf(nth)), work);
     });
+  }
+
+  private isLastSource(group: number): boolean {
+    const unit = this.map.plan.rangeOf(group);
+    const holds = ({ covered, copies }: Share): boolean => covered.overlaps(unit) || copies.overlaps(unit);
+    return this.chain.dataColumns.some(({ isLost, key }) => isLost && holds(this.map.shareOf(key!)));
+  }
+
+  /** The old slot is let go only once the new one has been read back (invariant 10). */
+  private async prove(group: number, parity: Buffer, { slotOf, slots }: Work): Promise<void> {
+    for (let tries = 1; !(await this.badSlots.holds(slotOf.get(group)!, parity)); tries++) {
+      if (tries === maxSlotTries) throw new ParityFault('it does not read back what was written to it');
+      slotOf.set(group, slots[slots.push(...this.map.slots.take(1)) - 1]);
+    }
   }
 
   /** The old parity of the groups that are `staying`, and all that leaves or joins. Each disk is read in order. */
