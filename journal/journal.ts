@@ -54,12 +54,7 @@ export class Journal implements LogicalDisk {
   async makeWritable(): Promise<void> {
     const old = this.engine;
     if (old.chain.failure)
-      throw new Refusal(
-        'EIO',
-        'pool-failed',
-        [remedy.mount()],
-        `${old.chain.failure.message}. A remount is not enough`,
-      );
+      throw new Refusal('pool-failed', [remedy.mount()], `${old.chain.failure.message}. A remount is not enough`);
     this.handOver(await this.reopen.forWriting(old));
   }
 

@@ -36,7 +36,7 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   const writable = { ...options, degraded, readOnly: false, acceptLoss: false };
   const engine = await recover(await Assembly.of(disks, writable, chain.host), writable);
   const { damage } = engine.lifecycle;
-  if (damage) throw new Refusal('EIO', damage.code, damage.remedies, damage.message);
+  if (damage) throw new Refusal(damage.code, damage.remedies, damage.message);
   for (const { drive } of chain.members.filter(hasFailed)) await drive.letGo();
   return engine;
 }
@@ -51,7 +51,7 @@ async function openEngine(disks: Disk[], options: JournalOptions, host: Host): P
     if (!disk || !(error instanceof DozeError)) throw error;
     if (!options.degraded) {
       const what = `The pool needs ${disk.path}, and writing to it failed. Check the disk and mount again. If it stays so, mount with -o degraded and run dozefs disk replace MOUNTPOINT ${disk.path} NEW`;
-      throw new Refusal('EIO', 'disk-unwritable', [remedy.mount('degraded')], what);
+      throw new Refusal('disk-unwritable', [remedy.mount('degraded')], what);
     }
     const engine = await openEngine(disks, { ...options, readOnly: true }, host);
     const { chain, lifecycle } = engine;

@@ -9,7 +9,7 @@ import {
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
-import { Label } from '../../layout/format/label.js';
+import type { Label } from '../../layout/format/label.js';
 import { identityOf, takeDisks } from '../../layout/system/disk-paths.js';
 import type { ReplaceResult, Request, Results } from '../control/messages.js';
 import type { FileNames } from './file-names.js';
@@ -41,7 +41,6 @@ export class DiskRequests {
     const stranding = problemDetails.slice(0, 1).find(({ code }) => code === 'disk-unwritable');
     if (readOnly && !(stranding && request.command === 'replace')) {
       throw new Refusal(
-        'EROFS',
         'read-only',
         stranding?.remedies ?? [remedy.mount()],
         stranding?.message ?? `${this.mountpoint} is read-only, so its disks cannot be changed`,
@@ -71,8 +70,7 @@ export class DiskRequests {
 
   private requireWorking(paths: string[]): void {
     const failed = this.admin.status().disks.find(({ path, state }) => paths.includes(path) && state === 'failed');
-    if (failed)
-      throw new Refusal('EIO', 'new-disk-failed', [], `${failed.path} failed as it joined; see dozefs status`);
+    if (failed) throw new Refusal('new-disk-failed', [], `${failed.path} failed as it joined; see dozefs status`);
   }
 
   private async isUnbuiltParity(path: string): Promise<boolean> {
@@ -192,7 +190,7 @@ export class DiskRequests {
   async memberAt(path: string): Promise<string> {
     const member = await this.findMember(path);
     if (member === undefined)
-      throw new Refusal('EINVAL', 'not-a-member', [], `${path} is not a disk of this pool; see dozefs status`);
+      throw new Refusal('not-a-member', [], `${path} is not a disk of this pool; see dozefs status`);
     return member;
   }
 
@@ -205,13 +203,12 @@ export class DiskRequests {
   ): Promise<void> {
     for (const path of paths) {
       if (await this.findMember(path))
-        throw new Refusal('EBUSY', 'already-a-member', [], `${path} is a disk of this pool already; see dozefs status`);
+        throw new Refusal('already-a-member', [], `${path} is a disk of this pool already; see dozefs status`);
     }
     const isExpendable = (label: Label, disk: Disk): boolean => {
       if (!this.admin.awaits(label, disk)) return this.admin.isExpendable(label);
       if (returning && this.admin.awaits(label, disk, returning.member)) return true;
       throw new Refusal(
-        'EEXIST',
         'disk-not-blank',
         [remedy.replace({ disk: disk.path }), remedy.repeat('--force')],
         `${disk.path} is the disk that link ${label.link.number} lacks. dozefs disk replace ${this.mountpoint} ${disk.path} takes it back with all that it holds; --force erases it`,

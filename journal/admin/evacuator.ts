@@ -62,7 +62,6 @@ export class Evacuator {
       if (first > 0) shortBytes += (geometry.areas - first) * geometry.segmentBytes;
     if (shortBytes > 0) {
       throw new Refusal(
-        'ENOSPC',
         'no-room',
         [remedy.add, remedy.delete],
         `The data will not fit on the other disks: they are ${Math.ceil(shortBytes)} bytes short; add a disk or delete files`,
@@ -78,7 +77,6 @@ export class Evacuator {
     await cleaner.cleanAll(unreported(job));
     if (await cleaner.compactIndex(enough)) return;
     throw new Refusal(
-      'ENOSPC',
       'no-room',
       [remedy.delete, remedy.add],
       'The other disks have too little free room to begin; delete some files',
@@ -92,7 +90,7 @@ export class Evacuator {
       const [next] = chain.links
         .filter((link) => link.takesData)
         .sort((a, b) => Number(b.wantsData) - Number(a.wantsData) || b.areas.freeBytes - a.areas.freeBytes);
-      if (!next) throw new Refusal('EIO', 'disk-needed', [remedy.add], 'No other disk is left to be the head');
+      if (!next) throw new Refusal('disk-needed', [remedy.add], 'No other disk is left to be the head');
       await rotation.moveTo(next);
     }
     const left = (): number =>
@@ -117,8 +115,7 @@ export class Evacuator {
       pass === 0 || inUse();
       pass = left() < least ? 1 : pass + 1, least = Math.min(least, left())
     ) {
-      if (pass === maxPasses)
-        throw new Refusal('EBUSY', 'busy', [remedy.repeat()], 'The disk is still in use; try again');
+      if (pass === maxPasses) throw new Refusal('busy', [remedy.repeat()], 'The disk is still in use; try again');
       job.signal.throwIfAborted();
       allocator.closeStreams((link) => retreat.has(link));
       // Once nothing lives there, only a slow read can hold the areas, and another pass would not hurry it.

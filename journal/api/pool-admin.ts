@@ -203,7 +203,6 @@ export class UnreadableData extends Refusal {
     readonly links: number[],
   ) {
     super(
-      'EIO',
       'files-damaged',
       [remedy.reconnect, remedy.restore, remedy.repeat('--force')],
       `${files === 1 ? '1 file has' : `${files} files have`} data there that cannot be read. dozefs damaged lists them; ` +

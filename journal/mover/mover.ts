@@ -265,7 +265,6 @@ export class Mover {
       if ((await this.blobs.verify(cluster, { priority: 'background' })).length === 0) continue;
       const { name } = this.lifecycle.chain.placeOf(cluster.start).link;
       throw new Refusal(
-        'EIO',
         'disk-flawed',
         [remedy.repeat()],
         `${name} does not read back what was written to it, so the data stays where it was`,

@@ -120,7 +120,7 @@ export class HeadRotation {
     for (let futile = 0, least = left(); left() > 0 && proceed(); least = Math.min(least, left())) {
       this.lifecycle.throwIfStopping();
       if (futile === maxFutileCheckpoints)
-        throw new Refusal('ENOSPC', 'no-room', [remedy.add, remedy.delete], 'The pool has no room to move its index');
+        throw new Refusal('no-room', [remedy.add, remedy.delete], 'The pool has no room to move its index');
       await room.make(() => room.budget.spareBytes('mover') >= 0);
       // The link that the index leaves is awake, and keeps its dead nodes for the spare until that is refreshed.
       await checkpointer.run({ from: picked, spare: 'if awake' });

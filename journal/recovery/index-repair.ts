@@ -157,7 +157,7 @@ export class IndexRepair {
       for (const member of column.trusted) {
         if (await column.answers([member])) continue;
         const what = `${member.drive.disk.path} does not answer, so nothing was given up; check its cables`;
-        throw new Refusal('EIO', 'disk-silent', [remedy.reconnect], what);
+        throw new Refusal('disk-silent', [remedy.reconnect], what);
       }
     }
   }

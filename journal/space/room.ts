@@ -35,7 +35,6 @@ export class Room {
   async make(enough: () => boolean): Promise<void> {
     if (await this.reclaimer().tryToMakeRoom(enough)) return;
     throw new Refusal(
-      'ENOSPC',
       'no-room',
       [remedy.add, remedy.delete],
       'The pool has no room left that can be cleaned; delete files or add a disk',
@@ -48,6 +47,6 @@ export class Room {
     if (claim !== 'mover' && (await reclaimer.tryToMakeRoom(fits))) return;
     this.budget.pinch();
     if (!(await reclaimer.compactIndex(fits)))
-      throw new Refusal('ENOSPC', 'no-room', [remedy.add, remedy.delete], 'The pool has no room left; add a disk');
+      throw new Refusal('no-room', [remedy.add, remedy.delete], 'The pool has no room left; add a disk');
   }
 }

@@ -66,7 +66,7 @@ export class Usage {
     areas.addLive(area, bytes);
     if (extent.oDur && areas.use[area] === Use.log) areas.logAt(area).oDurBytes += bytes;
     if (areas.live[area] < 0 || areas.use[area] === Use.free)
-      this.chain.fail(new Refusal('EIO', 'internal-error', [remedy.mount()], malformed(what).message));
+      this.chain.fail(new Refusal('internal-error', [remedy.mount()], malformed(what).message));
     this.touch(link, area);
     if (sign < 0) this.removed.make(extent);
   }

@@ -1,5 +1,5 @@
 // Which of the pool's disks are absent or behind at a mount, and what that means for parity.
-import { remedy } from '../base/problem.js';
+import { Refusal, remedy } from '../base/problem.js';
 import type { Label, Role } from '../format/label.js';
 import type { Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
@@ -9,7 +9,7 @@ import { pathOf } from '../members/roster.js';
 import { seatColumn, standingOf } from '../members/trust.js';
 import type { Chain } from '../pool/chain.js';
 import { columnKey, linkNumberOfKey } from '../pool/column.js';
-import { refuse, type Found } from './given-disks.js';
+import type { Found } from './given-disks.js';
 
 /** The columns, by their keys, that have no current disk, and whether parity can make up for them. */
 export interface StandIns {
@@ -60,8 +60,8 @@ export class Absences {
     if (!wasCurrent || !options.degraded || options.readOnly || options.acceptLoss) return;
     const [lost] = this.lostColumns(membership, 'data');
     if (lost !== undefined) {
-      throw refuse(
-        'parity-missing',
+      throw new Refusal(
+        'disk-missing',
         lastRemedies,
         `Link ${linkNumberOfKey(lost)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
           'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
@@ -69,7 +69,7 @@ export class Absences {
     }
     const [lagging] = this.lagging(membership);
     if (lagging) {
-      throw refuse(
+      throw new Refusal(
         'disk-behind',
         lastRemedies,
         `${lagging.drive.disk.path} is out of date, and the parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
@@ -93,7 +93,7 @@ export class Absences {
     const lost = keys.map((key) => ({ link: linkNumberOfKey(key), since: since(key) }));
     for (const found of this.lagging(membership, left).filter((it) => !keys.includes(keyOf(it)))) {
       const why = falseStandIn(pathOf(found), since(keyOf(found)), lost);
-      if (why) throw refuse('disk-behind', lastRemedies, `${why}. ${lastResorts}`);
+      if (why) throw new Refusal('disk-behind', lastRemedies, `${why}. ${lastResorts}`);
     }
   }
 

@@ -66,7 +66,6 @@ export async function findAnchors(links: Link[], envelopes: Envelopes): Promise<
   const [newest] = found;
   if (!newest) {
     throw new Refusal(
-      'EINVAL',
       'head-missing',
       [remedy.reconnect],
       'No disk given holds an anchor: the head disk is missing, out of date or damaged',

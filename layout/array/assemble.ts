@@ -1,6 +1,6 @@
 // Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
 import type { Host } from '../base/host.js';
-import { remedy } from '../base/problem.js';
+import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
 import { unionOf } from '../format/features.js';
@@ -24,7 +24,7 @@ import { Chain } from '../pool/chain.js';
 import { Column, columnKey } from '../pool/column.js';
 import { Link } from '../pool/link.js';
 import { Absences, lastRemedies, lastResorts, takesLastResort, type StandIns } from './absences.js';
-import { readLabels, refuse, type Found } from './given-disks.js';
+import { readLabels, type Found } from './given-disks.js';
 
 const objections: Record<Objection, string> = {
   stranger: 'is not a member of the pool now',
@@ -61,7 +61,7 @@ export class Assembly {
 
   static async of(disks: Disk[], options: LayoutOptions, host: Host): Promise<Assembly> {
     if (disks.length === 0 || disks.length > 2 * maxDisks)
-      throw refuse('wrong-shape', [], `A pool has 1 to ${maxDisks} disks`);
+      throw new Refusal('wrong-shape', [], `A pool has 1 to ${maxDisks} disks`);
     const drives = disks.map((disk) => new Drive(disk, host.clock));
     return new Assembly(await readLabels(drives, options, host), drives, options, host);
   }
@@ -101,13 +101,13 @@ export class Assembly {
           membership.seats.some((seat) => seat.diskId === label.diskId && seat.stamp <= label.stamp),
       );
       if (short)
-        throw refuse(
+        throw new Refusal(
           'disk-wrong-size',
           [remedy.mountWithout(short.drive.disk.path, 'degraded')],
           `${short.drive.disk.path} is truncated: link ${identity.number} needs ${identity.geometry.diskBytes} bytes of it`,
         );
       if (odd)
-        throw refuse(
+        throw new Refusal(
           'not-a-member',
           [remedy.mountWithout(odd.drive.disk.path, 'degraded')],
           `The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`,
@@ -122,13 +122,13 @@ export class Assembly {
       if (lost.every((column) => isCovered(column) && (column.members.length > 0 || options.degraded))) continue;
       const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
       if (link.number === membership.head && !lost.every(isCovered))
-        throw refuse(
+        throw new Refusal(
           'head-missing',
           [remedy.reconnect],
           `${what}, and the pool cannot open without it: it is the head`,
         );
       if (!options.degraded)
-        throw refuse(
+        throw new Refusal(
           'disk-missing',
           [remedy.reconnect, remedy.mount('degraded')],
           [...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '),
@@ -137,7 +137,7 @@ export class Assembly {
     const short = links.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
     if (short && !options.degraded) {
       const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing; give it too, or use -o degraded`;
-      throw refuse('disk-missing', [remedy.reconnect, remedy.mount('degraded')], [...notes, what].join('. '));
+      throw new Refusal('disk-missing', [remedy.reconnect, remedy.mount('degraded')], [...notes, what].join('. '));
     }
     chain.setLinks(links);
     chain.head = links.filter((link) => link.number === membership.head)[0];
@@ -222,7 +222,7 @@ export class Assembly {
         labels.filter((it) => it.link.serial === link.serial && it.column === column),
       );
       if (!diverged) continue;
-      throw refuse(
+      throw new Refusal(
         'disks-diverged',
         [...current.map((label) => remedy.mountWithout(this.pathOf(label), 'degraded'))],
         `${current.map((label) => this.pathOf(label)).join(' and ')} have diverged: each was written without the ` +
@@ -292,7 +292,7 @@ export class Assembly {
   /** Throws unless the user has chosen to read, or to go on from, what is known to be out of date. */
   private acceptOld(what: string): void {
     const { chain, options } = this;
-    if (!takesLastResort(options)) throw refuse('disk-behind', lastRemedies, `${what}. ${lastResorts}`);
+    if (!takesLastResort(options)) throw new Refusal('disk-behind', lastRemedies, `${what}. ${lastResorts}`);
     chain.debts.incur({ kind: 'old disk', reason: what });
     chain.host.warn(`${what}. Using it even so; dozefs scrub names the files whose data it lacks`);
   }

@@ -1,7 +1,7 @@
 // Reads the labels of the disks that a mount is given, and refuses those that cannot be one pool's.
 import { asFault, messageOf } from '../base/errors.js';
 import type { Host } from '../base/host.js';
-import { Refusal, remedy, type ProblemCode, type Remedy } from '../base/problem.js';
+import { Refusal, remedy } from '../base/problem.js';
 import type { Drive } from '../disk/drive.js';
 import { forbidsWriting } from '../format/features.js';
 import { uuidText } from '../format/label.js';
@@ -10,21 +10,18 @@ import type { LayoutOptions } from '../format/options.js';
 
 export type Found = FoundLabel & { readonly drive: Drive };
 
-export const refuse = (code: ProblemCode, remedies: readonly Remedy[], message: string): Refusal =>
-  new Refusal('EINVAL', code, remedies, message);
-
 async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promise<Found | undefined> {
   const { path, sizeBytes } = drive.disk;
   try {
     const found = await readLabel(drive.watched, host);
     if (!found)
-      throw refuse(
+      throw new Refusal(
         'not-a-member',
         [remedy.mount('degraded')],
         `${path} is not a dozefs disk: it has no label at either end`,
       );
     if (sizeBytes < found.label.link.geometry.diskBytes) {
-      throw refuse(
+      throw new Refusal(
         'disk-wrong-size',
         [remedy.mount('degraded')],
         `${path} is truncated: it has ${sizeBytes} bytes and had ${found.label.sizeBytes}`,
@@ -32,7 +29,7 @@ async function labelled(drive: Drive, options: LayoutOptions, host: Host): Promi
     }
     if (found.usurper && !options.reclaim?.includes(path)) {
       const orWithout = options.degraded ? '' : '; -o degraded goes on without it';
-      throw refuse(
+      throw new Refusal(
         'disk-overwritten',
         [remedy.mount('degraded'), remedy.mount(`reclaim=${path}`)],
         `${path} was a dozefs disk, but now holds ${found.usurper} (-o reclaim=${path} overwrites that)${orWithout}`,
@@ -52,7 +49,7 @@ function checkSamePool(found: Found[], options: LayoutOptions): void {
     const { path } = drive.disk;
     if (label.pool.uuid !== first.label.pool.uuid) {
       const pools = `${uuidText(label.pool)}, not ${uuidText(first.label.pool)}`;
-      throw refuse(
+      throw new Refusal(
         'not-a-member',
         [remedy.mountWithout(path)],
         `${path} belongs to another pool than ${first.drive.disk.path} (${pools})`,
@@ -62,7 +59,7 @@ function checkSamePool(found: Found[], options: LayoutOptions): void {
     if (same.drive !== drive) {
       const older = label.stamp < same.label.stamp ? path : same.drive.disk.path;
       const advice = label.stamp === same.label.stamp ? '' : `; leave out ${older}, which is the older`;
-      throw refuse(
+      throw new Refusal(
         'disk-given-twice',
         [remedy.mountWithout(older)],
         `${path} is ${same.drive.disk.path} given twice, or a copy of it${advice}`,
@@ -70,7 +67,6 @@ function checkSamePool(found: Found[], options: LayoutOptions): void {
     }
     if (forbidsWriting(label.pool.features) && !options.readOnly) {
       throw new Refusal(
-        'ENOTSUP',
         'newer-format',
         [remedy.mount('ro')],
         `${path} uses features of a newer format; upgrade, or mount with -o ro`,
@@ -91,7 +87,7 @@ export async function readLabels(drives: Drive[], options: LayoutOptions, host: 
   for (const { drive } of all.filter(isCloned)) host.warn(`${drive.disk.path} has been replaced, and is left alone`);
   const found = all.filter((it) => !isCloned(it));
   if (found.length === 0)
-    throw refuse('head-missing', [remedy.reconnect], 'None of the disks has a readable dozefs label');
+    throw new Refusal('head-missing', [remedy.reconnect], 'None of the disks has a readable dozefs label');
   checkSamePool(found, options);
   return found;
 }

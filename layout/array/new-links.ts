@@ -80,21 +80,15 @@ export function planLinks(
   if (!Number.isInteger(columns) || columns < 1) throw new DozeError('EINVAL', 'A stripe is 1 or more disks wide');
   const perLink = columns * copies;
   if (disks.length === 0 || chain.members.length + disks.length > maxDisks) {
-    throw new Refusal('EINVAL', 'wrong-shape', [], `A pool has 1 to ${maxDisks} disks`);
+    throw new Refusal('wrong-shape', [], `A pool has 1 to ${maxDisks} disks`);
   }
   if (disks.length % perLink !== 0) {
     const shape = [copies > 1 && 'mirrors', columns > 1 && `stripes of ${columns}`].filter(Boolean).join(' and ');
-    throw new Refusal(
-      'EINVAL',
-      'wrong-shape',
-      [],
-      `With ${shape} the number of disks must be a multiple of ${perLink}`,
-    );
+    throw new Refusal('wrong-shape', [], `With ${shape} the number of disks must be a multiple of ${perLink}`);
   }
   const small = disks.find((disk) => disk.sizeBytes < minDiskBytes);
   if (small) {
     throw new Refusal(
-      'EINVAL',
       'disk-wrong-size',
       [],
       `${small.path} is too small: it has ${small.sizeBytes} bytes, and a disk needs 16M`,
@@ -174,7 +168,6 @@ export const preparing = <T>(
 ): Promise<T> =>
   work.catch((error: unknown) => {
     throw new Refusal(
-      'EIO',
       'new-disk-failed',
       [],
       `${drive.disk.path} failed while it was being prepared (${asFault(error).message}); ${advice}`,

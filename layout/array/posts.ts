@@ -33,7 +33,6 @@ export async function refuseAliases(chain: Chain, disks: Disk[]): Promise<void> 
     await post.column.writeLabels();
     if ((await labelNow())?.revision === before?.revision) continue;
     throw new Refusal(
-      'EBUSY',
       'already-a-member',
       [],
       `${disk.path} is ${post.member.drive.disk.path}, a disk of this pool, by another name`,
@@ -67,8 +66,7 @@ export const postsOf = (chain: Chain): Post[] =>
 
 export function postOf(chain: Chain, path: string): Post {
   const post = postsOf(chain).find(({ member }) => member.drive.disk.path === path);
-  if (!post)
-    throw new Refusal('EINVAL', 'not-a-member', [], `${path} is not a disk of this pool; dozefs status lists them`);
+  if (!post) throw new Refusal('not-a-member', [], `${path} is not a disk of this pool; dozefs status lists them`);
   return post;
 }
 
@@ -95,7 +93,6 @@ export async function requireSource({ link, column }: Omit<Post, 'member'>, chai
     const peer = await chain.silentPeerOf(column);
     if (!peer && column.isStoodIn) return;
     throw new Refusal(
-      'EIO',
       'disk-silent',
       [remedy.reconnect],
       `${peer?.members.map(pathOf).join(', ') || 'Another disk'} cannot be read, and a rebuild needs every other disk. Check it, and run the command again`,
@@ -103,7 +100,6 @@ export async function requireSource({ link, column }: Omit<Post, 'member'>, chai
   }
   const name = column.sources.at(0)?.drive.disk.path ?? link.name;
   throw new Refusal(
-    'EIO',
     'disk-silent',
     [remedy.reconnect],
     `${name} cannot be read, so it cannot be copied. Check it, and try again; if it is dead, see dozefs status`,
@@ -113,7 +109,6 @@ export async function requireSource({ link, column }: Omit<Post, 'member'>, chai
 export function requireWorking({ member }: Post): void {
   if (hasFailed(member))
     throw new Refusal(
-      'EIO',
       'new-disk-failed',
       [],
       `${pathOf(member)} failed while it was filled or checked; try another disk`,

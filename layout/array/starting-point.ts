@@ -1,6 +1,7 @@
 // Chooses the checkpoint that a mount starts from: the head's or, if the head is lost and the user agrees, the spare.
 import { DozeError } from '../base/errors.js';
 import { Refusal, remedy } from '../base/problem.js';
+import { decide, type Table } from '../base/table.js';
 import type { Anchor, Stretch } from '../format/anchor.js';
 import type { Envelopes } from '../format/envelope.js';
 import { linkNumberOf, offsetOf } from '../format/geometry.js';
@@ -31,13 +32,24 @@ interface FoundParity {
   readonly stored: StoredParity;
 }
 
-/** What a start from the spare has to work with. */
-interface Fallback {
-  readonly heir: LinkIdentity | undefined;
-  readonly spareTable: SpareTable | undefined;
-  /** The head stays in the pool even if it lacks a disk, as parity can stand in for that. */
-  readonly keepsHead: boolean;
+interface Facts {
+  /** Parity has all that the head lacks. It gets each anchor before anything is freed, so the newest will do. */
+  hasStandIn: boolean;
+  /** The head's own anchor. An `older` one is no older than any spare. Its stamps have it refused, unless it is wanted. */
+  head: 'newest' | 'older' | 'of no use';
+  hasSpare: boolean;
+  isAgreed: boolean;
 }
+
+// prettier-ignore
+export const starts: Table<Facts, 'parity' | 'head' | 'old head' | 'spare' | 'ask' | 'refuse'> = [
+  [{ hasStandIn: true },                                                      'parity'],
+  [{ hasStandIn: false, head: 'newest' },                                     'head'],
+  [{ hasStandIn: false, head: 'older' },                                      'old head'],
+  [{ hasStandIn: false, head: 'of no use', hasSpare: true, isAgreed: true },  'spare'],
+  [{ hasStandIn: false, head: 'of no use', hasSpare: true, isAgreed: false }, 'ask'],
+  [{ hasStandIn: false, head: 'of no use', hasSpare: false },                 'refuse'],
+];
 
 /** Any copy will do, or the plain copy that a parity disk has of one. */
 async function readSpareTable(
@@ -106,7 +118,6 @@ async function findParity(
     // It may know that another disk has fallen behind.
     if (!degraded)
       throw new Refusal(
-        'EIO',
         'parity-missing',
         [remedy.reconnect, remedy.mount('degraded')],
         `${error.message}; check it, or go on with -o degraded, which builds parity anew`,
@@ -147,73 +158,60 @@ export async function findStartingPoint(
   const standIns = standInsFor(anchor);
   if (parity?.stored.damage === 'end' && !anchor.clean && hasHead(standIns.keys) && !takesLastResort(options)) {
     const what = `The head is missing or out of date, and ${parity.link.name}, the parity disk, cannot be read where the last changes may lie`;
-    throw new Refusal('EIO', 'records-damaged', lastRemedies, `${what}. ${lastResorts}`);
+    throw new Refusal('records-damaged', lastRemedies, `${what}. ${lastResorts}`);
   }
   const heir = heirOf(anchor, assembly, spareTable);
   // A head that has missed writes may lack any part of the index, so the spare is the safer start.
   const prefersSpare =
     spareTable && heir && heir.number !== anchor.head && assembly.absences.headLags(anchor, left, standIns);
-  // The parity disk gets each anchor before anything is freed, so the newest will do.
-  if ((hasHead(standIns.keys) ? standIns.isEnough : headWasAway) && !prefersSpare)
-    return { anchor, end: newest.end, spareTable, standIns, parity: parity?.stored };
-  const start = fromHeadOrSpare(
-    headWasAway ? { ...found, onHead: undefined } : found,
-    { heir, spareTable, keepsHead: headWasAway && standIns.isEnough },
-    options,
-  );
-  return { ...start, standIns: standInsFor(start.anchor), parity: parity?.stored };
-}
-
-function fromHeadOrSpare(
-  { newest, head, onHead }: AnchorSearch,
-  { heir, spareTable, keepsHead }: Fallback,
-  options: LayoutOptions,
-): Omit<StartingPoint, 'standIns' | 'parity'> {
-  const { anchor } = newest;
   const { spare } = anchor;
-  if (onHead?.anchor.generation === anchor.generation) return { anchor, end: onHead.end, spareTable };
-  // A head that is out of date may still be newer than the spare. Its stamps will have it refused, unless it is wanted.
-  if (onHead && (!spare || !spareTable || onHead.anchor.generation >= spare.generation)) {
-    return { anchor: { ...onHead.anchor, spare: undefined }, end: onHead.end, spareTable: undefined };
-  }
+  const onHead = headWasAway ? undefined : found.onHead;
+  const headAt = onHead?.anchor.generation ?? -1;
+  const start = decide(starts, {
+    hasStandIn: (hasHead(standIns.keys) ? standIns.isEnough : headWasAway) && !prefersSpare,
+    head:
+      headAt === anchor.generation ? 'newest' : headAt >= (spareTable ? spare!.generation : 0) ? 'older' : 'of no use',
+    hasSpare: spareTable !== undefined && heir !== undefined,
+    isAgreed: takesLastResort(options),
+  });
+  const from = (anchor: Anchor, end: number, more: Partial<StartingPoint> = {}): StartingPoint => ({
+    anchor,
+    end,
+    spareTable,
+    standIns: standInsFor(anchor),
+    parity: parity?.stored,
+    ...more,
+  });
+  if (start === 'parity') return from(anchor, newest.end);
+  if (start === 'head') return from(newest.anchor, onHead!.end);
+  if (start === 'old head')
+    return from({ ...onHead!.anchor, spare: undefined }, onHead!.end, { spareTable: undefined });
+
+  const { head } = found;
   const what = head
     ? `${head.name} is out of date, or every anchor on it is damaged, and it is the head`
     : `A disk of link ${anchor.head} (of ${anchor.links.length} links) is missing, and it is the head`;
-  if (!spare || !spareTable || !heir)
-    throw new Refusal(
-      'EINVAL',
-      'head-missing',
-      [remedy.reconnect],
-      `${what}. The pool cannot open without it${spare && heir ? ', as the spare index cannot be read' : ''}`,
-    );
-
+  const why = spare && heir ? ', as the spare index cannot be read' : '';
+  if (start === 'refuse')
+    throw new Refusal('head-missing', [remedy.reconnect], `${what}. The pool cannot open without it${why}`);
+  // The head stays in the pool even if it lacks a disk, where parity can stand in for that.
+  const keepsHead = headWasAway && standIns.isEnough;
   const andData = keepsHead ? '' : `, and the file data ${head ? 'missing from' : 'on'} link ${anchor.head}`;
-  const loss = `all changes since ${new Date(spare.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC${andData}`;
-  if (!takesLastResort(options)) {
-    const remedies = '-o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool';
-    throw new Refusal(
-      'EINVAL',
-      'head-missing',
-      lastRemedies,
-      `${what}. If it is gone for good, ${remedies}; that gives up ${loss}`,
-    );
-  }
-  const { root, indexSegments } = spareTable;
-  return {
-    anchor: {
-      ...anchor,
-      root,
-      indexSegments,
-      clean: true,
-      head: heir.number,
-      // So that it is a stranger if it turns up again.
-      seats: head || keepsHead ? anchor.seats : anchor.seats.filter(({ link }) => link !== anchor.head),
-      spare: { ...spare, behind: true, written: [] },
-    },
-    end: 0,
-    spareTable,
-    loss,
+  const loss = `all changes since ${new Date(spare!.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC${andData}`;
+  const advice = `If it is gone for good, -o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool`;
+  if (start === 'ask') throw new Refusal('head-missing', lastRemedies, `${what}. ${advice}; that gives up ${loss}`);
+  const { root, indexSegments } = spareTable!;
+  // Otherwise it is a stranger if it turns up again.
+  const seats = newest.anchor.seats.filter(({ link }) => head || keepsHead || link !== anchor.head);
+  const news = {
+    root,
+    indexSegments,
+    seats,
+    clean: true,
+    head: heir!.number,
+    spare: { ...spare!, behind: true, written: [] },
   };
+  return from({ ...newest.anchor, ...news }, 0, { loss });
 }
 
 /** The link that would be the head of a pool that starts from the spare. One that is out of date is the last choice. */

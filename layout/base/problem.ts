@@ -2,47 +2,21 @@
 // The codes and actions are a public promise, which docs/problem-codes.md lists. The sentences are not.
 import { DozeError, messageOf, type ErrorCode } from './errors.js';
 
-export type ProblemCode =
-  // Disks.
-  | 'disk-missing'
-  | 'disk-failed'
-  | 'disk-behind'
-  | 'disk-silent'
-  | 'disk-unwritable'
-  | 'disk-flawed'
-  | 'disk-overwritten'
-  | 'disks-diverged'
-  | 'head-missing'
-  | 'replacement-unfinished'
-  // What they hold.
-  | 'parity-missing'
-  | 'parity-incomplete'
-  | 'parity-doubted'
-  | 'scrub-needed'
-  | 'files-damaged'
-  | 'index-damaged'
-  | 'records-damaged'
-  | 'repair-interrupted'
-  | 'spare-behind'
-  | 'older-state'
-  // The pool as a whole.
-  | 'pool-failed'
-  | 'internal-error'
-  | 'read-only'
-  | 'no-room'
-  | 'newer-format'
-  // What a command was given.
-  | 'not-a-member'
-  | 'already-a-member'
-  | 'disk-not-blank'
-  | 'disk-given-twice'
-  | 'disk-wrong-size'
-  | 'disk-needed'
-  | 'new-disk-failed'
-  | 'nothing-to-copy'
-  | 'nothing-to-do'
-  | 'wrong-shape'
-  | 'busy';
+/** By the errno of a refusal for that cause. */
+// prettier-ignore
+const codes = {
+  EIO: ['disk-failed', 'disk-silent', 'disk-unwritable', 'disk-flawed', 'parity-missing', 'parity-incomplete',
+    'parity-doubted', 'scrub-needed', 'files-damaged', 'index-damaged', 'records-damaged',
+    'repair-interrupted', 'spare-behind', 'older-state', 'pool-failed', 'internal-error', 'new-disk-failed'],
+  EINVAL: ['disk-missing', 'disk-behind', 'disk-overwritten', 'disks-diverged', 'head-missing', 'not-a-member',
+    'disk-given-twice', 'disk-wrong-size', 'disk-needed', 'nothing-to-copy', 'nothing-to-do', 'wrong-shape'],
+  EBUSY: ['replacement-unfinished', 'already-a-member', 'busy'],
+  EROFS: ['read-only'],
+  ENOSPC: ['no-room'],
+  ENOTSUP: ['newer-format'],
+  EEXIST: ['disk-not-blank'],
+} as const;
+export type ProblemCode = (typeof codes)[keyof typeof codes][number];
 
 export interface Remedy {
   readonly action:
@@ -70,8 +44,8 @@ export const problem = (code: ProblemCode, remedies: readonly Remedy[], message:
 export class Refusal extends DozeError {
   readonly problem: Problem;
 
-  constructor(errno: ErrorCode, code: ProblemCode, remedies: readonly Remedy[], message: string) {
-    super(errno, message);
+  constructor(code: ProblemCode, remedies: readonly Remedy[], message: string) {
+    super(Object.entries<readonly string[]>(codes).find(([, all]) => all.includes(code))![0] as ErrorCode, message);
     this.problem = problem(code, remedies, message);
   }
 }
@@ -88,7 +62,7 @@ export function failureOf(cause: unknown): Refusal {
   const isFault = cause instanceof DozeError;
   const detail = isFault || !(cause instanceof Error) ? messageOf(cause) : cause.stack;
   const code = isFault ? 'pool-failed' : 'internal-error';
-  return new Refusal('EIO', code, [remedy.mount()], `The pool is read-only after an error: ${detail}`);
+  return new Refusal(code, [remedy.mount()], `The pool is read-only after an error: ${detail}`);
 }
 
 /** The word by which `disk remove` is given the disks that are absent or have failed. */

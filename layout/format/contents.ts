@@ -2,8 +2,8 @@
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
-import { readLabel } from './label-regions.js';
 import { nameText, uuidText, type Label } from './label.js';
+import { readLabel } from './label-regions.js';
 
 /** Partition tables and the superblocks of filesystems, RAID and LVM all lie this near an end. */
 const endBytes = 1 << 20;
@@ -34,7 +34,6 @@ export async function refuseContents(
   if (!contents && !(await endsAreBlank(disk, host))) contents = 'data';
   if (contents)
     throw new Refusal(
-      'EEXIST',
       'disk-not-blank',
       [remedy.repeat('--force')],
       `${disk.path} already holds ${contents}; --force erases it`,

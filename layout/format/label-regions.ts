@@ -40,7 +40,6 @@ async function readCopies(disk: Disk, host: Host): Promise<{ label: Label; both:
   if (label) return { label, both: false };
   if (failure)
     throw new Refusal(
-      'EIO',
       'disk-silent',
       [remedy.reconnect, remedy.mount('degraded')],
       `${disk.path} cannot be read: ${messageOf(failure)}`,

@@ -103,7 +103,6 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
   const features = { read: block.readUInt32LE(field.readFeatures), write: block.readUInt32LE(field.writeFeatures) };
   if (version !== formatVersion || forbidsReading(features)) {
     throw new Refusal(
-      'ENOTSUP',
       'newer-format',
       [],
       `${path} has a newer format (version ${version}) than this dozefs reads; upgrade`,

@@ -77,13 +77,13 @@ export class Clone {
     const { disk, watched } = this.heir.drive;
     if (disk.sizeBytes < link.geometry.diskBytes) {
       const what = `${disk.path} is too small: to take the place of a disk that cannot be written it needs ${link.geometry.diskBytes} bytes`;
-      throw new Refusal('EINVAL', 'disk-wrong-size', [], what);
+      throw new Refusal('disk-wrong-size', [], what);
     }
     const found = await preparing(this.heir, readLabel(watched, chain.host));
     const same = chain.members.find((it) => it !== member && it.label.diskId === found?.label.diskId);
     if (same) {
       const what = `${disk.path} has the label of ${same.drive.disk.path}, a disk of this pool`;
-      throw new Refusal('EBUSY', 'already-a-member', [], what);
+      throw new Refusal('already-a-member', [], what);
     }
   }
 
@@ -102,7 +102,7 @@ export class Clone {
     await this.each('scrubbing', pieces, async (start, blocks, nth) => {
       if ((await this.readNew(start, blocks)) && crc32c(blocks, 0, blocks.length) === sums[nth]) return;
       const what = `${heir.drive.disk.path} does not read back what was written to it; try another disk`;
-      throw new Refusal('EIO', 'new-disk-failed', [], what);
+      throw new Refusal('new-disk-failed', [], what);
     });
   }
 
@@ -132,12 +132,11 @@ export class Clone {
     const read = (at: number, part: Buffer): Promise<void> => member.drive.read(labelRegionBytes + at, part, 'bulk');
     const bad = await readAround(read, start, into, () => column.answers([member]));
     if (!bad || (bad.count > 0 && !(await column.answers([member]))))
-      throw new Refusal('EIO', 'disk-silent', [remedy.reconnect], `${path} cannot be read, so it cannot be copied`);
+      throw new Refusal('disk-silent', [remedy.reconnect], `${path} cannot be read, so it cannot be copied`);
     if (!bad.all.some((range) => this.isInUse(range, true))) return;
     this.isExact = false;
     if (acceptLoss) return;
     throw new Refusal(
-      'EIO',
       'files-damaged',
       [remedy.repeat('--accept-loss')],
       `Part of ${path} cannot be read, so it stays in the pool. With --accept-loss the rest is copied, and dozefs scrub then mends what it can and names the damaged files`,

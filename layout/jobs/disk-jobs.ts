@@ -69,7 +69,7 @@ export class DiskJobs {
           !members.some(isStale),
       );
       if (named.length + gone.length + halves.length === 0)
-        throw new Refusal('EINVAL', 'nothing-to-do', [], 'No disk of the pool is missing or has failed');
+        throw new Refusal('nothing-to-do', [], 'No disk of the pool is missing or has failed');
       if (named.length + gone.length > 0) await this.links.remove([...new Set([...named, ...gone])], job, force);
       await this.buildParityIfPossible(job);
       for (const post of halves.filter(({ link }) => chain.links.includes(link)))
@@ -131,8 +131,7 @@ export class DiskJobs {
   closeFailed(path: string): Promise<void> {
     return this.jobs.run('replacing a disk', undefined, () => {
       const { column, member } = postOf(this.chain, path);
-      if (!hasFailed(member))
-        throw new Refusal('EBUSY', 'already-a-member', [], `${path} is a disk of this pool already`);
+      if (!hasFailed(member)) throw new Refusal('already-a-member', [], `${path} is a disk of this pool already`);
       return column.close(member);
     });
   }

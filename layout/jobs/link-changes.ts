@@ -30,7 +30,6 @@ export class LinkChanges {
     this.lifecycle.throwIfStopping();
     if (role !== 'data' && (disks.length !== 1 || chain.links.some((link) => link.role === role))) {
       throw new Refusal(
-        'EEXIST',
         'wrong-shape',
         [],
         `A pool has one ${role} disk; dozefs disk replace puts another in its place`,
@@ -71,12 +70,11 @@ export class LinkChanges {
     this.lifecycle.throwIfStopping();
     const staying = chain.links.filter((link) => !leaving.includes(link));
     if (!staying.some((link) => link.addsSpace))
-      throw new Refusal('EINVAL', 'disk-needed', [remedy.add], 'A pool needs at least one link; add a disk first');
+      throw new Refusal('disk-needed', [remedy.add], 'A pool needs at least one link; add a disk first');
     const losesParity = leaving.some(({ role }) => role === 'parity');
     const requireNoStandIn = (): void => {
       if (losesParity && staying.some((link) => link.isStoodIn)) {
         throw new Refusal(
-          'EBUSY',
           'disk-needed',
           [remedy.replace(), remedy.removeMissing],
           'The parity disk stands in for a lost disk; replace or remove that one first',
@@ -112,7 +110,6 @@ export class LinkChanges {
     const large = disks.find((disk) => disk.sizeBytes > parityBytes);
     if (large) {
       throw new Refusal(
-        'EINVAL',
         'disk-wrong-size',
         [],
         `${large.path} is larger than the parity disk. Make it the parity disk with dozefs disk replace, and add the old one`,
@@ -139,7 +136,6 @@ export class LinkChanges {
       await this.shrink(link, bytes, job).catch((error: unknown) => {
         if (!(error instanceof DozeError) || error.code !== 'ENOSPC') throw error;
         throw new Refusal(
-          'ENOSPC',
           'no-room',
           [remedy.add, remedy.delete],
           `${link.name} must give up a little space, as the parity disk is no larger. ${error.message}`,
@@ -164,7 +160,7 @@ export class LinkChanges {
     for (const { drive } of link.members) await drive.disk.remeasure?.();
     const old = link.geometry;
     if (link.role === 'parity')
-      throw new Refusal('EINVAL', 'wrong-shape', [], 'To use more of the parity disk, remove it and add it again');
+      throw new Refusal('wrong-shape', [], 'To use more of the parity disk, remove it and add it again');
     const geometry = old.resizedTo(
       Math.min(
         maxDiskBytesUnder(link.role === 'data' ? chain.parityLink?.geometry : undefined),
@@ -205,7 +201,6 @@ export class LinkChanges {
   async shrinkToFit(link: Link, disk: Disk, job: Job): Promise<void> {
     if (disk.sizeBytes < minDiskBytes || !link.geometry.resizedTo(disk.sizeBytes)) {
       throw new Refusal(
-        'EINVAL',
         'disk-wrong-size',
         [],
         `${disk.path} is too small to stand in for a disk of link ${link.number}`,
@@ -216,8 +211,7 @@ export class LinkChanges {
 
   private async shrink(link: Link, diskBytes: number, job: Job): Promise<void> {
     const geometry = link.geometry.resizedTo(diskBytes);
-    if (!geometry)
-      throw new Refusal('EINVAL', 'disk-wrong-size', [], `Link ${link.number} is too small to give up any room`);
+    if (!geometry) throw new Refusal('disk-wrong-size', [], `Link ${link.number} is too small to give up any room`);
     const rearrange = (): void => {
       this.tenant.forget(link, geometry.areas);
       link.areas.resize(geometry);
@@ -237,7 +231,6 @@ export class LinkChanges {
 function requireAllMembers({ hasAllMembers, number }: Link): void {
   if (!hasAllMembers)
     throw new Refusal(
-      'EBUSY',
       'disk-missing',
       [remedy.reconnect, remedy.replace()],
       `Link ${number} can grow only while all its disks are there and up to date`,

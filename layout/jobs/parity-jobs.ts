@@ -64,12 +64,7 @@ export class ParityJobs {
     for (const link of chain.links) this.tenant.doubtCopiesOn(link);
     await tenant.checkpoint();
     if (!protection.isComplete)
-      throw new Refusal(
-        'EIO',
-        'new-disk-failed',
-        [],
-        'The parity disk failed while it was being filled; try another disk',
-      );
+      throw new Refusal('new-disk-failed', [], 'The parity disk failed while it was being filled; try another disk');
   }
 
   async scrub(job: Job, verify: Verify): Promise<void> {

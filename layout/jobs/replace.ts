@@ -63,8 +63,7 @@ function refuseFalseStandIn({ dataLinks }: Chain, { path }: Disk, since: number)
   );
   const why = falseStandIn(path, since, lost);
   const advice = 'Give that one back first; if it is gone for good, use --accept-loss';
-  if (why)
-    throw new Refusal('EINVAL', 'disk-behind', [remedy.reconnect, remedy.repeat('--accept-loss')], `${why}. ${advice}`);
+  if (why) throw new Refusal('disk-behind', [remedy.reconnect, remedy.repeat('--accept-loss')], `${why}. ${advice}`);
 }
 
 export class Replacer {
@@ -96,7 +95,6 @@ export class Replacer {
     const heir = postOf(this.lifecycle.chain, incoming);
     if (old !== undefined && isDone && isTrusted(heir.member) && heir.member.label.joined === 0) {
       throw new Refusal(
-        'EINVAL',
         'not-a-member',
         [],
         `${old} is not a disk of this pool, and ${incoming} is; name the old disk first`,
@@ -106,7 +104,7 @@ export class Replacer {
     const { members } = heir.column;
     const hasSurplus = members.length > heir.column.copies;
     if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
-      throw new Refusal('EBUSY', 'already-a-member', [], `${incoming} is a disk of this pool already`);
+      throw new Refusal('already-a-member', [], `${incoming} is a disk of this pool already`);
     }
     if (heir.link.role !== 'data') return this.links.resumeHelper(job);
     await this.takeOver(heir, leaver, job, options);
@@ -118,10 +116,9 @@ export class Replacer {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     const { link, column } = postOf(chain, path);
-    if (link.role !== 'data')
-      throw new Refusal('EINVAL', 'wrong-shape', [], `${path} holds only copies, so it takes no mirror`);
+    if (link.role !== 'data') throw new Refusal('wrong-shape', [], `${path} holds only copies, so it takes no mirror`);
     if (chain.parityLink) throw parityOrMirrors();
-    if (column.members.length > 1) throw new Refusal('EEXIST', 'wrong-shape', [], `${path} has a mirror already`);
+    if (column.members.length > 1) throw new Refusal('wrong-shape', [], `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
     const heir =
       (await this.rejoin(disk, { link, column }, options)) ??
@@ -136,14 +133,12 @@ export class Replacer {
     const name = leaver ? pathOf(leaver) : link.name;
     if (more.length > 0)
       throw new Refusal(
-        'EBUSY',
         'replacement-unfinished',
         [],
         `${name} is part of a replacement that is unfinished; see dozefs status`,
       );
     if (!member || !isTrusted(member))
       throw new Refusal(
-        'EINVAL',
         'disk-needed',
         [],
         `${name} has no partner that is up to date; dozefs disk remove moves its data to the other links`,
@@ -193,7 +188,6 @@ export class Replacer {
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
       if (leaver && !options.acceptLoss) {
         throw new Refusal(
-          'EIO',
           'files-damaged',
           [remedy.repeat(), remedy.restore, remedy.repeat('--accept-loss')],
           `${what}, so ${pathOf(leaver)} stays in the pool. Run the command again: as it is to try ` +
@@ -204,7 +198,7 @@ export class Replacer {
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
     if (leaver && !isTrusted(member))
-      throw new Refusal('EIO', 'new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
+      throw new Refusal('new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
     // An anchor that is written while the labels are must not count on the leaver.
     column.dismiss(leaver, copies);
     if (leaver) await column.writeLabels();
@@ -234,7 +228,6 @@ export class Replacer {
     if (column.isGone) {
       if (!seat.lastHolder)
         throw new Refusal(
-          'EINVAL',
           'disk-behind',
           [remedy.reconnect],
           `${disk.path} is out of date, and link ${link.number} needs the disk that was in use last`,

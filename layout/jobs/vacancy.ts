@@ -11,7 +11,6 @@ export type Vacancy = Omit<Post, 'member'> & { readonly member?: Member };
 
 export const nothingToCopy = (): Refusal =>
   new Refusal(
-    'EINVAL',
     'nothing-to-copy',
     [remedy.reconnect, remedy.removeMissing],
     'That disk has no partner to copy from. Add the new one with dozefs disk add, then run dozefs disk remove MOUNTPOINT missing',
@@ -40,10 +39,5 @@ export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
     .at(0);
   if (best && canBeFilled(best)) return best;
   if (chain.links.some((link) => !link.whole)) throw nothingToCopy();
-  throw new Refusal(
-    'EINVAL',
-    'nothing-to-do',
-    [],
-    'No disk of the pool is missing or has failed; name the one to replace',
-  );
+  throw new Refusal('nothing-to-do', [], 'No disk of the pool is missing or has failed; name the one to replace');
 }

@@ -123,7 +123,7 @@ export class Roster {
     const isLast = isTrusted(member) && this.trusted.length === 1;
     if (isLast && !surroundings.canDoWithout(this)) {
       const what = `The pool is read-only because ${cause}; check the disk and mount again`;
-      const failure = new Refusal('EIO', 'pool-failed', [remedy.mount()], what);
+      const failure = new Refusal('pool-failed', [remedy.mount()], what);
       surroundings.fail(failure, member);
       throw failure;
     }

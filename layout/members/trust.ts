@@ -1,5 +1,6 @@
 // Which disks of one column to trust, which to bring up to date, and which to leave alone, as pure functions.
 // Invariant 10: a disk is written only if its label and the pool's seat for it agree that it is this pool's member.
+import { decide, type Table } from '../base/table.js';
 import { ranAlone, type Label } from '../format/label.js';
 import { copyOfSeat, emptyBacklog, fullBacklog, newSeat, type Seat } from '../format/seat.js';
 
@@ -36,15 +37,39 @@ export const leastStale = (labels: readonly Label[]): Label[] =>
 /** Why a disk is left alone. */
 export type Objection = 'stranger' | 'old copy' | 'diverged';
 
+type Standing = Objection | 'behind' | 'seated';
+type Flags<Names extends string> = Record<Names, boolean>;
+
+// prettier-ignore
+export const standings: Table<{ stamp: 'no seat' | 'lower' | 'kept up' | 'as it left' | 'later' } & Flags<'wentAlone' | 'isRecent'>, Standing> = [
+  [{ stamp: 'no seat' },                      'stranger'],
+  [{ stamp: 'lower' },                        'old copy'],
+  [{ stamp: 'kept up' },                      'seated'],
+  [{ stamp: 'as it left', wentAlone: false }, 'behind'],
+  [{ stamp: 'as it left', wentAlone: true },  'diverged'],
+  [{ stamp: 'later', isRecent: true },        'seated'],   // it caught up while this anchor was written or in force
+  [{ stamp: 'later', isRecent: false },       'diverged'],
+];
+
 /** What a label says, held against the seat that the anchor of `generation` has for it. */
-export function standingOf(label: Label, seat: Seat | undefined, generation: number): Objection | 'behind' | 'seated' {
-  if (!seat) return 'stranger';
-  if (label.stamp < seat.stamp) return 'old copy';
-  if (!seat.backlog) return 'seated';
-  if (label.stamp <= seat.backlog.since) return ranAlone(label) && !seat.lastHolder ? 'diverged' : 'behind';
-  // It caught up while this anchor was in force, or while it was being written. Any other stamp is from elsewhere.
-  return label.stamp >= generation - 1 ? 'seated' : 'diverged';
+export function standingOf(label: Label, seat: Seat | undefined, generation: number): Standing {
+  const sinceLeaving = !seat?.backlog ? 'kept up' : label.stamp <= seat.backlog.since ? 'as it left' : 'later';
+  return decide(standings, {
+    stamp: !seat ? 'no seat' : label.stamp < seat.stamp ? 'lower' : sinceLeaving,
+    wentAlone: ranAlone(label) && !seat?.lastHolder,
+    isRecent: label.stamp >= generation - 1,
+  });
 }
+
+/** What a disk lacks that is `seated` or `behind`. `isCurrent` by the rosters; `isKnown` to be behind by anchor or parity. */
+// prettier-ignore
+export const lacks: Table<Flags<'isCurrent' | 'isKnown' | 'listsItself' | 'listsCurrent'>, 'nothing' | 'backlog' | 'all' | 'latest' | 'diverged'> = [
+  [{ isCurrent: true },                                                          'nothing'],
+  [{ isCurrent: false, isKnown: true },                                          'backlog'],
+  [{ isCurrent: false, isKnown: false, listsItself: false },                     'all'],
+  [{ isCurrent: false, isKnown: false, listsItself: true, listsCurrent: true },  'latest'],
+  [{ isCurrent: false, isKnown: false, listsItself: true, listsCurrent: false }, 'diverged'],
+];
 
 export interface Seating {
   /** A seat that has a backlog is a stale member's. */
@@ -64,27 +89,37 @@ export function seatColumn(
   const left = (seat: Seat): Seat =>
     isStoodIn && !seat.backlog ? { ...leftAfter(seat, generation), lastHolder: true } : seat;
   const seats = new Map(known.map((seat) => [seat.diskId, left(copyOfSeat(seat))]));
-  const standings = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
+  const standingsOf = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
   // A disk that went on alone would say that this parity is void.
-  for (const [label, standing] of standings)
-    if (isStoodIn && standing === 'diverged' && label.parityVoidAt <= parityVoidAt) standings.set(label, 'behind');
+  for (const [label, standing] of standingsOf)
+    if (isStoodIn && standing === 'diverged' && label.parityVoidAt <= parityVoidAt) standingsOf.set(label, 'behind');
   const isLastHolder = (label: Label): boolean =>
-    standings.get(label) === 'behind' && seats.get(label.diskId)!.lastHolder;
+    standingsOf.get(label) === 'behind' && seats.get(label.diskId)!.lastHolder;
   const { current } = byRosters(
-    isStoodIn ? [] : labels.filter((label) => standings.get(label) === 'seated' || isLastHolder(label)),
+    isStoodIn ? [] : labels.filter((label) => standingsOf.get(label) === 'seated' || isLastHolder(label)),
   );
   const members = new Map<Label, Seat>();
   const refused = new Map<Label, Objection>();
-  for (const [label, standing] of standings) {
+  for (const [label, standing] of standingsOf) {
     const seat = seats.get(label.diskId)!;
+    const lack = decide(lacks, {
+      isCurrent: current.includes(label),
+      isKnown: standing === 'behind' || isStoodIn,
+      listsItself: lists(label, label),
+      listsCurrent: current.some((other) => lists(label, other)),
+    });
     if (standing !== 'seated' && standing !== 'behind') refused.set(label, standing);
-    else if (current.includes(label)) members.set(label, { ...seat, backlog: undefined, lastHolder: false });
-    else if (standing === 'behind' || isStoodIn)
-      members.set(label, { ...seat, lastHolder: isStoodIn && seat.lastHolder });
-    else if (!lists(label, label)) members.set(label, { ...seat, backlog: fullBacklog(generation) });
-    else if (current.some((other) => lists(label, other))) members.set(label, leftAfter(seat, generation));
-    else refused.set(label, 'diverged');
-    if (members.has(label)) seats.delete(label.diskId);
+    else if (lack === 'diverged') refused.set(label, lack);
+    else {
+      const backlog = {
+        nothing: undefined,
+        backlog: seat.backlog,
+        all: fullBacklog(generation),
+        latest: leftAfter(seat, generation).backlog,
+      }[lack];
+      members.set(label, { ...seat, backlog, lastHolder: isStoodIn && seat.lastHolder });
+      seats.delete(label.diskId);
+    }
   }
   const wasCurrent = (seat: Seat): boolean => !seat.backlog || current.some((it) => it.roster.includes(seat.diskId));
   const absent = [...seats.values()].map((seat) => ({

@@ -6,7 +6,7 @@ import type { Geometry } from '../format/geometry.js';
 import { ParityPlan } from './plan.js';
 
 export const parityOrMirrors = (): DozeError =>
-  new Refusal('EINVAL', 'wrong-shape', [], 'A pool has mirrors or parity, not both');
+  new Refusal('wrong-shape', [], 'A pool has mirrors or parity, not both');
 
 /** The most of each data disk that the pool may use. */
 export const maxDiskBytesUnder = (parity: Geometry | undefined): number =>
@@ -15,7 +15,6 @@ export const maxDiskBytesUnder = (parity: Geometry | undefined): number =>
 export function requireLargeEnough(parity: Disk, neededBytes: number): void {
   if (parity.sizeBytes >= neededBytes) return;
   throw new Refusal(
-    'EINVAL',
     'disk-wrong-size',
     [],
     `${parity.path} is too small for parity: it has ${parity.sizeBytes} bytes, and needs ${neededBytes}, as the largest data disk has`,

@@ -59,7 +59,7 @@ async function refuseRepeats(paths: readonly string[]): Promise<void> {
     const first = seen.get(identity);
     if (first !== undefined) {
       const alias = first === path ? '' : ` (it is the same disk as ${first})`;
-      throw new Refusal('EINVAL', 'disk-given-twice', [], `${path} is given twice${alias}; name each disk once`);
+      throw new Refusal('disk-given-twice', [], `${path} is given twice${alias}; name each disk once`);
     }
     seen.set(identity, path);
   }
