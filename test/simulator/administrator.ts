@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { postsOf } from '../../layout/array/posts.js';
 import { sleep } from '../../layout/base/host.js';
 import { Refusal, type ProblemCode } from '../../layout/base/problem.js';
+import { isTrusted } from '../../layout/members/state.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
@@ -180,7 +181,7 @@ export class Administrator {
     const { suspects } = recordOf(this.pool);
     if (code === 'not-a-member') return !membersOf(this.pool).some((disk) => disk.path === path);
     if (code === 'nothing-to-do') return suspects.size > 0 && chain.links.every((link) => link.hasAllMembers);
-    const hasLostDisk = chain.members.some(({ state, drive }) => state !== 'ok' && suspects.has(drive.disk.path));
+    const hasLostDisk = chain.members.some((it) => !isTrusted(it) && suspects.has(it.drive.disk.path));
     if (code === 'disk-needed') return hasLostDisk || chain.links.some((link) => link.isStoodIn);
     // An unreliable disk that cannot be read cannot be copied either.
     return (

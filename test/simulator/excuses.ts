@@ -1,6 +1,7 @@
 // Decides whether an error is explained by what the simulated disks have really done. Nothing else excuses one.
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal } from '../../layout/base/problem.js';
+import { isTrusted } from '../../layout/members/state.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { recordOf } from './fault-record.js';
 import { incidentsOn } from './incidents.js';
@@ -55,7 +56,7 @@ export class Excuses {
 
   private ofError(error: DozeError, fromMs: number, toMs?: number): Allowance | undefined {
     if (error instanceof Refusal && error.problem.code === 'new-disk-failed') {
-      const trusted = this.pool.journal.engine.chain.members.filter(({ state }) => state === 'ok');
+      const trusted = this.pool.journal.engine.chain.members.filter(isTrusted);
       const isOut = (path: string) => trusted.every(({ drive }) => drive.disk.path !== path);
       const hasFailed = [...recordOf(this.pool).suspects].some((path) => isOut(path) || error.message.includes(path));
       return hasFailed ? 'a command refused with new-disk-failed' : undefined;
