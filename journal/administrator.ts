@@ -20,7 +20,7 @@ import type {
 import { startBackground, stopBackground } from './background.js';
 import { linkOf } from './data/lost-data.js';
 import type { Engine } from './engine.js';
-import { statusOf } from './status.js';
+import { placementOf, statusOf } from './status.js';
 
 export class Administrator implements Administration {
   private faultListener: Parameters<Administration['onFirstFault']>[0] | undefined;
@@ -39,8 +39,8 @@ export class Administrator implements Administration {
     return statusOf(this.engine, this.engine.jobs.status);
   }
 
-  locate(...lists: Id[]): Promise<Placement[]> {
-    return this.engine.lifecycle.track(locate(this.engine.live, lists));
+  async locate(...lists: Id[]): Promise<Placement[]> {
+    return (await this.engine.lifecycle.track(locate(this.engine.live, lists))).map((it) => placementOf(...it));
   }
 
   async listsOn(path: string, first: Id, limit: number): Promise<Id[]> {

@@ -141,7 +141,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const noteUnreadable = async (extents: Extent[]): Promise<void> => {
     const { link } = chain.placeOf(extents[0].blob.address);
     // If the whole link is silent, its files need no entries.
-    if (link.absence === null && link !== chain.head) await link.answers();
+    if (link.readsDirectly && link !== chain.head) await link.answers();
     await damageList.add(extents);
   };
   for (const news of [reader.unreadable, mover.unreadable])
@@ -178,8 +178,8 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
-    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, parityJobs, flawMover),
-    cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, parityJobs),
+    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, diskJobs, flawMover),
+    cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, diskJobs),
     shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, discarder),
     syncLatencies: new Latencies(),
   };

@@ -91,7 +91,7 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
   await repair.findLogCursors(anchor, envelopes, logs);
   allocator.resume();
 
-  const replay = new Replay(chain, index, usage, logs, engine.position, engine.blobs, engine.protection);
+  const replay = new Replay(chain, index, usage, logs, engine.position, engine.blobs, engine.array);
   if (!anchor.clean && (await replay.run(anchor, envelopes, allocator.opened, options.acceptLoss)) > 0) {
     const what = `A commit record on ${chain.head.name} is damaged, and the changes in it and after it cannot be recovered`;
     if (options.acceptLoss) chain.host.warn(`${what}; going on without them`);

@@ -2,12 +2,12 @@
 import type { ScrubNote } from '../layout/format/anchor.js';
 import { nameText, uuidText } from '../layout/format/label.js';
 import { parityCovers } from '../layout/members/margin.js';
-import type { Member } from '../layout/members/roster.js';
+import { pathOf, type Member } from '../layout/members/roster.js';
 import { states } from '../layout/members/state.js';
 import { ParityPlan } from '../layout/parity/plan.js';
 import type { Chain } from '../layout/pool/chain.js';
 import type { Link } from '../layout/pool/link.js';
-import type { DiskStatus, JobStatus, LinkStatus, PoolStatus } from './api/pool-admin.js';
+import type { DiskStatus, JobStatus, LinkStatus, Placement, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
 import { problemsOf } from './problems.js';
 
@@ -97,6 +97,11 @@ function parityStatus({ chain, protection: { disk } }: Engine): PoolStatus['pari
     protectedBytes: plainBytes + (disk?.map.total(({ covered }) => covered.bytes) ?? 0),
     plainBytes,
   };
+}
+
+export function placementOf(link: Link, bytes: number): Placement {
+  const absence = link.isLost ? 'lost' : link.isStoodIn ? 'parity' : null;
+  return { paths: link.members.map(pathOf), bytes, asleep: link.asleep, absence };
 }
 
 function scrubStatus(note: ScrubNote | undefined): PoolStatus['lastScrub'] {

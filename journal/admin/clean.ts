@@ -1,6 +1,6 @@
 // `dozefs clean`: does now all that the background would do some time.
 import type { Job } from '../../layout/base/job.js';
-import type { ParityJobs } from '../../layout/jobs/parity-jobs.js';
+import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import { lengthOf, type Extent } from '../format/extent.js';
@@ -18,7 +18,7 @@ export class CleanJob {
     private readonly cleaner: Cleaner,
     private readonly checkpointer: Checkpointer,
     private readonly discarder: Discarder,
-    private readonly parity: ParityJobs,
+    private readonly disks: DiskJobs,
   ) {}
 
   async run({ links }: Chain, sort: boolean, job: Job): Promise<void> {
@@ -33,10 +33,7 @@ export class CleanJob {
     await this.cleaner.cleanAll(job);
     await this.rotation.follow(() => true);
     await this.checkpointer.run({ pressed: true, spare: 'now' });
-    await this.parity.dropDead(
-      links.flatMap((link) => (link.whole ? link.columns : [])),
-      job,
-    );
+    await this.disks.clean(job);
     await this.discarder.discardAll();
   }
 }

@@ -16,7 +16,7 @@ export async function listDamaged(live: LiveData, known: DamageList, first: Id, 
     if (!damagedOn.has(list) && damagedOn.size >= limit + maxKnownFiles) break;
     damagedOn.set(list, (damagedOn.get(list) ?? new Set()).add(link));
   }
-  const lists = chain.links.some((link) => link.absence === 'lost' && link.areas.liveBytes > 0)
+  const lists = chain.links.some((link) => link.isLost && link.areas.liveBytes > 0)
     ? await listsWith(live, (extent) => needsLostDisk(chain, extent), first, limit)
     : [];
   const found: DamagedList[] = [];

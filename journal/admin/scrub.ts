@@ -6,10 +6,9 @@ import type { Job } from '../../layout/base/job.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import type { Cluster } from '../../layout/format/clusters.js';
 import type { Pointer } from '../../layout/format/pointer.js';
-import { anchorsOn, checkFixedPlaces } from '../../layout/jobs/fixed-places.js';
-import type { ParityJobs } from '../../layout/jobs/parity-jobs.js';
+import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
+import type { Verify } from '../../layout/jobs/parity-scrub.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
 import type { ScrubReport } from '../api/pool-admin.js';
 import type { BlobReader } from '../data/blob-reader.js';
@@ -32,7 +31,7 @@ export class Scrubber {
     private readonly spare: SpareIndex,
     private readonly damageList: DamageList,
     private readonly anchors: Anchors,
-    private readonly parity: ParityJobs,
+    private readonly disks: DiskJobs,
     private readonly flaws: FlawMover,
   ) {}
 
@@ -60,10 +59,8 @@ export class Scrubber {
     };
     const checkCluster = async (cluster: Cluster<Extent>): Promise<void> => {
       const { link } = chain.placeOf(cluster.start);
-      const lost =
-        link.members.length === 0 && !chain.guard
-          ? cluster.items
-          : await this.blobs.verify(cluster, { ...intent, cause: cluster.items[0].blob.list });
+      const cause = cluster.items[0].blob.list;
+      const lost = link.hasNoSource ? cluster.items : await this.blobs.verify(cluster, { ...intent, cause });
       for (const extent of lost) damaged.add(extent.blob.list);
       await this.damageList.add(lost);
       for (const extent of cluster.items) advance(lengthOf(extent));
@@ -81,13 +78,14 @@ export class Scrubber {
     if (mayWrite()) {
       // What cannot move stays a problem of its own.
       await succeeds(this.flaws.vacate());
-      await this.parity.scrub(job, async (includes) => {
+      const verify: Verify = async (includes) => {
         const again = this.live.walk(job, includes);
         await again.nodes(checkNode);
         await again.extents(checkCluster);
         await succeeds(this.flaws.vacate());
-      });
-      await checkFixedPlaces(chain, (link) => this.rewrittenOn(link));
+      };
+      const { spare } = this;
+      await this.disks.scrub(job, verify, () => (spare.trouble === undefined ? spare.hostsOf(spare.note) : []));
     }
 
     const repairedOn = [...repairsOf(chain)]
@@ -99,7 +97,7 @@ export class Scrubber {
       damagedNodes: walk.lostRanges.length,
     };
     this.anchors.noteScrub({ ...counts, wallMs: Math.floor(clock.wallMs()), damagedFiles: damaged.size });
-    if (!this.parity.waitsForDisk) chain.debts.settle('scrub');
+    this.disks.noteScrubbed();
     if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
     if (mayWrite()) await this.settler.checkpoint();
     return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };
@@ -117,12 +115,6 @@ export class Scrubber {
       if (hadGap) await live.walk(job).nodes((pointer) => spare.verifyCopy(pointer).then(() => true));
       if (!spare.hasGap) return;
     }
-  }
-
-  private rewrittenOn(link: Link): number[] {
-    const { spare, parity } = this;
-    const isHost = spare.trouble === undefined && spare.hostsOf(spare.note).includes(link);
-    return isHost || link === this.live.lifecycle.chain.head ? anchorsOn(link) : parity.rewrittenOn(link);
   }
 }
 

@@ -1,13 +1,12 @@
 // Which disks hold a file's data, and which files have data on a disk. Only the index is read.
-import { pathOf } from '../../layout/members/roster.js';
+import type { Link } from '../../layout/pool/link.js';
 import { keyOf, type Id } from '../api/keys.js';
-import type { Placement } from '../api/pool-admin.js';
 import { linkOf } from '../data/lost-data.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import { extentsBetween, extentsOfList } from '../index/extent-scan.js';
 import type { LiveData } from './live-walk.js';
 
-export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promise<Placement[]> {
+export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promise<[link: Link, bytes: number][]> {
   const bytesOn = new Map<number, number>();
   for (const list of lists) {
     for await (const extents of extentsOfList(index, lifecycle.clock, list)) {
@@ -15,11 +14,7 @@ export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promi
       for (const extent of extents) bytesOn.set(linkOf(extent), (bytesOn.get(linkOf(extent)) ?? 0) + lengthOf(extent));
     }
   }
-  const { links } = lifecycle.chain;
-  return links.flatMap((link): Placement | [] => {
-    const bytes = bytesOn.get(link.number);
-    return bytes ? { paths: link.members.map(pathOf), bytes, asleep: link.asleep, absence: link.absence } : [];
-  });
+  return lifecycle.chain.links.filter(({ number }) => bytesOn.has(number)).map((it) => [it, bytesOn.get(it.number)!]);
 }
 
 export async function listsWith(

@@ -10,7 +10,7 @@ export const linkOf = ({ blob }: Extent): number => linkNumberOf(blob.address);
 
 export function needsLostDisk(chain: Chain, extent: Extent): boolean {
   const link = chain.link(linkOf(extent));
-  if (link?.absence !== 'lost') return !link;
+  if (!link?.isLost) return !link;
   const isLost = (address: Address, bytes: number): boolean => link.lacks(offsetOf(address), bytes);
   const { address, bytes } = chunksOf(extent);
   return isLost(address, bytes) || sumsCopies(extent.blob).every((at) => isLost(at, sumsBytesOf(extent.blob.length)));

@@ -52,7 +52,7 @@ export class NeighbourAhead {
     const { link, area } = this.lifecycle.chain.placeOf(address);
     const from = Math.max(walk.ahead, walk.at);
     const to = Math.min(from + walk.windowBytes, link.addressOfArea(area) + link.areas.usedBytesOf(area));
-    if (from >= to || link.asleep || link.absence !== null) return;
+    if (from >= to || link.asleep || !link.readsDirectly) return;
     walk.ahead = to;
     walk.windowBytes = Math.min(2 * walk.windowBytes, windowBytes.most, cacheShare * this.store.ram.capacityBytes);
     const loading = this.store.load(from as Address, to - from, { priority: 'caller', cause });

@@ -102,7 +102,7 @@ export class NodeCache {
     const stored = await link.readBytes(offsetOf(address), pointer.bytes, intent);
     if (stored && verify(stored)) return stored;
     // A refresh may reuse that place meanwhile, so nothing is mended there.
-    for (const side of thorough ? [...link.members, ...link.paritySides] : []) {
+    for (const side of thorough ? link.lastResorts : []) {
       const other = await link.readPatiently(offsetOf(address), pointer.bytes, { ...intent, side });
       if (other && verify(other)) return other;
     }

@@ -99,7 +99,7 @@ export class StuckSegments {
     if (!witnesses || !left) return;
     if (left.length > 0 && link.areas.stuckAreas.has(area)) return void witnesses.set(area, left);
     witnesses.delete(area);
-    if (link.absence !== 'lost') link.areas.unstick(area);
+    if (!link.isLost) link.areas.unstick(area);
   }
 
   /** Tries every link now, asleep or not. */

@@ -148,7 +148,7 @@ export class HeadRotation {
     }
     const sleepy = new Set(this.sleepy);
     this.sleepy.clear();
-    await this.follow((link) => !shifting || sleepy.has(link) || link.absence === 'lost');
+    await this.follow((link) => !shifting || sleepy.has(link) || link.isLost);
     await this.follow(
       (link) => !link.whole,
       () => true,

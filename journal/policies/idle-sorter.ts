@@ -104,7 +104,7 @@ export class IdleSorter {
       [end, hasHoles] = [next, hasHoles || start > end];
       const link = chain.link(linkNumberOf(blob.address));
       if (link?.asleep) asleep.add(link);
-      return link?.absence === null && !link.asleep;
+      return link?.readsDirectly === true && !link.asleep;
     };
     const scattered = () =>
       stretchesOf(mover.reverseMap.extents(list), includes, (stretch) =>

@@ -1,9 +1,8 @@
 // Replays the records that follow the checkpoint, in order, up to the first that is missing or torn, which gives a
 // prefix of the ended ARUs (invariant 1). Only the last can be torn, since each is flushed before the next is written.
+import type { DiskArray } from '../../layout/array/disk-array.js';
 import type { Anchor } from '../../layout/format/anchor.js';
 import type { Envelopes } from '../../layout/format/envelope.js';
-import type { Protection } from '../../layout/parity/protection.js';
-import { completeRecord } from '../../layout/parity/recovery.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Position } from '../commit/position.js';
@@ -53,7 +52,7 @@ export class Replay {
     private readonly logs: LogTable,
     private readonly position: Position,
     private readonly blobs: BlobReader,
-    private readonly protection: Protection,
+    private readonly array: DiskArray,
   ) {}
 
   /** Returns how many acknowledged records, at least, could not be replayed. `born` is the age of new segments. */
@@ -72,9 +71,9 @@ export class Replay {
 
   /** For a record that no later one vouches for. False if it must be given up. */
   private async makeWhole(record: FoundRecord, envelopes: Envelopes): Promise<boolean> {
-    const { chain, blobs, protection } = this;
+    const { chain, blobs, array } = this;
     if (!(await reconcile(chain, envelopes, blobs, record))) return false;
-    return !chain.writable || completeRecord(protection, chain, record.offset, recordBytesOf(record.header));
+    return !chain.writable || array.completeRecord(record.offset, recordBytesOf(record.header));
   }
 
   private apply({ header, log, offset }: FoundRecord, packed: string, born: number): void {

@@ -4,7 +4,7 @@ import { Envelopes } from '../format/envelope.js';
 import type { LayoutOptions } from '../format/options.js';
 import type { StoredParity } from '../parity/log-format.js';
 import { Protection } from '../parity/protection.js';
-import { noteAllDead, noteUnrecordedWrites } from '../parity/recovery.js';
+import { completeRecord, noteAllDead, noteUnrecordedWrites } from '../parity/recovery.js';
 import type { Chain } from '../pool/chain.js';
 import { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
@@ -44,6 +44,11 @@ export class DiskArray {
   /** Awaited before each acknowledgement. Undefined if nothing is owed. */
   durable(): Promise<void> | undefined {
     return this.witnesses.told;
+  }
+
+  /** For the last record of a crashed pool. False if not every disk that should have it can be given it. */
+  completeRecord(offset: number, bytes: number): Promise<boolean> {
+    return completeRecord(this.protection, this.chain, offset, bytes);
   }
 
   /** Call after the last checkpoint. A batch after the last of parity's log shows that the last was whole. */

@@ -10,11 +10,14 @@ import { clearErrors, type Member } from '../members/roster.js';
 import { hasFailed, isStale } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 import { Chore } from '../pool/chore.js';
+import type { Link } from '../pool/link.js';
 import { CatchUp } from './catch-up.js';
 import { Clone } from './clone.js';
+import { anchorsOn, checkFixedPlaces } from './fixed-places.js';
 import { capitalised, type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import { ParityJobs } from './parity-jobs.js';
+import type { Verify } from './parity-scrub.js';
 import { Replacer, type ReplaceOptions } from './replace.js';
 
 export class DiskJobs {
@@ -59,7 +62,7 @@ export class DiskJobs {
     return this.jobs.run('removing a disk', listener, async (job) => {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
       const ofMissing = paths.includes(missingDisks) ? chain.links : [];
-      const gone = ofMissing.filter(({ absence }) => absence !== null);
+      const gone = ofMissing.filter(({ readsDirectly }) => !readsDirectly);
       const halves = postsOf(chain).filter(
         ({ link, column: { trusted, copies, members }, member }) =>
           ofMissing.includes(link) &&
@@ -125,6 +128,27 @@ export class DiskJobs {
     if (!isExact) next.chain.debts.incur({ kind: 'scrub' });
     if (!next.array.lifecycle.stopping) await next.tenant.checkpoint();
     if (!next.array.lifecycle.stopping && link.role === 'data' && link.hasAllMembers) await next.grow(disk.path);
+  }
+
+  /** The disks' part of a scrub. The links of `spareHosts` have been given anchors, as the head has. */
+  async scrub(job: Job, verify: Verify, spareHosts: () => Link[]): Promise<void> {
+    await this.parity.scrub(job, verify);
+    const anchored = [this.chain.head, ...spareHosts()];
+    await checkFixedPlaces(this.chain, (link) =>
+      anchored.includes(link) ? anchorsOn(link) : this.parity.rewrittenOn(link),
+    );
+  }
+
+  noteScrubbed(): void {
+    if (!this.parity.waitsForDisk) this.chain.debts.settle('scrub');
+  }
+
+  /** The disks' part of `dozefs clean`. */
+  clean(job: Job): Promise<void> {
+    return this.parity.dropDead(
+      this.chain.links.flatMap((link) => (link.whole ? link.columns : [])),
+      job,
+    );
   }
 
   /** So that it can be opened afresh and given back. */

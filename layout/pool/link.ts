@@ -105,9 +105,24 @@ export class Link implements LinkIdentity {
     return this.hasAreas && this.isUsable && !this.isSilent;
   }
 
-  /** Why its own disks cannot give its bytes, if so. */
-  get absence(): 'lost' | 'parity' | null {
-    return !this.whole || this.isSilent ? 'lost' : this.isStoodIn ? 'parity' : null;
+  /** Some of its bytes cannot be read at all. */
+  get isLost(): boolean {
+    return !this.whole || this.isSilent;
+  }
+
+  /** A read needs only its own disks. */
+  get readsDirectly(): boolean {
+    return !this.isLost && !this.isStoodIn;
+  }
+
+  /** No read of it is worth trying. */
+  get hasNoSource(): boolean {
+    return this.columns.every(({ members, guard }) => members.length === 0 && !guard);
+  }
+
+  /** Every side that may have a good copy, trusted or not. */
+  get lastResorts(): Side[] {
+    return [...this.members, ...this.paritySides];
   }
 
   /** Space that holds nothing, and yet cannot be used. */
@@ -188,7 +203,7 @@ export class Link implements LinkIdentity {
   }
 
   /** The sides that read through parity, where that is a second copy. */
-  get paritySides(): Column[] {
+  private get paritySides(): Column[] {
     return this.columns.filter((column) => column.guard && column.sources.length > 0);
   }
 

@@ -2,6 +2,7 @@
 import test from 'ava';
 import { rootId } from '../../journal/api/keys.js';
 import { missingDisks } from '../../journal/api/pool-admin.js';
+import { Use } from '../../layout/pool/areas.js';
 import { bytesOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { fill } from '../support/ordeals.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
@@ -239,4 +240,17 @@ test('errors, damage and the last scrub last across mounts, until they are dealt
   pool = await pool.crash();
   t.like(pool.status, { health: 'healthy', damagedFiles: 0 });
   t.is(pool.status.disks[1].checksumErrors, 0);
+});
+
+test('space that the spare still names is not reused after a crash', async (t) => {
+  const first = await DrivenPool.create({ sizes: Array(3).fill(16 * MiB), options: { idleSeconds: 5 } });
+  await first.fillUpTo(1);
+  await first.run(() => first.admin.clean(false, quietly));
+  await first.wait(60_000);
+  const names = await first.namesOn(0);
+  const [{ area }] = await first.placesOf(names[2]);
+  for (const name of names) await first.remove(name);
+  await first.run(() => first.files.syncAll().then(() => first.engine.checkpointer.request()));
+  const { areas } = (await first.crash()).engine.chain.link(0);
+  t.deepEqual([areas.live[area], areas.use[area]], [0, Use.data]);
 });

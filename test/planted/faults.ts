@@ -37,7 +37,7 @@ export const faults: Fault[] = [
     file: 'layout/parity/recall.ts',
     right: 'if (hasDisk && hasSum(into)) return true;',
     wrong: 'if (hasDisk) return true;',
-    caughtBy: 'guarantees/parity-rot.test',
+    caughtBy: 'guarantees/parity.test',
   },
   {
     name: 'parity: an unmount is blamed on the parity disk',
@@ -121,7 +121,7 @@ export const faults: Fault[] = [
     file: 'layout/members/roster.ts',
     right: 'for (const seat of this.seats) noteMissed(seat, region, false);',
     wrong: '',
-    caughtBy: '--mishap member',
+    caughtBy: 'guarantees/dropped-member.test',
   },
   {
     name: 'recovery: an anchor is not flushed',
@@ -135,7 +135,7 @@ export const faults: Fault[] = [
     file: 'layout/array/posts.ts',
     right: 'return original !== undefined && isFresh &&',
     wrong: 'return true ||',
-    caughtBy: 'sweeps/quick.test',
+    caughtBy: 'guarantees/wrong-disks.test',
   },
   {
     name: 'commands: a new disk fills the first vacancy, whatever its size',

@@ -1,0 +1,55 @@
+// The code of release 0.2, built from the history, must not misread a pool that uses a feature which it does not know.
+import test from 'ava';
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, rmSync, symlinkSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { openJournal } from '../../journal/open.js';
+import { Feature } from '../../layout/format/features.js';
+import { openFileDisk } from '../../layout/system/file-disk.js';
+import { systemHost } from '../../layout/system/system-host.js';
+import { dozefs, mountedPool, mountTest, projectRoot, run, tryRun } from '../support/mount.js';
+
+const release = '57cfb6c';
+const hasHistory = spawnSync('git', ['cat-file', '-e', release], { cwd: projectRoot }).status === 0;
+const releaseTest = hasHistory ? mountTest : test.serial.skip;
+const folder = mkdtempSync(join(tmpdir(), 'dozefs-release-'));
+const oldDozefs = (...args) => tryRun(process.execPath, [join(folder, 'dist/bin/dozefs.js'), ...args]);
+
+test.before(async () => {
+  if (!hasHistory) return;
+  await run('sh', ['-c', `git archive ${release} | tar -x -C "$0"`, folder], { cwd: projectRoot });
+  symlinkSync(join(projectRoot, 'node_modules'), join(folder, 'node_modules'));
+  await run(process.execPath, ['scripts/setup.js', 'addon', 'compile'], { cwd: folder, limitSeconds: 300 });
+});
+test.after.always(() => rmSync(folder, { recursive: true }));
+
+async function poolWith(t, feature) {
+  const pool = await mountedPool(t, { disks: 2, size: '64M' });
+  await pool.sh('echo kept > file');
+  await dozefs('umount', pool.mountpoint);
+  const journal = await openJournal(await Promise.all(pool.disks.map((path) => openFileDisk(path))), {}, systemHost());
+  await journal.engine.chain.enable(feature);
+  await journal.admin.close();
+  pool.beforeDispose(() => oldDozefs('umount', pool.mountpoint));
+  return pool;
+}
+
+releaseTest('0.2 writes to a pool that uses nothing new', async (t) => {
+  const pool = await poolWith(t, Feature.stamps);
+  t.like(await oldDozefs('mount', ...pool.disks, pool.mountpoint), { status: 0 });
+  t.is(await pool.sh('echo more >> file; cat file'), 'kept\nmore');
+});
+
+releaseTest('0.2 refuses a pool with a read feature that it does not know', async (t) => {
+  const pool = await poolWith(t, { read: 2 ** 31, write: 0 });
+  for (const options of ['rw', 'degraded,ro'])
+    t.regex((await oldDozefs('mount', '-o', options, ...pool.disks, pool.mountpoint)).stderr, /newer format.*upgrade/);
+});
+
+releaseTest('0.2 mounts a pool with a write feature that it does not know only read-only', async (t) => {
+  const pool = await poolWith(t, { read: 0, write: 2 ** 31 });
+  t.regex((await oldDozefs('mount', ...pool.disks, pool.mountpoint)).stderr, /mount with -o ro/);
+  t.like(await oldDozefs('mount', '-o', 'ro', ...pool.disks, pool.mountpoint), { status: 0 });
+  t.regex(await pool.sh('cat file; touch new 2>&1 || true'), /^kept\n.*Read-only/);
+});
