@@ -39,6 +39,10 @@ export class Administrator implements Administration {
     return statusOf(this.engine, this.engine.jobs.status);
   }
 
+  get headIsAsleep(): boolean {
+    return this.engine.chain.head.asleep;
+  }
+
   async locate(...lists: Id[]): Promise<Placement[]> {
     return (await this.engine.lifecycle.track(locate(this.engine.live, lists))).map((it) => placementOf(...it));
   }

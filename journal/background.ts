@@ -10,6 +10,7 @@ export function startBackground(engine: Engine): void {
   // The disk may have held nodes, or their copies.
   chain.dropped.listen(() => lifecycle.clock.soon(resume));
   engine.stuck.fellSilent.listen((link) => (engine.spare.doubt(link), lifecycle.clock.soon(resume)));
+  chain.fellSilent.listen((link) => engine.allocator.closeStreams((it) => it === link));
   chain.flawed.listen(() => flawMover.noteFlaw());
   // Later faults wait for a checkpoint that comes anyway.
   chain.faulted.listen(() => lifecycle.clock.soon(() => checkpointer.poke()));

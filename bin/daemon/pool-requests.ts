@@ -73,7 +73,7 @@ export class PoolRequests {
   private async status(): Promise<MountStatus> {
     const pool = this.admin.status();
     // Names are on the head, and status must not wake it.
-    const headAwake = pool.disks.every((disk) => disk.role !== 'head' || disk.power === 'active');
+    const headAwake = !this.admin.headIsAsleep;
     const wakers = new Map<number, string | null>();
     for (const { lastWakeId: id } of pool.disks) {
       if (id !== null) wakers.set(id, headAwake ? await this.names.pathOf(id) : (this.wakers.get(id) ?? null));

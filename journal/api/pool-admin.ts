@@ -148,6 +148,8 @@ export interface DamagedList {
 
 export interface Administration {
   status(): PoolStatus;
+  /** Reading a name might wake a disk. */
+  readonly headIsAsleep: boolean;
   /** Where the stored data of some lists lies. Wakes no disk. */
   locate(...lists: Id[]): Promise<Placement[]>;
   /** Up to `limit` lists from `first` on, in order, that have data on the link of that disk. Wakes no disk. */

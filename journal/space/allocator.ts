@@ -69,10 +69,9 @@ export class Allocator {
       (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
     );
 
-    const links = [...preferred, ...others].sort((a, b) => Number(b.wantsData) - Number(a.wantsData));
-    for (const link of links) {
-      const area =
-        !link.addsSpace || !chain.links.includes(link) ? undefined : link.areas.allocate(use, this.opened + 1);
+    const links = [...preferred, ...others].filter((link) => link.welcome > 0 && chain.links.includes(link));
+    for (const link of links.sort((a, b) => b.welcome - a.welcome)) {
+      const area = link.areas.allocate(use, this.opened + 1);
       if (area === undefined) continue;
       this.opened++;
       return { link, area };

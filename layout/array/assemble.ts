@@ -13,7 +13,8 @@ import type { Member } from '../members/roster.js';
 import { isTrusted } from '../members/state.js';
 import {
   byRosters,
-  leastStale,
+  isAheadOf,
+  lastResortAmong,
   seatColumn,
   seatsFromLabels,
   standingOf,
@@ -231,9 +232,8 @@ export class Assembly {
     }
   }
 
-  /** A disk that has seen a later anchor than the head holds shows that the head is not the true one. */
   private checkHead(membership: Membership): Membership {
-    const ahead = this.found.find(({ label }) => label.stamp > membership.generation);
+    const ahead = this.found.find(({ label }) => isAheadOf(label, membership.generation));
     const serial = membership.links.find((link) => link.number === membership.head)?.serial;
     const head = this.candidates.find((link) => link.serial === serial);
     // A pool without its head is refused for that.
@@ -269,12 +269,12 @@ export class Assembly {
     );
     const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
-    // A head that was being filled got the index before its anchors, so it is a last resort too.
-    const mayServe = (it: Label): boolean => it.stamp > 0 || it.roster.includes(it.diskId) || link === membership.head;
-    const formerMembers = labels.filter((it) => mayServe(it) && this.fits(it, shape));
+    const label = lastResortAmong(
+      labels.filter((it) => this.fits(it, shape)),
+      link === membership.head,
+    );
     // A column has no seat left once it has been given up for the spare index.
-    if (isNeeded && formerMembers.length > 0 && known.length > 0 && !seated.some(isTrusted)) {
-      const [label] = leastStale(formerMembers);
+    if (isNeeded && label && known.length > 0 && !seated.some(isTrusted)) {
       const objection = refused.get(label);
       const why = objection ? `: it ${objections[objection]}` : '';
       this.acceptOld(`${this.pathOf(label)} is out of date${why}; link ${link} needs the disk that was in use last`);

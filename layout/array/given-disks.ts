@@ -4,9 +4,10 @@ import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Drive } from '../disk/drive.js';
 import { forbidsWriting } from '../format/features.js';
-import { uuidText } from '../format/label.js';
 import { readLabel, type FoundLabel } from '../format/label-regions.js';
+import { uuidText } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
+import { isCloned } from '../members/trust.js';
 
 export type Found = FoundLabel & { readonly drive: Drive };
 
@@ -81,11 +82,10 @@ export async function readLabels(drives: Drive[], options: LayoutOptions, host: 
     if (result.status === 'rejected') throw result.reason;
     return result.value ?? [];
   });
-  // A disk that was replaced as it could not be written still has the label that its clone was given.
-  const isCloned = ({ label }: Found): boolean =>
-    all.some(({ label: other }) => other.diskId === label.diskId && other.joined > Math.max(label.stamp, label.joined));
-  for (const { drive } of all.filter(isCloned)) host.warn(`${drive.disk.path} has been replaced, and is left alone`);
-  const found = all.filter((it) => !isCloned(it));
+  const labels = all.map(({ label }) => label);
+  const found = all.filter(({ label }) => !isCloned(label, labels));
+  for (const { drive } of all.filter((it) => !found.includes(it)))
+    host.warn(`${drive.disk.path} has been replaced, and is left alone`);
   if (found.length === 0)
     throw new Refusal('head-missing', [remedy.reconnect], 'None of the disks has a readable dozefs label');
   checkSamePool(found, options);

@@ -4,8 +4,8 @@ import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { succeeds } from '../disk/drive.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
-import { ranAlone, type Label } from '../format/label.js';
 import { eraseLabel, readLabel } from '../format/label-regions.js';
+import { ranAlone, type Label } from '../format/label.js';
 import { pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isTrusted } from '../members/state.js';
 import { standingOf } from '../members/trust.js';
@@ -13,6 +13,7 @@ import type { Chain } from '../pool/chain.js';
 import type { Column } from '../pool/column.js';
 import type { Link } from '../pool/link.js';
 import { wipeEnds } from './new-links.js';
+import { tellOfUnerased } from './witnesses.js';
 
 /** A member, and where it belongs. */
 export interface Post {
@@ -75,8 +76,7 @@ export async function release(chain: Chain, member: Member): Promise<void> {
   assert(member.state === 'released', 'only a disk without a seat is erased');
   // A disk that is being retired may well be past writing to.
   const isErased = await succeeds(eraseLabel(member.drive, member.label, chain.buffers));
-  // Then only the other disks' stamps can show that it is no longer the head.
-  if (!isErased && member.label.link.serial === chain.head.serial) await succeeds(chain.stampAll());
+  if (!isErased) await tellOfUnerased(chain, member);
   // With blank ends it can be used again without --force.
   await succeeds(wipeEnds(member, chain));
   await member.drive.letGo();

@@ -9,6 +9,7 @@ import type { LinkIdentity } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
 import type { PlacedSeat } from '../format/seat.js';
 import { decodeSpareTable, readTable, type SpareTable } from '../format/spare.js';
+import { seatAbove } from '../members/trust.js';
 import { readParity, type StoredParity } from '../parity/log-format.js';
 import { columnKey, linkNumberOfKey } from '../pool/column.js';
 import type { Link } from '../pool/link.js';
@@ -127,13 +128,11 @@ async function findParity(
   }
 }
 
-/** A head whose anchors are older than another disk's is an old copy, whatever its stamp. */
 function withoutOldHead({ newest: { anchor }, head, onHead }: AnchorSearch): Anchor {
   if (head?.columns.length !== 1 || !onHead || onHead.anchor.generation >= anchor.generation) return anchor;
   const seats = anchor.seats.map((seat) => {
     const old = seat.backlog ? undefined : head.members.find(({ label }) => label.diskId === seat.diskId);
-    // No higher than it takes, or the true disk would count as an old copy too when it comes back.
-    return old ? { ...seat, stamp: Math.max(seat.stamp, Math.min(old.label.stamp + 1, anchor.generation)) } : seat;
+    return old ? seatAbove(old.label, seat, anchor.generation) : seat;
   });
   return { ...anchor, seats };
 }

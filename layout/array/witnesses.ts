@@ -1,8 +1,10 @@
 // Makes it known that a disk has dropped out, before anything more is acknowledged.
 // Only the head's disks and the parity disk hear of each write. If one has dropped out, a mount with it and without the
 // rest would go back in time, unless the other disks' stamps know better. That is worth waking them for.
-import { allDone } from '../disk/drive.js';
+import { allDone, succeeds } from '../disk/drive.js';
+import type { Member } from '../members/roster.js';
 import { hasFailed } from '../members/state.js';
+import type { Chain } from '../pool/chain.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
 import type { Tenant } from './tenant.js';
@@ -44,4 +46,9 @@ export class Witnesses {
     told.then(forget, forget);
     chain.unawaited(lifecycle.track(chain.askLastHolders()));
   }
+}
+
+/** For a disk that has left with its label. Only the other disks' stamps can show that it is no longer the head. */
+export async function tellOfUnerased(chain: Chain, { label }: Member): Promise<void> {
+  if (label.link.serial === chain.head.serial) await succeeds(chain.stampAll());
 }

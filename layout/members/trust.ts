@@ -31,8 +31,27 @@ export function witnessesAmong(labels: readonly Label[]): Label[] {
 }
 
 /** The one with the highest stamp, if there is any. */
-export const leastStale = (labels: readonly Label[]): Label[] =>
-  labels.toSorted((a, b) => b.stamp - a.stamp).slice(0, 1);
+const leastStale = (labels: readonly Label[]): Label[] => labels.toSorted((a, b) => b.stamp - a.stamp).slice(0, 1);
+
+/** A disk that was replaced as it could not be written still has the label that its clone was given. */
+export const isCloned = (label: Label, others: readonly Label[]): boolean =>
+  others.some((other) => other.diskId === label.diskId && other.joined > Math.max(label.stamp, label.joined));
+
+/** It has seen a later anchor than this one, so the head that holds this one is not the true head. */
+export const isAheadOf = (label: Label, generation: number): boolean => label.stamp > generation;
+
+/**
+ * The seat of a head whose anchors are older than that of `generation`, by which it is an old copy whatever its stamp.
+ * No higher than it takes, or the true disk would count as an old copy too when it comes back.
+ */
+export const seatAbove = <T extends Seat>(old: Label, seat: T, generation: number): T => ({
+  ...seat,
+  stamp: Math.max(seat.stamp, Math.min(old.stamp + 1, generation)),
+});
+
+/** For a column with no current disk. A head that was being filled got the index before its anchors, so it may serve too. */
+export const lastResortAmong = (labels: readonly Label[], isHead: boolean): Label | undefined =>
+  leastStale(labels.filter((it) => it.stamp > 0 || lists(it, it) || isHead)).at(0);
 
 /** Why a disk is left alone. */
 export type Objection = 'stranger' | 'old copy' | 'diverged';

@@ -95,6 +95,11 @@ export class Link implements LinkIdentity {
     return this.takesData && !this.isUnwell;
   }
 
+  /** A new segment comes from a link with the most. Data that has been accepted tries even a silent one, rather than fail. */
+  get welcome(): number {
+    return Number(this.addsSpace) + Number(this.takesData) + Number(this.wantsData);
+  }
+
   /** It belongs to the journal, which the parity disk does not. */
   get hasAreas(): boolean {
     return this.role !== 'parity';

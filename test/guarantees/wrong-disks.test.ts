@@ -147,3 +147,15 @@ test('one stray block is a fault of the disk unless the system knows it for a fo
     pool = await pool.crash();
   }
 });
+
+test('only a fresh copy of a disk that works may be erased without --force', async (t) => {
+  let pool = await create(3);
+  await pool.put('film', bytesOf(1, 300 * KiB));
+  const labelOf = (path) => pool.engine.chain.members.find(({ drive }) => drive.disk.path === path).label;
+  const old = labelOf('disk1');
+  pool = await pool.remount();
+  t.deepEqual([pool.admin.isExpendable(labelOf('disk1')), pool.admin.isExpendable(old)], [true, false]);
+  const away = labelOf('disk2');
+  pool = await pool.crashWith({ without: ['disk2'] });
+  t.false(pool.admin.isExpendable(away));
+});
