@@ -8,6 +8,7 @@
         "native/channel.c",
         "native/crc32c.c",
         "native/disk-queue.c",
+        "native/field.c",
         "native/files.c",
         "native/memory.c",
         "native/mount.c",

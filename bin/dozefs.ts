@@ -10,8 +10,10 @@ import { version } from './text/version.js';
 function optionOf({ usage, help, parse, repeats, conflicts = [] }: Flag): Option {
   const option = new Option(usage, help).conflicts(conflicts);
   if (repeats) return option.argParser((text, earlier: string[] = []) => [...earlier, text]);
-  if (!parse) return option;
-  return option.argParser((text) => {
+  if (!option.required) return option;
+  return option.argParser((text, earlier?: string | number) => {
+    if (earlier !== undefined) throw new DozeError('EINVAL', `${option.long} is given twice, and takes one value`);
+    if (!parse) return text;
     try {
       return parse(text);
     } catch (error) {

@@ -2,6 +2,7 @@
 import { isExpendable, postOf, seatAwaiting } from '../layout/array/posts.js';
 import type { Disk } from '../layout/disk/disk.js';
 import type { Label, Role } from '../layout/format/label.js';
+import type { Incoming } from '../layout/jobs/replace.js';
 import { clearErrors, pathOf } from '../layout/members/roster.js';
 import { listDamaged } from './admin/damage-report.js';
 import { listsWith, locate } from './admin/whereabouts.js';
@@ -114,21 +115,17 @@ export class Administrator implements Administration {
 
   async replaceDisk(
     old: string | undefined,
-    incoming: Disk | string,
+    incoming: Incoming | Incoming[],
     listener: Progress,
     options: ReplaceOptions = {},
   ) {
     const { chain, diskJobs, stuck } = this.engine;
     const stranding = chain.failure ? undefined : chain.unwritable;
-    if (stranding && (old === undefined || old === pathOf(stranding)) && typeof incoming !== 'string')
-      return diskJobs.clone(
-        stranding,
-        incoming,
-        listener,
-        options,
-        async () => (await this.goOnWith(incoming)).diskJobs,
-      );
-    await diskJobs.replace(old, incoming, listener, options);
+    const all = [incoming].flat();
+    const [disk] = all;
+    if (stranding && (old === undefined || old === pathOf(stranding)) && typeof disk !== 'string' && all.length === 1)
+      return diskJobs.clone(stranding, disk, listener, options, async () => (await this.goOnWith(disk)).diskJobs);
+    await diskJobs.replace(old, all, listener, options);
     await stuck.retry();
   }
 

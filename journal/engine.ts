@@ -158,6 +158,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
       checkpoint: (renewsSpare) => (renewsSpare ? checkpointer.run({ spare: 'now' }) : checkpointer.request()),
       rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
       doubtCopiesOn: (link) => spare.doubt(link),
+      verify: (includes, job): Promise<void> => scrubber.verify(includes, job),
       evacuate: (...how) => evacuator.retreat(...how),
       forget: (link, firstArea) => usage.forget(link, firstArea),
       async readBack(...what) {
@@ -167,6 +168,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     },
     jobs,
   );
+  const scrubber = new Scrubber(live, blobs, settler, spare, damageList, anchors, diskJobs, flawMover);
   const parityJobs = diskJobs.parity;
   for (const news of [timers.tidied, reuse.freed]) news.listen(() => parityJobs.noteIdle());
 
@@ -175,10 +177,9 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
-    array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover,
+    array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
-    scrubber: new Scrubber(live, blobs, settler, spare, damageList, anchors, diskJobs, flawMover),
     cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, diskJobs),
     shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, discarder),
     syncLatencies: new Latencies(),

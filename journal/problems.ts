@@ -8,6 +8,7 @@ import type { Vacancy } from '../layout/jobs/vacancy.js';
 import type { Debt } from '../layout/members/debts.js';
 import { pathOf } from '../layout/members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../layout/members/state.js';
+import type { Chain } from '../layout/pool/chain.js';
 import type { Column } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
 import { maxKnownFiles } from './data/damage-list.js';
@@ -62,7 +63,7 @@ function ofMember(engine: Engine, post: Post, idle: boolean): Problem | undefine
 }
 
 /** For a disk that has failed or is absent. The advice goes by what is left in its place. */
-function ofVacancy({ chain }: Engine, { link, column, member }: Vacancy): Problem | undefined {
+function ofVacancy({ chain, parityJobs }: Engine, { link, column, member }: Vacancy): Problem | undefined {
   const disk = member && pathOf(member);
   const code = disk ? 'disk-failed' : 'disk-missing';
   const what = disk ? `${disk} has failed` : `A disk of link ${link.number} is missing`;
@@ -78,11 +79,16 @@ function ofVacancy({ chain }: Engine, { link, column, member }: Vacancy): Proble
   const [last] = column.sources;
   // Its heir, or the member that was lost last, speaks for the column.
   if (last ? last !== member : column.guard && column.members.some(isStale)) return undefined;
-  if (link.role === 'parity' && chain.lacksDataDisk) return problem(code, [], `${what}. ${waitsForData}`);
+  if (chain.predecessorOf(link)) {
+    const advice = 'as it was to replace another; run dozefs disk remove MOUNTPOINT missing';
+    return problem(code, [remedy.removeMissing], `${what}, which costs nothing, ${advice}`);
+  }
+  if (link.role === 'parity' && !parityJobs.canBuild) return problem(code, [], `${what}. ${waitsForData}`);
   if (column.isStoodIn || link.role === 'parity') {
     const canRemove = link.role === 'parity' || chain.dataLinks.length > 1;
     const orRemove = canRemove ? ', or dozefs disk remove MOUNTPOINT missing' : '';
-    const effect = column.isStoodIn ? 'parity stands in for it' : 'the pool has no parity';
+    const left = chain.covers(() => false) ? 'one parity disk is left' : 'the pool has no parity';
+    const effect = column.isStoodIn ? 'parity stands in for it' : left;
     const remedies = [remedy.replace(), ...(canRemove ? [remedy.removeMissing] : [])];
     return problem(code, remedies, `${what}, and ${effect}; run dozefs disk replace with a new disk${orRemove}`);
   }
@@ -102,7 +108,7 @@ function goingOn({ areas }: Link, back: string): string {
 function ofFlaws({ protection }: Engine, { link, member }: Post): Problem | undefined {
   const [disk, { flaws }] = [pathOf(member), member.seat];
   const replace = remedy.replace({ old: disk });
-  const isOverrun = link.role === 'parity' && protection.disk?.badSlots.areTooMany;
+  const isOverrun = protection.of(link)?.disk?.badSlots.areTooMany;
   if (isOverrun || isWornOut(flaws) || flaws.some(({ isFixed }) => isFixed)) {
     const what = `${disk} has bad sectors that can be neither mended nor avoided; run dozefs disk replace MOUNTPOINT ${disk} NEW`;
     return problem('disk-flawed', [replace], what);
@@ -112,12 +118,21 @@ function ofFlaws({ protection }: Engine, { link, member }: Post): Problem | unde
   return problem('disk-flawed', [remedy.scrub, remedy.restore, remedy.delete, replace], what);
 }
 
+/** For a parity disk or meta device that is to replace another. */
+function unfinishedFor(chain: Chain, link: Link): ReturnType<typeof unfinishedIn> {
+  const leaver = chain.predecessorOf(link)?.members.at(0);
+  const isPossible = link.whole && (link.role !== 'parity' || !chain.lacksDataDisk);
+  return leaver && isPossible ? { leaver, heir: link.members[0] } : undefined;
+}
+
 function* ofColumn(engine: Engine, link: Link, column: Column, idle: boolean): Generator<Problem | undefined> {
   const { members, copies, isLost } = column;
-  const unfinished = idle ? unfinishedIn(column) : undefined;
+  const unfinished = idle ? (unfinishedIn(column) ?? unfinishedFor(engine.chain, link)) : undefined;
   if (unfinished) {
     const [old, disk] = [pathOf(unfinished.leaver), pathOf(unfinished.heir)];
-    const what = `A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${old} ${disk}`;
+    const mayAbandon = isTrusted(unfinished.leaver) && unfinished.heir.seat.replaces !== 0;
+    const orNot = mayAbandon ? `, or abandon it with dozefs disk detach MOUNTPOINT ${disk}` : '';
+    const what = `A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${old} ${disk}${orNot}`;
     yield problem('replacement-unfinished', [remedy.replace({ old, disk })], what);
   }
   for (const member of members.filter((it) => !isTrusted(it))) yield ofMember(engine, { link, column, member }, idle);
@@ -130,11 +145,11 @@ function ofDebt({ chain, protection, parityJobs }: Engine, debt: Debt): Problem 
     case 'spare':
       return problem('older-state', lastRemedies, debt.reason);
     case 'unwritable': {
-      const member = chain.members.find((it) => it.seat.diskId === debt.diskId && it.state === 'current');
+      const member = chain.members.find((it) => it.seat.diskId === debt.id && it.state === 'current');
       return member && unwritable(pathOf(member));
     }
     case 'parity':
-      if (!protection.disk || parityJobs.waitsForDisk) return undefined;
+      if (!protection.disks.some(({ link }) => link.number === debt.id) || parityJobs.waitsForDisk) return undefined;
       return problem('parity-doubted', [remedy.scrub], 'Part of parity may be wrong or missing; run dozefs scrub');
     case 'scrub': {
       const what = 'A disk that was out of date or overwritten is in use; run dozefs scrub to learn what it lacks';
@@ -143,9 +158,8 @@ function ofDebt({ chain, protection, parityJobs }: Engine, debt: Debt): Problem 
   }
 }
 
-function ofUnbuiltParity({ chain }: Engine, idle: boolean): Problem {
-  const disk = chain.parityLink!.name;
-  if (chain.lacksDataDisk) return problem('parity-incomplete', [], waitsForData);
+function ofUnbuiltParity({ parityJobs }: Engine, { name: disk }: Link, idle: boolean): Problem {
+  if (!parityJobs.canBuild) return problem('parity-incomplete', [], waitsForData);
   const what = `Parity is not complete; run dozefs disk replace MOUNTPOINT ${disk}`;
   return idle
     ? problem('parity-incomplete', [remedy.replace({ disk })], what)
@@ -191,7 +205,7 @@ export function problemsOf(engine: Engine, idle: boolean): Problem[] {
     ...older.map((debt) => ofDebt(engine, debt)),
     ...chain.links.flatMap((link) => link.columns.flatMap((column) => [...ofColumn(engine, link, column, idle)])),
     ...postsOf(chain).map((post) => (isTrusted(post.member) ? ofMember(engine, post, idle) : undefined)),
-    engine.parityJobs.isUnbuilt ? ofUnbuiltParity(engine, idle) : undefined,
+    ...engine.parityJobs.unbuilt.map(({ link }) => ofUnbuiltParity(engine, link, idle)),
     ...others.map((debt) => ofDebt(engine, debt)),
     ...ofContents(engine),
   ];

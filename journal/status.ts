@@ -1,7 +1,6 @@
 // Reports on an open pool from what is in memory, so that it wakes no disk.
 import type { ScrubNote } from '../layout/format/anchor.js';
 import { nameText, uuidText } from '../layout/format/label.js';
-import { parityCovers } from '../layout/members/margin.js';
 import { pathOf, type Member } from '../layout/members/roster.js';
 import { states } from '../layout/members/state.js';
 import { ParityPlan } from '../layout/parity/plan.js';
@@ -56,7 +55,7 @@ function linkStatus({ chain, sorter, segmentCleaner: cleaner, protection }: Engi
   const freeBytes = areas.freeBytes + sum(areas.logs, (log) => geometry.logBytes - log.cursor);
   const totalBytes = geometry.segmentsBytes + geometry.logs * geometry.logBytes;
   if (link.role === 'parity') {
-    const { plan = new ParityPlan(geometry), slots } = protection.disk?.map ?? {};
+    const { plan = new ParityPlan(geometry), slots } = protection.of(link)?.disk?.map ?? {};
     const free = slots?.freeCount ?? plan.slots;
     const bytes = { liveBytes: (plan.slots - free) * plan.unitBytes, deadBytes: 0, freeBytes: free * plan.unitBytes };
     return { link: link.number, role: link.role, stage: 'log', ...bytes, indexBytes: 0 };
@@ -86,16 +85,20 @@ function spareStatus({ spare, checkpointer, lifecycle }: Engine): PoolStatus['sp
   };
 }
 
-function parityStatus({ chain, protection: { disk } }: Engine): PoolStatus['parity'] {
-  if (!chain.parityLink) return null;
-  const { state } = chain.parity;
-  const plainBytes = disk?.map.total(({ copies }) => copies.bytes) ?? 0;
-  const lost = chain.dataColumns.filter(({ isLost }) => isLost).length;
-  const whenBuilt = lost === 0 ? 'complete' : parityCovers(lost) ? 'standing in' : 'insufficient';
+function parityStatus({ chain, protection }: Engine): PoolStatus['parity'] {
+  if (chain.parityLinks.length === 0) return null;
+  const best = protection.solver.holdings().at(0);
+  const plainBytes = best?.map.total(({ copies }) => copies.bytes) ?? 0;
+  const whenBuilt = !chain.lacksDataDisk ? 'complete' : chain.covers(() => false) ? 'standing in' : 'insufficient';
   return {
-    state: state === 'current' ? whenBuilt : state === 'behind' ? 'void' : 'building',
-    protectedBytes: plainBytes + (disk?.map.total(({ covered }) => covered.bytes) ?? 0),
+    state: !best ? 'void' : best.isComplete ? whenBuilt : 'building',
+    protectedBytes: plainBytes + (best?.map.total(({ covered }) => covered.bytes) ?? 0),
     plainBytes,
+    disks: chain.parityLinks.map((link) => {
+      const disk = protection.of(link)?.disk;
+      const state = !disk ? 'void' : !disk.isComplete ? 'building' : disk.isDoubted ? 'doubted' : 'complete';
+      return { path: link.members.map(pathOf).join(), link: link.number, state };
+    }),
   };
 }
 
@@ -180,6 +183,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     spare: spareStatus(engine),
     damagedFiles: engine.damageList.lists.size,
     lastScrub: scrubStatus(engine.anchors.scrubNote),
+    margin: chain.margin,
     parity: parityStatus(engine),
     job,
     checkpoints: engine.checkpointer.count,

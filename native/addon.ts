@@ -19,9 +19,9 @@ interface Addon {
   chunkSums: (data: Buffer, start: number, end: number, out: Buffer, outAt: number) => void;
   allocateAligned: (bytes: number) => Buffer;
   pageBytes(): number;
-  /** XORs all of `from` into the start of `into`. The second does so on another thread. */
-  xorNow(into: Buffer, from: Buffer): void;
-  xorLater(into: Buffer, from: Buffer): Promise<void>;
+  /** XORs all of `from`, times `factor` in GF(2^8), into the start of `into`. The second does so on another thread. */
+  xorNow(into: Buffer, from: Buffer, factor: number): void;
+  xorLater: (into: Buffer, from: Buffer, factor: number) => Promise<void>;
 
   getXattr(path: string, name: string, into: Buffer): Result;
   setXattr(path: string, name: string, value: Buffer): Result;

@@ -1,30 +1,13 @@
-// XOR of one buffer into another, in the widest vectors that the processor has.
+// Adds a multiple of one buffer to another, on this thread or on one of libuv's.
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "addon.h"
-
-#if defined(__x86_64__) && defined(__GLIBC__)
-#define WIDEST __attribute__((target_clones("avx2", "default")))
-#else
-#define WIDEST
-#endif
-
-typedef uint8_t Vector __attribute__((vector_size(32)));
-
-WIDEST static void xor_spans(Span into, Span from) {
-  for (size_t at = 0; at < from.length; at += sizeof(Vector)) {
-    Vector sum, more;
-    memcpy(&sum, into.data + at, sizeof sum);
-    memcpy(&more, from.data + at, sizeof more);
-    sum ^= more;
-    memcpy(into.data + at, &sum, sizeof sum);
-  }
-}
+#include "field.h"
 
 typedef struct {
   Span into, from;
+  uint8_t factor;
   napi_ref held[2];
   napi_deferred done;
   napi_async_work work;
@@ -33,19 +16,22 @@ typedef struct {
 static Task task_of(Arguments *args) {
   Task task = {.into = next_buffer(args)};
   task.from = next_buffer(args);
-  bool fits = task.from.length <= task.into.length && task.from.length % sizeof(Vector) == 0;
+  task.factor = (uint8_t)next_integer(args, UINT8_MAX);
+  bool fits = task.from.length <= task.into.length && task.from.length % FIELD_STEP == 0;
   require(args, fits, "expected whole vectors that fit");
   return task;
 }
 
+static void run(const Task *task) { field_multiply_add(task->into.data, task->from.data, task->from.length, task->factor); }
+
 FUNCTION(xorNow) {
   Arguments args = arguments_of(env, info);
   Task task = task_of(&args);
-  if (args.ok) xor_spans(task.into, task.from);
+  if (args.ok) run(&task);
   return NULL;
 }
 
-static void execute(napi_env env, void *task) { xor_spans(((Task *)task)->into, ((Task *)task)->from); }
+static void execute(napi_env env, void *task) { run(task); }
 
 static void complete(napi_env env, napi_status status, void *data) {
   Task *task = data;

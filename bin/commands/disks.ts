@@ -60,15 +60,35 @@ export async function replaceDisk(
   disks: string[],
   { size, force = false, acceptLoss }: NewDiskFlags & { acceptLoss?: boolean },
 ): Promise<void> {
-  const [replacement, given] = disks.toReversed() as [string, string?];
+  const [given, replacements] = disks.length > 1 ? [disks[0], disks.slice(1)] : [missingDisks, disks];
   const old = given === missingDisks ? undefined : given;
-  const path = await outsideOfPool(mountpoint, replacement);
+  if (old && replacements.length > 1) {
+    const usage = `dozefs disk replace MOUNTPOINT ${missingDisks} NEW...`;
+    throw new DozeError('EINVAL', `${old} has one place to give; for several lost disks the usage is: ${usage}`);
+  }
+  const [path, ...more] = await Promise.all(replacements.map((disk) => outsideOfPool(mountpoint, disk)));
   const request = { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force, acceptLoss } as const;
-  const result = await perform(mountpoint, request);
+  const result = await perform(mountpoint, { ...request, ...(more.length > 0 && { more }) });
   requireSaved(result);
-  if (!result.alreadyDone) return say(`Replaced ${old ?? result.unwritable ?? 'the lost disk'} with ${replacement}.`);
-  const isOther = old && (await identityOf(old)) !== (await identityOf(replacement));
-  say(`${replacement} is in the pool already${isOther ? `, and ${old} is not` : ''}; there is nothing to do.`);
+  const names = replacements.join(' and ');
+  if (result.alreadyDone) {
+    const isOther = old && (await identityOf(old)) !== (await identityOf(path));
+    const where = `${more.length > 0 ? 'are' : 'is'} in the pool already${isOther ? `, and ${old} is not` : ''}`;
+    return say(`${names} ${where}; there is nothing to do.`);
+  }
+  say(`Replaced ${old ?? result.unwritable ?? `the lost ${more.length > 0 ? 'disks' : 'disk'}`} with ${names}.`);
+  await mentionUnused(mountpoint, [path, ...more]);
+}
+
+async function mentionUnused(mountpoint: string, paths: string[]): Promise<void> {
+  const { disks } = await perform(mountpoint, { command: 'status' });
+  const parityBytes = Math.min(...disks.flatMap(({ role, sizeBytes }) => (role === 'parity' && sizeBytes) || []));
+  for (const { path, role, sizeBytes } of disks) {
+    if (!paths.includes(path) || role === 'parity' || role === 'meta' || sizeBytes <= parityBytes) continue;
+    say(
+      `${formatBytes(sizeBytes - parityBytes)} of ${path} stay unused until each parity disk has been replaced with one as large.`,
+    );
+  }
 }
 
 export async function attachDisk(

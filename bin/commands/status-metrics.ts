@@ -43,6 +43,7 @@ function metricsOf(status: MountStatus): Metric[] {
     ['disk_read_errors_total', 'Failed reads, until dozefs clear.', perDisk((disk) => disk.readErrors)],
     ['disk_write_errors_total', 'Failed writes and flushes, until dozefs clear.', perDisk((disk) => disk.writeErrors)],
     ['disk_checksum_errors_total', 'Bad data read, until dozefs clear.', perDisk((disk) => disk.checksumErrors)],
+    ['margin_disks', 'How many more disks may be lost at no cost.', status.margin],
     ['parity_complete', '1 while parity protects every disk.', ifAny(status.parity, (it) => Number(it.state === 'complete'))],
     ['job_seconds_left', 'Of the step that a long job is in.', ifAny(status.job, (it) => it.secondsLeft ?? NaN)],
     ['damaged_files', 'Files known to have data beyond repair.', status.damagedFiles],

@@ -60,8 +60,11 @@ function safety({ spare, lastScrub, links, parity }: MountStatus): string[][] {
   const spareText = spare ? `${age}, on ${printable(spare.paths.join(', ') || 'a disk that is missing')}` : 'none';
   const found =
     lastScrub && `${counted(lastScrub.repaired, 'repair')}, ${counted(lastScrub.damagedFiles, 'damaged file')}`;
+  const others = (parity && parity.disks.length > 1 ? parity.disks : [])
+    .filter(({ path, state }) => path && state !== 'complete')
+    .map(({ path, state }) => `; ${printable(path)} is ${state}`);
   return [
-    ...(parity ? [['parity', `${parity.state}; it has ${formatBytes(parity.protectedBytes)}`]] : []),
+    ...(parity ? [['parity', `${parity.state}; it has ${formatBytes(parity.protectedBytes)}${others.join('')}`]] : []),
     ...(links.filter(({ role }) => role !== 'parity').length > 1 ? [['spare', spareText]] : []),
     ['scrub', lastScrub ? `${lastScrub.time.replace(/T(.{5}).*/, ' $1 UTC')}: ${found}` : 'never'],
   ];
@@ -168,6 +171,13 @@ function awakeOf({ disks }: MountStatus): string {
   return `${present.filter(({ power }) => power === 'active').length} of ${present.length}`;
 }
 
+function marginText({ margin, disks }: MountStatus): string {
+  const more = disks.some(({ state }) => state === 'missing' || state === 'failed') ? ' more' : '';
+  return margin > 0
+    ? `survives the loss of ${margin}${more} ${margin > 1 ? 'disks' : 'disk'}`
+    : `no${more} disk may be lost`;
+}
+
 export function statusText(status: MountStatus, style: Style, verbose = false): string {
   const paint = paintFor(style);
   const name = paint('bold', printable(status.label || status.uuid));
@@ -176,6 +186,7 @@ export function statusText(status: MountStatus, style: Style, verbose = false): 
   const summary = [
     `${name} on ${printable(status.mountpoint)}: ${health}`,
     `${space}; ${awakeOf(status)} disks awake`,
+    marginText(status),
     ...(status.job ? [jobText(status.job)] : []),
   ].map((line) => wrap(line, style.columns));
   const problems = status.problems.map((problem) =>

@@ -45,7 +45,11 @@ export const commands: readonly CommandSpec[] = [
       ...newDiskFlags,
       { usage: '--mirror', help: 'pair each disk with its neighbour on the command line' },
       { usage: '--stripe <N>', help: 'spread each link over N disks, or N pairs', parse: atLeast('1', parseCount) },
-      { usage: '--parity <DISK>', help: 'one more disk, as large as any, that protects all the others' },
+      {
+        usage: '--parity <DISK>',
+        help: 'one more disk, as large as any, that protects all the others; give it twice to survive two losses',
+        repeats: true,
+      },
       { usage: '--meta <DISK>', help: 'one more disk, an SSD, for a current copy of the index' },
       { usage: '-L, --label <NAME>', help: 'name the pool, for mounting it as @NAME' },
       { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
@@ -162,7 +166,7 @@ export const commands: readonly CommandSpec[] = [
     flags: [
       ...newDiskFlags,
       { usage: '--meta', help: 'add it as the meta device' },
-      { usage: '--parity', help: 'add it as the parity disk, and fill it', conflicts: ['meta'] },
+      { usage: '--parity', help: 'add it as a first or second parity disk, and fill it', conflicts: ['meta'] },
     ],
     run: async ([mountpoint, ...disks], flags) => (await import('./disks.js')).addDisks(mountpoint, disks, flags),
   },
@@ -175,8 +179,8 @@ export const commands: readonly CommandSpec[] = [
   },
   {
     name: 'disk replace',
-    operands: 'MOUNTPOINT [OLD] NEW',
-    summary: 'put NEW in the place of OLD, or of a disk that is missing or has failed',
+    operands: 'MOUNTPOINT [OLD] NEW...',
+    summary: "put NEW in the place of OLD, or of a lost disk; with 'missing' for OLD, of several in one pass",
     flags: [
       ...newDiskFlags,
       { usage: '--accept-loss', help: 'let OLD go even if some of its data could not be saved' },
@@ -194,7 +198,7 @@ export const commands: readonly CommandSpec[] = [
   {
     name: 'disk detach',
     operands: 'MOUNTPOINT DISK',
-    summary: 'take DISK out of its mirror',
+    summary: 'take DISK out of its mirror, or abandon the replacement that it came for',
     flags: [{ usage: '--accept-loss', help: 'let it go even if its partner lacks some data' }],
     run: async ([mountpoint, disk], flags) => (await import('./disks.js')).detachDisk(mountpoint, disk, flags),
   },

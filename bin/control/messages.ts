@@ -43,7 +43,7 @@ export type Request =
   | { command: 'grow'; path: string }
   | ({ command: 'attach'; member: string; path: string } & NewDisks)
   | ({ command: 'add'; paths: string[]; role?: Role } & NewDisks)
-  | ({ command: 'replace'; old?: string; path: string; acceptLoss?: boolean } & NewDisks);
+  | ({ command: 'replace'; old?: string; path: string; more?: string[]; acceptLoss?: boolean } & NewDisks);
 
 /** The progress that `await-close` reports: it has been heard, and the kernel has let go. */
 export const closingSteps = { serving: 'serving', closing: 'closing' };

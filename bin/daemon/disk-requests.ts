@@ -74,11 +74,10 @@ export class DiskRequests {
   }
 
   private async isUnbuiltParity(path: string): Promise<boolean> {
-    const [member, { disks, parity }] = [await this.findMember(path), this.admin.status()];
-    return (
-      parity?.state !== 'complete' &&
-      disks.some((disk) => disk.path === member && disk.role === 'parity' && disk.state === 'ok')
-    );
+    const member = await this.findMember(path);
+    const { disks, parity } = this.admin.status();
+    const isUnbuilt = parity?.disks.some((disk) => disk.path === member && disk.state !== 'complete') === true;
+    return isUnbuilt && disks.some((disk) => disk.path === member && disk.state === 'ok');
   }
 
   private async remove(
@@ -103,7 +102,7 @@ export class DiskRequests {
     const [old, fresh] = [member, heir].map((path) => admin.status().disks.find((disk) => disk.path === path));
     // The same command takes up an attachment that was interrupted.
     const isPartner = heir !== undefined && heir !== member && fresh?.link === old?.link && fresh?.state !== 'failed';
-    const result = await this.saving('attach', request.path, {}, (options, joining) =>
+    const result = await this.saving('attach', [request.path], {}, (options, joining) =>
       isPartner
         ? joining(admin.replaceDisk(undefined, heir, progress, options))
         : this.take([request.path], request, ([disk]) => joining(admin.attachDisk(member, disk, progress, options)), {
@@ -116,7 +115,7 @@ export class DiskRequests {
 
   private async detach(request: Extract<Request, { command: 'detach' }>, progress: Progress): Promise<ReplaceResult> {
     const member = await this.memberAt(request.path);
-    const result = await this.saving('detach', member, request, (options, joining) =>
+    const result = await this.saving('detach', [member], request, (options, joining) =>
       joining(this.admin.detachDisk(member, progress, options)),
     );
     this.log(result.failure ?? `detached ${member}`);
@@ -124,21 +123,22 @@ export class DiskRequests {
   }
 
   /**
-   * Runs a job that may leave files unsaved. Once the disk at `path` is a member, `joining` turns a failure into part of
+   * Runs a job that may leave files unsaved. Once a disk at `paths` is a member, `joining` turns a failure into part of
    * the result, so that the disk stays open and its image stays.
    */
   private async saving(
     job: string,
-    path: string,
+    paths: string[],
     { acceptLoss }: { acceptLoss?: boolean },
     work: (options: ReplaceOptions, joining: (step: Promise<void>) => Promise<void>) => Promise<void>,
   ): Promise<ReplaceResult> {
     let unsaved: number[] = [];
     let failure: string | null = null;
     let problem: Problem | undefined;
-    await work({ acceptLoss, onUnsaved: (lists) => void (unsaved = lists) }, (step) =>
+    await work({ acceptLoss, onUnsaved: (lists) => void (unsaved = [...new Set([...unsaved, ...lists])]) }, (step) =>
       step.catch(async (error: unknown) => {
-        if (!(error instanceof DozeError && (await this.findMember(path)))) throw error;
+        const members = await Promise.all(paths.map((path) => this.findMember(path)));
+        if (!(error instanceof DozeError && members.some(Boolean))) throw error;
         failure = error.message;
         if (error instanceof Refusal) problem = error.problem;
       }),
@@ -154,28 +154,26 @@ export class DiskRequests {
   ): Promise<ReplaceResult> {
     const { admin } = this;
     const before = admin.status();
-    let heir = await this.findMember(request.path);
+    const paths = [request.path, ...(request.more ?? [])];
+    const members = await Promise.all(paths.map((path) => this.findMember(path)));
+    const states = members.map((member) => before.disks.find(({ path }) => path === member)?.state);
+    const [heir] = members;
     let old = request.old && (await (heir ? this.findMember(request.old) : this.memberAt(request.old)));
-    const stranger =
-      old === undefined && before.disks.some(({ path, state }) => path === heir && state !== 'failed')
-        ? request.old
-        : undefined;
+    const stranger = old === undefined && heir && states[0] !== 'failed' ? request.old : undefined;
     if (old === heir) old = undefined;
-    const state = before.disks.find((disk) => disk.path === heir)?.state;
-    if (heir && state === 'failed') {
-      await admin.closeFailed(heir);
-      heir = undefined;
-    }
-
-    const result = await this.saving('replace', request.path, request, (options, joining) => {
-      const replaceWith = (incoming: Disk | string): Promise<void> =>
-        joining(admin.replaceDisk(old ?? stranger, incoming, progress, options));
-      return heir
-        ? replaceWith(heir)
-        : this.take([request.path], request, ([disk]) => replaceWith(disk), { member: old });
+    for (const [nth, member] of members.entries()) if (states[nth] === 'failed') await admin.closeFailed(member!);
+    const isSeated = (_: unknown, nth: number): boolean => members[nth] !== undefined && states[nth] !== 'failed';
+    const [seated, fresh] = [members.filter(isSeated) as string[], paths.filter((it, nth) => !isSeated(it, nth))];
+    const result = await this.saving('replace', paths, request, (options, joining) => {
+      const replaceWith = (disks: Disk[]): Promise<void> =>
+        joining(admin.replaceDisk(old ?? stranger, [...seated, ...disks], progress, options));
+      return fresh.length > 0 ? this.take(fresh, request, replaceWith, { member: old }) : replaceWith([]);
     });
-    const alreadyDone = state === 'ok' && admin.status().disks.length === before.disks.length && !old;
-    if (!alreadyDone) this.log(result.failure ?? `replaced ${old ?? unwritable ?? 'a lost disk'} with ${request.path}`);
+    const wasUnbuilt = before.parity?.disks.some(({ path, state }) => members.includes(path) && state !== 'complete');
+    const isSame = admin.status().disks.length === before.disks.length && !old && !wasUnbuilt;
+    const alreadyDone = isSame && states.every((state) => state === 'ok');
+    if (!alreadyDone)
+      this.log(result.failure ?? `replaced ${old ?? unwritable ?? 'a lost disk'} with ${paths.join(', ')}`);
     return { ...result, alreadyDone, unwritable };
   }
 

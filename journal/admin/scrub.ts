@@ -8,7 +8,7 @@ import type { Cluster } from '../../layout/format/clusters.js';
 import type { Pointer } from '../../layout/format/pointer.js';
 import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
 import type { Verify } from '../../layout/jobs/parity-scrub.js';
-import type { Chain } from '../../layout/pool/chain.js';
+import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Id } from '../api/keys.js';
 import type { ScrubReport } from '../api/pool-admin.js';
 import type { BlobReader } from '../data/blob-reader.js';
@@ -36,8 +36,7 @@ export class Scrubber {
   ) {}
 
   async scrub(job: Job): Promise<ScrubReport> {
-    const { index, lifecycle } = this.live;
-    const { chain, clock } = lifecycle;
+    const { chain, clock } = this.live.lifecycle;
     const before = repairsOf(chain);
     const damaged = new Set<Id>();
     const nodeProblems = new Set<string>();
@@ -47,43 +46,21 @@ export class Scrubber {
       job.report('scrubbing', Math.min(total, (checkedBytes += bytes)), total);
     };
 
-    const checkNode = async (pointer: Pointer): Promise<boolean> => {
-      advance(nodeCopyCount * pointer.bytes);
-      const lost = await index.tree.nodes.recover(pointer).then(
-        () => undefined,
-        (error: unknown) => asFault(error).message,
-      );
-      if (lost) nodeProblems.add(lost);
-      else await this.spare.verifyCopy(pointer);
-      return !lost;
-    };
-    const checkCluster = async (cluster: Cluster<Extent>): Promise<void> => {
-      const { link } = chain.placeOf(cluster.start);
-      const cause = cluster.items[0].blob.list;
-      const lost = link.hasNoSource ? cluster.items : await this.blobs.verify(cluster, { ...intent, cause });
-      for (const extent of lost) damaged.add(extent.blob.list);
-      await this.damageList.add(lost);
-      for (const extent of cluster.items) advance(lengthOf(extent));
-    };
+    const checks = this.checks(advance, damaged, nodeProblems);
     const walk = this.live.walk(job);
     // First, since a checkpoint cannot get past a node that has no good copy.
-    await walk.nodes(checkNode);
+    await walk.nodes(checks.node);
     const mayWrite = (): boolean => chain.writable && walk.lostRanges.length === 0;
     if (mayWrite()) {
       await this.renewSpare(job);
       await chain.stampAll();
     }
-    await walk.extents(checkCluster);
+    await walk.extents(checks.cluster);
     job.report('scrubbing', checkedBytes, checkedBytes);
     if (mayWrite()) {
       // What cannot move stays a problem of its own.
       await succeeds(this.flaws.vacate());
-      const verify: Verify = async (includes) => {
-        const again = this.live.walk(job, includes);
-        await again.nodes(checkNode);
-        await again.extents(checkCluster);
-        await succeeds(this.flaws.vacate());
-      };
+      const verify: Verify = (includes) => this.verify(includes, job, checks);
       const { spare } = this;
       await this.disks.scrub(job, verify, () => (spare.trouble === undefined ? spare.hostsOf(spare.note) : []));
     }
@@ -101,6 +78,44 @@ export class Scrubber {
     if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
     if (mayWrite()) await this.settler.checkpoint();
     return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };
+  }
+
+  /** Checks and mends what lives in some areas, and moves it off any flaw. */
+  async verify(includes: (place: Place) => boolean, job: Job, checks = this.checks()): Promise<void> {
+    const walk = this.live.walk(job, includes);
+    await walk.nodes(checks.node);
+    await walk.extents(checks.cluster);
+    await succeeds(this.flaws.vacate());
+  }
+
+  private checks(
+    advance: (bytes: number) => void = () => {},
+    damaged = new Set<Id>(),
+    nodeProblems = new Set<string>(),
+  ) {
+    const {
+      index,
+      lifecycle: { chain },
+    } = this.live;
+    const node = async (pointer: Pointer): Promise<boolean> => {
+      advance(nodeCopyCount * pointer.bytes);
+      const lost = await index.tree.nodes.recover(pointer).then(
+        () => undefined,
+        (error: unknown) => asFault(error).message,
+      );
+      if (lost) nodeProblems.add(lost);
+      else await this.spare.verifyCopy(pointer);
+      return !lost;
+    };
+    const cluster = async (found: Cluster<Extent>): Promise<void> => {
+      const { link } = chain.placeOf(found.start);
+      const cause = found.items[0].blob.list;
+      const lost = link.hasNoSource ? found.items : await this.blobs.verify(found, { ...intent, cause });
+      for (const extent of lost) damaged.add(extent.blob.list);
+      await this.damageList.add(lost);
+      for (const extent of found.items) advance(lengthOf(extent));
+    };
+    return { node, cluster };
   }
 
   /** Until the new one reads back, as it may land on a bad place too. */

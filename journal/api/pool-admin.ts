@@ -5,7 +5,7 @@ import type { Disk } from '../../layout/disk/disk.js';
 import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { JobStatus, Pace, Progress } from '../../layout/jobs/jobs.js';
-import type { ReplaceOptions } from '../../layout/jobs/replace.js';
+import type { Incoming, ReplaceOptions } from '../../layout/jobs/replace.js';
 import type { Id } from './keys.js';
 import type { LiveOptions } from './options.js';
 
@@ -100,11 +100,15 @@ export interface PoolStatus {
     damagedFiles: number;
     damagedNodes: number;
   } | null;
-  /** Null without a parity disk. It is `standing in` for one lost disk, which protects nothing more, and `insufficient` for two. */
+  /** How many more disks may be lost, whichever they are, at no cost. */
+  margin: number;
+  /** Null without a parity disk. It is `standing in` for lost disks, or `insufficient` for them. The rest is of the best. */
   parity: {
     state: 'complete' | 'standing in' | 'insufficient' | 'building' | 'void';
     protectedBytes: number;
     plainBytes: number;
+    /** `doubted` is complete, but waits for a check. */
+    disks: { path: string; link: number; state: 'complete' | 'doubted' | 'building' | 'void' }[];
   } | null;
   /** The long job that is running. */
   job: JobStatus | null;
@@ -136,7 +140,7 @@ export interface Placement {
 }
 
 export { missingDisks } from '../../layout/base/problem.js';
-export type { Force, JobStatus, Pace, Progress, ReplaceOptions };
+export type { Force, Incoming, JobStatus, Pace, Progress, ReplaceOptions };
 
 export interface DamagedList {
   list: Id;
@@ -179,11 +183,12 @@ export interface Administration {
   onFirstFault(listener: (path: string, kind: FaultKind, list: Id | undefined) => void): void;
   /**
    * `old` is a path in `status`, or undefined for a missing or failed member. `incoming` is a disk, which the pool
-   * closes even if this throws, or the path of a member whose turn to take over was interrupted.
+   * closes even if this throws, or the path of a member whose turn to take over was interrupted. Several are filled
+   * in one pass.
    */
   replaceDisk(
     old: string | undefined,
-    incoming: Disk | string,
+    incoming: Incoming | Incoming[],
     progress: Progress,
     options?: ReplaceOptions,
   ): Promise<void>;

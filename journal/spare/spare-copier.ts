@@ -25,6 +25,8 @@ export class NoRoomForSpare extends Error {}
 export class SpareCopier {
   readonly taken: Stretch[] = [];
   private readonly touched = new Set<Link>();
+  /** Each reads back what a new meta device was given, while the former spare still stands. */
+  private readonly proofs: (() => Promise<void>)[] = [];
 
   constructor(
     private readonly store: Store,
@@ -84,6 +86,7 @@ export class SpareCopier {
         await this.write(stretch, (into) => blocks.copy(into, 0, at, (at += stretch.bytes)));
     }
     await chain.flush(this.touched, 'bulk');
+    for (const prove of this.proofs) await prove();
     return { tables, tableBytes: table.length, tableChecksum: crc32c(blocks, 0, table.length) };
   }
 
@@ -146,7 +149,14 @@ export class SpareCopier {
     const { link } = chain.placeOf(address, bytes);
     this.touched.add(link);
     this.store.forget(address, bytes);
-    return chain.buffers.lend(bytes, (blocks) => (fill(blocks), link.write(offsetOf(address), blocks, 'bulk')));
+    return chain.buffers.lend(bytes, (blocks) => {
+      fill(blocks);
+      if (link.isOnTrial) {
+        const sum = crc32c(blocks, 0, bytes);
+        this.proofs.push(() => link.prove(offsetOf(address), bytes, (stored) => crc32c(stored, 0, bytes) === sum));
+      }
+      return link.write(offsetOf(address), blocks, 'bulk');
+    });
   }
 }
 

@@ -25,7 +25,7 @@ export class SpareSpace {
     private readonly reuse: Reuse,
   ) {}
 
-  /** Where copies may go, the best first: a meta device, then what is turning, then the body, then what has begun. */
+  /** Where copies may go, the best first: a meta device, the newest, then what is turning, then the body, then what has begun. */
   hosts(mayWake: boolean): Link[] {
     const { chain } = this;
     // The anchor will wake the head in any case.
@@ -33,6 +33,7 @@ export class SpareSpace {
     const rank = (link: Link): number[] =>
       [
         link.role === 'meta',
+        link.isOnTrial,
         !link.isUnwell,
         !link.asleep,
         link !== chain.head,

@@ -1,9 +1,9 @@
 // Which of the pool's disks are absent or behind at a mount, and what that means for parity.
 import { Refusal, remedy } from '../base/problem.js';
-import type { Label, Role } from '../format/label.js';
+import type { Label, Role, Voids } from '../format/label.js';
 import type { Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
-import { isEmptyBacklog } from '../format/seat.js';
+import { isEmptyBacklog, type PlacedSeat } from '../format/seat.js';
 import { falseStandIn, leftAt, parityCovers } from '../members/margin.js';
 import { pathOf } from '../members/roster.js';
 import { seatColumn, standingOf } from '../members/trust.js';
@@ -17,7 +17,11 @@ export interface StandIns {
   readonly isEnough: boolean;
 }
 
-export const noStandIns: StandIns = { keys: [], isEnough: false };
+/** What the complete parity disks say: their rows, and the columns that they have gone on without. */
+export interface Cover {
+  readonly rows: readonly number[];
+  readonly left: readonly number[];
+}
 
 export const lastResorts =
   'If that is gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there';
@@ -39,7 +43,7 @@ export class Absences {
   ) {}
 
   /** A disk that has gone its own way speaks only of its own pool's parity. */
-  parityVoidAt({ seats, generation }: Membership): number {
+  voids({ seats, generation }: Membership): Voids[] {
     const counts = (label: Label): boolean =>
       seats.length === 0 ||
       !['stranger', 'diverged'].includes(
@@ -49,30 +53,30 @@ export class Absences {
           generation,
         ),
       );
-    return Math.max(0, ...this.found.map(({ label }) => (counts(label) ? label.parityVoidAt : 0)));
+    return this.found.flatMap(({ label }) => (counts(label) ? label.voids : []));
   }
 
-  /** Writing without the parity disk makes it void, and it may be all that is left of another disk. */
-  refuseToVoid(membership: Membership): void {
+  /** Writing without the parity disks of the `lacking` links makes them void, and they may be all that is left of another disk. */
+  refuseToVoid(membership: Membership, lacking: readonly number[], cover: Cover): void {
     const { options } = this;
-    const parity = membership.links.find(({ role }) => role === 'parity');
-    const wasCurrent = membership.seats.some(({ link, backlog }) => link === parity?.number && !backlog);
+    const wasCurrent = membership.seats.some(({ link, backlog }) => lacking.includes(link) && !backlog);
     if (!wasCurrent || !options.degraded || options.readOnly || options.acceptLoss) return;
+    if (this.isAllCovered(membership, cover)) return;
     const [lost] = this.lostColumns(membership, 'data');
     if (lost !== undefined) {
       throw new Refusal(
         'disk-missing',
         lastRemedies,
-        `Link ${linkNumberOfKey(lost)} lacks a disk, and the parity disk, which has its data, is missing or unreadable. Give either of them. ` +
+        `Link ${linkNumberOfKey(lost)} lacks a disk, and a parity disk, which has its data, is missing or unreadable. Give either of them. ` +
           'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
       );
     }
-    const [lagging] = this.lagging(membership);
+    const [lagging] = this.lagging(membership, cover.left);
     if (lagging) {
       throw new Refusal(
         'disk-behind',
         lastRemedies,
-        `${lagging.drive.disk.path} is out of date, and the parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
+        `${lagging.drive.disk.path} is out of date, and a parity disk, which has what it lacks, is missing or unreadable. ${lastResorts}`,
       );
     }
   }
@@ -81,9 +85,9 @@ export class Absences {
    * Parity would stand in for an absent disk by way of one that had fallen behind before it. What it worked out would
    * be wrong, and would in the end be copied over that disk's good data.
    */
-  refuseFalseStandIn(membership: Membership, left: readonly number[]): void {
-    const { seats, generation } = membership;
-    if (takesLastResort(this.options)) return;
+  refuseFalseStandIn(membership: Membership, cover: Cover): void {
+    const [{ seats, generation }, { rows, left }] = [membership, cover];
+    if (takesLastResort(this.options) || rows.length === 0 || this.isAllCovered(membership, cover)) return;
     const since = (key: number): number =>
       Math.min(
         left.includes(key) ? generation + 1 : Infinity,
@@ -97,17 +101,44 @@ export class Absences {
     }
   }
 
-  /** Given parity that is complete and has gone on without the columns in `left`, says which lack a current disk. */
-  standInsFor(membership: Membership, left: readonly number[]): StandIns {
+  /** Where a pool has one data disk, any of its disks can go on alone. So one by itself may be the one that was left behind. */
+  refuseLoneDisk({ links, seats }: Membership, { left }: Cover): void {
+    const roleOf = (number: number): Role | undefined => links.find((it) => it.number === number)?.role;
+    const columns = links.reduce((sum, { role, geometry }) => sum + (role === 'data' ? geometry.columns : 0), 0);
+    const given = this.found.filter(({ label }) => seats.some(({ diskId }) => diskId === label.diskId));
+    if (takesLastResort(this.options) || columns > 1 || given.length !== 1) return;
+    const mayHaveGoneOn = ({ diskId, link, column, backlog }: PlacedSeat): boolean =>
+      diskId !== given[0].label.diskId &&
+      roleOf(link) !== 'meta' &&
+      !backlog &&
+      !left.includes(columnKey(link, column));
+    if (!links.some(({ role }) => role === 'parity') || !seats.some(mayHaveGoneOn)) return;
+    const path = pathOf(given[0]);
+    throw new Refusal(
+      'no-witness',
+      lastRemedies,
+      `A disk is missing, and ${path} by itself cannot show that it has the latest changes. Give the missing disk. ` +
+        `${lastResorts}. That loses nothing unless ${path} had dropped out of the pool`,
+    );
+  }
+
+  /** Which columns lack a current disk, as far as parity is concerned. */
+  standInsFor(membership: Membership, { rows, left }: Cover): StandIns {
+    if (rows.length === 0) return { keys: [], isEnough: false };
     const lost = this.lostColumns(membership, 'data');
-    const all = [...new Set([...lost, ...left])];
+    const [all, withHead] = [left, left.filter((key) => isOnHead(membership, key))].map((more) => [
+      ...new Set([...lost, ...more]),
+    ]);
     // If parity cannot make up for all, a disk that has missed writes is better than none, and the head matters most.
-    const keys = parityCovers(all.length)
-      ? all
-      : lost.length > 0
-        ? lost
-        : left.filter((key) => isOnHead(membership, key));
-    return { keys, isEnough: parityCovers(keys.length) };
+    const keys =
+      [all, withHead].find(({ length }) => parityCovers(rows, length)) ?? (lost.length > 0 ? lost : withHead);
+    return { keys, isEnough: parityCovers(rows, keys.length) };
+  }
+
+  /** Whether parity makes up for every disk that is absent or behind. */
+  isAllCovered(membership: Membership, { rows, left }: Cover): boolean {
+    const keys = [...this.lostColumns(membership, 'data'), ...left, ...this.lagging(membership).map(keyOf)];
+    return parityCovers(rows, new Set(keys).size);
   }
 
   /** Whether a disk is trusted although parity may have taken writes for it. `left` is what parity says of that. */

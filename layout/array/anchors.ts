@@ -1,7 +1,7 @@
 // The anchor in force, and the writing of its successors. Each is flushed at one end of the head before the other
 // end is touched, so a crash leaves the old one or the new.
 import { assert } from '../base/errors.js';
-import { succeeds } from '../disk/drive.js';
+import { allDone, succeeds } from '../disk/drive.js';
 import type { Anchor, ScrubNote } from '../format/anchor.js';
 import type { Envelopes } from '../format/envelope.js';
 import type { Protection } from '../parity/protection.js';
@@ -45,17 +45,20 @@ export class Anchors {
       next.generation > this.inForce.generation && next.head === chain.head.number,
       'an anchor is new, and on its head',
     );
-    if (this.protection.disk) await this.protection.use(({ log }) => log.writeEcho());
+    if (this.protection.disks.length > 0) await this.protection.use(({ log }) => log.writeEcho());
     // A column's count of members must be as recent as its seats.
     const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
     const [lastScrub, needsScrub] = [this.lastScrub, chain.debts.has('scrub')];
-    const parityBatches = this.protection.disk?.log.batches ?? 0;
+    const parityBatches = links
+      .filter(({ role }) => role === 'parity')
+      .map(({ serial }) => this.protection.disks.find(({ link }) => link.serial === serial)?.log.batches ?? 0);
     const anchor = { ...next, links, ...chain.seating, lastScrub, needsScrub, parityBatches };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.
-    const copies = new Set([...chain.links.filter(({ role, whole }) => role === 'parity' && whole), ...others]);
-    for (const link of copies) await succeeds(writeAnchor(anchor, link, firstEnd, chain, envelopes));
+    const copyTo = (link: Link): Promise<boolean> => succeeds(writeAnchor(anchor, link, firstEnd, chain, envelopes));
+    await allDone(chain.parityLinks.filter(({ whole }) => whole).map(copyTo));
+    for (const link of new Set(others)) await copyTo(link);
     chain.throwIfFailed();
     this.inForce = anchor;
   }

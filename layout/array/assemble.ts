@@ -5,8 +5,8 @@ import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
 import { unionOf } from '../format/features.js';
 import { maxDisks } from '../format/geometry.js';
-import type { Label, LinkIdentity } from '../format/label.js';
-import type { LinkShape, Membership } from '../format/membership.js';
+import { voidAtOf, type Label, type LinkIdentity } from '../format/label.js';
+import { isUnfinishedHeir, type LinkShape, type Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
 import { newSeat, type Seat } from '../format/seat.js';
 import type { Member } from '../members/roster.js';
@@ -72,10 +72,9 @@ export class Assembly {
     return Math.max(...this.found.map(({ label }) => label.stamp));
   }
 
-  /** The parity disk's link, if the disk is here and is no old copy. */
-  parityCandidate(membership: Membership): Link | undefined {
-    const shape = membership.links.find(({ role }) => role === 'parity');
-    if (!shape || this.absences.lostColumns(membership, 'parity').length > 0) return undefined;
+  /** A parity disk's link, if the disk is here and is no old copy. */
+  parityCandidate(membership: Membership, shape: LinkShape): Link | undefined {
+    if (this.absences.lostColumns(membership, 'parity').includes(columnKey(shape.number, 0))) return undefined;
     return this.candidates.find(({ serial, whole }) => serial === shape.serial && whole);
   }
 
@@ -118,7 +117,8 @@ export class Assembly {
       );
     });
     const isCovered = (column: Column): boolean => standIns.isEnough && standIns.keys.includes(column.key!);
-    for (const link of links.filter((it) => !it.whole)) {
+    const needed = links.filter(({ number }) => !isUnfinishedHeir(membership, number));
+    for (const link of needed.filter((it) => !it.whole)) {
       const lost = link.columns.filter((column) => column.isLost);
       if (lost.every((column) => isCovered(column) && (column.members.length > 0 || options.degraded))) continue;
       const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
@@ -135,7 +135,7 @@ export class Assembly {
           [...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '),
         );
     }
-    const short = links.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
+    const short = needed.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
     if (short && !options.degraded) {
       const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing; give it too, or use -o degraded`;
       throw new Refusal('disk-missing', [remedy.reconnect, remedy.mount('degraded')], [...notes, what].join('. '));
@@ -261,12 +261,11 @@ export class Assembly {
         ? seats.filter((seat) => seat.link === link && seat.column === column)
         : seatsFromLabels(labels, staleDisks, copies);
     const isStoodIn = standIns.keys.includes(columnKey(link, column));
-    const { members, absent, refused } = seatColumn(
-      labels,
-      known,
-      generation,
-      isStoodIn ? this.chain.parity.voidAt : undefined,
-    );
+    const isUnderParity = ({ voids }: Label): boolean =>
+      membership.links.every(
+        ({ number, role }) => role !== 'parity' || voidAtOf(voids, number) <= voidAtOf(this.chain.parity.voids, number),
+      );
+    const { members, absent, refused } = seatColumn(labels, known, generation, isStoodIn ? isUnderParity : undefined);
     const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
     const label = lastResortAmong(

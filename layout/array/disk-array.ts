@@ -2,7 +2,6 @@
 import type { Anchor } from '../format/anchor.js';
 import { Envelopes } from '../format/envelope.js';
 import type { LayoutOptions } from '../format/options.js';
-import type { StoredParity } from '../parity/log-format.js';
 import { Protection } from '../parity/protection.js';
 import { completeRecord, noteAllDead, noteUnrecordedWrites } from '../parity/recovery.js';
 import type { Chain } from '../pool/chain.js';
@@ -11,6 +10,7 @@ import type { Link } from '../pool/link.js';
 import { findAnchors } from './anchor-store.js';
 import { Anchors } from './anchors.js';
 import type { Assembly } from './assemble.js';
+import { coverOf, type FoundParity } from './found-parity.js';
 import { findStartingPoint } from './starting-point.js';
 import { Witnesses } from './witnesses.js';
 
@@ -33,10 +33,11 @@ export class DiskArray {
     readonly chain: Chain,
     readonly envelopes: Envelopes,
     anchor: Anchor,
-    parity?: StoredParity,
+    parities: readonly FoundParity[] = [],
   ) {
     this.lifecycle = new Lifecycle(chain);
-    this.protection = new Protection(this.lifecycle, envelopes, anchor.generation, parity);
+    const stored = new Map(parities.map(({ link, stored }) => [link.serial, stored]));
+    this.protection = new Protection(this.lifecycle, envelopes, anchor.generation, stored);
     this.anchors = new Anchors(chain, envelopes, this.protection, anchor);
     this.witnesses = new Witnesses(this.lifecycle);
   }
@@ -72,22 +73,25 @@ export async function openArray(assembly: Assembly, options: LayoutOptions) {
   const { anchor } = start;
   assembly.adopt(anchor, start.standIns, start.loss);
   const newest = Math.max(found.newest.anchor.generation, assembly.highestStamp);
-  const left = start.parity?.map.state.left ?? [];
+  const { left } = coverOf(start.parities);
+  const { lastVoid } = chain.parity;
 
   // Parity does not agree with an old disk, yet it may be all that is left of another disk, or of the spare index.
   // So it is kept until a scrub has mended both, unless the whole pool goes back in time.
   const usesOldDisk = chain.debts.has('old disk');
-  const keepsParity = !usesOldDisk || (anchor.generation >= newest && start.parity?.map.state.isComplete);
-  if (usesOldDisk && keepsParity) chain.debts.incur({ kind: 'parity' });
+  const kept = start.parities.filter(
+    ({ stored }) => !usesOldDisk || (anchor.generation >= newest && stored.map.state.isComplete),
+  );
   if (!options.readOnly) chain.debts.settle('old disk');
   const mayLackData = (usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
   if (anchor.needsScrub || mayLackData || assembly.absences.trustsLagging(chain, anchor, left))
     chain.debts.incur({ kind: 'scrub' });
   noteUnrecordedWrites(chain, left, anchor.clean);
 
-  const array = new DiskArray(chain, envelopes, anchor, keepsParity ? start.parity : undefined);
+  const array = new DiskArray(chain, envelopes, anchor, kept);
+  if (usesOldDisk) array.protection.doubt();
   if (chain.writable) await assembly.updateHeadRosters();
-  if (chain.writable) await array.protection.resume();
+  for (const parity of array.protection.all) if (chain.writable) await parity.resume();
 
   /** Anchors the new epoch, stamps every disk with it while all are awake, and anchors those stamps. */
   async function beginEpoch(news: Partial<Anchor>, spareHosts: () => Link[]): Promise<void> {
@@ -97,8 +101,7 @@ export async function openArray(assembly: Assembly, options: LayoutOptions) {
     await chain.head.flush('caller');
     const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
     // Parity may have been made void at an anchor that never left a drive's cache.
-    const generation =
-      Math.max(newest, chain.parity.voidAt) + leap + (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
+    const generation = Math.max(newest, lastVoid) + leap + (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
     const formerHeads = chain.links.filter(
       (link) => link !== chain.head && link.whole && found.formerHeads.some((it) => it.serial === link.serial),
     );

@@ -3,7 +3,7 @@ import type { Host } from '../base/host.js';
 import type { Disk } from '../disk/disk.js';
 import type { Anchor, Sequence } from '../format/anchor.js';
 import { Envelopes } from '../format/envelope.js';
-import type { Role } from '../format/label.js';
+import { Feature, unionOf } from '../format/features.js';
 import type { FormatOptions } from '../format/options.js';
 import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
 import { Chain } from '../pool/chain.js';
@@ -13,7 +13,7 @@ import { DiskArray } from './disk-array.js';
 import { labelLinks, newPoolIdentity, planHelper, planLinks } from './new-links.js';
 
 /** The disks that serve the whole pool. */
-export type Helpers = Partial<Record<Exclude<Role, 'data'>, Disk>>;
+export type Helpers = Partial<Record<'meta' | 'parity' | 'secondParity', Disk>>;
 
 /** Checks everything before it writes, and leaves the disks open. What they held cannot pass under the new key. */
 export async function formatArray(
@@ -23,20 +23,20 @@ export async function formatArray(
   helpers: Helpers,
   nextId: number,
 ): Promise<DiskArray> {
-  const chain = new Chain(newPoolIdentity(options, host), host, false);
+  const parities = [helpers.parity, helpers.secondParity].filter((disk) => disk !== undefined);
+  const features = unionOf(parities.length > 1 ? [Feature.secondParity] : []);
+  const chain = new Chain(newPoolIdentity(options, host, features), host, false);
   const envelopes = new Envelopes(chain.pool.key);
   chain.setLinks(planLinks(chain, disks, options));
-  const { meta, parity } = helpers;
-  if (meta) chain.setLinks([...chain.links, planHelper(chain, meta, 'meta')]);
-  if (parity) {
+  if (helpers.meta) chain.setLinks([...chain.links, planHelper(chain, helpers.meta, 'meta')]);
+  for (const parity of parities) {
     if (options.mirror) throw parityOrMirrors();
     requireLargeEnough(parity, Math.max(...chain.dataLinks.map(usedBytesOfEach)));
-    const others = [...chain.links.filter(({ role }) => role !== 'data'), planHelper(chain, parity, 'parity')];
-    chain.setLinks(others);
-    chain.setLinks([
-      ...planLinks(chain, disks, options, 'data', maxDiskBytesUnder(chain.parityLink?.geometry)),
-      ...others,
-    ]);
+    chain.setLinks([...chain.links, planHelper(chain, parity, 'parity')]);
+  }
+  if (parities.length > 0) {
+    chain.setLinks(chain.links.filter(({ role }) => role !== 'data'));
+    chain.setLinks([...planLinks(chain, disks, options, 'data', maxDiskBytesUnder(chain.parityLinks)), ...chain.links]);
   }
   const links = [...chain.links];
   await labelLinks(links, chain);
@@ -54,17 +54,16 @@ export async function formatArray(
     spare: undefined,
     lastScrub: undefined,
     needsScrub: false,
-    parityBatches: 0,
+    parityBatches: [],
     staleDisks: [],
     seats: [],
     indexSegments: [],
   };
   chain.head = links[0];
   const array = new DiskArray(chain, envelopes, anchor);
-  if (chain.parityLink) {
-    chain.parity.begin();
-    chain.parity.complete();
-    await array.protection.begin(chain.parityLink);
+  for (const parity of array.protection.all) {
+    await parity.begin(array.protection.rowFor(parity));
+    await parity.complete();
   }
   for (const link of links.filter((it) => it === chain.head || it.role === 'parity'))
     await writeAnchor(anchor, link, 0, chain, envelopes);

@@ -4,7 +4,7 @@ import type { Host } from '../base/host.js';
 import { Refusal } from '../base/problem.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone, Drive, succeeds } from '../disk/drive.js';
-import { unionOf } from '../format/features.js';
+import type { Features } from '../format/features.js';
 import {
   anchorSlotBytes,
   anchorSlotsPerEnd,
@@ -19,6 +19,7 @@ import {
 import {
   maxPoolLabelBytes,
   newSerial,
+  noVoids,
   poolKeyBytes,
   uuidBytes,
   type LinkIdentity,
@@ -35,7 +36,7 @@ import { Link } from '../pool/link.js';
 /** Zeroed at each end of a new disk, which removes the signatures of what it held. */
 export const wipedBytes = 1 << 20;
 
-export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentity {
+export function newPoolIdentity(options: FormatOptions, host: Host, features: Features): PoolIdentity {
   const name = Buffer.from(options.label ?? '');
   if (name.length > maxPoolLabelBytes) {
     throw new DozeError('EINVAL', `A label has at most ${maxPoolLabelBytes} bytes, and this one has ${name.length}`);
@@ -45,7 +46,7 @@ export function newPoolIdentity(options: FormatOptions, host: Host): PoolIdentit
     key: host.randomBytes(poolKeyBytes).toString('latin1'),
     name: name.toString('latin1'),
     copies: options.mirror ? 2 : 1,
-    features: unionOf([]),
+    features,
   };
 }
 
@@ -62,7 +63,7 @@ export function newMember(chain: Chain, link: LinkIdentity, column: number, disk
     roster: [],
     stamp: 0,
     joined: 0,
-    parityVoidAt: 0,
+    voids: noVoids,
   };
   return { drive: new Drive(disk, host.clock), label, seat: newSeat(diskId), state: 'current' };
 }

@@ -1,21 +1,19 @@
 // Chooses the checkpoint that a mount starts from: the head's or, if the head is lost and the user agrees, the spare.
-import { DozeError } from '../base/errors.js';
 import { Refusal, remedy } from '../base/problem.js';
 import { decide, type Table } from '../base/table.js';
-import type { Anchor, Stretch } from '../format/anchor.js';
+import type { Anchor } from '../format/anchor.js';
 import type { Envelopes } from '../format/envelope.js';
-import { linkNumberOf, offsetOf } from '../format/geometry.js';
 import type { LinkIdentity } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
 import type { PlacedSeat } from '../format/seat.js';
-import { decodeSpareTable, readTable, type SpareTable } from '../format/spare.js';
+import type { SpareTable } from '../format/spare.js';
 import { seatAbove } from '../members/trust.js';
-import { readParity, type StoredParity } from '../parity/log-format.js';
-import { columnKey, linkNumberOfKey } from '../pool/column.js';
-import type { Link } from '../pool/link.js';
-import { isOnHead, lastRemedies, lastResorts, noStandIns, takesLastResort, type StandIns } from './absences.js';
+import { linkNumberOfKey } from '../pool/column.js';
+import { isOnHead, lastRemedies, lastResorts, takesLastResort, type StandIns } from './absences.js';
 import type { AnchorSearch } from './anchor-store.js';
 import type { Assembly } from './assemble.js';
+import { coverOf, findParities, type FoundParity } from './found-parity.js';
+import { readSpareTable } from './spare-table.js';
 
 export interface StartingPoint {
   readonly anchor: Anchor;
@@ -25,12 +23,7 @@ export interface StartingPoint {
   /** What has been given up to start from the spare. */
   readonly loss?: string;
   readonly standIns: StandIns;
-  readonly parity: StoredParity | undefined;
-}
-
-interface FoundParity {
-  readonly link: Link;
-  readonly stored: StoredParity;
+  readonly parities: readonly FoundParity[];
 }
 
 interface Facts {
@@ -52,82 +45,6 @@ export const starts: Table<Facts, 'parity' | 'head' | 'old head' | 'spare' | 'as
   [{ hasStandIn: false, head: 'of no use', hasSpare: false },                 'refuse'],
 ];
 
-/** Any copy will do, or the plain copy that a parity disk has of one. */
-async function readSpareTable(
-  { spare, links: shapes }: Anchor,
-  links: Link[],
-  parity: FoundParity | undefined,
-): Promise<SpareTable | undefined> {
-  for (const stretches of spare?.tables ?? []) {
-    const shape = shapes.find(({ number }) => number === linkNumberOf(stretches[0].address));
-    const link = links.find(({ serial }) => serial === shape?.serial);
-    const readers = Array.from(
-      { length: link?.sides ?? 0 },
-      (_, side) =>
-        ({ address, bytes }: Stretch) =>
-          link!.readPatiently(offsetOf(address), bytes, { priority: 'caller', side }),
-    );
-    if (shape && parity) readers.push((stretch) => readPlain(parity, shape, stretch));
-    for (const read of readers) {
-      const table = await readTable(spare!, stretches, read);
-      if (table !== undefined) return decodeSpareTable(table);
-    }
-  }
-  return undefined;
-}
-
-async function readPlain(
-  { link, stored }: FoundParity,
-  { number, geometry }: LinkIdentity,
-  { address, bytes }: Stretch,
-): Promise<Buffer> {
-  const parts: { to: number; from: number; bytes: number }[] = [];
-  geometry.split(offsetOf(address), bytes, (column, at, from, to) => {
-    for (const { start, end, value } of stored.map
-      .shareOf(columnKey(number, column))
-      .copies.within({ start: at, end: at + to - from })) {
-      parts.push({ to: from + start - at, from: start + value, bytes: end - start });
-    }
-  });
-  const found = Buffer.alloc(bytes);
-  for (const part of parts)
-    (await link.readPatiently(part.from, part.bytes, { priority: 'caller' }))?.copy(found, part.to);
-  return found;
-}
-
-async function findParity(
-  assembly: Assembly,
-  anchor: Anchor,
-  envelopes: Envelopes,
-  { degraded }: LayoutOptions,
-): Promise<FoundParity | undefined> {
-  const { chain, absences } = assembly;
-  chain.parity.makeVoid(absences.parityVoidAt(anchor));
-  const link = assembly.parityCandidate(anchor);
-  if (!link) absences.refuseToVoid(anchor);
-  try {
-    const stored = link && (await readParity(link, chain.parity.voidAt, envelopes));
-    if (stored?.damage === 'no map') absences.refuseToVoid(anchor);
-    if (stored && (stored.counts.batches < anchor.parityBatches || (stored.damage && !anchor.clean))) {
-      chain.host.warn(`The log of ${link.name}, the parity disk, is damaged; run dozefs scrub`);
-      stored.map.state.isDoubted = true;
-    }
-    return stored && { link, stored };
-  } catch (error) {
-    if (!(error instanceof DozeError)) throw error;
-    absences.refuseToVoid(anchor);
-    // It may know that another disk has fallen behind.
-    if (!degraded)
-      throw new Refusal(
-        'parity-missing',
-        [remedy.reconnect, remedy.mount('degraded')],
-        `${error.message}; check it, or go on with -o degraded, which builds parity anew`,
-      );
-    chain.host.warn(`${error.message}; parity is built anew`);
-    return undefined;
-  }
-}
-
 function withoutOldHead({ newest: { anchor }, head, onHead }: AnchorSearch): Anchor {
   if (head?.columns.length !== 1 || !onHead || onHead.anchor.generation >= anchor.generation) return anchor;
   const seats = anchor.seats.map((seat) => {
@@ -144,19 +61,21 @@ export async function findStartingPoint(
   options: LayoutOptions,
 ): Promise<StartingPoint> {
   const { newest } = found;
-  const parity = await findParity(assembly, newest.anchor, envelopes, options);
-  const spareTable = await readSpareTable(newest.anchor, assembly.candidates, parity);
-  const { isComplete, left } = parity?.stored.map.state ?? { isComplete: false, left: [] };
-  const standInsFor = (anchor: Anchor): StandIns =>
-    isComplete ? assembly.absences.standInsFor(anchor, left) : noStandIns;
+  const parities = await findParities(assembly, newest.anchor, envelopes, options);
+  const spareTable = await readSpareTable(newest.anchor, assembly.candidates, parities);
+  const cover = coverOf(parities);
+  const [isComplete, { left }] = [cover.rows.length > 0, cover];
+  const standInsFor = (anchor: Anchor): StandIns => assembly.absences.standInsFor(anchor, cover);
   const hasHead = (keys: readonly number[]): boolean => keys.some((key) => isOnHead(newest.anchor, key));
   const isAwayHead = ({ link, lastHolder }: PlacedSeat): boolean => link === newest.anchor.head && lastHolder;
   const headWasAway = isComplete && (hasHead(left) || newest.anchor.seats.some(isAwayHead));
   const anchor = headWasAway ? newest.anchor : withoutOldHead(found);
-  if (isComplete) assembly.absences.refuseFalseStandIn(anchor, left);
+  assembly.absences.refuseFalseStandIn(anchor, cover);
   const standIns = standInsFor(anchor);
-  if (parity?.stored.damage === 'end' && !anchor.clean && hasHead(standIns.keys) && !takesLastResort(options)) {
-    const what = `The head is missing or out of date, and ${parity.link.name}, the parity disk, cannot be read where the last changes may lie`;
+  const complete = parities.filter(({ stored }) => stored.map.state.isComplete);
+  const lacksEnd = !anchor.clean && complete.every(({ stored }) => stored.damage === 'end');
+  if (lacksEnd && hasHead(standIns.keys) && !takesLastResort(options)) {
+    const what = `The head is missing or out of date, and ${complete[0].link.name}, the parity disk, cannot be read where the last changes may lie`;
     throw new Refusal('records-damaged', lastRemedies, `${what}. ${lastResorts}`);
   }
   const heir = heirOf(anchor, assembly, spareTable);
@@ -178,9 +97,10 @@ export async function findStartingPoint(
     end,
     spareTable,
     standIns: standInsFor(anchor),
-    parity: parity?.stored,
+    parities,
     ...more,
   });
+  if (start === 'parity' || start === 'head') assembly.absences.refuseLoneDisk(anchor, cover);
   if (start === 'parity') return from(anchor, newest.end);
   if (start === 'head') return from(newest.anchor, onHead!.end);
   if (start === 'old head')

@@ -1,6 +1,7 @@
 // What the disks need of the journal that lives on them. Only the journal knows what is live, and can take a checkpoint.
 import type { Job } from '../base/job.js';
 import type { Regions } from '../format/seat.js';
+import type { Place } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import type { Post } from './posts.js';
 
@@ -31,6 +32,9 @@ export interface Tenant {
   doubtCopiesOn(link: Link): void;
   /** Reads back from one member all that lives in some regions, and mends it from any other copy. */
   readBack(post: Post, regions: Regions, step: string, job: Job): Promise<Findings>;
+  /** Checks and mends what lives in some areas, and moves it off any flaw. */
+  verify(includes: (place: Place) => boolean, job: Job): Promise<void>;
+
   /** Empties those areas, and runs `finish` while they still take nothing new. */
   evacuate(retreat: Retreat, job: Job, force: Force, finish: () => Promise<void>): Promise<void>;
   /** Call in a `change`, for areas that are no more. */

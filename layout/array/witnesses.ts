@@ -1,5 +1,5 @@
 // Makes it known that a disk has dropped out, before anything more is acknowledged.
-// Only the head's disks and the parity disk hear of each write. If one has dropped out, a mount with it and without the
+// Only the head's disks and the parity disks hear of each write. If one has dropped out, a mount with it and without the
 // rest would go back in time, unless the other disks' stamps know better. That is worth waking them for.
 import { allDone, succeeds } from '../disk/drive.js';
 import type { Member } from '../members/roster.js';
@@ -34,9 +34,8 @@ export class Witnesses {
   private tell(): void {
     const { lifecycle, tenant } = this;
     const { chain } = lifecycle;
-    const lacksDisk = (link?: Link): boolean =>
-      link?.columns.some((it) => it.isLost || it.members.some(hasFailed)) === true;
-    const needsStamps = this.untold?.needsStamps || [...chain.heads, chain.parityLink].some(lacksDisk);
+    const lacksDisk = ({ columns }: Link): boolean => columns.some((it) => it.isLost || it.members.some(hasFailed));
+    const needsStamps = this.untold?.needsStamps || [...chain.heads, ...chain.parityLinks].some(lacksDisk);
     this.untold = { needsStamps };
     if (!tenant || lifecycle.stopping) return;
     this.untold = undefined;

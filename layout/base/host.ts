@@ -19,8 +19,8 @@ export interface Host {
   randomBytes(count: number): Buffer;
   /** Zeroed memory that a `Disk` can transfer. */
   allocate(bytes: number): Buffer;
-  /** XORs whole blocks into the start of `into`, without holding up the event loop. */
-  xor(into: Buffer, from: Buffer): Promise<void>;
+  /** XORs whole blocks, times `factor` in GF(2^8), into the start of `into`, without holding up the event loop. */
+  xor(into: Buffer, from: Buffer, factor: number): Promise<void>;
   /** An allocation of this size is one page, where the host has such pages. */
   readonly hugePageBytes?: number;
   /** How much of the JavaScript heap a pool's index cache may fill, where there is a limit. */

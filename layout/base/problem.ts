@@ -8,7 +8,7 @@ const codes = {
   EIO: ['disk-failed', 'disk-silent', 'disk-unwritable', 'disk-flawed', 'parity-missing', 'parity-incomplete',
     'parity-doubted', 'scrub-needed', 'files-damaged', 'index-damaged', 'records-damaged',
     'repair-interrupted', 'spare-behind', 'older-state', 'pool-failed', 'internal-error', 'new-disk-failed'],
-  EINVAL: ['disk-missing', 'disk-behind', 'disk-overwritten', 'disks-diverged', 'head-missing', 'not-a-member',
+  EINVAL: ['disk-missing', 'disk-behind', 'disk-overwritten', 'disks-diverged', 'head-missing', 'no-witness', 'not-a-member',
     'disk-given-twice', 'disk-wrong-size', 'disk-needed', 'nothing-to-copy', 'nothing-to-do', 'wrong-shape'],
   EBUSY: ['replacement-unfinished', 'already-a-member', 'busy'],
   EROFS: ['read-only'],

@@ -97,3 +97,9 @@ export const bytesIn = (ranges: readonly Range[]): number =>
 
 export const partOf = (buffer: Buffer, bufferStart: number, { start, end }: Range): Buffer =>
   buffer.subarray(start - bufferStart, end - bufferStart);
+
+export function spansOf(ranges: readonly Range[]): Spans {
+  const spans = new Spans();
+  for (const { start, end } of ranges) spans.add({ start, end });
+  return spans;
+}

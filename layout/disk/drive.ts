@@ -2,9 +2,11 @@
 // Queued jobs may be reordered, so a flush covers only the writes that had finished when it was asked for.
 import { asFault, DozeError } from '../base/errors.js';
 import type { Clock } from '../base/host.js';
+import type { Range } from '../base/spans.js';
 import type { BufferPool } from './buffer-pool.js';
 import { blockBytes, type Disk } from './disk.js';
 import { answersAnywhere } from './probe.js';
+import { RecentReads } from './recent-reads.js';
 import { WatchedDisk } from './watched-disk.js';
 
 export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
@@ -55,6 +57,7 @@ export class Drive {
   private decayedUses = 0;
   private sleptMs = 0;
   private asleepSinceMs = 0;
+  private recent: RecentReads | undefined;
 
   constructor(
     readonly disk: Disk,
@@ -90,18 +93,16 @@ export class Drive {
   }
 
   read(offset: number, into: Buffer, priority: Priority, cause: number | null = null): Promise<void> {
-    return this.run(priority, async () => {
-      this.noteUse(cause);
-      this.readBytes += into.length;
-      await this.watched.read(offset, into).catch(async (error: unknown) => {
-        const probe = (at: number): Promise<void> => this.watched.read(at, into.subarray(0, blockBytes));
-        if (++this.failedReadsInARow === suspectAfterReads && !this.hasLeft)
-          this.noteAnswer(await answersAnywhere(this.disk.sizeBytes, probe));
-        throw error;
-      });
-      this.failedReadsInARow = 0;
-      if (this.isSilent) this.noteAnswer(true);
-    });
+    if (!this.recent || priority === 'caller') return this.readDisk(offset, into, priority, cause);
+    return allDone(this.recent.read(offset, into, (at, part) => this.readDisk(at, part, priority, cause)));
+  }
+
+  /** Until the result is called, jobs that read the same blocks within so many bytes of each other share one read. */
+  shareReads(bytes: number): () => void {
+    const recent = (this.recent ??= new RecentReads());
+    recent.maxBytes = Math.max(recent.maxBytes, bytes);
+    recent.users++;
+    return () => void (--recent.users === 0 && (this.recent = undefined));
   }
 
   /** Whether it can read anything at all. */
@@ -118,13 +119,17 @@ export class Drive {
 
   /** A commit is flushed in the same job. */
   write(offset: number, from: Buffer, priority: Priority): Promise<void> {
-    return this.run(priority, () => {
-      this.noteUse(null);
-      this.writtenBytes += from.length;
-      this.unflushed = true;
-      const written = this.watched.write(offset, from);
-      return priority === 'commit' ? allDone([written, this.startFlush()]) : written;
-    });
+    return this.run(
+      priority,
+      () => {
+        this.noteUse(null);
+        this.writtenBytes += from.length;
+        this.unflushed = true;
+        const written = this.watched.write(offset, from);
+        return priority === 'commit' ? allDone([written, this.startFlush()]) : written;
+      },
+      { start: offset, end: offset + from.length },
+    );
   }
 
   /** Does no I/O when there is nothing to flush, because a flush wakes a drive. */
@@ -135,10 +140,14 @@ export class Drive {
 
   /** Never queued, so that every write asked for later lands later. It is only advice, so it never fails. */
   discard(offset: number, bytes: number): Promise<void> {
-    return this.run('commit', () => {
-      this.uses++;
-      return this.watched.discard(offset, bytes).catch(() => void (this.takesDiscards = false));
-    });
+    return this.run(
+      'commit',
+      () => {
+        this.uses++;
+        return this.watched.discard(offset, bytes).catch(() => void (this.takesDiscards = false));
+      },
+      { start: offset, end: offset + bytes },
+    );
   }
 
   clearErrors(): void {
@@ -160,6 +169,21 @@ export class Drive {
   async letGo(): Promise<void> {
     this.hasLeft = true;
     await succeeds(this.watched.close());
+  }
+
+  private readDisk(offset: number, into: Buffer, priority: Priority, cause: number | null): Promise<void> {
+    return this.run(priority, async () => {
+      this.noteUse(cause);
+      this.readBytes += into.length;
+      await this.watched.read(offset, into).catch(async (error: unknown) => {
+        const probe = (at: number): Promise<void> => this.watched.read(at, into.subarray(0, blockBytes));
+        if (++this.failedReadsInARow === suspectAfterReads && !this.hasLeft)
+          this.noteAnswer(await answersAnywhere(this.disk.sizeBytes, probe));
+        throw error;
+      });
+      this.failedReadsInARow = 0;
+      if (this.isSilent) this.noteAnswer(true);
+    });
   }
 
   private noteAnswer(hasAnswered: boolean): boolean {
@@ -189,18 +213,18 @@ export class Drive {
     this.lastWakeCause = cause;
   }
 
-  private run(priority: Priority, io: () => Promise<void>): Promise<void> {
+  private run(priority: Priority, io: () => Promise<void>, changed?: Range): Promise<void> {
     return new Promise((resolve, reject) => {
       const start = (): void => {
         this.inFlight++;
         (this.hasLeft ? Promise.reject(new DozeError('EIO', `${this.disk.path} has left the pool`)) : io()).then(
           () => {
-            this.finished();
+            this.finished(changed);
             resolve();
           },
           (error: Error) => {
             this.errors++;
-            this.finished();
+            this.finished(changed);
             reject(error);
           },
         );
@@ -210,7 +234,8 @@ export class Drive {
     });
   }
 
-  private finished(): void {
+  private finished(changed: Range | undefined): void {
+    if (changed) this.recent?.forget(changed);
     this.spinningUp = false;
     const now = this.clock.now();
     // Idleness counts from here, or a slow spin-up would pass for it.

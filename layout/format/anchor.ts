@@ -11,7 +11,7 @@ import { packSeat, unpackSeat } from './seat.js';
 export const anchorMagic = 'DZan';
 const maxStaleDisks = 128;
 /** The tags of the sections at its end. A reader skips those that it does not know. */
-const Section = { flaws: 0 } as const;
+const Section = { flaws: 0, parityBatches: 1 } as const;
 
 export const maxId = 2 ** 48 - 2;
 
@@ -57,8 +57,8 @@ export interface Anchor extends Membership {
   readonly lastScrub: ScrubNote | undefined;
   /** The user has taken back a disk that may lack data, and no scrub has said which. */
   readonly needsScrub: boolean;
-  /** The log of the parity disk has at least so many. */
-  readonly parityBatches: number;
+  /** The log of each parity disk, in the order of the links, has at least so many. */
+  readonly parityBatches: readonly number[];
   readonly epoch: number;
   /** The first record of this epoch. All before it are known to have been written whole. */
   readonly epochStart: Sequence;
@@ -123,7 +123,12 @@ export function encodeAnchor(anchor: Anchor): Bytes {
   to.list(anchor.lastScrub ? [anchor.lastScrub] : [], (it) =>
     to.uint(it.wallMs).uint(it.checkedBytes).uint(it.repaired).uint(it.damagedFiles).uint(it.damagedNodes),
   );
-  to.uint(Number(anchor.needsScrub)).uint(anchor.parityBatches);
+  const [firstBatches = 0, ...moreBatches] = anchor.parityBatches;
+  to.uint(Number(anchor.needsScrub)).uint(firstBatches);
+  if (moreBatches.length > 0) {
+    const section = new Packer();
+    to.uint(Section.parityBatches).bytes(section.list(moreBatches, (count) => section.uint(count)).take());
+  }
   if (anchor.seats.some(({ flaws }) => flaws.length > 0)) {
     const section = new Packer();
     for (const { flaws } of anchor.seats) packFlaws(section, flaws);
@@ -163,9 +168,10 @@ export function decodeAnchor(body: Bytes): Anchor {
     damagedNodes: from.uint(),
   });
   const lastScrub = isOld ? undefined : from.list(scrubNote).at(0);
-  const [needsScrub, parityBatches] = isOld ? [false, 0] : [from.uint(1) === 1, from.uint()];
+  const [needsScrub, parityBatches] = isOld ? [false, [0]] : [from.uint(1) === 1, [from.uint()]];
   while (!from.done) {
     const [tag, section] = [from.uint(), new Unpacker(from.bytes(), 'The anchor')];
+    if (tag === Section.parityBatches) parityBatches.push(...section.list(() => section.uint()));
     if (tag === Section.flaws) seats = seats.map((seat) => ({ ...seat, flaws: unpackFlaws(section) }));
   }
   const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub, parityBatches };

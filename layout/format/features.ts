@@ -8,10 +8,15 @@ export interface Features {
 export const Feature = {
   /** Stamps, seats and birth times, which the first writable mount by 0.2 or later brings. */
   stamps: { read: 1, write: 0 },
+  /** The pool has had more than one parity disk at a time, so each is void by itself, and may have factors. */
+  secondParity: { read: 2, write: 0 },
 } as const;
 
 export const unionOf = (all: readonly Features[]): Features =>
   all.reduce((a, b) => ({ read: (a.read | b.read) >>> 0, write: (a.write | b.write) >>> 0 }), { read: 0, write: 0 });
+
+export const hasFeature = (features: Features, { read, write }: Features): boolean =>
+  (features.read & read) === read && (features.write & write) === write;
 
 const known = unionOf(Object.values(Feature));
 export const forbidsReading = ({ read }: Features): boolean => (read & ~known.read) !== 0;

@@ -41,6 +41,16 @@ export interface LinkIdentity {
   readonly role: Role;
 }
 
+/** Parity that was begun in such a generation, or before, has missed writes. */
+export interface Voids {
+  readonly all: number;
+  /** By the number of the parity disk's link. */
+  readonly each: ReadonlyMap<number, number>;
+}
+
+export const noVoids: Voids = { all: 0, each: new Map() };
+export const voidAtOf = ({ all, each }: Voids, link: number): number => Math.max(all, each.get(link) ?? 0);
+
 export interface Label {
   readonly pool: PoolIdentity;
   readonly link: LinkIdentity;
@@ -55,8 +65,7 @@ export interface Label {
   readonly stamp: number;
   /** Its first stamp, if it came as a replacement. */
   readonly joined: number;
-  /** Parity that was begun in this generation or before has missed writes. */
-  readonly parityVoidAt: number;
+  readonly voids: Voids;
 }
 
 const serialBytes = 6;
@@ -83,7 +92,8 @@ export function encodeLabel(label: Label, block: Buffer): void {
     .uint(label.stamp)
     .uint(label.joined)
     .uint(roles.indexOf(label.link.role))
-    .uint(label.parityVoidAt);
+    .uint(label.voids.all)
+    .list([...label.voids.each], ([link, generation]) => body.uint(link).uint(generation));
   assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.fill(0).write(magic, 'latin1');
   block.writeUInt32LE(formatVersion, field.version);
@@ -122,7 +132,11 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
     stamp: from.uint(),
     joined: from.uint(),
   };
-  const label: Label = { ...fields, link: { ...fields.link, role: unpackRole(from) }, parityVoidAt: from.uint() };
+  const label: Label = {
+    ...fields,
+    link: { ...fields.link, role: unpackRole(from) },
+    voids: { all: from.uint(), each: new Map(from.list(() => [from.uint(maxDisks - 1), from.uint()])) },
+  };
   const { pool, link } = label;
   const sound =
     pool.uuid.length === uuidBytes &&

@@ -86,6 +86,9 @@ export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({
   flaws: [],
 });
 
+export const isHeirOf = (seats: readonly Seat[], others: readonly Seat[]): boolean =>
+  seats.some(({ replaces }) => others.some(({ diskId }) => diskId === replaces));
+
 export interface PlacedSeat extends Seat {
   readonly link: number;
   readonly column: number;

@@ -22,7 +22,7 @@ export class CatchUp {
     const { column, member } = post;
     const backlog = member.seat.backlog!;
     if (backlog.isPartial) this.lifecycle.chain.debts.incur({ kind: 'scrub' });
-    const copy = new RawCopy(this.lifecycle, this.tenant, post, backlog, job);
+    const copy = new RawCopy(this.lifecycle, this.tenant, this.parity.protection, post, backlog, job);
     await copy.run(await this.safeToCopy(post, backlog, job));
     // Parity counts on dead blocks too, and those were not copied.
     await this.parity.dropDead([column], job);

@@ -12,7 +12,7 @@ import { Drive, succeeds } from '../disk/drive.js';
 import { labelRegionBytes } from '../format/geometry.js';
 import { readLabel, writeLabel } from '../format/label-regions.js';
 import type { Member } from '../members/roster.js';
-import { isBlank, readAround } from '../parity/reader.js';
+import { isBlank, readAround } from '../parity/reading.js';
 import { Use } from '../pool/areas.js';
 import { canRead } from '../pool/link.js';
 
@@ -151,7 +151,7 @@ export class Clone {
     const some = ([first, last]: number[], holds: (nth: number) => boolean): boolean =>
       Array.from({ length: last - first + 1 }, (_, nth) => first + nth).some(holds);
     if (link.role === 'parity') {
-      const map = this.array.protection.disk?.map;
+      const map = this.array.protection.of(link)?.disk?.map;
       const isTaken = (slot: number): boolean => slot > 0 && slot <= map!.plan.slots && !map!.slots.isFree(slot);
       return (
         !map ||
@@ -163,7 +163,7 @@ export class Clone {
     }
     const isUsed = (area: number): boolean =>
       area >= 0 && area < geometry.areas && (isLive ? areas.live[area] > 0 : areas.use[area] !== Use.free);
-    const isCovered = this.array.protection.disk?.knows(column.key!, range) === true;
+    const isCovered = this.array.protection.disks.some((disk) => disk.knows(column.key!, range));
     return (
       isCovered ||
       some(

@@ -14,16 +14,18 @@ import type { Link } from '../pool/link.js';
 import { CatchUp } from './catch-up.js';
 import { Clone } from './clone.js';
 import { anchorsOn, checkFixedPlaces } from './fixed-places.js';
+import { HelperChanges } from './helper-changes.js';
 import { capitalised, type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import { ParityJobs } from './parity-jobs.js';
 import type { Verify } from './parity-scrub.js';
-import { Replacer, type ReplaceOptions } from './replace.js';
+import { Replacer, type Incoming, type ReplaceOptions } from './replace.js';
 
 export class DiskJobs {
   readonly parity: ParityJobs;
   private readonly chain: Chain;
   private readonly links: LinkChanges;
+  private readonly helpers: HelperChanges;
   private readonly replacer: Replacer;
 
   constructor(
@@ -35,7 +37,9 @@ export class DiskJobs {
     this.chain = array.chain;
     this.parity = new ParityJobs(lifecycle, array.protection, tenant);
     this.links = new LinkChanges(lifecycle, tenant, this.parity);
-    this.replacer = new Replacer(lifecycle, tenant, new CatchUp(lifecycle, tenant, this.parity), this.links);
+    this.helpers = new HelperChanges(lifecycle, tenant, this.parity, this.links);
+    const catchUp = new CatchUp(lifecycle, tenant, this.parity);
+    this.replacer = new Replacer(lifecycle, tenant, catchUp, this.links, this.helpers, this.parity);
   }
 
   /** Call once the pool is mounted. Takes up what an earlier mount left unfinished. */
@@ -45,12 +49,19 @@ export class DiskJobs {
       new Chore(array.lifecycle, capitalised(activity), () => this.jobs.run(activity, undefined, work)).poke();
     array.witnesses.begin(this.tenant);
     if (chain.members.some(isStale))
-      unasked(chain.parityLink ? 'rebuilding a disk' : 'updating a mirror', (job) => this.replacer.resumeStale(job));
-    if (this.parity.isUnbuilt) unasked('building parity', (job) => this.buildParityIfPossible(job));
+      unasked(chain.parityLinks.length > 0 ? 'rebuilding a disk' : 'updating a mirror', (job) =>
+        this.replacer.resumeStale(job),
+      );
+    for (const heir of chain.links.filter(({ isOnTrial }) => isOnTrial))
+      unasked('replacing a disk', (job) => this.resumeHelper(heir, job));
+    if (this.parity.unbuilt.length > 0 || chain.parityLinks.some(({ isOnTrial }) => isOnTrial))
+      unasked('building parity', (job) => this.buildParityIfPossible(job));
   }
 
   add(disks: Disk[], role: Role, listener?: Progress): Promise<void> {
-    return this.jobs.run('adding a disk', listener, (job) => this.links.add(disks, role, job));
+    return this.jobs.run('adding a disk', listener, (job) =>
+      role === 'data' ? this.links.add(disks) : this.helpers.add(disks, role, job),
+    );
   }
 
   buildParity(listener: Progress): Promise<void> {
@@ -74,6 +85,9 @@ export class DiskJobs {
       if (named.length + gone.length + halves.length === 0)
         throw new Refusal('nothing-to-do', [], 'No disk of the pool is missing or has failed');
       if (named.length + gone.length > 0) await this.links.remove([...new Set([...named, ...gone])], job, force);
+      // The one that stays may be the larger.
+      if (chain.parityLinks.length > 0 && [...named, ...gone].some(({ role }) => role === 'parity'))
+        await this.links.growWhole(chain.dataLinks);
       await this.buildParityIfPossible(job);
       for (const post of halves.filter(({ link }) => chain.links.includes(link)))
         await this.replacer.detach({ ...post, member: post.column.members.find(hasFailed) }, job, {});
@@ -81,7 +95,7 @@ export class DiskJobs {
   }
 
   attach(path: string, disk: Disk, listener: Progress, options: ReplaceOptions): Promise<void> {
-    return this.takeIn(disk, 'attaching a disk', listener, (job) => this.replacer.attach(path, disk, job, options));
+    return this.takeIn([disk], 'attaching a disk', listener, (job) => this.replacer.attach(path, disk, job, options));
   }
 
   detach(path: string, listener: Progress, options: ReplaceOptions): Promise<void> {
@@ -94,15 +108,10 @@ export class DiskJobs {
     return this.jobs.run('growing a disk', undefined, () => this.links.grow(postOf(this.chain, path).link));
   }
 
-  replace(
-    old: string | undefined,
-    incoming: Disk | string,
-    listener: Progress,
-    options: ReplaceOptions,
-  ): Promise<void> {
+  replace(old: string | undefined, incoming: Incoming[], listener: Progress, options: ReplaceOptions): Promise<void> {
     return this.takeIn(incoming, 'replacing a disk', listener, async (job) => {
       await this.replacer.replace(old, incoming, job, options);
-      requireWorking(postOf(this.chain, typeof incoming === 'string' ? incoming : incoming.path));
+      for (const it of incoming) requireWorking(postOf(this.chain, typeof it === 'string' ? it : it.path));
       await this.buildParityIfPossible(job);
     });
   }
@@ -162,18 +171,27 @@ export class DiskJobs {
 
   /** The disk may be the one that hung, so its closing is not waited for. */
   private takeIn(
-    disk: Disk | string,
+    incoming: Incoming[],
     activity: string,
     listener: Progress,
     work: (job: Job) => Promise<void>,
   ): Promise<void> {
     return this.jobs.run(activity, listener, work).finally(() => {
-      if (typeof disk !== 'string' && !this.chain.members.some(({ drive }) => drive.disk === disk))
-        disk.close().catch(() => {});
+      for (const disk of incoming)
+        if (typeof disk !== 'string' && !this.chain.members.some(({ drive }) => drive.disk === disk))
+          disk.close().catch(() => {});
     });
   }
 
   private async buildParityIfPossible(job: Job): Promise<void> {
-    if (!this.chain.lacksDataDisk) await this.parity.build(job);
+    if (this.parity.canBuild) await this.parity.build(job);
+  }
+
+  /** A successor that is not there is not waited for. */
+  private async resumeHelper(heir: Link, job: Job): Promise<void> {
+    const { chain, helpers } = this;
+    if (!chain.links.includes(heir)) return;
+    if (heir.whole) await helpers.finish(heir, job, {});
+    else if (chain.predecessorOf(heir)) await helpers.abandon(heir, job);
   }
 }

@@ -1,16 +1,16 @@
 // Adds, removes and resizes links while the pool is in use. Each change takes effect in one checkpoint, so a crash
 // leaves the old pool or the new.
-import { labelLinks, planHelper, planLinks, preparing, wipeEnds, wipeRecords } from '../array/new-links.js';
+import { labelLinks, planLinks, preparing, wipeRecords } from '../array/new-links.js';
 import { refuseAliases, release } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
 import { DozeError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
+import { allDone } from '../disk/drive.js';
 import { minDiskBytes } from '../format/geometry.js';
-import type { Role } from '../format/label.js';
-import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
-import { DiskGone } from '../parity/interrupted.js';
+import { parityCovers } from '../members/margin.js';
+import { maxDiskBytesUnder } from '../parity/fit.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { Link } from '../pool/link.js';
@@ -25,21 +25,14 @@ export class LinkChanges {
   ) {}
 
   /** Data links take the shape of the head, with mirrors if every link has them. */
-  async add(disks: Disk[], role: Role, job: Job): Promise<void> {
+  async add(disks: Disk[]): Promise<void> {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
-    if (role !== 'data' && (disks.length !== 1 || chain.links.some((link) => link.role === role))) {
-      throw new Refusal(
-        'wrong-shape',
-        [],
-        `A pool has one ${role} disk; dozefs disk replace puts another in its place`,
-      );
-    }
-    const links = role === 'data' ? this.planData(disks) : [await this.prepareHelper(disks[0], role, job)];
+    const links = this.planData(disks);
     await refuseAliases(chain, disks);
     await labelLinks(links, chain);
     // A crash may undo the joining, and parity must not count on a disk that is no member. So it is idle at first.
-    const waits = role === 'data' && chain.parityLink !== undefined;
+    const waits = chain.parityLinks.length > 0;
     const rearrange = (): void => {
       chain.setLinks([...chain.links, ...links]);
       chain.setLeaving(waits ? links : []);
@@ -48,32 +41,19 @@ export class LinkChanges {
     if (waits) await this.tenant.rearrange(() => chain.setLeaving([]));
   }
 
-  /** A meta or parity disk holds nothing of its own, so its successor is filled afresh. */
-  async replaceHelper(link: Link, disk: Disk, job: Job): Promise<void> {
-    const { chain } = this.lifecycle;
-    const [member] = (await this.prepareHelper(disk, link.role as Exclude<Role, 'data'>, job)).members;
-    await preparing(member, wipeEnds(member, chain));
-    await this.remove([link], job, false);
-    await this.add([disk], link.role, job);
-    await this.parity.build(job);
-  }
-
-  /** One that was away is back. */
-  async resumeHelper(job: Job): Promise<void> {
-    await this.tenant.rearrange();
-    await this.parity.build(job);
-  }
-
-  async remove(leaving: Link[], job: Job, force: Force): Promise<void> {
+  /** `requireSafe` may throw, up to the moment from which they are gone. */
+  async remove(leaving: Link[], job: Job, force: Force, requireSafe = (): void => {}): Promise<void> {
     const { chain } = this.lifecycle;
     const { protection } = this.parity;
     this.lifecycle.throwIfStopping();
     const staying = chain.links.filter((link) => !leaving.includes(link));
     if (!staying.some((link) => link.addsSpace))
       throw new Refusal('disk-needed', [remedy.add], 'A pool needs at least one link; add a disk first');
-    const losesParity = leaving.some(({ role }) => role === 'parity');
+    const parities = leaving.flatMap((link) => protection.of(link) ?? []);
     const requireNoStandIn = (): void => {
-      if (losesParity && staying.some((link) => link.isStoodIn)) {
+      const lost = staying.flatMap(({ columns }) => columns.filter(({ isStoodIn }) => isStoodIn));
+      const rows = chain.parity.completeRows((number) => staying.some((link) => link.number === number));
+      if (lost.length > 0 && !parityCovers(rows, lost.length)) {
         throw new Refusal(
           'disk-needed',
           [remedy.replace(), remedy.removeMissing],
@@ -87,11 +67,13 @@ export class LinkChanges {
       for (const link of leaving) this.tenant.forget(link);
     };
     await this.tenant.evacuate(new Map(leaving.map((link) => [link, 0])), job, force, async () => {
-      requireNoStandIn();
-      if (losesParity) await protection.giveUp();
+      // First, since it may take every parity disk to work out what a lost disk held.
       for (const link of leaving) await this.parity.forget(link, 0, job);
+      requireNoStandIn();
+      requireSafe();
+      await allDone(parities.map((parity) => parity.giveUp()));
       await this.tenant.rearrange(rearrange);
-      if (losesParity) protection.end();
+      protection.end(leaving);
       await protection.use((disk) => disk.recordLosses());
     });
     for (const column of leaving.flatMap((link) => link.columns)) {
@@ -104,15 +86,17 @@ export class LinkChanges {
 
   private planData(disks: Disk[]): Link[] {
     const { chain } = this.lifecycle;
-    const { parityLink } = chain;
+    const { parityLinks } = chain;
     const mirror = chain.dataLinks.every(({ columns }) => columns.every(({ copies }) => copies > 1));
-    const parityBytes = parityLink?.members.at(0)?.drive.disk.sizeBytes ?? Infinity;
+    const parityBytes = Math.min(
+      ...parityLinks.flatMap(({ members }) => members.map(({ drive }) => drive.disk.sizeBytes)),
+    );
     const large = disks.find((disk) => disk.sizeBytes > parityBytes);
     if (large) {
       throw new Refusal(
         'disk-wrong-size',
         [],
-        `${large.path} is larger than the parity disk. Make it the parity disk with dozefs disk replace, and add the old one`,
+        `${large.path} is larger than a parity disk. Put it in that one's place with dozefs disk replace, and add the old one`,
       );
     }
     return planLinks(
@@ -120,19 +104,14 @@ export class LinkChanges {
       disks,
       { stripe: chain.head.geometry.columns, mirror },
       'data',
-      maxDiskBytesUnder(parityLink?.geometry),
+      maxDiskBytesUnder(parityLinks),
     );
   }
 
-  /** Writes nothing to the disk. */
-  private async prepareHelper(disk: Disk, role: Exclude<Role, 'data'>, job: Job): Promise<Link> {
-    const { chain } = this.lifecycle;
-    const helper = planHelper(chain, disk, role);
-    if (role !== 'parity') return helper;
-    this.requireFitForParity(disk);
-    await refuseAliases(chain, [disk]);
-    const bytes = maxDiskBytesUnder(helper.geometry);
-    for (const link of chain.dataLinks.filter(({ geometry }) => geometry.diskBytes > bytes)) {
+  /** Makes every data link fit under a parity disk that is about to join. */
+  async shrinkUnder(parity: Link, job: Job): Promise<void> {
+    const bytes = maxDiskBytesUnder([parity]);
+    for (const link of this.lifecycle.chain.dataLinks.filter(({ geometry }) => geometry.diskBytes > bytes)) {
       await this.shrink(link, bytes, job).catch((error: unknown) => {
         if (!(error instanceof DozeError) || error.code !== 'ENOSPC') throw error;
         throw new Refusal(
@@ -142,14 +121,11 @@ export class LinkChanges {
         );
       });
     }
-    return helper;
   }
 
-  private requireFitForParity(disk: Disk): void {
-    const { dataColumns, dataLinks, lacksDataDisk } = this.lifecycle.chain;
-    if (dataColumns.some(({ copies }) => copies > 1)) throw parityOrMirrors();
-    if (lacksDataDisk) throw new DiskGone();
-    requireLargeEnough(disk, Math.max(...dataLinks.map(({ geometry }) => geometry.diskBytes)));
+  /** Those that have all their disks. */
+  async growWhole(links: readonly Link[]): Promise<void> {
+    for (const link of links) if (link.hasAllMembers) await this.grow(link);
   }
 
   /** Uses as much of each disk as the link's smallest has now. Returns the bytes of segments that it gained. */
@@ -160,10 +136,10 @@ export class LinkChanges {
     for (const { drive } of link.members) await drive.disk.remeasure?.();
     const old = link.geometry;
     if (link.role === 'parity')
-      throw new Refusal('wrong-shape', [], 'To use more of the parity disk, remove it and add it again');
+      throw new Refusal('wrong-shape', [], 'To use more of a parity disk, remove it and add it again');
     const geometry = old.resizedTo(
       Math.min(
-        maxDiskBytesUnder(link.role === 'data' ? chain.parityLink?.geometry : undefined),
+        maxDiskBytesUnder(link.role === 'data' ? chain.parityLinks : []),
         ...link.members.map(({ drive }) => drive.disk.sizeBytes),
       ),
     );

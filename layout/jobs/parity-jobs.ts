@@ -1,11 +1,14 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
 import type { Tenant } from '../array/tenant.js';
+import { DozeError } from '../base/errors.js';
 import { unreported, type Job } from '../base/job.js';
 import { Refusal } from '../base/problem.js';
 import type { Range } from '../base/spans.js';
+import { allDone } from '../disk/drive.js';
 import { DiskGone } from '../parity/interrupted.js';
 import type { ParityDisk } from '../parity/parity-disk.js';
+import type { Parity } from '../parity/parity.js';
 import type { Protection } from '../parity/protection.js';
 import { batchesOf, usedIn } from '../parity/walk.js';
 import type { Chain } from '../pool/chain.js';
@@ -13,6 +16,7 @@ import { Chore } from '../pool/chore.js';
 import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
+import { together, type Work } from './convoy.js';
 import { anchorsOn } from './fixed-places.js';
 import { mendParity, type Verify } from './parity-scrub.js';
 
@@ -29,80 +33,115 @@ export class ParityJobs {
     this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.tidy());
   }
 
-  get isUnbuilt(): boolean {
-    return this.chain.parityLink?.whole === true && !this.protection.isComplete;
+  /** One that has a successor is not worth building. */
+  get unbuilt(): Parity[] {
+    return this.protection.all.filter(
+      ({ link, isComplete }) => link.whole && !isComplete && !this.chain.heirOf(link)?.whole,
+    );
+  }
+
+  /** Every data disk is there, or another parity stands in for it. */
+  get canBuild(): boolean {
+    return this.chain.dataLinks.every(({ whole }) => whole);
   }
 
   /** Parity is in use, but cannot be compared with the data disks while one of them is lost. */
   get waitsForDisk(): boolean {
-    return this.protection.disk !== undefined && this.chain.lacksDataDisk;
+    return this.protection.disks.length > 0 && this.chain.lacksDataDisk;
   }
 
   /** What is done now need not be done when free space is written, and those blocks can then rot unheeded. */
   noteIdle(): void {
-    if (this.protection.disk && this.lifecycle.activity.idle) this.tidying.poke();
+    if (this.protection.disks.length > 0 && this.lifecycle.activity.idle) this.tidying.poke();
   }
 
+  /** One that is built beside a complete one is checked too, since that can mend what this was built from. */
   async build(job: Job): Promise<void> {
-    const { chain, protection, tenant } = this;
-    if (!this.isUnbuilt) return;
-    if (chain.lacksDataDisk) throw new DiskGone();
-    if (!protection.disk) {
-      await tenant.checkpoint();
-      await protection.begin(chain.parityLink!);
+    if (this.unbuilt.length > 0 && !this.canBuild) throw new DiskGone();
+    await together(this.chain, job, await this.fills());
+    const { disks } = this.protection;
+    if (disks.length > 1 && disks.some(({ isDoubted }) => isDoubted))
+      await this.scrub(job, (includes) => this.tenant.verify(includes, job));
+  }
+
+  /** Begins each that is void, and returns the work of filling it. */
+  async fills(): Promise<Work[]> {
+    const { protection, unbuilt } = this;
+    const hasPeer = protection.all.some(({ isComplete }) => isComplete);
+    for (const parity of unbuilt.filter(({ disk }) => !disk)) {
+      await this.tenant.checkpoint();
+      // A disk that fails here has been dropped, and the filling says so.
+      await parity.begin(protection.rowFor(parity)).catch((error: unknown) => {
+        if (parity.link.whole || !(error instanceof DozeError)) throw error;
+      });
     }
-    await protection.use(async (disk) => {
-      const { unreadBytes } = disk.regrouper;
-      await this.protectAll(disk, job);
-      // A scrub tries them again, and tells whether they matter.
-      if (disk.regrouper.unreadBytes > unreadBytes) chain.debts.incur({ kind: 'parity' });
-      if (disk === protection.disk) chain.parity.complete();
-      await disk.log.sync();
-    });
-    this.lifecycle.throwIfStopping();
-    // So that its copies on the parity disk are plain ones.
-    for (const link of chain.links) this.tenant.doubtCopiesOn(link);
-    await tenant.checkpoint();
-    if (!protection.isComplete)
-      throw new Refusal('new-disk-failed', [], 'The parity disk failed while it was being filled; try another disk');
+    return unbuilt.map((parity) => (job) => this.fill(parity, hasPeer, job));
   }
 
   async scrub(job: Job, verify: Verify): Promise<void> {
-    if (!this.protection.isComplete || !this.chain.writable || this.waitsForDisk) return;
-    const work = this.protection.use(async (disk) => {
+    const complete = this.protection.all.filter(({ isComplete }) => isComplete);
+    if (complete.length === 0 || !this.chain.writable || this.waitsForDisk) return;
+    try {
       await this.dropDead(this.chain.dataColumns, job);
-      if (await mendParity(this.lifecycle, disk, job, verify)) this.chain.debts.settle('parity');
-      else this.chain.debts.incur({ kind: 'parity' });
-      await this.protectAll(disk, unreported(job));
-      await disk.log.restart();
-    });
-    // The disk has been dropped, and parity stands in for it.
-    await work.catch((error: unknown) => (error instanceof DiskGone ? undefined : Promise.reject(error as Error)));
+      await mendParity(this.lifecycle, complete, job, verify);
+      for (const parity of complete) {
+        await parity.use(async (disk) => {
+          await this.protectAll(disk, unreported(job));
+          await disk.log.restart();
+        });
+      }
+    } catch (error) {
+      // The disk has been dropped, and parity stands in for it.
+      if (!(error instanceof DiskGone)) throw error;
+    }
   }
 
   /** The places on a link that a scrub writes again, apart from its labels and the anchors of a data link. */
   rewrittenOn(link: Link): number[] {
-    const roots = this.protection.isComplete && !this.waitsForDisk ? this.protection.disk!.map.plan.roots : [];
+    const disk = this.protection.of(link)?.disk;
+    const roots = disk?.isComplete && !this.waitsForDisk ? disk.map.plan.roots : [];
     return link.role === 'parity' ? [...anchorsOn(link), ...roots] : [];
   }
 
   /** Takes these columns' dead blocks out of their groups, for as long as `proceed` holds. */
   async dropDead(columns: readonly Column[], job: Job, proceed = (): boolean => true): Promise<void> {
     const goesOn = (): boolean => !this.lifecycle.stopping && proceed();
-    await this.protection.use(async (disk) => {
-      for (const { key } of columns) if (key !== undefined) await dropDeadOf(disk, key, job, goesOn);
-    });
+    for (const column of columns.filter(({ key }) => key !== undefined))
+      await this.protection.sharing([column], () =>
+        this.protection.use((disk) => dropDeadOf(disk, column.key!, job, goesOn)),
+      );
     this.lifecycle.throwIfStopping();
   }
 
   /** Parity forgets a link from `offset` on, where nothing may live any more. */
   async forget(link: Link, offset: number, job: Job): Promise<void> {
     const { protection } = this;
-    // What two lost disks held cannot be told apart.
-    if (link.role === 'data' && !link.whole && protection.disk) return protection.giveUp();
+    // What so many lost disks held cannot be told apart.
+    if (link.role === 'data' && !link.whole) return allDone(protection.all.map((parity) => parity.giveUp()));
     protection.noteDead(link, offset, link.geometry.linkBytes - offset);
     await this.dropDead(link.columns, job);
     await protection.use(({ log }) => log.sync());
+  }
+
+  private async fill(parity: Parity, needsCheck: boolean, job: Job): Promise<void> {
+    const { chain, tenant } = this;
+    await parity.use(async (disk) => {
+      const { unreadBytes } = disk.regrouper;
+      await this.protectAll(disk, job);
+      // A scrub tries them again, and tells whether they matter.
+      if (disk === parity.disk && (needsCheck || disk.regrouper.unreadBytes > unreadBytes)) parity.doubt();
+    });
+    await parity.complete();
+    this.lifecycle.throwIfStopping();
+    // So that its copies on the parity disk are plain ones.
+    for (const link of chain.links) tenant.doubtCopiesOn(link);
+    await tenant.checkpoint();
+    if (!parity.isComplete)
+      throw new Refusal(
+        'new-disk-failed',
+        [],
+        `${parity.link.name} failed while it was being filled; try another disk`,
+      );
   }
 
   private async tidy(): Promise<void> {
@@ -124,9 +163,12 @@ export class ParityJobs {
       (sum, { areas }) => areas.use.reduce((bytes, _, area) => bytes + areas.usedBytesOf(area), sum),
       0,
     );
+    let unsynced = 0;
     for await (const batch of batchesOf(this.lifecycle, disk, job, isWanted)) {
       await groups.inTurn(() => groups.regroup(batch, { adopted }, 'background'));
-      await disk.log.sync();
+      unsynced += batch.length;
+      if (unsynced >= groups.groupsPerBatch) await disk.log.sync();
+      unsynced %= groups.groupsPerBatch;
       job.report(
         'building parity',
         Math.min(

@@ -1,16 +1,17 @@
 // Finds where parity and the data disks disagree, and makes parity anew there. Invariant 10: parity may be the only
 // good copy, so it is replaced only where the data disks are known to be right, and what replaces it is read back.
 import type { Job } from '../base/job.js';
-import { Spans, type Range } from '../base/spans.js';
+import { spansOf, type Range, type Spans } from '../base/spans.js';
 import { isWornOut } from '../format/flaws.js';
-import { checkGroups, findWrongCopies, noteRepair, renewCopy } from '../parity/check.js';
-import type { ParityDisk } from '../parity/parity-disk.js';
+import { checkGroups, findWrongCopies, noteRepair, renewCopy, type Stretch } from '../parity/check.js';
+import type { Parity } from '../parity/parity.js';
 import { batchesOf, usedIn } from '../parity/walk.js';
 import type { Chain, Place } from '../pool/chain.js';
 import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
+import { together } from './convoy.js';
 
-/** New parity may land on a bad place too. */
+/** New parity may land on a bad place too. Each further parity disk adds one: it may have been built from rot that another mends. */
 const maxRounds = 4;
 
 /** Checks and mends what lives in some areas, and moves it off any flaw. */
@@ -27,53 +28,94 @@ const needsParity = ({ dataLinks }: Chain, { start, end }: Range): boolean =>
       link.areas.flawedInUse.some((area) => rangesOf({ link, area }).some((it) => it.start < end && start < it.end)),
   );
 
-function spansOf(ranges: readonly Range[]): Spans {
-  const spans = new Spans();
-  for (const { start, end } of ranges) spans.add({ start, end });
-  return spans;
+/** Settles the doubts about each parity that is right afterwards, and doubts the others. */
+export async function mendParity(lifecycle: Lifecycle, parities: readonly Parity[], job: Job, verify: Verify) {
+  const { chain } = lifecycle;
+  const menders = parities.map((parity) => new Mender(lifecycle, parity));
+  for (let round = 1, scope: Spans | undefined; scope?.count !== 0; round++) {
+    const includes = (range: Range): boolean => scope?.overlaps(range) ?? true;
+    await together(
+      chain,
+      job,
+      menders.map((mender) => (own) => mender.check(includes, own)),
+    );
+    const wrong = menders.flatMap((mender) => mender.wrong);
+    const isLast = round === maxRounds + parities.length - 1;
+    for (const mender of menders) if (isLast && mender.wrong.length > 0) mender.isRight = false;
+    if (wrong.length === 0 || isLast) break;
+    const suspect = spansOf(wrong);
+    await verify((place) => rangesOf(place).some((range) => suspect.overlaps(range)));
+    for (const mender of menders) await mender.renew(suspect, job);
+    const mended = menders.length > 1 ? wrong.filter((range) => !needsParity(chain, range)) : [];
+    scope = spansOf([...mended, ...menders.flatMap(({ renewed }) => renewed.map(([range]) => range))]);
+  }
+  for (const { parity, isRight } of menders) {
+    if (isRight) chain.debts.settle('parity', parity.link.number);
+    else if (parity.disk) parity.doubt();
+  }
 }
 
-/** Returns whether all of parity is right now. */
-export async function mendParity(lifecycle: Lifecycle, disk: ParityDisk, job: Job, verify: Verify) {
-  const { chain } = lifecycle;
-  const { map, groups } = disk;
-  const { plan } = map;
-  const total = map.total(({ covered, copies }) => covered.bytes + copies.bytes);
-  let done = 0;
-  const advance = (bytes: number): void => job.report('checking parity', Math.min(total, (done += bytes)), total);
-  const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, usedIn(chain, key, unit), true);
+/** One parity disk's part in that. */
+class Mender {
+  isRight = true;
+  /** What the last check found. */
+  wrong: Range[] = [];
   /** What the last round has written, each with the column to blame. */
-  let renewed: [Range, Column | undefined][] | undefined;
-  let isRight = true;
-  for (let round = 1; renewed?.length !== 0; round++) {
-    const scope = renewed && spansOf(renewed.map(([range]) => range));
-    const includes = (range: Range): boolean => scope?.overlaps(range) ?? true;
-    const wrong = new Map<number, Column | undefined>();
-    for await (const batch of batchesOf(
-      lifecycle,
-      disk,
-      job,
-      (it) => map.slotOf[it] !== 0 && includes(plan.rangeOf(it)),
-    ))
-      for (const found of await groups.inTurn(() => checkGroups(chain, disk, batch, advance))) wrong.set(...found);
-    const copies = await findWrongCopies(lifecycle, disk, job, includes, advance);
-    const suspect = spansOf([...[...wrong.keys()].map((group) => plan.rangeOf(group)), ...copies]);
-    for (const [range, column] of renewed ?? []) if (!suspect.overlaps(range)) noteRepair(chain, column);
-    if (suspect.count === 0) break;
-    if (round === maxRounds) return false;
+  renewed: [Range, Column | undefined][] = [];
+  private groups = new Map<number, Column | undefined>();
+  private copies: Stretch[] = [];
+  private doneBytes = 0;
 
-    await verify((place) => rangesOf(place).some((range) => suspect.overlaps(range)));
-    const mayRenew = (range: Range): boolean => !needsParity(chain, range) || (isRight = false);
-    renewed = [];
-    for await (const batch of batchesOf(lifecycle, disk, job, (it) => wrong.has(it) && mayRenew(plan.rangeOf(it)))) {
-      await groups.inTurn(() => groups.regroup(batch, { afresh: true, adopted }, 'background'));
-      for (const group of batch) renewed.push([plan.rangeOf(group), wrong.get(group)]);
-    }
-    for (const copy of copies)
-      if (mayRenew(copy) && (await renewCopy(disk, copy))) renewed.push([copy, disk.link.columns[0]]);
-    // That frees the slots, those of the log too.
-    await disk.log.restart();
-    await disk.badSlots.test();
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    readonly parity: Parity,
+  ) {}
+
+  check(includes: (range: Range) => boolean, job: Job): Promise<void> {
+    const { lifecycle } = this;
+    [this.wrong, this.groups, this.copies] = [[], new Map<number, Column | undefined>(), []];
+    return this.parity.use(async (disk) => {
+      const { map, groups } = disk;
+      const total = map.total(({ covered, copies }) => covered.bytes + copies.bytes);
+      const advance = (bytes: number): void =>
+        job.report('checking parity', Math.min(total, (this.doneBytes += bytes)), total);
+      const isWanted = (group: number): boolean => map.slotOf[group] !== 0 && includes(map.plan.rangeOf(group));
+      for await (const batch of batchesOf(lifecycle, disk, job, isWanted)) {
+        for (const found of await groups.inTurn(() => checkGroups(lifecycle.chain, disk, batch, advance)))
+          this.groups.set(...found);
+      }
+      this.copies = await findWrongCopies(lifecycle, disk, job, includes, advance);
+      this.wrong = [...[...this.groups.keys()].map((group) => map.plan.rangeOf(group)), ...this.copies];
+      const stillWrong = spansOf(this.wrong);
+      for (const [range, column] of this.renewed) if (!stillWrong.overlaps(range)) noteRepair(lifecycle.chain, column);
+    });
   }
-  return isRight;
+
+  /** Also where another parity was wrong, and this one lacks blocks: they may have been unreadable until now. */
+  renew(suspect: Spans, job: Job): Promise<void> {
+    const { lifecycle } = this;
+    const { chain } = lifecycle;
+    this.renewed = [];
+    return this.parity.use(async (disk) => {
+      const [{ plan }, own] = [disk.map, spansOf(this.wrong)];
+      const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, usedIn(chain, key, unit), true);
+      const lacks = (unit: Range): boolean =>
+        chain.dataColumns.some(({ key }) => disk.unprotected(key!, usedIn(chain, key!, unit)).length > 0);
+      const mayRenew = (range: Range): boolean => !needsParity(chain, range) || (this.isRight = false);
+      const isWanted = (group: number): boolean => {
+        const unit = plan.rangeOf(group);
+        const hasGap = disk.isDoubted && suspect.overlaps(unit) && !own.overlaps(unit) && lacks(unit);
+        return (this.groups.has(group) || hasGap) && mayRenew(unit);
+      };
+      for await (const batch of batchesOf(lifecycle, disk, job, isWanted)) {
+        await disk.groups.inTurn(() => disk.groups.regroup(batch, { afresh: true, adopted }, 'background'));
+        for (const group of batch) this.renewed.push([plan.rangeOf(group), this.groups.get(group)]);
+      }
+      for (const copy of this.copies)
+        if (mayRenew(copy) && (await renewCopy(disk, copy))) this.renewed.push([copy, disk.link.columns[0]]);
+      // That frees the slots, those of the log too.
+      await disk.log.restart();
+      await disk.badSlots.test();
+    });
+  }
 }

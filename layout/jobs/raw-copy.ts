@@ -1,11 +1,12 @@
 // Copies a stale member's backlog to it as it lies, and saves how far it has come.
 import { requireSource, requireWorking, type Post } from '../array/posts.js';
 import type { Tenant } from '../array/tenant.js';
-import type { Job } from '../base/job.js';
+import type { Convoy, Job } from '../base/job.js';
 import { blockBytes, ceilToBlock } from '../disk/disk.js';
 import { succeeds } from '../disk/drive.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../format/geometry.js';
 import { regionOf, type Backlog, type RegionSet } from '../format/seat.js';
+import type { Protection } from '../parity/protection.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 
@@ -20,6 +21,7 @@ export class RawCopy {
   constructor(
     private readonly lifecycle: Lifecycle,
     private readonly tenant: Tenant,
+    private readonly protection: Protection,
     private readonly post: Post,
     private readonly backlog: Backlog,
     private readonly job: Job,
@@ -53,15 +55,18 @@ export class RawCopy {
       savedMs = clock.now();
     };
     for (const [nth, area] of rest.entries()) {
-      await this.copy(geometry.startOf(area), this.bytesOf(area)).catch(async (error: unknown) => {
-        // If its source is gone, this member has the only copy of what is done.
-        if (!this.lifecycle.stopping) await succeeds(save());
-        throw error;
-      });
+      await this.copy(geometry.startOf(area), this.bytesOf(area), false, this.job.convoy).catch(
+        async (error: unknown) => {
+          // If its source is gone, this member has the only copy of what is done.
+          if (!this.lifecycle.stopping) await succeeds(save());
+          throw error;
+        },
+      );
       if (nth + 1 < rest.length && regionAt(rest[nth + 1]) === regionAt(area)) continue;
       copied.push(regionAt(area));
       if (clock.now() - savedMs >= saveEveryMs || nth + 1 === rest.length) await save();
     }
+    await this.job.convoy?.reach(Infinity);
     this.job.report('copying', this.totalBytes, this.totalBytes);
   }
 
@@ -70,7 +75,7 @@ export class RawCopy {
   }
 
   /** Where the source cannot be read the member keeps what it has, unless `orBlank`: an old anchor must not stay. */
-  private async copy(start: number, bytes: number, orBlank = false): Promise<void> {
+  private async copy(start: number, bytes: number, orBlank = false, convoy?: Convoy): Promise<void> {
     const { link, column, member } = this.post;
     for (let at = 0; at < bytes; at += copyBytes) {
       this.lifecycle.throwIfStopping();
@@ -82,6 +87,7 @@ export class RawCopy {
         if (owner === column) ranges.push({ start: offset, end: offset + to - from });
       });
       for (const range of ranges) {
+        await convoy?.reach(range.start);
         await column.copyTo(member, range, (send) =>
           this.copyReadable(range.start, range.end - range.start, send, orBlank),
         );
@@ -103,7 +109,9 @@ export class RawCopy {
       }
       const { column } = this.post;
       const isLastResort =
-        column.guard && this.lifecycle.chain.parity.state === 'current' && (column.isStoodIn || bytes === blockBytes);
+        column.guard &&
+        this.lifecycle.chain.parity.completeRows().length > 0 &&
+        (column.isStoodIn || bytes === blockBytes);
       if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
         return send(at, buffer).then(() => true);
       if (bytes > blockBytes) return false;
@@ -111,7 +119,7 @@ export class RawCopy {
       // The disk that failed may have come back just now.
       if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
         return send(at, buffer).then(() => true);
-      if (column.guard) this.lifecycle.chain.debts.incur({ kind: 'parity' });
+      if (column.guard) this.protection.doubt();
       if (orBlank) await send(at, buffer.fill(0));
       return true;
     });

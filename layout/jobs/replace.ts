@@ -27,9 +27,11 @@ import { parityOrMirrors } from '../parity/fit.js';
 import type { Chain } from '../pool/chain.js';
 import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
-import type { Link } from '../pool/link.js';
 import type { CatchUp } from './catch-up.js';
+import { together, type Work } from './convoy.js';
+import type { HelperChanges } from './helper-changes.js';
 import type { LinkChanges } from './link-changes.js';
+import type { ParityJobs } from './parity-jobs.js';
 import { canBeRead, findVacancy, nothingToCopy, type Vacancy } from './vacancy.js';
 
 export interface ReplaceOptions {
@@ -37,6 +39,13 @@ export interface ReplaceOptions {
   acceptLoss?: boolean;
   /** Hears of the files that the new disk lacks part of. */
   onUnsaved?(lists: number[]): void;
+}
+
+export type Incoming = Disk | string;
+
+interface Handover {
+  readonly heir: Post;
+  readonly leaver?: Member;
 }
 
 /** The two members between which a replacement is unfinished, if the column has one too many. */
@@ -72,27 +81,59 @@ export class Replacer {
     private readonly tenant: Tenant,
     private readonly catchUp: CatchUp,
     private readonly links: LinkChanges,
+    private readonly helpers: HelperChanges,
+    private readonly parity: ParityJobs,
   ) {}
 
-  /** `incoming` is a disk to take in, or the path of a member that has yet to take over. */
-  async replace(old: string | undefined, incoming: Disk | string, job: Job, options: ReplaceOptions): Promise<void> {
+  /** Each of `incoming` is a disk to take in, or the path of a member that has yet to take over. `old` is for a single one. */
+  async replace(old: string | undefined, incoming: Incoming[], job: Job, options: ReplaceOptions): Promise<void> {
+    const sizeOf = (it: Incoming): number => (typeof it === 'string' ? 0 : it.sizeBytes);
+    const handovers: Handover[] = [];
+    // A large disk can stand in for any, so it chooses last.
+    for (const it of incoming.toSorted((a, b) => sizeOf(a) - sizeOf(b)))
+      handovers.push(await this.seat(old, it, job, options));
+    const ofData = handovers.filter(({ heir }) => heir.link.role === 'data');
+    await this.takeOverTogether(ofData, job, options);
+    await this.links.growWhole(ofData.map(({ heir }) => heir.link));
+    for (const { heir } of handovers) if (heir.link.role !== 'data') await this.helpers.finish(heir.link, job, options);
+  }
+
+  /** What is rebuilt from parity needs every other disk, and so does parity that is built meanwhile. */
+  private async takeOverTogether(handovers: Handover[], job: Job, options: ReplaceOptions): Promise<void> {
+    const isRebuild = this.parity.canBuild && handovers.some(({ heir }) => heir.column.isStoodIn);
+    await together(this.lifecycle.chain, job, [
+      ...handovers.map(
+        ({ heir, leaver }): Work =>
+          (own) =>
+            this.takeOver(heir, leaver, own, options),
+      ),
+      ...(isRebuild ? await this.parity.fills() : []),
+    ]);
+  }
+
+  private async seat(
+    old: string | undefined,
+    incoming: Incoming,
+    job: Job,
+    options: ReplaceOptions,
+  ): Promise<Handover> {
+    const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     // The job before this one may have finished the same replacement.
-    const isDone =
-      typeof incoming === 'string' && !postsOf(this.lifecycle.chain).some(({ member }) => pathOf(member) === old);
-    const named = old === undefined || isDone ? undefined : postOf(this.lifecycle.chain, old);
+    const isDone = typeof incoming === 'string' && !postsOf(chain).some(({ member }) => pathOf(member) === old);
+    const named = old === undefined || isDone ? undefined : postOf(chain, old);
     if (typeof incoming !== 'string') {
-      await refuseAliases(this.lifecycle.chain, [incoming]);
+      await refuseAliases(chain, [incoming]);
       let heir = await this.rejoin(incoming, named, options);
-      const vacancy = heir ?? named ?? findVacancy(this.lifecycle.chain, incoming);
-      const { link } = vacancy;
-      if (link.role !== 'data')
-        return heir ? this.links.resumeHelper(job) : this.links.replaceHelper(link, incoming, job);
+      const vacancy = heir ?? named ?? findVacancy(chain, incoming);
+      if (!heir && vacancy.link.role !== 'data') {
+        const link = await this.helpers.beginReplacing(vacancy.link, incoming, job);
+        return { heir: { link, column: link.columns[0], member: link.members[0] } };
+      }
       heir ??= await this.join(incoming, vacancy, job, options);
-      await this.takeOver(heir, predecessorOf(heir), job, options);
-      return this.growIfWhole(heir.link);
+      return { heir, leaver: predecessorOf(heir) };
     }
-    const heir = postOf(this.lifecycle.chain, incoming);
+    const heir = postOf(chain, incoming);
     if (old !== undefined && isDone && isTrusted(heir.member) && heir.member.label.joined === 0) {
       throw new Refusal(
         'not-a-member',
@@ -100,15 +141,14 @@ export class Replacer {
         `${old} is not a disk of this pool, and ${incoming} is; name the old disk first`,
       );
     }
+    if (named && named.link === chain.predecessorOf(heir.link)) return { heir };
     const leaver = named?.member === heir.member ? undefined : (named?.member ?? predecessorOf(heir));
     const { members } = heir.column;
     const hasSurplus = members.length > heir.column.copies;
     if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
       throw new Refusal('already-a-member', [], `${incoming} is a disk of this pool already`);
     }
-    if (heir.link.role !== 'data') return this.links.resumeHelper(job);
-    await this.takeOver(heir, leaver, job, options);
-    await this.growIfWhole(heir.link);
+    return { heir, leaver };
   }
 
   /** Gives a disk a mirror partner. */
@@ -117,7 +157,7 @@ export class Replacer {
     this.lifecycle.throwIfStopping();
     const { link, column } = postOf(chain, path);
     if (link.role !== 'data') throw new Refusal('wrong-shape', [], `${path} holds only copies, so it takes no mirror`);
-    if (chain.parityLink) throw parityOrMirrors();
+    if (chain.parityLinks.length > 0) throw parityOrMirrors();
     if (column.members.length > 1) throw new Refusal('wrong-shape', [], `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
     const heir =
@@ -126,9 +166,12 @@ export class Replacer {
     await this.takeOver(heir, undefined, job, options);
   }
 
-  /** Makes a mirror a single disk. Without `leaver`, it gives up the seats of those that are absent. */
+  /** Abandons a replacement, or makes a mirror a single disk. Without `leaver`, it gives up the seats of those that are absent. */
   async detach({ link, column, member: leaver }: Vacancy, job: Job, options: ReplaceOptions): Promise<void> {
     this.lifecycle.throwIfStopping();
+    if (this.lifecycle.chain.predecessorOf(link)) return this.helpers.abandon(link, job);
+    if (leaver && leaver.seat.replaces !== 0 && !isTrusted(leaver) && !column.isGone)
+      return this.abandon({ link, column, member: leaver });
     const [member, ...more] = column.members.filter((it) => it !== leaver) as (Member | undefined)[];
     const name = leaver ? pathOf(leaver) : link.name;
     if (more.length > 0)
@@ -148,17 +191,32 @@ export class Replacer {
     await this.takeOver({ link, column, member }, leaver, job, { ...options, acceptLoss }, 1);
   }
 
-  private async growIfWhole(link: Link): Promise<void> {
-    if (link.hasAllMembers) await this.links.grow(link);
+  /** For a newcomer that is not trusted yet, and so holds nothing that the pool lacks. */
+  private async abandon({ link, column, member }: Post): Promise<void> {
+    column.dismiss(member);
+    await this.tenant.rearrange();
+    await release(this.lifecycle.chain, member);
+    // It may have shrunk to fit.
+    await this.links.growWhole([link]);
   }
 
   /** What a mount finds unfinished: members that were away, and replacements that were still being filled. */
   async resumeStale(job: Job): Promise<void> {
     const failures: unknown[] = [];
+    const note = (error: unknown): void => void failures.push(asFault(error));
+    const rebuilt = postsOf(this.lifecycle.chain).filter(
+      ({ column, member }) => column.isStoodIn && isStale(member) && column.members.filter(isStale).length === 1,
+    );
+    await this.takeOverTogether(
+      rebuilt.map((heir) => ({ heir, leaver: predecessorOf(heir) })),
+      job,
+      {},
+    ).catch(note);
     // Newcomers go first, since the members that they replace then need nothing.
     for (const post of postsOf(this.lifecycle.chain).sort((a, b) => b.member.seat.replaces - a.member.seat.replaces)) {
-      if (!isStale(post.member) || !post.column.members.includes(post.member)) continue;
-      await this.takeOver(post, predecessorOf(post), job, {}).catch((error: unknown) => failures.push(asFault(error)));
+      const { column, member } = post;
+      if (!isStale(member) || !column.members.includes(member) || rebuilt.some((it) => it.member === member)) continue;
+      await this.takeOver(post, predecessorOf(post), job, {}).catch(note);
     }
     if (failures.length > 0) throw failures[0];
   }

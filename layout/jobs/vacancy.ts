@@ -18,19 +18,21 @@ export const nothingToCopy = (): Refusal =>
 
 export const canBeRead = (column: Column): boolean => column.sources.length > 0 || column.isStoodIn;
 
-const vacanciesOf = ({ links }: Chain): Vacancy[] =>
-  links.flatMap((link) =>
-    link.columns
-      .filter(({ members, copies }) => members.filter((it) => !hasFailed(it)).length < copies)
-      .map((column) => ({ link, column, member: column.members.find(hasFailed) })),
-  );
+const vacanciesOf = (chain: Chain): Vacancy[] =>
+  chain.links
+    .filter((link) => !chain.heirOf(link)?.whole)
+    .flatMap((link) =>
+      link.columns
+        .filter(({ members, copies }) => members.filter((it) => !hasFailed(it)).length < copies)
+        .map((column) => ({ link, column, member: column.members.find(hasFailed) })),
+    );
 
 /** A data disk that can be rebuilt on it comes first, as that restores protection. Otherwise the nearest in size. */
 export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
   const fits = ({ link }: Vacancy): boolean => sizeBytes >= link.geometry.diskBytes;
   const canBeFilled = (it: Vacancy): boolean => it.link.role !== 'data' || canBeRead(it.column);
   const rankOf = (it: Vacancy): number => {
-    if (it.link.role === 'parity') return fits(it) && !chain.lacksDataDisk ? 1 : 2;
+    if (it.link.role === 'parity') return fits(it) && chain.dataLinks.every(({ whole }) => whole) ? 1 : 2;
     return it.link.role === 'data' && fits(it) && canBeFilled(it) ? 0 : 1;
   };
   const distanceOf = ({ link }: Vacancy): number => Math.abs(Math.log(sizeBytes / link.geometry.diskBytes));

@@ -1,13 +1,12 @@
-// What is known to be wrong and is no state of a seat (invariant 14), and the state of parity's contents.
-import { next, type State } from './state.js';
+// What is known to be wrong and is no state of a seat (invariant 14).
 
 export type Debt =
   /** A disk that is trusted may lack data. Anchors keep this one. */
   | { readonly kind: 'scrub' }
-  /** Part of parity may be wrong. The parity disk's log keeps this one. */
-  | { readonly kind: 'parity' }
-  /** The disk failed to take its label, and stays trusted for as long as nothing else is written to it. */
-  | { readonly kind: 'unwritable'; readonly diskId: number }
+  /** Part of the parity on the link with this number may be wrong. That disk's log keeps this one. */
+  | { readonly kind: 'parity'; readonly id: number }
+  /** The disk with this id failed to take its label, and stays trusted for as long as nothing else is written to it. */
+  | { readonly kind: 'unwritable'; readonly id: number }
   /** The user has chosen a disk that is out of date, or the spare index. */
   | { readonly kind: 'old disk' | 'spare'; readonly reason: string };
 
@@ -18,46 +17,19 @@ export class Debts {
     return this.debts;
   }
 
-  has(kind: Debt['kind'], diskId?: number): boolean {
-    return this.debts.some((debt) => is(debt, kind, diskId));
+  /** Without `id`, any of that kind. */
+  has(kind: Debt['kind'], id?: number): boolean {
+    return this.debts.some((debt) => is(debt, kind, id));
   }
 
   incur(debt: Debt): void {
     if (!this.debts.some((it) => JSON.stringify(it) === JSON.stringify(debt))) this.debts.push(debt);
   }
 
-  settle(kind: Debt['kind'], diskId?: number): void {
-    this.debts = this.debts.filter((debt) => !is(debt, kind, diskId));
+  settle(kind: Debt['kind'], id?: number): void {
+    this.debts = this.debts.filter((debt) => !is(debt, kind, id));
   }
 }
 
-const is = (debt: Debt, kind: Debt['kind'], diskId?: number): boolean =>
-  debt.kind === kind && (debt.kind !== 'unwritable' || debt.diskId === diskId);
-
-/** `behind` is void, `filling` is being built, and `current` is complete. */
-export class ParityState {
-  private now: State = 'behind';
-  private lastVoid = 0;
-
-  get state(): State {
-    return this.now;
-  }
-
-  /** Parity that was begun in this generation or before has missed writes. Labels say so. */
-  get voidAt(): number {
-    return this.lastVoid;
-  }
-
-  begin(): void {
-    this.now = next(this.now, 'begins to fill').to;
-  }
-
-  complete(): void {
-    this.now = next(next(this.now, 'gets anchors').to, 'is proved').to;
-  }
-
-  makeVoid(generation: number): void {
-    this.now = next(this.now, 'is voided').to;
-    this.lastVoid = Math.max(this.lastVoid, generation);
-  }
-}
+const is = (debt: Debt, kind: Debt['kind'], id?: number): boolean =>
+  debt.kind === kind && (id === undefined || ('id' in debt && debt.id === id));

@@ -1,8 +1,14 @@
 // What a pool may still lose, as pure functions.
 import type { Seat } from '../format/seat.js';
 
-/** Whether complete parity makes up for so many lost data disks. */
-export const parityCovers = (lostDisks: number): boolean => lostDisks <= 1;
+/** Each has a row of factors of its own. One that replaces another has that one's row. */
+export const maxParityDisks = 2;
+
+/** How many more disks may be lost, given the rows of the complete parity disks. Below 0, too many are. */
+export const marginOf = (rows: readonly number[], lostDataDisks: number): number => new Set(rows).size - lostDataDisks;
+
+export const parityCovers = (rows: readonly number[], lostDataDisks: number): boolean =>
+  rows.length > 0 && marginOf(rows, lostDataDisks) >= 0;
 
 /** The generation at which a column's last disk fell behind. */
 export const leftAt = (seats: readonly Seat[]): number =>

@@ -8,10 +8,11 @@ import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Drive } from '../disk/drive.js';
 import { withFlaw, type Flaw } from '../format/flaws.js';
-import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
+import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { emptyBacklog, fullBacklog, newSeat, type FaultKind, type RegionSet, type Seat } from '../format/seat.js';
-import type { Debts, ParityState } from './debts.js';
+import type { Debts } from './debts.js';
+import type { ParityStates } from './parity-states.js';
 import { hasFailed, isStale, isTrusted, next, type Event, type Owed, type State } from './state.js';
 
 export interface Member {
@@ -29,9 +30,9 @@ export interface RosterPool {
   /** Of the last anchor that this mount has made durable, or 0. */
   readonly generation: number;
   readonly debts: Debts;
-  readonly parity: ParityState;
+  readonly parity: ParityStates;
   /** Whether parity has all that this column, which has no trusted member, should hold. */
-  parityStandsIn(column: Roster): boolean;
+  parityStandsIn(column: Roster, isOut?: (peer: Roster) => boolean): boolean;
   /** Whether the pool can go on although this column has no member left. */
   canDoWithout(column: Roster): boolean;
   noteMove(owed: readonly Owed[]): void;
@@ -171,6 +172,12 @@ export class Roster {
     if (member) void this.send(member, 'is released');
   }
 
+  /** For the member of a new link that is to take the place of another link's, before it is labelled. */
+  beginReplacement(member: Member, replaces: number): void {
+    edit(member.seat).replaces = replaces;
+    edit(member).label = { ...member.label, joined: this.surroundings.generation };
+  }
+
   endReplacement({ seat }: Member): void {
     edit(seat).replaces = 0;
   }
@@ -237,7 +244,7 @@ export class Roster {
       return this.writeLabels(straysOf);
     await this.relabel(member, this.roster, straysOf(member)).catch((error: unknown) => {
       member.drive.forgetFailedFlush();
-      this.surroundings.debts.incur({ kind: 'unwritable', diskId: member.seat.diskId });
+      this.surroundings.debts.incur({ kind: 'unwritable', id: member.seat.diskId });
       this.surroundings.noteFault(member, 'write');
       this.surroundings.host.warn(`${asFault(error).message}; replace that disk before the pool needs to write to it`);
     });
@@ -281,7 +288,7 @@ export class Roster {
     const stamp = roster.includes(label.diskId) ? Math.max(label.stamp, generation) : label.stamp;
     const joined = label.stamp === 0 && !label.roster.includes(label.diskId) ? stamp : label.joined;
     const { sizeBytes } = member.drive.disk;
-    const news = { pool, roster, stamp, joined, sizeBytes, parityVoidAt: parity.voidAt, revision: label.revision + 1 };
+    const news = { pool, roster, stamp, joined, sizeBytes, voids: parity.voids, revision: label.revision + 1 };
     edit(member).label = { ...label, ...news, link: this.identity?.() ?? label.link };
     const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
     await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);

@@ -97,21 +97,21 @@ export interface Seating {
   readonly refused: Map<Label, Objection>;
 }
 
-/** Matches the disks that were given with the seats of the anchor in force. `parityVoidAt` is given if parity has gone on without them. */
+/** Matches the disks that were given with the seats of the anchor in force. `isUnderParity` is given if parity has gone on without them. */
 export function seatColumn(
   labels: readonly Label[],
   known: readonly Seat[],
   generation: number,
-  parityVoidAt?: number,
+  isUnderParity?: (label: Label) => boolean,
 ): Seating {
-  const isStoodIn = parityVoidAt !== undefined;
+  const isStoodIn = isUnderParity !== undefined;
   const left = (seat: Seat): Seat =>
     isStoodIn && !seat.backlog ? { ...leftAfter(seat, generation), lastHolder: true } : seat;
   const seats = new Map(known.map((seat) => [seat.diskId, left(copyOfSeat(seat))]));
   const standingsOf = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
   // A disk that went on alone would say that this parity is void.
   for (const [label, standing] of standingsOf)
-    if (isStoodIn && standing === 'diverged' && label.parityVoidAt <= parityVoidAt) standingsOf.set(label, 'behind');
+    if (isStoodIn && standing === 'diverged' && isUnderParity(label)) standingsOf.set(label, 'behind');
   const isLastHolder = (label: Label): boolean =>
     standingsOf.get(label) === 'behind' && seats.get(label.diskId)!.lastHolder;
   const { current } = byRosters(

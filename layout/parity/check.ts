@@ -8,7 +8,7 @@ import type { Lifecycle } from '../pool/lifecycle.js';
 import { Interrupted } from './interrupted.js';
 import { sumOf, type Share } from './map.js';
 import type { ParityDisk } from './parity-disk.js';
-import { isBlank, XorSum } from './reader.js';
+import { aroundParityDisk, isBlank, XorSum } from './reading.js';
 
 const priority = 'background';
 
@@ -28,7 +28,7 @@ export function checkGroups(
   groups: number[],
   advance: (bytes: number) => void,
 ): Promise<Map<number, Column | undefined>> {
-  const { map, reader, regrouper } = disk;
+  const { map, regrouper } = disk;
   const { plan } = map;
   return chain.buffers.lend(groups.length * plan.unitBytes, async (buffer) => {
     const total = new XorSum(chain, buffer);
@@ -38,21 +38,26 @@ export function checkGroups(
       for (const [nth, group] of groups.entries()) {
         let sum = 0;
         for (const { start, end } of covered.within(plan.rangeOf(group))) {
-          await total.addRead(nth * plan.unitBytes + (start % plan.unitBytes), end - start, async (blocks) => {
-            if ((await regrouper.readDisk(key, start, blocks, priority)).count > 0)
-              wrong.set(group, reader.columnOf(key));
-            sum += sumOf(blocks, start);
-          });
+          await total.addRead(
+            nth * plan.unitBytes + (start % plan.unitBytes),
+            end - start,
+            disk.factorOf(key),
+            async (blocks) => {
+              if ((await regrouper.readDisk(key, start, blocks, priority)).count > 0)
+                wrong.set(group, chain.columnOfKey(key));
+              sum += sumOf(blocks, start);
+            },
+          );
           advance(end - start);
         }
-        if (sum >>> 0 !== sums[group]) wrong.set(group, reader.columnOf(key));
+        if (sum >>> 0 !== sums[group]) wrong.set(group, chain.columnOfKey(key));
       }
     };
     const ofParity = async (): Promise<void> => {
       for (const [nth, group] of groups.entries()) {
         if (!map.slotOf[group]) continue;
-        await total.addRead(nth * plan.unitBytes, plan.unitBytes, async (blocks) => {
-          const bad = await reader.aroundParityDisk(plan.startOf(map.slotOf[group]), blocks, priority);
+        await total.addRead(nth * plan.unitBytes, plan.unitBytes, 1, async (blocks) => {
+          const bad = await aroundParityDisk(disk.link, plan.startOf(map.slotOf[group]), blocks, priority);
           if (bad.count > 0) wrong.set(group, disk.link.columns[0]);
         });
       }

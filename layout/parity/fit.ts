@@ -9,8 +9,8 @@ export const parityOrMirrors = (): DozeError =>
   new Refusal('wrong-shape', [], 'A pool has mirrors or parity, not both');
 
 /** The most of each data disk that the pool may use. */
-export const maxDiskBytesUnder = (parity: Geometry | undefined): number =>
-  parity ? new ParityPlan(parity).maxDiskBytes : Infinity;
+export const maxDiskBytesUnder = (parities: readonly { geometry: Geometry }[]): number =>
+  Math.min(...parities.map(({ geometry }) => new ParityPlan(geometry).maxDiskBytes));
 
 export function requireLargeEnough(parity: Disk, neededBytes: number): void {
   if (parity.sizeBytes >= neededBytes) return;

@@ -1,6 +1,6 @@
 // Decides which blocks join and leave their groups, and keeps slots free. It does one thing at a time.
 // A group that has copies but no slot counts as having one, so all copies can always be given up for parity.
-import { bytesIn, Spans, type Range } from '../base/spans.js';
+import { bytesIn, Spans, spansOf, type Range } from '../base/spans.js';
 import type { Priority } from '../disk/drive.js';
 import { maxDisks } from '../format/geometry.js';
 import { Use } from '../pool/areas.js';
@@ -168,14 +168,18 @@ export class Groups {
 
   private stepsOf(group: number, { leaving = [], joining, adopted, afresh }: Selection): Regrouping[] {
     const unit = this.map.plan.rangeOf(group);
+    // Tangled blocks can leave only together.
+    const untangles = afresh || leaving.some((key) => this.chain.columnOfKey(key)?.isLost);
     return [...this.map.shares].flatMap(([key, { covered, copies }]) => {
       const joins = (range: Range): boolean =>
         joining === 'all' || (joining === 'data' && !this.holdsSpare(key, range));
       const inMemory = this.pending.of(key);
-      const dead = leaving.includes(key) ? this.deadOf(key).within(unit) : [];
+      const tangled = untangles ? this.regrouper.tangledIn(key, group) : [];
+      const dead = spansOf([...(leaving.includes(key) ? this.deadOf(key).within(unit) : []), ...tangled]).all;
       const step: Regrouping = {
         key,
         group,
+        tangled,
         leaving: (afresh ? [unit] : dead).flatMap((range) => covered.within(range)),
         pending: inMemory.within(unit).filter(joins),
         copies: copies
@@ -197,8 +201,9 @@ export class Groups {
     for (const slot of sources) map.slots.use(slot, 1);
     const letGo = this.pending.hold(steps.flatMap((step) => step.pending));
     this.running = steps;
+    let isDone: boolean;
     try {
-      await this.regrouper.run(steps, priority, () => {
+      isDone = await this.regrouper.run(steps, priority, () => {
         for (const step of steps) {
           // Copies that could not be read are of no use either.
           for (const range of step.copies) map.uncopy(step.key, range);
@@ -211,5 +216,9 @@ export class Groups {
       letGo();
       for (const slot of sources) map.slots.use(slot, -1);
     }
+    if (isDone) return;
+    // That frees the slots which it took.
+    await this.log.sync();
+    await this.run(groups, selection, priority);
   }
 }

@@ -9,7 +9,7 @@ export class Interrupted extends DozeError {
 
 export class DiskGone extends Interrupted {
   constructor() {
-    super('EIO', 'Parity can be worked out only while every data disk is there; see dozefs status');
+    super('EIO', 'A data disk is lost, and must be replaced or removed first; see dozefs status');
   }
 }
 

@@ -5,10 +5,11 @@ import { Packer, Unpacker, type Bytes } from '../base/packing.js';
 import { Spans, type Range } from '../base/spans.js';
 import { blockBytes } from '../disk/disk.js';
 import { maxDisks } from '../format/geometry.js';
+import { maxParityDisks } from '../members/margin.js';
 import type { ParityPlan } from './plan.js';
 import { Slots } from './slots.js';
 
-const Change = { group: 0, sum: 1, cover: 2, uncover: 3, copy: 4, uncopy: 5, state: 6 } as const;
+const Change = { group: 0, sum: 1, cover: 2, uncover: 3, copy: 4, uncopy: 5, state: 6, row: 7 } as const;
 const what = 'The map of the parity disk';
 const maxKey = maxDisks * maxDisks - 1;
 
@@ -53,6 +54,8 @@ export class ParityMap {
   readonly copiedIn = new Map<number, number>();
   /** As the log last said: it has all that is live, part of it is a guess, and these columns have been written without their disks. */
   state = { isComplete: false, isDoubted: false, left: [] as number[] };
+  /** Decides the factors. */
+  row = 0;
   private readonly changes = new Packer();
 
   constructor(readonly plan: ParityPlan) {
@@ -74,6 +77,11 @@ export class ParityMap {
     let sum = 0;
     for (const share of this.shares.values()) sum += of(share);
     return sum;
+  }
+
+  /** What to add to an offset in the group to find its parity. */
+  shiftOf(group: number): number {
+    return this.plan.startOf(this.slotOf[group]) - this.plan.rangeOf(group).start;
   }
 
   setSlot(group: number, slot: number): void {
@@ -126,6 +134,7 @@ export class ParityMap {
   takeAll(): Bytes {
     const { changes, slotOf } = this;
     changes.take();
+    if (this.row > 0) changes.uint(Change.row).uint(this.row);
     slotOf.forEach((slot, group) => slot && changes.uint(Change.group).uint(group).uint(slot));
     for (const [key, { covered, copies, sums }] of this.shares) {
       if (covered.count > 0)
@@ -156,10 +165,11 @@ export class ParityMap {
       [Change.uncover]: () => this.uncover(key(), range()),
       [Change.copy]: () => this.addCopy({ key: key(), ...range(), at: from.uint() * blockBytes }),
       [Change.uncopy]: () => this.uncopy(key(), range()),
+      [Change.row]: () => (this.row = from.uint(maxParityDisks - 1)),
       [Change.state]: () =>
         (this.state = { isComplete: from.uint(1) === 1, isDoubted: from.uint(1) === 1, left: from.list(key) }),
     };
-    for (; !from.done; this.changes.length = 0) steps[from.uint(Change.state) as keyof typeof steps]();
+    for (; !from.done; this.changes.length = 0) steps[from.uint(Change.row) as keyof typeof steps]();
   }
 
   private note(change: number, key: number, { start, end }: Range): Packer {

@@ -11,23 +11,25 @@ import type { Envelopes } from '../format/envelope.js';
 import type { Chain } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import { BadSlots } from './bad-slots.js';
+import { factorOf } from './equations.js';
 import { batchBytes, Groups, type GroupsOwner } from './groups.js';
-import { ParityLog, type BatchSource } from './log.js';
 import type { StoredParity } from './log-format.js';
+import { ParityLog, type BatchSource } from './log.js';
 import type { Copy, ParityMap } from './map.js';
 import { dataOf, Pending, type Written } from './pending.js';
-import { ParityReader, shifted } from './reader.js';
+import { aroundParityDisk, shifted } from './reading.js';
+import { holds, type Holding } from './recipe.js';
 import { Regrouper } from './regrouper.js';
+import type { Solver } from './solver.js';
 
 /** A flush of less gets plain copies. More joins its groups at once, which saves writing it twice. */
 const maxCopiedBytes = 8 << 20;
 const maxBatchBytes = 256 << 20;
 const newBatchBytes = 4 << 20;
 
-export class ParityDisk implements BatchSource, GroupsOwner {
+export class ParityDisk implements BatchSource, GroupsOwner, Holding {
   readonly map: ParityMap;
   readonly pending: Pending;
-  readonly reader: ParityReader;
   readonly regrouper: Regrouper;
   readonly groups: Groups;
   readonly log: ParityLog;
@@ -49,17 +51,33 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     private readonly chain: Chain,
     readonly link: Link,
     envelopes: Envelopes,
+    private readonly solver: Solver,
     { counts, map, logSlots, echoSlots }: StoredParity,
   ) {
     this.map = map;
     this.badSlots = new BadSlots(link, map);
 
     this.pending = new Pending(chain.buffers);
-    this.reader = new ParityReader(chain, link, map, this.pending);
-    this.regrouper = new Regrouper(chain, map, this.reader, this.badSlots);
+    this.regrouper = new Regrouper(chain, this, solver, this.badSlots);
     this.log = new ParityLog(chain, link, envelopes, map, this, counts, logSlots, echoSlots);
     this.groups = new Groups(chain, map, this.pending, this.regrouper, this.log, this);
-    chain.buffers.maxIdleBytes = Math.max(chain.buffers.maxIdleBytes, 3 * this.batchBytes);
+    chain.buffers.maxIdleBytes = Math.max(chain.buffers.maxIdleBytes, 3 * this.batchBytes * chain.parityLinks.length);
+  }
+
+  get isComplete(): boolean {
+    return this.chain.parity.stateOf(this.link.number) === 'current';
+  }
+
+  get isDoubted(): boolean {
+    return this.chain.debts.has('parity', this.link.number);
+  }
+
+  factorOf(key: number): number {
+    return factorOf(this.map.row, key, this.chain.head.columns.length);
+  }
+
+  deadOf(key: number): Spans {
+    return this.groups.deadOf(key);
   }
 
   /** Enough that the units of a stripe join together. */
@@ -145,7 +163,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
       groups.inTurn(() => groups.regroup(this.groupsOf(left()), { joining }, 'bulk'));
     if (bytesIn(spans) > Math.max(maxCopiedBytes, this.map.plan.unitBytes)) await join('data');
     // A copy must not get ahead of its data, or a crash could leave the two apart.
-    if (left().length > 0) await this.reader.columnOf(key)?.flushMembers(priority);
+    if (left().length > 0) await this.chain.columnOfKey(key)?.flushMembers(priority);
     if (this.hasRoomFor(bytesIn(left()), left().length)) this.toCopy.push(...left().map((span) => ({ key, span })));
     else if (left().length > 0) await join('all');
     await (left().length > 0 || this.joined.has(key) ? this.log.sync() : this.log.underWay);
@@ -175,7 +193,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
       const now = this.map.shareOf(key).copies.within({ start, end });
       if (bytesIn(now) !== end - start || now.some(({ value }) => value !== at - start)) continue;
       const read = async (into: Buffer): Promise<Range[]> =>
-        (await this.reader.aroundParityDisk(at, into, 'bulk'))
+        (await aroundParityDisk(this.link, at, into, 'bulk'))
           .outside([{ start: at, end: at + into.length }])
           .map((good) => shifted(good, start - at));
       for (const span of await this.takeAgain(key, { start, end }, read)) this.toCopy.push({ key, span });
@@ -195,7 +213,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
     for (const range of ranges) {
       if (!open.has(key)) open.set(key, new Spans());
       open.get(key)!.add(range);
-      this.reader.disturb(range);
+      this.solver.disturb(range);
     }
   }
 
@@ -207,12 +225,12 @@ export class ParityDisk implements BatchSource, GroupsOwner {
       for (const part of this.pending.stillOf(key, span)) taken.get(key)!.add(part, part.value);
     }
     this.copying = [...taken].flatMap(([key, spans]) => spans.all.map((span) => ({ key, span })));
-    for (const { span } of this.copying) this.reader.disturb(span);
+    for (const { span } of this.copying) this.solver.disturb(span);
     return this.copying.map(({ key, span }) => ({ key, start: span.start, data: dataOf(span) }));
   }
 
   prepare(): { flushed: Promise<void>; done(): void } {
-    const flushes = [...this.joined].flatMap((key) => this.reader.columnOf(key)?.flushMembers('commit') ?? []);
+    const flushes = [...this.joined].flatMap((key) => this.chain.columnOfKey(key)?.flushMembers('commit') ?? []);
     if (this.hasNewParity) flushes.push(this.link.flush('commit'));
     this.joined.clear();
     this.hasNewParity = false;
@@ -227,7 +245,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
   }
 
   state(): ParityMap['state'] {
-    const [isComplete, isDoubted] = [this.chain.parity.state === 'current', this.chain.debts.has('parity')];
+    const { isComplete, isDoubted } = this;
     return {
       isComplete,
       isDoubted,
@@ -236,13 +254,7 @@ export class ParityDisk implements BatchSource, GroupsOwner {
   }
 
   private holds(key: number, range: Range): boolean {
-    const { covered, copies } = this.map.shareOf(key);
-    return (
-      covered.overlaps(range) ||
-      copies.overlaps(range) ||
-      this.pending.of(key).overlaps(range) ||
-      this.groups.isJoining(key, range)
-    );
+    return holds(this, key, range) || this.groups.isJoining(key, range);
   }
 
   /** Each copy may claim a slot for each group that it touches. */

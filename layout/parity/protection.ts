@@ -1,185 +1,132 @@
-// Whether the pool has parity that can be trusted, and what happens when it stops having that.
-// Once the parity disk has missed anything it is void. The head's labels say so before a write goes on without it,
-// and it is then built anew.
+// All parity disks of a pool, as its columns meet them. Each has a map and a log of its own, and hears of every write.
 import { Announcement } from '../base/announcement.js';
-import { assert, DozeError } from '../base/errors.js';
+import { DozeError } from '../base/errors.js';
 import type { Range } from '../base/spans.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import type { Envelopes } from '../format/envelope.js';
-import { pathOf } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
-import { Chore } from '../pool/chore.js';
 import type { Column, Guard } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
-import { Interrupted, ParityFault } from './interrupted.js';
+import { batchBytes } from './groups.js';
 import type { StoredParity } from './log-format.js';
-import { ParityMap } from './map.js';
-import { ParityDisk } from './parity-disk.js';
-import { ParityPlan } from './plan.js';
+import type { ParityDisk } from './parity-disk.js';
+import { Parity, type ParitySurroundings } from './parity.js';
+import { sharingReads } from './reading.js';
+import { Solver } from './solver.js';
 
-/** Copies are given up when only this share of the reserve is left for more. */
-const tidyAt = 1 / 4;
-
-export class Protection implements Guard {
-  /** Copies are crowding the parity disk, and a checkpoint may show that many are dead. */
+export class Protection implements Guard, ParitySurroundings {
+  /** Copies are crowding a parity disk, and a checkpoint may show that many are dead. */
   readonly crowded = new Announcement();
-  private working: ParityDisk | undefined;
-  private voiding: Promise<void> | undefined;
-  private isVoidForGood = false;
+  readonly solver: Solver;
+  private parities: readonly Parity[];
   private readonly chain: Chain;
-  private readonly chore: Chore;
 
   constructor(
-    private readonly lifecycle: Lifecycle,
-    private readonly envelopes: Envelopes,
+    readonly lifecycle: Lifecycle,
+    readonly envelopes: Envelopes,
     /** Of the anchor that the pool was opened from. */
     private readonly firstGeneration: number,
-    stored: StoredParity | undefined,
+    /** By the serial of the link. */
+    stored: ReadonlyMap<number, StoredParity>,
   ) {
-    this.chain = lifecycle.chain;
-    const link = this.chain.parityLink;
-    if (link) this.chain.guard = this;
-    this.working = link && stored && new ParityDisk(this.chain, link, envelopes, stored);
-    if (this.disk) this.adopt(stored!.map.state);
-    // What the parity disk had not flushed is gone.
-    this.chain.dropped.listen(() => this.working && !this.disk && this.chain.unawaited(this.giveUp()));
-    this.chore = new Chore(lifecycle, 'Making room on the parity disk', () => this.tidy());
+    const chain = (this.chain = lifecycle.chain);
+    const rankOf = ({ isComplete, isDoubted }: ParityDisk): number => 2 * Number(!isComplete) + Number(isDoubted);
+    this.solver = new Solver(chain, () => this.disks.sort((a, b) => rankOf(a) - rankOf(b)));
+    this.parities = this.serve(chain.parityLinks.map((link) => new Parity(this, link, stored.get(link.serial))));
+    chain.dropped.listen(() => this.parities.forEach((parity) => parity.noteDrop()));
   }
 
-  /** Undefined while the pool has no parity, or that is void. */
-  get disk(): ParityDisk | undefined {
-    return this.working?.link.whole ? this.working : undefined;
+  get generation(): number {
+    return Math.max(this.firstGeneration, this.chain.generation);
   }
 
-  get isComplete(): boolean {
-    return this.chain.parity.state === 'current';
+  get all(): readonly Parity[] {
+    return this.parities;
   }
 
-  /** Call at a writable mount, before anything is written. */
-  async resume(): Promise<void> {
-    const { disk } = this;
-    if (!disk) return this.chain.parityLink && this.giveUp();
-    // What was read may so far be only in the drive's cache.
-    for (const { drive } of disk.link.members) drive.unflushed = true;
-    await this.use(() => disk.link.flush('caller').then(() => disk.log.restart()));
+  /** Those that are not void. */
+  get disks(): ParityDisk[] {
+    return this.parities.flatMap(({ disk }) => disk ?? []);
   }
 
-  /** Begins with nothing protected. A checkpoint must have been anchored since the last parity became void. */
-  async begin(link: Link): Promise<void> {
-    const { chain } = this;
-    const since = Math.max(this.firstGeneration, chain.generation);
-    assert(since > chain.parity.voidAt, 'new parity is newer than any that is void');
-    const disk = new ParityDisk(chain, link, this.envelopes, {
-      counts: { since, revision: 0, batches: 0 },
-      map: new ParityMap(new ParityPlan(link.geometry)),
-      logSlots: [],
-      echoSlots: [],
-    });
-    chain.debts.settle('parity');
-    await disk.log.restart();
-    chain.parity.begin();
-    [this.working, this.voiding, this.isVoidForGood, chain.guard] = [disk, undefined, false, this];
-    await Promise.all(chain.dataColumns.map((column) => column.earlierWrites));
+  of(link: Link): Parity | undefined {
+    return this.parities.find((parity) => parity.link === link);
   }
 
-  /** Settles once the head's labels say that this parity is void. */
-  giveUp(): Promise<void> {
-    const { chain } = this;
-    this.working = undefined;
-    if (this.voiding) return this.voiding;
-    chain.parity.makeVoid(Math.max(this.firstGeneration, chain.generation));
-    return (this.voiding = allDone(chain.heads.map((link) => link.writeLabels())));
+  /** For a link that is about to join. Its disk may hold the parity of an earlier time, so that is void first. */
+  async admit(link: Link): Promise<void> {
+    const parity = new Parity(this, link);
+    this.serve([...this.parities, parity]);
+    await parity.giveUp();
   }
 
-  /** The pool has let its parity disk go. */
-  end(): void {
-    this.working = this.chain.guard = undefined;
+  /** The anchor in force does without these. */
+  end(links: readonly Link[]): void {
+    this.serve(this.parities.filter(({ link }) => !links.includes(link)));
+  }
+
+  /** Part of each may be wrong. */
+  doubt(): void {
+    for (const parity of this.parities) if (parity.disk) parity.doubt();
+  }
+
+  /** One that replaces another has the same row, so that either can go. */
+  rowFor({ link }: Parity): number {
+    const { chain, disks } = this;
+    const partner = disks.find((it) => it.link === chain.predecessorOf(link) || it.link === chain.heirOf(link));
+    return partner?.map.row ?? Number(disks.some(({ map }) => map.row === 0));
   }
 
   clearance(column: Column, range: Range, priority: Priority): Promise<void> | undefined {
-    const { disk } = this;
-    if (disk) {
-      const wait = disk.clearance(column.key!, range, priority);
-      return wait && this.use(() => wait);
-    }
-    return this.isVoidForGood ? undefined : this.untilVoid();
+    const waits = this.parities.flatMap((parity) => parity.clearance(column.key!, range, priority) ?? []);
+    return waits.length > 1 ? this.sharing([column], () => allDone(waits)) : waits[0];
   }
 
-  async protect(
-    column: Column,
-    offset: number,
-    from: Buffer,
-    priority: Priority,
-    written: Promise<void>,
-  ): Promise<void> {
+  async protect(column: Column, offset: number, from: Buffer, priority: Priority, written: Promise<void>) {
     await allDone([written, this.use((disk) => disk.protect(column.key!, offset, from, priority, written))]);
-    this.watchRoom();
+    for (const parity of this.parities) parity.watchRoom();
   }
 
   async flush(column: Column, priority: Priority): Promise<void> {
     await this.use((disk) => disk.flush(column.key!, priority));
-    this.watchRoom();
+    for (const parity of this.parities) parity.watchRoom();
   }
 
-  async read(column: Column, offset: number, into: Buffer, priority: Priority): Promise<void> {
-    if (!this.disk) throw new DozeError('EIO', 'The disk is missing, and so is its parity');
-    await this.disk.reader.read(column.key!, offset, into, priority);
+  async read(column: Column, offset: number, into: Buffer, priority: Priority, suspect?: Column): Promise<void> {
+    if (this.disks.length === 0) throw new DozeError('EIO', 'The disk is missing, and so is its parity');
+    await this.solver.read(column.key!, offset, into, priority, suspect);
+  }
+
+  suspectsOf(column: Column): Column[] {
+    return this.solver.suspectsOf(column);
   }
 
   knows(column: Column, range: Range): boolean {
-    return this.disk ? this.disk.knows(column.key!, range) : !this.isVoidForGood;
+    return this.parities.some((parity) => parity.knows(column.key!, range));
   }
 
   /** Nothing in this range of the link is needed any more. */
   noteDead(link: Link, offset: number, bytes: number): void {
-    link.columns.forEach(
-      ({ key }, nth) => key !== undefined && this.disk?.noteDead(key, link.geometry.inColumn(nth, offset, bytes)),
-    );
+    for (const disk of link.role === 'data' ? this.disks : [])
+      link.columns.forEach(({ key }, nth) => disk.noteDead(key!, link.geometry.inColumn(nth, offset, bytes)));
   }
 
-  /** Runs work on the parity disk. If that disk fails it, the pool goes on without parity, where it can. */
-  async use(work: (disk: ParityDisk) => Promise<void>): Promise<void> {
-    const { disk, chain } = this;
-    try {
-      if (disk) await this.lifecycle.track(work(disk));
-    } catch (error) {
-      if (!(error instanceof DozeError)) throw this.lifecycle.fail(error);
-      chain.throwIfFailed();
-      // Invariant 15: an unmount, a cancel or another disk's fault costs no protection.
-      if (error instanceof Interrupted || (disk === this.disk && !(error instanceof ParityFault))) throw error;
-      const [column] = disk === this.working ? disk!.link.columns : [];
-      for (const member of column?.members ?? [])
-        column.drop(member, `${pathOf(member)}, the parity disk, is of no use (${error.message})`);
-    }
-    if (!this.disk && chain.guard) await this.untilVoid();
+  /** Runs work on all that are not void, at once. */
+  use(work: (disk: ParityDisk) => Promise<void>): Promise<void> {
+    const { parities } = this;
+    return parities.length === 1 ? parities[0].use(work) : allDone(parities.map((parity) => parity.use(work)));
   }
 
-  private adopt({ isComplete, isDoubted }: ParityMap['state']): void {
-    const { parity, debts } = this.chain;
-    parity.begin();
-    if (isComplete) parity.complete();
-    if (isDoubted) debts.incur({ kind: 'parity' });
+  /** For work in which every parity reads the same dead blocks of these columns. */
+  sharing(columns: readonly Column[], work: () => Promise<void>): Promise<void> {
+    const members = this.parities.length > 1 ? columns.flatMap(({ members }) => members) : [];
+    return sharingReads(members, 2 * batchBytes, work);
   }
 
-  private async untilVoid(): Promise<void> {
-    const voiding = this.giveUp();
-    await voiding;
-    this.isVoidForGood = this.voiding === voiding;
-  }
-
-  private watchRoom(): void {
-    const { disk } = this;
-    if (!disk || disk.map.copiedOf.size === 0) return;
-    const { headroom, hasTooManyCopies, isCrowded } = disk.groups;
-    const { reserveSlots } = disk.map.plan;
-    if (isCrowded && !this.lifecycle.activity.idle) this.crowded.make();
-    if (headroom < tidyAt * reserveSlots || hasTooManyCopies) this.chore.poke();
-  }
-
-  private tidy(): Promise<void> {
-    return this.use(({ groups, map }) =>
-      groups.inTurn(() => groups.makeRoom(Math.ceil(1.5 * tidyAt * map.plan.reserveSlots), 'background')),
-    );
+  private serve(parities: readonly Parity[]): readonly Parity[] {
+    this.chain.guard = parities.length > 0 ? this : undefined;
+    this.chain.parity.keepOnly(parities.map(({ link }) => link.number));
+    return (this.parities = parities);
   }
 }

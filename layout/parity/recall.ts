@@ -2,16 +2,19 @@
 // since, and so may any other, so a version counts only if it has the sum that the map keeps.
 import { partOf, Spans, type Range } from '../base/spans.js';
 import { blockBytes } from '../disk/disk.js';
-import type { Priority } from '../disk/drive.js';
+import { succeeds, type Priority } from '../disk/drive.js';
 import { labelRegionBytes } from '../format/geometry.js';
 import { isStale } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 import { DiskGone } from './interrupted.js';
 import { sumOf } from './map.js';
-import { readAround, type ParityReader } from './reader.js';
+import { aroundDisk, readAround } from './reading.js';
+import type { Solver } from './solver.js';
 
-/** Every choice among them is tried, and each has one chance in 2^32 of passing by accident. */
-const maxDifferingRuns = 10;
+/** Each choice has one chance in 2^32 of passing by accident. */
+const maxChoices = 1024;
+/** Each is read once for every disk that may be wrong there. */
+const maxDisputedRuns = 4;
 
 /** What one column has in one group. */
 export interface Covered {
@@ -20,25 +23,27 @@ export interface Covered {
   readonly sum: number;
 }
 
+/** Another version of some blocks. */
+interface Patch extends Range {
+  readonly blocks: Buffer;
+}
+
 export const sumOver = (blocks: Buffer, offset: number, ranges: readonly Range[]): number =>
   ranges.reduce((sum, range) => (sum + sumOf(partOf(blocks, offset, range), range.start)) >>> 0, 0);
 
 /** `into` begins at the first of the parts. False if what it gets is a guess. */
-export async function recall(chain: Chain, reader: ParityReader, covered: Covered, into: Buffer, priority: Priority) {
+export async function recall(chain: Chain, solver: Solver, covered: Covered, into: Buffer, priority: Priority) {
   const { key, parts, sum } = covered;
-  const [{ start }, column] = [parts[0], reader.columnOf(key)];
+  const [{ start }, column] = [parts[0], chain.columnOfKey(key)];
   const hasSum = (blocks: Buffer): boolean => sumOver(blocks, start, parts) === sum;
   const hasDisk = column?.nearest !== undefined;
-  if (hasDisk) await reader.aroundDisk(key, start, into.fill(0), priority);
+  if (hasDisk) await aroundDisk(chain, key, start, into.fill(0), priority);
   if (hasDisk && hasSum(into)) return true;
-
   return chain.buffers.lend(into.length, async (fromOthers) => {
-    const peersAnswer = async (): Promise<boolean> => !(await chain.silentPeerOf(column));
-    const read = (offset: number, part: Buffer) => reader.read(key, offset, part, priority);
-    const bad = await readAround(read, start, fromOthers.fill(0), peersAnswer);
+    const bad = await solver.around(key, start, fromOthers.fill(0), priority);
     if (hasSum(fromOthers)) return (fromOthers.copy(into), true);
     // With nothing to go by, the blocks stay until the other disk is back.
-    if (bad?.count !== 0 && !(await peersAnswer()) && !(await column?.answers())) throw new DiskGone();
+    if (bad?.count !== 0 && (await chain.silentPeerOf(column)) && !(await column?.answers())) throw new DiskGone();
     if (!hasDisk) {
       const behind = column?.members.find(isStale);
       into.fill(0);
@@ -46,10 +51,40 @@ export async function recall(chain: Chain, reader: ParityReader, covered: Covere
       if (behind) await readAround(fromBehind, start, into, () => column!.answers([behind]));
     }
     const runs = bad?.outside(differingRuns(into, fromOthers, parts)) ?? [];
-    const wrong = runsToTake(into, fromOthers, covered, runs);
-    for (const run of wrong ?? runs) partOf(fromOthers, start, run).copy(into, run.start - start);
-    return wrong !== undefined;
+    const patches = runs.map((run) => ({ ...run, blocks: partOf(fromOthers, start, run) }));
+    if (
+      patchToSum(
+        into,
+        covered,
+        patches.map((patch) => [patch]),
+      )
+    )
+      return true;
+    apply(patches, into, start);
+    if (!solver.hasChoice) return false;
+    return patchToSum(into, covered, await disputesIn(chain, solver, covered, into, priority));
   });
+}
+
+/** Where the parity disks disagree one source is wrong, so each is left out in turn. */
+async function disputesIn(chain: Chain, solver: Solver, { key, parts }: Covered, first: Buffer, priority: Priority) {
+  const [{ start }] = parts;
+  const suspects = solver.suspectsOf(chain.columnOfKey(key));
+  const runs = await chain.buffers.lend(first.length, async (second) => {
+    const bad = await solver.around(key, start, second.fill(0), priority, solver.holdings().at(0)?.link.columns[0]);
+    return bad?.outside(differingRuns(first, second, parts)) ?? [];
+  });
+  const disputes: Patch[][] = [];
+  for (const run of runs.slice(0, maxDisputedRuns)) {
+    const versions: Patch[] = [];
+    for (const suspect of suspects) {
+      const blocks = chain.host.allocate(run.end - run.start);
+      const isRead = await succeeds(solver.read(key, run.start, blocks, priority, suspect));
+      if (isRead && !versions.some((it) => it.blocks.equals(blocks))) versions.push({ ...run, blocks });
+    }
+    disputes.push(versions);
+  }
+  return disputes;
 }
 
 function differingRuns(own: Buffer, other: Buffer, parts: readonly Range[]): Range[] {
@@ -63,13 +98,23 @@ function differingRuns(own: Buffer, other: Buffer, parts: readonly Range[]): Ran
   return runs.all;
 }
 
-/** The runs that give `own` its sum, once it has them from `other`. */
-function runsToTake(own: Buffer, other: Buffer, { parts, sum }: Covered, runs: Range[]): Range[] | undefined {
+function apply(patches: readonly Patch[], into: Buffer, offset: number): void {
+  for (const { start, blocks } of patches) blocks.copy(into, start - offset);
+}
+
+/** Takes at most one version of each run, such that `own` gets its sum. False, with nothing changed, if no choice does. */
+function patchToSum(own: Buffer, { parts, sum }: Covered, runs: Patch[][]): boolean {
   const [{ start }] = parts;
-  let choices = [{ taken: [] as Range[], sum: sumOver(own, start, parts) }];
-  for (const run of runs.slice(0, maxDifferingRuns)) {
-    const gain = sumOver(other, start, [run]) - sumOver(own, start, [run]);
-    choices = choices.flatMap((it) => [it, { taken: [...it.taken, run], sum: (it.sum + gain) >>> 0 }]);
+  let choices = [{ taken: [] as Patch[], sum: sumOver(own, start, parts) }];
+  for (const versions of runs) {
+    if (choices.length * (versions.length + 1) > maxChoices) break;
+    const earlier = choices;
+    for (const patch of versions) {
+      const gain = sumOf(patch.blocks, patch.start) - sumOver(own, start, [patch]);
+      choices = [...choices, ...earlier.map((it) => ({ taken: [...it.taken, patch], sum: (it.sum + gain) >>> 0 }))];
+    }
   }
-  return choices.find((it) => it.sum === sum)?.taken;
+  const right = choices.find((it) => it.sum === sum);
+  apply(right?.taken ?? [], own, start);
+  return right !== undefined;
 }

@@ -1,55 +1,65 @@
 // Brings parity into step with what a mount has recovered.
+import type { Range } from '../base/spans.js';
 import { succeeds } from '../disk/drive.js';
 import type { Chain } from '../pool/chain.js';
+import type { Column } from '../pool/column.js';
+import type { ParityDisk } from './parity-disk.js';
 import type { Protection } from './protection.js';
+import { aroundDisk, readerOf } from './reading.js';
 
 /**
- * The last record may have reached only its disk, or only the parity disk. Both get all of it.
+ * The last record may have reached only some of its disk and the parity disks. Each gets all of it.
  * False if its disk fails before parity has it. It was never acknowledged then, and must be given up.
  */
-export async function completeRecord(
-  protection: Protection,
-  { head, buffers, debts }: Chain,
-  offset: number,
-  bytes: number,
-): Promise<boolean> {
+export async function completeRecord(protection: Protection, chain: Chain, offset: number, bytes: number) {
+  const { head } = chain;
+  const { solver } = protection;
   const parts = head.columns.map((column, nth) => ({
     column,
     key: column.key!,
     range: head.geometry.inColumn(nth, offset, bytes),
   }));
+  // A map that is in doubt may name copies that have been overwritten.
+  for (const parity of protection.all.filter(({ disk }) => !disk?.isDoubted)) {
+    for (const { column, range } of parts.filter((it) => !it.column.isLost))
+      await parity.use((disk) => writeCopiesBack(chain, disk, column, range));
+  }
   await protection.use(async (disk) => {
     for (const { column, key, range } of parts) {
-      if (column.isLost) continue;
-      const fromDisk = disk.reader.ofDisk(key, 'caller');
-      // A map that is in doubt may name copies that have been overwritten.
-      for (const { start, end, value } of debts.has('parity') ? [] : disk.map.shareOf(key).copies.within(range)) {
-        await buffers.lend(2 * (end - start), async (both) => {
-          const [copy, own] = [both.subarray(0, end - start), both.subarray(end - start)];
-          if (!(await succeeds(disk.link.read(start + value, copy, { priority: 'caller' })))) return;
-          const isSame = (await succeeds(fromDisk(start, own))) && own.equals(copy);
-          if (!isSame) await column.writeTo(column.trusted, start, copy, 'commit');
+      const lacking = disk.unprotected(key, column.isLost ? solver.liveIn(key, range) : [range]);
+      for (const part of lacking) {
+        await disk.takeAgain(key, part, async (into) => {
+          const bad = column.isLost
+            ? await solver.around(key, part.start, into, 'caller')
+            : await aroundDisk(chain, key, part.start, into, 'caller');
+          return bad?.outside([part]) ?? [];
         });
       }
-      for (const part of disk.unprotected(key, [range])) {
-        await disk.takeAgain(
-          key,
-          part,
-          async (into) => (await disk.reader.aroundDisk(key, part.start, into, 'caller'))?.outside([part]) ?? [],
-        );
-      }
-      await disk.flush(key, 'caller');
+      if (!column.isLost || lacking.length > 0) await disk.flush(key, 'caller');
     }
   });
-  const { disk } = protection;
-  return (
-    !disk || !protection.isComplete || parts.every(({ key, range }) => disk.unprotected(key, [range]).length === 0)
+  return protection.disks.every(
+    (disk) => !disk.isComplete || parts.every(({ key, range }) => disk.unprotected(key, [range]).length === 0),
   );
+}
+
+async function writeCopiesBack(chain: Chain, { map, link }: ParityDisk, column: Column, range: Range): Promise<void> {
+  const fromDisk = readerOf(chain, column, 'caller');
+  for (const { start, end, value } of map.shareOf(column.key!).copies.within(range)) {
+    await chain.buffers.lend(2 * (end - start), async (both) => {
+      const [copy, own] = [both.subarray(0, end - start), both.subarray(end - start)];
+      if (!(await succeeds(link.read(start + value, copy, { priority: 'caller' })))) return;
+      const isSame = (await succeeds(fromDisk(start, own))) && own.equals(copy);
+      if (!isSame) await column.writeTo(column.trusted, start, copy, 'commit');
+    });
+  }
 }
 
 /** Call once the anchor in force does without all that is free now. */
 export function noteAllDead(protection: Protection, chain: Chain): void {
-  for (const link of protection.disk ? chain.dataLinks : []) {
+  const { disks } = protection;
+  const maxDiskBytes = Math.max(...disks.map(({ map }) => map.plan.maxDiskBytes));
+  for (const link of disks.length > 0 ? chain.dataLinks : []) {
     const { areas, geometry } = link;
     let deadFrom = 0;
     const keep = (start: number, bytes: number): void => {
@@ -59,7 +69,7 @@ export function noteAllDead(protection: Protection, chain: Chain): void {
     for (let area = 0; area < geometry.areas; area++)
       if (areas.usedBytesOf(area) > 0) keep(geometry.startOf(area), areas.usedBytesOf(area));
     // A crash may have undone a growth.
-    keep(Math.max(geometry.linkBytes, geometry.columns * protection.disk!.map.plan.maxDiskBytes), 0);
+    keep(Math.max(geometry.linkBytes, geometry.columns * maxDiskBytes), 0);
   }
 }
 

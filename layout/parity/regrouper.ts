@@ -10,14 +10,18 @@ import type { BadSlots } from './bad-slots.js';
 import { DiskGone, ParityFault } from './interrupted.js';
 import { sumOf, type ParityMap, type Share } from './map.js';
 import { dataOf, type Written } from './pending.js';
-import { shifted, XorSum, type ParityReader } from './reader.js';
+import { aroundDisk, aroundParityDisk, shifted, XorSum } from './reading.js';
 import { recall, sumOver } from './recall.js';
+import type { Holding } from './recipe.js';
+import type { Solver } from './solver.js';
 
 /** What happens to one column in one group. */
 export interface Regrouping {
   readonly key: number;
   readonly group: number;
   readonly leaving: readonly Range[];
+  /** The part of that which cannot be told from another lost disk's. It has no sum to go by. */
+  readonly tangled: readonly Range[];
   /** These join: from memory, from their plain copies, and from the column's disk. */
   readonly pending: readonly Span<Written>[];
   readonly copies: readonly Span<number>[];
@@ -40,6 +44,8 @@ interface Work {
   readonly slots: number[];
   readonly priority: Priority;
   readonly results: Map<Regrouping, Outcome>;
+  /** Part of the new parity may be wrong. */
+  isGuess: boolean;
 }
 
 export const joiningOf = ({ pending, copies, fromDisk }: Regrouping): Range[] => [...pending, ...copies, ...fromDisk];
@@ -53,17 +59,23 @@ const maxSlotTries = 16;
 export class Regrouper {
   /** Of blocks that were to join from their disk, and could not be read. */
   unreadBytes = 0;
+  private readonly map: ParityMap;
 
   constructor(
     private readonly chain: Chain,
-    private readonly map: ParityMap,
-    private readonly reader: ParityReader,
+    private readonly holding: Holding,
+    private readonly solver: Solver,
     private readonly badSlots: BadSlots,
-  ) {}
+  ) {
+    this.map = holding.map;
+  }
 
-  /** Nothing else may change what these groups cover until this has ended. `changed` is called in the step in which the map changes. */
-  async run(steps: readonly Regrouping[], priority: Priority, changed: () => void): Promise<void> {
-    const { map, reader } = this;
+  /**
+   * Nothing else may change what these groups cover until this has ended. `changed` is called in the step in which the
+   * map changes. False, with nothing changed, if other blocks have come to be tangled than the steps allow for.
+   */
+  async run(steps: readonly Regrouping[], priority: Priority, changed: () => void): Promise<boolean> {
+    const { map, solver } = this;
     const { plan } = map;
     const groups = [...new Set(steps.map(({ group }) => group))].sort((a, b) => a - b);
     const stepsOf = (group: number): Regrouping[] => steps.filter((step) => step.group === group);
@@ -83,8 +95,12 @@ export class Regrouper {
       const onlyWrites = staying.length === 0 && steps.every(({ copies }) => copies.length === 0);
       const partGroups = onlyWrites ? Math.ceil(transferBytes / plan.unitBytes) : groups.length;
       const slotOf = new Map(kept.map((group, nth) => [group, slots[nth]]));
-      const work = { staying, slotOf, slots, priority, results };
+      const work = { staying, slotOf, slots, priority, results, isGuess: false };
       await inPairs(partsOf(groups, partGroups), (part) => this.writePart(part.flatMap(stepsOf), work));
+      const isAsPlanned = ({ key, group, leaving, tangled }: Regrouping): boolean =>
+        leaving.length === 0 || !staying.includes(group) || bytesIn(this.tangledIn(key, group)) === bytesIn(tangled);
+      if (!steps.every(isAsPlanned)) return false;
+      if (work.isGuess) this.chain.debts.incur({ kind: 'parity', id: this.holding.link.number });
       for (const [{ key, group, leaving }, { sum, joined }] of results) {
         for (const range of leaving) map.uncover(key, range);
         for (const range of joined) map.cover(key, range);
@@ -92,19 +108,29 @@ export class Regrouper {
       }
       for (const group of groups) {
         map.setSlot(group, slotOf.get(group) ?? 0);
-        reader.disturb(plan.rangeOf(group));
+        solver.disturb(plan.rangeOf(group));
       }
       changed();
+      return true;
     } finally {
       for (const slot of slots) map.slots.use(slot, -1);
     }
   }
 
+  tangledIn(key: number, group: number): Range[] {
+    const { chain, map, solver } = this;
+    if (!chain.columnOfKey(key)?.isLost || !solver.hasChoice) return [];
+    return map
+      .shareOf(key)
+      .covered.within(map.plan.rangeOf(group))
+      .flatMap((part) => solver.tangledIn(key, part));
+  }
+
   /** Drops a disk that does not answer, and throws. Returns the blocks that cannot be read. */
   async readDisk(key: number, offset: number, into: Buffer, priority: Priority): Promise<Spans> {
-    const column = this.reader.columnOf(key);
+    const column = this.chain.columnOfKey(key);
     const member = column?.nearest;
-    const bad = await this.reader.aroundDisk(key, offset, into, priority);
+    const bad = await aroundDisk(this.chain, key, offset, into, priority);
     if (bad) return bad;
     if (member) column?.drop(member, `${pathOf(member)} does not answer`);
     throw new DiskGone();
@@ -117,8 +143,12 @@ export class Regrouper {
     const slots = targets.map((group) => work.slotOf.get(group)!);
     return this.chain.buffers.lend(Math.max(1, targets.length) * plan.unitBytes, async (buffer) => {
       const total = new XorSum(this.chain, buffer);
-      const add: Add = (start, blocks) =>
-        total.add(targets.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes), blocks);
+      const add: Add = (start, blocks, key) =>
+        total.add(
+          targets.indexOf(plan.groupAt(start)) * plan.unitBytes + (start % plan.unitBytes),
+          blocks,
+          key === undefined ? 1 : this.holding.factorOf(key),
+        );
       await this.addAll(steps, add, work);
       await this.write(buffer, slots, work.priority);
       for (const [nth, group] of targets.entries())
@@ -141,85 +171,98 @@ export class Regrouper {
   }
 
   /** The old parity of the groups that are `staying`, and all that leaves or joins. Each disk is read in order. */
-  private async addAll(steps: readonly Regrouping[], add: Add, { staying, priority, results }: Work): Promise<void> {
+  private async addAll(steps: readonly Regrouping[], add: Add, work: Work): Promise<void> {
     const ofColumn = async (key: number): Promise<void> => {
       for (const step of steps.filter((it) => it.key === key)) {
-        const left = staying.includes(step.group) ? await this.leave(step, add, priority) : 0;
-        const { sum, joined } = await this.join(step, add, priority);
-        results.set(step, { sum: left + sum, joined });
+        const left = work.staying.includes(step.group) ? await this.leave(step, add, work) : 0;
+        const { sum, joined } = await this.join(step, add, work.priority);
+        work.results.set(step, { sum: left + sum, joined });
       }
     };
-    await allDone([
-      this.addOldParity(staying, add, priority),
-      ...[...new Set(steps.map(({ key }) => key))].map(ofColumn),
-    ]);
+    await allDone([this.addOldParity(add, work), ...[...new Set(steps.map(({ key }) => key))].map(ofColumn)]);
   }
 
-  private async addOldParity(groups: number[], add: Add, priority: Priority): Promise<void> {
-    const { map, reader } = this;
-    const ranges = new Spans();
-    for (const group of groups) ranges.add(map.plan.rangeOf(group));
-    for (const place of ranges.all.flatMap((range) => reader.parityOf(range))) {
+  private async addOldParity(add: Add, work: Work): Promise<void> {
+    const { map, link } = this.holding;
+    const places = new Spans<number>();
+    for (const group of work.staying) places.add(map.plan.rangeOf(group), map.shiftOf(group));
+    for (const place of places.all) {
       await inPairs(piecesOf(place), (range) =>
         this.chain.buffers.lend(range.end - range.start, async (blocks) => {
-          const bad = await reader.aroundParityDisk(range.start + place.value, blocks, priority);
+          const bad = await aroundParityDisk(link, range.start + place.value, blocks, work.priority);
           await add(range.start, blocks);
-          for (const lost of bad.all) await this.addMembers(shifted(lost, -place.value), add, priority);
+          for (const lost of bad.all) await this.addMembers(shifted(lost, -place.value), add, work);
         }),
       );
     }
   }
 
-  /** For parity that cannot be read. If a member cannot be read either, its blocks there were lost already. */
-  private async addMembers(range: Range, add: Add, priority: Priority): Promise<void> {
+  /** For parity that cannot be read. If a member has no source either, its blocks there were lost already. */
+  private async addMembers(range: Range, add: Add, work: Work): Promise<void> {
+    const { chain, solver } = this;
     for (const [key, { covered }] of this.map.shares) {
       for (const { start, end } of covered.within(range)) {
-        await this.chain.buffers.lend(end - start, async (blocks) => {
-          const bad = await this.reader.aroundDisk(key, start, blocks, priority);
-          if (bad?.count !== 0) this.chain.debts.incur({ kind: 'parity' });
-          if (bad) await add(start, blocks);
+        await chain.buffers.lend(end - start, async (blocks) => {
+          const bad = await aroundDisk(chain, key, start, blocks.fill(0), work.priority);
+          for (const part of bad?.all ?? [{ start, end }]) {
+            const into = partOf(blocks, start, part);
+            const unsolved = solver.hasChoice ? await solver.around(key, part.start, into, work.priority) : undefined;
+            if (!unsolved) into.fill(0);
+            if (unsolved?.count !== 0) work.isGuess = true;
+          }
+          await add(start, blocks, key);
         });
       }
     }
   }
 
   /** Returns the sum of what stays. */
-  private async leave({ key, group, leaving }: Regrouping, add: Add, priority: Priority): Promise<number> {
-    const { map, reader } = this;
+  private async leave({ key, group, leaving, tangled }: Regrouping, add: Add, work: Work): Promise<number> {
+    const { chain, map, solver } = this;
     const { covered, sums } = map.shareOf(key);
     if (leaving.length === 0) return sums[group];
-    const unit = map.plan.rangeOf(group);
-    const parts = covered.within(unit);
-    const whole = { start: parts[0].start, end: parts[parts.length - 1].end };
-    return this.chain.buffers.lend(whole.end - whole.start, async (blocks) => {
-      if (!(await recall(this.chain, reader, { key, parts, sum: sums[group] }, blocks, priority)))
-        this.chain.debts.incur({ kind: 'parity' });
-      for (const range of leaving) await add(range.start, partOf(blocks, whole.start, range));
-      return bytesIn(leaving) === bytesIn(parts) ? 0 : sums[group] - sumOver(blocks, whole.start, leaving);
+    const parts = covered.within(map.plan.rangeOf(group));
+    const { start } = parts[0];
+    return chain.buffers.lend(parts[parts.length - 1].end - start, async (blocks) => {
+      const isSure =
+        tangled.length > 0
+          ? (await solver.around(key, start, blocks.fill(0), work.priority))?.count === 0
+          : await recall(chain, solver, { key, parts, sum: sums[group] }, blocks, work.priority);
+      if (!isSure) work.isGuess = true;
+      for (const range of leaving) await add(range.start, partOf(blocks, start, range), key);
+      if (bytesIn(leaving) === bytesIn(parts)) return 0;
+      return (tangled.length > 0 ? sumOver(blocks, start, parts) : sums[group]) - sumOver(blocks, start, leaving);
     });
   }
 
   private async join({ key, pending, copies, fromDisk }: Regrouping, add: Add, priority: Priority) {
-    const { reader } = this;
+    const { chain, solver } = this;
     const result = { sum: 0, joined: [] as Range[] };
     const take = (range: Range, blocks: Buffer): Promise<void> => {
       result.sum += sumOf(blocks, range.start);
       result.joined.push(range);
-      return add(range.start, blocks);
+      return add(range.start, blocks, key);
     };
-    const adopt = (range: Range): Promise<void> =>
-      this.chain.buffers.lend(range.end - range.start, async (blocks) => {
-        const bad = await this.readDisk(key, range.start, blocks, priority);
-        this.unreadBytes += bad.bytes;
-        for (const good of bad.outside([range])) await take(good, partOf(blocks, range.start, good));
-      });
+    const adopt = async (whole: Range): Promise<void> => {
+      const isSolved = solver.hasChoice && chain.columnOfKey(key)?.isStoodIn;
+      for (const range of isSolved ? solver.liveIn(key, whole) : [whole]) {
+        await chain.buffers.lend(range.end - range.start, async (blocks) => {
+          const bad = isSolved
+            ? await solver.around(key, range.start, blocks, priority)
+            : await this.readDisk(key, range.start, blocks, priority);
+          if (!bad) throw new DiskGone();
+          this.unreadBytes += bad.bytes;
+          for (const good of bad.outside([range])) await take(good, partOf(blocks, range.start, good));
+        });
+      }
+    };
     for (const span of pending) await take(span, dataOf(span));
     for (const cluster of clustersOf(
       [...copies],
       ({ start, end, value }) => [start + value, end + value] as [Address, Address],
     )) {
       await this.chain.buffers.lend(cluster.end - cluster.start, async (blocks) => {
-        const bad = await reader.aroundParityDisk(cluster.start, blocks, priority);
+        const bad = await aroundParityDisk(this.holding.link, cluster.start, blocks, priority);
         for (const { start, end, value } of cluster.items) {
           const place = { start: start + value, end: end + value };
           const back = (range: Range): Range => shifted(range, -value);
@@ -238,14 +281,14 @@ export class Regrouper {
     slots.forEach((slot, nth) => places.add(plan.rangeOf(nth), plan.startOf(slot) - nth * plan.unitBytes));
     for (const place of places.all) {
       await inPairs(piecesOf(place), (range) =>
-        this.reader.link.write(range.start + place.value, partOf(buffer, 0, range), priority),
+        this.holding.link.write(range.start + place.value, partOf(buffer, 0, range), priority),
       );
     }
   }
 }
 
-/** XORs blocks in, given their offset in a column. They may reach into the next group, if that is in the run too. */
-type Add = (start: number, blocks: Buffer) => Promise<void>;
+/** Adds a column's blocks, or old parity, given their offset. They may reach into the next group, if that is in the run too. */
+type Add = (start: number, blocks: Buffer, key?: number) => Promise<void>;
 
 function unlessDiskGone(error: unknown): void {
   if (!(error instanceof DiskGone)) throw error;

@@ -14,7 +14,7 @@ const groupsPerTurn = 1024;
 export async function* batchesOf(
   lifecycle: Lifecycle,
   { map, groups }: ParityDisk,
-  { signal }: Job,
+  { signal, convoy }: Job,
   isWanted: (group: number) => boolean,
 ): AsyncGenerator<number[]> {
   const batch: number[] = [];
@@ -22,9 +22,12 @@ export async function* batchesOf(
     if (group % groupsPerTurn === 0) await nextTurn(lifecycle.clock);
     if (lifecycle.stopping) throw new Interrupted();
     signal.throwIfAborted();
-    if (isWanted(group) && batch.push(group) === groups.groupsPerBatch) yield batch.splice(0);
+    const isFar = convoy && (group - batch[0]) * map.plan.unitBytes >= convoy.stepBytes;
+    if (isFar || batch.length === groups.groupsPerBatch) yield batch.splice(0);
+    if (isWanted(group) && batch.push(group) === 1) await convoy?.reach(map.plan.rangeOf(group).start);
   }
   if (batch.length > 0) yield batch;
+  await convoy?.reach(Infinity);
 }
 
 /** The parts of a column's unit that lie in areas which are in use. */

@@ -9,12 +9,13 @@ import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import { unionOf, type Features } from '../format/features.js';
 import type { Flaw } from '../format/flaws.js';
-import { linkNumberOf, offsetOf, type Address } from '../format/geometry.js';
+import { linkNumberOf, maxDisks, offsetOf, type Address } from '../format/geometry.js';
 import type { PoolIdentity } from '../format/label.js';
 import type { Membership } from '../format/membership.js';
-import { copyOfSeat, type FaultKind, type PlacedSeat } from '../format/seat.js';
-import { Debts, ParityState } from '../members/debts.js';
-import { parityCovers } from '../members/margin.js';
+import { copyOfSeat, isHeirOf, type FaultKind, type PlacedSeat, type Seat } from '../format/seat.js';
+import { Debts } from '../members/debts.js';
+import { marginOf, parityCovers } from '../members/margin.js';
+import { ParityStates } from '../members/parity-states.js';
 import { countFault, pathOf, recordFlaw, type Member, type Roster } from '../members/roster.js';
 import { hasFailed, type Owed } from '../members/state.js';
 import { linkNumberOfKey, type Column, type Guard, type Surroundings } from './column.js';
@@ -28,10 +29,12 @@ export interface Place {
   readonly area: number;
 }
 
+const seatsOf = ({ columns }: Link): Seat[] => columns.flatMap(({ seats }) => seats);
+
 export class Chain implements Surroundings {
   readonly buffers: BufferPool;
   readonly debts = new Debts();
-  readonly parity = new ParityState();
+  readonly parity = new ParityStates();
   generation = 0;
   /** The one with which this mount began. */
   firstGeneration = Infinity;
@@ -83,31 +86,43 @@ export class Chain implements Surroundings {
   /** Records and anchors lie on the head, and all else that is written has its source until it is flushed. */
   canDoWithout(column: Roster): boolean {
     const link = this.links.find(({ columns }) => columns.some((it) => it === column));
-    if (link?.role !== 'parity' && this.covers(column)) return link !== undefined;
-    if (link?.role === 'parity' && this.lacksDataDisk && this.parity.state === 'current') return false;
+    if (this.covers((it) => it === column)) return link !== undefined;
+    if (link?.role === 'parity' && this.lacksDataDisk && this.parity.stateOf(link.number) === 'current') return false;
     const isNeeded = (it: Column): boolean => it === column || it.isLost;
     return link !== undefined && !this.heads.some(({ columns }) => columns.some(isNeeded));
   }
 
-  parityStandsIn(column: Roster): boolean {
-    return this.dataColumns.some((it) => it === column) && this.covers(column);
+  parityStandsIn(column: Roster, isOut: (peer: Column) => boolean = () => false): boolean {
+    return this.dataColumns.some((it) => it === column) && this.covers((it) => it === column || isOut(it));
   }
 
-  /** Whether parity makes up for this column and all that are lost. */
-  private covers(column: Roster): boolean {
-    return (
-      this.parity.state === 'current' &&
-      parityCovers(this.dataColumns.filter((it) => it === column || it.isLost).length)
-    );
+  /** Whether parity makes up for the columns that are lost, without those that are out either. */
+  covers(isOut: (column: Column) => boolean): boolean {
+    const rows = this.parity.completeRows((number) => !this.link(number)?.columns.some(isOut));
+    return rows.length > 0 && parityCovers(rows, this.dataColumns.filter((it) => it.isLost || isOut(it)).length);
+  }
+
+  /** How many more disks may be lost, whichever they are. */
+  get margin(): number {
+    const isWorking = ({ state }: Member): boolean => state === 'current';
+    const counts = this.dataColumns.map(({ members }) => members.filter(isWorking).length);
+    const rows = this.parity.completeRows((number) => this.link(number)?.members.some(isWorking) === true);
+    return Math.max(0, Math.min(...counts) - 1, marginOf(rows, counts.filter((count) => count === 0).length));
   }
 
   peersOf(column: Column | undefined): Column[] {
-    return this.links.flatMap(({ role, columns }) => (role === 'meta' ? [] : columns.filter((it) => it !== column)));
+    const parities = this.parityLinks.filter(({ number }) => this.parity.stateOf(number) !== 'behind');
+    return [...parities, ...this.dataLinks].flatMap(({ columns }) => columns.filter((it) => it !== column));
   }
 
-  /** The first of them that does not answer. */
+  /** One that does not answer, unless parity can stand in for the column without all those. */
   async silentPeerOf(column: Column | undefined): Promise<Column | undefined> {
-    for (const peer of this.peersOf(column)) if (!(await peer.answers())) return peer;
+    const silent: Column[] = [];
+    for (const peer of this.peersOf(column)) {
+      if (await peer.answers()) continue;
+      silent.push(peer);
+      if (!this.covers((it) => it === column || silent.includes(it))) return silent.find((it) => !it.isLost) ?? peer;
+    }
     return undefined;
   }
 
@@ -118,7 +133,7 @@ export class Chain implements Surroundings {
 
   /** Every data disk has a mirror, or parity. */
   get isRedundant(): boolean {
-    return this.parityLink !== undefined || this.dataColumns.every(({ copies }) => copies > 1);
+    return this.parityLinks.length > 0 || this.dataColumns.every(({ copies }) => copies > 1);
   }
 
   get dataColumns(): Column[] {
@@ -130,8 +145,17 @@ export class Chain implements Surroundings {
     return this.dataColumns.some(({ isLost }) => isLost);
   }
 
-  get parityLink(): Link | undefined {
-    return this.links.find(({ role }) => role === 'parity');
+  get parityLinks(): Link[] {
+    return this.links.filter(({ role }) => role === 'parity');
+  }
+
+  /** The parity disk or meta device whose place this one is to take. */
+  predecessorOf(heir: Link): Link | undefined {
+    return this.links.find((link) => link !== heir && isHeirOf(seatsOf(heir), seatsOf(link)));
+  }
+
+  heirOf(old: Link): Link | undefined {
+    return this.links.find((link) => this.predecessorOf(link) === old);
   }
 
   noteMove(owed: readonly Owed[]): void {
@@ -229,6 +253,10 @@ export class Chain implements Surroundings {
   linkOfKey(key: number): Link | undefined {
     const link = this.link(linkNumberOfKey(key));
     return link?.role === 'data' ? link : undefined;
+  }
+
+  columnOfKey(key: number): Column | undefined {
+    return this.linkOfKey(key)?.columns[key % maxDisks];
   }
 
   /** Throws EIO unless the bytes lie inside one area. */

@@ -28,8 +28,10 @@ export interface Guard {
   /** Takes a write that the members have been sent. It is safe after `flush`, or at once for a commit. */
   protect(column: Column, offset: number, from: Buffer, priority: Priority, written: Promise<void>): Promise<void>;
   flush(column: Column, priority: Priority): Promise<void>;
-  /** Works the bytes out without the column's own disk. What parity does not know reads as zeros. */
-  read(column: Column, offset: number, into: Buffer, priority: Priority): Promise<void>;
+  /** Works the bytes out without the column's own disk, and if it can without `suspect`. What parity does not know reads as zeros. */
+  read(column: Column, offset: number, into: Buffer, priority: Priority, suspect?: Column): Promise<void>;
+  /** The columns that such a read may be able to do without, the parity disks first. */
+  suspectsOf(column: Column): Column[];
   /** Whether parity counts on any of the range staying as it is. */
   knows(column: Column, range: Range): boolean;
 }
@@ -64,10 +66,10 @@ export class Column extends Roster {
 
   /** No read of it can succeed, as far as the last probes have found. */
   get isSilent(): boolean {
-    const isMute = ({ isLost, trusted }: Column): boolean =>
+    const isMute = ({ isLost, trusted }: Roster): boolean =>
       !isLost && trusted.every(({ state }) => state === 'silent');
     if (!this.isLost && !isMute(this)) return false;
-    return this.surroundings.parityStandsIn(this) ? this.surroundings.peersOf(this).some(isMute) : isMute(this);
+    return this.surroundings.parityStandsIn(this) ? !this.surroundings.parityStandsIn(this, isMute) : isMute(this);
   }
 
   /** Whether reading the range would wake a disk: its own, or one that parity needs to stand in for it. */

@@ -2,6 +2,7 @@
 // good copies of bytes that its caller can verify.
 import { DozeError } from '../base/errors.js';
 import { malformed } from '../base/packing.js';
+import type { Range } from '../base/spans.js';
 import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
 import { allDone, succeeds, type Priority } from '../disk/drive.js';
 import { coversRange } from '../format/flaws.js';
@@ -13,14 +14,12 @@ import { pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { Areas } from './areas.js';
 import { columnKey, type Column, type Surroundings } from './column.js';
+import { detourOn, detoursOf, memberOn, spliced, type Detour, type Side } from './sides.js';
 
 /** An error may be a passing one, so bytes are given up only after this many. */
 const readTries = 3;
 /** A place is flawed if it does not read back after so many writes. */
 const writeTries = 2;
-
-/** The nth trusted member of each column; or one member, trusted or not, or parity for one column, and the most convenient elsewhere. */
-export type Side = number | Member | Column;
 
 export interface ReadIntent {
   readonly priority: Priority;
@@ -127,7 +126,7 @@ export class Link implements LinkIdentity {
 
   /** Every side that may have a good copy, trusted or not. */
   get lastResorts(): Side[] {
-    return [...this.members, ...this.paritySides];
+    return [...this.members, ...this.columns.flatMap(detoursOf)];
   }
 
   /** Space that holds nothing, and yet cannot be used. */
@@ -207,14 +206,16 @@ export class Link implements LinkIdentity {
     return this.columns.some((column) => column.isStoodIn);
   }
 
-  /** The sides that read through parity, where that is a second copy. */
-  private get paritySides(): Column[] {
-    return this.columns.filter((column) => column.guard && column.sources.length > 0);
+  /** Each of these has every write. A disk of its own makes up for any wrong byte of a data disk. */
+  get allSides(): Side[] {
+    const isNeeded = ({ column, suspect }: Detour): boolean => column.isLost || suspect?.key === undefined;
+    const detours = this.surroundings.parity.completeRows().length > 0 ? this.columns.flatMap(detoursOf) : [];
+    return [...Array(this.sides).keys(), ...detours.filter(isNeeded)];
   }
 
-  /** Each of these has every write. */
-  get allSides(): Side[] {
-    return [...Array(this.sides).keys(), ...(this.surroundings.parity.state === 'current' ? this.paritySides : [])];
+  /** A parity disk or meta device that is to take the place of another. */
+  get isOnTrial(): boolean {
+    return this.role !== 'data' && this.columns[0].seats.some(({ replaces }) => replaces !== 0);
   }
 
   /** Some read would have to wait for a spin-up. */
@@ -243,7 +244,8 @@ export class Link implements LinkIdentity {
     this.moveArm(offset + into.length, priority === 'caller');
     return this.transfer(offset, into, (column, at, part) => {
       const member = memberOn(column, side) ?? column.readerAt(at, priority);
-      if (column.guard && (!member || side === column)) return column.guard.read(column, at, part, priority);
+      const detour = detourOn(column, side);
+      if (column.guard && (!member || detour)) return column.guard.read(column, at, part, priority, detour?.suspect);
       if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
       return member.drive.read(labelRegionBytes + at, part, priority, cause).catch((error: unknown) => {
         this.surroundings.noteFault(member, 'read', cause);
@@ -333,10 +335,6 @@ export class Link implements LinkIdentity {
   async recover(offsets: number[], bytes: number, verify: Verifier, intent: ReadIntent): Promise<Buffer | undefined> {
     const others = this.members.filter((member) => !isTrusted(member));
     const sides: Side[] = [...Array(this.sides).keys(), ...others.filter((other) => other === intent.side)];
-    const copyAt = async (offset: number, side: Side): Promise<Buffer | undefined> => {
-      const copy = await this.readPatiently(offset, bytes, { ...intent, side });
-      return copy && verify(copy) ? copy : undefined;
-    };
     let good: Buffer | undefined;
     const bad: { offset: number; side: Side; copy: Buffer | undefined }[] = [];
     for (const offset of offsets) {
@@ -346,9 +344,16 @@ export class Link implements LinkIdentity {
         else bad.push({ offset, side, copy });
       }
     }
-    for (const side of [...this.paritySides, ...others]) {
-      for (const offset of offsets) good ??= await copyAt(offset, side);
+    const lastResorts = good ? [] : [...this.columns.flatMap(detoursOf), ...others];
+    const read = ({ start, end }: Range, side: Side) => this.readPatiently(start, end - start, { ...intent, side });
+    for (const side of lastResorts) {
+      for (const start of offsets) {
+        const copy = good ? undefined : await read({ start, end: start + bytes }, side);
+        if (copy && verify(copy)) good = copy;
+      }
     }
+    for (const start of offsets)
+      good ??= await spliced({ start, end: start + bytes }, [...sides, ...lastResorts], read, verify);
     for (const { offset, side, copy } of bad) {
       const wrong = this.memberAt(
         offset + Math.max(0, good && copy ? copy.findIndex((byte, at) => byte !== good![at]) : 0),
@@ -369,6 +374,15 @@ export class Link implements LinkIdentity {
         if (member && (await this.repair(offset, good, side))) this.noteRepair(member);
       }
     }
+  }
+
+  /** Reads back what has been flushed. Drops a disk that does not have it, and throws. */
+  async prove(offset: number, bytes: number, verify: Verifier): Promise<void> {
+    const stored = await this.readPatiently(offset, bytes, { priority: 'bulk' });
+    if (stored && verify(stored)) return;
+    const what = `${this.name} does not read back what was written to it`;
+    for (const column of this.columns) for (const member of column.members) column.drop(member, what);
+    throw new DozeError('EIO', what);
   }
 
   noteRepair(member: Member): void {
@@ -404,7 +418,7 @@ export class Link implements LinkIdentity {
         for (const from of [
           side,
           ...this.members.filter(hasAllNeighbours),
-          ...this.paritySides.filter((it) => it === this.columnAt(start + edge)),
+          ...detoursOf(this.columnAt(start + edge)).filter(({ suspect }) => !suspect),
         ]) {
           around ??= await this.readPatiently(start + edge, blockBytes, { priority: 'caller', side: from });
         }
@@ -470,9 +484,3 @@ export async function canRead({ drive }: Pick<Member, 'drive'>, offset: number, 
 
 /** A newcomer may lack just what the disk that it replaces could not read. */
 const hasAllNeighbours = (member: Member): boolean => isTrusted(member) && member.seat.replaces === 0;
-
-function memberOn(column: Column, side: Side | undefined): Member | undefined {
-  if (typeof side !== 'number') return column.members.find((member) => member === side);
-  const { trusted } = column;
-  return trusted[side % trusted.length];
-}

@@ -9,7 +9,7 @@ const withParity = { sizes, helpers: { parity: 17 * MiB } };
 const bug = async () => assert(false, 'planted');
 
 const bugs = {
-  parity: [withParity, (pool) => (pool.engine.protection.disk.protect = bug)],
+  parity: [withParity, (pool) => (pool.engine.protection.disks[0].protect = bug)],
   'a write to a mirror': [{ sizes, format: { mirror: true } }, (pool) => (pool.disks[1].write = bug)],
 };
 

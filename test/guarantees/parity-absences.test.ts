@@ -49,7 +49,7 @@ async function withLaggingBody(t) {
 
 test('a disk that has missed writes is not used without the parity disk, unless the loss is accepted', async (t) => {
   const pool = await withLaggingBody(t);
-  const message = /^disk0 is out of date, and the parity disk.*accept_loss/;
+  const message = /^disk0 is out of date, and a parity disk.*accept_loss/;
   await t.throwsAsync(pool.crashWith({ without: ['parity'] }), { message });
   const accepted = await pool.crashWith({ without: ['parity'], acceptLoss: true });
   t.regex(accepted.status.problems.join(), /run dozefs scrub/);
@@ -98,9 +98,11 @@ for (const [first, second] of [
     t.deepEqual(await (await pool.crash()).wrongFiles(), []);
   });
 
-  test(`with no third disk to know that ${first} dropped out, ${second} is left alone when it comes back`, async (t) => {
+  test(`with no third disk to know that ${first} dropped out, it goes on alone only when told to, and ${second} is then left alone`, async (t) => {
     const pool = await goneOnWithout(first, alone);
-    const apart = await pool.crashWith({ without: [second] });
+    const refusal = await t.throwsAsync(pool.crashWith({ without: [second] }));
+    t.is(refusal.problem.code, 'no-witness');
+    const apart = await pool.crashWith({ without: [second], acceptLoss: true });
     const message = new RegExp(`^${second} has been written apart from the pool, and is left alone`);
     await t.throwsAsync(apart.crashWith({ others: [pool.diskAt(second)] }), { message });
     t.deepEqual(await (await pool.crashWith({ without: [first] })).wrongFiles(), []);
@@ -115,7 +117,7 @@ test('a disk that comes back after a crash may lack blocks that only parity know
 });
 
 test('so is it for a disk that dropped out while it was being rebuilt', async (t) => {
-  const pool = await alone.crashWith({ without: ['disk0'] });
+  const pool = await alone.crashWith({ without: ['disk0'], acceptLoss: true });
   await pool.put('new', bytesOf(2, MiB));
   const disk = pool.blankDisk('heir', 16 * MiB);
   const dropOut = (step, done, total) => void (disk.vanished ||= step === 'copying' && done > total / 2);
@@ -223,7 +225,7 @@ test('a rebuild that a second loss stops is named as such, and what it had copie
 });
 
 test('a disk that misses a mount while it is being rebuilt has a scrub asked for', async (t) => {
-  const pool = await alone.crashWith({ without: ['disk0'] });
+  const pool = await alone.crashWith({ without: ['disk0'], acceptLoss: true });
   await pool.put('new', bytesOf(2, MiB));
   let cut;
   const cutPower = (step, done, total) => void (step === 'copying' && done > total / 2 && (cut ??= pool.snapshot()));
@@ -253,13 +255,13 @@ test('a meta device that takes the number of a removed data disk stays out of pa
     await pool.admin.addDisks([pool.blankDisk('meta', 16 * MiB)], 'meta', quietly);
     await pool.put('new', bytesOf(2, MiB));
     const { parityJobs, protection } = pool.engine;
-    const { groups, map } = protection.disk;
+    const { groups, map } = protection.disks[0];
     // As after bad sectors, a scrub then has blocks of every group to take in.
     await groups.inTurn(() => groups.regroup([...map.slotOf.keys()], { afresh: true }, 'bulk'));
     await parityJobs.scrub(unreported(), async () => {});
   });
   t.is(pool.engine.chain.link(0).role, 'meta');
-  t.is(pool.engine.protection.disk.map.shareOf(0).covered.bytes, 0);
+  t.is(pool.engine.protection.disks[0].map.shareOf(0).covered.bytes, 0);
   t.deepEqual(await pool.run(() => auditParity(pool.journal)), []);
 });
 
@@ -300,7 +302,7 @@ test('the head and the spare’s host are lost, and an old copy of that is given
   await pool.run(async () => {
     await pool.admin.scrub(quietly);
     // Or parity would have plain copies of the head's own nodes.
-    const { groups, map } = pool.engine.protection.disk;
+    const { groups, map } = pool.engine.protection.disks[0];
     await groups.inTurn(() => groups.regroup([...map.copiedOf.keys()], { joining: 'data' }, 'bulk'));
   });
   await pool.close();

@@ -30,7 +30,7 @@ test('a record that only the head has is kept whole or given up, whenever the he
     goesOn = hasDied;
     const isKept = pool && (await pool.inoOf('cut short')) !== undefined;
     const host = new SimulatedHost(2);
-    const next = await DrivenPool.mount(host, [disks[1].afterPowerLoss(host)], { degraded: true });
+    const next = await DrivenPool.mount(host, [disks[1].afterPowerLoss(host)], { degraded: true, acceptLoss: true });
     t.deepEqual([next.status.readOnly, await next.get('synced')], [false, synced], `after ${calls} calls`);
     if (!pool || pool.status.readOnly) continue;
     t.deepEqual(await next.get('cut short'), isKept ? cutShort : undefined, `after ${calls} calls`);

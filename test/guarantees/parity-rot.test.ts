@@ -16,7 +16,7 @@ let victim, victimAt;
 for (victim of onSecond.slice(onSecond.length >> 1)) {
   victimAt = (await source.offsetOf(victim)) + 8 * KiB;
   const block = { start: victimAt - labelRegionBytes, end: victimAt - labelRegionBytes + 1 };
-  const { map } = source.engine.protection.disk;
+  const { map } = source.engine.protection.disks[0];
   if (source.engine.chain.dataColumns.slice(0, 2).every(({ key }) => map.shareOf(key).covered.overlaps(block))) break;
 }
 await source.close();
@@ -48,7 +48,7 @@ for (const [fault, cause] of Object.entries({
 })) {
   test(`${fault} in dead data leaves rot elsewhere in its group repairable`, async (t) => {
     const pool = await source.crash();
-    const { unitBytes } = pool.engine.protection.disk.map.plan;
+    const { unitBytes } = pool.engine.protection.disks[0].map.plan;
     pool.diskAt('disk1').rot(victimAt);
     for (const name of onFirst) await pool.remove(name);
     cause(pool.diskAt('disk0'), labelRegionBytes + ((victimAt - labelRegionBytes) ^ (unitBytes / 2)));
@@ -60,9 +60,9 @@ for (const [fault, cause] of Object.entries({
 /** `echoToo` also damages the first block of the echo, without which none of it counts. */
 async function withoutBothHeaders(echoToo) {
   const before = await source.crash();
-  const { tip, echo } = before.engine.protection.disk.log;
+  const { tip, echo } = before.engine.protection.disks[0].log;
   const places = [tip.offset, tip.offset + blockBytes];
-  if (echoToo) places.push(before.engine.protection.disk.map.plan.startOf(echo.slots[0]));
+  if (echoToo) places.push(before.engine.protection.disks[0].map.plan.startOf(echo.slots[0]));
   await before.putMany('late', 2, MiB);
   await before.close();
   for (const place of places) before.diskAt('parity').rot(labelRegionBytes + place + 20);

@@ -97,7 +97,7 @@ test('rot is repaired on a read and by a scrub, on the parity disk too', async (
   const [read, unread] = namesOn[0];
   for (const name of [read, unread]) pool.diskAt('disk0').rot(await pool.offsetOf(name));
   t.deepEqual(await pool.get(read), pool.expected.get(read));
-  const { slotOf, plan } = pool.engine.protection.disk.map;
+  const { slotOf, plan } = pool.engine.protection.disks[0].map;
   pool.diskAt('parity').rot(labelRegionBytes + plan.startOf(slotOf[plan.groupAt(await pool.offsetOf(namesOn[0][4]))]));
   const { repairedOn, damaged } = await scrub(pool);
   t.deepEqual([repairedOn.map(({ path }) => path), damaged], [['disk0', 'parity'], []]);
@@ -168,7 +168,7 @@ test('a full pool can delete and write again, and stays protected', async (t) =>
 test('parity that is being worked out keeps its room, whatever the log takes meanwhile', async (t) => {
   const pool = await source.crash();
   await pool.put('copied', bytesOf(1, 900 * KiB));
-  const { groups, map, log } = pool.journal.engine.protection.disk;
+  const { groups, map, log } = pool.journal.engine.protection.disks[0];
   const copied = [...map.copiedOf.keys()];
   await pool.run(() =>
     groups.inTurn(async () => {
@@ -187,7 +187,7 @@ test('parity that is being worked out keeps its room, whatever the log takes mea
 test('blocks that die while they join their groups are taken out with the other dead ones', async (t) => {
   const pool = await source.crash();
   const { chain, protection, parityJobs } = pool.engine;
-  const { groups, map } = protection.disk;
+  const { groups, map } = protection.disks[0];
   const [column] = chain.head.columns;
   await pool.run(() => parityJobs.dropDead([column], unreported()));
   await pool.put('doomed', bytesOf(1, 900 * KiB));
@@ -249,8 +249,8 @@ test('parity costs the largest disk under 5% from 64 MiB up, and 8 disks of 20 T
 
 test('parity is built anew although the anchor at which it became void was lost', async (t) => {
   const before = await source.crash();
-  before.engine.chain.parity.makeVoid(before.engine.chain.generation + 2 ** 30);
-  await before.run(() => before.engine.protection.giveUp());
+  before.engine.chain.parity.hear({ all: before.engine.chain.generation + 2 ** 30, each: new Map() });
+  await before.run(() => before.engine.protection.all[0].giveUp());
   const pool = await before.crash();
   await pool.wait(60_000);
   await isProtected(t, pool, ['disk0']);
@@ -354,7 +354,7 @@ test('an idle pool takes dead data out of parity on the disks that are awake', a
 test("completing a record whose second copy never left memory keeps parity right for the block's old bytes", async (t) => {
   const pool = await source.crash();
   const { chain, protection } = pool.journal.engine;
-  const { start } = protection.disk.map.shareOf(0).covered.all.find((it) => it.end - it.start > 8 * KiB);
+  const { start } = protection.disks[0].map.shareOf(0).covered.all.find((it) => it.end - it.start > 8 * KiB);
   const intent = { priority: 'caller', mayDiffer: true };
   await pool.run(async () => {
     const first = await chain.links[0].readBytes(start, 4 * KiB, intent);
@@ -384,7 +384,7 @@ test('logs that are mostly dead are drained, not put into parity, when their cop
   });
   await pool.fillUpTo(1);
   await pool.run(() => pool.admin.clean(false, quietly));
-  const { map } = pool.engine.protection.disk;
+  const { map } = pool.engine.protection.disks[0];
   const { areas, columns } = pool.engine.chain.head;
   const isInParity = ({ start, cursor }) =>
     map.shareOf(columns[0].key).covered.overlaps({ start, end: start + cursor });

@@ -13,8 +13,11 @@ const draws: Record<string, (it: Scenario) => boolean> = {
   'a stripe': (it) => isShort(it) && it.format.stripe > 1,
   'a meta device': (it) => isShort(it) && it.helpers.meta !== undefined,
   'a flash cache': (it) => isShort(it) && it.hasFlash,
-  parity: (it) => isShort(it) && hasParity(it) && it.sizes.length > 1,
-  'a failing disk under parity': (it) => isShort(it) && hasParity(it) && it.trouble === 'member',
+  parity: (it) => isShort(it) && hasParity(it) && !it.helpers.secondParity && it.sizes.length > 1,
+  'two parity disks': (it) => isShort(it) && it.helpers.secondParity > 0 && it.sizes.length > 1,
+  'a failing disk under parity': (it) =>
+    isShort(it) && hasParity(it) && !it.helpers.secondParity && it.trouble === 'member',
+  'two failing disks under two parities': (it) => isShort(it) && it.helpers.secondParity > 0 && it.trouble === 'member',
   'a failing half of a mirror': (it) => isShort(it) && it.format.mirror && it.trouble === 'member',
   'failing writes': (it) => isShort(it) && it.trouble === 'writes',
   'failing reads': (it) => isShort(it) && it.trouble === 'reads',

@@ -4,6 +4,7 @@ import { postsOf } from '../../layout/array/posts.js';
 import { sleep } from '../../layout/base/host.js';
 import { Refusal, type ProblemCode } from '../../layout/base/problem.js';
 import { isTrusted } from '../../layout/members/state.js';
+import { DiskGone } from '../../layout/parity/interrupted.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, type SimulatedPool } from '../support/simulated-pool.js';
@@ -31,7 +32,7 @@ export class Administrator {
   async administer(isDone: () => boolean): Promise<void> {
     const { random } = this;
     const tasks = [this.clean, this.clean, this.scrub, this.add, this.remove, this.replace, this.replace, this.mend];
-    tasks.push(this.addMeta, this.addParity, this.attach, this.detach, this.grow);
+    tasks.push(this.addMeta, this.addParity, this.attach, this.detach, this.grow, this.abandon);
     for (let left = random.between(1, 4); left > 0 && !isDone(); left--) {
       await sleep(this.pool.host.clock, random.size(20_000));
       await this.observer.tolerate(() => this.perhapsCancelled(random.pick(tasks).call(this)));
@@ -78,8 +79,9 @@ export class Administrator {
   private async addParity(): Promise<void> {
     const { pool, admin } = this;
     const { chain } = pool.journal.engine;
-    if (chain.parityLink || chain.dataColumns.some(({ copies }) => copies > 1) || this.scenario.trouble === 'member')
-      return;
+    const isFull =
+      chain.parityLinks.length > 1 || (chain.parityLinks.length === 0 && this.scenario.trouble === 'member');
+    if (isFull || chain.dataColumns.some(({ copies }) => copies > 1)) return;
     const bytes = Math.max(16 * MiB, ...chain.dataLinks.map(({ geometry }) => geometry.diskBytes));
     await this.orRefused(['no-room'], () =>
       admin.addDisks([newDisk(pool, bytes)], 'parity').then(() => admin.buildParity(ignoreProgress)),
@@ -92,7 +94,7 @@ export class Administrator {
       ({ link, column }) => link.role === 'data' && column.seats.length === 1,
     );
     const path = this.random.pick(single)?.member.drive.disk.path;
-    if (!path || pool.disks.length >= maxDisks + 2 || pool.journal.engine.chain.parityLink) return;
+    if (!path || pool.disks.length >= maxDisks + 2 || pool.journal.engine.chain.parityLinks.length > 0) return;
     const bytes = this.nearly(replacementBytes(pool));
     await this.orRefused(['no-room'], () => this.admin.attachDisk(path, newDisk(pool, bytes), ignoreProgress), path);
   }
@@ -104,6 +106,23 @@ export class Administrator {
     const path = this.random.pick(pairs)?.member.drive.disk.path;
     if (!path || (this.scenario.trouble === 'member' && !this.shelf.unreliable.has(path))) return;
     await this.orRefused([], () => this.admin.detachDisk(path, ignoreProgress), path);
+  }
+
+  /** Begins a replacement, thinks better of it, and takes the new disk out again. */
+  private async abandon(): Promise<void> {
+    const { pool, admin } = this;
+    const { chain } = pool.journal.engine;
+    const timer = pool.host.clock.after(this.random.size(1500), () => void admin.cancel());
+    await this.replace()
+      .catch((error) => (error.code === 'ECANCELED' ? undefined : Promise.reject(error)))
+      .finally(() => timer.cancel());
+    const heir = postsOf(chain).find(({ link, member }) =>
+      link.role === 'data' ? member.seat.replaces !== 0 && !isTrusted(member) : chain.predecessorOf(link),
+    );
+    if (!heir || admin.status().job) return;
+    const { path } = heir.member.drive.disk;
+    this.excuses.tally.note('remedy', `detach for a replacement of a ${heir.link.role} disk`);
+    await this.orRefused([], () => admin.detachDisk(path, ignoreProgress), path);
   }
 
   private async grow(): Promise<void> {
@@ -163,6 +182,8 @@ export class Administrator {
       try {
         return void (await command());
       } catch (error) {
+        if (error instanceof DiskGone && recordOf(pool).suspects.size > 0)
+          return excuses.tally.allow('a command refused with a data disk lost');
         if (!(error instanceof Refusal)) throw error;
         const { code, remedies } = error.problem;
         if (!expected.includes(code) && !this.isOvertaken(code, path)) throw error;
@@ -180,6 +201,7 @@ export class Administrator {
     const { chain } = this.pool.journal.engine;
     const { suspects } = recordOf(this.pool);
     if (code === 'not-a-member') return !membersOf(this.pool).some((disk) => disk.path === path);
+    if (code === 'parity-doubted') return suspects.size > 0;
     if (code === 'nothing-to-do') return suspects.size > 0 && chain.links.every((link) => link.hasAllMembers);
     const hasLostDisk = chain.members.some((it) => !isTrusted(it) && suspects.has(it.drive.disk.path));
     if (code === 'disk-needed') return hasLostDisk || chain.links.some((link) => link.isStoodIn);

@@ -64,7 +64,11 @@ export function rottenSource(crash: Crash): Mishap | undefined {
   const { pool, scenario, shelf, random } = crash;
   if (scenario.trouble !== 'member' || shelf.faultsAreSilent || scenario.format.stripe !== 1) return undefined;
   const link = pool.journal.engine.chain.links.find(({ members }) => members.some(hasFailed));
-  if (link?.members.length !== 2 || link.columns[0].trusted.length !== 1 || pool.journal.engine.chain.parityLink)
+  if (
+    link?.members.length !== 2 ||
+    link.columns[0].trusted.length !== 1 ||
+    pool.journal.engine.chain.parityLinks.length > 0
+  )
     return undefined;
   const disks = poweredOff(crash);
   const [source, behind] = [isTrusted, hasFailed].map((is) =>

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { rootId } from '../../journal/api/keys.js';
 import { sleep } from '../../layout/base/host.js';
 import { Refusal, type Problem, type Remedy } from '../../layout/base/problem.js';
+import { hasFailed } from '../../layout/members/state.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { addRoomyLink, newDisk, reinserted, replacementBytes } from './new-disks.js';
 import type { Tally } from './tally.js';
@@ -15,6 +16,17 @@ const problemsOf = ({ journal }: SimulatedPool): Problem[] => journal.admin.stat
 const advises = ({ remedies }: Problem, wanted: Remedy['action']): boolean =>
   remedies.some(({ action }) => action === wanted);
 const spareLacksRoom = (problem: Problem): boolean => problem.code === 'spare-behind' && advises(problem, 'add');
+
+function hasTwoVacancies({ journal: { engine } }: SimulatedPool): boolean {
+  const { links, dataLinks, parityLinks } = engine.chain;
+  const vacant = links.flatMap(({ columns }) => columns).filter(({ members }) => members.every(hasFailed));
+  return (
+    vacant.length > 1 &&
+    parityLinks.length > 0 &&
+    dataLinks.every(({ whole }) => whole) &&
+    !links.some(({ isOnTrial }) => isOnTrial)
+  );
+}
 
 /** Lets the work that a mount starts by itself come to its end. */
 export async function caughtUp({ journal, host }: SimulatedPool): Promise<void> {
@@ -121,7 +133,11 @@ export class Healer {
     else if (action === 'remove') await admin.removeDisks([disk], ignoreProgress, options.includes('--force'));
     else if (action === 'replace') {
       const wasReadOnly = pool.files.readOnly;
-      const heir = disk === undefined ? newDisk(pool, replacementBytes(pool)) : await reinserted(pool, disk);
+      const count = !old && !wasReadOnly && hasTwoVacancies(pool) && pool.host.random.chance(0.7) ? 2 : 1;
+      if (count > 1 && !disk) this.tally.note('remedy', 'replace two in one pass');
+      const heir = disk
+        ? await reinserted(pool, disk)
+        : Array.from({ length: count }, () => newDisk(pool, replacementBytes(pool)));
       await admin.replaceDisk(old, heir, ignoreProgress, { acceptLoss: options.includes('--accept-loss') });
       if (wasReadOnly) pool.files.resume();
     }

@@ -16,7 +16,7 @@ import type { Found } from './model.js';
 import { addRoomyLink } from './new-disks.js';
 
 /** One for each lost link, since none may be larger than the parity disk. */
-const maxAddedLinks = 2;
+const maxAddedLinks = 3;
 
 /** `tried` are the files that were read for `found`, which lacks those that gave EIO. */
 export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried: Ino[]): Promise<void> {
@@ -48,7 +48,8 @@ export async function goOnWithout(pool: SimulatedPool, random: Random, before?: 
       });
   const remove = (force: boolean): Promise<void> => withRoom(() => admin.removeDisks([missingDisks], () => {}, force));
   // Even with two disks lost, what has a plain copy on the parity disk can be saved.
-  if (damaged.length > 0 && !pool.journal.engine.protection.disk) await assert.rejects(remove(false), UnreadableData);
+  if (damaged.length > 0 && pool.journal.engine.protection.disks.length === 0)
+    await assert.rejects(remove(false), UnreadableData);
   const force = random.chance(0.5);
   if (!force) for (const { list } of damaged) await withRoom(() => pool.files.setattr(list, { size: 0 }));
   await remove(force);

@@ -11,7 +11,7 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --seed FIRST     the first seed (default 1)
   --seeds COUNT    stop after this many seeds
   --crashes COUNT  stop after this many crashes (default 10000, unless --seeds is given)
-  --parity         draw only pools that begin with parity
+  --parity         draw only pools that begin with parity; given twice, with two parity disks
   --mishap WORD    strike every crash with a mishap that has this word in its name
   --keep-going     go on after a failing seed, and list them all at the end`;
 /** Named as they are met, for anyone who wants to replay one. */
@@ -24,14 +24,22 @@ function readArguments() {
   const text = { type: 'string' } as const;
   const flag = { type: 'boolean' } as const;
   const { values } = parseArgs({
-    options: { seed: text, seeds: text, crashes: text, 'keep-going': flag, parity: flag, mishap: text, help: flag },
+    options: {
+      seed: text,
+      seeds: text,
+      crashes: text,
+      'keep-going': flag,
+      parity: { ...flag, multiple: true },
+      mishap: text,
+      help: flag,
+    },
   });
   const count = (name: 'seed' | 'seeds' | 'crashes', fallback: number): number => {
     const value = values[name];
     if (value !== undefined && !/^\d+$/.test(value)) throw new Error(`--${name} takes a whole number`);
     return value === undefined ? fallback : Number(value);
   };
-  const focus = { parity: values.parity, mishap: values.mishap };
+  const focus = { parity: values.parity?.length, mishap: values.mishap };
   if (mishapNames(focus).length === 0)
     throw new Error(`--mishap takes part of one of: ${mishapNames({ parity: focus.parity }).join('; ')}`);
   return {

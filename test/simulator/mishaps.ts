@@ -2,25 +2,45 @@
 import { postOf } from '../../layout/array/posts.js';
 import type { ProblemCode } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
-import { offsetOf } from '../../layout/format/geometry.js';
+import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
+import { isTrusted } from '../../layout/members/state.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
-import { badSector, rottenSource, stuckPatch, unwritableDisk } from './bad-media.js';
+import { badSector, patchBytes, rottenSource, stuckPatch, unwritableDisk } from './bad-media.js';
 import { isWhole, ordinaryOptions, poweredOff, type Crash } from './crash.js';
 import type { Focus } from './focus.js';
 import type { Cost, Mishap } from './mishap.js';
-import { isRedundant, labelOf, membersOf } from './shelf.js';
+import { disksCovered, isRedundant, labelOf, membersOf } from './shelf.js';
 
 const mishapChance = 0.3;
 
 /** Either half of a mirror must hold all that was acknowledged, also one that has been away and has caught up. */
 function lostMember(crash: Crash): Mishap | undefined {
   const { pool, random } = crash;
-  const { path } = random.pick(membersOf(pool));
-  if (!isRedundant(pool, path) || !isWhole(crash)) return undefined;
-  const disks = poweredOff(crash).filter((disk) => disk.path !== path);
-  return { name: `the loss of ${path}`, disks, victims: [path], options: { degraded: true } };
+  const count = random.chance(0.8) ? Math.max(1, disksCovered(pool)) : 1;
+  const victims = random.shuffled(membersOf(pool).map(({ path }) => path)).slice(0, count);
+  if (!isRedundant(pool, victims[0]) || !isWhole(crash)) return undefined;
+  if (victims.length > 1) crash.tally.note('mishap', 'the loss of two members');
+  const disks = poweredOff(crash).filter(({ path }) => !victims.includes(path));
+  return { name: `the loss of ${victims.join(' and ')}`, disks, victims, options: { degraded: true } };
+}
+
+/** Two parity disks make up for a lost disk and bad patches on any other. */
+function lostAndSpoilt(crash: Crash): Mishap | undefined {
+  const { pool, scenario, random } = crash;
+  if (disksCovered(pool) < 2 || scenario.trouble !== 'none' || !isWhole(crash)) return undefined;
+  const victims = random.shuffled(membersOf(pool).map(({ path }) => path)).slice(0, 2);
+  const disks = poweredOff(crash).filter(({ path }) => path !== victims[0]);
+  const disk = disks.find(({ path }) => path === victims[1]);
+  const isInside = (offset: number) =>
+    offset >= labelRegionBytes && offset + patchBytes <= disk.sizeBytes - labelRegionBytes;
+  const how = random.pick(['rot', 'unreadable'] as const);
+  const offset = random.pick(disk.writtenBlocks().filter(isInside));
+  // A silent patch may pass for the end of a log.
+  disk.spoil(offset, how === 'rot' ? blockBytes : random.pick([blockBytes, patchBytes]), how);
+  const name = `the loss of ${victims[0]}, and ${how} bytes at ${offset} of ${victims[1]}`;
+  return { name, disks, victims, options: { degraded: true }, spoils: true };
 }
 
 /** A parity disk that is short of room folds its copies of the spare index into parity. */
@@ -34,7 +54,9 @@ function spareIsPlain({ journal: { engine } }: SimulatedPool): boolean {
     const { columns, geometry } = chain.placeOf(address).link;
     return columns.every(
       ({ key }, nth) =>
-        !protection.disk?.map.shares.get(key)?.covered.overlaps(geometry.inColumn(nth, offsetOf(address), bytes)),
+        !protection.disks.some(({ map }) =>
+          map.shares.get(key)?.covered.overlaps(geometry.inColumn(nth, offsetOf(address), bytes)),
+        ),
     );
   });
 }
@@ -91,21 +113,21 @@ function loseLinks(crash: Crash, lost: Link[]): Mishap | undefined {
   };
 }
 
-/** With parity it takes two. */
-function withSecond({ pool, random }: Crash, link: Link): Link[] {
-  const { links, parityLink } = pool.journal.engine.chain;
-  return parityLink ? [link, random.pick(links.filter((it) => it !== link))] : [link];
+/** It takes one more than there are parity disks. */
+function beyondParity({ pool, random }: Crash, link: Link): Link[] {
+  const others = random.shuffled(pool.journal.engine.chain.links.filter((it) => it !== link));
+  return [link, ...others.slice(0, disksCovered(pool))];
 }
 
 function lostHead(crash: Crash): Mishap | undefined {
   const { head, links } = crash.pool.journal.engine.chain;
-  return links.length < 2 ? undefined : loseLinks(crash, withSecond(crash, head));
+  return links.length < 2 ? undefined : loseLinks(crash, beyondParity(crash, head));
 }
 
 function lostLink(crash: Crash): Mishap | undefined {
   const { head, links } = crash.pool.journal.engine.chain;
   const link = crash.random.pick(links.filter((it) => it !== head));
-  return link && loseLinks(crash, withSecond(crash, link));
+  return link && loseLinks(crash, beyondParity(crash, link));
 }
 
 function oldCopy(crash: Crash): Mishap | undefined {
@@ -155,21 +177,25 @@ function usurped(crash: Crash): Mishap | undefined {
   };
 }
 
-/** A disk has dropped out of a pool with parity. Returns another, which is to be lacking when that one works again. */
-function otherThanDropout({ pool, shelf, random }: Crash): string | undefined {
-  const { chain, protection } = pool.journal.engine;
-  const [lost, ...more] = chain.dataColumns.filter(({ isLost }) => isLost);
-  const others = chain.members.filter((member) => !lost?.members.includes(member));
-  if (!protection.isComplete || lost?.seats.length !== 1 || more.length > 0 || shelf.faultsAreSilent) return undefined;
-  const [{ backlog, lastHolder }] = lost.seats;
+/** Disks have dropped out of a pool with parity. Returns another, which is to be lacking when they work again. */
+function otherThanDropouts({ pool, shelf, random }: Crash): { path: string; isCovered: boolean } | undefined {
+  const { chain } = pool.journal.engine;
+  const lost = chain.dataColumns.filter(({ isLost }) => isLost);
+  const others = chain.members.filter(isTrusted);
+  const spare = disksCovered(pool) - lost.length;
+  if (lost.length === 0 || spare < 0 || lost.some(({ seats }) => seats.length !== 1) || shelf.faultsAreSilent)
+    return undefined;
+  const left = chain.seating.seats.filter(({ backlog }) => backlog);
   // Until they have been told, they cannot know better than the disk that comes back. Nothing is acknowledged meanwhile.
-  const isKnown = others.every(({ seat }) => seat.stamp > backlog.since);
-  if (!lastHolder || !isKnown || chain.dataColumns.length < 2 || pool.journal.admin.status().job) return undefined;
-  return random.pick(others).drive.disk.path;
+  const isKnown = others.every(({ seat }) => left.every(({ backlog }) => seat.stamp > backlog.since));
+  const mayReturn = lost.every(({ seats }) => seats[0].lastHolder);
+  if (!mayReturn || !isKnown || chain.dataColumns.length <= lost.length || pool.journal.admin.status().job)
+    return undefined;
+  return { path: random.pick(others).drive.disk.path, isCovered: spare > 0 };
 }
 
 function lateDisk(crash: Crash): Mishap | undefined {
-  const late = otherThanDropout(crash);
+  const late = otherThanDropouts(crash)?.path;
   if (!late) return undefined;
   return {
     name: `${late} late while another disk is behind`,
@@ -181,14 +207,14 @@ function lateDisk(crash: Crash): Mishap | undefined {
 }
 
 function deadDisk(crash: Crash): Mishap | undefined {
-  const dead = otherThanDropout(crash);
+  const { path: dead, isCovered } = otherThanDropouts(crash) ?? {};
   if (!dead) return undefined;
   return {
     name: `${dead} dead while another disk is behind`,
     disks: poweredOff(crash).filter(({ path }) => path !== dead),
     victims: [dead],
-    options: { degraded: true, acceptLoss: true, readOnly: false },
-    cost: { losesLink: true, usesOldDisk: true, mayRewind: true },
+    options: { degraded: true, acceptLoss: !isCovered, readOnly: false },
+    cost: isCovered ? {} : { losesLink: true, usesOldDisk: true, mayRewind: true },
   };
 }
 
@@ -198,6 +224,7 @@ const mishaps: [name: string, weight: number, strike: (crash: Crash) => Mishap |
   ['a patch that stays bad', 1, stuckPatch],
   ['a disk that cannot be written', 1, unwritableDisk],
   ['the loss of a member', 3, lostMember],
+  ['a lost disk and a bad patch', 2, lostAndSpoilt],
   ['the loss of the head', 1, lostHead],
   ['the loss of another link', 1, lostLink],
   ['an old copy of a disk', 1, oldCopy],

@@ -88,6 +88,16 @@ export class Mounter {
       throwProgrammingError();
       machine = { host, disks: all };
       if (mishap) checkBystander(mishap, all);
+      if (outcome instanceof Refusal && outcome.problem.code === 'no-witness' && !options.acceptLoss) {
+        assert(
+          disks.length <= 1 + (mishap?.victims.length ?? 0) || isTroubled || recordOf(machine).wasReshaped,
+          'one disk was given',
+        );
+        tally.allow('a mount refused with no-witness');
+        // That disk has every write, so this must cost nothing.
+        Object.assign(options, { degraded: true, acceptLoss: true });
+        continue;
+      }
       if (outcome instanceof Refusal && mishap?.refusals?.includes(outcome.problem.code)) {
         tally.allow(`a mount refused with ${outcome.problem.code}`);
         return { ...machine, problem: outcome.problem };

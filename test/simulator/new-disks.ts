@@ -29,7 +29,8 @@ export const replacementBytes = (pool: SimulatedPool): number =>
 
 /** No data disk may be larger than the parity disk. */
 function withinParity({ journal }: SimulatedPool, bytes: number): number {
-  return Math.min(bytes, journal.engine.chain.parityLink?.members.at(0)?.drive.disk.sizeBytes ?? Infinity);
+  const members = journal.engine.chain.parityLinks.flatMap((link) => link.members);
+  return Math.min(bytes, ...members.map(({ drive }) => drive.disk.sizeBytes));
 }
 
 /** Gives `disk add` as many disks as it wants. */

@@ -41,6 +41,6 @@ export const rareStates: Record<string, RareState> = {
     holds: ({ chain }) =>
       chain.links.some(({ leaving, areas }) => leaving && areas.liveBytes === 0 && areas.anyPinnedFrom(0)),
     suits: (it) => it.administers && linksOf(it) > 1 && it.mounts > 2 && it.clients > 2 && !fillsUp(it),
-    firstSeed: 1,
+    firstSeed: 1154,
   },
 };

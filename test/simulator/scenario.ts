@@ -17,7 +17,7 @@ import { VirtualClock } from '../support/virtual-clock.js';
 export type Profile = 'short' | 'mixed' | 'names' | 'bulk' | 'full' | 'crowded' | 'indexed';
 
 /**
- * - `member`: one disk of each mirror, or one of a pool with parity, suffers every fault, and no caller may notice.
+ * - `member`: one disk of each mirror, or one for each parity disk, suffers every fault, and no caller may notice.
  * - `writes`, `reads`: calls fail on any disk. Callers may get errors, but lose nothing acknowledged.
  */
 export type Trouble = 'none' | 'member' | 'writes' | 'reads';
@@ -26,7 +26,7 @@ export interface Scenario {
   readonly profile: Profile;
   readonly trouble: Trouble;
   readonly sizes: number[];
-  readonly helpers: { meta?: number; parity?: number };
+  readonly helpers: { meta?: number; parity?: number; secondParity?: number };
   readonly format: FormatOptions;
   readonly options: Partial<JournalOptions>;
   readonly hasFlash: boolean;
@@ -42,7 +42,7 @@ export interface Scenario {
 export const traitsOf = ({ profile, trouble, format, helpers }: Scenario): string[] => [
   `profile ${profile}`,
   `trouble ${trouble}`,
-  `redundancy ${helpers.parity ? 'parity' : format.mirror ? 'mirrors' : 'none'}`,
+  `redundancy ${helpers.secondParity ? 'two parity disks' : helpers.parity ? 'parity' : format.mirror ? 'mirrors' : 'none'}`,
 ];
 
 export const drawDiskBytes = (random: Random): number => random.pick([16, 16, 17, 20, 24]) * MiB;
@@ -59,11 +59,11 @@ function crashChanceOf(profile: Profile, checkpointEntries: number): number {
   return chances[profile] * (profile === 'indexed' ? Math.min(1, checkpointEntries / 256) : 1);
 }
 
-export function drawScenario(random: Random, parityChance = 0.35): Scenario {
+export function drawScenario(random: Random, leastParities = 0): Scenario {
   const profile = random.chance(0.6)
     ? 'short'
     : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full', 'crowded', 'indexed']);
-  const parity = random.chance(parityChance);
+  const parity = random.chance(leastParities > 0 ? 1 : 0.35);
   const mirror = !parity && random.chance(0.35);
   const stripe = random.chance(0.15) ? 2 : 1;
   const disksPerLink = stripe * (mirror ? 2 : 1);
@@ -112,5 +112,11 @@ export function drawScenario(random: Random, parityChance = 0.35): Scenario {
     operationsPerMount:
       random.between(10, 60) * { short: 1, mixed: 7, names: 7, bulk: 7, full: 7, crowded: 15, indexed: 1 }[profile],
   } satisfies Partial<Scenario>;
-  return { ...drawn, crashChance: crashChanceOf(profile, drawn.options.checkpointEntries) };
+  const hasSecond = parity && random.chance(leastParities > 1 ? 1 : 0.5);
+  // A larger one may have larger units.
+  const helpers = {
+    ...drawn.helpers,
+    ...(hasSecond && { secondParity: Math.max(...sizes) * random.pick([1, 1, 1.5, 36]) }),
+  };
+  return { ...drawn, helpers, crashChance: crashChanceOf(profile, drawn.options.checkpointEntries) };
 }

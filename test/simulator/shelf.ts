@@ -15,13 +15,18 @@ export const hasLabel = (disk: SimulatedDisk): boolean => labelOf(disk) !== unde
 export const membersOf = (pool: SimulatedPool): SimulatedDisk[] =>
   pool.journal.engine.chain.members.map(({ drive }) => drive.disk as SimulatedDisk);
 
+/** How many data disks the parity disks make up for, going by what their logs say. */
+export const disksCovered = ({ journal: { engine } }: SimulatedPool): number =>
+  new Set(engine.protection.disks.flatMap(({ isComplete, map }) => (isComplete && map.state.isComplete ? map.row : [])))
+    .size;
+
 /** It is a member, and the other disks have all that it has. */
-export function isRedundant({ journal: { engine } }: SimulatedPool, path: string): boolean {
-  const column = engine.chain.links
+export function isRedundant(pool: SimulatedPool, path: string): boolean {
+  const column = pool.journal.engine.chain.links
     .flatMap(({ columns }) => columns)
     .find(({ members }) => members.some(({ drive }) => drive.disk.path === path));
   if (!column) return false;
-  return column.trusted.length > 1 || (engine.protection.isComplete && engine.protection.disk.map.state.isComplete);
+  return column.trusted.length > 1 || disksCovered(pool) > 0;
 }
 
 export class Shelf {
@@ -39,7 +44,9 @@ export class Shelf {
     const { trouble, sizes, helpers } = scenario;
     this.faultsAreSilent = trouble === 'member' && random.chance(0.5);
     if (trouble !== 'member') return;
-    if (helpers.parity) this.unreliable.add(random.pick(['parity', 'disk0', ...sizes.map((_, nth) => `disk${nth}`)]));
+    const parities = ['parity', 'secondParity'].filter((role) => helpers[role]);
+    const lots = [...parities, 'disk0', ...sizes.map((_, nth) => `disk${nth}`)];
+    if (helpers.parity) while (this.unreliable.size < parities.length) this.unreliable.add(random.pick(lots));
     else for (let pair = 0; pair < sizes.length; pair += 2) this.unreliable.add(`disk${pair + random.below(2)}`);
   }
 
@@ -58,7 +65,7 @@ export class Shelf {
     if (trouble === 'none' || trouble === 'member') return false;
     const { suspects, wasReshaped } = recordOf(pool);
     if (wasReshaped) return true;
-    if (helpers.parity) return suspects.size > 1;
+    if (helpers.parity) return suspects.size > (helpers.secondParity ? 2 : 1);
     const lacksPartner = (nth: number) => !format.mirror || suspects.has(`disk${nth ^ 1}`);
     return sizes.some((_, nth) => suspects.has(`disk${nth}`) && lacksPartner(nth));
   }

@@ -57,7 +57,7 @@ export class Simulation {
     readonly tally = new Tally(),
   ) {
     this.random = new Random(seed);
-    this.scenario = drawScenario(this.random, focus.parity ? 1 : undefined);
+    this.scenario = drawScenario(this.random, focus.parity);
     this.shelf = new Shelf(this.scenario, this.random);
     this.mounter = new Mounter(this.scenario, this.shelf, tally);
   }

@@ -201,6 +201,11 @@ export class DrivenPool {
     return disk;
   }
 
+  /** A copy of a disk from another mount. */
+  plugIn(disk: SimulatedDisk) {
+    return this.disks[this.disks.push(disk.afterPowerLoss(this.host)) - 1];
+  }
+
   /** What a power cut now would leave. `mount` takes other options, and a choice of the disks. */
   snapshot() {
     const host = nextHost(this.host);

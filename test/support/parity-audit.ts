@@ -1,11 +1,12 @@
 // Works out every group's parity again from the simulated disks themselves, and looks for live data that has none.
-import { sumsBytesOf } from '../../journal/format/blob.js';
 import { chunksOf } from '../../journal/format/blob-check.js';
+import { sumsBytesOf } from '../../journal/format/blob.js';
 import { sumsCopies } from '../../journal/format/copies.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { sumOf } from '../../layout/parity/map.js';
 import { addon } from '../../native/addon.js';
+import { factorIn } from './field.js';
 import type { SimulatedDisk } from './simulated-disk.js';
 
 const blockOf = (column, offset) => (column.trusted[0].drive.disk as SimulatedDisk).peek(labelRegionBytes + offset);
@@ -14,9 +15,12 @@ const blockOf = (column, offset) => (column.trusted[0].drive.disk as SimulatedDi
 export async function auditParity({ engine }): Promise<string[]> {
   const { chain, protection, lifecycle, reverseMap, table, index } = engine;
   const live = [];
-  const [disk, version] = [protection.disk, () => `${engine.checkpointer.count} ${engine.position.sequence}`];
+  const [disks, version] = [
+    protection.disks.filter(({ isComplete }) => isComplete),
+    () => `${engine.checkpointer.count} ${engine.position.sequence}`,
+  ];
   if (chain.failure) return [`the pool has failed: ${chain.failure.message}`];
-  if (!protection.isComplete || chain.dataColumns.some((column) => column.isLost)) return [];
+  if (disks.length === 0 || chain.dataColumns.some((column) => column.isLost)) return [];
   await lifecycle.quiet();
   const before = version();
   for await (const extents of reverseMap.extents())
@@ -37,8 +41,11 @@ export async function auditParity({ engine }): Promise<string[]> {
   };
   for (const pointer of [index.tree.root ?? [], table.pages].flat()) await visit(pointer);
   await lifecycle.quiet();
-  if (version() !== before || protection.disk !== disk) return auditParity({ engine });
+  if (version() !== before || disks.some((disk) => !protection.disks.includes(disk))) return auditParity({ engine });
+  return disks.flatMap((disk) => faultsOf(disk, chain, live).map((fault) => `${disk.link.name}: ${fault}`));
+}
 
+function faultsOf(disk, chain, live): string[] {
   const problems = [];
   const { plan, shares, slotOf } = disk.map;
   const onParityDisk = (offset) => blockOf(disk.link.columns[0], offset);
@@ -53,8 +60,12 @@ export async function auditParity({ engine }): Promise<string[]> {
       let own = 0;
       for (const { start, end } of covered.within(unit)) {
         for (let at = start; at < end; at += blockBytes) {
-          const block = blockOf(disk.reader.columnOf(key), at);
-          addon.xorNow(sum.subarray(at - unit.start), block);
+          const block = blockOf(chain.columnOfKey(key), at);
+          addon.xorNow(
+            sum.subarray(at - unit.start),
+            block,
+            factorIn(disk.map.row, key >> 6, key & 63, chain.head.columns.length),
+          );
           own += sumOf(block, at);
         }
       }
@@ -65,7 +76,7 @@ export async function auditParity({ engine }): Promise<string[]> {
   for (const [key, { copies }] of shares) {
     for (const { start, end, value } of copies.all) {
       for (let at = start; at < end; at += blockBytes) {
-        if (!blockOf(disk.reader.columnOf(key), at).equals(onParityDisk(at + value)))
+        if (!blockOf(chain.columnOfKey(key), at).equals(onParityDisk(at + value)))
           problems.push(`the copy of ${at} in column ${key} differs`);
       }
     }

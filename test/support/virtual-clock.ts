@@ -127,8 +127,8 @@ export class SimulatedHost implements Host {
     }
   }
 
-  async xor(into: Buffer, from: Buffer): Promise<void> {
-    addon.xorNow(into, from);
+  async xor(into: Buffer, from: Buffer, factor: number): Promise<void> {
+    addon.xorNow(into, from, factor);
   }
 
   warn(message: string): void {

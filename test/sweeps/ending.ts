@@ -8,14 +8,15 @@ import type { Ledger } from './ledger.js';
 import { excuseStripedHead, useLimit } from './limits.js';
 import { holdsData, orFault, type Machine } from './machine.js';
 import { lostFrom, weakSpotIn } from './oracle.js';
-import { isRedundant } from './shapes.js';
+import { marginOf } from './shapes.js';
 
 const maxScrubs = 3;
 
-/** On a copy: takes one more disk away, and reads all that `ledger` says is owed. */
-export async function proveLossOf(path: string, machine: Machine, ledger: Ledger): Promise<void> {
+/** On a copy: takes more disks away, and reads all that `ledger` says is owed. */
+export async function proveLossOf(paths: string[], machine: Machine, ledger: Ledger): Promise<void> {
   const copy = machine.copy();
-  copy.kill(path);
+  const path = paths.join(' and ');
+  for (const it of paths) copy.kill(it);
   const error = await orFault(copy.mount(['degraded', 'ro']));
   demand(!error, 'keeps-data', `without ${path}, the pool does not mount: ${error}`);
   await ledger.audit(copy).catch((cause) => {
@@ -38,20 +39,23 @@ async function proveNextMount({ machine, ledger }: Administrator): Promise<void>
   demand(!unreadable, 'true-health', `healthy after a scrub, though ${unreadable} gives EIO`);
 }
 
-/** Returns whether they give the pool redundancy. */
-function proveDisks({ machine, shape, hasShrunkPool }: Administrator): boolean {
-  const { disks, links, parity } = machine.status;
+/** Returns how many of them may be lost. */
+function proveDisks({ machine, shape, hasShrunkPool }: Administrator): number {
+  const { disks, links, margin: claimed } = machine.status;
   const sick = disks.find(({ path }) => machine.dead.has(path) || machine.disks.get(path).unwritable);
   demand(!sick, 'true-health', `healthy after a scrub, though ${sick?.path} is dead or unwritable`);
   const mirroredDisks = 2 * (shape.stripe ?? 1) * links.filter(holdsData).length;
-  const hasRedundancy = parity !== null || disks.filter(holdsData).length === mirroredDisks;
-  demand(hasRedundancy || !isRedundant(shape) || hasShrunkPool, 'true-health', 'healthy, but its redundancy has gone');
-  return hasRedundancy;
+  const parities = disks.filter(({ role }) => role === 'parity').length;
+  const margin = parities || Number(disks.filter(holdsData).length === mirroredDisks);
+  demand(margin >= marginOf(shape) || hasShrunkPool, 'true-health', 'healthy, but its redundancy has gone');
+  demand(claimed === margin, 'true-health', `healthy, with a margin of ${margin} that it calls ${claimed}`);
+  return margin;
 }
 
 /** Only this shows whether the spare index, the map of parity and a partner's anchors are sound. */
-async function proveLossOfHead({ machine, ledger, shape }: Administrator, layout: Layout, hasRedundancy: boolean) {
+async function proveLossOfHead({ machine, ledger, shape }: Administrator, layout: Layout, margin: number) {
   const { disks, links } = machine.status;
+  const hasRedundancy = margin > 0;
   if (!hasRedundancy && links.filter(holdsData).length === 1) return;
   const head = disks.filter(({ role }) => role === 'head').map(({ path }) => path);
   for (const path of hasRedundancy ? head : head.slice(0, 1)) {
@@ -59,7 +63,10 @@ async function proveLossOfHead({ machine, ledger, shape }: Administrator, layout
     left.delete(path);
     owed.excuse(lostFrom(layout, left));
     if (shape.stripe) excuseStripedHead(owed, layout, left, head);
-    await proveLossOf(path, machine, owed);
+    await proveLossOf([path], machine, owed);
+    // Each parity disk by itself, and both together.
+    const others = disks.filter(({ role }) => role === 'parity' || role === 'body').slice(-3);
+    for (const other of margin > 1 ? others : []) await proveLossOf([path, other.path], machine, owed);
   }
 }
 
@@ -83,13 +90,13 @@ export async function healAndProve(administrator: Administrator): Promise<void> 
   const { machine, ledger } = administrator;
   for (let scrubs = 1; ; scrubs++) {
     await healUntilScrubbed(administrator);
-    const hasRedundancy = proveDisks(administrator);
+    const margin = proveDisks(administrator);
     const { journal, files } = machine.pool;
     const layout = await machine.run(() => learnLayout(journal, files, ledger.contents));
-    const weakSpot = weakSpotIn(layout, machine.living, hasRedundancy ? 2 : 1);
+    const weakSpot = weakSpotIn(layout, machine.living, 1 + margin);
     if (!weakSpot) {
       // Before any write, which would renew what the scrub had overlooked.
-      await proveLossOfHead(administrator, layout, hasRedundancy);
+      await proveLossOfHead(administrator, layout, margin);
       await proveWritable(machine);
       return proveNextMount(administrator);
     }

@@ -1,4 +1,5 @@
 // Every moment: interrupts each long job at each of its I/Os, by a crash, an unmount, a cancel or the death of a disk.
+import type { PoolStatus } from '../../journal/api/pool-admin.js';
 import type { ProblemCode } from '../../layout/base/problem.js';
 import { bytesOf } from '../support/driven-pool.js';
 import { Administrator } from './administrator.js';
@@ -9,7 +10,16 @@ import { jobs, type Job } from './jobs.js';
 import { Ledger } from './ledger.js';
 import { orFault, type Call } from './machine.js';
 import { lostFrom, writtenTo } from './oracle.js';
-import { dataBytesOf, imageOf, isRedundant, machineWith, parityBytesOf, type Image } from './shapes.js';
+import {
+  dataBytesOf,
+  imageOf,
+  isRedundant,
+  machineWith,
+  marginOf,
+  metaBytes,
+  parityBytesOf,
+  type Image,
+} from './shapes.js';
 
 /** A run that is not thorough takes one in so many moments. A job heeds an unmount or a cancel only between its steps. */
 const strides = { crash: 13, unmount: 17, cancel: 47, death: 8 };
@@ -20,7 +30,7 @@ const missedFile = 'missed';
 async function prepare(job: Job, image: Image, log: Log): Promise<Administrator> {
   const machine = machineWith(image, log);
   const administrator = new Administrator(machine, new Ledger(image.files), image.shape);
-  if (job.lacks) machine.kill(job.lacks);
+  for (const path of job.lacks ?? []) machine.kill(path);
   if (job.behind) machine.unplugged.add(job.behind);
   if (job.unwritable) machine.disks.get(job.unwritable).unwritable = true;
   if (job.stuckIn) {
@@ -34,7 +44,8 @@ async function prepare(job: Job, image: Image, log: Log): Promise<Administrator>
     administrator.ledger.add(missedFile, data);
     machine.unplugged.delete(job.behind);
   }
-  if (job.takes) machine.blank((job.takes === 'parity' ? parityBytesOf : dataBytesOf)(image.shape), 'new');
+  const bytesOfRole = { data: dataBytesOf(image.shape), parity: parityBytesOf(image.shape), meta: metaBytes };
+  for (const [nth, role] of (job.takes ?? []).entries()) machine.blank(bytesOfRole[role], ['new', 'new2'][nth]);
   administrator.hasShrunkPool = job.request.command === 'detach';
   return administrator;
 }
@@ -56,6 +67,24 @@ async function runUntil({ machine }: Administrator, job: Job, moment: number, at
   return { ending };
 }
 
+/** Takes the new disk out again, which leaves the pool as it was. */
+async function abandon(administrator: Administrator, job: Job, before: PoolStatus): Promise<void> {
+  const { machine } = administrator;
+  const paths = () => machine.status.disks.map(({ path }) => path);
+  if (!paths().includes('new') || !paths().includes(job.leaver)) return;
+  const { failure } = await administrator.command({ command: 'detach', path: 'new' });
+  demand(!failure, 'no-dead-end', `the replacement cannot be abandoned: ${failure}`);
+  const facts = ({ health, margin, totalBytes, disks }: PoolStatus) =>
+    [health, margin, totalBytes, disks.map(({ path }) => path).sort()].join();
+  demand(
+    facts(machine.status) === facts(before),
+    'true-report',
+    `it was ${facts(before)}, and is ${facts(machine.status)}`,
+  );
+  administrator.hasShrunkPool = false;
+  machine.unplugged.delete('new');
+}
+
 async function interruptInnocently(job: Job, image: Image, event: string, moment: number, log: Log): Promise<void> {
   const administrator = await prepare(job, image, log);
   const { machine, ledger } = administrator;
@@ -71,16 +100,30 @@ async function interruptInnocently(job: Job, image: Image, event: string, moment
 
   // A pool that could lose any disk before still can. Which one is tried changes with the moment.
   if (isRedundant(image.shape) && before.health === 'healthy' && !job.stuckIn && !administrator.hasShrunkPool)
-    await proveLossOf(before.disks[moment % before.disks.length].path, machine, ledger);
+    await proveLossOf(
+      [
+        ...new Set(
+          [0, 1 + (moment % 3)]
+            .slice(0, marginOf(image.shape))
+            .map((more) => before.disks[(moment + more) % before.disks.length].path),
+        ),
+      ],
+      machine,
+      ledger,
+    );
   if (!machine.pool) await administrator.mount();
   demand(!ledger.hasAcceptedLoss, 'blames-no-disk', 'the pool mounts only with accept_loss');
   const { problemDetails, parity } = machine.status;
   const deserved = [job.unwritable && 'disk-unwritable', job.stuckIn && 'disk-flawed'];
   const blamed = problemDetails.find(({ code }) => blame.includes(code) && !deserved.includes(code));
   demand(!blamed, 'blames-no-disk', blamed?.message);
+  if (!administrator.hasShrunkPool)
+    demand(machine.status.margin >= before.margin, 'blames-no-disk', 'the margin has shrunk');
   if (before.parity?.state === 'complete')
     demand(parity?.state === 'complete', 'blames-no-disk', `parity is now ${parity?.state ?? 'gone'}`);
 
+  if (event === 'cancel' && job.request.command === 'replace' && job.leaver && !job.unwritable && moment % 2 === 0)
+    await abandon(administrator, job, before);
   await machine.awaitJobs();
   if (job.isDone && !job.isDone(machine.status)) {
     const { failure } = await administrator.command(job.request);
@@ -104,9 +147,12 @@ async function interruptByDeath(job: Job, image: Image, victim: string, moment: 
   );
 
   const hasLeft = !failure && victim === job.leaver;
-  const isSparable = isRedundant(image.shape) && !job.lacks && !job.behind;
+  const isSparable = marginOf(image.shape) > (job.lacks?.length ?? 0) + Number(job.behind !== undefined);
   // Until the job has succeeded, all that the new disk holds is elsewhere too.
-  const isCostly = victim === job.victims.new ? !failure && !isRedundant(image.shape) && job.leaver : !isSparable;
+  const isCostly =
+    victim === job.victims.new
+      ? !failure && !isRedundant(image.shape) && job.leaver && job.leaver !== 'meta'
+      : !isSparable;
   if (isCostly && !hasLeft) {
     const before = new Map(image.disks.map((disk) => [disk.path, disk]));
     ledger.excuse(lostFrom(image.layout, new Map([...before].filter(([path]) => !machine.dead.has(path)))));

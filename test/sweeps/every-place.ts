@@ -11,7 +11,7 @@ import { excuseLoggedUnder, excuseStripedHead } from './limits.js';
 import type { Call } from './machine.js';
 import { lostFrom } from './oracle.js';
 import { regionsRead, type Region } from './regions.js';
-import { imageOf, isRedundant, machineWith, type Image } from './shapes.js';
+import { imageOf, machineWith, marginOf, type Image } from './shapes.js';
 
 type Role = keyof Image['roles'];
 
@@ -21,17 +21,19 @@ const states = {
   'no-head': { dead: 'head' },
   'no-body': { dead: 'body' },
   'no-parity': { dead: 'parity' },
+  'no-head-or-body': { dead: 'head', alsoDead: 'body' },
   'protected-head': { unwritable: 'head' },
   'protected-stand-in': { dead: 'body', unwritable: 'parity' },
-} satisfies Record<string, { dead?: Role; unwritable?: Role }>;
+} satisfies Record<string, Partial<Record<'dead' | 'alsoDead' | 'unwritable', Role>>>;
 type State = keyof typeof states;
 
 const sizes = { sector: 512, patch: 128 * KiB };
 const spoilings: Spoiling[] = ['rot', 'unreadable', 'stuck'];
 /** What meets the fault first, after the mount. A whole pool's rebuild is the replacement of the spoilt disk. */
-const firstSteps = ['read', 'scrub', 'rebuild'] as const;
+const firstSteps = ['read', 'scrub', 'rebuild', 'new-parity'] as const;
+const stepsFor = ({ shape }: Image, state: State) => firstSteps.slice(0, shape.parity && state === 'whole' ? 4 : 3);
 /** Neighbours differ both in the spoiling and in the first step. */
-const wayStride = 4;
+const wayStride = 5;
 
 /** The two copies of a node lie far enough apart for a patch only on the large disks. */
 const plan: [image: string, size: keyof typeof sizes, states: State[]][] = [
@@ -45,17 +47,21 @@ const plan: [image: string, size: keyof typeof sizes, states: State[]][] = [
   ['parity', 'sector', ['whole', 'no-head', 'no-body', 'no-parity', 'protected-stand-in']],
   ['parity-crashed', 'sector', ['no-head']],
   ['parity-meta', 'sector', ['no-head']],
+  ['two-parities', 'sector', ['whole', 'no-head', 'no-body', 'no-parity', 'no-head-or-body']],
+  ['two-parities-crashed', 'sector', ['no-head']],
   ['large-single-crashed', 'patch', ['whole']],
   ['large-chain', 'patch', ['whole', 'no-head', 'no-body']],
   ['large-mirror', 'patch', ['whole', 'no-head']],
   ['large-parity', 'patch', ['whole', 'no-head', 'no-body']],
   ['large-parity-crashed', 'patch', ['no-head']],
+  ['large-two-parities', 'patch', ['no-head']],
+  ['large-two-parities-crashed', 'patch', ['no-head']],
 ];
 
 function begin(image: Image, state: State, log: Log): Administrator {
   const machine = machineWith(image, log);
-  const { dead, unwritable }: { dead?: Role; unwritable?: Role } = states[state];
-  if (dead) machine.kill(image.roles[dead][0]);
+  const { dead, alsoDead, unwritable }: Partial<Record<string, Role>> = states[state];
+  for (const role of [dead, alsoDead]) if (role) machine.kill(image.roles[role][0]);
   if (unwritable) machine.disks.get(image.roles[unwritable][0]).unwritable = true;
   return new Administrator(machine, new Ledger(image.files), image.shape);
 }
@@ -73,15 +79,17 @@ async function meetFault(
   await administrator.mount();
   if (first === 'read') await ledger.auditWithList(machine);
   if (first === 'scrub') await administrator.command({ command: 'scrub' });
-  // Replacing the parity disk belongs to the other sweeps.
-  if (first === 'rebuild' && machine.dead.size === 0 && !image.roles.parity.includes(spoilt))
+  if (first === 'rebuild' && machine.dead.size === 0)
     await administrator.command({ command: 'replace', old: spoilt, path: administrator.blankFor(spoilt) });
+  const [parity] = image.roles.parity;
+  if (first === 'new-parity' && machine.dead.size === 0)
+    await administrator.command({ command: 'replace', old: parity, path: administrator.blankFor(parity) });
   await healAndProve(administrator);
 }
 
 async function regionsOf(image: Image, state: State): Promise<Region[]> {
   const reads: Call[] = [];
-  for (const first of firstSteps) {
+  for (const first of stepsFor(image, state)) {
     const administrator = begin(image, state, () => {});
     administrator.machine.onCall = (call) => void (call.kind === 'read' && reads.push(call));
     // What fails here fails in every case too, and is reported there.
@@ -97,7 +105,7 @@ function spoil(administrator: Administrator, image: Image, place: Place, bytes: 
   machine.log(`${how}: ${bytes} bytes of ${path} at ${offset}`);
   disk.spoil(offset, bytes, how);
   if (bytes < sizes.patch) return;
-  const holdsOnlyLog = !isRedundant(image.shape) || machine.dead.has(image.roles.head[0]);
+  const holdsOnlyLog = marginOf(image.shape) <= Number(machine.dead.has(image.roles.head[0]));
   if (holdsOnlyLog) excuseLoggedUnder(ledger, image, place, bytes, how === 'rot');
   const isOnLabelRegion = offset < labelRegionBytes || offset + bytes > disk.sizeBytes - labelRegionBytes;
   if (how === 'rot' && isOnLabelRegion) administrator.overwritten.add(path);
@@ -107,7 +115,7 @@ function spoil(administrator: Administrator, image: Image, place: Place, bytes: 
 async function casesOf(group: string, image: Image, state: State, bytes: number): Promise<Case[]> {
   const regions = await regionsOf(image, state);
   const usual = regions.filter(({ nth, isLast }) => nth === 0 || isLast);
-  const ways = firstSteps.flatMap((first) => spoilings.map((how) => ({ first, how })));
+  const ways = stepsFor(image, state).flatMap((first) => spoilings.map((how) => ({ first, how })));
   // So that like regions meet other ways in other groups.
   const shift = Buffer.from(group).reduce((sum, byte) => sum + byte);
   return regions.flatMap((region) =>

@@ -1,19 +1,20 @@
 // The long jobs that are interrupted at every moment.
 import type { PoolStatus } from '../../journal/api/pool-admin.js';
 import { missingDisks } from '../../layout/base/problem.js';
+import type { Role } from '../../layout/format/label.js';
 
 export interface Job {
   readonly image: string;
-  /** A disk that is dead from the start. */
-  readonly lacks?: string;
+  /** The disks that are dead from the start. */
+  readonly lacks?: string[];
   /** A disk that was unplugged while a file was written. */
   readonly behind?: string;
   /** A disk that fails every write from the start. */
   readonly unwritable?: string;
   /** A file whose second chunk lies on a stuck sector. */
   readonly stuckIn?: string;
-  /** The disk named `new` is blank, and of the size for this role. */
-  readonly takes?: 'data' | 'parity';
+  /** The disks named `new` and `new2` are blank, and of the sizes for these roles. */
+  readonly takes?: Role[];
   readonly request: { command: string; [field: string]: unknown };
   /** The pool can do without this disk once the job has succeeded. */
   readonly leaver?: string;
@@ -26,6 +27,8 @@ const has = ({ disks }: PoolStatus, wanted: string) =>
   disks.some(({ path, state }) => path === wanted && state === 'ok');
 const lists = ({ disks }: PoolStatus, wanted: string) => disks.some(({ path }) => path === wanted);
 
+const roleOf = (path: string): Role => (path === 'meta' ? path : path.startsWith('disk') ? 'data' : 'parity');
+
 const upkeep = (command: string, image: string, old: string, third: string): Job => ({
   image,
   request: { command },
@@ -34,20 +37,20 @@ const upkeep = (command: string, image: string, old: string, third: string): Job
 
 const replace = (image: string, old: string, third: string): Job => ({
   image,
-  takes: old === 'parity' ? 'parity' : 'data',
+  takes: [roleOf(old)],
   request: { command: 'replace', old, path: 'new' },
   leaver: old,
   victims: { old, new: 'new', third },
   isDone: (status) => has(status, 'new') && !lists(status, old),
 });
 
-const rebuild = (image: string, lacks: string, source: string, third: string): Job => ({
+const rebuild = (image: string, lacks: string[], source: string, third: string): Job => ({
   image,
   lacks,
-  takes: 'data',
-  request: { command: 'replace', path: 'new' },
+  takes: lacks.map(roleOf),
+  request: { command: 'replace', path: 'new', ...(lacks.length > 1 && { more: ['new2'] }) },
   victims: { old: source, new: 'new', third },
-  isDone: (status) => has(status, 'new'),
+  isDone: (status) => has(status, 'new') && (lacks.length === 1 || has(status, 'new2')),
 });
 
 const catchUp = (image: string, behind: string, source: string): Job => ({
@@ -68,7 +71,7 @@ const remove = (image: string, old: string, third: string): Job => ({
 
 const add = (image: string, role: 'data' | 'parity', third: string): Job => ({
   image,
-  takes: role,
+  takes: [role],
   request: { command: 'add', paths: ['new'], role },
   victims: { new: 'new', third },
   isDone: (status) => has(status, 'new'),
@@ -84,25 +87,40 @@ export const jobs: Record<string, Job> = {
   'replace-under-parity': replace('parity', 'disk0', 'disk2'),
   'replace-parity-disk': replace('parity', 'parity', 'disk0'),
   'clone-head': { ...replace('chain', 'disk2', 'disk0'), unwritable: 'disk2' },
-  'rebuild-mirror': rebuild('mirrored-chain', 'disk2', 'disk3', 'disk0'),
-  'rebuild-body': rebuild('parity', 'disk0', 'parity', 'disk1'),
-  'rebuild-head': rebuild('parity', 'disk2', 'parity', 'disk0'),
+  'rebuild-mirror': rebuild('mirrored-chain', ['disk2'], 'disk3', 'disk0'),
+  'rebuild-body': rebuild('parity', ['disk0'], 'parity', 'disk1'),
+  'rebuild-head': rebuild('parity', ['disk2'], 'parity', 'disk0'),
   'catch-up-mirror': catchUp('mirrored-chain', 'disk2', 'disk3'),
   'catch-up-under-parity': catchUp('parity', 'disk2', 'parity'),
   'remove-body': remove('chain', 'disk0', 'disk2'),
   'remove-head-under-parity': remove('parity', 'disk2', 'disk0'),
   'remove-missing': {
     image: 'parity',
-    lacks: 'disk0',
+    lacks: ['disk0'],
     request: { command: 'remove', paths: [missingDisks] },
     victims: { old: 'parity', third: 'disk1' },
     isDone: ({ disks }) => disks.every(({ state }) => state === 'ok'),
   },
   'add-under-parity': add('parity', 'data', 'disk2'),
   'add-parity': add('chain', 'parity', 'disk0'),
+  'add-second-parity': add('parity', 'parity', 'disk0'),
+  'replace-meta': replace('meta', 'meta', 'disk0'),
+  'replace-one-of-two-parities': replace('two-parities', 'second', 'disk2'),
+  'scrub-two-parities': upkeep('scrub', 'two-parities', 'disk0', 'parity'),
+  'rebuild-parity': rebuild('parity', ['parity'], 'disk0', 'disk2'),
+  'rebuild-under-two': rebuild('two-parities', ['disk2'], 'parity', 'disk0'),
+  'rebuild-two': rebuild('two-parities', ['disk0', 'disk2'], 'second', 'parity'),
+  'rebuild-head-and-parity': rebuild('two-parities', ['disk2', 'parity'], 'second', 'disk0'),
+  'remove-two-missing': {
+    image: 'two-parities',
+    lacks: ['disk0', 'disk1'],
+    request: { command: 'remove', paths: [missingDisks] },
+    victims: { old: 'parity' },
+    isDone: ({ disks }) => disks.every(({ state }) => state === 'ok'),
+  },
   attach: {
     image: 'single',
-    takes: 'data',
+    takes: ['data'],
     request: { command: 'attach', member: 'disk0', path: 'new' },
     victims: { new: 'new' },
     isDone: (status) => has(status, 'new'),

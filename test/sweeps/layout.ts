@@ -6,15 +6,18 @@ import { nodeCopies, sumsCopies } from '../../journal/format/copies.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { advance, labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { chunkSums } from '../../native/addon.js';
+import { factorIn, product, quotient } from '../support/field.js';
 
 export interface Place {
   readonly path: string;
   readonly offset: number;
+  /** In GF(2^8). Unset for 1. */
+  readonly factor?: number;
 }
 
-/** The XOR of its places gives the bytes. */
+/** The XOR of its places, each times its factor, gives the bytes. */
 export interface Source {
-  readonly kind: 'own' | 'plain-copy' | 'parity';
+  readonly kind: 'own' | 'plain-copy' | 'parity' | 'both-parities';
   readonly places: Place[];
 }
 
@@ -40,18 +43,50 @@ export interface Layout {
 const placesOn = (column, at): Place[] =>
   column.trusted.map(({ drive }) => ({ path: drive.disk.path, offset: labelRegionBytes + at }));
 
+/** Places, each with a factor, whose sum is zero. The first is parity. */
+type Equation = Map<unknown, Place>;
+
+function solvedFor(column, equation: Equation): Place[] {
+  const own = equation.get(column).factor;
+  return [...equation].flatMap(([it, place]) =>
+    it === column || place.factor === 0 ? [] : { ...place, factor: quotient(place.factor, own) },
+  );
+}
+
+function without(other, first: Equation, second: Equation): Equation {
+  const weight = quotient(first.get(other).factor, second.get(other).factor);
+  const sum = new Map(first);
+  for (const [it, place] of second)
+    sum.set(it, { ...place, factor: (first.get(it)?.factor ?? 0) ^ product(weight, place.factor) });
+  return sum;
+}
+
 function sourcesOf({ protection, chain }, column, at: number): Source[] {
   const sources: Source[] = placesOn(column, at).map((place) => ({ kind: 'own', places: [place] }));
-  const { map, link } = protection.disk ?? {};
-  if (!map?.shares.has(column.key)) return sources;
-  const [byte, group] = [{ start: at, end: at + 1 }, map.plan.groupAt(at)];
-  const onParity = (offset) => placesOn(link.columns[0], offset);
-  for (const { value } of map.shareOf(column.key).copies.within(byte))
-    sources.push({ kind: 'plain-copy', places: onParity(at + value) });
-  if (!map.shareOf(column.key).covered.overlaps(byte)) return sources;
-  const others = chain.dataColumns.filter((it) => it !== column && map.shares.get(it.key)?.covered.overlaps(byte));
-  const slot = onParity(map.plan.startOf(map.slotOf[group]) + at - map.plan.rangeOf(group).start);
-  return [...sources, { kind: 'parity', places: [...slot, ...others.flatMap((other) => placesOn(other, at))] }];
+  const equations: Equation[] = [];
+  for (const { map, link } of protection.disks.filter((disk) => disk.map.shares.has(column.key))) {
+    const [byte, group] = [{ start: at, end: at + 1 }, map.plan.groupAt(at)];
+    const onParity = (offset) => placesOn(link.columns[0], offset);
+    for (const { value } of map.shareOf(column.key).copies.within(byte))
+      sources.push({ kind: 'plain-copy', places: onParity(at + value) });
+    if (!map.shareOf(column.key).covered.overlaps(byte)) continue;
+    const [slot] = onParity(map.plan.startOf(map.slotOf[group]) + at - map.plan.rangeOf(group).start);
+    const equation: Equation = new Map([[link, { ...slot, factor: 1 }]]);
+    for (const it of chain.dataColumns.filter(({ key }) => map.shares.get(key)?.covered.overlaps(byte))) {
+      const factor = factorIn(map.row, it.key >> 6, it.key & 63, chain.head.columns.length);
+      equation.set(it, { path: 'a disk that is lost', offset: 0, ...placesOn(it, at)[0], factor });
+    }
+    equations.push(equation);
+    sources.push({ kind: 'parity', places: solvedFor(column, equation) });
+  }
+  const [first, second] = equations;
+  for (const other of second
+    ? chain.dataColumns.filter((it) => it !== column && first.has(it) && second.has(it))
+    : []) {
+    const both = without(other, first, second);
+    if (both.get(column).factor !== 0) sources.push({ kind: 'both-parities', places: solvedFor(column, both) });
+  }
+  return sources;
 }
 
 function piecesAt(engine, address, truth: Buffer): Piece[] {

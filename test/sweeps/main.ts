@@ -1,6 +1,5 @@
 // `npm run sweep -- [--thorough] [--list] [--verbose] [--part K/N] [PATTERN...]`
 import { parseArgs } from 'node:util';
-import { knownFailures, type KnownFailure } from './known-failures.js';
 import { limits, limitsUsed } from './limits.js';
 import { casesMatching, judge } from './sweep.js';
 
@@ -13,8 +12,7 @@ const { values, positionals: patterns } = parseArgs({
 const [part, parts] = values.part.split('/').map(Number);
 if (!(part >= 1 && part <= parts)) throw new Error('--part takes K/N, and runs the Kth of every N cases');
 
-const sweeps = new Map<string, { cases: number; failed: number; known: number; seconds: number }>();
-const explained = new Map<KnownFailure, number>();
+const sweeps = new Map<string, { cases: number; failed: number; seconds: number }>();
 let running = '';
 let seen = 0;
 let lastMs = performance.now();
@@ -29,28 +27,23 @@ for await (const it of casesMatching(patterns, values)) {
   running = it.name;
   if (values.list || values.verbose) console.log(it.name);
   const log = values.verbose ? (line: string) => console.log(`  ${line}`) : undefined;
-  const { broken, known } = values.list ? {} : await judge(it, log);
+  const { broken } = values.list ? {} : await judge(it, log);
   const [sweep] = it.name.split('/');
-  if (!sweeps.has(sweep)) sweeps.set(sweep, { cases: 0, failed: 0, known: 0, seconds: 0 });
+  if (!sweeps.has(sweep)) sweeps.set(sweep, { cases: 0, failed: 0, seconds: 0 });
   const counts = sweeps.get(sweep);
   counts.cases++;
   counts.seconds += (performance.now() - lastMs) / 1000;
   lastMs = performance.now();
-  if (known) explained.set(known, (explained.get(known) ?? 0) + 1);
-  if (broken) counts[known ? 'known' : 'failed']++;
-  if (broken && (!known || values.verbose))
-    console.log(`${known ? 'KNOWN' : 'FAIL'} ${it.name} [${broken.promised}] ${broken.message}`);
+  if (!broken) continue;
+  counts.failed++;
+  console.log(`FAIL ${it.name} [${broken.promised}] ${broken.message}`);
 }
 
-for (const [{ cases, reason }, count] of explained) console.log(`known, ${count} of ${cases}: ${reason}`);
 for (const [limit, count] of limitsUsed) console.log(`limit, used ${count} times: ${limits[limit]}`);
-const isWhole = patterns.length === 0 && parts === 1 && !values.list;
-const outdated = isWhole ? knownFailures.filter((it) => !explained.has(it)) : [];
-for (const { cases } of outdated) console.log(`FAIL ${cases} is listed as a known failure, and passes`);
-for (const [sweep, { cases, failed, known, seconds }] of sweeps)
-  console.log(`every ${sweep}: ${cases} cases, ${failed} failed, ${known} known failures, ${Math.round(seconds)} s`);
+for (const [sweep, { cases, failed, seconds }] of sweeps)
+  console.log(`every ${sweep}: ${cases} cases, ${failed} failed, ${Math.round(seconds)} s`);
 
 const hasFailed = [...sweeps.values()].some(({ failed }) => failed > 0);
 if (hasFailed) console.log('To see the steps of one case: npm run sweep -- --verbose NAME');
 if (sweeps.size === 0) console.log('No case has such a name; --list --thorough prints them all');
-if (hasFailed || outdated.length > 0 || sweeps.size === 0) process.exitCode = 1;
+if (hasFailed || sweeps.size === 0) process.exitCode = 1;

@@ -13,10 +13,9 @@ const sum = Buffer.alloc(blockBytes);
 function gives({ places }: Source, truth: Buffer, disks: Disks): boolean {
   if (places.some(({ path, offset }) => disks.get(path)?.isUnreadable(offset) ?? true)) return false;
   const within = places[0].offset % blockBytes;
-  const [first, ...others] = places.map(({ path, offset }) => disks.get(path).peek(offset - within));
-  if (others.length > 0) first.copy(sum);
-  for (const block of others) addon.xorNow(sum, block);
-  return truth.compare(others.length > 0 ? sum : first, within, within + truth.length) === 0;
+  sum.fill(0);
+  for (const { path, offset, factor = 1 } of places) addon.xorNow(sum, disks.get(path).peek(offset - within), factor);
+  return truth.compare(sum, within, within + truth.length) === 0;
 }
 
 export function hasSource(chunk: Chunk | undefined, disks: Disks): boolean {
@@ -53,7 +52,8 @@ export function weakSpotIn({ chunks, nodes }: Layout, disks: Disks, wanted: numb
       const bad = sources.find((source) => !gives(source, truth, disks));
       const where = bad?.places.map(({ path, offset }) => `${path} at ${offset}`).join(', ');
       if (bad) return { text: `${owner} has a bad source (${bad.kind}: ${where})`, places: bad.places };
-      if (sources.length < wanted) return { text: `${owner} has no second source`, places: [] };
+      const count = sources.filter(({ kind }) => kind !== 'both-parities').length;
+      if (count < wanted) return { text: `${owner} has ${count} of ${wanted} sources`, places: [] };
     }
   }
   return undefined;

@@ -24,7 +24,7 @@ const keyOf = (path: string, offset: number) => `${path} ${Math.floor(offset / b
 function ownersIn({ chunks, nodes }: Layout): Map<string, [kind: string, owner: string]> {
   const owners = new Map<string, [string, string]>();
   const note = (pieces: Piece[], what: string, owner: string) => {
-    for (const { kind, places } of pieces.flatMap(({ sources }) => sources))
+    for (const { kind, places } of pieces.flatMap(({ sources }) => sources).filter((it) => it.kind !== 'both-parities'))
       owners.set(keyOf(places[0].path, places[0].offset), [kind === 'own' ? what : `${kind}-of-${what}`, owner]);
   };
   for (const [path, all] of chunks) for (const { data } of all) note(data, 'data', path);

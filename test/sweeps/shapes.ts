@@ -15,7 +15,8 @@ export interface Shape {
   readonly diskBytes?: number;
   readonly mirror?: boolean;
   readonly stripe?: number;
-  readonly parity?: boolean;
+  /** How many disks of it. */
+  readonly parity?: number;
   readonly meta?: boolean;
 }
 
@@ -26,15 +27,19 @@ export const shapes: Record<string, Shape> = {
   stripe: { disks: 4, stripe: 2 },
   mirror: { disks: 2, mirror: true },
   'mirrored-chain': { disks: 4, mirror: true },
-  parity: { disks: 3, parity: true },
-  'parity-meta': { disks: 2, parity: true, meta: true },
+  parity: { disks: 3, parity: 1 },
+  'parity-meta': { disks: 2, parity: 1, meta: true },
+  'two-parities': { disks: 3, parity: 2 },
   'large-single': { disks: 1, diskBytes: 129 * MiB },
   'large-mirror': { disks: 2, diskBytes: 129 * MiB, mirror: true },
   'large-chain': { disks: 2, diskBytes: 129 * MiB },
-  'large-parity': { disks: 2, diskBytes: 129 * MiB, parity: true },
+  'large-parity': { disks: 2, diskBytes: 129 * MiB, parity: 1 },
+  'large-two-parities': { disks: 2, diskBytes: 129 * MiB, parity: 2 },
 };
 
-export const isRedundant = ({ mirror, parity }: Shape) => Boolean(mirror || parity);
+/** How many disks it may lose. */
+export const marginOf = ({ mirror, parity = 0 }: Shape) => (mirror ? 1 : parity);
+export const isRedundant = (shape: Shape) => marginOf(shape) > 0;
 export const dataBytesOf = ({ diskBytes = 20 * MiB }: Shape) => diskBytes;
 export const parityBytesOf = (shape: Shape) => dataBytesOf(shape) + 4 * MiB;
 export const metaBytes = 16 * MiB;
@@ -72,8 +77,8 @@ async function furnish(pool: DrivenPool, shape: Shape, random: Random) {
     await put(`logged${number}`, 10_000, true);
   }
   // Added now, it covers all of that in groups. What follows gets plain copies.
-  if (shape.parity) {
-    const disk = pool.blankDisk('parity', parityBytesOf(shape));
+  for (const path of ['parity', 'second'].slice(0, shape.parity ?? 0)) {
+    const disk = pool.blankDisk(path, parityBytesOf(shape));
     await pool.run(() => pool.admin.addDisks([disk], 'parity', quietly).then(() => pool.admin.buildParity(quietly)));
   }
   await put('recent', 20_000, true);
@@ -115,7 +120,7 @@ async function build(shape: Shape, crashed: boolean): Promise<Image> {
   const seen = await pool.crash({ readOnly: true });
   const layout = await seen.run(() => learnLayout(seen.journal, seen.files, pool.expected));
   // A layout that pointed at the wrong places would excuse every loss.
-  const weakSpot = weakSpotIn(layout, new Map(disks.map((disk) => [disk.path, disk])), isRedundant(shape) ? 2 : 1);
+  const weakSpot = weakSpotIn(layout, new Map(disks.map((disk) => [disk.path, disk])), 1 + marginOf(shape));
   demand(!weakSpot, 'keeps-data', `before any fault, ${weakSpot?.text}`);
   const pathsOf = (wanted) => seen.status.disks.filter(({ role }) => role === wanted).map(({ path }) => path);
   return {

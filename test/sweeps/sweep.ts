@@ -4,7 +4,6 @@ import { everyDisk } from './every-disk.js';
 import { everyMoment } from './every-moment.js';
 import { everyPlace } from './every-place.js';
 import { givingUp } from './giving-up.js';
-import { knownFailures, type KnownFailure } from './known-failures.js';
 import { recycleMachines } from './machine.js';
 
 export const groups: Group[] = [...everyDisk, ...everyMoment, ...givingUp, ...everyPlace];
@@ -38,17 +37,14 @@ export async function* casesMatching(patterns: readonly string[], { thorough = f
 
 export interface Verdict {
   readonly broken?: Broken;
-  readonly known?: KnownFailure;
 }
 
-export async function judge({ name, run }: Case, log: Log = () => {}): Promise<Verdict> {
+export async function judge({ run }: Case, log: Log = () => {}): Promise<Verdict> {
   try {
     await run(log);
     return {};
   } catch (error) {
-    const broken = error instanceof Broken ? error : new Broken('no-bug', error.stack);
-    const known = knownFailures.find(({ cases, breaks }) => matches(name, cases) && breaks.includes(broken.promised));
-    return { broken, known };
+    return { broken: error instanceof Broken ? error : new Broken('no-bug', error.stack) };
   } finally {
     recycleMachines();
   }
