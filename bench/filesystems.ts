@@ -11,7 +11,7 @@ export interface Place {
   readonly devices: readonly string[];
   readonly path: string;
   readonly dozefsOptions: readonly string[];
-  /** Flags of `dozefs mkfs`. One that names a disk comes last, and gets the first. */
+  /** Flags of `dozefs mkfs`. Those that name a disk get the first ones. */
   readonly shape: readonly string[];
 }
 
@@ -28,7 +28,11 @@ export const dozefsCommand = [process.execPath, fileURLToPath(new URL('../bin/do
 const dozefsWith = (name: string, more: string[], command = dozefsCommand): Filesystem => ({
   name,
   programs: [],
-  format: ({ devices, shape }) => [[...command, 'mkfs', '--force', ...shape, ...devices]],
+  format({ devices, shape }) {
+    const rest = [...devices];
+    const flags = shape.flatMap((flag) => (['--parity', '--meta'].includes(flag) ? [flag, rest.shift()!] : flag));
+    return [[...command, 'mkfs', '--force', ...flags, ...rest]];
+  },
   mounts({ devices, path, dozefsOptions }) {
     const options = ['noatime', 'allow_other', ...dozefsOptions, ...more].join(',');
     return [{ path, mount: [...command, 'mount', '-f', '-o', options, ...devices, path], daemonSays: 'Mounted' }];

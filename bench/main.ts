@@ -66,7 +66,7 @@ interface CompareFlags {
   disks?: number;
   mirror?: boolean;
   stripe: number;
-  parity?: boolean;
+  parity: number;
   imageSize?: number;
   powerCuts: number;
   eraseDevices?: string[];
@@ -100,7 +100,7 @@ async function runComparison(flags: CompareFlags): Promise<void> {
       '--stripe',
       String(stripe),
       ...(mirror ? ['--mirror'] : []),
-      ...(parity ? ['--parity'] : []),
+      ...Array<string>(parity).fill('--parity'),
     ],
     dozefsOptions: flags.dozefsOptions ? [flags.dozefsOptions] : [],
   };
@@ -108,7 +108,7 @@ async function runComparison(flags: CompareFlags): Promise<void> {
     folder: flags.dir,
     modelled,
     shingled,
-    disks: flags.disks ?? stripe * (mirror ? 2 : 1) + (parity ? 1 : 0),
+    disks: flags.disks ?? stripe * (mirror ? 2 : 1) + parity,
     diskBytes: flags.imageSize ?? (modelled ? 64 : 16) * 2 ** 30,
     devicesToErase: flags.eraseDevices,
   };
@@ -182,7 +182,7 @@ program
   .option('--mkfs-flags <flags>', 'more flags for dozefs mkfs')
   .option('--mirror', 'as in dozefs mkfs')
   .addOption(option('--stripe <count>', 'as in dozefs mkfs', positive, '1'))
-  .option('--parity', 'make the first disk the parity disk of dozefs')
+  .option('--parity', 'give dozefs a parity disk; twice for two', (_, count: number) => count + 1, 0)
   .addOption(option('--disks <count>', 'how many (default: the fewest for that shape)', positive))
   .addOption(option('--image-size <size>', 'of each disk (default: 16G, or 64G if modelled)', wholeMebibytes))
   .addOption(option('--power-cuts <count>', 'rounds of power-cuts', positive, '100'))

@@ -9,6 +9,7 @@ import { mailWorkloads } from './mail.js';
 import { parity } from './parity.js';
 import { powerCuts } from './power-cuts.js';
 import { scaleWorkloads } from './scale.js';
+import { solving } from './solving.js';
 import { spareWorkloads } from './spare.js';
 import { copy, tree } from './tree.js';
 import { upkeepWorkloads } from './upkeep.js';
@@ -28,6 +29,7 @@ export const workloads = [
   ...spareWorkloads,
   ...upkeepWorkloads,
   parity,
+  solving,
   powerCuts,
   ...mailWorkloads,
   ...paperWorkloads,

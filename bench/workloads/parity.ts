@@ -1,4 +1,5 @@
-// What parity costs on four modelled data disks, in a new pool and once two of them are full.
+// What one and two parity disks cost on four modelled data disks, in a new pool and once two of them are full.
+import { maxParityDisks } from '../../layout/members/margin.js';
 import { run, secondsOf } from '../children.js';
 import { scoped } from '../cleanup.js';
 import { cost, fact, rate } from '../results.js';
@@ -19,11 +20,11 @@ async function stream(context: Context, filename: string, size: number): Promise
   return megabytesPerSecond(bytes, seconds);
 }
 
-function measure(given: Context, rig: Rig, hasParity: boolean) {
+function measure(given: Context, rig: Rig, parities: number) {
   return scoped(async () => {
     await rig.blank();
-    const disks = rig.paths.slice(hasParity ? 0 : 1);
-    const volume = poolOn(given, disks, hasParity ? ['--parity'] : [], ['idle=3']);
+    const disks = rig.paths.slice(maxParityDisks - parities);
+    const volume = poolOn(given, disks, Array<string>(parities).fill('--parity'), ['idle=3']);
     const context = { ...given, volume };
     await volume.format();
     await volume.mount();
@@ -35,7 +36,7 @@ function measure(given: Context, rig: Rig, hasParity: boolean) {
     });
     await until('the body to sleep', () => rig.counts.filter(({ standby }) => standby).length === dataDisks - 1);
     const spinUps = (): number => rig.counts.reduce((sum, disk) => sum + disk.spinUps, 0);
-    rig.reserve(3 * streamBytes);
+    rig.reserve((2 + parities) * streamBytes);
     const before = spinUps();
     const aged = await stream(context, 'last', streamBytes);
     const [{ value: mail }] = await varmail.run(context);
@@ -46,16 +47,20 @@ function measure(given: Context, rig: Rig, hasParity: boolean) {
   });
 }
 
-/** Of the first data disk, which is full. The time includes reading the new disk back. */
-function rebuild(context: Context, rig: Rig) {
+/** Of the first data disks, which are full. The time includes reading the new disks back. */
+function rebuild(context: Context, rig: Rig, parities: number) {
   return scoped(async () => {
-    const volume = poolOn(context, rig.paths.toSpliced(1, 1), [], ['degraded']);
-    await rig.renew(1);
+    const lost = rig.paths.slice(maxParityDisks, maxParityDisks + parities);
+    const left = rig.paths.slice(maxParityDisks - parities).filter((path) => !lost.includes(path));
+    const volume = poolOn(context, left, [], ['degraded']);
+    for (const path of lost) await rig.renew(rig.paths.indexOf(path));
     await rig.withoutDelays(() => volume.mount());
     const { liveBytes } = (await statusOf(volume)).links[0];
     const beganMs = performance.now();
     let isDone = false;
-    const all = secondsOf(() => command('disk', 'replace', volume.path, rig.paths[1]).finally(() => (isDone = true)));
+    const all = secondsOf(() =>
+      command('disk', 'replace', volume.path, 'missing', ...lost).finally(() => (isDone = true)),
+    );
     all.catch(() => {});
     await until('the rebuild', async () => isDone || (await statusOf(volume)).parity?.state === 'complete');
     const protectedSeconds = (performance.now() - beganMs) / 1000;
@@ -73,19 +78,25 @@ export const parity: Workload = {
   ownDisks: true,
   unavailable: () => fioMissing() ?? varmail.unavailable?.(),
   async run(context) {
-    const rig = await Rig.up(context.scratch, dataDisks + 1, diskBytes);
-    const plain = await measure(context, rig, false);
-    const { fresh, aged, mail, woken } = await measure(context, rig, true);
-    const [rebuilt, verified] = await rebuild(context, rig);
+    const rig = await Rig.up(context.scratch, dataDisks + maxParityDisks, diskBytes);
+    const plain = await measure(context, rig, 0);
+    const one = await measure(context, rig, 1);
+    const [rebuilt, verified] = await rebuild(context, rig, 1);
+    const two = await measure(context, rig, 2);
+    const [bothRebuilt] = await rebuild(context, rig, 2);
     return [
-      rate('stream into a new pool, modelled', fresh, 'MB/s'),
-      rate('stream with two disks full, modelled', aged, 'MB/s'),
+      rate('stream into a new pool, modelled', one.fresh, 'MB/s'),
+      rate('stream with two disks full, modelled', one.aged, 'MB/s'),
       fact('the same without parity, modelled', plain.aged, 'MB/s'),
-      rate('varmail, modelled', mail, 'ops/s'),
-      rate('varmail, of its rate without parity', (100 * mail) / plain.mail, '%'),
-      cost('spin-ups of other disks', woken, 'spin-ups'),
+      rate('varmail, modelled', one.mail, 'ops/s'),
+      rate('varmail, of its rate without parity', (100 * one.mail) / plain.mail, '%'),
+      cost('spin-ups of other disks', one.woken + two.woken, 'spin-ups'),
       rate('rebuild until the pool is protected again, modelled', rebuilt, 'MB/s'),
       rate('rebuild and reading back, modelled', verified, 'MB/s'),
+      rate('two parities: stream into a new pool, of the rate with one', (100 * two.fresh) / one.fresh, '%'),
+      rate('two parities: stream with two disks full, of the rate with one', (100 * two.aged) / one.aged, '%'),
+      rate('two parities: varmail, of the rate with one', (100 * two.mail) / one.mail, '%'),
+      rate('two parities: each of two disks, rebuilt together, modelled', bothRebuilt, 'MB/s'),
     ];
   },
 };

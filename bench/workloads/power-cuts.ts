@@ -1,5 +1,5 @@
 // Cuts the power of small modelled disks under load, again and again.
-// With mirrors or parity, each cut also costs one disk, which is then replaced.
+// With mirrors or parity, each cut also costs as many disks as the pool can lose, which are then replaced.
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -30,7 +30,10 @@ export const powerCuts: Workload = {
     const { scratch, shape } = context;
     const disks = context.volume.devices.length;
     const rig = await Rig.up(scratch, disks, Math.max(minDiskBytes, MiB * Math.floor(rawBytes / MiB / disks)));
-    const isRedundant = shape.includes('--mirror') || shape.includes('--parity');
+    const margin = shape.filter((flag) => flag === '--mirror' || flag === '--parity').length;
+    const singles = [...rig.paths.keys()].map((nth) => [nth]);
+    const pairs = singles.flatMap(([first]) => singles.slice(first + 1).map(([second]) => [first, second]));
+    const losses = margin > 1 ? pairs : singles;
     const volume = poolOn(context, rig.paths, shape, ['nowarm_up']);
     const random = new Random(1);
     const rounds: { folder: string; ledger: string }[] = [];
@@ -39,13 +42,20 @@ export const powerCuts: Workload = {
       if (lost.length > 0) throw new Error(`${when}: ${lost.slice(0, 5).join('; ')}`);
       return lost.length;
     };
-    const replace = (nth: number, when: string): Promise<void> =>
+    const replace = (lost: number[], when: string): Promise<void> =>
       scoped(async () => {
-        const degraded = poolOn(context, rig.paths.toSpliced(nth, 1), shape, ['degraded', 'nowarm_up']);
-        await rig.renew(nth);
+        const left = rig.paths.filter((_, nth) => !lost.includes(nth));
+        // A disk by itself cannot show that it is the latest.
+        const options = [
+          'degraded',
+          'nowarm_up',
+          ...(left.length === 1 && shape.includes('--parity') ? ['accept_loss'] : []),
+        ];
+        const degraded = poolOn(context, left, shape, options);
+        for (const nth of lost) await rig.renew(nth);
         await degraded.mount();
-        await check(`${when}, without disk ${nth}`);
-        await command('disk', 'replace', degraded.path, rig.paths[nth]);
+        await check(`${when}, without disk ${lost.join(' and ')}`);
+        await command('disk', 'replace', degraded.path, 'missing', ...lost.map((nth) => rig.paths[nth]));
         await degraded.unmount();
       });
     let [steps, lost, cleaning] = [0, 0, 0];
@@ -71,7 +81,7 @@ export const powerCuts: Workload = {
       await volume.crash();
       await rig.restorePower();
       await rig.withoutDelays(async () => {
-        if (isRedundant) await replace(seed % rig.paths.length, `after cut ${seed}`);
+        if (margin > 0) await replace(losses[seed % losses.length], `after cut ${seed}`);
         await volume.mount();
         lost += await check(`after cut ${seed}`);
         steps += stepsIn(round.ledger).length;

@@ -5,7 +5,7 @@ import type { Chain } from '../pool/chain.js';
 import type { Column } from '../pool/column.js';
 import type { ParityDisk } from './parity-disk.js';
 import type { Protection } from './protection.js';
-import { aroundDisk, readerOf } from './reading.js';
+import { aroundDisk, patiently, readerOf } from './reading.js';
 
 /**
  * The last record may have reached only some of its disk and the parity disks. Each gets all of it.
@@ -48,7 +48,9 @@ async function writeCopiesBack(chain: Chain, { map, link }: ParityDisk, column: 
   for (const { start, end, value } of map.shareOf(column.key!).copies.within(range)) {
     await chain.buffers.lend(2 * (end - start), async (both) => {
       const [copy, own] = [both.subarray(0, end - start), both.subarray(end - start)];
-      if (!(await succeeds(link.read(start + value, copy, { priority: 'caller' })))) return;
+      const isRead = await succeeds(patiently(() => link.read(start + value, copy, { priority: 'caller' })));
+      // It may differ from the disk.
+      if (!isRead) return chain.debts.incur({ kind: 'parity', id: link.number });
       const isSame = (await succeeds(fromDisk(start, own))) && own.equals(copy);
       if (!isSame) await column.writeTo(column.trusted, start, copy, 'commit');
     });

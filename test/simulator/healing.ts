@@ -101,7 +101,7 @@ export class Healer {
 
   /** Giving a disk back is advised in case it works again. One that does not leaves the next remedy to be tried. */
   private excuse(error: unknown, { disk }: Remedy): void {
-    const isBroken = this.pool.disks.some(({ path, unwritable }) => path === disk && unwritable);
+    const isBroken = this.pool.disks.some((it) => it.path === disk && (it.unwritable || it.stuckBlocks.size > 0));
     if (!(isBroken && error instanceof Refusal && error.problem.code === 'new-disk-failed')) throw error;
     this.tally.allow('a command refused with new-disk-failed');
   }

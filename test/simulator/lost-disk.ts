@@ -47,12 +47,22 @@ export async function goOnWithout(pool: SimulatedPool, random: Random, before?: 
         return withRoom(step);
       });
   const remove = (force: boolean): Promise<void> => withRoom(() => admin.removeDisks([missingDisks], () => {}, force));
-  // Even with two disks lost, what has a plain copy on the parity disk can be saved.
-  if (damaged.length > 0 && pool.journal.engine.protection.disks.length === 0)
-    await assert.rejects(remove(false), UnreadableData);
-  const force = random.chance(0.5);
-  if (!force) for (const { list } of damaged) await withRoom(() => pool.files.setattr(list, { size: 0 }));
-  await remove(force);
+  const blocksOf = () => Promise.all(damaged.map(async ({ list }) => (await pool.files.getattr(list)).blocks));
+  const blocks = await blocksOf();
+  // What has a plain copy on a parity disk, or lies in a cache, can be saved after all.
+  const isSaved =
+    damaged.length > 0 &&
+    pool.journal.engine.protection.disks.length === 0 &&
+    (await remove(false).then(
+      () => true,
+      (error) => (assert(error instanceof UnreadableData, error), false),
+    ));
+  if (isSaved) assert.deepEqual(await blocksOf(), blocks, 'nothing is given up without --force');
+  else {
+    const force = random.chance(0.5);
+    if (!force) for (const { list } of damaged) await withRoom(() => pool.files.setattr(list, { size: 0 }));
+    await remove(force);
+  }
   await caughtUp(pool);
   // Emptying a file that is listed gives up its other parts too.
   for (const { list } of damaged) before?.data.delete(list);

@@ -66,7 +66,7 @@ export class SimulatedDisk implements Disk {
   private unflushed: Write[] = [];
   private hungUntilMs = -Infinity;
   private badBlocks = new Set<number>();
-  private stuckBlocks = new Set<number>();
+  stuckBlocks = new Set<number>();
   private readonly queue: Call[] = [];
   private readonly random: Random;
 
