@@ -72,3 +72,19 @@ for (const name of shapes) {
     }
   });
 }
+
+for (const name of shapes.filter((it) => /\/(striped-)?parity-c/.test(it))) {
+  test(`${name}: it takes a second parity disk, and then outlasts any two disks`, async (t) => {
+    const host = new SimulatedHost(1);
+    const { disks, contents } = await host.clock.run(unpackImage(readFileSync(new URL(name, imageFolder)), host));
+    const pool = await DrivenPool.mount(host, disks);
+    const second = pool.blankDisk('second', Math.max(...disks.map(({ sizeBytes }) => sizeBytes)));
+    await pool.run(() => pool.admin.addDisks([second], 'parity').then(() => pool.admin.buildParity(quietly)));
+    t.like(pool.status, { health: 'healthy', margin: 2 });
+    const paths = pool.status.disks.map(({ path }) => path);
+    for (const without of paths.flatMap((first, nth) => paths.slice(nth + 1).map((other) => [first, other]))) {
+      const after = await pool.crashWith({ without });
+      t.deepEqual(await after.run(() => contentsOf(after.files)), contents, `${without}`);
+    }
+  });
+}

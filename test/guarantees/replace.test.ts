@@ -63,7 +63,9 @@ for (const [remedy, lost] of [
 
     if (remedy === 'trying again') pool = await pool.crash();
     await pool.wait(60_000);
-    t.deepEqual(pool.status.problems, ['A replacement is unfinished; run dozefs disk replace MOUNTPOINT disk0 new']);
+    t.deepEqual(pool.status.problems, [
+      'A replacement is unfinished; run dozefs disk replace MOUNTPOINT disk0 new, or abandon it with dozefs disk detach MOUNTPOINT new',
+    ]);
     if (remedy === 'deleting the file') await pool.remove('old1-0');
     await replace(pool, 'new', { acceptLoss: remedy === 'accepting the loss' });
     const { problems, damagedFiles } = pool.status;

@@ -41,7 +41,7 @@ export const faults: Fault[] = [
   },
   {
     name: 'parity: an unmount is blamed on the parity disk',
-    file: 'layout/parity/protection.ts',
+    file: 'layout/parity/parity.ts',
     right: 'error instanceof Interrupted || (disk === this.disk && !(error instanceof ParityFault))',
     wrong: 'false',
     caughtBy: 'sweeps/quick.test',
@@ -52,6 +52,27 @@ export const faults: Fault[] = [
     right: 'if (far) entry =',
     wrong: 'if (false) entry =',
     caughtBy: 'sweeps/quick.test',
+  },
+  {
+    name: 'two parities: two columns share a factor',
+    file: 'layout/parity/equations.ts',
+    right: '1 + linkNumberOfKey(key) * stripeWidth',
+    wrong: '2 + (linkNumberOfKey(key) >> 1) * stripeWidth',
+    caughtBy: 'guarantees/two-parities.test',
+  },
+  {
+    name: 'two parities: a block is overwritten once the first has forgotten it',
+    file: 'layout/parity/protection.ts',
+    right: 'this.parities.flatMap((parity) => parity.clearance(',
+    wrong: 'this.parities.slice(0, 1).flatMap((parity) => parity.clearance(',
+    caughtBy: '--parity --parity',
+  },
+  {
+    name: 'two parities: the other is not told that one is void',
+    file: 'layout/parity/parity.ts',
+    right: '...chain.parityLinks.filter((other) => other !== link)',
+    wrong: '',
+    caughtBy: 'guarantees/two-parities.test',
   },
   {
     name: 'mirrors: a member that drops out is not charged with what was unflushed',
@@ -154,7 +175,7 @@ export const faults: Fault[] = [
   {
     name: 'commands: a disk that refuses its label counts as healthy',
     file: 'layout/members/roster.ts',
-    right: "this.surroundings.debts.incur({ kind: 'unwritable', diskId: member.seat.diskId });",
+    right: "this.surroundings.debts.incur({ kind: 'unwritable', id: member.seat.diskId });",
     wrong: '',
     caughtBy: 'guarantees/unwritable-disks.test',
   },

@@ -33,6 +33,9 @@ const slices: Record<string, string[]> = {
   'a replacement survives a crash, and the death of any disk': [
     'moment/replace-head,rebuild-body/crash,*-dies/*20,*45',
   ],
+  'replacing a parity disk, or two lost disks, costs no protection that was there': [
+    'moment/replace-parity-disk,rebuild-two/crash,cancel,*-dies/*30',
+  ],
 };
 
 for (const [promise, patterns] of Object.entries(slices)) {
