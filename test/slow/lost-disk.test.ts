@@ -84,3 +84,24 @@ mountTest('parity by its commands: added, used for a lost head, rebuilt and give
   await pool.remount([]);
   t.is(await pool.sh('diff -r . "$OUTSIDE/backup"; dozefs status . > /dev/null'), '');
 });
+
+mountTest('two parities by their commands: made, used for two lost disks, and rebuilt together', async (t) => {
+  const pool = await mountedPool(t, { disks: 3, size: '32M' });
+  const [p, q, ...heirs] = ['p.img', 'q.img', 'new.img', 'new2.img'].map((name) => join(pool.folder, name));
+  await pool.umount();
+  await dozefs('mkfs', '--force', '--size', '32M', '--parity', p, '--parity', q, ...pool.disks);
+  pool.disks.push(p, q);
+  await pool.mount();
+  const said = await pool.sh(`head -c 45M /dev/urandom > large; cp -a . "$OUTSIDE/backup"; dozefs sync .
+    dozefs status .; dozefs status --prometheus .`);
+  t.regex(said, /^survives the loss of 2 disks$[^]*^dozefs_margin_disks.* 2$/m);
+  await pool.kill();
+  for (const path of pool.disks.splice(0, 2)) rmSync(path);
+  await pool.mount(['degraded']);
+  t.like(await pool.status(), { health: 'degraded', margin: 0 });
+  await pool.sh(`diff -r . "$OUTSIDE/backup"; dozefs disk replace --size 32M . missing ${heirs.join(' ')} 2>/dev/null`);
+  pool.disks.push(...heirs);
+  await pool.remount([]);
+  t.is(await pool.sh('diff -r . "$OUTSIDE/backup"'), '');
+  t.like(await pool.status(), { health: 'healthy', margin: 2 });
+});
