@@ -11,8 +11,8 @@ import { megabytesPerSecond, MiB, type Context, type Workload } from './workload
 
 const dataDisks = 4;
 /** The rig keeps all that is written in RAM. */
-const diskBytes = 2048 * MiB;
-const streamBytes = 1024 * MiB;
+const diskBytes = 1024 * MiB;
+const streamBytes = 512 * MiB;
 
 async function stream(context: Context, filename: string, size: number): Promise<number> {
   const job = { filename, rw: 'write', bs: MiB, size, end_fsync: 1, create_on_open: 1 };
