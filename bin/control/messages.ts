@@ -137,7 +137,7 @@ const optional =
     value === undefined || check(value);
 
 const newDisks = { force: isFlag, sizeBytes: optional(isCount) };
-const fieldsOf: Record<Request['command'], Record<string, Check>> = {
+const fieldsOf: { [R in Request as R['command']]: Record<Exclude<keyof R, 'command'>, Check> } = {
   status: {},
   sync: {},
   scrub: {},
@@ -154,7 +154,13 @@ const fieldsOf: Record<Request['command'], Record<string, Check>> = {
   detach: { path: isPath, acceptLoss: optional(isFlag) },
   grow: { path: isPath },
   add: { paths: each(isPath), role: optional((value) => roles.some((role) => role === value)), ...newDisks },
-  replace: { old: optional(isPath), path: isPath, acceptLoss: optional(isFlag), ...newDisks },
+  replace: {
+    old: optional(isPath),
+    path: isPath,
+    more: optional(each(isPath)),
+    acceptLoss: optional(isFlag),
+    ...newDisks,
+  },
 };
 
 export const encodeMessage = (message: Request | Reply): string => `${JSON.stringify(message)}\n`;
@@ -174,7 +180,7 @@ export function decodeRequest(line: Buffer): Request {
     unknown
   >;
   if (typeof command !== 'string' || !Object.hasOwn(fieldsOf, command)) throw refusal('it names no known command');
-  const fields = fieldsOf[command as Request['command']];
+  const fields: Record<string, Check> = fieldsOf[command as Request['command']];
   // A field from a newer dozefs might be a safeguard, so it is not skipped.
   if (Object.keys(given).some((name) => !Object.hasOwn(fields, name))) throw refusal('it has an unknown field');
   for (const [name, check] of Object.entries(fields)) if (!check(given[name])) throw refusal(`"${name}" is not valid`);
