@@ -84,7 +84,7 @@ test.serial('mkfs refuses disks that make no pool', async (t) => {
     'mkfs --size 16M new.img nowhere/new.img': /cannot be created: no such file or directory/,
     'mkfs mnt': /neither a block device nor an image/,
     'mkfs --size big new.img': /--size: "big" is not a size/,
-    'mkfs --size 16M --parity p.img --parity q.img --parity r.img new.img': /two parity disks at most/,
+    'mkfs --size 16M --parity p.img --parity q.img --parity r.img new.img': /--parity is given once or twice/,
     'mkfs --size 16M --meta m.img --meta n.img new.img': /--meta.* twice/,
     'mkfs --miror blank.img': /did you mean --mirror/,
   });
