@@ -11,7 +11,7 @@ import { FaultRecord, recordOf } from './fault-record.js';
 import { throwProgrammingError } from './incidents.js';
 import { checkBystander, type Mishap } from './mishap.js';
 import type { Scenario } from './scenario.js';
-import { hasLabel, type Shelf } from './shelf.js';
+import { hasLabel, labelOf, type Shelf } from './shelf.js';
 import type { Tally } from './tally.js';
 
 const recoveryCrashChance = 0.25;
@@ -89,8 +89,10 @@ export class Mounter {
       machine = { host, disks: all };
       if (mishap) checkBystander(mishap, all);
       if (outcome instanceof Refusal && outcome.problem.code === 'no-witness' && !options.acceptLoss) {
+        // One that was away at the first mount has never had a seat.
+        const stamped = disks.filter((disk) => labelOf(disk).stamp > 0);
         assert(
-          disks.length <= 1 + (mishap?.victims.length ?? 0) || isTroubled || recordOf(machine).wasReshaped,
+          stamped.length <= 1 + (mishap?.victims.length ?? 0) || isTroubled || recordOf(machine).wasReshaped,
           'one disk was given',
         );
         tally.allow('a mount refused with no-witness');
