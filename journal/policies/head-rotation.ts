@@ -121,7 +121,7 @@ export class HeadRotation {
       this.lifecycle.throwIfStopping();
       if (futile === maxFutileCheckpoints)
         throw new Refusal('no-room', [remedy.add, remedy.delete], 'The pool has no room to move its index');
-      await room.make(() => room.budget.spareBytes('mover') >= 0);
+      await room.make(() => left() === 0 || room.budget.spareBytes('mover') >= 0);
       // The link that the index leaves is awake, and keeps its dead nodes for the spare until that is refreshed.
       await checkpointer.run({ from: picked, spare: 'if awake' });
       futile = left() < least ? 0 : futile + 1;

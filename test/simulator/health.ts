@@ -32,10 +32,8 @@ export function checkHealth(pool: SimulatedPool, excuses: Excuses): void {
   const isStranded = lifecycle.damage?.code === 'disk-unwritable' && membersOf(pool).some((it) => it.unwritable);
   if (isStranded) excuses.tally.allow('a read-only mount of a pool that needs an unwritable disk');
   else assert.equal(lifecycle.damage, undefined, 'recovery has met no damage');
-  for (const { error, fromMs, toMs, isOverfull } of incidentsOn(pool.host).failedChores.splice(0)) {
-    if (error.code === 'ENOSPC' && isOverfull) excuses.tally.allow('no room for the index of a lost disk');
-    else excuses.require(error, fromMs, toMs);
-  }
+  for (const { error, fromMs, toMs } of incidentsOn(pool.host).failedChores.splice(0))
+    excuses.require(error, fromMs, toMs);
   checkStatus(pool);
   if (recordOf(pool).suspects.size === 0) checkWarnings(pool);
 }

@@ -10,8 +10,6 @@ export interface FailedChore {
   readonly error: DozeError;
   readonly fromMs: number;
   readonly toMs: number;
-  /** Part of the index had yet to leave a lost link, and the other links were nearly full. */
-  readonly isOverfull: boolean;
 }
 
 interface Incidents {
@@ -73,11 +71,7 @@ const listen = () => [
       if (busy || !this.busy) return;
       this.run().catch((error: DozeError) => {
         if (lifecycle.stopping) return;
-        const { host, links } = lifecycle.chain;
-        const isOverfull =
-          links.some(({ whole, areas }) => !whole && areas.indexBytes > 0) &&
-          links.every(({ addsSpace, areas, geometry }) => !addsSpace || areas.freeSegments < geometry.segments / 4);
-        incidentsOn(host).failedChores.push({ error, fromMs, toMs: lifecycle.clock.now(), isOverfull });
+        incidentsOn(lifecycle.chain.host).failedChores.push({ error, fromMs, toMs: lifecycle.clock.now() });
       });
     };
   }),

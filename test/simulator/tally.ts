@@ -8,7 +8,6 @@ export type Allowance =
   | 'EIO from a pool that lacks a disk'
   | 'EIO from a disk that holds wrong bytes'
   | 'ENOSPC from a pool that is nearly full'
-  | 'no room for the index of a lost disk'
   | 'a command that was cancelled'
   | 'a mount that failed on failing disks'
   | 'a read-only mount of a pool that needs an unwritable disk'
