@@ -16,6 +16,7 @@ import type {
   PoolStatus,
   Progress,
   ReplaceOptions,
+  ScrubOptions,
   ScrubReport,
 } from './api/pool-admin.js';
 import { startBackground, stopBackground } from './background.js';
@@ -48,10 +49,10 @@ export class Administrator implements Administration {
     return (await this.engine.lifecycle.track(locate(this.engine.live, lists))).map((it) => placementOf(...it));
   }
 
-  async listsOn(path: string, first: Id, limit: number): Promise<Id[]> {
+  async listsOn(path: string, first: Id, limit: number, progress: Progress = () => {}): Promise<Id[]> {
     const { lifecycle, live, chain } = this.engine;
     const { number } = postOf(chain, path).link;
-    return lifecycle.track(listsWith(live, (extent) => linkOf(extent) === number, first, limit));
+    return lifecycle.track(listsWith(live, (extent) => linkOf(extent) === number, first, limit, progress));
   }
 
   cancel(): Promise<string | null> {
@@ -67,10 +68,10 @@ export class Administrator implements Administration {
     );
   }
 
-  scrub(listener: Progress): Promise<ScrubReport> {
-    return this.engine.jobs.run('scrubbing', listener, (job) =>
-      this.engine.stuck.retry().then(() => this.engine.scrubber.scrub(job)),
-    );
+  scrub(listener: Progress, options: ScrubOptions = {}): Promise<ScrubReport> {
+    const { jobs, stuck, scrubber } = this.engine;
+    const work = scrubber.share(options);
+    return jobs.runGivingWay('scrubbing', listener, (job) => stuck.retry().then(() => work(job)));
   }
 
   addDisks(disks: Disk[], role: Role = 'data', listener?: Progress): Promise<void> {
@@ -97,9 +98,9 @@ export class Administrator implements Administration {
     return this.engine.diskJobs.grow(path);
   }
 
-  damaged(first: Id, limit: number): Promise<DamagedList[]> {
+  damaged(first: Id, limit: number, progress: Progress = () => {}): Promise<DamagedList[]> {
     const { lifecycle, live, damageList } = this.engine;
-    return lifecycle.track(listDamaged(live, damageList, first, limit));
+    return lifecycle.track(listDamaged(live, damageList, first, limit, progress));
   }
 
   async clearErrors(): Promise<void> {

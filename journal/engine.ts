@@ -7,6 +7,7 @@ import { Jobs } from '../layout/jobs/jobs.js';
 import { PowerManager } from '../layout/power/power-manager.js';
 import { CleanJob } from './admin/clean.js';
 import { Evacuator } from './admin/evacuator.js';
+import { Inspector } from './admin/inspector.js';
 import { LiveData } from './admin/live-walk.js';
 import { checkMember } from './admin/member-check.js';
 import { Scrubber } from './admin/scrub.js';
@@ -151,6 +152,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
 
   const live = new LiveData(lifecycle, index, committer);
   const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler, damageList);
+  const inspector = new Inspector(live, blobs, spare, damageList, flawMover);
   const jobs = new Jobs(lifecycle);
   const diskJobs = new DiskJobs(
     array,
@@ -158,7 +160,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
       checkpoint: (renewsSpare) => (renewsSpare ? checkpointer.run({ spare: 'now' }) : checkpointer.request()),
       rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
       doubtCopiesOn: (link) => spare.doubt(link),
-      verify: (includes, job): Promise<void> => scrubber.verify(includes, job),
+      verify: (includes, job) => inspector.verify(includes, job),
       evacuate: (...how) => evacuator.retreat(...how),
       forget: (link, firstArea) => usage.forget(link, firstArea),
       async readBack(...what) {
@@ -168,7 +170,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     },
     jobs,
   );
-  const scrubber = new Scrubber(live, blobs, settler, spare, damageList, anchors, diskJobs, flawMover);
+  const scrubber = new Scrubber(live, inspector, settler, spare, anchors, diskJobs);
   const parityJobs = diskJobs.parity;
   for (const news of [timers.tidied, reuse.freed]) news.listen(() => parityJobs.noteIdle());
 

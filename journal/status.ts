@@ -6,9 +6,11 @@ import { states } from '../layout/members/state.js';
 import { ParityPlan } from '../layout/parity/plan.js';
 import type { Chain } from '../layout/pool/chain.js';
 import type { Link } from '../layout/pool/link.js';
+import { bytesToScrub, scrubDueMs } from './admin/scrub-pass.js';
 import type { DiskStatus, JobStatus, LinkStatus, Placement, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
 import { problemsOf } from './problems.js';
+import { warningsOf } from './warnings.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
 const spinUpJoules = 30;
@@ -43,6 +45,7 @@ function diskStatus({ chain, power, options }: Engine, link: Link, member: Membe
     ),
     readBytes: drive?.readBytes ?? 0,
     writtenBytes: drive?.writtenBytes ?? 0,
+    slow: drive?.sluggishness.isSlow ?? false,
     errors: drive?.errors ?? 0,
     readErrors: member?.seat.faults.read ?? 0,
     writeErrors: member?.seat.faults.write ?? 0,
@@ -107,7 +110,20 @@ export function placementOf(link: Link, bytes: number): Placement {
   return { paths: link.members.map(pathOf), bytes, asleep: link.asleep, absence };
 }
 
-function scrubStatus(note: ScrubNote | undefined): PoolStatus['lastScrub'] {
+function scrubStatus({ anchors, chain }: Engine): PoolStatus['scrub'] {
+  const { checkedSinceMs, pass } = anchors.scrubProgress;
+  const ageMs = Math.max(0, chain.host.clock.wallMs() - checkedSinceMs);
+  const totalBytes = bytesToScrub(chain);
+  return {
+    ageSeconds: anchors.scrubNote ? Math.round(ageMs / 1000) : null,
+    due: pass !== undefined || ageMs >= scrubDueMs,
+    unfinished: pass
+      ? { time: timeOf(pass.beganMs), checkedBytes: Math.min(totalBytes, pass.checkedBytes), totalBytes }
+      : null,
+  };
+}
+
+function lastScrubStatus(note: ScrubNote | undefined): PoolStatus['lastScrub'] {
   if (!note) return null;
   const { wallMs, ...counts } = note;
   return { time: timeOf(wallMs), ...counts };
@@ -142,6 +158,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     readOnly: !chain.writable,
     problems: problems.map(({ message }) => message),
     problemDetails: problems,
+    warnings: [...warningsOf(engine)],
     ...engine.budget.space(),
     policy: engine.options.policy,
     disks,
@@ -182,7 +199,8 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     },
     spare: spareStatus(engine),
     damagedFiles: engine.damageList.lists.size,
-    lastScrub: scrubStatus(engine.anchors.scrubNote),
+    lastScrub: lastScrubStatus(engine.anchors.scrubNote),
+    scrub: scrubStatus(engine),
     margin: chain.margin,
     parity: parityStatus(engine),
     job,

@@ -18,6 +18,8 @@ export interface Mechanics {
 export const hardDisk: Mechanics = { positioningMs: 8.5 + 4.2, bytesPerMs: 150_000 };
 export const flashDrive: Mechanics = { positioningMs: 0.1, bytesPerMs: 500_000 };
 
+const zeros = Buffer.alloc(blockBytes);
+
 export class ModelledDisk implements Disk {
   readonly kind = 'device';
   spinUps = 0;
@@ -59,18 +61,16 @@ export class ModelledDisk implements Disk {
   }
 
   read(offset: number, into: Buffer): Promise<void> {
-    for (let at = 0; at < into.length; at += blockBytes) {
-      const block = this.blocks.get((offset + at) / blockBytes);
-      if (block) block.copy(into, at);
-      else into.fill(0, at, at + blockBytes);
-    }
+    into.fill(0);
+    for (let at = 0; at < into.length; at += blockBytes) this.blocks.get((offset + at) / blockBytes)?.copy(into, at);
     return this.transfer(offset, into.length);
   }
 
   write(offset: number, from: Buffer): Promise<void> {
-    const copy = Buffer.from(from);
-    for (let at = 0; at < copy.length; at += blockBytes) {
-      this.blocks.set((offset + at) / blockBytes, copy.subarray(at, at + blockBytes));
+    for (let at = 0; at < from.length; at += blockBytes) {
+      // So that files of zeros can fill a large disk in little memory.
+      if (zeros.compare(from, at, at + blockBytes) === 0) this.blocks.delete((offset + at) / blockBytes);
+      else this.blocks.set((offset + at) / blockBytes, Buffer.from(from.subarray(at, at + blockBytes)));
     }
     return this.transfer(offset, from.length);
   }

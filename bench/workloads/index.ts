@@ -5,6 +5,8 @@ import { contention } from './contention.js';
 import { filebenchWorkloads } from './filebench.js';
 import { fioWorkloads } from './fio.js';
 import { flushes } from './flushes.js';
+import { fullShelf } from './full-shelf.js';
+import { jobs } from './jobs.js';
 import { mailWorkloads } from './mail.js';
 import { parity } from './parity.js';
 import { powerCuts } from './power-cuts.js';
@@ -13,6 +15,7 @@ import { solving } from './solving.js';
 import { spareWorkloads } from './spare.js';
 import { copy, tree } from './tree.js';
 import { upkeepWorkloads } from './upkeep.js';
+import { virtualShelf } from './virtual-shelf.js';
 
 export const defaultWorkloads = [
   flushes,
@@ -30,6 +33,9 @@ export const workloads = [
   ...upkeepWorkloads,
   parity,
   solving,
+  jobs,
+  virtualShelf,
+  fullShelf,
   powerCuts,
   ...mailWorkloads,
   ...paperWorkloads,

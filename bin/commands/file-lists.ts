@@ -5,6 +5,7 @@ import { ask } from '../control/client.js';
 import type { NamedFile, Results } from '../control/messages.js';
 import { findMount, type Mount } from '../mounts/mount-table.js';
 import { complain, counted, say, textOfName } from '../text/text.js';
+import { withProgress } from './progress.js';
 
 type Query = { command: 'damaged' } | { command: 'files'; path: string };
 
@@ -17,7 +18,8 @@ export async function* filesOf<Q extends Query>(
   query: Q,
 ): AsyncGenerator<Results[Q['command']]['files'][number]> {
   for (let first: number | null = 1; first !== null;) {
-    const page: Results[Query['command']] = await ask(mount, { ...(query as Query), first });
+    const request: Query & { first: number } = { ...(query as Query), first };
+    const page: Results[Query['command']] = await withProgress((progress) => ask(mount, request, { progress }));
     yield* page.files;
     first = page.next;
   }

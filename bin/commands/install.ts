@@ -87,6 +87,5 @@ export async function install({ root = '/', undo }: { root?: string; undo?: bool
     const { code } = error as NodeJS.ErrnoException;
     throw code === 'EACCES' || code === 'EPERM' ? new DozeError(code, `${messageOf(error)}; run this as root`) : error;
   }
-  if (existsSync(join(root, 'run/systemd/system')))
-    say(`To scrub monthly before the next boot too: systemctl start ${timer}`);
+  if (existsSync(join(root, 'run/systemd/system'))) say(`To scrub before the next boot too: systemctl start ${timer}`);
 }

@@ -21,21 +21,31 @@ export async function clean(mountpoint: string, { sort = false }: { sort?: boole
   say(sort ? 'Drained, cleaned and sorted.' : 'Drained and cleaned.');
 }
 
-export async function scrub(mountpoint: string | undefined, { all }: { all?: boolean }): Promise<number> {
+interface ScrubFlags {
+  all?: boolean;
+  for?: number;
+  ifDue?: boolean;
+  restart?: boolean;
+}
+
+export async function scrub(mountpoint: string | undefined, { all, ...flags }: ScrubFlags): Promise<number> {
   if ((mountpoint === undefined) !== Boolean(all)) throw new DozeError('EINVAL', 'give either a MOUNTPOINT or --all');
-  if (mountpoint !== undefined) return scrubOne(mountpoint);
+  if (mountpoint !== undefined) return scrubOne(mountpoint, flags);
   let exitCode = 0;
   for (const mount of mountedPools().filter(({ ownerUid }) => ownerUid === ownUid())) {
     say(`${mount.mountpoint}:`);
-    exitCode |= await scrubOne(mount.mountpoint).catch((error: unknown) => (complain(messageOf(error)), 1));
+    exitCode |= await scrubOne(mount.mountpoint, flags).catch((error: unknown) => (complain(messageOf(error)), 1));
   }
   return exitCode;
 }
 
-async function scrubOne(mountpoint: string): Promise<number> {
-  const { checkedBytes, repaired, damagedFiles, damagedNodes, nodeProblems, repairedOn } = await perform(mountpoint, {
-    command: 'scrub',
-  });
+async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: ScrubFlags): Promise<number> {
+  if (ifDue && !(await ask(await findMount(mountpoint), { command: 'status' })).scrub.due) {
+    say('No scrub is due.');
+    return 0;
+  }
+  const result = await perform(mountpoint, { command: 'scrub', forSeconds: seconds && Math.ceil(seconds), restart });
+  const { checkedBytes, leftBytes, repaired, damagedFiles, damagedNodes, nodeProblems, repairedOn } = result;
   for (const path of damagedFiles) say(`damaged: ${path}`);
   for (const { path, count } of repairedOn ?? []) say(`${counted(count, 'repair')} on ${path}; check that disk`);
   const lost = [
@@ -44,6 +54,8 @@ async function scrubOne(mountpoint: string): Promise<number> {
   ].filter(Boolean);
   const verdict = lost.length > 0 ? `${lost.join(' and ')} beyond repair` : 'nothing lost';
   say(`Checked ${formatBytes(checkedBytes)}: ${counted(repaired, 'repair')}, ${verdict}.`);
+  if (typeof leftBytes === 'number')
+    say(`Time is up, with ${formatBytes(leftBytes)} left; the next scrub goes on from here.`);
   for (const problem of nodeProblems ?? []) say(`${problem}.`);
   return lost.length > 0 ? 1 : 0;
 }

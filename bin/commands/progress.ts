@@ -17,7 +17,8 @@ export function progressLines(print: (line: string) => void): Progress {
   return (step, done, total, pace) => {
     const percent = percentOf(done, total);
     const milestone = `${step} ${Math.floor(percent / 10)}`;
-    if (milestone !== last) print(`${printable(step)}: ${percent}% (${amountOf(done, total, pace)})`);
+    if (milestone !== last)
+      print(printable(step) + (total === 0 ? '' : `: ${percent}% (${amountOf(done, total, pace)})`));
     last = milestone;
   };
 }
@@ -28,12 +29,13 @@ export async function withProgress<T>(work: (progress: Progress) => Promise<T>):
   let shownStep: string | undefined;
   try {
     return await work((step, done, total, pace) => {
-      if (step !== shownStep) {
+      if (step !== shownStep || (!bar && total > 0)) {
         bar?.stop();
+        [bar, shownStep] = [undefined, step];
+        if (total === 0) return console.error(printable(step));
         // With `linewrap` the library leaves the terminal's modes alone, so Ctrl-C has nothing to restore.
         bar = new SingleBar({ format: '{step} [{bar}] {percentage}%  {amount}', barsize: 10, linewrap: true });
         bar.start(100, 0, { step: printable(step), amount: '' });
-        shownStep = step;
       }
       bar?.update(percentOf(done, total), { amount: amountOf(done, total, pace) });
     });

@@ -42,9 +42,13 @@ function barOf({ liveBytes, deadBytes, freeBytes }: LinkStatus, [live, dead, fre
 
 const nameOf = (disk: MountStatus['disks'][number]): string => printable(disk.path) || '(missing)';
 
-function troublesOf({ state, readErrors, writeErrors, checksumErrors }: MountStatus['disks'][number]): string {
+function troublesOf({ state, slow, readErrors, writeErrors, checksumErrors }: MountStatus['disks'][number]): string {
   const errors = Object.entries({ read: readErrors, write: writeErrors, checksum: checksumErrors });
-  return [state !== 'ok' && state, ...errors.map(([kind, count]) => count && counted(count, `${kind} error`))]
+  return [
+    state !== 'ok' && state,
+    slow && 'slow',
+    ...errors.map(([kind, count]) => count && counted(count, `${kind} error`)),
+  ]
     .filter(Boolean)
     .join(', ');
 }
@@ -55,18 +59,32 @@ function jobText({ activity, step, doneBytes, totalBytes, ...pace }: JobStatus):
   return printable(`${activity}: ${step === activity ? '' : `${step}, `}${share}${paceText(pace)}`);
 }
 
-function safety({ spare, lastScrub, links, parity }: MountStatus): string[][] {
-  const age = spare?.current ? 'current' : `${formatSeconds(spare?.ageSeconds ?? 0)} old`;
-  const spareText = spare ? `${age}, on ${printable(spare.paths.join(', ') || 'a disk that is missing')}` : 'none';
+function scrubText({ lastScrub, scrub }: MountStatus): string {
   const found =
     lastScrub && `${counted(lastScrub.repaired, 'repair')}, ${counted(lastScrub.damagedFiles, 'damaged file')}`;
+  // An older daemon does not say.
+  const { ageSeconds = null, unfinished = null } = scrub ?? {};
+  return [
+    lastScrub ? `${lastScrub.time.replace(/T(.{5}).*/, ' $1 UTC')}: ${found}` : 'never',
+    ageSeconds !== null && `all data was checked within the last ${formatSeconds(ageSeconds)}`,
+    unfinished &&
+      `one is unfinished, at ${Math.floor((100 * unfinished.checkedBytes) / (unfinished.totalBytes || 1))}%`,
+  ]
+    .filter(Boolean)
+    .join('; ');
+}
+
+function safety(status: MountStatus): string[][] {
+  const { spare, links, parity } = status;
+  const age = spare?.current ? 'current' : `${formatSeconds(spare?.ageSeconds ?? 0)} old`;
+  const spareText = spare ? `${age}, on ${printable(spare.paths.join(', ') || 'a disk that is missing')}` : 'none';
   const others = (parity && parity.disks.length > 1 ? parity.disks : [])
     .filter(({ path, state }) => path && state !== 'complete')
     .map(({ path, state }) => `; ${printable(path)} is ${state}`);
   return [
     ...(parity ? [['parity', `${parity.state}; it has ${formatBytes(parity.protectedBytes)}${others.join('')}`]] : []),
     ...(links.filter(({ role }) => role !== 'parity').length > 1 ? [['spare', spareText]] : []),
-    ['scrub', lastScrub ? `${lastScrub.time.replace(/T(.{5}).*/, ' $1 UTC')}: ${found}` : 'never'],
+    ['scrub', scrubText(status)],
   ];
 }
 
@@ -171,6 +189,9 @@ function awakeOf({ disks }: MountStatus): string {
   return `${present.filter(({ power }) => power === 'active').length} of ${present.length}`;
 }
 
+const warningsOf = (pool: MountStatus | SilentMount): string[] =>
+  'warnings' in pool ? pool.warnings.map(({ message }) => message) : [];
+
 function marginText({ margin, disks }: MountStatus): string {
   const more = disks.some(({ state }) => state === 'missing' || state === 'failed') ? ' more' : '';
   return margin > 0
@@ -187,18 +208,21 @@ export function statusText(status: MountStatus, style: Style, verbose = false): 
     `${name} on ${printable(status.mountpoint)}: ${health}`,
     `${space}; ${awakeOf(status)} disks awake`,
     marginText(status),
-    ...(status.job ? [jobText(status.job)] : []),
+    ...(status.job ? [jobText(status.job), ...(status.job.waiting ?? []).map((it) => `waiting for that: ${it}`)] : []),
   ].map((line) => wrap(line, style.columns));
-  const problems = status.problems.map((problem) =>
+  const note = (colour: 'red' | 'yellow', text: string): string =>
     labelled(
       '! ',
       paint(
-        'red',
-        printable(problem).replaceAll('MOUNTPOINT', () => printable(shellWord(status.mountpoint))),
+        colour,
+        printable(text).replaceAll('MOUNTPOINT', () => printable(shellWord(status.mountpoint))),
       ),
       style,
-    ),
-  );
+    );
+  const problems = [
+    ...status.problems.map((it) => note('red', it)),
+    ...warningsOf(status).map((it) => note('yellow', it)),
+  ];
   const facts = [...safety(status), ...(verbose ? activity(status) : [])];
   const sections = [
     [...summary, ...problems],
@@ -218,7 +242,7 @@ export function listText(pools: (MountStatus | SilentMount)[], style: Style): st
     ...('pid' in pool ? [formatBytes(pool.freeBytes), formatBytes(pool.totalBytes), awakeOf(pool)] : ['', '', '']),
   ]);
   const [heading, ...lines] = fitted([['POOL', 'HEALTH', 'FREE', 'SIZE', 'AWAKE'], ...rows], [2, 3], style);
-  const notesOf = ({ problems }: MountStatus | SilentMount): string[] =>
-    problems.map((problem) => labelled('  ! ', printable(problem), style));
+  const notesOf = (pool: MountStatus | SilentMount): string[] =>
+    [...pool.problems, ...warningsOf(pool)].map((problem) => labelled('  ! ', printable(problem), style));
   return [heading, ...lines.flatMap((line, nth) => [line, ...notesOf(pools[nth])])].join('\n');
 }

@@ -2,7 +2,7 @@
 // A command loads its code when it runs, so that `dozefs status` does not pay for the engine.
 import type { OptionValues } from 'commander';
 import { minDiskBytes } from '../../layout/format/geometry.js';
-import { atLeast, parseCount, parseSize, type Parser } from '../text/parse.js';
+import { atLeast, parseCount, parseSeconds, parseSize, type Parser } from '../text/parse.js';
 
 export interface Flag {
   /** In commander's notation. */
@@ -135,7 +135,20 @@ export const commands: readonly CommandSpec[] = [
     name: 'scrub',
     operands: '[MOUNTPOINT]',
     summary: 'verify everything, repair what has a good copy, and name damaged files',
-    flags: [{ usage: '--all', help: 'scrub every pool that you have mounted, in turn' }],
+    flags: [
+      { usage: '--all', help: 'scrub every pool that you have mounted, in turn' },
+      {
+        usage: '--for <TIME>',
+        help: 'stop after so long; the next scrub goes on from there',
+        parse: atLeast('1s', parseSeconds),
+      },
+      {
+        usage: '--if-due',
+        help: 'only go on with a scrub, or begin one if the last began 30 days ago',
+        conflicts: ['restart'],
+      },
+      { usage: '--restart', help: 'begin anew, although the last scrub is unfinished' },
+    ],
     run: async ([mountpoint], flags) => (await import('./maintenance.js')).scrub(mountpoint, flags),
   },
   {
@@ -219,7 +232,7 @@ export const commands: readonly CommandSpec[] = [
   {
     name: 'install',
     operands: '',
-    summary: 'set up the mount helper, the udev rule, the systemd units, a monthly scrub and completion',
+    summary: 'set up the mount helper, the udev rule, the systemd units, a scrub timer and completion',
     flags: [
       { usage: '--root <DIR>', help: 'put the files under DIR, not under /' },
       { usage: '--undo', help: 'remove them' },

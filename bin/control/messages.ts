@@ -29,7 +29,7 @@ interface NewDisks {
 export type Request =
   | { command: 'status' }
   | { command: 'sync' }
-  | { command: 'scrub' }
+  | { command: 'scrub'; forSeconds?: number; restart?: boolean }
   | { command: 'await-close' }
   | { command: 'remount'; options: string }
   | { command: 'where'; ino: number; more?: number[] }
@@ -70,6 +70,7 @@ export interface ScrubResult {
   /** An older daemon sends none. */
   nodeProblems?: string[];
   repairedOn?: ScrubReport['repairedOn'];
+  leftBytes?: ScrubReport['leftBytes'];
 }
 
 export interface NamedFile {
@@ -140,7 +141,7 @@ const newDisks = { force: isFlag, sizeBytes: optional(isCount) };
 const fieldsOf: { [R in Request as R['command']]: Record<Exclude<keyof R, 'command'>, Check> } = {
   status: {},
   sync: {},
-  scrub: {},
+  scrub: { forSeconds: optional(isCount), restart: optional(isFlag) },
   'await-close': {},
   remount: { options: (value) => typeof value === 'string' },
   where: { ino: isCount, more: optional(each(isCount, maxInodes)) },

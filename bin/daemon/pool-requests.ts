@@ -2,7 +2,7 @@
 import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Id } from '../../journal/api/keys.js';
-import type { Administration, Progress } from '../../journal/api/pool-admin.js';
+import type { Administration, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { MountStatus, NamedFile, Page, Request, Results, ScrubResult } from '../control/messages.js';
 import { DiskRequests, type DiskPaths } from './disk-requests.js';
@@ -43,11 +43,11 @@ export class PoolRequests {
       case 'where':
         return this.admin.locate(...([request.ino, ...(request.more ?? [])] as Ino[]));
       case 'files':
-        return this.filesOn(request.path, request.first as Ino);
+        return this.filesOn(request.path, request.first as Ino, progress);
       case 'cancel':
         return this.admin.cancel();
       case 'scrub':
-        return this.scrub(progress);
+        return this.scrub(request, progress);
       case 'sync':
         if (!this.files.readOnly || this.admin.status().health === 'failed') await this.files.syncAll();
         break;
@@ -55,7 +55,7 @@ export class PoolRequests {
         await this.admin.clean(request.sort, progress);
         break;
       case 'damaged':
-        return this.pageOf(await this.admin.damaged(request.first as Ino, filesPerPage));
+        return this.pageOf(await this.admin.damaged(request.first as Ino, filesPerPage, progress));
       case 'clear':
         await this.admin.clearErrors();
         break;
@@ -88,8 +88,8 @@ export class PoolRequests {
     this.log(`${kind} error on ${disk}${file}; dozefs status counts any more`);
   }
 
-  private async filesOn(disk: string, first: Ino): Promise<Page<NamedFile>> {
-    const lists = await this.admin.listsOn(await this.disks.memberAt(disk), first, filesPerPage);
+  private async filesOn(disk: string, first: Ino, progress: Progress): Promise<Page<NamedFile>> {
+    const lists = await this.admin.listsOn(await this.disks.memberAt(disk), first, filesPerPage, progress);
     return this.pageOf(lists.map((list) => ({ list })));
   }
 
@@ -102,11 +102,11 @@ export class PoolRequests {
     return { files, next: lists.length < filesPerPage ? null : lists[filesPerPage - 1].list + 1 };
   }
 
-  private async scrub(progress: Progress): Promise<ScrubResult> {
-    const { damaged, ...counts } = await this.admin.scrub(progress);
+  private async scrub(options: ScrubOptions, progress: Progress): Promise<ScrubResult> {
+    const { damaged, ...counts } = await this.admin.scrub(progress, options);
     const damagedFiles = await this.names.ofDamaged('scrub', damaged);
     this.log(
-      `scrub: ${counts.repaired} repaired, ${damaged.length} damaged files, ${counts.damagedNodes} damaged index nodes`,
+      `scrub${counts.leftBytes === null ? '' : ', to be continued'}: ${counts.repaired} repaired, ${damaged.length} damaged files, ${counts.damagedNodes} damaged index nodes`,
     );
     return { ...counts, damagedFiles };
   }

@@ -6,21 +6,33 @@ import { unreported, type Job } from '../../layout/base/job.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { deadlineMs } from '../../layout/disk/watched-disk.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
+import { Use } from '../../layout/pool/areas.js';
+import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import { UnreadableData, type Force } from '../api/pool-admin.js';
 import type { DamageList } from '../data/damage-list.js';
 import { needsLostDisk } from '../data/lost-data.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import type { Mover } from '../mover/mover.js';
+import type { Move, Mover } from '../mover/mover.js';
 import type { Cleaner } from '../policies/cleaner.js';
 import type { HeadRotation } from '../policies/head-rotation.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Settler } from '../upkeep/settler.js';
 import type { LiveData } from './live-walk.js';
+import { siftNodes } from './node-sift.js';
 
 /** Writes that were under way when an area began to be given up may land in it after a pass. */
 const maxPasses = 16;
 const lookEveryMs = 100;
+/** It is moved while it is still in the cache. */
+const stepBytes = 16 << 20;
+
+const dataAreasOf = (retreat: Retreat): Place[] =>
+  [...retreat].flatMap(([link, first]) => {
+    const { use, live } = link.areas;
+    const holdsData = (area: number): boolean => live[area] > 0 && (use[area] === Use.data || use[area] === Use.log);
+    return [...use.keys()].filter((area) => area >= first && holdsData(area)).map((area) => ({ link, area }));
+  });
 
 export class Evacuator {
   constructor(
@@ -83,6 +95,17 @@ export class Evacuator {
     );
   }
 
+  /** In the order in which the data lies, so that the disks stream. */
+  private async moveInOrder(retreat: Retreat, move: Move): Promise<void> {
+    const { mover } = this;
+    for (const { link, area } of dataAreasOf(retreat)) {
+      const { areas } = link;
+      if (link.isLost) continue;
+      const steps = mover.reverseMap.blobsIn(link.addressOfArea(area), areas.usedBytesOf(area), 'job', stepBytes);
+      for (let step; areas.live[area] > 0 && !(step = await steps.next()).done;) await mover.move(step.value, move);
+    }
+  }
+
   private async evacuate(retreat: Retreat, job: Job, force: Force): Promise<void> {
     const { mover, allocator, rotation, settler, live } = this;
     const { chain } = live.lifecycle;
@@ -99,7 +122,7 @@ export class Evacuator {
     let done = 0;
     const isGivenUp = (link: Link, area: number): boolean => area >= (retreat.get(link) ?? Infinity);
     const move = mover.toLink(allocator.sorted, () => allocator.heads.linksForBulk().at(0) ?? chain.head, {
-      priority: 'bulk',
+      priority: 'job',
       verified: true,
       salvages: true,
       signal: job.signal,
@@ -129,7 +152,11 @@ export class Evacuator {
       const isVoid = [...retreat.keys()].every(({ members, whole }) => members.length === 0 && !whole);
       const damaged: Extent[] = [];
       const unreadable = (extent: Extent): void => void (needsLostDisk(chain, extent) || damaged.push(extent));
-      const lists = await mover.moveByIndex({ ...move, accept, unreadable, ...(isVoid && { proceed: undefined }) });
+      if (pass === 0) await this.moveInOrder(retreat, { ...move, accept });
+      // The index knows of what that has missed, or could not read.
+      const byIndex = { ...move, accept, unreadable, ...(isVoid && { proceed: undefined }) };
+      const lists =
+        dataAreasOf(retreat).length > 0 ? await mover.moveByIndex(byIndex, live.scanReporter(job.report)) : [];
       await this.damageList.add(damaged);
       // What has landed there since the pass may well be readable.
       const blobs = new Set(damaged.map(({ blob }) => blob.address));
@@ -149,6 +176,9 @@ export class Evacuator {
     }
     job.report('evacuating', total, total);
     // A node's bad copy is mended from its other.
-    await live.walk(job).nodes((pointer) => live.index.tree.nodes.recover(pointer).then(() => true));
+    await live.walk(job).nodes({
+      sift: (pointers) => siftNodes(live, pointers, ({ trustedSides }) => trustedSides),
+      visit: (pointer) => live.index.tree.nodes.recover(pointer).then(() => true),
+    });
   }
 }

@@ -3,14 +3,18 @@ import { requireSource, requireWorking, type Post } from '../../layout/array/pos
 import type { Job } from '../../layout/base/job.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
 import { isNodeOf, type Pointer } from '../../layout/format/pointer.js';
-import { regionOf, type Regions } from '../../layout/format/seat.js';
+import { regionOf } from '../../layout/format/seat.js';
 import type { Id } from '../api/keys.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import { sumsBytesOf } from '../format/blob.js';
 import { chunksOf, dataMatches, isIntact } from '../format/blob-check.js';
-import { nodeCopies, sumsCopies } from '../format/copies.js';
+import { nodeCopies, nodeCopyCount, sumsCopies } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import type { LiveData } from './live-walk.js';
+import { liesIn, type LiveData } from './live-walk.js';
+import { spansOf } from '../../layout/base/spans.js';
+import { Remainder } from '../../layout/base/sweep.js';
+import { siftAreas } from './area-sift.js';
+import { siftNodes } from './node-sift.js';
 
 /** Each round tries every copy a few times, so a disk that fails every other read still gives up next to nothing. */
 const mendRounds = 4;
@@ -19,18 +23,19 @@ export async function checkMember(
   live: LiveData,
   blobs: BlobReader,
   post: Post,
-  regions: Regions,
+  left: Remainder,
   step: string,
   job: Job,
 ) {
   const { chain } = live.lifecycle;
   const { link, member } = post;
-  const intent = { priority: 'background', side: member } as const;
+  const intent = { priority: 'job', side: member, signal: job.signal } as const;
   /** One extent stands for each damaged list. */
   const findings = { damaged: new Map<Id, Extent>(), damagedNodes: 0, lacking: new Set<number>(), unfit: false };
-  const inScope = (area: number): boolean => regions.has(regionOf(link.geometry, area));
-  const total = link.areas.live.reduce((sum, bytes, area) => sum + (inScope(area) ? bytes : 0), 0);
+  const scope = spansOf(left.ranges);
+  const total = link.areas.live.reduce((sum, bytes, area) => sum + (liesIn(scope, { link, area }) ? bytes : 0), 0);
   let done = 0;
+  const advance = (bytes: number): void => job.report(step, Math.min(total, (done += bytes)), total);
   const read = (address: number, bytes: number): Promise<Buffer | undefined> =>
     link.readPatiently(offsetOf(address as Address), bytes, intent);
 
@@ -55,7 +60,6 @@ export async function checkMember(
     const held = async (): Promise<boolean[]> =>
       (await Promise.all(offsets.map((at) => link.readPatiently(at, bytes, intent)))).map(matches);
     const repair = async (): Promise<boolean> => (await link.recover(offsets, bytes, matches, intent)) !== undefined;
-    job.report(step, Math.min(total, (done += 2 * bytes)), total);
     return (await held()).every(Boolean) || settle(address, repair, async () => (await held()).some(Boolean));
   }
 
@@ -71,21 +75,29 @@ export async function checkMember(
     return false;
   }
 
-  if (total === 0) return findings;
-  const walk = live.walk(job, (place) => place.link === link && inScope(place.area));
-  await walk.nodes(checkNode);
+  // The index is checked whole each time, since what it lacks is not kept.
+  const walk = live.walk(job, (place) => place.link === link);
+  const sift = (pointers: Pointer[]): Promise<Set<Pointer>> => {
+    advance(pointers.reduce((sum, { bytes }) => sum + nodeCopyCount * bytes, 0));
+    return siftNodes(live, pointers, (it) => (it === link ? [member] : []));
+  };
+  if (link.areas.indexBytes > 0) await walk.nodes({ sift, visit: checkNode });
   findings.damagedNodes = walk.lostRanges.length;
-  await walk.extents(async ({ start, end, items }) => {
-    const bytes = await read(start, end - start);
-    for (const extent of items) {
-      const repair = (): Promise<boolean> => blobs.mend(extent, intent);
-      const good =
-        (bytes && isIntact(extent, bytes, start)) ||
-        (await settle(extent.blob.address, repair, () => holdsData(extent)));
-      if (!good) findings.damaged.set(extent.blob.list, extent);
-      job.report(step, Math.min(total, (done += lengthOf(extent))), total);
-    }
-  });
+  const goesOn = (): boolean => (requireWorking(post), true);
+  await siftAreas(live, { link, left, sides: [member], goesOn, advance }, job);
+  const doubted = live.walk(job, (place) => place.link === link && liesIn(left.doubts, place), walk.lostRanges);
+  if (left.doubts.count > 0)
+    await doubted.extents(async ({ start, end, items }) => {
+      const bytes = await read(start, end - start);
+      for (const extent of items) {
+        const repair = (): Promise<boolean> => blobs.mend(extent, intent);
+        const good =
+          (bytes && isIntact(extent, bytes, start)) ||
+          (await settle(extent.blob.address, repair, () => holdsData(extent)));
+        if (!good) findings.damaged.set(extent.blob.list, extent);
+        advance(lengthOf(extent));
+      }
+    });
   job.report(step, total, total);
   return findings;
 }

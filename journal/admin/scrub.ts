@@ -1,137 +1,216 @@
-// Reads every copy of everything that is live, and repairs the bad ones.
-// Labels, anchors, the spare's tables and parity's map are simply written again, and read back.
+// Reads every copy of everything that is live, and repairs the bad ones: the index, and then all disks at once, in legs.
+// A leg sifts, and then takes a closer look at what it has doubted. Labels, anchors, the spare's tables and parity's map
+// are simply written again, and read back.
 import type { Anchors } from '../../layout/array/anchors.js';
-import { asFault } from '../../layout/base/errors.js';
 import type { Job } from '../../layout/base/job.js';
-import { succeeds } from '../../layout/disk/drive.js';
-import type { Cluster } from '../../layout/format/clusters.js';
-import type { Pointer } from '../../layout/format/pointer.js';
+import { allDone } from '../../layout/disk/drive.js';
+import { leastStepBytes, together, type Work } from '../../layout/jobs/convoy.js';
 import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
+import { keepingProgress } from '../../layout/jobs/keeping-progress.js';
 import type { Verify } from '../../layout/jobs/parity-scrub.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
-import type { Id } from '../api/keys.js';
-import type { ScrubReport } from '../api/pool-admin.js';
-import type { BlobReader } from '../data/blob-reader.js';
-import type { DamageList } from '../data/damage-list.js';
-import { nodeCopyCount } from '../format/copies.js';
-import { lengthOf, type Extent } from '../format/extent.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { ScrubOptions, ScrubReport } from '../api/pool-admin.js';
+import { LostNodeError } from '../index/node-cache.js';
 import type { SpareIndex } from '../spare/spare-index.js';
-import type { FlawMover } from '../upkeep/flaw-mover.js';
 import type { Settler } from '../upkeep/settler.js';
-import type { LiveData } from './live-walk.js';
+import { siftAreas } from './area-sift.js';
+import { Losses, type Inspector } from './inspector.js';
+import { liesIn, type LiveData } from './live-walk.js';
+import { bytesToScrub, Pass, repairsOf } from './scrub-pass.js';
 
-const intent = { priority: 'background' } as const;
 const maxSpareRounds = 4;
+/** A closer look scans the whole index, so doubts wait for one, but not for long. */
+const leg = { ms: 3_600_000, doubtedBytes: 2 ** 35 };
+
+/** One command's share of a pass. Other jobs may interrupt it. */
+interface Share {
+  readonly endsMs: number;
+  readonly losses: Losses;
+  mustRestart: boolean;
+  /** A data disk has gone while parity was being mended. */
+  skipsParity?: boolean;
+}
 
 export class Scrubber {
+  private readonly chain: Chain;
+
   constructor(
     private readonly live: LiveData,
-    private readonly blobs: BlobReader,
+    private readonly inspector: Inspector,
     private readonly settler: Settler,
     private readonly spare: SpareIndex,
-    private readonly damageList: DamageList,
     private readonly anchors: Anchors,
     private readonly disks: DiskJobs,
-    private readonly flaws: FlawMover,
-  ) {}
-
-  async scrub(job: Job): Promise<ScrubReport> {
-    const { chain, clock } = this.live.lifecycle;
-    const before = repairsOf(chain);
-    const damaged = new Set<Id>();
-    const nodeProblems = new Set<string>();
-    let checkedBytes = 0;
-    const advance = (bytes: number): void => {
-      const total = chain.links.reduce((sum, { areas }) => sum + areas.liveBytes - areas.spareBytes, 0);
-      job.report('scrubbing', Math.min(total, (checkedBytes += bytes)), total);
-    };
-
-    const checks = this.checks(advance, damaged, nodeProblems);
-    const walk = this.live.walk(job);
-    // First, since a checkpoint cannot get past a node that has no good copy.
-    await walk.nodes(checks.node);
-    const mayWrite = (): boolean => chain.writable && walk.lostRanges.length === 0;
-    if (mayWrite()) {
-      await this.renewSpare(job);
-      await chain.stampAll();
-    }
-    await walk.extents(checks.cluster);
-    job.report('scrubbing', checkedBytes, checkedBytes);
-    if (mayWrite()) {
-      // What cannot move stays a problem of its own.
-      await succeeds(this.flaws.vacate());
-      const verify: Verify = (includes) => this.verify(includes, job, checks);
-      const { spare } = this;
-      await this.disks.scrub(job, verify, () => (spare.trouble === undefined ? spare.hostsOf(spare.note) : []));
-    }
-
-    const repairedOn = [...repairsOf(chain)]
-      .map(([path, count]) => ({ path, count: count - (before.get(path) ?? 0) }))
-      .filter(({ count }) => count > 0);
-    const counts = {
-      checkedBytes,
-      repaired: repairedOn.reduce((sum, { count }) => sum + count, 0),
-      damagedNodes: walk.lostRanges.length,
-    };
-    this.anchors.noteScrub({ ...counts, wallMs: Math.floor(clock.wallMs()), damagedFiles: damaged.size });
-    this.disks.noteScrubbed();
-    if (counts.damagedNodes === 0) await this.damageList.review((list) => !damaged.has(list));
-    if (mayWrite()) await this.settler.checkpoint();
-    return { ...counts, repairedOn, damaged: [...damaged], nodeProblems: [...nodeProblems] };
-  }
-
-  /** Checks and mends what lives in some areas, and moves it off any flaw. */
-  async verify(includes: (place: Place) => boolean, job: Job, checks = this.checks()): Promise<void> {
-    const walk = this.live.walk(job, includes);
-    await walk.nodes(checks.node);
-    await walk.extents(checks.cluster);
-    await succeeds(this.flaws.vacate());
-  }
-
-  private checks(
-    advance: (bytes: number) => void = () => {},
-    damaged = new Set<Id>(),
-    nodeProblems = new Set<string>(),
   ) {
-    const {
-      index,
-      lifecycle: { chain },
-    } = this.live;
-    const node = async (pointer: Pointer): Promise<boolean> => {
-      advance(nodeCopyCount * pointer.bytes);
-      const lost = await index.tree.nodes.recover(pointer).then(
-        () => undefined,
-        (error: unknown) => asFault(error).message,
-      );
-      if (lost) nodeProblems.add(lost);
-      else await this.spare.verifyCopy(pointer);
-      return !lost;
-    };
-    const cluster = async (found: Cluster<Extent>): Promise<void> => {
-      const { link } = chain.placeOf(found.start);
-      const cause = found.items[0].blob.list;
-      const lost = link.hasNoSource ? found.items : await this.blobs.verify(found, { ...intent, cause });
-      for (const extent of lost) damaged.add(extent.blob.list);
-      await this.damageList.add(lost);
-      for (const extent of found.items) advance(lengthOf(extent));
-    };
-    return { node, cluster };
+    this.chain = live.lifecycle.chain;
   }
 
-  /** Until the new one reads back, as it may land on a bad place too. */
-  private async renewSpare(job: Job): Promise<void> {
-    const { spare, live } = this;
+  /** Returns the work of one command, which goes on where it was if it is called again. */
+  share({ forSeconds = Infinity, restart = false }: ScrubOptions): (job: Job) => Promise<ScrubReport> {
+    const { chain } = this;
+    const share = { endsMs: chain.host.clock.now() + 1000 * forSeconds, losses: new Losses(), mustRestart: restart };
+    let before: Map<string, number> | undefined;
+    return async (job) => {
+      before ??= repairsOf(chain);
+      const { checkedBytes, isFinished } = await this.goOn(share, job);
+      const repairedOn = [...repairsOf(chain)]
+        .map(([path, count]) => ({ path, count: count - (before!.get(path) ?? 0) }))
+        .filter(({ count }) => count > 0);
+      const { lists, ranges, nodeProblems } = share.losses;
+      return {
+        checkedBytes,
+        leftBytes: isFinished ? null : Math.max(0, bytesToScrub(chain) - checkedBytes),
+        repaired: repairedOn.reduce((sum, { count }) => sum + count, 0),
+        repairedOn,
+        damaged: [...lists],
+        damagedNodes: ranges.length,
+        nodeProblems: [...nodeProblems],
+      };
+    };
+  }
+
+  private async goOn(share: Share, job: Job): Promise<{ checkedBytes: number; isFinished: boolean }> {
+    const { chain, anchors } = this;
+    const { lifecycle } = this.live;
+    // A night's share must get on even if some doubt comes back each night.
+    const isTooOld = chain.debts.needFreshScrub && share.endsMs === Infinity;
+    const isFresh = share.mustRestart || isTooOld || !anchors.scrubProgress.pass;
+    if (isFresh) {
+      anchors.scrubProgress = { ...anchors.scrubProgress, pass: Pass.fresh(chain) };
+      chain.debts.beginScrub();
+    }
+    share.mustRestart = false;
+    const pass = new Pass(chain, anchors.scrubProgress.pass!);
+    const save = async (): Promise<void> => {
+      const { stored } = pass;
+      // A pass that went on from here would not know of the lost nodes.
+      if (share.losses.ranges.length > 0) return;
+      // What has been found damaged must be on the list before its place counts as checked.
+      if (!lifecycle.stopping) await this.live.committer.flush();
+      anchors.scrubProgress = { ...anchors.scrubProgress, pass: stored };
+      if (!lifecycle.stopping) await this.settler.checkpointAsItIs();
+    };
+    try {
+      const isFinished = await keepingProgress(lifecycle, save, () => this.work(pass, share, job));
+      await (isFinished ? this.record(pass, share, job) : save());
+      return { checkedBytes: pass.checkedBytes, isFinished };
+    } catch (error) {
+      if (isFresh || !(error instanceof LostNodeError)) throw error;
+      share.mustRestart = true;
+      return this.goOn(share, job);
+    }
+  }
+
+  /** False if the time is up first. */
+  private async work(pass: Pass, share: Share, job: Job): Promise<boolean> {
+    const { endsMs, losses } = share;
+    const { chain, inspector, disks, spare } = this;
+    const { clock } = chain.host;
+    const hasTime = (): boolean => clock.now() < endsMs || losses.ranges.length > 0;
+    const advance = (bytes: number): void => {
+      const total = bytesToScrub(chain);
+      job.report('scrubbing', Math.min(total, (pass.checkedBytes += bytes)), total);
+    };
+    advance(0);
+    let renewedMs = -Infinity;
+    // First, since a checkpoint cannot get past a node that has no good copy.
+    if (pass.indexFrom !== undefined) {
+      await inspector.nodes(job, losses, advance, pass, hasTime);
+      if (pass.indexFrom !== undefined) return false;
+      await this.renewSpare(losses, job);
+      renewedMs = clock.now();
+    }
+    for (const link of chain.links) if (link.isSilent) await link.answers();
+    const isLeft = (): boolean =>
+      [...this.readable, ...this.checkableParities(share)].some((link) => !pass.leftOf(link).isEmpty);
+    for (let isFirst = true; isLeft(); isFirst = false) {
+      if (!isFirst && !hasTime()) return false;
+      await this.sift(pass, share, job, hasTime, advance);
+      await this.lookCloser(pass, share, job, advance);
+    }
+    for (const link of chain.links.filter(({ hasAreas, areas }) => hasAreas && areas.liveBytes > 0))
+      pass.leftOf(link).doubtAll();
+    await this.lookCloser(pass, share, job, advance);
+    job.report('scrubbing', pass.checkedBytes, pass.checkedBytes);
+    // They are read back next.
+    if (clock.now() - renewedMs > leg.ms) await this.renewSpare(losses, job);
+    if (this.mayWrite(losses))
+      await disks.renew(job, () => (spare.trouble === undefined ? spare.hostsOf(spare.note) : []));
+    return true;
+  }
+
+  private mayWrite({ ranges }: Losses): boolean {
+    return this.chain.writable && ranges.length === 0;
+  }
+
+  private get readable(): Link[] {
+    return this.chain.links.filter(({ hasAreas, isLost }) => hasAreas && !isLost);
+  }
+
+  private checkableParities({ losses, skipsParity }: Share): Link[] {
+    return this.mayWrite(losses) && !skipsParity ? this.disks.parity.checkable.map(({ link }) => link) : [];
+  }
+
+  private sift(pass: Pass, share: Share, job: Job, hasTime: () => boolean, advance: (bytes: number) => void) {
+    const { chain, live } = this;
+    const { clock } = chain.host;
+    const [beganMs, { margin }] = [clock.now(), chain];
+    const parities = this.checkableParities(share);
+    const links = [...this.readable, ...parities];
+    const doubtedBytes = (): number => links.reduce((sum, link) => sum + pass.leftOf(link).doubts.bytes, 0);
+    const goesOn = (): boolean =>
+      hasTime() && clock.now() - beganMs < leg.ms && doubtedBytes() < leg.doubtedBytes && chain.margin === margin;
+    const works: Work[] = [
+      ...this.readable.map((link): Work => {
+        const how = { link, left: pass.leftOf(link), sides: link.trustedSides, goesOn, advance };
+        return (own) => siftAreas(live, how, own);
+      }),
+      ...(parities.length > 0 ? this.disks.parity.sifts(pass.leftOf, goesOn) : []),
+    ];
+    // Only parity makes the disks wait for each other.
+    return chain.guard ? together(chain, job, works, leastStepBytes) : allDone(works.map((work) => work(job)));
+  }
+
+  private async lookCloser(pass: Pass, share: Share, job: Job, advance: (bytes: number) => void): Promise<void> {
+    const { losses } = share;
+    const { inspector } = this;
+    const doubted = this.chain.links.filter((link) => link.hasAreas && pass.leftOf(link).doubts.count > 0);
+    const isDoubted = (place: Place): boolean => liesIn(pass.leftOf(place.link).doubts, place);
+    if (doubted.length > 0) await inspector.extents(isDoubted, job, losses, advance);
+    for (const link of doubted) pass.leftOf(link).settleDoubts();
+    if (!this.mayWrite(losses)) return;
+    await inspector.vacateFlaws();
+    const verify: Verify = (includes) => inspector.verify(includes, job, losses);
+    share.skipsParity ||= !(await this.disks.parity.mendDoubts(pass.leftOf, job, verify));
+  }
+
+  private async record(pass: Pass, share: Share, job: Job): Promise<void> {
+    const { losses } = share;
+    const { anchors, inspector } = this;
+    const damagedNodes = losses.ranges.length;
+    if (damagedNodes === 0) await inspector.reviewDamage(job, losses);
+    const { checkedBytes, repaired } = pass;
+    const wallMs = Math.floor(this.chain.host.clock.wallMs());
+    anchors.noteScrub({ wallMs, checkedBytes, repaired, damagedNodes, damagedFiles: losses.lists.size });
+    anchors.scrubProgress = { checkedSinceMs: pass.beganMs, pass: undefined };
+    this.disks.noteScrubbed(this.checkableParities(share).filter((link) => pass.leftOf(link).isEmpty));
+    if (this.mayWrite(losses)) await this.settler.checkpoint();
+  }
+
+  /** And the labels. Until the new one reads back, as it may land on a bad place too. */
+  private async renewSpare(losses: Losses, job: Job): Promise<void> {
+    const { spare } = this;
+    if (!this.mayWrite(losses)) return;
     await spare.verifyTables();
     for (let round = 0; round < maxSpareRounds; round++) {
       const hadGap = spare.hasGap;
       await this.settler.checkpoint({ spare: 'anew' });
-      if (!spare.isWanted || spare.trouble !== undefined) return;
+      if (!spare.isWanted || spare.trouble !== undefined) break;
       await spare.verifyTables();
-      if (hadGap) await live.walk(job).nodes((pointer) => spare.verifyCopy(pointer).then(() => true));
-      if (!spare.hasGap) return;
+      if (hadGap) await this.inspector.nodes(job, losses, () => {});
+      if (!spare.hasGap) break;
     }
+    await this.chain.stampAll();
   }
 }
-
-const repairsOf = ({ links }: Chain): Map<string, number> =>
-  new Map(links.flatMap((link) => [...link.repaired].map(([{ drive }, count]) => [drive.disk.path, count])));

@@ -1,6 +1,6 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
 import type { Force } from '../../layout/array/tenant.js';
-import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
+import { Refusal, remedy, type Problem, type Warning } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
@@ -28,6 +28,8 @@ export interface DiskStatus {
   energySavedJoules: number;
   readBytes: number;
   writtenBytes: number;
+  /** Its reads take far longer than a sound disk's. */
+  slow: boolean;
   /** Calls that failed since the mount. */
   errors: number;
   /** These three last until they are cleared. */
@@ -55,6 +57,8 @@ export interface PoolStatus {
   problems: string[];
   /** The same, in the same order, for programs. */
   problemDetails: Problem[];
+  /** What should be seen to, although no fault is outstanding. They leave `health` as it is. */
+  warnings: Warning[];
   totalBytes: number;
   freeBytes: number;
   policy: 'power' | 'shift';
@@ -100,6 +104,14 @@ export interface PoolStatus {
     damagedFiles: number;
     damagedNodes: number;
   } | null;
+  scrub: {
+    /** Of the data that was checked least recently. Null before the first scrub has ended. */
+    ageSeconds: number | null;
+    /** The timer would scrub tonight. */
+    due: boolean;
+    /** A scrub that has begun and not ended. */
+    unfinished: { time: string; checkedBytes: number; totalBytes: number } | null;
+  };
   /** How many more disks may be lost, whichever they are, at no cost. */
   margin: number;
   /** Null without a parity disk. It is `standing in` for lost disks, or `insufficient` for them. The rest is of the best. */
@@ -117,8 +129,18 @@ export interface PoolStatus {
   acceptedBytes: number;
 }
 
+export interface ScrubOptions {
+  /** It stops after so long, and the next goes on from there. */
+  forSeconds?: number;
+  /** Does not go on with one that is unfinished. */
+  restart?: boolean;
+}
+
 export interface ScrubReport {
+  /** With what earlier commands have checked in the same scrub. */
   checkedBytes: number;
+  /** Null if the scrub has ended. */
+  leftBytes: number | null;
   repaired: number;
   repairedOn: { path: string; count: number }[];
   /** Lists with data that no copy could give. */
@@ -157,11 +179,11 @@ export interface Administration {
   /** Where the stored data of some lists lies. Wakes no disk. */
   locate(...lists: Id[]): Promise<Placement[]>;
   /** Up to `limit` lists from `first` on, in order, that have data on the link of that disk. Wakes no disk. */
-  listsOn(path: string, first: Id, limit: number): Promise<Id[]>;
+  listsOn(path: string, first: Id, limit: number, progress?: Progress): Promise<Id[]>;
   /** Stops the long job that is running, and returns what it was doing. */
   cancel(): Promise<string | null>;
   clean(sort: boolean, progress: Progress): Promise<void>;
-  scrub(progress: Progress): Promise<ScrubReport>;
+  scrub(progress: Progress, options?: ScrubOptions): Promise<ScrubReport>;
   /** The disks form links of the pool's own shape. The pool closes them from here on, unless this throws. */
   addDisks(disks: Disk[], role?: Role, progress?: Progress): Promise<void>;
   /** Fills a parity disk that has been added, or has missed writes. A mount does so unasked. */
@@ -177,7 +199,7 @@ export interface Administration {
   /** Returns the bytes gained. */
   growDisk(path: string): Promise<number>;
   /** Up to `limit` lists from `first` on, in order, that are damaged or have data on a disk that is gone. */
-  damaged(first: Id, limit: number): Promise<DamagedList[]>;
+  damaged(first: Id, limit: number, progress?: Progress): Promise<DamagedList[]>;
   clearErrors(): Promise<void>;
   /** Hears of the first error of each kind on each disk. */
   onFirstFault(listener: (path: string, kind: FaultKind, list: Id | undefined) => void): void;

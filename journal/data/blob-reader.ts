@@ -137,9 +137,7 @@ export class BlobReader {
   async verify({ start, end, items }: Cluster<Extent>, intent: ReadIntent): Promise<Extent[]> {
     const { link } = this.store.chain.placeOf(start);
     const sides = await Promise.all(
-      Array.from({ length: Math.max(1, link.sides) }, (_, side) =>
-        link.readBytes(offsetOf(start), end - start, { ...intent, side }),
-      ),
+      link.trustedSides.map((side) => link.readBytes(offsetOf(start), end - start, { ...intent, side })),
     );
     const lost: Extent[] = [];
     for (const extent of items) {

@@ -19,7 +19,7 @@ import {
   type KeyRange,
 } from '../api/keys.js';
 import type { Changed, Entry } from '../api/logical-disk.js';
-import { extentsIn, type Extent } from '../format/extent.js';
+import { extentKey, extentsIn, type Extent } from '../format/extent.js';
 import type { Claim } from '../space/budget.js';
 import type { Arus } from './aru.js';
 import { needsLostDisk } from './lost-data.js';
@@ -96,6 +96,14 @@ export class DamageList {
   async *from(first: Id): AsyncGenerator<[list: Id, link: number]> {
     for await (const { key, value } of this.entries(first))
       yield [numberOf(key) as Id, linkNumberOf(decodeDamage(value).address)];
+  }
+
+  /** The keys of the extents that each entry stands for. */
+  async *extentKeys(): AsyncGenerator<KeyRange & { list: Id }> {
+    for await (const { key, value } of this.entries(0 as Id)) {
+      const [list, { start, end }] = [numberOf(key) as Id, decodeDamage(value)];
+      yield { list, from: extentKey(list, start + 1), to: extentKey(list, end + 1) };
+    }
   }
 
   private async *entries(first: Id): AsyncGenerator<Entry> {

@@ -113,6 +113,12 @@ export class NodeCache {
     return this.nodes.has(pointer.address) ? this.peek(pointer) : undefined;
   }
 
+  /** Keeps a node that has been verified, if that pushes out no other. */
+  offer(pointer: Pointer, stored: Buffer): void {
+    if (!this.nodes.has(pointer.address) && this.usedBytes + pointer.bytes <= this.capacityBytes)
+      this.add(new Node(pointer, stored));
+  }
+
   add(node: Node): void {
     this.drop(node.pointer);
     this.nodes.set(node.pointer.address, node);

@@ -142,12 +142,16 @@ export class Mover {
   }
 
   /** The same for all extents that `move` accepts, found by a scan of the index. */
-  async moveByIndex(move: Move & Required<Pick<Move, 'accept'>>): Promise<Id[] | undefined> {
+  async moveByIndex(
+    move: Move & Required<Pick<Move, 'accept'>>,
+    onScan?: (found: Extent[]) => void,
+  ): Promise<Id[] | undefined> {
     const unreadable: Id[] = [];
     let candidates: Candidate[] = [];
     for await (const extents of this.reverseMap.extents()) {
       this.lifecycle.throwIfStopping();
       move.signal?.throwIfAborted();
+      onScan?.(extents);
       candidates.push(...extents.filter((extent) => move.accept(extent)).map(candidateOf));
       if (candidates.length < maxBatchExtents) continue;
       const left = await this.move(candidates, move);

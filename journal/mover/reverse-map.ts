@@ -38,13 +38,13 @@ export class ReverseMap {
 
   /**
    * The blobs of an area, in steps. May miss some, if a header is damaged, and may list some that are long gone.
-   * It leaves what it read in RAM.
+   * It leaves what it read in RAM, and reads about `stepBytes` for each step.
    */
-  async *blobsIn(start: Address, bytes: number, priority: Priority) {
+  async *blobsIn(start: Address, bytes: number, priority: Priority, stepBytes = Infinity) {
     const { store } = this;
     const header = Buffer.alloc(blobHeaderBytes);
     const candidates: Candidate[] = [];
-    for (let at = 0, loaded = 0, isSound = true; at + blobHeaderBytes <= bytes;) {
+    for (let at = 0, stepAt = 0, loaded = 0, isSound = true; at + blobHeaderBytes <= bytes;) {
       const address = advance(start, at);
       if (at + blobHeaderBytes > loaded) {
         this.lifecycle.throwIfStopping();
@@ -61,7 +61,11 @@ export class ReverseMap {
         if (!store.ram.copy(address, blobHeaderBytes, header)) header.fill(0);
       }
       const blob = decodeBlobHeader(header, address);
-      if (blob && candidates.push({ ...blob, address }) === maxCandidates) yield candidates.splice(0);
+      if (blob) candidates.push({ ...blob, address });
+      if (candidates.length === maxCandidates || at - stepAt >= stepBytes) {
+        stepAt = at;
+        yield candidates.splice(0);
+      }
       // Each write begins at a block, so that is where a chain of blobs can resume.
       at = blob ? at + blobBytesOf(blob.length) : floorToBlock(at) + blockBytes;
     }

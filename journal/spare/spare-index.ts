@@ -103,9 +103,13 @@ export class SpareIndex {
     this.space.leave(link);
   }
 
+  copiesOf(pointer: Pointer): Address[] {
+    return this.map.hasCopy(pointer) ? this.map.copiesOf(pointer) : [];
+  }
+
   /** For a scrub. A copy that is bad is made again. */
   async verifyCopy(pointer: Pointer): Promise<void> {
-    const copies = this.map.hasCopy(pointer) ? this.map.copiesOf(pointer) : [];
+    const copies = this.copiesOf(pointer);
     const matches = (stored: Buffer): boolean => isNodeOf(pointer, stored);
     await this.verify(
       copies.map((address) => ({ address, bytes: pointer.bytes })),
@@ -119,7 +123,7 @@ export class SpareIndex {
     for (const stretches of note?.tables ?? []) {
       const link = this.chain.link(linkNumberOf(stretches[0].address));
       for (let side = 0; link?.whole && side < link.sides; side++) {
-        const intent = { priority: 'background', side } as const;
+        const intent = { priority: 'job', side } as const;
         const table = await readTable(note!, stretches, (it) =>
           link.readPatiently(offsetOf(it.address), it.bytes, intent),
         );
@@ -134,7 +138,7 @@ export class SpareIndex {
       const link = chain.link(linkNumberOf(address));
       if (!link?.whole || refreshes !== this.refreshes) continue;
       const unpin = chain.pin(address);
-      const good = await link.recover([offsetOf(address)], bytes, matches, { priority: 'background' }).finally(unpin);
+      const good = await link.recover([offsetOf(address)], bytes, matches, { priority: 'job' }).finally(unpin);
       if (!good && refreshes === this.refreshes) this.doubt(link);
     }
   }

@@ -36,7 +36,12 @@ export class Settler implements Settling {
     await this.committer.flush();
   }
 
-  /** The same, in a checkpoint. */
+  /** Leaves the callers' buffered data alone. */
+  checkpointAsItIs(): Promise<void> {
+    return this.checkpointer.request();
+  }
+
+  /** `commit`, in a checkpoint. */
   async checkpoint(plan: CheckpointPlan = {}): Promise<void> {
     await this.commit();
     await this.checkpointer.run(plan);

@@ -4,12 +4,15 @@ import { assert } from '../base/errors.js';
 import { allDone, succeeds } from '../disk/drive.js';
 import type { Anchor, ScrubNote } from '../format/anchor.js';
 import type { Envelopes } from '../format/envelope.js';
+import { ScrubProgress } from '../format/progress.js';
 import type { Protection } from '../parity/protection.js';
 import type { Chain } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import { writeAnchor } from './anchor-store.js';
 
 export class Anchors {
+  /** For the next anchor. */
+  scrubProgress: Omit<ScrubProgress, 'settles'>;
   private lastScrub: ScrubNote | undefined;
 
   constructor(
@@ -19,6 +22,8 @@ export class Anchors {
     public inForce: Anchor,
   ) {
     this.lastScrub = inForce.lastScrub;
+    const checkedSinceMs = inForce.lastScrub?.wallMs ?? Math.floor(chain.host.clock.wallMs());
+    this.scrubProgress = inForce.scrubProgress ?? { checkedSinceMs, pass: undefined };
   }
 
   /** For the next anchor. */
@@ -52,7 +57,8 @@ export class Anchors {
     const parityBatches = links
       .filter(({ role }) => role === 'parity')
       .map(({ serial }) => this.protection.disks.find(({ link }) => link.serial === serial)?.log.batches ?? 0);
-    const anchor = { ...next, links, ...chain.seating, lastScrub, needsScrub, parityBatches };
+    const scrubProgress = { ...this.scrubProgress, settles: chain.debts.underScrub };
+    const anchor = { ...next, links, ...chain.seating, lastScrub, scrubProgress, needsScrub, parityBatches };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.

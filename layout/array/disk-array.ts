@@ -84,11 +84,14 @@ export async function openArray(assembly: Assembly, options: LayoutOptions) {
   );
   if (!options.readOnly) chain.debts.settle('old disk');
   const mayLackData = (usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
-  if (anchor.needsScrub || mayLackData || assembly.absences.trustsLagging(chain, anchor, left))
-    chain.debts.incur({ kind: 'scrub' });
+  const needsScrubAnew = mayLackData || assembly.absences.trustsLagging(chain, anchor, left);
+  if (anchor.needsScrub) chain.debts.incur({ kind: 'scrub' });
   noteUnrecordedWrites(chain, left, anchor.clean);
 
   const array = new DiskArray(chain, envelopes, anchor, kept);
+  chain.debts.underScrub = anchor.scrubProgress?.settles ?? [];
+  if (needsScrubAnew) chain.debts.incur({ kind: 'scrub' });
+  for (const { link, isDamaged } of kept) if (isDamaged) chain.debts.incur({ kind: 'parity', id: link.number });
   if (usesOldDisk) array.protection.doubt();
   if (chain.writable) await assembly.updateHeadRosters();
   for (const parity of array.protection.all) if (chain.writable) await parity.resume();

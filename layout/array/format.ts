@@ -6,6 +6,8 @@ import { Envelopes } from '../format/envelope.js';
 import { Feature, unionOf } from '../format/features.js';
 import type { FormatOptions } from '../format/options.js';
 import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
+import { needsPages } from '../parity/pages.js';
+import { ParityPlan } from '../parity/plan.js';
 import { Chain } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import { writeAnchor } from './anchor-store.js';
@@ -24,7 +26,12 @@ export async function formatArray(
   nextId: number,
 ): Promise<DiskArray> {
   const parities = [helpers.parity, helpers.secondParity].filter((disk) => disk !== undefined);
-  const features = unionOf(parities.length > 1 ? [Feature.secondParity] : []);
+  const isPaged =
+    options.pagedMap || parities.some(({ sizeBytes }) => needsPages(new ParityPlan({ linkBytes: sizeBytes })));
+  const features = unionOf([
+    ...(parities.length > 1 ? [Feature.secondParity] : []),
+    ...(isPaged ? [Feature.pagedMap] : []),
+  ]);
   const chain = new Chain(newPoolIdentity(options, host, features), host, false);
   const envelopes = new Envelopes(chain.pool.key);
   chain.setLinks(planLinks(chain, disks, options));

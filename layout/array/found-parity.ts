@@ -14,6 +14,8 @@ import type { Assembly } from './assemble.js';
 export interface FoundParity {
   readonly link: Link;
   readonly stored: StoredParity;
+  /** Its log may lack changes. */
+  readonly isDamaged?: boolean;
 }
 
 export function coverOf(parities: readonly FoundParity[]): Cover {
@@ -37,7 +39,13 @@ export async function findParities(
     const [error, stored] = outcome instanceof DozeError ? [outcome] : [undefined, outcome];
     const isDamaged = stored && (stored.counts.batches < anchor.parityBatches[nth] || (stored.damage && !anchor.clean));
     const isLacking = (!link || error || stored?.damage === 'no map') && !isUnfinishedHeir(anchor, shape.number);
-    return { number: shape.number, error, isLacking, isDamaged, found: link && stored ? [{ link, stored }] : [] };
+    return {
+      number: shape.number,
+      error,
+      isLacking,
+      isDamaged,
+      found: link && stored ? [{ link, stored, isDamaged }] : [],
+    };
   };
   const all = await Promise.all(anchor.links.filter(({ role }) => role === 'parity').map(read));
   const sound = all.flatMap(({ found, isDamaged }) => (isDamaged ? [] : found));
@@ -60,10 +68,9 @@ export async function findParities(
   }
   // A damaged map would mislead where a sound one is enough.
   const isEnough = absences.isAllCovered(anchor, coverOf(sound));
-  for (const { link, stored } of all.flatMap(({ found, isDamaged }) => (isDamaged ? found : []))) {
+  for (const { link } of all.flatMap(({ found, isDamaged }) => (isDamaged ? found : []))) {
     const next = isEnough ? 'its parity is built anew' : 'run dozefs scrub';
     chain.host.warn(`The log of ${link.name}, a parity disk, is damaged; ${next}`);
-    stored.map.state.isDoubted = true;
   }
   return isEnough ? sound : all.flatMap(({ found }) => found);
 }

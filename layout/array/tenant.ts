@@ -1,6 +1,6 @@
 // What the disks need of the journal that lives on them. Only the journal knows what is live, and can take a checkpoint.
 import type { Job } from '../base/job.js';
-import type { Regions } from '../format/seat.js';
+import { Remainder } from '../base/sweep.js';
 import type { Place } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import type { Post } from './posts.js';
@@ -30,8 +30,8 @@ export interface Tenant {
   rearrange(change?: () => void): Promise<void>;
   /** The next checkpoint makes the spare's copies there again. */
   doubtCopiesOn(link: Link): void;
-  /** Reads back from one member all that lives in some regions, and mends it from any other copy. */
-  readBack(post: Post, regions: Regions, step: string, job: Job): Promise<Findings>;
+  /** Reads back from one member all that lives in what is `left`, and mends it from any other copy. */
+  readBack(post: Post, left: Remainder, step: string, job: Job): Promise<Findings>;
   /** Checks and mends what lives in some areas, and moves it off any flaw. */
   verify(includes: (place: Place) => boolean, job: Job): Promise<void>;
 

@@ -34,6 +34,10 @@ export interface Problem {
   readonly remedies: readonly Remedy[];
 }
 
+export interface Warning extends Omit<Problem, 'code'> {
+  readonly code: 'scrub-overdue' | 'disk-slow';
+}
+
 export const problem = (code: ProblemCode, remedies: readonly Remedy[], message: string): Problem => ({
   code,
   message,

@@ -103,3 +103,9 @@ export function spansOf(ranges: readonly Range[]): Spans {
   for (const { start, end } of ranges) spans.add({ start, end });
   return spans;
 }
+
+export const piecesOf = ({ start, end }: Range, bytes: number): Range[] =>
+  Array.from({ length: Math.ceil((end - start) / bytes) }, (_, nth) => ({
+    start: start + nth * bytes,
+    end: Math.min(end, start + (nth + 1) * bytes),
+  }));

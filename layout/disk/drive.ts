@@ -1,29 +1,25 @@
 // One disk with its queue of I/O, its counters and its power state.
-// Queued jobs may be reordered, so a flush covers only the writes that had finished when it was asked for.
+// Queued calls may be reordered, so a flush covers only the writes that had finished when it was asked for.
 import { asFault, DozeError } from '../base/errors.js';
 import type { Clock } from '../base/host.js';
-import type { Range } from '../base/spans.js';
+import { partOf, piecesOf, type Range } from '../base/spans.js';
+import { BadPlaces } from './bad-places.js';
 import type { BufferPool } from './buffer-pool.js';
 import { blockBytes, type Disk } from './disk.js';
+import { IoQueue, type Priority } from './io-queue.js';
 import { answersAnywhere } from './probe.js';
 import { RecentReads } from './recent-reads.js';
+import { Sluggishness } from './sluggishness.js';
 import { WatchedDisk } from './watched-disk.js';
 
-export type Priority = 'commit' | 'caller' | 'bulk' | 'background';
+export type { Priority };
 
-/** A job goes ahead of one that came this much later with no patience. Commits are never queued. */
-const patienceMs = { caller: 0, bulk: 40, background: 400 } as const;
-/** Two keep the disk busy while a completion is handled; more would delay a commit. */
-const maxJobsInFlight = 2;
+/** A caller waits for at most two of a job's reads. */
+const maxJobReadBytes = 1 << 20;
 /** More than one bad sector gives, with all the tries that it gets. */
 const suspectAfterReads = 32;
 /** Long enough to rank disks that are read only a few times an hour. */
 const accessHalfLifeMs = 3_600_000;
-
-interface Job {
-  readonly dueMs: number;
-  start(): void;
-}
 
 export class Drive {
   asleep = false;
@@ -47,9 +43,11 @@ export class Drive {
   readonly watched: WatchedDisk;
   /** Until one fails, which is how a disk says that it cannot. */
   takesDiscards: boolean;
+  readonly badPlaces: BadPlaces;
+  readonly sluggishness: Sluggishness;
 
-  private readonly queues = { caller: [] as Job[], bulk: [] as Job[], background: [] as Job[] };
-  private inFlight = 0;
+  private readonly queue: IoQueue;
+  private finishedMs = -Infinity;
   private hasLeft = false;
   private failedReadsInARow = 0;
   private isSilent = false;
@@ -66,16 +64,18 @@ export class Drive {
     this.lastUseMs = clock.now();
     this.watched = new WatchedDisk(disk, clock);
     this.takesDiscards = disk.discard !== undefined;
+    this.badPlaces = new BadPlaces(clock);
+    this.sluggishness = new Sluggishness(clock);
+    this.queue = new IoQueue(clock);
   }
 
   get busy(): boolean {
-    return this.inFlight > 0;
+    return this.queue.load > 0;
   }
 
-  /** Jobs that are running or queued. */
+  /** Calls that are running or queued. */
   get load(): number {
-    const { caller, bulk, background } = this.queues;
-    return this.inFlight + caller.length + bulk.length + background.length;
+    return this.queue.load;
   }
 
   /** The access count, exponentially decayed. */
@@ -93,22 +93,46 @@ export class Drive {
   }
 
   read(offset: number, into: Buffer, priority: Priority, cause: number | null = null): Promise<void> {
+    if (priority === 'job' && into.length > maxJobReadBytes) {
+      const pieces = piecesOf({ start: offset, end: offset + into.length }, maxJobReadBytes);
+      return allDone(pieces.map((piece) => this.read(piece.start, partOf(into, offset, piece), priority, cause)));
+    }
     if (!this.recent || priority === 'caller') return this.readDisk(offset, into, priority, cause);
     return allDone(this.recent.read(offset, into, (at, part) => this.readDisk(at, part, priority, cause)));
   }
 
+  /** False, with nothing read, if the disk has come to be shunned while the read waited for its turn. */
+  async readUnlessShunned(
+    offset: number,
+    into: Buffer,
+    priority: Priority,
+    cause: number | null = null,
+  ): Promise<boolean> {
+    let isRead = false;
+    await this.run(priority, true, async () => {
+      if ((isRead = !this.sluggishness.isShunned)) await this.readNow(offset, into, priority, cause);
+    });
+    return isRead;
+  }
+
   /** Until the result is called, jobs that read the same blocks within so many bytes of each other share one read. */
-  shareReads(bytes: number): () => void {
-    const recent = (this.recent ??= new RecentReads());
+  shareReads(bytes: number, buffers: BufferPool): () => void {
+    const recent = (this.recent ??= new RecentReads(buffers));
     recent.maxBytes = Math.max(recent.maxBytes, bytes);
     recent.users++;
-    return () => void (--recent.users === 0 && (this.recent = undefined));
+    return () => {
+      if (--recent.users > 0) return;
+      recent.trimTo(0);
+      this.recent = undefined;
+    };
   }
 
   /** Whether it can read anything at all. */
   answers(buffers: BufferPool): Promise<boolean> {
     return buffers.lend(blockBytes, async (block) =>
-      this.noteAnswer(await answersAnywhere(this.disk.sizeBytes, (at) => this.read(at, block, 'caller'))),
+      this.noteAnswer(
+        await answersAnywhere(this.disk.sizeBytes, (at) => this.readDisk(at, block, 'caller', null, true)),
+      ),
     );
   }
 
@@ -117,10 +141,11 @@ export class Drive {
     return buffers.lend(blockBytes, (block) => succeeds(this.read(0, block, 'caller')));
   }
 
-  /** A commit is flushed in the same job. */
+  /** A commit is flushed in the same turn. */
   write(offset: number, from: Buffer, priority: Priority): Promise<void> {
     return this.run(
       priority,
+      false,
       () => {
         this.noteUse(null);
         this.writtenBytes += from.length;
@@ -135,13 +160,14 @@ export class Drive {
   /** Does no I/O when there is nothing to flush, because a flush wakes a drive. */
   flush(priority: Priority): Promise<void> {
     if (!this.unflushed) return this.lastFlush;
-    return this.run(priority, () => (this.unflushed ? this.startFlush() : this.lastFlush));
+    return this.run(priority, false, () => (this.unflushed ? this.startFlush() : this.lastFlush));
   }
 
   /** Never queued, so that every write asked for later lands later. It is only advice, so it never fails. */
   discard(offset: number, bytes: number): Promise<void> {
     return this.run(
       'commit',
+      false,
       () => {
         this.uses++;
         return this.watched.discard(offset, bytes).catch(() => void (this.takesDiscards = false));
@@ -152,6 +178,8 @@ export class Drive {
 
   clearErrors(): void {
     this.errors = 0;
+    this.badPlaces.forgetAll();
+    this.sluggishness.clear();
   }
 
   /** Something else has used the drive that the disk lies on. */
@@ -165,30 +193,49 @@ export class Drive {
     this.lastFlush = Promise.resolve();
   }
 
-  /** Closes a disk while the pool goes on. Jobs that are queued for it, or come later, fail without reaching it. */
+  /** Closes a disk while the pool goes on. Calls that are queued for it, or come later, fail without reaching it. */
   async letGo(): Promise<void> {
     this.hasLeft = true;
     await succeeds(this.watched.close());
   }
 
-  private readDisk(offset: number, into: Buffer, priority: Priority, cause: number | null): Promise<void> {
-    return this.run(priority, async () => {
-      this.noteUse(cause);
-      this.readBytes += into.length;
-      await this.watched.read(offset, into).catch(async (error: unknown) => {
-        const probe = (at: number): Promise<void> => this.watched.read(at, into.subarray(0, blockBytes));
-        if (++this.failedReadsInARow === suspectAfterReads && !this.hasLeft)
-          this.noteAnswer(await answersAnywhere(this.disk.sizeBytes, probe));
-        throw error;
-      });
-      this.failedReadsInARow = 0;
-      if (this.isSilent) this.noteAnswer(true);
+  private readDisk(offset: number, into: Buffer, priority: Priority, cause: number | null, isProbe = false) {
+    return this.run(priority, true, () => this.readNow(offset, into, priority, cause, isProbe));
+  }
+
+  private async readNow(offset: number, into: Buffer, priority: Priority, cause: number | null, isProbe = false) {
+    const range = { start: offset, end: offset + into.length };
+    if (!isProbe && this.badPlaces.refuses(range, priority === 'job'))
+      throw new DozeError('EIO', `cannot read ${this.disk.path} at byte ${offset}: it has failed there before`);
+    this.noteUse(cause);
+    this.readBytes += into.length;
+    const beganMs = this.clock.now();
+    // Calls run in order, so the wait for earlier ones does not count. Nor does a spin-up.
+    const tookMs = (): number => (this.spinningUp ? 0 : this.clock.now() - Math.max(beganMs, this.finishedMs));
+    await this.watched.read(offset, into).catch(async (error: unknown) => {
+      await this.noteFailedRead(range, priority, tookMs(), into.subarray(0, blockBytes));
+      throw error;
     });
+    if (!this.spinningUp) this.sluggishness.noteRead(into.length, tookMs());
+    this.badPlaces.noteSuccess(range);
+    this.failedReadsInARow = 0;
+    if (this.isSilent) this.noteAnswer(true);
+  }
+
+  private async noteFailedRead(range: Range, priority: Priority, tookMs: number, block: Buffer): Promise<void> {
+    if (this.hasLeft) return;
+    const probe = (at: number): Promise<void> => this.watched.read(at, block);
+    if (++this.failedReadsInARow === suspectAfterReads)
+      this.noteAnswer(await answersAnywhere(this.disk.sizeBytes, probe));
+    const canRead = async (at: number): Promise<boolean> =>
+      this.hasLeft || at + blockBytes > this.disk.sizeBytes || succeeds(probe(at));
+    if (!this.isSilent) await this.badPlaces.noteFailure(range, priority === 'job', tookMs, canRead);
   }
 
   private noteAnswer(hasAnswered: boolean): boolean {
     this.isSilent = !hasAnswered;
     if (hasAnswered) this.failedReadsInARow = 0;
+    else this.badPlaces.forgetAll();
     this.onAnswer(hasAnswered);
     return hasAnswered;
   }
@@ -213,40 +260,32 @@ export class Drive {
     this.lastWakeCause = cause;
   }
 
-  private run(priority: Priority, io: () => Promise<void>, changed?: Range): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const start = (): void => {
-        this.inFlight++;
+  private run(priority: Priority, isRead: boolean, io: () => Promise<void>, changed?: Range): Promise<void> {
+    return new Promise((resolve, reject) =>
+      this.queue.add(priority, isRead, () => {
         (this.hasLeft ? Promise.reject(new DozeError('EIO', `${this.disk.path} has left the pool`)) : io()).then(
           () => {
-            this.finished(changed);
+            this.finished(priority, changed);
             resolve();
           },
           (error: Error) => {
             this.errors++;
-            this.finished(changed);
+            this.finished(priority, changed);
             reject(error);
           },
         );
-      };
-      if (priority === 'commit' || this.inFlight < maxJobsInFlight) start();
-      else this.queues[priority].push({ dueMs: this.clock.now() + patienceMs[priority], start });
-    });
+      }),
+    );
   }
 
-  private finished(changed: Range | undefined): void {
+  private finished(priority: Priority, changed: Range | undefined): void {
     if (changed) this.recent?.forget(changed);
+    if (changed) this.badPlaces.forget(changed);
     this.spinningUp = false;
-    const now = this.clock.now();
     // Idleness counts from here, or a slow spin-up would pass for it.
     this.decayedUses = this.heat;
-    this.lastUseMs = now;
-    if (--this.inFlight >= maxJobsInFlight) return;
-    let next: Job[] | undefined;
-    for (const queue of Object.values(this.queues)) {
-      if (queue.length > 0 && (!next || queue[0].dueMs < next[0].dueMs)) next = queue;
-    }
-    next?.shift()?.start();
+    this.lastUseMs = this.finishedMs = this.clock.now();
+    this.queue.finish(priority);
   }
 }
 

@@ -5,8 +5,8 @@ import type { Clock, Timer } from '../base/host.js';
 import { condemn } from './buffer-pool.js';
 import type { Disk } from './disk.js';
 
-/** Well past a slow spin-up (30 s) followed by a command that the kernel times out (30 s) and repeats. */
-export const deadlineMs = 120_000;
+/** Linux tries a command six times, for 30 s each, before it reports a bad sector. */
+export const deadlineMs = 240_000;
 /** The deadline is counted in checks, so that a daemon which was stopped for a while does not blame its disks. */
 const checkEveryMs = 10_000;
 

@@ -6,12 +6,13 @@ import { maxDisks, type Address } from './geometry.js';
 import { packLink, roles, unpackLink, unpackRole } from './label.js';
 import type { LinkShape, Membership } from './membership.js';
 import { decodePointer, encodePointer, type Pointer } from './pointer.js';
+import { ScrubProgress, packScrubProgress, packReadBack, unpackScrubProgress, unpackReadBack } from './progress.js';
 import { packSeat, unpackSeat } from './seat.js';
 
 export const anchorMagic = 'DZan';
 const maxStaleDisks = 128;
 /** The tags of the sections at its end. A reader skips those that it does not know. */
-const Section = { flaws: 0, parityBatches: 1 } as const;
+const Section = { flaws: 0, parityBatches: 1, scrub: 2, readBack: 3 } as const;
 
 export const maxId = 2 ** 48 - 2;
 
@@ -55,6 +56,7 @@ export interface ScrubNote {
 export interface Anchor extends Membership {
   readonly spare: SpareNote | undefined;
   readonly lastScrub: ScrubNote | undefined;
+  readonly scrubProgress?: ScrubProgress;
   /** The user has taken back a disk that may lack data, and no scrub has said which. */
   readonly needsScrub: boolean;
   /** The log of each parity disk, in the order of the links, has at least so many. */
@@ -134,6 +136,12 @@ export function encodeAnchor(anchor: Anchor): Bytes {
     for (const { flaws } of anchor.seats) packFlaws(section, flaws);
     to.uint(Section.flaws).bytes(section.take());
   }
+  if (anchor.scrubProgress) to.uint(Section.scrub).bytes(packScrubProgress(new Packer(), anchor.scrubProgress).take());
+  if (anchor.seats.some(({ readBack }) => readBack)) {
+    const section = new Packer();
+    for (const { readBack } of anchor.seats) packReadBack(section, readBack);
+    to.uint(Section.readBack).bytes(section.take());
+  }
   return to.take();
 }
 
@@ -169,12 +177,15 @@ export function decodeAnchor(body: Bytes): Anchor {
   });
   const lastScrub = isOld ? undefined : from.list(scrubNote).at(0);
   const [needsScrub, parityBatches] = isOld ? [false, [0]] : [from.uint(1) === 1, [from.uint()]];
+  let scrubProgress: ScrubProgress | undefined;
   while (!from.done) {
     const [tag, section] = [from.uint(), new Unpacker(from.bytes(), 'The anchor')];
     if (tag === Section.parityBatches) parityBatches.push(...section.list(() => section.uint()));
     if (tag === Section.flaws) seats = seats.map((seat) => ({ ...seat, flaws: unpackFlaws(section) }));
+    if (tag === Section.scrub) scrubProgress = unpackScrubProgress(section);
+    if (tag === Section.readBack) seats = seats.map((seat) => ({ ...seat, readBack: unpackReadBack(section) }));
   }
-  const anchor: Anchor = { ...first, seats, links, spare, lastScrub, needsScrub, parityBatches };
+  const anchor: Anchor = { ...first, seats, links, spare, lastScrub, scrubProgress, needsScrub, parityBatches };
   const numbers = new Set(anchor.links.map((link) => link.number));
   if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');
   return anchor;

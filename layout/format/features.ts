@@ -10,6 +10,8 @@ export const Feature = {
   stamps: { read: 1, write: 0 },
   /** The pool has had more than one parity disk at a time, so each is void by itself, and may have factors. */
   secondParity: { read: 2, write: 0 },
+  /** The map of a parity disk may lie partly in pages. */
+  pagedMap: { read: 4, write: 0 },
 } as const;
 
 export const unionOf = (all: readonly Features[]): Features =>

@@ -9,6 +9,8 @@ export interface FormatOptions {
   label?: string;
   logBytes?: number;
   groupBytes?: number;
+  /** Pages the map of a parity disk however small. Only a test has reason to. */
+  pagedMap?: boolean;
 }
 
 export interface PowerOptions {

@@ -1,7 +1,9 @@
 // What the pool knows of each of its disks, present or not. Anchors keep it, so it does not depend on that disk.
 import type { Bytes, Packer, Unpacker } from '../base/packing.js';
+import { Spans, type Range } from '../base/spans.js';
 import type { Flaw } from './flaws.js';
 import { maxDisks, type Geometry } from './geometry.js';
+import { ReadBack } from './progress.js';
 
 /** Each log is a region, and the segments share the rest. More would not fit an anchor when many disks are away. */
 const regions = 2048;
@@ -9,6 +11,16 @@ const regions = 2048;
 export function regionOf(geometry: Geometry, area: number): number {
   const { logs, areas } = geometry;
   return geometry.isLog(area) ? geometry.groupOf(area) : logs + Math.floor(area / Math.ceil(areas / (regions - logs)));
+}
+
+/** The areas of some regions, as offsets in the link. */
+export function rangesOfRegions(geometry: Geometry, some: Regions): Range[] {
+  const spans = new Spans();
+  for (let area = 0; area < geometry.areas; area++) {
+    const start = geometry.startOf(area);
+    if (some.has(regionOf(geometry, area))) spans.add({ start, end: start + geometry.areaBytes(area) });
+  }
+  return spans.all;
 }
 
 export class RegionSet {
@@ -74,6 +86,8 @@ export interface Seat {
   readonly faults: Readonly<Record<FaultKind, number>>;
   /** Cleared with the errors. */
   readonly flaws: readonly Flaw[];
+  /** Set from when the disk has been filled until the job that did so has ended. */
+  readonly readBack?: ReadBack;
 }
 
 export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({
@@ -106,14 +120,23 @@ export const fullBacklog = (since: number): Backlog => ({
   uncopied: RegionSet.all(),
 });
 
-export function copyOfSeat({ diskId, stamp, replaces, backlog, lastHolder, faults, flaws }: Seat): Seat {
+export function copyOfSeat({ diskId, stamp, replaces, backlog, lastHolder, faults, flaws, readBack }: Seat): Seat {
   const copyOf = ({ since, unverified, uncopied, isPartial }: Backlog): Backlog => ({
     since,
     isPartial,
     unverified: new RegionSet(unverified.packed),
     uncopied: new RegionSet(uncopied.packed),
   });
-  return { diskId, stamp, replaces, backlog: backlog && copyOf(backlog), lastHolder, faults: { ...faults }, flaws };
+  return {
+    diskId,
+    stamp,
+    replaces,
+    backlog: backlog && copyOf(backlog),
+    lastHolder,
+    faults: { ...faults },
+    flaws,
+    readBack,
+  };
 }
 
 export function packSeat(

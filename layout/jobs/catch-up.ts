@@ -5,8 +5,12 @@
 import { requireWorking, type Post } from '../array/posts.js';
 import type { Findings, Tenant } from '../array/tenant.js';
 import type { Job } from '../base/job.js';
-import { RegionSet, type Backlog, type Regions } from '../format/seat.js';
+import { spansOf } from '../base/spans.js';
+import { Remainder } from '../base/sweep.js';
+import { rangesOfRegions, RegionSet, type Backlog, type Regions } from '../format/seat.js';
+import { noteReadBack } from '../members/roster.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
+import { readingBack } from './keeping-progress.js';
 import type { ParityJobs } from './parity-jobs.js';
 import { RawCopy } from './raw-copy.js';
 
@@ -17,19 +21,28 @@ export class CatchUp {
     private readonly parity: ParityJobs,
   ) {}
 
-  /** Throws if the member or its source fails. What no disk could give is in the findings. */
-  async run(post: Post, job: Job): Promise<Findings> {
-    const { column, member } = post;
+  /**
+   * Throws if the member or its source fails. What no disk could give is in the findings.
+   * With `isWhole` it reads back all that lives on the link, and not only what the member has missed.
+   */
+  async run(post: Post, isWhole: boolean, job: Job): Promise<Findings> {
+    const { link, column, member } = post;
     const backlog = member.seat.backlog!;
     if (backlog.isPartial) this.lifecycle.chain.debts.incur({ kind: 'scrub' });
+    const earlier = member.seat.readBack;
+    if (earlier) {
+      const { all } = spansOf([...earlier.ranges, ...rangesOfRegions(link.geometry, backlog.uncopied)]);
+      noteReadBack(member, { ...earlier, ranges: all });
+    }
     const copy = new RawCopy(this.lifecycle, this.tenant, this.parity.protection, post, backlog, job);
     await copy.run(await this.safeToCopy(post, backlog, job));
     // Parity counts on dead blocks too, and those were not copied.
     await this.parity.dropDead([column], job);
+    planReadBack(post, isWhole ? undefined : backlog.unverified);
     // Parity can mend what the member turns out to lack, and the pool has no redundancy until it is trusted.
     const isUrgent = column.isStoodIn;
     if (isUrgent) await this.trust(post);
-    const findings = await this.readBack(post, backlog.unverified, job);
+    const findings = await this.readBack(post, isWhole, job);
     if (!isUrgent) await this.trust(post);
     return findings;
   }
@@ -44,11 +57,14 @@ export class CatchUp {
     await this.parity.protection.use((disk) => disk.recordLosses());
   }
 
-  /** Drops a member that does not keep what it is given. */
-  async readBack(post: Post, regions: Regions, job: Job): Promise<Findings> {
+  /** Goes on where an earlier job stopped. Drops a member that does not keep what it is given. */
+  async readBack(post: Post, isWhole: boolean, job: Job): Promise<Findings> {
     const { column, member } = post;
+    if (isWhole) planReadBack(post);
     await column.flushMembers('bulk');
-    const findings = await this.tenant.readBack(post, regions, 'scrubbing', job);
+    const findings = await readingBack(this.lifecycle, this.tenant, [member], ([left]) =>
+      this.tenant.readBack(post, left, 'scrubbing', { ...job, convoy: undefined }),
+    );
     if (findings.unfit) column.drop(member, `${member.drive.disk.path} does not read back what was written to it`);
     requireWorking(post);
     return findings;
@@ -65,9 +81,20 @@ export class CatchUp {
     const data = new RegionSet(uncopied.packed);
     const doubtful = new Set<number>();
     for (const member of post.column.trusted) {
-      const { lacking } = await this.tenant.readBack({ ...post, member }, data, 'checking', job);
+      const left = new Remainder(rangesOfRegions(post.link.geometry, data));
+      const { lacking } = await this.tenant.readBack({ ...post, member }, left, 'checking', {
+        ...job,
+        convoy: undefined,
+      });
       for (const region of lacking) doubtful.add(region);
     }
     return { data, doubtful };
   }
+}
+
+/** For some regions, or for all. It keeps an earlier plan that will do. */
+function planReadBack({ link, member }: Post, regions?: Regions): void {
+  const earlier = member.seat.readBack;
+  if (earlier && (earlier.isWhole || regions)) return;
+  noteReadBack(member, { isWhole: !regions, ranges: rangesOfRegions(link.geometry, regions ?? RegionSet.all()) });
 }

@@ -129,7 +129,7 @@ export class Clone {
   private async readOld(start: number, into: Buffer, acceptLoss: boolean): Promise<void> {
     const { column, member } = this.post;
     const { path } = member.drive.disk;
-    const read = (at: number, part: Buffer): Promise<void> => member.drive.read(labelRegionBytes + at, part, 'bulk');
+    const read = (at: number, part: Buffer): Promise<void> => member.drive.read(labelRegionBytes + at, part, 'job');
     const bad = await readAround(read, start, into, () => column.answers([member]));
     if (!bad || (bad.count > 0 && !(await column.answers([member]))))
       throw new Refusal('disk-silent', [remedy.reconnect], `${path} cannot be read, so it cannot be copied`);

@@ -6,14 +6,18 @@ import { ParityPlan } from '../parity/plan.js';
 import { sharingReads } from '../parity/reading.js';
 import type { Chain } from '../pool/chain.js';
 
-const leastStepBytes = 4 << 20;
+export const leastStepBytes = 4 << 20;
 
 export type Work = (job: Job) => Promise<void>;
 
-/** Waits for all, even if one fails. */
-export async function together(chain: Chain, job: Job, works: readonly Work[]): Promise<void> {
+/** Waits for all, even if one fails. By default the step suits work that takes a whole unit of parity at a time. */
+export async function together(
+  chain: Chain,
+  job: Job,
+  works: readonly Work[],
+  stepBytes = Math.max(leastStepBytes, ...chain.parityLinks.map((it) => new ParityPlan(it.geometry).unitBytes)),
+): Promise<void> {
   if (works.length < 2) return works.at(0)?.(job);
-  const stepBytes = Math.max(leastStepBytes, ...chain.parityLinks.map((it) => new ParityPlan(it.geometry).unitBytes));
   const parts = works.map(() => ({ offset: 0, step: '', doneBytes: 0, totalBytes: 0 }));
   const moved = new Signal();
   const run = (work: Work, nth: number): Promise<void> => {
@@ -31,5 +35,5 @@ export async function together(chain: Chain, job: Job, works: readonly Work[]): 
     };
     return work({ signal: job.signal, report, convoy: { stepBytes, reach } }).finally(() => reach(Infinity));
   };
-  await sharingReads(chain.members, 2 * stepBytes + leastStepBytes, () => allDone(works.map(run)));
+  await sharingReads(chain, chain.members, 2 * stepBytes + leastStepBytes, () => allDone(works.map(run)));
 }

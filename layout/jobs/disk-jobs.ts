@@ -6,7 +6,7 @@ import type { Job } from '../base/job.js';
 import { missingDisks, Refusal } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import type { Role } from '../format/label.js';
-import { clearErrors, type Member } from '../members/roster.js';
+import { clearErrors, noteReadBack, type Member } from '../members/roster.js';
 import { hasFailed, isStale } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 import { Chore } from '../pool/chore.js';
@@ -18,8 +18,7 @@ import { HelperChanges } from './helper-changes.js';
 import { capitalised, type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import { ParityJobs } from './parity-jobs.js';
-import type { Verify } from './parity-scrub.js';
-import { Replacer, type Incoming, type ReplaceOptions } from './replace.js';
+import { isResumed, Replacer, type Incoming, type ReplaceOptions } from './replace.js';
 
 export class DiskJobs {
   readonly parity: ParityJobs;
@@ -48,13 +47,16 @@ export class DiskJobs {
     const unasked = (activity: string, work: (job: Job) => Promise<void>): void =>
       new Chore(array.lifecycle, capitalised(activity), () => this.jobs.run(activity, undefined, work)).poke();
     array.witnesses.begin(this.tenant);
-    if (chain.members.some(isStale))
+    if (postsOf(chain).some(isResumed))
       unasked(chain.parityLinks.length > 0 ? 'rebuilding a disk' : 'updating a mirror', (job) =>
         this.replacer.resumeStale(job),
       );
     for (const heir of chain.links.filter(({ isOnTrial }) => isOnTrial))
       unasked('replacing a disk', (job) => this.resumeHelper(heir, job));
-    if (this.parity.unbuilt.length > 0 || chain.parityLinks.some(({ isOnTrial }) => isOnTrial))
+    if (
+      this.parity.unbuilt.length > 0 ||
+      chain.parityLinks.some(({ isOnTrial, members }) => isOnTrial || members.at(0)?.seat.readBack)
+    )
       unasked('building parity', (job) => this.buildParityIfPossible(job));
   }
 
@@ -139,17 +141,21 @@ export class DiskJobs {
     if (!next.array.lifecycle.stopping && link.role === 'data' && link.hasAllMembers) await next.grow(disk.path);
   }
 
-  /** The disks' part of a scrub. The links of `spareHosts` have been given anchors, as the head has. */
-  async scrub(job: Job, verify: Verify, spareHosts: () => Link[]): Promise<void> {
-    await this.parity.scrub(job, verify);
+  /** The disks' part in the end of a scrub. The links of `spareHosts` have been given anchors, as the head has. */
+  async renew(job: Job, spareHosts: () => Link[]): Promise<void> {
+    await this.parity.renew(job);
     const anchored = [this.chain.head, ...spareHosts()];
     await checkFixedPlaces(this.chain, (link) =>
       anchored.includes(link) ? anchorsOn(link) : this.parity.rewrittenOn(link),
     );
   }
 
-  noteScrubbed(): void {
-    if (!this.parity.waitsForDisk) this.chain.debts.settle('scrub');
+  /** `parities` are those that it has compared with the data disks, whole. */
+  noteScrubbed(parities: readonly Link[]): void {
+    for (const { members } of parities) for (const member of members) noteReadBack(member, undefined);
+    this.chain.debts.endScrub((debt) =>
+      debt.kind === 'parity' ? parities.some(({ number }) => number === debt.id) : !this.parity.waitsForDisk,
+    );
   }
 
   /** The disks' part of `dozefs clean`. */

@@ -1,4 +1,5 @@
 // Runs the administrator's long jobs, one at a time, and knows how far the one in hand has come.
+// A check gives way to any job that changes or protects the pool, and goes on afterwards.
 import type { Job } from '../base/job.js';
 import { Interrupted } from '../parity/interrupted.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
@@ -11,6 +12,8 @@ export interface JobStatus {
   totalBytes: number;
   bytesPerSecond: number;
   secondsLeft: number | null;
+  /** The activities of the jobs that wait for this one. */
+  waiting: string[];
 }
 
 export type Pace = Pick<JobStatus, 'bytesPerSecond' | 'secondsLeft'>;
@@ -21,54 +24,82 @@ export const capitalised = (words: string): string => words[0].toUpperCase() + w
 /** A rate from less than this would mislead. */
 const minMeasuredMs = 1000;
 
+interface Entry {
+  readonly activity: string;
+  readonly listener: Progress | undefined;
+  readonly givesWay: boolean;
+  readonly cancellation: AbortController;
+}
+
+class Suspended extends Interrupted {}
+
 export class Jobs {
-  /** What the one that is running does. */
-  activity: string | undefined;
+  /** In the order of their turns. The first is running, or is about to. */
+  private readonly entries: Entry[] = [];
   private step:
     { name: string; doneBytes: number; totalBytes: number; sinceMs: number; sinceBytes: number } | undefined;
-  /** Those of the commands that wait, which may be for a job that nobody asked for. */
-  private readonly listeners = new Set<Progress>();
   private queue: Promise<unknown> = Promise.resolve();
-  private running: Promise<unknown> = Promise.resolve();
-  private cancellation = new AbortController();
+  private running: (Entry & { done: Promise<unknown> }) | undefined;
 
   constructor(private readonly lifecycle: Lifecycle) {}
 
   get status(): JobStatus | null {
-    const { activity, step } = this;
-    if (activity === undefined) return null;
+    const { running, step } = this;
+    if (!running) return null;
+    const { activity } = running;
+    const waiting = this.entries.slice(1).map((it) => it.activity);
     const { name = activity, doneBytes = 0, totalBytes = 0, sinceMs = Infinity, sinceBytes = 0 } = step ?? {};
     const ms = this.lifecycle.clock.now() - sinceMs;
     const bytesPerSecond = ms < minMeasuredMs ? 0 : Math.round((1000 * (doneBytes - sinceBytes)) / ms);
     const secondsLeft = bytesPerSecond > 0 ? Math.round((totalBytes - doneBytes) / bytesPerSecond) : null;
-    return { activity, step: name, doneBytes, totalBytes, bytesPerSecond, secondsLeft };
+    return { activity, step: name, doneBytes, totalBytes, bytesPerSecond, secondsLeft, waiting };
   }
 
   run<T>(activity: string, listener: Progress | undefined, work: (job: Job) => Promise<T>): Promise<T> {
-    if (listener) this.listeners.add(listener);
-    const done = this.queue.then(() => {
-      this.lifecycle.throwIfClosing();
-      [this.activity, this.step] = [activity, undefined];
-      const { signal } = (this.cancellation = new AbortController());
-      return (this.running = work({ signal, report: (step, done, total) => this.noteProgress(step, done, total) }));
-    });
-    const end = (): void => {
-      this.activity = undefined;
-      if (listener) this.listeners.delete(listener);
-    };
-    this.queue = done.then(end, end);
-    return this.lifecycle.track(done);
+    for (const { givesWay, cancellation } of this.entries) if (givesWay) cancellation.abort(new Suspended());
+    return this.enqueue({ activity, listener, givesWay: false, cancellation: new AbortController() }, work);
+  }
+
+  /** `work` is called again after each job that has interrupted it. */
+  runGivingWay<T>(activity: string, listener: Progress, work: (job: Job) => Promise<T>): Promise<T> {
+    return this.enqueue({ activity, listener, givesWay: true, cancellation: new AbortController() }, work).catch(
+      (error: unknown) => {
+        if (!(error instanceof Suspended)) throw error;
+        return this.runGivingWay(activity, listener, work);
+      },
+    );
   }
 
   /** Returns what the job was, unless it ended first. */
   async cancel(): Promise<string | null> {
-    const { activity } = this;
-    if (activity === undefined) return null;
-    this.cancellation.abort(new Interrupted('ECANCELED', `${capitalised(activity)} was cancelled`));
-    return this.running.then(
+    if (!this.running) return null;
+    const { activity, cancellation, done } = this.running;
+    cancellation.abort(new Interrupted('ECANCELED', `${capitalised(activity)} was cancelled`));
+    return done.then(
       () => null,
-      () => activity,
+      (error: unknown) => (error instanceof Suspended ? null : activity),
     );
+  }
+
+  private enqueue<T>(entry: Entry, work: (job: Job) => Promise<T>): Promise<T> {
+    const { lifecycle, entries } = this;
+    const { signal } = entry.cancellation;
+    if (entries.length > 0) entry.listener?.(waitingFor(entries[0]), 0, 0);
+    entries.push(entry);
+    const done: Promise<T> = this.queue.then(() => {
+      lifecycle.throwIfClosing();
+      signal.throwIfAborted();
+      [this.running, this.step] = [{ ...entry, done }, undefined];
+      // Whoever asks for a job wants bad places tried again.
+      for (const { drive } of lifecycle.chain.members) drive.badPlaces.forgetAll();
+      return work({ signal, report: (step, done, total) => this.noteProgress(step, done, total) });
+    });
+    const end = (): void => {
+      this.running = undefined;
+      entries.shift();
+    };
+    this.queue = done.then(end, end);
+    return lifecycle.track(done);
   }
 
   private noteProgress(name: string, doneBytes: number, totalBytes: number): void {
@@ -76,6 +107,12 @@ export class Jobs {
     const since = isSame ? this.step! : { sinceMs: this.lifecycle.clock.now(), sinceBytes: doneBytes };
     this.step = { ...since, name, doneBytes, totalBytes };
     const { bytesPerSecond = 0, secondsLeft = null } = this.status ?? {};
-    for (const listener of this.listeners) listener(name, doneBytes, totalBytes, { bytesPerSecond, secondsLeft });
+    // A command may be waiting for a job that nobody asked for.
+    for (const { listener } of this.entries) listener?.(name, doneBytes, totalBytes, { bytesPerSecond, secondsLeft });
   }
 }
+
+const waitingFor = ({ activity, cancellation }: Entry): string =>
+  cancellation.signal.aborted
+    ? `waiting for ${activity} to stop`
+    : `waiting for another job, ${activity}, which dozefs cancel would stop`;

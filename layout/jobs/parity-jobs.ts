@@ -5,19 +5,26 @@ import { DozeError } from '../base/errors.js';
 import { unreported, type Job } from '../base/job.js';
 import { Refusal } from '../base/problem.js';
 import type { Range } from '../base/spans.js';
+import { Remainder } from '../base/sweep.js';
 import { allDone } from '../disk/drive.js';
-import { DiskGone } from '../parity/interrupted.js';
+import { Feature } from '../format/features.js';
+import { maxLinkBytes } from '../format/geometry.js';
+import { noteReadBack } from '../members/roster.js';
+import { DiskGone, unlessDiskGone } from '../parity/interrupted.js';
+import { needsPages } from '../parity/pages.js';
 import type { ParityDisk } from '../parity/parity-disk.js';
 import type { Parity } from '../parity/parity.js';
 import type { Protection } from '../parity/protection.js';
+import { siftParity } from '../parity/sift.js';
 import { batchesOf, usedIn } from '../parity/walk.js';
 import type { Chain } from '../pool/chain.js';
 import { Chore } from '../pool/chore.js';
 import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
-import { together, type Work } from './convoy.js';
+import { leastStepBytes, together, type Work } from './convoy.js';
 import { anchorsOn } from './fixed-places.js';
+import { readingBack } from './keeping-progress.js';
 import { mendParity, type Verify } from './parity-scrub.js';
 
 export class ParityJobs {
@@ -60,8 +67,8 @@ export class ParityJobs {
     if (this.unbuilt.length > 0 && !this.canBuild) throw new DiskGone();
     await together(this.chain, job, await this.fills());
     const { disks } = this.protection;
-    if (disks.length > 1 && disks.some(({ isDoubted }) => isDoubted))
-      await this.scrub(job, (includes) => this.tenant.verify(includes, job));
+    if (disks.length > 1 && disks.some(({ isDoubted }) => isDoubted)) await this.check(job);
+    for (const { members } of this.chain.parityLinks) for (const member of members) noteReadBack(member, undefined);
   }
 
   /** Begins each that is void, and returns the work of filling it. */
@@ -78,22 +85,65 @@ export class ParityJobs {
     return unbuilt.map((parity) => (job) => this.fill(parity, hasPeer, job));
   }
 
-  async scrub(job: Job, verify: Verify): Promise<void> {
-    const complete = this.protection.all.filter(({ isComplete }) => isComplete);
-    if (complete.length === 0 || !this.chain.writable || this.waitsForDisk) return;
+  /** Those that can be compared with the data disks now. */
+  get checkable(): Parity[] {
+    return !this.chain.writable || this.waitsForDisk ? [] : this.protection.all.filter(({ isComplete }) => isComplete);
+  }
+
+  /** For each of those, the work of sifting what is left of it. */
+  sifts(leftOf: (link: Link) => Remainder, goesOn: () => boolean, advance?: (bytes: number) => void): Work[] {
+    return this.checkable.map(
+      (parity) => (job) =>
+        parity.use((disk) => siftParity(this.lifecycle, disk, leftOf(parity.link), job, goesOn, advance)),
+    );
+  }
+
+  /** Takes the closer look at what those have doubted. Returns those that are right there now, unless a disk has gone. */
+  async mendDoubts(leftOf: (link: Link) => Remainder, job: Job, verify: Verify): Promise<Parity[] | undefined> {
+    const { checkable } = this;
+    const doubts = checkable.flatMap(({ link }) => leftOf(link).doubts.all);
+    const right = await mendParity(this.lifecycle, checkable, doubts, job, verify).catch(unlessDiskGone);
+    if (right) for (const { link } of checkable) leftOf(link).settleDoubts();
+    return right;
+  }
+
+  /** Ends a check: gives parity what it lacks, and writes its map anew. */
+  async renew(job: Job): Promise<void> {
+    const renewOne = async (disk: ParityDisk): Promise<void> => {
+      await this.protectAll(disk, unreported(job));
+      await disk.log.renew();
+    };
     try {
-      await this.dropDead(this.chain.dataColumns, job);
-      await mendParity(this.lifecycle, complete, job, verify);
-      for (const parity of complete) {
-        await parity.use(async (disk) => {
-          await this.protectAll(disk, unreported(job));
-          await disk.log.restart();
-        });
-      }
+      for (const parity of this.checkable) await parity.use(renewOne);
     } catch (error) {
-      // The disk has been dropped, and parity stands in for it.
-      if (!(error instanceof DiskGone)) throw error;
+      unlessDiskGone(error);
     }
+  }
+
+  /** Of parity alone, which is all that a new parity disk needs. */
+  private async check(job: Job): Promise<void> {
+    const { chain, lifecycle, tenant, checkable } = this;
+    const total = checkable.reduce(
+      (sum, { disk }) => sum + disk!.map.total((it) => it.covered.bytes + it.copies.bytes),
+      0,
+    );
+    let done = 0;
+    const advance = (bytes: number): void => job.report('checking parity', Math.min(total, (done += bytes)), total);
+    const members = checkable.map(({ link }) => link.members[0]);
+    const whole = { isWhole: true, ranges: [{ start: 0, end: maxLinkBytes }] };
+    for (const member of members) noteReadBack(member, member.seat.readBack ?? whole);
+    const right = await readingBack(lifecycle, tenant, members, async (remainders) => {
+      const leftOf = (link: Link): Remainder => remainders[checkable.findIndex((it) => it.link === link)];
+      await together(
+        chain,
+        job,
+        this.sifts(leftOf, () => true, advance),
+        leastStepBytes,
+      );
+      return this.mendDoubts(leftOf, job, (includes) => tenant.verify(includes, job));
+    });
+    for (const { link } of right ?? []) chain.debts.settle('parity', link.number);
+    await this.renew(job);
   }
 
   /** The places on a link that a scrub writes again, apart from its labels and the anchors of a data link. */
@@ -154,7 +204,9 @@ export class ParityJobs {
   }
 
   private async protectAll(disk: ParityDisk, job: Job): Promise<void> {
-    const { map, groups } = disk;
+    const { map, groups, log } = disk;
+    // Every disk is awake.
+    if (needsPages(map.plan)) await this.chain.enable(Feature.pagedMap);
     const keys = this.chain.dataColumns.map(({ key }) => key!);
     for (const key of keys) map.shareOf(key);
     const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, usedIn(this.chain, key, unit));
@@ -165,9 +217,11 @@ export class ParityJobs {
     );
     let unsynced = 0;
     for await (const batch of batchesOf(this.lifecycle, disk, job, isWanted)) {
-      await groups.inTurn(() => groups.regroup(batch, { adopted }, 'background'));
+      await groups.inTurn(() => groups.regroup(batch, { adopted }, 'job'));
       unsynced += batch.length;
-      if (unsynced >= groups.groupsPerBatch) await disk.log.sync();
+      if (log.duePages.length > 0) await log.writePages();
+      // The disks stream on meanwhile. A failure stays with the log.
+      else if (unsynced >= groups.groupsPerBatch) this.chain.unawaited(log.sync());
       unsynced %= groups.groupsPerBatch;
       job.report(
         'building parity',
@@ -192,7 +246,7 @@ async function dropDeadOf({ groups, log, map }: ParityDisk, key: number, job: Jo
     job.signal.throwIfAborted();
     done += groups.deadBytesOf(key, batch);
     at = map.plan.rangeOf(batch[batch.length - 1]).end;
-    await groups.regroup(batch, { leaving: [key] }, 'background');
+    await groups.regroup(batch, { leaving: [key] }, 'job');
     return true;
   };
   while (await groups.inTurn(dropBatch)) {

@@ -1,7 +1,7 @@
 // Finds where parity and the data disks disagree, and makes parity anew there. Invariant 10: parity may be the only
 // good copy, so it is replaced only where the data disks are known to be right, and what replaces it is read back.
 import type { Job } from '../base/job.js';
-import { spansOf, type Range, type Spans } from '../base/spans.js';
+import { bytesIn, spansOf, type Range, type Spans } from '../base/spans.js';
 import { isWornOut } from '../format/flaws.js';
 import { checkGroups, findWrongCopies, noteRepair, renewCopy, type Stretch } from '../parity/check.js';
 import type { Parity } from '../parity/parity.js';
@@ -28,16 +28,21 @@ const needsParity = ({ dataLinks }: Chain, { start, end }: Range): boolean =>
       link.areas.flawedInUse.some((area) => rangesOf({ link, area }).some((it) => it.start < end && start < it.end)),
   );
 
-/** Settles the doubts about each parity that is right afterwards, and doubts the others. */
-export async function mendParity(lifecycle: Lifecycle, parities: readonly Parity[], job: Job, verify: Verify) {
+/** In some ranges of the columns. Doubts each parity that is not right there afterwards, and returns the others. */
+export async function mendParity(
+  lifecycle: Lifecycle,
+  parities: readonly Parity[],
+  doubted: Range[],
+  job: Job,
+  verify: Verify,
+): Promise<Parity[]> {
   const { chain } = lifecycle;
   const menders = parities.map((parity) => new Mender(lifecycle, parity));
-  for (let round = 1, scope: Spans | undefined; scope?.count !== 0; round++) {
-    const includes = (range: Range): boolean => scope?.overlaps(range) ?? true;
+  for (let round = 1, scope = spansOf(doubted); scope.count > 0; round++) {
     await together(
       chain,
       job,
-      menders.map((mender) => (own) => mender.check(includes, own)),
+      menders.map((mender) => (own) => mender.check(scope, own)),
     );
     const wrong = menders.flatMap((mender) => mender.wrong);
     const isLast = round === maxRounds + parities.length - 1;
@@ -49,10 +54,8 @@ export async function mendParity(lifecycle: Lifecycle, parities: readonly Parity
     const mended = menders.length > 1 ? wrong.filter((range) => !needsParity(chain, range)) : [];
     scope = spansOf([...mended, ...menders.flatMap(({ renewed }) => renewed.map(([range]) => range))]);
   }
-  for (const { parity, isRight } of menders) {
-    if (isRight) chain.debts.settle('parity', parity.link.number);
-    else if (parity.disk) parity.doubt();
-  }
+  for (const { parity, isRight } of menders) if (!isRight && parity.disk) parity.doubt();
+  return menders.flatMap(({ parity, isRight }) => (isRight ? parity : []));
 }
 
 /** One parity disk's part in that. */
@@ -64,21 +67,24 @@ class Mender {
   renewed: [Range, Column | undefined][] = [];
   private groups = new Map<number, Column | undefined>();
   private copies: Stretch[] = [];
-  private doneBytes = 0;
 
   constructor(
     private readonly lifecycle: Lifecycle,
     readonly parity: Parity,
   ) {}
 
-  check(includes: (range: Range) => boolean, job: Job): Promise<void> {
+  check(scope: Spans, job: Job): Promise<void> {
     const { lifecycle } = this;
+    const includes = (range: Range): boolean => scope.overlaps(range);
+    let doneBytes = 0;
     [this.wrong, this.groups, this.copies] = [[], new Map<number, Column | undefined>(), []];
     return this.parity.use(async (disk) => {
       const { map, groups } = disk;
-      const total = map.total(({ covered, copies }) => covered.bytes + copies.bytes);
+      const total = map.total(({ covered, copies }) =>
+        bytesIn(scope.all.flatMap((it) => [...covered.within(it), ...copies.within(it)])),
+      );
       const advance = (bytes: number): void =>
-        job.report('checking parity', Math.min(total, (this.doneBytes += bytes)), total);
+        job.report('mending parity', Math.min(total, (doneBytes += bytes)), total);
       const isWanted = (group: number): boolean => map.slotOf[group] !== 0 && includes(map.plan.rangeOf(group));
       for await (const batch of batchesOf(lifecycle, disk, job, isWanted)) {
         for (const found of await groups.inTurn(() => checkGroups(lifecycle.chain, disk, batch, advance)))
@@ -108,7 +114,7 @@ class Mender {
         return (this.groups.has(group) || hasGap) && mayRenew(unit);
       };
       for await (const batch of batchesOf(lifecycle, disk, job, isWanted)) {
-        await disk.groups.inTurn(() => disk.groups.regroup(batch, { afresh: true, adopted }, 'background'));
+        await disk.groups.inTurn(() => disk.groups.regroup(batch, { afresh: true, adopted }, 'job'));
         for (const group of batch) this.renewed.push([plan.rangeOf(group), this.groups.get(group)]);
       }
       for (const copy of this.copies)

@@ -1,7 +1,9 @@
 // Copies a stale member's backlog to it as it lies, and saves how far it has come.
 import { requireSource, requireWorking, type Post } from '../array/posts.js';
 import type { Tenant } from '../array/tenant.js';
-import type { Convoy, Job } from '../base/job.js';
+import type { Job } from '../base/job.js';
+import type { Range } from '../base/spans.js';
+import { sweep, Stop } from '../base/sweep.js';
 import { blockBytes, ceilToBlock } from '../disk/disk.js';
 import { succeeds } from '../disk/drive.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../format/geometry.js';
@@ -9,10 +11,7 @@ import { regionOf, type Backlog, type RegionSet } from '../format/seat.js';
 import type { Protection } from '../parity/protection.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
-
-const copyBytes = 4 << 20;
-/** A crash costs this much of the copy. */
-const saveEveryMs = 10_000;
+import { keepingProgress } from './keeping-progress.js';
 
 export class RawCopy {
   private doneBytes = 0;
@@ -28,8 +27,7 @@ export class RawCopy {
   ) {}
 
   async run({ data, doubtful }: { data: RegionSet; doubtful: Set<number> }): Promise<void> {
-    const { tenant } = this;
-    const { clock } = this.lifecycle;
+    const { lifecycle, job } = this;
     const { link, column, member } = this.post;
     const { geometry, areas } = link;
     const { uncopied } = this.backlog;
@@ -40,60 +38,60 @@ export class RawCopy {
     const rest = due.filter((area) => !first.has(area) && data.has(regionAt(area)));
     this.totalBytes = [...first, ...rest].reduce((sum, area) => sum + this.bytesOf(area), 0);
 
-    for (const area of first) await this.copy(geometry.startOf(area), this.bytesOf(area));
+    const alone = { ...job, convoy: undefined };
+    await sweep(this.stopsAt(first), alone, geometry.columns);
     await column.flushMembers('bulk');
     column.advance(member, 'gets anchors');
-    for (const end of [0, 1]) await this.copy(geometry.anchorStart(end), anchorSlotsPerEnd * anchorSlotBytes, true);
+    for (const start of [0, 1].map((end) => geometry.anchorStart(end)))
+      await this.copy({ start, end: start + anchorSlotsPerEnd * anchorSlotBytes }, true);
 
     const copied = [...first].filter((area) => geometry.isLog(area)).map(regionAt);
-    let savedMs = clock.now();
+    const areasLeft = new Map<number, number>();
+    for (const region of rest.map(regionAt)) areasLeft.set(region, (areasLeft.get(region) ?? 0) + 1);
+    const noteCopied = (area: number): void => {
+      const region = regionAt(area);
+      if (areasLeft.set(region, areasLeft.get(region)! - 1).get(region) === 0) copied.push(region);
+    };
+    // If its source is gone, this member has the only copy of what is done.
     const save = async (): Promise<void> => {
+      const regions = copied.splice(0);
       await column.flushMembers('bulk');
       requireWorking(this.post);
-      column.noteCopied(member, copied.splice(0));
-      await tenant.checkpoint();
-      savedMs = clock.now();
+      column.noteCopied(member, regions);
+      if (!lifecycle.stopping) await this.tenant.checkpoint();
     };
-    for (const [nth, area] of rest.entries()) {
-      await this.copy(geometry.startOf(area), this.bytesOf(area), false, this.job.convoy).catch(
-        async (error: unknown) => {
-          // If its source is gone, this member has the only copy of what is done.
-          if (!this.lifecycle.stopping) await succeeds(save());
-          throw error;
-        },
-      );
-      if (nth + 1 < rest.length && regionAt(rest[nth + 1]) === regionAt(area)) continue;
-      copied.push(regionAt(area));
-      if (clock.now() - savedMs >= saveEveryMs || nth + 1 === rest.length) await save();
-    }
-    await this.job.convoy?.reach(Infinity);
-    this.job.report('copying', this.totalBytes, this.totalBytes);
+    await keepingProgress(lifecycle, save, () => sweep(this.stopsAt(rest, noteCopied), job, geometry.columns));
+    await job.convoy?.reach(Infinity);
+    if (rest.length > 0) await save();
+    job.report('copying', this.totalBytes, this.totalBytes);
   }
 
   private bytesOf(area: number): number {
     return this.post.link.areas.usedBytesOf(area);
   }
 
-  /** Where the source cannot be read the member keeps what it has, unless `orBlank`: an old anchor must not stay. */
-  private async copy(start: number, bytes: number, orBlank = false, convoy?: Convoy): Promise<void> {
-    const { link, column, member } = this.post;
-    for (let at = 0; at < bytes; at += copyBytes) {
-      this.lifecycle.throwIfStopping();
-      this.job.signal.throwIfAborted();
-      requireWorking(this.post);
-      const length = Math.min(copyBytes, bytes - at);
-      const ranges: { start: number; end: number }[] = [];
-      link.split(start + at, length, (owner, offset, from, to) => {
-        if (owner === column) ranges.push({ start: offset, end: offset + to - from });
-      });
-      for (const range of ranges) {
-        await convoy?.reach(range.start);
-        await column.copyTo(member, range, (send) =>
-          this.copyReadable(range.start, range.end - range.start, send, orBlank),
-        );
-      }
-      if (!orBlank) this.job.report('copying', Math.min(this.totalBytes, (this.doneBytes += length)), this.totalBytes);
+  private *stopsAt(areas: Iterable<number>, onCopied?: (area: number) => void): Generator<Stop> {
+    const visit = async (piece: Range): Promise<void> => {
+      await this.copy(piece, false);
+      this.doneBytes += piece.end - piece.start;
+      this.job.report('copying', Math.min(this.totalBytes, this.doneBytes), this.totalBytes);
+    };
+    for (const area of areas) {
+      const start = this.post.link.geometry.startOf(area);
+      yield { start, end: start + this.bytesOf(area), visit, leave: (isComplete) => isComplete && onCopied?.(area) };
     }
+  }
+
+  /** Where the source cannot be read the member keeps what it has, unless `orBlank`: an old anchor must not stay. */
+  private async copy({ start, end }: Range, orBlank: boolean): Promise<void> {
+    const { link, column, member } = this.post;
+    this.lifecycle.throwIfStopping();
+    requireWorking(this.post);
+    const range = link.geometry.inColumn(link.columns.indexOf(column), start, end - start);
+    if (range.start < range.end)
+      await column.copyTo(member, range, (send) =>
+        this.copyReadable(range.start, range.end - range.start, send, orBlank),
+      );
   }
 
   /** Halves a range that fails, which both finds its bad sectors and tries the rest again. */
@@ -105,19 +103,19 @@ export class RawCopy {
   ) {
     const sent = await this.lifecycle.chain.buffers.lend(bytes, async (buffer) => {
       for (const { drive } of this.post.column.sources) {
-        if (await succeeds(drive.read(labelRegionBytes + at, buffer, 'bulk'))) return send(at, buffer).then(() => true);
+        if (await succeeds(drive.read(labelRegionBytes + at, buffer, 'job'))) return send(at, buffer).then(() => true);
       }
       const { column } = this.post;
       const isLastResort =
         column.guard &&
         this.lifecycle.chain.parity.completeRows().length > 0 &&
         (column.isStoodIn || bytes === blockBytes);
-      if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
+      if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'job'))))
         return send(at, buffer).then(() => true);
       if (bytes > blockBytes) return false;
       await requireSource(this.post, this.lifecycle.chain);
       // The disk that failed may have come back just now.
-      if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'bulk'))))
+      if (isLastResort && (await succeeds(column.guard!.read(column, at, buffer, 'job'))))
         return send(at, buffer).then(() => true);
       if (column.guard) this.protection.doubt();
       if (orBlank) await send(at, buffer.fill(0));

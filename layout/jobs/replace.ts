@@ -19,9 +19,9 @@ import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { Drive } from '../disk/drive.js';
 import { readLabel, writeLabel } from '../format/label-regions.js';
-import { isEmptyBacklog, RegionSet } from '../format/seat.js';
+import { isEmptyBacklog } from '../format/seat.js';
 import { falseStandIn, leftAt } from '../members/margin.js';
-import { pathOf, type Member } from '../members/roster.js';
+import { noteReadBack, pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { parityOrMirrors } from '../parity/fit.js';
 import type { Chain } from '../pool/chain.js';
@@ -63,6 +63,14 @@ export function unfinishedIn(column: Column): { leaver: Member; heir: Member } |
 
 const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefined =>
   column.members.find((other) => other !== member && other.seat.diskId === member.seat.replaces);
+
+/** A mount goes on with it unasked. Only the user lets an old disk go once its successor is trusted. */
+export const isResumed = (post: Post): boolean =>
+  isStale(post.member) ||
+  (post.link.role === 'data' &&
+    isTrusted(post.member) &&
+    post.member.seat.readBack !== undefined &&
+    post.column.members.length <= post.column.copies);
 
 function refuseFalseStandIn({ dataLinks }: Chain, { path }: Disk, since: number): void {
   const lost = dataLinks.flatMap(({ number, columns }) =>
@@ -200,7 +208,7 @@ export class Replacer {
     await this.links.growWhole([link]);
   }
 
-  /** What a mount finds unfinished: members that were away, and replacements that were still being filled. */
+  /** What a mount finds unfinished: members that were away, and replacements that were being filled or read back. */
   async resumeStale(job: Job): Promise<void> {
     const failures: unknown[] = [];
     const note = (error: unknown): void => void failures.push(asFault(error));
@@ -215,7 +223,7 @@ export class Replacer {
     // Newcomers go first, since the members that they replace then need nothing.
     for (const post of postsOf(this.lifecycle.chain).sort((a, b) => b.member.seat.replaces - a.member.seat.replaces)) {
       const { column, member } = post;
-      if (!isStale(member) || !column.members.includes(member) || rebuilt.some((it) => it.member === member)) continue;
+      if (!isResumed(post) || !column.members.includes(member) || rebuilt.some((it) => it.member === member)) continue;
       await this.takeOver(post, predecessorOf(post), job, {}).catch(note);
     }
     if (failures.length > 0) throw failures[0];
@@ -231,9 +239,9 @@ export class Replacer {
     let findings;
     try {
       requireWorking(heir);
-      if (isStale(member)) findings = await this.catchUp.run(heir, job);
-      // A member that was only away has been read back only where it had missed something.
-      if (leaver && !isFresh) findings = await this.catchUp.readBack(heir, RegionSet.all(), job);
+      const isWhole = isFresh || leaver !== undefined;
+      if (isStale(member)) findings = await this.catchUp.run(heir, isWhole, job);
+      else if (leaver || member.seat.readBack) findings = await this.catchUp.readBack(heir, isWhole, job);
     } catch (error) {
       if (isFresh && hasFailed(member) && column.members.length > column.copies) {
         column.dismiss(member);
@@ -259,6 +267,7 @@ export class Replacer {
       throw new Refusal('new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
     // An anchor that is written while the labels are must not count on the leaver.
     column.dismiss(leaver, copies);
+    noteReadBack(member, undefined);
     if (leaver) await column.writeLabels();
     if (leaver || !predecessorOf(heir)) column.endReplacement(member);
     // Its copies of the spare have not been read back, and the spare's anchor must know of it.

@@ -1,5 +1,7 @@
 // What is known to be wrong and is no state of a seat (invariant 14).
 
+import { Announcement } from '../base/announcement.js';
+
 export type Debt =
   /** A disk that is trusted may lack data. Anchors keep this one. */
   | { readonly kind: 'scrub' }
@@ -11,6 +13,10 @@ export type Debt =
   | { readonly kind: 'old disk' | 'spare'; readonly reason: string };
 
 export class Debts {
+  /** A parity disk, by the number of its link, is in doubt anew. */
+  readonly doubted = new Announcement<[id: number]>();
+  /** Those that a scrub under way will settle, since it began after they were last incurred. Anchors keep them. */
+  underScrub: readonly number[] = [];
   private debts: Debt[] = [];
 
   get all(): readonly Debt[] {
@@ -22,7 +28,26 @@ export class Debts {
     return this.debts.some((debt) => is(debt, kind, id));
   }
 
+  /** Only a scrub that begins now can settle all that a scrub may. */
+  get needFreshScrub(): boolean {
+    return this.debts.flatMap(numbersOf).some((number) => !this.underScrub.includes(number));
+  }
+
+  beginScrub(): void {
+    this.underScrub = this.debts.flatMap(numbersOf);
+  }
+
+  /** `wasChecked` picks those that the scrub could see to. */
+  endScrub(wasChecked: (debt: Debt) => boolean): void {
+    const isSettled = (debt: Debt): boolean =>
+      numbersOf(debt).some((it) => this.underScrub.includes(it)) && wasChecked(debt);
+    this.debts = this.debts.filter((debt) => !isSettled(debt));
+    this.underScrub = [];
+  }
+
   incur(debt: Debt): void {
+    this.underScrub = this.underScrub.filter((number) => !numbersOf(debt).includes(number));
+    if (debt.kind === 'parity') this.doubted.make(debt.id);
     if (!this.debts.some((it) => JSON.stringify(it) === JSON.stringify(debt))) this.debts.push(debt);
   }
 
@@ -33,3 +58,6 @@ export class Debts {
 
 const is = (debt: Debt, kind: Debt['kind'], id?: number): boolean =>
   debt.kind === kind && (id === undefined || ('id' in debt && debt.id === id));
+
+/** None, if no scrub settles it. */
+const numbersOf = (debt: Debt): number[] => (debt.kind === 'scrub' ? [0] : debt.kind === 'parity' ? [1 + debt.id] : []);

@@ -10,6 +10,7 @@ import { allDone, type Drive } from '../disk/drive.js';
 import { withFlaw, type Flaw } from '../format/flaws.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
+import { ReadBack } from '../format/progress.js';
 import { emptyBacklog, fullBacklog, newSeat, type FaultKind, type RegionSet, type Seat } from '../format/seat.js';
 import type { Debts } from './debts.js';
 import type { ParityStates } from './parity-states.js';
@@ -49,6 +50,9 @@ const edit = <T>(it: T) => it as { -readonly [Field in keyof T]: T[Field] };
 export const pathOf = ({ drive }: Pick<Member, 'drive'>): string => drive.disk.path;
 export const countFault = ({ seat }: Member, kind: FaultKind): number => edit(seat.faults)[kind]++;
 export const recordFlaw = ({ seat }: Member, flaw: Flaw): void => void (edit(seat).flaws = withFlaw(seat.flaws, flaw));
+
+export const noteReadBack = ({ seat }: Member, readBack: ReadBack | undefined): void =>
+  void (edit(seat).readBack = readBack);
 
 export function clearErrors({ drive, seat }: Member): void {
   drive.clearErrors();

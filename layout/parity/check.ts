@@ -1,4 +1,4 @@
-// Compares the parity disk with the data disks, for a scrub.
+// Compares the parity disk with the data disks, exactly, where sift.ts has doubts.
 import type { Job } from '../base/job.js';
 import { partOf, type Range } from '../base/spans.js';
 import { allDone } from '../disk/drive.js';
@@ -10,7 +10,7 @@ import { sumOf, type Share } from './map.js';
 import type { ParityDisk } from './parity-disk.js';
 import { aroundParityDisk, isBlank, XorSum } from './reading.js';
 
-const priority = 'background';
+const priority = 'job';
 
 /** Counts a fault that has been mended, and read back. */
 export function noteRepair(chain: Chain, column: Column | undefined): void {

@@ -83,7 +83,7 @@ export class Echo {
   private openSlot(): number | undefined {
     const { slots, plan } = this.map;
     if (slots.freeCount <= leftShare * plan.reserveSlots) return undefined;
-    const across = 1 + (((this.logSlots.at(-1) ?? 0) + (plan.slots >> 1)) % plan.slots);
+    const across = slots.across(this.logSlots.at(-1) ?? 0);
     const slot = slots.findApart(this.logSlots, this.slots.at(-1) ?? across);
     if (slot === undefined) return undefined;
     slots.use(slot, 1);

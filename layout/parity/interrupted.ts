@@ -19,3 +19,7 @@ export class ParityFault extends DozeError {
     super('EIO', why);
   }
 }
+
+export function unlessDiskGone(error: unknown): undefined {
+  if (!(error instanceof DiskGone)) throw error;
+}

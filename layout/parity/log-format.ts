@@ -9,6 +9,7 @@ import type { Envelopes } from '../format/envelope.js';
 import type { Link } from '../pool/link.js';
 import { readEcho, type Tip } from './echo.js';
 import { ParityMap, type Copy } from './map.js';
+import { readPages } from './page-io.js';
 import { ParityPlan } from './plan.js';
 
 const magic = { root: 'DZpr', entry: 'DZpe' };
@@ -137,9 +138,13 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
   if (!root || root.since <= voidAt) return undefined;
   const map = new ParityMap(plan);
   const logSlots = new Set<number>();
-  const apply = (batch: FoundEntry[], torn: FoundEntry[]): void => {
+  let hasPages: boolean | undefined;
+  const apply = async (batch: FoundEntry[], torn: FoundEntry[]): Promise<void> => {
+    const changes = batch.map((entry) => entry.changes).join('');
+    if (batch.length > 0) hasPages ??= await readPages(link, map, map.pagesIn(changes));
+    if (hasPages === false) return;
     for (const { offset } of batch) logSlots.add(plan.slotAt(offset));
-    map.replay(batch.map(({ changes }) => changes).join(''));
+    map.replay(changes);
     for (const entry of batch) if (!torn.includes(entry)) for (const copy of entry.copies) map.addCopy(copy);
   };
   let [last, open]: FoundEntry[][] = [[], []];
@@ -158,17 +163,26 @@ export async function readParity(link: Link, voidAt: number, envelopes: Envelope
     if (!entry && own.length === 0 && (damage === 'no map' || !(await link.columns[0].answers()))) throw unreadable;
     if (!entry) break;
     // One batch is in flight at a time, so this proves that the last was whole.
-    if (open.push(entry) === 1) apply(last.splice(0), []);
+    if (open.push(entry) === 1) await apply(last.splice(0), []);
     if (entry.isLast) [last, open, batches] = [open, [], batches + 1];
     tip = { offset: entry.next, previousMac: entry.mac };
   }
   const torn: FoundEntry[] = [];
   for (const entry of last) if (!(await isWhole(entry))) torn.push(entry);
-  apply(last, torn);
+  await apply(last, torn);
+  if (hasPages === false && !(await link.columns[0].answers())) throw unreadable;
+  const counts = { since: root.since, revision: root.revision, batches };
+  if (hasPages === false)
+    return {
+      counts: { ...counts, batches: root.batches },
+      map: new ParityMap(plan),
+      logSlots: [],
+      echoSlots: [],
+      damage: 'no map',
+    };
   const echoSlots = [...new Set((await echo()).offsets.map((offset) => plan.slotAt(offset)))];
   for (const slot of [...logSlots, ...echoSlots]) map.slots.use(slot, 1);
   // A mount flushes this disk before it writes, so what the log says is free is free for good.
   map.slots.prepareToFree()();
-  const counts = { since: root.since, revision: root.revision, batches };
   return { counts, map, logSlots: [...logSlots], echoSlots, damage };
 }

@@ -3,6 +3,7 @@
 import { blockBytes } from '../disk/disk.js';
 import { allDone } from '../disk/drive.js';
 import { lengthOfEnvelope, type Envelopes } from '../format/envelope.js';
+import { hasFeature, Feature } from '../format/features.js';
 import type { Chain } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import { Echo, firstTip, type Tip } from './echo.js';
@@ -28,6 +29,7 @@ export interface BatchSource {
   prepare(): { flushed: Promise<void>; done(): void };
   /** Asked after those flushes, since one of them may cost a disk. */
   state(): ParityMap['state'];
+  writePage(page: number): Promise<void>;
 }
 
 interface Draft {
@@ -43,6 +45,7 @@ export class ParityLog {
   private wholeMapBytes = 0;
   private queue: Promise<void> = Promise.resolve();
   private next: Promise<void> | undefined;
+  private paging: Promise<void> | undefined;
   private readonly echo: Echo;
 
   constructor(
@@ -94,13 +97,34 @@ export class ParityLog {
     }));
   }
 
-  /** Writes the whole map, and frees the log before it. A mount's first call begins a new chain, in a free slot. */
+  /** The pages that would make a restart short again. */
+  get duePages(): number[] {
+    const { chain, map } = this;
+    return hasFeature(chain.pool.features, Feature.pagedMap) ? map.pages.due(map.shares.size) : [];
+  }
+
+  /** Syncs go on meanwhile. */
+  async writePages(pages = this.duePages): Promise<void> {
+    while (this.paging) await this.paging;
+    const write = async (): Promise<void> => {
+      for (const page of pages) await this.source.writePage(page);
+      await this.restart();
+    };
+    await (this.paging = write().finally(() => (this.paging = undefined)));
+  }
+
+  /** Writes all of the map anew. */
+  renew(): Promise<void> {
+    return this.writePages([...new Set([...this.map.pages.stored.keys(), ...this.duePages])]);
+  }
+
+  /** Writes all that the pages lack, and frees the log before it. A mount's first call begins a new chain, in a free slot. */
   restart(): Promise<void> {
     this.writtenBytes = 0;
     return this.inTurn(async () => {
       const { map, link, chain } = this;
       const old = this.slots.splice(0, this.slots.length - (this.tip ? 1 : 0));
-      old.push(...this.echo.slots.splice(0));
+      old.push(...this.echo.slots.splice(0), ...map.pages.retired.splice(0));
       this.tip ??= firstTip(chain, this.openSlot());
       this.counts = { ...this.counts, revision: this.counts.revision + 1 };
       const root = { ...this.counts, ...this.tip, echo: this.echo.begin() };

@@ -6,10 +6,11 @@ import { Spans, type Range } from '../base/spans.js';
 import { blockBytes } from '../disk/disk.js';
 import { maxDisks } from '../format/geometry.js';
 import { maxParityDisks } from '../members/margin.js';
+import { Pages, Page } from './pages.js';
 import type { ParityPlan } from './plan.js';
 import { Slots } from './slots.js';
 
-const Change = { group: 0, sum: 1, cover: 2, uncover: 3, copy: 4, uncopy: 5, state: 6, row: 7 } as const;
+const Change = { group: 0, sum: 1, cover: 2, uncover: 3, copy: 4, uncopy: 5, state: 6, row: 7, pages: 8 } as const;
 const what = 'The map of the parity disk';
 const maxKey = maxDisks * maxDisks - 1;
 
@@ -46,6 +47,7 @@ export function sumOf(blocks: Buffer, offset: number): number {
 
 export class ParityMap {
   readonly slots: Slots;
+  readonly pages: Pages;
   /** For each group; 0 while it covers nothing. */
   readonly slotOf: Uint32Array;
   readonly shares = new Map<number, Share>();
@@ -60,6 +62,7 @@ export class ParityMap {
 
   constructor(readonly plan: ParityPlan) {
     this.slots = new Slots(plan);
+    this.pages = new Pages(plan);
     this.slotOf = new Uint32Array(plan.groups);
   }
 
@@ -86,12 +89,14 @@ export class ParityMap {
 
   setSlot(group: number, slot: number): void {
     this.changes.uint(Change.group).uint(group).uint(slot);
+    this.pages.noteChange(group);
     if (slot) this.slots.use(slot, 1);
     if (this.slotOf[group]) this.slots.use(this.slotOf[group], -1);
     this.slotOf[group] = slot;
   }
 
   setSum(key: number, group: number, sum: number): void {
+    this.pages.noteChange(group);
     this.changes
       .uint(Change.sum)
       .uint(key)
@@ -101,12 +106,14 @@ export class ParityMap {
 
   cover(key: number, range: Range): void {
     this.note(Change.cover, key, range);
+    for (const [group] of this.plan.byGroup(range)) this.pages.noteChange(group);
     this.removeCopies(key, range);
     this.shareOf(key).covered.add(range);
   }
 
   uncover(key: number, range: Range): void {
     this.note(Change.uncover, key, range);
+    for (const [group] of this.plan.byGroup(range)) this.pages.noteChange(group);
     this.shareOf(key).covered.remove(range);
   }
 
@@ -130,19 +137,32 @@ export class ParityMap {
     return this.changes.take();
   }
 
-  /** Changes that make an empty map into this one. They include those not yet taken. */
+  /** Changes that make an empty map into this one, with the help of its pages. They include those not yet taken. */
   takeAll(): Bytes {
-    const { changes, slotOf } = this;
+    const { changes, slotOf, pages, plan } = this;
     changes.take();
+    if (pages.stored.size > 0) pages.pack(changes.uint(Change.pages));
     if (this.row > 0) changes.uint(Change.row).uint(this.row);
-    slotOf.forEach((slot, group) => slot && changes.uint(Change.group).uint(group).uint(slot));
-    for (const [key, { covered, copies, sums }] of this.shares) {
-      if (covered.count > 0)
-        sums.forEach((sum, group) => sum && changes.uint(Change.sum).uint(key).uint(group).uint(sum));
-      for (const range of covered.all) this.note(Change.cover, key, range);
+    const [changed, outdated] = [new Spans(), new Spans()];
+    for (const group of pages.changedGroups()) {
+      const isPaged = pages.stored.has(Math.floor(group / pages.groupsPerPage));
+      if (slotOf[group] || isPaged) changes.uint(Change.group).uint(group).uint(slotOf[group]);
+      for (const [key, { sums }] of this.shares)
+        if (sums[group] || isPaged) changes.uint(Change.sum).uint(key).uint(group).uint(sums[group]);
+      for (const spans of isPaged ? [changed, outdated] : [changed]) spans.add(plan.rangeOf(group));
+    }
+    for (const [key, { covered, copies }] of this.shares) {
+      for (const range of outdated.all) this.note(Change.uncover, key, range);
+      for (const range of changed.all.flatMap((it) => covered.within(it))) this.note(Change.cover, key, range);
       for (const copy of copies.all) this.note(Change.copy, key, copy).uint((copy.start + copy.value) / blockBytes);
     }
     return changes.take();
+  }
+
+  /** Those that must be read before these changes are replayed. */
+  pagesIn(packed: Bytes): [number, Page][] {
+    const from = new Unpacker(packed, what);
+    return !from.done && from.uint() === Change.pages ? this.pages.unpack(from) : [];
   }
 
   static encodeState({ isComplete, isDoubted, left }: ParityMap['state']): Bytes {
@@ -166,10 +186,11 @@ export class ParityMap {
       [Change.copy]: () => this.addCopy({ key: key(), ...range(), at: from.uint() * blockBytes }),
       [Change.uncopy]: () => this.uncopy(key(), range()),
       [Change.row]: () => (this.row = from.uint(maxParityDisks - 1)),
+      [Change.pages]: () => this.pages.unpack(from),
       [Change.state]: () =>
         (this.state = { isComplete: from.uint(1) === 1, isDoubted: from.uint(1) === 1, left: from.list(key) }),
     };
-    for (; !from.done; this.changes.length = 0) steps[from.uint(Change.row) as keyof typeof steps]();
+    for (; !from.done; this.changes.length = 0) steps[from.uint(Change.pages) as keyof typeof steps]();
   }
 
   private note(change: number, key: number, { start, end }: Range): Packer {

@@ -16,6 +16,7 @@ import { batchBytes, Groups, type GroupsOwner } from './groups.js';
 import type { StoredParity } from './log-format.js';
 import { ParityLog, type BatchSource } from './log.js';
 import type { Copy, ParityMap } from './map.js';
+import { writePage } from './page-io.js';
 import { dataOf, Pending, type Written } from './pending.js';
 import { aroundParityDisk, shifted } from './reading.js';
 import { holds, type Holding } from './recipe.js';
@@ -242,6 +243,10 @@ export class ParityDisk implements BatchSource, GroupsOwner, Holding {
       }
     };
     return { flushed: allDone(flushes), done };
+  }
+
+  writePage(page: number): Promise<void> {
+    return writePage(this.chain, this.link, this.map, this.badSlots, page);
   }
 
   state(): ParityMap['state'] {

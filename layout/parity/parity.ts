@@ -22,6 +22,8 @@ import type { Solver } from './solver.js';
 
 /** Copies are given up when only this share of the reserve is left for more. */
 const tidyAt = 1 / 4;
+/** Groups that change. */
+const pagingEvery = 8;
 
 /** What all parity disks of a pool share. */
 export interface ParitySurroundings {
@@ -39,6 +41,8 @@ export class Parity {
   private isVoidForGood = false;
   private readonly chain: Chain;
   private readonly chore: Chore;
+  private readonly paging: Chore;
+  private changesAtPaging = -1;
 
   constructor(
     private readonly pool: ParitySurroundings,
@@ -47,6 +51,7 @@ export class Parity {
   ) {
     const chain = (this.chain = pool.lifecycle.chain);
     this.chore = new Chore(pool.lifecycle, 'Making room on the parity disk', () => this.tidy());
+    this.paging = new Chore(pool.lifecycle, 'Writing the map of parity', () => this.use(({ log }) => log.writePages()));
     this.working = stored && new ParityDisk(chain, link, pool.envelopes, pool.solver, stored);
     if (!this.disk) return;
     const { row, state } = this.disk.map;
@@ -93,7 +98,7 @@ export class Parity {
     chain.debts.settle('parity', link.number);
     await disk.log.restart();
     chain.parity.begin(link.number, row);
-    [this.working, this.voiding, this.isVoidForGood] = [disk, undefined, false];
+    [this.working, this.voiding, this.isVoidForGood, this.changesAtPaging] = [disk, undefined, false, -1];
     await Promise.all(chain.dataColumns.map((column) => column.earlierWrites));
   }
 
@@ -144,6 +149,16 @@ export class Parity {
 
   watchRoom(): void {
     const { disk, pool } = this;
+    // Without room for a page, it is tried again only when more has changed.
+    if (
+      disk &&
+      !this.paging.busy &&
+      disk.map.pages.changes > this.changesAtPaging + pagingEvery &&
+      disk.log.duePages.length > 0
+    ) {
+      this.changesAtPaging = disk.map.pages.changes;
+      this.paging.poke();
+    }
     if (!disk || disk.map.copiedOf.size === 0) return;
     const { headroom, hasTooManyCopies, isCrowded } = disk.groups;
     if (isCrowded && !pool.lifecycle.activity.idle) pool.crowded.make();

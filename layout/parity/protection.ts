@@ -4,6 +4,7 @@ import { DozeError } from '../base/errors.js';
 import type { Range } from '../base/spans.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import type { Envelopes } from '../format/envelope.js';
+import { noteReadBack } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
 import type { Column, Guard } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
@@ -34,6 +35,8 @@ export class Protection implements Guard, ParitySurroundings {
     const rankOf = ({ isComplete, isDoubted }: ParityDisk): number => 2 * Number(!isComplete) + Number(isDoubted);
     this.solver = new Solver(chain, () => this.disks.sort((a, b) => rankOf(a) - rankOf(b)));
     this.parities = this.serve(chain.parityLinks.map((link) => new Parity(this, link, stored.get(link.serial))));
+    // A check that was under way proves nothing now.
+    chain.debts.doubted.listen((id) => chain.link(id)?.members.forEach((member) => noteReadBack(member, undefined)));
     chain.dropped.listen(() => this.parities.forEach((parity) => parity.noteDrop()));
   }
 
@@ -121,7 +124,7 @@ export class Protection implements Guard, ParitySurroundings {
   /** For work in which every parity reads the same dead blocks of these columns. */
   sharing(columns: readonly Column[], work: () => Promise<void>): Promise<void> {
     const members = this.parities.length > 1 ? columns.flatMap(({ members }) => members) : [];
-    return sharingReads(members, 2 * batchBytes, work);
+    return sharingReads(this.chain, members, 2 * batchBytes, work);
   }
 
   private serve(parities: readonly Parity[]): readonly Parity[] {

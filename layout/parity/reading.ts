@@ -99,7 +99,12 @@ export const shifted = ({ start, end }: Range, by: number): Range => ({ start: s
 export const isBlank = (bytes: Buffer): boolean => bytes[0] === 0 && bytes.subarray(1).equals(bytes.subarray(0, -1));
 
 /** While `work` runs, what one part of it has just read from these disks serves the others too. */
-export function sharingReads(members: readonly Member[], bytes: number, work: () => Promise<void>): Promise<void> {
-  const ends = members.map(({ drive }) => drive.shareReads(bytes));
+export function sharingReads(
+  chain: Chain,
+  members: readonly Member[],
+  bytes: number,
+  work: () => Promise<void>,
+): Promise<void> {
+  const ends = members.map(({ drive }) => drive.shareReads(bytes, chain.buffers));
   return work().finally(() => ends.forEach((end) => end()));
 }

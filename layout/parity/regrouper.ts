@@ -1,13 +1,13 @@
 // Writes the parity of some groups anew: blocks leave them, and others join. It needs only the disks of those blocks.
 // What leaves is checked against its sum first, so rot in dead data never spoils the parity of live data.
-import { bytesIn, partOf, Spans, type Range, type Span } from '../base/spans.js';
+import { bytesIn, partOf, piecesOf, Spans, spansOf, type Range, type Span } from '../base/spans.js';
 import { allDone, type Priority } from '../disk/drive.js';
 import { clustersOf } from '../format/clusters.js';
 import type { Address } from '../format/geometry.js';
 import { pathOf } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
 import type { BadSlots } from './bad-slots.js';
-import { DiskGone, ParityFault } from './interrupted.js';
+import { DiskGone, ParityFault, unlessDiskGone } from './interrupted.js';
 import { sumOf, type ParityMap, type Share } from './map.js';
 import { dataOf, type Written } from './pending.js';
 import { aroundDisk, aroundParityDisk, shifted, XorSum } from './reading.js';
@@ -96,14 +96,20 @@ export class Regrouper {
       const partGroups = onlyWrites ? Math.ceil(transferBytes / plan.unitBytes) : groups.length;
       const slotOf = new Map(kept.map((group, nth) => [group, slots[nth]]));
       const work = { staying, slotOf, slots, priority, results, isGuess: false };
-      await inPairs(partsOf(groups, partGroups), (part) => this.writePart(part.flatMap(stepsOf), work));
+      const writesOf = (part: number[]): (() => Promise<void>)[] =>
+        onlyWrites && plan.unitBytes > transferBytes && slotOf.has(part[0]) && !this.isLastSource(part[0])
+          ? piecesOf(plan.rangeOf(part[0]), transferBytes).map(
+              (it) => () => this.writeSlice(stepsOf(part[0]), it, work),
+            )
+          : [() => this.writePart(part.flatMap(stepsOf), work)];
+      await inPairs(partsOf(groups, partGroups).flatMap(writesOf), (write) => write());
       const isAsPlanned = ({ key, group, leaving, tangled }: Regrouping): boolean =>
         leaving.length === 0 || !staying.includes(group) || bytesIn(this.tangledIn(key, group)) === bytesIn(tangled);
       if (!steps.every(isAsPlanned)) return false;
       if (work.isGuess) this.chain.debts.incur({ kind: 'parity', id: this.holding.link.number });
       for (const [{ key, group, leaving }, { sum, joined }] of results) {
         for (const range of leaving) map.uncover(key, range);
-        for (const range of joined) map.cover(key, range);
+        for (const range of spansOf(joined).all) map.cover(key, range);
         map.setSum(key, group, sum);
       }
       for (const group of groups) {
@@ -156,6 +162,28 @@ export class Regrouper {
     });
   }
 
+  /** The same for part of one large group, of which nothing stays. */
+  private writeSlice(steps: readonly Regrouping[], slice: Range, { results, slotOf, priority }: Work): Promise<void> {
+    const {
+      chain,
+      holding,
+      map: { plan },
+    } = this;
+    return chain.buffers.lend(slice.end - slice.start, async (buffer) => {
+      const total = new XorSum(chain, buffer);
+      const add: Add = (start, blocks, key) => total.add(start - slice.start, blocks, holding.factorOf(key!));
+      const join = async (step: Regrouping): Promise<void> => {
+        const part = { ...step, pending: clipped(step.pending, slice), fromDisk: clipped(step.fromDisk, slice) };
+        const { sum, joined } = await this.join(part, add, priority);
+        const before = results.get(step) ?? { sum: 0, joined: [] };
+        results.set(step, { sum: before.sum + sum, joined: [...before.joined, ...joined] });
+      };
+      await allDone(steps.map(join));
+      const slot = slotOf.get(plan.groupAt(slice.start))!;
+      await holding.link.write(plan.startOf(slot) + (slice.start % plan.unitBytes), buffer, priority);
+    });
+  }
+
   private isLastSource(group: number): boolean {
     const unit = this.map.plan.rangeOf(group);
     const holds = ({ covered, copies }: Share): boolean => covered.overlaps(unit) || copies.overlaps(unit);
@@ -187,7 +215,7 @@ export class Regrouper {
     const places = new Spans<number>();
     for (const group of work.staying) places.add(map.plan.rangeOf(group), map.shiftOf(group));
     for (const place of places.all) {
-      await inPairs(piecesOf(place), (range) =>
+      await inPairs(piecesOf(place, transferBytes), (range) =>
         this.chain.buffers.lend(range.end - range.start, async (blocks) => {
           const bad = await aroundParityDisk(link, range.start + place.value, blocks, work.priority);
           await add(range.start, blocks);
@@ -280,7 +308,7 @@ export class Regrouper {
     const places = new Spans<number>();
     slots.forEach((slot, nth) => places.add(plan.rangeOf(nth), plan.startOf(slot) - nth * plan.unitBytes));
     for (const place of places.all) {
-      await inPairs(piecesOf(place), (range) =>
+      await inPairs(piecesOf(place, transferBytes), (range) =>
         this.holding.link.write(range.start + place.value, partOf(buffer, 0, range), priority),
       );
     }
@@ -290,15 +318,10 @@ export class Regrouper {
 /** Adds a column's blocks, or old parity, given their offset. They may reach into the next group, if that is in the run too. */
 type Add = (start: number, blocks: Buffer, key?: number) => Promise<void>;
 
-function unlessDiskGone(error: unknown): void {
-  if (!(error instanceof DiskGone)) throw error;
-}
-
-const piecesOf = ({ start, end }: Range): Range[] =>
-  Array.from({ length: Math.ceil((end - start) / transferBytes) }, (_, nth) => ({
-    start: start + nth * transferBytes,
-    end: Math.min(end, start + (nth + 1) * transferBytes),
-  }));
+const clipped = <T extends Range>(ranges: readonly T[], { start, end }: Range): T[] =>
+  ranges
+    .map((it) => ({ ...it, start: Math.max(start, it.start), end: Math.min(end, it.end) }))
+    .filter((it) => it.start < it.end);
 
 const partsOf = <T>(items: T[], count: number): T[][] =>
   Array.from({ length: Math.ceil(items.length / count) }, (_, nth) => items.slice(nth * count, (nth + 1) * count));

@@ -42,7 +42,13 @@ export class Slots {
     return undefined;
   }
 
-  /** Such a one, or else any. */
+  /** Half the disk away. */
+  across(slot: number): number {
+    const count = this.uses.length - 1;
+    return 1 + ((slot + (count >> 1)) % count);
+  }
+
+  /** One that `findApart` finds, or else any. */
   takeApart(others: readonly number[]): number {
     this.next = this.findApart(others) ?? this.next;
     return this.take(1)[0];

@@ -71,7 +71,7 @@ export class Solver {
     try {
       while (read.disturbed) {
         const holdings = this.holdings();
-        const avoided = this.suspectsOf(undefined).filter((it) => it === suspect || it.nearest?.state === 'silent');
+        const avoided = this.suspectsOf(undefined).filter((it) => it === suspect || isAiling(it));
         const recipe = holdings.length > 0 && recipeFor(chain, holdings, key, read, { avoided, failed });
         if (!recipe) break;
         read.disturbed = false;
@@ -108,3 +108,5 @@ export class Solver {
     return allDone(ingredients.map(add));
   }
 }
+
+const isAiling = ({ nearest }: Column): boolean => nearest?.state === 'silent' || nearest!.drive.sluggishness.isShunned;

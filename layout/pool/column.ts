@@ -46,7 +46,7 @@ export class Column extends Roster {
   readonly key: number | undefined;
   readonly balance: ReadBalance;
   private readonly writing = new Map<Range, Promise<unknown>>();
-  private copying: (Range & { disturbed: boolean }) | undefined;
+  private readonly copying = new Set<Range & { disturbed: boolean }>();
   private writes = 0;
 
   constructor(
@@ -107,6 +107,15 @@ export class Column extends Roster {
     return sources.find(({ drive }) => drive === chosen);
   }
 
+  /** Its disk has become slow, and parity could give the range sooner, without waking a disk. */
+  isQuickerByParity(start: number, bytes: number): boolean {
+    const { guard, surroundings } = this;
+    if (!guard || !this.nearest?.drive.sluggishness.isShunned || !surroundings.parityStandsIn(this)) return false;
+    const isReady = ({ nearest }: Column): boolean =>
+      nearest?.state === 'current' && !nearest.drive.asleep && !nearest.drive.sluggishness.isSlow;
+    return guard.knows(this, { start, end: start + bytes }) && surroundings.peersOf(this).every(isReady);
+  }
+
   /** Whether writing these blocks behind parity's back would leave it right. */
   async agreesWithParity(offset: number, blocks: Buffer): Promise<boolean> {
     const { guard } = this;
@@ -132,7 +141,7 @@ export class Column extends Roster {
 
   writeTo(members: Member[], offset: number, from: Buffer, priority: Priority, region?: number): Promise<void> {
     const write = { start: offset, end: offset + from.length };
-    if (this.copying && overlap(this.copying, write)) this.copying.disturbed = true;
+    for (const copy of this.copying) copy.disturbed ||= overlap(copy, write);
     const sent = this.onEach(members, (drive) => drive.write(labelRegionBytes + offset, from, priority));
     this.writing.set(write, sent);
     return sent.finally(() => {
@@ -161,14 +170,16 @@ export class Column extends Roster {
     copy: (send: (at: number, part: Buffer) => Promise<void>) => Promise<void>,
   ) {
     const send = (at: number, part: Buffer): Promise<void> =>
-      this.onEach([member], (drive) => drive.write(labelRegionBytes + at, part, 'bulk'));
+      this.onEach([member], (drive) => drive.write(labelRegionBytes + at, part, 'job'));
+    const watched = { ...range, disturbed: true };
+    this.copying.add(watched);
     try {
-      do {
-        this.copying = { ...range, disturbed: [...this.writing.keys()].some((write) => overlap(range, write)) };
+      while (watched.disturbed) {
+        watched.disturbed = [...this.writing.keys()].some((write) => overlap(range, write));
         await copy(send);
-      } while (this.copying.disturbed);
+      }
     } finally {
-      this.copying = undefined;
+      this.copying.delete(watched);
     }
   }
 

@@ -29,6 +29,8 @@ export interface ReadIntent {
   readonly side?: Side;
   /** Bytes that do not verify may be a torn write or a guess, and are not held against the disk. */
   readonly mayDiffer?: boolean;
+  /** Ends a search for good copies, which is slow among bad sectors. */
+  readonly signal?: AbortSignal;
 }
 
 export type Verifier = (bytes: Buffer) => boolean;
@@ -231,6 +233,11 @@ export class Link implements LinkIdentity {
     return Math.max(...this.columns.map((column) => column.trusted.length || Number(column.guard !== undefined)));
   }
 
+  /** Those that a check reads. */
+  get trustedSides(): Side[] {
+    return [...Array(Math.max(1, this.sides)).keys()];
+  }
+
   get name(): string {
     return this.members.map(pathOf).join(', ') || `the missing link ${this.number}`;
   }
@@ -242,16 +249,25 @@ export class Link implements LinkIdentity {
   read(offset: number, into: Buffer, { priority, cause, side }: ReadIntent): Promise<void> {
     if (offset + into.length > this.geometry.linkBytes) return Promise.reject(malformed('A disk address'));
     this.moveArm(offset + into.length, priority === 'caller');
-    return this.transfer(offset, into, (column, at, part) => {
+    const readColumn = (column: Column, at: number, part: Buffer): Promise<void> => {
       const member = memberOn(column, side) ?? column.readerAt(at, priority);
       const detour = detourOn(column, side);
-      if (column.guard && (!member || detour)) return column.guard.read(column, at, part, priority, detour?.suspect);
+      const isFree = side === undefined && priority !== 'job';
+      if (column.guard && (!member || detour || (isFree && column.isQuickerByParity(at, part.length))))
+        return column.guard.read(column, at, part, priority, detour?.suspect);
       if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
-      return member.drive.read(labelRegionBytes + at, part, priority, cause).catch((error: unknown) => {
+      const { drive } = member;
+      const noteFault = (error: unknown): never => {
         this.surroundings.noteFault(member, 'read', cause);
         throw error;
-      });
-    });
+      };
+      if (!isFree || column.members.length < 2 || drive.sluggishness.isShunned)
+        return drive.read(labelRegionBytes + at, part, priority, cause).catch(noteFault);
+      return drive
+        .readUnlessShunned(labelRegionBytes + at, part, priority, cause)
+        .then((isRead) => (isRead ? undefined : readColumn(column, at, part)), noteFault);
+    };
+    return this.transfer(offset, into, readColumn);
   }
 
   /** With the priority `commit`, this also flushes the disks it touches. */
@@ -333,6 +349,7 @@ export class Link implements LinkIdentity {
    * The caller pins the area. Undefined if no copy is good.
    */
   async recover(offsets: number[], bytes: number, verify: Verifier, intent: ReadIntent): Promise<Buffer | undefined> {
+    intent.signal?.throwIfAborted();
     const others = this.members.filter((member) => !isTrusted(member));
     const sides: Side[] = [...Array(this.sides).keys(), ...others.filter((other) => other === intent.side)];
     let good: Buffer | undefined;

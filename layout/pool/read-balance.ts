@@ -1,4 +1,5 @@
 // Which member of a mirror takes a read. Light use keeps to one, so that its partner can sleep.
+// - A member that has become slow gets none.
 // - A stream stays with its member, and other reads go to the one with less to do.
 // - Background work keeps away from the member that callers use, and they from its.
 // - Callers who keep getting in each other's way wake the partner, and do not wait for it.
@@ -32,8 +33,10 @@ export class ReadBalance {
     return this.isRecent(this.lastCallerMs);
   }
 
-  /** `drives` are two or more. */
-  choose(drives: Drive[], at: number, priority: Priority): Drive {
+  /** `all` are two or more. */
+  choose(all: Drive[], at: number, priority: Priority): Drive {
+    const quick = all.filter(({ sluggishness }) => !sluggishness.isShunned);
+    const drives = quick.length > 0 ? quick : all;
     const isCaller = priority === 'caller';
     const drive = isCaller ? this.forCaller(drives, at) : this.forBackground(drives);
     const now = this.clock.now();

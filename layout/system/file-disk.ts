@@ -9,6 +9,7 @@ import { DozeError } from '../base/errors.js';
 import type { Disk } from '../disk/disk.js';
 import { BlockDevices } from './block-devices.js';
 import { signatureOn } from './signature.js';
+import { deadlineMs } from '../disk/watched-disk.js';
 
 export interface FileDiskOptions {
   readonly readOnly?: boolean;
@@ -16,6 +17,8 @@ export interface FileDiskOptions {
   readonly exclusive?: boolean;
   /** How long to wait for another user, such as a daemon that is unmounting, to let go. */
   readonly waitMs?: number;
+  /** How long the device may stay silent. */
+  readonly limitMs?: number;
 }
 
 const retryMs = 20;
@@ -215,7 +218,20 @@ async function kindOf(path: string): Promise<Disk['kind']> {
   throw new DozeError(stats.isDirectory() ? 'EISDIR' : 'EINVAL', `${path} is neither a block device nor an image file`);
 }
 
-export async function openFileDisk(path: string, options: FileDiskOptions = {}): Promise<Disk> {
+/** Linux asks a drive whether it is ready when it is opened, and a hung one never says. */
+export function openFileDisk(path: string, options: FileDiskOptions = {}): Promise<Disk> {
+  const { limitMs = deadlineMs, waitMs = 0 } = options;
+  const opening = openWhenFree(path, options);
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => {
+      reject(new DozeError('EIO', `cannot open ${path}: it has not answered for ${limitMs / 1000} s`));
+      opening.then((disk) => disk.close()).catch(() => {});
+    }, limitMs + waitMs);
+    void opening.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}
+
+async function openWhenFree(path: string, options: FileDiskOptions): Promise<Disk> {
   const { readOnly = false, exclusive = true, waitMs = 0 } = options;
   const started = performance.now();
   for (let patienceMs = waitMs; ; await pause(retryMs)) {

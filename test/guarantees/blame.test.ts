@@ -34,7 +34,10 @@ test('an unmount at any step of a scrub leaves parity complete', async (t) => {
   for (let isLeft = true; isLeft;) {
     const pool = await source.crash();
     let closing;
-    const progress = (step) => void (closing || seen.has(step) || (seen.add(step), (closing = pool.admin.close())));
+    const progress = (step, done, total) => {
+      const moment = `${step} ${Math.floor((4 * done) / total)}`;
+      if (!closing && !seen.has(moment) && seen.add(moment)) closing = pool.admin.close();
+    };
     await pool.run(() =>
       pool.admin
         .scrub(progress)
@@ -44,5 +47,8 @@ test('an unmount at any step of a scrub leaves parity complete', async (t) => {
     isLeft = closing !== undefined;
     t.deepEqual(await (await pool.crashWith({ without: ['disk0'] })).wrongFiles(), []);
   }
-  t.true(seen.has('checking parity'));
+  t.deepEqual(
+    [...seen],
+    [0, 1, 2, 3, 4].map((quarter) => `scrubbing ${quarter}`),
+  );
 });

@@ -21,7 +21,7 @@ for (const [call, work] of Object.entries({
     pool.headDisk.hang(Infinity);
     t.true((await pool.timed(() => work(pool))) < 1.2 * deadlineMs);
     t.deepEqual([pool.states[path], await pool.faults()], ['failed', []]);
-    t.regex(pool.host.warnings[0], /has not answered for 120 s/);
+    t.regex(pool.host.warnings[0], /has not answered for 240 s/);
     t.true((await pool.timed(() => pool.admin.close())) < 5000);
   });
 }

@@ -258,7 +258,7 @@ test('a meta device that takes the number of a removed data disk stays out of pa
     const { groups, map } = protection.disks[0];
     // As after bad sectors, a scrub then has blocks of every group to take in.
     await groups.inTurn(() => groups.regroup([...map.slotOf.keys()], { afresh: true }, 'bulk'));
-    await parityJobs.scrub(unreported(), async () => {});
+    await parityJobs.renew(unreported());
   });
   t.is(pool.engine.chain.link(0).role, 'meta');
   t.is(pool.engine.protection.disks[0].map.shareOf(0).covered.bytes, 0);

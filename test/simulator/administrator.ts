@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { postsOf } from '../../layout/array/posts.js';
 import { sleep } from '../../layout/base/host.js';
 import { Refusal, type ProblemCode } from '../../layout/base/problem.js';
+import { allDone } from '../../layout/disk/drive.js';
 import { isTrusted } from '../../layout/members/state.js';
 import { DiskGone } from '../../layout/parity/interrupted.js';
 import type { Random } from '../support/random.js';
@@ -60,7 +61,14 @@ export class Administrator {
 
   private async scrub(): Promise<void> {
     const fromMs = this.pool.host.clock.now();
-    const { damaged, damagedNodes } = await this.admin.scrub(ignoreProgress);
+    const how = this.random.pick([{}, { restart: true }, { forSeconds: this.random.size(2000) / 1000 }]);
+    const scrubbing = this.admin.scrub(ignoreProgress, how);
+    // It gives way to another job, and goes on afterwards.
+    const interrupting = this.random.chance(0.3)
+      ? sleep(this.pool.host.clock, this.random.size(1000)).then(() => this.clean())
+      : undefined;
+    await allDone([scrubbing, interrupting]);
+    const { damaged, damagedNodes } = await scrubbing;
     if (damaged.length + damagedNodes > 0 && this.excuses.ofUnreadable(fromMs))
       return this.excuses.tally.allow('a scrub that could not read everything');
     assert.deepEqual({ damaged, damagedNodes }, { damaged: [], damagedNodes: 0 }, 'a scrub finds nothing lost');
@@ -163,7 +171,11 @@ export class Administrator {
     const unwell = disks.filter(({ path }) => path === '' || shelf.unreliable.has(path));
     const old = this.random.pick(scenario.trouble === 'member' ? unwell : disks);
     if (!old) return;
-    const bytes = old.role === 'parity' ? replacementBytes(pool) : this.nearly(replacementBytes(pool));
+    // A disk for no named one may be given the place of a parity disk.
+    const mayBeParity = old.path
+      ? old.role === 'parity'
+      : disks.some((it) => it.role === 'parity' && it.state !== 'ok');
+    const bytes = mayBeParity ? replacementBytes(pool) : this.nearly(replacementBytes(pool));
     const path = old.path || undefined;
     const replace = () => this.admin.replaceDisk(path, newDisk(pool, bytes), ignoreProgress);
     await this.orRefused(['no-room'], replace, path);

@@ -79,7 +79,7 @@ export class Healer {
   }
 
   private async scrub(): Promise<void> {
-    const { damaged, damagedNodes } = await this.pool.journal.admin.scrub(ignoreProgress);
+    const { damaged, damagedNodes } = await this.pool.journal.admin.scrub(ignoreProgress, { restart: true });
     if (this.mayLose && problemsOf(this.pool).length > 0) return;
     assert.deepEqual({ damaged, damagedNodes }, { damaged: [], damagedNodes: 0 }, 'a healed pool has lost nothing');
   }

@@ -93,7 +93,7 @@ export async function loseBodyDisk(pool: SimulatedPool, random: Random): Promise
     if (error.code !== 'ENOSPC') throw error;
   });
   await pool.files.syncAll();
-  await pool.journal.admin.scrub(() => {});
+  await pool.journal.admin.scrub(() => {}, { restart: true });
   assert.equal(pool.journal.admin.status().health, 'degraded');
   await goOnWithout(pool, random);
 }

@@ -118,5 +118,6 @@ export function drawScenario(random: Random, leastParities = 0): Scenario {
     ...drawn.helpers,
     ...(hasSecond && { secondParity: Math.max(...sizes) * random.pick([1, 1, 1.5, 36]) }),
   };
-  return { ...drawn, helpers, crashChance: crashChanceOf(profile, drawn.options.checkpointEntries) };
+  const format = { ...drawn.format, pagedMap: sizes[0] !== 16 * MiB };
+  return { ...drawn, format, helpers, crashChance: crashChanceOf(profile, drawn.options.checkpointEntries) };
 }

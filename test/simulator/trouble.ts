@@ -26,6 +26,7 @@ function troublesOf(disk: SimulatedDisk, { host }: SimulatedPool, random: Random
   const stuckPatch = () => disk.spoil(spot(), random.pick([1, patchBytes]), 'stuck');
   return {
     flaky: () => (faults.failedRead = random.pick([0, 0.02, 0.2, 0.5])),
+    slow: () => Object.assign(disk.delaysMs, { read: random.pick([0, 0, 300]), badSector: random.pick([0, 1200]) }),
     failing: [() => (faults.failedWrite = 0.02), () => (faults.failedFlush = 0.02)],
     away: [outage, protection, () => disk.hang(random.pick([0.5, 1.2, 3]) * deadlineMs)],
     gone: [() => (disk.vanished = true), () => disk.hang(Infinity), () => (disk.unwritable = true)],
@@ -48,8 +49,8 @@ export async function makeTrouble(
     if (victims.length === 0) return;
     const victim = random.pick(victims);
     if (shelf.faultsAreSilent) recordOf(pool).suspects.add(victim.path);
-    const { flaky, failing, away, gone, damage, misdirected } = troublesOf(victim, pool, random);
-    const mild = shelf.faultsAreSilent ? [...damage, flaky] : [flaky];
+    const { flaky, slow, failing, away, gone, damage, misdirected } = troublesOf(victim, pool, random);
+    const mild = shelf.faultsAreSilent ? [...damage, flaky, slow] : [flaky, flaky, slow];
     const severe = [...failing, ...away, ...gone, ...(shelf.faultsAreSilent ? [misdirected] : [])];
     const member = random.chance(shelf.faultsAreSilent ? 0.8 : 0.4) ? mild : severe;
     random.pick({ member, writes: [...failing, ...failing, ...away], reads: [flaky] }[trouble])();

@@ -8,6 +8,7 @@
 //   take them.
 // - A write that fails is torn. A flush that fails treats the unflushed writes as a power loss does.
 // - A read may fail once. A bad sector fails every read until it is written, and a stuck one even then.
+// - A disk may be slow to read, and slower to fail.
 // - An unwritable disk reads as before. Its writes, flushes and discards fail, and change nothing.
 // - A discard zeroes its range at once and for good, which is the worst for what might still need it.
 // - Rot flips a bit silently. A misdirected write lands on other blocks, and reports success.
@@ -51,6 +52,8 @@ export class SimulatedDisk implements Disk {
   readonly kind = 'image';
   readonly faults: Faults = { failedRead: 0, failedWrite: 0, failedFlush: 0, misdirectedWrite: 0 };
   readonly counts = { reads: 0, writes: 0, flushes: 0, writtenBytes: 0, discardedBytes: 0, faults: 0 };
+  /** How much longer each read takes, and each that meets a bad sector. */
+  readonly delaysMs = { read: 0, badSector: 0 };
   vanished = false;
   unwritable = false;
   closed = false;
@@ -206,7 +209,7 @@ export class SimulatedDisk implements Disk {
     const { random } = this;
     const waitMs = random.fraction() * (random.chance(slowCallChance) ? maxSlowCallMs : maxSeekMs);
     const { clock } = this.host;
-    clock.after(waitMs + this.queue[0].data.length / bytesPerMs, () => {
+    clock.after(waitMs + this.delayOf(this.queue[0]) + this.queue[0].data.length / bytesPerMs, () => {
       if (this.hungUntilMs === Infinity) return;
       if (this.isHung) return void clock.after(this.hungUntilMs - clock.now(), () => this.startNext());
       const call = this.queue.shift()!;
@@ -218,6 +221,14 @@ export class SimulatedDisk implements Disk {
       }
       if (this.queue.length > 0) this.startNext();
     });
+  }
+
+  private delayOf({ kind, offset, bytes }: Call): number {
+    const { read, badSector } = this.delaysMs;
+    if (kind !== 'read') return 0;
+    for (let at = offset; badSector > 0 && at < offset + bytes; at += blockBytes)
+      if (this.isUnreadable(at)) return badSector;
+    return read;
   }
 
   private perform({ kind, offset, data, bytes }: Call): boolean {
