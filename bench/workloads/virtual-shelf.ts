@@ -14,6 +14,8 @@ import { cost, rate, type Figure } from '../results.js';
 import { GiB, KiB, MiB, type Workload } from './workload.js';
 
 const parities = ['parity', 'secondParity'];
+/** Its size decides the units of parity, and so how often that disk seeks. */
+const realParityBytes = 16e12;
 const fullShare = 0.85;
 const zeros = Buffer.alloc(maxTransferBytes);
 /** Just before a job would have stored its progress for the second time. */
@@ -24,12 +26,15 @@ interface Contents {
   bytesOfFile(random: Random): number;
   /** How often a quarter of the files is deleted, and the pool filled again. */
   readonly ageings: number;
+  readonly parityBytes?: number;
 }
 
+const aged: Contents = { bytesOfFile: (random) => Math.floor(16 * KiB * 256 ** random.fraction()), ageings: 2 };
 const contents: Record<string, Contents> = {
   'large files': { bytesOfFile: () => 64 * MiB, ageings: 0 },
   'small files': { bytesOfFile: () => 64 * KiB, ageings: 0 },
-  aged: { bytesOfFile: (random) => Math.floor(16 * KiB * 256 ** random.fraction()), ageings: 2 },
+  aged,
+  'aged, with parity disks of 1 GiB': { ...aged, parityBytes: GiB },
 };
 
 /** Disks that are switched off, and the time at which they were. */
@@ -49,10 +54,13 @@ async function writeFile(files: FileSystem, name: string, bytes: number): Promis
   files.release(handle);
 }
 
-function filledShelf(dataDisks: number, diskBytes: number, { bytesOfFile, ageings }: Contents): Promise<Shelf> {
+function filledShelf(dataDisks: number, diskBytes: number, kind: Contents): Promise<Shelf> {
+  const { bytesOfFile, ageings, parityBytes = realParityBytes } = kind;
   const host = new SimulatedHost(1);
   const paths = [...Array.from({ length: dataDisks }, (_, nth) => `disk${nth}`), ...parities];
-  const disks = paths.map((path) => new ModelledDisk(path, diskBytes, hardDisk, host.clock));
+  const disks = paths.map(
+    (path, nth) => new ModelledDisk(path, nth < dataDisks ? diskBytes : parityBytes, hardDisk, host.clock),
+  );
   async function fill(): Promise<Shelf> {
     const [parity, secondParity] = disks.slice(dataDisks);
     await formatPool(disks.slice(0, dataDisks), {}, host, { parity, secondParity });

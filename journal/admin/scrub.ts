@@ -4,7 +4,7 @@
 import type { Anchors } from '../../layout/array/anchors.js';
 import type { Job } from '../../layout/base/job.js';
 import { allDone } from '../../layout/disk/drive.js';
-import { leastStepBytes, together, type Work } from '../../layout/jobs/convoy.js';
+import { together, type Work } from '../../layout/jobs/convoy.js';
 import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
 import { keepingProgress } from '../../layout/jobs/keeping-progress.js';
 import type { Verify } from '../../layout/jobs/parity-scrub.js';
@@ -169,7 +169,9 @@ export class Scrubber {
       ...(parities.length > 0 ? this.disks.parity.sifts(pass.leftOf, goesOn) : []),
     ];
     // Only parity makes the disks wait for each other.
-    return chain.guard ? together(chain, job, works, leastStepBytes) : allDone(works.map((work) => work(job)));
+    return chain.guard
+      ? together(chain, job, works, this.disks.parity.escort)
+      : allDone(works.map((work) => work(job)));
   }
 
   private async lookCloser(pass: Pass, share: Share, job: Job, advance: (bytes: number) => void): Promise<void> {

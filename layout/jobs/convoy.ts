@@ -2,7 +2,9 @@
 import type { Job } from '../base/job.js';
 import { Signal } from '../base/signal.js';
 import { allDone } from '../disk/drive.js';
+import { ParityDisk } from '../parity/parity-disk.js';
 import { ParityPlan } from '../parity/plan.js';
+import { ParityReadAhead } from '../parity/read-ahead.js';
 import { sharingReads } from '../parity/reading.js';
 import type { Chain } from '../pool/chain.js';
 
@@ -10,14 +12,19 @@ export const leastStepBytes = 4 << 20;
 
 export type Work = (job: Job) => Promise<void>;
 
-/** Waits for all, even if one fails. By default the step suits work that takes a whole unit of parity at a time. */
-export async function together(
-  chain: Chain,
-  job: Job,
-  works: readonly Work[],
-  stepBytes = Math.max(leastStepBytes, ...chain.parityLinks.map((it) => new ParityPlan(it.geometry).unitBytes)),
-): Promise<void> {
-  if (works.length < 2) return works.at(0)?.(job);
+export interface Escort {
+  /** By default it suits work that takes a whole unit of parity at a time. */
+  readonly stepBytes?: number;
+  /** Those that the work reads, group by group. */
+  readonly parities?: readonly ParityDisk[];
+}
+
+/** Waits for all, even if one fails. */
+export async function together(chain: Chain, job: Job, works: readonly Work[], escort: Escort = {}): Promise<void> {
+  const units = chain.parityLinks.map((it) => new ParityPlan(it.geometry).unitBytes);
+  const { parities = [], stepBytes = Math.max(leastStepBytes, ...units) } = escort;
+  if (works.length + parities.length < 2) return works.at(0)?.(job);
+  const readAheads = parities.map((disk) => new ParityReadAhead(chain, disk));
   const parts = works.map(() => ({ offset: 0, step: '', doneBytes: 0, totalBytes: 0 }));
   const moved = new Signal();
   const run = (work: Work, nth: number): Promise<void> => {
@@ -25,6 +32,7 @@ export async function together(
       parts[nth].offset = offset;
       moved.fire();
       while (offset < Infinity && parts.some((other) => offset >= other.offset + stepBytes)) await moved.next();
+      if (offset < Infinity) await allDone(readAheads.map((it) => it.reach(offset)));
     };
     const report = (step: string, doneBytes: number, totalBytes: number): void => {
       Object.assign(parts[nth], { step, doneBytes, totalBytes });
@@ -35,5 +43,8 @@ export async function together(
     };
     return work({ signal: job.signal, report, convoy: { stepBytes, reach } }).finally(() => reach(Infinity));
   };
-  await sharingReads(chain, chain.members, 2 * stepBytes + leastStepBytes, () => allDone(works.map(run)));
+  const shared = works.length > 1 ? chain.members : [];
+  await sharingReads(chain, shared, 2 * stepBytes + leastStepBytes, () =>
+    allDone(works.map(run)).finally(() => allDone(readAheads.map((it) => it.end()))),
+  );
 }

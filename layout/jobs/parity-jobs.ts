@@ -22,7 +22,7 @@ import { Chore } from '../pool/chore.js';
 import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
-import { leastStepBytes, together, type Work } from './convoy.js';
+import { leastStepBytes, together, type Escort, type Work } from './convoy.js';
 import { anchorsOn } from './fixed-places.js';
 import { readingBack } from './keeping-progress.js';
 import { mendParity, type Verify } from './parity-scrub.js';
@@ -90,6 +90,11 @@ export class ParityJobs {
     return !this.chain.writable || this.waitsForDisk ? [] : this.protection.all.filter(({ isComplete }) => isComplete);
   }
 
+  /** For a convoy that has the sifts. */
+  get escort(): Escort {
+    return { stepBytes: leastStepBytes, parities: this.checkable.map(({ disk }) => disk!) };
+  }
+
   /** For each of those, the work of sifting what is left of it. */
   sifts(leftOf: (link: Link) => Remainder, goesOn: () => boolean, advance?: (bytes: number) => void): Work[] {
     return this.checkable.map(
@@ -138,7 +143,7 @@ export class ParityJobs {
         chain,
         job,
         this.sifts(leftOf, () => true, advance),
-        leastStepBytes,
+        this.escort,
       );
       return this.mendDoubts(leftOf, job, (includes) => tenant.verify(includes, job));
     });

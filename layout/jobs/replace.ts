@@ -28,7 +28,7 @@ import type { Chain } from '../pool/chain.js';
 import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { CatchUp } from './catch-up.js';
-import { together, type Work } from './convoy.js';
+import { leastStepBytes, together, type Work } from './convoy.js';
 import type { HelperChanges } from './helper-changes.js';
 import type { LinkChanges } from './link-changes.js';
 import type { ParityJobs } from './parity-jobs.js';
@@ -109,14 +109,14 @@ export class Replacer {
   /** What is rebuilt from parity needs every other disk, and so does parity that is built meanwhile. */
   private async takeOverTogether(handovers: Handover[], job: Job, options: ReplaceOptions): Promise<void> {
     const isRebuild = this.parity.canBuild && handovers.some(({ heir }) => heir.column.isStoodIn);
-    await together(this.lifecycle.chain, job, [
-      ...handovers.map(
-        ({ heir, leaver }): Work =>
-          (own) =>
-            this.takeOver(heir, leaver, own, options),
-      ),
-      ...(isRebuild ? await this.parity.fills() : []),
-    ]);
+    const { chain } = this.lifecycle;
+    const takeOvers = handovers.map(
+      ({ heir, leaver }): Work =>
+        (own) =>
+          this.takeOver(heir, leaver, own, options),
+    );
+    const fills = isRebuild ? await this.parity.fills() : [];
+    await together(chain, job, [...takeOvers, ...fills], fills.length > 0 ? {} : { stepBytes: leastStepBytes });
   }
 
   private async seat(

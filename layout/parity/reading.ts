@@ -2,7 +2,7 @@
 import { DozeError } from '../base/errors.js';
 import { partOf, Spans, type Range } from '../base/spans.js';
 import { blockBytes, ceilToBlock } from '../disk/disk.js';
-import { succeeds, type Priority } from '../disk/drive.js';
+import { allDone, succeeds, type Priority } from '../disk/drive.js';
 import { labelRegionBytes } from '../format/geometry.js';
 import type { Member } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
@@ -107,4 +107,13 @@ export function sharingReads(
 ): Promise<void> {
   const ends = members.map(({ drive }) => drive.shareReads(bytes, chain.buffers));
   return work().finally(() => ends.forEach((end) => end()));
+}
+
+/** Two at a time, in order, which keeps a disk streaming. */
+export function inPairs<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
+  const rest = items.values();
+  const worker = async (): Promise<void> => {
+    for (const item of rest) await work(item);
+  };
+  return allDone([worker(), worker()]);
 }

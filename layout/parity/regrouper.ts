@@ -10,7 +10,7 @@ import type { BadSlots } from './bad-slots.js';
 import { DiskGone, ParityFault, unlessDiskGone } from './interrupted.js';
 import { sumOf, type ParityMap, type Share } from './map.js';
 import { dataOf, type Written } from './pending.js';
-import { aroundDisk, aroundParityDisk, shifted, XorSum } from './reading.js';
+import { aroundDisk, aroundParityDisk, inPairs, shifted, XorSum } from './reading.js';
 import { recall, sumOver } from './recall.js';
 import type { Holding } from './recipe.js';
 import type { Solver } from './solver.js';
@@ -325,12 +325,3 @@ const clipped = <T extends Range>(ranges: readonly T[], { start, end }: Range): 
 
 const partsOf = <T>(items: T[], count: number): T[][] =>
   Array.from({ length: Math.ceil(items.length / count) }, (_, nth) => items.slice(nth * count, (nth + 1) * count));
-
-/** Two at a time, in order, which keeps a disk streaming. */
-function inPairs<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
-  const rest = items.values();
-  const worker = async (): Promise<void> => {
-    for (const item of rest) await work(item);
-  };
-  return allDone([worker(), worker()]);
-}
