@@ -16,7 +16,7 @@
 #include "model.h"
 #include "shingles.h"
 
-#define MAX_DISKS 8
+#define MAX_DISKS 12
 #define SECTOR_BYTES 512
 // A drive's cache holds no more, so older writes are on the platter.
 #define VOLATILE_BYTES (64 << 20)

@@ -15,7 +15,7 @@ import { GiB, KiB, MiB, type Workload } from './workload.js';
 
 const parities = ['parity', 'secondParity'];
 /** Its size decides the units of parity, and so how often that disk seeks. */
-const realParityBytes = 16e12;
+const parityBytes = 16e12;
 const fullShare = 0.85;
 const zeros = Buffer.alloc(maxTransferBytes);
 /** Just before a job would have stored its progress for the second time. */
@@ -26,7 +26,6 @@ interface Contents {
   bytesOfFile(random: Random): number;
   /** How often a quarter of the files is deleted, and the pool filled again. */
   readonly ageings: number;
-  readonly parityBytes?: number;
 }
 
 const aged: Contents = { bytesOfFile: (random) => Math.floor(16 * KiB * 256 ** random.fraction()), ageings: 2 };
@@ -34,7 +33,6 @@ const contents: Record<string, Contents> = {
   'large files': { bytesOfFile: () => 64 * MiB, ageings: 0 },
   'small files': { bytesOfFile: () => 64 * KiB, ageings: 0 },
   aged,
-  'aged, with parity disks of 1 GiB': { ...aged, parityBytes: GiB },
 };
 
 /** Disks that are switched off, and the time at which they were. */
@@ -54,8 +52,7 @@ async function writeFile(files: FileSystem, name: string, bytes: number): Promis
   files.release(handle);
 }
 
-function filledShelf(dataDisks: number, diskBytes: number, kind: Contents): Promise<Shelf> {
-  const { bytesOfFile, ageings, parityBytes = realParityBytes } = kind;
+function filledShelf(dataDisks: number, diskBytes: number, { bytesOfFile, ageings }: Contents): Promise<Shelf> {
   const host = new SimulatedHost(1);
   const paths = [...Array.from({ length: dataDisks }, (_, nth) => `disk${nth}`), ...parities];
   const disks = paths.map(
@@ -83,7 +80,7 @@ interface Mounted {
   readonly admin: Administration;
   readonly disks: ModelledDisk[];
   readonly clock: Clock;
-  /** What reading all that is used of the fullest data disk takes, and the same for the first. */
+  /** What reading all that is used of the fullest disk takes, and the same for the first. */
   readonly passMs: { fullest: number; first: number };
   quiet(): Promise<void>;
 }
@@ -98,7 +95,12 @@ function onShelf<T>(shelf: Shelf, without: string[], work: (pool: Mounted) => Pr
     const all = engine.chain.dataLinks.map(
       ({ areas }) => areas.use.reduce((sum, _, area) => sum + areas.usedBytesOf(area), 0) / hardDisk.bytesPerMs,
     );
-    const passMs = { fullest: Math.max(...all), first: all[0] };
+    const ofParity = engine.protection.disks.map(
+      ({ map }) =>
+        (map.slotOf.filter(Boolean).length * map.plan.unitBytes + map.total(({ copies }) => copies.bytes)) /
+        hardDisk.bytesPerMs,
+    );
+    const passMs = { fullest: Math.max(...all, ...ofParity), first: all[0] };
     return work({ admin, disks, clock, passMs, quiet: () => engine.lifecycle.quiet() });
   };
   return clock.run(run());
@@ -122,21 +124,34 @@ function rebuild({ admin, disks, clock }: Mounted, progress = quietly): Promise<
   return admin.replaceDisk(undefined, disks[disks.length - 1], progress);
 }
 
+/** In passes over a disk: the whole job, and the part between its first progress and its last. The rest does not grow with the disks. */
+async function passesOf(clock: Clock, passMs: number, step: string, job: (progress: Progress) => Promise<number>) {
+  const [beganMs, moments] = [clock.now(), [] as number[]];
+  const endedMs = await job((name, done) => void (name === step && done > 0 && moments.push(clock.now())));
+  return { whole: (endedMs - beganMs) / passMs, sweep: (moments[moments.length - 1] - moments[0]) / passMs };
+}
+
 async function measure(shelf: Shelf, name: string): Promise<Figure[]> {
-  const scrub = await onShelf(shelf, [], async ({ admin, clock, passMs }) => {
-    return (await msOf(clock, () => admin.scrub(quietly))) / passMs.fullest;
-  });
-  const [copying, readingBack] = await onShelf(shelf, ['disk0'], async (pool) => {
+  const scrub = await onShelf(shelf, [], ({ admin, clock, passMs }) =>
+    passesOf(clock, passMs.fullest, 'scrubbing', (progress) => admin.scrub(progress).then(() => clock.now())),
+  );
+  const rebuilding = await onShelf(shelf, ['disk0'], (pool) => {
     const { clock, admin, passMs } = pool;
-    const [beganMs, { margin }] = [clock.now(), admin.status()];
-    let protectedMs = 0;
-    await rebuild(pool, () => void (protectedMs ||= admin.status().margin > margin ? clock.now() : 0));
-    return [protectedMs - beganMs, clock.now() - protectedMs].map((ms) => (100 * passMs.first) / ms);
+    const { margin } = admin.status();
+    return passesOf(clock, passMs.first, 'copying', async (progress) => {
+      let protectedMs = 0;
+      await rebuild(pool, (step, done, total) => {
+        progress(step, done, total);
+        if (step !== 'copying' && admin.status().margin > margin) protectedMs ||= clock.now();
+      });
+      return protectedMs;
+    });
   });
   return [
-    cost(`${name}: a scrub, against reading the fullest disk`, scrub, 'times'),
-    rate(`${name}: a rebuild until protected, of a disk's rate`, copying, '%'),
-    rate(`${name}: reading it back, of a disk's rate`, readingBack, '%'),
+    cost(`${name}: a scrub, against reading the fullest disk`, scrub.whole, 'times'),
+    cost(`${name}: its sweep alone`, scrub.sweep, 'times'),
+    rate(`${name}: a rebuild until protected, of a disk's rate`, 100 / rebuilding.whole, '%'),
+    rate(`${name}: its copying alone`, 100 / rebuilding.sweep, '%'),
   ];
 }
 

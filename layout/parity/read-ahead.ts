@@ -9,11 +9,11 @@ import type { ParityDisk } from './parity-disk.js';
 import { inPairs, shifted } from './reading.js';
 
 /** Of the columns. */
-const windowBytes = 32 << 20;
+const windowBytes = 16 << 20;
 /** Reading across a gap this long is quicker than a seek. */
 const maxGapBytes = 1 << 20;
 /** Of the parity disk, for one window. */
-const maxReadBytes = 1.5 * windowBytes;
+const maxReadBytes = 3 * windowBytes;
 
 export class ParityReadAhead {
   /** By window. */
@@ -26,7 +26,7 @@ export class ParityReadAhead {
     private readonly chain: Chain,
     private readonly disk: ParityDisk,
   ) {
-    this.stopSharing = disk.link.members.at(0)?.drive.shareReads(2 * maxReadBytes + windowBytes / 4, chain.buffers);
+    this.stopSharing = disk.link.members.at(0)?.drive.shareReads(2 * maxReadBytes, chain.buffers);
   }
 
   /** Settles once what lies at this offset of the columns has been read. */
@@ -53,7 +53,7 @@ export class ParityReadAhead {
     const { all } = places;
     const gaps = all.slice(1).map(({ start }, nth) => ({ start: all[nth].end, end: start }));
     for (const gap of gaps.sort((a, b) => a.end - a.start - (b.end - b.start)))
-      if (gap.end - gap.start <= Math.min(maxGapBytes, maxReadBytes - places.bytes)) places.add(gap);
+      if (gap.end - gap.start <= Math.min(maxGapBytes, 2 * windowBytes - places.bytes)) places.add(gap);
     return places.all;
   }
 
