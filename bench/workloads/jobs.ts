@@ -39,10 +39,7 @@ async function syncP99Ms({ path }: Volume): Promise<number> {
   for (const endMs = performance.now() + 1000 * syncSeconds; performance.now() < endMs;)
     latencies.push(1000 * (await secondsOf(() => file.write(Buffer.alloc(4 * KiB, 1)).then(() => file.datasync()))));
   await file.close();
-  return percentile(
-    latencies.sort((a, b) => a - b),
-    0.99,
-  );
+  return percentile(latencies, 0.99);
 }
 
 const readSeconds = ({ path }: Volume): Promise<number> =>

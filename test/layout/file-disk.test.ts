@@ -1,5 +1,7 @@
 import test from 'ava';
+import { spawn } from 'node:child_process';
 import { randomFillSync } from 'node:crypto';
+import { once } from 'node:events';
 import { mkdtempSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -51,4 +53,20 @@ test('what is not a disk is refused', async (t) => {
   const path = makeImage(t);
   await t.throwsAsync(openFileDisk(`${path}2`), { code: 'ENOENT', message: /image2 does not exist/ });
   await t.throwsAsync(openFileDisk(dirname(path)), { message: /neither a block device nor an image/ });
+});
+
+test('opening a disk that does not answer has a deadline', async (t) => {
+  const path = makeImage(t);
+  // A lease whose holder ignores the kernel's request makes an open wait, as a hung drive does.
+  const script = `import fcntl, signal, sys
+signal.signal(signal.SIGIO, signal.SIG_IGN)
+held = open(sys.argv[1])
+fcntl.fcntl(held, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+print(flush=True)
+sys.stdin.read()`;
+  const holder = spawn('python3', ['-c', script, path]);
+  await once(holder.stdout, 'data');
+  await t.throwsAsync(openFileDisk(path, { limitMs: 100 }), { code: 'EIO', message: /has not answered/ });
+  holder.stdin.end();
+  await (await openFileDisk(path, { waitMs: 10_000 })).close();
 });

@@ -105,8 +105,8 @@ export const faults: Fault[] = [
   {
     name: 'spare: a scrub leaves its tables alone',
     file: 'journal/admin/scrub.ts',
-    right: 'await this.renewSpare(job);',
-    wrong: '',
+    right: 'if (!this.mayWrite(losses)) return;\n    await spare.verifyTables();',
+    wrong: 'return this.chain.stampAll();',
     caughtBy: 'sweeps/quick.test',
   },
   {
@@ -178,5 +178,26 @@ export const faults: Fault[] = [
     right: "this.surroundings.debts.incur({ kind: 'unwritable', id: member.seat.diskId });",
     wrong: '',
     caughtBy: 'guarantees/unwritable-disks.test',
+  },
+  {
+    name: 'long jobs: an area passes although some of its live bytes were not found',
+    file: 'journal/admin/area-sift.ts',
+    right: 'scan.unfoundBytes === 0);',
+    wrong: 'scan.unfoundBytes >= 0);',
+    caughtBy: 'guarantees/long-jobs.test',
+  },
+  {
+    name: 'long jobs: a scrub settles a doubt that is newer than itself',
+    file: 'layout/members/debts.ts',
+    right: 'numbersOf(debt).some((it) => this.underScrub.includes(it))',
+    wrong: 'numbersOf(debt).length > 0',
+    caughtBy: 'guarantees/long-jobs.test',
+  },
+  {
+    name: 'parity: a restart of the log forgets what has left a page',
+    file: 'layout/parity/map.ts',
+    right: 'for (const range of outdated.all) this.note(Change.uncover, key, range);',
+    wrong: '',
+    caughtBy: '--parity',
   },
 ];

@@ -272,3 +272,11 @@ rootTest("another user cannot reach a mount's control socket", async (t) => {
     stdout: 'EACCES\n',
   });
 });
+
+mountTest("the timer's scrub does nothing until one is due, and status gives the age of the last", async (t) => {
+  const pool = await mountedPool(t);
+  t.is(await pool.sh('echo data > file; dozefs scrub --if-due --for 4h .'), 'No scrub is due.');
+  t.regex(await pool.sh('dozefs scrub --restart --for 1h . 2>/dev/null'), /^Checked .*nothing lost\.$/);
+  t.regex(await pool.sh('dozefs status .'), /checked\s+within\s+the\s+last\s+\d+s/);
+  t.regex(await pool.sh('dozefs status --prometheus .'), /^dozefs_scrub_age_seconds.* \d+$/m);
+});

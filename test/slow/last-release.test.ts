@@ -53,3 +53,25 @@ releaseTest('0.2 mounts a pool with a write feature that it does not know only r
   t.like(await oldDozefs('mount', '-o', 'ro', ...pool.disks, pool.mountpoint), { status: 0 });
   t.regex(await pool.sh('cat file; touch new 2>&1 || true'), /^kept\n.*Read-only/);
 });
+
+releaseTest('a large parity disk that 0.2 wrote gets pages at its first scrub, and not before', async (t) => {
+  const pool = await mountedPool(t, { disks: 2, size: '64M' });
+  const parity = join(pool.folder, 'parity.img');
+  await pool.umount();
+  await run('truncate', ['-s', '40G', parity]);
+  t.like(await oldDozefs('mkfs', '--force', '--parity', parity, ...pool.disks), { status: 0 });
+  pool.disks.push(parity);
+  pool.beforeDispose(() => oldDozefs('umount', pool.mountpoint));
+  for (const name of ['first', 'second']) {
+    t.like(await oldDozefs('mount', ...pool.disks, pool.mountpoint), { status: 0 });
+    await pool.sh(`head -c 20M /dev/urandom | tee ${name} > "$OUTSIDE/${name}"`);
+    await oldDozefs('umount', pool.mountpoint);
+    await pool.mount();
+    if (name === 'second') t.regex(await pool.sh('dozefs scrub . 2>&1'), /0 repairs, nothing lost/);
+    await pool.umount();
+  }
+  t.regex((await oldDozefs('mount', ...pool.disks, pool.mountpoint)).stderr, /newer format/);
+  rmSync(pool.disks.shift());
+  await pool.mount(['degraded']);
+  t.is(await pool.sh('cmp first "$OUTSIDE/first"; cmp second "$OUTSIDE/second"'), '');
+});
