@@ -107,10 +107,8 @@ export async function requireSource({ link, column }: Omit<Post, 'member'>, chai
 }
 
 export function requireWorking({ member }: Post): void {
-  if (hasFailed(member))
-    throw new Refusal(
-      'new-disk-failed',
-      [],
-      `${pathOf(member)} failed while it was filled or checked; try another disk`,
-    );
+  if (hasFailed(member)) throw newDiskFailed({ name: pathOf(member) });
 }
+
+export const newDiskFailed = ({ name }: Pick<Link, 'name'>): Refusal =>
+  new Refusal('new-disk-failed', [], `${name} failed while it was filled or checked; try another disk`);

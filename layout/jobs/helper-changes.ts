@@ -2,7 +2,7 @@
 // own, so a successor is a link of its own that is filled afresh. Invariant 10: the old one goes on serving until its
 // successor has been read back, and until then the successor can leave at no cost.
 import { labelLinks, planHelper } from '../array/new-links.js';
-import { refuseAliases } from '../array/posts.js';
+import { newDiskFailed, refuseAliases } from '../array/posts.js';
 import type { Tenant } from '../array/tenant.js';
 import { DozeError } from '../base/errors.js';
 import { unreported, type Job } from '../base/job.js';
@@ -126,9 +126,6 @@ export class HelperChanges {
     requireLargeEnough(disk, Math.max(...dataLinks.map(({ geometry }) => geometry.diskBytes)));
   }
 }
-
-const newDiskFailed = ({ name }: Link): Refusal =>
-  new Refusal('new-disk-failed', [], `${name} failed while it was filled or checked; try another disk`);
 
 function requireWhole(heir: Link): void {
   if (!heir.whole) throw newDiskFailed(heir);

@@ -1,9 +1,9 @@
 // The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
+import { newDiskFailed } from '../array/posts.js';
 import type { Tenant } from '../array/tenant.js';
 import { DozeError } from '../base/errors.js';
 import { unreported, type Job } from '../base/job.js';
-import { Refusal } from '../base/problem.js';
 import type { Range } from '../base/spans.js';
 import { Remainder } from '../base/sweep.js';
 import { allDone } from '../disk/drive.js';
@@ -67,8 +67,10 @@ export class ParityJobs {
     if (this.unbuilt.length > 0 && !this.canBuild) throw new DiskGone();
     await together(this.chain, job, await this.fills());
     const { disks } = this.protection;
+    const doubted = this.checkable.filter(({ disk }) => disk!.isDoubted);
     if (disks.length > 1 && disks.some(({ isDoubted }) => isDoubted)) await this.check(job);
     for (const { members } of this.chain.parityLinks) for (const member of members) noteReadBack(member, undefined);
+    for (const { link } of doubted) if (!link.whole) throw newDiskFailed(link);
   }
 
   /** Begins each that is void, and returns the work of filling it. */
@@ -191,12 +193,7 @@ export class ParityJobs {
     // So that its copies on the parity disk are plain ones.
     for (const link of chain.links) tenant.doubtCopiesOn(link);
     await tenant.checkpoint();
-    if (!parity.isComplete)
-      throw new Refusal(
-        'new-disk-failed',
-        [],
-        `${parity.link.name} failed while it was being filled; try another disk`,
-      );
+    if (!parity.isComplete) throw newDiskFailed(parity.link);
   }
 
   private async tidy(): Promise<void> {

@@ -40,6 +40,13 @@ export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
     .sort((a, b) => rankOf(a) - rankOf(b) || distanceOf(a) - distanceOf(b) || +canBeFilled(b) - +canBeFilled(a))
     .at(0);
   if (best && canBeFilled(best)) return best;
-  if (chain.links.some((link) => !link.whole)) throw nothingToCopy();
+  if (chain.links.some((link) => !link.whole && !chain.heirOf(link)?.whole)) throw nothingToCopy();
+  const disk = chain.links.flatMap((link) => (link.whole ? [] : chain.heirOf(link)!.name)).at(0);
+  if (disk)
+    throw new Refusal(
+      'replacement-unfinished',
+      [remedy.replace({ disk })],
+      `${disk} is replacing the lost disk already; to finish that, run dozefs disk replace MOUNTPOINT ${disk}`,
+    );
   throw new Refusal('nothing-to-do', [], 'No disk of the pool is missing or has failed; name the one to replace');
 }

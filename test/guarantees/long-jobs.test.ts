@@ -234,3 +234,20 @@ test('the pages of a map outlast a bad patch, and a mount writes none', async (t
     t.deepEqual(await (await mount({ degraded: true }, disks.slice(1))).wrongFiles(), []);
   }
 });
+
+test('a removal waits for a slow read that holds the disk', async (t) => {
+  const pool = await filled(shapes['no parity']);
+  for (const name of await pool.namesOn(1)) await pool.remove(name);
+  const [name] = await pool.namesOn(0);
+  const [{ link, area }] = await pool.placesOf(name);
+  const unpin = link.areas.pin(area);
+  let isRemoved = false;
+  await pool.run(async () => {
+    const removing = pool.admin.removeDisks(['disk0'], quietly).then(() => (isRemoved = true));
+    await pool.wait(120_000);
+    t.deepEqual([link.leaving, link.areas.liveBytes, isRemoved], [true, 0, false]);
+    unpin();
+    await removing;
+  });
+  t.deepEqual([pool.status.health, await pool.faults()], ['healthy', []]);
+});

@@ -163,14 +163,15 @@ for (const [advice, follow] of Object.entries({
   'deleting files': (pool) => Promise.all([...pool.expected.keys()].map((name) => pool.remove(name))),
   'adding a disk': (pool) => pool.admin.addDisks([pool.blankDisk('new', 24 * MiB)]),
 })) {
-  test(`${advice} gives a spare that had no room its refresh, although the body sleeps`, async (t) => {
-    const pool = await source.crash({ idleSeconds: 5 });
+  test(`${advice} gives a spare that had no room its refresh, although every disk sleeps`, async (t) => {
+    const pool = await source.crash({ idleSeconds: 5, headIdleSeconds: 5 });
     const { budget, checkpointer } = pool.engine;
     await pool.put('newest', bytesOf(1, 5 * KiB));
     budget.affordsSpare = () => false;
     await pool.run(() => checkpointer.run({ spare: 'now' }));
     await pool.wait(hourMs);
     t.regex(pool.status.problems.join(), /no room for it; delete files or add a disk/);
+    t.true(pool.status.disks.every(({ power }) => power === 'standby'));
     await pool.run(() => follow(pool));
     delete budget.affordsSpare;
     await pool.wait(60_000);

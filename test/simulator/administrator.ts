@@ -219,6 +219,8 @@ export class Administrator {
     const { chain } = this.pool.journal.engine;
     const { suspects } = recordOf(this.pool);
     if (code === 'not-a-member') return !membersOf(this.pool).some((disk) => disk.path === path);
+    if (code === 'replacement-unfinished')
+      return path === undefined && chain.links.some((it) => !it.whole && chain.heirOf(it));
     if (code === 'parity-doubted') return suspects.size > 0;
     if (code === 'nothing-to-do') return suspects.size > 0 && chain.links.every((link) => link.hasAllMembers);
     const hasLostDisk = chain.members.some((it) => !isTrusted(it) && suspects.has(it.drive.disk.path));

@@ -25,22 +25,11 @@ export const rareStates: Record<string, RareState> = {
   'the spare has no room while every disk is awake': {
     holds: ({ spare, chain }) => spare.trouble === 'no room' && !chain.links.some(isAsleep),
     suits: crowdsSpare,
-    firstSeed: 149,
-  },
-  'the spare needs room on a head that sleeps': {
-    holds: ({ spare, chain }) => spare.trouble === 'no room' && isAsleep(chain.head),
-    suits: (it) => crowdsSpare(it) && it.options.headIdleSeconds > 0 && it.options.idleSeconds > 0,
-    firstSeed: 868,
+    firstSeed: 3000321,
   },
   'parity stands in for the head of a crowded pool': {
     holds: (engine) => engine.chain.head.isStoodIn && headIsCrowded(engine),
     suits: (it) => fillsUp(it) && it.trouble === 'member' && it.helpers.parity !== undefined && it.sizes.length === 1,
-    firstSeed: 740,
-  },
-  'a slow read holds a disk that is being removed': {
-    holds: ({ chain }) =>
-      chain.links.some(({ leaving, areas }) => leaving && areas.liveBytes === 0 && areas.anyPinnedFrom(0)),
-    suits: (it) => it.administers && linksOf(it) > 1 && it.mounts > 2 && it.clients > 2 && !fillsUp(it),
-    firstSeed: 1154,
+    firstSeed: 2285,
   },
 };
