@@ -1,9 +1,11 @@
 // The face that the engine shows to administrators. Making one starts the background work.
 import { isExpendable, postOf, seatAwaiting } from '../layout/array/posts.js';
+import { Refusal } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import type { Label, Role } from '../layout/format/label.js';
 import type { Incoming } from '../layout/jobs/replace.js';
 import { clearErrors, pathOf } from '../layout/members/roster.js';
+import { hasFailed } from '../layout/members/state.js';
 import { listDamaged } from './admin/damage-report.js';
 import { listsWith, locate } from './admin/whereabouts.js';
 import type { Id } from './api/keys.js';
@@ -134,6 +136,22 @@ export class Administrator implements Administration {
     return this.engine.diskJobs.closeFailed(path);
   }
 
+  async closeIfReplaced(path: string): Promise<boolean> {
+    const { chain, driveWatch, diskJobs } = this.engine;
+    const post = postOf(chain, path);
+    await driveWatch.confirm(post);
+    const { whyGone } = post.member.drive;
+    if (whyGone === undefined) return false;
+    if (!hasFailed(post.member))
+      throw new Refusal(
+        'disk-needed',
+        [],
+        `${path} ${whyGone}, but the pool still uses the disk that had that name. Give the new disk by another name, or mount again`,
+      );
+    await diskJobs.closeFailed(path);
+    return true;
+  }
+
   isExpendable(label: Label): boolean {
     return isExpendable(this.engine.chain, label);
   }
@@ -169,6 +187,7 @@ export class Administrator implements Administration {
   private async closeDisks(): Promise<void> {
     const { chain, store, power, shutdown } = this.engine;
     power.stop();
+    this.engine.driveWatch.stop();
     try {
       await shutdown.stopWriting();
       await store.flash?.save(this.engine.anchors.inForce.generation);

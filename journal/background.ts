@@ -16,12 +16,14 @@ export function startBackground(engine: Engine): void {
   chain.faulted.listen(() => lifecycle.clock.soon(() => checkpointer.poke()));
   engine.timers.start();
   engine.power.start();
+  engine.driveWatch.start();
   resume();
   engine.diskJobs.begin();
 }
 
-export function stopBackground({ lifecycle, power, timers }: Engine): void {
+export function stopBackground({ lifecycle, power, driveWatch, timers }: Engine): void {
   void lifecycle.beginClosing();
   power.stop();
+  driveWatch.stop();
   timers.stop();
 }

@@ -1,6 +1,7 @@
 // Wires the parts of an open pool together, from the bottom up. No part knows of this.
 // Room and Admission are given functions, since what they need is made further down.
 import type { DiskArray } from '../layout/array/disk-array.js';
+import { DriveWatch } from '../layout/array/drive-watch.js';
 import { indexCacheBytesOf, Store } from '../layout/cache/cached-store.js';
 import { DiskJobs } from '../layout/jobs/disk-jobs.js';
 import { Jobs } from '../layout/jobs/jobs.js';
@@ -181,6 +182,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
     array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber,
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
+    driveWatch: new DriveWatch(lifecycle, options),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
     cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, diskJobs),
     shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, discarder),

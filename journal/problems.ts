@@ -1,8 +1,10 @@
 // Each known fault that is outstanding, with the commands that deal with it (invariant 14).
 import { lastRemedies } from '../layout/array/absences.js';
 import { postsOf, type Post } from '../layout/array/posts.js';
+import { capitalised } from '../layout/base/errors.js';
 import { problem, remedy, unwritable, type Problem } from '../layout/base/problem.js';
 import { isWornOut } from '../layout/format/flaws.js';
+import { absentText, nameplateText, sightingOf } from '../layout/format/sighting.js';
 import { unfinishedIn } from '../layout/jobs/replace.js';
 import type { Vacancy } from '../layout/jobs/vacancy.js';
 import type { Debt } from '../layout/members/debts.js';
@@ -23,7 +25,13 @@ function ofMember(engine: Engine, post: Post, idle: boolean): Problem | undefine
   const giveBack = `dozefs disk replace MOUNTPOINT ${disk}`;
   switch (member.state) {
     case 'current':
-      return ofFlaws(engine, post);
+      return member.drive.whyGone === undefined
+        ? ofFlaws(engine, post)
+        : problem(
+            'disk-unplugged',
+            [remedy.mount(), remedy.replace({ old: disk })],
+            `${disk} ${member.drive.whyGone}, although it still answers. Check its cables, and mount the pool again`,
+          );
     case 'silent':
       return link.isSilent
         ? problem(
@@ -66,7 +74,7 @@ function ofMember(engine: Engine, post: Post, idle: boolean): Problem | undefine
 function ofVacancy({ chain, parityJobs }: Engine, { link, column, member }: Vacancy): Problem | undefined {
   const disk = member && pathOf(member);
   const code = disk ? 'disk-failed' : 'disk-missing';
-  const what = disk ? `${disk} has failed` : `A disk of link ${link.number} is missing`;
+  const what = disk ? `${disk} has failed` : `${capitalised(absentText(column.absent))} is missing`;
   if (!column.isLost) {
     return disk
       ? problem(
@@ -195,6 +203,16 @@ function* ofContents({ spare, damageList, anchors }: Engine): Generator<Problem>
   }
 }
 
+/** For a message that begins with a disk. */
+export function withNameplate<T extends { message: string }>({ members }: Chain, it: T): T {
+  const disk = members
+    .map(({ drive }) => drive.disk)
+    .find(({ path, nameplate }) => nameplate && it.message.startsWith(`${path} `));
+  return disk
+    ? { ...it, message: `${disk.path} (${nameplateText(sightingOf(disk))})${it.message.slice(disk.path.length)}` }
+    : it;
+}
+
 /** What to deal with first comes first. */
 export function problemsOf(engine: Engine, idle: boolean): Problem[] {
   const { chain } = engine;
@@ -210,5 +228,7 @@ export function problemsOf(engine: Engine, idle: boolean): Problem[] {
     ...ofContents(engine),
   ];
   // The disks of a link may each tell of the same.
-  return [...new Map(all.filter((it) => it !== undefined).map((it) => [it.message, it])).values()];
+  return [
+    ...new Map(all.filter((it) => it !== undefined).map((it) => [it.message, withNameplate(chain, it)])).values(),
+  ];
 }

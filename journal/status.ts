@@ -9,8 +9,10 @@ import type { Link } from '../layout/pool/link.js';
 import { bytesToScrub, scrubDueMs } from './admin/scrub-pass.js';
 import type { DiskStatus, JobStatus, LinkStatus, Placement, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
-import { problemsOf } from './problems.js';
+import type { Seat } from '../layout/format/seat.js';
+import { problemsOf, withNameplate } from './problems.js';
 import { warningsOf } from './warnings.js';
+import { sightingOf } from '../layout/format/sighting.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
 const spinUpJoules = 30;
@@ -23,7 +25,12 @@ const timeOf = (wallMs: number): string => new Date(wallMs).toISOString();
 const roleOf = (chain: Chain, link: Link): DiskStatus['role'] =>
   link.role !== 'data' ? link.role : link === chain.head ? 'head' : 'body';
 
-function diskStatus({ chain, power, options }: Engine, link: Link, member: Member | undefined): DiskStatus {
+function diskStatus(
+  { chain, power, options }: Engine,
+  link: Link,
+  member: Member | undefined,
+  absent?: Seat,
+): DiskStatus {
   const drive = member?.drive;
   const asleepSeconds = (drive?.asleepMs ?? 0) / 1000;
   const spinUps = drive?.spinUps ?? 0;
@@ -36,6 +43,8 @@ function diskStatus({ chain, power, options }: Engine, link: Link, member: Membe
     simulated: drive !== undefined && power.simulates(drive),
     powerError: drive ? power.errorOf(drive) : null,
     sizeBytes: drive?.disk.sizeBytes ?? 0,
+    drive: drive ? sightingOf(drive.disk) : (absent?.lastSeen ?? null),
+    smart: drive?.smart ?? null,
     asleepSeconds: rounded(asleepSeconds),
     spinUps,
     lastWakeId: drive?.lastWakeCause ?? null,
@@ -143,8 +152,10 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
   } = engine;
   const { nodes } = engine.index.tree;
   const disks = chain.links.flatMap((link) =>
-    link.columns.flatMap(({ members, copies }) =>
-      Array.from({ length: Math.max(members.length, copies) }, (_, nth) => diskStatus(engine, link, members.at(nth))),
+    link.columns.flatMap(({ members, copies, absent }) =>
+      Array.from({ length: Math.max(members.length, copies) }, (_, nth) =>
+        diskStatus(engine, link, members.at(nth), absent.at(nth - members.length)),
+      ),
     ),
   );
   const fatal = chain.failure?.problem ?? engine.lifecycle.damage;
@@ -158,7 +169,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     readOnly: !chain.writable,
     problems: problems.map(({ message }) => message),
     problemDetails: problems,
-    warnings: [...warningsOf(engine)],
+    warnings: [...warningsOf(engine)].map((it) => withNameplate(chain, it)),
     ...engine.budget.space(),
     policy: engine.options.policy,
     disks,

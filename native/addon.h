@@ -15,7 +15,8 @@
   X(control) X(becomeIoFlusher) X(xorNow) X(xorLater)                                             \
   X(startQueue) X(submit) X(stopQueue)                                                            \
   X(watch) X(watchChanges) X(unwatch) X(readMessage) X(writeMessage)                              \
-  X(attachLoop) X(mountFilesystem) X(unmountFilesystem) X(socketPair) X(receiveDescriptor)
+  X(attachLoop) X(removeLoop) X(leaveSession)                                                     \
+  X(mountFilesystem) X(unmountFilesystem) X(socketPair) X(receiveDescriptor)
 
 #define DECLARE(name) FUNCTION(name);
 EACH_FUNCTION(DECLARE)

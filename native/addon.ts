@@ -36,7 +36,7 @@ interface Addon {
   /** For this thread, and the processes that it starts. */
   becomeIoFlusher(): Result;
 
-  /** Starts a thread for the descriptor. `onDone` hears of each job in order: 0, or -ENODATA if the file ended. */
+  /** Starts a thread for the descriptor. `onDone` hears of each job in order: 0, or -ERANGE if the file ended. */
   startQueue(fd: number, onDone: (result: Result) => void): Queue;
   /** The caller keeps `buffer` alive until the job is done. A job that frees space takes a length instead. */
   submit(queue: Queue, job: Job, offset: number, buffer: Buffer | number): void;
@@ -53,7 +53,11 @@ interface Addon {
   writeMessage(fd: number, from: Buffer, length: number): Result;
 
   /** A loop device over zeroed memory, which frees itself when its last user lets go. */
-  attachLoop(name: string, bytes: number): [fd: number, loopNumber: number] | Result;
+  attachLoop(name: string, bytes: number, numberOrAny: number): [fd: number, loopNumber: number] | Result;
+  /** Fails for one that is in use. */
+  removeLoop(loopNumber: number): Result;
+  /** setsid(2). */
+  leaveSession(): Result;
   mountFilesystem(source: string, target: string, type: string, flags: number, options: string): Promise<Result>;
   unmountFilesystem(target: string, flags: number): Promise<Result>;
   socketPair(): [number, number];

@@ -38,7 +38,7 @@ typedef struct {
 
 static const napi_type_tag queue_tag = {0x646f7a6566730001, 0x9d1c6a0be3f24c77};
 
-// Returns 0 or an errno: ENODATA if the file ends first.
+// Returns 0 or an errno: ERANGE if the file ends first. ENODATA is taken: Linux gives it for a bad sector.
 static int run(int fd, Job *job) {
   if (job->kind == FLUSH) return TEMP_FAILURE_RETRY(fdatasync(fd)) < 0 ? errno : 0;
   uint64_t range[] = {job->offset, job->buffer.length};
@@ -49,7 +49,7 @@ static int run(int fd, Job *job) {
     size_t left = job->buffer.length - done;
     off_t at = job->offset + done;
     ssize_t moved = TEMP_FAILURE_RETRY(job->kind == READ ? pread(fd, data, left, at) : pwrite(fd, data, left, at));
-    if (moved <= 0) return moved < 0 ? errno : ENODATA;
+    if (moved <= 0) return moved < 0 ? errno : ERANGE;
     done += moved;
   }
   return 0;

@@ -26,11 +26,18 @@ static void close_keeping_errno(int fd) {
   errno = error;
 }
 
-static int attach_free_loop(int backing, int *number) {
+static int control_loops(unsigned long command, int number) {
   int control = open("/dev/loop-control", O_RDWR | O_CLOEXEC);
   if (control < 0) return -1;
-  *number = ioctl(control, LOOP_CTL_GET_FREE);
+  int result = ioctl(control, command, number);
   close_keeping_errno(control);
+  return result;
+}
+
+// Number 0 stands for any that is free.
+static int attach_loop(int backing, int *number) {
+  if (*number == 0) *number = control_loops(LOOP_CTL_GET_FREE, 0);
+  else if (control_loops(LOOP_CTL_ADD, *number) < 0 && errno != EEXIST) return -1;
   if (*number < 0) return -1;
 
   char path[32];
@@ -47,14 +54,23 @@ FUNCTION(attachLoop) {
   char name[NAME_MAX];
   next_string(&args, name, sizeof name);
   off_t bytes = next_integer(&args, MAX_SAFE_INTEGER);
+  int number = next_integer(&args, INT_MAX);
   if (!args.ok) return NULL;
 
-  int backing = memfd_create(name, MFD_CLOEXEC), number;
+  int backing = memfd_create(name, MFD_CLOEXEC);
   if (backing < 0) return make_result(env, -1);
-  int loop = ftruncate(backing, bytes) < 0 ? -1 : attach_free_loop(backing, &number);
+  int loop = ftruncate(backing, bytes) < 0 ? -1 : attach_loop(backing, &number);
   close_keeping_errno(backing);
   return loop < 0 ? make_result(env, -1) : make_pair(env, loop, number);
 }
+
+FUNCTION(removeLoop) {
+  Arguments args = arguments_of(env, info);
+  int number = next_integer(&args, INT_MAX);
+  return args.ok ? make_result(env, control_loops(LOOP_CTL_REMOVE, number)) : NULL;
+}
+
+FUNCTION(leaveSession) { return make_result(env, setsid()); }
 
 // Both calls can wait for a FUSE daemon, this process included, so they run off the event loop.
 typedef struct {

@@ -2,7 +2,7 @@
 // The calls are synchronous, since the daemon knows a group by its thread.
 import { isAbsolute } from 'node:path';
 import { realpathSync } from 'node:fs';
-import { closeSync, constants, fstatSync, openSync, renameSync, statSync } from 'node:fs';
+import { closeSync, constants, fstatSync, lstatSync, openSync, renameSync, statSync } from 'node:fs';
 import { constants as os } from 'node:os';
 import { dirname, resolve } from 'node:path';
 import { GroupCall } from '../../fs/base/types.js';
@@ -86,4 +86,15 @@ export function commit(operands: string[]): void {
   }
   // The kernel drops a listing that it has cached once it sees that the directory has changed.
   for (const name of names) statSync(pathOfBytes(dirname(name)), { throwIfNoEntry: false });
+  for (const [, to] of pairs) tellWatchers(pathOfBytes(to));
+}
+
+/** The kernel has seen no rename, and only a call can make it raise an inotify event. This one changes nothing. */
+function tellWatchers(path: Buffer | string): void {
+  try {
+    if (lstatSync(path).isFile())
+      closeSync(openSync(path, constants.O_WRONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK));
+  } catch {
+    // It may not be written, or is gone already.
+  }
 }

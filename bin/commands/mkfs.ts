@@ -1,5 +1,7 @@
 // `dozefs mkfs`.
-import { formatPool } from '../../journal/mkfs.js';
+import { formatPool, type Layout } from '../../journal/mkfs.js';
+import type { Host } from '../../layout/base/host.js';
+import type { Disk } from '../../layout/disk/disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { identify } from '../../layout/format/label-regions.js';
 import { maxParityDisks } from '../../layout/members/margin.js';
@@ -17,27 +19,38 @@ export interface MkfsFlags {
   label?: string;
   logSize?: number;
   groupSize?: number;
+  dryRun?: boolean;
 }
 
 /** Less than this share of a disk is lost to rounding anyway. */
 const notableShare = 0.02;
 
+/** `all` has the disks that the flags name too. */
+export function formatAs(all: Disk[], flags: MkfsFlags, host: Host): Promise<Layout> {
+  const { mirror, stripe, label, logSize, groupSize, meta, parity = [] } = flags;
+  if (parity.length > maxParityDisks) throw tooManyParities();
+  const named = (path?: string): Disk | undefined => all.find((disk) => disk.path === path);
+  const disks = all.filter(({ path }) => path !== meta && !parity.includes(path));
+  const options = { mirror, stripe, label, logBytes: logSize, groupBytes: groupSize };
+  return formatPool(disks, options, host, {
+    meta: named(meta),
+    parity: named(parity.at(0)),
+    secondParity: named(parity.at(1)),
+  });
+}
+
+const tooManyParities = (): DozeError => new DozeError('EINVAL', '--parity is given once or twice');
+
 export async function mkfs(paths: string[], flags: MkfsFlags): Promise<void> {
-  const { size, force, mirror, stripe, label, logSize, groupSize, meta, parity = [] } = flags;
-  if (parity.length > maxParityDisks) throw new DozeError('EINVAL', '--parity is given once or twice');
+  const { size, force, mirror, stripe, meta, parity = [] } = flags;
+  if (parity.length > maxParityDisks) throw tooManyParities();
   const host = systemHost(complain);
   await prepareDisks(
     [...paths, ...[meta, ...parity].filter((path) => path !== undefined)],
     { sizeBytes: size, force },
     async (all) => {
       const disks = all.slice(0, paths.length);
-      const named = (path?: string) => all.find((disk) => disk.path === path);
-      const options = { mirror, stripe, label, logBytes: logSize, groupBytes: groupSize };
-      const { usableBytes, unused } = await formatPool(disks, options, host, {
-        meta: named(meta),
-        parity: named(parity.at(0)),
-        secondParity: named(parity.at(1)),
-      });
+      const { usableBytes, unused } = await formatAs(all, flags, host);
       for (const { path, bytes } of unused) {
         if (bytes < notableShare * disks.find((disk) => disk.path === path)!.sizeBytes) continue;
         complain(

@@ -2,10 +2,12 @@
 import { existsSync } from 'node:fs';
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { asFault, DozeError, messageOf } from '../../layout/base/errors.js';
 import { WatchedDisk } from '../../layout/disk/watched-disk.js';
 import { identify, type DiskIdentity } from '../../layout/format/label-regions.js';
-import { identityOf } from '../../layout/system/disk-paths.js';
+import type { Sighting } from '../../layout/format/sighting.js';
+import { BlockDevices } from '../../layout/system/block-devices.js';
+import { closeDisks, identityOf } from '../../layout/system/disk-paths.js';
 import { openFileDisk } from '../../layout/system/file-disk.js';
 import { systemHost } from '../../layout/system/system-host.js';
 import type { MountSettings } from '../mounts/mount-options.js';
@@ -14,8 +16,12 @@ import { complain, counted, formatBytes, jsonText, printable, say, table } from 
 export interface FoundPool {
   uuid: string;
   label: string;
-  disks: { path: string; link: number; sizeBytes: number }[];
+  disks: PlacedDisk[];
+  /** As they were last seen. Only `dozefs scan` looks for them. */
+  missing?: PlacedDisk[];
 }
+
+type PlacedDisk = Sighting & { link: number };
 
 interface Findings {
   pools: FoundPool[];
@@ -76,7 +82,12 @@ async function findPools(places: readonly string[], reclaim: string[] = []): Pro
     if (!found) return;
     if (found.usurper && !reclaim.includes(path)) return void usurped.push({ ...found, path });
     const { uuid, label, link, sizeBytes } = found;
-    pools.set(uuid, { uuid, label, disks: [...(pools.get(uuid)?.disks ?? []), { path, link, sizeBytes }] });
+    const { model = '', serial = '' } = new BlockDevices().nameplateOf(path) ?? {};
+    pools.set(uuid, {
+      uuid,
+      label,
+      disks: [...(pools.get(uuid)?.disks ?? []), { path, link, sizeBytes, model, serial }],
+    });
   };
   for (let at = 0; at < paths.length; at += openAtOnce) await Promise.all(paths.slice(at, at + openAtOnce).map(look));
   for (const { disks } of pools.values()) disks.sort((a, b) => a.link - b.link || a.path.localeCompare(b.path));
@@ -136,14 +147,39 @@ function udevProperties({ uuid, label }: FoundPool): string[] {
   );
 }
 
-function poolText({ uuid, label, disks }: FoundPool): string {
-  const rows = disks.map(({ path, link, sizeBytes }) => [`  link ${link}`, printable(path), formatBytes(sizeBytes)]);
+/** None if these disks hold no anchor, or cannot be one pool's. */
+async function missingOf({ disks }: FoundPool): Promise<PlacedDisk[]> {
+  const { absenteesAmong } = await import('../../layout/array/disk-array.js');
+  const opened = await Promise.allSettled(
+    disks.map(({ path }) => openFileDisk(path, { readOnly: true, exclusive: false })),
+  );
+  const given = opened.flatMap((it) => (it.status === 'fulfilled' ? it.value : []));
+  return absenteesAmong(
+    given,
+    systemHost(() => {}),
+  )
+    .catch((error: unknown) => (asFault(error), []))
+    .finally(() => closeDisks(given));
+}
+
+function poolText({ uuid, label, disks, missing = [] }: FoundPool): string {
+  const rowOf = ({ path, link, sizeBytes, model, serial }: PlacedDisk, note: string): string[] => [
+    `  link ${link}`,
+    printable(path),
+    formatBytes(sizeBytes),
+    printable([model, serial, note].filter(Boolean).join('  ')),
+  ];
+  const rows = [
+    ...disks.map((disk) => rowOf(disk, '')),
+    ...missing.map((disk) => rowOf(disk, 'MISSING; last seen there')),
+  ];
   return [`UUID=${uuid}${label && ` LABEL=${printable(label)}`}`, ...table(rows, [2])].join('\n');
 }
 
 export async function scan(places: string[], { json, udev }: { json?: boolean; udev?: boolean }): Promise<void> {
   const { pools, denied } = await findPools(places);
   if (denied > 0) complain(deniedNote(denied));
+  for (const pool of udev ? [] : pools) pool.missing = await missingOf(pool);
   if (udev) pools.slice(0, 1).flatMap(udevProperties).forEach(say);
   else if (json) console.log(jsonText(pools));
   else console.log(pools.map(poolText).join('\n\n') || 'No dozefs pool was found.');

@@ -1,10 +1,11 @@
 // `dozefs status --prometheus`: the text format that node_exporter's textfile collector reads.
+import type { SmartReport } from '../../layout/disk/disk.js';
 import type { MountStatus, SilentMount } from '../control/messages.js';
 import { printable } from '../text/text.js';
 
 type Labels = Record<string, string | number>;
 type Sample = [labels: Labels, value: number | boolean];
-/** A name that ends in `_total` is a counter; any other is a gauge. */
+/** A name that ends in `_total` is a counter, one with quantiles a summary, and any other a gauge. */
 type Metric = [name: string, help: string, samples: number | boolean | Sample[]];
 
 const ifAny = <T>(thing: T | null, value: (thing: T) => number): Sample[] => (thing ? [[{}, value(thing)]] : []);
@@ -20,6 +21,11 @@ function metricsOf(status: MountStatus): Metric[] {
   const present = disks.filter((disk) => disk.state !== 'missing');
   const perDisk = (value: (disk: (typeof disks)[number]) => number | boolean): Sample[] =>
     present.map((disk) => [{ disk: disk.path, link: disk.link }, value(disk)]);
+  const perSmart = (value: (smart: SmartReport) => number | boolean | null): Sample[] =>
+    present.flatMap(({ path, link, smart }): Sample[] => {
+      const found = smart && value(smart);
+      return found === null || found === undefined ? [] : [[{ disk: path, link }, found]];
+    });
   const perLink = (value: (link: (typeof links)[number]) => number | boolean): Sample[] =>
     links.map((link) => [{ link: link.link }, value(link)]);
   const quantiles = Object.entries({ '0.5': syncs.p50Ms, '0.9': syncs.p90Ms, '0.99': syncs.p99Ms, '1.0': syncs.maxMs });
@@ -34,6 +40,8 @@ function metricsOf(status: MountStatus): Metric[] {
     ['missing_disks', 'Disks that the pool was mounted without.', disks.length - present.length],
     ['disk_ok', '1 unless the disk is stale or has failed.', perDisk((disk) => disk.state === 'ok')],
     ['disk_slow', '1 if its reads take far longer than they should.', perDisk((disk) => disk.slow)],
+    ['disk_smart_passed', "0 if the drive's own check fails.", perSmart((it) => it.passed)],
+    ['disk_pending_sectors', 'Sectors that the drive cannot read.', perSmart((it) => it.pendingSectors)],
     ['disk_standby', '1 while the disk is asleep.', perDisk((disk) => disk.power === 'standby')],
     ['disk_asleep_seconds_total', 'Time in standby.', perDisk((disk) => disk.asleepSeconds)],
     ['disk_spin_ups_total', 'Times the disk was woken.', perDisk((disk) => disk.spinUps)],
@@ -84,7 +92,8 @@ export function statusMetrics(pools: (MountStatus | SilentMount)[]): string {
   for (const pool of pools) {
     const { mountpoint } = pool;
     for (const [name, help, samples] of [healthOf(pool), ...('pid' in pool ? metricsOf(pool) : [])]) {
-      const type = name.endsWith('_total') ? 'counter' : 'gauge';
+      const hasQuantiles = Array.isArray(samples) && samples.some(([labels]) => 'quantile' in labels);
+      const type = name.endsWith('_total') ? 'counter' : hasQuantiles ? 'summary' : 'gauge';
       const lines = families.get(name) ?? [`# HELP dozefs_${name} ${help}`, `# TYPE dozefs_${name} ${type}`];
       for (const [labels, value] of Array.isArray(samples) ? samples : [[{}, samples] as Sample])
         lines.push(`dozefs_${name}{${labelText({ mountpoint, ...labels })}} ${Number(value)}`);

@@ -6,6 +6,7 @@ import picocolors from 'picocolors';
 import type { JobStatus, LinkStatus } from '../../journal/api/pool-admin.js';
 import type { MountStatus, SilentMount } from '../control/messages.js';
 import { counted, formatBytes, formatSeconds, paceText, printable, shellWord, table } from '../text/text.js';
+import { sightingText, nameplateText } from '../../layout/format/sighting.js';
 
 export interface Style {
   colour: boolean;
@@ -112,7 +113,18 @@ function labelled(label: string, text: string, { columns }: Style): string {
   return label + wrap(text, columns - widthOf(label)).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`);
 }
 
-function disksText({ disks, links }: MountStatus, style: Style): string[] {
+/** Enough to find the drive, for one that may have to be pulled. */
+function driveText(disk: MountStatus['disks'][number], verbose: boolean): string {
+  const { drive, smart, state } = disk;
+  if (!drive) return '';
+  if (state === 'missing') return printable(`was ${sightingText(drive)}`);
+  const pending = smart?.pendingSectors ? `, ${counted(smart.pendingSectors, 'pending sector')}` : '';
+  const isSuspect = troublesOf(disk) !== '' || smart?.passed === false || pending !== '';
+  if (!(drive.model || drive.serial) || !(verbose || isSuspect)) return '';
+  return printable(nameplateText(drive)) + (smart ? `; SMART ${smart.passed ? 'passed' : 'FAILED'}${pending}` : '');
+}
+
+function disksText({ disks, links }: MountStatus, style: Style, verbose: boolean): string[] {
   const paint = paintFor(style);
   const rows = disks.map((disk) => {
     const link = links.find((it) => it.link === disk.link)!;
@@ -129,6 +141,7 @@ function disksText({ disks, links }: MountStatus, style: Style): string[] {
   const notesOf = (disk: MountStatus['disks'][number]): string[] =>
     [
       paint('red', troublesOf(disk)),
+      driveText(disk, verbose),
       paint('yellow', disk.powerError ? `stays awake: ${printable(disk.powerError)}` : ''),
     ]
       .filter(Boolean)
@@ -226,7 +239,7 @@ export function statusText(status: MountStatus, style: Style, verbose = false): 
   const facts = [...safety(status), ...(verbose ? activity(status) : [])];
   const sections = [
     [...summary, ...problems],
-    disksText(status, style),
+    disksText(status, style, verbose),
     ...(verbose ? [linksText(status, style), powerText(status, style)] : []),
     facts.map(([label, text]) => labelled(label.padEnd(labelCells), text, style)),
   ];

@@ -3,6 +3,7 @@
 import type { OptionValues } from 'commander';
 import { minDiskBytes } from '../../layout/format/geometry.js';
 import { atLeast, parseCount, parseSeconds, parseSize, type Parser } from '../text/parse.js';
+import type { MkfsFlags } from './mkfs.js';
 
 export interface Flag {
   /** In commander's notation. */
@@ -54,8 +55,12 @@ export const commands: readonly CommandSpec[] = [
       { usage: '-L, --label <NAME>', help: 'name the pool, for mounting it as @NAME' },
       { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
       { usage: '--group-size <SIZE>', help: 'one log in every SIZE (default 100M; more on a large disk)', parse: size },
+      { usage: '--dry-run', help: 'say what the pool would hold and survive, and write nothing' },
     ],
-    run: async (disks, flags) => (await import('./mkfs.js')).mkfs(disks, flags),
+    run: async (disks, flags: MkfsFlags) =>
+      flags.dryRun
+        ? (await import('./mkfs-plan.js')).planMkfs(disks, flags)
+        : (await import('./mkfs.js')).mkfs(disks, flags),
   },
   {
     name: 'mount',

@@ -153,8 +153,15 @@ export class DiskRequests {
     unwritable: string | undefined,
   ): Promise<ReplaceResult> {
     const { admin } = this;
-    const before = admin.status();
     const paths = [request.path, ...(request.more ?? [])];
+    // A new disk in the same bay may have the old one's name.
+    const vacated: string[] = [];
+    for (const path of paths) {
+      const member = await this.findMember(path);
+      if (member !== undefined && (await admin.closeIfReplaced(member))) vacated.push(path, member);
+    }
+    if (vacated.includes(request.old!)) request = { ...request, old: undefined };
+    const before = admin.status();
     const members = await Promise.all(paths.map((path) => this.findMember(path)));
     const states = members.map((member) => before.disks.find(({ path }) => path === member)?.state);
     const [heir] = members;
@@ -209,7 +216,7 @@ export class DiskRequests {
       throw new Refusal(
         'disk-not-blank',
         [remedy.replace({ disk: disk.path }), remedy.repeat('--force')],
-        `${disk.path} is the disk that link ${label.link.number} lacks. dozefs disk replace ${this.mountpoint} ${disk.path} takes it back with all that it holds; --force erases it`,
+        `${disk.path} is a disk that the pool lacks. dozefs disk replace ${this.mountpoint} ${disk.path} takes it back with all that it holds; --force erases it`,
       );
     };
     await this.paths.takeDisks(paths, { force, sizeBytes, isExpendable }, give);

@@ -89,7 +89,6 @@ export async function launchDaemon(plan: MountPlan): Promise<Ending> {
   const entry = fileURLToPath(new URL('main.js', import.meta.url));
   const daemon = spawn(process.execPath, [...daemonV8Flags, ...heapFlags(plan.settings), ...process.execArgv, entry], {
     cwd: '/',
-    detached: !plan.foreground,
     stdio: ['ignore', 'ignore', log.fd, 'ipc'],
   });
   if (!logsHere) closeSync(log.fd);

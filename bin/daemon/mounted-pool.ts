@@ -19,6 +19,8 @@ import type { MountPlan } from './launch.js';
 import { PoolRequests } from './pool-requests.js';
 import { mannersOf, Remounter } from './remounter.js';
 import { warmUp } from './warm-up.js';
+import { askSmart } from '../../layout/system/smart.js';
+import { addon } from '../../native/addon.js';
 
 export interface Reporter {
   log(message: string): void;
@@ -33,7 +35,7 @@ function planOf({ disks: paths, settings }: MountPlan, host: Host): PoolPlan {
   const { flashPath, flashBytes, hdparm = 'hdparm' } = settings;
   return {
     paths,
-    settings: { ...settings, ...hdparmPower(hdparm) },
+    settings: { ...settings, ...hdparmPower(hdparm), smart: askSmart },
     manners: mannersOf(settings),
     fallsBack: true,
     withFlash: flashPath ? (open) => withFlash(flashPath, flashBytes, host, open) : undefined,
@@ -70,7 +72,13 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
     const close = (): Promise<void> => (closing ??= Promise.resolve(remounter?.close()).then(pool.close));
     try {
       await warming;
-      const session = await serve(files, mountpoint, { ...options, readOnly: files.readOnly });
+      const session = await serve(files, mountpoint, {
+        ...options,
+        readOnly: files.readOnly,
+        uuid: journal.admin.status().uuid,
+      });
+      // Not sooner: under an automount, only systemd's process group may reach the mountpoint.
+      if (!plan.foreground) addon.leaveSession();
       const device = mountAt(mountpoint)?.device;
       if (device === undefined) throw new DozeError('ENODEV', `${mountpoint} was unmounted as it started`);
       const unmounted = untilUnmounted(session, () => mountAt(mountpoint)?.device === device, stop, reporter);

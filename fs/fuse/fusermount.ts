@@ -3,6 +3,7 @@ import { spawn } from 'node:child_process';
 import { closeSync } from 'node:fs';
 import { DozeError } from '../../layout/base/errors.js';
 import { addon } from '../../native/addon.js';
+import { startedApart, unstartedCode } from '../../layout/system/system-program.js';
 
 const program = 'fusermount3';
 const socketSlot = 3;
@@ -10,17 +11,20 @@ const socketSlot = 3;
 /** Resolves to its complaint, or to undefined if it succeeded. */
 export function runFusermount(args: string[], socket?: number): Promise<string | undefined> {
   return new Promise((resolve, reject) => {
-    const child = spawn(program, args, {
+    const child = spawn(...startedApart(program, args), {
       stdio: ['ignore', 'ignore', 'pipe', socket ?? 'ignore'],
       env: { ...process.env, LC_ALL: 'C', _FUSE_COMMFD: String(socketSlot) },
     });
     let complaint = '';
     child.stderr?.on('data', (text: Buffer) => (complaint += text.toString()));
-    child.on('error', (error: NodeJS.ErrnoException) => {
-      const problem = error.code === 'ENOENT' ? 'is missing' : `does not run (${error.message})`;
+    const refuse = (code: string | undefined): void => {
+      const problem = code === 'ENOENT' ? 'is missing' : `does not run (${code})`;
       reject(new DozeError('ENOENT', `${program} ${problem}; install the fuse3 package, or run as root`));
-    });
+    };
+    child.on('error', (error: NodeJS.ErrnoException) => refuse(error.code));
     child.on('close', (status) => {
+      const code = unstartedCode(status, complaint);
+      if (code) return refuse(code);
       resolve(status === 0 ? undefined : complaint.trim().replaceAll('\n', '; ') || `${program} failed`);
     });
   });

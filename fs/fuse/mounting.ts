@@ -2,6 +2,7 @@
 // Nothing here blocks the event loop, which the kernel may need an answer from before a call can return.
 import { closeSync, constants, openSync } from 'node:fs';
 import { access, readdir, readFile, stat, writeFile } from 'node:fs/promises';
+import { setTimeout as pause } from 'node:timers/promises';
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { addon, explain } from '../../native/addon.js';
@@ -34,6 +35,10 @@ const MNT_DETACH = 2;
 const loopBytes = 1 << 20;
 /** Another process can take a free loop device between our finding it and attaching to it. */
 const loopAttempts = 16;
+const anyLoop = 0;
+/** Far above those that losetup gives out, and within the limit where each may have 63 partitions. */
+const ownLoops = { first: 4096, count: 8192 };
+const removeEveryMs = 10;
 /** Keeps the whole option string within what libfuse and the mount table take. */
 const maxSourceLength = 200;
 
@@ -127,13 +132,28 @@ export const libfuseOptions = (options: ServeOptions): string[] => [
   `subtype=${subtype}`,
 ];
 
-function attachLoop(): { fd: number; path: string } | undefined {
+/** The same at each mount, and so is `st_dev`, which NFS servers put in their file handles. */
+const ownLoopOf = ({ uuid }: ServeOptions): number =>
+  uuid === undefined ? anyLoop : ownLoops.first + (parseInt(uuid.slice(0, 8), 16) % ownLoops.count);
+
+function attachLoop(own: number): { fd: number; path: string } | undefined {
   for (let attempt = 0; attempt < loopAttempts; attempt++) {
-    const loop = addon.attachLoop(subtype, loopBytes);
+    const number = attempt === 0 ? own : anyLoop;
+    const loop = addon.attachLoop(subtype, loopBytes, number);
     if (typeof loop !== 'number') return { fd: loop[0], path: `/dev/loop${loop[1]}` };
-    if (explain(loop).code !== 'EBUSY') break;
+    if (number !== anyLoop) addon.removeLoop(number);
+    else if (explain(loop).code !== 'EBUSY') break;
   }
   return undefined;
+}
+
+/** The kernel lets go of it a moment after the mount has ended. */
+export async function removeOwnLoop(options: ServeOptions): Promise<void> {
+  for (let attempt = 0; isRoot() && options.uuid && attempt < loopAttempts; attempt++) {
+    const result = addon.removeLoop(ownLoopOf(options));
+    if (result >= 0 || explain(result).code !== 'EBUSY') return;
+    await pause(removeEveryMs);
+  }
 }
 
 function openFuseDevice(): number {
@@ -175,7 +195,7 @@ export async function mountPath(mountpoint: string, options: ServeOptions, maxRe
   if (!isRoot()) return mountWithFusermount(mountpoint, [...libfuseOptions(options), ...extra]);
 
   // Only a `fuseblk` mount hears of sync and umount. It claims its device, so it gets one of its own.
-  const loop = attachLoop();
+  const loop = attachLoop(ownLoopOf(options));
   if (loop) {
     const fd = await mountBySystemCall(mountpoint, options, extra, loop.path).finally(() => closeSync(loop.fd));
     if (fd >= 0) return fd;

@@ -20,6 +20,8 @@ export interface ServeOptions extends MountFlags {
   readonly driver: 'kernel' | 'fuse-native';
   /** The first column of the mount table. A `fuseblk` mount shows its loop device there instead. */
   readonly source: string;
+  /** Of the pool. It decides the mount's device number. */
+  readonly uuid?: string;
   readonly allowOther?: boolean;
   readonly warn: (message: string) => void;
 }

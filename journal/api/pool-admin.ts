@@ -21,6 +21,10 @@ export interface DiskStatus {
   /** Why the disk could not be put in standby. */
   powerError: string | null;
   sizeBytes: number;
+  /** Where it is or was last seen, its size there, and what Linux knows of the drive. Null if it has never been seen. */
+  drive: { path: string; model: string; serial: string; sizeBytes: number } | null;
+  /** Null without smartctl, or if the drive gives no verdict. */
+  smart: { passed: boolean; pendingSectors: number | null } | null;
   asleepSeconds: number;
   spinUps: number;
   /** The list whose read last woke the disk. */
@@ -216,6 +220,8 @@ export interface Administration {
   ): Promise<void>;
   /** Lets go of a member that has failed, so that it can be opened again and given to `replaceDisk`. */
   closeFailed(path: string): Promise<void>;
+  /** The same for a member whose path has come to mean another disk. False if it has not. */
+  closeIfReplaced(path: string): Promise<boolean>;
   /** A disk with this label can be erased without `--force`. */
   isExpendable(label: Label): boolean;
   /** `replaceDisk` and `attachDisk` would take it back with all that it holds, if they were given `member`. */

@@ -1,9 +1,11 @@
 // Which of the pool's disks are absent or behind at a mount, and what that means for parity.
+import { capitalised } from '../base/errors.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Label, Role, Voids } from '../format/label.js';
 import type { Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
 import { isEmptyBacklog, type PlacedSeat } from '../format/seat.js';
+import { absentText } from '../format/sighting.js';
 import { falseStandIn, leftAt, parityCovers } from '../members/margin.js';
 import { pathOf } from '../members/roster.js';
 import { seatColumn, standingOf } from '../members/trust.js';
@@ -36,6 +38,9 @@ export const isOnHead = ({ head }: Membership, key: number): boolean => linkNumb
 
 const keyOf = ({ label }: Found): number => columnKey(label.link.number, label.column);
 
+const seatsAt = ({ seats }: Membership, key: number): PlacedSeat[] =>
+  seats.filter(({ link, column }) => columnKey(link, column) === key);
+
 export class Absences {
   constructor(
     private readonly found: readonly Found[],
@@ -67,7 +72,7 @@ export class Absences {
       throw new Refusal(
         'disk-missing',
         lastRemedies,
-        `Link ${linkNumberOfKey(lost)} lacks a disk, and a parity disk, which has its data, is missing or unreadable. Give either of them. ` +
+        `${capitalised(absentText(seatsAt(membership, lost)))} is missing, and a parity disk, which has its data, is missing or unreadable. Give either of them. ` +
           'If both are gone for good, -o degraded,ro shows what is left, and -o degraded,accept_loss goes on from there',
       );
     }
@@ -86,15 +91,12 @@ export class Absences {
    * be wrong, and would in the end be copied over that disk's good data.
    */
   refuseFalseStandIn(membership: Membership, cover: Cover): void {
-    const [{ seats, generation }, { rows, left }] = [membership, cover];
+    const [{ generation }, { rows, left }] = [membership, cover];
     if (takesLastResort(this.options) || rows.length === 0 || this.isAllCovered(membership, cover)) return;
     const since = (key: number): number =>
-      Math.min(
-        left.includes(key) ? generation + 1 : Infinity,
-        leftAt(seats.filter(({ link, column }) => columnKey(link, column) === key)),
-      );
+      Math.min(left.includes(key) ? generation + 1 : Infinity, leftAt(seatsAt(membership, key)));
     const keys = this.lostColumns(membership, 'data');
-    const lost = keys.map((key) => ({ link: linkNumberOfKey(key), since: since(key) }));
+    const lost = keys.map((key) => ({ name: absentText(seatsAt(membership, key)), since: since(key) }));
     for (const found of this.lagging(membership, left).filter((it) => !keys.includes(keyOf(it)))) {
       const why = falseStandIn(pathOf(found), since(keyOf(found)), lost);
       if (why) throw new Refusal('disk-behind', lastRemedies, `${why}. ${lastResorts}`);
@@ -117,7 +119,7 @@ export class Absences {
     throw new Refusal(
       'no-witness',
       lastRemedies,
-      `A disk is missing, and ${path} by itself cannot show that it has the latest changes. Give the missing disk. ` +
+      `${capitalised(absentText(seats.filter(mayHaveGoneOn)))} is missing, and ${path} by itself cannot show that it has the latest changes. Give the missing disk. ` +
         `${lastResorts}. That loses nothing unless ${path} had dropped out of the pool`,
     );
   }

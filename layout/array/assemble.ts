@@ -1,4 +1,5 @@
 // Puts disks, given in any order, together into links, and refuses a set of them that would lose or harm data.
+import { capitalised } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
@@ -9,6 +10,7 @@ import { voidAtOf, type Label, type LinkIdentity } from '../format/label.js';
 import { isUnfinishedHeir, type LinkShape, type Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
 import { newSeat, type Seat } from '../format/seat.js';
+import { absentText } from '../format/sighting.js';
 import type { Member } from '../members/roster.js';
 import { isTrusted } from '../members/state.js';
 import {
@@ -72,6 +74,10 @@ export class Assembly {
     return Math.max(...this.found.map(({ label }) => label.stamp));
   }
 
+  has(diskId: number): boolean {
+    return this.found.some(({ label }) => label.diskId === diskId);
+  }
+
   /** A parity disk's link, if the disk is here and is no old copy. */
   parityCandidate(membership: Membership, shape: LinkShape): Link | undefined {
     if (this.absences.lostColumns(membership, 'parity').includes(columnKey(shape.number, 0))) return undefined;
@@ -104,13 +110,13 @@ export class Assembly {
         throw new Refusal(
           'disk-wrong-size',
           [remedy.mountWithout(short.drive.disk.path, 'degraded')],
-          `${short.drive.disk.path} is truncated: link ${identity.number} needs ${identity.geometry.diskBytes} bytes of it`,
+          `${short.drive.disk.path} is truncated: the pool needs ${identity.geometry.diskBytes} bytes of it`,
         );
       if (odd)
         throw new Refusal(
           'not-a-member',
           [remedy.mountWithout(odd.drive.disk.path, 'degraded')],
-          `The label of ${odd.drive.disk.path} disagrees with the pool about link ${identity.number}`,
+          `The label of ${odd.drive.disk.path} disagrees with the pool about its place`,
         );
       return this.linkOf(identity, (labels, column) =>
         this.seat(labels, identity, column, membership, standIns, notes),
@@ -121,7 +127,12 @@ export class Assembly {
     for (const link of needed.filter((it) => !it.whole)) {
       const lost = link.columns.filter((column) => column.isLost);
       if (lost.every((column) => isCovered(column) && (column.members.length > 0 || options.degraded))) continue;
-      const what = `A disk of link ${link.number} (of ${links.length} links) is missing`;
+      const what = `${capitalised(absentText(lost.flatMap(({ absent }) => absent)))} is missing`;
+      // It holds only copies.
+      if (link.role === 'meta') {
+        notes.push(`${what}. It is the meta device, so the pool goes on without it; see dozefs status`);
+        continue;
+      }
       if (link.number === membership.head && !lost.every(isCovered))
         throw new Refusal(
           'head-missing',
@@ -135,9 +146,11 @@ export class Assembly {
           [...notes, `${what}; give every disk of the pool, or go on without it with -o degraded`].join('. '),
         );
     }
-    const short = needed.flatMap((link) => link.columns).find((column) => column.members.length < column.copies);
+    const short = needed
+      .flatMap((link) => (link.role === 'meta' ? [] : link.columns))
+      .find((column) => column.members.length < column.copies);
     if (short && !options.degraded) {
-      const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing; give it too, or use -o degraded`;
+      const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing${short.absent.length > 0 ? `, ${absentText(short.absent)}` : ''}; give it too, or use -o degraded`;
       throw new Refusal('disk-missing', [remedy.reconnect, remedy.mount('degraded')], [...notes, what].join('. '));
     }
     chain.setLinks(links);
@@ -276,7 +289,7 @@ export class Assembly {
     if (isNeeded && label && known.length > 0 && !seated.some(isTrusted)) {
       const objection = refused.get(label);
       const why = objection ? `: it ${objections[objection]}` : '';
-      this.acceptOld(`${this.pathOf(label)} is out of date${why}; link ${link} needs the disk that was in use last`);
+      this.acceptOld(`${this.pathOf(label)} is out of date${why}; the pool needs the disk that was in use last`);
       // The others lose their seats: they hold what is given up here, so they must never be overwritten unasked.
       seated = [this.memberOf(label)];
       absent.length = 0;

@@ -1,7 +1,10 @@
 // The disks of an open pool, with their parity and anchors. They open, and can be read, without an index.
 import type { Anchor } from '../format/anchor.js';
 import { Envelopes } from '../format/envelope.js';
-import type { LayoutOptions } from '../format/options.js';
+import { layoutDefaults, type LayoutOptions } from '../format/options.js';
+import type { Sighting } from '../format/sighting.js';
+import type { Host } from '../base/host.js';
+import type { Disk } from '../disk/disk.js';
 import { Protection } from '../parity/protection.js';
 import { completeRecord, noteAllDead, noteUnrecordedWrites } from '../parity/recovery.js';
 import type { Chain } from '../pool/chain.js';
@@ -9,7 +12,7 @@ import { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
 import { findAnchors } from './anchor-store.js';
 import { Anchors } from './anchors.js';
-import type { Assembly } from './assemble.js';
+import { Assembly } from './assemble.js';
 import { coverOf, type FoundParity } from './found-parity.js';
 import { findStartingPoint } from './starting-point.js';
 import { Witnesses } from './witnesses.js';
@@ -115,4 +118,13 @@ export async function openArray(assembly: Assembly, options: LayoutOptions) {
     noteAllDead(protection, chain);
   }
   return { array, start, beginEpoch };
+}
+
+/** The disks that the newest anchor among these knows, and that are not among them. It only reads. */
+export async function absenteesAmong(disks: Disk[], host: Host): Promise<(Sighting & { link: number })[]> {
+  const assembly = await Assembly.of(disks, { ...layoutDefaults, readOnly: true, degraded: true }, host);
+  const { newest } = await findAnchors(assembly.candidates, new Envelopes(assembly.chain.pool.key));
+  return newest.anchor.seats.flatMap(({ diskId, link, lastSeen }) =>
+    lastSeen && !assembly.has(diskId) ? { ...lastSeen, link } : [],
+  );
 }

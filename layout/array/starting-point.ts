@@ -1,4 +1,5 @@
 // Chooses the checkpoint that a mount starts from: the head's or, if the head is lost and the user agrees, the spare.
+import { capitalised } from '../base/errors.js';
 import { Refusal, remedy } from '../base/problem.js';
 import { decide, type Table } from '../base/table.js';
 import type { Anchor } from '../format/anchor.js';
@@ -6,6 +7,7 @@ import type { Envelopes } from '../format/envelope.js';
 import type { LinkIdentity } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
 import type { PlacedSeat } from '../format/seat.js';
+import { absentText } from '../format/sighting.js';
 import type { SpareTable } from '../format/spare.js';
 import { seatAbove } from '../members/trust.js';
 import { linkNumberOfKey } from '../pool/column.js';
@@ -109,13 +111,13 @@ export async function findStartingPoint(
   const { head } = found;
   const what = head
     ? `${head.name} is out of date, or every anchor on it is damaged, and it is the head`
-    : `A disk of link ${anchor.head} (of ${anchor.links.length} links) is missing, and it is the head`;
+    : `${capitalised(absentText(anchor.seats.filter(({ link, diskId }) => link === anchor.head && !assembly.has(diskId))))} is missing, and it is the head`;
   const why = spare && heir ? ', as the spare index cannot be read' : '';
   if (start === 'refuse')
     throw new Refusal('head-missing', [remedy.reconnect], `${what}. The pool cannot open without it${why}`);
   // The head stays in the pool even if it lacks a disk, where parity can stand in for that.
   const keepsHead = headWasAway && standIns.isEnough;
-  const andData = keepsHead ? '' : `, and the file data ${head ? 'missing from' : 'on'} link ${anchor.head}`;
+  const andData = keepsHead ? '' : `, and the file data ${head ? 'missing from' : 'on'} that disk`;
   const loss = `all changes since ${new Date(spare!.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC${andData}`;
   const advice = `If it is gone for good, -o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool`;
   if (start === 'ask') throw new Refusal('head-missing', lastRemedies, `${what}. ${advice}; that gives up ${loss}`);

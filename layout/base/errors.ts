@@ -30,3 +30,5 @@ export function asFault(error: unknown): DozeError {
 export function assert(condition: unknown, invariant: string): asserts condition {
   if (!condition) throw new Error(`dozefs broke its own rule: ${invariant}`);
 }
+
+export const capitalised = (words: string): string => words[0].toUpperCase() + words.slice(1);

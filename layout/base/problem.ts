@@ -5,7 +5,7 @@ import { DozeError, messageOf, type ErrorCode } from './errors.js';
 /** By the errno of a refusal for that cause. */
 // prettier-ignore
 const codes = {
-  EIO: ['disk-failed', 'disk-silent', 'disk-unwritable', 'disk-flawed', 'parity-missing', 'parity-incomplete',
+  EIO: ['disk-failed', 'disk-silent', 'disk-unwritable', 'disk-flawed', 'disk-unplugged', 'parity-missing', 'parity-incomplete',
     'parity-doubted', 'scrub-needed', 'files-damaged', 'index-damaged', 'records-damaged',
     'repair-interrupted', 'spare-behind', 'older-state', 'pool-failed', 'internal-error', 'new-disk-failed'],
   EINVAL: ['disk-missing', 'disk-behind', 'disk-overwritten', 'disks-diverged', 'head-missing', 'no-witness', 'not-a-member',
@@ -35,7 +35,7 @@ export interface Problem {
 }
 
 export interface Warning extends Omit<Problem, 'code'> {
-  readonly code: 'scrub-overdue' | 'disk-slow';
+  readonly code: 'scrub-overdue' | 'disk-slow' | 'disk-ailing' | 'smart-failing' | 'nearly-full';
 }
 
 export const problem = (code: ProblemCode, remedies: readonly Remedy[], message: string): Problem => ({

@@ -5,7 +5,7 @@ import type { Clock } from '../base/host.js';
 import { partOf, piecesOf, type Range } from '../base/spans.js';
 import { BadPlaces } from './bad-places.js';
 import type { BufferPool } from './buffer-pool.js';
-import { blockBytes, type Disk } from './disk.js';
+import { blockBytes, type Disk, type SmartReport } from './disk.js';
 import { IoQueue, type Priority } from './io-queue.js';
 import { answersAnywhere } from './probe.js';
 import { RecentReads } from './recent-reads.js';
@@ -35,6 +35,9 @@ export class Drive {
   readBytes = 0;
   writtenBytes = 0;
   errors = 0;
+  /** What `DriveWatch` has found. */
+  whyGone: string | undefined;
+  smart: SmartReport | undefined;
   /** Hears what each probe finds, and of the first good read after a probe has failed. */
   onAnswer: (hasAnswered: boolean) => void = () => {};
   /** Also set by recovery: what an earlier mount wrote may still be in the drive's cache. */

@@ -7,12 +7,13 @@ import { packLink, roles, unpackLink, unpackRole } from './label.js';
 import type { LinkShape, Membership } from './membership.js';
 import { decodePointer, encodePointer, type Pointer } from './pointer.js';
 import { ScrubProgress, packScrubProgress, packReadBack, unpackScrubProgress, unpackReadBack } from './progress.js';
-import { packSeat, unpackSeat } from './seat.js';
+import { packSeat, unpackSeat, type Seat } from './seat.js';
+import { packSighting, unpackSighting } from './sighting.js';
 
 export const anchorMagic = 'DZan';
 const maxStaleDisks = 128;
 /** The tags of the sections at its end. A reader skips those that it does not know. */
-const Section = { flaws: 0, parityBatches: 1, scrub: 2, readBack: 3 } as const;
+const Section = { flaws: 0, parityBatches: 1, scrub: 2, readBack: 3, lastSeen: 4 } as const;
 
 export const maxId = 2 ** 48 - 2;
 
@@ -131,17 +132,32 @@ export function encodeAnchor(anchor: Anchor): Bytes {
     const section = new Packer();
     to.uint(Section.parityBatches).bytes(section.list(moreBatches, (count) => section.uint(count)).take());
   }
-  if (anchor.seats.some(({ flaws }) => flaws.length > 0)) {
+  const ofSeats = (
+    tag: number,
+    isNeeded: (seat: Seat) => unknown,
+    pack: (section: Packer, seat: Seat) => unknown,
+  ): void => {
+    if (!anchor.seats.some(isNeeded)) return;
     const section = new Packer();
-    for (const { flaws } of anchor.seats) packFlaws(section, flaws);
-    to.uint(Section.flaws).bytes(section.take());
-  }
+    for (const seat of anchor.seats) pack(section, seat);
+    to.uint(tag).bytes(section.take());
+  };
+  ofSeats(
+    Section.flaws,
+    ({ flaws }) => flaws.length > 0,
+    (section, { flaws }) => packFlaws(section, flaws),
+  );
   if (anchor.scrubProgress) to.uint(Section.scrub).bytes(packScrubProgress(new Packer(), anchor.scrubProgress).take());
-  if (anchor.seats.some(({ readBack }) => readBack)) {
-    const section = new Packer();
-    for (const { readBack } of anchor.seats) packReadBack(section, readBack);
-    to.uint(Section.readBack).bytes(section.take());
-  }
+  ofSeats(
+    Section.readBack,
+    ({ readBack }) => readBack,
+    (section, { readBack }) => packReadBack(section, readBack),
+  );
+  ofSeats(
+    Section.lastSeen,
+    ({ lastSeen }) => lastSeen,
+    (section, { lastSeen }) => packSighting(section, lastSeen),
+  );
   return to.take();
 }
 
@@ -184,6 +200,7 @@ export function decodeAnchor(body: Bytes): Anchor {
     if (tag === Section.flaws) seats = seats.map((seat) => ({ ...seat, flaws: unpackFlaws(section) }));
     if (tag === Section.scrub) scrubProgress = unpackScrubProgress(section);
     if (tag === Section.readBack) seats = seats.map((seat) => ({ ...seat, readBack: unpackReadBack(section) }));
+    if (tag === Section.lastSeen) seats = seats.map((seat) => ({ ...seat, lastSeen: unpackSighting(section) }));
   }
   const anchor: Anchor = { ...first, seats, links, spare, lastScrub, scrubProgress, needsScrub, parityBatches };
   const numbers = new Set(anchor.links.map((link) => link.number));

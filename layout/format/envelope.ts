@@ -13,10 +13,10 @@ function loadSodium(): Sodium {
     return createRequire(import.meta.url)('sodium-native') as Sodium;
   } catch (error) {
     const reason = messageOf((error as Error).cause ?? error).split('\n')[0];
-    throw new DozeError(
-      'ENOTSUP',
-      `the package sodium-native does not load, as it needs glibc 2.33 or later (${reason})`,
-    );
+    const needs = ['x64', 'arm64'].includes(process.arch)
+      ? 'glibc 2.33 or later'
+      : `a 64-bit x86 or ARM system, and this is ${process.arch}`;
+    throw new DozeError('ENOTSUP', `the package sodium-native does not load, as it needs ${needs} (${reason})`);
   }
 }
 

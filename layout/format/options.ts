@@ -1,5 +1,5 @@
 // Settings of the disks, with their defaults.
-import type { Disk } from '../disk/disk.js';
+import type { Disk, SmartReport } from '../disk/disk.js';
 
 export interface FormatOptions {
   /** Neighbours in the list of disks pair up. */
@@ -39,6 +39,8 @@ export interface LayoutOptions extends PowerOptions {
   /** RAM for index nodes and file data together. */
   cacheBytes: number;
   flash?: Disk;
+  /** Asks the drive under a disk that is awake. */
+  smart?: (disk: Disk) => Promise<SmartReport | undefined>;
 }
 
 export const layoutDefaults: LayoutOptions = {

@@ -4,6 +4,7 @@ import { Spans, type Range } from '../base/spans.js';
 import type { Flaw } from './flaws.js';
 import { maxDisks, type Geometry } from './geometry.js';
 import { ReadBack } from './progress.js';
+import { Sighting } from './sighting.js';
 
 /** Each log is a region, and the segments share the rest. More would not fit an anchor when many disks are away. */
 const regions = 2048;
@@ -88,6 +89,7 @@ export interface Seat {
   readonly flaws: readonly Flaw[];
   /** Set from when the disk has been filled until the job that did so has ended. */
   readonly readBack?: ReadBack;
+  readonly lastSeen?: Sighting;
 }
 
 export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({
@@ -120,23 +122,14 @@ export const fullBacklog = (since: number): Backlog => ({
   uncopied: RegionSet.all(),
 });
 
-export function copyOfSeat({ diskId, stamp, replaces, backlog, lastHolder, faults, flaws, readBack }: Seat): Seat {
+export function copyOfSeat(seat: Seat): Seat {
   const copyOf = ({ since, unverified, uncopied, isPartial }: Backlog): Backlog => ({
     since,
     isPartial,
     unverified: new RegionSet(unverified.packed),
     uncopied: new RegionSet(uncopied.packed),
   });
-  return {
-    diskId,
-    stamp,
-    replaces,
-    backlog: backlog && copyOf(backlog),
-    lastHolder,
-    faults: { ...faults },
-    flaws,
-    readBack,
-  };
+  return { ...seat, backlog: seat.backlog && copyOf(seat.backlog), faults: { ...seat.faults } };
 }
 
 export function packSeat(

@@ -2,6 +2,7 @@
 import type { DiskArray } from '../array/disk-array.js';
 import { postOf, postsOf, requireWorking } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
+import { capitalised } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { missingDisks, Refusal } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
@@ -15,7 +16,7 @@ import { CatchUp } from './catch-up.js';
 import { Clone } from './clone.js';
 import { anchorsOn, checkFixedPlaces } from './fixed-places.js';
 import { HelperChanges } from './helper-changes.js';
-import { capitalised, type Jobs, type Progress } from './jobs.js';
+import { type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import { ParityJobs } from './parity-jobs.js';
 import { isResumed, Replacer, type Incoming, type ReplaceOptions } from './replace.js';

@@ -1,5 +1,6 @@
 // Runs the administrator's long jobs, one at a time, and knows how far the one in hand has come.
 // A check gives way to any job that changes or protects the pool, and goes on afterwards.
+import { capitalised } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { Interrupted } from '../parity/interrupted.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
@@ -18,8 +19,6 @@ export interface JobStatus {
 
 export type Pace = Pick<JobStatus, 'bytesPerSecond' | 'secondsLeft'>;
 export type Progress = (step: string, doneBytes: number, totalBytes: number, pace?: Pace) => void;
-
-export const capitalised = (words: string): string => words[0].toUpperCase() + words.slice(1);
 
 /** A rate from less than this would mislead. */
 const minMeasuredMs = 1000;

@@ -3,7 +3,7 @@
 import { labelLinks, planLinks, preparing, wipeRecords } from '../array/new-links.js';
 import { refuseAliases, release } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
-import { DozeError } from '../base/errors.js';
+import { capitalised, DozeError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
@@ -176,18 +176,15 @@ export class LinkChanges {
   /** Makes a link fit on a smaller disk. */
   async shrinkToFit(link: Link, disk: Disk, job: Job): Promise<void> {
     if (disk.sizeBytes < minDiskBytes || !link.geometry.resizedTo(disk.sizeBytes)) {
-      throw new Refusal(
-        'disk-wrong-size',
-        [],
-        `${disk.path} is too small to stand in for a disk of link ${link.number}`,
-      );
+      throw new Refusal('disk-wrong-size', [], `${disk.path} is too small to stand in for ${link.name}`);
     }
     await this.shrink(link, disk.sizeBytes, job);
   }
 
   private async shrink(link: Link, diskBytes: number, job: Job): Promise<void> {
     const geometry = link.geometry.resizedTo(diskBytes);
-    if (!geometry) throw new Refusal('disk-wrong-size', [], `Link ${link.number} is too small to give up any room`);
+    if (!geometry)
+      throw new Refusal('disk-wrong-size', [], `${capitalised(link.name)} is too small to give up any room`);
     const rearrange = (): void => {
       this.tenant.forget(link, geometry.areas);
       link.areas.resize(geometry);
@@ -204,11 +201,11 @@ export class LinkChanges {
   }
 }
 
-function requireAllMembers({ hasAllMembers, number }: Link): void {
+function requireAllMembers({ hasAllMembers, name }: Link): void {
   if (!hasAllMembers)
     throw new Refusal(
       'disk-missing',
       [remedy.reconnect, remedy.replace()],
-      `Link ${number} can grow only while all its disks are there and up to date`,
+      `${capitalised(name)} can grow only while all the disks of its link are there and up to date`,
     );
 }

@@ -20,6 +20,7 @@ import type { Disk } from '../disk/disk.js';
 import { Drive } from '../disk/drive.js';
 import { readLabel, writeLabel } from '../format/label-regions.js';
 import { isEmptyBacklog } from '../format/seat.js';
+import { absentText } from '../format/sighting.js';
 import { falseStandIn, leftAt } from '../members/margin.js';
 import { noteReadBack, pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
@@ -73,10 +74,10 @@ export const isResumed = (post: Post): boolean =>
     post.column.members.length <= post.column.copies);
 
 function refuseFalseStandIn({ dataLinks }: Chain, { path }: Disk, since: number): void {
-  const lost = dataLinks.flatMap(({ number, columns }) =>
+  const lost = dataLinks.flatMap(({ columns }) =>
     columns
       .filter((it) => it.isLost && it.seats.length > 0)
-      .map(({ seats }) => ({ link: number, since: leftAt(seats) })),
+      .map(({ seats }) => ({ name: absentText(seats), since: leftAt(seats) })),
   );
   const why = falseStandIn(path, since, lost);
   const advice = 'Give that one back first; if it is gone for good, use --accept-loss';
@@ -297,7 +298,7 @@ export class Replacer {
         throw new Refusal(
           'disk-behind',
           [remedy.reconnect],
-          `${disk.path} is out of date, and link ${link.number} needs the disk that was in use last`,
+          `${disk.path} is out of date, and the pool needs ${absentText(column.absent.filter(({ lastHolder }) => lastHolder))}, which was in use last`,
         );
       if (column.guard && !isEmptyBacklog(seat.backlog!)) {
         if (!options.acceptLoss) refuseFalseStandIn(chain, disk, seat.backlog!.since);

@@ -18,9 +18,7 @@ export const leftAt = (seats: readonly Seat[]): number =>
  * Parity must not stand in for a lost disk by way of one that had fallen behind before it. What it worked out would be
  * wrong, and would in the end be copied over good data. Says why the disk at `path` is such a one, if it is.
  */
-export function falseStandIn(path: string, since: number, lost: { link: number; since: number }[]): string | undefined {
+export function falseStandIn(path: string, since: number, lost: { name: string; since: number }[]): string | undefined {
   const later = lost.find((it) => it.since > since);
-  return (
-    later && `${path} is out of date, and parity can make up for that only with the disk that link ${later.link} lacks`
-  );
+  return later && `${path} is out of date, and parity can make up for that only with ${later.name}, which is missing`;
 }

@@ -12,6 +12,7 @@ import { endRegionOf, writeLabel } from '../format/label-regions.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { ReadBack } from '../format/progress.js';
 import { emptyBacklog, fullBacklog, newSeat, type FaultKind, type RegionSet, type Seat } from '../format/seat.js';
+import { sightingOf } from '../format/sighting.js';
 import type { Debts } from './debts.js';
 import type { ParityStates } from './parity-states.js';
 import { hasFailed, isStale, isTrusted, next, type Event, type Owed, type State } from './state.js';
@@ -302,6 +303,7 @@ export class Roster {
   }
 
   private listenTo(member: Member): Member {
+    edit(member.seat).lastSeen = sightingOf(member.drive.disk);
     member.drive.onAnswer = (hasAnswered) => void this.send(member, hasAnswered ? 'answers' : 'falls silent');
     return member;
   }

@@ -104,7 +104,7 @@ export class Chain implements Surroundings {
 
   /** How many more disks may be lost, whichever they are. */
   get margin(): number {
-    const isWorking = ({ state }: Member): boolean => state === 'current';
+    const isWorking = ({ state, drive }: Member): boolean => state === 'current' && drive.whyGone === undefined;
     const counts = this.dataColumns.map(({ members }) => members.filter(isWorking).length);
     const rows = this.parity.completeRows((number) => this.link(number)?.members.some(isWorking) === true);
     return Math.max(0, Math.min(...counts) - 1, marginOf(rows, counts.filter((count) => count === 0).length));

@@ -1,6 +1,6 @@
 // A link: columns striped into one range of offsets. It knows where its arm is, and finds and repairs
 // good copies of bytes that its caller can verify.
-import { DozeError } from '../base/errors.js';
+import { capitalised, DozeError } from '../base/errors.js';
 import { malformed } from '../base/packing.js';
 import type { Range } from '../base/spans.js';
 import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
@@ -10,6 +10,7 @@ import { addressOf, labelRegionBytes, type Address, type Geometry } from '../for
 import type { LinkIdentity, Role } from '../format/label.js';
 import type { LinkShape } from '../format/membership.js';
 import { regionOf } from '../format/seat.js';
+import { absentText } from '../format/sighting.js';
 import { pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { Areas } from './areas.js';
@@ -239,7 +240,7 @@ export class Link implements LinkIdentity {
   }
 
   get name(): string {
-    return this.members.map(pathOf).join(', ') || `the missing link ${this.number}`;
+    return this.members.map(pathOf).join(', ') || absentText(this.columns.flatMap(({ absent }) => absent));
   }
 
   addressOfArea(area: number): Address {
@@ -255,7 +256,7 @@ export class Link implements LinkIdentity {
       const isFree = side === undefined && priority !== 'job';
       if (column.guard && (!member || detour || (isFree && column.isQuickerByParity(at, part.length))))
         return column.guard.read(column, at, part, priority, detour?.suspect);
-      if (!member) return Promise.reject(new DozeError('EIO', `A disk of link ${this.number} is missing`));
+      if (!member) return Promise.reject(new DozeError('EIO', `${capitalised(absentText(column.absent))} is missing`));
       const { drive } = member;
       const noteFault = (error: unknown): never => {
         this.surroundings.noteFault(member, 'read', cause);

@@ -161,6 +161,8 @@ export class PowerManager {
       this.warned.add(cause);
     } finally {
       history.commanding = false;
+      // Some kernels count the command itself.
+      history.seen = undefined;
       this.noticeOthers(drive);
     }
   }

@@ -2,9 +2,13 @@
 import { closeSync, constants, existsSync, openSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { DozeError } from '../base/errors.js';
+import type { Nameplate } from '../disk/disk.js';
 
-/** The fields of a `stat` file that count finished reads and writes. */
-const ioFields = [0, 4];
+/** The fields of a `stat` file that count the sectors read and written. */
+const ioFields = [2, 6];
+/** Of a SCSI device or an NVMe controller. */
+const deadStates = /^(offline|transport-offline|deleted|deleting|dead)/;
+const vitalPageHeaderBytes = 4;
 
 function orElse<T>(read: () => T, fallback: T): T {
   try {
@@ -78,11 +82,38 @@ export class BlockDevices {
     }, undefined);
   }
 
-  /** Commands that are passed through, as hdparm's and smartd's are, do not count. */
+  /** Of the drive under a device, if that is just one. Linux has read these when it found the drive. */
+  nameplateOf(path: string): Nameplate | undefined {
+    const [drive, ...more] = orElse(() => this.drivesUnder(this.nameOf(path)), []);
+    if (!drive || more.length > 0) return undefined;
+    const read = (file: string, skip = 0): string =>
+      this.attributeOf(drive, file)
+        .slice(skip)
+        .replace(/[^ -~]/g, '')
+        .trim();
+    const model = [read('device/vendor').replace(/^(ATA|0x.*)$/, ''), read('device/model')].filter(Boolean).join(' ');
+    const serial =
+      read('device/vpd_pg80', vitalPageHeaderBytes) || read('device/serial') || read('serial') || read('device/wwid');
+    return model || serial ? { model, serial } : undefined;
+  }
+
+  /** Returns what tells whether a drive under the device has since left, gone offline, or lost its medium. */
+  watch(path: string): () => boolean {
+    const drives = orElse(() => this.drivesUnder(this.nameOf(path)), []);
+    // A new drive may get the same name, but not the same sequence number.
+    const signOf = (drive: string): string =>
+      [
+        this.attributeOf(drive, 'diskseq'),
+        Number(this.attributeOf(drive, 'size')) > 0,
+        deadStates.test(this.attributeOf(drive, 'device/state')),
+      ].join();
+    const signs = drives.map(signOf);
+    return () => drives.some((drive, nth) => signOf(drive) !== signs[nth]);
+  }
+
+  /** In sectors, since Linux 5.5 to 5.17 count each command of hdparm or smartd as a read. */
   ioCountOf(drive: string): number {
-    const fields = orElse(() => readFileSync(join(this.folderOf(drive), 'stat'), 'latin1'), '')
-      .trim()
-      .split(/\s+/);
+    const fields = this.attributeOf(drive, 'stat').trim().split(/\s+/);
     return ioFields.reduce((sum, nth) => sum + (Number(fields[nth]) || 0), 0);
   }
 
@@ -92,6 +123,10 @@ export class BlockDevices {
     const allows = (unit: string): boolean =>
       readFileSync(join(folder, unit, 'allow_restart'), 'latin1').trim() === '1';
     return orElse(() => readdirSync(folder).some(allows), false);
+  }
+
+  private attributeOf(drive: string, file: string): string {
+    return orElse(() => readFileSync(join(this.folderOf(drive), file), 'latin1'), '');
   }
 
   private folderOf(name: string): string {

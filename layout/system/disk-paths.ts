@@ -52,7 +52,7 @@ export async function identityOf(path: string): Promise<string> {
   return join(await realpath(dirname(path)).catch(() => resolve(dirname(path))), basename(path));
 }
 
-async function refuseRepeats(paths: readonly string[]): Promise<void> {
+export async function refuseRepeats(paths: readonly string[]): Promise<void> {
   const seen = new Map<string, string>();
   for (const path of paths) {
     const identity = await identityOf(path);

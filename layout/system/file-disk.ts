@@ -6,7 +6,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { addon, explain, Job, type Queue, type Result } from '../../native/addon.js';
 import { DozeError } from '../base/errors.js';
-import type { Disk } from '../disk/disk.js';
+import type { Disk, Nameplate } from '../disk/disk.js';
 import { BlockDevices } from './block-devices.js';
 import { signatureOn } from './signature.js';
 import { deadlineMs } from '../disk/watched-disk.js';
@@ -24,6 +24,7 @@ export interface FileDiskOptions {
 const retryMs = 20;
 /** udev holds a device for a moment after each change, so a device always gets this long. */
 const udevWaitMs = 300;
+const causes: Partial<Record<string, string>> = { ERANGE: 'it has shrunk', ENODATA: 'it has a bad sector there' };
 const noData = Buffer.alloc(0);
 
 const openDescriptor = promisify(open);
@@ -41,6 +42,8 @@ interface Pending {
 }
 
 class FileDisk implements Disk {
+  readonly nameplate: Nameplate | undefined;
+  private readonly hasLeftBus: (() => boolean) | undefined;
   private queue: Queue;
   /** The first holds the lock, and the last is the queue's. */
   private readonly fds: number[];
@@ -58,6 +61,9 @@ class FileDisk implements Disk {
     private readonly backingFd?: number,
   ) {
     this.fds = [fd];
+    const devices = new BlockDevices();
+    this.nameplate = kind === 'device' ? devices.nameplateOf(`/proc/self/fd/${fd}`) : undefined;
+    this.hasLeftBus = kind === 'device' ? devices.watch(`/proc/self/fd/${fd}`) : undefined;
     this.queue = addon.startQueue(fd, (result) => this.settleOldest(result));
   }
 
@@ -92,6 +98,19 @@ class FileDisk implements Disk {
     addon.stopQueue(this.queue);
     this.queue = addon.startQueue(fd, (result) => this.settleOldest(result));
     this.readOnly = false;
+  }
+
+  async whyGone(): Promise<string | undefined> {
+    if (this.closed) return undefined;
+    if (this.hasLeftBus?.()) return 'has been unplugged, or has dropped off its bus';
+    const [own, named] = await Promise.all(
+      [statDescriptor(this.fds[0]), stat(this.path)].map((it) => it.catch(() => undefined)),
+    );
+    if (!own) return undefined;
+    // An image may well be renamed.
+    if (!named) return this.kind === 'device' ? 'is gone from /dev' : undefined;
+    const isSame = this.kind === 'device' ? named.rdev === own.rdev : named.dev === own.dev && named.ino === own.ino;
+    return isSame ? undefined : 'has become the name of another device';
   }
 
   signature(): Promise<string | undefined> {
@@ -143,7 +162,7 @@ class FileDisk implements Disk {
     const verb = job === Job.read ? 'read' : job === Job.write ? 'write' : 'discard';
     const action = job === Job.flush ? `flush ${this.path}` : `${verb} ${this.path} at byte ${offset}`;
     const hostIsFull = this.kind === 'image' && (code === 'ENOSPC' || code === 'EDQUOT');
-    const cause = hostIsFull ? 'the filesystem that holds it is full' : code === 'ENODATA' ? 'it has shrunk' : reason;
+    const cause = hostIsFull ? 'the filesystem that holds it is full' : (causes[code] ?? reason);
     return new DozeError('EIO', `cannot ${action}: ${cause}`);
   }
 }

@@ -63,8 +63,13 @@ export function hdparmPower(
 
   async function stop(drive: string): Promise<void> {
     const node = nodeOf(drive);
-    const key = senseKeyIn(await run(program, ['-y', node], limitMs, 'install hdparm, or name it with -o hdparm=PATH'));
-    if (key <= highestGoodSenseKey) return;
+    const rejection = await run(program, ['-y', node], limitMs, 'install hdparm, or name it with -o hdparm=PATH').then(
+      (stderr) =>
+        senseKeyIn(stderr) > highestGoodSenseKey && `${node} rejected ${program} -y (sense key ${senseKeyIn(stderr)})`,
+      // A bridge may also end the command with an error.
+      (error: DozeError) => (error.code === 'EIO' ? error.message : Promise.reject(error)),
+    );
+    if (!rejection) return;
     // Closing a device that was open for writing makes udev read it.
     const send = (how: string): Promise<string> =>
       run(sgStart, ['--readonly', how, node], limitMs, 'install sg3-utils');
@@ -74,7 +79,7 @@ export function hdparmPower(
         devices.restartsWhenStopped(drive) ? send('--stop') : Promise.reject(error as Error),
       );
     } catch (error) {
-      throw new DozeError('EIO', `${node} rejected ${program} -y (sense key ${key}), and ${messageOf(error)}`);
+      throw new DozeError('EIO', `${rejection}, and ${messageOf(error)}`);
     }
   }
 

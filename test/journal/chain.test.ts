@@ -102,7 +102,7 @@ test('with a body disk gone, degraded,ro lists everything and reads what lay els
   const { disks, mount } = source.snapshot();
   const given = [disks[0], disks[2]];
   for (const options of [{}, { readOnly: true }]) {
-    await t.throwsAsync(mount(options, given), { code: 'EINVAL', message: /link 1.*-o degraded/ });
+    await t.throwsAsync(mount(options, given), { code: 'EINVAL', message: /was disk1 .*-o degraded/ });
   }
   const pool = await mount({ degraded: true, readOnly: true }, given);
   t.is((await pool.run(() => pool.files.readdirPlus(rootId, 0, 1000))).length, 2 + pool.expected.size);

@@ -1,6 +1,6 @@
 // Only stand-ins are run here: a script for hdparm, and a tree of files for sysfs and /dev.
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import test from 'ava';
 import { BlockDevices } from '../../layout/system/block-devices.js';
 import { hdparmPower } from '../../layout/system/hdparm.js';
@@ -120,17 +120,18 @@ test('a drive is left alone while others hold anything on it', async (t) => {
   await t.notThrowsAsync(stop('dm-90'));
 });
 
-test('the count of I/O is that of the whole drives', (t) => {
+test('the count of I/O is the sectors of the whole drives, which a bare command does not move', (t) => {
   const { ioCount, root } = machine(t);
   for (const drive of ['fakea', 'fakeb'])
     writeFileSync(join(root, 'devices', drive, 'stat'), '   3 0 99 9   4 0 99 9 0\n');
-  t.deepEqual(['fakea1', 'md90', 'fakec'].map(ioCount), [7, 14, 0]);
+  t.deepEqual(['fakea1', 'md90', 'fakec'].map(ioCount), [198, 396, 0]);
 });
 
-test('a failing hdparm is quoted', async (t) => {
+test('a failing hdparm is followed by sg_start, and quoted if that fails too', async (t) => {
   const script = 'echo " HDIO_DRIVE_CMD(standby) failed: Invalid argument" >&2; echo "SG_IO: sense" >&2; exit 22';
-  await t.throwsAsync(machine(t, script).stop('fakec'), {
-    message: /-y \/dev\/fakec failed: HDIO_DRIVE_CMD\(standby\) failed: Invalid argument$/,
+  await t.notThrowsAsync(machine(t, script).stop('fakec'));
+  await t.throwsAsync(machine(t, script, undefined, 'exit 1').stop('fakec'), {
+    message: /-y \/dev\/fakec failed: HDIO_DRIVE_CMD\(standby\) failed: Invalid argument, and .*sg_start/,
   });
 });
 
@@ -148,4 +149,32 @@ test('a missing or unrunnable hdparm is named', async (t) => {
 test('a hanging hdparm is given up on, even if it ignores SIGTERM', async (t) => {
   const { stop } = machine(t, "trap '' TERM; exec sleep 600", 200);
   await t.throwsAsync(stop('fakec'), { code: 'ETIMEDOUT', message: /gave no answer/ });
+});
+
+test('a drive is known by what sysfs has of it, and missed when it goes offline or another takes its name', (t) => {
+  const { root } = machine(t);
+  const devices = new BlockDevices(root);
+  const set = (file, text) => {
+    mkdirSync(dirname(join(root, 'devices', file)), { recursive: true });
+    writeFileSync(join(root, 'devices', file), text, 'latin1');
+  };
+  const files = {
+    'fakea/device/vendor': 'ATA     \n',
+    'fakea/device/model': 'WDC WD201KFGX-68\n',
+    'fakea/device/vpd_pg80': '\0\x80\0\x28     WD-4711',
+    'fakeb/device/model': 'Some NVMe   \n',
+    'fakeb/device/serial': 'S123  \n',
+  };
+  for (const [file, text] of Object.entries(files)) set(file, text);
+  t.deepEqual(
+    ['fakea1', 'fakeb', 'fakec', 'md90'].map((name) => devices.nameplateOf(join(root, 'dev', name))),
+    [{ model: 'WDC WD201KFGX-68', serial: 'WD-4711' }, { model: 'Some NVMe', serial: 'S123' }, undefined, undefined],
+  );
+  set('fakea/size', '100');
+  for (const [file, text] of Object.entries({ 'device/state': 'offline\n', diskseq: '9\n', size: '0\n' })) {
+    const hasLeft = devices.watch(join(root, 'dev/fakea1'));
+    t.false(hasLeft());
+    set(`fakea/${file}`, text);
+    t.true(hasLeft(), file);
+  }
 });

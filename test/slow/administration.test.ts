@@ -103,7 +103,7 @@ mountTest('a lost disk raises alerts, and where, disk files and status tell of i
   await t.throwsAsync(pool.mount([`on_health=${hook}`]));
   t.regex(said(), new RegExp(`^failed\\|${pool.mountpoint}\\|.* is missing.*degraded.*\\|\n$`));
   await pool.mount([`on_health=${hook}`, 'degraded']);
-  await until('an alert', () => said().includes(`\ndegraded|${pool.mountpoint}|A disk of link 0 is missing`));
+  await until('an alert', () => said().includes(`\ndegraded|${pool.mountpoint}|The disk that was ${pool.disks[0]} (`));
 
   t.regex(
     await pool.sh(String.raw`dozefs where d/$'\xff' d`),

@@ -109,3 +109,35 @@ mountTest('a copy of the pool is not erased unasked, and swapped operands are an
   t.like(await tryDozefs('disk', 'replace', pool.mountpoint, copy, pool.disks[0]), { status: 1 });
   await dozefs('disk', 'add', '--force', pool.mountpoint, copy);
 });
+
+mountTest(
+  'mkfs --dry-run gives the size that mkfs does, picks the largest disk for parity, and writes nothing',
+  async (t) => {
+    const pool = await mountedPool(t);
+    const said = await pool.sh(`cd "$OUTSIDE"; truncate -s 40M a c; truncate -s 50M b
+    dozefs mkfs --dry-run a b c; du -c a b c | tail -n 1; dozefs mkfs --parity b a c`);
+    t.regex(
+      said,
+      /^With --parity b it would hold (\S+ MiB), and survive the loss of any 1 disk[^]*^0\ttotal\n.*\(\1 usable/m,
+    );
+  },
+);
+
+mountTest(
+  'a mount keeps its device number, flags need the exact ioctl, and a commit is seen by a watcher',
+  async (t) => {
+    const pool = await mountedPool(t);
+    const device = await pool.sh('stat -c %d .');
+    t.regex(await pool.sh('stat -c %Ld .'), /^\d{4,5}$/);
+    await pool.remount([]);
+    t.is(await pool.sh('stat -c %d .'), device);
+    const said =
+      await pool.sh(`touch f; before=$(stat -c %z f); chattr +i f; [ "$before" != "$(stat -c %z f)" ] && echo newer
+    python3 -c 'import fcntl; fcntl.ioctl(open("f"), 0x40046602, bytes(8))' 2>&1 | tail -n 1; chattr -i f`);
+    t.regex(said, /^newer\n.*Inappropriate ioctl/);
+    const events = await pool.sh(`python3 -c 'import ctypes, os, subprocess
+libc = ctypes.CDLL(None); fd = libc.inotify_init1(os.O_NONBLOCK); libc.inotify_add_watch(fd, b".", 8)
+subprocess.run(["dozefs", "commit", "f", "film"]); print(os.read(fd, 99)[16:20].decode())'`);
+    t.is(events, 'film');
+  },
+);

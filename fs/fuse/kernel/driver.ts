@@ -2,7 +2,7 @@
 import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
 import { DozeError } from '../../../layout/base/errors.js';
 import type { FileSystem } from '../../filesystem.js';
-import { mountPath, unmountPath, widenReadAhead } from '../mounting.js';
+import { mountPath, removeOwnLoop, unmountPath, widenReadAhead } from '../mounting.js';
 import type { ServeOptions, Session } from '../session.js';
 import { Connection } from './connection.js';
 import { KernelCache } from './kernel-cache.js';
@@ -53,5 +53,5 @@ export async function serveKernel(
     throw error;
   }
   await widenReadAhead(mountpoint, maxTransferBytes);
-  return { ended: connection.ended };
+  return { ended: connection.ended.then(() => removeOwnLoop(options)) };
 }

@@ -21,6 +21,7 @@ import type { Operation } from './operation.js';
 import { PartialPages } from './partial-pages.js';
 import { Feature, Opcode, renameLooksUpMinorVersion, safeStoreMinorVersion } from './protocol.js';
 import { RenameGroups } from './rename-groups.js';
+import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
 
 /** How a kind of result is sent, whichever request it answers. */
 type Answer<T> = Omit<Operation<T>, 'run'>;
@@ -39,7 +40,8 @@ function listing<T extends DirectoryEntry>(
   list: (offset: number, limit: number, options: ReadOptions) => MaybePromise<T[]>,
 ): MaybePromise<T[]> {
   const read = request.decodeRead(m);
-  let room = m.wantedBytes;
+  // The kernel asks for so many pages, however large they are.
+  let room = Math.min(m.wantedBytes, maxTransferBytes);
   const entries = list(read.offset, Math.ceil(room / reply.direntBytes(typicalName, plus)), read);
   const fitting = (all: T[]): T[] => all.filter(({ name }) => (room -= reply.direntBytes(name, plus)) >= 0);
   return entries instanceof Promise ? entries.then(fitting) : fitting(entries);
@@ -115,7 +117,7 @@ export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreemen
   on(Opcode.LOOKUP, entry, (m) => fs.lookup(m.ino, m.name()));
   on(Opcode.GETATTR, attributes, (m) => fs.getattr(m.ino));
   on(Opcode.STATX, { ...attributes, encode: reply.encodeStatx }, (m) => fs.getattr(m.ino));
-  on(Opcode.IOCTL, { encode: reply.encodeIoctl }, (m) => ioctl(fs, groups, m));
+  on(Opcode.IOCTL, { encode: reply.encodeIoctl }, (m) => ioctl(fs, groups, cache, m));
   on(Opcode.SETATTR, attributes, (m) => fs.setattr(m.ino, request.decodeSetattr(m)));
   on(Opcode.READLINK, { encode: reply.encodeBytes }, (m) => fs.readlink(m.ino));
   on(Opcode.STATFS, { encode: reply.encodeStatistics }, () => fs.statfs());
