@@ -59,16 +59,25 @@ function filledShelf(dataDisks: number, diskBytes: number, { bytesOfFile, ageing
     (path, nth) => new ModelledDisk(path, nth < dataDisks ? diskBytes : parityBytes, hardDisk, host.clock),
   );
   async function fill(): Promise<Shelf> {
-    const [parity, secondParity] = disks.slice(dataDisks);
-    await formatPool(disks.slice(0, dataDisks), {}, host, { parity, secondParity });
-    const { journal, files } = await mount(disks, { idleSeconds: 0 }, host);
+    await formatPool(disks.slice(0, dataDisks), {}, host);
+    const { journal, files } = await mount(disks.slice(0, dataDisks), { idleSeconds: 0 }, host);
     const names = new Set<string>();
-    for (let round = 0, nth = 0; round <= ageings; round++) {
+    let nth = 0;
+    const refill = async (): Promise<void> => {
       for (const name of names) if (host.random.chance(0.25) && names.delete(name)) await files.unlink(rootId, name);
       await files.syncAll();
       for (; journal.space().freeBytes > (1 - fullShare) * journal.space().totalBytes; names.add(String(nth++)))
         await writeFile(files, String(nth), bytesOfFile(host.random));
-    }
+      await files.syncAll();
+    };
+    // Parity is added before the last ageing only, which takes a fraction of the time.
+    for (let round = 0; round < Math.max(1, ageings); round++) await refill();
+    for (const disk of disks.slice(dataDisks)) await journal.admin.addDisks([disk], 'parity');
+    await journal.admin.buildParity(quietly);
+    if (ageings > 0) await refill();
+    // The parity disk of a full shelf has room for next to no plain copies.
+    for (const { groups, map } of journal.engine.protection.disks)
+      await groups.inTurn(() => groups.regroup([...map.copiedOf.keys()], { joining: 'data' }, 'bulk'));
     await files.close();
     await journal.admin.close();
     return copyOf(disks, host.clock);

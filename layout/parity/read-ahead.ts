@@ -1,6 +1,6 @@
 // A job goes through the groups in order, but their parity and copies lie anywhere on the parity disk. This reads them
 // ahead, a window at a time and in the order in which they lie, for the job's shared reads.
-import { piecesOf, Spans, type Range } from '../base/spans.js';
+import { bytesIn, piecesOf, Spans, type Range } from '../base/spans.js';
 import { pieceBytes } from '../base/sweep.js';
 import { succeeds } from '../disk/drive.js';
 import { labelRegionBytes } from '../format/geometry.js';
@@ -8,7 +8,7 @@ import type { Chain } from '../pool/chain.js';
 import type { ParityDisk } from './parity-disk.js';
 import { inPairs, shifted } from './reading.js';
 
-/** Of the columns. */
+/** Of the columns. It is less where many of them have plain copies. */
 const windowBytes = 16 << 20;
 /** Reading across a gap this long is quicker than a seek. */
 const maxGapBytes = 1 << 20;
@@ -16,8 +16,8 @@ const maxGapBytes = 1 << 20;
 const maxReadBytes = 3 * windowBytes;
 
 export class ParityReadAhead {
-  /** By window. */
-  private readonly loads = new Map<number, Promise<void>>();
+  /** In order. The first may be in use. */
+  private readonly windows: (Range & { loaded: Promise<void> })[] = [];
   private last = Promise.resolve();
   private hasEnded = false;
   private readonly stopSharing: (() => void) | undefined;
@@ -31,11 +31,17 @@ export class ParityReadAhead {
 
   /** Settles once what lies at this offset of the columns has been read. */
   reach(offset: number): Promise<void> {
-    const window = Math.floor(offset / windowBytes);
-    for (const it of [window, window + 1])
-      if (!this.loads.has(it)) this.loads.set(it, (this.last = this.last.then(() => this.load(it))));
-    this.loads.delete(window - 3);
-    return this.loads.get(window)!;
+    const { windows } = this;
+    while (windows.length > 0 && windows[0].end <= offset) windows.shift();
+    while (windows.length < 2) {
+      const start = windows.at(-1)?.end ?? offset - (offset % pieceBytes);
+      let window = { start, end: start + windowBytes };
+      while (window.end - start > pieceBytes && bytesIn(this.placesOf(window)) > maxReadBytes)
+        window = { start, end: (start + window.end) / 2 };
+      windows.push({ ...window, loaded: (this.last = this.last.then(() => this.load(window))) });
+    }
+    // A part of the job that lags finds its window read already.
+    return offset < windows[0].start ? Promise.resolve() : windows[0].loaded;
   }
 
   async end(): Promise<void> {
@@ -58,9 +64,9 @@ export class ParityReadAhead {
   }
 
   /** Whoever needs a place that fails will hear of it, so one failure ends the window. */
-  private async load(window: number): Promise<void> {
+  private async load(window: Range): Promise<void> {
     const drive = this.disk.link.columns[0].trusted.at(0)?.drive;
-    const places = this.placesOf({ start: window * windowBytes, end: (window + 1) * windowBytes });
+    const places = this.placesOf(window);
     let [bytes, hasFailed] = [0, false];
     await inPairs(
       places.flatMap((place) => piecesOf(place, pieceBytes)),

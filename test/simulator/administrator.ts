@@ -90,15 +90,17 @@ export class Administrator {
     const isFull =
       chain.parityLinks.length > 1 || (chain.parityLinks.length === 0 && this.scenario.trouble === 'member');
     if (isFull || chain.dataColumns.some(({ copies }) => copies > 1)) return;
-    const bytes = Math.max(
-      16 * MiB,
-      ...chain.dataLinks.flatMap(({ geometry, members }) => [
-        geometry.diskBytes,
-        ...members.map(({ drive }) => drive.disk.sizeBytes),
-      ]),
-    );
+    // A retry follows the adding of a disk.
+    const bytes = () =>
+      Math.max(
+        16 * MiB,
+        ...chain.dataLinks.flatMap(({ geometry, members }) => [
+          geometry.diskBytes,
+          ...members.map(({ drive }) => drive.disk.sizeBytes),
+        ]),
+      );
     await this.orRefused(['no-room'], () =>
-      admin.addDisks([newDisk(pool, bytes)], 'parity').then(() => admin.buildParity(ignoreProgress)),
+      admin.addDisks([newDisk(pool, bytes())], 'parity').then(() => admin.buildParity(ignoreProgress)),
     );
   }
 
