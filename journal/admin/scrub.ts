@@ -3,8 +3,7 @@
 // are simply written again, and read back.
 import type { Anchors } from '../../layout/array/anchors.js';
 import type { Job } from '../../layout/base/job.js';
-import { allDone } from '../../layout/disk/drive.js';
-import { together, type Work } from '../../layout/jobs/convoy.js';
+import { type Work } from '../../layout/jobs/convoy.js';
 import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
 import { keepingProgress } from '../../layout/jobs/keeping-progress.js';
 import type { Verify } from '../../layout/jobs/parity-scrub.js';
@@ -121,7 +120,7 @@ export class Scrubber {
       await this.renewSpare(losses, job);
       renewedMs = clock.now();
     }
-    for (const link of chain.links) if (link.isSilent) await link.answers();
+    await chain.askSilentLinks();
     const isLeft = (): boolean =>
       [...this.readable, ...this.checkableParities(share)].some((link) => !pass.leftOf(link).isEmpty);
     for (let isFirst = true; isLeft(); isFirst = false) {
@@ -149,7 +148,7 @@ export class Scrubber {
   }
 
   private checkableParities({ losses, skipsParity }: Share): Link[] {
-    return this.mayWrite(losses) && !skipsParity ? this.disks.parity.checkable.map(({ link }) => link) : [];
+    return this.mayWrite(losses) && !skipsParity ? this.disks.checks.checkable.map(({ link }) => link) : [];
   }
 
   private sift(pass: Pass, share: Share, job: Job, hasTime: () => boolean, advance: (bytes: number) => void) {
@@ -166,12 +165,9 @@ export class Scrubber {
         const how = { link, left: pass.leftOf(link), sides: link.trustedSides, goesOn, advance };
         return (own) => siftAreas(live, how, own);
       }),
-      ...(parities.length > 0 ? this.disks.parity.sifts(pass.leftOf, goesOn) : []),
+      ...(parities.length > 0 ? this.disks.checks.sifts(pass.leftOf, goesOn) : []),
     ];
-    // Only parity makes the disks wait for each other.
-    return chain.guard
-      ? together(chain, job, works, this.disks.parity.escort)
-      : allDone(works.map((work) => work(job)));
+    return this.disks.checks.sweepAll(job, works);
   }
 
   private async lookCloser(pass: Pass, share: Share, job: Job, advance: (bytes: number) => void): Promise<void> {
@@ -184,7 +180,7 @@ export class Scrubber {
     if (!this.mayWrite(losses)) return;
     await inspector.vacateFlaws();
     const verify: Verify = (includes) => inspector.verify(includes, job, losses);
-    share.skipsParity ||= !(await this.disks.parity.mendDoubts(pass.leftOf, job, verify));
+    share.skipsParity ||= !(await this.disks.checks.mendDoubts(pass.leftOf, job, verify));
   }
 
   private async record(pass: Pass, share: Share, job: Job): Promise<void> {

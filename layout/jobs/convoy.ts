@@ -12,7 +12,7 @@ export const leastStepBytes = 4 << 20;
 
 export type Work = (job: Job) => Promise<void>;
 
-export interface Escort {
+interface Escort {
   /** By default it suits work that takes a whole unit of parity at a time. */
   readonly stepBytes?: number;
   /** Those that the work reads, group by group. */

@@ -18,6 +18,7 @@ import { anchorsOn, checkFixedPlaces } from './fixed-places.js';
 import { HelperChanges } from './helper-changes.js';
 import { type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
+import type { ParityChecks } from './parity-checks.js';
 import { ParityJobs } from './parity-jobs.js';
 import { isResumed, Replacer, type Incoming, type ReplaceOptions } from './replace.js';
 
@@ -40,6 +41,10 @@ export class DiskJobs {
     this.helpers = new HelperChanges(lifecycle, tenant, this.parity, this.links);
     const catchUp = new CatchUp(lifecycle, tenant, this.parity);
     this.replacer = new Replacer(lifecycle, tenant, catchUp, this.links, this.helpers, this.parity);
+  }
+
+  get checks(): ParityChecks {
+    return this.parity.checks;
   }
 
   /** Call once the pool is mounted. Takes up what an earlier mount left unfinished. */

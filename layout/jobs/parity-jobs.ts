@@ -1,33 +1,30 @@
-// The long jobs of parity: building it, checking it, and taking dead blocks out of it. Each goes in order of the groups,
+// The long jobs of parity: building it, and taking dead blocks out of it. Each goes in order of the groups,
 // and can be interrupted: the map says what is done.
 import { newDiskFailed } from '../array/posts.js';
 import type { Tenant } from '../array/tenant.js';
 import { DozeError } from '../base/errors.js';
 import { unreported, type Job } from '../base/job.js';
 import type { Range } from '../base/spans.js';
-import { Remainder } from '../base/sweep.js';
 import { allDone } from '../disk/drive.js';
 import { Feature } from '../format/features.js';
-import { maxLinkBytes } from '../format/geometry.js';
 import { noteReadBack } from '../members/roster.js';
 import { DiskGone, unlessDiskGone } from '../parity/interrupted.js';
 import { needsPages } from '../parity/pages.js';
 import type { ParityDisk } from '../parity/parity-disk.js';
 import type { Parity } from '../parity/parity.js';
 import type { Protection } from '../parity/protection.js';
-import { siftParity } from '../parity/sift.js';
 import { batchesOf, usedIn } from '../parity/walk.js';
 import type { Chain } from '../pool/chain.js';
 import { Chore } from '../pool/chore.js';
 import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
-import { leastStepBytes, together, type Escort, type Work } from './convoy.js';
+import { together, type Work } from './convoy.js';
 import { anchorsOn } from './fixed-places.js';
-import { readingBack } from './keeping-progress.js';
-import { mendParity, type Verify } from './parity-scrub.js';
+import { ParityChecks } from './parity-checks.js';
 
 export class ParityJobs {
+  readonly checks: ParityChecks;
   private readonly chain: Chain;
   private readonly tidying: Chore;
 
@@ -37,6 +34,7 @@ export class ParityJobs {
     private readonly tenant: Tenant,
   ) {
     this.chain = lifecycle.chain;
+    this.checks = new ParityChecks(lifecycle, protection, tenant);
     this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.tidy());
   }
 
@@ -67,8 +65,11 @@ export class ParityJobs {
     if (this.unbuilt.length > 0 && !this.canBuild) throw new DiskGone();
     await together(this.chain, job, await this.fills());
     const { disks } = this.protection;
-    const doubted = this.checkable.filter(({ disk }) => disk!.isDoubted);
-    if (disks.length > 1 && disks.some(({ isDoubted }) => isDoubted)) await this.check(job);
+    const doubted = this.checks.checkable.filter(({ disk }) => disk!.isDoubted);
+    if (disks.length > 1 && disks.some(({ isDoubted }) => isDoubted)) {
+      await this.checks.checkAlone(job);
+      await this.renew(job);
+    }
     for (const { members } of this.chain.parityLinks) for (const member of members) noteReadBack(member, undefined);
     for (const { link } of doubted) if (!link.whole) throw newDiskFailed(link);
   }
@@ -87,33 +88,6 @@ export class ParityJobs {
     return unbuilt.map((parity) => (job) => this.fill(parity, hasPeer, job));
   }
 
-  /** Those that can be compared with the data disks now. */
-  get checkable(): Parity[] {
-    return !this.chain.writable || this.waitsForDisk ? [] : this.protection.all.filter(({ isComplete }) => isComplete);
-  }
-
-  /** For a convoy that has the sifts. */
-  get escort(): Escort {
-    return { stepBytes: leastStepBytes, parities: this.checkable.map(({ disk }) => disk!) };
-  }
-
-  /** For each of those, the work of sifting what is left of it. */
-  sifts(leftOf: (link: Link) => Remainder, goesOn: () => boolean, advance?: (bytes: number) => void): Work[] {
-    return this.checkable.map(
-      (parity) => (job) =>
-        parity.use((disk) => siftParity(this.lifecycle, disk, leftOf(parity.link), job, goesOn, advance)),
-    );
-  }
-
-  /** Takes the closer look at what those have doubted. Returns those that are right there now, unless a disk has gone. */
-  async mendDoubts(leftOf: (link: Link) => Remainder, job: Job, verify: Verify): Promise<Parity[] | undefined> {
-    const { checkable } = this;
-    const doubts = checkable.flatMap(({ link }) => leftOf(link).doubts.all);
-    const right = await mendParity(this.lifecycle, checkable, doubts, job, verify).catch(unlessDiskGone);
-    if (right) for (const { link } of checkable) leftOf(link).settleDoubts();
-    return right;
-  }
-
   /** Ends a check: gives parity what it lacks, and writes its map anew. */
   async renew(job: Job): Promise<void> {
     const renewOne = async (disk: ParityDisk): Promise<void> => {
@@ -121,36 +95,10 @@ export class ParityJobs {
       await disk.log.renew();
     };
     try {
-      for (const parity of this.checkable) await parity.use(renewOne);
+      for (const parity of this.checks.checkable) await parity.use(renewOne);
     } catch (error) {
       unlessDiskGone(error);
     }
-  }
-
-  /** Of parity alone, which is all that a new parity disk needs. */
-  private async check(job: Job): Promise<void> {
-    const { chain, lifecycle, tenant, checkable } = this;
-    const total = checkable.reduce(
-      (sum, { disk }) => sum + disk!.map.total((it) => it.covered.bytes + it.copies.bytes),
-      0,
-    );
-    let done = 0;
-    const advance = (bytes: number): void => job.report('checking parity', Math.min(total, (done += bytes)), total);
-    const members = checkable.map(({ link }) => link.members[0]);
-    const whole = { isWhole: true, ranges: [{ start: 0, end: maxLinkBytes }] };
-    for (const member of members) noteReadBack(member, member.seat.readBack ?? whole);
-    const right = await readingBack(lifecycle, tenant, members, async (remainders) => {
-      const leftOf = (link: Link): Remainder => remainders[checkable.findIndex((it) => it.link === link)];
-      await together(
-        chain,
-        job,
-        this.sifts(leftOf, () => true, advance),
-        this.escort,
-      );
-      return this.mendDoubts(leftOf, job, (includes) => tenant.verify(includes, job));
-    });
-    for (const { link } of right ?? []) chain.debts.settle('parity', link.number);
-    await this.renew(job);
   }
 
   /** The places on a link that a scrub writes again, apart from its labels and the anchors of a data link. */

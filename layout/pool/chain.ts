@@ -181,6 +181,11 @@ export class Chain implements Surroundings {
     return allDone(this.dataColumns.filter(({ isGone }) => isGone).map((column) => column.answers()));
   }
 
+  /** They may work again. */
+  async askSilentLinks(): Promise<void> {
+    for (const link of this.links) if (link.isSilent) await link.answers();
+  }
+
   /** Settles once every label has it, which wakes the disks. Only then may it be used. */
   enable(feature: Features): Promise<void> {
     this.pool = { ...this.pool, features: unionOf([this.pool.features, feature]) };
