@@ -182,3 +182,10 @@ test('a mount does not wait for a successor that is gone', async (t) => {
   await pool.wait(10_000);
   await isSound(t, pool);
 });
+
+test('a parity disk that is void stays so although the head, which said so, is lost', async (t) => {
+  const pool = await source.crash();
+  await pool.run(() => pool.engine.protection.all[0].giveUp());
+  const without = await pool.crashWith({ without: [pool.headDisk.path], readOnly: true });
+  t.like(without.status.parity, { disks: [{ state: 'void' }, { state: 'complete' }] });
+});
