@@ -3,7 +3,7 @@
 import { labelLinks, planLinks, preparing, wipeRecords } from '../array/new-links.js';
 import { refuseAliases, release } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
-import { capitalised, DozeError } from '../base/errors.js';
+import { DozeError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
@@ -184,7 +184,7 @@ export class LinkChanges {
   private async shrink(link: Link, diskBytes: number, job: Job): Promise<void> {
     const geometry = link.geometry.resizedTo(diskBytes);
     if (!geometry)
-      throw new Refusal('disk-wrong-size', [], `${capitalised(link.name)} is too small to give up any room`);
+      throw new Refusal('disk-wrong-size', [], `The link of ${link.name} is too small to give up any room`);
     const rearrange = (): void => {
       this.tenant.forget(link, geometry.areas);
       link.areas.resize(geometry);
@@ -206,6 +206,6 @@ function requireAllMembers({ hasAllMembers, name }: Link): void {
     throw new Refusal(
       'disk-missing',
       [remedy.reconnect, remedy.replace()],
-      `${capitalised(name)} can grow only while all the disks of its link are there and up to date`,
+      `The link of ${name} can grow only while all its disks are there and up to date`,
     );
 }

@@ -46,11 +46,14 @@ test("one reader leaves a mirror's partner asleep, and two who contend wake it a
 test('a mirror is cleaned from one member while callers have the other to themselves', async (t) => {
   const pool = await mirror.crash({ cacheBytes: 0, promoteBytes: 0, spare: false });
   const counts = pool.engine.chain.link(0).members.map(({ drive }) => {
-    const [seen, read] = [{ caller: 0, background: 0 }, drive.read.bind(drive)];
-    drive.read = (offset, into, priority) => (
-      pool.engine.segmentCleaner.source && seen[priority]++,
-      read(offset, into, priority)
-    );
+    const seen = { caller: 0, background: 0 };
+    for (const method of ['read', 'readUnlessShunned']) {
+      const read = drive[method].bind(drive);
+      drive[method] = (offset, into, priority) => (
+        pool.engine.segmentCleaner.source && seen[priority]++,
+        read(offset, into, priority)
+      );
+    }
     return seen;
   });
   let isDone = false;
