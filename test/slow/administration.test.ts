@@ -98,12 +98,13 @@ mountTest('a lost disk raises alerts, and where, disk files and status tell of i
   const hook = join(pool.folder, 'a hook');
   writeFileSync(hook, `#!/bin/sh\nprintf '%s|' "$@" >> "$0.said"; echo >> "$0.said"`, { mode: 0o755 });
   const said = () => (existsSync(`${hook}.said`) ? readFileSync(`${hook}.said`, 'utf8') : '');
-  rmSync(pool.disks.shift());
+  const lost = pool.disks.shift();
+  rmSync(lost);
   await t.throwsAsync(pool.mount([`on_health=${hook}.absent`]), { message: /is not a program/ });
   await t.throwsAsync(pool.mount([`on_health=${hook}`]));
   t.regex(said(), new RegExp(`^failed\\|${pool.mountpoint}\\|.* is missing.*degraded.*\\|\n$`));
   await pool.mount([`on_health=${hook}`, 'degraded']);
-  await until('an alert', () => said().includes(`\ndegraded|${pool.mountpoint}|The disk that was ${pool.disks[0]} (`));
+  await until('an alert', () => said().includes(`\ndegraded|${pool.mountpoint}|The disk that was ${lost} (`));
 
   t.regex(
     await pool.sh(String.raw`dozefs where d/$'\xff' d`),

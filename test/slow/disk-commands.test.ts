@@ -133,11 +133,11 @@ mountTest(
     t.is(await pool.sh('stat -c %d .'), device);
     const said =
       await pool.sh(`touch f; before=$(stat -c %z f); chattr +i f; [ "$before" != "$(stat -c %z f)" ] && echo newer
-    python3 -c 'import fcntl; fcntl.ioctl(open("f"), 0x40046602, bytes(8))' 2>&1 | tail -n 1; chattr -i f`);
+    python3 -c 'import fcntl; fcntl.ioctl(open("f"), 0x40046602, bytes(8))' 2>&1 | tail -n 1 || true; chattr -i f`);
     t.regex(said, /^newer\n.*Inappropriate ioctl/);
     const events = await pool.sh(`python3 -c 'import ctypes, os, subprocess
 libc = ctypes.CDLL(None); fd = libc.inotify_init1(os.O_NONBLOCK); libc.inotify_add_watch(fd, b".", 8)
-subprocess.run(["dozefs", "commit", "f", "film"]); print(os.read(fd, 99)[16:20].decode())'`);
+subprocess.run([os.environ["NODE"], os.environ["DOZEFS"], "commit", "f", "film"]); print(os.read(fd, 99)[16:20].decode())'`);
     t.is(events, 'film');
   },
 );
