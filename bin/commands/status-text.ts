@@ -110,7 +110,9 @@ function fitted(rows: string[][], numeric: number[], { columns, unicode }: Style
 
 /** The lines after the first stand under its text. */
 function labelled(label: string, text: string, { columns }: Style): string {
-  return label + wrap(text, columns - widthOf(label)).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`);
+  return (
+    label + wrap(text, columns - widthOf(label), { hard: true }).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`)
+  );
 }
 
 /** Enough to find the drive, for one that may have to be pulled. */

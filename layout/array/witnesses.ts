@@ -7,7 +7,11 @@ import { hasFailed } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
-import type { Tenant } from './tenant.js';
+
+/** What it needs of the pool's tenant. */
+interface Tenant {
+  checkpoint(): Promise<void>;
+}
 
 export class Witnesses {
   /** Undefined once every drop is known. It rejects if the pool fails first. */

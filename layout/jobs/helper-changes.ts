@@ -18,7 +18,6 @@ import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
 import type { LinkChanges } from './link-changes.js';
 import type { ParityJobs } from './parity-jobs.js';
-import type { ReplaceOptions } from './replace.js';
 
 type HelperRole = Exclude<Role, 'data'>;
 
@@ -58,7 +57,7 @@ export class HelperChanges {
   }
 
   /** Takes up from wherever an earlier try ended. Also for one that was only away. */
-  async finish(heir: Link, job: Job, { acceptLoss }: ReplaceOptions): Promise<void> {
+  async finish(heir: Link, job: Job, { acceptLoss }: { acceptLoss?: boolean }): Promise<void> {
     const { chain } = this;
     const { isOnTrial } = heir;
     try {
