@@ -25,7 +25,7 @@ export const rareStates: Record<string, RareState> = {
   'the spare has no room while every disk is awake': {
     holds: ({ spare, chain }) => spare.trouble === 'no room' && !chain.links.some(isAsleep),
     suits: crowdsSpare,
-    firstSeed: 3000122,
+    firstSeed: 149,
   },
   'parity stands in for the head of a crowded pool': {
     holds: (engine) => engine.chain.head.isStoodIn && headIsCrowded(engine),
