@@ -39,7 +39,7 @@ export async function openPool(
   });
   // A disk that has locked itself can be replaced only in a writable pool, which takes it for one whose writes fail.
   const othersAreWritable = protections.length < disks.length;
-  const isProtected = protections.length > 0 && !(degraded && othersAreWritable);
+  const isProtected = protections.length > 0 && !(degraded && (othersAreWritable || disks.length === 1));
   const advice = othersAreWritable ? '; -o degraded writes to the other disks' : '';
   for (const why of protections) host.warn(isProtected ? `${why}, so the pool is mounted read-only${advice}` : why);
 

@@ -60,6 +60,7 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   await follow('disk replace /srv/media /dev/sdf1');
   await sh(`${alerted('is healthy')}; dozefs umount /srv/media; mount /srv/media; ${isWhole}; dozefs scrub --all`);
 
+  await follow('scrub --for');
   await follow('remount,ro');
   await follow('npm install -g ./dozefs-0.2.0.tgz\ndozefs install\nmount');
   await sh('useradd alice');
