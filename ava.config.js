@@ -13,6 +13,8 @@ export default {
   files: sources.map((name) => `dist/test/${name.replace(/\.ts$/, '.js')}`),
   // Tests load addons, signal processes and mount; each file needs a process of its own.
   workerThreads: false,
+  // The simulated disks make much short-lived garbage.
+  nodeArguments: ['--max-semi-space-size=64'],
   concurrency: 2,
   timeout: suite ? '20m' : '5m',
 };

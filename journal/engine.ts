@@ -121,9 +121,10 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const drainer = new Drainer(lifecycle, budget, allocator, mover, committer);
   const logReclaim = new LogReclaim(lifecycle, logs, allocator, drainer, committer, checkpointer);
   protection.crowded.listen(() => logReclaim.noteCrowdedParity());
+  const jobs = new Jobs(lifecycle);
   const sortQueue = new SortQueue(lifecycle, arus);
   const sorter = new Sorter(lifecycle, sortQueue, allocator, mover, options);
-  const idleSorter = new IdleSorter(lifecycle, sortQueue, sorter, mover, heads, options);
+  const idleSorter = new IdleSorter(lifecycle, sortQueue, sorter, mover, heads, jobs, options);
   const promoter = new Promoter(lifecycle, index, allocator, mover, options);
   reader.missed.listen((extent) => promoter.noteMiss(extent));
   const rotation = new HeadRotation(lifecycle, room, allocator, checkpointer, sorter, options);
@@ -154,7 +155,6 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const live = new LiveData(lifecycle, index, committer);
   const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler, damageList);
   const inspector = new Inspector(live, blobs, spare, damageList, flawMover);
-  const jobs = new Jobs(lifecycle);
   const diskJobs = new DiskJobs(
     array,
     {

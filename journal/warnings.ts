@@ -1,11 +1,10 @@
 // What an administrator should see to before it becomes a fault.
+import { dayMs } from '../layout/base/host.js';
 import { remedy, type Warning } from '../layout/base/problem.js';
 import { pathOf, type Member } from '../layout/members/roster.js';
 import { isTrusted } from '../layout/members/state.js';
 import { scrubOverdueMs } from './admin/scrub-pass.js';
 import type { Engine } from './engine.js';
-
-const dayMs = 86_400_000;
 
 /** A cable that was knocked gives a few. */
 const ailingErrors = 10;

@@ -42,29 +42,23 @@ async function syncP99Ms({ path }: Volume): Promise<number> {
   return percentile(latencies, 0.99);
 }
 
-const readSeconds = ({ path }: Volume): Promise<number> =>
-  secondsOf(() => run(['dd', `if=${join(path, 'f4')}`, 'of=/dev/null', 'bs=1M']));
+/** Of a file that lies whole on a disk that is there, and that no cache has yet. */
+const readSeconds = ({ path }: Volume, file: string): Promise<number> =>
+  secondsOf(() => run(['dd', `if=${join(path, file)}`, 'of=/dev/null', 'bs=1M']));
 
-/** Runs `caller` once the job has begun to stream, and then cancels that. */
-async function beside(volume: Volume, job: string[], step: string, caller: (volume: Volume) => Promise<number>) {
+/** The callers run alone, and then once the job has begun to stream. That is then cancelled. */
+async function callersBeside(volume: Volume, name: string, job: string[], step: string): Promise<Figure[]> {
+  const [aloneSeconds, aloneMs] = [await readSeconds(volume, 'f4'), await syncP99Ms(volume)];
   const running = command(...job).catch(() => {});
   const doneShare = async (): Promise<number> => {
     const { job } = await statusOf(volume);
     return job?.step === step ? job.doneBytes / job.totalBytes : 0;
   };
   await until('the job to begin', async () => (await doneShare()) > 0.02);
-  const result = await caller(volume);
-  if ((await doneShare()) === 0) throw new Error('the job ended before its caller did');
+  const [syncMs, seconds] = [await syncP99Ms(volume), await readSeconds(volume, 'f7')];
+  if ((await doneShare()) === 0) throw new Error('the job ended before its callers did');
   await command('cancel', volume.path);
   await running;
-  return result;
-}
-
-async function callersBeside(volume: Volume, name: string, job: string[], step: string): Promise<Figure[]> {
-  const [aloneSeconds, aloneMs] = [await readSeconds(volume), await syncP99Ms(volume)];
-  const syncMs = await beside(volume, job, step, syncP99Ms);
-  await volume.remount();
-  const seconds = await beside(volume, job, step, readSeconds);
   return [
     rate(`${name}: a reader keeps`, (100 * aloneSeconds) / seconds, '%'),
     fact(`${name}: 99th percentile of syncs without it`, aloneMs, 'ms'),
@@ -101,6 +95,11 @@ function measure(given: Context, rig: Rig, parities: number): Promise<Figure[]> 
     await rig.renew(maxParityDisks);
     await degraded.mount();
     const rebuild = await secondsUntilProtected(degraded, lost);
+    await degraded.unmount();
+    await rig.renew(maxParityDisks);
+    await degraded.mount();
+    const replace = ['disk', 'replace', degraded.path, lost];
+    callers.push(...(await callersBeside(degraded, `${name}, during a rebuild`, replace, 'copying')));
     await rig.withoutDelays(() => degraded.unmount());
     return [
       cost(`${name}: a scrub, against reading the fullest disk`, scrub, 'times'),

@@ -129,7 +129,11 @@ async function msOf(clock: Clock, work: () => Promise<unknown>): Promise<number>
 }
 
 function rebuild({ admin, disks, clock }: Mounted, progress = quietly): Promise<void> {
-  disks.push(new ModelledDisk('new', disks[0].sizeBytes, hardDisk, clock));
+  const [{ sizeBytes }] = admin
+    .status()
+    .disks.filter(({ state }) => state === 'missing')
+    .map(({ drive }) => drive!);
+  disks.push(new ModelledDisk('new', sizeBytes, hardDisk, clock));
   return admin.replaceDisk(undefined, disks[disks.length - 1], progress);
 }
 

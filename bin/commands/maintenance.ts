@@ -2,6 +2,7 @@
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { runProgram } from '../../layout/system/system-program.js';
 import { ask } from '../control/client.js';
+import type { MountStatus } from '../control/messages.js';
 import { ownUid } from '../control/folder.js';
 import { findMount, mountedPools } from '../mounts/mount-table.js';
 import { complain, counted, formatBytes, say } from '../text/text.js';
@@ -39,8 +40,16 @@ export async function scrub(mountpoint: string | undefined, { all, ...flags }: S
   return exitCode;
 }
 
+/** A daemon that has run since before an upgrade does not say, and would ignore --for too. */
+async function isScrubDue(mountpoint: string): Promise<boolean> {
+  const { scrub }: Partial<MountStatus> = await ask(await findMount(mountpoint), { command: 'status' });
+  if (!scrub)
+    throw new DozeError('ENOTSUP', `${mountpoint} is served by an older dozefs; unmount it and mount it again`);
+  return scrub.due;
+}
+
 async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: ScrubFlags): Promise<number> {
-  if (ifDue && !(await ask(await findMount(mountpoint), { command: 'status' })).scrub.due) {
+  if (ifDue && !(await isScrubDue(mountpoint))) {
     say('No scrub is due.');
     return 0;
   }

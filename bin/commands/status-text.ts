@@ -108,11 +108,10 @@ function fitted(rows: string[][], numeric: number[], { columns, unicode }: Style
   );
 }
 
-/** The lines after the first stand under its text. */
+/** The lines after the first stand under its text. Advice keeps a long path whole, so that it can be copied. */
 function labelled(label: string, text: string, { columns }: Style): string {
-  return (
-    label + wrap(text, columns - widthOf(label), { hard: true }).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`)
-  );
+  const hard = !text.includes('dozefs ');
+  return label + wrap(text, columns - widthOf(label), { hard }).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`);
 }
 
 /** Enough to find the drive, for one that may have to be pulled. */

@@ -30,7 +30,7 @@ export class Inspector {
     private readonly live: LiveData,
     private readonly blobs: BlobReader,
     private readonly spare: SpareIndex,
-    readonly damageList: DamageList,
+    private readonly damageList: DamageList,
     private readonly flaws: FlawMover,
   ) {}
 

@@ -1,4 +1,5 @@
 // What one scrub has done and has left, which may take it many nights and mounts.
+import { dayMs } from '../../layout/base/host.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { Remainder } from '../../layout/base/sweep.js';
 import { maxLinkBytes } from '../../layout/format/geometry.js';
@@ -7,7 +8,6 @@ import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { LeafCursor } from './live-walk.js';
 
-const dayMs = 86_400_000;
 /** The timer begins a scrub when the last began so long ago. A night's share at a time, a large shelf needs ten more days. */
 export const scrubDueMs = 30 * dayMs;
 export const scrubOverdueMs = 60 * dayMs;

@@ -1,8 +1,9 @@
-// Under `policy=power`, sorts scattered files unasked: while the pool is idle, and as far as they lie on disks that turn.
+// Under `policy=power`, sorts scattered files unasked: while the pool is idle and runs no job, as far as they lie on disks that turn.
 // Writing a file earns it the right to be rewritten, which bounds the work for one that keeps changing (invariant 13).
 import type { Timer } from '../../layout/base/host.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
+import type { Jobs } from '../../layout/jobs/jobs.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
@@ -36,6 +37,7 @@ export class IdleSorter {
     private readonly sorter: Sorter,
     private readonly mover: Mover,
     private readonly heads: HeadChoice,
+    private readonly jobs: Pick<Jobs, 'status'>,
     private readonly options: Pick<JournalOptions, 'policy' | 'sort'>,
   ) {
     this.chore = new Chore(lifecycle, 'Sorting', () => this.work());
@@ -53,7 +55,7 @@ export class IdleSorter {
 
   private get mayWork(): boolean {
     const { activity, chain, stopping } = this.lifecycle;
-    return activity.idle && !stopping && !chain.head.asleep;
+    return activity.idle && !stopping && !chain.head.asleep && !this.jobs.status;
   }
 
   private noteWritten(list: Id, more: number): void {

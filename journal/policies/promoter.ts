@@ -1,6 +1,6 @@
 // Moves small files that callers read from body disks to the head, so that reading them again wakes nothing.
 // It leaves a scan alone, and moves a bounded amount in a day.
-import type { Timer } from '../../layout/base/host.js';
+import { dayMs, type Timer } from '../../layout/base/host.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
@@ -20,7 +20,6 @@ const maxFileExtents = 32;
 const delayMs = 4000;
 /** More files than this within that time are a scan, such as a backup. */
 const maxFilesAtOnce = 100;
-const dayMs = 86_400_000;
 
 export class Promoter {
   promotedBytes = 0;

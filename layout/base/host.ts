@@ -31,3 +31,5 @@ export interface Host {
 
 export const sleep = (clock: Clock, ms: number): Promise<void> => new Promise((done) => clock.after(ms, done));
 export const nextTurn = (clock: Clock): Promise<void> => new Promise((done) => clock.soon(done));
+
+export const dayMs = 86_400_000;

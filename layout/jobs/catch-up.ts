@@ -36,8 +36,7 @@ export class CatchUp {
     }
     const copy = new RawCopy(this.lifecycle, this.tenant, this.parity.protection, post, backlog, job);
     await copy.run(await this.safeToCopy(post, backlog, job));
-    // Parity counts on dead blocks too, and those were not copied.
-    await this.parity.dropDead([column], job);
+    await this.parity.dropDead([column], job, { mayStay: (disk, group) => copy.carried.has(disk, group) });
     planReadBack(post, isWhole ? undefined : backlog.unverified);
     // Parity can mend what the member turns out to lack, and the pool has no redundancy until it is trusted.
     const isUrgent = column.isStoodIn;

@@ -36,7 +36,7 @@ export class DiskJobs {
   ) {
     const { lifecycle } = array;
     this.chain = array.chain;
-    this.parity = new ParityJobs(lifecycle, array.protection, tenant);
+    this.parity = new ParityJobs(lifecycle, array.protection, tenant, jobs);
     this.links = new LinkChanges(lifecycle, tenant, this.parity);
     this.helpers = new HelperChanges(lifecycle, tenant, this.parity, this.links);
     const catchUp = new CatchUp(lifecycle, tenant, this.parity);

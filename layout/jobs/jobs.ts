@@ -1,5 +1,6 @@
 // Runs the administrator's long jobs, one at a time, and knows how far the one in hand has come.
-// A check gives way to any job that changes or protects the pool, and goes on afterwards.
+// A check gives way to any job that changes or protects the pool, and goes on afterwards. Tidying gives way to all.
+import { Announcement } from '../base/announcement.js';
 import { capitalised } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { Interrupted } from '../parity/interrupted.js';
@@ -23,16 +24,21 @@ export type Progress = (step: string, doneBytes: number, totalBytes: number, pac
 /** A rate from less than this would mislead. */
 const minMeasuredMs = 1000;
 
+const Rank = { tidying: 0, check: 1, change: 2 } as const;
+
 interface Entry {
   readonly activity: string;
   readonly listener: Progress | undefined;
-  readonly givesWay: boolean;
+  readonly rank: number;
   readonly cancellation: AbortController;
 }
 
 class Suspended extends Interrupted {}
 
 export class Jobs {
+  /** Not made for tidying. */
+  readonly ended = new Announcement();
+
   /** In the order of their turns. The first is running, or is about to. */
   private readonly entries: Entry[] = [];
   private step:
@@ -55,16 +61,26 @@ export class Jobs {
   }
 
   run<T>(activity: string, listener: Progress | undefined, work: (job: Job) => Promise<T>): Promise<T> {
-    for (const { givesWay, cancellation } of this.entries) if (givesWay) cancellation.abort(new Suspended());
-    return this.enqueue({ activity, listener, givesWay: false, cancellation: new AbortController() }, work);
+    return this.enqueue({ activity, listener, rank: Rank.change, cancellation: new AbortController() }, work);
   }
 
   /** `work` is called again after each job that has interrupted it. */
   runGivingWay<T>(activity: string, listener: Progress, work: (job: Job) => Promise<T>): Promise<T> {
-    return this.enqueue({ activity, listener, givesWay: true, cancellation: new AbortController() }, work).catch(
+    return this.enqueue({ activity, listener, rank: Rank.check, cancellation: new AbortController() }, work).catch(
       (error: unknown) => {
         if (!(error instanceof Suspended)) throw error;
         return this.runGivingWay(activity, listener, work);
+      },
+    );
+  }
+
+  /** For work that can be left undone. */
+  async runIfFree(activity: string, work: (job: Job) => Promise<void>): Promise<void> {
+    if (this.entries.length > 0) return;
+    const cancellation = new AbortController();
+    await this.enqueue({ activity, listener: undefined, rank: Rank.tidying, cancellation }, work).catch(
+      (error: unknown) => {
+        if (error !== cancellation.signal.reason) throw error;
       },
     );
   }
@@ -83,6 +99,7 @@ export class Jobs {
   private enqueue<T>(entry: Entry, work: (job: Job) => Promise<T>): Promise<T> {
     const { lifecycle, entries } = this;
     const { signal } = entry.cancellation;
+    for (const { rank, cancellation } of entries) if (rank < entry.rank) cancellation.abort(new Suspended());
     if (entries.length > 0) entry.listener?.(waitingFor(entries[0]), 0, 0);
     entries.push(entry);
     const done: Promise<T> = this.queue.then(() => {
@@ -90,12 +107,13 @@ export class Jobs {
       signal.throwIfAborted();
       [this.running, this.step] = [{ ...entry, done }, undefined];
       // Whoever asks for a job wants bad places tried again.
-      for (const { drive } of lifecycle.chain.members) drive.badPlaces.forgetAll();
+      if (entry.rank > Rank.tidying) for (const { drive } of lifecycle.chain.members) drive.badPlaces.forgetAll();
       return work({ signal, report: (step, done, total) => this.noteProgress(step, done, total) });
     });
     const end = (): void => {
       this.running = undefined;
       entries.shift();
+      if (entry.rank > Rank.tidying) this.ended.make();
     };
     this.queue = done.then(end, end);
     return lifecycle.track(done);

@@ -21,7 +21,12 @@ import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
 import { together, type Work } from './convoy.js';
 import { anchorsOn } from './fixed-places.js';
+import { dropDead, hasDead, type DropLimits } from './dead-blocks.js';
+import type { Jobs } from './jobs.js';
 import { ParityChecks } from './parity-checks.js';
+
+/** The disks are still awake then, and the user's next command has had its chance. */
+const tidyAfterJobMs = 10_000;
 
 export class ParityJobs {
   readonly checks: ParityChecks;
@@ -32,10 +37,12 @@ export class ParityJobs {
     private readonly lifecycle: Lifecycle,
     readonly protection: Protection,
     private readonly tenant: Tenant,
+    private readonly jobs: Jobs,
   ) {
     this.chain = lifecycle.chain;
     this.checks = new ParityChecks(lifecycle, protection, tenant);
     this.tidying = new Chore(lifecycle, 'Tidying parity', () => this.tidy());
+    jobs.ended.listen(() => lifecycle.clock.after(tidyAfterJobMs, () => this.noteIdle()));
   }
 
   /** One that has a successor is not worth building. */
@@ -68,7 +75,7 @@ export class ParityJobs {
     const doubted = this.checks.checkable.filter(({ disk }) => disk!.isDoubted);
     if (disks.length > 1 && disks.some(({ isDoubted }) => isDoubted)) {
       await this.checks.checkAlone(job);
-      await this.renew(job);
+      await this.renew(job, doubted);
     }
     for (const { members } of this.chain.parityLinks) for (const member of members) noteReadBack(member, undefined);
     for (const { link } of doubted) if (!link.whole) throw newDiskFailed(link);
@@ -88,10 +95,13 @@ export class ParityJobs {
     return unbuilt.map((parity) => (job) => this.fill(parity, hasPeer, job));
   }
 
-  /** Ends a check: gives parity what it lacks, and writes its map anew. */
-  async renew(job: Job): Promise<void> {
+  /**
+   * Ends a check: gives parity what it lacks, and writes its map anew. One that was never doubted lacks only the
+   * unwritten ends of segments, and each would cost a unit's reading and writing.
+   */
+  async renew(job: Job, wereDoubted: readonly Parity[] = []): Promise<void> {
     const renewOne = async (disk: ParityDisk): Promise<void> => {
-      await this.protectAll(disk, unreported(job));
+      if (disk.isDoubted || wereDoubted.some((it) => it.disk === disk)) await this.protectAll(disk, unreported(job));
       await disk.log.renew();
     };
     try {
@@ -108,13 +118,9 @@ export class ParityJobs {
     return link.role === 'parity' ? [...anchorsOn(link), ...roots] : [];
   }
 
-  /** Takes these columns' dead blocks out of their groups, for as long as `proceed` holds. */
-  async dropDead(columns: readonly Column[], job: Job, proceed = (): boolean => true): Promise<void> {
-    const goesOn = (): boolean => !this.lifecycle.stopping && proceed();
-    for (const column of columns.filter(({ key }) => key !== undefined))
-      await this.protection.sharing([column], () =>
-        this.protection.use((disk) => dropDeadOf(disk, column.key!, job, goesOn)),
-      );
+  /** Takes these columns' dead blocks out of their groups. */
+  async dropDead(columns: readonly Column[], job: Job, limits: DropLimits = {}): Promise<void> {
+    await dropDead(this.protection, columns, job, limits);
     this.lifecycle.throwIfStopping();
   }
 
@@ -145,12 +151,13 @@ export class ParityJobs {
   }
 
   private async tidy(): Promise<void> {
-    const { chain, lifecycle } = this;
-    for (const link of [chain.head, ...chain.after(chain.head).filter(({ role }) => role === 'data')]) {
-      const proceed = (): boolean =>
-        lifecycle.activity.idle && !link.asleep && !chain.head.asleep && !chain.lacksDataDisk;
-      await this.dropDead(link.columns, unreported(), proceed);
-    }
+    const { chain, lifecycle, protection } = this;
+    const links = chain.dataLinks.filter((link) => !link.asleep);
+    const proceed = (): boolean =>
+      lifecycle.activity.idle && !chain.lacksDataDisk && ![chain.head, ...links].some(({ asleep }) => asleep);
+    const columns = links.flatMap((link) => link.columns).filter((column) => hasDead(protection, column));
+    if (columns.length > 0 && proceed())
+      await this.jobs.runIfFree('tidying parity', (job) => this.dropDead(columns, job, { proceed }));
   }
 
   private async protectAll(disk: ParityDisk, job: Job): Promise<void> {
@@ -183,24 +190,5 @@ export class ParityJobs {
       );
     }
     job.report('building parity', total, total);
-  }
-}
-
-async function dropDeadOf({ groups, log, map }: ParityDisk, key: number, job: Job, goesOn: () => boolean) {
-  const total = groups.deadBytesOf(key);
-  let [at, done] = [0, 0];
-  // Chosen in its turn, since blocks that died while they were joining are in their groups only once that has ended.
-  const dropBatch = async (): Promise<boolean> => {
-    const batch = goesOn() ? groups.withDead(key, at, groups.groupsPerBatch) : [];
-    if (batch.length === 0) return false;
-    job.signal.throwIfAborted();
-    done += groups.deadBytesOf(key, batch);
-    at = map.plan.rangeOf(batch[batch.length - 1]).end;
-    await groups.regroup(batch, { leaving: [key] }, 'job');
-    return true;
-  };
-  while (await groups.inTurn(dropBatch)) {
-    await log.sync();
-    job.report('updating parity', done, Math.max(done, total));
   }
 }

@@ -8,12 +8,14 @@ import { blockBytes, ceilToBlock } from '../disk/disk.js';
 import { succeeds } from '../disk/drive.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../format/geometry.js';
 import { regionOf, type Backlog, type RegionSet } from '../format/seat.js';
+import { Carried } from '../parity/carried.js';
 import type { Protection } from '../parity/protection.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { keepingProgress } from './keeping-progress.js';
 
 export class RawCopy {
+  readonly carried: Carried;
   private doneBytes = 0;
   private totalBytes = 0;
 
@@ -24,7 +26,9 @@ export class RawCopy {
     private readonly post: Post,
     private readonly backlog: Backlog,
     private readonly job: Job,
-  ) {}
+  ) {
+    this.carried = new Carried(() => (post.column.guard ? protection.disks : []), post.column.key!);
+  }
 
   async run({ data, doubtful }: { data: RegionSet; doubtful: Set<number> }): Promise<void> {
     const { lifecycle, job } = this;
@@ -67,7 +71,11 @@ export class RawCopy {
   }
 
   private bytesOf(area: number): number {
-    return this.post.link.areas.usedBytesOf(area);
+    const { link, column } = this.post;
+    const { areas, geometry } = link;
+    const [used, all] = [areas.usedBytesOf(area), geometry.areaBytes(area)];
+    const unused = geometry.inColumn(link.columns.indexOf(column), geometry.startOf(area) + used, all - used);
+    return unused.start < unused.end && this.carried.isWanted(unused) ? all : used;
   }
 
   private *stopsAt(areas: Iterable<number>, onCopied?: (area: number) => void): Generator<Stop> {
@@ -90,7 +98,12 @@ export class RawCopy {
     const range = link.geometry.inColumn(link.columns.indexOf(column), start, end - start);
     if (range.start < range.end)
       await column.copyTo(member, range, (send) =>
-        this.copyReadable(range.start, range.end - range.start, send, orBlank),
+        this.copyReadable(
+          range.start,
+          range.end - range.start,
+          (at, part) => (this.carried.noteSent(at, part), send(at, part)),
+          orBlank,
+        ),
       );
   }
 

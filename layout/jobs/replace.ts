@@ -212,6 +212,7 @@ export class Replacer {
   /** What a mount finds unfinished: members that were away, and replacements that were being filled or read back. */
   async resumeStale(job: Job): Promise<void> {
     const failures: unknown[] = [];
+    const newcomers = postsOf(this.lifecycle.chain).filter(({ member }) => member.seat.replaces !== 0);
     const note = (error: unknown): void => void failures.push(asFault(error));
     const rebuilt = postsOf(this.lifecycle.chain).filter(
       ({ column, member }) => column.isStoodIn && isStale(member) && column.members.filter(isStale).length === 1,
@@ -228,6 +229,7 @@ export class Replacer {
       await this.takeOver(post, predecessorOf(post), job, {}).catch(note);
     }
     if (failures.length > 0) throw failures[0];
+    await this.links.growWhole(newcomers.flatMap(({ link }) => (link.role === 'data' ? link : [])));
   }
 
   /** `copies` is what the column should have afterwards, if that changes. */

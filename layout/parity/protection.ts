@@ -124,7 +124,7 @@ export class Protection implements Guard, ParitySurroundings {
   /** For work in which every parity reads the same dead blocks of these columns. */
   sharing(columns: readonly Column[], work: () => Promise<void>): Promise<void> {
     const members = this.parities.length > 1 ? columns.flatMap(({ members }) => members) : [];
-    return sharingReads(this.chain, members, 2 * batchBytes, work);
+    return sharingReads(this.chain, members, (2 * batchBytes) / columns.length, work);
   }
 
   private serve(parities: readonly Parity[]): readonly Parity[] {

@@ -44,7 +44,7 @@ interface Work {
   readonly slots: number[];
   readonly priority: Priority;
   readonly results: Map<Regrouping, Outcome>;
-  /** Part of the new parity may be wrong. */
+  /** Part of the new parity may be wrong, or lacking. */
   isGuess: boolean;
 }
 
@@ -163,7 +163,8 @@ export class Regrouper {
   }
 
   /** The same for part of one large group, of which nothing stays. */
-  private writeSlice(steps: readonly Regrouping[], slice: Range, { results, slotOf, priority }: Work): Promise<void> {
+  private writeSlice(steps: readonly Regrouping[], slice: Range, work: Work): Promise<void> {
+    const { results, slotOf, priority } = work;
     const {
       chain,
       holding,
@@ -174,7 +175,7 @@ export class Regrouper {
       const add: Add = (start, blocks, key) => total.add(start - slice.start, blocks, holding.factorOf(key!));
       const join = async (step: Regrouping): Promise<void> => {
         const part = { ...step, pending: clipped(step.pending, slice), fromDisk: clipped(step.fromDisk, slice) };
-        const { sum, joined } = await this.join(part, add, priority);
+        const { sum, joined } = await this.join(part, add, work);
         const before = results.get(step) ?? { sum: 0, joined: [] };
         results.set(step, { sum: before.sum + sum, joined: [...before.joined, ...joined] });
       };
@@ -203,7 +204,7 @@ export class Regrouper {
     const ofColumn = async (key: number): Promise<void> => {
       for (const step of steps.filter((it) => it.key === key)) {
         const left = work.staying.includes(step.group) ? await this.leave(step, add, work) : 0;
-        const { sum, joined } = await this.join(step, add, work.priority);
+        const { sum, joined } = await this.join(step, add, work);
         work.results.set(step, { sum: left + sum, joined });
       }
     };
@@ -263,8 +264,9 @@ export class Regrouper {
     });
   }
 
-  private async join({ key, pending, copies, fromDisk }: Regrouping, add: Add, priority: Priority) {
+  private async join({ key, pending, copies, fromDisk }: Regrouping, add: Add, work: Work) {
     const { chain, solver } = this;
+    const { priority } = work;
     const result = { sum: 0, joined: [] as Range[] };
     const take = (range: Range, blocks: Buffer): Promise<void> => {
       result.sum += sumOf(blocks, range.start);
@@ -295,7 +297,10 @@ export class Regrouper {
           const place = { start: start + value, end: end + value };
           const back = (range: Range): Range => shifted(range, -value);
           for (const good of bad.outside([place])) await take(back(good), partOf(blocks, cluster.start, good));
-          for (const lost of bad.within(place)) await adopt(back(lost)).catch(unlessDiskGone);
+          for (const lost of bad.within(place).map(back)) {
+            await adopt(lost).catch(unlessDiskGone);
+            if (spansOf(result.joined).outside([lost]).length > 0) work.isGuess = true;
+          }
         }
       });
     }

@@ -1,6 +1,6 @@
 // Sends idle disks to standby. A disk counts as asleep only once the command has succeeded with no I/O beside it.
 import { messageOf } from '../base/errors.js';
-import type { Timer } from '../base/host.js';
+import { dayMs, type Timer } from '../base/host.js';
 import { succeeds, type Drive } from '../disk/drive.js';
 import type { PowerOptions } from '../format/options.js';
 import type { Member } from '../members/roster.js';
@@ -11,7 +11,6 @@ import { chooseSleepers, type DiskActivity } from './power-policy.js';
 
 /** Long enough that the timer does not keep a process alive. */
 const checkEveryMs = 1500;
-const dayMs = 86_400_000;
 /** A nap shorter than this saves too little to be worth the wear. */
 const shortNapMs = 60_000;
 /** So does one shorter than this many times `idle`: a disk that is read so often would spend its budget on scraps. */

@@ -251,3 +251,59 @@ test('a removal waits for a slow read that holds the disk', async (t) => {
   });
   t.deepEqual([pool.status.health, await pool.faults()], ['healthy', []]);
 });
+
+/** With segments that were left half filled, and dead blocks in parity on every disk. */
+async function aged(shape) {
+  const pool = await DrivenPool.create({ ...shape, options: { idleSeconds: 0 } });
+  while (pool.engine.chain.head.number < 2) {
+    await pool.putMany(`old${pool.expected.size}-`, 1, 700 * KiB);
+    pool.engine.allocator.closeStreams(() => true);
+  }
+  for (const { groups, map } of pool.engine.protection.disks)
+    await pool.run(() => groups.inTurn(() => groups.regroup([...map.copiedOf.keys()], { joining: 'data' }, 'bulk')));
+  for (const [nth, name] of [...pool.expected.keys()].entries()) if (nth % 3 === 0) await pool.remove(name);
+  await pool.run(() => pool.engine.checkpointer.run({ spare: 'now' }));
+  return pool.remount();
+}
+const deadBytesOf = ({ engine }, key) => engine.protection.disks[0].groups.deadBytesOf(key);
+
+test('a scrub of an aged pool does not rewrite parity, and tidying follows as a job that gives way', async (t) => {
+  const pool = await aged(shapes.parity);
+  const { covered } = pool.engine.protection.disks[0].map.shareOf(pool.engine.chain.dataColumns[1].key);
+  const before = covered.all;
+  for (const { delaysMs } of pool.disks) delaysMs.read = 200;
+  await scrub(pool);
+  t.deepEqual(covered.all, before);
+  await pool.wait(10_100);
+  t.is(pool.status.job?.activity, 'tidying parity');
+  const steps = new Set();
+  await scrub(pool, {}, (step) => steps.add(step));
+  t.true(steps.has('waiting for tidying parity to stop'));
+  await pool.wait(600_000);
+  t.is(pool.status.job, null);
+  for (const { key } of pool.engine.chain.dataColumns) t.is(deadBytesOf(pool, key), 0);
+  t.deepEqual(await pool.run(() => auditParity(pool.journal)), []);
+});
+
+for (const name of ['parity', 'two parities']) {
+  test(`a rebuild with ${name} carries dead blocks along, and the next lost disk costs nothing`, async (t) => {
+    const source = await aged(shapes[name]);
+    const pool = await source.crashWith({ without: ['disk1'] });
+    const [, { key }] = pool.engine.chain.dataColumns;
+    await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('new', 24 * MiB), quietly));
+    t.true(deadBytesOf(pool, key) > MiB);
+    t.deepEqual(await pool.run(() => auditParity(pool.journal)), []);
+    const without = name === 'parity' ? ['disk0'] : ['disk0', 'disk2'];
+    t.deepEqual(await (await pool.crashWith({ without })).wrongFiles(), []);
+  });
+}
+
+test('a rebuild onto a larger disk uses all of it, also if a mount has to finish it', async (t) => {
+  const source = await filled({ ...shapes.parity, sizes: [16 * MiB, 24 * MiB, 24 * MiB] });
+  const pool = await source.crashWith({ without: [source.disks[0].path] });
+  const replace = (progress) => pool.admin.replaceDisk(undefined, pool.blankDisk('new', 24 * MiB), progress);
+  const before = pool.journal.space().totalBytes;
+  const crashed = await (await interrupted(pool, replace, 'copying', 0.5, () => pool.snapshot())).mount();
+  await crashed.wait(600_000);
+  t.true(crashed.journal.space().totalBytes > before + 4 * MiB);
+});

@@ -40,6 +40,14 @@ export const faults: Fault[] = [
     caughtBy: 'guarantees/parity.test',
   },
   {
+    name: 'parity: a rebuild leaves out dead blocks that parity counts on',
+    file: 'layout/jobs/raw-copy.ts',
+    right: '(this.carried.noteSent(at, part), send(at, part))',
+    wrong:
+      '(this.carried.noteSent(at, part), link.areas.usedBytesOf(link.geometry.areaAt(at)) ? send(at, part) : Promise.resolve())',
+    caughtBy: 'guarantees/long-jobs.test',
+  },
+  {
     name: 'parity: an unmount is blamed on the parity disk',
     file: 'layout/parity/parity.ts',
     right: 'error instanceof Interrupted || (disk === this.disk && !(error instanceof ParityFault))',
