@@ -2,10 +2,11 @@
 // The `dozefs` command: reads the command line, and reports any failure as one sentence.
 import { Command, Option } from 'commander';
 import { DozeError, messageOf } from '../layout/base/errors.js';
-import { about, commands, type CommandSpec, type Flag } from './commands/table.js';
+import { about, commands, groups } from './commands/table.js';
 import { mountOptions, usageOf } from './mounts/mount-options.js';
 import { complain } from './text/text.js';
 import { version } from './text/version.js';
+import { Flag, CommandSpec } from './commands/spec.js';
 
 function optionOf({ usage, help, parse, repeats, conflicts = [] }: Flag): Option {
   const option = new Option(usage, help).conflicts(conflicts);
@@ -60,15 +61,12 @@ const program = new Command('dozefs')
           .replace('\n(Did', ' (did'),
       ),
   });
-let disk: Command | undefined;
+const groupNamed = (word: string): Command =>
+  program.commands.find((it) => it.name() === word) ??
+  program.command(word).usage('COMMAND ...').description(groups[word]);
 for (const spec of commands) {
   const [first, second] = spec.name.split(' ');
-  if (second)
-    disk ??= program
-      .command(first)
-      .usage('COMMAND ...')
-      .description('add, remove, replace and look into the disks of a mounted pool');
-  define(second ? disk! : program, second ?? first, spec);
+  define(second ? groupNamed(first) : program, second ?? first, spec);
 }
 
 // `dozefs status | head -1` is no failure.

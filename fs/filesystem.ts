@@ -4,8 +4,8 @@
 // - A failure is a DozeError, thrown or rejected. An inode that no longer exists gives ESTALE.
 import { constants } from 'node:fs';
 import { attempt, unlessWaiting, type MaybePromise } from '../journal/api/attempt.js';
-import { rootId } from '../journal/api/keys.js';
-import type { LogicalDisk, Need } from '../journal/api/logical-disk.js';
+import { rootId, volumeOf } from '../journal/api/keys.js';
+import type { Need } from '../journal/api/logical-disk.js';
 import { DozeError, messageOf } from '../layout/base/errors.js';
 import type { Clock } from '../layout/base/host.js';
 import type { Bytes } from '../layout/base/packing.js';
@@ -54,6 +54,13 @@ import { Inodes } from './state/inode-store.js';
 import { ListingEnds } from './state/listing-ends.js';
 import { Orphans } from './state/orphans.js';
 import { transact, type Transaction } from './state/transaction.js';
+import { DiskWithPast } from '../journal/api/past.js';
+import { cloneRange, cloneSome } from './ops/clone.js';
+import { growthFor } from './ops/privileges.js';
+import { numberOfSubject } from './records/quota.js';
+import { ShownDisk } from './state/shown-disk.js';
+import { Volumes } from './volumes/volumes.js';
+import { Workshop } from './volumes/workshop.js';
 
 const rootMode = S_IFDIR | 0o755;
 
@@ -61,19 +68,23 @@ export class FileSystem {
   readonly inodes: Inodes;
   readonly orphans: Orphans;
   readonly handles: Handles;
+  readonly volumes: Volumes;
   manners: Manners;
+  private readonly shown: ShownDisk;
   private readonly accessTimes: AccessTimes;
   private readonly listingEnds = new ListingEnds();
 
   private constructor(
-    private readonly disk: LogicalDisk,
+    private readonly disk: DiskWithPast,
     clock: Clock,
     private readonly options: FileSystemOptions,
   ) {
     this.manners = options;
     this.inodes = new Inodes(disk, clock);
+    this.shown = this.inodes.shown;
     this.orphans = new Orphans(this.inodes, options.warn);
     this.handles = new Handles(this.orphans, this.inodes);
+    this.volumes = new Volumes(new Workshop(this.inodes, this.orphans, this.handles, options.warn));
     this.accessTimes = new AccessTimes(this.inodes, () => this.manners);
     disk.owner = {
       listChanged: (aru, list, addedBytes, writtenEnd) => this.inodes.dataChanged(aru, list, addedBytes, writtenEnd),
@@ -82,7 +93,7 @@ export class FileSystem {
     };
   }
 
-  static async open(disk: LogicalDisk, clock: Clock, options: FileSystemOptions): Promise<FileSystem> {
+  static async open(disk: DiskWithPast, clock: Clock, options: FileSystemOptions): Promise<FileSystem> {
     const files = new FileSystem(disk, clock, options);
     await files.resume();
     return files;
@@ -93,8 +104,9 @@ export class FileSystem {
     const { disk, inodes, orphans, options } = this;
     const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
     inodes.unwrittenRoot = undefined;
-    await repair(inodes, orphans, owner, options.warn);
-    if (!(await attempt(() => inodes.find(disk, rootId)))) {
+    await this.volumes.load();
+    await repair(inodes, orphans, owner, options.warn, this.volumes);
+    if (!(await attempt(() => inodes.find(this.shown, rootId)))) {
       const root = { ...newInode(rootId, 0, rootMode, owner, inodes.now()), parent: rootId, nlink: 2 };
       if (disk.readOnly) inodes.unwrittenRoot = root;
       else await this.transact('shrink', (transaction) => transaction.save(root));
@@ -106,7 +118,9 @@ export class FileSystem {
         `A file that a unit changed just before a crash may show part of that change: ${messageOf(error)}`,
       );
     });
-    if (!disk.readOnly) orphans.sweep();
+    if (disk.readOnly) return;
+    orphans.sweep();
+    this.volumes.resume();
   }
 
   get readOnly(): boolean {
@@ -115,6 +129,7 @@ export class FileSystem {
 
   /** Drops every reference and makes everything durable. The caller closes the disk afterwards. */
   async close(): Promise<void> {
+    this.volumes.close();
     await this.accessTimes.settled();
     await this.inodes.overlays.close();
     await this.orphans.close();
@@ -160,7 +175,7 @@ export class FileSystem {
   /** Undefined if there is no such name. "." works on any inode and ".." on a directory, for file handles. */
   lookup(parent: Ino, name: Bytes): MaybePromise<Attributes | undefined> {
     return attempt(() => {
-      const inode = lookUp(this.inodes, this.disk, parent, name);
+      const inode = lookUp(this.inodes, this.shown, parent, name);
       if (inode?.nlink === 0 && !this.orphans.isReferenced(inode.ino)) {
         throw new DozeError('ESTALE', `inode ${inode.ino} has been deleted`);
       }
@@ -180,8 +195,8 @@ export class FileSystem {
 
   readlink(ino: Ino): MaybePromise<Bytes> {
     return attempt(() => {
-      const inode = this.inodes.load(this.disk, ino);
-      const target = readTarget(this.disk, inode);
+      const inode = this.inodes.load(this.shown, ino);
+      const target = readTarget(this.shown, inode);
       this.accessTimes.touch(inode);
       return target;
     });
@@ -189,19 +204,19 @@ export class FileSystem {
 
   /** Makes a regular file, device, FIFO or socket, as the type bits of `mode` say. */
   mknod(parent: Ino, name: Bytes, mode: number, rdev: number, caller: Caller): MaybePromise<Attributes> {
-    return this.describe('grow', (transaction) => makeNode(transaction, parent, name, mode, rdev, caller));
+    return this.describe(growthFor(caller), (transaction) => makeNode(transaction, parent, name, mode, rdev, caller));
   }
 
   mkdir(parent: Ino, name: Bytes, mode: number, caller: Caller): MaybePromise<Attributes> {
-    return this.describe('grow', (transaction) => makeDirectory(transaction, parent, name, mode, caller));
+    return this.describe(growthFor(caller), (transaction) => makeDirectory(transaction, parent, name, mode, caller));
   }
 
   symlink(parent: Ino, name: Bytes, target: Bytes, caller: Caller): MaybePromise<Attributes> {
-    return this.describe('grow', (transaction) => makeSymlink(transaction, parent, name, target, caller));
+    return this.describe(growthFor(caller), (transaction) => makeSymlink(transaction, parent, name, target, caller));
   }
 
-  link(ino: Ino, parent: Ino, name: Bytes): MaybePromise<Attributes> {
-    return this.describe('grow', (transaction) => link(transaction, ino, parent, name));
+  link(ino: Ino, parent: Ino, name: Bytes, requester?: Requester): MaybePromise<Attributes> {
+    return this.describe(growthFor(requester), (transaction) => link(transaction, ino, parent, name));
   }
 
   unlink(parent: Ino, name: Bytes): MaybePromise<void> {
@@ -229,14 +244,14 @@ export class FileSystem {
 
   /** Makes a regular file and opens it. EEXIST if the name is taken, with or without O_EXCL. */
   create(parent: Ino, name: Bytes, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
-    return this.opened(flags, (transaction) =>
+    return this.opened(flags, caller, (transaction) =>
       makeNode(transaction, parent, name, S_IFREG | (mode & permissionBits), 0, caller),
     );
   }
 
   /** O_TMPFILE. */
   createNameless(parent: Ino, mode: number, flags: number, caller: Caller): MaybePromise<Created> {
-    return this.opened(flags, (transaction) => makeNameless(transaction, parent, mode, caller));
+    return this.opened(flags, caller, (transaction) => makeNameless(transaction, parent, mode, caller));
   }
 
   /** Heeds the access mode, O_TRUNC and O_DUR. Directories need no handle. */
@@ -249,7 +264,7 @@ export class FileSystem {
     }
     return attempt(() => {
       if (opensForWriting(flags)) this.inodes.requireWritable();
-      return this.handles.open(this.inodes.load(this.disk, ino), flags);
+      return this.handles.open(this.inodes.load(this.shown, ino), flags);
     });
   }
 
@@ -261,7 +276,7 @@ export class FileSystem {
   /** Fills at most `maxTransferBytes` of `into`, and returns how many. Fewer means the end of the file. */
   read(ino: Ino, offset: number, into: Buffer, { forCache = false, noAtime }: ReadOptions = {}): MaybePromise<number> {
     return attempt(() => {
-      const inode = this.inodes.load(this.disk, ino);
+      const inode = this.inodes.load(this.shown, ino);
       const count = readData(this.inodes, inode, offset, into, forCache);
       if (!noAtime) this.accessTimes.touch(inode);
       return count;
@@ -274,8 +289,14 @@ export class FileSystem {
    */
   offerForCache(ino: Ino, offset: number, into: Buffer): number {
     const { inodes } = this;
-    const inode = unlessWaiting(() => inodes.find(this.disk, ino));
-    if (!inode?.nlink || (this.manners.atime && !(inode.flags & Flag.noAtime)) || inodes.overlays.has(ino)) return 0;
+    const inode = unlessWaiting(() => inodes.find(this.shown, ino));
+    if (
+      !inode?.nlink ||
+      (this.manners.atime && !(inode.flags & Flag.noAtime)) ||
+      inodes.overlays.has(ino) ||
+      !this.shown.isLive(ino)
+    )
+      return 0;
     const part = into.subarray(0, Math.max(0, inodes.sizeOf(inode) - offset));
     return this.disk.readIfCached(ino, offset, part, (from, to) => inodes.cachedHoles.cached(ino, from, to))
       ? part.length
@@ -293,7 +314,13 @@ export class FileSystem {
   /** The kernel sends no FSYNC after this, as it does after a write that must be durable. */
   async copyRange(source: Ino, target: Handle, copy: RangeCopy): Promise<number> {
     const file = this.handles.get(target);
-    const count = await copyRange(this.inodes, source, file, copy);
+    const { inodes, disk } = this;
+    if (!disk.past.isEnabled) await disk.past.offerToEnable();
+    const count = disk.past.isEnabled
+      ? await cloneRange(inodes, copy, (rest) =>
+          this.transact(growthFor(copy.requester), (transaction) => cloneSome(transaction, source, file, rest)),
+        )
+      : await copyRange(inodes, source, file, copy);
     if (file.syncs || this.manners.syncChanges) await this.fsync(file.ino);
     return count;
   }
@@ -333,17 +360,26 @@ export class FileSystem {
 
   /** Undefined if there is no such attribute. */
   getxattr(ino: Ino, name: Bytes): MaybePromise<Bytes | undefined> {
-    return attempt(() => getXattr(this.disk, this.inodes.load(this.disk, ino), name));
+    return attempt(() => getXattr(this.shown, this.inodes.load(this.shown, ino), name));
   }
 
   /** `flags` is 0, XATTR_CREATE or XATTR_REPLACE. `killSgid` is FUSE_SETXATTR_ACL_KILL_SGID. */
-  setxattr(ino: Ino, name: Bytes, value: Bytes, flags: number, killSgid = false): MaybePromise<void> {
-    return this.transact('grow', (transaction) => setXattr(transaction, ino, name, value, flags, killSgid));
+  setxattr(
+    ino: Ino,
+    name: Bytes,
+    value: Bytes,
+    flags: number,
+    killSgid = false,
+    requester?: Requester,
+  ): MaybePromise<void> {
+    return this.transact(growthFor(requester), (transaction) =>
+      setXattr(transaction, ino, name, value, flags, killSgid),
+    );
   }
 
   /** Only root is shown the names in `trusted.`. */
   listxattr(ino: Ino, callerUid: number): MaybePromise<Bytes[]> {
-    return attempt(() => listXattrs(this.disk, this.inodes.load(this.disk, ino), callerUid));
+    return attempt(() => listXattrs(this.shown, this.inodes.load(this.shown, ino), callerUid));
   }
 
   removexattr(ino: Ino, name: Bytes): MaybePromise<void> {
@@ -352,7 +388,7 @@ export class FileSystem {
 
   /** Those of chattr(1), as FS_IOC_GETFLAGS gives them. */
   fileFlags(ino: Ino): MaybePromise<number> {
-    return attempt(() => fileFlagsOf(this.inodes.load(this.disk, ino)));
+    return attempt(() => fileFlagsOf(this.inodes.load(this.shown, ino)));
   }
 
   setFileFlags(ino: Ino, flags: number, requester: Pick<Requester, 'uid'>): MaybePromise<void> {
@@ -363,29 +399,36 @@ export class FileSystem {
     });
   }
 
-  statfs(): Statistics {
+  /** Within the quota of the inode's volume, if that has one. */
+  statfs(ino: Ino = rootId): Statistics {
     const { totalBytes, freeBytes } = this.disk.space();
+    const volume = volumeOf(ino);
+    const quota = this.inodes.quotas.of(volume).get(numberOfSubject({ volume, kind: 'volume', id: 0 }));
+    const { limitBytes = Infinity, usedBytes = 0 } = quota ?? {};
+    const blocksOf = (bytes: number, most: number): number =>
+      Math.floor(Math.max(0, Math.min(bytes, most)) / blockBytes);
     return {
       blockBytes,
-      totalBlocks: Math.floor(totalBytes / blockBytes),
-      freeBlocks: Math.floor(freeBytes / blockBytes),
+      totalBlocks: blocksOf(totalBytes, limitBytes),
+      freeBlocks: blocksOf(freeBytes, limitBytes - usedBytes),
+      availableBlocks: blocksOf(freeBytes - this.disk.rootBytes, limitBytes - usedBytes),
       maxNameBytes,
     };
   }
 
   private attributesOf(ino: Ino): Attributes {
-    return this.inodes.attributesOf(this.inodes.load(this.disk, ino));
+    return this.inodes.attributesOf(this.inodes.load(this.shown, ino));
   }
 
   private list(ino: Ino, offset: number, limit: number, options?: ReadOptions): DirectoryEntry[] {
-    const directory = this.inodes.load(this.disk, ino);
-    const entries = listDirectory(this.disk, directory, offset, limit, this.listingEnds.endFor(directory, offset));
+    const directory = this.inodes.load(this.shown, ino);
+    const entries = listDirectory(this.shown, directory, offset, limit, this.listingEnds.endFor(directory, offset));
     if (!options?.noAtime) this.accessTimes.touch(directory);
     return entries;
   }
 
-  private opened(flags: number, make: (transaction: Transaction) => Inode): MaybePromise<Created> {
-    return this.transact('grow', (transaction) => {
+  private opened(flags: number, caller: Caller, make: (transaction: Transaction) => Inode): MaybePromise<Created> {
+    return this.transact(growthFor(caller), (transaction) => {
       const inode = make(transaction);
       return { attributes: this.inodes.attributesOf(inode), handle: this.handles.open(inode, flags, transaction) };
     });

@@ -13,7 +13,7 @@ import { OpenPool } from './library/pool.js';
 import { openPool } from './open-pool.js';
 
 export { DozeError } from '../layout/base/errors.js';
-export type { File, FormatOptions, Group, OpenOptions, Pool, Stats, Unit } from './library/api.js';
+export type { File, FormatOptions, Group, OpenOptions, Pool, SnapshotInfo, Stats, Unit } from './library/api.js';
 export { O_DUR } from './base/types.js';
 
 function listOf(paths: string | readonly string[]): readonly string[] {

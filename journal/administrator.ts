@@ -6,7 +6,8 @@ import type { Label, Role } from '../layout/format/label.js';
 import type { Incoming } from '../layout/jobs/replace.js';
 import { clearErrors, pathOf } from '../layout/members/roster.js';
 import { hasFailed } from '../layout/members/state.js';
-import { listDamaged } from './admin/damage-report.js';
+import { abandonPast } from './admin/abandon.js';
+import { listDamaged, usesOfDamaged } from './admin/damage-report.js';
 import { listsWith, locate } from './admin/whereabouts.js';
 import type { Id } from './api/keys.js';
 import type { LiveOptions } from './api/options.js';
@@ -14,6 +15,8 @@ import type {
   Administration,
   DamagedList,
   Force,
+  ListState,
+  ListUse,
   Placement,
   PoolStatus,
   Progress,
@@ -47,11 +50,11 @@ export class Administrator implements Administration {
     return this.engine.chain.head.asleep;
   }
 
-  async locate(...lists: Id[]): Promise<Placement[]> {
-    return (await this.engine.lifecycle.track(locate(this.engine.live, lists))).map((it) => placementOf(...it));
+  async locate(...states: ListState[]): Promise<Placement[]> {
+    return (await this.engine.lifecycle.track(locate(this.engine.live, states))).map((it) => placementOf(...it));
   }
 
-  async listsOn(path: string, first: Id, limit: number, progress: Progress = () => {}): Promise<Id[]> {
+  async listsOn(path: string, first: Id, limit: number, progress: Progress = () => {}): Promise<ListUse[]> {
     const { lifecycle, live, chain } = this.engine;
     const { number } = postOf(chain, path).link;
     return lifecycle.track(listsWith(live, (extent) => linkOf(extent) === number, first, limit, progress));
@@ -103,6 +106,17 @@ export class Administrator implements Administration {
   damaged(first: Id, limit: number, progress: Progress = () => {}): Promise<DamagedList[]> {
     const { lifecycle, live, damageList } = this.engine;
     return lifecycle.track(listDamaged(live, damageList, first, limit, progress));
+  }
+
+  async giveUpPastDamage(): Promise<void> {
+    const { lifecycle, live, arus, damageList, committer } = this.engine;
+    await lifecycle.track(abandonPast(live, arus, damageList));
+    await committer.flush();
+  }
+
+  usesOfDamaged(lists: readonly Id[]): Promise<ListUse[]> {
+    const { lifecycle, live, damageList } = this.engine;
+    return lifecycle.track(usesOfDamaged(live, damageList, lists));
   }
 
   async clearErrors(): Promise<void> {

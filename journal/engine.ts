@@ -35,6 +35,9 @@ import { ReadAhead } from './data/read-ahead.js';
 import { WriteBuffer } from './data/write-buffer.js';
 import { Writeback } from './data/writeback.js';
 import type { Extent } from './format/extent.js';
+import { SnapshotTable } from './data/snapshot-table.js';
+import { History } from './history/history.js';
+import { Reaper } from './history/reaper.js';
 import { CommittedIndex } from './index/committed-index.js';
 import { NodeCache } from './index/node-cache.js';
 import { SpareMap } from './index/spare-map.js';
@@ -102,9 +105,11 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const checkpointer = new Checkpointer(lifecycle, committer, index, trees, reuse, anchors, spare, options);
 
   const client = new Client();
-  const admission = new Admission(lifecycle, room, committer, checkpointer, (): Settling => settler);
-  const arus = new Arus(lifecycle, new Ledger(index, usage, committer), admission, client);
+  const snapshots = new SnapshotTable(position);
+  const admission = new Admission(lifecycle, room, committer, checkpointer, snapshots, (): Settling => settler);
+  const arus = new Arus(lifecycle, new Ledger(index, usage, committer), admission, client, snapshots);
   const cuts = new Cuts(lifecycle, arus);
+  const reaper = new Reaper(arus);
   const bulk = new BulkWriter(lifecycle, allocator, buffer, committer);
   const writeback = new Writeback(buffer, arus, cuts, bulk, committer, options);
   const blobs = new BlobReader(store, committer);
@@ -130,7 +135,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const rotation = new HeadRotation(lifecycle, room, allocator, checkpointer, sorter, options);
   const timers = new Timers(lifecycle, writeback, committer, checkpointer, drainer, logReclaim, options);
   const discarder = new Discarder(lifecycle, options);
-  const settler = new Settler(client, cuts, writeback, committer, checkpointer, stuck);
+  const settler = new Settler(client, cuts, writeback, committer, checkpointer, stuck, snapshots, reaper);
   const flawMover = new FlawMover(lifecycle, mover, allocator, settler, checkpointer);
   const sleepRule = new SleepRule(checkpointer, anchors, table, timers, rotation, allocator);
   const spareUpkeep = new SpareUpkeep(
@@ -152,7 +157,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   usage.died.listen((extent) => stuck.noteDeath(extent));
   for (const news of [reuse.freed, timers.tidied]) news.listen(() => discarder.noteFreed());
 
-  const live = new LiveData(lifecycle, index, committer);
+  const live = new LiveData(lifecycle, index, committer, snapshots);
   const evacuator = new Evacuator(live, mover, allocator, rotation, cleaner, settler, damageList);
   const inspector = new Inspector(live, blobs, spare, damageList, flawMover);
   const diskJobs = new DiskJobs(
@@ -180,7 +185,8 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     chain, envelopes, options, lifecycle, store, buffer, index, usage, logs, budget, allocator, position, anchors,
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
-    array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber,
+    array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber, snapshots, reaper,
+    history: new History(arus, cuts, reader, reaper),
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     driveWatch: new DriveWatch(lifecycle, options),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),

@@ -6,17 +6,8 @@ import type { Disk } from '../layout/disk/disk.js';
 import { Administrator } from './administrator.js';
 import type { MaybePromise } from './api/attempt.js';
 import type { Id } from './api/keys.js';
-import type {
-  Aru,
-  Buffered,
-  Entry,
-  HoleListener,
-  ListOwner,
-  LogicalDisk,
-  Loss,
-  Need,
-  Space,
-} from './api/logical-disk.js';
+import type { Aru, Buffered, Entry, HoleListener, ListOwner, Manner, Loss, Need, Space } from './api/logical-disk.js';
+import type { DiskWithPast, Past } from './api/past.js';
 import type { Engine } from './engine.js';
 import { openLoss } from './recovery/loss.js';
 import { maxAruDataBytesOf } from './space/log-policy.js';
@@ -28,7 +19,7 @@ interface Reopening {
   withClone(old: Engine, clone: Disk): Promise<Engine>;
 }
 
-export class Journal implements LogicalDisk {
+export class Journal implements DiskWithPast {
   admin: Administrator;
   /** Changes are refused from the moment that the pool begins to turn read-only. */
   private sealed = false;
@@ -107,13 +98,21 @@ export class Journal implements LogicalDisk {
     return this.engine.reader.readIfCached(list, offset, into, onHole);
   }
 
-  allocateId(): Id {
-    return this.engine.position.allocateId();
+  allocateId(volume = 0): Id {
+    return this.engine.snapshots.allocateId(volume);
   }
 
-  begin(need: Need): Aru {
+  get past(): Past {
+    return this.engine.history;
+  }
+
+  pushAll(): Promise<void> {
+    return this.engine.writeback.storeAll();
+  }
+
+  begin(need: Need, manner?: Manner): Aru {
     this.refuseIfSealed();
-    return this.engine.listArus.begin(need);
+    return this.engine.listArus.begin(need, manner);
   }
 
   flush(): MaybePromise<void> {
@@ -150,8 +149,20 @@ export class Journal implements LogicalDisk {
     return this.engine.reader.seek(list, from, what);
   }
 
+  freeing(volume: number): Promise<void> | undefined {
+    return this.engine.cuts.inVolume(volume);
+  }
+
+  randomBytes(count: number): Buffer {
+    return this.engine.chain.host.randomBytes(count);
+  }
+
   space(): Space {
     return this.engine.budget.space();
+  }
+
+  get rootBytes(): number {
+    return this.engine.budget.rootBytes;
   }
 
   loss(): Promise<Loss | undefined> {

@@ -12,6 +12,9 @@ import { hasFailed } from '../layout/members/state.js';
 import { journalDefaults, type JournalOptions } from './api/options.js';
 import { wireEngine, type Engine } from './engine.js';
 import { Journal } from './journal.js';
+import { mendHistory, noteBlindness } from './history/mending.js';
+import { Steps } from './history/steps.js';
+import { recordedLoss } from './recovery/loss.js';
 import { IndexRepair } from './recovery/index-repair.js';
 import { Replay } from './recovery/replay.js';
 
@@ -76,6 +79,8 @@ async function recover(assembly: Assembly, options: JournalOptions): Promise<Eng
   await repair.finish(engine.allocator.opened);
   const scrubbed = engine.anchors.scrubNote;
   if (scrubbed && options.acceptLoss && chain.writable) engine.anchors.noteScrub({ ...scrubbed, damagedNodes: 0 });
+  if (chain.writable && engine.history.isEnabled && (await recordedLoss(index)).length > 0)
+    await mendHistory(new Steps(engine.arus));
   await succeeds(engine.damageList.review());
   await succeeds(engine.sortQueue.load());
   await Promise.all(assembly.unused.map((drive) => drive.letGo()));
@@ -106,5 +111,7 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
   }
   engine.reuse.holdForSpare(spareTable?.held ?? new Map());
   await engine.cuts.load();
+  await engine.snapshots.load(index);
+  noteBlindness(engine.snapshots, [...repair.lostKeys, ...(await recordedLoss(index))]);
   engine.flawMover.review();
 }

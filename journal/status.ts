@@ -160,6 +160,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
   );
   const fatal = chain.failure?.problem ?? engine.lifecycle.damage;
   const problems = [...(fatal ? [fatal] : []), ...problemsOf(engine, job === null)];
+  const snapshots = [...engine.snapshots.bySlot.values()];
   const { areas, geometry } = chain.head;
   const allLogs = chain.links.flatMap((link) => link.areas.logs);
   return {
@@ -215,6 +216,10 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     margin: chain.margin,
     parity: parityStatus(engine),
     job,
+    snapshots: {
+      count: snapshots.filter(({ isDying }) => !isDying).length,
+      heldBytes: sum(snapshots, (it) => it.heldBytes),
+    },
     checkpoints: engine.checkpointer.count,
     acceptedBytes: engine.buffer.acceptedBytes,
   };

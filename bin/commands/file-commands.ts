@@ -9,11 +9,8 @@ import { removeXattr, setXattr } from '../../native/addon.js';
 import { ask } from '../control/client.js';
 import { maxInodes } from '../control/messages.js';
 import { mountOnDevice, type Mount } from '../mounts/mount-table.js';
-import { pathOfBytes, rawOperands } from '../text/raw-arguments.js';
+import { O_PATH, pathOfBytes, rawOperands } from '../text/raw-arguments.js';
 import { complain, formatBytes, printable, table, textOfName } from '../text/text.js';
-
-/** From <fcntl.h>: the descriptor only names the file. */
-const O_PATH = 0o10000000;
 
 interface Operand {
   /** Leads to the file, and is plain text whatever the file is called. */

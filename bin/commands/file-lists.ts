@@ -11,6 +11,7 @@ type Query = { command: 'damaged' } | { command: 'files'; path: string };
 
 interface ListFlags {
   null?: boolean;
+  snapshots?: boolean;
 }
 
 export async function* filesOf<Q extends Query>(
@@ -26,9 +27,10 @@ export async function* filesOf<Q extends Query>(
 }
 
 async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise<number> {
-  let unlistable = 0;
-  for await (const { names } of files) {
-    for (const name of names) {
+  let [unlistable, past] = [0, 0];
+  for await (const { names, pastNames = [] } of files) {
+    past += pastNames.length;
+    for (const name of flags.snapshots ? pastNames : names) {
       // rsync takes such a line for a comment, and others take it for a flag.
       const safe = /^[#;-]/.test(name) ? `./${name}` : name;
       if (!flags.null && process.stdout.isTTY) say(textOfName(safe));
@@ -37,6 +39,8 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
         await once(process.stdout, 'drain');
     }
   }
+  // They are apart, since nothing can be restored to them.
+  if (past > 0 && !flags.snapshots) complain(`and ${counted(past, 'file')} in snapshots, which --snapshots lists`);
   if (unlistable > 0) complain(`left out ${counted(unlistable, 'name')} with a line break; -0 lists all`);
   return unlistable > 0 ? 1 : 0;
 }

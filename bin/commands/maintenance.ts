@@ -1,19 +1,16 @@
 // The commands that ask the daemon to work on the pool: sync, clean, scrub, clear and cancel.
 import { DozeError, messageOf } from '../../layout/base/errors.js';
-import { runProgram } from '../../layout/system/system-program.js';
 import { ask } from '../control/client.js';
 import type { MountStatus } from '../control/messages.js';
 import { ownUid } from '../control/folder.js';
 import { findMount, mountedPools } from '../mounts/mount-table.js';
 import { complain, counted, formatBytes, say } from '../text/text.js';
 import { perform } from './progress.js';
-
-const syncfsLimitMs = 3_600_000;
+import { syncMappings } from './sync-mappings.js';
 
 export async function sync(mountpoint: string): Promise<void> {
   const mount = await findMount(mountpoint);
-  // Stores into mappings lie in the kernel until syncfs, which Node lacks. The daemon's answer tells of any failure.
-  await runProgram('sync', ['-f', mount.mountpoint], syncfsLimitMs);
+  await syncMappings(mount.mountpoint);
   await ask(mount, { command: 'sync' });
 }
 
@@ -69,9 +66,9 @@ async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: Sc
   return lost.length > 0 ? 1 : 0;
 }
 
-export async function clear(mountpoint: string): Promise<void> {
-  await perform(mountpoint, { command: 'clear' });
-  say('Cleared the error counts.');
+export async function clear(mountpoint: string, { snapshots }: { snapshots?: boolean }): Promise<void> {
+  await perform(mountpoint, { command: 'clear', snapshots });
+  say(snapshots ? 'Gave up the damaged data that only snapshots held.' : 'Cleared the error counts.');
 }
 
 export async function cancel(mountpoint: string): Promise<void> {

@@ -1,7 +1,8 @@
 // The manual page and the bash completion, made from the tables of commands and mount options.
 import { mountOptions, usageOf } from '../mounts/mount-options.js';
 import { version } from '../text/version.js';
-import { about, commands, flagUsage, type CommandSpec } from './table.js';
+import { CommandSpec } from './spec.js';
+import { about, commands, flagUsage, groups } from './table.js';
 
 const roff = (text: string): string => text.replaceAll('\\', '\\e').replaceAll('-', '\\-').replace(/^[.']/, '\\&$&');
 const sentence = (text: string): string => `${text[0].toUpperCase()}${text.slice(1)}.`;
@@ -57,8 +58,13 @@ fstab(5), hdparm(8), mount(8), and the docs directory of the dozefs package.
 }
 
 export function bashCompletion(): string {
-  const wordsAt = (depth: number): string =>
-    [...new Set(commands.flatMap(({ name }) => name.split(' ')[depth] ?? []))].join(' ');
+  const wordsAfter = (start: string): string =>
+    [
+      ...new Set(
+        commands.flatMap(({ name }) => (name.startsWith(start) ? name.slice(start.length).split(' ')[0] : [])),
+      ),
+    ].join(' ');
+  const groupCases = Object.keys(groups).map((word) => `    ${word}) group='${wordsAfter(`${word} `)}' ;;`);
   const flagsOf = ({ flags }: CommandSpec): string[] => flags.flatMap((flag) => flag.usage.match(/-[-a-zL0]+/g) ?? []);
   const cases = commands.map((command) => `    '${command.name}') flags='${flagsOf(command).join(' ')}' ;;`);
   const options = mountOptions.flatMap(({ name, value }) =>
@@ -66,19 +72,22 @@ export function bashCompletion(): string {
   );
   return `# Completion of dozefs for bash. Whatever is not offered here completes as a file name.
 _dozefs() {
-  local line=\${COMP_LINE:0:COMP_POINT} words flags
+  local line=\${COMP_LINE:0:COMP_POINT} words flags group
   read -ra words <<<"$line"
   [[ $line == *' ' ]] && words+=('')
   local word=\${words[-1]} command=\${words[1]}
-  [[ $command == disk ]] && command+=" \${words[2]}"
+  case $command in
+${groupCases.join('\n')}
+  esac
+  [[ -n $group ]] && command+=" \${words[2]}"
   case $command in
 ${cases.join('\n')}
   esac
   COMPREPLY=()
   if ((\${#words[@]} == 2)); then
-    mapfile -t COMPREPLY < <(compgen -W '${wordsAt(0)} help' -- "$word")
-  elif [[ \${words[1]} == disk && \${#words[@]} == 3 ]]; then
-    mapfile -t COMPREPLY < <(compgen -W '${wordsAt(1)}' -- "$word")
+    mapfile -t COMPREPLY < <(compgen -W '${wordsAfter('')} help' -- "$word")
+  elif [[ -n $group && \${#words[@]} == 3 ]]; then
+    mapfile -t COMPREPLY < <(compgen -W "$group" -- "$word")
   elif [[ \${words[-2]} == -o || \${words[-2]} == --options ]]; then
     local last=\${word##*,}
     mapfile -t COMPREPLY < <(compgen -P "\${word%"$last"}" -W '${options.join(' ')}' -- "$last")

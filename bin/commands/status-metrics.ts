@@ -55,6 +55,8 @@ function metricsOf(status: MountStatus): Metric[] {
     ['margin_disks', 'How many more disks may be lost at no cost.', status.margin],
     ['parity_complete', '1 while parity protects every disk.', ifAny(status.parity, (it) => Number(it.state === 'complete'))],
     ['job_seconds_left', 'Of the step that a long job is in.', ifAny(status.job, (it) => it.secondsLeft ?? NaN)],
+    ['snapshots', 'Snapshots of all volumes.', ifAny(status.snapshots, (it) => it.count)],
+    ['snapshot_held_bytes', 'Deleted data that they keep.', ifAny(status.snapshots, (it) => it.heldBytes)],
     ['damaged_files', 'Files known to have data beyond repair.', status.damagedFiles],
     ['spare_age_seconds', 'The changes that losing the head would cost.', ifAny(spare, (it) => (it.current ? 0 : it.ageSeconds))],
     ['last_scrub_timestamp_seconds', 'When the last scrub ended.', ifAny(lastScrub, (it) => Date.parse(it.time) / 1000)],

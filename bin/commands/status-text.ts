@@ -86,6 +86,15 @@ function safety(status: MountStatus): string[][] {
     ...(parity ? [['parity', `${parity.state}; it has ${formatBytes(parity.protectedBytes)}${others.join('')}`]] : []),
     ...(links.filter(({ role }) => role !== 'parity').length > 1 ? [['spare', spareText]] : []),
     ['scrub', scrubText(status)],
+    // An older daemon does not say.
+    ...(status.snapshots?.count
+      ? [
+          [
+            'history',
+            `${counted(status.snapshots.count, 'snapshot')}, which hold ${formatBytes(status.snapshots.heldBytes)} of deleted data`,
+          ],
+        ]
+      : []),
   ];
 }
 

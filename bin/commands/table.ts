@@ -1,29 +1,10 @@
 // Every command of dozefs. The parser, the help, the manual page and the completion all read this one table.
 // A command loads its code when it runs, so that `dozefs status` does not pay for the engine.
-import type { OptionValues } from 'commander';
 import { minDiskBytes } from '../../layout/format/geometry.js';
-import { atLeast, parseCount, parseSeconds, parseSize, type Parser } from '../text/parse.js';
+import { atLeast, parseCount, parseSeconds, parseSize } from '../text/parse.js';
 import type { MkfsFlags } from './mkfs.js';
-
-export interface Flag {
-  /** In commander's notation. */
-  usage: string;
-  help: string;
-  parse?: Parser<number>;
-  repeats?: boolean;
-  conflicts?: string[];
-}
-
-export interface CommandSpec {
-  /** One word, or two for a command of the `disk` group. */
-  name: string;
-  /** As the manual shows them: [OPTIONAL] and MANY... */
-  operands: string;
-  summary: string;
-  flags: Flag[];
-  /** May return an exit code. */
-  run(operands: string[], flags: OptionValues): Promise<number | void>;
-}
+import { Flag, CommandSpec } from './spec.js';
+import { volumeCommands } from './volume-table.js';
 
 const size = atLeast('4K', parseSize);
 const newDiskFlags: Flag[] = [
@@ -35,7 +16,10 @@ const newDiskFlags: Flag[] = [
   { usage: '--force', help: 'erase whatever the disks hold' },
 ];
 
-const listFlags: Flag[] = [{ usage: '-0, --null', help: 'end each name with a NUL, for xargs -0 and rsync --from0' }];
+const listFlags: Flag[] = [
+  { usage: '-0, --null', help: 'end each name with a NUL, for xargs -0 and rsync --from0' },
+  { usage: '--snapshots', help: 'list the files in snapshots instead, for data that only they hold' },
+];
 
 export const commands: readonly CommandSpec[] = [
   {
@@ -174,8 +158,8 @@ export const commands: readonly CommandSpec[] = [
     name: 'clear',
     operands: 'MOUNTPOINT',
     summary: "set the disks' error counts to zero",
-    flags: [],
-    run: async ([mountpoint]) => (await import('./maintenance.js')).clear(mountpoint),
+    flags: [{ usage: '--snapshots', help: 'instead, give up the damaged data that only snapshots hold' }],
+    run: async ([mountpoint], flags) => (await import('./maintenance.js')).clear(mountpoint, flags),
   },
   {
     name: 'disk add',
@@ -234,6 +218,7 @@ export const commands: readonly CommandSpec[] = [
     flags: listFlags,
     run: async ([mountpoint, disk], flags) => (await import('./file-lists.js')).filesOnDisk(mountpoint, disk, flags),
   },
+  ...volumeCommands,
   {
     name: 'install',
     operands: '',
@@ -245,6 +230,14 @@ export const commands: readonly CommandSpec[] = [
     run: async (_, flags) => (await import('./install.js')).install(flags),
   },
 ];
+
+/** By the first word of their commands. */
+export const groups: Record<string, string> = {
+  disk: 'add, remove, replace and look into the disks of a mounted pool',
+  volume: 'make, list and delete directories with snapshots and quotas of their own',
+  snapshot: 'take, list, compare, delete and go back to snapshots',
+  quota: 'limit the space of a volume, or of a user or group in it',
+};
 
 export const about = 'a log-structured filesystem that pools hard disks, syncs fast and lets idle disks sleep';
 

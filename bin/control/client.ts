@@ -1,7 +1,7 @@
 // A command's end of the control socket.
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { createInterface } from 'node:readline';
+import type { Readable } from 'node:stream';
 import type { Progress } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { controlFoldersOf, ownUid, socketPath } from './folder.js';
@@ -20,6 +20,9 @@ export interface AskOptions {
   /** How long the daemon may stay silent. By default it may take as long as the disks do. */
   limitMs?: number;
   signal?: AbortSignal;
+  /** Is sent after the request. */
+  input?: Readable;
+  output?: (bytes: Buffer) => Promise<void> | void;
 }
 
 async function reach(mount: Mount): Promise<Socket> {
@@ -39,32 +42,53 @@ async function reach(mount: Mount): Promise<Socket> {
   throw new DaemonGone(mount);
 }
 
+/** The lines of a socket, and the raw bytes that some announce. */
+async function* repliesOn(socket: Socket): AsyncGenerator<Exclude<Reply, { bytes: number }> | Buffer, undefined> {
+  const line: Buffer[] = [];
+  let rawBytes = 0;
+  for await (const chunk of socket as AsyncIterable<Buffer>) {
+    for (let rest = chunk; rest.length > 0;) {
+      const end = rawBytes > 0 ? rawBytes : rest.indexOf('\n') + 1;
+      const part = rest.subarray(0, end || rest.length);
+      rest = rest.subarray(part.length);
+      if (rawBytes > 0) {
+        rawBytes -= part.length;
+        yield part;
+      } else if (line.push(part) && end > 0) {
+        const reply = JSON.parse(Buffer.concat(line.splice(0)).toString()) as Reply;
+        if ('bytes' in reply) rawBytes = reply.bytes;
+        else yield reply;
+      }
+    }
+  }
+}
+
 export async function ask<R extends Request>(
   mount: Mount,
   request: R,
-  { progress, limitMs = 0, signal }: AskOptions = {},
+  { progress, limitMs = 0, signal, input, output }: AskOptions = {},
 ): Promise<Results[R['command']]> {
   const socket = await reach(mount);
-  const outcome = new Promise<Results[R['command']]>((resolve, reject) => {
-    const gone = (): void => reject(new DaemonGone(mount));
-    socket.on('error', gone).on('close', gone);
-    signal?.addEventListener('abort', () => socket.destroy());
-    socket.setTimeout(limitMs, () => {
-      reject(new DozeError('ETIMEDOUT', `the daemon of ${mount.mountpoint} gave no answer in ${limitMs / 1000} s`));
-    });
-    const lines = createInterface({ input: socket }).on('error', gone);
-    lines.on('line', (line) => {
-      let reply: Reply;
-      try {
-        reply = JSON.parse(line) as Reply;
-      } catch {
-        return gone();
-      }
-      if ('progress' in reply) progress?.(...reply.progress);
-      else if ('error' in reply) reject(new DozeError('EIO', reply.error));
-      else resolve(reply.result as Results[R['command']]);
-    });
-  });
-  socket.write(encodeMessage(request));
-  return outcome.finally(() => socket.destroy());
+  let failure: DozeError = new DaemonGone(mount);
+  const giveUp = (error: DozeError): void => void ((failure = error), socket.destroy());
+  signal?.addEventListener('abort', () => socket.destroy());
+  socket.setTimeout(limitMs, () =>
+    giveUp(new DozeError('ETIMEDOUT', `the daemon of ${mount.mountpoint} gave no answer in ${limitMs / 1000} s`)),
+  );
+  socket.on('error', () => {}).write(encodeMessage(request));
+  input?.on('error', (error) => giveUp(new DozeError('EIO', `cannot read the stream: ${error.message}`))).pipe(socket);
+  try {
+    const replies = repliesOn(socket);
+    for (;;) {
+      const { value: reply } = await replies.next().catch(() => ({ value: undefined }));
+      if (!reply) throw failure;
+      if (Buffer.isBuffer(reply)) await output?.(reply);
+      else if ('progress' in reply) progress?.(...reply.progress);
+      else if ('error' in reply) throw new DozeError('EIO', reply.error);
+      else return reply.result as Results[R['command']];
+    }
+  } finally {
+    input?.destroy();
+    socket.destroy();
+  }
 }

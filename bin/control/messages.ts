@@ -1,6 +1,7 @@
 // What a command and the daemon say to each other: one request, any number of progress reports, one outcome.
 // Each message is a line of JSON. A request is checked field by field, and only what was checked is passed on.
 import {
+  ListUse,
   missingDisks,
   type DamagedList,
   type DiskStatus,
@@ -13,9 +14,9 @@ import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import type { Problem } from '../../layout/base/problem.js';
 import { roles, type Role } from '../../layout/format/label.js';
+import { isFlag, optional, isCount, Fields, each, isPath, Check } from './checks.js';
+import { VolumeRequest, VolumeResults, volumeFields } from './volume-messages.js';
 
-const maxPathChars = 4096;
-const maxPaths = 64;
 export const maxInodes = 4096;
 /** Room for the most paths, each of the greatest length, with some escapes. */
 export const maxRequestBytes = 512 << 10;
@@ -26,7 +27,9 @@ interface NewDisks {
   sizeBytes?: number;
 }
 
-export type Request =
+export type Request = PoolCommand | VolumeRequest;
+
+type PoolCommand =
   | { command: 'status' }
   | { command: 'sync' }
   | { command: 'scrub'; forSeconds?: number; restart?: boolean }
@@ -37,7 +40,7 @@ export type Request =
   | { command: 'cancel' }
   | { command: 'clean'; sort: boolean }
   | { command: 'damaged'; first: number }
-  | { command: 'clear' }
+  | { command: 'clear'; snapshots?: boolean }
   | { command: 'remove'; paths: string[]; force?: boolean }
   | { command: 'detach'; path: string; acceptLoss?: boolean }
   | { command: 'grow'; path: string }
@@ -76,9 +79,11 @@ export interface ScrubResult {
 export interface NamedFile {
   /** From the pool's root, with no slash in front. */
   names: Bytes[];
+  /** The same in the snapshots that alone hold the data. An older daemon sends none. */
+  pastNames?: Bytes[];
 }
 
-export type DamagedFile = NamedFile & Omit<DamagedList, 'list'>;
+export type DamagedFile = NamedFile & Omit<DamagedList, keyof ListUse>;
 
 export interface Page<File> {
   files: File[];
@@ -97,7 +102,7 @@ export interface ReplaceResult {
   unwritable?: string;
 }
 
-export interface Results {
+export interface Results extends VolumeResults {
   status: MountStatus;
   sync: null;
   scrub: ScrubResult;
@@ -120,25 +125,13 @@ export interface Results {
   replace: ReplaceResult;
 }
 
-export type Reply = { progress: Parameters<Progress> } | { result: Results[keyof Results] } | { error: string };
-
-type Check = (value: unknown) => boolean;
-
-const isFlag: Check = (value) => typeof value === 'boolean';
-const isCount: Check = (value) => Number.isSafeInteger(value) && (value as number) > 0;
-const isPath: Check = (value) =>
-  typeof value === 'string' && value.startsWith('/') && value.length <= maxPathChars && !value.includes('\0');
-const each =
-  (check: Check, most = maxPaths): Check =>
-  (value) =>
-    Array.isArray(value) && value.length > 0 && value.length <= most && value.every(check);
-const optional =
-  (check: Check): Check =>
-  (value) =>
-    value === undefined || check(value);
+/** So many raw `bytes` follow that line. */
+export type Reply =
+  { bytes: number } | { progress: Parameters<Progress> } | { result: Results[keyof Results] } | { error: string };
 
 const newDisks = { force: isFlag, sizeBytes: optional(isCount) };
-const fieldsOf: { [R in Request as R['command']]: Record<Exclude<keyof R, 'command'>, Check> } = {
+const fieldsOf: Fields<Request> = {
+  ...volumeFields,
   status: {},
   sync: {},
   scrub: { forSeconds: optional(isCount), restart: optional(isFlag) },
@@ -149,7 +142,7 @@ const fieldsOf: { [R in Request as R['command']]: Record<Exclude<keyof R, 'comma
   cancel: {},
   clean: { sort: isFlag },
   damaged: { first: isCount },
-  clear: {},
+  clear: { snapshots: optional(isFlag) },
   remove: { paths: each((value) => value === missingDisks || isPath(value)), force: optional(isFlag) },
   attach: { member: isPath, path: isPath, ...newDisks },
   detach: { path: isPath, acceptLoss: optional(isFlag) },

@@ -7,11 +7,19 @@ import { once } from 'node:events';
 import { rmSync, statSync } from 'node:fs';
 import { createServer, type Server, type Socket } from 'node:net';
 import type { Progress } from '../../journal/api/pool-admin.js';
-import { messageOf } from '../../layout/base/errors.js';
+import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { socketPath } from './folder.js';
 import { decodeRequest, encodeMessage, maxRequestBytes, type Reply, type Request, type Results } from './messages.js';
 
-export type Handler = (request: Request, progress: Progress) => Promise<Results[keyof Results]>;
+/** For the requests that move a stream. */
+export interface Channel {
+  /** What the client sends after its request. */
+  input(): AsyncIterator<Buffer>;
+  /** Rejects once the client has gone. */
+  write(bytes: Buffer): Promise<void>;
+}
+
+export type Handler = (request: Request, progress: Progress, channel: Channel) => Promise<Results[keyof Results]>;
 
 const maxClients = 64;
 const requestLimitMs = 10_000;
@@ -27,7 +35,8 @@ function firstLine(socket: Socket): Promise<Buffer | undefined> {
       chunks.push(end < 0 ? chunk : chunk.subarray(0, end));
       length += chunk.length;
       if (end < 0 && length <= maxRequestBytes) return;
-      socket.off('data', take).setTimeout(0);
+      socket.off('data', take).setTimeout(0).pause();
+      if (end >= 0) socket.unshift(chunk.subarray(end + 1));
       resolve(Buffer.concat(chunks));
     };
     socket.on('data', take).on('close', () => resolve(undefined));
@@ -46,6 +55,17 @@ function progressTo(socket: Socket): Progress {
     socket.write(
       encodeMessage({ progress: pace ? [step, doneBytes, totalBytes, pace] : [step, doneBytes, totalBytes] }),
     );
+  };
+}
+
+function channelOf(socket: Socket): Channel {
+  return {
+    input: () => socket.iterator({ destroyOnReturn: false }),
+    write: (bytes) =>
+      new Promise((resolve, reject) => {
+        socket.write(encodeMessage({ bytes: bytes.length }));
+        socket.write(bytes, (error) => (error ? reject(new DozeError('EPIPE', 'the client has gone')) : resolve()));
+      }),
   };
 }
 
@@ -98,12 +118,18 @@ export class ControlServer {
   private async answer(socket: Socket, line: Buffer, handle: Handler): Promise<void> {
     let reply: Reply;
     try {
-      reply = { result: await handle(decodeRequest(line), progressTo(socket)) };
+      const request = decodeRequest(line);
+      // A stream ends when its client stops writing. Other clients have gone then.
+      socket.allowHalfOpen = request.command === 'receive';
+      if (!socket.allowHalfOpen) socket.resume();
+      reply = { result: await handle(request, progressTo(socket), channelOf(socket)) };
     } catch (error) {
       reply = { error: messageOf(error) };
     }
     socket.setTimeout(requestLimitMs);
     await new Promise((written) => socket.write(encodeMessage(reply), written));
-    socket.destroy();
+    // A client that is still writing would meet that error before the reply.
+    if (socket.allowHalfOpen) socket.end();
+    else socket.destroy();
   }
 }

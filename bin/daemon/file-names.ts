@@ -4,9 +4,14 @@ import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { textOfName } from '../text/text.js';
 import { givenUpPrefix } from '../control/messages.js';
+import { pastIno } from '../../fs/base/inos.js';
+import { Id, volumeOf } from '../../journal/api/keys.js';
+import { Administration } from '../../journal/api/pool-admin.js';
+import { Bytes } from '../../layout/base/packing.js';
 
 export class FileNames {
   constructor(
+    private readonly pool: { readonly admin: Administration },
     private readonly files: FileSystem,
     private readonly mountpoint: string,
     private readonly log: (message: string) => void,
@@ -17,6 +22,11 @@ export class FileNames {
     return path === undefined ? null : join(this.mountpoint, textOfName(path));
   }
 
+  async inSnapshots(list: Id, snapshots: readonly Id[]): Promise<Bytes[]> {
+    const all = this.files.inodes.disk.past.snapshotsOf(volumeOf(list)).filter(({ id }) => snapshots.includes(id));
+    return (await Promise.all(all.map(({ slot }) => this.files.pathsOf(pastIno(slot, list))))).flat();
+  }
+
   /** It has no name under which it could pass for whole. */
   async isGivenUp(ino: number): Promise<boolean> {
     return (await this.files.pathsOf(ino as Ino)).every((path) => path.startsWith(`/${givenUpPrefix}`));
@@ -25,7 +35,11 @@ export class FileNames {
   /** Logs them too, since the command that asked may have been interrupted. */
   async ofDamaged(job: string, inos: readonly number[]): Promise<string[]> {
     const paths: string[] = [];
-    for (const ino of inos) paths.push((await this.pathOf(ino)) ?? `inode ${ino}, whose name is gone`);
+    for (const { list, isLive, snapshots } of await this.pool.admin.usesOfDamaged(inos as Id[])) {
+      const past = (await this.inSnapshots(list, snapshots)).map((path) => join(this.mountpoint, textOfName(path)));
+      if (isLive || past.length === 0) paths.push((await this.pathOf(list)) ?? `inode ${list}, whose name is gone`);
+      paths.push(...past);
+    }
     for (const path of paths) this.log(`${job}: ${path} is damaged`);
     return paths;
   }

@@ -21,6 +21,7 @@ import { mannersOf, Remounter } from './remounter.js';
 import { warmUp } from './warm-up.js';
 import { askSmart } from '../../layout/system/smart.js';
 import { addon } from '../../native/addon.js';
+import { isVolumeRequest } from '../control/volume-messages.js';
 
 export interface Reporter {
   log(message: string): void;
@@ -35,7 +36,7 @@ function planOf({ disks: paths, settings }: MountPlan, host: Host): PoolPlan {
   const { flashPath, flashBytes, hdparm = 'hdparm' } = settings;
   return {
     paths,
-    settings: { ...settings, ...hdparmPower(hdparm), smart: askSmart },
+    settings: { ...settings, ...hdparmPower(hdparm), smart: askSmart, hasUsers: settings.allowOther },
     manners: mannersOf(settings),
     fallsBack: true,
     withFlash: flashPath ? (open) => withFlash(flashPath, flashBytes, host, open) : undefined,
@@ -72,9 +73,11 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
     const close = (): Promise<void> => (closing ??= Promise.resolve(remounter?.close()).then(pool.close));
     try {
       await warming;
+      const requests = new PoolRequests(journal, files, mountpoint, log);
       const session = await serve(files, mountpoint, {
         ...options,
         readOnly: files.readOnly,
+        onRequest: (...asked) => requests.volumes.answerUser(...asked),
         uuid: journal.admin.status().uuid,
       });
       // Not sooner: under an automount, only systemd's process group may reach the mountpoint.
@@ -82,12 +85,12 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
       const device = mountAt(mountpoint)?.device;
       if (device === undefined) throw new DozeError('ENODEV', `${mountpoint} was unmounted as it started`);
       const unmounted = untilUnmounted(session, () => mountAt(mountpoint)?.device === device, stop, reporter);
-      const requests = new PoolRequests(journal, files, mountpoint, log);
       remounter = new Remounter(journal, files, { mountpoint, device, settings }, log);
-      const handle: Handler = async (request, progress) => {
+      const handle: Handler = async (request, progress, channel) => {
         if (request.command !== 'await-close') {
           if (closing) throw new DozeError('EBUSY', `${mountpoint} is being unmounted`);
           if (request.command === 'remount') return remounter!.remount([request.options]).then(() => null);
+          if (isVolumeRequest(request)) return requests.volumes.answer(request, progress, channel);
           const wasStranded = request.command === 'replace' && journal.readOnly;
           return requests
             .answer(request, progress)
@@ -100,6 +103,7 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
       };
       await control.publish(device, handle);
       reporter.mounted();
+      files.volumes.schedule.start();
       const { onHealth } = settings;
       const stopWatching = onHealth
         ? watchHealth(onHealth, () => ({ ...journal.admin.status(), mountpoint }), log)

@@ -2,13 +2,16 @@
 import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Id } from '../../journal/api/keys.js';
-import type { Administration, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
+import type { Administration, ListUse, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
+import { Bytes } from '../../layout/base/packing.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { MountStatus, NamedFile, Page, Request, Results, ScrubResult } from '../control/messages.js';
+import { VolumeRequest } from '../control/volume-messages.js';
 import { DiskRequests, type DiskPaths } from './disk-requests.js';
 import { FileNames } from './file-names.js';
+import { VolumeRequests } from './volume-requests.js';
 
-type PoolRequest = Exclude<Request, { command: 'await-close' | 'remount' }>;
+type PoolRequest = Exclude<Request, { command: 'await-close' | 'remount' } | VolumeRequest>;
 
 const filesPerPage = 4096;
 
@@ -18,6 +21,7 @@ export class PoolRequests {
 
   private readonly names: FileNames;
   private readonly disks: DiskRequests;
+  readonly volumes: VolumeRequests;
 
   constructor(
     private readonly pool: { readonly admin: Administration },
@@ -26,8 +30,9 @@ export class PoolRequests {
     private readonly log: (message: string) => void,
     paths?: DiskPaths,
   ) {
-    this.names = new FileNames(files, mountpoint, log);
+    this.names = new FileNames(pool, files, mountpoint, log);
     this.disks = new DiskRequests(pool, this.names, mountpoint, log, paths);
+    this.volumes = new VolumeRequests(files, log);
     pool.admin.onFirstFault((path, kind, list) => void this.logFault(path, kind, list));
   }
 
@@ -41,7 +46,9 @@ export class PoolRequests {
       case 'status':
         return this.status();
       case 'where':
-        return this.admin.locate(...([request.ino, ...(request.more ?? [])] as Ino[]));
+        return this.admin.locate(
+          ...[request.ino, ...(request.more ?? [])].map((ino) => this.files.inodes.shown.stateOf(ino as Ino)),
+        );
       case 'files':
         return this.filesOn(request.path, request.first as Ino, progress);
       case 'cancel':
@@ -57,10 +64,12 @@ export class PoolRequests {
       case 'damaged':
         return this.pageOf(await this.admin.damaged(request.first as Ino, filesPerPage, progress));
       case 'clear':
-        await this.admin.clearErrors();
+        if (!request.snapshots) await this.admin.clearErrors();
+        else await this.files.volumes.thawAll().then(() => this.admin.giveUpPastDamage());
         break;
       default: {
         const wasReadOnly = this.files.readOnly;
+        if (request.command === 'remove' && request.force && !wasReadOnly) await this.files.volumes.thawAll();
         // Replacing a disk may be what a read-only pool was waiting for.
         return this.disks
           .answer(request, progress)
@@ -80,7 +89,12 @@ export class PoolRequests {
     }
     this.wakers = wakers;
     const disks = pool.disks.map((disk) => ({ ...disk, lastWakePath: wakers.get(disk.lastWakeId ?? NaN) ?? null }));
-    return { pid: process.pid, mountpoint: this.mountpoint, ...pool, disks };
+    const isFull = headAwake && pool.warnings.some(({ code }) => code === 'nearly-full');
+    const advice = isFull ? await this.volumes.adviceForRoom(this.mountpoint).catch(() => undefined) : undefined;
+    const warnings = pool.warnings.map((it) =>
+      advice && it.code === 'nearly-full' ? { ...it, message: `${it.message}. ${advice}` } : it,
+    );
+    return { pid: process.pid, mountpoint: this.mountpoint, ...pool, warnings, disks };
   }
 
   private async logFault(disk: string, kind: FaultKind, list: Id | undefined): Promise<void> {
@@ -90,14 +104,16 @@ export class PoolRequests {
 
   private async filesOn(disk: string, first: Ino, progress: Progress): Promise<Page<NamedFile>> {
     const lists = await this.admin.listsOn(await this.disks.memberAt(disk), first, filesPerPage, progress);
-    return this.pageOf(lists.map((list) => ({ list })));
+    return this.pageOf(lists);
   }
 
-  private async pageOf<T extends { list: Id }>(lists: T[]): Promise<Page<NamedFile & Omit<T, 'list'>>> {
-    const files: (NamedFile & Omit<T, 'list'>)[] = [];
-    for (const { list, ...facts } of lists) {
-      const names = (await this.files.pathsOf(list)).map((path) => path.slice(1));
-      if (names.length > 0) files.push({ ...facts, names });
+  private async pageOf<T extends ListUse>(lists: T[]): Promise<Page<NamedFile & Omit<T, keyof ListUse>>> {
+    const files: (NamedFile & Omit<T, keyof ListUse>)[] = [];
+    for (const { list, isLive, snapshots, ...facts } of lists) {
+      const relative = (paths: Bytes[]): Bytes[] => paths.map((path) => path.slice(1));
+      const names = isLive ? relative(await this.files.pathsOf(list)) : [];
+      const pastNames = relative(await this.names.inSnapshots(list, snapshots));
+      if (names.length + pastNames.length > 0) files.push({ ...facts, names, pastNames });
     }
     return { files, next: lists.length < filesPerPage ? null : lists[filesPerPage - 1].list + 1 };
   }

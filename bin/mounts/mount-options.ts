@@ -73,6 +73,7 @@ export const mountOptions: readonly MountOption[] = [
   flag('ro', { readOnly: true }, 'write nothing to the disks'),
   flag('remount', { remount: true }, 'change the flags, commit, discard and power options of a mounted pool'),
   flag('allow_other', { allowOther: true }, 'let other users in, as the modes and ACLs allow'),
+  valued('reserve=SIZE', 'rootBytes', parseSize, 'under allow_other, the free space that only root may use (default 5%, and 10G at most)'),
   flag('degraded', { degraded: true }, 'go on without disks that are absent or unreadable'),
   flag('accept_loss', { acceptLoss: true }, 'give up what is damaged or, with degraded, out of date, and mount writable'),
   valued('reclaim=DISK', 'reclaim', (path) => [resolve(path)], 'take a member back although another program has written on it; may be repeated'),

@@ -12,3 +12,6 @@ export function rawOperands(operands: readonly string[]): Bytes[] {
 }
 
 export const pathOfBytes = (path: Bytes): Buffer => Buffer.from(path, 'latin1');
+
+/** From <fcntl.h>: the descriptor only names the file. */
+export const O_PATH = 0o10000000;

@@ -46,7 +46,7 @@ export interface Attributes extends Owner {
   readonly size: number;
   /** In units of 512 bytes. */
   readonly blocks: number;
-  /** `blocks` allows for stores through a mapping. It changes unknown to the kernel, which must not cache it. */
+  /** They change unknown to the kernel, which must not cache them: `blocks` by stores through a mapping, or `.snapshots`. */
   readonly provisional: boolean;
   readonly atime: Time;
   readonly mtime: Time;
@@ -100,6 +100,8 @@ export interface Statistics {
   readonly blockBytes: number;
   readonly totalBlocks: number;
   readonly freeBlocks: number;
+  /** To users other than root. */
+  readonly availableBlocks: number;
   readonly maxNameBytes: number;
 }
 
@@ -147,3 +149,6 @@ export const FS_NOATIME_FL = 0x80;
 
 /** The ioctls between `dozefs commit` and the daemon. Only `count` has an argument: _IOR of a word. */
 export const GroupCall = { begin: 0xd201, count: 0x8004d202, end: 0xd203, abort: 0xd204 } as const;
+
+/** Begins the xattrs that carry a user's request to the daemon. */
+export const requestXattrPrefix = 'system.dozefs.';

@@ -1,4 +1,6 @@
 // What both drivers take and give.
+import { Bytes } from '../../layout/base/packing.js';
+import { Ino } from '../base/types.js';
 
 /** The flags that any mount can have. Those of access times are only for the mount table: the FileSystem keeps them. */
 export interface MountFlags {
@@ -23,6 +25,8 @@ export interface ServeOptions extends MountFlags {
   /** Of the pool. It decides the mount's device number. */
   readonly uuid?: string;
   readonly allowOther?: boolean;
+  /** Answers what a user asks about a directory. Only the kernel driver can pass that on. */
+  readonly onRequest?: (uid: number, ino: Ino, request: Bytes) => Promise<Bytes>;
   readonly warn: (message: string) => void;
 }
 

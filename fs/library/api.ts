@@ -116,7 +116,25 @@ export interface Unit extends Tree {
   abort(): Promise<void>;
 }
 
+export interface SnapshotInfo {
+  readonly name: string;
+  readonly time: Date;
+  /** Data that was deleted or overwritten after it, and before the next. */
+  readonly heldBytes: number;
+}
+
 export interface Pool extends Tree {
+  /** A directory with snapshots of its own. The root is one. */
+  createVolume(path: Path): Promise<void>;
+  /** With all its files. Rejects with ENOTEMPTY if it has snapshots. */
+  deleteVolume(path: Path): Promise<void>;
+  /** It can then be read under `.snapshots/NAME` in the volume. Returns its name, by default the time. */
+  createSnapshot(volume: Path, name?: string): Promise<string>;
+  /** Oldest first. */
+  listSnapshots(volume: Path): Promise<SnapshotInfo[]>;
+  deleteSnapshot(volume: Path, name: string): Promise<void>;
+  /** Rejects with ENOTEMPTY if there are later snapshots, and with EBUSY while a file of the volume is open. */
+  rollback(volume: Path, name: string): Promise<void>;
   begin(): Unit;
   /** Makes all of the group's changes or none, whatever fails or crashes. Each sees the ones before it. */
   atomically(collect: (group: Group) => void | Promise<void>): Promise<void>;

@@ -58,7 +58,7 @@ export class Draft implements Aru {
     if (kindOf(key) === Kind.name && !this.own.has(id) && !this.names.has(key))
       this.names.set(key, inodes.disk.get(key));
     if (kindOf(key) === Kind.inode && !this.own.has(id) && !this.watched.has(id)) {
-      this.watched.set(id, !isDirectory(inodes.find(inodes.disk, id)?.mode ?? 0));
+      this.watched.set(id, !isDirectory(inodes.find(inodes.shown, id)?.mode ?? 0));
       this.files.retain(id);
     }
     return this.aru.get(key);
@@ -90,6 +90,7 @@ export class Draft implements Aru {
   cut(): void {}
   read = refuse;
   write = refuse;
+  clone = refuse;
   end = refuse;
 
   private readonly noteChanged = (ino: Ino): void => {

@@ -18,7 +18,7 @@ export class PoolAccess implements Access {
   ) {}
 
   look<T>(read: (view: View) => T): MaybePromise<T> {
-    return attempt(() => read(this.files.inodes.disk));
+    return attempt(() => read(this.files.inodes.shown));
   }
 
   attributesOf(view: View, ino: Ino): Attributes {
@@ -31,11 +31,11 @@ export class PoolAccess implements Access {
     return attempt(() => {
       const follows = !(flags & constants.O_NOFOLLOW);
       if (!opensForWriting(flags) && !(flags & (constants.O_CREAT | constants.O_TRUNC))) {
-        const inode = requireRegular(resolveExisting(inodes, inodes.disk, path, follows));
+        const inode = requireRegular(resolveExisting(inodes, inodes.shown, path, follows));
         return this.fileOf(inode.ino, files.handles.open(inode, flags));
       }
       // A file that exists can be opened and emptied on a full pool.
-      const need: Need = resolve(inodes, inodes.disk, path, follows).inode ? 'shrink' : 'grow';
+      const need: Need = resolve(inodes, inodes.shown, path, follows).inode ? 'shrink' : 'grow';
       return files.transact(need, (transaction) => {
         const inode = prepareFile(transaction, path, flags, mode, this.caller);
         return this.fileOf(inode.ino, files.handles.open(inode, flags, transaction));

@@ -2,11 +2,15 @@
 import { constants } from 'node:fs';
 import type { Caller } from '../base/types.js';
 import type { FileSystem } from '../filesystem.js';
-import type { Group, Path, Pool, Unit } from './api.js';
+import type { Group, Path, Pool, SnapshotInfo, Unit } from './api.js';
+import { resolve, resolveExisting } from './paths.js';
 import { Calls } from './calls.js';
 import { PathCalls } from './path-calls.js';
 import { PoolAccess } from './pool-access.js';
 import { UnitAccess } from './unit-access.js';
+import { attempt } from '../../journal/api/attempt.js';
+import { accessBits } from '../base/modes.js';
+import { textOf, bytesOf } from './conversions.js';
 
 export class OpenPool extends PathCalls implements Pool {
   constructor(
@@ -29,6 +33,51 @@ export class OpenPool extends PathCalls implements Pool {
 
   sync(): Promise<void> {
     return this.calls.run(() => this.files.syncAll());
+  }
+
+  createVolume(path: Path): Promise<void> {
+    return this.call('make the volume', path, async (at) => {
+      const { inodes, volumes } = this.files;
+      const { parent, name } = await attempt(() => resolve(inodes, inodes.shown, at, false));
+      await volumes.create(parent, name, accessBits, this.caller);
+    });
+  }
+
+  deleteVolume(path: Path): Promise<void> {
+    return this.onVolume('delete', path, (volume) => this.files.volumes.delete(volume, false));
+  }
+
+  createSnapshot(path: Path, name?: string): Promise<string> {
+    return this.onVolume('take a snapshot of', path, async (volume) =>
+      textOf((await this.files.volumes.snapshots.create(volume, name === undefined ? undefined : bytesOf(name))).name),
+    );
+  }
+
+  listSnapshots(path: Path): Promise<SnapshotInfo[]> {
+    return this.onVolume('list the snapshots of', path, async (volume) =>
+      this.files.inodes.disk.past
+        .snapshotsOf(volume)
+        .map(({ name, wallMs, heldBytes }) => ({ name: textOf(name), time: new Date(wallMs), heldBytes })),
+    );
+  }
+
+  deleteSnapshot(path: Path, name: string): Promise<void> {
+    return this.onVolume('delete a snapshot of', path, (volume) =>
+      this.files.volumes.snapshots.delete(volume, [bytesOf(name)]),
+    );
+  }
+
+  rollback(path: Path, name: string): Promise<void> {
+    return this.onVolume('roll back', path, (volume) =>
+      this.files.volumes.rewinder.rollBack(volume, bytesOf(name), false),
+    );
+  }
+
+  private onVolume<T>(action: string, path: Path, work: (volume: number) => Promise<T>): Promise<T> {
+    const { inodes, volumes } = this.files;
+    return this.call(action, path, async (at) =>
+      work(await volumes.at((await attempt(() => resolveExisting(inodes, inodes.shown, at, true))).ino)),
+    );
   }
 
   /** Units that are still open lose their nameless files with all other references. */

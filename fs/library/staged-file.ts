@@ -13,6 +13,7 @@ import { newInode } from '../records/inode.js';
 import { statBlockBytes } from '../state/inode-store.js';
 import { readOver } from '../state/overlays.js';
 import type { Transaction } from '../state/transaction.js';
+import { volumeOf } from '../../journal/api/keys.js';
 
 export class StagedFile {
   /** A file that the unit makes is that nameless file itself, so its data is written only once. */
@@ -29,7 +30,7 @@ export class StagedFile {
     private size: number,
     isNew: boolean,
   ) {
-    this.list = isNew ? ino : files.inodes.disk.allocateId();
+    this.list = isNew ? ino : files.inodes.disk.allocateId(volumeOf(ino));
     this.keptBytes = size;
   }
 
@@ -82,7 +83,7 @@ export class StagedFile {
       if (handle) inodes.overlays.add(aru, ino, list);
       dropPrivileges(aru, inode, false);
     } else if (handle) {
-      inode.storedBytes = inodes.load(inodes.disk, list).storedBytes;
+      inode.storedBytes = inodes.load(inodes.shown, list).storedBytes;
       if (inode.nlink > 0) orphans.adopt(aru, ino);
     }
     inode.size = this.size;

@@ -18,7 +18,7 @@ import { bufferOf, bytesOf, writingOf } from './conversions.js';
 import { resolve, resolveExisting, withPath, type Resolved } from './paths.js';
 
 const defaultDirectoryMode = 0o777;
-const needsByStrictness: readonly Need[] = ['grow', 'reserve', 'shrink'];
+const needsByStrictness: readonly Need[] = ['ordinary', 'grow', 'reserve', 'shrink'];
 
 export const strictestOf = (needs: ReadonlySet<Need>): Need => needsByStrictness.filter((need) => needs.has(need))[0];
 

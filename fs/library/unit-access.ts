@@ -153,7 +153,7 @@ export class UnitAccess implements Access {
 
   private transaction(): Transaction {
     const { inodes, orphans } = this.files;
-    return new Transaction(inodes, orphans, 'grow', this.pushed, this.draft);
+    return new Transaction(inodes, orphans, this.pushed, () => this.draft);
   }
 
   private replay(transaction: Transaction): void {
@@ -166,8 +166,8 @@ export class UnitAccess implements Access {
 
   private runIn(transaction: Transaction, { run, inos }: Operation): unknown {
     let nth = 0;
-    transaction.promisedIno = () => {
-      const ino = (inos[nth++] ??= this.files.inodes.disk.allocateId());
+    transaction.promisedIno = (volume) => {
+      const ino = (inos[nth++] ??= this.files.inodes.disk.allocateId(volume));
       this.draft.own.add(ino);
       return ino;
     };

@@ -44,6 +44,12 @@ export function dropBackref(transaction: Transaction, inode: Inode, place: Backr
     inode.ctime = transaction.now;
     return transaction.orphans.abandon(aru, inode);
   }
+  forgetPlace(aru, inode, place);
+  transaction.save(inode);
+}
+
+/** For a file that has another. */
+export function forgetPlace(aru: Aru, inode: Inode, place: Backref): void {
   if (isOwnBackref(inode, place)) {
     const other = aru.scan(keyOf(inode.ino, Kind.parent), endOfKind(inode.ino, Kind.parent), 1).at(0);
     if (!other) throw malformed(`the link count of inode ${inode.ino}`);
@@ -52,18 +58,17 @@ export function dropBackref(transaction: Transaction, inode: Inode, place: Backr
   } else {
     aru.delete(encodeParentKey(inode.ino, place));
   }
-  transaction.save(inode);
 }
 
 /** Counts `child` as an entry of `directory`; its ".." is a link there. */
-export function countEntry(directory: Inode, child: Inode): void {
+export function countEntry(directory: Inode, child: Pick<Inode, 'mode'>): void {
   directory.size++;
   if (isDirectory(child.mode) && ++directory.nlink > maxDirectoryLinks) {
     throw new DozeError('EMLINK', 'the directory has too many subdirectories');
   }
 }
 
-export function discountEntry(directory: Inode, child: Inode): void {
+export function discountEntry(directory: Inode, child: Pick<Inode, 'mode'>): void {
   directory.size--;
   if (isDirectory(child.mode)) directory.nlink--;
   if (directory.size < 0 || directory.nlink < 2) throw malformed(`the entry count of directory ${directory.ino}`);

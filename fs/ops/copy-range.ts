@@ -1,4 +1,4 @@
-// copy_file_range(2), without the data's two trips through the kernel.
+// copy_file_range(2) in a pool that cannot share data yet, without the data's two trips through the kernel.
 import { attempt } from '../../journal/api/attempt.js';
 import { maxTransferBytes } from '../../journal/api/logical-disk.js';
 import type { Ino, Requester } from '../base/types.js';
@@ -22,7 +22,7 @@ export async function copyRange(inodes: Inodes, source: Ino, target: OpenFile, c
   const { requester } = copy;
   const length = Math.min(copy.length, maxCopyBytes);
   const buffer = Buffer.allocUnsafe(Math.min(length, maxTransferBytes));
-  const load = (ino: Ino) => inodes.load(inodes.disk, ino);
+  const load = (ino: Ino) => inodes.load(inodes.shown, ino);
   let done = 0;
   try {
     while (done < length) {

@@ -1,9 +1,10 @@
 // Reads directories, and adds and removes their entries.
 // A position is given out once, so an offset into a listing means the same whatever has been deleted.
-import { keyOf, numberOf, rootId } from '../../journal/api/keys.js';
+import { numberOf, rootId, volumeOf } from '../../journal/api/keys.js';
 import type { Aru, View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
+import { folderOf, snapshotsName, isVolumeRoot, isSnapshotFolder } from '../base/inos.js';
 import { maxNameBytes } from '../base/limits.js';
 import { isDirectory, typeOf } from '../base/modes.js';
 import type { DirectoryEntry, Ino } from '../base/types.js';
@@ -16,8 +17,9 @@ import {
   isValidName,
   type Dirent,
 } from '../records/dirent.js';
-import { firstPosition, type Inode } from '../records/inode.js';
-import { endOfKind, Kind, nameKey, positionKey } from '../records/keys.js';
+import { Backref, firstPosition, type Inode } from '../records/inode.js';
+import { keysOfKind, Kind, nameKey, positionKey } from '../records/keys.js';
+import { placeKey, nestedKey, encodePlace } from '../records/volume.js';
 import type { Inodes } from '../state/inode-store.js';
 import type { Transaction } from '../state/transaction.js';
 
@@ -64,7 +66,15 @@ export function lookUp(inodes: Inodes, view: View, parent: Ino, name: Bytes): In
   const link = findDirent(view, parent, name);
   if (link) return loadNamed(inodes, view, link);
   requireDirectory(inodes.load(view, parent));
-  return undefined;
+  return showsSnapshots(inodes, parent, name) ? inodes.load(view, folderOf(volumeOf(parent))) : undefined;
+}
+
+/** The name is left to the user in a volume that has none. No listing has it, or `find` and `rsync` would enter. */
+export const showsSnapshots = ({ disk }: Inodes, parent: Ino, name: Bytes): boolean =>
+  name === snapshotsName && isVolumeRoot(parent) && disk.past.snapshotsOf(volumeOf(parent)).length > 0;
+
+export function requireOneVolume(one: Ino, other: Ino): void {
+  if (volumeOf(one) !== volumeOf(other)) throw new DozeError('EXDEV', 'the names lie in different volumes');
 }
 
 /** Leaves out the positions from `end` on. */
@@ -94,11 +104,15 @@ export function listDirectory(
 export function putDirent(aru: Aru, link: Dirent): void {
   aru.put(nameKey(link.parent, link.name), encodeName(link));
   aru.put(positionKey(link.parent, link.position), encodePosition(link));
+  if (!isVolumeRoot(link.ino)) return;
+  const volume = volumeOf(link.ino);
+  for (const key of [placeKey(volume), nestedKey(volumeOf(link.parent), volume)]) aru.put(key, encodePlace(link));
 }
 
 export function deleteDirent(aru: Aru, link: Dirent): void {
   aru.delete(nameKey(link.parent, link.name));
   aru.delete(positionKey(link.parent, link.position));
+  if (isVolumeRoot(link.ino)) aru.delete(nestedKey(volumeOf(link.parent), volumeOf(link.ino)));
 }
 
 /** Saves a directory whose entries have changed. */
@@ -118,15 +132,15 @@ export function* ancestry(inodes: Inodes, view: View, start: Inode): Generator<I
 }
 
 export function pathOf(inodes: Inodes, ino: Ino): Bytes | undefined {
-  const { disk } = inodes;
+  const disk = inodes.shown;
   const start = inodes.find(disk, ino);
   if (!start?.nlink) return undefined;
   let path = '';
   try {
-    for (const { parent, position } of ancestry(inodes, disk, start)) {
-      const value = disk.get(positionKey(parent, position));
-      if (value === undefined) return undefined;
-      path = `/${decodePosition(parent, position, value).name}${path}`;
+    for (const inode of ancestry(inodes, disk, start)) {
+      const name = isSnapshotFolder(inode.ino) ? snapshotsName : linkAt(disk, inode)?.name;
+      if (name === undefined) return undefined;
+      path = `/${name}${path}`;
     }
   } catch (error) {
     if (error instanceof DozeError) return undefined;
@@ -135,14 +149,34 @@ export function pathOf(inodes: Inodes, ino: Ino): Bytes | undefined {
   return path || '/';
 }
 
+export function linkAt(view: View, { parent, position }: Backref): Dirent | undefined {
+  const value = view.get(positionKey(parent, position));
+  return value === undefined ? undefined : decodePosition(parent, position, value);
+}
+
+/** The entries of a file beyond that in its inode. */
+export function furtherLinksOf(view: View, ino: Ino): Dirent[] {
+  const { from, to } = keysOfKind(ino, Kind.parent);
+  return view.scan(from, to, Infinity).flatMap(({ key }) => linkAt(view, decodeParentKey(key)) ?? []);
+}
+
 /** Every path of a file that is no directory. */
 export function pathsOf(inodes: Inodes, ino: Ino): Bytes[] {
-  const { disk } = inodes;
-  const others = disk.scan(keyOf(ino, Kind.parent), endOfKind(ino, Kind.parent), Infinity).flatMap(({ key }) => {
-    const { parent, position } = decodeParentKey(key);
-    const [directory, value] = [pathOf(inodes, parent), disk.get(positionKey(parent, position))];
-    if (directory === undefined || value === undefined) return [];
-    return `${parent === rootId ? '' : directory}/${decodePosition(parent, position, value).name}`;
+  const others = furtherLinksOf(inodes.shown, ino).flatMap(({ parent, name }) => {
+    const directory = pathOf(inodes, parent);
+    return directory === undefined ? [] : `${parent === rootId ? '' : directory}/${name}`;
   });
   return [pathOf(inodes, ino) ?? [], others].flat();
+}
+
+export function variantOf(name: Bytes, nth: number): Bytes {
+  const suffix = nth === 0 ? '' : `.${nth}`;
+  return name.slice(0, maxNameBytes - suffix.length) + suffix;
+}
+
+/** The name, or else the first variant of it that the directory does not have. */
+export function vacantName(view: View, parent: Ino, wanted: Bytes): Bytes {
+  let nth = 0;
+  while (findDirent(view, parent, variantOf(wanted, nth))) nth++;
+  return variantOf(wanted, nth);
 }

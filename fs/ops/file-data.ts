@@ -1,5 +1,5 @@
 // Reading, writing and shaping the data of regular files. No data ever lies past a file's size.
-import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
+import { attempt, Wait, type MaybePromise } from '../../journal/api/attempt.js';
 import { maxTransferBytes, type HoleListener, type Need } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { maxFileBytes } from '../base/limits.js';
@@ -16,8 +16,9 @@ import { anyLock, refuseLocked } from '../records/file-flags.js';
 import { Flag, type Inode } from '../records/inode.js';
 import type { OpenFile } from '../state/handles.js';
 import type { Inodes } from '../state/inode-store.js';
+import { mappingGraceBytes } from '../state/quotas.js';
 import type { Transaction } from '../state/transaction.js';
-import { dropPrivileges, dropUnseen, killsSetId, withoutSetId } from './privileges.js';
+import { dropPrivileges, dropUnseen, growthFor, killsSetId, withoutSetId } from './privileges.js';
 
 export const tooLarge = (): DozeError => new DozeError('EFBIG', `a file may have ${maxFileBytes} bytes at most`);
 
@@ -48,7 +49,8 @@ export function readData(
   const onHole: HoleListener | undefined = forCache
     ? (from, to) => inodes.cachedHoles.cached(inode.ino, from, to)
     : undefined;
-  return inodes.overlays.read(inode.ino, offset, prefixOf(into, count), onHole)?.then(() => count) ?? count;
+  const source = inodes.overlays.has(inode.ino) ? inodes.overlays : inodes.shown;
+  return source.read(inode.ino, offset, prefixOf(into, count), onHole)?.then(() => count) ?? count;
 }
 
 export function writeData(
@@ -61,7 +63,7 @@ export function writeData(
   const { disk } = inodes;
   if (!file.writable) throw new DozeError('EBADF', 'the file is not open for writing');
   inodes.requireWritable();
-  const inode = requireRegular(inodes.load(disk, file.ino));
+  const inode = requireRegular(inodes.load(inodes.shown, file.ino));
   inodes.overlays.requireFolded(file.ino);
   const offset = where === 'append' ? inodes.sizeOf(inode) : where;
   checkOffset(offset);
@@ -71,6 +73,7 @@ export function writeData(
   if (data.length === 0) return 0;
   const count = Math.min(data.length, maxTransferBytes, maxFileBytes - offset);
   if (count <= 0) throw tooLarge();
+  const addedBytes = inodes.quotas.covers(file.ino) ? admitToQuotas(inodes, inode, offset, count, fromMapping) : 0;
   if (inode.flags & Flag.capability || (killSuidGid && withoutSetId(inode, requester) !== inode.mode)) {
     // Ends before the data is taken, so no crash leaves new code with the old privileges. A rerun finds it done.
     const aru = disk.begin('shrink');
@@ -79,11 +82,29 @@ export function writeData(
     aru.end();
   }
   const oDur = file.oDur || (inode.flags & Flag.oDur) !== 0;
-  disk.write(file.ino, offset, prefixOf(data, count), oDur, fromMapping ? 'reserve' : 'grow');
+  disk.write(file.ino, offset, prefixOf(data, count), oDur, fromMapping ? 'reserve' : growthFor(requester));
+  if (addedBytes > 0) inodes.quotas.promise(inodes.quotas.over(inode), addedBytes);
   const keepsTime = inodes.keptTimes.outlasts(file.ino, offset, offset + count, fromMapping);
   inodes.dataBuffered(file.ino, keepsTime ? inode.mtime : undefined);
   inodes.cachedHoles.settled(file.ino, offset, offset + count);
   return count;
+}
+
+/** Returns how much a write may add. One that only overwrites is let in whatever is left. May wait. */
+function admitToQuotas(
+  { quotas, disk }: Inodes,
+  inode: Inode,
+  offset: number,
+  count: number,
+  fromMapping = false,
+): number {
+  const hole = offset >= inode.size ? offset : inode.storedBytes >= inode.size ? inode.size : undefined;
+  const found = hole ?? disk.seek(inode.ino, offset, 'hole');
+  if (found instanceof Promise) throw new Wait(found.then(() => {}));
+  // Buffered data counts as data here, and has been promised already.
+  const bytes = Math.max(0, offset + count - found);
+  if (bytes > 0) quotas.require(quotas.over(inode), bytes, fromMapping ? bytes - mappingGraceBytes : bytes);
+  return bytes;
 }
 
 /** A write that is atomic with the rest of the change. */
@@ -96,6 +117,8 @@ export function writeInTransaction(transaction: Transaction, ino: Ino, where: nu
   transaction.refuseLocked(inode, offset === inode.size ? Flag.immutable : anyLock);
   if (data.length === 0) return;
   if (offset + data.length > maxFileBytes) throw tooLarge();
+  if (transaction.heedsLocks && transaction.inodes.quotas.covers(ino))
+    admitToQuotas(transaction.inodes, inode, offset, data.length);
   for (let at = 0; at < data.length; at += maxTransferBytes) {
     transaction.aru.write(ino, offset + at, data.subarray(at, at + maxTransferBytes));
   }
@@ -167,14 +190,15 @@ function checkRoom(inodes: Inodes, inode: Inode, length: number, withinSize: num
   const dataBytes = inode.storedBytes + (disk.buffered(inode.ino)?.bytes ?? 0);
   const holeBytes = length - Math.max(0, Math.min(withinSize, dataBytes));
   if (holeBytes > disk.space().freeBytes) throw new DozeError('ENOSPC', `the pool has no room for ${holeBytes} bytes`);
+  if (holeBytes > 0) inodes.quotas.require(inodes.quotas.over(inode), holeBytes);
 }
 
 export async function seek(inodes: Inodes, ino: Ino, offset: number, what: 'data' | 'hole'): Promise<number> {
   const sizeNow = (): MaybePromise<number> =>
-    attempt(() => inodes.sizeOf(requireRegular(inodes.load(inodes.disk, ino))));
+    attempt(() => inodes.sizeOf(requireRegular(inodes.load(inodes.shown, ino))));
   if (offset >= 0 && offset < (await sizeNow())) {
     if (inodes.overlays.has(ino)) return what === 'data' ? offset : sizeNow();
-    const found = await inodes.cachedHoles.seek(ino, offset, what, (from, kind) => inodes.disk.seek(ino, from, kind));
+    const found = await inodes.cachedHoles.seek(ino, offset, what, (from, kind) => inodes.shown.seek(ino, from, kind));
     const size = await sizeNow();
     if (what === 'hole' ? offset < size : found < size) return Math.min(found, size);
   }

@@ -1,7 +1,9 @@
 // Operations that make and remove names.
+import { volumeOf } from '../../journal/api/keys.js';
 import type { View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
+import { isVolumeRoot } from '../base/inos.js';
 import { maxTargetBytes } from '../base/limits.js';
 import {
   accessBits,
@@ -36,16 +38,18 @@ import {
   quote,
   requireDirectory,
   requireDirent,
+  requireOneVolume,
   saveDirectory,
+  showsSnapshots,
 } from './directory.js';
 import { mayHaveSetgid } from './privileges.js';
 import { checkOwnerId } from './setattr.js';
 import { inheritAcl } from './xattrs.js';
 
 /** Loads a directory in which `name` is free. */
-function loadVacancy(transaction: Transaction, parent: Ino, name: Bytes): Inode {
+export function loadVacancy(transaction: Transaction, parent: Ino, name: Bytes): Inode {
   const directory = loadLiveDirectory(transaction, parent);
-  if (isDotName(name) || findDirent(transaction.aru, parent, name))
+  if (isDotName(name) || findDirent(transaction.aru, parent, name) || showsSnapshots(transaction.inodes, parent, name))
     throw new DozeError('EEXIST', `${quote(name)} exists`);
   return transaction.refuseLocked(directory, Flag.immutable);
 }
@@ -68,11 +72,18 @@ export function enter(
 }
 
 /** A new inode with all that it takes from its directory. */
-export function spawn(transaction: Transaction, directory: Inode, mode: number, caller: Caller): Inode {
-  const { disk } = transaction.inodes;
+export function spawn(transaction: Transaction, directory: Inode, mode: number, caller: Caller, given?: Ino): Inode {
+  const { disk, quotas } = transaction.inodes;
+  const volume = volumeOf(directory.ino);
   checkOwnerId(caller.uid);
   checkOwnerId(caller.gid);
-  const inode = newInode(transaction.promisedIno?.() ?? disk.allocateId(), disk.epoch, mode, caller, transaction.now);
+  const inode = newInode(
+    given ?? transaction.promisedIno?.(volume) ?? disk.allocateId(volume),
+    disk.epoch,
+    mode,
+    caller,
+    transaction.now,
+  );
   if (directory.mode & S_ISGID) {
     inode.gid = directory.gid;
     if (isDirectory(mode)) inode.mode |= S_ISGID;
@@ -81,6 +92,7 @@ export function spawn(transaction: Transaction, directory: Inode, mode: number, 
   }
   if (directory.flags & Flag.oDur && (isRegular(mode) || isDirectory(mode))) inode.flags = Flag.oDurSet | Flag.oDur;
   inode.flags |= directory.flags & inheritedFlags;
+  if (transaction.heedsLocks) quotas.requireSome(inode);
   if (isSymlink(mode)) return inode;
   if (directory.flags & Flag.defaultAcl) inheritAcl(transaction.aru, directory, inode);
   else inode.mode &= ~(caller.umask & accessBits);
@@ -141,6 +153,7 @@ export function readTarget(view: View, inode: Inode): Bytes {
 }
 
 export function link(transaction: Transaction, ino: Ino, parent: Ino, name: Bytes): Inode {
+  requireOneVolume(ino, parent);
   const directory = loadVacancy(transaction, parent, name);
   const inode = transaction.refuseLocked(transaction.load(ino));
   if (isDirectory(inode.mode)) throw new DozeError('EPERM', 'a directory cannot have a second name');
@@ -156,14 +169,22 @@ export function link(transaction: Transaction, ino: Ino, parent: Ino, name: Byte
 export function checkRemovable(inode: Inode, name: Bytes, asDirectory: boolean): void {
   if (isDirectory(inode.mode)) {
     if (!asDirectory) throw new DozeError('EISDIR', `${quote(name)} is a directory`);
+    if (isVolumeRoot(inode.ino))
+      throw new DozeError('EBUSY', `${quote(name)} is a volume; dozefs volume delete removes it`);
     if (inode.size > 0) throw new DozeError('ENOTEMPTY', `${quote(name)} is not empty`);
   } else if (asDirectory) {
     throw new DozeError('ENOTDIR', `${quote(name)} is not a directory`);
   }
 }
 
+export function refuseSnapshots({ inodes, aru }: Transaction, parent: Ino, name: Bytes): void {
+  if (showsSnapshots(inodes, parent, name) && !findDirent(aru, parent, name))
+    throw new DozeError('EROFS', 'snapshots are read-only');
+}
+
 function remove(transaction: Transaction, parent: Ino, name: Bytes, asDirectory: boolean): void {
   const directory = loadLiveDirectory(transaction, parent);
+  refuseSnapshots(transaction, parent, name);
   const link = requireDirent(transaction.aru, parent, name);
   const inode = loadNamed(transaction.inodes, transaction.aru, link);
   for (const it of [directory, inode]) transaction.refuseLocked(it);

@@ -1,5 +1,5 @@
 // When a file loses setuid, setgid and its capabilities. The rules are those of fs/attr.c in Linux.
-import type { Aru } from '../../journal/api/logical-disk.js';
+import type { Aru, Need } from '../../journal/api/logical-disk.js';
 import { S_ISGID, S_ISUID, S_IXGRP } from '../base/modes.js';
 import type { Requester } from '../base/types.js';
 import type { Inode } from '../records/inode.js';
@@ -33,3 +33,9 @@ export function dropUnseen(inodes: Inodes, aru: Aru, inode: Inode, killSuidGid: 
 /** For the requests in which the kernel does not say. */
 export const killsSetId = ({ mode }: Inode, requester: Requester | undefined): boolean =>
   hasSetId(mode) && requester !== undefined && !requester.mayKeepSetId();
+
+const ownUid = process.getuid?.() ?? 0;
+
+/** Only root, and whoever has opened the pool, may use the last of its space. */
+export const growthFor = (requester: Pick<Requester, 'uid'> | undefined): Need =>
+  !requester || requester.uid === 0 || requester.uid === ownUid ? 'grow' : 'ordinary';

@@ -3,6 +3,7 @@
 // A program that renames what it lists therefore meets each entry once.
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import { isVolumeRoot } from '../base/inos.js';
 import { isDirectory, S_IFCHR } from '../base/modes.js';
 import { RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT, type Caller, type Ino } from '../base/types.js';
 import type { Dirent } from '../records/dirent.js';
@@ -19,9 +20,10 @@ import {
   putDirent,
   quote,
   requireDirent,
+  requireOneVolume,
   saveDirectory,
 } from './directory.js';
-import { checkRemovable, enter, spawn } from './namespace.js';
+import { checkRemovable, enter, refuseSnapshots, spawn } from './namespace.js';
 
 /** A whiteout, which overlayfs leaves in the place of what it renames, belongs to `caller`. */
 export function rename(
@@ -37,8 +39,11 @@ export function rename(
     throw new DozeError('EINVAL', `rename does not support the flags ${flags}`);
   }
   const { aru, inodes } = transaction;
+  requireOneVolume(parent, newParent);
   const from = loadLiveDirectory(transaction, parent);
   const to = newParent === parent ? from : loadLiveDirectory(transaction, newParent);
+  refuseSnapshots(transaction, parent, name);
+  refuseSnapshots(transaction, newParent, newName);
   const source = requireDirent(aru, parent, name);
   const target =
     flags === RENAME_EXCHANGE ? requireDirent(aru, newParent, newName) : findDirent(aru, newParent, newName);
@@ -88,6 +93,7 @@ function checkNotInside(transaction: Transaction, moved: Inode, from: Inode, to:
   if (to === from || !isDirectory(moved.mode)) return;
   for (const above of ancestry(transaction.inodes, transaction.aru, to)) {
     if (above.ino === moved.ino) throw new DozeError('EINVAL', 'a directory cannot be moved into itself');
+    if (isVolumeRoot(above.ino)) return;
   }
 }
 
@@ -104,6 +110,7 @@ export interface Renaming {
 export function renameAll(transaction: Transaction, renamings: readonly Renaming[]): void {
   const { aru } = transaction;
   for (const { parent, name, newParent, newName, source, target } of renamings) {
+    for (const ino of [parent, newParent]) transaction.inodes.volumes.requireChangeable(ino);
     if (findDirent(aru, parent, name)?.ino === source && findDirent(aru, newParent, newName)?.ino === target) continue;
     throw new DozeError('EAGAIN', `${quote(name)} or ${quote(newName)} has been replaced meanwhile`);
   }

@@ -7,6 +7,7 @@ import { clampTime } from '../base/time.js';
 import type { AttributeChanges, Ino } from '../base/types.js';
 import { anyLock } from '../records/file-flags.js';
 import { Flag, maxOwnerId, type Inode } from '../records/inode.js';
+import { countedBytesOf } from '../state/quotas.js';
 import type { Transaction } from '../state/transaction.js';
 import { checkOffset, cutData, growTo, requireRegular, tooLarge } from './file-data.js';
 import { dropPrivileges } from './privileges.js';
@@ -29,8 +30,15 @@ export function setAttributes(transaction: Transaction, ino: Ino, changes: Attri
   if ((isChown || size !== undefined || killSuidGid) && !isDirectory(inode.mode)) {
     dropPrivileges(transaction.aru, inode, isChown || killSuidGid, requester);
   }
+  const { quotas } = transaction.inodes;
+  const before = isChown ? quotas.over(inode) : [];
   if (uid !== undefined) inode.uid = checkOwnerId(uid);
   if (gid !== undefined) inode.gid = checkOwnerId(gid);
+  if (isChown && countedBytesOf(inode) > 0)
+    quotas.require(
+      quotas.over(inode).filter((it) => !before.includes(it)),
+      countedBytesOf(inode),
+    );
   if (mode !== undefined) {
     if (isSymlink(inode.mode)) throw new DozeError('ENOTSUP', 'a symlink has no mode of its own');
     inode.mode = (inode.mode & S_IFMT) | (mode & permissionBits);

@@ -70,6 +70,8 @@ export function setXattr(
   if (exists && flags & XATTR_CREATE) throw new DozeError('EEXIST', `the attribute ${quote(name)} exists`);
   if (!exists && flags & XATTR_REPLACE) throw noSuchXattr(name);
 
+  const { quotas } = transaction.inodes;
+  if (transaction.heedsLocks && name !== oDurXattr) quotas.requireSome(inode);
   if (name === oDurXattr) inode.flags = (inode.flags & ~oDurFlags) | (parseSwitch(value) ? oDurFlags : Flag.oDurSet);
   else if (isAclName(name)) setAcl(aru, inode, name, decodeAcl(value), killSgid);
   else writeXattr(aru, inode, name, value);

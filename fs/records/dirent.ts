@@ -1,7 +1,7 @@
 // The records of a link: by name and by position in its directory, and from a file back to its further names.
 import { keyOf, prefixBytes, rootId } from '../../journal/api/keys.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { maxId } from '../../layout/format/anchor.js';
+import { maxIno } from '../base/inos.js';
 import { maxNameBytes } from '../base/limits.js';
 import { isKnownType } from '../base/modes.js';
 import type { Ino } from '../base/types.js';
@@ -31,7 +31,10 @@ export const encodeName = (link: Dirent): Bytes => packer.uint(link.ino).uint(li
 
 export function decodeName(parent: Ino, name: Bytes, value: Bytes): Dirent {
   const from = new Unpacker(value, what);
-  return checked({ parent, name, ino: from.uint(maxId) as Ino, type: from.uint(maxType), position: from.uint() }, from);
+  return checked(
+    { parent, name, ino: from.uint(maxIno) as Ino, type: from.uint(maxType), position: from.uint() },
+    from,
+  );
 }
 
 export const encodePosition = (link: Dirent): Bytes => packer.bytes(link.name).uint(link.ino).uint(link.type).take();
@@ -40,7 +43,7 @@ export function decodePosition(parent: Ino, position: number, value: Bytes): Dir
   const from = new Unpacker(value, what);
   const name = from.bytes();
   if (!isValidName(name)) throw malformed(what);
-  return checked({ parent, name, ino: from.uint(maxId) as Ino, type: from.uint(maxType), position }, from);
+  return checked({ parent, name, ino: from.uint(maxIno) as Ino, type: from.uint(maxType), position }, from);
 }
 
 /** A parent record is all key; its value is empty. */
@@ -49,7 +52,7 @@ export const encodeParentKey = (ino: Ino, place: Backref): Bytes =>
 
 export function decodeParentKey(key: Bytes): Backref {
   const from = new Unpacker(key.slice(prefixBytes), what);
-  const place = { parent: from.uint(maxId) as Ino, position: from.uint() };
+  const place = { parent: from.uint(maxIno) as Ino, position: from.uint() };
   if (!from.done || place.parent < rootId || place.position < firstPosition) throw malformed(what);
   return place;
 }

@@ -1,10 +1,12 @@
 // The inode record. Fields that usually hold nothing, or repeat another, are left out.
+import { View } from '../../journal/api/logical-disk.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
-import { maxId } from '../../layout/format/anchor.js';
+import { maxIno } from '../base/inos.js';
 import { maxDirectoryLinks, maxFileBytes, maxXattrBytesPerInode } from '../base/limits.js';
 import { isDevice, isDirectory, isKnownType, permissionBits, S_IFMT, typeOf } from '../base/modes.js';
 import { compareTimes, maxNanos } from '../base/time.js';
 import type { Ino, Owner, Time } from '../base/types.js';
+import { inodeKey } from './keys.js';
 
 /** What chattr sets, and facts about xattrs that hot paths need without a second lookup. */
 export const Flag = {
@@ -121,7 +123,7 @@ export function decodeInode(ino: Ino, value: Bytes): Inode {
     nlink: from.uint(maxDirectoryLinks),
     uid: from.uint(maxOwnerId),
     gid: from.uint(maxOwnerId),
-    parent: from.uint(maxId) as Ino,
+    parent: from.uint(maxIno) as Ino,
     position: from.uint(),
     size: from.uint(maxFileBytes),
     storedBytes: present & Present.storedBytes ? from.uint(maxFileBytes) : 0,
@@ -136,4 +138,10 @@ export function decodeInode(ino: Ino, value: Bytes): Inode {
   };
   if (!from.done || !isKnownType(typeOf(mode))) throw malformed(what);
   return inode;
+}
+
+/** As it is stored. May wait. */
+export function storedInode(view: View, ino: Ino): Inode | undefined {
+  const value = view.get(inodeKey(ino));
+  return value === undefined ? undefined : decodeInode(ino, value);
 }

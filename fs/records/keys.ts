@@ -1,5 +1,5 @@
 // The keys of the filesystem's records. docs/format-files.md describes them.
-import { keyOf, numberedKey, tablesId } from '../../journal/api/keys.js';
+import { keyOf, KeyRange, numberedKey, tablesId } from '../../journal/api/keys.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import type { Ino } from '../base/types.js';
 
@@ -13,6 +13,10 @@ export const Kind = {
   position: 7,
   orphan: 8,
   finding: 9,
+  volume: 10,
+  place: 11,
+  nested: 12,
+  quota: 13,
 } as const;
 
 export const inodeKey = (ino: Ino): Bytes => keyOf(ino, Kind.inode);
@@ -26,3 +30,5 @@ export const orphanKey = (ino: number): Bytes => numberedKey(tablesId, Kind.orph
 
 /** Sorts after every key of this id and kind. */
 export const endOfKind = (ino: Ino, kind: number): Bytes => keyOf(ino, kind + 1);
+
+export const keysOfKind = (ino: Ino, kind: number): KeyRange => ({ from: keyOf(ino, kind), to: endOfKind(ino, kind) });

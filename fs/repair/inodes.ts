@@ -1,21 +1,24 @@
 // The second pass of a repair. Afterwards each inode agrees with its records and its data, and one that needs a name
 // has no place and a finding. A count is put right last, so that a pass that starts again sees the same fault.
 import { attempt } from '../../journal/api/attempt.js';
-import { endOfKeys, firstJournalKind, idOf, keyOf, numberOf, rootId } from '../../journal/api/keys.js';
+import { endOfKeys, firstJournalKind, idOf, keyOf, numberOf, rootId, volumeOf } from '../../journal/api/keys.js';
 import { maxListBytes, type View } from '../../journal/api/logical-disk.js';
 import { nextTurn } from '../../layout/base/host.js';
+import { isVolumeRoot } from '../base/inos.js';
 import { isDirectory, isRegular, isSymlink, modeOfType, S_IFDIR, S_IFLNK, S_IFREG } from '../base/modes.js';
 import type { Ino } from '../base/types.js';
 import { nowhere, setOwnBackref } from '../ops/backrefs.js';
+import { linkAt } from '../ops/directory.js';
 import { dropPrivileges } from '../ops/privileges.js';
 import { applyModeToAcl } from '../ops/xattrs.js';
 import { decodeParentKey, decodePosition, type Dirent } from '../records/dirent.js';
 import { encodeInode, Flag, type Backref, type Inode } from '../records/inode.js';
-import { endOfKind, Kind, orphanKey, positionKey, targetKey } from '../records/keys.js';
+import { endOfKind, keysOfKind, Kind, orphanKey, targetKey } from '../records/keys.js';
+import { placeKey } from '../records/volume.js';
 import { recountXattrs } from '../records/xattr.js';
 import type { Transaction } from '../state/transaction.js';
 import { awaitsName, Fault, putFinding } from './findings.js';
-import { keysOfKind, type RepairSteps } from './steps.js';
+import { type RepairSteps } from './steps.js';
 
 const inodesPerTurn = 256;
 const groupAndOtherBits = 0o077;
@@ -39,7 +42,7 @@ class InodeRepair {
 
   async run(): Promise<void> {
     const { inodes } = this.steps;
-    const inode = (await attempt(() => inodes.find(inodes.disk, this.ino))) ?? (await this.remakeNameless());
+    const inode = (await attempt(() => inodes.find(inodes.shown, this.ino))) ?? (await this.remakeNameless());
     if (!inode?.nlink) return this.erase();
     if (await this.isHollow(inode)) {
       await this.dropNames(Fault.gone);
@@ -75,7 +78,7 @@ class InodeRepair {
     return steps.transact((transaction) => {
       const { aru } = transaction;
       if (aru.get(orphanKey(ino)) !== undefined) return undefined;
-      const listed = ino === rootId || aru.scan(keyOf(ino, Kind.name), endOfKind(ino, Kind.position), 1).length > 0;
+      const listed = isVolumeRoot(ino) || aru.scan(keyOf(ino, Kind.name), endOfKind(ino, Kind.position), 1).length > 0;
       const typeBits = listed ? S_IFDIR : hasData ? S_IFREG : S_IFLNK;
       const inode = steps.remake(transaction, ino, typeBits, hasData);
       if (inode) transaction.save(inode);
@@ -178,6 +181,7 @@ class InodeRepair {
       const names = further + Number(named);
       if (!named) {
         const other = aru.scan(keyOf(ino, Kind.parent), endOfKind(ino, Kind.parent), 1).at(0);
+        if (isVolumeRoot(ino)) aru.delete(placeKey(volumeOf(ino)));
         if (other) aru.delete(other.key);
         else if (!awaitsName(aru, ino)) putFinding(aru, ino, Fault.nameless, { parent: inode.parent });
         setOwnBackref(inode, other ? decodeParentKey(other.key) : nowhere);
@@ -204,9 +208,8 @@ class InodeRepair {
     }
   }
 
-  private linkAt(view: View, { parent, position }: Backref): Dirent | undefined {
-    const value = view.get(positionKey(parent, position));
-    const link = value === undefined ? undefined : decodePosition(parent, position, value);
+  private linkAt(view: View, place: Backref): Dirent | undefined {
+    const link = linkAt(view, place);
     return link?.ino === this.ino ? link : undefined;
   }
 }

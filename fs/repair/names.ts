@@ -1,6 +1,7 @@
 // The first pass of a repair. Afterwards each directory entry has both its records, and an inode that knows of it.
 import { attempt } from '../../journal/api/attempt.js';
 import { endOfKeys, idOf, keyOf, kindOf, numberOf, prefixBytes, rootId } from '../../journal/api/keys.js';
+import { isVolumeRoot } from '../base/inos.js';
 import { modeOfType } from '../base/modes.js';
 import { isOwnBackref, setOwnBackref } from '../ops/backrefs.js';
 import { putDirent } from '../ops/directory.js';
@@ -27,7 +28,7 @@ export async function mendNames(steps: RepairSteps): Promise<void> {
       (await attempt(() => disk.get(inodeKey(link.ino)))) === undefined && (await steps.hasData(link.ino));
     await steps.transact((transaction) => {
       if (transaction.aru.get(key) === undefined) return;
-      if (!paired) putDirent(transaction.aru, link);
+      if (!paired || isVolumeRoot(link.ino)) putDirent(transaction.aru, link);
       tellInode(steps, transaction, link, hasData);
     });
   }

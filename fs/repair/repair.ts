@@ -3,14 +3,13 @@
 // - The passes stream by key and keep their state in the index, so after a crash they simply start again.
 // - A file that lost data leaves its names for lost+found, where it cannot pass for whole.
 import { attempt } from '../../journal/api/attempt.js';
-import { rootId } from '../../journal/api/keys.js';
+import { rootId, volumeOf } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
-import type { Bytes } from '../../layout/base/packing.js';
-import { maxNameBytes } from '../base/limits.js';
+import { rootOf, isVolumeRoot } from '../base/inos.js';
 import { accessBits, isDirectory, S_IFDIR, S_IFMT, typeOf } from '../base/modes.js';
 import type { Ino, Owner } from '../base/types.js';
 import { countEntry, isOwnBackref, nowhere, setOwnBackref } from '../ops/backrefs.js';
-import { findDirent, lookUp, putDirent, saveDirectory } from '../ops/directory.js';
+import { lookUp, putDirent, saveDirectory, vacantName, variantOf } from '../ops/directory.js';
 import { makeDirectory } from '../ops/namespace.js';
 import { newInode } from '../records/inode.js';
 import type { Inodes } from '../state/inode-store.js';
@@ -22,33 +21,58 @@ import { mendNames } from './names.js';
 import { Report } from './report.js';
 import { privateMode, RepairSteps } from './steps.js';
 
+export interface AroundRepair {
+  thawAll(): Promise<void>;
+  /** Those of the quotas. */
+  forgetCounts(): Promise<void>;
+}
+
 /** Call before anything else uses the inodes. It changes nothing unless the journal has a loss on record. */
-export async function repair(inodes: Inodes, orphans: Orphans, owner: Owner, warn = (_: string): void => {}) {
+export async function repair(
+  inodes: Inodes,
+  orphans: Orphans,
+  owner: Owner,
+  warn = (_: string): void => {},
+  around: AroundRepair,
+) {
   if (inodes.disk.readOnly) return standInForLostRoot(inodes, owner, warn);
   const loss = await inodes.disk.loss();
   if (!loss) return;
   const steps = new RepairSteps(inodes, orphans, loss, owner);
+  await around.thawAll();
   await mendNames(steps);
+  await remakeRoots(steps);
   await mendInodes(steps);
-  const directory = await steps.transact((transaction) => openLostAndFound(transaction, owner));
+  const directory = await steps.transact((transaction) => openLostAndFound(transaction, rootId, owner));
   // Directories first, since the report needs their paths. A file's name then takes the room that its finding leaves.
   for await (const entry of steps.entries(findingKeys)) {
-    await steps.transact((transaction) => adopt(transaction, directory, decodeFinding(entry), isDirectory));
+    await steps.transact((transaction) => adopt(transaction, owner, decodeFinding(entry), isDirectory));
   }
   const report = await Report.open(steps, directory, warn);
   for await (const entries of steps.batches(findingKeys)) {
     for (const entry of entries)
-      await steps.transact((transaction) => adopt(transaction, directory, decodeFinding(entry), () => true));
+      await steps.transact((transaction) => adopt(transaction, owner, decodeFinding(entry), () => true));
     await report.add(entries);
   }
   await report.close();
+  await around.forgetCounts();
   await loss.close();
+}
+
+/** A volume may have lost every record of its root. */
+async function remakeRoots(steps: RepairSteps): Promise<void> {
+  for (const volume of steps.inodes.disk.past.volumes.filter((it) => it > 0)) {
+    await steps.transact((transaction) => {
+      if (!steps.inodes.find(transaction.aru, rootOf(volume)))
+        transaction.save(steps.remake(transaction, rootOf(volume), S_IFDIR, false)!);
+    });
+  }
 }
 
 /** The root's entries may lie in other nodes than its inode, and lead to everything else. */
 async function standInForLostRoot(inodes: Inodes, owner: Owner, warn: (message: string) => void): Promise<void> {
   try {
-    await attempt(() => inodes.find(inodes.disk, rootId));
+    await attempt(() => inodes.find(inodes.shown, rootId));
   } catch (error) {
     if (!(error instanceof DozeError)) throw error;
     warn(`The root directory cannot be read in full: ${error.message}`);
@@ -58,35 +82,30 @@ async function standInForLostRoot(inodes: Inodes, owner: Owner, warn: (message: 
   }
 }
 
-const variantOf = (name: Bytes, nth: number): Bytes => {
-  const suffix = nth === 0 ? '' : `.${nth}`;
-  return name.slice(0, maxNameBytes - suffix.length) + suffix;
-};
-
 /** What comes here may have been in a private directory, so one that others can enter will not do. */
-function openLostAndFound(transaction: Transaction, owner: Owner): Ino {
+function openLostAndFound(transaction: Transaction, root: Ino, owner: Owner): Ino {
   for (let nth = 0; ; nth++) {
     const name = variantOf('lost+found', nth);
-    const found = lookUp(transaction.inodes, transaction.aru, rootId, name);
-    if (!found) return makeDirectory(transaction, rootId, name, privateMode.directory, { ...owner, umask: 0 }).ino;
+    const found = lookUp(transaction.inodes, transaction.aru, root, name);
+    if (!found) return makeDirectory(transaction, root, name, privateMode.directory, { ...owner, umask: 0 }).ino;
     const isPrivate = (found.mode & (S_IFMT | accessBits)) === (S_IFDIR | privateMode.directory);
-    if (isPrivate && found.uid === owner.uid) return found.ino;
+    if (isPrivate && found.uid === owner.uid && !isVolumeRoot(found.ino)) return found.ino;
   }
 }
 
 function adopt(
   transaction: Transaction,
-  parent: Ino,
+  owner: Owner,
   { ino, name: former }: Finding,
   isDue: (mode: number) => boolean,
 ): void {
   const inode = transaction.inodes.find(transaction.aru, ino);
   if (!inode || !isOwnBackref(inode, nowhere) || !isDue(inode.mode)) return;
+  // A file cannot leave its volume.
+  const parent = openLostAndFound(transaction, isVolumeRoot(ino) ? rootId : rootOf(volumeOf(ino)), owner);
   const wanted = former === '' ? `#${ino}` : `#${ino}-${former}`;
-  let nth = 0;
-  while (findDirent(transaction.aru, parent, variantOf(wanted, nth))) nth++;
   const directory = transaction.load(parent);
-  const name = variantOf(wanted, nth);
+  const name = vacantName(transaction.aru, parent, wanted);
   const link = { parent, name, ino, type: typeOf(inode.mode), position: directory.nextPosition++ };
   putDirent(transaction.aru, link);
   setOwnBackref(inode, link);

@@ -64,7 +64,7 @@ export class Report {
   /** Returns a line for each finding that it took. */
   private async append(findings: Entry[]): Promise<Bytes[]> {
     const { steps, ino } = this;
-    const { size } = await attempt(() => steps.inodes.load(steps.inodes.disk, ino));
+    const { size } = await attempt(() => steps.inodes.load(steps.inodes.shown, ino));
     const take = (transaction: Transaction): Bytes[] => {
       const lines = takeLines(transaction, findings);
       if (!this.full) writeInTransaction(transaction, ino, 'append', Buffer.from(lines.join(''), 'latin1'));

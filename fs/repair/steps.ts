@@ -1,6 +1,6 @@
 // What the passes of a repair share: reading the index in steps, changing it in small ARUs, and making inodes anew.
 import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
-import { keyAfter, keyOf, rootId, type KeyRange } from '../../journal/api/keys.js';
+import { keyAfter, rootId, type KeyRange } from '../../journal/api/keys.js';
 import { maxListBytes, type Entry, type Loss, type Need } from '../../journal/api/logical-disk.js';
 import { nextTurn } from '../../layout/base/host.js';
 import { accessBits, isDevice, isDirectory, isRegular, isSymlink } from '../base/modes.js';
@@ -8,7 +8,7 @@ import type { Ino, Owner } from '../base/types.js';
 import { deleteDirent } from '../ops/directory.js';
 import type { Dirent } from '../records/dirent.js';
 import { Flag, newInode, type Inode } from '../records/inode.js';
-import { endOfKind, targetKey } from '../records/keys.js';
+import { targetKey } from '../records/keys.js';
 import type { Inodes } from '../state/inode-store.js';
 import type { Orphans } from '../state/orphans.js';
 import { transact, type Transaction } from '../state/transaction.js';
@@ -17,8 +17,6 @@ import { Fault, putFinding } from './findings.js';
 const entriesPerScan = 256;
 /** For what has lost its own permissions, which may have been strict. */
 export const privateMode = { directory: 0o700, file: 0o600 } as const;
-
-export const keysOfKind = (ino: Ino, kind: number): KeyRange => ({ from: keyOf(ino, kind), to: endOfKind(ino, kind) });
 
 export class RepairSteps {
   constructor(
@@ -36,6 +34,7 @@ export class RepairSteps {
       this.orphans,
       need,
       (transaction) => ((transaction.heedsLocks = false), operation(transaction)),
+      'tidying',
     );
   }
 

@@ -31,11 +31,14 @@ export class AccessTimes {
     const { ino, atime, mode, flags } = touched;
     const { atime: enabled, strictAtime, noDirAtime } = this.manners();
     if (!enabled || flags & Flag.noAtime || (noDirAtime && isDirectory(mode)) || inodes.disk.readOnly) return;
+    if (!inodes.volumes.isChangeable(ino)) return;
     const now = inodes.now();
     if (!(strictAtime || isAtimeDue(touched, now)) || this.waiting.has(ino)) return;
     try {
       const update = attempt(() => {
-        const aru = inodes.disk.begin('shrink');
+        if (!inodes.volumes.isChangeable(ino)) return;
+        // Or reading would fill snapshots, and make a volume count as changed.
+        const aru = inodes.disk.begin('shrink', inodes.hasWaitingTime(ino) ? 'tidying' : 'unseen');
         const inode = inodes.find(aru, ino);
         // A utimens that came while this waited wins.
         if (!inode || compareTimes(inode.atime, atime) !== 0) return;

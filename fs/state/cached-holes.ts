@@ -4,14 +4,18 @@
 // - only in a page that the kernel has cached. One with no data was read as a hole, or has been cut in part.
 // A file is listed only while the kernel knows its inode.
 import { maxTransferBytes } from '../../journal/api/logical-disk.js';
+import { Bytes } from '../../layout/base/packing.js';
 import { pageBytes } from '../../native/addon.js';
 import { ceilToPage, floorToPage, rangeFrom, withoutPages, withPages, type PageRanges } from '../base/page-ranges.js';
 import type { Ino } from '../base/types.js';
 
-/** The kernel's cache, as far as a driver can reach it. Neither call waits for a page. */
+/** The kernel's cache, as far as a driver can reach it. `attributesChanged` and `peek` wait for no page. */
 export interface PageCache {
   /** Makes the kernel drop the attributes that it has cached. */
   attributesChanged(ino: Ino): void;
+  /** Make it drop an inode's pages too, or a name. They wait for its locks, so no request may wait for them. */
+  inodeChanged(ino: Ino): Promise<void>;
+  nameChanged(parent: Ino, name: Bytes): Promise<void>;
   /** A copy of the cached bytes from `offset`, up to the first page that is absent. */
   peek(ino: Ino, offset: number, bytes: number): Promise<Buffer>;
 }

@@ -7,6 +7,7 @@ import { Flag, type Inode } from '../records/inode.js';
 import type { Inodes } from './inode-store.js';
 import type { Orphans } from './orphans.js';
 import type { Transaction } from './transaction.js';
+import { volumeOf } from '../../journal/api/keys.js';
 
 export interface OpenFile {
   readonly ino: Ino;
@@ -34,6 +35,7 @@ export class Handles {
   /** Within a change, the handle comes to life only if the change ends. */
   open(inode: Inode, flags: number, transaction?: Transaction): Handle {
     const { ino } = inode;
+    if (opensForWriting(flags)) this.inodes.volumes.requireChangeable(ino);
     if (opensForWriting(flags)) refuseLocked(inode, flags & constants.O_APPEND ? Flag.immutable : anyLock);
     const appendOnly = (inode.flags & Flag.appendOnly) !== 0;
     const handle = ++this.last as Handle;
@@ -59,6 +61,10 @@ export class Handles {
     const file = this.files.get(handle);
     if (!file) throw new DozeError('EBADF', 'the file is not open');
     return file;
+  }
+
+  within(volume: number): OpenFile[] {
+    return [...this.files.values()].filter(({ ino }) => volumeOf(ino) === volume);
   }
 
   release(handle: Handle): void {

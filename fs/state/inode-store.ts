@@ -3,18 +3,24 @@
 // - The stored size grows only with stored data or by an explicit truncate, so a crash exposes no unwritten tail.
 // - `load` folds the waiting time in, so whatever is saved afterwards supersedes it.
 import { Wait } from '../../journal/api/attempt.js';
-import { rootId } from '../../journal/api/keys.js';
-import type { LogicalDisk, RecordAru, View } from '../../journal/api/logical-disk.js';
+import { rootId, volumeOf } from '../../journal/api/keys.js';
+import type { RecordAru, View } from '../../journal/api/logical-disk.js';
+import { DiskWithPast } from '../../journal/api/past.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Clock } from '../../layout/base/host.js';
+import { isVolumeRoot, isSnapshotFolder } from '../base/inos.js';
 import { isRegular } from '../base/modes.js';
 import { timeAt } from '../base/time.js';
 import type { Attributes, Ino, Time } from '../base/types.js';
-import { decodeInode, encodeInode, type Inode } from '../records/inode.js';
+import { encodeInode, storedInode, type Inode } from '../records/inode.js';
 import { inodeKey } from '../records/keys.js';
+import { placeOf } from '../records/volume.js';
 import { CachedHoles } from './cached-holes.js';
 import { KeptTimes } from './kept-times.js';
 import { Overlays } from './overlays.js';
+import { Quotas } from './quotas.js';
+import { ShownDisk } from './shown-disk.js';
+import { VolumeTable } from './volume-table.js';
 
 export const statBlockBytes = 512;
 
@@ -33,6 +39,10 @@ export class Inodes {
   readonly cachedHoles = new CachedHoles();
   readonly keptTimes = new KeptTimes();
   readonly overlays: Overlays;
+  readonly volumes = new VolumeTable();
+  readonly quotas: Quotas;
+  /** Callers read through this. Any other view is taken to be that of a change. */
+  readonly shown: ShownDisk;
   /** Each hears when a caller has changed an inode, or its data. */
   readonly watchers = new Set<(ino: Ino) => void>();
   /** Asked when a change finds the pool read-only. If a remount is making it writable, settles once that has ended. */
@@ -40,10 +50,12 @@ export class Inodes {
   private readonly writeTimes = new Map<Ino, WriteTime>();
 
   constructor(
-    readonly disk: LogicalDisk,
+    readonly disk: DiskWithPast,
     readonly clock: Clock,
   ) {
+    this.shown = new ShownDisk(disk, this.volumes);
     this.overlays = new Overlays(disk);
+    this.quotas = new Quotas(disk);
   }
 
   now(): Time {
@@ -58,10 +70,16 @@ export class Inodes {
   }
 
   find(view: View, ino: Ino): Inode | undefined {
+    if (view !== this.shown) this.volumes.requireChangeable(ino, view);
+    return this.current(view, ino);
+  }
+
+  private current(view: View, ino: Ino): Inode | undefined {
     if (ino === rootId && this.unwrittenRoot) return { ...this.unwrittenRoot };
-    const value = view.get(inodeKey(ino));
-    if (value === undefined) return undefined;
-    const inode = decodeInode(ino, value);
+    const inode = storedInode(view, ino);
+    if (!inode) return undefined;
+    const place = ino > rootId && isVolumeRoot(ino) ? placeOf(view, volumeOf(ino)) : undefined;
+    if (place) [inode.parent, inode.position] = [place.parent, place.position];
     const written = this.writeTimes.get(ino);
     if (written && written.savedIn !== view) {
       inode.mtime = written.mtime;
@@ -78,6 +96,7 @@ export class Inodes {
 
   save(aru: RecordAru, inode: Inode): void {
     const { ino } = inode;
+    this.quotas.account(aru, ino, inode);
     aru.put(inodeKey(ino), encodeInode(inode));
     const written = this.writeTimes.get(ino);
     if (!written || written.savedIn === aru) return;
@@ -87,13 +106,18 @@ export class Inodes {
     });
   }
 
+  /** Saving it would change more than the caller has. */
+  hasWaitingTime(ino: Ino): boolean {
+    return this.writeTimes.has(ino);
+  }
+
   /** The size with buffered data. */
   sizeOf(inode: Inode): number {
-    return Math.max(inode.size, this.disk.buffered(inode.ino)?.end ?? 0);
+    return Math.max(inode.size, this.shown.buffered(inode.ino)?.end ?? 0);
   }
 
   attributesOf(inode: Inode): Attributes {
-    const buffered = isRegular(inode.mode) ? this.disk.buffered(inode.ino) : undefined;
+    const buffered = isRegular(inode.mode) ? this.shown.buffered(inode.ino) : undefined;
     const size = Math.max(inode.size, buffered?.end ?? 0);
     const hiddenBytes = this.cachedHoles.hiddenBytes(inode.ino);
     // The sum is too high while an overwrite is buffered, or a long truncation is being freed.
@@ -110,7 +134,7 @@ export class Inodes {
       rdev,
       size,
       blocks,
-      provisional: hiddenBytes > 0,
+      provisional: hiddenBytes > 0 || isSnapshotFolder(ino),
       atime,
       mtime,
       ctime,
@@ -129,7 +153,7 @@ export class Inodes {
   }
 
   dataChanged(aru: RecordAru, ino: Ino, addedBytes: number, writtenEnd: number): void {
-    const inode = this.find(aru, ino);
+    const inode = this.current(aru, ino);
     if (!inode) return;
     inode.storedBytes = Math.max(0, inode.storedBytes + addedBytes);
     if (!this.selfSizing.has(aru)) inode.size = Math.max(inode.size, writtenEnd);

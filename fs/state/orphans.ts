@@ -3,7 +3,7 @@
 // - Deleting an inode is one bounded ARU; the journal frees long data in the background.
 // - A deletion that fails leaves its record for the next mount.
 import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
-import { keyAfter, numberOf, tablesId } from '../../journal/api/keys.js';
+import { keyAfter, numberOf, tablesId, volumeOf } from '../../journal/api/keys.js';
 import { maxListBytes, type Aru } from '../../journal/api/logical-disk.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
@@ -44,6 +44,11 @@ export class Orphans {
     return this.references.has(ino);
   }
 
+  /** Of a volume, or of the slot of a snapshot. */
+  isAnyReferenced(like: Ino): boolean {
+    return this.references.hasAnyIn(volumeOf(like));
+  }
+
   retain(ino: Ino): void {
     this.references.add(ino);
   }
@@ -73,11 +78,12 @@ export class Orphans {
     aru.onEnd(() => (this.linkable.delete(ino), this.held.delete(ino)));
   }
 
-  /** Starts to delete the orphans of earlier mounts. */
+  /** Starts to delete the orphans of earlier mounts, and of volumes that have been frozen. */
   sweep(): void {
-    this.sweeping = this.sweepInSteps()
+    const sweeping = (this.sweeping?.then(() => this.sweepInSteps()) ?? this.sweepInSteps())
       .catch((error) => this.complain('the files that were open at the last crash', error))
-      .finally(() => (this.sweeping = undefined));
+      .finally(() => this.sweeping === sweeping && (this.sweeping = undefined));
+    this.sweeping = sweeping;
   }
 
   async close(): Promise<void> {
@@ -127,7 +133,8 @@ export class Orphans {
     const failed = (error: unknown): void => this.complain(`inode ${ino}`, error);
     try {
       return attempt(() => {
-        const aru = this.inodes.disk.begin('shrink');
+        if (!this.inodes.volumes.isChangeable(ino)) return;
+        const aru = this.inodes.disk.begin('shrink', 'tidying');
         // Its data lies over another file's.
         if (aru.get(orphanKey(ino))) return;
         const inode = this.inodes.find(aru, ino);
@@ -140,11 +147,12 @@ export class Orphans {
     }
   }
 
-  private erase(aru: Aru, inode: Inode): void {
+  erase(aru: Aru, inode: Inode): void {
     const { ino, mode } = inode;
     if (isRegular(mode) && this.inodes.sizeOf(inode) > 0) aru.cut(ino, 0, maxListBytes);
     if (isSymlink(mode)) aru.delete(targetKey(ino));
     deleteAllXattrs(aru, inode);
+    this.inodes.quotas.account(aru, ino, undefined);
     aru.delete(inodeKey(ino));
   }
 

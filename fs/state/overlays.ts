@@ -2,7 +2,7 @@
 // ARU only lays it over its target. Reads see both from then on, while the bytes are copied down in steps that resume
 // after a crash. Other changes to the target's data wait for that.
 import { attempt, Wait, type MaybePromise } from '../../journal/api/attempt.js';
-import { keyAfter, numberOf, tablesId } from '../../journal/api/keys.js';
+import { keyAfter, numberOf, tablesId, volumeOf } from '../../journal/api/keys.js';
 import {
   maxListBytes,
   maxTransferBytes,
@@ -75,16 +75,25 @@ export class Overlays {
     aru.onEnd(() => this.tops.set(target, top));
   }
 
-  /** May wait. */
+  /** For a file that it has. May wait. */
   read(ino: Ino, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void> {
-    const top = this.tops.get(ino);
-    if (top === undefined) return this.disk.read(ino, offset, into, onHole);
-    return readOver(this.disk, { top, bottom: ino, bottomBytes: maxListBytes }, offset, into, onHole);
+    return readOver(
+      this.disk,
+      { top: this.tops.get(ino)!, bottom: ino, bottomBytes: maxListBytes },
+      offset,
+      into,
+      onHole,
+    );
   }
 
   /** Throws a Wait while something lies over the file. */
   requireFolded(target: Ino): void {
     if (this.tops.has(target)) throw new Wait(this.fold(target));
+  }
+
+  /** The same for any file of a volume. */
+  requireFoldedIn(volume: number): void {
+    for (const target of this.tops.keys()) if (volumeOf(target) === volume) this.requireFolded(target);
   }
 
   /** A failure loses nothing, and the next change to the file tries again. */
@@ -122,13 +131,13 @@ export class Overlays {
       }
       await disk.push(target);
       await attempt(() => {
-        const aru = disk.begin('shrink');
+        const aru = disk.begin('shrink', 'tidying');
         aru.cut(top, start, from);
         aru.end();
       });
     }
     await attempt(() => {
-      const aru = disk.begin('shrink');
+      const aru = disk.begin('shrink', 'tidying');
       aru.put(orphanKey(top), '');
       aru.end();
     });

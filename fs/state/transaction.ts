@@ -1,7 +1,7 @@
 // One run of an operation that changes the filesystem. It may be dropped and run again, so until its ARU has ended
 // it must leave no trace that matters.
 import { attempt, Wait, type MaybePromise } from '../../journal/api/attempt.js';
-import type { Aru, Need } from '../../journal/api/logical-disk.js';
+import type { Aru, Manner, Need } from '../../journal/api/logical-disk.js';
 import type { Ino, Time } from '../base/types.js';
 import { anyLock, refuseLocked } from '../records/file-flags.js';
 import type { Inode } from '../records/inode.js';
@@ -11,22 +11,20 @@ import type { Orphans } from './orphans.js';
 export class Transaction {
   readonly aru: Aru;
   readonly now: Time;
-  /** A repair does not stop at what chattr has locked. */
+  /** A repair or a transfer does not stop at what chattr has locked, or at a quota. */
   heedsLocks = true;
   /** Gives new inodes their numbers, where those have been promised. */
-  promisedIno: (() => Ino) | undefined;
+  promisedIno: ((volume: number) => Ino) | undefined;
 
   constructor(
     readonly inodes: Inodes,
     readonly orphans: Orphans,
-    need: Need,
     /** Files that an earlier run of this operation has pushed. */
     private readonly pushed: Ino[],
-    /** One that is open already, and goes on after this run. */
-    aru?: Aru,
+    begin: () => Aru,
   ) {
     inodes.requireWritable();
-    this.aru = aru ?? inodes.disk.begin(need);
+    this.aru = begin();
     this.now = inodes.now();
   }
 
@@ -67,10 +65,11 @@ export function transact<T>(
   orphans: Orphans,
   need: Need,
   operation: (transaction: Transaction) => T,
+  manner?: Manner,
 ): MaybePromise<T> {
   const pushed: Ino[] = [];
   return attempt(() => {
-    const transaction = new Transaction(inodes, orphans, need, pushed);
+    const transaction = new Transaction(inodes, orphans, pushed, () => inodes.disk.begin(need, manner));
     const result = operation(transaction);
     transaction.aru.end();
     return result;

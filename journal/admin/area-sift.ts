@@ -13,7 +13,8 @@ import type { Side } from '../../layout/pool/sides.js';
 import { attempt } from '../api/attempt.js';
 import { blobBytesOf, blobHeaderBytes, decodeBlobHeader, maxBlobDataBytes } from '../format/blob.js';
 import { isIntact } from '../format/blob-check.js';
-import { extentsIn, lengthOf } from '../format/extent.js';
+import { lengthOf } from '../format/extent.js';
+import { extentsAt } from '../format/kept.js';
 import type { LiveData } from './live-walk.js';
 
 const blobsPerTurn = 128;
@@ -114,9 +115,9 @@ class AreaScan {
     // Each write begins at a block, so that is where a chain of blobs can resume.
     if (!header || next > this.used.end) return ((this.at = floorToBlock(at) + blockBytes), true);
     if (next > end) return false;
-    const found = extentsIn(this.live.index, header.list, header.offset, header.offset + header.length);
+    const found = extentsAt(this.live.index, address, header.list, header.offset, header.offset + header.length);
     let bytes: Buffer | undefined;
-    for (const extent of found.filter(({ blob }) => blob.address === address)) {
+    for (const extent of found) {
       if (!isIntact(extent, (bytes ??= this.bytesAt(at, next - at)), address)) return !(this.hasFault = true);
       this.unfoundBytes -= blobBytesOf(lengthOf(extent));
       this.dataBytes += lengthOf(extent);

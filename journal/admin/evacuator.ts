@@ -18,6 +18,7 @@ import type { Cleaner } from '../policies/cleaner.js';
 import type { HeadRotation } from '../policies/head-rotation.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Settler } from '../upkeep/settler.js';
+import { abandon } from './abandon.js';
 import type { LiveData } from './live-walk.js';
 import { siftNodes } from './node-sift.js';
 
@@ -161,11 +162,7 @@ export class Evacuator {
       // What has landed there since the pass may well be readable.
       const blobs = new Set(damaged.map(({ blob }) => blob.address));
       const isLost = (it: Extent): boolean => accept(it) && (blobs.has(it.blob.address) || needsLostDisk(chain, it));
-      let kept = 0;
-      for (const list of new Set(lists)) {
-        if (force === true || (force && (await force(list)))) await mover.abandon(list, isLost);
-        else kept++;
-      }
+      const kept = await abandon(live, mover.arus, lists ?? [], isLost, force, job.report);
       if (kept > 0)
         throw new UnreadableData(
           kept,

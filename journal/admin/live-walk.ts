@@ -9,6 +9,7 @@ import type { Place } from '../../layout/pool/chain.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt } from '../api/attempt.js';
 import { endOfKeys, type KeyRange } from '../api/keys.js';
+import type { SnapshotTable } from '../data/snapshot-table.js';
 import type { Committer } from '../commit/committer.js';
 import { nodeCopyCount } from '../format/copies.js';
 import { clustersOfExtents, lengthOf, type Extent } from '../format/extent.js';
@@ -46,6 +47,7 @@ export class LiveData {
     readonly lifecycle: Lifecycle,
     readonly index: CommittedIndex,
     readonly committer: Committer,
+    readonly snapshots: SnapshotTable,
   ) {}
 
   /** Returns what tells of a scan of all extents, once that has taken long enough for someone to wonder. */
@@ -55,7 +57,11 @@ export class LiveData {
     return (found) => {
       if (found.length === 0 || clock.now() - beganMs < quietScanMs) return;
       const total = chain.links.reduce((sum, { areas }) => sum + areas.indexBytes / nodeCopyCount, 0);
-      report('searching the index', Math.floor((total * found[0].blob.list) / this.committer.position.nextId), total);
+      report(
+        'searching the index',
+        Math.floor(total * Math.min(1, found[0].blob.list / this.committer.position.nextId)),
+        total,
+      );
     };
   }
 

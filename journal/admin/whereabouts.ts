@@ -1,21 +1,55 @@
-// Which disks hold a file's data, and which files have data on a disk. Only the index is read.
+// Which disks hold a file's data, and which files and snapshots have data in some place. Only the index is read.
+import { nextTurn } from '../../layout/base/host.js';
 import type { Link } from '../../layout/pool/link.js';
-import { keyOf, type Id } from '../api/keys.js';
-import type { Progress } from '../api/pool-admin.js';
+import { attempt } from '../api/attempt.js';
+import { endOfKeys, keyAfter, keyOf, type Id, type KeyRange } from '../api/keys.js';
+import type { ListState, ListUse, Progress } from '../api/pool-admin.js';
 import { linkOf } from '../data/lost-data.js';
-import { lengthOf, type Extent } from '../format/extent.js';
-import { extentsBetween, extentsOfList } from '../index/extent-scan.js';
+import { isShare, lengthOf, listOf, piecesOfEntry, type Extent, type Piece } from '../format/extent.js';
+import { extentsOfPiece, isSeenBy } from '../format/kept.js';
 import type { LiveData } from './live-walk.js';
 
-export async function locate({ index, lifecycle }: LiveData, lists: Id[]): Promise<[link: Link, bytes: number][]> {
+const entriesPerStep = 1024;
+
+export interface Shown {
+  readonly piece: Piece;
+  readonly extents: Extent[];
+}
+
+export const keysOfList = (list: Id): KeyRange => ({ from: keyOf(list, 0), to: keyOf((list + 1) as Id, 0) });
+
+/** The pieces that some state of a list shows, each with its data, in steps. */
+export async function* shownIn({ index, lifecycle }: LiveData, { from, to }: KeyRange): AsyncGenerator<Shown[]> {
+  for (let next = from; ; await nextTurn(lifecycle.clock)) {
+    lifecycle.throwIfClosing();
+    const { entries, shown } = await attempt(() => {
+      const entries = index.scan(next, to, entriesPerStep);
+      const pieces = entries.flatMap(piecesOfEntry).filter((piece) => !isShare(piece));
+      return { entries, shown: pieces.map((piece) => ({ piece, extents: extentsOfPiece(index, piece) })) };
+    });
+    yield shown;
+    if (entries.length < entriesPerStep) return;
+    next = keyAfter(entries[entriesPerStep - 1].key);
+  }
+}
+
+export async function locate(live: LiveData, states: ListState[]): Promise<[link: Link, bytes: number][]> {
   const bytesOn = new Map<number, number>();
-  for (const list of lists) {
-    for await (const extents of extentsOfList(index, lifecycle.clock, list)) {
-      lifecycle.throwIfClosing();
-      for (const extent of extents) bytesOn.set(linkOf(extent), (bytesOn.get(linkOf(extent)) ?? 0) + lengthOf(extent));
+  for (const { list, snapshot = Infinity } of states) {
+    for await (const step of shownIn(live, keysOfList(list))) {
+      for (const extent of step.flatMap(({ piece, extents }) => (isSeenBy(snapshot, piece) ? extents : [])))
+        bytesOn.set(linkOf(extent), (bytesOn.get(linkOf(extent)) ?? 0) + lengthOf(extent));
     }
   }
-  return lifecycle.chain.links.filter(({ number }) => bytesOn.has(number)).map((it) => [it, bytesOn.get(it.number)!]);
+  const { links } = live.lifecycle.chain;
+  return links.filter(({ number }) => bytesOn.has(number)).map((it) => [it, bytesOn.get(it.number)!]);
+}
+
+/** Adds a piece to what is known of its list. A past one is put down to the newest snapshot that sees it. */
+export function noteUse({ snapshots }: LiveData, use: ListUse, piece: Piece): void {
+  const newest = piece.kept && snapshots.upTo(use.list, piece.kept.tag, 'kept');
+  if (!piece.kept) use.isLive = true;
+  else if (newest && isSeenBy(newest.id, piece) && !use.snapshots.includes(newest.id)) use.snapshots.push(newest.id);
 }
 
 export async function listsWith(
@@ -24,15 +58,17 @@ export async function listsWith(
   first: Id,
   limit: number,
   progress: Progress,
-): Promise<Id[]> {
-  const { index, lifecycle } = live;
+): Promise<ListUse[]> {
   const onScan = live.scanReporter(progress);
-  const lists = new Set<Id>();
-  for await (const extents of extentsBetween(index, lifecycle.clock, keyOf(first, 0))) {
-    lifecycle.throwIfClosing();
-    onScan(extents);
-    for (const extent of extents) if (includes(extent)) lists.add(extent.blob.list);
-    if (lists.size >= limit) break;
+  const uses = new Map<Id, ListUse>();
+  for await (const step of shownIn(live, { from: keyOf(first, 0), to: endOfKeys })) {
+    onScan(step.slice(0, 1).flatMap(({ extents }) => extents));
+    for (const { piece } of step.filter(({ extents }) => extents.some(includes))) {
+      const list = listOf(piece);
+      if (!uses.has(list)) uses.set(list, { list, isLive: false, snapshots: [] });
+      noteUse(live, uses.get(list)!, piece);
+    }
+    if (uses.size > limit) break;
   }
-  return [...lists].slice(0, limit);
+  return [...uses.values()].slice(0, limit);
 }

@@ -10,9 +10,23 @@ export const tablesId = 0 as Id;
 export const rootId = 1 as Id;
 /** Kinds from here up are the journal's own. */
 export const firstJournalKind = 0xf0;
-export const JournalKind = { extent: 0xf0, usage: 0xf1, cut: 0xf2, loss: 0xf3, damage: 0xf4, sort: 0xf5 } as const;
+// prettier-ignore
+export const JournalKind = {
+  extent: 0xf0, usage: 0xf1, cut: 0xf2, loss: 0xf3, damage: 0xf4, sort: 0xf5,
+  version: 0xf6, past: 0xf7, share: 0xf8, changed: 0xf9, snapshot: 0xfa, volume: 0xfb, blind: 0xfc,
+} as const;
+
+/** The top bits of an id name its volume. */
+export const idsPerVolume = 2 ** 38;
+export const maxVolumes = 1024;
+export const volumeOf = (id: Id): number => (id < idsPerVolume ? 0 : Math.floor(id / idsPerVolume));
+/** Never allocated, and neither is the next, which is for the volume's root. */
+export const firstIdOf = (volume: number): Id => (volume * idsPerVolume) as Id;
+/** The ids after it are left to the client, one for each volume. */
+export const lastIdOf = (volume: number): Id => ((volume + 1) * idsPerVolume - maxVolumes - 1) as Id;
 export const prefixBytes = 7;
-const numberBytes = 7;
+export const idBytes = 6;
+export const numberBytes = 7;
 
 export function keyOf(id: Id, kind: number): Bytes {
   const high = Math.floor(id / 2 ** 32);
@@ -36,6 +50,10 @@ function bigEndian(key: Bytes, start: number, end: number): number {
   for (let at = start; at < end; at++) value = value * 256 + key.charCodeAt(at);
   return value;
 }
+
+/** As in a `numberedKey`. */
+export const numberText = (n: number): Bytes => numberedKey(tablesId, 0, n).slice(prefixBytes);
+export const readNumber = (key: Bytes, at: number): number => bigEndian(key, at, at + numberBytes);
 
 export const idOf = (key: Bytes): Id => bigEndian(key, 0, prefixBytes - 1) as Id;
 export const kindOf = (key: Bytes): number => key.charCodeAt(prefixBytes - 1);

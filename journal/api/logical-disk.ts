@@ -28,11 +28,26 @@ export interface View {
 
 /**
  * What a change may draw on.
+ * - `ordinary`: free space, less what is kept for root.
  * - `grow`: free space; ENOSPC on a full pool.
  * - `reserve`: also a small reserve, for what users expect of a full pool (rename, a punched hole, an mmap store).
  * - `shrink`: never refused for space (unlink, truncate, chmod).
  */
-export type Need = 'grow' | 'reserve' | 'shrink';
+export type Need = 'ordinary' | 'grow' | 'reserve' | 'shrink';
+
+/**
+ * How a change stands to snapshots.
+ * - `usual`: they keep what it supersedes. That takes room, so even a `shrink` may then be refused.
+ * - `tidying`: the same, but it finishes what has been let in already, and is not refused for that.
+ * - `unseen`: they keep none of its records, and so may come to show it.
+ */
+export type Manner = 'usual' | 'tidying' | 'unseen';
+
+/** A list as it is, or as a snapshot has it. */
+export interface ListState {
+  readonly list: Id;
+  readonly snapshot?: Id;
+}
 
 export type HoleListener = (from: number, to: number) => void;
 
@@ -51,6 +66,11 @@ export interface Aru extends RecordAru {
   write(list: Id, offset: number, data: Buffer): void;
   /** Makes `from <= offset < to` a hole, buffered data included. A long range is freed in the background. */
   cut(list: Id, from: number, to: number): void;
+  /**
+   * Lets a list share up to `length` bytes of another, and returns how many. Neither may have buffered data, and this
+   * ARU no write or cut. May wait.
+   */
+  clone(source: ListState, from: number, list: Id, to: number, length: number): number;
   /** Takes back what `work` has done to the records, if it throws. */
   tentatively<T>(work: () => T): T;
   /** Applies every change at once. They are durable after the next `flush`. May wait, or throw ENOSPC or EROFS. */
@@ -109,14 +129,16 @@ export interface LogicalDisk extends View {
   owner: ListOwner;
 
   /** Allocates in the committed state, so open ARUs never collide. An id holds no space, so none can leak. */
-  allocateId(): Id;
-  begin(need: Need): Aru;
+  allocateId(volume?: number): Id;
+  begin(need: Need, manner?: Manner): Aru;
   /** Makes every ended ARU durable. Throws EIO once a write has failed. */
   flush(): MaybePromise<void>;
 
   /** Copies data to the write buffer and reserves its space. `oDur` sends it to the logs. May wait. */
   write(list: Id, offset: number, data: Buffer, oDur: boolean, need: Need): void;
   buffered(list: Id): Buffered | undefined;
+  /** Puts all buffered data in the commit stream, without a flush. */
+  pushAll(): Promise<void>;
   /** Puts a list's buffered data in the commit stream, ahead of any later ARU, without a flush. */
   push(list: Id): MaybePromise<void>;
   /** Makes a list's data and every ended ARU durable. */
@@ -126,7 +148,12 @@ export interface LogicalDisk extends View {
   /** The first offset from `from` on that is data, or a hole; `maxListBytes` if there is none. Do not wrap in `attempt`. */
   seek(list: Id, from: number, what: 'data' | 'hole'): MaybePromise<number>;
 
+  /** Settles once some of the volume's unfinished cuts has ended; undefined if it has none. */
+  freeing(volume: number): Promise<void> | undefined;
+  randomBytes(count: number): Buffer;
   space(): Space;
+  /** So much of the free space is not for `ordinary` changes. */
+  readonly rootBytes: number;
   /** What the client must mend its records after, before it changes anything. If there is a loss, no cut is unfinished. */
   loss(): Promise<Loss | undefined>;
 }

@@ -28,6 +28,9 @@ export interface JournalOptions extends LayoutOptions {
   spareAgeSeconds: number;
   /** Tell the disks of free space. */
   discard: boolean;
+  /** Others than root use the pool, so some of it is kept for root. */
+  hasUsers?: boolean;
+  rootBytes?: number;
   /** File data that may wait in memory. */
   bufferBytes: number;
   /** Changed index entries that trigger a checkpoint. */

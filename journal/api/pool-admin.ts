@@ -6,6 +6,7 @@ import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { JobStatus, Pace, Progress } from '../../layout/jobs/jobs.js';
 import type { Incoming, ReplaceOptions } from '../../layout/jobs/replace.js';
+import type { ListState } from './logical-disk.js';
 import type { Id } from './keys.js';
 import type { LiveOptions } from './options.js';
 
@@ -126,6 +127,8 @@ export interface PoolStatus {
     /** `doubted` is complete, but waits for a check. */
     disks: { path: string; link: number; state: 'complete' | 'doubted' | 'building' | 'void' }[];
   } | null;
+  /** `heldBytes` is data that only snapshots hold. */
+  snapshots: { count: number; heldBytes: number };
   /** The long job that is running. */
   job: JobStatus | null;
   checkpoints: number;
@@ -166,10 +169,18 @@ export interface Placement {
 }
 
 export { missingDisks } from '../../layout/base/problem.js';
-export type { Force, Incoming, JobStatus, Pace, Progress, ReplaceOptions };
+export type { Force, Incoming, JobStatus, ListState, Pace, Progress, ReplaceOptions };
 
-export interface DamagedList {
+/** The states of a list that have some data. */
+export interface ListUse {
   list: Id;
+  isLive: boolean;
+  /** For what is no longer live, the newest that hold it. */
+  snapshots: Id[];
+}
+
+/** All but the states is of the live list. */
+export interface DamagedList extends ListUse {
   /** None of its data lies anywhere else. */
   whollyLost: boolean;
   /** The links on which it cannot be read. */
@@ -181,9 +192,9 @@ export interface Administration {
   /** Reading a name might wake a disk. */
   readonly headIsAsleep: boolean;
   /** Where the stored data of some lists lies. Wakes no disk. */
-  locate(...lists: Id[]): Promise<Placement[]>;
+  locate(...states: ListState[]): Promise<Placement[]>;
   /** Up to `limit` lists from `first` on, in order, that have data on the link of that disk. Wakes no disk. */
-  listsOn(path: string, first: Id, limit: number, progress?: Progress): Promise<Id[]>;
+  listsOn(path: string, first: Id, limit: number, progress?: Progress): Promise<ListUse[]>;
   /** Stops the long job that is running, and returns what it was doing. */
   cancel(): Promise<string | null>;
   clean(sort: boolean, progress: Progress): Promise<void>;
@@ -204,6 +215,10 @@ export interface Administration {
   growDisk(path: string): Promise<number>;
   /** Up to `limit` lists from `first` on, in order, that are damaged or have data on a disk that is gone. */
   damaged(first: Id, limit: number, progress?: Progress): Promise<DamagedList[]>;
+  /** Who shows the damaged data that a job has found under these lists: they, their snapshots, or their clones. */
+  usesOfDamaged(lists: readonly Id[]): Promise<ListUse[]>;
+  /** Frees the damaged data that only snapshots hold. They go on giving EIO for it. */
+  giveUpPastDamage(): Promise<void>;
   clearErrors(): Promise<void>;
   /** Hears of the first error of each kind on each disk. */
   onFirstFault(listener: (path: string, kind: FaultKind, list: Id | undefined) => void): void;

@@ -9,6 +9,7 @@ import type { Committer } from '../commit/committer.js';
 import { blobBytesOf } from '../format/blob.js';
 import { chargedPerEntryByte, grows, pieceBytes, type Budget, type Claim } from '../space/budget.js';
 import type { Room } from '../space/room.js';
+import type { SnapshotTable } from './snapshot-table.js';
 
 /** An ARU this small changes neighbouring keys, so the floor covers it whatever the estimate says. */
 const smallChangeEntries = 300;
@@ -31,6 +32,7 @@ export class Admission {
     private readonly room: Room,
     private readonly committer: Committer,
     private readonly checkpointer: Checkpointer,
+    private readonly snapshots: SnapshotTable,
     /** It ends ARUs itself, so it is made later. */
     private readonly settler: () => Settling,
   ) {
@@ -78,7 +80,10 @@ export class Admission {
     if (left >= 0) return;
     const isStuck = this.lifecycle.chain.links.some(({ isTroubled }) => isTroubled);
     const advice = isStuck ? 'delete files, first any that dozefs scrub names, or' : 'delete files or';
-    throw new DozeError('ENOSPC', `The pool is full; ${advice} add a disk`);
+    const first = this.snapshots.isEmpty
+      ? ''
+      : 'snapshots keep deleted data, so delete the oldest, as dozefs status says; or ';
+    throw new DozeError('ENOSPC', `The pool is full; ${first}${advice} add a disk`);
   }
 
   /** The figures count as exact until the operation has ended, or has had its turn. */

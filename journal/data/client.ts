@@ -4,10 +4,12 @@ import type { ListOwner } from '../api/logical-disk.js';
 /** Stands for whoever owns the lists, from before there is one: recovery runs first. */
 export class Client {
   owner: ListOwner = { listChanged() {}, listClean() {}, deleting: () => undefined };
+  hasArrived = false;
   readonly arrived = new Announcement();
 
   introduce(owner: ListOwner): void {
     this.owner = owner;
+    this.hasArrived = true;
     this.arrived.make();
   }
 }

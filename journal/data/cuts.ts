@@ -6,7 +6,7 @@ import { Signal } from '../../layout/base/signal.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt, Wait } from '../api/attempt.js';
-import { JournalKind, keyOf, numberedKey, numberOf, tablesId, type Id } from '../api/keys.js';
+import { JournalKind, keyOf, numberedKey, numberOf, tablesId, volumeOf, type Id } from '../api/keys.js';
 import { maxListBytes } from '../api/logical-disk.js';
 import { extentsPerStep, type Arus, type OpenAru } from './aru.js';
 
@@ -48,6 +48,11 @@ export class Cuts {
     if (this.ranges.has(list) || this.ranges.size >= maxCuts) throw new Wait(this.nextStep());
   }
 
+  /** Undefined if the volume has no unfinished cut. */
+  inVolume(volume: number): Promise<void> | undefined {
+    return [...this.ranges.keys()].some((list) => volumeOf(list) === volume) ? this.nextStep() : undefined;
+  }
+
   async finish(): Promise<void> {
     while (this.ranges.size > 0) await this.nextStep();
   }
@@ -78,7 +83,7 @@ export class Cuts {
   private step(list: Id): void {
     const cut = this.ranges.get(list);
     if (!cut) return;
-    const aru = this.arus.begin('shrink');
+    const aru = this.arus.begin('shrink', 'tidying');
     const { bytes, reached } = aru.punch(list, cut.from, cut.to, extentsPerStep);
     aru.tellOwner(list, -bytes, 0);
     if (reached < cut.to) this.defer(aru, list, reached, cut.to);

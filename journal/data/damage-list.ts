@@ -3,7 +3,7 @@
 import { nextTurn } from '../../layout/base/host.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { succeeds } from '../../layout/disk/drive.js';
-import { linkNumberOf, type Address } from '../../layout/format/geometry.js';
+import { type Address } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt } from '../api/attempt.js';
@@ -13,13 +13,15 @@ import {
   keyOf,
   numberedKey,
   numberOf,
-  prefixBytes,
+  numberText,
   tablesId,
   type Id,
   type KeyRange,
 } from '../api/keys.js';
 import type { Changed, Entry } from '../api/logical-disk.js';
-import { extentKey, extentsIn, type Extent } from '../format/extent.js';
+import { maxBlobDataBytes } from '../format/blob.js';
+import { pieceKinds, type Extent } from '../format/extent.js';
+import { extentsAt } from '../format/kept.js';
 import type { Claim } from '../space/budget.js';
 import type { Arus } from './aru.js';
 import { needsLostDisk } from './lost-data.js';
@@ -30,7 +32,7 @@ const entriesPerStep = 64;
 export const maxKnownFiles = 1000;
 
 const keyOfDamage = ({ blob, start }: Extent): Bytes =>
-  numberedKey(tablesId, JournalKind.damage, blob.list) + numberedKey(tablesId, 0, start).slice(prefixBytes);
+  numberedKey(tablesId, JournalKind.damage, blob.list) + numberText(start) + numberText(blob.address);
 
 const encodeDamage = ({ start, end, blob }: Extent): Bytes =>
   new Packer().uint(start).uint(end).uint(blob.address).take();
@@ -79,12 +81,12 @@ export class DamageList {
     const { index } = this.arus.ledger;
     const before = new Set(this.lists);
     const lists = new Set<Id>();
-    for await (const { key, value } of this.entries(0 as Id)) {
+    for await (const { key, value } of this.entries()) {
       const list = numberOf(key) as Id;
       const { start, end, address } = decodeDamage(value);
       const remains =
         !isGood(list) &&
-        (await attempt(() => extentsIn(index, list, start, end))).some(({ blob }) => blob.address === address);
+        (await attempt(() => extentsAt(index, address, list, start, end, end + maxBlobDataBytes))).length > 0;
       if (remains && lists.size < maxKnownFiles) lists.add(list);
       if (!remains && !this.unstored.delete(key) && this.lifecycle.chain.writable)
         await attempt(() => this.set(key, null, 'shrink'));
@@ -92,24 +94,22 @@ export class DamageList {
     this.lists = new Set([...lists, ...[...this.lists].filter((list) => !before.has(list))]);
   }
 
-  /** Each damaged extent of the lists from `first` on, as its list and its link. */
-  async *from(first: Id): AsyncGenerator<[list: Id, link: number]> {
-    for await (const { key, value } of this.entries(first))
-      yield [numberOf(key) as Id, linkNumberOf(decodeDamage(value).address)];
+  async *all(): AsyncGenerator<{ list: Id; start: number; end: number; address: Address }> {
+    for await (const { key, value } of this.entries()) yield { list: numberOf(key) as Id, ...decodeDamage(value) };
   }
 
   /** The keys of the extents that each entry stands for. */
   async *extentKeys(): AsyncGenerator<KeyRange & { list: Id }> {
-    for await (const { key, value } of this.entries(0 as Id)) {
+    for await (const { key, value } of this.entries()) {
       const [list, { start, end }] = [numberOf(key) as Id, decodeDamage(value)];
-      yield { list, from: extentKey(list, start + 1), to: extentKey(list, end + 1) };
+      for (const kind of pieceKinds)
+        yield { list, from: numberedKey(list, kind, start + 1), to: numberedKey(list, kind, end + 1) };
     }
   }
 
-  private async *entries(first: Id): AsyncGenerator<Entry> {
-    const from = numberedKey(tablesId, JournalKind.damage, first);
-    for (const [key, value] of [...this.unstored]) if (key >= from) yield { key, value };
-    for (let next = from; ; await nextTurn(this.lifecycle.clock)) {
+  private async *entries(): AsyncGenerator<Entry> {
+    for (const [key, value] of [...this.unstored]) yield { key, value };
+    for (let next = allEntries.from; ; await nextTurn(this.lifecycle.clock)) {
       const entries = await attempt(() => this.arus.ledger.index.scan(next, allEntries.to, entriesPerStep));
       yield* entries;
       if (entries.length < entriesPerStep) return;

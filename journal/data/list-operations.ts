@@ -3,15 +3,22 @@
 import { DozeError } from '../../layout/base/errors.js';
 import { Wait, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
-import { maxListBytes, type Aru, type Need } from '../api/logical-disk.js';
+import { maxListBytes, type Aru, type ListState, type Manner, type Need } from '../api/logical-disk.js';
 import type { Committer } from '../commit/committer.js';
 import { blobBytesOf, maxBlobDataBytes, type BlobPack } from '../format/blob.js';
-import { wholeOf } from '../format/extent.js';
+import { lostLane, piecesIn, wholeOf, type Piece } from '../format/extent.js';
+import { nextStart, piecesSeenBy } from '../format/kept.js';
 import { maxAruDataBytesOf } from '../space/log-policy.js';
 import { extentsPerStep, OpenAru, type Arus } from './aru.js';
 import type { Cuts } from './cuts.js';
 import type { ListReader } from './list-reader.js';
+import { addHolders, shared } from './shares.js';
 import type { Writeback } from './writeback.js';
+
+/** Each takes three entries, and may split others. */
+const piecesPerClone = 32;
+/** Of a snapshot's list, whose pieces cannot be counted beforehand. */
+const pastBytesPerClone = 32 << 20;
 
 /** A write if it has data, else a cut. */
 interface ListOperation {
@@ -38,9 +45,10 @@ class ListAru extends OpenAru implements Aru {
   constructor(
     arus: Arus,
     need: Need,
+    manner: Manner | undefined,
     private readonly lists: ListArus,
   ) {
-    super(arus, need);
+    super(arus, need, manner);
   }
 
   read(list: Id, offset: number, into: Buffer): MaybePromise<void> {
@@ -58,6 +66,28 @@ class ListAru extends OpenAru implements Aru {
 
   cut(list: Id, from: number, to: number): void {
     if (from < Math.min(to, maxListBytes)) this.operations.push({ list, from, to: Math.min(to, maxListBytes) });
+  }
+
+  clone({ list: source, snapshot }: ListState, from: number, list: Id, to: number, length: number): number {
+    for (const it of snapshot ? [list] : [list, source]) this.lists.requireSettled(it);
+    const piecesUpTo = (end: number): Piece[] =>
+      snapshot ? piecesSeenBy(this, snapshot, source, from, end) : piecesIn(this, source, from, end, piecesPerClone);
+    const far = Math.min(from + length, snapshot ? nextStart(this, source, from) + pastBytesPerClone : Infinity);
+    const most = Math.min(far, piecesUpTo(far).at(piecesPerClone - 1)?.end ?? far) - from;
+    const { bytes, reached } = this.punch(list, to, to + most, extentsPerStep);
+    const [end, lane] = [from + reached - to, this.arus.snapshots.allocateId(0)];
+    let addedBytes = -bytes;
+    for (const piece of piecesUpTo(end)) {
+      const reference = shared(this, piece, from, end, lane);
+      if (reference.lane === lostLane)
+        throw new DozeError('EIO', 'this part of the snapshot was given up with its disk');
+      addHolders(this, reference, 1);
+      const [start, stop] = [reference.start + to - from, reference.end + to - from];
+      this.insert({ ...reference, list, start, end: stop, shift: reference.shift + from - to, kept: undefined });
+      addedBytes += stop - start;
+    }
+    this.tellOwner(list, addedBytes, reached);
+    return reached - to;
   }
 
   override end(): void {
@@ -89,8 +119,14 @@ export class ListArus {
     private readonly logRoom: LogRoom,
   ) {}
 
-  begin(need: Need): Aru {
-    return new ListAru(this.arus, need, this);
+  begin(need: Need, manner?: Manner): Aru {
+    return new ListAru(this.arus, need, manner, this);
+  }
+
+  /** May wait. */
+  requireSettled(list: Id): void {
+    this.writeback.requireLanded(list);
+    this.cuts.requireDone(list);
   }
 
   /** Returns the part of the open record that takes the data, if there is any. May wait. */
@@ -101,8 +137,7 @@ export class ListArus {
     let bytes = 0;
     let packedBytes = 0;
     for (const { list, data } of operations) {
-      this.writeback.requireLanded(list);
-      this.cuts.requireDone(list);
+      this.requireSettled(list);
       for (let left = data?.length ?? 0; left > 0; left -= maxBlobDataBytes) {
         bytes += Math.min(left, maxBlobDataBytes);
         packedBytes += blobBytesOf(Math.min(left, maxBlobDataBytes));

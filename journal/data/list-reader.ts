@@ -5,7 +5,8 @@ import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt, unlessWaiting, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes, type HoleListener } from '../api/logical-disk.js';
-import { clip, extentsIn, type Extent } from '../format/extent.js';
+import { clip, lengthOf, piecesIn, type Extent, type Piece } from '../format/extent.js';
+import { extentsOfPiece, piecesSeenBy } from '../format/kept.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { BlobReader, Wanted } from './blob-reader.js';
 import type { Cuts } from './cuts.js';
@@ -31,15 +32,14 @@ export class ListReader {
   ) {}
 
   /** May wait. */
-  read(list: Id, offset: number, into: Buffer, onHole?: HoleListener): MaybePromise<void> {
+  read(list: Id, offset: number, into: Buffer, onHole?: HoleListener, snapshot?: Id): MaybePromise<void> {
     const { blobs } = this;
-    const { extents, missing } = this.fillFromMemory(list, offset, into, onHole);
+    const { all, missing } = this.fillFromMemory(list, offset, into, onHole, snapshot);
     this.lifecycle.activity.noteUse();
-    blobs.count(extents.length - missing.length, missing.length);
+    blobs.count(all.length - missing.length, missing.length);
     const reading = missing.length > 0 ? this.fetch(list, missing) : undefined;
-    const isScan =
-      extents.length > 0 &&
-      this.readAhead.note(extents[extents.length - 1], offset, offset + into.length, missing.length > 0);
+    const last = all.at(-1)?.extent;
+    const isScan = last && this.readAhead.note(list, snapshot, last, offset, offset + into.length, missing.length > 0);
     if (reading && !isScan) this.missed.make(missing[0].extent);
     return reading;
   }
@@ -64,42 +64,47 @@ export class ListReader {
   }
 
   /** May wait. */
-  private fillFromMemory(list: Id, offset: number, into: Buffer, onHole?: HoleListener) {
+  private fillFromMemory(list: Id, offset: number, into: Buffer, onHole?: HoleListener, snapshot?: Id) {
     const { blobs, buffer } = this;
     const end = Math.min(maxListBytes, offset + into.length);
-    const buffered = buffer.lists.get(list);
+    const buffered = snapshot ? undefined : buffer.lists.get(list);
     // What is buffered is never read from disk: its old version may lie on one that sleeps.
-    const extents: Extent[] = [];
+    const all: Wanted[] = [];
     for (let at = offset; at < end;) {
       const run = buffered?.runFrom(at, end - at);
-      const until = Math.min(end, run?.start ?? end);
-      for (const extent of this.visible(list, at, until)) {
-        if (at < extent.start) onHole?.(at, extent.start);
-        extents.push(extent);
-        at = extent.end;
+      const [from, until] = [at, Math.min(end, run?.start ?? end)];
+      const pieces = snapshot
+        ? piecesSeenBy(this.index, snapshot, list, from, until).map((piece) => clip(piece, from, until))
+        : this.visible(list, from, until);
+      for (const piece of pieces) {
+        if (at < piece.start) onHole?.(at, piece.start);
+        at = piece.start;
+        for (const extent of extentsOfPiece(this.index, piece)) {
+          all.push({ extent, into, at: at - offset });
+          at += lengthOf(extent);
+        }
+        if (at < piece.end)
+          throw new DozeError('EIO', `Data of inode ${list} was lost with a disk, or with part of the index`);
       }
       if (at < until) onHole?.(at, until);
       at = run?.end ?? end;
     }
-
     const missing: Wanted[] = [];
     let filled = 0;
-    for (const extent of extents) {
-      const wanted = { extent, into, at: extent.start - offset };
+    for (const wanted of all) {
       if (wanted.at > filled) into.fill(0, filled, wanted.at);
       if (!blobs.fromRam(wanted)) missing.push(wanted);
-      filled = extent.end - offset;
+      filled = wanted.at + lengthOf(wanted.extent);
     }
     if (filled < into.length) into.fill(0, filled);
     buffered?.copy(offset, end, into, 0);
-
-    return { extents, missing };
+    return { all, missing };
   }
 
-  private visible(list: Id, from: number, to: number, limit = Infinity): Extent[] {
+  private visible(list: Id, from: number, to: number, limit = Infinity): Piece[] {
     const { index, cuts } = this;
-    const within = (start: number, end: number): Extent[] =>
-      extentsIn(index, list, start, end, limit).map((extent) => clip(extent, start, end));
+    const within = (start: number, end: number): Piece[] =>
+      piecesIn(index, list, start, end, limit).map((piece) => clip(piece, start, end));
     const cut = cuts.ranges.get(list);
     if (!cut) return within(from, to);
     return [...within(from, Math.min(to, cut.from)), ...within(Math.max(from, cut.to), to)];

@@ -9,7 +9,8 @@ import { unlessWaiting } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { blobBytesOf } from '../format/blob.js';
 import { chunksOf } from '../format/blob-check.js';
-import { clip, extentsIn, type Extent } from '../format/extent.js';
+import { clip, piecesIn, type Extent } from '../format/extent.js';
+import { extentsOfPiece, piecesSeenBy } from '../format/kept.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import { NeighbourAhead } from './neighbour-ahead.js';
 
@@ -43,8 +44,7 @@ export class ReadAhead {
   }
 
   /** `last` is the last extent that a read of `from..to` used. Returns whether that is part of a scan of small files. */
-  note(last: Extent, from: number, to: number, missed: boolean): boolean {
-    const { list } = last.blob;
+  note(list: Id, snapshot: Id | undefined, last: Extent, from: number, to: number, missed: boolean): boolean {
     let reader = this.readers.get(list);
     // The kernel sends several reads at once, and they may arrive out of order.
     if (!reader || Math.abs(from - reader.next) > Math.min(reader.runBytes, 2 * (to - from))) {
@@ -58,17 +58,19 @@ export class ReadAhead {
     if (reader.runBytes < minRunBytes) return this.neighbours.note(last, missed);
     if (reader.ahead - reader.next > windowBytes / 2) return false;
     const until = reader.next + windowBytes;
-    unlessWaiting(() => this.load(reader, last, until));
+    unlessWaiting(() => this.load(reader, list, snapshot, until));
     return false;
   }
 
-  private load(reader: Reader, last: Extent, to: number): void {
+  private load(reader: Reader, list: Id, snapshot: Id | undefined, to: number): void {
     const { index, store } = this;
     const { chain } = this.lifecycle;
-    const { list } = last.blob;
     const from = Math.max(reader.ahead, reader.next);
-    const extents = extentsIn(index, list, from, to, maxExtentsAhead).map((extent) => clip(extent, from, Infinity));
-    reader.ahead = extents.at(-1)?.end ?? to;
+    const pieces = snapshot
+      ? piecesSeenBy(index, snapshot, list, from, to)
+      : piecesIn(index, list, from, to, maxExtentsAhead);
+    const extents = pieces.flatMap((piece) => extentsOfPiece(index, clip(piece, from, Infinity)));
+    reader.ahead = pieces.at(-1)?.end ?? to;
     const reachable = ({ blob }: Extent): boolean =>
       !chain.link(linkNumberOf(blob.address))?.wouldWake(offsetOf(blob.address), blobBytesOf(blob.length));
     for (const { start, end } of clustersOf(extents.filter(reachable), rangeOf)) {

@@ -6,7 +6,7 @@ import { attempt, type MaybePromise } from '../api/attempt.js';
 import { maxListBytes } from '../api/logical-disk.js';
 import type { Committer } from '../commit/committer.js';
 import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
-import { clip, extentsIn, wholeOf } from '../format/extent.js';
+import { clip, piecesIn, wholeOf } from '../format/extent.js';
 import { maxLoggedBlobBytesOf } from '../space/log-policy.js';
 import { extentsPerStep, type Arus, type OpenAru } from './aru.js';
 import type { Cuts } from './cuts.js';
@@ -129,7 +129,7 @@ export class WritebackPass {
 
   /** May wait. */
   private isStoredUpTo(end: number): boolean {
-    return extentsIn(this.begin(), this.data.list, end - 1, maxListBytes, 1).length > 0;
+    return piecesIn(this.begin(), this.data.list, end - 1, maxListBytes, 1).length > 0;
   }
 
   private begin(): OpenAru {

@@ -1,5 +1,6 @@
 // The one mechanism under every policy: copies live data to a stream, in file order, flushes it, and repoints the
 // extents that have not changed meanwhile. Stopping at any point leaves only dead bytes behind.
+import { isDeepStrictEqual } from 'node:util';
 import { Announcement } from '../../layout/base/announcement.js';
 import { assert } from '../../layout/base/errors.js';
 import { nextTurn, sleep } from '../../layout/base/host.js';
@@ -14,8 +15,9 @@ import type { Id } from '../api/keys.js';
 import { extentsPerStep, type Arus } from '../data/aru.js';
 import type { BlobReader, Wanted } from '../data/blob-reader.js';
 import { bytesPerWrite } from '../data/bulk-writer.js';
-import { rangeOf, type Blob, type BlobPack } from '../format/blob.js';
-import { clip, clustersOfExtents, extentsIn, lengthOf, wholeOf, type Extent } from '../format/extent.js';
+import { maxBlobDataBytes, rangeOf, type Blob, type BlobPack } from '../format/blob.js';
+import { clip, clustersOfExtents, lengthOf, wholeOf, type Extent } from '../format/extent.js';
+import { extentsAt } from '../format/kept.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Budget } from '../space/budget.js';
@@ -82,7 +84,7 @@ export class Mover {
   private restedAtMs = -Infinity;
 
   constructor(
-    private readonly arus: Arus,
+    readonly arus: Arus,
     private readonly blobs: BlobReader,
     readonly reverseMap: ReverseMap,
     private readonly allocator: Allocator,
@@ -162,22 +164,6 @@ export class Mover {
     return (await this.move(candidates, move))?.concat(unreadable);
   }
 
-  /** Makes holes of the extents of a list that `accept` picks, since they cannot be moved. */
-  async abandon(list: Id, accept: (extent: Extent) => boolean): Promise<void> {
-    for await (const extents of this.reverseMap.extents(list)) {
-      for (const { start, end } of extents.filter(accept)) {
-        await attempt(() => {
-          const aru = this.arus.begin('shrink');
-          let bytes = 0;
-          for (const it of extentsIn(aru, list, start, end).filter(accept))
-            bytes += aru.punch(list, it.start, it.end, Infinity).bytes;
-          aru.tellOwner(list, -bytes, 0);
-          aru.end();
-        });
-      }
-    }
-  }
-
   /** Whether all that still lives of these can be read. */
   async canRead(candidates: Candidate[]): Promise<boolean> {
     const rehearsal = this.toLink(this.allocator.stable, () => this.lifecycle.chain.head);
@@ -209,8 +195,8 @@ export class Mover {
     for (let candidate; bytes < batchBytes && live.length < maxBatchExtents && (candidate = rest.pop());) {
       const { list, offset, length, address } = candidate;
       const pinning = attempt(() => {
-        for (const found of extentsIn(index, list, offset, offset + length)) {
-          if (found.blob.address !== address || move.accept?.(found) === false) continue;
+        for (const found of extentsAt(index, address, list, offset, offset + length)) {
+          if (move.accept?.(found) === false) continue;
           const extent = clip(found, offset, offset + length);
           unpins.push(chain.pin(address));
           live.push(extent);
@@ -220,7 +206,9 @@ export class Mover {
       if (pinning) await pinning;
       if (++this.steps % stepsPerTurn === 0) await nextTurn(this.lifecycle.clock);
     }
-    return live.sort((a, b) => a.blob.list - b.blob.list || a.start - b.start);
+    return live.sort(
+      (a, b) => a.blob.list - b.blob.list || (a.kept?.tag ?? 0) - (b.kept?.tag ?? 0) || a.start - b.start,
+    );
   }
 
   private moveBatch(
@@ -314,26 +302,36 @@ export class Mover {
   }
 
   private repoint(blob: Blob, { list, sources }: Run, move: Move): void {
-    const { index } = this;
-    const { chain } = this.lifecycle;
-    const { link, area } = chain.placeOf(blob.address);
-    const copy = wholeOf(blob, sources[0].oDur && link.geometry.isLog(area));
-    // The sources are pinned, so an equal address means the same bytes.
-    const addresses = new Set(sources.map((source) => source.blob.address));
-    const unchanged = extentsIn(index, list, copy.start, copy.end)
-      .filter((extent) => addresses.has(extent.blob.address))
-      .map((extent) => clip(extent, copy.start, copy.end));
+    const { link, area } = this.lifecycle.chain.placeOf(blob.address);
     assert(link.areas.pinned(area), 'a copy is pinned until the index points at it');
-    const aru = this.arus.begin('mover');
-    for (let first = 0, last = 0; first < unchanged.length; first = ++last) {
-      while (unchanged.at(last + 1)?.start === unchanged[last].end) last++;
-      aru.punch(list, unchanged[first].start, unchanged[last].end, Infinity);
-      aru.insert(clip(copy, unchanged[first].start, unchanged[last].end));
+    const copy = wholeOf(blob, false);
+    const aru = this.arus.begin('mover', 'unseen');
+    const moved: Extent[] = [];
+    for (const source of sources) {
+      const [from, to] = [Math.max(source.start, copy.start), Math.min(source.end, copy.end)];
+      // A part that was salvaged ends before its extent does.
+      const lastEnd = source.end + (move.salvages ? maxBlobDataBytes : 0);
+      // The sources are pinned, so an equal address means the same bytes.
+      for (const extent of from < to ? extentsAt(aru, source.blob.address, list, from, to, lastEnd) : [])
+        moved.push(aru.lift(extent, from, to));
     }
+    const copies: Extent[] = [];
+    for (const extent of moved.toSorted((a, b) => a.start - b.start)) {
+      const born = extent.born && (this.arus.snapshots.upTo(list, extent.born, 'kept')?.id ?? 0);
+      const next = { ...extent, blob, born, oDur: extent.oDur && link.geometry.isLog(area) };
+      const last = copies.at(-1);
+      if (last && canJoin(last, next)) copies[copies.length - 1] = { ...last, end: next.end };
+      else copies.push(next);
+    }
+    for (const extent of copies) aru.place(extent);
     aru.end();
-    for (const extent of unchanged) move.moved?.(extent);
+    for (const extent of moved) move.moved?.(extent);
   }
 }
+
+/** No snapshot or clone tells them apart. */
+const canJoin = (a: Extent, b: Extent): boolean =>
+  a.end === b.start && a.born === b.born && a.oDur === b.oDur && isDeepStrictEqual(a.kept, b.kept);
 
 function runsOf(staged: Wanted[]): Run[] {
   const runs: Run[] = [];

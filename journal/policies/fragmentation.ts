@@ -57,7 +57,8 @@ export async function* stretchesOf(
   isWanted: (stretch: Extent[]) => boolean,
 ): AsyncGenerator<Extent[]> {
   const included = async function* () {
-    for await (const extents of steps) yield extents.filter((extent) => includes(extent) && !extent.oDur);
+    for await (const extents of steps)
+      yield extents.filter((extent) => !extent.kept && includes(extent) && !extent.oDur);
   };
   for await (const stretch of batchesOf(included(), (a, b) => a.blob.list !== b.blob.list))
     if (isWanted(stretch)) yield stretch;

@@ -8,7 +8,7 @@ import { attempt } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes } from '../api/logical-disk.js';
 import type { JournalOptions } from '../api/options.js';
-import { extentsIn, lengthOf, type Extent } from '../format/extent.js';
+import { isExtent, piecesIn, lengthOf, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { Mover } from '../mover/mover.js';
 import { candidateOf } from '../mover/reverse-map.js';
@@ -65,10 +65,10 @@ export class Promoter {
     };
     const chosen: Extent[] = [];
     for (const list of lists) {
-      const extents = await attempt(() => extentsIn(index, list, 0, maxListBytes, maxFileExtents + 1));
+      const extents = await attempt(() => piecesIn(index, list, 0, maxListBytes, maxFileExtents + 1));
       const end = extents.at(-1)?.end ?? 0;
       if (extents.length <= maxFileExtents && end <= maxFileBytes && (leftBytes -= end) >= 0)
-        chosen.push(...extents.filter(isAtHand));
+        chosen.push(...extents.filter(isExtent).filter(isAtHand));
     }
     const moved = (extent: Extent): void => void (this.promotedBytes += lengthOf(extent));
     await mover.move(

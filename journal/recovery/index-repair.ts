@@ -45,6 +45,11 @@ export class IndexRepair {
     private readonly options: Pick<JournalOptions, 'acceptLoss'>,
   ) {}
 
+  /** Those that this mount has found lost. */
+  get lostKeys(): readonly KeyRange[] {
+    return this.found.lost;
+  }
+
   /** Call before anything reads the index. Until `finish`, what lay under a lost node reads as absent. */
   async survey(): Promise<void> {
     const { index, options } = this;

@@ -16,6 +16,9 @@
 // 5. The cleaner has the units between the writers' floor and its own, which hold a whole victim. It gets them back
 //    with a gain at the next checkpoint, since it spends them only on victims that it has read to the end.
 //
+// With snapshots, a delete makes versions and may be refused, so it is deleting a snapshot that always works: that only
+// removes entries. The versions that accepted data makes are index growth that is not yet known, and have that margin.
+//
 // A pool can be found over its capacity, after damage or as an earlier release left it. It then refuses to grow, and
 // other changes go on in smaller checkpoints, for which only what they could write is held back.
 import { DozeError } from '../../layout/base/errors.js';
@@ -36,7 +39,7 @@ export type Claim = Need | 'accepted' | 'mover';
 /** Reserves are counted in units of the largest segment, but a checkpoint needs a few nodes whatever that is. */
 const minUnitBytes = 256 << 10;
 /** Free units that each claim leaves untouched. The mover leaves enough to compact the index. */
-const floorUnits: Record<Claim, number> = { mover: 3, shrink: 4, accepted: 6, reserve: 7, grow: 7 };
+const floorUnits: Record<Claim, number> = { mover: 3, shrink: 4, accepted: 6, reserve: 7, grow: 7, ordinary: 7 };
 /** Where nothing can restore the floors: the end of the checkpoint's last segment. */
 const lastFloorUnits = 1;
 /** The unfilled ends of the segments that are open: five streams of data, and the index. */
@@ -82,7 +85,11 @@ const rewriteBytesPerEntry = nodeCopyCount * nodesPerEntry * maxNodeBytes;
 const splitGrowth = 0.5;
 const splitShare = splitGrowth * indexSlack;
 const splitBytesPerEntry = nodeCopyCount * maxNodeBytes * splitShare;
-export const grows = (claim: Claim): boolean => claim === 'grow' || claim === 'reserve';
+/** What ext4 keeps, but that would be terabytes of a shelf. */
+const rootShare = 0.05;
+const mostRootBytes = 10 * 2 ** 30;
+
+export const grows = (claim: Claim): boolean => claim === 'grow' || claim === 'ordinary' || claim === 'reserve';
 export const isOutOfSpace = (error: unknown): boolean => error instanceof DozeError && error.code === 'ENOSPC';
 
 /** Data that has been accepted, and is not in the index yet. */
@@ -102,7 +109,7 @@ export class Budget {
     private readonly index: CommittedIndex,
     private readonly usage: Usage,
     private readonly buffer: Unstored,
-    private readonly options: Pick<JournalOptions, 'spare'>,
+    private readonly options: Pick<JournalOptions, 'spare' | 'rootBytes' | 'hasUsers'>,
   ) {}
 
   get unitBytes(): number {
@@ -285,7 +292,13 @@ export class Budget {
 
   /** What is left of the capacity for a claim. */
   leftBytes(claim: Claim): number {
-    return this.capacityBytes() + (claim === 'reserve' ? marginUnits * this.unitBytes : 0) - this.usedBytes;
+    const moreBytes = claim === 'reserve' ? this.marginBytes : claim === 'ordinary' ? -this.rootBytes : 0;
+    return this.capacityBytes() + moreBytes - this.usedBytes;
+  }
+
+  get rootBytes(): number {
+    const { hasUsers, rootBytes } = this.options;
+    return hasUsers ? (rootBytes ?? Math.min(mostRootBytes, Math.floor(rootShare * this.capacityBytes()))) : 0;
   }
 
   /** How much the index may yet turn out to grow, as full leaves split, with so many more entries. */

@@ -4,6 +4,8 @@ import type { Committer } from '../commit/committer.js';
 import type { Settling } from '../data/admission.js';
 import type { Client } from '../data/client.js';
 import type { Cuts } from '../data/cuts.js';
+import type { SnapshotTable } from '../data/snapshot-table.js';
+import type { Reaper } from '../history/reaper.js';
 import type { Writeback } from '../data/writeback.js';
 import type { StuckSegments } from '../mover/stuck-segments.js';
 
@@ -15,16 +17,24 @@ export class Settler implements Settling {
     private readonly committer: Committer,
     private readonly checkpointer: Checkpointer,
     private readonly stuck: StuckSegments,
+    private readonly snapshots: SnapshotTable,
+    private readonly reaper: Reaper,
   ) {}
 
   get mayHideRoom(): boolean {
-    return this.cuts.ranges.size > 0 || this.client.owner.deleting() !== undefined || this.stuck.mayRetry;
+    return (
+      this.cuts.ranges.size > 0 ||
+      this.snapshots.dying !== undefined ||
+      this.client.owner.deleting() !== undefined ||
+      this.stuck.mayRetry
+    );
   }
 
   async settle(): Promise<void> {
     if (this.stuck.mayRetry) await this.stuck.retry();
     await this.client.owner.deleting();
     await this.cuts.finish();
+    await this.reaper.finish();
     await this.writeback.storeAll();
     if (this.checkpointer.backlogEntries > 0) await this.checkpointer.request();
   }
@@ -33,6 +43,7 @@ export class Settler implements Settling {
   async commit(): Promise<void> {
     await this.writeback.storeAll();
     await this.cuts.finish();
+    await this.reaper.finish();
     await this.committer.flush();
   }
 

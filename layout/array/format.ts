@@ -29,6 +29,8 @@ export async function formatArray(
   const isPaged =
     options.pagedMap || parities.some(({ sizeBytes }) => needsPages(new ParityPlan({ linkBytes: sizeBytes })));
   const features = unionOf([
+    // To enable it later would wake every disk.
+    Feature.snapshots,
     ...(parities.length > 1 ? [Feature.secondParity] : []),
     ...(isPaged ? [Feature.pagedMap] : []),
   ]);

@@ -12,6 +12,8 @@ export const Feature = {
   secondParity: { read: 2, write: 0 },
   /** The map of a parity disk may lie partly in pages. */
   pagedMap: { read: 4, write: 0 },
+  /** The index may have snapshots, volumes, clones and quotas. */
+  snapshots: { read: 8, write: 0 },
 } as const;
 
 export const unionOf = (all: readonly Features[]): Features =>

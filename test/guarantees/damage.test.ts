@@ -8,7 +8,7 @@ import {
   encodeBlobHeader,
   maxBlobDataBytes,
 } from '../../journal/format/blob.js';
-import { decodeExtent, encodeExtent, extentKey } from '../../journal/format/extent.js';
+import { decodePiece, encodeExtent, extentKey } from '../../journal/format/extent.js';
 import { encodeNode, Node } from '../../journal/format/node.js';
 import { decodeHeader, decodeMetadata, encodeMetadata, recordMagic } from '../../journal/format/record.js';
 import { DozeError } from '../../layout/base/errors.js';
@@ -176,7 +176,7 @@ for (const [what, decode] of Object.entries({
   anchor: (random) => decodeAnchor(mutated(random, sound.anchor)),
   'record header': (random) => decodeHeader(sealed(recordMagic, mutated(random, sound.header, 50)), envelopes),
   'record body': (random) => decodeMetadata(mutated(random, metadata)),
-  extent: (random) => decodeExtent({ key: extentKey(rootId, 13 * KiB), value: mutated(random, sound.extent) }),
+  extent: (random) => decodePiece({ key: extentKey(rootId, 13 * KiB), value: mutated(random, sound.extent) }),
   node(random) {
     const node = new Node({ level: 1 }, blockOf(mutated(random, nodeBlock(1, children).toString('latin1'), 60)));
     for (let nth = 0; nth < node.count; nth++) node.childAt(Math.max(0, node.floor(node.keyAt(nth))));

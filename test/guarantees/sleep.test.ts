@@ -81,7 +81,7 @@ test('listing, renaming, deleting, overwriting, appending, syncing and checkpoin
   await pool.run(async () => {
     t.true((await list(rootId)) > 600 + pool.expected.size);
     t.true(files.statfs().freeBlocks > 0);
-    t.like(await pool.admin.locate(await pool.inoOf(removed)), [{ paths: ['disk1'], asleep: true }]);
+    t.like(await pool.admin.locate({ list: await pool.inoOf(removed) }), [{ paths: ['disk1'], asleep: true }]);
     await files.rename(rootId, renamed, rootId, 'moved', 0);
     await files.rename(rootId, 'moved', rootId, renamed, 0);
     await pool.remove(removed);

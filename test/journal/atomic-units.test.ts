@@ -146,7 +146,7 @@ test('a huge cut is a hole at once, and its freeing resumes after a crash', asyn
   await pool.run(() => pool.journal.flush());
 
   const { journal, run, read, host } = await pool.crash();
-  const storedBytes = async () => (await run(() => journal.admin.locate(id)))[0].bytes;
+  const storedBytes = async () => (await run(() => journal.admin.locate({ list: id })))[0].bytes;
   const unfreed = await storedBytes();
   t.true(unfreed > 10, 'the crash came in the middle');
   t.deepEqual(await read(id, 0, kept.length), kept);

@@ -16,6 +16,8 @@ import { loseBodyDisk } from './lost-disk.js';
 import { newDisk } from './new-disks.js';
 import { headIsCrowded } from './rare-states.js';
 import { membersOf } from './shelf.js';
+import { auditHistory } from '../support/history-audit.js';
+import { snapshotsOf, deleteSnapshots } from './past.js';
 
 const ordealChance = 0.15;
 /** The least disk whose segments are larger than a unit of the others, and how often one is added. */
@@ -36,6 +38,8 @@ const maxIdles = 64;
 
 /** It changes the pool's files behind any model's back, so it comes last. It runs the clock itself. */
 export async function checkAftermath(pool: SimulatedPool, random: Random): Promise<void> {
+  if (snapshotsOf(pool).length > 0)
+    assert.deepEqual(await pool.run(() => deleteSnapshots(pool).then(() => auditHistory(pool))), []);
   if (random.chance(ordealChance)) {
     await pool.run(() => undergoOrdeal(pool, random));
     await checkRest(pool);

@@ -26,6 +26,10 @@ import type { Model } from './model.js';
 import type { Observer } from './observer.js';
 import type { Profile, Scenario } from './scenario.js';
 import type { Node } from './tree.js';
+import { pastIno } from '../../fs/base/inos.js';
+import { cloneSome } from '../../fs/ops/clone.js';
+import { volumeOf } from '../../journal/api/keys.js';
+import { Historian } from './historian.js';
 
 /** All data is cut from this, at offsets that make each piece different. */
 const noise = new Random(0).bytes(4 * MiB);
@@ -58,7 +62,8 @@ const usualWeights = {
   pause: 3,
   rest: 0.4,
 };
-type Action = keyof typeof usualWeights;
+const historyWeights = { clone: 5, history: 9 };
+type Action = keyof typeof usualWeights | keyof typeof historyWeights;
 
 const profiles: Record<Profile, { weights?: Partial<typeof usualWeights>; writeBytes: number; names: number }> = {
   short: { writeBytes: 40 * KiB, names: 4 },
@@ -84,21 +89,27 @@ export class Client {
     private readonly observer: Observer,
     private readonly scenario: Scenario,
     private readonly random: Random,
+    private readonly historian?: Historian,
   ) {
     this.files = pool.files;
     this.profile = profiles[scenario.profile];
-    const weights = Object.entries({ ...usualWeights, ...this.profile.weights }) as [Action, number][];
+    const weights = Object.entries({ ...usualWeights, ...this.profile.weights, ...(historian && historyWeights) }) as [
+      Action,
+      number,
+    ][];
     // Each client leans its own way, so that some never sync and some do little else.
     this.weights = weights.map(([action, weight]) => [action, weight * random.pick([0.1, 1, 1, 1, 2])]);
   }
 
   async run(operations: number): Promise<void> {
     const total = this.weights.reduce((sum, [, weight]) => sum + weight, 0);
-    if (this.scenario.profile === 'indexed') await this.stock();
+    if (this.scenario.profile === 'indexed')
+      await (this.historian ? this.historian.admit(() => this.stock()) : this.stock());
     for (let done = 0; done < operations; done++) {
       let point = this.random.fraction() * total;
       const [action] = this.weights.find(([, weight]) => (point -= weight) < 0) ?? this.weights[0];
-      await this[action]();
+      if (action === 'history') await this.historian.act();
+      else await (this.historian ? this.historian.admit(() => this[action]()) : this[action]());
       for (const node of this.held.splice(0)) this.files.forget(node.ino, 1);
     }
   }
@@ -282,6 +293,43 @@ export class Client {
     });
   }
 
+  /** One step of a clone, from a live file or from a snapshot. */
+  private async clone(): Promise<void> {
+    const { random, files, model } = this;
+    const file = await this.openFile();
+    const { snapshot, found } = (random.chance(0.3) && this.historian.source) || {};
+    const source = snapshot ? random.pick([...found.data.keys()]) : this.pickNode(({ mode }) => isRegular(mode))?.ino;
+    if (!file || !source) return;
+    const bytesNow = (): Buffer => found?.data.get(source) ?? model.contentsOf(source).bytes;
+    const isWhole = random.chance(0.4);
+    const [from, to] = isWhole ? [0, 0] : [random.below(bytesNow().length + 10), this.offsetIn(file.node)];
+    const length = isWhole ? 4 * MiB : random.size(this.profile.writeBytes);
+    const call = () =>
+      files.transact('grow', (change) => {
+        // Or the model could not tell which of its writes the clone has.
+        if (!snapshot) change.pushAll(source);
+        const ino = snapshot ? pastIno(snapshot.slot, source) : source;
+        return cloneSome(change, ino, files.handles.get(file.handle), { from, to, length });
+      });
+    await this.observer.change(call, {
+      refusals: () => {
+        const wanted = Math.min(length, bytesNow().length - from);
+        if (snapshot)
+          return this.pool.journal.past
+            .snapshotsOf(volumeOf(snapshot.id))
+            .some(({ id, slot }) => id === snapshot.id && slot === snapshot.slot)
+            ? []
+            : ['ESTALE'];
+        return source === file.node.ino && Math.abs(from - to) < wanted ? ['EINVAL'] : [];
+      },
+      apply: (aru, count: number) => {
+        const data = Buffer.from(bytesNow().subarray(from, from + count));
+        if (count > 0) model.contentsOf(file.node.ino).edit({ kind: 'write', offset: to, data }, aru);
+        return [];
+      },
+    });
+  }
+
   /** Each byte must be one that the file held at some moment of the read. */
   private async read(): Promise<void> {
     const node = this.random.chance(0.5) ? this.current?.node : this.pickNode(({ mode }) => isRegular(mode));
@@ -372,7 +420,7 @@ export class Client {
     return this.sync(this.model.promise(this.model.unsettled()), () => this.files.syncAll());
   }
 
-  private close(): void {
+  close(): void {
     if (this.current) this.files.release(this.current.handle);
     this.current = undefined;
   }

@@ -69,6 +69,13 @@ export class Contents {
     return past;
   }
 
+  /** With its alternatives as they are now, whatever is synced later. */
+  fixed(): Contents {
+    const copy = new Contents(this.durable.bytes);
+    copy.events = this.events.map((event) => ({ ...event }));
+    return copy;
+  }
+
   get bytes(): Buffer {
     return this.live.bytes;
   }

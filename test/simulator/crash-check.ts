@@ -12,7 +12,7 @@ import type { Focus } from './focus.js';
 import { caughtUp, Healer, scrubIfAdvised } from './healing.js';
 import { checkHealth } from './health.js';
 import type { History } from './history.js';
-import { checkSurvivors, inspect, readWhole } from './inspection.js';
+import { checkSurvivors, inspect, Reader, readWhole } from './inspection.js';
 import { checkLossIsListed, goOnWithout } from './lost-disk.js';
 import { checkBystander, type Mishap } from './mishap.js';
 import { drawMishap } from './mishaps.js';
@@ -22,6 +22,7 @@ import type { Machine, Mounter } from './mounter.js';
 import type { Scenario } from './scenario.js';
 import type { Shelf } from './shelf.js';
 import type { Tally } from './tally.js';
+import { Album, checkSnapshots } from './past.js';
 
 /** A file up to this size is always read, and a larger one in proportion. */
 const sampledFileBytes = { settled: 64 * KiB, changing: 512 * KiB };
@@ -38,6 +39,7 @@ export interface Run {
   readonly mounter: Mounter;
   readonly tally: Tally;
   readonly focus: Focus;
+  readonly album: Album;
 }
 
 export class CrashCheck {
@@ -110,20 +112,24 @@ export class CrashCheck {
     const excuses = new Excuses(copy, { isBeyondRedundancy: () => mayLose, hasBadBytes: usesOldDisk }, run.tally);
     const tried: Ino[] = [];
     if (mishap?.waits) await caughtUp(copy);
-    const found = await inspect(copy, (ino, size) => {
+    const read: Reader = (ino, size) => {
       const sampledBytes = model.unsettled(ino).length > 0 ? sampledFileBytes.changing : sampledFileBytes.settled;
       if (!random.chance(sampledBytes / size)) return undefined;
       tried.push(ino);
       return excuses.tolerate(() => readWhole(copy, ino, size));
-    });
+    };
+    const found = await inspect(copy, read);
     this.checkState(found);
+    const triedLive = [...tried];
+    await checkSnapshots(run.album, copy, read);
     if (losesLink && usesOldDisk) run.tally.allow('a loss that only a scrub can list');
-    else if (losesLink) await checkLossIsListed(copy, found, tried);
+    else if (losesLink) await checkLossIsListed(copy, found, triedLive);
     if (!mayLose && !mishap?.spoils) await this.checkParity(copy);
     if (mishap) checkBystander(mishap, copy.disks);
     checkHealth(copy, excuses);
     if (mishap && (!copy.journal.readOnly || mishap.mayBeReadOnly) && !copy.options.readOnly) {
       await this.goOn(copy, found, mayLose);
+      await checkSnapshots(run.album, copy, read);
       checkBystander(mishap, copy.disks);
       checkHealth(copy, excuses);
     }

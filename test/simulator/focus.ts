@@ -3,9 +3,11 @@
 export interface Focus {
   /** Only pools that begin with at least so many parity disks are drawn. */
   readonly parity?: number;
+  /** Every seed uses snapshots. */
+  readonly snapshots?: boolean;
   /** Every crash is struck by a mishap that has this word in its name, if one can apply. */
   readonly mishap?: string;
 }
 
-export const replayCommand = (seed: number, { parity, mishap }: Focus): string =>
-  `npm run simulate -- --seed ${seed} --seeds 1${' --parity'.repeat(parity ?? 0)}${mishap ? ` --mishap '${mishap}'` : ''}`;
+export const replayCommand = (seed: number, { parity, mishap, snapshots }: Focus): string =>
+  `npm run simulate -- --seed ${seed} --seeds 1${' --parity'.repeat(parity ?? 0)}${snapshots ? ' --snapshots' : ''}${mishap ? ` --mishap '${mishap}'` : ''}`;

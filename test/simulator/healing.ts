@@ -7,6 +7,8 @@ import { hasFailed } from '../../layout/members/state.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { addRoomyLink, newDisk, reinserted, replacementBytes } from './new-disks.js';
 import type { Tally } from './tally.js';
+import { emptyFile } from './deletion.js';
+import { snapshotsOf } from './past.js';
 
 const maxCommands = 12;
 const spareRetryMs = 120_000;
@@ -145,9 +147,9 @@ export class Healer {
 
   private async emptyDamagedFiles(): Promise<void> {
     const { files, journal } = this.pool;
-    for (const { list } of await journal.admin.damaged(rootId, Infinity)) {
-      await files.setattr(list, { size: 0 });
-    }
+    for (const { list, isLive } of await journal.admin.damaged(rootId, Infinity))
+      if (isLive) await emptyFile(this.pool, list);
     await files.syncAll();
+    if (snapshotsOf(this.pool).length > 0) await journal.admin.giveUpPastDamage();
   }
 }

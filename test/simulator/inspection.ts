@@ -8,6 +8,8 @@ import { auditSpace } from '../support/space-audit.js';
 import { findLeaks, walk, type Walk } from '../support/walk.js';
 import type { Found } from './model.js';
 import { newNode, type Node } from './tree.js';
+import { auditHistory } from '../support/history-audit.js';
+import { snapshotsOf } from './past.js';
 
 /** Time enough for the deletions that a crash interrupted. */
 const settleMs = 60_000;
@@ -34,9 +36,12 @@ export async function inspect(
   pool: SimulatedPool,
   read: Reader = (ino, size) => readWhole(pool, ino, size),
 ): Promise<Found> {
+  const { volumes } = pool.files;
+  for (const volume of pool.journal.past.volumes) await volumes.rewinder.settled(volume);
   while (pool.journal.owner.deleting()) await pool.journal.owner.deleting();
   const walked = await walk(pool.journal);
-  const found: Found = { nodes: nodesOf(walked), sizes: new Map(), data: new Map() };
+  const snapshots = snapshotsOf(pool).map(({ id, name }): [Ino, string] => [id, name]);
+  const found: Found = { nodes: nodesOf(walked), sizes: new Map(), data: new Map(), snapshots };
   for (const [ino, { inode }] of walked.named) {
     if (!isRegular(inode.mode)) continue;
     found.sizes.set(ino, inode.size);
@@ -53,12 +58,20 @@ export async function checkSurvivors(pool: SimulatedPool, before: Found): Promis
   for (const [ino, bytes] of before.data) assert(data.get(ino)?.equals(bytes), `file ${ino} has survived the healing`);
 }
 
-async function audit({ journal, host }: SimulatedPool, walked: Walk): Promise<void> {
+async function audit(pool: SimulatedPool, shown: Walk): Promise<void> {
+  const { journal, host, files } = pool;
+  let walked = shown;
+  if (files.inodes.volumes.frozen.size > 0) {
+    await files.volumes.thawAll();
+    walked = await walk(journal);
+    assert.deepEqual(nodesOf(walked), nodesOf(shown), 'a volume that thaws stays as callers saw it');
+  }
   if (findLeaks(walked).length > 0) {
     await sleep(host.clock, settleMs);
     assert.deepEqual(findLeaks(await walk(journal)), []);
   }
   assert.deepEqual(await auditSpace(journal), []);
+  if (walked.hasHistory && !journal.readOnly) assert.deepEqual(await auditHistory(pool), []);
 }
 
 function nodesOf({ named }: Walk): Map<Ino, Node> {

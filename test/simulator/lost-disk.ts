@@ -9,24 +9,24 @@ import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { caughtUp, untilSpareHasRoom } from './healing.js';
-import { deleteFiles, filesOf } from './deletion.js';
+import { deleteFiles, emptyFile, filesOf } from './deletion.js';
 import { recordOf } from './fault-record.js';
 import { checkSurvivors, inspect } from './inspection.js';
 import type { Found } from './model.js';
 import { addRoomyLink } from './new-disks.js';
+import { snapshotsOf, deleteSnapshots } from './past.js';
 
 /** One for each lost link, since none may be larger than the parity disk. */
 const maxAddedLinks = 3;
 
 /** `tried` are the files that were read for `found`, which lacks those that gave EIO. */
 export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried: Ino[]): Promise<void> {
-  const { chain, reverseMap } = pool.journal.engine;
-  const listed = new Set((await pool.journal.admin.damaged(rootId, Infinity)).map(({ list }) => list));
+  const { admin } = pool.journal;
+  const listed = new Set(
+    (await admin.damaged(rootId, Infinity)).filter(({ isLive }) => isLive).map(({ list }) => list),
+  );
   for (const ino of tried.filter((it) => !found.data.has(it))) {
-    let isOnLostLink = false;
-    for await (const extents of reverseMap.extents(ino)) {
-      isOnLostLink ||= extents.some(({ blob }) => !chain.placeOf(blob.address).link.whole);
-    }
+    const isOnLostLink = (await admin.locate({ list: ino })).some(({ absence }) => absence === 'lost');
     assert(isOnLostLink, `file ${ino} lies on the other disks, and reads whole`);
     assert(listed.has(ino), `file ${ino} is listed as damaged`);
   }
@@ -36,7 +36,7 @@ export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried
 export async function goOnWithout(pool: SimulatedPool, random: Random, before?: Found): Promise<void> {
   const { admin } = pool.journal;
   recordOf(pool).wasReshaped = true;
-  const damaged = await admin.damaged(rootId, Infinity);
+  const damaged = (await admin.damaged(rootId, Infinity)).filter(({ isLive }) => isLive);
   let added = 0;
   const withRoom = <T>(step: () => MaybePromise<T>): Promise<T> =>
     Promise.resolve()
@@ -60,15 +60,20 @@ export async function goOnWithout(pool: SimulatedPool, random: Random, before?: 
   if (isSaved) assert.deepEqual(await blocksOf(), blocks, 'nothing is given up without --force');
   else {
     const force = random.chance(0.5);
-    if (!force) for (const { list } of damaged) await withRoom(() => pool.files.setattr(list, { size: 0 }));
-    await remove(force);
+    if (!force) for (const { list } of damaged) await withRoom(() => emptyFile(pool, list));
+    // What snapshots hold goes with them, or by force.
+    const keepsSnapshots = snapshotsOf(pool).length > 0 && random.chance(0.5);
+    if (!force && !keepsSnapshots) await deleteSnapshots(pool);
+    await remove(force || keepsSnapshots);
   }
   await caughtUp(pool);
   // Emptying a file that is listed gives up its other parts too.
   for (const { list } of damaged) before?.data.delete(list);
   if (before) await checkSurvivors(pool, before);
   await untilSpareHasRoom(pool, async () =>
-    random.chance(0.5) ? addRoomyLink(pool) : deleteFiles(pool, await filesOf(pool)),
+    random.chance(0.5)
+      ? addRoomyLink(pool)
+      : deleteSnapshots(pool).then(async () => deleteFiles(pool, await filesOf(pool))),
   );
   assert.deepEqual(admin.status().problemDetails, []);
   await inspect(pool);

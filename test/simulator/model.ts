@@ -10,6 +10,8 @@ export interface Found {
   readonly nodes: Map<Ino, Node>;
   readonly sizes: Map<Ino, number>;
   readonly data: Map<Ino, Buffer>;
+  /** The names of its snapshots, by their ids. */
+  readonly snapshots?: [Ino, string][];
 }
 
 /** A point in a model's life. `digest` is of the names and attributes. */
@@ -29,7 +31,8 @@ function update(state: Descriptions, changes: Descriptions): void {
   }
 }
 
-const describeAll = ({ nodes }: Found): Descriptions => new Map([...nodes].map(([ino, node]) => [ino, describe(node)]));
+const describeAll = ({ nodes, snapshots = [] }: Found): Descriptions =>
+  new Map([...[...nodes].map(([ino, node]) => [ino, describe(node)] as const), ...snapshots]);
 
 const brief = (text: string | undefined): string => JSON.stringify(text?.slice(0, 300) ?? 'absent');
 
@@ -48,9 +51,10 @@ export class Model {
   private readonly digests = new Map<Ino, number>();
 
   /** Starts from a pool whose files have all been read, and takes it as durable. */
-  constructor({ nodes, data }: Found) {
+  constructor(found: Found) {
+    const { nodes, data } = found;
     this.nodes = nodes;
-    for (const node of nodes.values()) this.acknowledgedState.set(node.ino, describe(node));
+    update(this.acknowledgedState, describeAll(found));
     this.initialState = new Map(this.acknowledgedState);
     this.digestIn(this.initialState);
     this.everyMoment = [this.now];
@@ -78,8 +82,8 @@ export class Model {
   }
 
   /** `apply` is given the ARU's number, and returns the nodes that it changed. */
-  endAru(apply: (aru: number) => Node[]): void {
-    const changes: Descriptions = new Map();
+  endAru(apply: (aru: number) => Node[], snapshots: [Ino, string | undefined][] = []): void {
+    const changes: Descriptions = new Map(snapshots);
     for (const node of new Set(apply(this.arus + 1))) {
       changes.set(node.ino, node.nlink ? describe(node) : undefined);
       if (node.nlink) this.nodes.set(node.ino, node);

@@ -10,6 +10,7 @@ import { throwProgrammingError } from './incidents.js';
 import type { Model } from './model.js';
 import { watchReuse } from './reuse-watch.js';
 import type { Node } from './tree.js';
+import { snapshotsOf } from './past.js';
 
 /** A pool may refuse to grow once it has less than this free. No single operation needs as much. */
 const nearlyFullBytes = 2 * MiB;
@@ -48,7 +49,8 @@ export class Observer {
         this.explainIfFull(error, need);
         throw error;
       }
-      this.writes.get(data)!();
+      // What is not a client's is part of a stream.
+      this.writes.get(data)?.();
     };
   }
 
@@ -72,11 +74,19 @@ export class Observer {
     try {
       return await call();
     } catch (error) {
-      if (!this.explained.has(error)) this.excuses.require(error, fromMs);
+      if (error.code === 'EDQUOT' && this.pool.files.inodes.quotas.count > 0)
+        this.excuses.tally.allow('EDQUOT from a pool that has quotas');
+      else if (!this.explained.has(error)) this.excuses.require(error, fromMs);
       return undefined;
     } finally {
       this.raise();
     }
+  }
+
+  /** For work that a full pool may refuse. */
+  rethrow(error: unknown): never {
+    this.explainIfFull(error, 'grow');
+    throw error;
   }
 
   private raise(): void {
@@ -117,7 +127,8 @@ export class Observer {
   }
 
   private explainIfFull(error: unknown, need: Need): void {
-    if (!(error instanceof DozeError) || error.code !== 'ENOSPC' || need === 'shrink') return;
+    if (!(error instanceof DozeError) || error.code !== 'ENOSPC') return;
+    if (need === 'shrink' && snapshotsOf(this.pool).length === 0) return;
     if (this.pool.journal.space().freeBytes >= nearlyFullBytes) return;
     this.explained.add(error);
     this.excuses.tally.allow('ENOSPC from a pool that is nearly full');

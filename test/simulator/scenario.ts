@@ -30,6 +30,8 @@ export interface Scenario {
   readonly format: FormatOptions;
   readonly options: Partial<JournalOptions>;
   readonly hasFlash: boolean;
+  /** The clients also use snapshots, volumes, clones, quotas and streams. */
+  readonly hasHistory: boolean;
   readonly clients: number;
   readonly administers: boolean;
   readonly mounts: number;
@@ -39,7 +41,8 @@ export interface Scenario {
 }
 
 /** What a run counts of it. */
-export const traitsOf = ({ profile, trouble, format, helpers }: Scenario): string[] => [
+export const traitsOf = ({ profile, trouble, format, helpers, hasHistory }: Scenario): string[] => [
+  ...(hasHistory ? ['snapshots'] : []),
   `profile ${profile}`,
   `trouble ${trouble}`,
   `redundancy ${helpers.secondParity ? 'two parity disks' : helpers.parity ? 'parity' : format.mirror ? 'mirrors' : 'none'}`,
@@ -59,7 +62,7 @@ function crashChanceOf(profile: Profile, checkpointEntries: number): number {
   return chances[profile] * (profile === 'indexed' ? Math.min(1, checkpointEntries / 256) : 1);
 }
 
-export function drawScenario(random: Random, leastParities = 0): Scenario {
+export function drawScenario(random: Random, leastParities = 0, wantsHistory = false): Scenario {
   const profile = random.chance(0.6)
     ? 'short'
     : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full', 'crowded', 'indexed']);
@@ -119,5 +122,13 @@ export function drawScenario(random: Random, leastParities = 0): Scenario {
     ...(hasSecond && { secondParity: Math.max(...sizes) * random.pick([1, 1, 1.5, 36]) }),
   };
   const format = { ...drawn.format, pagedMap: sizes[0] !== 16 * MiB };
-  return { ...drawn, format, helpers, crashChance: crashChanceOf(profile, drawn.options.checkpointEntries) };
+  // It takes nothing from the draw, so the other seeds go on reaching the states that they are known for.
+  const hasHistory = wantsHistory || (drawn.operationsPerMount + drawn.clients) % 3 === 0;
+  return {
+    ...drawn,
+    hasHistory,
+    format,
+    helpers,
+    crashChance: crashChanceOf(profile, drawn.options.checkpointEntries),
+  };
 }

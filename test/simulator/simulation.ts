@@ -30,6 +30,9 @@ import { hasLabel, isRedundant, membersOf, Shelf } from './shelf.js';
 import { Tally } from './tally.js';
 import { makeTrouble } from './trouble.js';
 import { drawUnits } from './units.js';
+import { auditHistory } from '../support/history-audit.js';
+import { Historian } from './historian.js';
+import { Album, checkSnapshots, removeQuotas } from './past.js';
 
 const lostNodeChance = 0.2;
 const unitsChance = 0.25;
@@ -46,6 +49,7 @@ export class Simulation {
   private readonly shelf: Shelf;
   private readonly mounter: Mounter;
   private readonly history = new History();
+  private readonly album: Album = new Map();
   private crashesAtWork = 0;
   private isScouting = false;
   private stage = 'formatting';
@@ -57,7 +61,7 @@ export class Simulation {
     readonly tally = new Tally(),
   ) {
     this.random = new Random(seed);
-    this.scenario = drawScenario(this.random, focus.parity);
+    this.scenario = drawScenario(this.random, focus.parity, focus.snapshots);
     this.shelf = new Shelf(this.scenario, this.random);
     this.mounter = new Mounter(this.scenario, this.shelf, tally);
   }
@@ -105,6 +109,7 @@ export class Simulation {
       this.shelf.oldCopies.push(...copies.filter((copy) => current.some(({ path }) => path === copy.path)));
       const found = await pool.run(() => inspect(pool));
       model?.check(found);
+      await pool.run(() => checkSnapshots(this.album, pool));
       model = new Model(found);
       if (mount === scenario.mounts) return this.isScouting ? undefined : this.finish(pool, model);
       this.stage = `working in mount ${mount}`;
@@ -128,10 +133,14 @@ export class Simulation {
     this.history.follow(pool, model);
     const operations = Math.ceil(scenario.operationsPerMount / scenario.clients);
     let done = false;
+    const historian = scenario.hasHistory
+      ? new Historian(pool, model, this.album, observer, this.tally, random.split())
+      : undefined;
     const clients = Array.from(
       { length: scenario.clients },
-      () => new Client(pool, model, observer, scenario, random.split()),
+      () => new Client(pool, model, observer, scenario, random.split(), historian),
     );
+    if (historian) historian.closeFiles = () => clients.forEach((client) => client.close());
     const working = Promise.all(clients.map((client) => client.run(operations))).then(() => (done = true));
     const everything = Promise.all([
       working,
@@ -170,11 +179,11 @@ export class Simulation {
   }
 
   private async crashCopy(pool: SimulatedPool, model: Model, random: Random): Promise<void> {
-    const { stage, scenario, shelf, history, mounter, tally, focus } = this;
+    const { stage, scenario, shelf, history, mounter, tally, focus, album } = this;
     this.crashesAtWork++;
     this.stage = `checking crash ${this.crashes}, at ${pool.host.clock.now().toFixed(1)} ms of ${stage}`;
     checkStatus(pool);
-    const run: Run = { scenario, shelf, history, mounter, tally, focus };
+    const run: Run = { scenario, shelf, history, mounter, tally, focus, album };
     this.crashInHand = new CrashCheck(run, pool, model, random);
     await mounter.briefly(() => this.crashInHand.perform());
     this.crashInHand = undefined;
@@ -187,6 +196,7 @@ export class Simulation {
     this.stage = 'healing';
     await pool.run(() => new Healer(pool, this.tally).heal());
     model.check(await pool.run(() => inspect(pool)));
+    await pool.run(() => checkSnapshots(this.album, pool).then(() => removeQuotas(pool)));
     checkHealth(pool, this.excusesFor(pool));
     assert.deepEqual(await pool.run(() => auditParity(pool.journal)), []);
     this.shelf.unreliable.clear();
@@ -211,7 +221,11 @@ export class Simulation {
     }
     if (this.random.chance(lostNodeChance)) {
       this.stage = 'losing an index node';
-      await survivesLostNode(await mounter.recover(pool, this.random), this.random);
+      const repaired = await survivesLostNode(await mounter.recover(pool, this.random), this.random);
+      await repaired.run(async () => {
+        await checkSnapshots(this.album, repaired);
+        assert.deepEqual(await auditHistory(repaired), []);
+      });
     }
     await this.survivesBadSector(pool, model);
   }
@@ -233,5 +247,6 @@ export class Simulation {
     const read = (ino: Ino, size: number) => excuses.tolerate(() => readWhole(damaged, ino, size));
     const found = await damaged.run(() => inspect(damaged, read));
     model.check(found);
+    await damaged.run(() => checkSnapshots(this.album, damaged, read));
   }
 }

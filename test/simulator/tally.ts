@@ -8,6 +8,7 @@ export type Allowance =
   | 'EIO from a pool that lacks a disk'
   | 'EIO from a disk that holds wrong bytes'
   | 'ENOSPC from a pool that is nearly full'
+  | 'EDQUOT from a pool that has quotas'
   | 'a command that was cancelled'
   | 'a mount that failed on failing disks'
   | 'a read-only mount of a pool that needs an unwritable disk'
@@ -21,6 +22,7 @@ export type Allowance =
 
 const headings = {
   scenario: 'seeds that drew',
+  history: 'work on volumes and snapshots',
   mishap: 'mishaps applied',
   allowance: 'allowances used',
   remedy: 'remedies followed',

@@ -1,6 +1,8 @@
 // The model of the namespace: POSIX on plain maps. Each operation says which errors apply, and what it does otherwise.
+import { isVolumeRoot } from '../../fs/base/inos.js';
 import { isDirectory } from '../../fs/base/modes.js';
 import { RENAME_EXCHANGE, RENAME_NOREPLACE, type Ino } from '../../fs/base/types.js';
+import { volumeOf } from '../../journal/api/keys.js';
 
 export interface Node {
   readonly ino: Ino;
@@ -33,19 +35,25 @@ export function refusalsToAdd(directory: Node, name: string): string[] {
 }
 
 export function refusalsToLink(node: Node, directory: Node, name: string): string[] {
-  return [...refusalsToAdd(directory, name), ...when(isDirectory(node.mode), 'EPERM'), ...when(!node.nlink, 'ENOENT')];
+  return [
+    ...refusalsToAdd(directory, name),
+    ...when(volumeOf(node.ino) !== volumeOf(directory.ino), 'EXDEV'),
+    ...when(isDirectory(node.mode), 'EPERM'),
+    ...when(!node.nlink, 'ENOENT'),
+  ];
 }
 
 export function refusalsToRemove(directory: Node, name: string, asDirectory: boolean): string[] {
   const node = directory.entries.get(name);
   if (!node) return ['ENOENT'];
   if (isDirectory(node.mode) !== asDirectory) return [asDirectory ? 'ENOTDIR' : 'EISDIR'];
-  return when(node.entries.size, 'ENOTEMPTY');
+  return isVolumeRoot(node.ino) ? ['EBUSY'] : when(node.entries.size, 'ENOTEMPTY');
 }
 
 export function refusalsToRename(from: Node, name: string, to: Node, newName: string, flags: number): string[] {
   const moved = from.entries.get(name);
   const other = to.entries.get(newName);
+  if (volumeOf(from.ino) !== volumeOf(to.ino)) return ['EXDEV'];
   if (!moved || to.nlink === 0 || (!other && flags === RENAME_EXCHANGE)) return ['ENOENT'];
   if (other && flags === RENAME_NOREPLACE) return ['EEXIST'];
   if (moved === other) return [];

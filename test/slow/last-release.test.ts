@@ -26,6 +26,9 @@ test.after.always(() => rmSync(folder, { recursive: true }));
 
 async function poolWith(t, feature) {
   const pool = await mountedPool(t, { disks: 2, size: '64M' });
+  await pool.umount();
+  t.like(await oldDozefs('mkfs', '--force', ...pool.disks), { status: 0 });
+  await pool.mount();
   await pool.sh('echo kept > file');
   await dozefs('umount', pool.mountpoint);
   const journal = await openJournal(await Promise.all(pool.disks.map((path) => openFileDisk(path))), {}, systemHost());
@@ -45,6 +48,14 @@ releaseTest('0.2 refuses a pool with a read feature that it does not know', asyn
   const pool = await poolWith(t, { read: 2 ** 31, write: 0 });
   for (const options of ['rw', 'degraded,ro'])
     t.regex((await oldDozefs('mount', '-o', options, ...pool.disks, pool.mountpoint)).stderr, /newer format.*upgrade/);
+});
+
+releaseTest('a pool that 0.2 made gets snapshots, and 0.2 refuses it from then on', async (t) => {
+  const pool = await poolWith(t, Feature.stamps);
+  await pool.mount();
+  t.is(await pool.sh('dozefs snapshot create . old; rm file; cat .snapshots/old/file'), 'old\nkept');
+  await pool.umount();
+  t.regex((await oldDozefs('mount', ...pool.disks, pool.mountpoint)).stderr, /newer format.*upgrade/);
 });
 
 releaseTest('0.2 mounts a pool with a write feature that it does not know only read-only', async (t) => {

@@ -66,6 +66,7 @@ async function recount(engine) {
       const end = blob.address + blobBytesOf(blob.length) - link.addressOfArea(area);
       if (link.geometry.isLog(area) && end > link.areas.logAt(area).cursor)
         problems.push(`${blob.address} is past its log's cursor`);
+      if (extent.kept) continue;
       if (previous?.blob.list === blob.list && previous.end > extent.start)
         problems.push(`extents of ${blob.list} overlap`);
       previous = extent;

@@ -13,14 +13,20 @@ import {
   idOf,
   JournalKind,
   keyAfter,
+  keyOf,
   kindOf,
   numberOf,
   prefixBytes,
   rootId,
   tablesId,
+  volumeOf,
 } from '../../journal/api/keys.js';
-import type { LogicalDisk } from '../../journal/api/logical-disk.js';
-import { decodeExtent } from '../../journal/format/extent.js';
+import type { Entry, View } from '../../journal/api/logical-disk.js';
+import { decodePiece } from '../../journal/format/extent.js';
+import { isVolumeRoot, rootOf } from '../../fs/base/inos.js';
+import { decodeVolume, decodePlace } from '../../fs/records/volume.js';
+import { DiskWithPast } from '../../journal/api/past.js';
+import { Place } from '../sweeps/layout.js';
 
 const entriesPerScan = 200;
 const noData = { bytes: 0, end: 0 };
@@ -36,35 +42,78 @@ export interface Walk {
   /** Inodes that have a name. */
   readonly named: Map<Ino, Records>;
   readonly orphans: Set<Ino>;
+  /** There is some trace of a snapshot, a volume, a clone or a quota. */
+  readonly hasHistory: boolean;
   /** Lists that have data. */
   readonly lists: Map<Ino, typeof noData>;
 }
 
 const placeOf = ({ parent, position }: { parent: number; position: number }) => `${parent}@${position}`;
 
+const historyKinds = [JournalKind.version, JournalKind.past, JournalKind.share, JournalKind.changed];
+
+export async function* entriesOf(disk: View, from = '', to = endOfKeys): AsyncGenerator<Entry[]> {
+  for (let next = from; ;) {
+    const entries = await attempt(() => disk.scan(next, to, entriesPerScan));
+    for (const { key } of entries) {
+      assert(key >= next, 'a scan is in order');
+      next = keyAfter(key);
+    }
+    yield entries;
+    if (entries.length < entriesPerScan) return;
+  }
+}
+
+/** The index, but of a frozen volume the records that callers see. It fills in `frozen` first. */
+async function* shownEntries(disk: DiskWithPast, frozen: Map<number, Ino>): AsyncGenerator<Entry[]> {
+  for await (const entries of entriesOf(disk, keyOf(tablesId, Kind.volume), keyOf(tablesId, Kind.volume + 1))) {
+    for (const { key, value } of entries) {
+      const { frozenAt } = decodeVolume(value);
+      if (frozenAt !== undefined) frozen.set(numberOf(key), frozenAt);
+    }
+  }
+  let last = tablesId;
+  for await (const entries of entriesOf(disk)) {
+    if (frozen.size === 0) yield entries;
+    for (const entry of frozen.size > 0 ? entries : []) {
+      const id = idOf(entry.key);
+      const frozenAt = id === tablesId ? undefined : frozen.get(volumeOf(id));
+      if (frozenAt === undefined) yield [entry];
+      else if (id !== last && id < frozenAt)
+        yield* entriesOf(disk.past.viewOf(frozenAt), keyOf(id, 0), keyOf(id, firstJournalKind));
+      last = id;
+    }
+  }
+}
+
 /** Throws at the first inconsistency. Nothing may change the pool's names meanwhile. */
-export async function walk(disk: LogicalDisk): Promise<Walk> {
+export async function walk(disk: DiskWithPast): Promise<Walk> {
   const all = new Map<Ino, Records & { parents: string[]; positions: number; lengths: Map<string, number> }>();
   const orphans = new Set<Ino>();
   const lists: Walk['lists'] = new Map();
-  for (let from = ''; ;) {
-    const entries = await attempt(() => disk.scan(from, endOfKeys, entriesPerScan));
+  const frozen = new Map<number, Ino>();
+  let hasHistory = false;
+  const [entered, nested] = [new Map<number, Place>(), new Map<number, Place>()];
+  for await (const entries of shownEntries(disk, frozen)) {
     for (const { key, value } of entries) {
-      assert(key >= from, 'a scan is in order');
-      from = keyAfter(key);
       const ino = idOf(key);
       const kind = kindOf(key);
+      hasHistory ||= kind >= JournalKind.version || (kind >= Kind.volume && kind < firstJournalKind);
       const suffix = key.slice(prefixBytes);
       if (kind === JournalKind.extent) {
-        const { start, end } = decodeExtent({ key, value });
+        const { start, end } = decodePiece({ key, value });
         lists.set(ino, { bytes: (lists.get(ino) ?? noData).bytes + end - start, end });
       } else if (kind >= firstJournalKind) {
-        assert.equal(ino, tablesId);
+        assert(ino === tablesId || historyKinds.includes(kind), `id ${ino} has an entry of kind ${kind}`);
       } else if (ino === tablesId) {
-        assert.equal(kind, Kind.orphan);
-        orphans.add(numberOf(key) as Ino);
+        assert([Kind.orphan, Kind.volume, Kind.place, Kind.quota].includes(kind), `a table of kind ${kind} is left`);
+        if (kind === Kind.orphan && !frozen.has(volumeOf(numberOf(key) as Ino))) orphans.add(numberOf(key) as Ino);
+        if (kind === Kind.place) entered.set(numberOf(key), decodePlace(value));
       } else if (kind === Kind.inode) {
         const inode = decodeInode(ino, value);
+        const place = isVolumeRoot(ino) && entered.get(volumeOf(ino));
+        if (place) [inode.parent, inode.position] = [place.parent, place.position];
+        if (inode.nlink === 0 && frozen.has(volumeOf(ino))) orphans.add(ino);
         all.set(ino, {
           inode,
           target: '',
@@ -78,6 +127,7 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
         const records = all.get(ino);
         assert(records, `inode ${ino} is gone, but a record of kind ${kind} is left`);
         if (kind === Kind.target) records.target = value;
+        else if (kind === Kind.nested) nested.set(numberOf(key), decodePlace(value));
         else if (kind === Kind.parent) records.parents.push(placeOf(decodeParentKey(key)));
         else if (kind === Kind.name) records.links.set(suffix, decodeName(ino, suffix, value));
         else if (kind === Kind.xattr) {
@@ -98,7 +148,6 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
         }
       }
     }
-    if (entries.length < entriesPerScan) break;
   }
 
   const named = new Map<Ino, Records>();
@@ -109,6 +158,8 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
     for (const link of all.get(ino)!.links.values()) {
       const child = all.get(link.ino)?.inode;
       assert(child && typeOf(child.mode) === link.type, `the name at ${placeOf(link)} dangles`);
+      if (isVolumeRoot(link.ino)) assert.deepEqual(nested.get(volumeOf(link.ino)), entered.get(volumeOf(link.ino)));
+      else assert.equal(volumeOf(link.ino), volumeOf(ino), `the name at ${placeOf(link)} stays in its volume`);
       places.set(link.ino, [...(places.get(link.ino) ?? []), placeOf(link)]);
     }
   }
@@ -132,7 +183,9 @@ export async function walk(disk: LogicalDisk): Promise<Walk> {
     if (inode.flags & Flag.oDurSet) xattrs.set(oDurXattr, inode.flags & Flag.oDur ? '1' : '0');
   }
   for (const ino of orphans) assert(all.has(ino), `orphan ${ino} has an inode`);
-  return { named, orphans, lists };
+  for (const volume of nested.keys())
+    assert(named.has(rootOf(volume)), `volume ${volume} has the entry that is on record`);
+  return { named, orphans, lists, hasHistory };
 }
 
 /** What is left over or miscounted, on a pool with no open file, no buffered data and no deletion under way. */

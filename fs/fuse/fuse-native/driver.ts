@@ -20,7 +20,12 @@ const descriptors = '/proc/self/fd';
 const extraOptions = ['big_writes', 'use_ino', 'attr_timeout=0'];
 
 /** libfuse caches no attributes here and passes on no seeks, so neither call is missed. */
-const unreachableCache: PageCache = { attributesChanged() {}, peek: async () => Buffer.alloc(0) };
+const unreachableCache: PageCache = {
+  attributesChanged() {},
+  inodeChanged: async () => {},
+  nameChanged: async () => {},
+  peek: async () => Buffer.alloc(0),
+};
 
 function callbacksOf(operations: PathOperations, warn: ServeOptions['warn']): Callbacks {
   const callbacks: Callbacks = {};

@@ -34,7 +34,16 @@ function timeOf(ms: number): Time {
   return { seconds, nanos: (ms - seconds * 1000) * 1e6 };
 }
 
-const statOf = (a: Attributes) => ({ ...a, atime: msOf(a.atime), mtime: msOf(a.mtime), ctime: msOf(a.ctime) });
+/** The package cuts a number to 32 bits, which would give the root of each volume and snapshot that of the pool's. */
+const shortIno = (ino: Ino): number => (ino <= maxUint32 ? ino : 2 ** 31 + (ino % (2 ** 31 - 1_000_003)));
+
+const statOf = (a: Attributes) => ({
+  ...a,
+  ino: shortIno(a.ino),
+  atime: msOf(a.atime),
+  mtime: msOf(a.mtime),
+  ctime: msOf(a.ctime),
+});
 
 /** An empty buffer asks for the size. */
 function fill(into: Buffer, value: Bytes): number {
@@ -121,14 +130,14 @@ export function pathOperationsOf(fs: FileSystem): PathOperations {
         if (entries.length === 0) return [names, stats];
         for (const entry of entries) {
           names.push(textOf(entry.name));
-          stats.push({ ino: entry.ino, mode: entry.type << typeShift });
+          stats.push({ ino: shortIno(entry.ino), mode: entry.type << typeShift });
           offset = entry.next;
         }
       }
     },
 
-    async statfs() {
-      const { blockBytes, totalBlocks, freeBlocks, maxNameBytes } = fs.statfs();
+    async statfs(path: string) {
+      const { blockBytes, totalBlocks, freeBlocks, maxNameBytes } = fs.statfs(await find(path));
       // Counts are cut to 32 bits, so a large pool reports larger blocks.
       const scale = 2 ** Math.max(0, Math.ceil(Math.log2(totalBlocks / maxUint32)));
       const [size, blocks, free] = [blockBytes * scale, totalBlocks / scale, freeBlocks / scale].map(Math.floor);

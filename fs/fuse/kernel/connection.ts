@@ -3,7 +3,7 @@
 // - One that is answered at once costs no promise and no buffer. One that waits keeps its Message until it is done.
 // - A turn of the event loop serves a bounded amount, so that disks and timers are heard too.
 // - The descriptor is closed only when the kernel has let go and nothing is running.
-import { closeSync } from 'node:fs';
+import { closeSync, write } from 'node:fs';
 import { availableParallelism, constants } from 'node:os';
 import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
 import { addon, allocateAligned, explain, type Watcher } from '../../../native/addon.js';
@@ -57,6 +57,20 @@ export class Connection {
     if (!this.watcher) return false;
     this.notification.beginReply();
     return encode(this.notification) !== false && this.send(this.notification, code);
+  }
+
+  /** For one that waits for the kernel's locks, and so perhaps for our replies. It is sent from another thread. */
+  async notifyAside(code: number, encode: (m: Message) => void): Promise<void> {
+    const m = this.notification;
+    if (!this.watcher) return;
+    m.beginReply();
+    encode(m);
+    const bytes = Buffer.from(m.buffer.subarray(0, m.endReply(code)));
+    this.running++;
+    // It fails if the kernel has no such thing cached.
+    await new Promise((done) => write(this.fd, bytes, done));
+    this.running--;
+    this.endIfIdle();
   }
 
   private serveTurn(): void {

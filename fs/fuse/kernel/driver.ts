@@ -5,6 +5,7 @@ import type { FileSystem } from '../../filesystem.js';
 import { mountPath, removeOwnLoop, unmountPath, widenReadAhead } from '../mounting.js';
 import type { ServeOptions, Session } from '../session.js';
 import { Connection } from './connection.js';
+import { Desk } from './desk.js';
 import { KernelCache } from './kernel-cache.js';
 import { negotiate } from './negotiation.js';
 import type { Operation } from './operation.js';
@@ -14,7 +15,7 @@ import { encodeInit, type Agreement } from './replies.js';
 import { decodeInit } from './requests.js';
 
 /** The kernel holds back every other request until INIT has been answered. */
-function initialize(connection: Connection, fs: FileSystem, mountpoint: string): Promise<void> {
+function initialize(connection: Connection, fs: FileSystem, mountpoint: string, desk: Desk): Promise<void> {
   return new Promise((resolve, reject) => {
     const init: Operation<Agreement> = {
       run(m) {
@@ -29,7 +30,7 @@ function initialize(connection: Connection, fs: FileSystem, mountpoint: string):
       settle(agreed, taken) {
         const cache = new KernelCache(connection);
         fs.cachedBy(cache);
-        connection.operations = operationsOf(fs, agreed, cache);
+        connection.operations = operationsOf(fs, agreed, cache, desk);
         if (taken) resolve();
         else reject(new DozeError('EPROTO', `the kernel refused to start ${mountpoint}`));
       },
@@ -46,7 +47,7 @@ export async function serveKernel(
 ): Promise<Pick<Session, 'ended'>> {
   const connection = new Connection(await mountPath(mountpoint, options, maxTransferBytes), options.warn);
   try {
-    await initialize(connection, fs, mountpoint);
+    await initialize(connection, fs, mountpoint, new Desk(options.onRequest));
   } catch (error) {
     // The cause matters more than a failure to tidy up.
     await unmountPath(mountpoint, { lazy: true }).catch(() => undefined);

@@ -1,10 +1,11 @@
-// Reaches the kernel's caches through notifications. Only `store` takes a page's lock.
+// Reaches the kernel's caches through notifications.
+import { Bytes } from '../../../layout/base/packing.js';
 import type { Ino } from '../../base/types.js';
 import type { PageCache } from '../../state/cached-holes.js';
 import type { Connection } from './connection.js';
 import type { Message } from './message.js';
-import { NOTIFY_INVAL_INODE, NOTIFY_RETRIEVE, NOTIFY_STORE } from './protocol.js';
-import { encodeRetrieve, encodeStaleAttributes, encodeStore } from './replies.js';
+import { NOTIFY_INVAL_ENTRY, NOTIFY_INVAL_INODE, NOTIFY_RETRIEVE, NOTIFY_STORE } from './protocol.js';
+import { encodeRetrieve, encodeStaleAttributes, encodeStaleInode, encodeStaleName, encodeStore } from './replies.js';
 import { decodeRetrieved } from './requests.js';
 
 export const maxStoredBytes = 512 << 10;
@@ -20,6 +21,14 @@ export class KernelCache implements PageCache {
 
   attributesChanged(ino: Ino): void {
     this.connection.notify(NOTIFY_INVAL_INODE, (m) => encodeStaleAttributes(m, ino));
+  }
+
+  inodeChanged(ino: Ino): Promise<void> {
+    return this.connection.notifyAside(NOTIFY_INVAL_INODE, (m) => encodeStaleInode(m, ino));
+  }
+
+  nameChanged(parent: Ino, name: Bytes): Promise<void> {
+    return this.connection.notifyAside(NOTIFY_INVAL_ENTRY, (m) => encodeStaleName(m, parent, name));
   }
 
   async peek(ino: Ino, offset: number, bytes: number): Promise<Buffer> {

@@ -2,6 +2,7 @@
 // The two headers have the request's id at the same offset, so it is never copied.
 // Fields are little-endian, as on every machine that the addon is built for.
 import type { Bytes } from '../../../layout/base/packing.js';
+import { isSnapshotFolder } from '../../base/inos.js';
 import type { Ino, Requester } from '../../base/types.js';
 import { groupsOf, mayKeepSetId } from './credentials.js';
 import { inHeaderBytes, outHeaderBytes, type Opcode } from './protocol.js';
@@ -22,6 +23,8 @@ export class Message implements Requester {
   /** The most that the reply may hold, for requests that say so. */
   wantedBytes = 0;
 
+  /** The names in the reply come and go unknown to the kernel. */
+  isFleeting = false;
   private readonly view: DataView;
   private at = 0;
   // Transfers tend to repeat one size, so the last view of each kind is kept.
@@ -42,6 +45,7 @@ export class Message implements Requester {
     this.uid = this.u32();
     this.gid = this.u32();
     this.pid = this.u32();
+    this.isFleeting = isSnapshotFolder(this.ino);
     this.at = inHeaderBytes;
   }
 

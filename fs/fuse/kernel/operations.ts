@@ -22,6 +22,8 @@ import { PartialPages } from './partial-pages.js';
 import { Feature, Opcode, renameLooksUpMinorVersion, safeStoreMinorVersion } from './protocol.js';
 import { RenameGroups } from './rename-groups.js';
 import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
+import { snapshotsName } from '../../base/inos.js';
+import { Desk } from './desk.js';
 
 /** How a kind of result is sent, whichever request it answers. */
 type Answer<T> = Omit<Operation<T>, 'run'>;
@@ -62,7 +64,7 @@ function answersOf(fs: FileSystem, groups: RenameGroups, pages: PartialPages) {
 
   const attributes: Answer<Attributes> = { encode: reply.encodeAttributes, refresh: latest };
   const entry: Answer<Attributes | undefined> = {
-    encode: (m, found) => reply.encodeEntry(m, found, !groups.forbidsCaching),
+    encode: (m, found) => reply.encodeEntry(m, found, !m.isFleeting && !groups.forbidsCaching),
     refresh: (found) => found && latest(found),
     settle(found, taken) {
       if (found && taken) fs.retain(found.ino);
@@ -88,7 +90,7 @@ function answersOf(fs: FileSystem, groups: RenameGroups, pages: PartialPages) {
     },
   };
   const entries: Answer<DirectoryEntryPlus[]> = {
-    encode: (m, all) => reply.encodeListingPlus(m, all, !groups.forbidsCaching),
+    encode: (m, all) => reply.encodeListingPlus(m, all, !m.isFleeting && !groups.forbidsCaching),
     refresh: (all) => all.map((one) => ({ ...one, attributes: latest(one.attributes) })),
     settle(all, taken) {
       if (taken) for (const one of all) if (!isDot(one)) fs.retain(one.ino);
@@ -98,7 +100,12 @@ function answersOf(fs: FileSystem, groups: RenameGroups, pages: PartialPages) {
 }
 
 /** Indexed by opcode. FLUSH, INTERRUPT and POLL get ENOSYS, after which the kernel stops asking and does without. */
-export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreement, cache: KernelCache): Operation[] {
+export function operationsOf(
+  fs: FileSystem,
+  { features, minor }: reply.Agreement,
+  cache: KernelCache,
+  desk: Desk,
+): Operation[] {
   const groups = new RenameGroups(fs, cache, minor >= renameLooksUpMinorVersion);
   const pages = new PartialPages(fs, cache, minor >= safeStoreMinorVersion);
   const { attributes, entry, opened, created, entries } = answersOf(fs, groups, pages);
@@ -114,13 +121,17 @@ export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreemen
   on(Opcode.FORGET, silent, (m) => forget(request.decodeForget(m)));
   on(Opcode.BATCH_FORGET, silent, (m) => forget(request.decodeBatchForget(m)));
   on(Opcode.NOTIFY_REPLY, silent, (m) => cache.retrieved(m));
-  on(Opcode.LOOKUP, entry, (m) => fs.lookup(m.ino, m.name()));
+  on(Opcode.LOOKUP, entry, (m) => {
+    const name = m.name();
+    m.isFleeting ||= name === snapshotsName;
+    return fs.lookup(m.ino, name);
+  });
   on(Opcode.GETATTR, attributes, (m) => fs.getattr(m.ino));
   on(Opcode.STATX, { ...attributes, encode: reply.encodeStatx }, (m) => fs.getattr(m.ino));
   on(Opcode.IOCTL, { encode: reply.encodeIoctl }, (m) => ioctl(fs, groups, cache, m));
   on(Opcode.SETATTR, attributes, (m) => fs.setattr(m.ino, request.decodeSetattr(m)));
   on(Opcode.READLINK, { encode: reply.encodeBytes }, (m) => fs.readlink(m.ino));
-  on(Opcode.STATFS, { encode: reply.encodeStatistics }, () => fs.statfs());
+  on(Opcode.STATFS, { encode: reply.encodeStatistics }, (m) => fs.statfs(m.ino));
 
   on(Opcode.MKNOD, entry, (m) => {
     const { name, mode, rdev, caller } = request.decodeMknod(m);
@@ -136,7 +147,7 @@ export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreemen
   });
   on(Opcode.LINK, entry, (m) => {
     const { ino, name } = request.decodeLink(m);
-    return fs.link(ino, m.ino, name);
+    return fs.link(ino, m.ino, name, m);
   });
   on(Opcode.UNLINK, empty, (m) => fs.unlink(m.ino, m.name()));
   on(Opcode.RMDIR, empty, (m) => fs.rmdir(m.ino, m.name()));
@@ -198,12 +209,15 @@ export function operationsOf(fs: FileSystem, { features, minor }: reply.Agreemen
   on(Opcode.READDIR, { encode: reply.encodeListing }, (m) => listing(m, false, (...how) => fs.readdir(m.ino, ...how)));
   on(Opcode.READDIRPLUS, entries, (m) => listing(m, true, (...how) => fs.readdirPlus(m.ino, ...how)));
 
-  on(Opcode.GETXATTR, { encode: reply.encodeXattr }, (m) => fs.getxattr(m.ino, request.decodeXattrQuery(m).name()));
+  on(Opcode.GETXATTR, { encode: reply.encodeXattr }, (m) => {
+    const name = request.decodeXattrQuery(m).name();
+    return desk.collect(m, name) ?? fs.getxattr(m.ino, name);
+  });
   on(Opcode.LISTXATTR, { encode: reply.encodeXattrNames }, (m) => fs.listxattr(m.ino, request.decodeXattrQuery(m).uid));
   on(Opcode.REMOVEXATTR, empty, (m) => fs.removexattr(m.ino, m.name()));
   on(Opcode.SETXATTR, empty, (m) => {
     const { name, value, flags, killSgid } = request.decodeSetxattr(m, (features & Feature.SETXATTR_EXT) !== 0);
-    return fs.setxattr(m.ino, name, value, flags, killSgid);
+    return desk.leave(m, name, value) ? undefined : fs.setxattr(m.ino, name, value, flags, killSgid, m);
   });
   return table;
 }

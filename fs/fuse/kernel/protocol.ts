@@ -89,6 +89,7 @@ export const WRITE_CACHE = 1 << 0;
 export const WRITE_KILL_SUIDGID = 1 << 2;
 export const SETXATTR_ACL_KILL_SGID = 1 << 0;
 export const NOTIFY_INVAL_INODE = 2;
+export const NOTIFY_INVAL_ENTRY = 3;
 export const NOTIFY_STORE = 4;
 export const NOTIFY_RETRIEVE = 5;
 export const SEEK_DATA = 3;

@@ -52,7 +52,7 @@ export class RenameGroups {
   note({ pid }: Message, renaming: Omit<Renaming, 'source' | 'target'>): Promise<never> | undefined {
     const group = this.groups.size > 0 ? this.groupOf(pid) : undefined;
     if (!group) return undefined;
-    const { disk } = this.fs.inodes;
+    const disk = this.fs.inodes.shown;
     const { parent, name, newParent, newName } = renaming;
     return (async () =>
       attempt(() => {

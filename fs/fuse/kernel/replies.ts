@@ -5,7 +5,7 @@ import type { Bytes } from '../../../layout/base/packing.js';
 import type { Attributes, DirectoryEntry, DirectoryEntryPlus, Ino, Statistics } from '../../base/types.js';
 import type { Message } from './message.js';
 
-/** Every change passes through the kernel, so what it has cached does not go stale. */
+/** Every change passes through the kernel or is told to it, so what it has cached does not go stale. */
 const cacheSeconds = 24 * 60 * 60;
 /** `st_blksize`, which sets the size of stdio's buffers: each call that they save is a round trip. */
 const preferredTransferBytes = 64 << 10;
@@ -97,8 +97,11 @@ export function encodeBytes(m: Message, value: Bytes): void {
   m.putBytes(value);
 }
 
-export function encodeStatistics(m: Message, { totalBlocks, freeBlocks, blockBytes, maxNameBytes }: Statistics): void {
-  m.put64(totalBlocks).put64(freeBlocks).put64(freeBlocks).put64(0).put64(0);
+export function encodeStatistics(
+  m: Message,
+  { totalBlocks, freeBlocks, availableBlocks, blockBytes, maxNameBytes }: Statistics,
+): void {
+  m.put64(totalBlocks).put64(freeBlocks).put64(availableBlocks).put64(0).put64(0);
   m.putU32(blockBytes).putU32(maxNameBytes).putU32(blockBytes).putZeros(statfsSpareBytes);
 }
 
@@ -149,4 +152,12 @@ export function encodeStore(m: Message, ino: Ino, offset: number, bytes: number,
 export function encodeStaleAttributes(m: Message, ino: Ino): void {
   const noPages = -1;
   m.put64(ino).put64(noPages).put64(0);
+}
+
+export function encodeStaleInode(m: Message, ino: Ino): void {
+  m.put64(ino).put64(0).put64(0);
+}
+
+export function encodeStaleName(m: Message, parent: Ino, name: Bytes): void {
+  m.put64(parent).put64(name.length).putBytes(name).putZeros(1);
 }
