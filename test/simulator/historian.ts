@@ -30,6 +30,7 @@ export class Historian {
   source: { snapshot: Snapshot; found: Found } | undefined;
   closeFiles = () => {};
   private isActing = false;
+  private acknowledgeTaken = () => {};
   private paused: Promise<void> | undefined;
   private readonly underWay = new Set<Promise<unknown>>();
   /** What the next ARU of each kind means. */
@@ -64,6 +65,7 @@ export class Historian {
       transaction.aru.onEnd(() => {
         model.endAru(() => this.onTaken?.(snapshot) ?? [], [[snapshot.id, snapshot.name]]);
         noteTaken(album, model, snapshot);
+        this.acknowledgeTaken = model.promise([]);
       });
       return snapshot;
     };
@@ -142,7 +144,7 @@ export class Historian {
       this.pickVolume(),
       this.random.chance(0.3) ? undefined : `s${this.random.word()}`,
     );
-    this.model.promise([])();
+    this.acknowledgeTaken();
     return true;
   }
 

@@ -97,7 +97,7 @@ export class Model {
   private digestIn(changes: Descriptions): void {
     for (const [ino, description] of changes) {
       const bytes = Buffer.from(description ?? '', 'latin1');
-      const digest = description === undefined ? 0 : crc32c(bytes, 0, bytes.length, ino);
+      const digest = description === undefined ? 0 : crc32c(bytes, 0, bytes.length, ino % 0xfffffffb);
       this.digest ^= digest ^ (this.digests.get(ino) ?? 0);
       this.digests.set(ino, digest);
     }

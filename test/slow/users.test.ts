@@ -82,6 +82,30 @@ rootTest('setuid programs and device nodes work only if root asks', async (t) =>
   await t.throwsAsync(pool.sh('./id'), denied);
 });
 
+rootTest("only root and a volume's owner may delete its snapshots or roll it back", async (t) => {
+  const pool = await sharedPool(t);
+  await pool.sh('dozefs volume create home; chown 61001 home');
+  await pool.sh('umask 077; echo secret > home/f', alice);
+  const as = (user, line) => `setpriv --reuid ${user.uid} --regid ${user.gid} --clear-groups ${line} 2>&1 || true`;
+  const command = (user, words) => as(user, `package/node package/dist/bin/dozefs.js ${words}`);
+  const printed = await withPackage(
+    pool,
+    [
+      command(alice, 'snapshot create mnt/home one'),
+      'chmod 644 mnt/home/f; echo spoilt > mnt/home/f',
+      as(bob, 'cat mnt/home/.snapshots/one/f'),
+      command(bob, 'snapshot delete mnt/home one'),
+      command(bob, 'snapshot rollback mnt/home one'),
+      command(alice, 'quota set mnt/home 1T'),
+      command(alice, 'snapshot rollback mnt/home one'),
+      'cat mnt/home/f',
+      command(alice, 'snapshot delete mnt/home one'),
+      command(bob, 'snapshot list mnt/home'),
+    ].join('\n'),
+  );
+  t.regex(printed, /^one\n.*Permission denied\n(.*volume's owner.*\n){2}.*only root.*\nsecret\n.*no snapshots/);
+});
+
 /** Runs a script with mounts of its own. As the first process of a PID namespace, it takes its daemons with it. */
 function inNamespaces(pool, script) {
   const isolation = ['--mount', '--pid', '--fork', '--kill-child', '--mount-proc'];
@@ -89,24 +113,36 @@ function inNamespaces(pool, script) {
   return run('unshare', [...isolation, 'bash', '-ec', `${dropCopies}\n${script}`], options);
 }
 
+/** A copy, because the checkout may lie where only root can go. */
+function copyPackage(pool) {
+  const copy = join(pool.folder, 'package');
+  if (existsSync(copy)) return;
+  for (const part of ['package.json', 'dist', 'build/Release/dozefs.node']) {
+    cpSync(join(projectRoot, part), join(copy, part), { recursive: true });
+  }
+  cpSync(process.execPath, join(copy, 'node'));
+}
+
+const bindModules = 'mkdir -p package/node_modules; mount --bind "$ROOT/node_modules" package/node_modules';
+
+function withPackage(pool, script) {
+  copyPackage(pool);
+  const others = dropCopies.replace('do umount', 'do [ "$target" = "$PWD/mnt" ] || umount');
+  const options = { cwd: pool.folder, env: { ROOT: projectRoot } };
+  return run('unshare', ['--mount', 'bash', '-ec', `${others}\n${bindModules}\n${script}`], options);
+}
+
 /** Runs a script as alice, in a mount namespace whose /dev/fuse has the given mode and whose fuse.conf is empty. */
 function asOrdinaryUser(pool, deviceMode, script) {
-  // A copy, because the checkout may lie where only root can go.
-  const copy = join(pool.folder, 'package');
-  if (!existsSync(copy)) {
-    for (const part of ['package.json', 'dist', 'build/Release/dozefs.node']) {
-      cpSync(join(projectRoot, part), join(copy, part), { recursive: true });
-    }
-    cpSync(process.execPath, join(copy, 'node'));
-    for (const path of [pool.folder, pool.mountpoint]) chownSync(path, alice.uid, alice.gid);
-  }
+  copyPackage(pool);
+  for (const path of [pool.folder, pool.mountpoint]) chownSync(path, alice.uid, alice.gid);
   writeFileSync(
     join(pool.folder, 'script'),
     `set -euo pipefail; dozefs() { package/node package/dist/bin/dozefs.js "$@"; }\n${script}`,
   );
   return inNamespaces(
     pool,
-    `mkdir -p etc package/node_modules; mount --bind "$ROOT/node_modules" package/node_modules
+    `mkdir -p etc; ${bindModules}
     mount -t tmpfs tmpfs etc; mknod -m ${deviceMode} etc/fuse c 10 229; mount --bind etc/fuse /dev/fuse
     touch etc/fuse.conf; if [ -e /etc/fuse.conf ]; then mount --bind etc/fuse.conf /etc/fuse.conf; fi
     echo alice:x:${alice.uid}:${alice.gid}::/:/bin/sh > etc/passwd; mount --bind etc/passwd /etc/passwd

@@ -5,7 +5,7 @@ import { isDirectory, isRegular } from '../../fs/base/modes.js';
 import type { Ino } from '../../fs/base/types.js';
 import type { Inode } from '../../fs/records/inode.js';
 import { attempt } from '../../journal/api/attempt.js';
-import { endOfKeys, idOf, rootId, type KeyRange } from '../../journal/api/keys.js';
+import { endOfKeys, idOf, rootId, volumeOf, type KeyRange } from '../../journal/api/keys.js';
 import { maxListBytes } from '../../journal/api/logical-disk.js';
 import type { JournalOptions } from '../../journal/api/options.js';
 import { blockBytes } from '../../layout/disk/disk.js';
@@ -198,8 +198,10 @@ export async function checkRepaired(pool: SimulatedPool, before: Contents, lost:
   }
 
   const { files, journal } = pool;
-  const highest = Math.max(...[...before.values()].map(({ ino }) => ino));
-  assert(journal.allocateId() > highest, 'no id is given out twice');
+  for (const volume of journal.past.volumes) {
+    const inos = [...before.values()].map(({ ino }) => ino).filter((ino) => volumeOf(ino) === volume);
+    assert(journal.allocateId(volume) > Math.max(...inos), 'no id is given out twice');
+  }
   // A full pool takes no new file, but it takes this.
   await files.transact('shrink', (change) => change.save(change.load(rootId)));
   if (files.statfs().freeBlocks * blockBytes > MiB) {
