@@ -174,14 +174,17 @@ function ofUnbuiltParity({ parityJobs }: Engine, { name: disk }: Link, idle: boo
     : problem('parity-incomplete', [remedy.wait], 'Parity is being built');
 }
 
-function* ofContents({ spare, damageList, anchors }: Engine): Generator<Problem> {
+function* ofContents({ spare, damageList, anchors, snapshots }: Engine): Generator<Problem> {
   const damaged = damageList.lists.size;
   if (damaged > 0) {
     const count = `${damaged}${damaged >= maxKnownFiles ? ' or more' : ''} ${damaged === 1 ? 'file is' : 'files are'}`;
+    const ofPast = snapshots.isEmpty
+      ? ''
+      : '; dozefs clear --snapshots gives up the damaged data that only snapshots hold';
     yield problem(
       'files-damaged',
       [remedy.scrub, remedy.restore],
-      `${count} damaged; restore or delete what dozefs damaged lists, or run dozefs scrub to try again`,
+      `${count} damaged; restore or delete what dozefs damaged lists, or run dozefs scrub to try again${ofPast}`,
     );
   }
   if (anchors.scrubNote?.damagedNodes) {

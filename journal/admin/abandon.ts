@@ -1,4 +1,6 @@
 // Gives up data that cannot be moved off a disk. A file gets holes, and a snapshot gives EIO there (invariant 17).
+import type { Range } from '../../layout/base/spans.js';
+import { spansOf } from '../../layout/base/spans.js';
 import { JournalKind, rootId, type Id } from '../api/keys.js';
 import type { Force, Progress } from '../api/pool-admin.js';
 import type { Arus } from '../data/aru.js';
@@ -30,7 +32,7 @@ export async function abandon(
         [isLive, isPast] = [isLive || !piece.kept, isPast || !!piece.kept];
     if (!isLive && !isPast) continue;
     if (force === true || (force && (!isLive || (await force(list)))))
-      await abandonList(steps, list, isLost, [JournalKind.past, JournalKind.extent]);
+      await abandonList(steps, list, (it) => (isLost(it) ? [it] : []), [JournalKind.past, JournalKind.extent]);
     else kept++;
   }
   return kept;
@@ -46,8 +48,9 @@ export async function abandonPast(live: LiveData, arus: Arus, known: DamageList)
     places.set(address, [...(places.get(address) ?? []), range]);
   }
   const isLost = (extent: Extent): boolean => isAmong(places, extent);
+  const lostIn = (extent: Extent): readonly Range[] => spansOf(places.get(extent.blob.address) ?? []).within(extent);
   for (const list of await withClones(live, [...origins], isLost, () => {}))
-    await abandonList(steps, list, isLost, [JournalKind.past]);
+    await abandonList(steps, list, lostIn, [JournalKind.past]);
   await known.review();
 }
 
@@ -70,14 +73,14 @@ async function withClones(
 async function abandonList(
   steps: Steps,
   list: Id,
-  isLost: (extent: Extent) => boolean,
+  lostIn: (extent: Extent) => readonly Range[],
   kinds: number[],
 ): Promise<void> {
   for (const kind of kinds) {
     await steps.each(keysOfKinds(list, kind), (aru, entry) => {
       let rest = decodePiece(entry);
       const shift = isExtent(rest) ? 0 : rest.shift;
-      for (const { start, end } of extentsOfPiece(aru, rest).filter(isLost)) {
+      for (const { start, end } of extentsOfPiece(aru, rest).flatMap(lostIn)) {
         const part = aru.lift(rest, start - shift, end - shift);
         rest = { ...rest, start: part.end };
         release(aru, part);

@@ -8,6 +8,7 @@ import { nextHost } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
 import { findLeaks, walk } from '../support/walk.js';
 import { contentsOf, imageFolder, unpackImage } from './image.js';
+import { deleteFiles, filesOf } from '../simulator/deletion.js';
 
 for (let version = 1; version <= formatVersion; version++) {
   test(`a crashed pool of format ${version} opens whole, and can be used`, async (t) => {
@@ -70,6 +71,26 @@ for (const name of shapes) {
       const after = await pool.crashWith({ without });
       t.deepEqual([await after.run(() => contentsOf(after.files)), await after.faults()], [contents, []]);
     }
+  });
+}
+
+for (const name of shapes) {
+  test(`${name}: its first snapshot may crash anywhere, and keeps what is then deleted`, async (t) => {
+    const host = new SimulatedHost(1);
+    const { disks, contents } = await host.clock.run(unpackImage(readFileSync(new URL(name, imageFolder)), host));
+    const pool = await DrivenPool.mount(host, disks);
+    const crashes = [];
+    for (const disk of disks) disk.onWrite = () => void (host.random.chance(0.15) && crashes.push(pool.snapshot()));
+    await pool.takeSnapshot('old');
+    for (const disk of disks) disk.onWrite = undefined;
+    for (const crash of crashes) {
+      const after = await crash.mount();
+      t.deepEqual(await after.run(() => contentsOf(after.files)), contents);
+    }
+    await pool.run(async () => deleteFiles(pool.pool, await filesOf(pool.pool)));
+    const after = await pool.remount();
+    await after.run(() => after.files.volumes.rewinder.rollBack(0, 'old', false));
+    t.deepEqual([await after.run(() => contentsOf(after.files)), await after.faults()], [contents, []]);
   });
 }
 

@@ -217,3 +217,24 @@ test('an unknown option or a bad argument is refused, and changes nothing', asyn
   }
   t.deepEqual([await pool.readdir('/'), await pool.readFile('/f', 'utf8')], [['f'], 'kept']);
 });
+
+test.serial('snapshots and volumes', async (t) => {
+  const { pool } = await newPool(t);
+  await pool.createVolume('/home');
+  await pool.writeFile('/home/letter', 'first');
+  t.is(await pool.createSnapshot('/home', 'früh'), 'früh');
+  await pool.writeFile('/home/letter', 'second');
+  const later = await pool.createSnapshot('/home');
+  t.like(await pool.listSnapshots('/home'), [{ name: 'früh', heldBytes: 5 }, { name: later }]);
+  t.is(await textOf(pool, '/home/.snapshots/früh/letter'), 'first');
+  await t.throwsAsync(pool.writeFile('/home/.snapshots/früh/letter', 'x'), { code: 'EROFS' });
+  await t.throwsAsync(pool.createSnapshot('/home/letter'), { code: 'EINVAL' });
+  await t.throwsAsync(pool.rollback('/home', 'früh'), { code: 'ENOTEMPTY' });
+  await pool.deleteSnapshot('/home', later);
+  await pool.rollback('/home', 'früh');
+  t.is(await textOf(pool, '/home/letter'), 'first');
+  await t.throwsAsync(pool.deleteVolume('/home'), { code: 'ENOTEMPTY' });
+  await pool.deleteSnapshot('/home', 'früh');
+  await pool.deleteVolume('/home');
+  t.deepEqual(await pool.readdir('/'), []);
+});

@@ -66,6 +66,23 @@ test('body disks stop once idle, the head stays awake, and status says so', asyn
   t.deepEqual(stopped(await mountOnSpindles(chain.pool, { idleSeconds: 0 })), [false, false, false]);
 });
 
+test('taking, listing, cloning from and deleting snapshots wakes nothing', async (t) => {
+  const pool = await mountOnSpindles(chain.pool);
+  const [[first, second], [third]] = chain.names;
+  const before = pool.disks.slice(0, 2).map(callsOf);
+  await pool.takeSnapshot('one');
+  await pool.clone(first, 'copy');
+  await pool.remove(second);
+  await pool.remove(third);
+  await pool.clone(`.snapshots/one/${second}`, 'restored');
+  await pool.takeSnapshot('two');
+  t.like(await pool.run(() => pool.files.volumes.list()), [{ snapshots: 2, heldBytes: 2 * MiB }]);
+  await pool.deleteSnapshot('one');
+  await pool.wait(30 * minuteMs);
+  t.deepEqual(pool.disks.slice(0, 2).map(callsOf), before);
+  t.deepEqual(await (await pool.crash({ standby: undefined })).faults(), []);
+});
+
 test('listing, renaming, deleting, overwriting, appending, syncing and checkpoints wake nothing', async (t) => {
   const pool = await mountOnSpindles(chain.pool);
   const { files } = pool;

@@ -18,7 +18,7 @@ for (const [journalMode, synchronous] of [
   ['wal', 'full'],
   ['delete', 'extra'],
 ]) {
-  mountTest(`SQLite with journal_mode=${journalMode} keeps every commit`, async (t) => {
+  mountTest(`SQLite with journal_mode=${journalMode} keeps every commit, and so does a snapshot`, async (t) => {
     const pool = await mountedPool(t);
     await pool.sh('mkdir db; dozefs dur db');
     const database = pool.path('db/app.db');
@@ -35,11 +35,18 @@ for (const [journalMode, synchronous] of [
       const script = `exec sqlite3 -bail -cmd 'PRAGMA synchronous=${synchronous}' "$0" < <(yes "$1")`;
       const writer = background(pool, 'bash', ['-c', script, database, transaction]);
       await until('commits', () => lastNumberIn(writer.output.stdout) >= 300 * round);
+      const snapshotted = lastNumberIn(writer.output.stdout);
+      await pool.sh(`dozefs snapshot create . ${round}`);
       await pool.kill();
       const acknowledged = lastNumberIn((await writer.done).stdout);
       await pool.mount();
       t.is(await query('PRAGMA integrity_check'), 'ok');
       t.is(await query(`SELECT count(*) = items, items >= ${acknowledged} FROM item, tally`), '1|1');
+      const check = `PRAGMA integrity_check; SELECT count(*) = items, items >= ${snapshotted} FROM item, tally`;
+      t.is(
+        await pool.sh(`cp -a .snapshots/${round}/db copy${round}; sqlite3 copy${round}/app.db '${check}'`),
+        'ok\n1|1',
+      );
     }
   });
 }
@@ -51,7 +58,7 @@ function postgresProgram(name) {
   return newest ? join(versions, newest, 'bin', name) : name;
 }
 
-mountTest('PostgreSQL under pgbench keeps every commit', async (t) => {
+mountTest('PostgreSQL under pgbench keeps every commit, and a snapshot of it is sound', async (t) => {
   const pool = await mountedPool(t, { size: '1G', options: isRoot ? ['allow_other'] : [] });
   // It refuses to run as root.
   const user = isRoot ? { uid: 65534, gid: 65534 } : { uid: process.getuid(), gid: process.getgid() };
@@ -77,11 +84,15 @@ mountTest('PostgreSQL under pgbench keeps every commit', async (t) => {
   await pg('pgbench', '--initialize', '--scale=2');
 
   const committed = async () => Number(await query('SELECT count(*) FROM pgbench_history'));
+  async function checkBalances() {
+    const sums = ['abalance) FROM pgbench_accounts', 'bbalance) FROM pgbench_branches', 'delta) FROM pgbench_history'];
+    t.regex(await query(sums.map((sum) => `SELECT sum(${sum}`).join(' UNION ')), /^-?\d+$/);
+  }
   for (let round = 1; round <= 2; round++) {
     const before = await committed();
     const bench = background(pool, postgresProgram('pgbench'), ['--no-vacuum', '--client=4', '--time=100'], options);
     await until('commits', async () => (await committed()) > before + 700);
-    await query('CHECKPOINT');
+    await Promise.all([query('CHECKPOINT'), pool.sh(`dozefs snapshot create . ${round}`)]);
     await until('more commits', async () => (await committed()) > before + 1400);
     await pool.kill();
     await server.stop();
@@ -90,14 +101,19 @@ mountTest('PostgreSQL under pgbench keeps every commit', async (t) => {
     await pool.mount();
     server = await startServer();
     t.true((await committed()) >= before + acknowledged);
-    const sums = ['abalance) FROM pgbench_accounts', 'bbalance) FROM pgbench_branches', 'delta) FROM pgbench_history'];
-    t.regex(await query(sums.map((sum) => `SELECT sum(${sum}`).join(' UNION ')), /^-?\d+$/);
+    await checkBalances();
   }
   await pg('pg_amcheck', '--install-missing', '--heapallindexed');
   await pg('pg_ctl', 'stop', '--mode=fast');
   await server.done;
   await pool.remount();
   t.regex(await pg('pg_checksums', '--check'), /Bad checksums:\s+0/);
+
+  await pool.sh('dozefs snapshot rollback --yes . 1; rm pg/postmaster.pid');
+  await startServer();
+  t.true((await committed()) > 700);
+  await checkBalances();
+  await pg('pg_amcheck', '--install-missing', '--heapallindexed');
 });
 
 mountTest('Redis with appendfsync always keeps every write, and its O_DUR data is never copied', async (t) => {

@@ -1,5 +1,7 @@
 // A simulated pool for directed tests. Each method runs the clock itself, unless it is called inside `run`.
 import { constants } from 'node:fs';
+import { basename, dirname } from 'node:path';
+import type { Ino } from '../../fs/base/types.js';
 import { rootId } from '../../journal/api/keys.js';
 import { dataAddressOf } from '../../journal/format/blob.js';
 import { sleep } from '../../layout/base/host.js';
@@ -29,6 +31,12 @@ export function trace(disk) {
     };
   }
   return calls;
+}
+
+export async function inoAt(files, path: string) {
+  let ino = rootId;
+  for (const name of path === '.' ? [] : path.split('/')) ino &&= (await files.lookup(ino, name))?.ino;
+  return ino;
 }
 
 export class DrivenPool {
@@ -99,11 +107,16 @@ export class DrivenPool {
     return this.host.clock.now() - beganMs;
   }
 
-  inoOf(name: string) {
-    return this.run(async () => (await this.files.lookup(rootId, name))?.ino);
+  inoOf(path: string) {
+    return this.run(() => inoAt(this.files, path));
   }
 
-  /** Writes to a file in the root, which is made if need be, and syncs it. */
+  /** The directory that a path is entered in, and its name there. */
+  async entryOf(path: string): Promise<[Ino, string]> {
+    return [await this.inoOf(dirname(path)), basename(path)];
+  }
+
+  /** Writes to a file, which is made if need be, and syncs it. */
   put(name: string, data: Buffer, { at = 0, flags = 0, sync = true } = {}) {
     const { files } = this;
     return this.run(async () => {
@@ -111,11 +124,13 @@ export class DrivenPool {
       const known = await this.inoOf(name);
       const handle = known
         ? await files.open(known, mode)
-        : (await files.create(rootId, name, 0o644, mode, root)).handle;
-      for (let done = 0; done < data.length;) {
-        done += await files.write(handle, at + done, data.subarray(done, done + stepBytes));
+        : (await files.create(...(await this.entryOf(name)), 0o644, mode, root)).handle;
+      try {
+        for (let done = 0; done < data.length;)
+          done += await files.write(handle, at + done, data.subarray(done, done + stepBytes));
+      } finally {
+        files.release(handle);
       }
-      files.release(handle);
       if (sync) await files.fsync(await this.inoOf(name));
       const old = this.expected.get(name) ?? Buffer.alloc(0);
       const head = Buffer.concat([old], at);
@@ -131,14 +146,39 @@ export class DrivenPool {
 
   remove(name: string) {
     this.expected.delete(name);
-    return this.run(() => this.files.unlink(rootId, name));
+    return this.run(async () => this.files.unlink(...(await this.entryOf(name))));
+  }
+
+  /** As `cp` does, to a new file. */
+  clone(from: string, to: string) {
+    const { files } = this;
+    return this.run(async () => {
+      const source = await this.inoOf(from);
+      const { handle } = await files.create(...(await this.entryOf(to)), 0o644, constants.O_WRONLY, root);
+      await files.copyRange(source, handle, { from: 0, to: 0, length: this.expected.get(from).length });
+      files.release(handle);
+      this.expected.set(to, this.expected.get(from));
+    });
+  }
+
+  /** Of the root volume. Its files are expected from then on. */
+  async takeSnapshot(name: string) {
+    await this.run(() => this.files.volumes.snapshots.create(0, name));
+    for (const [path, data] of [...this.expected])
+      if (!path.startsWith('.snapshots/')) this.expected.set(`.snapshots/${name}/${path}`, data);
+  }
+
+  deleteSnapshot(name: string) {
+    for (const path of this.expected.keys()) if (path.startsWith(`.snapshots/${name}/`)) this.expected.delete(path);
+    return this.run(() => this.files.volumes.snapshots.delete(0, [name]));
   }
 
   /** Undefined if there is no such file. */
   get(name: string, from = 0, length = Infinity) {
     return this.run(async () => {
-      const found = await this.files.lookup(rootId, name);
-      if (!found) return undefined;
+      const ino = await this.inoOf(name);
+      if (!ino) return undefined;
+      const found = await this.files.getattr(ino);
       const data = Buffer.allocUnsafe(Math.min(length, found.size - from));
       for (let done = 0; done < data.length;) {
         done += await this.files.read(found.ino, from + done, data.subarray(done, done + stepBytes));

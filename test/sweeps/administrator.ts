@@ -213,6 +213,8 @@ export class Administrator {
       ledger.add(name, truth);
       restored.set(name, truth);
     }
+    if ((await damagedFiles(machine)).some(({ pastNames }) => pastNames?.length))
+      await machine.ask({ command: 'clear', snapshots: true });
     if (!(await excuseBuried(ledger, machine, restored))) return;
     // That is a new fault, and the same advice is worth following again.
     this.tries.clear();

@@ -5,7 +5,8 @@ import { rootId } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal, type Problem } from '../../layout/base/problem.js';
 import { root } from '../support/simulated-pool.js';
-import { inoAt } from './layout.js';
+import { inoAt } from '../support/driven-pool.js';
+
 import { damagedFiles, type Ledger } from './ledger.js';
 import { orFault, type Machine } from './machine.js';
 

@@ -5,7 +5,7 @@ import { Broken, demand } from './case.js';
 import { unlink } from './commands.js';
 import { learnLayout, type Layout, type Place } from './layout.js';
 import type { Ledger } from './ledger.js';
-import { excuseStripedHead, useLimit } from './limits.js';
+import { excuseStripedHead, excuseSumsBesideGivenUp, useLimit } from './limits.js';
 import { holdsData, orFault, type Machine } from './machine.js';
 import { lostFrom, weakSpotIn } from './oracle.js';
 import { marginOf } from './shapes.js';
@@ -93,6 +93,7 @@ export async function healAndProve(administrator: Administrator): Promise<void> 
     const margin = proveDisks(administrator);
     const { journal, files } = machine.pool;
     const layout = await machine.run(() => learnLayout(journal, files, ledger.contents));
+    excuseSumsBesideGivenUp(layout, machine.living);
     const weakSpot = weakSpotIn(layout, machine.living, 1 + margin);
     if (!weakSpot) {
       // Before any write, which would renew what the scrub had overlooked.

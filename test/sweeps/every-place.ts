@@ -49,6 +49,8 @@ const plan: [image: string, size: keyof typeof sizes, states: State[]][] = [
   ['parity-meta', 'sector', ['no-head']],
   ['two-parities', 'sector', ['whole', 'no-head', 'no-body', 'no-parity', 'no-head-or-body']],
   ['two-parities-crashed', 'sector', ['no-head']],
+  ['chain-history', 'sector', ['whole', 'no-head', 'no-body']],
+  ['parity-history', 'sector', ['whole', 'no-body']],
   ['large-single-crashed', 'patch', ['whole']],
   ['large-chain', 'patch', ['whole', 'no-head', 'no-body']],
   ['large-mirror', 'patch', ['whole', 'no-head']],

@@ -4,7 +4,8 @@ import { missingDisks } from '../../layout/base/problem.js';
 import { Administrator } from './administrator.js';
 import { demand, type Group, type Log } from './case.js';
 import { healAndProve } from './ending.js';
-import { inoAt } from './layout.js';
+import { inoAt } from '../support/driven-pool.js';
+
 import { Ledger } from './ledger.js';
 import type { Machine } from './machine.js';
 import { lostFrom } from './oracle.js';
@@ -13,17 +14,20 @@ import { imageOf, machineWith, type Image } from './shapes.js';
 /** A run that is not thorough takes one in so many moments. */
 const stride = 7;
 
+function spoilChunk(machine: Machine, { layout }: Image): string {
+  const [{ path, offset }] = layout.chunks.get('large0')[9].data[0].sources[0].places;
+  machine.disks.get(path).spoil(offset, 1, 'unreadable');
+  return path;
+}
+
 /** Each does its harm to a pool of that shape, and returns the disk to remove. */
 const harms: Record<string, (machine: Machine, image: Image) => string> = {
   stripe(machine, { roles }) {
     machine.kill(roles.body[0]);
     return missingDisks;
   },
-  chain(machine, { layout }) {
-    const [{ path, offset }] = layout.chunks.get('large0')[9].data[0].sources[0].places;
-    machine.disks.get(path).spoil(offset, 1, 'unreadable');
-    return path;
-  },
+  chain: spoilChunk,
+  'chain-history': spoilChunk,
 };
 
 /** Runs the command to its end. `crashed` has the disks as a power cut at I/O number `moment` would have left them. */

@@ -118,6 +118,9 @@ export const jobs: Record<string, Job> = {
     victims: { old: 'parity' },
     isDone: ({ disks }) => disks.every(({ state }) => state === 'ok'),
   },
+  'clean-with-history': upkeep('clean', 'parity-history', 'disk2', 'parity'),
+  'remove-with-history': remove('chain-history', 'disk0', 'disk2'),
+  'rebuild-with-history': rebuild('parity-history', ['disk0'], 'parity', 'disk1'),
   attach: {
     image: 'single',
     takes: ['data'],

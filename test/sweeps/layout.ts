@@ -1,11 +1,13 @@
 // Where a pool keeps each chunk of each file, and each node. The pool only says where to look: whether a place is good
 // is for the oracle to decide.
-import { rootId } from '../../journal/api/keys.js';
+import { shownIn, keysOfList } from '../../journal/admin/whereabouts.js';
 import { chunkBytes, dataAddressOf, sumsBytesOf } from '../../journal/format/blob.js';
 import { nodeCopies, sumsCopies } from '../../journal/format/copies.js';
+import { isSeenBy } from '../../journal/format/kept.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { advance, labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import { chunkSums } from '../../native/addon.js';
+import { inoAt } from '../support/driven-pool.js';
 import { factorIn, product, quotient } from '../support/field.js';
 
 export interface Place {
@@ -101,10 +103,12 @@ function piecesAt(engine, address, truth: Buffer): Piece[] {
   return pieces;
 }
 
-async function chunksOf(engine, ino, contents: Buffer): Promise<Chunk[]> {
+async function chunksOf(engine, { list, snapshot = Infinity }, contents: Buffer): Promise<Chunk[]> {
   const chunks: Chunk[] = [];
-  for await (const extents of engine.reverseMap.extents(ino)) {
-    for (const { blob, start, end } of extents) {
+  for await (const step of shownIn(engine, keysOfList(list))) {
+    for (const { blob, start, end } of step.flatMap(({ piece, extents }) =>
+      isSeenBy(snapshot, piece) ? extents : [],
+    )) {
       const trueSums = Buffer.alloc(sumsBytesOf(blob.length));
       if (trueSums.length > 0) chunkSums(contents, blob.offset, blob.offset + blob.length, trueSums, 0);
       const sums = trueSums.length > 0 ? sumsCopies(blob).map((address) => piecesAt(engine, address, trueSums)) : [];
@@ -132,18 +136,12 @@ async function nodesUnder(engine, pointer): Promise<Piece[][][]> {
   return nodes;
 }
 
-export async function inoAt(files, path: string) {
-  let ino = rootId;
-  for (const name of path === '.' ? [] : path.split('/')) ino &&= (await files.lookup(ino, name))?.ino;
-  return ino;
-}
-
 /** `contents` are by path, as they were first written. The caller runs the clock. */
 export async function learnLayout({ engine }, files, contents: ReadonlyMap<string, Buffer>): Promise<Layout> {
   const chunks = new Map<string, Chunk[]>();
   for (const [path, data] of contents) {
     const ino = data.length > 0 && (await inoAt(files, path));
-    if (ino) chunks.set(path, await chunksOf(engine, ino, data));
+    if (ino) chunks.set(path, await chunksOf(engine, files.inodes.shown.stateOf(ino), data));
   }
   return { chunks, nodes: await nodesUnder(engine, engine.index.tree.root) };
 }

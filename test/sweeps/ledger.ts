@@ -3,7 +3,8 @@ import { DozeError } from '../../layout/base/errors.js';
 import { chunkBytes } from '../../journal/format/blob.js';
 import { rootId } from '../../journal/api/keys.js';
 import { demand } from './case.js';
-import { inoAt } from './layout.js';
+import { inoAt } from '../support/driven-pool.js';
+
 import { orFault, type Machine } from './machine.js';
 
 type Vanishing = 'by accept_loss' | 'unasked';
@@ -34,6 +35,10 @@ async function readAll(files, ino, offset: number, bytes: number): Promise<Buffe
 export async function damagedFiles(machine: Machine) {
   return (await machine.ask({ command: 'damaged', first: rootId })).files;
 }
+
+/** A healthy pool gives EIO where data of a snapshot has been given up, and lists that snapshot as damaged. */
+const isInDamagedSnapshot = ({ pool }: Machine, path: string): boolean =>
+  pool.journal.past.snapshotsOf(0).some(({ name, lacksData }) => lacksData && path.startsWith(`.snapshots/${name}/`));
 
 export class Ledger {
   private readonly entries = new Map<string, Entry>();
@@ -91,7 +96,8 @@ export class Ledger {
     const unreadable: string[] = [];
     await machine.run(async () => {
       for (const [name, entry] of this.entries)
-        if (entry.path && !(await this.readsWhole(machine, name, entry))) unreadable.push(entry.path);
+        if (entry.path && !(await this.readsWhole(machine, name, entry)) && !isInDamagedSnapshot(machine, name))
+          unreadable.push(entry.path);
     });
     machine.log(`read every file; errors in: ${unreadable.join(' ') || 'none'}`);
     return unreadable;
@@ -101,7 +107,7 @@ export class Ledger {
   async auditWithList(machine: Machine): Promise<void> {
     const unreadable = await this.audit(machine);
     if (unreadable.length === 0) return;
-    const listed = (await damagedFiles(machine)).flatMap(({ names }) => names);
+    const listed = (await damagedFiles(machine)).flatMap(({ names, pastNames }) => [...names, ...(pastNames ?? [])]);
     for (const path of unreadable) demand(listed.includes(path), 'lists-losses', `${path} gives EIO and is not listed`);
     demand(machine.status.health !== 'healthy', 'true-health', `healthy, though ${unreadable[0]} gives EIO`);
   }

@@ -10,6 +10,7 @@ export const limits = {
   logged: 'what was logged since the last checkpoint has no distant copy',
   reclaim: 'garbage over a label region needs reclaim=',
   buried: 'what is written to a stuck place is found bad only when it is read',
+  besideGivenUp: 'a copy of sums is not rewritten if the rest of its sector is unreadable data that was given up',
 };
 
 export const limitsUsed = new Map<keyof typeof limits, number>();
@@ -46,4 +47,14 @@ export function excuseLoggedUnder(ledger: Ledger, { late }: Image, patch: Place,
   if (first < 0) return;
   useLimit('logged');
   for (const { name } of late.slice(first)) ledger.mayVanish(name, isSilent ? 'unasked' : 'by accept_loss');
+}
+
+/** The other copy must be good, and stays the only one until the data moves. */
+export function excuseSumsBesideGivenUp({ chunks }: Layout, disks: Disks): void {
+  for (const [path, all] of chunks) {
+    const rest = path.startsWith('.snapshots/') && !all[0] ? all.filter(Boolean) : [];
+    if (rest.length === 0 || !rest.every((chunk) => hasSource(chunk, disks))) continue;
+    useLimit('besideGivenUp');
+    for (const chunk of rest) Object.assign(chunk, { sums: chunk.sums.slice(1) });
+  }
 }

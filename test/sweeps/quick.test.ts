@@ -30,6 +30,10 @@ const slices: Record<string, string[]> = {
   'a disk that cannot be written is reported, and can be replaced': [
     'disk/chain,parity,parity-meta/protected-head,protected-body,protected-stand-in/none',
   ],
+  'what only a snapshot holds, or clones share, is repaired, moved and reported like the rest': [
+    'place/sector/chain-history,parity-history/whole/disk0/data-1,data-4/unreadable/scrub',
+    'moment/remove-with-history,give-up-in-chain-history/crash/*40',
+  ],
   'a replacement survives a crash, and the death of any disk': [
     'moment/replace-head,rebuild-body/crash,*-dies/*20,*45',
   ],

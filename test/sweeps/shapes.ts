@@ -18,6 +18,8 @@ export interface Shape {
   /** How many disks of it. */
   readonly parity?: number;
   readonly meta?: boolean;
+  /** Each link has data that only a snapshot holds, and data that two clones share. */
+  readonly history?: boolean;
 }
 
 export const shapes: Record<string, Shape> = {
@@ -30,6 +32,8 @@ export const shapes: Record<string, Shape> = {
   parity: { disks: 3, parity: 1 },
   'parity-meta': { disks: 2, parity: 1, meta: true },
   'two-parities': { disks: 3, parity: 2 },
+  'chain-history': { disks: 3, history: true },
+  'parity-history': { disks: 3, parity: 1, history: true },
   'large-single': { disks: 1, diskBytes: 129 * MiB },
   'large-mirror': { disks: 2, diskBytes: 129 * MiB, mirror: true },
   'large-chain': { disks: 2, diskBytes: 129 * MiB },
@@ -62,6 +66,15 @@ const emptyFiles = 24;
 /** Long enough for an empty record to vouch for the last one, and too short for the logs to be drained. */
 const vouchingMs = 7000;
 
+async function makeHistory(pool: DrivenPool) {
+  await pool.takeSnapshot('then');
+  for (const { number } of pool.engine.chain.dataLinks) {
+    await pool.remove(`past${number}`);
+    await pool.clone(`large${number}`, `clone${number}`);
+  }
+  for (const path of pool.expected.keys()) if (/^\.snapshots.(?!then.past)/.test(path)) pool.expected.delete(path);
+}
+
 async function furnish(pool: DrivenPool, shape: Shape, random: Random) {
   const put = (name, bytes, sync = false) => pool.put(name, random.bytes(bytes), { sync });
   for (let nth = 0; nth < emptyFiles; nth++) await put(`empty${nth}-`.padEnd(100, 'x'), 0);
@@ -74,8 +87,10 @@ async function furnish(pool: DrivenPool, shape: Shape, random: Random) {
     await put(`tiny${number}`, 900);
     await put(`large${number}`, 280 * KiB + 123);
     await pool.run(() => pool.files.syncAll());
+    if (shape.history) await put(`past${number}`, 40_000, true);
     await put(`logged${number}`, 10_000, true);
   }
+  if (shape.history) await makeHistory(pool);
   // Added now, it covers all of that in groups. What follows gets plain copies.
   for (const path of ['parity', 'second'].slice(0, shape.parity ?? 0)) {
     const disk = pool.blankDisk(path, parityBytesOf(shape));
