@@ -12,7 +12,7 @@ export class Volume {
   private readonly mounts: Mount[];
 
   constructor(
-    private readonly filesystem: Filesystem,
+    readonly filesystem: Filesystem,
     private readonly place: Place,
   ) {
     this.path = place.path;

@@ -4,10 +4,11 @@ import { makeTenants, readBesideSyncs } from './contention.js';
 import { syncedWrites } from './flushes.js';
 import { deliver, wholeMessages } from './lmtp.js';
 import { checkLedgers, makeArchive, writeUntilCut } from './power-cuts.js';
-import { changeFiles, createFiles, lookUpFiles, streamBesideProbes } from './scale.js';
+import { appendToFiles, changeFiles, createFiles, lookUpFiles, streamBesideProbes } from './scale.js';
 import { unitPhases } from './units.js';
 
 export const tasks = {
+  appendToFiles,
   changeFiles,
   checkLedgers,
   createFiles,

@@ -1,6 +1,6 @@
 // Many files, and one endless writer.
 import { randomBytes } from 'node:crypto';
-import { chmodSync, closeSync, mkdirSync, openSync, statSync } from 'node:fs';
+import { appendFileSync, chmodSync, closeSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { open, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -43,6 +43,12 @@ export async function lookUpFiles({ folder, files, count }: { folder: string; fi
 export function changeFiles({ folder, files, count }: { folder: string; files: number; count: number }): void {
   const random = new Random(2);
   for (let left = count; left > 0; left--) chmodSync(pathOfFile(folder, random.below(files)), 0o600);
+}
+
+export function appendToFiles({ folder, files, count }: { folder: string; files: number; count: number }): void {
+  const random = new Random(3);
+  for (let left = count; left > 0; left--)
+    appendFileSync(pathOfFile(folder, random.below(files)), random.bytes(4 * KiB));
 }
 
 export async function streamBesideProbes({ folder, bytes }: { folder: string; bytes: number }) {

@@ -11,6 +11,7 @@ import { mailWorkloads } from './mail.js';
 import { parity } from './parity.js';
 import { powerCuts } from './power-cuts.js';
 import { scaleWorkloads } from './scale.js';
+import { snapshotWorkloads } from './snapshots.js';
 import { solving } from './solving.js';
 import { spareWorkloads } from './spare.js';
 import { copy, tree } from './tree.js';
@@ -29,6 +30,7 @@ export const defaultWorkloads = [
 export const workloads = [
   ...defaultWorkloads,
   ...scaleWorkloads,
+  ...snapshotWorkloads,
   ...spareWorkloads,
   ...upkeepWorkloads,
   parity,

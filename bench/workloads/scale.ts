@@ -18,7 +18,7 @@ const fullShare = 0.8;
 const warmUpPasses = 2;
 
 /** The most that the running daemon has had resident. */
-async function peakMebibytes(volume: Volume): Promise<number> {
+export async function peakMebibytes(volume: Volume): Promise<number> {
   const { pid } = await statusOf(volume);
   return Number(/^VmHWM:\s*(\d+) kB/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) / KiB;
 }

@@ -2,20 +2,27 @@
 import test from 'ava';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { isRoot, projectRoot, run } from '../support/mount.js';
+import { command, isRoot, projectRoot, run } from '../support/mount.js';
 import { privateMachine } from '../support/private-machine.js';
 
 const machineTest = isRoot ? test : test.skip;
 
-const blocksIn = (language) =>
+const blocksIn = (language, isWanted = (page) => page !== 'snapshots.md') =>
   readdirSync(join(projectRoot, 'docs'))
-    .filter((name) => name.endsWith('.md'))
+    .filter((name) => name.endsWith('.md') && isWanted(name))
     .flatMap((name) => [
       ...readFileSync(join(projectRoot, 'docs', name), 'utf8').matchAll(
         new RegExp(`^\`\`\`${language}\n([^]*?)^\`\`\``, 'gm'),
       ),
     ])
     .map(([, block]) => block);
+
+/** Runs the one block that has these words, and takes it off the list. */
+const follower = (t, sh, left) => (words) => {
+  const found = left.filter((block) => block.includes(words));
+  t.is(found.length, 1, `one block has "${words}"`);
+  return sh(left.splice(left.indexOf(found[0]), 1)[0]);
+};
 
 const partition = (...disks) =>
   `for disk in ${disks.join(' ')}; do echo type=linux | sfdisk -q -X gpt /dev/$disk; done`;
@@ -32,11 +39,7 @@ const startAfresh = (
 machineTest('the manual leads from a tarball, through a lost disk, to all files whole', async (t) => {
   const { home, sh } = await privateMachine(t);
   const left = blocksIn('sh').filter((block) => !block.startsWith('npm run '));
-  const follow = (words) => {
-    const found = left.filter((block) => block.includes(words));
-    t.is(found.length, 1, `one block has "${words}"`);
-    return sh(left.splice(left.indexOf(found[0]), 1)[0]);
-  };
+  const follow = follower(t, sh, left);
   await run('npm', ['pack', '--ignore-scripts', '--pack-destination', home], { cwd: projectRoot });
   await sh(`cp -a "${projectRoot}/docs" original; head -c 30M /dev/urandom > original/film`);
 
@@ -116,6 +119,45 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   t.is(await sh('for example in example*.mjs; do node $example; done'), '110');
   t.deepEqual(left, []);
 });
+
+machineTest(
+  'the page on snapshots gets a file back, also through Samba, and backs up over a line that breaks',
+  async (t) => {
+    const { sh } = await privateMachine(t);
+    const left = blocksIn('sh', (page) => page === 'snapshots.md');
+    const follow = follower(t, sh, left);
+    const home = '/srv/media/home';
+    await sh(`printf '#!/bin/sh\\nexec node ${command} "$@"\\n' > /usr/local/bin/dozefs
+    echo 'shift; if [ -e /var/cut ] && [ $# = 3 ]; then head -c 5M | sh -c "$*"; else sh -c "$*"; fi' > /usr/local/bin/ssh
+    chmod +x /usr/local/bin/{dozefs,ssh}; useradd alice; mkdir -p /srv/{media,backup} /etc/cron.daily; ip link set lo up
+    dozefs mkfs /dev/sdb; dozefs mount -o allow_other,nowarm_up /dev/sdb /srv/media
+    dozefs mkfs /dev/sdc; dozefs mount -o nowarm_up /dev/sdc /srv/backup`);
+    await follow('volume create');
+    await sh(
+      `cd ${home}; echo first > letter.txt; dozefs snapshot delete . before-upgrade; dozefs snapshot create . before-upgrade; rm letter.txt`,
+    );
+    await follow('letter.txt');
+    t.is(await sh(`cat ${home}/letter.txt; echo later > ${home}/junk`), 'first');
+    t.regex(await follow('snapshot diff'), /^\+ junk$/m);
+
+    await follow('shadow_copy2');
+    const time = await sh(`dozefs snapshot create ${home}; echo second > ${home}/letter.txt`);
+    const versions = await sh(`mkdir -p /run/samba; printf 'pw\\npw\\n' | smbpasswd -sa alice; smbd -D
+    smb() { smbclient //127.0.0.1/home -U alice%pw -c "$1"; }
+    for try in {1..50}; do smb ls &> /dev/null && break; sleep 0.2; done
+    smb 'allinfo letter.txt; get ${time}/letter.txt old; get letter.txt new'; cat old new; kill $(cat /run/samba/smbd.pid)`);
+    t.regex(versions, new RegExp(`^${time}\\n[^]*^first\\nsecond$`, 'm'));
+
+    await follow('pool-backup');
+    await sh(`head -c 9M /dev/urandom > ${home}/film; sleep 1; touch /var/cut; /etc/cron.daily/pool-backup && exit 1
+    test ! -e /srv/backup/home/film; rm /var/cut; mv ${home}/film ${home}/renamed; sleep 1; /etc/cron.daily/pool-backup`);
+    t.is(await sh(`diff -r ${home} /srv/backup/home; ls ${home}/.snapshots | grep -c ^backup-`), '1');
+    await follow('snapshot delete /srv');
+    t.regex(await follow('quota set'), /user alice/);
+    await sh('dozefs umount /srv/media; dozefs umount /srv/backup');
+    t.deepEqual(left, []);
+  },
+);
 
 machineTest('it installs from a git URL', async (t) => {
   const { sh } = await privateMachine(t);

@@ -6,12 +6,12 @@ import * as tree from './tree.js';
 import type { Node } from './tree.js';
 import { send } from '../../fs/transfer/sender.js';
 import { abortTransfer, receive, tokenAt } from '../../fs/transfer/receiver.js';
-import { isVolumeRoot, rootOf, inoIn, localOf } from '../../fs/base/inos.js';
+import { isVolumeRoot, rootOf, inoIn, localOf, pastIno } from '../../fs/base/inos.js';
 import { S_IFDIR, isDirectory, isRegular } from '../../fs/base/modes.js';
 import { oDurXattr, Ino } from '../../fs/base/types.js';
 import { quotaKinds } from '../../fs/records/quota.js';
 import { Volumes } from '../../fs/volumes/volumes.js';
-import { volumeOf } from '../../journal/api/keys.js';
+import { rootId, volumeOf } from '../../journal/api/keys.js';
 import { Snapshot } from '../../journal/api/past.js';
 import { Random } from '../support/random.js';
 import { SimulatedPool, root, MiB } from '../support/simulated-pool.js';
@@ -165,7 +165,10 @@ export class Historian {
     const found =
       snapshot &&
       (await checkSnapshot(this.album, this.pool, snapshot, (ino, size) => readWhole(this.pool, ino, size)));
-    if (found) this.source = { snapshot, found };
+    if (!found) return undefined;
+    this.source = { snapshot, found };
+    // As the kernel would, so that no later snapshot gets its inode numbers.
+    this.pool.files.retain(pastIno(snapshot.slot, rootId));
     return found;
   }
 
