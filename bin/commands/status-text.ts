@@ -117,10 +117,12 @@ function fitted(rows: string[][], numeric: number[], { columns, unicode }: Style
   );
 }
 
-/** The lines after the first stand under its text. Advice keeps a long path whole, so that it can be copied. */
+/** The lines after the first stand under its text. A command keeps a long path whole, so that it can be copied. */
 function labelled(label: string, text: string, { columns }: Style): string {
-  const hard = !text.includes('dozefs ');
-  return label + wrap(text, columns - widthOf(label), { hard }).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`);
+  const room = columns - widthOf(label);
+  const commandAt = text.indexOf('dozefs ');
+  const broken = text.replace(/\S+/g, (word, at: number) => (at < commandAt ? wrap(word, room, { hard: true }) : word));
+  return label + wrap(broken, room, { hard: commandAt < 0 }).replaceAll('\n', `\n${' '.repeat(widthOf(label))}`);
 }
 
 /** Enough to find the drive, for one that may have to be pulled. */

@@ -35,6 +35,19 @@ test('a drive that is missing at a mount is named by the refusal and by status, 
   t.notRegex(textOf(degraded), /link \d/i);
 });
 
+test('a long path is broken to fit the screen, unless it is part of a command', async (t) => {
+  const { status } = await shelf();
+  const path = `/dev/disk/by-id/${'x'.repeat(70)}`;
+  const command = `dozefs disk replace /srv ${path}`;
+  const text = statusText(
+    { ...status, problems: [`${path} has failed; run ${command}`], mountpoint: '/srv', pid: 1 },
+    { colour: false, unicode: false, columns: 80 },
+  );
+  const tooWide = text.split('\n').filter((line) => line.length > 80);
+  t.deepEqual(tooWide, [`  ${path}`]);
+  t.true(text.replace(/\s/g, '').includes(`${path}hasfailed;run${command.replaceAll(' ', '')}`));
+});
+
 test('a drive that is unplugged in its sleep is noticed and named, and can be replaced', async (t) => {
   const pool = await shelf();
   await pool.wait(60_000);
