@@ -101,6 +101,7 @@ export class ParityJobs {
    */
   async renew(job: Job, wereDoubted: readonly Parity[] = []): Promise<void> {
     const renewOne = async (disk: ParityDisk): Promise<void> => {
+      await this.allowPages(disk);
       if (disk.isDoubted || wereDoubted.some((it) => it.disk === disk)) await this.protectAll(disk, unreported(job));
       await disk.log.renew();
     };
@@ -160,10 +161,14 @@ export class ParityJobs {
       await this.jobs.runIfFree('tidying parity', (job) => this.dropDead(columns, job, { proceed }));
   }
 
+  /** Only for a time when every disk is awake. */
+  private async allowPages({ map }: ParityDisk): Promise<void> {
+    if (needsPages(map.plan)) await this.chain.enable(Feature.pagedMap);
+  }
+
   private async protectAll(disk: ParityDisk, job: Job): Promise<void> {
     const { map, groups, log } = disk;
-    // Every disk is awake.
-    if (needsPages(map.plan)) await this.chain.enable(Feature.pagedMap);
+    await this.allowPages(disk);
     const keys = this.chain.dataColumns.map(({ key }) => key!);
     for (const key of keys) map.shareOf(key);
     const adopted = (key: number, unit: Range): Range[] => disk.unprotected(key, usedIn(this.chain, key, unit));

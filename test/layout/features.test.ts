@@ -2,7 +2,7 @@
 import test from 'ava';
 import { Feature, unionOf } from '../../layout/format/features.js';
 import { labelOf } from '../simulator/shelf.js';
-import { bytesOf, callsOf, DrivenPool } from '../support/driven-pool.js';
+import { bytesOf, callsOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { MiB } from '../support/simulated-pool.js';
 
 const [unknownRead, unknownWrite] = [
@@ -37,4 +37,18 @@ test('a feature that reached any one label counts for the pool', async (t) => {
       await t.throwsAsync(pool.crash({ readOnly: true, degraded: true }), { code: 'ENOTSUP' });
     else t.deepEqual(await (await pool.crash({ readOnly: true })).wrongFiles(), []);
   }
+});
+
+test('a scrub gives pages to a large map of parity that was made without them', async (t) => {
+  const made = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], helpers: { parity: 2 ** 36 } });
+  const { chain } = made.engine;
+  chain.pool = { ...chain.pool, features: Feature.stamps };
+  await made.run(() => chain.stampAll());
+  await made.put('file', bytesOf(1, MiB));
+  const pool = await made.remount();
+  t.deepEqual(featuresOn(pool), Array(3).fill(Feature.stamps));
+  t.false(pool.engine.protection.disks[0].isDoubted);
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.deepEqual(featuresOn(pool), Array(3).fill(unionOf([Feature.stamps, Feature.pagedMap])));
+  t.deepEqual(await (await pool.crashWith({ without: ['disk1'] })).wrongFiles(), []);
 });
