@@ -104,23 +104,27 @@ export class FileSystem {
     const { disk, inodes, orphans, options } = this;
     const owner = options.rootOwner ?? { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
     inodes.unwrittenRoot = undefined;
-    await this.volumes.load();
+    await this.volumes.load().catch(this.doWithout('A volume may show part of a rollback or of a transfer'));
     await repair(inodes, orphans, owner, options.warn, this.volumes);
     if (!(await attempt(() => inodes.find(this.shown, rootId)))) {
       const root = { ...newInode(rootId, 0, rootMode, owner, inodes.now()), parent: rootId, nlink: 2 };
       if (disk.readOnly) inodes.unwrittenRoot = root;
       else await this.transact('shrink', (transaction) => transaction.save(root));
     }
-    await inodes.overlays.resume().catch((error: unknown) => {
-      // Going on could put old bytes over newer ones. A read-only mount is how a damaged pool is rescued, so it must open.
-      if (!disk.readOnly) throw error;
-      options.warn?.(
-        `A file that a unit changed just before a crash may show part of that change: ${messageOf(error)}`,
-      );
-    });
+    await inodes.overlays
+      .resume()
+      .catch(this.doWithout('A file that a unit changed just before a crash may show part of that change'));
     if (disk.readOnly) return;
     orphans.sweep();
     this.volumes.resume();
+  }
+
+  /** Writing on could put old bytes over newer ones. A read-only mount is how a damaged pool is rescued, so it must open. */
+  private doWithout(consequence: string): (error: unknown) => void {
+    return (error) => {
+      if (!this.disk.readOnly) throw error;
+      this.options.warn?.(`${consequence}: ${messageOf(error)}`);
+    };
   }
 
   get readOnly(): boolean {

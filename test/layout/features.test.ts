@@ -9,18 +9,19 @@ const [unknownRead, unknownWrite] = [
   { read: 2 ** 31, write: 0 },
   { read: 0, write: 2 ** 31 },
 ];
+const ofNewPools = unionOf([Feature.stamps, Feature.snapshots]);
 const threeDisks = () => DrivenPool.create({ sizes: Array(3).fill(16 * MiB), options: { idleSeconds: 5 } });
 const featuresOn = (pool) => pool.disks.map((disk) => labelOf(disk.afterPowerLoss()).pool.features);
 
-test('a mount turns on nothing but stamps', async (t) => {
-  t.deepEqual(featuresOn(await threeDisks()), Array(3).fill(Feature.stamps));
+test('a new pool has stamps and snapshots, and nothing else', async (t) => {
+  t.deepEqual(featuresOn(await threeDisks()), Array(3).fill(ofNewPools));
 });
 
 test('a feature is on every disk before it may be used, and wakes the disks only once', async (t) => {
   const pool = await threeDisks();
   await pool.wait(60_000);
   await pool.run(() => pool.engine.chain.enable(unknownWrite));
-  t.deepEqual(featuresOn(pool), Array(3).fill(unionOf([Feature.stamps, unknownWrite])));
+  t.deepEqual(featuresOn(pool), Array(3).fill(unionOf([ofNewPools, unknownWrite])));
   const calls = pool.disks.map(callsOf);
   await pool.run(() => pool.engine.chain.enable(unknownWrite));
   t.deepEqual(pool.disks.map(callsOf), calls);
