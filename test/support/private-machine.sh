@@ -18,7 +18,8 @@ ln -s /proc/self/fd layers/dev/fd
 chmod 1777 layers/dev/shm
 mount --bind layers/dev /dev
 step=$(($(cat /sys/module/loop/parameters/max_part) + 1))
-for nth in {0..63}; do mknod /dev/loop$nth b 7 $((nth * step)); done
+# A free loop device may have any number: a mount takes one that follows from its pool.
+for nth in $({ seq 0 63; ls /sys/block | sed -n 's/^loop//p'; } | sort -u); do mknod /dev/loop$nth b 7 $((nth * step)); done
 
 standIn() { printf '#!/bin/bash\n%s\n' "$2" >"/usr/local/sbin/$1" && chmod +x "/usr/local/sbin/$1"; }
 standIn apt-get 'exit 0'
