@@ -78,10 +78,28 @@ test.serial('a stream that is cut, flipped, doubled or for another base changes 
 });
 
 /** Changes what a stream says, and gives it sums that hold. */
-async function forged(stream, random) {
+async function rewritten(stream, changeOrders, changeBytes = (_batch) => {}) {
   const [reader, writer] = [new FrameReader(inputOf(stream)), new FrameWriter()];
   const [heading, { records, data }] = [await reader.next(), await reader.next()];
   const { mark, orders } = decodeBatch(records);
+  changeOrders(orders);
+  const batch = Buffer.from(encodeBatch(mark, orders.map(encodeOrder)), 'latin1');
+  changeBytes(batch);
+  return Buffer.concat([writer.encode(heading), writer.encode({ records: batch.toString('latin1'), data })]);
+}
+
+test.serial('a stream that leaves an inode without a name is refused', async (t) => {
+  const pool = await target.crash();
+  const dropLink = (orders) =>
+    orders.splice(
+      orders.findIndex(({ kind, name }) => kind === 'link' && name === 'd'),
+      1,
+    );
+  await t.throwsAsync(into(pool, copy, await rewritten(changes, dropLink)), { message: /does not lie under the root/ });
+  t.deepEqual(await pathsOf(pool), before);
+});
+
+function forgeOrders(orders, random) {
   const values = {
     number: (key) =>
       random.pick([0, 1, 2, 2 ** 31, 2 ** 40, 2 ** 52, random.pick(orders)[key] ?? random.pick(orders).local]),
@@ -114,10 +132,14 @@ async function forged(stream, random) {
         ...(random.chance(0.5) ? [orders[at]] : orders.splice(at, 1).slice(random.below(2))),
       );
   }
-  const batch = Buffer.from(encodeBatch(mark, orders.map(encodeOrder)), 'latin1');
-  if (random.chance(0.15)) batch[random.below(batch.length)] = random.below(256);
-  return Buffer.concat([writer.encode(heading), writer.encode({ records: batch.toString('latin1'), data })]);
 }
+
+const forged = (stream, random) =>
+  rewritten(
+    stream,
+    (orders) => forgeOrders(orders, random),
+    (batch) => void (random.chance(0.15) && (batch[random.below(batch.length)] = random.below(256))),
+  );
 
 test.serial('a forged stream is refused whole, or leaves a sound volume, and touches nothing outside it', async (t) => {
   const outcomes = new Set();

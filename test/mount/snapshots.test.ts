@@ -40,9 +40,10 @@ mountTest('a rollback shows at once, waits for open files, and asks before it de
   );
   t.is(
     await pool.sh(
-      'cd v; dozefs snapshot rollback -y . one; ls . .snapshots; cat d/f gone ../other; test ! -e e -a ! -e new',
+      // A listing would refresh the kernel's names, so it comes last.
+      'cd v; dozefs snapshot rollback -y . one; test ! -e e -a ! -e new; cat d/f gone ../other; ls . .snapshots',
     ),
-    '.:\nd\ngone\n\n.snapshots:\none\nkept\nback\noutside',
+    'kept\nback\noutside\n.:\nd\ngone\n\n.snapshots:\none',
   );
   t.regex(await pool.sh(`${refused}refused ln other v/link; refused rmdir v`), /cross-device.*\n.*busy/);
   t.is(await pool.sh('mv other v; dozefs volume delete -y v; ls'), '');
