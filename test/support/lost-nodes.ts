@@ -15,6 +15,7 @@ import type { Random } from './random.js';
 import { MiB, nextHost, root, SimulatedPool } from './simulated-pool.js';
 import { auditSpace } from './space-audit.js';
 import { findLeaks, walk } from './walk.js';
+import { rootOf } from '../../fs/base/inos.js';
 
 export interface Target extends KeyRange {
   readonly pointer: Pointer;
@@ -183,7 +184,12 @@ export async function checkRepaired(pool: SimulatedPool, before: Contents, lost:
     if (!touched) assert.equal(now.facts, old.facts, `${what} is untouched`);
     if (now && now.facts !== old.facts) assert(paths.some(said), `the report says that ${what} changed`);
     if (now && now.content !== old.content) {
-      assert.match(paths.join('\0'), /^\/lost\+found[.\d]*\/#[^\0]*$/, `${what} does not pass for whole`);
+      const [volumePath] = pathsNow.get(rootOf(volumeOf(old.ino)));
+      assert.match(
+        paths.join('\0').slice(volumePath.length),
+        /^\/lost\+found[.\d]*\/#[^\0]*$/,
+        `${what} does not pass for whole`,
+      );
       assert.match(said(paths[0]), /lacks? data/);
     }
     if (path === '') continue;
