@@ -72,8 +72,9 @@ export class Replay {
   /** For a record that no later one vouches for. False if it must be given up. */
   private async makeWhole(record: FoundRecord, envelopes: Envelopes): Promise<boolean> {
     const { chain, blobs, array } = this;
-    if (!(await reconcile(chain, envelopes, blobs, record))) return false;
-    return !chain.writable || array.completeRecord(record.offset, recordBytesOf(record.header));
+    const [{ offset }, bytes] = [record, recordBytesOf(record.header)];
+    if (!(await reconcile(chain, envelopes, blobs, record, !array.lacksRecord(offset, bytes)))) return false;
+    return !chain.writable || array.completeRecord(offset, bytes);
   }
 
   private apply({ header, log, offset }: FoundRecord, packed: string, born: number): void {

@@ -21,6 +21,7 @@ export async function reconcile(
   envelopes: Envelopes,
   blobs: BlobReader,
   record: FoundRecord,
+  mayBeAcknowledged: boolean,
 ): Promise<boolean> {
   const link = chain.head;
   const { header, offset } = record;
@@ -30,7 +31,7 @@ export async function reconcile(
     return bytes === 0 || (await link.recover(within, bytes, verify, intent)) !== undefined;
   };
   if (!(await recover([headersBytes], dataBytes, (data) => crc32c(data, 0, dataBytes) === header.dataChecksum))) {
-    if (!(await readablePartIsWhole(link, record))) return false;
+    if (!mayBeAcknowledged || !(await readablePartIsWhole(link, record))) return false;
     for (const blob of blobsIn(record)) await blobs.salvage(blob, chunksOf(wholeOf(blob, false)), intent, true);
     // A side that could not be mended from its failing partner would be left as the only, torn, copy.
     if (chain.writable && link.sides > 1 && !(await readablePartIsWhole(link, record, 'every'))) return false;

@@ -16,6 +16,7 @@ import { Assembly } from './assemble.js';
 import { coverOf, type FoundParity } from './found-parity.js';
 import { findStartingPoint } from './starting-point.js';
 import { Witnesses } from './witnesses.js';
+import { ParityDisk } from '../parity/parity-disk.js';
 
 /**
  * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two
@@ -48,6 +49,17 @@ export class DiskArray {
   /** Awaited before each acknowledgement. Undefined if nothing is owed. */
   durable(): Promise<void> | undefined {
     return this.witnesses.told;
+  }
+
+  /** A sound parity disk lacks part of it, which shows that it was never acknowledged. */
+  lacksRecord(offset: number, bytes: number): boolean {
+    const { columns, geometry } = this.chain.head;
+    const lacksPart = (disk: ParityDisk): boolean =>
+      columns.some(
+        ({ key }, nth) =>
+          key !== undefined && disk.unprotected(key, [geometry.inColumn(nth, offset, bytes)]).length > 0,
+      );
+    return this.protection.disks.some((disk) => disk.isComplete && !disk.isDoubted && lacksPart(disk));
   }
 
   /** For the last record of a crashed pool. False if not every disk that should have it can be given it. */

@@ -397,3 +397,16 @@ test('logs that are mostly dead are drained, not put into parity, when their cop
   t.true(most < areas.logs.length / 4);
   await isProtected(t, pool, ['disk1']);
 });
+
+test('a record that never reached parity is given up if a sector of it is bad, read-only too', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], helpers: { parity: 16 * MiB } });
+  await pool.put('synced', bytesOf(1, 5000));
+  const others = [pool.diskAt('parity').afterPowerLoss()];
+  await pool.put('unsynced', bytesOf(2, 50_000));
+  pool.expected.delete('unsynced');
+  pool.headDisk.breakSector((await pool.offsetOf('unsynced')) + 20_000);
+  for (const readOnly of [true, false]) {
+    const next = await pool.crashWith({ others, readOnly });
+    t.deepEqual([await next.wrongFiles(), await next.get('unsynced')], [[], undefined]);
+  }
+});
