@@ -4,7 +4,7 @@ const rooms = ['native', 'layout', 'journal', 'fs', 'bin'];
 const folders = {
   layout: ['base', 'disk', 'format', 'members', 'pool', 'parity', 'array', 'jobs', 'cache', 'power', 'system'],
   // prettier-ignore
-  journal: ['api', 'format', 'index', 'space', 'commit', 'spare', 'checkpoint', 'data', 'history', 'mover', 'policies', 'upkeep', 'recovery', 'admin'],
+  journal: ['api', 'format', 'index', 'space', 'commit', 'spare', 'checkpoint', 'data', 'history', 'mover', 'policies', 'landing', 'upkeep', 'recovery', 'admin'],
   fs: ['base', 'records', 'state', 'ops', 'repair', 'volumes', 'transfer'],
   bin: ['text', 'mounts', 'control', 'daemon', 'commands'],
 };

@@ -25,12 +25,14 @@ export interface Filesystem {
 
 export const dozefsCommand = [process.execPath, fileURLToPath(new URL('../bin/dozefs.js', import.meta.url))];
 
+export const diskFlags = ['--parity', '--meta', '--landing'];
+
 const dozefsWith = (name: string, more: string[], command = dozefsCommand): Filesystem => ({
   name,
   programs: [],
   format({ devices, shape }) {
     const rest = [...devices];
-    const flags = shape.flatMap((flag) => (['--parity', '--meta'].includes(flag) ? [flag, rest.shift()!] : flag));
+    const flags = shape.flatMap((flag) => (diskFlags.includes(flag) ? [flag, rest.shift()!] : flag));
     return [[...command, 'mkfs', '--force', ...flags, ...rest]];
   },
   mounts({ devices, path, dozefsOptions }) {

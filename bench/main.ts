@@ -67,6 +67,7 @@ interface CompareFlags {
   mirror?: boolean;
   stripe: number;
   parity: number;
+  landing: number;
   imageSize?: number;
   powerCuts: number;
   eraseDevices?: string[];
@@ -86,7 +87,7 @@ interface CompareFlags {
 async function runComparison(flags: CompareFlags): Promise<void> {
   catchSignals(interruptChildren);
   const { workloads, filesystems, runs, seconds, tree, smallFiles, syncRates, scaleFiles, out } = flags;
-  const { modelled = false, shingled = false, mirror, stripe, parity } = flags;
+  const { modelled = false, shingled = false, mirror, stripe, parity, landing } = flags;
   const settings = {
     ...{ seconds, tree, smallFiles, syncRates, scaleFiles },
     fileBytes: flags.fileSize,
@@ -101,6 +102,7 @@ async function runComparison(flags: CompareFlags): Promise<void> {
       String(stripe),
       ...(mirror ? ['--mirror'] : []),
       ...Array<string>(parity).fill('--parity'),
+      ...Array<string>(landing).fill('--landing'),
     ],
     dozefsOptions: flags.dozefsOptions ? [flags.dozefsOptions] : [],
   };
@@ -108,7 +110,7 @@ async function runComparison(flags: CompareFlags): Promise<void> {
     folder: flags.dir,
     modelled,
     shingled,
-    disks: flags.disks ?? stripe * (mirror ? 2 : 1) + parity,
+    disks: flags.disks ?? stripe * (mirror ? 2 : 1) + parity + landing,
     diskBytes: flags.imageSize ?? (modelled ? 64 : 16) * 2 ** 30,
     devicesToErase: flags.eraseDevices,
   };
@@ -183,6 +185,7 @@ program
   .option('--mirror', 'as in dozefs mkfs')
   .addOption(option('--stripe <count>', 'as in dozefs mkfs', positive, '1'))
   .option('--parity', 'give dozefs a parity disk; twice for two', (_, count: number) => count + 1, 0)
+  .option('--landing', 'give dozefs a landing device; twice for two', (_, count: number) => count + 1, 0)
   .addOption(option('--disks <count>', 'how many (default: the fewest for that shape)', positive))
   .addOption(option('--image-size <size>', 'of each disk (default: 16G, or 64G if modelled)', wholeMebibytes))
   .addOption(option('--power-cuts <count>', 'rounds of power-cuts', positive, '100'))

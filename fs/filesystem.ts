@@ -43,9 +43,9 @@ import {
 } from './ops/namespace.js';
 import { rename, renameAll, type Renaming } from './ops/rename.js';
 import { setAttributes } from './ops/setattr.js';
-import { getXattr, listXattrs, removeXattr, setXattr } from './ops/xattrs.js';
+import { getXattr, isPinned, listXattrs, removeXattr, setXattr } from './ops/xattrs.js';
 import { fileFlagsOf, setFileFlags } from './records/file-flags.js';
-import { Flag, newInode, type Inode } from './records/inode.js';
+import { Flag, newInode, storedInode, type Inode } from './records/inode.js';
 import { repair } from './repair/repair.js';
 import { AccessTimes } from './state/access-times.js';
 import type { PageCache } from './state/cached-holes.js';
@@ -89,6 +89,7 @@ export class FileSystem {
     disk.owner = {
       listChanged: (aru, list, addedBytes, writtenEnd) => this.inodes.dataChanged(aru, list, addedBytes, writtenEnd),
       listClean: (list) => this.inodes.dataClean(list),
+      isPinned: (list) => isPinned(disk, storedInode(disk, list)),
       deleting: () => this.orphans.deleting,
     };
   }

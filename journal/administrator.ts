@@ -1,6 +1,6 @@
 // The face that the engine shows to administrators. Making one starts the background work.
 import { isExpendable, postOf, seatAwaiting } from '../layout/array/posts.js';
-import { Refusal } from '../layout/base/problem.js';
+import { Refusal, remedy } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import type { Label, Role } from '../layout/format/label.js';
 import type { Incoming } from '../layout/jobs/replace.js';
@@ -23,14 +23,17 @@ import type {
   ReplaceOptions,
   ScrubOptions,
   ScrubReport,
+  Wake,
 } from './api/pool-admin.js';
 import { startBackground, stopBackground } from './background.js';
 import { linkOf } from './data/lost-data.js';
 import type { Engine } from './engine.js';
 import { placementOf, statusOf } from './status.js';
+import { wakeOf } from './wakes.js';
 
 export class Administrator implements Administration {
   private faultListener: Parameters<Administration['onFirstFault']>[0] | undefined;
+  private wakeListener: ((wake: Wake) => void) | undefined;
   private closed: Promise<void> | undefined;
 
   constructor(
@@ -39,6 +42,7 @@ export class Administrator implements Administration {
     private readonly goOnWith: (clone: Disk) => Promise<Engine>,
   ) {
     engine.chain.faulted.listen((path, kind, list) => this.faultListener?.(path, kind, list as Id | undefined));
+    engine.chain.woke.listen((member, use) => this.wakeListener?.(wakeOf(engine, member, use)));
     startBackground(engine);
   }
 
@@ -51,7 +55,7 @@ export class Administrator implements Administration {
   }
 
   async locate(...states: ListState[]): Promise<Placement[]> {
-    return (await this.engine.lifecycle.track(locate(this.engine.live, states))).map((it) => placementOf(...it));
+    return (await this.engine.lifecycle.track(locate(this.engine.live, this.engine.blobs, states))).map(placementOf);
   }
 
   async listsOn(path: string, first: Id, limit: number, progress: Progress = () => {}): Promise<ListUse[]> {
@@ -130,6 +134,18 @@ export class Administrator implements Administration {
     this.faultListener = listener;
   }
 
+  onWake(listener: (wake: Wake) => void): void {
+    this.wakeListener = listener;
+  }
+
+  async sleep(): Promise<void> {
+    const { jobs, lifecycle, chain, writeback, committer, power } = this.engine;
+    const { status } = jobs;
+    if (status) throw new Refusal('busy', [remedy.wait], `The pool is ${status.activity}; dozefs cancel stops that`);
+    if (chain.writable) await writeback.storeAll().then(() => committer.flush());
+    await lifecycle.track(power.stopAll());
+  }
+
   async replaceDisk(
     old: string | undefined,
     incoming: Incoming | Incoming[],
@@ -191,7 +207,10 @@ export class Administrator implements Administration {
   /** Another engine has taken over the disks. */
   handOver(next: Engine): Administrator {
     stopBackground(this.engine);
-    return Object.assign(new Administrator(next, this.goOnWith), { faultListener: this.faultListener });
+    return Object.assign(new Administrator(next, this.goOnWith), {
+      faultListener: this.faultListener,
+      wakeListener: this.wakeListener,
+    });
   }
 
   close(): Promise<void> {

@@ -4,7 +4,14 @@ import type { Engine } from './engine.js';
 export function startBackground(engine: Engine): void {
   const { chain, lifecycle, checkpointer, flawMover } = engine;
   const resume = (): void => {
-    for (const part of [engine.rotation, engine.spareUpkeep, engine.sorter, engine.idleSorter, flawMover])
+    for (const part of [
+      engine.rotation,
+      engine.spareUpkeep,
+      engine.sorter,
+      engine.idleSorter,
+      engine.lander,
+      flawMover,
+    ])
       part.resume();
   };
   // The disk may have held nodes, or their copies.

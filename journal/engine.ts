@@ -69,6 +69,9 @@ import { SleepRule } from './upkeep/sleep-rule.js';
 import { SpareUpkeep } from './upkeep/spare-upkeep.js';
 import { Timers } from './upkeep/timers.js';
 import { Vacater } from './upkeep/vacater.js';
+import { Burst } from './landing/burst.js';
+import { Lander } from './landing/lander.js';
+import { Pins } from './landing/pins.js';
 
 export type Engine = ReturnType<typeof wireEngine>;
 
@@ -87,11 +90,11 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const index = new CommittedIndex(new Tree(nodes, anchor.root));
 
   const usage = new Usage(chain);
-  const logs = new LogTable(chain, usage, options);
-  const reuse = new Reuse(chain, usage, logs);
   const budget = new Budget(chain, index, usage, buffer, options);
   const room = new Room(budget, (): Reclaimer => cleaner);
   const heads = new HeadChoice(chain, budget);
+  const logs = new LogTable(chain, usage, heads, options);
+  const reuse = new Reuse(chain, usage, logs);
   const allocator = new Allocator(store, room, heads);
   reuse.freed.listen(() => budget.noteFreed());
   reuse.released.listen((link, offset, bytes) => protection.noteDead(link, offset, bytes));
@@ -133,6 +136,20 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const promoter = new Promoter(lifecycle, index, allocator, mover, options);
   reader.missed.listen((extent) => promoter.noteMiss(extent));
   const rotation = new HeadRotation(lifecycle, room, allocator, checkpointer, sorter, options);
+  jobs.ended.listen(() => rotation.noteJobEnded());
+
+  const pins = new Pins(arus, store);
+  const burst = new Burst(mover, allocator, bulk, committer, checkpointer, pins);
+  reader.missed.listen((extent) => burst.noteMiss(extent));
+  const lander = new Lander(lifecycle, burst, allocator, budget, spare, pins, options);
+  lander.emptied.listen(() => cleaner.noteFilled());
+  checkpointer.anchored.listen(() => {
+    const { flash } = store;
+    store.reviewFlash();
+    if (store.flash !== flash) pins.resume();
+    lander.resume();
+  });
+
   const timers = new Timers(lifecycle, writeback, committer, checkpointer, drainer, logReclaim, options);
   const discarder = new Discarder(lifecycle, options);
   const settler = new Settler(client, cuts, writeback, committer, checkpointer, stuck, snapshots, reaper);
@@ -165,6 +182,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     {
       checkpoint: (renewsSpare) => (renewsSpare ? checkpointer.run({ spare: 'now' }) : checkpointer.request()),
       rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
+      settleHead: () => rotation.settle(),
       doubtCopiesOn: (link) => spare.doubt(link),
       verify: (includes, job) => inspector.verify(includes, job),
       evacuate: (...how) => evacuator.retreat(...how),
@@ -186,11 +204,12 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
     array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber, snapshots, reaper,
+    lander, burst, pins,
     history: new History(arus, cuts, reader, reaper),
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     driveWatch: new DriveWatch(lifecycle, options),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
-    cleanJob: new CleanJob(settler, rotation, drainer, cleaner, checkpointer, discarder, diskJobs),
+    cleanJob: new CleanJob(settler, lander, rotation, drainer, cleaner, checkpointer, discarder, diskJobs),
     shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, discarder),
     syncLatencies: new Latencies(),
   };

@@ -66,6 +66,10 @@ export class Journal implements DiskWithPast {
     this.sealed = false;
   }
 
+  get isAsleep(): boolean {
+    return this.engine.chain.commitWouldWake;
+  }
+
   get epoch(): number {
     return this.engine.position.epoch;
   }
@@ -151,6 +155,10 @@ export class Journal implements DiskWithPast {
 
   freeing(volume: number): Promise<void> | undefined {
     return this.engine.cuts.inVolume(volume);
+  }
+
+  notePinning(list: Id): void {
+    this.engine.pins.note(list);
   }
 
   randomBytes(count: number): Buffer {

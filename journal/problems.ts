@@ -4,6 +4,7 @@ import { postsOf, type Post } from '../layout/array/posts.js';
 import { capitalised } from '../layout/base/errors.js';
 import { problem, remedy, unwritable, type Problem } from '../layout/base/problem.js';
 import { isWornOut } from '../layout/format/flaws.js';
+import { holdsFiles } from '../layout/format/label.js';
 import { absentText, nameplateText, sightingOf } from '../layout/format/sighting.js';
 import { unfinishedIn } from '../layout/jobs/replace.js';
 import type { Vacancy } from '../layout/jobs/vacancy.js';
@@ -59,7 +60,7 @@ function ofMember(engine: Engine, post: Post, idle: boolean): Problem | undefine
         : problem('disk-behind', [remedy.wait], `${disk} is being ${column.isLost ? 'rebuilt' : 'brought up to date'}`);
     case 'readable':
     case 'failed': {
-      if (member.state === 'failed' || !column.isGone || !member.seat.lastHolder || link.role !== 'data')
+      if (member.state === 'failed' || !column.isGone || !member.seat.lastHolder || !holdsFiles(link))
         return ofVacancy(engine, post);
       const { code, message, remedies } = unwritable(disk);
       return problem(code, [...remedies, remedy.replace({ disk })], `${message}; if it works again, run ${giveBack}`);
@@ -109,8 +110,7 @@ function ofVacancy({ chain, parityJobs }: Engine, { link, column, member }: Vaca
 }
 
 function goingOn({ areas }: Link, back: string): string {
-  const hasData = areas.liveBytes > areas.indexBytes + areas.spareBytes;
-  return `${hasData ? '; dozefs damaged lists its files' : ''}. ${back}; if it is gone for good, run dozefs disk remove MOUNTPOINT missing`;
+  return `${areas.dataBytes > 0 ? '; dozefs damaged lists its files' : ''}. ${back}; if it is gone for good, run dozefs disk remove MOUNTPOINT missing`;
 }
 
 function ofFlaws({ protection }: Engine, { link, member }: Post): Problem | undefined {

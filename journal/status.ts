@@ -13,6 +13,7 @@ import type { Seat } from '../layout/format/seat.js';
 import { problemsOf, withNameplate } from './problems.js';
 import { warningsOf } from './warnings.js';
 import { sightingOf } from '../layout/format/sighting.js';
+import { Portion } from './admin/whereabouts.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
 const spinUpJoules = 30;
@@ -97,6 +98,23 @@ function spareStatus({ spare, checkpointer, lifecycle }: Engine): PoolStatus['sp
   };
 }
 
+function landingStatus({ chain, lander, burst, pins, store }: Engine): PoolStatus['landing'] {
+  const { landing } = chain;
+  if (!landing) return null;
+  const now = chain.host.clock.wallMs();
+  const sinceMs = Math.min(now, lander.safeWallMs);
+  return {
+    mirrored: landing.columns[0].trusted.length > 1,
+    onlyBytes: landing.areas.dataBytes,
+    since: timeOf(sinceMs),
+    ageSeconds: Math.round((now - sinceMs) / 1000),
+    cacheBytes: store.flash?.capacityBytes ?? 0,
+    pinnedBytes: pins.bytes,
+    movedBytes: burst.movedBytes,
+    moves: lander.bursts,
+  };
+}
+
 function parityStatus({ chain, protection }: Engine): PoolStatus['parity'] {
   if (chain.parityLinks.length === 0) return null;
   const best = protection.solver.holdings().at(0);
@@ -114,9 +132,15 @@ function parityStatus({ chain, protection }: Engine): PoolStatus['parity'] {
   };
 }
 
-export function placementOf(link: Link, bytes: number): Placement {
+export function placementOf({ link, bytes, cachedBytes }: Portion): Placement {
   const absence = link.isLost ? 'lost' : link.isStoodIn ? 'parity' : null;
-  return { paths: link.members.map(pathOf), bytes, asleep: link.asleep, absence };
+  return {
+    paths: link.members.map(pathOf),
+    bytes,
+    ...(cachedBytes > 0 && { cachedBytes }),
+    asleep: link.asleep,
+    absence,
+  };
 }
 
 function scrubStatus({ anchors, chain }: Engine): PoolStatus['scrub'] {
@@ -189,7 +213,15 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     },
     cleaner: {
       mode: cleaner.mode,
-      activity: job?.activity ?? (sorter.target ? 'sorting' : cleaner.source ? 'cleaning' : 'idle'),
+      activity:
+        job?.activity ??
+        (engine.lander.occasion
+          ? 'moving to the hard disks'
+          : sorter.target
+            ? 'sorting'
+            : cleaner.source
+              ? 'cleaning'
+              : 'idle'),
       cleanedBytes: cleaner.cleanedBytes,
       sortedBytes: sorter.sortedBytes,
       promotedBytes: engine.promoter.promotedBytes,
@@ -210,6 +242,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
       flashHits: store.flash?.hits ?? 0,
     },
     spare: spareStatus(engine),
+    landing: landingStatus(engine),
     damagedFiles: engine.damageList.lists.size,
     lastScrub: lastScrubStatus(engine.anchors.scrubNote),
     scrub: scrubStatus(engine),

@@ -37,12 +37,16 @@ function* ofMember(member: Member): Generator<Warning> {
     yield about('disk-slow', 'has become slow, as disks do before they fail', 'If it stays so, ');
 }
 
-export function* warningsOf({ chain, anchors, budget }: Engine): Generator<Warning> {
+export function* warningsOf({ chain, anchors, budget, pins, store }: Engine): Generator<Warning> {
   for (const member of chain.members.filter(isTrusted)) yield* ofMember(member);
   const { freeBytes, totalBytes } = budget.space();
   if (freeBytes < nearlyFullShare * totalBytes) {
     const message = `The pool is over ${100 * (1 - nearlyFullShare)}% full; delete files or add a disk`;
     yield { code: 'nearly-full', message, remedies: [remedy.add, remedy.delete] };
+  }
+  if (chain.landing && chain.writable && pins.bytes > (store.flash?.capacityBytes ?? 0)) {
+    const message = 'More is pinned than flash has room for, so reading some of it wakes a disk; see dozefs pin --off';
+    yield { code: 'too-much-pinned', message, remedies: [] };
   }
   const ageMs = chain.host.clock.wallMs() - anchors.scrubProgress.checkedSinceMs;
   if (ageMs > scrubOverdueMs) {

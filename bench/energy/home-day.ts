@@ -1,7 +1,8 @@
-// A home server's day: hourly scans, mail, a nightly ingest with cleaning, and three films. Sizes are scaled down.
+// A home server's day: hourly scans, mail, a database, logs, a nightly ingest with cleaning, and three films. Sizes are scaled down.
 import { Random } from '../../test/support/random.js';
 import { KiB, MiB } from '../workloads/workload.js';
 
+/** And one for parity. */
 export const homeDisks = 6;
 export const hourMs = 3_600_000;
 export const dayMs = 24 * hourMs;
@@ -10,6 +11,10 @@ const filmMs = 2 * hourMs;
 const filmHours = [14, 19.5, 21];
 const oldFilesPerDisk = 60;
 const nightlyFiles = 20;
+const database = { path: '/apps/database', bytes: 8 * MiB };
+const log = { path: '/apps/log', bytes: 0 };
+const [insertEveryMs, logEveryMs] = [2000, 10_000];
+const [pageBytes, lineBytes] = [4 * KiB, 200];
 
 export interface HomeFile {
   readonly path: string;
@@ -19,12 +24,15 @@ export interface HomeFile {
 export type Event = { readonly atMs: number } & (
   | { readonly kind: 'scan' | 'clean' }
   | { readonly kind: 'write' | 'delete'; readonly file: HomeFile }
+  | { readonly kind: 'insert' | 'append'; readonly file: HomeFile; readonly offset: number; readonly bytes: number }
   | { readonly kind: 'read'; readonly file: HomeFile; readonly offset: number }
 );
 
 export interface HomeDay {
   /** What was stored before, oldest first, in one batch for each disk's worth. */
   readonly library: readonly HomeFile[][];
+  /** What programs keep open. */
+  readonly live: readonly HomeFile[];
   readonly events: readonly Event[];
 }
 
@@ -47,6 +55,21 @@ export function makeHomeDay(seed: number, filmBytes = 256 * MiB): HomeDay {
       kind: 'write' as const,
       file: { path: `/mail/${nth}`, bytes: 8 * KiB },
     })),
+    // A page is read, written and synced.
+    ...spread(dayMs / insertEveryMs, 0, dayMs).map((atMs) => ({
+      atMs,
+      kind: 'insert' as const,
+      file: database,
+      offset: random.below(database.bytes / pageBytes) * pageBytes,
+      bytes: pageBytes,
+    })),
+    ...spread(dayMs / logEveryMs, 0, dayMs).map((atMs, nth) => ({
+      atMs,
+      kind: 'append' as const,
+      file: log,
+      offset: nth * lineBytes,
+      bytes: lineBytes,
+    })),
     ...spread(nightlyFiles, 2 * hourMs, hourMs / 2).flatMap((atMs, nth) => [
       { atMs, kind: 'write' as const, file: { path: `/media/new-${nth}`, bytes: filmBytes / 32 } },
       ...old.splice(0, 3).map((file) => ({ atMs, kind: 'delete' as const, file })),
@@ -61,5 +84,5 @@ export function makeHomeDay(seed: number, filmBytes = 256 * MiB): HomeDay {
       })),
     ),
   ];
-  return { library, events: events.sort((a, b) => a.atMs - b.atMs) };
+  return { library, live: [database, log], events: events.sort((a, b) => a.atMs - b.atMs) };
 }

@@ -1,70 +1,60 @@
-// The home server's day on the real engine, and on a model of a union filesystem under an idle timer.
+// The home server's day on the real engine, beside the models.
+
+import { pinXattr } from '../../fs/base/types.js';
 import { OpenPool } from '../../fs/library/pool.js';
 import { formatPool } from '../../journal/mkfs.js';
-import { sleep, type Clock, type Timer } from '../../layout/base/host.js';
-import { blockBytes, type Disk } from '../../layout/disk/disk.js';
+import { Disk } from '../../layout/disk/disk.js';
 import { layoutDefaults } from '../../layout/format/options.js';
 import { SimulatedHost } from '../../test/support/virtual-clock.js';
-import { fact, ofRow, rate, type Figure } from '../results.js';
-import { dayMs, homeDisks, pieceBytes, type Event, type HomeDay, type HomeFile } from './home-day.js';
-import { hardDisk, ModelledDisk, savingsMeter, watts } from './modelled-disk.js';
-import { diskBytes, mount, owner } from './replay.js';
+import { Figure, cost, ofRow } from '../results.js';
+import { HomeDay, HomeFile, homeDisks, pieceBytes, dayMs } from './home-day.js';
+import { shelfOn, live } from './home-meter.js';
+import { onUnion, atLimit } from './home-models.js';
+import { ModelledDisk, flashDrive } from './modelled-disk.js';
+import { mount, owner } from './replay.js';
 
-/** What stopping all disks but one for the whole day would save. */
-const limitPercent = (100 * (1 - watts.standby / watts.on) * (homeDisks - 1)) / homeDisks;
+const landingBytes = 16 * 2 ** 30;
 
-const shelfOn = (clock: Clock): ModelledDisk[] =>
-  Array.from({ length: homeDisks }, (_, nth) => new ModelledDisk(`disk${nth}`, diskBytes, hardDisk, clock));
-
-/** Every disk is turning at its start. */
-async function live(
-  { events }: HomeDay,
-  disks: ModelledDisk[],
-  clock: Clock,
-  perform: (event: Event) => Promise<unknown>,
-): Promise<Figure[]> {
-  const [startMs, saved] = [clock.now(), savingsMeter(disks, clock)];
-  const until = (atMs: number): Promise<void> => sleep(clock, Math.max(0, startMs + atMs - clock.now()));
-  for (const event of events) await until(event.atMs).then(() => perform(event));
-  await until(dayMs);
-  return [
-    rate('energy saved', saved(), '%'),
-    rate('of the limit', (100 * saved()) / limitPercent, '%'),
-    fact(
-      'spin-ups',
-      disks.reduce((sum, disk) => sum + disk.spinUps, 0),
-      'spin-ups',
-    ),
-  ];
-}
-
-function onDozefs(day: HomeDay): Promise<Figure[]> {
+function onDozefs(day: HomeDay, hasLanding: boolean): Promise<Figure[]> {
   const host = new SimulatedHost(1);
   const disks = shelfOn(host.clock);
+  const ssd = new ModelledDisk('ssd', landingBytes, flashDrive, host.clock);
   const store = (pool: OpenPool, { path, bytes }: HomeFile): Promise<void> =>
     pool.writeFile(path, Buffer.alloc(bytes, path), { flush: true });
-  async function open(idleSeconds: number) {
-    const { journal, files } = await mount(
-      disks,
-      { idleSeconds, standby: (disk: Disk) => (disk as ModelledDisk).standBy() },
-      host,
-    );
+
+  async function open(given: Disk[], idleSeconds: number) {
+    const standby = (disk: Disk): Promise<void> => (disk as ModelledDisk).standBy();
+    const { journal, files } = await mount(given, { idleSeconds, standby }, host);
     return { journal, pool: new OpenPool(files, owner, () => files.close().then(() => journal.admin.close())) };
   }
+
   async function fill(): Promise<void> {
-    await formatPool(disks, {}, host);
-    const { journal, pool } = await open(0);
+    await formatPool(disks.slice(0, homeDisks), {}, host, { parity: disks[homeDisks] });
+    const { journal, pool } = await open(disks, 0);
     const { chain, rotation } = journal.engine;
-    for (const folder of ['/media', '/mail']) await pool.mkdir(folder);
-    for (const [nth, link] of chain.links.entries()) {
+    for (const folder of ['/media', '/mail', '/apps']) await pool.mkdir(folder);
+    for (const [nth, link] of chain.dataLinks.entries()) {
       if (link !== chain.head) await rotation.moveTo(link);
       await rotation.follow(() => true);
       for (const file of day.library[nth]) await store(pool, file);
     }
+    for (const file of day.live) await store(pool, file);
+    if (hasLanding) {
+      await journal.admin.addDisks([ssd], 'landing');
+      for (const { path } of day.live) await pool.setXattr(path, pinXattr, '1');
+    }
     await pool.close();
   }
+
   async function play(): Promise<Figure[]> {
-    const { journal, pool } = await open(layoutDefaults.idleSeconds);
+    const { journal, pool } = await open(hasLanding ? [...disks, ssd] : disks, layoutDefaults.idleSeconds);
+    const inFile = async (
+      path: string,
+      work: (file: Awaited<ReturnType<OpenPool['open']>>) => Promise<unknown>,
+    ): Promise<void> => {
+      const file = await pool.open(path, 'r+');
+      await work(file).finally(() => file.close());
+    };
     const figures = await live(day, disks, host.clock, async (event) => {
       switch (event.kind) {
         case 'scan':
@@ -78,48 +68,34 @@ function onDozefs(day: HomeDay): Promise<Figure[]> {
           return store(pool, event.file);
         case 'delete':
           return pool.unlink(event.file.path);
-        case 'read': {
-          const file = await pool.open(event.file.path);
-          await file.read(Buffer.alloc(pieceBytes), event.offset).finally(() => file.close());
-        }
+        case 'append':
+          return inFile(event.file.path, (file) => file.write(Buffer.alloc(event.bytes, 'line'), event.offset));
+        case 'insert':
+          return inFile(event.file.path, async (file) => {
+            const page = Buffer.alloc(event.bytes);
+            await file.read(page, event.offset);
+            await file.write(page.fill('row'), event.offset);
+            await file.sync();
+          });
+        case 'read':
+          return inFile(event.file.path, (file) => file.read(Buffer.alloc(pieceBytes), event.offset));
       }
     });
     if (host.warnings.length > 0) throw new Error(host.warnings[0]);
-    return figures;
+    const { disks: members, acceptedBytes } = journal.admin.status();
+    const written = members
+      .filter(({ role }) => role === 'landing')
+      .map((it) => it.writtenBytes / (acceptedBytes || 1));
+    return [...figures, ...written.map((ratio) => cost('written to the SSD for each byte accepted', ratio, 'bytes'))];
   }
+
   return host.clock.run(fill().then(play), 2 * dayMs);
 }
 
-/** A new file goes to the emptiest disk, and mail stays on one. Each disk holds the names of its own files. */
-function onUnion(day: HomeDay, scansAreCached: boolean): Promise<Figure[]> {
-  const { clock } = new SimulatedHost(1);
-  const disks = shelfOn(clock);
-  const used = disks.map(() => 0);
-  const homes = new Map<string, number>();
-  const timers: (Timer | undefined)[] = [];
-  const place = ({ path, bytes }: HomeFile): void => {
-    const home = path.startsWith('/mail') ? 0 : used.indexOf(Math.min(...used));
-    homes.set(path, home);
-    used[home] += bytes;
-  };
-  const rewind = (nth: number): void => {
-    timers[nth]?.cancel();
-    timers[nth] = clock.after(1000 * layoutDefaults.idleSeconds, () => void disks[nth].standBy());
-  };
-  const touch = (nth: number): Promise<void> => (rewind(nth), disks[nth].read(0, Buffer.alloc(blockBytes)));
-  // The disks were filled evenly, whatever the sizes of the few files that stand for them here.
-  for (const [nth, file] of day.library.flat().entries()) homes.set(file.path, nth % homeDisks);
-  for (const nth of disks.keys()) rewind(nth);
-  const perform = async (event: Event): Promise<void> => {
-    if (event.kind === 'write') place(event.file);
-    if ('file' in event) await touch(homes.get(event.file.path)!);
-    else if (event.kind === 'scan' && !scansAreCached) await Promise.all(disks.map((_, nth) => touch(nth)));
-  };
-  return clock.run(live(day, disks, clock, perform), 2 * dayMs);
-}
-
 export const replayHomeDay = async (day: HomeDay): Promise<Figure[]> => [
-  ...ofRow('dozefs', await onDozefs(day)),
-  ...ofRow('union, scans from RAM', await onUnion(day, true)),
-  ...ofRow('union, scans from disk', await onUnion(day, false)),
+  ...ofRow('dozefs with landing', await onDozefs(day, true)),
+  ...ofRow('dozefs', await onDozefs(day, false)),
+  ...ofRow('union with a cache disk', await onUnion(day, true)),
+  ...ofRow('union', await onUnion(day, false)),
+  ...ofRow('the limit', await atLimit(day)),
 ];

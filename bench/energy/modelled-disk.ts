@@ -45,13 +45,18 @@ export class ModelledDisk implements Disk {
     return new ModelledDisk(this.path, this.sizeBytes, this.mechanics, clock, new Map(this.blocks));
   }
 
+  /** Since time 0. */
+  get restedMs(): number {
+    const now = this.clock.now();
+    return this.standbyMs + Math.max(0, now - (this.stoppedAtMs ?? now));
+  }
+
   /** Used since time 0. */
   get joules(): number {
     const now = this.clock.now();
-    const standbyMs = this.standbyMs + Math.max(0, now - (this.stoppedAtMs ?? now));
     const changingMs = this.changes * spinUpMs - Math.max(0, this.changedAtMs - now);
-    const onMs = now - standbyMs - changingMs;
-    return (onMs * watts.on + standbyMs * watts.standby + changingMs * watts.changing) / 1000;
+    const onMs = now - this.restedMs - changingMs;
+    return (onMs * watts.on + this.restedMs * watts.standby + changingMs * watts.changing) / 1000;
   }
 
   /** Like the ATA command, it takes its turn. A call that comes meanwhile finds the disk still turning. */

@@ -7,6 +7,7 @@ import { fioWorkloads } from './fio.js';
 import { flushes } from './flushes.js';
 import { fullShelf } from './full-shelf.js';
 import { jobs } from './jobs.js';
+import { landing } from './landing.js';
 import { mailWorkloads } from './mail.js';
 import { parity } from './parity.js';
 import { powerCuts } from './power-cuts.js';
@@ -34,6 +35,7 @@ export const workloads = [
   ...spareWorkloads,
   ...upkeepWorkloads,
   parity,
+  landing,
   solving,
   jobs,
   virtualShelf,

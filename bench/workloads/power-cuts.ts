@@ -12,6 +12,7 @@ import { stepsIn } from '../tasks/power-cuts.js';
 import { inClient } from './in-client.js';
 import { command, poolOn, statusOf, until } from './pools.js';
 import { MiB, type Workload } from './workload.js';
+import { diskFlags } from '../filesystems.js';
 
 /** Of all disks together. */
 const rawBytes = 512 * MiB;
@@ -33,7 +34,11 @@ export const powerCuts: Workload = {
     const margin = shape.filter((flag) => flag === '--mirror' || flag === '--parity').length;
     const singles = [...rig.paths.keys()].map((nth) => [nth]);
     const pairs = singles.flatMap(([first]) => singles.slice(first + 1).map(([second]) => [first, second]));
-    const losses = margin > 1 ? pairs : singles;
+    const ssds = shape
+      .filter((flag) => diskFlags.includes(flag))
+      .flatMap((flag, nth) => (flag === '--landing' ? nth : []));
+    const keepsSsd = (lost: number[]): boolean => ssds.length === 0 || ssds.some((nth) => !lost.includes(nth));
+    const losses = (margin > 1 ? pairs : singles).filter(keepsSsd);
     const volume = poolOn(context, rig.paths, shape, ['nowarm_up']);
     const random = new Random(1);
     const rounds: { folder: string; ledger: string }[] = [];
@@ -66,7 +71,10 @@ export const powerCuts: Workload = {
     for (let seed = 0; seed < context.powerCuts; seed++) {
       const round = { folder: join(volume.path, `round${seed}`), ledger: join(scratch, `ledger${seed}`) };
       rounds.push(round);
-      const cleanedBytes = async (): Promise<number> => (await statusOf(volume)).cleaner.cleanedBytes;
+      const cleanedBytes = async (): Promise<number> => {
+        const { cleaner, landing } = await statusOf(volume);
+        return cleaner.cleanedBytes + (landing?.movedBytes ?? 0);
+      };
       const cleanedBefore = await cleanedBytes();
       const writing = inClient(context, 'writeUntilCut', { ...round, seed, archive });
       writing.catch(() => {});
@@ -95,7 +103,7 @@ export const powerCuts: Workload = {
     for (const { ledger } of rounds) rmSync(ledger);
     return [
       fact('cuts, modelled', context.powerCuts, 'cuts'),
-      fact('cuts of a load that the cleaner had run beside', cleaning, 'cuts'),
+      fact('cuts of a load that the mover had run beside', cleaning, 'cuts'),
       fact('steps acknowledged', steps, 'steps'),
       cost('files lost or wrong', lost, 'files'),
     ];

@@ -5,7 +5,7 @@ import { DozeError } from '../../layout/base/errors.js';
 import { identityOf } from '../../layout/system/disk-paths.js';
 import type { ReplaceResult } from '../control/messages.js';
 import { canonicalPath, findMount, mountUnder } from '../mounts/mount-table.js';
-import { formatBytes, say } from '../text/text.js';
+import { complain, formatBytes, loneLandingText, say } from '../text/text.js';
 import { removalOn, removeGivingUp, type Removal } from './give-up.js';
 import { perform } from './progress.js';
 
@@ -30,17 +30,29 @@ function requireSaved({ unsavedFiles, failure }: ReplaceResult): void {
 export async function addDisks(
   mountpoint: string,
   disks: string[],
-  { size, force = false, meta, parity }: NewDiskFlags & { meta?: boolean; parity?: boolean },
+  {
+    size,
+    force = false,
+    meta,
+    parity,
+    landing,
+  }: NewDiskFlags & { meta?: boolean; parity?: boolean; landing?: boolean },
 ): Promise<void> {
+  const landings = landing
+    ? (await perform(mountpoint, { command: 'status' })).disks.filter(({ role }) => role === 'landing')
+    : [];
+  if (disks.length === 1 && landings.length === 1 && landings[0].state === 'ok')
+    return attachDisk(mountpoint, landings[0].path, disks[0], { size, force });
   const paths = await Promise.all(disks.map((disk) => outsideOfPool(mountpoint, disk)));
   await perform(mountpoint, {
     command: 'add',
     paths,
     sizeBytes: size,
     force,
-    role: meta ? 'meta' : parity ? 'parity' : undefined,
+    role: meta ? 'meta' : parity ? 'parity' : landing ? 'landing' : undefined,
   });
   say(`Added ${disks.join(', ')}; from now on the pool mounts only with ${disks.length > 1 ? 'them' : 'it'}.`);
+  if (landing && disks.length === 1) complain(loneLandingText(disks[0]));
 }
 
 export async function removeDisks(mountpoint: string, disks: string[], { force }: { force?: boolean }): Promise<void> {
@@ -84,7 +96,7 @@ async function mentionUnused(mountpoint: string, paths: string[]): Promise<void>
   const { disks } = await perform(mountpoint, { command: 'status' });
   const parityBytes = Math.min(...disks.flatMap(({ role, sizeBytes }) => (role === 'parity' && sizeBytes) || []));
   for (const { path, role, sizeBytes } of disks) {
-    if (!paths.includes(path) || role === 'parity' || role === 'meta' || sizeBytes <= parityBytes) continue;
+    if (!paths.includes(path) || (role !== 'head' && role !== 'body') || sizeBytes <= parityBytes) continue;
     say(
       `${formatBytes(sizeBytes - parityBytes)} of ${path} stay unused until each parity disk has been replaced with one as large.`,
     );

@@ -1,7 +1,7 @@
-// The commands that take files in a pool: dur and where.
+// The commands that take files in a pool: dur, pin and where.
 import { lstatSync, readdirSync, type BigIntStats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
-import { oDurXattr } from '../../fs/base/types.js';
+import { oDurXattr, pinXattr } from '../../fs/base/types.js';
 import type { Placement } from '../../journal/api/pool-admin.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
@@ -48,29 +48,58 @@ export function dur(paths: string[], { off }: { off?: boolean }): Promise<number
   return forEachFile(paths, ({ path }) => (off ? void removeXattr(path, oDurXattr) : setXattr(path, oDurXattr, '1')));
 }
 
-/** Each regular file once, on the directory's own mount. */
-function* inodesUnder(folder: Bytes, device: bigint, linked = new Set<bigint>()): Generator<number> {
+/** Each directory before what is in it, and each regular file once, on the directory's own mount. */
+function* filesUnder(folder: Bytes, device: bigint, linked = new Set<bigint>()): Generator<[Bytes, BigIntStats]> {
   for (const name of readdirSync(pathOfBytes(folder), 'latin1')) {
-    const found = lstatSync(pathOfBytes(`${folder}/${name}`), { bigint: true, throwIfNoEntry: false });
-    if (found?.dev !== device || linked.has(found.ino)) continue;
-    if (found.isDirectory()) yield* inodesUnder(`${folder}/${name}`, device, linked);
-    if (!found.isFile()) continue;
-    if (found.nlink > 1n) linked.add(found.ino);
-    yield Number(found.ino);
+    const path = `${folder}/${name}`;
+    const found = lstatSync(pathOfBytes(path), { bigint: true, throwIfNoEntry: false });
+    if (found?.dev !== device || linked.has(found.ino) || !(found.isFile() || found.isDirectory())) continue;
+    if (found.isFile() && found.nlink > 1n) linked.add(found.ino);
+    yield [path, found];
+    if (found.isDirectory()) yield* filesUnder(path, device, linked);
   }
 }
 
-async function placementsOf({ path, mount, found }: Operand): Promise<Placement[]> {
+/** The operand, and all under it. */
+function* treeOf({ path, found }: Operand): Generator<[Bytes, BigIntStats]> {
+  yield [path, found];
+  if (found.isDirectory()) yield* filesUnder(path, found.dev);
+}
+
+export function pin(paths: string[], { off }: { off?: boolean }): Promise<number> {
+  return forEachFile(paths, async (operand) => {
+    // Only the mount's owner may ask.
+    const status = off ? undefined : await ask(operand.mount, { command: 'status' }).catch(() => undefined);
+    if (status && !status.landing)
+      throw new DozeError(
+        'ENOTSUP',
+        `the pool of ${operand.name} has no landing device; see dozefs disk add --landing`,
+      );
+    for (const [path] of treeOf(operand)) {
+      const file = await open(pathOfBytes(path), O_PATH);
+      try {
+        if (off) removeXattr(`/proc/self/fd/${file.fd}`, pinXattr);
+        else setXattr(`/proc/self/fd/${file.fd}`, pinXattr, '1');
+      } finally {
+        await file.close();
+      }
+    }
+  });
+}
+
+async function placementsOf(operand: Operand): Promise<Placement[]> {
+  const { mount } = operand;
   const totals = new Map<string, Placement>();
   const add = async ([ino, ...more]: number[]): Promise<void> => {
     for (const part of await ask(mount, { command: 'where', ino, more: more.length > 0 ? more : undefined })) {
       const key = [part.absence, ...part.paths].join('\0');
-      totals.set(key, { ...part, bytes: part.bytes + (totals.get(key)?.bytes ?? 0) });
+      const { bytes = 0, cachedBytes = 0 } = totals.get(key) ?? {};
+      totals.set(key, { ...part, bytes: part.bytes + bytes, cachedBytes: (part.cachedBytes ?? 0) + cachedBytes });
     }
   };
   const batch: number[] = [];
-  for (const ino of found.isDirectory() ? inodesUnder(path, found.dev) : [Number(found.ino)]) {
-    if (batch.push(ino) === maxInodes) await add(batch.splice(0));
+  for (const [, found] of treeOf(operand)) {
+    if (!found.isDirectory() && batch.push(Number(found.ino)) === maxInodes) await add(batch.splice(0));
   }
   if (batch.length > 0) await add(batch);
   return [...totals.values()];
@@ -82,16 +111,19 @@ function verdictOf(placements: Placement[]): string {
     return `${lacking.length < placements.length ? 'part of it' : 'it'} is on a missing disk, and cannot be read`;
   if (placements.some(({ absence }) => absence === 'parity'))
     return 'a disk is missing, so reading it takes all the others';
-  return placements.some(({ asleep }) => asleep) ? 'reading it may wake a disk' : 'reading it wakes no disk';
+  return placements.some(({ asleep, bytes, cachedBytes = 0 }) => asleep && cachedBytes < bytes)
+    ? 'reading it may wake a disk'
+    : 'reading it wakes no disk';
 }
 
 export function where(paths: string[]): Promise<number> {
   return forEachFile(paths, async (operand) => {
     const placements = await placementsOf(operand);
-    const rows = placements.map(({ paths, bytes, asleep, absence }) => [
+    const rows = placements.map(({ paths, bytes, cachedBytes, asleep, absence }) => [
       `  ${printable(paths.join(', ')) || '(missing)'}`,
       formatBytes(bytes),
       absence === 'lost' ? 'unreadable' : absence ? 'from parity' : asleep ? 'asleep' : 'awake',
+      ...(cachedBytes ? [`${formatBytes(cachedBytes)} also on flash`] : []),
     ]);
     const lines = rows.length > 0 ? table(rows, [1]) : ['  no data on any disk'];
     console.log([`${printable(operand.name)}: ${verdictOf(placements)}`, ...lines].join('\n'));

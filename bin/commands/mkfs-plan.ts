@@ -6,8 +6,8 @@ import { refuseContents } from '../../layout/format/contents.js';
 import { refuseRepeats } from '../../layout/system/disk-paths.js';
 import { openFileDisk } from '../../layout/system/file-disk.js';
 import { systemHost } from '../../layout/system/system-host.js';
-import { complain, counted, formatBytes, printable, say } from '../text/text.js';
-import { formatAs, type MkfsFlags } from './mkfs.js';
+import { complain, counted, formatBytes, loneLandingText, printable, say } from '../text/text.js';
+import { formatAs, helperPathsOf, type MkfsFlags } from './mkfs.js';
 
 /** With more data disks, a second failure during a rebuild is likely enough to plan for. */
 const maxDisksForOneParity = 4;
@@ -33,16 +33,16 @@ async function standInFor(path: string, { size, force }: MkfsFlags): Promise<Dis
   }
 }
 
-const survivalOf = ({ mirror, parity = [] }: MkfsFlags): string =>
+const survivalOf = ({ mirror, parity = [], landing = [] }: MkfsFlags): string =>
   mirror
     ? 'survive the loss of one disk of each pair'
     : parity.length > 0
-      ? `survive the loss of any ${counted(parity.length, 'disk')}`
+      ? `survive the loss of any ${counted(parity.length, landing.length > 0 ? 'hard disk' : 'disk')}`
       : 'lose the files of any disk that fails';
 
 export async function planMkfs(paths: string[], flags: MkfsFlags): Promise<void> {
-  const { meta, parity = [], mirror, stripe = 1 } = flags;
-  const named = [...paths, ...parity, ...(meta ? [meta] : [])];
+  const { meta, parity = [], landing = [], mirror, stripe = 1 } = flags;
+  const named = [...paths, ...helperPathsOf(flags)];
   await refuseRepeats(named);
   const all: Disk[] = [];
   for (const path of named) all.push(await standInFor(path, flags));
@@ -52,7 +52,9 @@ export async function planMkfs(paths: string[], flags: MkfsFlags): Promise<void>
   };
   const refusal = await outcomeOf(flags).then((outcome) => say(`The pool would ${outcome}.`), asFault);
   // A parity disk must be as large as any data disk.
-  const largest = all.filter(({ path }) => path !== meta).sort((a, b) => b.sizeBytes - a.sizeBytes);
+  const largest = all
+    .filter(({ path }) => path !== meta && !landing.includes(path))
+    .sort((a, b) => b.sizeBytes - a.sizeBytes);
   const wanted = Math.max(parity.length, largest.length - 1 > maxDisksForOneParity ? 2 : 1);
   for (const count of mirror || stripe > 1 ? [] : [1, 2].filter((it) => it < largest.length && it <= wanted)) {
     if (count < parity.length || (count === parity.length && !refusal)) continue;
@@ -62,5 +64,6 @@ export async function planMkfs(paths: string[], flags: MkfsFlags): Promise<void>
     await outcomeOf({ ...flags, parity: chosen }).then((it) => say(`With ${words} it would ${it}.${advice}`), asFault);
   }
   if (refusal) throw new DozeError(refusal.code, refusal.message);
+  if (landing.length === 1) complain(loneLandingText(landing[0]));
   say('Nothing was written.');
 }

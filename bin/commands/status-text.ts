@@ -75,6 +75,19 @@ function scrubText({ lastScrub, scrub }: MountStatus): string {
     .join('; ');
 }
 
+function landingText({ mirrored, onlyBytes, ageSeconds, pinnedBytes }: NonNullable<MountStatus['landing']>): string {
+  const age = formatSeconds(ageSeconds);
+  return [
+    onlyBytes > 0
+      ? `${formatBytes(onlyBytes)} only on flash, written within the last ${age}`
+      : 'no data lies only on flash',
+    mirrored ? 'mirrored' : 'losing the SSD would undo the changes since it was last emptied',
+    pinnedBytes > 0 && `${formatBytes(pinnedBytes)} pinned`,
+  ]
+    .filter(Boolean)
+    .join('; ');
+}
+
 function safety(status: MountStatus): string[][] {
   const { spare, links, parity } = status;
   const age = spare?.current ? 'current' : `${formatSeconds(spare?.ageSeconds ?? 0)} old`;
@@ -83,6 +96,7 @@ function safety(status: MountStatus): string[][] {
     .filter(({ path, state }) => path && state !== 'complete')
     .map(({ path, state }) => `; ${printable(path)} is ${state}`);
   return [
+    ...(status.landing ? [['landing', landingText(status.landing)]] : []),
     ...(parity ? [['parity', `${parity.state}; it has ${formatBytes(parity.protectedBytes)}${others.join('')}`]] : []),
     ...(links.filter(({ role }) => role !== 'parity').length > 1 ? [['spare', spareText]] : []),
     ['scrub', scrubText(status)],
@@ -143,8 +157,8 @@ function disksText({ disks, links }: MountStatus, style: Style, verbose: boolean
     const power = disk.power === 'standby' ? paint('blue', 'asleep') : 'awake';
     return [
       nameOf(disk),
-      disk.role === 'head' ? paint('bold', disk.role) : disk.role,
-      disk.state === 'missing' ? '' : power,
+      disk.role === 'head' || disk.role === 'landing' ? paint('bold', disk.role) : disk.role,
+      disk.state === 'missing' || disk.role === 'landing' ? '' : power,
       barOf(link, style.unicode ? '█▒·' : '#+.', paint),
       formatBytes(link.freeBytes + link.deadBytes),
     ];
@@ -210,14 +224,15 @@ function activity(status: MountStatus): string[][] {
 }
 
 function awakeOf({ disks }: MountStatus): string {
-  const present = disks.filter(({ state }) => state !== 'missing');
+  const present = disks.filter(({ state, role }) => state !== 'missing' && role !== 'landing');
   return `${present.filter(({ power }) => power === 'active').length} of ${present.length}`;
 }
 
 const warningsOf = (pool: MountStatus | SilentMount): string[] =>
   'warnings' in pool ? pool.warnings.map(({ message }) => message) : [];
 
-function marginText({ margin, disks }: MountStatus): string {
+function marginText({ margin, disks, landing }: MountStatus): string {
+  if (landing && !landing.mirrored) return 'the landing device has no mirror';
   const more = disks.some(({ state }) => state === 'missing' || state === 'failed') ? ' more' : '';
   return margin > 0
     ? `survives the loss of ${margin}${more} ${margin > 1 ? 'disks' : 'disk'}`

@@ -35,6 +35,11 @@ export const commands: readonly CommandSpec[] = [
         help: 'one more disk, as large as any, that protects all the others; give it twice to survive two losses',
         repeats: true,
       },
+      {
+        usage: '--landing <SSD>',
+        help: 'an SSD that takes all writes first, so that every hard disk can sleep; give two to mirror them',
+        repeats: true,
+      },
       { usage: '--meta <DISK>', help: 'one more disk, an SSD, for a current copy of the index' },
       { usage: '-L, --label <NAME>', help: 'name the pool, for mounting it as @NAME' },
       { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
@@ -90,6 +95,13 @@ export const commands: readonly CommandSpec[] = [
     run: async (paths, flags) => (await import('./file-commands.js')).dur(paths, flags),
   },
   {
+    name: 'pin',
+    operands: 'PATH...',
+    summary: 'keep files and trees on the landing device, so that reading them wakes no disk',
+    flags: [{ usage: '--off', help: 'remove the pin' }],
+    run: async (paths, flags) => (await import('./file-commands.js')).pin(paths, flags),
+  },
+  {
     name: 'commit',
     operands: 'FROM TO [FROM TO]...',
     summary: 'make several renames, with their data, atomically and durably',
@@ -104,6 +116,20 @@ export const commands: readonly CommandSpec[] = [
     run: async (paths) => (await import('./file-commands.js')).where(paths),
   },
   {
+    name: 'wakes',
+    operands: 'MOUNTPOINT',
+    summary: 'list the latest spin-ups, with their causes, processes and files',
+    flags: [{ usage: '--json', help: 'print JSON' }],
+    run: async ([mountpoint], flags) => (await import('./power.js')).wakes(mountpoint, flags),
+  },
+  {
+    name: 'sleep',
+    operands: 'MOUNTPOINT',
+    summary: 'stop every disk that can stop, now',
+    flags: [],
+    run: async ([mountpoint]) => (await import('./power.js')).sleep(mountpoint),
+  },
+  {
     name: 'scan',
     operands: '[PATH...]',
     summary: 'list the pools on the block devices, or in the given files and directories',
@@ -116,7 +142,7 @@ export const commands: readonly CommandSpec[] = [
   {
     name: 'clean',
     operands: 'MOUNTPOINT',
-    summary: 'drain the logs and reclaim dead space now',
+    summary: 'empty the landing device, drain the logs and reclaim dead space now',
     flags: [{ usage: '--sort', help: 'also rewrite fragmented files in order' }],
     run: async ([mountpoint], flags) => (await import('./maintenance.js')).clean(mountpoint, flags),
   },
@@ -169,6 +195,11 @@ export const commands: readonly CommandSpec[] = [
       ...newDiskFlags,
       { usage: '--meta', help: 'add it as the meta device' },
       { usage: '--parity', help: 'add it as a first or second parity disk, and fill it', conflicts: ['meta'] },
+      {
+        usage: '--landing',
+        help: 'add one SSD, or two that mirror each other, to take all writes first',
+        conflicts: ['meta', 'parity'],
+      },
     ],
     run: async ([mountpoint, ...disks], flags) => (await import('./disks.js')).addDisks(mountpoint, disks, flags),
   },

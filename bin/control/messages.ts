@@ -3,6 +3,7 @@
 import {
   ListUse,
   missingDisks,
+  Wake,
   type DamagedList,
   type DiskStatus,
   type Placement,
@@ -32,6 +33,8 @@ export type Request = PoolCommand | VolumeRequest;
 type PoolCommand =
   | { command: 'status' }
   | { command: 'sync' }
+  | { command: 'wakes' }
+  | { command: 'sleep' }
   | { command: 'scrub'; forSeconds?: number; restart?: boolean }
   | { command: 'await-close' }
   | { command: 'remount'; options: string }
@@ -63,6 +66,14 @@ export interface SilentMount {
   mountpoint: string;
   health: 'dead' | 'unknown';
   problems: string[];
+}
+
+/** What `dozefs wakes --json` prints of each spin-up. */
+export interface WakeRecord extends Pick<Wake, 'disk' | 'cause' | 'detail'> {
+  time: string;
+  pid: number | null;
+  process: string | null;
+  path: string | null;
 }
 
 export interface ScrubResult {
@@ -105,6 +116,8 @@ export interface ReplaceResult {
 export interface Results extends VolumeResults {
   status: MountStatus;
   sync: null;
+  wakes: WakeRecord[];
+  sleep: null;
   scrub: ScrubResult;
   'await-close': null;
   where: Placement[];
@@ -134,6 +147,8 @@ const fieldsOf: Fields<Request> = {
   ...volumeFields,
   status: {},
   sync: {},
+  wakes: {},
+  sleep: {},
   scrub: { forSeconds: optional(isCount), restart: optional(isFlag) },
   'await-close': {},
   remount: { options: (value) => typeof value === 'string' },

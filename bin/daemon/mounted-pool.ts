@@ -78,6 +78,7 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
         ...options,
         readOnly: files.readOnly,
         onRequest: (...asked) => requests.volumes.answerUser(...asked),
+        requesters: requests.requesters,
         uuid: journal.admin.status().uuid,
       });
       // Not sooner: under an automount, only systemd's process group may reach the mountpoint.

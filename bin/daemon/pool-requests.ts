@@ -1,6 +1,7 @@
 // Does what the control socket asks of a mounted pool.
 import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
+import { Requesters } from '../../fs/fuse/requesters.js';
 import type { Id } from '../../journal/api/keys.js';
 import type { Administration, ListUse, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
 import { Bytes } from '../../layout/base/packing.js';
@@ -10,6 +11,7 @@ import { VolumeRequest } from '../control/volume-messages.js';
 import { DiskRequests, type DiskPaths } from './disk-requests.js';
 import { FileNames } from './file-names.js';
 import { VolumeRequests } from './volume-requests.js';
+import { WakeLog } from './wake-log.js';
 
 type PoolRequest = Exclude<Request, { command: 'await-close' | 'remount' } | VolumeRequest>;
 
@@ -21,7 +23,9 @@ export class PoolRequests {
 
   private readonly names: FileNames;
   private readonly disks: DiskRequests;
+  private readonly wakes: WakeLog;
   readonly volumes: VolumeRequests;
+  readonly requesters = new Requesters();
 
   constructor(
     private readonly pool: { readonly admin: Administration },
@@ -32,6 +36,7 @@ export class PoolRequests {
   ) {
     this.names = new FileNames(pool, files, mountpoint, log);
     this.disks = new DiskRequests(pool, this.names, mountpoint, log, paths);
+    this.wakes = new WakeLog(pool, this.names, this.requesters);
     this.volumes = new VolumeRequests(files, log);
     pool.admin.onFirstFault((path, kind, list) => void this.logFault(path, kind, list));
   }
@@ -51,6 +56,11 @@ export class PoolRequests {
         );
       case 'files':
         return this.filesOn(request.path, request.first as Ino, progress);
+      case 'wakes':
+        return this.wakes.list();
+      case 'sleep':
+        await this.admin.sleep();
+        break;
       case 'cancel':
         return this.admin.cancel();
       case 'scrub':

@@ -69,3 +69,6 @@ export const shellWord = (text: string): string =>
 export function paceText({ bytesPerSecond = 0, secondsLeft = null }: Partial<Pace> = {}): string {
   return secondsLeft === null ? '' : `, ${formatBytes(bytesPerSecond)}/s, ${formatSeconds(secondsLeft)} left`;
 }
+
+export const loneLandingText = (path: string): string =>
+  `if ${path} dies, the pool goes back to when it was last emptied, a day ago at most by default; a second SSD prevents that`;

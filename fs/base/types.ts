@@ -132,6 +132,8 @@ export interface FileSystemOptions extends Manners {
 /** The open flag that sends a file's writes to the logs. It is the O_ASYNC bit, which open(2) passes on. */
 export const O_DUR = 0o20000;
 export const oDurXattr = 'user.o_dur';
+/** Whatever its value, the file is kept on flash. */
+export const pinXattr = 'user.dozefs.pin';
 
 // These have the values of Linux, so a driver passes them through.
 export const RENAME_NOREPLACE = 1;

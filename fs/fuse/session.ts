@@ -1,6 +1,7 @@
 // What both drivers take and give.
 import { Bytes } from '../../layout/base/packing.js';
 import { Ino } from '../base/types.js';
+import { Requesters } from './requesters.js';
 
 /** The flags that any mount can have. Those of access times are only for the mount table: the FileSystem keeps them. */
 export interface MountFlags {
@@ -27,6 +28,8 @@ export interface ServeOptions extends MountFlags {
   readonly allowOther?: boolean;
   /** Answers what a user asks about a directory. Only the kernel driver can pass that on. */
   readonly onRequest?: (uid: number, ino: Ino, request: Bytes) => Promise<Bytes>;
+  /** Hears of each request. Only the kernel driver tells it. */
+  readonly requesters?: Pick<Requesters, 'note'>;
   readonly warn: (message: string) => void;
 }
 

@@ -22,11 +22,12 @@ import {
   S_IXGRP,
   typeOf,
 } from '../base/modes.js';
-import type { Caller, Ino } from '../base/types.js';
+import { pinXattr, type Caller, type Ino } from '../base/types.js';
 import { isDotName } from '../records/dirent.js';
 import { inheritedFlags } from '../records/file-flags.js';
 import { Flag, maxRdev, newInode, type Inode } from '../records/inode.js';
 import { targetKey } from '../records/keys.js';
+import { writeXattr } from '../records/xattr.js';
 import type { Transaction } from '../state/transaction.js';
 import { addBackref, countEntry, discountEntry, dropBackref } from './backrefs.js';
 import {
@@ -44,7 +45,7 @@ import {
 } from './directory.js';
 import { mayHaveSetgid } from './privileges.js';
 import { checkOwnerId } from './setattr.js';
-import { inheritAcl } from './xattrs.js';
+import { inheritAcl, isPinned } from './xattrs.js';
 
 /** Loads a directory in which `name` is free. */
 export function loadVacancy(transaction: Transaction, parent: Ino, name: Bytes): Inode {
@@ -94,6 +95,8 @@ export function spawn(transaction: Transaction, directory: Inode, mode: number, 
   inode.flags |= directory.flags & inheritedFlags;
   if (transaction.heedsLocks) quotas.requireSome(inode);
   if (isSymlink(mode)) return inode;
+  if ((isRegular(mode) || isDirectory(mode)) && isPinned(transaction.aru, directory))
+    writeXattr(transaction.aru, inode, pinXattr, '1');
   if (directory.flags & Flag.defaultAcl) inheritAcl(transaction.aru, directory, inode);
   else inode.mode &= ~(caller.umask & accessBits);
   return inode;

@@ -1,10 +1,10 @@
-// What extended attributes mean: their namespaces, user.o_dur, ACLs and file capabilities.
+// What extended attributes mean: their namespaces, user.o_dur, pins, ACLs and file capabilities.
 import type { Aru, View } from '../../journal/api/logical-disk.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
 import { maxXattrNameBytes, maxXattrValueBytes } from '../base/limits.js';
 import { accessBits, isDirectory, isRegular, isSymlink, S_ISGID } from '../base/modes.js';
-import { oDurXattr, XATTR_CREATE, XATTR_REPLACE, type Ino } from '../base/types.js';
+import { oDurXattr, pinXattr, XATTR_CREATE, XATTR_REPLACE, type Ino } from '../base/types.js';
 import { aclWithMode, decodeAcl, encodeAcl, isExtended, modeOfAcl, type Acl } from '../records/acl.js';
 import { Flag, type Inode } from '../records/inode.js';
 import {
@@ -75,6 +75,7 @@ export function setXattr(
   if (name === oDurXattr) inode.flags = (inode.flags & ~oDurFlags) | (parseSwitch(value) ? oDurFlags : Flag.oDurSet);
   else if (isAclName(name)) setAcl(aru, inode, name, decodeAcl(value), killSgid);
   else writeXattr(aru, inode, name, value);
+  notePinning(transaction, inode, name);
   transaction.save(inode);
 }
 
@@ -84,7 +85,15 @@ export function removeXattr(transaction: Transaction, ino: Ino, name: Bytes): vo
   if (name === oDurXattr && inode.flags & Flag.oDurSet) inode.flags &= ~oDurFlags;
   // As on ext4, removing an ACL that is not there succeeds. setfacl and cp count on it.
   else if (!deleteXattr(transaction.aru, inode, name) && !isAclName(name)) throw noSuchXattr(name);
+  notePinning(transaction, inode, name);
   transaction.save(inode);
+}
+
+export const isPinned = (view: View, inode: Inode | undefined): boolean =>
+  inode !== undefined && hasXattr(view, inode, pinXattr);
+
+function notePinning({ aru, inodes }: Transaction, { ino, mode }: Inode, name: Bytes): void {
+  if (name === pinXattr && isRegular(mode)) aru.onEnd(() => inodes.disk.notePinning(ino));
 }
 
 function parseSwitch(value: Bytes): boolean {

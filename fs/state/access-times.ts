@@ -1,4 +1,4 @@
-// Updates access times as the mount's flags say. A read neither waits for an update nor fails with it.
+// Updates access times as the mount's flags say. A read neither waits for an update nor fails with it, and wakes no disk for it.
 import { attempt } from '../../journal/api/attempt.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { atimeRefreshSeconds } from '../base/limits.js';
@@ -33,12 +33,12 @@ export class AccessTimes {
     if (!enabled || flags & Flag.noAtime || (noDirAtime && isDirectory(mode)) || inodes.disk.readOnly) return;
     if (!inodes.volumes.isChangeable(ino)) return;
     const now = inodes.now();
-    if (!(strictAtime || isAtimeDue(touched, now)) || this.waiting.has(ino)) return;
+    if (!(strictAtime || isAtimeDue(touched, now)) || this.waiting.has(ino) || inodes.disk.isAsleep) return;
     try {
       const update = attempt(() => {
         if (!inodes.volumes.isChangeable(ino)) return;
         // Or reading would fill snapshots, and make a volume count as changed.
-        const aru = inodes.disk.begin('shrink', inodes.hasWaitingTime(ino) ? 'tidying' : 'unseen');
+        const aru = inodes.disk.begin('shrink', inodes.hasWaitingTime(ino) ? 'tidying' : 'passing');
         const inode = inodes.find(aru, ino);
         // A utimens that came while this waited wins.
         if (!inode || compareTimes(inode.atime, atime) !== 0) return;

@@ -4,6 +4,7 @@ import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import { lengthOf, type Extent } from '../format/extent.js';
+import { Lander } from '../landing/lander.js';
 import type { Cleaner } from '../policies/cleaner.js';
 import type { Drainer } from '../policies/drainer.js';
 import type { HeadRotation } from '../policies/head-rotation.js';
@@ -13,6 +14,7 @@ import type { Settler } from '../upkeep/settler.js';
 export class CleanJob {
   constructor(
     private readonly settler: Settler,
+    private readonly lander: Lander,
     private readonly rotation: HeadRotation,
     private readonly drainer: Drainer,
     private readonly cleaner: Cleaner,
@@ -23,6 +25,7 @@ export class CleanJob {
 
   async run({ links }: Chain, sort: boolean, job: Job): Promise<void> {
     await this.settler.commit();
+    await this.lander.emptyNow(job);
     if (sort) await this.rotation.sortAll(job);
     const logged = links.flatMap(({ areas }) => areas.logs.map((log) => areas.live[log.area] - log.oDurBytes));
     const total = logged.reduce((sum, bytes) => sum + bytes, 0);
@@ -32,7 +35,7 @@ export class CleanJob {
     job.report('draining', total, total);
     await this.cleaner.cleanAll(job);
     await this.rotation.follow(() => true);
-    await this.checkpointer.run({ pressed: true, spare: 'now' });
+    await this.checkpointer.run({ pressed: true, spare: 'if whole' });
     await this.disks.clean(job);
     await this.discarder.discardAll();
   }

@@ -122,7 +122,7 @@ export class Evacuator {
     const total = left();
     let done = 0;
     const isGivenUp = (link: Link, area: number): boolean => area >= (retreat.get(link) ?? Infinity);
-    const move = mover.toLink(allocator.sorted, () => allocator.heads.linksForBulk().at(0) ?? chain.head, {
+    const move = mover.toLink(allocator.sorted, () => allocator.heads.disksForData().at(0) ?? chain.head, {
       priority: 'job',
       verified: true,
       salvages: true,

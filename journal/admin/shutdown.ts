@@ -25,7 +25,7 @@ export class Shutdown {
       while (chain.writable && writeback.busy) await writeback.storeAll();
       await this.committer.flush();
       await lifecycle.beginClosing();
-      if (chain.writable) await this.checkpointer.run({ final: true, spare: 'now' });
+      if (chain.writable) await this.checkpointer.run({ final: true, spare: 'if whole' });
       if (chain.writable) await array.finish();
       await this.discarder.discardFreed();
       chain.throwIfFailed();

@@ -4,6 +4,7 @@ import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
 import { endOfKeys, keyAfter, keyOf, type Id, type KeyRange } from '../api/keys.js';
 import type { ListState, ListUse, Progress } from '../api/pool-admin.js';
+import { BlobReader } from '../data/blob-reader.js';
 import { linkOf } from '../data/lost-data.js';
 import { isShare, lengthOf, listOf, piecesOfEntry, type Extent, type Piece } from '../format/extent.js';
 import { extentsOfPiece, isSeenBy } from '../format/kept.js';
@@ -33,16 +34,24 @@ export async function* shownIn({ index, lifecycle }: LiveData, { from, to }: Key
   }
 }
 
-export async function locate(live: LiveData, states: ListState[]): Promise<[link: Link, bytes: number][]> {
-  const bytesOn = new Map<number, number>();
+export interface Portion {
+  readonly link: Link;
+  bytes: number;
+  cachedBytes: number;
+}
+
+export async function locate(live: LiveData, blobs: BlobReader, states: ListState[]): Promise<Portion[]> {
+  const shares = new Map(live.lifecycle.chain.links.map((link) => [link.number, { link, bytes: 0, cachedBytes: 0 }]));
   for (const { list, snapshot = Infinity } of states) {
     for await (const step of shownIn(live, keysOfList(list))) {
-      for (const extent of step.flatMap(({ piece, extents }) => (isSeenBy(snapshot, piece) ? extents : [])))
-        bytesOn.set(linkOf(extent), (bytesOn.get(linkOf(extent)) ?? 0) + lengthOf(extent));
+      for (const extent of step.flatMap(({ piece, extents }) => (isSeenBy(snapshot, piece) ? extents : []))) {
+        const share = shares.get(linkOf(extent));
+        if (share) share.bytes += lengthOf(extent);
+        if (share && blobs.worthOnFlash(extent) !== undefined) share.cachedBytes += lengthOf(extent);
+      }
     }
   }
-  const { links } = live.lifecycle.chain;
-  return links.filter(({ number }) => bytesOn.has(number)).map((it) => [it, bytesOn.get(it.number)!]);
+  return [...shares.values()].filter(({ bytes }) => bytes > 0);
 }
 
 /** Adds a piece to what is known of its list. A past one is put down to the newest snapshot that sees it. */

@@ -13,7 +13,7 @@ export const firstJournalKind = 0xf0;
 // prettier-ignore
 export const JournalKind = {
   extent: 0xf0, usage: 0xf1, cut: 0xf2, loss: 0xf3, damage: 0xf4, sort: 0xf5,
-  version: 0xf6, past: 0xf7, share: 0xf8, changed: 0xf9, snapshot: 0xfa, volume: 0xfb, blind: 0xfc,
+  version: 0xf6, past: 0xf7, share: 0xf8, changed: 0xf9, snapshot: 0xfa, volume: 0xfb, blind: 0xfc, pin: 0xfd,
 } as const;
 
 /** The top bits of an id name its volume. */

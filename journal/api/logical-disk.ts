@@ -40,8 +40,9 @@ export type Need = 'ordinary' | 'grow' | 'reserve' | 'shrink';
  * - `usual`: they keep what it supersedes. That takes room, so even a `shrink` may then be refused.
  * - `tidying`: the same, but it finishes what has been let in already, and is not refused for that.
  * - `unseen`: they keep none of its records, and so may come to show it.
+ * - `passing`: the same, for what a read leaves behind. No disk is woken to give it to the spare index.
  */
-export type Manner = 'usual' | 'tidying' | 'unseen';
+export type Manner = 'usual' | 'tidying' | 'unseen' | 'passing';
 
 /** A list as it is, or as a snapshot has it. */
 export interface ListState {
@@ -87,6 +88,8 @@ export interface ListOwner {
   listChanged(aru: RecordAru, list: Id, addedBytes: number, writtenEnd: number): void;
   /** The list has no buffered data left. */
   listClean(list: Id): void;
+  /** Whether the list is to be kept on flash. May wait. */
+  isPinned(list: Id): boolean;
   /** Settles once the deletions that the client has begun have ended; undefined if there are none. */
   deleting(): Promise<void> | undefined;
 }
@@ -123,6 +126,8 @@ export interface LogicalDisk extends View {
   readIfCached(list: Id, offset: number, into: Buffer, onHole?: HoleListener): boolean;
   /** True after `ro`, unaccepted damage or a failed write. Changes then throw EROFS. */
   readonly readOnly: boolean;
+  /** A change would spin up a disk. */
+  readonly isAsleep: boolean;
   /** Grows with each writable mount. An id that a crash undid may be given out again, but in a later epoch. */
   readonly epoch: number;
   readonly maxAruDataBytes: number;
@@ -150,6 +155,8 @@ export interface LogicalDisk extends View {
 
   /** Settles once some of the volume's unfinished cuts has ended; undefined if it has none. */
   freeing(volume: number): Promise<void> | undefined;
+  /** The owner's answer to `isPinned` has changed. */
+  notePinning(list: Id): void;
   randomBytes(count: number): Buffer;
   space(): Space;
   /** So much of the free space is not for `ordinary` changes. */

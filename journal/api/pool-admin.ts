@@ -13,7 +13,7 @@ import type { LiveOptions } from './options.js';
 export interface DiskStatus {
   path: string;
   link: number;
-  role: 'head' | 'body' | 'meta' | 'parity';
+  role: 'head' | 'body' | 'meta' | 'parity' | 'landing';
   /** `stale` members have missed writes; a `missing` one has the path "". */
   state: 'ok' | 'stale' | 'failed' | 'missing';
   power: 'active' | 'standby';
@@ -45,7 +45,7 @@ export interface DiskStatus {
 
 export interface LinkStatus {
   link: number;
-  role: 'head' | 'body' | 'meta' | 'parity';
+  role: 'head' | 'body' | 'meta' | 'parity' | 'landing';
   stage: 'log' | 'read' | 'write' | 'idle';
   liveBytes: number;
   deadBytes: number;
@@ -99,6 +99,22 @@ export interface PoolStatus {
     current: boolean;
     refreshes: number;
     writtenBytes: number;
+  } | null;
+  /** Null unless writes land on flash. */
+  landing: {
+    /** It has a second SSD that is up to date. */
+    mirrored: boolean;
+    /** File data that no hard disk has. */
+    onlyBytes: number;
+    /** The hard disks have all that was written until then. */
+    since: string;
+    ageSeconds: number;
+    /** Copies of files that lie on the hard disks: what there is room for, and what is pinned. */
+    cacheBytes: number;
+    pinnedBytes: number;
+    /** These two run from the mount. */
+    movedBytes: number;
+    moves: number;
   } | null;
   /** Known to have data beyond repair, not counting those on a disk that is gone. It stops at 1000. */
   damagedFiles: number;
@@ -162,10 +178,23 @@ export interface Placement {
   /** The disks of one link. */
   paths: string[];
   bytes: number;
+  /** So many of them are in the flash cache too. An older daemon does not say. */
+  cachedBytes?: number;
   /** Reading these bytes from the disks would spin one up. */
   asleep: boolean;
   /** Its disk is missing or has failed, and the bytes are lost or have to be worked out from parity. */
   absence: 'lost' | 'parity' | null;
+}
+
+/** Why a disk has spun up. */
+export interface Wake {
+  wallMs: number;
+  disk: string;
+  cause: 'read' | 'lookup' | 'write' | 'landing' | 'pin' | 'spare' | 'cleaning' | 'job' | 'fault' | 'other-program';
+  /** The job, or why the landing device was emptied. */
+  detail: string | null;
+  /** The list that was read. */
+  list: Id | null;
 }
 
 export { missingDisks } from '../../layout/base/problem.js';
@@ -220,6 +249,10 @@ export interface Administration {
   /** Frees the damaged data that only snapshots hold. They go on giving EIO for it. */
   giveUpPastDamage(): Promise<void>;
   clearErrors(): Promise<void>;
+  /** Hears of each spin-up as it begins. */
+  onWake(listener: (wake: Wake) => void): void;
+  /** Stops every disk that can stop. */
+  sleep(): Promise<void>;
   /** Hears of the first error of each kind on each disk. */
   onFirstFault(listener: (path: string, kind: FaultKind, list: Id | undefined) => void): void;
   /**

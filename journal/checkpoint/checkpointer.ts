@@ -38,6 +38,7 @@ interface Frozen {
   readonly anchor: Anchor;
   readonly formerHead: Link;
   readonly doomed: Doomed;
+  readonly isWhole: boolean;
   readonly recordsWritten: Promise<void>;
 }
 
@@ -192,11 +193,12 @@ export class Checkpointer {
       head: chain.head.number,
       links: chain.links.map((link) => link.shape),
     };
-    return { changes: index.freeze(), anchor, formerHead, doomed, recordsWritten };
+    const isWhole = !chain.landing?.areas.dataBytes;
+    return { changes: index.freeze(), anchor, formerHead, doomed, isWhole, recordsWritten };
   }
 
   private async write(
-    { changes, anchor, formerHead, doomed, recordsWritten }: Frozen,
+    { changes, anchor, formerHead, doomed, isWhole, recordsWritten }: Frozen,
     moving: IndexPlan,
     plan: CheckpointPlan,
   ): Promise<void> {
@@ -209,6 +211,7 @@ export class Checkpointer {
       ...tree,
       generation: anchor.generation,
       doomed,
+      isWhole,
       differs: changes.values.size + retired.length > 0,
       isRearranged: plan.isRearranged === true,
       wish: plan.spare,

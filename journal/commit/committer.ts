@@ -112,6 +112,7 @@ export class Committer {
   /** The open record's data, with room for `bytes` more. Undefined if no log has that. May wait. */
   dataPack(bytes: number): BlobPack | undefined {
     if (this.held) throw new Wait(this.sealed.next());
+    if (this.logs.closedUntil) return undefined;
     if (this.draft && this.draft.data.roomBytes < bytes) {
       if (this.draft.data.filled > 0) throw this.nextRecord();
       this.discard(this.takeDraft());

@@ -183,7 +183,8 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
     this.ended = true;
     this.arus.ledger.apply(this);
     for (const callback of this.callbacks) callback();
-    if (this.shadow.size > 0) this.arus.lifecycle.activity.noteChange(this.claim !== 'mover');
+    if (this.shadow.size > 0)
+      this.arus.lifecycle.activity.noteChange(this.claim !== 'mover', this.manner !== 'passing');
   }
 
   tentatively<T>(work: () => T): T {
@@ -220,7 +221,8 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
     const byTag = new Map<Id, number>();
     for (const [tag, bytes] of this.held) byTag.set(tag, (byTag.get(tag) ?? 0) + bytes);
     for (const [tag, bytes] of byTag) snapshots.addHeld(this, tag, bytes);
-    return this.manner !== 'unseen' && keepVersions(this, [...this.shadow], ledger.index, snapshots);
+    const isSeen = this.manner === 'usual' || this.manner === 'tidying';
+    return isSeen && keepVersions(this, [...this.shadow], ledger.index, snapshots);
   }
 
   private set(key: Bytes, value: Changed): void {

@@ -26,6 +26,7 @@ import {
 } from '../format/blob-check.js';
 import { sumsCopies } from '../format/copies.js';
 import type { Extent } from '../format/extent.js';
+import { Worth } from '../../layout/cache/flash-cache.js';
 
 /** More would crowd a small cache before the bytes are used. */
 const parallelReads = { caller: 8, other: 2 };
@@ -52,8 +53,10 @@ export class BlobReader {
     this.misses += misses;
   }
 
-  isOnFlash(extent: Extent): boolean {
-    return this.store.flash?.has(chunksOf(extent).address) === true;
+  /** Undefined unless all of it is there. */
+  worthOnFlash(extent: Extent): Worth | undefined {
+    const { address, bytes } = chunksOf(extent);
+    return this.store.flash?.worthOf(address, bytes);
   }
 
   /** False if the bytes are not all in RAM, or are bad there. `into` may hold anything then. */
@@ -86,7 +89,7 @@ export class BlobReader {
     try {
       const unwritten = all.flatMap(({ extent }) => committer.unwritten(extent.blob.address) ?? []);
       if (unwritten.length > 0) await Promise.all(unwritten);
-      const clusters = clustersOf(all, ({ extent }) => rangeOf(extent)).values();
+      const clusters = this.clustersFor(all).values();
       const work = async (): Promise<void> => {
         for (const cluster of clusters) failed.push(...(await this.fetchCluster(cluster, intent)));
       };
@@ -145,6 +148,19 @@ export class BlobReader {
       if (!intact && !(await this.mend(extent, { ...intent, cause: extent.blob.list }))) lost.push(extent);
     }
     return lost;
+  }
+
+  /** What flash has is read by itself, since a gap that it lacks would send the whole read to a disk. */
+  private clustersFor(all: Wanted[]): Cluster<Wanted>[] {
+    const onFlash = new Set(
+      this.store.flash ? all.filter(({ extent }) => this.worthOnFlash(extent) !== undefined) : [],
+    );
+    const alone = [...onFlash].map((wanted) => {
+      const { address, bytes } = chunksOf(wanted.extent);
+      return { start: address, end: advance(address, bytes), items: [wanted] };
+    });
+    const rest = all.filter((wanted) => !onFlash.has(wanted));
+    return [...alone, ...clustersOf(rest, ({ extent }) => rangeOf(extent))];
   }
 
   private isInRam(extent: Extent): boolean {

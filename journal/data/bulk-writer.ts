@@ -31,7 +31,7 @@ export class BulkWriter {
 
   /** Passes with data left to pack. The urgent ones never share a write with the others. */
   private readonly queues = [new Set<WritebackPass>(), new Set<WritebackPass>()] as const;
-  private inFlight = 0;
+  private readonly inFlight = new Set<Promise<void>>();
   private scheduled = false;
 
   constructor(
@@ -40,6 +40,11 @@ export class BulkWriter {
     private readonly buffer: WriteBuffer,
     private readonly committer: Committer,
   ) {}
+
+  /** Settles when the writes that are under way now are in the index, or have failed. */
+  get earlierWrites(): Promise<unknown> {
+    return Promise.allSettled(this.inFlight);
+  }
 
   add(pass: WritebackPass): void {
     this.queues[pass.urgent ? 0 : 1].add(pass);
@@ -62,7 +67,7 @@ export class BulkWriter {
     try {
       for (const [nth, queue] of this.queues.entries()) {
         const limit = maxWritesInFlight + (nth === 0 ? 1 : 0);
-        while (queue.size > 0 && this.inFlight < limit && this.lifecycle.chain.writable) this.writeSome(queue);
+        while (queue.size > 0 && this.inFlight.size < limit && this.lifecycle.chain.writable) this.writeSome(queue);
       }
       this.scheduled = false;
     } catch (thrown) {
@@ -93,9 +98,11 @@ export class BulkWriter {
       },
     );
     if (!parcel) return;
-    this.inFlight++;
     // Only the first pass can have begun in an earlier write.
-    const delivered = this.deliver(parcel, cargo, cargo[0].pass.lastLanding);
+    const delivered: Promise<void> = this.deliver(parcel, cargo, cargo[0].pass.lastLanding, () =>
+      this.inFlight.delete(delivered),
+    );
+    this.inFlight.add(delivered);
     const lastLanding = this.lifecycle.track(delivered).catch((error: unknown) => void this.lifecycle.fail(error));
     for (const { pass } of cargo) pass.lastLanding = lastLanding;
   }
@@ -126,7 +133,12 @@ export class BulkWriter {
     return copies;
   }
 
-  private async deliver(parcel: Parcel, cargo: Cargo[], earlier: Promise<void> | undefined): Promise<void> {
+  private async deliver(
+    parcel: Parcel,
+    cargo: Cargo[],
+    earlier: Promise<void> | undefined,
+    onDone: () => void,
+  ): Promise<void> {
     const { committer } = this;
     const { chain } = this.lifecycle;
     const { link } = parcel;
@@ -151,7 +163,7 @@ export class BulkWriter {
       if (pass.flights === 0 && !this.queues.some((queue) => queue.has(pass))) this.finished.make(pass);
     }
     for (const it of parcels) it.release();
-    this.inFlight--;
+    onDone();
     this.landed.make();
     if (!this.scheduled) {
       this.scheduled = true;
@@ -160,5 +172,4 @@ export class BulkWriter {
   }
 }
 
-export const bytesPerWrite = (chain: Chain): number =>
-  Math.min(maxWriteBytes, writeBytes * chain.head.geometry.columns);
+export const bytesPerWrite = (chain: Chain): number => Math.min(maxWriteBytes, writeBytes * chain.stripe);

@@ -3,7 +3,7 @@ import type { ListOwner } from '../api/logical-disk.js';
 
 /** Stands for whoever owns the lists, from before there is one: recovery runs first. */
 export class Client {
-  owner: ListOwner = { listChanged() {}, listClean() {}, deleting: () => undefined };
+  owner: ListOwner = { listChanged() {}, listClean() {}, isPinned: () => false, deleting: () => undefined };
   hasArrived = false;
   readonly arrived = new Announcement();
 

@@ -21,6 +21,8 @@ export class ListReader {
 
   /** A read that is no part of a scan needs this extent, and perhaps more, from a disk. */
   readonly missed = new Announcement<[extent: Extent]>();
+  /** The reads that wait for a disk, oldest first. */
+  private readonly waiting = new Set<{ list: Id }>();
 
   constructor(
     private readonly lifecycle: Lifecycle,
@@ -30,6 +32,14 @@ export class ListReader {
     private readonly blobs: BlobReader,
     private readonly readAhead: ReadAhead,
   ) {}
+
+  get oldestRead(): Id | undefined {
+    return [...this.waiting].at(0)?.list;
+  }
+
+  isReading(wanted: number): boolean {
+    return [...this.waiting].some(({ list }) => list === wanted);
+  }
 
   /** May wait. */
   read(list: Id, offset: number, into: Buffer, onHole?: HoleListener, snapshot?: Id): MaybePromise<void> {
@@ -113,7 +123,10 @@ export class ListReader {
   private async fetch(list: Id, missing: Wanted[]): Promise<void> {
     const { blobs } = this;
     const { chain } = this.lifecycle;
-    const failed = (await blobs.fetch(missing, { priority: 'caller', cause: list })).map(({ extent }) => extent);
+    const read = { list };
+    this.waiting.add(read);
+    const fetching = blobs.fetch(missing, { priority: 'caller', cause: list }).finally(() => this.waiting.delete(read));
+    const failed = (await fetching).map(({ extent }) => extent);
     if (failed.length === 0) return;
     this.unreadable.make(failed);
     const { name } = chain.placeOf(failed[0].blob.address).link;

@@ -20,6 +20,8 @@ const maxWindowBytes = 8 << 20;
 const cacheShare = 1 / 6;
 /** Less than this in a row may be chance. */
 const minRunBytes = 128 << 10;
+/** From here on it is a film or a backup. */
+const streamBytes = 4 << 20;
 const windowPerRunByte = 4;
 const maxExtentsAhead = 2048;
 
@@ -73,11 +75,12 @@ export class ReadAhead {
     reader.ahead = pieces.at(-1)?.end ?? to;
     const reachable = ({ blob }: Extent): boolean =>
       !chain.link(linkNumberOf(blob.address))?.wouldWake(offsetOf(blob.address), blobBytesOf(blob.length));
+    const intent = { priority: 'caller', cause: list, isStream: reader.runBytes >= streamBytes } as const;
     for (const { start, end } of clustersOf(extents.filter(reachable), rangeOf)) {
       const gap = start - reader.aheadAddress;
       const first = gap > 0 && gap <= maxGapBytes ? (reader.aheadAddress as Address) : start;
       reader.aheadAddress = ceilToBlock(end);
-      store.chain.unawaited(this.lifecycle.track(store.load(first, end - first, { priority: 'caller', cause: list })));
+      store.chain.unawaited(this.lifecycle.track(store.load(first, end - first, intent)));
     }
   }
 }

@@ -4,7 +4,8 @@ import type { Bytes } from '../../layout/base/packing.js';
 import { attempt } from '../api/attempt.js';
 import { endOfKeys, keyAfter, type Id } from '../api/keys.js';
 import { maxListBytes, type View } from '../api/logical-disk.js';
-import { extentKey, extentsOfEntry, type Extent } from '../format/extent.js';
+import { extentKey, extentsOfEntry, piecesIn, type Extent } from '../format/extent.js';
+import { extentsOfPiece } from '../format/kept.js';
 
 const entriesPerStep = 1024;
 
@@ -26,3 +27,16 @@ export async function* extentsBetween(index: View, clock: Clock, from: Bytes = '
 
 export const extentsOfList = (index: View, clock: Clock, list: Id): AsyncGenerator<Extent[]> =>
   extentsBetween(index, clock, extentKey(list, 0), extentKey(list, maxListBytes + 1));
+
+/** The same with those that it shares with clones. */
+export async function* shownExtentsOf(index: View, clock: Clock, list: Id): AsyncGenerator<Extent[]> {
+  for (let from = 0; ; await nextTurn(clock)) {
+    const { pieces, extents } = await attempt(() => {
+      const pieces = piecesIn(index, list, from, maxListBytes, entriesPerStep);
+      return { pieces, extents: pieces.flatMap((piece) => extentsOfPiece(index, piece)) };
+    });
+    yield extents;
+    if (pieces.length < entriesPerStep) return;
+    from = pieces[entriesPerStep - 1].end;
+  }
+}

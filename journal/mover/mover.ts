@@ -25,6 +25,8 @@ import type { Room } from '../space/room.js';
 import type { Parcel, Stream } from '../space/stream.js';
 import { fetchChunks } from './chunk-salvage.js';
 import { candidateOf, type Candidate, type ReverseMap } from './reverse-map.js';
+import { FlashPart } from '../../layout/cache/cached-store.js';
+import { Worth } from '../../layout/cache/flash-cache.js';
 
 export const maxBatchBytes = 16 << 20;
 export const maxBatchExtents = 4096;
@@ -48,6 +50,8 @@ export interface Move {
   readonly signal?: AbortSignal;
   /** Leaves the copies in RAM. */
   readonly keeps?: boolean;
+  /** Gives it a place in the flash cache, which is otherwise kept only by what has one. */
+  isWorthFlash?(extent: Extent): boolean;
   /** Extents that it refuses stay. */
   accept?(extent: Extent): boolean;
   /** Awaited before each batch. False ends the move. */
@@ -290,15 +294,19 @@ export class Mover {
       if (!parcel) continue;
       unpins.push(parcel.release);
       links.add(parcel.link);
-      const cached = copies.slice(before).filter(([, run]) => run.sources.some((it) => this.blobs.isOnFlash(it)));
-      await parcel.write(
-        move.priority,
-        move.keeps === true,
-        cached.map(([blob]) => rangeOf(blob)),
-      );
+      const cached = copies.slice(before).flatMap(([blob, run]): FlashPart[] => {
+        const worth = this.worthOf(run, move);
+        return worth === undefined ? [] : [[...rangeOf(blob), worth]];
+      });
+      await parcel.write(move.priority, move.keeps === true, cached);
     }
     await chain.flush(links, move.priority);
     return { copies, whole: nth };
+  }
+
+  private worthOf({ sources }: Run, move: Move): Worth | undefined {
+    const worths = sources.flatMap((it) => this.blobs.worthOnFlash(it) ?? (move.isWorthFlash?.(it) ? Worth.read : []));
+    return worths.length > 0 ? (Math.max(...worths) as Worth) : undefined;
   }
 
   private repoint(blob: Blob, { list, sources }: Run, move: Move): void {

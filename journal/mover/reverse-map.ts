@@ -4,7 +4,7 @@ import { blockBytes, floorToBlock } from '../../layout/disk/disk.js';
 import type { Priority } from '../../layout/disk/drive.js';
 import { advance, type Address } from '../../layout/format/geometry.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
-import type { Id } from '../api/keys.js';
+import { JournalKind, keyOf, type Id } from '../api/keys.js';
 import { blobBytesOf, blobHeaderBytes, decodeBlobHeader, type BlobHeader } from '../format/blob.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
@@ -34,6 +34,12 @@ export class ReverseMap {
   extents(list?: Id): AsyncGenerator<Extent[]> {
     const { clock } = this.lifecycle;
     return list === undefined ? extentsBetween(this.index, clock) : extentsOfList(this.index, clock, list);
+  }
+
+  /** Of one list, with those that only its snapshots and clones have. */
+  extentsUnder(list: Id): AsyncGenerator<Extent[]> {
+    const [from, to] = [keyOf(list, JournalKind.extent), keyOf(list, JournalKind.share + 1)];
+    return extentsBetween(this.index, this.lifecycle.clock, from, to);
   }
 
   /**

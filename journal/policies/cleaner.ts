@@ -64,7 +64,12 @@ export class Cleaner implements Reclaimer {
   ) {
     this.chore = new Chore(lifecycle, 'Cleaning', () => this.keepAhead());
     this.urgentRound = new Chore(lifecycle, 'Cleaning', () => this.winRoom());
-    allocator.bulkOpened.listen(() => this.chore.poke());
+    allocator.bulkOpened.listen(() => this.noteFilled());
+  }
+
+  /** New data has taken room on the hard disks. */
+  noteFilled(): void {
+    this.chore.poke();
   }
 
   async tryToMakeRoom(enough: () => boolean): Promise<boolean> {
@@ -178,7 +183,8 @@ export class Cleaner implements Reclaimer {
       owed = false;
       return allowed;
     };
-    if (owed) for (const stream of [allocator.volatile, allocator.sorted, allocator.drained]) stream.close();
+    if (owed)
+      for (const stream of [allocator.volatile, allocator.sorted, allocator.drained, allocator.landed]) stream.close();
     const round: Round = { pressed: true, bornBy: allocator.opened, allows };
     this.lastRoundCleaned = false;
     try {
@@ -218,7 +224,7 @@ export class Cleaner implements Reclaimer {
 
   /** A link that is mostly dead is emptied, as in section 3.2 of the LFS power paper. */
   private planFor(link: Link, least: number, round: Round): { victims: Victim[]; homes?: Homes } {
-    const homes = link === this.lifecycle.chain.head ? undefined : this.one.homesFor(link);
+    const homes = link === this.allocator.heads.filling ? undefined : this.one.homesFor(link);
     return { victims: this.victimsOn(link, Infinity, homes ? -Infinity : least, round), homes };
   }
 

@@ -62,9 +62,10 @@ export class Drainer {
 
   async drain(link: Link, logs: Log[], extras: Partial<Drain> & { withODur?: boolean }): Promise<void> {
     const { mover, allocator } = this;
-    const { chain } = this.lifecycle;
     if (!this.mayDrain || !link.whole) return;
-    const move = mover.toLink(allocator.drained, () => chain.head, {
+    const { heads } = allocator;
+    // What a hard disk has does not go back to lying only on flash.
+    const move = mover.toLink(allocator.drained, () => (link.role === 'landing' ? heads.intake : heads.filling), {
       ...extras,
       accept: (extent) => extras.withODur === true || !extent.oDur,
       moved: (extent) => {

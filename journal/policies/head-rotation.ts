@@ -1,4 +1,4 @@
-// Moves the head along the chain, and brings the index after it.
+// Moves the head along the chain, or to a landing link for good, and brings the index after it.
 // The index can fill a head by following it, so the head moves on only once while callers change nothing.
 import type { Job } from '../../layout/base/job.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
@@ -54,15 +54,35 @@ export class HeadRotation {
     this.chore.poke();
   }
 
+  /** Settles once a landing link that can be the head is. */
+  async settle(): Promise<void> {
+    if (this.chore.busy) await this.chore.run();
+    await this.chore.run();
+  }
+
+  /** A removal that was given up has left a landing link without the head. */
+  noteJobEnded(): void {
+    if (this.idleLanding) this.chore.poke();
+  }
+
+  private get idleLanding(): Link | undefined {
+    const { links, head } = this.lifecycle.chain;
+    return links.find((link) => link.role === 'landing' && link.mayLead && link !== head);
+  }
+
   /** The link would sleep, but for the index on it. */
   noteSleepy(link: Link): void {
     this.sleepy.add(link);
     this.chore.poke();
   }
 
+  private get isShifting(): boolean {
+    return this.options.policy === 'shift' && !this.lifecycle.chain.landing;
+  }
+
   private noteWritten(list: Id, bytes: number): void {
     const { options, sorter } = this;
-    if (options.policy !== 'shift') return;
+    if (!this.isShifting) return;
     sorter.noteWritten(list);
     if ((this.periodBytes += bytes) >= options.shiftBytes && !sorter.busy && !this.chore.busy) this.chore.poke();
   }
@@ -89,18 +109,18 @@ export class HeadRotation {
     await checkpointer.run({
       isRearranged: true,
       change: () => {
-        if (!link.takesData || !chain.links.includes(link)) return;
+        if (!link.mayLead || !chain.links.includes(link)) return;
         const former = chain.head;
         chain.head = link;
         this.periodBytes = 0;
-        allocator.closeStreams((it) => it === former);
+        allocator.closeStreams((it) => it === former || link === chain.landing);
       },
     });
   }
 
   /** Sorts every file. Under `policy=shift` the head moves first, as it would at the end of a period. */
   sortAll(job: Job): Promise<void> {
-    return this.sorter.sortAll(job, async () => (this.options.policy === 'shift' ? this.rotate() : undefined));
+    return this.sorter.sortAll(job, async () => (this.isShifting ? this.rotate() : undefined));
   }
 
   /** Returns the link that was left. */
@@ -132,9 +152,10 @@ export class HeadRotation {
     const { options, checkpointer, sorter } = this;
     const { activity } = this.lifecycle;
     const { chain } = this.lifecycle;
+    if (this.idleLanding) await this.moveTo(this.idleLanding);
     const { head } = chain;
     const deadBytes = (): number => head.areas.dead(Use.data).length * head.geometry.segmentBytes;
-    const shifting = options.policy === 'shift';
+    const shifting = this.isShifting;
     if (!shifting && this.heads.isFull(head) && deadBytes() > deadPerKeptByte * this.heads.keptBytes(head))
       await checkpointer.request();
     // While sorting is behind, the logging period grows.

@@ -41,7 +41,7 @@ export class IdleSorter {
     private readonly options: Pick<JournalOptions, 'policy' | 'sort'>,
   ) {
     this.chore = new Chore(lifecycle, 'Sorting', () => this.work());
-    if (this.isOn) lifecycle.activity.stored.listen((list, bytes) => this.noteWritten(list as Id, bytes));
+    lifecycle.activity.stored.listen((list, bytes) => this.isOn && this.noteWritten(list as Id, bytes));
   }
 
   resume(): void {
@@ -49,13 +49,14 @@ export class IdleSorter {
     this.watch();
   }
 
+  /** Files leave a landing link in order. */
   private get isOn(): boolean {
-    return this.options.policy === 'power' && this.options.sort !== 'never';
+    return this.options.policy === 'power' && this.options.sort !== 'never' && !this.lifecycle.chain.landing;
   }
 
   private get mayWork(): boolean {
     const { activity, chain, stopping } = this.lifecycle;
-    return activity.idle && !stopping && !chain.head.asleep && !this.jobs.status;
+    return this.isOn && activity.idle && !stopping && !chain.commitWouldWake && !this.jobs.status;
   }
 
   private noteWritten(list: Id, more: number): void {

@@ -51,7 +51,8 @@ export class LogReclaim implements LogRoom {
     this.swapChore = new Chore(lifecycle, 'Swapping a log', () => this.swap());
     this.thinChore = new Chore(lifecycle, 'Draining the logs for parity', () => this.thin());
     logs.tookRecord.listen((log, turnedHot) => {
-      if (turnedHot) this.hot = log;
+      // Flash has no arm to stay near.
+      if (turnedHot && !lifecycle.chain.landing) this.hot = log;
       if (turnedHot && logs.streaming) this.swapChore.poke();
       if (log !== logs.latest || this.hot === log) this.chore.poke();
     });
@@ -68,13 +69,14 @@ export class LogReclaim implements LogRoom {
 
   noteCrowdedParity(): void {
     const now = this.lifecycle.clock.now();
-    if (now - this.thinnedMs < thinEveryMs) return;
+    if (now - this.thinnedMs < thinEveryMs || this.lifecycle.chain.landing) return;
     this.thinnedMs = now;
     this.thinChore.poke();
   }
 
   /** For data that can go nowhere but a log. */
   async makeRoom(): Promise<void> {
+    if (this.logs.closedUntil) return this.logs.closedUntil;
     const { head } = this.lifecycle.chain;
     this.full = true;
     await this.chore.run();

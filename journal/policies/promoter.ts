@@ -33,15 +33,17 @@ export class Promoter {
     private readonly index: CommittedIndex,
     private readonly allocator: Allocator,
     private readonly mover: Mover,
-    private readonly options: Pick<JournalOptions, 'policy' | 'idleSeconds' | 'promoteBytes' | 'flash'>,
+    private readonly options: Pick<JournalOptions, 'policy' | 'idleSeconds' | 'promoteBytes'>,
   ) {
     this.chore = new Chore(lifecycle, 'Moving files to the head', () => this.work());
   }
 
   /** A caller's read has had to go to a disk. */
   noteMiss({ blob, end }: Extent): void {
-    const { policy, idleSeconds, promoteBytes, flash } = this.options;
-    if (policy !== 'power' || idleSeconds === 0 || promoteBytes === 0 || flash || end > maxFileBytes) return;
+    const { policy, idleSeconds, promoteBytes } = this.options;
+    if (policy !== 'power' || idleSeconds === 0 || promoteBytes === 0 || end > maxFileBytes) return;
+    // A landing device has a cache for them.
+    if (this.lifecycle.chain.landing) return;
     if (linkNumberOf(blob.address) === this.lifecycle.chain.head.number || this.lifecycle.stopping) return;
     if (this.read.size <= maxFilesAtOnce) this.read.add(blob.list);
     this.timer ??= this.lifecycle.clock.after(delayMs, () => {
@@ -57,7 +59,7 @@ export class Promoter {
     this.read.clear();
     if (clock.now() >= this.day.endMs)
       this.day = { endMs: clock.now() + dayMs, limitBytes: this.promotedBytes + this.options.promoteBytes };
-    if (chain.head.asleep || allocator.heads.isFull(chain.head)) return;
+    if (chain.landing || chain.commitWouldWake || allocator.heads.isFull(chain.head)) return;
     let leftBytes = Math.min(this.day.limitBytes - this.promotedBytes, mover.budget.spareBytes('grow') / 2);
     const isAtHand = ({ blob, oDur }: Extent): boolean => {
       const link = chain.link(linkNumberOf(blob.address));

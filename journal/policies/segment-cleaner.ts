@@ -50,10 +50,10 @@ export class SegmentCleaner {
 
   /** Where the stable and the volatile data of a link go if all of it is emptied. Undefined if that is not worth it. */
   homesFor(link: Link): Homes | undefined {
-    const { head, links } = this.chain;
+    const { links } = this.chain;
     const { heads } = this.allocator;
-    const { liveBytes, spareBytes, indexBytes, freeBytes } = link.areas;
-    const bytes = liveBytes - spareBytes - indexBytes;
+    const head = heads.filling;
+    const { liveBytes, dataBytes: bytes, freeBytes } = link.areas;
     const deadBytes = link.geometry.segmentsBytes - freeBytes - liveBytes;
     const isMostlyDead = deadBytes >= Math.max(deadPerLiveByte * bytes, minDeadShare * link.geometry.segmentsBytes);
     const hasRoom = (it: Link): boolean =>
@@ -71,10 +71,10 @@ export class SegmentCleaner {
   }
 
   async clean(link: Link, area: number, { volatile, pressed, mayWaste, ...given }: Manner): Promise<void> {
-    const { chain, allocator, budget } = this;
+    const { allocator, budget } = this;
     const address = link.addressOfArea(area);
     const stream = volatile ? allocator.volatile : allocator.stable;
-    const target = given.target ?? (this.compactsInPlace(link) ? link : chain.head);
+    const target = given.target ?? (this.compactsInPlace(link) ? link : allocator.heads.filling);
     // What is left of a closed segment can be won back only by cleaning that too.
     if (mayWaste && stream.link !== target && target.areas.freeSegments > 0) stream.close();
     const move: Move = {

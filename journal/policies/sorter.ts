@@ -43,7 +43,7 @@ export class Sorter {
   /** Takes up the period and the sorting that the last mount left. */
   resume(): void {
     const { chain } = this.lifecycle;
-    if (this.isResumed || this.options.policy !== 'shift') return;
+    if (this.isResumed || this.options.policy !== 'shift' || chain.landing) return;
     this.isResumed = true;
     const left = chain.link(this.queue.leftLink ?? -1);
     this.written = undefined;
@@ -90,6 +90,7 @@ export class Sorter {
   /** The enhanced scheme takes a third link, and not the next head if there is a choice. The basic one sorts in place. */
   private targetFor(left: Link | undefined): Link {
     const { chain } = this.lifecycle;
+    if (chain.landing) return this.allocator.heads.filling;
     const third = chain.after(chain.head).filter((link) => link !== left && this.allocator.heads.canLead(link));
     return (this.options.sort === 'basic' ? undefined : third.at(-1)) ?? left ?? chain.head;
   }

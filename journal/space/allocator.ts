@@ -17,12 +17,16 @@ export class Allocator {
   readonly volatile: Stream;
   readonly drained: Stream;
   readonly sorted: Stream;
+  /** What leaves the landing link. */
+  readonly landed: Stream;
   /** Fills cold logs rather than segments. */
   readonly swapped: Stream;
   /** Segments opened so far, counted on from the oldest in the pool: the scale of their ages. */
   opened = 0;
-  /** Callers' data has begun another segment. */
+  /** Callers' data has begun another segment of a hard disk. */
   readonly bulkOpened = new Announcement();
+  /** Anything has, on the landing link. */
+  readonly landingOpened = new Announcement();
 
   private readonly streams: Stream[];
 
@@ -31,8 +35,8 @@ export class Allocator {
     private readonly room: Room,
     readonly heads: HeadChoice,
   ) {
-    this.streams = Array.from({ length: 6 }, () => new Stream(store.chain, store));
-    [this.bulk, this.stable, this.volatile, this.drained, this.sorted, this.swapped] = this.streams;
+    this.streams = Array.from({ length: 7 }, () => new Stream(store.chain, store));
+    [this.bulk, this.stable, this.volatile, this.drained, this.sorted, this.landed, this.swapped] = this.streams;
   }
 
   /** Call once the usage is loaded. */
@@ -45,18 +49,18 @@ export class Allocator {
   openForBulk(): Place {
     this.room.requireSegment('accepted');
     const place = this.open(Use.data, this.heads.linksForBulk());
-    this.bulkOpened.make();
+    if (place.link.role === 'data') this.bulkOpened.make();
     return place;
   }
 
   /** May wait. */
   openForMover(preferred: Link): Place {
     this.room.requireSegment('mover');
-    return this.open(Use.data, [preferred, ...this.heads.linksForBulk()]);
+    return this.open(Use.data, [preferred, ...this.heads.disksForData()]);
   }
 
   openForIndex(): Place {
-    return this.open(Use.index, [this.store.chain.head]);
+    return this.open(Use.index, [this.store.chain.head, this.heads.filling]);
   }
 
   closeStreams(where: (link: Link) => boolean): void {
@@ -70,10 +74,12 @@ export class Allocator {
     );
 
     const links = [...preferred, ...others].filter((link) => link.welcome > 0 && chain.links.includes(link));
-    for (const link of links.sort((a, b) => b.welcome - a.welcome)) {
+    const landing = preferred.filter((link) => link === chain.landing && link.mayLead);
+    for (const link of [...landing, ...links.sort((a, b) => b.welcome - a.welcome)]) {
       const area = link.areas.allocate(use, this.opened + 1);
       if (area === undefined) continue;
       this.opened++;
+      if (link === chain.landing) this.landingOpened.make();
       return { link, area };
     }
     throw new DozeError('ENOSPC', 'The pool has no free segment left');

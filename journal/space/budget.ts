@@ -19,10 +19,13 @@
 // With snapshots, a delete makes versions and may be refused, so it is deleting a snapshot that always works: that only
 // removes entries. The versions that accepted data makes are index growth that is not yet known, and have that margin.
 //
+// A landing link adds no room. All that lies there counts as if it lay on the hard disks, so it can always move to them.
+//
 // A pool can be found over its capacity, after damage or as an earlier release left it. It then refuses to grow, and
 // other changes go on in smaller checkpoints, for which only what they could write is held back.
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { holdsFiles } from '../../layout/format/label.js';
 import { maxNodeBytes } from '../../layout/format/pointer.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -146,11 +149,12 @@ export class Budget {
     const { bytes, pieces } = this.buffer;
     let used = blobBytesOf(bytes) + pieces * pieceBytes + index.changedBytes * chargedPerEntryByte;
     let spareSegmentsBytes = 0;
-    for (const { areas, role, whole, geometry } of chain.links) {
-      if (role !== 'data') continue;
+    for (const link of chain.links) {
+      if (!holdsFiles(link)) continue;
+      const { areas, role, whole, geometry } = link;
       // Data on a link that is gone takes no room, but its part of the index will move.
-      used += areas.indexBytes * indexRoom + (whole ? areas.liveBytes - areas.indexBytes - areas.spareBytes : 0);
-      if (whole) spareSegmentsBytes += areas.spareSegments * geometry.segmentBytes;
+      used += areas.indexBytes * indexRoom + (whole ? areas.dataBytes : 0);
+      if (whole && role === 'data') spareSegmentsBytes += areas.spareSegments * geometry.segmentBytes;
     }
     // The spare that stands counts for as much as the next may take, or a refresh would shrink what df has offered.
     const copyBytes = this.keepsSpare ? this.indexBytes * refreshShare : 0;
@@ -161,8 +165,9 @@ export class Budget {
   capacityBytes(without?: readonly Link[]): number {
     let [bytes, links] = [0, 0];
     for (const link of this.chain.links) {
-      if (!link.addsSpace || without?.includes(link)) continue;
+      if (!holdsFiles(link) || !link.isUsable || without?.includes(link)) continue;
       links++;
+      if (!link.addsSpace) continue;
       const { segments, segmentBytes } = link.geometry;
       bytes += segments * (segmentBytes - slackBytesOf(segmentBytes)) - link.stuckBytes;
     }
@@ -186,8 +191,9 @@ export class Budget {
   /** What the index's segments take beyond its slack. Negative while some of the slack is still free segments. */
   get indexExcessBytes(): number {
     let bytes = 0;
-    for (const { areas, geometry, whole } of this.chain.links) {
-      if (whole) bytes += areas.indexSegments * geometry.segmentBytes - indexSlack * areas.indexBytes;
+    for (const { areas, geometry, whole, role } of this.chain.links) {
+      if (whole && role !== 'landing')
+        bytes += areas.indexSegments * geometry.segmentBytes - indexSlack * areas.indexBytes;
     }
     return bytes;
   }
@@ -237,7 +243,7 @@ export class Budget {
 
   private get keepsSpare(): boolean {
     let links = 0;
-    for (const link of this.chain.links) if (link.addsSpace) links++;
+    for (const link of this.chain.links) if (holdsFiles(link) && link.isUsable) links++;
     return this.options.spare && links > 1;
   }
 

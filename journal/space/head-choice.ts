@@ -1,4 +1,6 @@
-// Says when the head is full, and which link should follow it.
+// Says where data goes: when the head is full, and which link should follow it. A landing link stays the head, and the
+// hard disks take their turns behind it.
+import { Use } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Budget } from './budget.js';
@@ -11,15 +13,41 @@ const keptPerNewHead = 2;
 const fairShare = 1 / 2;
 
 export class HeadChoice {
+  /** Set while the landing link takes no file data. It settles when that ends. */
+  closedUntil: Promise<void> | undefined;
+  /** Callers write so fast that the landing link would only fill. */
+  isBypassed = false;
+  private filled: Link | undefined;
+
   constructor(
     private readonly chain: Chain,
     private readonly budget: Budget,
   ) {}
 
-  /** Where new data should go. Once only the index's room is left on the head, that is the next head. */
+  /** The hard disk that is being filled. */
+  get filling(): Link {
+    const { chain } = this;
+    if (!chain.landing) return chain.head;
+    if (!this.filled || !chain.links.includes(this.filled)) this.filled = lastFilledOf(chain.dataLinks);
+    if (this.isFull(this.filled)) this.filled = this.nextAfter(this.filled, (it) => !this.isFull(it)) ?? this.filled;
+    return this.filled;
+  }
+
+  /** Where what leaves the logs goes. */
+  get intake(): Link {
+    const { landing } = this.chain;
+    return landing && !this.closedUntil && !this.isFull(landing) ? landing : this.filling;
+  }
+
+  /** Where new data should go. */
   linksForBulk(): Link[] {
-    const { head } = this.chain;
-    const next = this.isFull(head) ? this.successor() : head;
+    return [...(this.chain.landing && !this.isBypassed ? [this.intake] : []), ...this.disksForData()];
+  }
+
+  /** The same without a landing link. Once only the index's room is left on the head, that is the next head. */
+  disksForData(): Link[] {
+    const { head, landing } = this.chain;
+    const next = !landing && this.isFull(head) ? this.successor() : this.filling;
     return next ? [next] : [];
   }
 
@@ -30,10 +58,14 @@ export class HeadChoice {
     return link.wantsData && areas.freeBytes >= neededBytes;
   }
 
-  /** The next in the chain that has a fair share of the free space. */
   successor(): Link | undefined {
-    const { chain } = this;
-    const able = chain.after(chain.head).filter((link) => this.canLead(link));
+    const { head, landing } = this.chain;
+    return landing ? undefined : this.nextAfter(head, (link) => this.canLead(link));
+  }
+
+  /** The next in the chain that has a fair share of the free space. */
+  private nextAfter(former: Link, isAble: (link: Link) => boolean): Link | undefined {
+    const able = this.chain.after(former).filter((link) => link.wantsData && isAble(link));
     const most = Math.max(...able.map((link) => link.areas.freeBytes));
     return able.find(({ areas, geometry }) => areas.freeBytes >= fairShare * Math.min(geometry.segmentsBytes, most));
   }
@@ -45,11 +77,19 @@ export class HeadChoice {
   }
 
   isFull(link: Link): boolean {
-    return !link.wantsData || link.areas.freeBytes <= this.keptBytes(link);
+    const isWilling = link.role === 'landing' ? link.mayLead : link.wantsData;
+    return !isWilling || link.areas.freeBytes <= this.keptBytes(link);
   }
 
   get headHasRoom(): boolean {
     const { head } = this.chain;
     return !head.isUnwell && head.areas.freeSegments > 1 && !(this.isFull(head) && this.successor());
   }
+}
+
+function lastFilledOf(links: Link[]): Link {
+  const newestOf = ({ areas: { born, use } }: Link): number =>
+    born.reduce((most, it, area) => (use[area] === Use.data ? Math.max(most, it) : most), 0);
+  const newest = links.map(newestOf);
+  return links[newest.indexOf(Math.max(...newest))];
 }

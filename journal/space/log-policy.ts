@@ -53,6 +53,9 @@ export function isWithin({ fromMinute, toMinute }: DailyWindow, minute: number):
 
 const minutesPerDay = 24 * 60;
 
+export const minutesInto = ({ fromMinute }: DailyWindow, minute: number): number =>
+  (minute - fromMinute + minutesPerDay) % minutesPerDay;
+
 export function minuteOfDay(wallMs: number): number {
   const time = new Date(wallMs);
   return time.getHours() * 60 + time.getMinutes();

@@ -6,6 +6,7 @@ import type { Log } from '../../layout/pool/areas.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
+import { HeadChoice } from './head-choice.js';
 import { coldestLog, loggedBytesFor, minuteOfDay, nearestLog, roomIn, swapShare } from './log-policy.js';
 import type { Cursors, Usage } from './usage.js';
 
@@ -25,8 +26,14 @@ export class LogTable implements Cursors {
   constructor(
     private readonly chain: Chain,
     private readonly usage: Usage,
+    private readonly heads: HeadChoice,
     private readonly options: Pick<JournalOptions, 'logPlacement' | 'loggedWriteBytes' | 'drainAt'>,
   ) {}
+
+  /** Set while records may hold no file data. It settles when that ends. */
+  get closedUntil(): Promise<void> | undefined {
+    return this.heads.closedUntil;
+  }
 
   get streaming(): boolean {
     const { host, head } = this.chain;
@@ -36,7 +43,7 @@ export class LogTable implements Cursors {
   /** The largest write that is logged now. */
   get loggedWriteBytes(): number {
     const { loggedWriteBytes, drainAt } = this.options;
-    if (!drainAt) return loggedWriteBytes;
+    if (!drainAt || this.chain.landing) return loggedWriteBytes;
     const { areas, geometry } = this.chain.head;
     const undrainedBytes = areas.logs.reduce((sum, log) => sum + (areas.live[log.area] > 0 ? log.cursor : 0), 0);
     const minute = minuteOfDay(this.chain.host.clock.wallMs());
@@ -46,7 +53,8 @@ export class LogTable implements Cursors {
   /** Undefined if no log has enough room. */
   choose(enough: (roomBytes: number) => boolean): Log | undefined {
     const { areas, geometry, arm, focus } = this.chain.head;
-    const target = this.options.logPlacement === 'first' ? 0 : this.streaming ? focus.offset : arm;
+    const target =
+      this.options.logPlacement === 'first' || this.chain.landing ? 0 : this.streaming ? focus.offset : arm;
     // A read of what an empty log held may still be under way.
     const usable = (log: Log): boolean =>
       log.area < areas.limit && enough(roomIn(log, geometry.logBytes)) && (log.cursor > 0 || !areas.pinned(log.area));

@@ -7,6 +7,7 @@
 // A new reason to keep space belongs here.
 import { Announcement } from '../../layout/base/announcement.js';
 import { assert } from '../../layout/base/errors.js';
+import { holdsFiles } from '../../layout/format/label.js';
 import { Use, type Log } from '../../layout/pool/areas.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -78,7 +79,7 @@ export class Reuse {
         ...link.areas.usedAs(Use.index).filter((area) => link.areas.live[area] > 0),
         ...link.areas.usedAs(Use.data).filter((area) => !isDoomed.has(link.addressOfArea(area))),
       ].sort((a, b) => a - b);
-    const body = this.chain.dataLinks.filter((link) => link !== this.chain.head);
+    const body = this.chain.links.filter((link) => holdsFiles(link) && link !== this.chain.head);
     return new Map(body.map((link) => [link.number, inUse(link)]));
   }
 

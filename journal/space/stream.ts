@@ -1,7 +1,7 @@
 // A stream fills one area after another, front to back.
 // An area that has no live bytes counts as dead, and a new one has none until the index points at what was written.
 // So the stream pins its open area, and each parcel pins its own until its caller has entered the extents.
-import type { AddressRange, Store } from '../../layout/cache/cached-store.js';
+import type { FlashPart, Store } from '../../layout/cache/cached-store.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import type { Priority } from '../../layout/disk/drive.js';
 import { advance } from '../../layout/format/geometry.js';
@@ -16,7 +16,7 @@ const minRoomBytes = 2 * blockBytes;
 export interface Parcel {
   readonly link: Link;
   readonly bytes: number;
-  write(priority: Priority, keep: boolean, forFlash?: AddressRange[]): Promise<void>;
+  write(priority: Priority, keep: boolean, forFlash?: FlashPart[]): Promise<void>;
   release(): void;
 }
 

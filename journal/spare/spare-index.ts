@@ -21,9 +21,12 @@ import type { Doomed, Reuse } from '../space/reuse.js';
 import { NoRoomForSpare, SpareCopier } from './spare-copier.js';
 import { SpareSpace } from './spare-space.js';
 
-/** `if awake` and `now` refresh it if the pool has changed, and `anew` in any case.
- * `frees` does so if it holds space, and else gives it up. */
-export type SpareWish = 'if awake' | 'frees' | 'now' | 'anew';
+/**
+ * `if awake`, `if whole` and `now` refresh it if the pool has changed, and `anew` in any case. The first two wait while
+ * files lie on a landing link, without which the spare would not be a whole state. `frees` refreshes it if it holds
+ * space, and else gives it up.
+ */
+export type SpareWish = 'if awake' | 'if whole' | 'frees' | 'now' | 'anew';
 
 /** What a checkpoint knows once its tree is written. */
 export interface Checkpoint extends Pick<Anchor, 'generation' | 'root' | 'indexSegments'> {
@@ -32,6 +35,8 @@ export interface Checkpoint extends Pick<Anchor, 'generation' | 'root' | 'indexS
   /** It has other entries, or other links, than the one before. */
   readonly differs: boolean;
   readonly isRearranged: boolean;
+  /** It has no file data on a landing link. */
+  readonly isWhole: boolean;
   readonly wish: SpareWish | undefined;
 }
 
@@ -47,6 +52,9 @@ export class SpareIndex {
   note: SpareNote | undefined;
   /** Why the last refresh failed. */
   trouble: string | undefined;
+  /** The last refresh could not wait for the landing link to be emptied. */
+  isPartial = false;
+  isRefreshing = false;
   refreshes = 0;
   writtenBytes = 0;
 
@@ -159,8 +167,10 @@ export class SpareIndex {
     const mustFree = wish === 'frees' && this.reuse.heldBytes > 0;
     const isNeeded = this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay || wish === 'anew';
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable);
-    if (this.isWanted && (isNeeded || (behind && (wish === 'now' || wish === 'if awake' || isCurrent)))) {
-      const mayWake = isNeeded || wish === 'now';
+    const isWished =
+      wish === 'now' || (checkpoint.isWhole && (wish === 'if whole' || wish === 'if awake' || isCurrent));
+    if (this.isWanted && (isNeeded || (behind && isWished))) {
+      const mayWake = isNeeded || wish === 'now' || wish === 'if whole';
       const withTwins = this.wantsTwins ? await this.refresh(checkpoint, mayWake, true) : undefined;
       const step = withTwins ?? (await this.refresh(checkpoint, mayWake, false));
       if (step) return step;
@@ -195,13 +205,14 @@ export class SpareIndex {
   }
 
   private async refresh(
-    { generation, root, indexSegments, pages, doomed }: Checkpoint,
+    { generation, root, indexSegments, pages, doomed, isWhole }: Checkpoint,
     mayWake: boolean,
     hasTwins: boolean,
   ): Promise<SpareStep | undefined> {
     const { chain, reuse } = this;
     const hosts = this.space.hosts(mayWake);
     const copier = new SpareCopier(this.store, this.nodes, this.space, hosts, hasTwins);
+    this.isRefreshing = true;
     try {
       const { pieces, thorough } = this.keptPieces(hosts, hasTwins);
       const kept = new SpareMap(chain);
@@ -214,7 +225,10 @@ export class SpareIndex {
       this.trouble = undefined;
       this.refreshes++;
       this.writtenBytes += copier.taken.reduce((sum, { bytes }) => sum + bytes, 0);
-      const note = { ...stored, generation, wallMs: Math.floor(chain.host.clock.wallMs()), behind: false, written: [] };
+      this.isPartial = !isWhole;
+      // Its time is that up to which it has everything.
+      const wallMs = (isWhole ? undefined : this.note?.wallMs) ?? Math.floor(chain.host.clock.wallMs());
+      const note = { ...stored, generation, wallMs, behind: !isWhole, written: [] };
       return this.stepTo(note, pieces, held, copier.taken);
     } catch (error) {
       if (!(error instanceof NoRoomForSpare || error instanceof DozeError)) throw error;
@@ -225,6 +239,8 @@ export class SpareIndex {
         else if (error instanceof NoRoomForSpare) this.twinsNeedBytes = this.freeBytes + this.budget.indexBytes;
       }
       return undefined;
+    } finally {
+      this.isRefreshing = false;
     }
   }
 

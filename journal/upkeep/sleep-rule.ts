@@ -30,6 +30,11 @@ export class SleepRule {
       if (timers.settled && checkpointer.behind) checkpointer.poke();
       return timers.settled && !checkpointer.behind;
     }
+    // Or the next anchor would wake it.
+    if (link.role === 'parity' && (checkpointer.busy || this.anchors.owesParity)) {
+      if (this.anchors.owesParity) checkpointer.poke();
+      return false;
+    }
     if (link.areas.indexBytes > 0) {
       this.rotation.noteSleepy(link);
       return false;

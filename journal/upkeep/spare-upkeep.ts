@@ -1,5 +1,6 @@
 // Says when the spare index is refreshed, beyond what checkpoints must do, and makes room for it.
-// It wakes a disk only once per `spare_age` or to mend a fault, and never while the pool is unchanged.
+// It wakes a disk only once per `spare_age` or to mend a fault, and never while the pool is unchanged or only read.
+// While files lie on a landing link, the lander sees to it.
 import type { Timer } from '../../layout/base/host.js';
 import type { Member } from '../../layout/members/roster.js';
 import { Chore } from '../../layout/pool/chore.js';
@@ -21,6 +22,8 @@ export class SpareUpkeep {
   private timer: Timer | undefined;
   private triedMs = -Infinity;
   private changesAtFailure = -1;
+  /** `Activity.edits` when the spare last had everything. */
+  private editsAtRefresh = -1;
   private freeBytesAtFailure = 0;
   private readonly chore: Chore;
 
@@ -37,6 +40,7 @@ export class SpareUpkeep {
     checkpointer.anchored.listen(() => {
       if (spare.refreshes > refreshes) this.triedMs = lifecycle.clock.now();
       refreshes = spare.refreshes;
+      this.noteIfCurrent();
       // Room on the right link can often be made at once.
       if (spare.trouble === 'no room') this.chore.poke();
       this.watch();
@@ -47,8 +51,13 @@ export class SpareUpkeep {
   /** For a mount, and after a disk has been lost. */
   resume(): void {
     this.changesAtFailure = -1;
+    this.noteIfCurrent();
     this.chore.poke();
     this.watch();
+  }
+
+  private noteIfCurrent(): void {
+    if (!this.isBehind) this.editsAtRefresh = this.lifecycle.activity.edits;
   }
 
   private get isBehind(): boolean {
@@ -80,7 +89,9 @@ export class SpareUpkeep {
     if (clock.now() - this.triedMs < awakeEveryMs) return undefined;
     const isOld =
       options.spareAgeSeconds > 0 && clock.wallMs() - (spare.note?.wallMs ?? 0) >= 1000 * options.spareAgeSeconds;
-    if (isOld || spare.hasGap) return 'now';
+    if (spare.hasGap) return 'now';
+    if (chain.landing?.areas.dataBytes) return undefined;
+    if (isOld && activity.edits !== this.editsAtRefresh) return 'if whole';
     // A link that only the refreshes use must be left to fall asleep.
     const isUsedAnyway = ({ drive }: Member): boolean => options.idleSeconds === 0 || drive.lastUseMs > this.triedMs;
     const isAwake = (link: Link): boolean =>

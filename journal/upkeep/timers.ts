@@ -121,6 +121,8 @@ export class Timers {
   private async drainWhile(condition: () => boolean): Promise<void> {
     const { drainer, checkpointer } = this;
     const { chain } = this.lifecycle;
+    // That would only write the SSD once more.
+    if (chain.landing) return;
     const before = drainer.drainedBytes;
     await drainer.drainAll(chain.head, { proceed: async () => condition() });
     if (drainer.drainedBytes > before) await checkpointer.request();

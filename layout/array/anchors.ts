@@ -14,6 +14,8 @@ export class Anchors {
   /** For the next anchor. */
   scrubProgress: Omit<ScrubProgress, 'settles'>;
   private lastScrub: ScrubNote | undefined;
+  /** `newsForParity` at the last anchor that the parity disks got. */
+  private parityHasHeard = '';
 
   constructor(
     private readonly chain: Chain,
@@ -35,9 +37,19 @@ export class Anchors {
     return this.lastScrub;
   }
 
+  /** The next anchor will go to the parity disks, whatever the head is. */
+  get owesParity(): boolean {
+    return this.parityHasHeard !== this.newsForParity;
+  }
+
+  private get newsForParity(): string {
+    const batches = this.protection.disks.map(({ log }) => log.batches);
+    return `${batches.join()} ${this.chain.dataColumns.map(({ isLost }) => isLost).join()}`;
+  }
+
   /**
    * `others` get it too: a former head, so that a pool without its true head is not rolled back, and the spare's hosts.
-   * So does a parity disk, from which a lost head is read.
+   * So does a parity disk, from which a lost head is read. Under a landing link it is left to sleep unless it has news.
    * `firstEnd` must not hold the only good copy of the one in force.
    */
   async replace(
@@ -50,7 +62,9 @@ export class Anchors {
       next.generation > this.inForce.generation && next.head === chain.head.number,
       'an anchor is new, and on its head',
     );
-    if (this.protection.disks.length > 0) await this.protection.use(({ log }) => log.writeEcho());
+    const tellsParity = !chain.landing || others.length > 0 || this.owesParity;
+    if (tellsParity) this.parityHasHeard = this.newsForParity;
+    if (tellsParity && this.protection.disks.length > 0) await this.protection.use(({ log }) => log.writeEcho());
     // A column's count of members must be as recent as its seats.
     const links = next.links.map((link) => ({ ...link, copies: chain.link(link.number)?.shape.copies ?? link.copies }));
     const [lastScrub, needsScrub] = [this.lastScrub, chain.debts.has('scrub')];
@@ -63,7 +77,7 @@ export class Anchors {
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.
     const copyTo = (link: Link): Promise<boolean> => succeeds(writeAnchor(anchor, link, firstEnd, chain, envelopes));
-    await allDone(chain.parityLinks.filter(({ whole }) => whole).map(copyTo));
+    await allDone(chain.parityLinks.filter(({ whole }) => whole && tellsParity).map(copyTo));
     for (const link of new Set(others)) await copyTo(link);
     chain.throwIfFailed();
     this.inForce = anchor;

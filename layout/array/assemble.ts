@@ -6,7 +6,7 @@ import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
 import { unionOf } from '../format/features.js';
 import { maxDisks } from '../format/geometry.js';
-import { voidAtOf, type Label, type LinkIdentity } from '../format/label.js';
+import { holdsFiles, voidAtOf, type Label, type LinkIdentity } from '../format/label.js';
 import { isUnfinishedHeir, type LinkShape, type Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
 import { newSeat, type Seat } from '../format/seat.js';
@@ -279,7 +279,7 @@ export class Assembly {
         ({ number, role }) => role !== 'parity' || voidAtOf(voids, number) <= voidAtOf(this.chain.parity.voids, number),
       );
     const { members, absent, refused } = seatColumn(labels, known, generation, isStoodIn ? isUnderParity : undefined);
-    const isNeeded = shape.role === 'data' && !(isStoodIn && standIns.isEnough);
+    const isNeeded = holdsFiles(shape) && !(isStoodIn && standIns.isEnough);
     let seated = [...members].map(([label, seat]) => this.memberOf(label, seat));
     const label = lastResortAmong(
       labels.filter((it) => this.fits(it, shape)),

@@ -63,8 +63,8 @@ export class DiskArray {
   }
 
   /** For the last record of a crashed pool. False if not every disk that should have it can be given it. */
-  completeRecord(offset: number, bytes: number): Promise<boolean> {
-    return completeRecord(this.protection, this.chain, offset, bytes);
+  async completeRecord(offset: number, bytes: number): Promise<boolean> {
+    return this.chain.landing !== undefined || completeRecord(this.protection, this.chain, offset, bytes);
   }
 
   /** Call after the last checkpoint. A batch after the last of parity's log shows that the last was whole. */
@@ -101,7 +101,7 @@ export async function openArray(assembly: Assembly, options: LayoutOptions) {
   const mayLackData = (usesOldDisk && !options.readOnly) || assembly.hasReclaimed;
   const needsScrubAnew = mayLackData || assembly.absences.trustsLagging(chain, anchor, left);
   if (anchor.needsScrub) chain.debts.incur({ kind: 'scrub' });
-  noteUnrecordedWrites(chain, left, anchor.clean);
+  noteUnrecordedWrites(chain, left, anchor.clean && !start.loss);
 
   const array = new DiskArray(chain, envelopes, anchor, kept);
   chain.debts.underScrub = anchor.scrubProgress?.settles ?? [];

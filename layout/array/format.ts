@@ -1,4 +1,4 @@
-// Makes an empty array: a label on each disk, and an anchor with no index on the first link.
+// Makes an empty array: a label on each disk, and an anchor with no index on the head.
 import type { Host } from '../base/host.js';
 import type { Disk } from '../disk/disk.js';
 import type { Anchor, Sequence } from '../format/anchor.js';
@@ -12,10 +12,10 @@ import { Chain } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import { writeAnchor } from './anchor-store.js';
 import { DiskArray } from './disk-array.js';
-import { labelLinks, newPoolIdentity, planHelper, planLinks } from './new-links.js';
+import { labelLinks, newPoolIdentity, planHelper, planLanding, planLinks } from './new-links.js';
 
 /** The disks that serve the whole pool. */
-export type Helpers = Partial<Record<'meta' | 'parity' | 'secondParity', Disk>>;
+export type Helpers = Partial<Record<'meta' | 'parity' | 'secondParity' | 'landing' | 'secondLanding', Disk>>;
 
 /** Checks everything before it writes, and leaves the disks open. What they held cannot pass under the new key. */
 export async function formatArray(
@@ -26,12 +26,14 @@ export async function formatArray(
   nextId: number,
 ): Promise<DiskArray> {
   const parities = [helpers.parity, helpers.secondParity].filter((disk) => disk !== undefined);
+  const landings = [helpers.landing, helpers.secondLanding].filter((disk) => disk !== undefined);
   const isPaged =
     options.pagedMap || parities.some(({ sizeBytes }) => needsPages(new ParityPlan({ linkBytes: sizeBytes })));
   const features = unionOf([
     // To enable it later would wake every disk.
     Feature.snapshots,
     ...(parities.length > 1 ? [Feature.secondParity] : []),
+    ...(landings.length > 0 ? [Feature.landing] : []),
     ...(isPaged ? [Feature.pagedMap] : []),
   ]);
   const chain = new Chain(newPoolIdentity(options, host, features), host, false);
@@ -47,7 +49,9 @@ export async function formatArray(
     chain.setLinks(chain.links.filter(({ role }) => role !== 'data'));
     chain.setLinks([...planLinks(chain, disks, options, 'data', maxDiskBytesUnder(chain.parityLinks)), ...chain.links]);
   }
+  if (landings.length > 0) chain.setLinks([...chain.links, planLanding(chain, landings)]);
   const links = [...chain.links];
+  chain.head = links.find(({ role }) => role === 'landing') ?? links[0];
   await labelLinks(links, chain);
   const anchor: Anchor = {
     generation: 1,
@@ -58,7 +62,7 @@ export async function formatArray(
     lastMac: '',
     nextId,
     root: undefined,
-    head: links[0].number,
+    head: chain.head.number,
     links: links.map((link) => link.shape),
     spare: undefined,
     lastScrub: undefined,
@@ -68,7 +72,6 @@ export async function formatArray(
     seats: [],
     indexSegments: [],
   };
-  chain.head = links[0];
   const array = new DiskArray(chain, envelopes, anchor);
   for (const parity of array.protection.all) {
     await parity.begin(array.protection.rowFor(parity));

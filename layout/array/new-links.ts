@@ -10,6 +10,7 @@ import {
   anchorSlotsPerEnd,
   labelRegionBytes,
   maxDisks,
+  maxFlashCacheBytes,
   maxLinkBytes,
   minDiskBytes,
   minLogBytes,
@@ -110,8 +111,17 @@ export function planLinks(
 }
 
 /** A disk that serves the whole pool. It takes no records, so it has one log of the least size. */
-export function planHelper(chain: Chain, disk: Disk, role: Exclude<Role, 'data'>): Link {
+export function planHelper(chain: Chain, disk: Disk, role: 'meta' | 'parity'): Link {
   return planLinks(chain, [disk], { logBytes: minLogBytes, groupBytes: maxLinkBytes }, role)[0];
+}
+
+/** One SSD, or two that mirror each other. What the link leaves at their end is a cache for files that have moved on. */
+export function planLanding(chain: Chain, disks: Disk[]): Link {
+  if (disks.length > 2)
+    throw new Refusal('wrong-shape', [], 'A pool has one landing device, or two that mirror each other');
+  const bytes = Math.min(...disks.map(({ sizeBytes }) => sizeBytes));
+  const linkBytes = Math.ceil(bytes - Math.min(bytes / 2, maxFlashCacheBytes));
+  return planLinks(chain, disks, { mirror: disks.length === 2 }, 'landing', linkBytes)[0];
 }
 
 /** A failure here is the new disk's alone, so this goes round the column and does not fail the pool. */

@@ -28,6 +28,8 @@ export interface Tenant {
   checkpoint(renewsSpare?: boolean): Promise<void>;
   /** The same, with the spare, for a change of the links. No record is written between the change and its anchor. */
   rearrange(change?: () => void): Promise<void>;
+  /** Settles once a landing link that has joined is the head. */
+  settleHead(): Promise<void>;
   /** The next checkpoint makes the spare's copies there again. */
   doubtCopiesOn(link: Link): void;
   /** Reads back from one member all that lives in what is `left`, and mends it from any other copy. */

@@ -7,6 +7,8 @@ const idleMs = 10_000;
 export class Activity {
   /** Made by callers. While this stands still, background work must come to an end (invariant 13). */
   changes = 0;
+  /** Made by anyone, apart from access times. */
+  edits = 0;
   /** There is something new to make durable. */
   readonly changed = new Announcement<[byCaller: boolean]>();
   /** A caller's data has left the buffer. */
@@ -29,7 +31,8 @@ export class Activity {
     this.lastUseMs = this.clock.now();
   }
 
-  noteChange(byCaller: boolean): void {
+  noteChange(byCaller: boolean, isEdit = true): void {
+    if (isEdit) this.edits++;
     if (byCaller) {
       this.changes++;
       this.noteUse();

@@ -35,7 +35,7 @@ export interface Problem {
 }
 
 export interface Warning extends Omit<Problem, 'code'> {
-  readonly code: 'scrub-overdue' | 'disk-slow' | 'disk-ailing' | 'smart-failing' | 'nearly-full';
+  readonly code: 'scrub-overdue' | 'disk-slow' | 'disk-ailing' | 'smart-failing' | 'nearly-full' | 'too-much-pinned';
 }
 
 export const problem = (code: ProblemCode, remedies: readonly Remedy[], message: string): Problem => ({

@@ -3,9 +3,11 @@ import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
 import { succeeds, type Priority } from '../disk/drive.js';
 import { advance, offsetOf, type Address } from '../format/geometry.js';
 import type { LayoutOptions } from '../format/options.js';
+import { Member } from '../members/roster.js';
 import type { Chain } from '../pool/chain.js';
-import type { ReadIntent } from '../pool/link.js';
-import { FlashCache } from './flash-cache.js';
+import type { Link, ReadIntent } from '../pool/link.js';
+import { FlashCache, Worth } from './flash-cache.js';
+import { cacheOn } from './landing-cache.js';
 import { RamCache } from './ram-cache.js';
 
 /** Of `cacheBytes`. The rest is for index nodes, which the kernel's page cache does not hold for us. */
@@ -17,7 +19,7 @@ const maxIndexCacheBytes = 2 ** 23 * blockBytes;
 export const indexCacheBytesOf = (cacheBytes: number): number =>
   Math.min(maxIndexCacheBytes, cacheBytes * (1 - dataCacheShare));
 
-export type AddressRange = readonly [start: Address, end: Address];
+export type FlashPart = readonly [start: Address, end: Address, worth: Worth];
 
 interface Load {
   readonly start: Address;
@@ -29,15 +31,40 @@ interface Load {
 
 export class Store {
   readonly ram: RamCache;
-  readonly flash: FlashCache | undefined;
+  flash: FlashCache | undefined;
+  /** The landing device that `flash` lies on. */
+  private flashHost: Member | undefined;
   private readonly loads = new Set<Load>();
 
   constructor(
     readonly chain: Chain,
-    options: LayoutOptions,
+    private readonly options: LayoutOptions,
   ) {
     this.ram = new RamCache(Math.min(maxDataCacheBytes, options.cacheBytes * dataCacheShare), chain.host);
     this.flash = options.flash && new FlashCache(options.flash, chain);
+    this.reviewFlash();
+  }
+
+  /** Call when the disks may have changed. Unless the pool was given a cache, a landing device has one. */
+  reviewFlash(): void {
+    const { chain, flashHost } = this;
+    if (this.options.flash || chain.readOnly) return;
+    const trusted = chain.landing?.columns[0].trusted ?? [];
+    const host = trusted.find((it) => it === flashHost) ?? trusted.at(0);
+    if (host !== flashHost) [this.flashHost, this.flash] = [host, host && cacheOn(host, chain.head, chain)];
+  }
+
+  /** Keeps a range on flash until `unpinAll`. It is read if it is not there and, unless `mayWake`, that wakes nothing. */
+  async pin(address: Address, bytes: number, mayWake: boolean): Promise<void> {
+    const { chain, flash } = this;
+    const { link } = chain.placeOf(address);
+    const [start, end] = [floorToBlock(address) as Address, ceilToBlock(address + bytes)];
+    if (!flash || flash.pin(address, bytes) || link.isLost) return;
+    if (!mayWake && link.wouldWake(offsetOf(start), end - start)) return;
+    await chain.buffers.lend(end - start, async (blocks) => {
+      const isRead = await succeeds(link.read(offsetOf(start), blocks, { priority: 'background' }));
+      if (isRead && flash === this.flash) await flash.put(start, blocks, Worth.pinned);
+    });
   }
 
   /** Tries to bring a range into RAM. A read error only leaves it absent, and gives false. */
@@ -73,18 +100,16 @@ export class Store {
     blocks: Buffer,
     priority: Priority,
     keep: boolean,
-    forFlash?: AddressRange[],
+    forFlash?: FlashPart[],
   ): Promise<void> {
     this.chain.throwIfFailed();
     const { link } = this.chain.placeOf(address, blocks.length);
     await link.write(offsetOf(address), blocks, priority);
     this.forget(address, blocks.length);
     if (keep) this.ram.put(address, blocks);
-    for (const [start, end] of forFlash ?? [[address, address + blocks.length]]) {
-      this.flash?.put(
-        floorToBlock(start) as Address,
-        blocks.subarray(floorToBlock(start) - address, ceilToBlock(end) - address),
-      );
+    for (const [start, end, worth] of forFlash ?? [[address, address + blocks.length, Worth.unread]]) {
+      const part = blocks.subarray(floorToBlock(start) - address, ceilToBlock(end) - address);
+      this.offer(link, floorToBlock(start) as Address, part, worth);
     }
   }
 
@@ -94,14 +119,19 @@ export class Store {
     for (const load of this.loads) if (load.start < address + bytes && address < load.end) load.spoiled = true;
   }
 
+  private offer({ role }: Link, address: Address, blocks: Buffer, worth: Worth): void {
+    if (role !== 'landing') void this.flash?.put(address, blocks, worth);
+  }
+
   private fetch(load: Load, intent: ReadIntent): Promise<boolean> {
     return this.chain.buffers.lend(load.end - load.start, async (blocks) => {
       const { link } = this.chain.placeOf(load.start);
-      const onFlash = this.flash !== undefined && (await this.flash.read(load.start, blocks));
+      const isAsked = intent.priority === 'caller';
+      const onFlash = this.flash !== undefined && (await this.flash.read(load.start, blocks, isAsked));
       if (!onFlash && !(await succeeds(link.read(offsetOf(load.start), blocks, intent)))) return false;
       if (load.spoiled) return true;
       this.ram.put(load.start, blocks);
-      if (!onFlash && intent.priority === 'caller') this.flash?.put(load.start, blocks);
+      if (!onFlash && isAsked) this.offer(link, load.start, blocks, intent.isStream ? Worth.unread : Worth.read);
       return true;
     });
   }

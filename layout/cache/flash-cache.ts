@@ -6,8 +6,9 @@ import type { Host } from '../base/host.js';
 import { blockBytes, ceilToBlock, floorToBlock, type Disk } from '../disk/disk.js';
 import { allDone } from '../disk/drive.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
-import { linkNumberOf, type Address } from '../format/geometry.js';
+import { linkNumberOf, maxFlashCacheBytes, type Address } from '../format/geometry.js';
 import type { Chain } from '../pool/chain.js';
+import { Link } from '../pool/link.js';
 import { linesOf, maskOf } from './cache-lines.js';
 
 const magic = 'DOZEFS flash cache\n';
@@ -15,12 +16,12 @@ const lineBytes = 16 * blockBytes;
 const eachLine = linesOf(lineBytes);
 const ways = 8;
 const sumBytes = 4;
-const directoryBytesPerLine = 14;
-/** The directory of these 256 GiB takes 56 MiB. The rest of a larger device is not used. */
-const maxLines = 2 ** 22;
+const directoryBytesPerLine = 15;
+/** The rest of a larger device is not used. */
+const maxLines = maxFlashCacheBytes / lineBytes;
 /** Left alone at each end, and inspected for other formats. */
 const marginBytes = 1 << 20;
-const minFlashBytes = 4 << 20;
+export const minFlashBytes = 4 << 20;
 /** Filling is skipped rather than left to queue up behind a slow device. */
 const maxFillingBytes = 32 << 20;
 
@@ -44,19 +45,26 @@ export async function claimFlash(disk: Disk, host: Host): Promise<void> {
   await disk.flush();
 }
 
-/** Head data is worth most, since a miss disturbs the writer; then that of sleeping disks, where it costs a spin-up. */
-export const worthOf = (onHead: boolean, asleep: boolean): number => (onHead ? 2 : Number(asleep));
+/** What a line has shown of its use. It gives way to one that is worth no less, and unless it is pinned, to one that was read. */
+export const Worth = { unread: 0, read: 1, reread: 2, pinned: 3 } as const;
+export type Worth = (typeof Worth)[keyof typeof Worth];
+
+/** Among equals the head's data stays longest, since a miss disturbs the writer; then that of sleeping disks. */
+const placeRankOf = (link: Link | undefined, head: Link): number =>
+  link === head ? 3 : link ? 1 + Number(link.asleep) : 0;
+const placeRanks = 4;
 
 export class FlashCache {
   hits = 0;
   usedBytes = 0;
   readonly disk: Disk;
 
-  /** A block with a checksum and the pool's state, then the three arrays. It is saved after the last line. */
+  /** A block with a checksum and the pool's state, then the four arrays. It is saved after the last line. */
   private readonly directory: Buffer;
   private readonly lineOf: Float64Array;
   private readonly present: Uint16Array;
   private readonly lastUse: Uint32Array;
+  private readonly worths: Uint8Array;
   private uses = 0;
   private fillingBytes = 0;
   private broken = false;
@@ -64,6 +72,8 @@ export class FlashCache {
   constructor(
     disk: Disk,
     private readonly chain: Chain,
+    /** Whether it is to be written for a line of this worth. */
+    private readonly wants: (worth: Worth) => boolean = () => true,
   ) {
     this.disk = new WatchedDisk(disk, chain.host.clock);
     const roomBytes = disk.sizeBytes - 2 * marginBytes - 2 * blockBytes;
@@ -73,6 +83,11 @@ export class FlashCache {
     this.lineOf = new Float64Array(buffer, byteOffset + blockBytes, lines);
     this.lastUse = new Uint32Array(buffer, this.lineOf.byteOffset + this.lineOf.byteLength, lines);
     this.present = new Uint16Array(buffer, this.lastUse.byteOffset + this.lastUse.byteLength, lines);
+    this.worths = new Uint8Array(buffer, this.present.byteOffset + this.present.byteLength, lines);
+  }
+
+  get capacityBytes(): number {
+    return this.broken ? 0 : this.lineOf.length * lineBytes;
   }
 
   /** Takes up what `save` left, if the pool has not been written since. Call it first. */
@@ -99,40 +114,53 @@ export class FlashCache {
     await this.orGiveUp([disk.flush(), disk.write(this.directoryOffset, directory), disk.flush()]);
   }
 
-  has(address: Address): boolean {
-    return eachLine(address, 1, (line, from, to) => {
-      const slot = this.find(line);
-      return slot !== undefined && (this.present[slot] & maskOf(from, to)) !== 0;
-    });
+  /** The least of its lines'. Undefined unless all the bytes are here. */
+  worthOf(address: Address, bytes: number): Worth | undefined {
+    let least: number = Worth.pinned;
+    const isHere = this.eachPresent(address, bytes, (slot) => (least = Math.min(least, this.worths[slot])));
+    return isHere ? (least as Worth) : undefined;
   }
 
-  /** False unless all the blocks were here. */
-  async read(address: Address, into: Buffer): Promise<boolean> {
+  /** False unless all the bytes are here. */
+  pin(address: Address, bytes: number): boolean {
+    return this.eachPresent(address, bytes, (slot) => (this.worths[slot] = Worth.pinned));
+  }
+
+  unpinAll(): void {
+    for (let slot = -1; (slot = this.worths.indexOf(Worth.pinned, slot + 1)) >= 0;) this.worths[slot] = Worth.reread;
+  }
+
+  /** False unless all the blocks were here. `isAsked` if a caller wants them. */
+  async read(address: Address, into: Buffer, isAsked: boolean): Promise<boolean> {
     const parts: [offset: number, part: Buffer][] = [];
-    const complete = eachLine(address, into.length, (line, from, to, done) => {
-      const slot = this.find(line);
-      if (slot === undefined || (this.present[slot] & maskOf(from, to)) !== maskOf(from, to)) return false;
-      this.lastUse[slot] = ++this.uses;
+    const slots: number[] = [];
+    const complete = this.eachPresent(address, into.length, (slot, from, to, done) => {
+      slots.push(slot);
       parts.push([marginBytes + slot * lineBytes + from, into.subarray(done, done + to - from)]);
-      return true;
     });
-    if (!complete || this.broken) return false;
+    if (!complete) return false;
+    for (const slot of slots) {
+      this.lastUse[slot] = ++this.uses;
+      if (isAsked && this.worths[slot] < Worth.reread) this.worths[slot]++;
+    }
     await this.orGiveUp(parts.map(([offset, part]) => this.disk.read(offset, part)));
     if (!this.broken) this.hits++;
     return !this.broken;
   }
 
   /** The device keeps the order of its calls, so a block counts as present as soon as its write is issued. */
-  put(address: Address, blocks: Buffer): void {
-    if (this.broken || this.fillingBytes > maxFillingBytes) return this.forget(address, blocks.length);
+  async put(address: Address, blocks: Buffer, worth: Worth): Promise<void> {
+    const isBehind = this.fillingBytes > maxFillingBytes && worth < Worth.pinned;
+    if (this.broken || isBehind || !this.wants(worth)) return;
     const bytes = blocks.length;
     this.fillingBytes += bytes;
-    void this.chain.buffers.lend(bytes, async (copy) => {
+    return this.chain.buffers.lend(bytes, async (copy) => {
       blocks.copy(copy);
       const writes: Promise<void>[] = [];
       eachLine(address, bytes, (line, from, to, done) => {
-        const slot = this.find(line) ?? this.admit(line);
+        const slot = this.find(line) ?? this.admit(line, worth);
         if (slot === undefined) return true;
+        this.worths[slot] = Math.max(this.worths[slot], worth);
         this.mark(slot, this.present[slot] | maskOf(from, to));
         writes.push(this.disk.write(marginBytes + slot * lineBytes + from, copy.subarray(done, done + to - from)));
         return true;
@@ -174,24 +202,41 @@ export class FlashCache {
     return undefined;
   }
 
-  private worth(line: number): number {
-    const link = this.chain.link(linkNumberOf((line * lineBytes) as Address));
-    return link ? worthOf(link === this.chain.head, link.asleep) : -1;
+  private eachPresent(
+    address: Address,
+    bytes: number,
+    visit: (slot: number, from: number, to: number, done: number) => void,
+  ): boolean {
+    return (
+      !this.broken &&
+      eachLine(address, bytes, (line, from, to, done) => {
+        const slot = this.find(line);
+        if (slot === undefined || (this.present[slot] & maskOf(from, to)) !== maskOf(from, to)) return false;
+        visit(slot, from, to, done);
+        return true;
+      })
+    );
   }
 
-  /** Takes the least recently used of the least valuable ways, unless all are worth more than the new line. */
-  private admit(line: number): number | undefined {
+  private rankOf(slot: number): number {
+    const { chain } = this;
+    const link = chain.link(linkNumberOf((this.lineOf[slot] * lineBytes) as Address));
+    return this.present[slot] === 0 || !link ? -1 : this.worths[slot] * placeRanks + placeRankOf(link, chain.head);
+  }
+
+  /** Takes the least recently used of the least valuable ways, if that gives way. So a scan takes one way of a set. */
+  private admit(line: number, worth: Worth): number | undefined {
     let victim: number | undefined;
-    // A body disk that is being read is awake, but the point of keeping its data is to let it sleep.
-    let least = Math.max(this.worth(line), worthOf(false, true));
+    let least = (worth === Worth.unread ? Worth.read : Worth.pinned) * placeRanks;
     for (let slot = this.firstWay(line), end = slot + ways; slot < end; slot++) {
-      const worth = this.present[slot] === 0 ? -1 : this.worth(this.lineOf[slot]);
-      const older = victim === undefined || this.lastUse[slot] < this.lastUse[victim];
-      if (worth < least || (worth === least && older)) [victim, least] = [slot, worth];
+      const rank = this.rankOf(slot);
+      const older = victim !== undefined && this.lastUse[slot] < this.lastUse[victim];
+      if (rank < least || (rank === least && older)) [victim, least] = [slot, rank];
     }
     if (victim === undefined) return undefined;
     this.mark(victim, 0);
     this.lineOf[victim] = line;
+    this.worths[victim] = worth;
     this.lastUse[victim] = ++this.uses;
     return victim;
   }

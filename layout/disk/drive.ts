@@ -21,6 +21,9 @@ const suspectAfterReads = 32;
 /** Long enough to rank disks that are read only a few times an hour. */
 const accessHalfLifeMs = 3_600_000;
 
+/** `ahead` only wakes it, and `foreign` is another program's. */
+export type DriveUse = 'read' | 'write' | 'ahead' | 'foreign';
+
 export class Drive {
   asleep = false;
   /** Woken, but it has not answered yet. */
@@ -40,6 +43,7 @@ export class Drive {
   smart: SmartReport | undefined;
   /** Hears what each probe finds, and of the first good read after a probe has failed. */
   onAnswer: (hasAnswered: boolean) => void = () => {};
+  onWake: (use: DriveUse) => void = () => {};
   /** Also set by recovery: what an earlier mount wrote may still be in the drive's cache. */
   unflushed = false;
   /** The disk with a deadline on each call. */
@@ -141,6 +145,7 @@ export class Drive {
 
   /** Settles once it is turning, or has failed to. */
   wake(buffers: BufferPool): Promise<boolean> {
+    this.noteUse('ahead');
     return buffers.lend(blockBytes, (block) => succeeds(this.read(0, block, 'caller')));
   }
 
@@ -150,7 +155,7 @@ export class Drive {
       priority,
       false,
       () => {
-        this.noteUse(null);
+        this.noteUse('write');
         this.writtenBytes += from.length;
         this.unflushed = true;
         const written = this.watched.write(offset, from);
@@ -187,7 +192,7 @@ export class Drive {
 
   /** Something else has used the drive that the disk lies on. */
   usedByOthers(): void {
-    this.noteUse(null);
+    this.noteUse('foreign');
     this.spinningUp = false;
   }
 
@@ -210,7 +215,7 @@ export class Drive {
     const range = { start: offset, end: offset + into.length };
     if (!isProbe && this.badPlaces.refuses(range, priority === 'job'))
       throw new DozeError('EIO', `cannot read ${this.disk.path} at byte ${offset}: it has failed there before`);
-    this.noteUse(cause);
+    this.noteUse('read', cause);
     this.readBytes += into.length;
     const beganMs = this.clock.now();
     // Calls run in order, so the wait for earlier ones does not count. Nor does a spin-up.
@@ -244,12 +249,12 @@ export class Drive {
   }
 
   private startFlush(): Promise<void> {
-    this.noteUse(null);
+    this.noteUse('write');
     this.unflushed = false;
     return (this.lastFlush = this.watched.flush());
   }
 
-  private noteUse(cause: number | null): void {
+  private noteUse(use: DriveUse, cause: number | null = null): void {
     const now = this.clock.now();
     this.decayedUses = this.heat + 1;
     this.lastUseMs = now;
@@ -261,6 +266,7 @@ export class Drive {
     this.spinUps++;
     this.lastWakeMs = now;
     this.lastWakeCause = cause;
+    this.onWake(use);
   }
 
   private run(priority: Priority, isRead: boolean, io: () => Promise<void>, changed?: Range): Promise<void> {

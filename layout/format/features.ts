@@ -14,6 +14,8 @@ export const Feature = {
   pagedMap: { read: 4, write: 0 },
   /** The index may have snapshots, volumes, clones and quotas. */
   snapshots: { read: 8, write: 0 },
+  /** The pool has had a landing device, and the index may list pinned files. */
+  landing: { read: 16, write: 0 },
 } as const;
 
 export const unionOf = (all: readonly Features[]): Features =>

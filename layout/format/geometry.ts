@@ -19,6 +19,8 @@ export const advance = (address: Address, bytes: number): Address => (address + 
 const KiB = 1024;
 const MiB = 1024 * KiB;
 export const minDiskBytes = 16 * MiB;
+/** The directory of a cache this large takes 60 MiB of memory. */
+export const maxFlashCacheBytes = 256 * 1024 * MiB;
 /** Kept at each end of a disk for its label. It also covers the places where other formats have their signatures. */
 export const labelRegionBytes = 128 * KiB;
 export const anchorSlotBytes = 128 * KiB;

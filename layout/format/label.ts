@@ -29,9 +29,14 @@ export interface PoolIdentity {
   readonly features: Features;
 }
 
-/** Only a data link holds files. A meta device holds the spare index, and a parity disk protects the data links. */
-export const roles = ['data', 'meta', 'parity'] as const;
+/**
+ * A meta device holds the spare index, and a parity disk protects the data links. A landing link is flash that stays the
+ * head, and holds files until they move to a data link.
+ */
+export const roles = ['data', 'meta', 'parity', 'landing'] as const;
 export type Role = (typeof roles)[number];
+
+export const holdsFiles = ({ role }: { role: Role }): boolean => role === 'data' || role === 'landing';
 
 export interface LinkIdentity {
   readonly number: number;

@@ -68,7 +68,11 @@ export class DiskJobs {
 
   add(disks: Disk[], role: Role, listener?: Progress): Promise<void> {
     return this.jobs.run('adding a disk', listener, (job) =>
-      role === 'data' ? this.links.add(disks) : this.helpers.add(disks, role, job),
+      role === 'data'
+        ? this.links.add(disks)
+        : role === 'landing'
+          ? this.links.addLanding(disks)
+          : this.helpers.add(disks, role, job),
     );
   }
 

@@ -9,7 +9,6 @@ import { unreported, type Job } from '../base/job.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { Feature } from '../format/features.js';
-import type { Role } from '../format/label.js';
 import { maxParityDisks } from '../members/margin.js';
 import { parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
 import { DiskGone } from '../parity/interrupted.js';
@@ -19,7 +18,7 @@ import type { Link } from '../pool/link.js';
 import type { LinkChanges } from './link-changes.js';
 import type { ParityJobs } from './parity-jobs.js';
 
-type HelperRole = Exclude<Role, 'data'>;
+type HelperRole = 'meta' | 'parity';
 
 export class HelperChanges {
   private readonly chain: Chain;

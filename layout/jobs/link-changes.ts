@@ -1,6 +1,6 @@
 // Adds, removes and resizes links while the pool is in use. Each change takes effect in one checkpoint, so a crash
 // leaves the old pool or the new.
-import { labelLinks, planLinks, preparing, wipeRecords } from '../array/new-links.js';
+import { labelLinks, planLanding, planLinks, preparing, wipeRecords } from '../array/new-links.js';
 import { refuseAliases, release } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
 import { DozeError } from '../base/errors.js';
@@ -8,13 +8,16 @@ import type { Job } from '../base/job.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { allDone } from '../disk/drive.js';
+import { Feature } from '../format/features.js';
 import { minDiskBytes } from '../format/geometry.js';
 import { parityCovers } from '../members/margin.js';
+import { pathOf } from '../members/roster.js';
 import { maxDiskBytesUnder } from '../parity/fit.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { Link } from '../pool/link.js';
 import type { ParityJobs } from './parity-jobs.js';
+import { landingIsLost } from './vacancy.js';
 
 export class LinkChanges {
   constructor(
@@ -24,7 +27,7 @@ export class LinkChanges {
     private readonly parity: ParityJobs,
   ) {}
 
-  /** Data links take the shape of the head, with mirrors if every link has them. */
+  /** Data links take the shape of the others, with mirrors if every link has them. */
   async add(disks: Disk[]): Promise<void> {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
@@ -39,6 +42,27 @@ export class LinkChanges {
     };
     await this.tenant.rearrange(rearrange);
     if (waits) await this.tenant.rearrange(() => chain.setLeaving([]));
+  }
+
+  async addLanding(disks: Disk[]): Promise<void> {
+    const { chain } = this.lifecycle;
+    this.lifecycle.throwIfStopping();
+    const present = chain.links.find(({ role }) => role === 'landing');
+    if (present && !present.whole) throw landingIsLost();
+    if (present) {
+      const [disk] = present.columns[0].trusted.map(pathOf);
+      const advice =
+        present.columns[0].copies > 1
+          ? 'dozefs disk replace puts another in the place of one'
+          : `dozefs disk attach MOUNTPOINT ${disk} NEW gives it a mirror`;
+      throw new Refusal('wrong-shape', [], `The pool lands its writes on ${present.name} already; ${advice}`);
+    }
+    const link = planLanding(chain, disks);
+    await refuseAliases(chain, disks);
+    await labelLinks([link], chain);
+    await chain.enable(Feature.landing);
+    await this.tenant.rearrange(() => chain.setLinks([...chain.links, link]));
+    await this.tenant.settleHead();
   }
 
   /** `requireSafe` may throw, up to the moment from which they are gone. */
@@ -99,13 +123,7 @@ export class LinkChanges {
         `${large.path} is larger than a parity disk. Put it in that one's place with dozefs disk replace, and add the old one`,
       );
     }
-    return planLinks(
-      chain,
-      disks,
-      { stripe: chain.head.geometry.columns, mirror },
-      'data',
-      maxDiskBytesUnder(parityLinks),
-    );
+    return planLinks(chain, disks, { stripe: chain.stripe, mirror }, 'data', maxDiskBytesUnder(parityLinks));
   }
 
   /** Makes every data link fit under a parity disk that is about to join. */
@@ -125,7 +143,7 @@ export class LinkChanges {
 
   /** Those that have all their disks. */
   async growWhole(links: readonly Link[]): Promise<void> {
-    for (const link of links) if (link.hasAllMembers) await this.grow(link);
+    for (const link of links) if (link.hasAllMembers && link.role !== 'landing') await this.grow(link);
   }
 
   /** Uses as much of each disk as the link's smallest has now. Returns the bytes of segments that it gained. */
@@ -135,8 +153,8 @@ export class LinkChanges {
     requireAllMembers(link);
     for (const { drive } of link.members) await drive.disk.remeasure?.();
     const old = link.geometry;
-    if (link.role === 'parity')
-      throw new Refusal('wrong-shape', [], 'To use more of a parity disk, remove it and add it again');
+    if (link.role === 'parity' || link.role === 'landing')
+      throw new Refusal('wrong-shape', [], `To use more of a ${link.role} disk, remove it and add it again`);
     const geometry = old.resizedTo(
       Math.min(
         maxDiskBytesUnder(link.role === 'data' ? chain.parityLinks : []),

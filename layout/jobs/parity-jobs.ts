@@ -154,8 +154,9 @@ export class ParityJobs {
   private async tidy(): Promise<void> {
     const { chain, lifecycle, protection } = this;
     const links = chain.dataLinks.filter((link) => !link.asleep);
+    const needed = [chain.head, ...chain.parityLinks, ...links];
     const proceed = (): boolean =>
-      lifecycle.activity.idle && !chain.lacksDataDisk && ![chain.head, ...links].some(({ asleep }) => asleep);
+      lifecycle.activity.idle && !chain.lacksDataDisk && !needed.some(({ asleep }) => asleep);
     const columns = links.flatMap((link) => link.columns).filter((column) => hasDead(protection, column));
     if (columns.length > 0 && proceed())
       await this.jobs.runIfFree('tidying parity', (job) => this.dropDead(columns, job, { proceed }));

@@ -19,6 +19,7 @@ import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { Drive } from '../disk/drive.js';
 import { readLabel, writeLabel } from '../format/label-regions.js';
+import { holdsFiles } from '../format/label.js';
 import { isEmptyBacklog } from '../format/seat.js';
 import { absentText } from '../format/sighting.js';
 import { falseStandIn, leftAt } from '../members/margin.js';
@@ -33,7 +34,7 @@ import { leastStepBytes, together, type Work } from './convoy.js';
 import type { HelperChanges } from './helper-changes.js';
 import type { LinkChanges } from './link-changes.js';
 import type { ParityJobs } from './parity-jobs.js';
-import { canBeRead, findVacancy, nothingToCopy, type Vacancy } from './vacancy.js';
+import { canBeRead, findVacancy, landingIsLost, nothingToCopy, type Vacancy } from './vacancy.js';
 
 export interface ReplaceOptions {
   /** Let the old disk go although some of its data could not be saved. */
@@ -68,7 +69,7 @@ const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefin
 /** A mount goes on with it unasked. Only the user lets an old disk go once its successor is trusted. */
 export const isResumed = (post: Post): boolean =>
   isStale(post.member) ||
-  (post.link.role === 'data' &&
+  (holdsFiles(post.link) &&
     isTrusted(post.member) &&
     post.member.seat.readBack !== undefined &&
     post.column.members.length <= post.column.copies);
@@ -101,10 +102,10 @@ export class Replacer {
     // A large disk can stand in for any, so it chooses last.
     for (const it of incoming.toSorted((a, b) => sizeOf(a) - sizeOf(b)))
       handovers.push(await this.seat(old, it, job, options));
-    const ofData = handovers.filter(({ heir }) => heir.link.role === 'data');
+    const ofData = handovers.filter(({ heir }) => holdsFiles(heir.link));
     await this.takeOverTogether(ofData, job, options);
     await this.links.growWhole(ofData.map(({ heir }) => heir.link));
-    for (const { heir } of handovers) if (heir.link.role !== 'data') await this.helpers.finish(heir.link, job, options);
+    for (const { heir } of handovers) if (!holdsFiles(heir.link)) await this.helpers.finish(heir.link, job, options);
   }
 
   /** What is rebuilt from parity needs every other disk, and so does parity that is built meanwhile. */
@@ -135,7 +136,7 @@ export class Replacer {
       await refuseAliases(chain, [incoming]);
       let heir = await this.rejoin(incoming, named, options);
       const vacancy = heir ?? named ?? findVacancy(chain, incoming);
-      if (!heir && vacancy.link.role !== 'data') {
+      if (!heir && !holdsFiles(vacancy.link)) {
         const link = await this.helpers.beginReplacing(vacancy.link, incoming, job);
         return { heir: { link, column: link.columns[0], member: link.members[0] } };
       }
@@ -165,8 +166,8 @@ export class Replacer {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     const { link, column } = postOf(chain, path);
-    if (link.role !== 'data') throw new Refusal('wrong-shape', [], `${path} holds only copies, so it takes no mirror`);
-    if (chain.parityLinks.length > 0) throw parityOrMirrors();
+    if (!holdsFiles(link)) throw new Refusal('wrong-shape', [], `${path} holds only copies, so it takes no mirror`);
+    if (link.role === 'data' && chain.parityLinks.length > 0) throw parityOrMirrors();
     if (column.members.length > 1) throw new Refusal('wrong-shape', [], `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
     const heir =
@@ -322,7 +323,7 @@ export class Replacer {
     const { tenant } = this;
     const { chain } = this.lifecycle;
 
-    if (!canBeRead(column)) throw nothingToCopy();
+    if (!canBeRead(column)) throw link.role === 'landing' ? landingIsLost() : nothingToCopy();
     await requireSource({ link, column }, chain);
     if (disk.sizeBytes < link.geometry.diskBytes) await this.links.shrinkToFit(link, disk, job);
     const member = newMember(chain, link.anchored, link.columns.indexOf(column), disk);

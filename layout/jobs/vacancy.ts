@@ -2,6 +2,7 @@
 import type { Post } from '../array/posts.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
+import { holdsFiles } from '../format/label.js';
 import type { Member } from '../members/roster.js';
 import { hasFailed } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
@@ -14,6 +15,13 @@ export const nothingToCopy = (): Refusal =>
     'nothing-to-copy',
     [remedy.reconnect, remedy.removeMissing],
     'That disk has no partner to copy from. Add the new one with dozefs disk add, then run dozefs disk remove MOUNTPOINT missing',
+  );
+
+export const landingIsLost = (): Refusal =>
+  new Refusal(
+    'nothing-to-copy',
+    [remedy.reconnect, remedy.removeMissing],
+    'The landing device is lost. Run dozefs disk remove MOUNTPOINT missing, and then dozefs disk add --landing MOUNTPOINT NEW',
   );
 
 export const canBeRead = (column: Column): boolean => column.sources.length > 0 || column.isStoodIn;
@@ -30,7 +38,7 @@ const vacanciesOf = (chain: Chain): Vacancy[] =>
 /** A data disk that can be rebuilt on it comes first, as that restores protection. Otherwise the nearest in size. */
 export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
   const fits = ({ link }: Vacancy): boolean => sizeBytes >= link.geometry.diskBytes;
-  const canBeFilled = (it: Vacancy): boolean => it.link.role !== 'data' || canBeRead(it.column);
+  const canBeFilled = (it: Vacancy): boolean => !holdsFiles(it.link) || canBeRead(it.column);
   const rankOf = (it: Vacancy): number => {
     if (it.link.role === 'parity') return fits(it) && chain.dataLinks.every(({ whole }) => whole) ? 1 : 2;
     return it.link.role === 'data' && fits(it) && canBeFilled(it) ? 0 : 1;
@@ -40,6 +48,7 @@ export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
     .sort((a, b) => rankOf(a) - rankOf(b) || distanceOf(a) - distanceOf(b) || +canBeFilled(b) - +canBeFilled(a))
     .at(0);
   if (best && canBeFilled(best)) return best;
+  if (best?.link.role === 'landing') throw landingIsLost();
   if (chain.links.some((link) => !link.whole && !chain.heirOf(link)?.whole)) throw nothingToCopy();
   const disk = chain.links.flatMap((link) => (link.whole ? [] : chain.heirOf(link)!.name)).at(0);
   if (disk)

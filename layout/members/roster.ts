@@ -6,7 +6,7 @@ import { asFault, assert } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
-import { allDone, type Drive } from '../disk/drive.js';
+import { allDone, DriveUse, type Drive } from '../disk/drive.js';
 import { withFlaw, type Flaw } from '../format/flaws.js';
 import { endRegionOf, writeLabel } from '../format/label-regions.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
@@ -40,6 +40,7 @@ export interface RosterPool {
   noteMove(owed: readonly Owed[]): void;
   /** `list` is the file that was being read. */
   noteFault(member: Member, kind: FaultKind, list?: number): void;
+  noteWake(member: Member, use: DriveUse): void;
   /** A write or flush failed with no good copy left. */
   fail(error: Refusal, member: Member): void;
   unawaited(work: Promise<unknown>): void;
@@ -305,6 +306,7 @@ export class Roster {
   private listenTo(member: Member): Member {
     edit(member.seat).lastSeen = sightingOf(member.drive.disk);
     member.drive.onAnswer = (hasAnswered) => void this.send(member, hasAnswered ? 'answers' : 'falls silent');
+    member.drive.onWake = (use) => this.surroundings.noteWake(member, use);
     return member;
   }
 

@@ -74,7 +74,7 @@ export class ParityDisk implements BatchSource, GroupsOwner, Holding {
   }
 
   factorOf(key: number): number {
-    return factorOf(this.map.row, key, this.chain.head.columns.length);
+    return factorOf(this.map.row, key, this.chain.stripe);
   }
 
   deadOf(key: number): Spans {
@@ -83,14 +83,14 @@ export class ParityDisk implements BatchSource, GroupsOwner, Holding {
 
   /** Enough that the units of a stripe join together. */
   private get batchBytes(): number {
-    return Math.min(maxBatchBytes, Math.max(batchBytes, this.map.plan.unitBytes * this.chain.head.columns.length));
+    return Math.min(maxBatchBytes, Math.max(batchBytes, this.map.plan.unitBytes * this.chain.stripe));
   }
 
   /** New groups need no old parity read, and so no seek that a large batch would have to make up for. */
   private get isDue(): boolean {
     const { unitBytes } = this.map.plan;
     const isNew = !this.map.slotOf[this.latestGroup];
-    const leastBytes = isNew ? Math.max(newBatchBytes, unitBytes) * this.chain.head.columns.length : Infinity;
+    const leastBytes = isNew ? Math.max(newBatchBytes, unitBytes) * this.chain.stripe : Infinity;
     return this.pending.bytes > Math.min(leastBytes, this.batchBytes) + unitBytes;
   }
 

@@ -115,7 +115,12 @@ export class Parity {
     chain.parity.makeVoid(link.number, pool.generation, hasFeature(chain.pool.features, Feature.secondParity));
     chain.debts.settle('parity', link.number);
     pool.solver.disturb({ start: 0, end: Infinity });
-    const told = [...chain.heads, ...chain.parityLinks.filter((other) => other !== link)];
+    // Parity does not stand in for a landing link, so it must not pass for whole when that is lost.
+    const told = [
+      ...chain.heads,
+      ...(chain.landing ? chain.dataLinks : []),
+      ...chain.parityLinks.filter((other) => other !== link),
+    ];
     return (this.voiding = allDone(told.map((it) => it.writeLabels())));
   }
 

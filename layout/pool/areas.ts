@@ -106,6 +106,11 @@ export class Areas {
     return 2 * sound.length >= this.logs.length && sound.length > 1 ? sound : this.logs;
   }
 
+  /** Of files. */
+  get dataBytes(): number {
+    return this.liveBytes - this.indexBytes - this.spareBytes;
+  }
+
   get freeBytes(): number {
     return this.freeSegments * this.geometry.segmentBytes;
   }

@@ -6,7 +6,7 @@ import type { Host } from '../base/host.js';
 import { malformed } from '../base/packing.js';
 import { failureOf, type Refusal } from '../base/problem.js';
 import { BufferPool } from '../disk/buffer-pool.js';
-import { allDone, type Priority } from '../disk/drive.js';
+import { allDone, DriveUse, type Priority } from '../disk/drive.js';
 import { unionOf, type Features } from '../format/features.js';
 import type { Flaw } from '../format/flaws.js';
 import { linkNumberOf, maxDisks, offsetOf, type Address } from '../format/geometry.js';
@@ -55,6 +55,7 @@ export class Chain implements Surroundings {
   readonly flawed = new Announcement();
   /** Only the first of each kind on each disk, in this mount. */
   readonly faulted = new Announcement<[path: string, kind: FaultKind, list: number | undefined]>();
+  readonly woke = new Announcement<[member: Member, use: DriveUse]>();
   readonly failed = new Announcement<[failure: Refusal]>();
 
   private readonly faultsSeen = new WeakMap<Member, Set<FaultKind>>();
@@ -83,11 +84,32 @@ export class Chain implements Surroundings {
     return this.links.filter(({ role }) => role === 'data');
   }
 
+  /** The head, if that is a landing link. */
+  get landing(): Link | undefined {
+    return this.head.role === 'landing' ? this.head : undefined;
+  }
+
+  /** The columns of each data link. */
+  get stripe(): number {
+    return this.links.find(({ role }) => role === 'data')!.columns.length;
+  }
+
+  /** The disks that every commit goes to. */
+  get commitLinks(): Link[] {
+    return this.landing ? [this.head] : [this.head, ...this.parityLinks];
+  }
+
+  get commitWouldWake(): boolean {
+    return this.commitLinks.some(({ members }) => members.some((it) => it.drive.asleep && !hasFailed(it)));
+  }
+
   /** Records and anchors lie on the head, and all else that is written has its source until it is flushed. */
   canDoWithout(column: Roster): boolean {
     const link = this.links.find(({ columns }) => columns.some((it) => it === column));
-    if (this.covers((it) => it === column)) return link !== undefined;
+    if (link?.role !== 'landing' && this.covers((it) => it === column)) return link !== undefined;
     if (link?.role === 'parity' && this.lacksDataDisk && this.parity.stateOf(link.number) === 'current') return false;
+    // Without one, the pool would have no room even to delete.
+    if (link?.role === 'data' && !this.dataLinks.some((it) => it !== link && it.whole)) return false;
     const isNeeded = (it: Column): boolean => it === column || it.isLost;
     return link !== undefined && !this.heads.some(({ columns }) => columns.some(isNeeded));
   }
@@ -107,7 +129,8 @@ export class Chain implements Surroundings {
     const isWorking = ({ state, drive }: Member): boolean => state === 'current' && drive.whyGone === undefined;
     const counts = this.dataColumns.map(({ members }) => members.filter(isWorking).length);
     const rows = this.parity.completeRows((number) => this.link(number)?.members.some(isWorking) === true);
-    return Math.max(0, Math.min(...counts) - 1, marginOf(rows, counts.filter((count) => count === 0).length));
+    const ofDisks = Math.max(Math.min(...counts) - 1, marginOf(rows, counts.filter((count) => count === 0).length));
+    return Math.max(0, Math.min(ofDisks, (this.landing?.members.filter(isWorking).length ?? Infinity) - 1));
   }
 
   peersOf(column: Column | undefined): Column[] {
@@ -169,6 +192,10 @@ export class Chain implements Surroundings {
     this.faultsSeen.set(member, seen.add(kind));
     countFault(member, kind);
     if (isFirst) this.faulted.make(pathOf(member), kind, list);
+  }
+
+  noteWake(member: Member, use: DriveUse): void {
+    this.woke.make(member, use);
   }
 
   noteFlaw(member: Member, flaw: Flaw): void {

@@ -7,7 +7,7 @@ import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
 import { allDone, succeeds, type Priority } from '../disk/drive.js';
 import { coversRange } from '../format/flaws.js';
 import { addressOf, labelRegionBytes, type Address, type Geometry } from '../format/geometry.js';
-import type { LinkIdentity, Role } from '../format/label.js';
+import { holdsFiles, type LinkIdentity, type Role } from '../format/label.js';
 import type { LinkShape } from '../format/membership.js';
 import { regionOf } from '../format/seat.js';
 import { absentText } from '../format/sighting.js';
@@ -26,6 +26,8 @@ export interface ReadIntent {
   readonly priority: Priority;
   /** Reported as the reason, should the read wake a disk. */
   readonly cause?: number;
+  /** It is part of a long run, such as a film, which is not worth a place on flash. */
+  readonly isStream?: boolean;
   /** Which member of a mirror to read. Unset: the most convenient. */
   readonly side?: Side;
   /** Bytes that do not verify may be a torn write or a guess, and are not held against the disk. */
@@ -90,6 +92,10 @@ export class Link implements LinkIdentity {
 
   get takesData(): boolean {
     return this.addsSpace && !this.isSilent;
+  }
+
+  get mayLead(): boolean {
+    return holdsFiles(this) && this.isUsable && !this.isSilent;
   }
 
   /** Any other link gets new data only when these have no room. */
@@ -218,7 +224,7 @@ export class Link implements LinkIdentity {
 
   /** A parity disk or meta device that is to take the place of another. */
   get isOnTrial(): boolean {
-    return this.role !== 'data' && this.columns[0].seats.some(({ replaces }) => replaces !== 0);
+    return !holdsFiles(this) && this.columns[0].seats.some(({ replaces }) => replaces !== 0);
   }
 
   /** Some read would have to wait for a spin-up. */

@@ -1,6 +1,7 @@
 // Sends idle disks to standby. A disk counts as asleep only once the command has succeeded with no I/O beside it.
+import { Post, postsOf } from '../array/posts.js';
 import { messageOf } from '../base/errors.js';
-import { dayMs, type Timer } from '../base/host.js';
+import { dayMs, sleep, type Timer } from '../base/host.js';
 import { succeeds, type Drive } from '../disk/drive.js';
 import type { PowerOptions } from '../format/options.js';
 import type { Member } from '../members/roster.js';
@@ -19,6 +20,9 @@ const shortNapIdles = 2;
 const retryEveryMs = 600_000;
 /** Drives also wake unseen, so the command is repeated. That may cost a spin-up, and gets this share of the budget. */
 const repeatBudgetShare = 0.25;
+
+/** For `stopAll`. A disk that is in use would only start again, and the head needs a while to settle. */
+const onDemand = { idleMs: 1000, patienceMs: 20_000, lookEveryMs: 250 };
 
 interface History {
   wakeTimesMs: number[];
@@ -39,6 +43,7 @@ export class PowerManager {
   private readonly histories = new WeakMap<Drive, History>();
   private readonly warned = new Set<string>();
   private timer: Timer | undefined;
+  private isStopped = false;
 
   constructor(
     private readonly chain: Chain,
@@ -48,7 +53,7 @@ export class PowerManager {
 
   /** Call it again when the options have changed. */
   start(): void {
-    this.stop();
+    this.timer?.cancel();
     if (this.options.idleSeconds === 0 && this.options.headIdleSeconds === 0) return;
     this.timer = this.chain.host.clock.after(checkEveryMs, () => {
       this.check();
@@ -57,7 +62,29 @@ export class PowerManager {
   }
 
   stop(): void {
+    this.isStopped = true;
     this.timer?.cancel();
+  }
+
+  /** Whatever the options and the budget say. Settles once all have stopped, or the rest have had their time. */
+  async stopAll(): Promise<void> {
+    const { clock } = this.chain.host;
+    const beganMs = clock.now();
+    const isLeft = ({ drive }: Member): boolean => {
+      const { commandAtMs, commanding, error } = this.historyOf(drive);
+      return commanding || !(drive.asleep || (error !== null && commandAtMs >= beganMs));
+    };
+    while (!this.isStopped && clock.now() - beganMs < onDemand.patienceMs) {
+      const left = this.disks.filter(({ member }) => isLeft(member));
+      if (left.length === 0) return;
+      this.send(
+        left.filter(({ link, member: { drive } }) => {
+          const isUnused = !drive.busy && clock.now() - drive.lastUseMs >= onDemand.idleMs;
+          return isUnused && !this.historyOf(drive).commanding && this.isReady(link);
+        }),
+      );
+      await sleep(clock, onDemand.lookEveryMs);
+    }
   }
 
   errorOf(drive: Drive): string | null {
@@ -68,14 +95,16 @@ export class PowerManager {
     return drive.disk.kind === 'image' || !this.options.standby;
   }
 
+  /** Those that turn. */
+  private get disks(): Post[] {
+    return postsOf(this.chain).filter(
+      ({ link: { role }, member }) => role !== 'meta' && role !== 'landing' && !hasFailed(member),
+    );
+  }
+
   private check(): void {
     const now = this.chain.host.clock.now();
-    const disks: { link: Link; member: Member }[] = [];
-    for (const link of this.chain.links.filter(({ role }) => role !== 'meta')) {
-      for (const { members } of link.columns) {
-        for (const member of members) if (!hasFailed(member)) disks.push({ link, member });
-      }
-    }
+    const { disks } = this;
     for (const { member } of disks) this.noticeOthers(member.drive);
     const activities = disks.map(({ link, member }) => this.activityOf(link, member, now));
     const sleepers = new Set(chooseSleepers(activities, this.options));
@@ -89,7 +118,11 @@ export class PowerManager {
       const repeatDue = sinceMs >= dayMs / (repeatBudgetShare * spinUpsPerDay);
       return repeatDue && history.wakeTimesMs.length < spinUpsPerDay && !this.simulates(drive);
     });
-    const awake = disks.filter((disk) => !disk.member.drive.asleep && !due.includes(disk));
+    if (due.length > 0) this.send(due);
+  }
+
+  private send(due: Post[]): void {
+    const awake = this.disks.filter(({ member }) => !member.drive.asleep && !due.some((it) => it.member === member));
     for (const { link, member } of due) {
       void this.standBy(
         link,
@@ -99,10 +132,10 @@ export class PowerManager {
     }
   }
 
-  /** The parity disk is written whenever the head is, or in its place. */
+  /** The parity disk is written whenever a hard disk that is the head is, or in its place. */
   private isReady(link: Link): boolean {
     const { head } = this.chain;
-    if (link.role !== 'parity' || !link.whole) return this.maySleep(link);
+    if (link.role !== 'parity' || !link.whole || this.chain.landing) return this.maySleep(link);
     return head.isStoodIn ? this.maySleep(head) : head.asleep;
   }
 
@@ -126,7 +159,7 @@ export class PowerManager {
     while (history.wakeTimesMs[0] < now - dayMs) history.wakeTimesMs.shift();
     return {
       asleep: drive.asleep,
-      head: link === this.chain.head || link.role === 'parity',
+      head: this.chain.commitLinks.includes(link),
       needed: drive.busy,
       idleMs: now - drive.lastUseMs,
       heat: drive.heat,

@@ -124,9 +124,14 @@ test('with idle=0 nothing is saved and nothing waits', async (t) => {
   t.true(Math.abs(points[0].savedPercent) < 1e-6);
 });
 
-test("a home server's scans wake no disk of dozefs, and every disk of a union that has not cached them", async (t) => {
+test("a home server's scans wake no disk, and its mail keeps two turning unless it lands on flash", async (t) => {
   const day = makeHomeDay(1, 8 << 20);
-  const figures = await replayHomeDay({ ...day, events: day.events.filter(({ kind }) => kind === 'scan') });
-  const spinUps = figures.filter(({ metric }) => metric === 'spin-ups').map(({ value }) => value);
-  t.deepEqual(spinUps, [0, 0, 6 * 24]);
+  const events = day.events.filter(
+    (it) => it.kind === 'scan' || (it.kind === 'write' && it.file.path.startsWith('/mail')),
+  );
+  const figures = await replayHomeDay({ ...day, events });
+  const daysOfSpinning = figures
+    .filter(({ metric }) => metric === 'spinning')
+    .map(({ value }) => Math.round(value / 24));
+  t.deepEqual(daysOfSpinning, [0, 2, 0, 2, 0]);
 });

@@ -15,6 +15,7 @@ import { addLink, newDisk, reinserted, replacementBytes } from './new-disks.js';
 import type { Observer } from './observer.js';
 import { drawDiskBytes, type Scenario } from './scenario.js';
 import { membersOf, type Shelf } from './shelf.js';
+import { holdsFiles } from '../../layout/format/label.js';
 
 const maxDisks = 8;
 const cancelChance = 0.3;
@@ -34,6 +35,7 @@ export class Administrator {
     const { random } = this;
     const tasks = [this.clean, this.clean, this.scrub, this.add, this.remove, this.replace, this.replace, this.mend];
     tasks.push(this.addMeta, this.addParity, this.attach, this.detach, this.grow, this.abandon);
+    if (this.scenario.helpers.landing) tasks.push(this.clean, this.clean, this.renewLanding, this.sleep);
     for (let left = random.between(1, 4); left > 0 && !isDone(); left--) {
       await sleep(this.pool.host.clock, random.size(20_000));
       await this.observer.tolerate(() => this.perhapsCancelled(random.pick(tasks).call(this)));
@@ -84,6 +86,20 @@ export class Administrator {
     await this.admin.addDisks([newDisk(this.pool, 16 * MiB)], 'meta');
   }
 
+  /** Takes it out if there is one, and may add another. */
+  private async renewLanding(): Promise<void> {
+    const { pool, admin, random } = this;
+    const paths = admin.status().disks.flatMap(({ role, path }) => (role === 'landing' && path ? path : []));
+    if (paths.length > 0) await this.orRefused(['no-room'], () => admin.removeDisks(paths, ignoreProgress), paths[0]);
+    if (random.chance(0.3) || admin.status().links.some(({ role }) => role === 'landing')) return;
+    const disks = Array.from({ length: random.between(1, 2) }, () => newDisk(pool, drawDiskBytes(random)));
+    await admin.addDisks(disks, 'landing');
+  }
+
+  private async sleep(): Promise<void> {
+    if (!this.admin.status().job) await this.admin.sleep();
+  }
+
   private async addParity(): Promise<void> {
     const { pool, admin } = this;
     const { chain } = pool.journal.engine;
@@ -107,10 +123,10 @@ export class Administrator {
   private async attach(): Promise<void> {
     const { pool } = this;
     const single = postsOf(pool.journal.engine.chain).filter(
-      ({ link, column }) => link.role === 'data' && column.seats.length === 1,
+      ({ link, column }) => holdsFiles(link) && !column.guard && column.seats.length === 1,
     );
     const path = this.random.pick(single)?.member.drive.disk.path;
-    if (!path || pool.disks.length >= maxDisks + 2 || pool.journal.engine.chain.parityLinks.length > 0) return;
+    if (!path || pool.disks.length >= maxDisks + 2) return;
     const bytes = this.nearly(replacementBytes(pool));
     await this.orRefused(['no-room'], () => this.admin.attachDisk(path, newDisk(pool, bytes), ignoreProgress), path);
   }
@@ -133,7 +149,7 @@ export class Administrator {
       .catch((error) => (error.code === 'ECANCELED' ? undefined : Promise.reject(error)))
       .finally(() => timer.cancel());
     const heir = postsOf(chain).find(({ link, member }) =>
-      link.role === 'data' ? member.seat.replaces !== 0 && !isTrusted(member) : chain.predecessorOf(link),
+      holdsFiles(link) ? member.seat.replaces !== 0 && !isTrusted(member) : chain.predecessorOf(link),
     );
     if (!heir || admin.status().job) return;
     const { path } = heir.member.drive.disk;
@@ -142,7 +158,9 @@ export class Administrator {
   }
 
   private async grow(): Promise<void> {
-    const { members } = this.random.pick(this.pool.journal.engine.chain.links.filter(({ role }) => role !== 'parity'));
+    const { members } = this.random.pick(
+      this.pool.journal.engine.chain.links.filter(({ role }) => role === 'data' || role === 'meta'),
+    );
     const bytes = this.random.size(8) * MiB;
     for (const { drive } of members) (drive.disk as SimulatedDisk).sizeBytes += bytes;
     const path = members.at(0)?.drive.disk.path;
@@ -158,7 +176,7 @@ export class Administrator {
   private async remove(): Promise<void> {
     const { links, disks } = this.admin.status();
     const { path, role } = this.random.pick(disks);
-    const isHelper = (it: string) => it === 'meta' || it === 'parity';
+    const isHelper = (it: string) => it === 'meta' || it === 'parity' || it === 'landing';
     const isNeeded = role === 'parity' && this.scenario.trouble === 'member';
     // The other links may well be too small.
     if ((isHelper(role) || links.filter((it) => !isHelper(it.role)).length > 1) && path !== '' && !isNeeded)

@@ -56,7 +56,10 @@ export async function checkAftermath(pool: SimulatedPool, random: Random): Promi
 async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void> {
   const { chain, stuck } = pool.journal.engine;
   const overwrite = async (): Promise<unknown> => {
-    const large = chain.head.members.length === 1 && chain.parityLinks.length === 0 && random.chance(largeDiskChance);
+    const large =
+      chain.dataLinks.every(({ members }) => members.length === 1) &&
+      chain.parityLinks.length === 0 &&
+      random.chance(largeDiskChance);
     if (large) await pool.journal.admin.addDisks([newDisk(pool, largeDiskBytes)]);
     const dataBytes = random.pick(large ? [64] : [8, 16, 32]) * KiB;
     return ordeals.overwriteFull(pool, random, { dataBytes, xattrBytes: dataBytes / 3, writes: large ? 4000 : 1000 });
@@ -100,7 +103,7 @@ export function checkRest(pool: SimulatedPool): Promise<void> {
     chain.links
       .filter(
         (link) =>
-          link.role === 'data' &&
+          (link.role === 'data' || (link.role === 'parity' && chain.landing)) &&
           link !== chain.head &&
           !(link.areas.indexBytes > 0 && headIsCrowded(pool.journal.engine)),
       )

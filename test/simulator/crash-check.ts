@@ -124,6 +124,7 @@ export class CrashCheck {
     await checkSnapshots(run.album, copy, read);
     if (losesLink && usesOldDisk) run.tally.allow('a loss that only a scrub can list');
     else if (losesLink) await checkLossIsListed(copy, found, triedLive);
+    await this.checkWhole(copy);
     if (!mayLose && !mishap?.spoils) await this.checkParity(copy);
     if (mishap) checkBystander(mishap, copy.disks);
     checkHealth(copy, excuses);
@@ -149,6 +150,14 @@ export class CrashCheck {
     const older = rewinds ? history.objectionEver(found) : history.objectionSince(spareGeneration, found);
     assert(!older, `the pool has gone back to no state that it may: ${older}\n${objection}`);
     tally.allow(rewinds ? 'a pool that went back to an old disk' : 'a pool that went back to its spare index');
+  }
+
+  private async checkWhole(copy: SimulatedPool): Promise<void> {
+    const { losesOnlyLanding, spareGeneration, usesOldDisk } = this.mishap?.cost ?? {};
+    if (!losesOnlyLanding || usesOldDisk) return;
+    const isWhole = this.run.history.whole.has(spareGeneration);
+    this.run.tally.note('mishap', `the loss of the landing link, with a ${isWhole ? 'whole' : 'partial'} spare`);
+    if (isWhole) assert.deepEqual(await copy.journal.admin.damaged(rootId, Infinity), [], 'the older state is whole');
   }
 
   private async checkParity(copy: SimulatedPool): Promise<void> {

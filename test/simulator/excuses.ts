@@ -1,6 +1,7 @@
 // Decides whether an error is explained by what the simulated disks have really done. Nothing else excuses one.
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal } from '../../layout/base/problem.js';
+import { holdsFiles } from '../../layout/format/label.js';
 import { isTrusted } from '../../layout/members/state.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { recordOf } from './fault-record.js';
@@ -68,9 +69,12 @@ export class Excuses {
   /** The pool does without a column, and the simulator knows why: it has taken or broken each of its disks. */
   private lacksDisk(): boolean {
     const { suspects } = recordOf(this.pool);
-    return this.pool.journal.engine.chain.dataColumns.some(
-      ({ isLost, members }) =>
-        isLost && suspects.size > 0 && members.every(({ drive }) => suspects.has(drive.disk.path)),
-    );
+    return this.pool.journal.engine.chain.links
+      .filter(holdsFiles)
+      .flatMap(({ columns }) => columns)
+      .some(
+        ({ isLost, members }) =>
+          isLost && suspects.size > 0 && members.every(({ drive }) => suspects.has(drive.disk.path)),
+      );
   }
 }

@@ -10,6 +10,8 @@ export interface Fault {
   readonly disk: SimulatedDisk;
   /** A `timeout` fails reads and writes alike, for as long as it lasts. */
   readonly kind: 'read' | 'write' | 'timeout';
+  /** Of a read or a write. */
+  readonly offset?: number;
   readonly fromMs: number;
   readonly toMs: number;
 }
@@ -54,10 +56,11 @@ export class FaultRecord {
     };
     for (const call of ['read', 'write', 'flush'] as const) {
       const original = disk[call].bind(disk);
-      const failed = () => note({ kind: call === 'read' ? 'read' : 'write', fromMs: clock.now(), toMs: clock.now() });
+      const failed = (offset?: number) =>
+        note({ kind: call === 'read' ? 'read' : 'write', offset, fromMs: clock.now(), toMs: clock.now() });
       disk[call] = (offset?: number, data?: Buffer) => {
         const done = original(offset, data);
-        done.catch(failed);
+        done.catch(() => failed(offset));
         return done;
       };
     }

@@ -5,9 +5,11 @@ export interface Focus {
   readonly parity?: number;
   /** Every seed uses snapshots. */
   readonly snapshots?: boolean;
+  /** Every pool begins with a landing link. */
+  readonly landing?: boolean;
   /** Every crash is struck by a mishap that has this word in its name, if one can apply. */
   readonly mishap?: string;
 }
 
-export const replayCommand = (seed: number, { parity, mishap, snapshots }: Focus): string =>
-  `npm run simulate -- --seed ${seed} --seeds 1${' --parity'.repeat(parity ?? 0)}${snapshots ? ' --snapshots' : ''}${mishap ? ` --mishap '${mishap}'` : ''}`;
+export const replayCommand = (seed: number, { parity, mishap, snapshots, landing }: Focus): string =>
+  `npm run simulate -- --seed ${seed} --seeds 1${' --parity'.repeat(parity ?? 0)}${snapshots ? ' --snapshots' : ''}${landing ? ' --landing' : ''}${mishap ? ` --mishap '${mishap}'` : ''}`;

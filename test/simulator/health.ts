@@ -6,9 +6,16 @@ import type { Excuses } from './excuses.js';
 import { recordOf } from './fault-record.js';
 import { incidentsOn, throwProgrammingError } from './incidents.js';
 import { membersOf } from './shelf.js';
+import { labelRegionBytes } from '../../layout/format/geometry.js';
 
 /** A commit hears that its write has failed only once the flush behind it has ended. */
 const noticeMs = 3000;
+
+/** Only copies lie between the end of a landing link and the last label. */
+function isInCache(pool: SimulatedPool, disk: SimulatedDisk, offset: number): boolean {
+  const link = pool.journal.engine.chain.links.find(({ members }) => members.some(({ drive }) => drive.disk === disk));
+  return link?.role === 'landing' && offset >= link.geometry.diskBytes && offset < disk.sizeBytes - labelRegionBytes;
+}
 
 /** Invariants 14 and 15: `status` tells of a disk that has missed a write, and blames nothing for a mere crash. */
 export function checkStatus(pool: SimulatedPool): void {
@@ -20,7 +27,10 @@ export function checkStatus(pool: SimulatedPool): void {
   const members = membersOf(pool);
   const missed = record
     .between(-Infinity, pool.host.clock.now() - noticeMs)
-    .find(({ disk, kind }) => kind === 'write' && members.includes(disk) && !disk.isHung);
+    .find(
+      ({ disk, kind, offset }) =>
+        kind === 'write' && !isInCache(pool, disk, offset) && members.includes(disk) && !disk.isHung,
+    );
   assert(!missed, `the pool is not healthy after a failed write to ${missed?.disk.path}`);
 }
 

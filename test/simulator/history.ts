@@ -10,14 +10,21 @@ interface Checkpoint {
 
 export class History {
   private readonly checkpoints: Checkpoint[] = [];
+  /** The generations of those that had no file data on a landing link. */
+  readonly whole = new Set<number>();
 
   /** Follows a mount. The checkpoints of its recovery hold what `model` starts from. */
   follow(pool: SimulatedPool, model: Model): void {
-    const { index, anchors } = pool.journal.engine;
+    const { index, anchors, chain } = pool.journal.engine;
     const note = (generation: number) => this.checkpoints.push({ generation, model, moment: model.now });
     note(anchors.inForce.generation + 0.5);
     const freeze = index.freeze.bind(index);
-    index.freeze = () => (note(anchors.inForce.generation + 1), freeze());
+    index.freeze = () => {
+      const generation = anchors.inForce.generation + 1;
+      note(generation);
+      if (chain.landing?.areas.dataBytes === 0) this.whole.add(generation);
+      return freeze();
+    };
   }
 
   /** Why `found` is not what the checkpoint of `generation`, or a later one, held. Undefined if it is. */

@@ -1,4 +1,4 @@
-// npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--parity] [--snapshots] [--mishap WORD] [--keep-going]
+// npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--parity] [--snapshots] [--landing] [--mishap WORD] [--keep-going]
 import { parseArgs } from 'node:util';
 import { replayCommand } from './focus.js';
 import { mishapNames } from './mishaps.js';
@@ -13,6 +13,7 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --crashes COUNT  stop after this many crashes (default 10000, unless --seeds is given)
   --parity         draw only pools that begin with parity; given twice, with two parity disks
   --snapshots      use snapshots, volumes, clones, quotas and streams with every seed, and not with a third
+  --landing        give every pool a landing device or two, and not a quarter
   --mishap WORD    strike every crash with a mishap that has this word in its name
   --keep-going     go on after a failing seed, and list them all at the end`;
 /** Named as they are met, for anyone who wants to replay one. */
@@ -32,6 +33,7 @@ function readArguments() {
       'keep-going': flag,
       parity: { ...flag, multiple: true },
       snapshots: flag,
+      landing: flag,
       mishap: text,
       help: flag,
     },
@@ -41,7 +43,12 @@ function readArguments() {
     if (value !== undefined && !/^\d+$/.test(value)) throw new Error(`--${name} takes a whole number`);
     return value === undefined ? fallback : Number(value);
   };
-  const focus = { parity: values.parity?.length, mishap: values.mishap, snapshots: values.snapshots };
+  const focus = {
+    parity: values.parity?.length,
+    mishap: values.mishap,
+    snapshots: values.snapshots,
+    landing: values.landing,
+  };
   if (mishapNames(focus).length === 0)
     throw new Error(`--mishap takes part of one of: ${mishapNames({ parity: focus.parity }).join('; ')}`);
   return {

@@ -12,6 +12,8 @@ export interface Cost {
   readonly losesLink?: boolean;
   /** It is the head, or is about to be, or has just been: the pool may go back to this spare, or a later. */
   readonly spareGeneration?: number;
+  /** So no file is damaged, if that spare was made with the landing link empty. */
+  readonly losesOnlyLanding?: boolean;
   /** The user has accepted a disk that lacks writes. Only a scrub can tell which. */
   readonly usesOldDisk?: boolean;
   /** If so, that disk may have the index of any earlier time. */

@@ -3,6 +3,7 @@ import { postOf } from '../../layout/array/posts.js';
 import type { ProblemCode } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
+import { holdsFiles } from '../../layout/format/label.js';
 import { isTrusted } from '../../layout/members/state.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
@@ -11,7 +12,7 @@ import { badSector, patchBytes, rottenSource, stuckPatch, unwritableDisk } from 
 import { isWhole, ordinaryOptions, poweredOff, type Crash } from './crash.js';
 import type { Focus } from './focus.js';
 import type { Cost, Mishap } from './mishap.js';
-import { disksCovered, isRedundant, labelOf, membersOf } from './shelf.js';
+import { disksCovered, isLanding, isRedundant, labelOf, membersOf } from './shelf.js';
 
 const mishapChance = 0.3;
 
@@ -20,7 +21,9 @@ function lostMember(crash: Crash): Mishap | undefined {
   const { pool, random } = crash;
   const count = random.chance(0.8) ? Math.max(1, disksCovered(pool)) : 1;
   const victims = random.shuffled(membersOf(pool).map(({ path }) => path)).slice(0, count);
-  if (!isRedundant(pool, victims[0]) || !isWhole(crash)) return undefined;
+  const isCovered =
+    victims.every((path) => isRedundant(pool, path)) && victims.filter((path) => isLanding(pool, path)).length < 2;
+  if (!isCovered || !isWhole(crash)) return undefined;
   if (victims.length > 1) crash.tally.note('mishap', 'the loss of two members');
   const disks = poweredOff(crash).filter(({ path }) => !victims.includes(path));
   return { name: `the loss of ${victims.join(' and ')}`, disks, victims, options: { degraded: true } };
@@ -31,6 +34,7 @@ function lostAndSpoilt(crash: Crash): Mishap | undefined {
   const { pool, scenario, random } = crash;
   if (disksCovered(pool) < 2 || scenario.trouble !== 'none' || !isWhole(crash)) return undefined;
   const victims = random.shuffled(membersOf(pool).map(({ path }) => path)).slice(0, 2);
+  if (victims.some((path) => isLanding(pool, path))) return undefined;
   const disks = poweredOff(crash).filter(({ path }) => path !== victims[0]);
   const disk = disks.find(({ path }) => path === victims[1]);
   const isInside = (offset: number) =>
@@ -69,10 +73,15 @@ function costOfLosing(pool: SimulatedPool, lost: Link[]): Cost | undefined {
   const { chain, anchors, spare } = pool.journal.engine;
   const hasSpare = anchors.inForce.spare && spare.isWanted && spare.trouble === undefined;
   const losesHead = lost.some((link) => isHead(pool, link));
-  const isNeeded =
-    lost.some(({ role }) => role === 'data') && (chain.dataLinks.every((it) => lost.includes(it)) || !hasSpare);
+  const isNeeded = lost.some(holdsFiles) && (chain.dataLinks.every((it) => lost.includes(it)) || !hasSpare);
   if (isNeeded || (lost.length > 1 && losesHead && !spareIsPlain(pool))) return undefined;
-  return { losesLink: true, spareGeneration: losesHead ? anchors.inForce.spare.generation : undefined };
+  // While a checkpoint is written, the next spare may be in force on some disks.
+  const losesOnlyLanding = lost.length === 1 && lost[0] === chain.landing && !pool.journal.engine.checkpointer.busy;
+  return {
+    losesLink: true,
+    losesOnlyLanding,
+    spareGeneration: losesHead ? anchors.inForce.spare.generation : undefined,
+  };
 }
 
 function costOfLosingDisk(pool: SimulatedPool, path: string): Cost | undefined {
@@ -116,7 +125,8 @@ function loseLinks(crash: Crash, lost: Link[]): Mishap | undefined {
 /** It takes one more than there are parity disks. */
 function beyondParity({ pool, random }: Crash, link: Link): Link[] {
   const others = random.shuffled(pool.journal.engine.chain.links.filter((it) => it !== link));
-  return [link, ...others.slice(0, disksCovered(pool))];
+  // Parity never stands in for a landing link.
+  return [link, ...others.slice(0, link.role === 'landing' && random.chance(0.6) ? 0 : disksCovered(pool))];
 }
 
 function lostHead(crash: Crash): Mishap | undefined {
@@ -191,7 +201,10 @@ function otherThanDropouts({ pool, shelf, random }: Crash): { path: string; isCo
   const mayReturn = lost.every(({ seats }) => seats[0].lastHolder);
   if (!mayReturn || !isKnown || chain.dataColumns.length <= lost.length || pool.journal.admin.status().job)
     return undefined;
-  return { path: random.pick(others).drive.disk.path, isCovered: spare > 0 };
+  return {
+    path: random.pick(others.filter(({ label }) => label.link.role !== 'landing')).drive.disk.path,
+    isCovered: spare > 0,
+  };
 }
 
 function lateDisk(crash: Crash): Mishap | undefined {

@@ -35,9 +35,9 @@ function withinParity({ journal }: SimulatedPool, bytes: number): number {
 
 /** Gives `disk add` as many disks as it wants. */
 export function addLink(pool: SimulatedPool, sizeOf: () => number): Promise<void> {
-  const { head, dataLinks } = pool.journal.engine.chain;
+  const { stripe, dataLinks } = pool.journal.engine.chain;
   const mirror = dataLinks.every(({ columns }) => columns.every(({ copies }) => copies > 1));
-  const length = head.columns.length * (mirror ? 2 : 1);
+  const length = stripe * (mirror ? 2 : 1);
   return pool.journal.admin.addDisks(Array.from({ length }, () => newDisk(pool, withinParity(pool, sizeOf()))));
 }
 

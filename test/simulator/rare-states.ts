@@ -19,7 +19,7 @@ export const headIsCrowded = ({ chain: { head } }: Engine): boolean =>
 const fillsUp = ({ profile }: Scenario): boolean => ['full', 'crowded', 'indexed'].includes(profile);
 const linksOf = ({ sizes, format }: Scenario): number => sizes.length / format.stripe / (format.mirror ? 2 : 1);
 const crowdsSpare = (it: Scenario): boolean =>
-  it.profile === 'indexed' && it.options.spare && linksOf(it) > 1 && !it.helpers.meta;
+  it.profile === 'indexed' && it.options.spare && linksOf(it) > 1 && !it.helpers.meta && !it.helpers.landing;
 
 export const rareStates: Record<string, RareState> = {
   'the spare has no room while every disk is awake': {
@@ -29,7 +29,12 @@ export const rareStates: Record<string, RareState> = {
   },
   'parity stands in for the head of a crowded pool': {
     holds: (engine) => engine.chain.head.isStoodIn && headIsCrowded(engine),
-    suits: (it) => fillsUp(it) && it.trouble === 'member' && it.helpers.parity !== undefined && it.sizes.length === 1,
+    suits: (it) =>
+      fillsUp(it) &&
+      it.trouble === 'member' &&
+      it.helpers.parity !== undefined &&
+      it.sizes.length === 1 &&
+      !it.helpers.landing,
     firstSeed: 2285,
   },
 };

@@ -5,6 +5,7 @@ import type { FormatOptions } from '../../layout/format/options.js';
 import type { Random } from '../support/random.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 import { VirtualClock } from '../support/virtual-clock.js';
+import { Focus } from './focus.js';
 
 /**
  * - `short`: a few operations, crashed at every write and flush.
@@ -26,7 +27,7 @@ export interface Scenario {
   readonly profile: Profile;
   readonly trouble: Trouble;
   readonly sizes: number[];
-  readonly helpers: { meta?: number; parity?: number; secondParity?: number };
+  readonly helpers: { meta?: number; parity?: number; secondParity?: number; landing?: number; secondLanding?: number };
   readonly format: FormatOptions;
   readonly options: Partial<JournalOptions>;
   readonly hasFlash: boolean;
@@ -43,6 +44,7 @@ export interface Scenario {
 /** What a run counts of it. */
 export const traitsOf = ({ profile, trouble, format, helpers, hasHistory }: Scenario): string[] => [
   ...(hasHistory ? ['snapshots'] : []),
+  ...(helpers.landing ? [helpers.secondLanding ? 'a mirrored landing link' : 'a lone landing link'] : []),
   `profile ${profile}`,
   `trouble ${trouble}`,
   `redundancy ${helpers.secondParity ? 'two parity disks' : helpers.parity ? 'parity' : format.mirror ? 'mirrors' : 'none'}`,
@@ -62,7 +64,8 @@ function crashChanceOf(profile: Profile, checkpointEntries: number): number {
   return chances[profile] * (profile === 'indexed' ? Math.min(1, checkpointEntries / 256) : 1);
 }
 
-export function drawScenario(random: Random, leastParities = 0, wantsHistory = false): Scenario {
+export function drawScenario(random: Random, focus: Focus = {}): Scenario {
+  const { parity: leastParities = 0 } = focus;
   const profile = random.chance(0.6)
     ? 'short'
     : random.pick<Profile>(['mixed', 'names', 'bulk', 'bulk', 'full', 'crowded', 'indexed']);
@@ -116,14 +119,17 @@ export function drawScenario(random: Random, leastParities = 0, wantsHistory = f
       random.between(10, 60) * { short: 1, mixed: 7, names: 7, bulk: 7, full: 7, crowded: 15, indexed: 1 }[profile],
   } satisfies Partial<Scenario>;
   const hasSecond = parity && random.chance(leastParities > 1 ? 1 : 0.5);
+  // These take nothing from the draw, so the other seeds go on reaching the states that they are known for.
+  const hasHistory = focus.snapshots === true || (drawn.operationsPerMount + drawn.clients) % 3 === 0;
+  const hasLanding = focus.landing === true || (drawn.operationsPerMount + drawn.clients) % 4 === 1;
   // A larger one may have larger units.
   const helpers = {
+    ...(hasLanding && { landing: drawDiskBytes(random) }),
+    ...(hasLanding && random.chance(0.5) && { secondLanding: drawDiskBytes(random) }),
     ...drawn.helpers,
     ...(hasSecond && { secondParity: Math.max(...sizes) * random.pick([1, 1, 1.5, 36]) }),
   };
   const format = { ...drawn.format, pagedMap: sizes[0] !== 16 * MiB };
-  // It takes nothing from the draw, so the other seeds go on reaching the states that they are known for.
-  const hasHistory = wantsHistory || (drawn.operationsPerMount + drawn.clients) % 3 === 0;
   return {
     ...drawn,
     hasHistory,

@@ -1,4 +1,5 @@
 // What outlasts a mount: which disks misbehave and how, and the copies that someone has taken of them.
+import { postOf } from '../../layout/array/posts.js';
 import { decodeLabel, labelOffsets, type Label } from '../../layout/format/label.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
@@ -20,14 +21,19 @@ export const disksCovered = ({ journal: { engine } }: SimulatedPool): number =>
   new Set(engine.protection.disks.flatMap(({ isComplete, map }) => (isComplete && map.state.isComplete ? map.row : [])))
     .size;
 
+export const isLanding = ({ journal }: SimulatedPool, path: string): boolean =>
+  postOf(journal.engine.chain, path).link.role === 'landing';
+
 /** It is a member, and the other disks have all that it has. */
 export function isRedundant(pool: SimulatedPool, path: string): boolean {
   const column = pool.journal.engine.chain.links
     .flatMap(({ columns }) => columns)
     .find(({ members }) => members.some(({ drive }) => drive.disk.path === path));
   if (!column) return false;
-  return column.trusted.length > 1 || disksCovered(pool) > 0;
+  return column.trusted.length > 1 || (!isLanding(pool, path) && disksCovered(pool) > 0);
 }
+
+const landings = ['landing', 'secondLanding'];
 
 export class Shelf {
   /** Disks that may misbehave. Each has a partner that does not. */
@@ -44,9 +50,11 @@ export class Shelf {
     const { trouble, sizes, helpers } = scenario;
     this.faultsAreSilent = trouble === 'member' && random.chance(0.5);
     if (trouble !== 'member') return;
+    if (helpers.secondLanding) this.unreliable.add(random.pick(landings));
     const parities = ['parity', 'secondParity'].filter((role) => helpers[role]);
     const lots = [...parities, 'disk0', ...sizes.map((_, nth) => `disk${nth}`)];
-    if (helpers.parity) while (this.unreliable.size < parities.length) this.unreliable.add(random.pick(lots));
+    const count = this.unreliable.size + parities.length;
+    if (helpers.parity) while (this.unreliable.size < count) this.unreliable.add(random.pick(lots));
     else for (let pair = 0; pair < sizes.length; pair += 2) this.unreliable.add(`disk${pair + random.below(2)}`);
   }
 
@@ -65,7 +73,9 @@ export class Shelf {
     if (trouble === 'none' || trouble === 'member') return false;
     const { suspects, wasReshaped } = recordOf(pool);
     if (wasReshaped) return true;
-    if (helpers.parity) return suspects.size > (helpers.secondParity ? 2 : 1);
+    const onFlash = landings.filter((path) => suspects.has(path)).length;
+    if (onFlash > (helpers.secondLanding ? 1 : 0)) return true;
+    if (helpers.parity) return suspects.size - onFlash > (helpers.secondParity ? 2 : 1);
     const lacksPartner = (nth: number) => !format.mirror || suspects.has(`disk${nth ^ 1}`);
     return sizes.some((_, nth) => suspects.has(`disk${nth}`) && lacksPartner(nth));
   }

@@ -61,7 +61,7 @@ export class Simulation {
     readonly tally = new Tally(),
   ) {
     this.random = new Random(seed);
-    this.scenario = drawScenario(this.random, focus.parity, focus.snapshots);
+    this.scenario = drawScenario(this.random, focus);
     this.shelf = new Shelf(this.scenario, this.random);
     this.mounter = new Mounter(this.scenario, this.shelf, tally);
   }
@@ -131,6 +131,8 @@ export class Simulation {
     const observer = new Observer(pool, model, excuses);
     const administrator = new Administrator(pool, observer, excuses, scenario, shelf, random.split());
     this.history.follow(pool, model);
+    // The model knows nothing of pins, which change only what is cached.
+    if (scenario.helpers.landing) pool.journal.owner = { ...pool.journal.owner, isPinned: (list) => list % 3 === 0 };
     const operations = Math.ceil(scenario.operationsPerMount / scenario.clients);
     let done = false;
     const historian = scenario.hasHistory

@@ -61,11 +61,7 @@ function faultsOf(disk, chain, live): string[] {
       for (const { start, end } of covered.within(unit)) {
         for (let at = start; at < end; at += blockBytes) {
           const block = blockOf(chain.columnOfKey(key), at);
-          addon.xorNow(
-            sum.subarray(at - unit.start),
-            block,
-            factorIn(disk.map.row, key >> 6, key & 63, chain.head.columns.length),
-          );
+          addon.xorNow(sum.subarray(at - unit.start), block, factorIn(disk.map.row, key >> 6, key & 63, chain.stripe));
           own += sumOf(block, at);
         }
       }
@@ -83,6 +79,7 @@ function faultsOf(disk, chain, live): string[] {
   }
   for (const [address, bytes] of live) {
     const { link } = chain.placeOf(address);
+    if (link.role === 'landing') continue;
     link.columns.forEach(({ key }, nth) => {
       if (disk.unprotected(key, [link.geometry.inColumn(nth, offsetOf(address), bytes)]).length > 0)
         problems.push(`${address} has no parity`);

@@ -17,7 +17,8 @@ export interface DiskKind {
 const hasRole = (role: Role) => (image: Image) => image.roles[role].length > 0;
 const hasRedundancy = ({ shape }: Image) => isRedundant(shape);
 /** The disk that carries on for the first of that role. */
-const partnerOf = ({ shape, roles }: Image, role: Role) => (shape.mirror ? roles[role][1] : roles.parity[0]);
+const partnerOf = ({ shape, roles }: Image, role: Role) =>
+  shape.mirror || (shape.landing && role === 'head') ? roles[role][1] : roles.parity[0];
 
 async function write({ machine, ledger }: Administrator, name: string): Promise<void> {
   const data = bytesOf(name.length, 20_000);

@@ -46,7 +46,8 @@ function proveDisks({ machine, shape, hasShrunkPool }: Administrator): number {
   demand(!sick, 'true-health', `healthy after a scrub, though ${sick?.path} is dead or unwritable`);
   const mirroredDisks = 2 * (shape.stripe ?? 1) * links.filter(holdsData).length;
   const parities = disks.filter(({ role }) => role === 'parity').length;
-  const margin = parities || Number(disks.filter(holdsData).length === mirroredDisks);
+  const ssds = disks.filter(({ role }) => role === 'landing').length || Infinity;
+  const margin = Math.min(ssds - 1, parities || Number(disks.filter(holdsData).length === mirroredDisks));
   demand(margin >= marginOf(shape) || hasShrunkPool, 'true-health', 'healthy, but its redundancy has gone');
   demand(claimed === margin, 'true-health', `healthy, with a margin of ${margin} that it calls ${claimed}`);
   return margin;
@@ -56,8 +57,8 @@ function proveDisks({ machine, shape, hasShrunkPool }: Administrator): number {
 async function proveLossOfHead({ machine, ledger, shape }: Administrator, layout: Layout, margin: number) {
   const { disks, links } = machine.status;
   const hasRedundancy = margin > 0;
-  if (!hasRedundancy && links.filter(holdsData).length === 1) return;
-  const head = disks.filter(({ role }) => role === 'head').map(({ path }) => path);
+  if (!hasRedundancy && links.filter(({ role }) => role !== 'parity' && role !== 'meta').length === 1) return;
+  const head = disks.filter(({ role }) => role === 'head' || role === 'landing').map(({ path }) => path);
   for (const path of hasRedundancy ? head : head.slice(0, 1)) {
     const [owed, left] = [ledger.copy(), machine.living];
     left.delete(path);

@@ -5,11 +5,10 @@ import { Administrator } from './administrator.js';
 import { demand, type Group, type Log } from './case.js';
 import { diskKinds, type DiskKind } from './disk-kinds.js';
 import { healAndProve } from './ending.js';
-import { Ledger } from './ledger.js';
 import { holdsData } from './machine.js';
-import { dataBytesOf, imageOf, machineWith, metaBytes, type Image } from './shapes.js';
+import { dataBytesOf, imageOf, ledgerOf, machineWith, metaBytes, type Image } from './shapes.js';
 
-const images = ['chain', 'mirrored-chain', 'parity', 'parity-meta'];
+const images = ['chain', 'mirrored-chain', 'parity', 'parity-meta', 'parity-landing'];
 /** The other kinds behave as they do without a meta device. */
 const usualWithMeta = /vacancies|protected-body|dead-head/;
 
@@ -27,6 +26,7 @@ const commands: Record<string, (scene: Scene) => object | undefined> = {
   add: ({ disk, isMirrored, blank }) => ({ command: 'add', paths: isMirrored ? [disk, blank()] : [disk] }),
   'add-as-meta': ({ disk }) => ({ command: 'add', paths: [disk], role: 'meta' }),
   'add-as-parity': ({ disk }) => ({ command: 'add', paths: [disk], role: 'parity' }),
+  'add-as-landing': ({ disk }) => ({ command: 'add', paths: [disk], role: 'landing' }),
   'replace-lost-with-it': ({ disk }) => ({ command: 'replace', path: disk }),
   'replace-member-with-it': ({ disk, member }) => ({ command: 'replace', old: member, path: disk }),
   'replace-it': ({ disk, blank }) => ({ command: 'replace', old: disk, path: blank(disk) }),
@@ -60,7 +60,7 @@ const isUnchanged = (disk: SimulatedDisk, before: SimulatedDisk) =>
 
 async function give(image: Image, kind: DiskKind, requestFor: (typeof commands)[string], log: Log): Promise<void> {
   const machine = machineWith(image, log);
-  const administrator = new Administrator(machine, new Ledger(image.files), image.shape);
+  const administrator = new Administrator(machine, ledgerOf(image), image.shape);
   const disk = await kind.stage(administrator, image);
   const [before, contents] = [machine.status, machine.disks.get(disk).reopened()];
   const request = requestFor({
@@ -92,7 +92,9 @@ export const everyDisk: Group[] = images.map((title) => ({
     return kinds.flatMap(([kindName, kind]) =>
       Object.entries(commands).map(([command, requestFor]) => ({
         name: `disk/${title}/${kindName}/${command}`,
-        isExtra: title === 'parity-meta' && !usualWithMeta.test(kindName),
+        isExtra:
+          (title === 'parity-meta' && !usualWithMeta.test(kindName)) ||
+          (title === 'parity-landing' && !kindName.includes('head')),
         run: (log) => give(image, kind, requestFor, log),
       })),
     );

@@ -7,13 +7,13 @@ import { demand, type Case, type Group, type Log } from './case.js';
 import { outcomeOf } from './commands.js';
 import { healAndProve, proveLossOf } from './ending.js';
 import { jobs, type Job } from './jobs.js';
-import { Ledger } from './ledger.js';
 import { orFault, type Call } from './machine.js';
 import { lostFrom, writtenTo } from './oracle.js';
 import {
   dataBytesOf,
   imageOf,
   isRedundant,
+  ledgerOf,
   machineWith,
   marginOf,
   metaBytes,
@@ -29,7 +29,7 @@ const missedFile = 'missed';
 
 async function prepare(job: Job, image: Image, log: Log): Promise<Administrator> {
   const machine = machineWith(image, log);
-  const administrator = new Administrator(machine, new Ledger(image.files), image.shape);
+  const administrator = new Administrator(machine, ledgerOf(image), image.shape);
   for (const path of job.lacks ?? []) machine.kill(path);
   if (job.behind) machine.unplugged.add(job.behind);
   if (job.unwritable) machine.disks.get(job.unwritable).unwritable = true;
@@ -44,7 +44,12 @@ async function prepare(job: Job, image: Image, log: Log): Promise<Administrator>
     administrator.ledger.add(missedFile, data);
     machine.unplugged.delete(job.behind);
   }
-  const bytesOfRole = { data: dataBytesOf(image.shape), parity: parityBytesOf(image.shape), meta: metaBytes };
+  const bytesOfRole = {
+    data: dataBytesOf(image.shape),
+    parity: parityBytesOf(image.shape),
+    meta: metaBytes,
+    landing: dataBytesOf(image.shape),
+  };
   for (const [nth, role] of (job.takes ?? []).entries()) machine.blank(bytesOfRole[role], ['new', 'new2'][nth]);
   administrator.hasShrunkPool = job.request.command === 'detach';
   return administrator;

@@ -6,12 +6,11 @@ import { Administrator } from './administrator.js';
 import type { Case, Group, Log } from './case.js';
 import { healAndProve } from './ending.js';
 import type { Place } from './layout.js';
-import { Ledger } from './ledger.js';
 import { excuseLoggedUnder, excuseStripedHead } from './limits.js';
 import type { Call } from './machine.js';
 import { lostFrom } from './oracle.js';
 import { regionsRead, type Region } from './regions.js';
-import { imageOf, machineWith, marginOf, type Image } from './shapes.js';
+import { imageOf, ledgerOf, machineWith, marginOf, type Image } from './shapes.js';
 
 type Role = keyof Image['roles'];
 
@@ -51,6 +50,9 @@ const plan: [image: string, size: keyof typeof sizes, states: State[]][] = [
   ['two-parities-crashed', 'sector', ['no-head']],
   ['chain-history', 'sector', ['whole', 'no-head', 'no-body']],
   ['parity-history', 'sector', ['whole', 'no-body']],
+  ['lone-landing', 'sector', ['whole', 'no-head', 'no-body', 'protected-head']],
+  ['lone-landing-crashed', 'sector', ['whole']],
+  ['parity-landing', 'sector', ['whole', 'no-head', 'no-body']],
   ['large-single-crashed', 'patch', ['whole']],
   ['large-chain', 'patch', ['whole', 'no-head', 'no-body']],
   ['large-mirror', 'patch', ['whole', 'no-head']],
@@ -65,7 +67,7 @@ function begin(image: Image, state: State, log: Log): Administrator {
   const { dead, alsoDead, unwritable }: Partial<Record<string, Role>> = states[state];
   for (const role of [dead, alsoDead]) if (role) machine.kill(image.roles[role][0]);
   if (unwritable) machine.disks.get(image.roles[unwritable][0]).unwritable = true;
-  return new Administrator(machine, new Ledger(image.files), image.shape);
+  return new Administrator(machine, ledgerOf(image), image.shape);
 }
 
 async function meetFault(

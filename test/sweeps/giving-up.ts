@@ -6,10 +6,9 @@ import { demand, type Group, type Log } from './case.js';
 import { healAndProve } from './ending.js';
 import { inoAt } from '../support/driven-pool.js';
 
-import { Ledger } from './ledger.js';
 import type { Machine } from './machine.js';
 import { lostFrom } from './oracle.js';
-import { imageOf, machineWith, type Image } from './shapes.js';
+import { imageOf, ledgerOf, machineWith, type Image } from './shapes.js';
 
 /** A run that is not thorough takes one in so many moments. */
 const stride = 7;
@@ -33,7 +32,7 @@ const harms: Record<string, (machine: Machine, image: Image) => string> = {
 /** Runs the command to its end. `crashed` has the disks as a power cut at I/O number `moment` would have left them. */
 async function removeByForce(title: string, moment: number, log: Log) {
   const image = await imageOf(title);
-  const [machine, ledger] = [machineWith(image, log), new Ledger(image.files)];
+  const [machine, ledger] = [machineWith(image, log), ledgerOf(image)];
   const administrator = new Administrator(machine, ledger, image.shape);
   const disk = harms[title](machine, image);
   ledger.excuse(lostFrom(image.layout, machine.living));

@@ -27,7 +27,7 @@ const has = ({ disks }: PoolStatus, wanted: string) =>
   disks.some(({ path, state }) => path === wanted && state === 'ok');
 const lists = ({ disks }: PoolStatus, wanted: string) => disks.some(({ path }) => path === wanted);
 
-const roleOf = (path: string): Role => (path === 'meta' ? path : path.startsWith('disk') ? 'data' : 'parity');
+const roleOf = (path: string): Role => (path === 'meta' ? path : /^(disk|ssd)/.test(path) ? 'data' : 'parity');
 
 const upkeep = (command: string, image: string, old: string, third: string): Job => ({
   image,
@@ -69,7 +69,7 @@ const remove = (image: string, old: string, third: string): Job => ({
   isDone: (status) => !lists(status, old),
 });
 
-const add = (image: string, role: 'data' | 'parity', third: string): Job => ({
+const add = (image: string, role: Role, third: string): Job => ({
   image,
   takes: [role],
   request: { command: 'add', paths: ['new'], role },
@@ -121,6 +121,13 @@ export const jobs: Record<string, Job> = {
   'clean-with-history': upkeep('clean', 'parity-history', 'disk2', 'parity'),
   'remove-with-history': remove('chain-history', 'disk0', 'disk2'),
   'rebuild-with-history': rebuild('parity-history', ['disk0'], 'parity', 'disk1'),
+  'empty-lone-landing': upkeep('clean', 'lone-landing', 'ssd0', 'disk1'),
+  'empty-landing-under-parity': upkeep('clean', 'parity-landing', 'ssd0', 'disk1'),
+  'add-landing': add('chain', 'landing', 'disk2'),
+  'remove-landing': remove('lone-landing', 'ssd0', 'disk1'),
+  'replace-lone-landing': replace('lone-landing', 'ssd0', 'disk1'),
+  'catch-up-landing': catchUp('parity-landing', 'ssd0', 'ssd1'),
+  'rebuild-under-landing': rebuild('parity-landing', ['disk1'], 'parity', 'ssd0'),
   attach: {
     image: 'single',
     takes: ['data'],

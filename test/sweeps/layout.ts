@@ -75,7 +75,7 @@ function sourcesOf({ protection, chain }, column, at: number): Source[] {
     const [slot] = onParity(map.plan.startOf(map.slotOf[group]) + at - map.plan.rangeOf(group).start);
     const equation: Equation = new Map([[link, { ...slot, factor: 1 }]]);
     for (const it of chain.dataColumns.filter(({ key }) => map.shares.get(key)?.covered.overlaps(byte))) {
-      const factor = factorIn(map.row, it.key >> 6, it.key & 63, chain.head.columns.length);
+      const factor = factorIn(map.row, it.key >> 6, it.key & 63, chain.stripe);
       equation.set(it, { path: 'a disk that is lost', offset: 0, ...placesOn(it, at)[0], factor });
     }
     equations.push(equation);

@@ -9,6 +9,7 @@ import { demand, type Log } from './case.js';
 import { learnLayout, type Layout, type Place } from './layout.js';
 import { Machine, mountOptions } from './machine.js';
 import { weakSpotIn } from './oracle.js';
+import { Ledger } from './ledger.js';
 
 export interface Shape {
   readonly disks: number;
@@ -18,6 +19,8 @@ export interface Shape {
   /** How many disks of it. */
   readonly parity?: number;
   readonly meta?: boolean;
+  /** How many SSDs. They count as the head. */
+  readonly landing?: number;
   /** Each link has data that only a snapshot holds, and data that two clones share. */
   readonly history?: boolean;
 }
@@ -34,6 +37,8 @@ export const shapes: Record<string, Shape> = {
   'two-parities': { disks: 3, parity: 2 },
   'chain-history': { disks: 3, history: true },
   'parity-history': { disks: 3, parity: 1, history: true },
+  'lone-landing': { disks: 2, landing: 1 },
+  'parity-landing': { disks: 2, parity: 1, landing: 2 },
   'large-single': { disks: 1, diskBytes: 129 * MiB },
   'large-mirror': { disks: 2, diskBytes: 129 * MiB, mirror: true },
   'large-chain': { disks: 2, diskBytes: 129 * MiB },
@@ -96,6 +101,11 @@ async function furnish(pool: DrivenPool, shape: Shape, random: Random) {
     const disk = pool.blankDisk(path, parityBytesOf(shape));
     await pool.run(() => pool.admin.addDisks([disk], 'parity', quietly).then(() => pool.admin.buildParity(quietly)));
   }
+  const ssds = ['ssd0', 'ssd1'].slice(0, shape.landing ?? 0).map((path) => pool.blankDisk(path, dataBytesOf(shape)));
+  if (shape.landing) {
+    await pool.run(() => pool.admin.addDisks(ssds, 'landing'));
+    await put('recent-large', 280 * KiB);
+  }
   await put('recent', 20_000, true);
   for (const { number } of pool.engine.chain.dataLinks) await pool.remove(`dead${number}`);
   await pool.run(() => pool.files.syncAll());
@@ -145,7 +155,12 @@ async function build(shape: Shape, crashed: boolean): Promise<Image> {
     files: pool.expected,
     late,
     layout,
-    roles: { head: pathsOf('head'), body: pathsOf('body'), parity: pathsOf('parity'), meta: pathsOf('meta') },
+    roles: {
+      head: pathsOf(shape.landing ? 'landing' : 'head'),
+      body: pathsOf('body'),
+      parity: pathsOf('parity'),
+      meta: pathsOf('meta'),
+    },
   };
 }
 
@@ -159,3 +174,10 @@ export function imageOf(name: string): Promise<Image> {
 }
 
 export const machineWith = ({ disks, nowMs }: Image, log: Log) => new Machine(new SimulatedHost(1, nowMs), disks, log);
+
+/** What lies only on a lone SSD is newer than the spare index. */
+export function ledgerOf({ files, shape }: Image): Ledger {
+  const ledger = new Ledger(files);
+  for (const name of files.keys()) if (shape.landing === 1 && /^(recent|late)/.test(name)) ledger.mayVanish(name);
+  return ledger;
+}

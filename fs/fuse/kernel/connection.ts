@@ -10,7 +10,8 @@ import { addon, allocateAligned, explain, type Watcher } from '../../../native/a
 import { errnoOf } from '../failure.js';
 import { Message } from './message.js';
 import type { Operation } from './operation.js';
-import { Opcode } from './protocol.js';
+import { effects, Opcode } from './protocol.js';
+import { Requesters } from '../requesters.js';
 
 const { EAGAIN, EINTR, EIO, ENODEV, ENOENT, ENOSYS } = constants.errno;
 
@@ -47,6 +48,7 @@ export class Connection {
   constructor(
     private readonly fd: number,
     private readonly warn: (message: string) => void,
+    private readonly requesters?: Pick<Requesters, 'note'>,
   ) {
     this.ended = new Promise((resolve) => (this.onEnded = resolve));
     this.watcher = addon.watch(fd, () => this.serveTurn());
@@ -95,6 +97,7 @@ export class Connection {
   /** Returns whether the request has to wait. */
   private start(m: Message): boolean {
     m.beginRequest();
+    this.requesters?.note(m.ino, m.pid, effects[m.opcode]);
     const operation: Operation | undefined = this.operations[m.opcode];
     if (!operation) {
       this.send(m, -ENOSYS);

@@ -28,3 +28,14 @@ export function startTimeOf(pid: number): string | undefined {
     return undefined;
   }
 }
+
+export interface ProcessName {
+  readonly pid: number;
+  readonly name: string;
+}
+
+export function processOf(thread: number): ProcessName | undefined {
+  const pid = Number(statusOf(thread, 'Tgid'));
+  const name = statusOf(pid, 'Name');
+  return name === undefined ? undefined : { pid, name: Buffer.from(name, 'latin1').toString() };
+}

@@ -45,7 +45,11 @@ export async function serveKernel(
   mountpoint: string,
   options: ServeOptions,
 ): Promise<Pick<Session, 'ended'>> {
-  const connection = new Connection(await mountPath(mountpoint, options, maxTransferBytes), options.warn);
+  const connection = new Connection(
+    await mountPath(mountpoint, options, maxTransferBytes),
+    options.warn,
+    options.requesters,
+  );
   try {
     await initialize(connection, fs, mountpoint, new Desk(options.onRequest));
   } catch (error) {

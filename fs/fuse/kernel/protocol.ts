@@ -1,5 +1,7 @@
 // The numbers of <linux/fuse.h> that this driver uses.
 
+import { Effect } from '../requesters.js';
+
 export const majorVersion = 7;
 export const minorVersion = 39;
 /** Linux 4.20: older kernels lay out some messages differently, and cannot send 1 MiB at once. */
@@ -102,3 +104,20 @@ export const outHeaderBytes = 16;
 export const entryOutBytes = 128;
 export const direntHeaderBytes = 24;
 export const direntAlignment = 8;
+
+export const effects: Partial<Record<Opcode, Effect>> = {};
+for (const name of ['WRITE', 'FALLOCATE', 'SETATTR', 'SETXATTR', 'REMOVEXATTR', 'COPY_FILE_RANGE'] as const)
+  effects[Opcode[name]] = 'changes data';
+for (const name of [
+  'CREATE',
+  'TMPFILE',
+  'MKNOD',
+  'MKDIR',
+  'SYMLINK',
+  'LINK',
+  'UNLINK',
+  'RMDIR',
+  'RENAME',
+  'RENAME2',
+] as const)
+  effects[Opcode[name]] = 'changes names';

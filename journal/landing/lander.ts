@@ -1,0 +1,164 @@
+// Watches the landing link, and has it emptied or compacted when that is due. It also sends a fast stream past it.
+
+import { Announcement } from '../../layout/base/announcement.js';
+import { Timer } from '../../layout/base/host.js';
+import { unreported } from '../../layout/base/job.js';
+import { Chore } from '../../layout/pool/chore.js';
+import { Lifecycle } from '../../layout/pool/lifecycle.js';
+import { Link } from '../../layout/pool/link.js';
+import { Job } from '../../layout/base/job.js';
+import { Id } from '../api/keys.js';
+import { JournalOptions } from '../api/options.js';
+import { Allocator } from '../space/allocator.js';
+import { Budget } from '../space/budget.js';
+import { minuteOfDay, isWithin, minutesInto } from '../space/log-policy.js';
+import { SpareIndex } from '../spare/spare-index.js';
+import { Burst } from './burst.js';
+import { Occasion, highShare, nextStep } from './landing-policy.js';
+import { Pins } from './pins.js';
+
+const checkEveryMs = 5000;
+/** A third of a hard disk's rate. From here on the disks would turn most of the time anyway. */
+const streamBytesPerMs = 50_000;
+
+export class Lander {
+  readonly emptied = new Announcement();
+  bursts = 0;
+  /** Of the burst that is under way. */
+  occasion: Occasion | undefined;
+  private emptiedWallMs = -Infinity;
+  /** The caller's changes when a step was last taken for want of room. Another needs more of them (invariant 13). */
+  private changesAtRelief = -1;
+  private stored = { sinceMs: 0, bytes: 0 };
+  private timer: Timer | undefined;
+  private turn: Promise<unknown> = Promise.resolve();
+  private readonly chore: Chore;
+
+  constructor(
+    private readonly lifecycle: Lifecycle,
+    private readonly burst: Burst,
+    private readonly allocator: Allocator,
+    private readonly budget: Budget,
+    private readonly spare: SpareIndex,
+    private readonly pins: Pins,
+    private readonly options: Pick<JournalOptions, 'spareAgeSeconds' | 'idleSeconds' | 'drainAt'>,
+  ) {
+    this.chore = new Chore(lifecycle, 'Moving data to the hard disks', () => this.inTurn(() => this.work()));
+    allocator.landingOpened.listen(() => this.usedShare >= highShare && this.chore.poke());
+    lifecycle.activity.changed.listen(() => this.watch());
+    lifecycle.activity.stored.listen((list, bytes) => {
+      this.stored.bytes += bytes;
+      // No burst will come upon it.
+      if (allocator.bulk.link?.role === 'data' && lifecycle.chain.landing) pins.note(list as Id, false);
+    });
+  }
+
+  /** Up to this time the hard disks have everything. */
+  get safeWallMs(): number {
+    return Math.max(this.emptiedWallMs, this.spare.note?.wallMs ?? -Infinity);
+  }
+
+  /** For a mount, and after a change of the disks. */
+  resume(): void {
+    if (this.safeWallMs === -Infinity) this.emptiedWallMs = this.lifecycle.clock.wallMs();
+    this.watch();
+  }
+
+  emptyNow(job: Job): Promise<void> {
+    return this.inTurn(() => this.empty('command', job));
+  }
+
+  private inTurn(work: () => Promise<void>): Promise<void> {
+    const done = this.turn.then(work);
+    this.turn = done.catch(() => {});
+    return done;
+  }
+
+  private watch(): void {
+    const { chain, clock } = this.lifecycle;
+    if (this.timer || !chain.landing) return;
+    this.stored = { sinceMs: clock.now(), bytes: 0 };
+    this.timer = clock.after(checkEveryMs, () => {
+      this.timer = undefined;
+      if (this.lifecycle.stopping) return;
+      this.steerWriters();
+      if (!this.chore.busy && this.dueStep()) this.chore.poke();
+      if (chain.landing?.areas.dataBytes || this.spare.isPartial || this.allocator.heads.isBypassed) this.watch();
+    });
+  }
+
+  private steerWriters(): void {
+    const { chain, clock } = this.lifecycle;
+    const { heads, bulk, drained } = this.allocator;
+    const isStream = this.stored.bytes >= streamBytesPerMs * (clock.now() - this.stored.sinceMs);
+    heads.isBypassed = isStream && (heads.isBypassed || this.occasion === 'full');
+    // A trickle must not keep a disk turning, just because it has a segment open there.
+    if (bulk.link && bulk.link !== heads.linksForBulk()[0] && chain.landing) bulk.close();
+    if (drained.link && drained.link !== heads.intake && chain.landing) drained.close();
+  }
+
+  /** What the index leaves of the link. */
+  private roomBytesOf(link: Link): number {
+    const { areas, geometry } = link;
+    const segments = geometry.segments - areas.indexSegments - areas.spareSegments;
+    return Math.max(geometry.segmentBytes, segments * geometry.segmentBytes - this.allocator.heads.keptBytes(link));
+  }
+
+  private get usedShare(): number {
+    const { head } = this.lifecycle.chain;
+    return 1 - (head.areas.freeBytes - this.allocator.heads.keptBytes(head)) / this.roomBytesOf(head);
+  }
+
+  private dueStep(): Occasion | 'compact' | undefined {
+    const { chain, clock, activity } = this.lifecycle;
+    const { spareAgeSeconds, idleSeconds, drainAt } = this.options;
+    const { landing } = chain;
+    // In a pool far over its capacity, what room is left is needed for deleting.
+    if (!landing?.mayLead || this.budget.overdrawn) return undefined;
+    const [ageMs, minute] = [clock.wallMs() - this.safeWallMs, minuteOfDay(clock.wallMs())];
+    return nextStep({
+      usedShare: activity.changes === this.changesAtRelief ? 0 : this.usedShare,
+      liveShare: landing.areas.dataBytes / this.roomBytesOf(landing),
+      ageMs,
+      maxAgeMs: 1000 * spareAgeSeconds,
+      idleMs: 1000 * idleSeconds,
+      isInWindow:
+        drainAt !== undefined && isWithin(drainAt, minute) && ageMs > 60_000 * (minutesInto(drainAt, minute) + 1),
+      isAwake: ![this.allocator.heads.filling, ...chain.parityLinks].some(({ asleep }) => asleep),
+      isSparePartial: this.spare.isPartial,
+    });
+  }
+
+  private async work(): Promise<void> {
+    const { chain, activity } = this.lifecycle;
+    const step = this.dueStep();
+    if (step === 'compact' || step === 'full') this.changesAtRelief = activity.changes;
+    if (step === 'compact') await this.burst.compact(chain.head);
+    // Compacting may have won too little.
+    const occasion =
+      step !== 'compact' ? step : this.usedShare >= highShare && chain.head.areas.dataBytes > 0 && 'full';
+    if (occasion) await this.empty(occasion, unreported());
+  }
+
+  private async empty(occasion: Occasion, job: Job): Promise<void> {
+    const { chain, clock } = this.lifecycle;
+    const { landing } = chain;
+    if (!landing || this.budget.overdrawn) return;
+    this.occasion = occasion;
+    try {
+      // Together, and not one after the other.
+      for (const link of landing.areas.dataBytes > 0 ? chain.parityLinks : [])
+        chain.unawaited(this.lifecycle.track(link.wake()));
+      await this.burst.run(landing, job);
+      // What is left cannot be read, and waits for the next time.
+      this.spare.isPartial = false;
+      this.emptiedWallMs = clock.wallMs();
+      this.bursts++;
+      await this.pins.renew();
+    } finally {
+      this.occasion = undefined;
+      if (this.allocator.bulk.link !== landing && !this.allocator.heads.isBypassed) this.allocator.bulk.close();
+    }
+    this.emptied.make();
+  }
+}

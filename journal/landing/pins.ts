@@ -1,0 +1,130 @@
+// Keeps pinned files in the flash cache. They move to the hard disks like any other, so the SSD holds only a copy for long.
+// The owner says which lists are pinned. The index has a hint for each that it has said so of, and losing one costs only that.
+
+import { Address } from '../../layout/format/geometry.js';
+import { nextTurn } from '../../layout/base/host.js';
+import { Bytes } from '../../layout/base/packing.js';
+import { Store } from '../../layout/cache/cached-store.js';
+import { advance } from '../../layout/format/geometry.js';
+import { Chore } from '../../layout/pool/chore.js';
+import { MaybePromise, attempt } from '../api/attempt.js';
+import { Id, numberedKey, tablesId, JournalKind, keyOf, keyAfter, numberOf } from '../api/keys.js';
+import { Arus } from '../data/aru.js';
+import { linkOf } from '../data/lost-data.js';
+import { chunksOf } from '../format/blob-check.js';
+import { dataAddressOf } from '../format/blob.js';
+import { Extent } from '../format/extent.js';
+import { shownExtentsOf } from '../index/extent-scan.js';
+
+const hintsPerStep = 256;
+const keyOfHint = (list: Id): Bytes => numberedKey(tablesId, JournalKind.pin, list);
+const endOfHints = keyOf(tablesId, JournalKind.pin + 1);
+
+export class Pins {
+  /** Of the pinned files, what lies on the hard disks. It is as of the last time that all were gone through. */
+  bytes = 0;
+  /** Lists whose pin is in question, and whether they are to be fetched at once. */
+  private readonly noted = new Map<Id, boolean>();
+  private isRenewalDue = false;
+  private readonly chore: Chore;
+
+  constructor(
+    private readonly arus: Arus,
+    private readonly store: Store,
+  ) {
+    this.chore = new Chore(arus.lifecycle, 'Keeping pinned files on flash', () => this.work());
+    arus.client.arrived.listen(() => this.resume());
+  }
+
+  get isFetching(): boolean {
+    return this.chore.busy;
+  }
+
+  /** For a mount, and for a new cache. */
+  resume(): void {
+    if (!this.isOn) return;
+    this.isRenewalDue = true;
+    this.chore.poke();
+  }
+
+  note(list: Id, isUrgent = true): void {
+    if (!this.isOn) return;
+    this.noted.set(list, isUrgent || this.noted.get(list) === true);
+    this.chore.poke();
+  }
+
+  /** Pins in the cache what the pinned files hold now, and nothing else. It wakes no disk. */
+  async renew(): Promise<void> {
+    if (this.chore.busy) await this.chore.run();
+    this.isRenewalDue = true;
+    await this.chore.run();
+  }
+
+  /** Brings a list's hint up to date. */
+  async consider(list: Id): Promise<void> {
+    await this.isPinned(list);
+  }
+
+  private get isOn(): boolean {
+    return this.store.chain.landing !== undefined && this.arus.client.hasArrived;
+  }
+
+  private isPinned(list: Id): MaybePromise<boolean> {
+    const { arus } = this;
+    return attempt(() => {
+      const isPinned = arus.client.owner.isPinned(list);
+      const aru = arus.begin('mover');
+      // A full pool has better uses for its room.
+      if (isPinned === (aru.get(keyOfHint(list)) !== undefined) || (isPinned && arus.admission.isFull)) return isPinned;
+      if (isPinned) aru.put(keyOfHint(list), '');
+      else aru.delete(keyOfHint(list));
+      aru.end();
+      return isPinned;
+    });
+  }
+
+  private async work(): Promise<void> {
+    for (const [list, isUrgent] of this.noted) {
+      this.noted.delete(list);
+      if ((await this.isPinned(list)) && isUrgent) await this.keep(list, true);
+      else this.isRenewalDue ||= isUrgent;
+    }
+    if (!this.isRenewalDue || !this.isOn) return;
+    this.isRenewalDue = false;
+    this.store.flash?.unpinAll();
+    this.bytes = 0;
+    for (let from = keyOfHint(tablesId), hints; ; from = keyAfter(hints[hints.length - 1].key)) {
+      hints = await attempt(() => this.arus.ledger.index.scan(from, endOfHints, hintsPerStep));
+      if (hints.length === 0) return;
+      for (const list of hints.map(({ key }) => numberOf(key) as Id))
+        if (await this.isPinned(list)) await this.keep(list, false);
+      await nextTurn(this.arus.lifecycle.clock);
+    }
+  }
+
+  private async keep(list: Id, mayWake: boolean): Promise<void> {
+    const { store } = this;
+    const { lifecycle, ledger } = this.arus;
+    const isOnDisk = (extent: Extent): boolean => store.chain.link(linkOf(extent))?.role === 'data';
+    for await (const extents of shownExtentsOf(ledger.index, lifecycle.clock, list)) {
+      for (const [start, end] of extents.filter(isOnDisk).flatMap(rangesToRead)) {
+        lifecycle.throwIfStopping();
+        if ((this.bytes += end - start) <= (store.flash?.capacityBytes ?? 0))
+          await store.pin(start, end - start, mayWake);
+      }
+    }
+  }
+}
+
+/** Its sums, and its data. */
+function rangesToRead(extent: Extent): [Address, Address][] {
+  const { address, bytes } = chunksOf(extent);
+  const { blob } = extent;
+  const [dataAt, end] = [dataAddressOf(blob), advance(address, bytes)];
+  return address === dataAt
+    ? [[blob.address, end]]
+    : [
+        [blob.address, dataAt],
+        [address, end],
+      ];
+}

@@ -1,0 +1,292 @@
+// With a landing device every hard disk sleeps through writes, and a lone one's death costs only what lay only there.
+import test from 'ava';
+import { constants } from 'node:fs';
+import { pinXattr } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
+import { nextStep } from '../../journal/landing/landing-policy.js';
+import { minuteOfDay } from '../../journal/space/log-policy.js';
+import { missingDisks } from '../../layout/base/problem.js';
+import { bytesOf, callsOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { auditParity } from '../support/parity-audit.js';
+import { KiB, MiB, root } from '../support/simulated-pool.js';
+import { VirtualClock } from '../support/virtual-clock.js';
+
+const [minuteMs, hourMs] = [60_000, 3_600_000];
+const shapes = {
+  'no parity': {},
+  parity: { helpers: { parity: 64 * MiB } },
+  'two parities': { helpers: { parity: 64 * MiB, secondParity: 64 * MiB } },
+  mirrors: { format: { mirror: true } },
+};
+
+const create = ({ helpers = {}, format = {}, options = {}, sizes = [64 * MiB, 64 * MiB] } = {}) =>
+  DrivenPool.create({
+    sizes,
+    format,
+    helpers: { landing: 32 * MiB, ...helpers },
+    options: { idleSeconds: 30, ...options },
+  });
+const hardDisksOf = (pool) => pool.disks.filter(({ path }) => !/landing/i.test(path));
+const awakeIn = ({ status }) =>
+  status.disks.filter((it) => it.role !== 'landing' && it.power === 'active').map((it) => it.path);
+const hardCallsOf = (pool) => hardDisksOf(pool).map(callsOf);
+const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
+const rolesOf = async (pool, name) => [...new Set((await pool.placesOf(name)).map(({ link }) => link.role))];
+const withoutSsd = (pool, path = 'landing') => pool.crashWith({ without: [path], acceptLoss: true });
+const damagedIn = (pool) => pool.run(() => pool.admin.damaged(rootId, Infinity));
+function wakesOf(pool) {
+  const wakes = [];
+  pool.admin.onWake(({ disk, cause }) => wakes.push(`${disk} ${cause}`));
+  return wakes;
+}
+/** With empty caches in RAM, once the disks sleep. */
+async function coldAndAsleep(pool) {
+  const next = await pool.remount();
+  await next.wait(3 * minuteMs);
+  return next;
+}
+
+for (const [name, shape] of Object.entries(shapes)) {
+  test(`with ${name}, every hard disk sleeps through syncs, snapshots and a download`, async (t) => {
+    const pool = await create(shape);
+    await pool.wait(2 * minuteMs);
+    t.deepEqual(awakeIn(pool), []);
+    const calls = hardCallsOf(pool);
+    // Several times what the SSD holds, but most of it dies there.
+    for (let nth = 0; nth < 600; nth++) {
+      await pool.put('database', bytesOf(nth, 32 * KiB), { at: (nth % 7) * 32 * KiB });
+      await pool.put('log', bytesOf(nth, 100), { at: nth * 100, sync: false });
+      await pool.wait(2000);
+    }
+    await pool.takeSnapshot('now');
+    await pool.put('download', bytesOf(1, 4 * MiB));
+    await pool.wait(10 * minuteMs);
+    t.deepEqual([await pool.faults(), hardCallsOf(pool), awakeIn(pool)], [[], calls, []]);
+    t.deepEqual(await (await pool.crash()).faults(), []);
+  });
+
+  test(`with ${name}, far more than the SSD holds is taken, and the disks then sleep again`, async (t) => {
+    const pool = await create(shape);
+    await pool.putMany('film', 10, 4 * MiB);
+    await pool.wait(5 * minuteMs);
+    const { landing, health } = pool.status;
+    t.true(landing.moves > 0 && landing.onlyBytes < 16 * MiB);
+    t.deepEqual([health, awakeIn(pool), pool.host.warnings], ['healthy', [], []]);
+    t.deepEqual([await pool.faults(), await pool.run(() => auditParity(pool.journal))], [[], []]);
+  });
+
+  test(`with ${name}, a lone SSD's death leaves a whole earlier state, and advice leads back`, async (t) => {
+    const pool = await create(shape);
+    await pool.putMany('old', 6, 300 * KiB);
+    await clean(pool);
+    const earlier = new Map(pool.expected);
+    await pool.put('old0', bytesOf(9, 5000), { at: 1000 });
+    await pool.remove('old1');
+    await pool.put('new', bytesOf(2, 5000));
+    await pool.close();
+    await t.throwsAsync(pool.crashWith({ without: ['landing'] }), { message: /accept_loss.*all changes since/ });
+
+    const next = Object.assign(await withoutSsd(pool), { expected: earlier });
+    t.deepEqual([await next.faults(), await damagedIn(next), await next.get('new')], [[], [], undefined]);
+    const replacing = next.run(() => next.admin.replaceDisk(undefined, next.blankDisk('x', 32 * MiB), quietly));
+    await t.throwsAsync(replacing, { message: /disk remove MOUNTPOINT missing, and then dozefs disk add --landing/ });
+    await next.run(() => next.admin.removeDisks([missingDisks], quietly));
+    await next.run(() => next.admin.addDisks([next.blankDisk('fresh', 32 * MiB)], 'landing'));
+    await next.put('new', bytesOf(2, 5000));
+    t.deepEqual([next.status.health, await rolesOf(next, 'new')], ['healthy', ['landing']]);
+    t.deepEqual([await next.faults(), await next.run(() => auditParity(next.journal))], [[], []]);
+  });
+}
+
+test('the earlier state is whole although a database never stops writing', async (t) => {
+  const pool = await create({ ...shapes.parity, options: { spareAgeSeconds: 20 } });
+  let [isDone, count] = [false, 0];
+  await pool.run(async () => {
+    const writers = [0, 1].map(async (nth) => {
+      for (; !isDone; await pool.wait(30))
+        await pool.put(`db${nth}`, bytesOf(count++, 512), { at: (count % 50) * 512 });
+    });
+    while (pool.status.landing.moves < 3) await pool.wait(1000);
+    isDone = true;
+    await Promise.all(writers);
+  });
+  t.true(pool.status.landing.ageSeconds < 20);
+  const next = await withoutSsd(pool);
+  t.deepEqual([await damagedIn(next), (await next.get('db0')).length > 0], [[], true]);
+});
+
+test('the SSD and a hard disk may both be lost, under parity', async (t) => {
+  const pool = await create(shapes.parity);
+  await pool.putMany('old', 6, 300 * KiB);
+  await clean(pool);
+  await pool.put('new', bytesOf(2, 5000));
+  pool.expected.delete('new');
+  for (const disk of ['disk0', 'disk1'])
+    t.deepEqual(await (await pool.crashWith({ without: ['landing', disk], acceptLoss: true })).wrongFiles(), []);
+});
+
+test('with two SSDs, either may die and nothing is lost', async (t) => {
+  const pool = await create({ helpers: { parity: 64 * MiB, secondLanding: 32 * MiB } });
+  t.like(pool.status, { margin: 1, landing: { mirrored: true } });
+  await pool.put('before', bytesOf(1, 5000));
+  for (const path of ['landing', 'secondLanding'])
+    t.deepEqual(await (await pool.crashWith({ without: [path] })).wrongFiles(), []);
+  pool.diskAt('landing').vanished = true;
+  await pool.put('after', bytesOf(2, 5000));
+  t.like(pool.status, { health: 'degraded', margin: 0, landing: { mirrored: false } });
+  await pool.run(() => pool.admin.replaceDisk(undefined, pool.blankDisk('fresh', 32 * MiB), quietly));
+  t.is(pool.status.health, 'healthy');
+  t.deepEqual(await (await pool.crashWith({ without: ['landing', 'secondLanding'] })).wrongFiles(), []);
+});
+
+test('files that were written side by side leave whole and in order, open ones too, and what died stays behind', async (t) => {
+  const pool = await create();
+  for (let nth = 15; nth >= 0; nth--)
+    for (const name of ['a', 'b', 'dead']) await pool.put(name, bytesOf(nth, 64 * KiB), { at: nth * 64 * KiB });
+  await pool.remove('dead');
+  const handle = await pool.run(async () => pool.files.open(await pool.inoOf('a'), constants.O_RDWR));
+  await clean(pool);
+  pool.files.release(handle);
+  const addresses = [...(await pool.extentsOf('a')), ...(await pool.extentsOf('b'))].map(({ blob }) => blob.address);
+  const steps = addresses.slice(1).map((address, nth) => address - addresses[nth]);
+  t.true(steps.filter((step) => step < 0).length <= 1, 'only from one file to the next');
+  t.like(pool.status.landing, { onlyBytes: 0, movedBytes: 2 * MiB });
+  t.deepEqual([await rolesOf(pool, 'a'), await pool.faults()], [['data'], []]);
+});
+
+test('spare_age bounds how long data lies only on flash, and quiet days wake nothing', async (t) => {
+  const pool = await create({ ...shapes.parity, options: { spareAgeSeconds: 3600 } });
+  const wakes = wakesOf(pool);
+  for (let nth = 0; nth < 18; nth++) {
+    await pool.put(`mail${nth}`, bytesOf(nth, 5000));
+    await pool.wait(10 * minuteMs);
+    t.true(pool.status.landing.ageSeconds < 3660);
+  }
+  await pool.wait(5 * hourMs);
+  t.deepEqual(wakes.sort(), [...Array(3).fill('disk0 landing'), ...Array(3).fill('parity landing')]);
+  t.is(pool.status.landing.onlyBytes, 0);
+});
+
+test('drain_at empties it once a night', async (t) => {
+  const fromMinute = (minuteOfDay(new VirtualClock().wallMs()) + 20) % 1440;
+  const pool = await create({ options: { drainAt: { fromMinute, toMinute: (fromMinute + 20) % 1440 } } });
+  const moves = [];
+  await pool.wait(minuteMs);
+  for (let nth = 0; nth < 6; nth++) {
+    await pool.put(`mail${nth}`, bytesOf(nth, 5000));
+    await pool.wait(8 * minuteMs);
+    moves.push(pool.status.landing.moves);
+  }
+  t.deepEqual(moves, [0, 0, 1, 1, 1, 1]);
+});
+
+test('the policy moves data when the disks are awake anyway, unless its own last move is why', (t) => {
+  const facts = { usedShare: 0.2, liveShare: 0.2, ageMs: 2 * hourMs, maxAgeMs: 24 * hourMs, idleMs: 10 * minuteMs };
+  const step = (more) => nextStep({ ...facts, isInWindow: false, isAwake: true, isSparePartial: false, ...more });
+  t.deepEqual([{}, { isAwake: false }, { ageMs: minuteMs }, { idleMs: 2 * hourMs }, { liveShare: 0 }].map(step), [
+    'awake',
+    undefined,
+    undefined,
+    undefined,
+    undefined,
+  ]);
+  t.deepEqual(
+    [0.5, 0.01].map((liveShare) => step({ isAwake: false, usedShare: 0.8, liveShare })),
+    ['full', 'compact'],
+  );
+});
+
+test('small files stay on flash, and an old one comes back once it is read', async (t) => {
+  let pool = await DrivenPool.create({ sizes: [64 * MiB], options: { idleSeconds: 30 } });
+  await pool.put('old', bytesOf(1, 100 * KiB));
+  await pool.put('between', bytesOf(1, 2 * MiB));
+  await pool.run(() => pool.admin.addDisks([pool.blankDisk('landing', 32 * MiB)], 'landing'));
+  await pool.put('small', bytesOf(2, 20 * KiB));
+  await clean(pool);
+  const wakes = [];
+  for (const name of ['small', 'old', 'old']) {
+    pool = await coldAndAsleep(pool);
+    const heard = wakesOf(pool);
+    t.deepEqual(await pool.get(name), pool.expected.get(name));
+    wakes.push(heard);
+  }
+  t.deepEqual(wakes, [[], ['disk0 read'], []]);
+});
+
+test('a pinned tree wakes no disk, whatever else is read, also after a crash', async (t) => {
+  let pool = await create({ sizes: [512 * MiB], helpers: { landing: 300 * MiB } });
+  await pool.run(async () => {
+    const { ino } = await pool.files.mkdir(rootId, 'db', 0o755, root);
+    await pool.files.setxattr(ino, pinXattr, '1', 0);
+  });
+  for (const name of ['db/table', 'late', 'plain']) await pool.put(name, bytesOf(name.length, 3 * MiB));
+  await clean(pool);
+  await pool.run(async () => pool.files.setxattr(await pool.inoOf('late'), pinXattr, '1', 0));
+  await pool.wait(minuteMs);
+  pool = await pool.crash();
+  await pool.wait(3 * minuteMs);
+  const wakes = wakesOf(pool);
+  for (const name of ['db/table', 'late']) t.deepEqual(await pool.get(name), pool.expected.get(name));
+  t.deepEqual(wakes, []);
+  await pool.get('plain');
+  t.deepEqual(wakes, ['disk0 read']);
+  t.is(Math.round(pool.status.landing.pinnedBytes / MiB), 6);
+});
+
+test('status warns when more is pinned than fits', async (t) => {
+  const pool = await create();
+  await pool.run(() => pool.files.setxattr(rootId, pinXattr, '1', 0));
+  await pool.putMany('file', 5, 4 * MiB);
+  await clean(pool);
+  t.deepEqual([pool.status.warnings.map(({ code }) => code), await pool.faults()], [['too-much-pinned'], []]);
+});
+
+test('data on the SSD that cannot be read holds up nothing else, and is not tried for ever', async (t) => {
+  const pool = await create({ options: { spareAgeSeconds: 3600 } });
+  for (const name of ['bad', 'good']) await pool.put(name, bytesOf(name.length, 600 * KiB));
+  const offset = await pool.offsetOf('bad');
+  const next = await pool.remount();
+  next.diskAt('landing').rot(offset);
+  await next.wait(hourMs + 10 * minuteMs);
+  t.deepEqual([await rolesOf(next, 'good'), next.status.damagedFiles, next.status.landing.moves], [['data'], 1, 1]);
+  t.deepEqual(awakeIn(next), []);
+});
+
+test('it can be added, mirrored, and removed with data on it; a removal that is cancelled leaves it the head', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB, 64 * MiB], helpers: { parity: 64 * MiB } });
+  await pool.putMany('old', 3, 300 * KiB);
+  await pool.run(() => pool.admin.addDisks([pool.blankDisk('ssd', 32 * MiB)], 'landing'));
+  await t.throwsAsync(
+    pool.run(() => pool.admin.addDisks([pool.blankDisk('x', 32 * MiB)], 'landing')),
+    { message: /disk attach/ },
+  );
+  await pool.run(() => pool.admin.attachDisk('ssd', pool.blankDisk('twin', 32 * MiB), quietly));
+  await pool.putMany('new', 3, 2 * MiB);
+  const removing = pool.run(() => pool.admin.removeDisks(['ssd'], () => void pool.admin.cancel()));
+  await t.throwsAsync(removing, { code: 'ECANCELED' });
+  await pool.wait(minuteMs);
+  t.like(pool.status.landing, { mirrored: true });
+  await pool.run(() => pool.admin.removeDisks(['ssd'], quietly));
+  t.like(pool.status, { landing: null, health: 'healthy', margin: 1 });
+  const next = await pool.crashWith({ without: ['ssd', 'twin', 'x'], degraded: false });
+  t.deepEqual([await next.faults(), await next.run(() => auditParity(next.journal))], [[], []]);
+});
+
+test('the SSD is trimmed once its data has moved on', async (t) => {
+  const pool = await create();
+  await pool.put('film', bytesOf(1, 6 * MiB));
+  const offset = await pool.offsetOf('film');
+  const before = Buffer.from(pool.diskAt('landing').peek(offset - (offset % 4096)));
+  await clean(pool);
+  t.notDeepEqual(pool.diskAt('landing').peek(offset - (offset % 4096)), before);
+});
+
+test('without its only hard disk, a pool gives what lies on the SSD, and goes on with a new one', async (t) => {
+  const pool = await create({ sizes: [64 * MiB] });
+  await pool.put('new', bytesOf(1, 300 * KiB));
+  const next = await pool.crashWith({ without: ['disk0'] });
+  await next.run(() => next.admin.addDisks([next.blankDisk('fresh', 64 * MiB)]));
+  await next.run(() => next.admin.removeDisks([missingDisks], quietly));
+  await clean(next);
+  t.deepEqual([next.status.health, await rolesOf(next, 'new'), await next.faults()], ['healthy', ['data'], []]);
+});
