@@ -208,7 +208,7 @@ test('small files stay on flash, and an old one comes back once it is read', asy
     pool = await coldAndAsleep(pool);
     const heard = wakesOf(pool);
     t.deepEqual(await pool.get(name), pool.expected.get(name));
-    wakes.push(heard);
+    wakes.push([...heard]);
   }
   t.deepEqual(wakes, [[], ['disk0 read'], []]);
 });
@@ -289,4 +289,12 @@ test('without its only hard disk, a pool gives what lies on the SSD, and goes on
   await next.run(() => next.admin.removeDisks([missingDisks], quietly));
   await clean(next);
   t.deepEqual([next.status.health, await rolesOf(next, 'new'), await next.faults()], ['healthy', ['data'], []]);
+});
+
+test('a lone SSD that dies under a mount fails the pool, and parity is not taken to stand in for it', async (t) => {
+  const pool = await create(shapes.parity);
+  await pool.wait(minuteMs);
+  pool.diskAt('landing').vanished = true;
+  await t.throwsAsync(pool.put('new', bytesOf(1, 5000)), { code: 'EIO' });
+  t.regex(pool.status.problems[0], /^The pool is read-only because writing to landing failed/);
 });

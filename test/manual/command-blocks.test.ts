@@ -110,6 +110,12 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   await follow('move_in');
   t.regex(await sh(`${isWhole}; cat /srv/media/twice{~,}`), /^parity +complete[^]*^one\nother$/m);
 
+  await sh(startAfresh('--parity /dev/sde1 /dev/sdb1'));
+  for (const words of ['--landing /srv/media /dev/sdf1', 'dozefs pin']) await follow(words);
+  await sh(`dozefs clean /srv/media; echo lost > /srv/media/files/late; dozefs umount /srv/media; ${unplug('sdf1')}`);
+  await follow('--landing /srv/media /dev/sdg1');
+  await sh(isWhole);
+
   await sh(startAfresh());
   await follow('--log-size');
 

@@ -250,4 +250,32 @@ export const faults: Fault[] = [
     wrong: 'if (cache && false)',
     caughtBy: 'mount/snapshots.test',
   },
+  {
+    name: 'landing: the logs stay open while the last data moves',
+    file: 'journal/landing/burst.ts',
+    right: 'heads.closedUntil = opened.next();',
+    wrong: '',
+    caughtBy: 'guarantees/landing.test',
+  },
+  {
+    name: 'landing: the spare is refreshed although files lie on the SSD',
+    file: 'journal/checkpoint/checkpointer.ts',
+    right: '!chain.landing?.areas.dataBytes;',
+    wrong: 'true;',
+    caughtBy: 'guarantees/landing.test',
+  },
+  {
+    name: 'landing: parity is taken to stand in for the SSD',
+    file: 'layout/pool/chain.ts',
+    right: "link?.role !== 'landing' && ",
+    wrong: '',
+    caughtBy: 'guarantees/landing.test',
+  },
+  {
+    name: 'landing: every anchor goes to parity',
+    file: 'layout/array/anchors.ts',
+    right: '!chain.landing || others',
+    wrong: 'true || others',
+    caughtBy: 'guarantees/landing.test',
+  },
 ];

@@ -32,8 +32,8 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
       const why = `it needs anchor ${needed.get(area)}, and the head's ends have ${flushed}`;
       report(new Error(`area ${area} of link ${link.number} is ${what} too early: ${why}`));
     };
-    // These died in the records that the mount replayed.
-    areas.dead(Use.data).forEach(noteNeed);
+    // These died in the records that the mount replayed, and so before any checkpoint that is under way.
+    for (const area of areas.dead(Use.data)) needed.set(area, firstGeneration + checkpointer.count + 1);
 
     const [addLive, release, claim] = [areas.addLive, areas.release, areas.claim].map((it) => it.bind(areas));
     areas.addLive = (area, bytes) => {

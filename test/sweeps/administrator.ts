@@ -68,7 +68,7 @@ export class Administrator {
   async command(request): Promise<Outcome> {
     const { machine } = this;
     const before = machine.status.disks;
-    this.hasShrunkPool ||= ['remove', 'detach'].includes(request.command);
+    this.hasShrunkPool ||= ['remove', 'detach'].includes(request.command) || request.role === 'landing';
     this.isJustScrubbed = request.command === 'scrub';
     if (this.isJustScrubbed)
       this.lastScrubbed = new Map([...machine.living].map(([path, it]) => [path, it.reopened()]));

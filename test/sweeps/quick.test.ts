@@ -34,6 +34,9 @@ const slices: Record<string, string[]> = {
     'place/sector/chain-history,parity-history/whole/disk0/data-1,data-4/unreadable/scrub',
     'moment/remove-with-history,give-up-in-chain-history/crash/*40',
   ],
+  'emptying a landing device survives a crash, and the death of any disk': [
+    'moment/empty-lone-landing,empty-landing-under-parity/crash,*-dies/*30',
+  ],
   'a replacement survives a crash, and the death of any disk': [
     'moment/replace-head,rebuild-body/crash,*-dies/*20,*45',
   ],
