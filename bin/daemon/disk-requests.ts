@@ -69,7 +69,9 @@ export class DiskRequests {
   }
 
   private requireWorking(paths: string[]): void {
-    const failed = this.admin.status().disks.find(({ path, state }) => paths.includes(path) && state === 'failed');
+    const { disks, health, problems } = this.admin.status();
+    if (health === 'failed') throw new Refusal('pool-failed', [remedy.mount()], problems[0]);
+    const failed = disks.find(({ path, state }) => paths.includes(path) && state === 'failed');
     if (failed) throw new Refusal('new-disk-failed', [], `${failed.path} failed as it joined; see dozefs status`);
   }
 

@@ -1,6 +1,7 @@
 // One pass over the landing link, which moves what lay there when it began. The headers of its blobs tell whose data that
 // is, so it costs what the link holds, and not what the pool does.
 
+import { allDone } from '../../layout/disk/drive.js';
 import { offsetOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
@@ -52,7 +53,20 @@ export class LandingPass {
   /** Each file whole, and in order. `onList` hears of it first. */
   async moveFiles(onList: (list: Id) => MaybePromise<void> = () => {}): Promise<void> {
     const { mover, move } = this;
-    for await (const batch of batchesOf(this.extentsByFile(onList))) await mover.move(batch.map(candidateOf), move);
+    // The next batch goes to the hard disk while parity takes the last, or each would wait for the other in turn.
+    const moving: Promise<unknown>[] = [];
+    try {
+      for await (const batch of batchesOf(this.extentsByFile(onList))) {
+        await new Promise<void>((written, fail) => {
+          const done = mover.move(batch.map(candidateOf), { ...move, written });
+          moving.push(done);
+          done.then(() => written(), fail);
+        });
+        if (moving.length > 1) await moving.shift();
+      }
+    } finally {
+      await allDone(moving);
+    }
     // A header may be damaged.
     if (this.sources.some((it) => this.isMissed(it))) await mover.moveByIndex(move);
   }

@@ -56,6 +56,8 @@ export interface Move {
   accept?(extent: Extent): boolean;
   /** Awaited before each batch. False ends the move. */
   proceed?(batchBytes: number): Promise<boolean>;
+  /** A batch has been written, and is about to be flushed. */
+  written?(): void;
   /** Gets each part that has moved, as it was. */
   moved?(extent: Extent): void;
   unreadable?(extent: Extent): void;
@@ -300,6 +302,7 @@ export class Mover {
       });
       await parcel.write(move.priority, move.keeps === true, cached);
     }
+    move.written?.();
     await chain.flush(links, move.priority);
     return { copies, whole: nth };
   }

@@ -7,7 +7,7 @@ import { DozeError } from '../base/errors.js';
 import type { Job } from '../base/job.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
-import { allDone } from '../disk/drive.js';
+import { allDone, succeeds } from '../disk/drive.js';
 import { Feature } from '../format/features.js';
 import { minDiskBytes } from '../format/geometry.js';
 import { parityCovers } from '../members/margin.js';
@@ -62,7 +62,8 @@ export class LinkChanges {
     await labelLinks([link], chain);
     await chain.enable(Feature.landing);
     await this.tenant.rearrange(() => chain.setLinks([...chain.links, link]));
-    await this.tenant.settleHead();
+    // It is a member now, whatever follows. A mount takes this up again.
+    await succeeds(this.tenant.settleHead());
   }
 
   /** `requireSafe` may throw, up to the moment from which they are gone. */

@@ -101,14 +101,14 @@ async function furnish(pool: DrivenPool, shape: Shape, random: Random) {
     const disk = pool.blankDisk(path, parityBytesOf(shape));
     await pool.run(() => pool.admin.addDisks([disk], 'parity', quietly).then(() => pool.admin.buildParity(quietly)));
   }
-  const ssds = ['ssd0', 'ssd1'].slice(0, shape.landing ?? 0).map((path) => pool.blankDisk(path, dataBytesOf(shape)));
-  if (shape.landing) {
-    await pool.run(() => pool.admin.addDisks(ssds, 'landing'));
-    await put('recent-large', 280 * KiB);
-  }
   await put('recent', 20_000, true);
   for (const { number } of pool.engine.chain.dataLinks) await pool.remove(`dead${number}`);
   await pool.run(() => pool.files.syncAll());
+  if (!shape.landing) return;
+  const ssds = ['ssd0', 'ssd1'].slice(0, shape.landing).map((path) => pool.blankDisk(path, dataBytesOf(shape)));
+  await pool.run(() => pool.admin.addDisks(ssds, 'landing'));
+  await put('landed-large', 280 * KiB);
+  await put('landed-small', 20_000, true);
 }
 
 async function blocksWritten(disks: SimulatedDisk[], work: () => Promise<unknown>): Promise<Place[]> {
@@ -178,6 +178,6 @@ export const machineWith = ({ disks, nowMs }: Image, log: Log) => new Machine(ne
 /** What lies only on a lone SSD is newer than the spare index. */
 export function ledgerOf({ files, shape }: Image): Ledger {
   const ledger = new Ledger(files);
-  for (const name of files.keys()) if (shape.landing === 1 && /^(recent|late)/.test(name)) ledger.mayVanish(name);
+  for (const name of files.keys()) if (shape.landing === 1 && /^(landed|late)/.test(name)) ledger.mayVanish(name);
   return ledger;
 }
