@@ -75,7 +75,7 @@ export class Pins {
       const isPinned = arus.client.owner.isPinned(list);
       const aru = arus.begin('mover');
       // A full pool has better uses for its room.
-      if (isPinned === (aru.get(keyOfHint(list)) !== undefined) || (isPinned && arus.admission.isFull)) return isPinned;
+      if (isPinned === (aru.get(keyOfHint(list)) !== undefined) || arus.admission.isFull) return isPinned;
       if (isPinned) aru.put(keyOfHint(list), '');
       else aru.delete(keyOfHint(list));
       aru.end();
