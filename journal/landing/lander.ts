@@ -124,7 +124,7 @@ export class Lander {
       idleMs: 1000 * idleSeconds,
       isInWindow:
         drainAt !== undefined && isWithin(drainAt, minute) && ageMs > 60_000 * (minutesInto(drainAt, minute) + 1),
-      isAwake: ![this.allocator.heads.filling, ...chain.parityLinks].some(({ asleep }) => asleep),
+      isAwake: ![this.allocator.heads.filling, ...chain.escorts].some(({ asleep }) => asleep),
       isSparePartial: this.spare.isPartial,
     });
   }
@@ -147,7 +147,7 @@ export class Lander {
     this.occasion = occasion;
     try {
       // Together, and not one after the other.
-      for (const link of landing.areas.dataBytes > 0 ? chain.parityLinks : [])
+      for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
         chain.unawaited(this.lifecycle.track(link.wake()));
       await this.burst.run(landing, job);
       // What is left cannot be read, and waits for the next time.

@@ -31,7 +31,7 @@ export class SleepRule {
       return timers.settled && !checkpointer.behind;
     }
     // Or the next anchor would wake it.
-    if (link.role === 'parity' && (checkpointer.busy || this.anchors.owesParity)) {
+    if (this.anchors.follows(link) && (checkpointer.busy || this.anchors.owesParity)) {
       if (this.anchors.owesParity) checkpointer.poke();
       return false;
     }

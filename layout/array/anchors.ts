@@ -37,6 +37,11 @@ export class Anchors {
     return this.lastScrub;
   }
 
+  /** It gets the head's anchors, though nothing of the journal lies there. */
+  follows(link: Link): boolean {
+    return link.role === 'parity';
+  }
+
   /** The next anchor will go to the parity disks, whatever the head is. */
   get owesParity(): boolean {
     return this.parityHasHeard !== this.newsForParity;

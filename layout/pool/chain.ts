@@ -99,6 +99,11 @@ export class Chain implements Surroundings {
     return this.landing ? [this.head] : [this.head, ...this.parityLinks];
   }
 
+  /** The links that are written along with any data link. */
+  get escorts(): Link[] {
+    return this.parityLinks;
+  }
+
   get commitWouldWake(): boolean {
     return this.commitLinks.some(({ members }) => members.some((it) => it.drive.asleep && !hasFailed(it)));
   }

@@ -110,14 +110,15 @@ test('drained data keeps its place on flash', async (t) => {
   t.is(await readsDuring(pool, () => pool.get('mail3')), 0);
 });
 
-test("flash keeps the head's data rather than the body's", async (t) => {
+test("of data that was read as often, flash keeps the head's rather than the body's", async (t) => {
   const { host, mount } = (await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] })).snapshot();
   const pool = await mount({ flash: new SimulatedDisk(host, 'flash', 6 * MiB), cacheBytes: 0 });
-  await pool.put('old', bytesOf(1, 8 * MiB));
+  const old = ['a', 'b', 'c', 'd', 'e', 'f'];
+  for (const name of old) await pool.put(name, bytesOf(1, 2 * MiB));
   await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
   await pool.put('new', bytesOf(2, 2 * MiB));
   await pool.wait(30_000);
-  await pool.get('old');
+  for (const name of old.toSpliced(3, 0, 'new')) await pool.get(name);
   const { counts } = pool.disks[1];
   const before = counts.reads;
   await pool.get('new', 0, MiB);

@@ -134,7 +134,7 @@ export const faults: Fault[] = [
   {
     name: 'recovery: the last record is taken for whole',
     file: 'journal/recovery/replay.ts',
-    right: 'if (!(await reconcile(chain, envelopes, blobs, record))) return false;',
+    right: 'if (!(await reconcile(chain, envelopes, blobs, record, !array.lacksRecord(offset, bytes)))) return false;',
     wrong: '',
     caughtBy: 'journal/manylogs.test',
   },
