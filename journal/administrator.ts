@@ -74,6 +74,7 @@ export class Administrator implements Administration {
       'cleaning',
       listener,
       (job) => (lifecycle.throwIfStopping(), cleanJob.run(chain, sort, job)),
+      true,
     );
   }
 

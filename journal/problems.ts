@@ -135,7 +135,7 @@ function unfinishedFor(chain: Chain, link: Link): ReturnType<typeof unfinishedIn
 
 function* ofColumn(engine: Engine, link: Link, column: Column, idle: boolean): Generator<Problem | undefined> {
   const { members, copies, isLost } = column;
-  const unfinished = idle ? (unfinishedIn(column) ?? unfinishedFor(engine.chain, link)) : undefined;
+  const unfinished = engine.jobs.changesDisks ? undefined : (unfinishedIn(column) ?? unfinishedFor(engine.chain, link));
   if (unfinished) {
     const [old, disk] = [pathOf(unfinished.leaver), pathOf(unfinished.heir)];
     const mayAbandon = isTrusted(unfinished.leaver) && unfinished.heir.seat.replaces !== 0;

@@ -166,7 +166,7 @@ export class SpareIndex {
     const behind = !note || note.behind || checkpoint.differs;
     const mustFree = wish === 'frees' && this.reuse.heldBytes > 0;
     const isNeeded = this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay || wish === 'anew';
-    const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable);
+    const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable) && !chain.landing;
     const isWished =
       wish === 'now' || (checkpoint.isWhole && (wish === 'if whole' || wish === 'if awake' || isCurrent));
     if (this.isWanted && (isNeeded || (behind && isWished))) {
@@ -255,7 +255,8 @@ export class SpareIndex {
       if (origin?.areas.use[area] !== Use.index || origin.areas.live[area] === 0) return false;
       const place = chain.link(linkNumberOf(target)) && chain.placeOf(target);
       const isSound = place?.link.isUsable && !place.link.isGivingUp(place.area) && !this.doubted.has(place.link);
-      const liesWell = isSound && !this.space.isSparse(place) && (!helper || place.link === helper);
+      const isPlaced = isSound && !this.space.isSidelined(place.link) && (!helper || place.link === helper);
+      const liesWell = isPlaced && !this.space.isSparse(place);
       const from = { address: source, bytes };
       const isKept = map.isUnchanged(from) && liesWell && (!hasTwins || map.copiesOf(from).length > 1);
       thorough ||= !isKept;

@@ -25,6 +25,11 @@ export class SpareSpace {
     private readonly reuse: Reuse,
   ) {}
 
+  /** Parity covers neither a landing link nor a meta device, so the spare of the one must not depend on the other. */
+  isSidelined({ role }: Link): boolean {
+    return role === 'meta' && this.chain.landing !== undefined;
+  }
+
   /** Where copies may go, the best first: a meta device, the newest, then what is turning, then the body, then what has begun. */
   hosts(mayWake: boolean): Link[] {
     const { chain } = this;
@@ -41,7 +46,7 @@ export class SpareSpace {
         link.areas.freeBytes,
       ].map(Number);
     return chain.links
-      .filter((link) => link.takesCopies && mayUse(link))
+      .filter((link) => link.takesCopies && !this.isSidelined(link) && mayUse(link))
       .sort(
         (a, b) =>
           rank(b)

@@ -22,6 +22,8 @@ export class SpareUpkeep {
   private timer: Timer | undefined;
   private triedMs = -Infinity;
   private changesAtFailure = -1;
+  /** The same for a try that could not do without a sleeping disk, which is no trouble. */
+  private changesAtMiss = -1;
   /** `Activity.edits` when the spare last had everything. */
   private editsAtRefresh = -1;
   private freeBytesAtFailure = 0;
@@ -96,14 +98,14 @@ export class SpareUpkeep {
     const isUsedAnyway = ({ drive }: Member): boolean => options.idleSeconds === 0 || drive.lastUseMs > this.triedMs;
     const isAwake = (link: Link): boolean =>
       link !== chain.head && link.takesData && link.members.every((it) => !it.drive.asleep && isUsedAnyway(it));
-    return chain.links.some(isAwake) ? 'if awake' : undefined;
+    return activity.changes !== this.changesAtMiss && chain.links.some(isAwake) ? 'if awake' : undefined;
   }
 
   private async work(): Promise<void> {
     const { spare, checkpointer, lifecycle } = this;
     const wish = this.wish();
     if (!wish) return;
-    const { changes } = lifecycle.activity;
+    const [{ changes }, { refreshes }] = [lifecycle.activity, spare];
     try {
       await checkpointer.run({ spare: wish });
       if (spare.trouble === 'no room') {
@@ -112,6 +114,7 @@ export class SpareUpkeep {
       }
     } finally {
       this.triedMs = lifecycle.clock.now();
+      if (spare.refreshes === refreshes) this.changesAtMiss = changes;
       if (spare.trouble !== undefined) this.changesAtFailure = changes;
       this.freeBytesAtFailure = spare.trouble === undefined ? 0 : this.budget.space().freeBytes;
     }

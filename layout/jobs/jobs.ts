@@ -30,6 +30,7 @@ interface Entry {
   readonly activity: string;
   readonly listener: Progress | undefined;
   readonly rank: number;
+  readonly leavesDisks?: boolean;
   readonly cancellation: AbortController;
 }
 
@@ -48,6 +49,11 @@ export class Jobs {
 
   constructor(private readonly lifecycle: Lifecycle) {}
 
+  /** One that is running or waiting may mend what is wrong with the disks. */
+  get changesDisks(): boolean {
+    return this.entries.some(({ rank, leavesDisks }) => rank === Rank.change && !leavesDisks);
+  }
+
   get status(): JobStatus | null {
     const { running, step } = this;
     if (!running) return null;
@@ -60,8 +66,14 @@ export class Jobs {
     return { activity, step: name, doneBytes, totalBytes, bytesPerSecond, secondsLeft, waiting };
   }
 
-  run<T>(activity: string, listener: Progress | undefined, work: (job: Job) => Promise<T>): Promise<T> {
-    return this.enqueue({ activity, listener, rank: Rank.change, cancellation: new AbortController() }, work);
+  run<T>(
+    activity: string,
+    listener: Progress | undefined,
+    work: (job: Job) => Promise<T>,
+    leavesDisks = false,
+  ): Promise<T> {
+    const cancellation = new AbortController();
+    return this.enqueue({ activity, listener, rank: Rank.change, leavesDisks, cancellation }, work);
   }
 
   /** `work` is called again after each job that has interrupted it. */

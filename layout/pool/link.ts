@@ -423,6 +423,13 @@ export class Link implements LinkIdentity {
     return this.columns[Math.floor(offset / this.geometry.stripeBytes) % this.columns.length];
   }
 
+  /** Parity gives zeros for a block that it lacks. */
+  private detoursWith(offset: number): Detour[] {
+    const column = this.columnAt(offset);
+    const block = this.geometry.inColumn(this.columns.indexOf(column), offset, blockBytes);
+    return column.guard?.knows(column, block) ? detoursOf(column).filter(({ suspect }) => !suspect) : [];
+  }
+
   private memberAt(offset: number, side: Side): Member | undefined {
     const column = this.columnAt(offset);
     return memberOn(column, side) ?? column.nearest;
@@ -439,11 +446,7 @@ export class Link implements LinkIdentity {
       if (!this.surroundings.writable) return;
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
         let around: Buffer | undefined;
-        for (const from of [
-          side,
-          ...this.members.filter(hasAllNeighbours),
-          ...detoursOf(this.columnAt(start + edge)).filter(({ suspect }) => !suspect),
-        ]) {
+        for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(start + edge)]) {
           around ??= await this.readPatiently(start + edge, blockBytes, { priority: 'caller', side: from });
         }
         // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.

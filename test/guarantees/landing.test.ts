@@ -298,3 +298,13 @@ test('a lone SSD that dies under a mount fails the pool, and parity is not taken
   await t.throwsAsync(pool.put('new', bytesOf(1, 5000)), { code: 'EIO' });
   t.regex(pool.status.problems[0], /^The pool is read-only because writing to landing failed/);
 });
+
+test('with parity, the pool outlasts its landing device and a meta device together', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB], helpers: { meta: 16 * MiB, parity: 64 * MiB } });
+  await pool.put('before', bytesOf(1, MiB));
+  await pool.run(() => pool.admin.addDisks([pool.blankDisk('landing', 32 * MiB)], 'landing'));
+  await pool.put('after', bytesOf(2, MiB));
+  await clean(pool);
+  const next = await pool.crashWith({ without: ['landing', 'meta'], acceptLoss: true });
+  t.deepEqual(await next.wrongFiles(), []);
+});

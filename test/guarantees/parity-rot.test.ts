@@ -3,7 +3,7 @@ import test from 'ava';
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
-import { DrivenPool, quietly } from '../support/driven-pool.js';
+import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
@@ -108,4 +108,18 @@ test('a disk that fails every read is a problem, also where nothing is written t
   pool.diskAt('disk0').vanished = false;
   await scrub(pool);
   t.is(pool.status.health, 'healthy');
+});
+
+test('a block that parity could not take in is not mended with zeros, since it may yet be read', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [32 * MiB] });
+  await pool.put('file', bytesOf(1, 512 * KiB));
+  // The block has one copy of the sums, which the other copy could mend.
+  const offset = (await pool.offsetOf('file')) - 1;
+  const next = await pool.remount();
+  next.disks[0].breakSector(offset);
+  await next.run(() => next.admin.addDisks([next.blankDisk('parity', 32 * MiB)], 'parity'));
+  await next.run(() => next.admin.buildParity(quietly));
+  await t.throwsAsync(next.get('file'), { code: 'EIO' });
+  t.is(next.engine.protection.disks.length, 1);
+  t.true(next.disks[0].isUnreadable(offset));
 });

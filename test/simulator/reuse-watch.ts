@@ -10,7 +10,8 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
   const { chain, envelopes, index, anchors, checkpointer } = engine;
   const firstGeneration = anchors.inForce.generation - checkpointer.count;
   /** The generation of the newest anchor that a head has flushed, at each end. */
-  const flushed = [anchors.inForce.generation, anchors.inForce.generation];
+  // The writes of one that is under way may have been missed.
+  const flushed = Array<number>(2).fill(anchors.inForce.generation + Number(index.frozen !== undefined));
   const watched = new WeakSet<Link>();
 
   const watch = (link: Link): void => {
