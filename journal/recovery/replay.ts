@@ -1,13 +1,17 @@
 // Replays the records that follow the checkpoint, in order, up to the first that is missing or torn, which gives a
 // prefix of the ended ARUs (invariant 1). Only the last can be torn, since each is flushed before the next is written.
 import type { DiskArray } from '../../layout/array/disk-array.js';
+import { ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
 import type { Anchor } from '../../layout/format/anchor.js';
 import type { Envelopes } from '../../layout/format/envelope.js';
+import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Position } from '../commit/position.js';
 import type { BlobReader } from '../data/blob-reader.js';
-import { decodeMetadata, recordBytesOf, type RecordHeader } from '../format/record.js';
+import { chunksOf } from '../format/blob-check.js';
+import { extentsOfEntry } from '../format/extent.js';
+import { decodeMetadata, recordBytesOf, type Metadata, type RecordHeader } from '../format/record.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { LogTable } from '../space/log-table.js';
 import type { Usage } from '../space/usage.js';
@@ -62,7 +66,8 @@ export class Replay {
     for (let record; (record = records.get(position.sequence + 1));) {
       if (record.header.previousMac !== position.lastMac || record.metadata === undefined) break;
       if (record.header.sequence > lastAcknowledged && !(await this.makeWhole(record, envelopes))) break;
-      this.apply(record, record.metadata, born);
+      const metadata = this.apply(record, record.metadata, born);
+      if (record.header.sequence <= lastAcknowledged) this.noteAcknowledged(record, metadata);
     }
     if (acceptLoss && chain.writable) for (const probe of blind) await probe.blankEnd(chain.buffers);
     // What could not be read may have been the next record.
@@ -77,7 +82,7 @@ export class Replay {
     return !chain.writable || array.completeRecord(offset, bytes);
   }
 
-  private apply({ header, log, offset }: FoundRecord, packed: string, born: number): void {
+  private apply({ header, log, offset }: FoundRecord, packed: string, born: number): Metadata {
     const { index, usage, logs, chain } = this;
     const metadata = decodeMetadata(packed);
     for (const [key, value] of metadata.entries) index.recent.set(key, value);
@@ -89,5 +94,19 @@ export class Replay {
     logs.resumeAt(log, offset + recordBytesOf(header) - log.start);
     usage.touchPage(chain.head, log.area);
     this.position.pass(header, packed.length);
+    return metadata;
+  }
+
+  /** A landing link lies outside parity, so there it is the data that has moved to the hard disks that counts. */
+  private noteAcknowledged({ header, offset }: FoundRecord, { entries }: Metadata): void {
+    const { chain, array } = this;
+    array.noteAcknowledged(chain.head, offset, recordBytesOf(header));
+    for (const [key, value] of chain.landing && chain.escorts.length > 0 ? entries : []) {
+      for (const { address, bytes } of value === null ? [] : extentsOfEntry({ key, value }).map(chunksOf)) {
+        const link = chain.link(linkNumberOf(address));
+        const [start, end] = [floorToBlock(offsetOf(address)), ceilToBlock(offsetOf(address) + bytes)];
+        if (link) array.noteAcknowledged(link, start, end - start);
+      }
+    }
   }
 }

@@ -1,10 +1,11 @@
 // The disks of an open pool, with their parity and anchors. They open, and can be read, without an index.
+import type { Host } from '../base/host.js';
+import type { Disk } from '../disk/disk.js';
 import type { Anchor } from '../format/anchor.js';
 import { Envelopes } from '../format/envelope.js';
 import { layoutDefaults, type LayoutOptions } from '../format/options.js';
 import type { Sighting } from '../format/sighting.js';
-import type { Host } from '../base/host.js';
-import type { Disk } from '../disk/disk.js';
+import { ParityDisk } from '../parity/parity-disk.js';
 import { Protection } from '../parity/protection.js';
 import { completeRecord, noteAllDead, noteUnrecordedWrites } from '../parity/recovery.js';
 import type { Chain } from '../pool/chain.js';
@@ -16,7 +17,6 @@ import { Assembly } from './assemble.js';
 import { coverOf, type FoundParity } from './found-parity.js';
 import { findStartingPoint } from './starting-point.js';
 import { Witnesses } from './witnesses.js';
-import { ParityDisk } from '../parity/parity-disk.js';
 
 /**
  * Each mount leaps past the numbers that an anchor it cannot see may have taken. The leap is random, so that two
@@ -53,13 +53,22 @@ export class DiskArray {
 
   /** A sound parity disk lacks part of it, which shows that it was never acknowledged. */
   lacksRecord(offset: number, bytes: number): boolean {
-    const { columns, geometry } = this.chain.head;
+    return this.paritiesLacking(this.chain.head, offset, bytes).length > 0;
+  }
+
+  /** A parity disk that lacks part of it has lost the end of its log, to rot that looked like that end. */
+  noteAcknowledged(link: Link, offset: number, bytes: number): void {
+    for (const { link: parity } of this.paritiesLacking(link, offset, bytes))
+      this.chain.debts.incur({ kind: 'parity', id: parity.number });
+  }
+
+  private paritiesLacking({ columns, geometry }: Link, offset: number, bytes: number): ParityDisk[] {
     const lacksPart = (disk: ParityDisk): boolean =>
       columns.some(
         ({ key }, nth) =>
           key !== undefined && disk.unprotected(key, [geometry.inColumn(nth, offset, bytes)]).length > 0,
       );
-    return this.protection.disks.some((disk) => disk.isComplete && !disk.isDoubted && lacksPart(disk));
+    return this.protection.disks.filter((disk) => disk.isComplete && !disk.isDoubted && lacksPart(disk));
   }
 
   /** For the last record of a crashed pool. False if not every disk that should have it can be given it. */

@@ -37,6 +37,9 @@ const slices: Record<string, string[]> = {
   'emptying a landing device survives a crash, and the death of any disk': [
     'moment/empty-lone-landing,empty-landing-under-parity/crash,*-dies/*30',
   ],
+  'a parity disk whose log has silently lost its end is not taken for complete': [
+    'place/patch/large-two-parities-crashed/no-head/parity/parity-log-0/rot/scrub',
+  ],
   'a replacement survives a crash, and the death of any disk': [
     'moment/replace-head,rebuild-body/crash,*-dies/*20,*45',
   ],
