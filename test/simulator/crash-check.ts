@@ -109,7 +109,11 @@ export class CrashCheck {
     const { run, mishap, model, random } = this;
     const { damages, losesLink, usesOldDisk } = mishap?.cost ?? {};
     const mayLose = Boolean(damages || losesLink || usesOldDisk);
-    const excuses = new Excuses(copy, { isBeyondRedundancy: () => mayLose, hasBadBytes: usesOldDisk }, run.tally);
+    const excuses = new Excuses(
+      copy,
+      { isBeyondRedundancy: () => mayLose, hasBadBytes: usesOldDisk, hasLostRoom: losesLink },
+      run.tally,
+    );
     const tried: Ino[] = [];
     if (mishap?.waits) await caughtUp(copy);
     const read: Reader = (ino, size) => {

@@ -16,6 +16,8 @@ export interface Exposure {
   isBeyondRedundancy(): boolean;
   /** A disk has rotted, or lacks writes and has been accepted even so: bytes may be wrong where no call has failed. */
   readonly hasBadBytes?: boolean;
+  /** A link is gone, so the others may be too small for the index. */
+  readonly hasLostRoom?: boolean;
 }
 
 export class Excuses {
@@ -62,6 +64,7 @@ export class Excuses {
       const hasFailed = [...recordOf(this.pool).suspects].some((path) => isOut(path) || error.message.includes(path));
       return hasFailed ? 'a command refused with new-disk-failed' : undefined;
     }
+    if (error.code === 'ENOSPC' && this.exposure.hasLostRoom) return 'ENOSPC from a pool that has lost a link';
     if (error.code === 'EROFS') return this.ofFailure();
     return error.code === 'EIO' ? (this.ofFailure() ?? this.ofUnreadable(fromMs, toMs)) : undefined;
   }

@@ -8,6 +8,7 @@ export type Allowance =
   | 'EIO from a pool that lacks a disk'
   | 'EIO from a disk that holds wrong bytes'
   | 'ENOSPC from a pool that is nearly full'
+  | 'ENOSPC from a pool that has lost a link'
   | 'EDQUOT from a pool that has quotas'
   | 'a command that was cancelled'
   | 'a mount that failed on failing disks'
