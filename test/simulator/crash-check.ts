@@ -111,7 +111,12 @@ export class CrashCheck {
     const mayLose = Boolean(damages || losesLink || usesOldDisk);
     const excuses = new Excuses(
       copy,
-      { isBeyondRedundancy: () => mayLose, hasBadBytes: usesOldDisk, hasLostRoom: losesLink },
+      {
+        isBeyondRedundancy: () => mayLose,
+        hasBadBytes: usesOldDisk,
+        hasLostRoom: losesLink,
+        hasUnwritableDisk: mishap?.mayBeReadOnly,
+      },
       run.tally,
     );
     const tried: Ino[] = [];

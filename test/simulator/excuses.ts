@@ -18,6 +18,8 @@ export interface Exposure {
   readonly hasBadBytes?: boolean;
   /** A link is gone, so the others may be too small for the index. */
   readonly hasLostRoom?: boolean;
+  /** A disk that has no partner takes no writes, and there may be no other place for them. */
+  readonly hasUnwritableDisk?: boolean;
 }
 
 export class Excuses {
@@ -32,6 +34,15 @@ export class Excuses {
     const allowance = error instanceof DozeError && this.ofError(error, fromMs, toMs);
     if (!allowance) throw error;
     this.tally.allow(allowance);
+  }
+
+  /** The same for background work, which costs no caller anything. */
+  requireOfChore(error: DozeError, fromMs: number, toMs: number): void {
+    const hasWriteFailed = recordOf(this.pool)
+      .between(fromMs, toMs)
+      .some(({ kind }) => kind === 'write');
+    if (error.code !== 'EIO' || !hasWriteFailed || !this.exposure.hasUnwritableDisk) this.require(error, fromMs, toMs);
+    else this.tally.allow('background work that met an unwritable disk');
   }
 
   /** Undefined after an error that a fault explains. */

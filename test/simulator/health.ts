@@ -43,7 +43,7 @@ export function checkHealth(pool: SimulatedPool, excuses: Excuses): void {
   if (isStranded) excuses.tally.allow('a read-only mount of a pool that needs an unwritable disk');
   else assert.equal(lifecycle.damage, undefined, 'recovery has met no damage');
   for (const { error, fromMs, toMs } of incidentsOn(pool.host).failedChores.splice(0))
-    excuses.require(error, fromMs, toMs);
+    excuses.requireOfChore(error, fromMs, toMs);
   checkStatus(pool);
   if (recordOf(pool).suspects.size === 0) checkWarnings(pool);
 }

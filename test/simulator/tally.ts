@@ -9,6 +9,7 @@ export type Allowance =
   | 'EIO from a disk that holds wrong bytes'
   | 'ENOSPC from a pool that is nearly full'
   | 'ENOSPC from a pool that has lost a link'
+  | 'background work that met an unwritable disk'
   | 'EDQUOT from a pool that has quotas'
   | 'a command that was cancelled'
   | 'a mount that failed on failing disks'
