@@ -4,9 +4,9 @@ const rooms = ['native', 'layout', 'journal', 'fs', 'bin'];
 const folders = {
   layout: ['base', 'disk', 'format', 'members', 'pool', 'parity', 'array', 'jobs', 'cache', 'power', 'system'],
   // prettier-ignore
-  journal: ['api', 'format', 'index', 'space', 'commit', 'spare', 'checkpoint', 'data', 'history', 'mover', 'policies', 'landing', 'upkeep', 'recovery', 'admin'],
+  journal: ['api', 'format', 'index', 'space', 'commit', 'spare', 'checkpoint', 'data', 'history', 'mover', 'policies', 'landing', 'catalogue', 'upkeep', 'recovery', 'admin'],
   fs: ['base', 'records', 'state', 'ops', 'repair', 'volumes', 'transfer'],
-  bin: ['text', 'mounts', 'control', 'daemon', 'commands'],
+  bin: ['text', 'mounts', 'control', 'daemon', 'rescue', 'commands'],
 };
 
 /** What lies directly in a room, and any folder that is not listed, comes after all that are. */

@@ -6,6 +6,7 @@ import { constants } from 'node:fs';
 import { attempt, unlessWaiting, type MaybePromise } from '../journal/api/attempt.js';
 import { rootId, volumeOf } from '../journal/api/keys.js';
 import type { Need } from '../journal/api/logical-disk.js';
+import { DiskWithPast } from '../journal/api/past.js';
 import { DozeError, messageOf } from '../layout/base/errors.js';
 import type { Clock } from '../layout/base/host.js';
 import type { Bytes } from '../layout/base/packing.js';
@@ -28,6 +29,8 @@ import type {
   Statistics,
   WriteOptions,
 } from './base/types.js';
+import { cardOf } from './ops/cards.js';
+import { cloneRange, cloneSome } from './ops/clone.js';
 import { copyRange, type RangeCopy } from './ops/copy-range.js';
 import { listDirectory, lookUp, pathOf, pathsOf } from './ops/directory.js';
 import { allocate, needOfAllocation, readData, seek, writeData } from './ops/file-data.js';
@@ -41,11 +44,13 @@ import {
   removeDirectory,
   unlink,
 } from './ops/namespace.js';
+import { growthFor } from './ops/privileges.js';
 import { rename, renameAll, type Renaming } from './ops/rename.js';
 import { setAttributes } from './ops/setattr.js';
 import { getXattr, isPinned, listXattrs, removeXattr, setXattr } from './ops/xattrs.js';
 import { fileFlagsOf, setFileFlags } from './records/file-flags.js';
 import { Flag, newInode, storedInode, type Inode } from './records/inode.js';
+import { numberOfSubject } from './records/quota.js';
 import { repair } from './repair/repair.js';
 import { AccessTimes } from './state/access-times.js';
 import type { PageCache } from './state/cached-holes.js';
@@ -53,12 +58,8 @@ import { Handles, opensForWriting } from './state/handles.js';
 import { Inodes } from './state/inode-store.js';
 import { ListingEnds } from './state/listing-ends.js';
 import { Orphans } from './state/orphans.js';
-import { transact, type Transaction } from './state/transaction.js';
-import { DiskWithPast } from '../journal/api/past.js';
-import { cloneRange, cloneSome } from './ops/clone.js';
-import { growthFor } from './ops/privileges.js';
-import { numberOfSubject } from './records/quota.js';
 import { ShownDisk } from './state/shown-disk.js';
+import { transact, type Transaction } from './state/transaction.js';
 import { Volumes } from './volumes/volumes.js';
 import { Workshop } from './volumes/workshop.js';
 
@@ -90,6 +91,9 @@ export class FileSystem {
       listChanged: (aru, list, addedBytes, writtenEnd) => this.inodes.dataChanged(aru, list, addedBytes, writtenEnd),
       listClean: (list) => this.inodes.dataClean(list),
       isPinned: (list) => isPinned(disk, storedInode(disk, list)),
+      sizeOf: (list) => storedInode(disk, list)?.size ?? 0,
+      isOpen: (list) => this.handles.isWritten(list),
+      cardOf: (id) => cardOf(this.inodes, id, this.handles.isWritten(id)),
       deleting: () => this.orphans.deleting,
     };
   }

@@ -3,6 +3,7 @@ import type { JournalOptions } from '../journal/api/options.js';
 import { formatPool } from '../journal/mkfs.js';
 import { DozeError } from '../layout/base/errors.js';
 import { indexCacheBytesOf } from '../layout/cache/cached-store.js';
+import { canonicalSecret } from '../layout/format/keyring.js';
 import { layoutDefaults } from '../layout/format/options.js';
 import { prepareDisks } from '../layout/system/disk-paths.js';
 import { claimHeap } from '../layout/system/heap-share.js';
@@ -13,8 +14,8 @@ import { OpenPool } from './library/pool.js';
 import { openPool } from './open-pool.js';
 
 export { DozeError } from '../layout/base/errors.js';
-export type { File, FormatOptions, Group, OpenOptions, Pool, SnapshotInfo, Stats, Unit } from './library/api.js';
 export { O_DUR } from './base/types.js';
+export type { File, FormatOptions, Group, OpenOptions, Pool, SnapshotInfo, Stats, Unit } from './library/api.js';
 
 function listOf(paths: string | readonly string[]): readonly string[] {
   const list: unknown = typeof paths === 'string' ? [paths] : paths;
@@ -29,9 +30,18 @@ function checkPositive(name: string, value: number | undefined): void {
   }
 }
 
+function secretOf(key: unknown): Buffer | undefined {
+  if (key === undefined) return undefined;
+  if (typeof key !== 'string' && !(key instanceof Uint8Array)) throw invalid('key must be a string or a Uint8Array');
+  const secret = typeof key === 'string' ? Buffer.from(key) : Buffer.from(key);
+  canonicalSecret(secret);
+  return secret;
+}
+
 /** Makes a pool of block devices or image files. Whatever is refused leaves them as they were. */
 export async function format(paths: string | readonly string[], options: FormatOptions = {}): Promise<void> {
-  const { sizeBytes, force, mirror, stripe, label } = checkOptions(options, {
+  const { sizeBytes, force, mirror, stripe, label, key } = checkOptions(options, {
+    key: null,
     sizeBytes: 'number',
     mirror: 'boolean',
     stripe: 'number',
@@ -40,8 +50,9 @@ export async function format(paths: string | readonly string[], options: FormatO
   });
   checkPositive('sizeBytes', sizeBytes);
   checkPositive('stripe', stripe);
+  const secret = secretOf(key);
   await prepareDisks(listOf(paths), { sizeBytes, force }, async (disks) => {
-    await formatPool(disks, { mirror, stripe, label }, systemHost());
+    await formatPool(disks, { mirror, stripe, label, key: secret }, systemHost());
   });
 }
 
@@ -53,7 +64,9 @@ export async function open(paths: string | readonly string[], options: OpenOptio
     cacheBytes,
     commitSeconds,
     warn,
+    key,
   } = checkOptions(options, {
+    key: null,
     readOnly: 'boolean',
     degraded: 'boolean',
     cacheBytes: 'number',
@@ -62,7 +75,7 @@ export async function open(paths: string | readonly string[], options: OpenOptio
   });
   checkPositive('cacheBytes', cacheBytes);
   checkPositive('commitSeconds', commitSeconds);
-  const settings: Partial<JournalOptions> = { readOnly, degraded };
+  const settings: Partial<JournalOptions> = { readOnly, degraded, key: secretOf(key) };
   if (cacheBytes) settings.cacheBytes = cacheBytes;
   if (commitSeconds) settings.commitSeconds = commitSeconds;
 
@@ -83,5 +96,7 @@ export async function open(paths: string | readonly string[], options: OpenOptio
   } catch (error) {
     heap.release();
     throw error;
+  } finally {
+    (settings.key as Buffer | undefined)?.fill(0);
   }
 }

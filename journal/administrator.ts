@@ -1,5 +1,7 @@
 // The face that the engine shows to administrators. Making one starts the background work.
+import { changeKeys, keysOf, type KeyChange, type Keys } from '../layout/array/keys.js';
 import { isExpendable, postOf, seatAwaiting } from '../layout/array/posts.js';
+import type { Job } from '../layout/base/job.js';
 import { Refusal, remedy } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import type { Label, Role } from '../layout/format/label.js';
@@ -76,6 +78,29 @@ export class Administrator implements Administration {
       (job) => (lifecycle.throwIfStopping(), cleanJob.run(chain, sort, job)),
       true,
     );
+  }
+
+  gather(lists: readonly Id[], path: string, listener: Progress): Promise<number> {
+    const { lifecycle, chain, jobs, settler, gatherer, catalogues } = this.engine;
+    const work = async (job: Job): Promise<number> => {
+      lifecycle.throwIfStopping();
+      await settler.commit();
+      const bytes = await gatherer.gather(lists, postOf(chain, path).link, job);
+      await settler.commit();
+      await catalogues.refreshAwake();
+      return bytes;
+    };
+    return jobs.run('moving files', listener, work, true);
+  }
+
+  keys(): Keys {
+    return keysOf(this.engine.chain);
+  }
+
+  async changeKeys(change: KeyChange): Promise<void> {
+    const { lifecycle, chain } = this.engine;
+    lifecycle.throwIfStopping();
+    await lifecycle.track(changeKeys(chain, change));
   }
 
   scrub(listener: Progress, options: ScrubOptions = {}): Promise<ScrubReport> {

@@ -14,6 +14,8 @@ import { checkMember } from './admin/member-check.js';
 import { Scrubber } from './admin/scrub.js';
 import { Shutdown } from './admin/shutdown.js';
 import type { JournalOptions } from './api/options.js';
+import { Catalogues } from './catalogue/catalogues.js';
+import { Entries } from './catalogue/entries.js';
 import { Checkpointer } from './checkpoint/checkpointer.js';
 import { IndexTable } from './checkpoint/index-table.js';
 import { NodeWriter } from './checkpoint/node-writer.js';
@@ -32,23 +34,28 @@ import { DamageList } from './data/damage-list.js';
 import { ListArus } from './data/list-operations.js';
 import { ListReader } from './data/list-reader.js';
 import { ReadAhead } from './data/read-ahead.js';
+import { SnapshotTable } from './data/snapshot-table.js';
 import { WriteBuffer } from './data/write-buffer.js';
 import { Writeback } from './data/writeback.js';
 import type { Extent } from './format/extent.js';
-import { SnapshotTable } from './data/snapshot-table.js';
 import { History } from './history/history.js';
 import { Reaper } from './history/reaper.js';
 import { CommittedIndex } from './index/committed-index.js';
 import { NodeCache } from './index/node-cache.js';
 import { SpareMap } from './index/spare-map.js';
 import { Tree } from './index/tree.js';
+import { Burst } from './landing/burst.js';
+import { Lander } from './landing/lander.js';
+import { Pins } from './landing/pins.js';
 import { Mover } from './mover/mover.js';
 import { ReverseMap } from './mover/reverse-map.js';
 import { StuckSegments } from './mover/stuck-segments.js';
 import { Cleaner } from './policies/cleaner.js';
 import { Drainer } from './policies/drainer.js';
+import { Gatherer } from './policies/gatherer.js';
 import { HeadRotation } from './policies/head-rotation.js';
 import { IdleSorter } from './policies/idle-sorter.js';
+import { LargeFiles } from './policies/large-files.js';
 import { LogReclaim } from './policies/log-reclaim.js';
 import { Promoter } from './policies/promoter.js';
 import { SegmentCleaner } from './policies/segment-cleaner.js';
@@ -69,9 +76,6 @@ import { SleepRule } from './upkeep/sleep-rule.js';
 import { SpareUpkeep } from './upkeep/spare-upkeep.js';
 import { Timers } from './upkeep/timers.js';
 import { Vacater } from './upkeep/vacater.js';
-import { Burst } from './landing/burst.js';
-import { Lander } from './landing/lander.js';
-import { Pins } from './landing/pins.js';
 
 export type Engine = ReturnType<typeof wireEngine>;
 
@@ -131,11 +135,15 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   protection.crowded.listen(() => logReclaim.noteCrowdedParity());
   const jobs = new Jobs(lifecycle);
   const sortQueue = new SortQueue(lifecycle, arus);
-  const sorter = new Sorter(lifecycle, sortQueue, allocator, mover, options);
-  const idleSorter = new IdleSorter(lifecycle, sortQueue, sorter, mover, heads, jobs, options);
+  const gatherer = new Gatherer(mover, allocator, buffer, options);
+  reader.missed.listen((extent) => gatherer.noteMiss(extent));
+  const sorter = new Sorter(lifecycle, sortQueue, allocator, mover, gatherer, options);
+  const idleSorter = new IdleSorter(lifecycle, sortQueue, sorter, mover, gatherer, heads, jobs, options);
   const promoter = new Promoter(lifecycle, index, allocator, mover, options);
   reader.missed.listen((extent) => promoter.noteMiss(extent));
   const rotation = new HeadRotation(lifecycle, room, allocator, checkpointer, sorter, options);
+  const largeFiles = new LargeFiles(lifecycle, client, allocator, rotation);
+  bulk.began.listen(({ data }) => largeFiles.noteBegun(data.list, data.bytes));
   jobs.ended.listen(() => rotation.noteJobEnded());
 
   const pins = new Pins(arus, store);
@@ -150,11 +158,16 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     lander.resume();
   });
 
+  const catalogues = new Catalogues(array, store, arus, new Entries(arus, cuts), position, budget, reuse, checkpointer);
+  usage.added.listen((extent) => catalogues.noteExtent(extent, true));
+  usage.removed.listen((extent) => catalogues.noteExtent(extent, false));
+  checkpointer.anchored.listen(() => catalogues.resume());
+
   const timers = new Timers(lifecycle, writeback, committer, checkpointer, drainer, logReclaim, options);
   const discarder = new Discarder(lifecycle, options);
   const settler = new Settler(client, cuts, writeback, committer, checkpointer, stuck, snapshots, reaper);
   const flawMover = new FlawMover(lifecycle, mover, allocator, settler, checkpointer);
-  const sleepRule = new SleepRule(checkpointer, anchors, table, timers, rotation, allocator);
+  const sleepRule = new SleepRule(checkpointer, anchors, table, timers, rotation, allocator, catalogues);
   const spareUpkeep = new SpareUpkeep(
     lifecycle,
     spare,
@@ -183,7 +196,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
       checkpoint: (renewsSpare) => (renewsSpare ? checkpointer.run({ spare: 'now' }) : checkpointer.request()),
       rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
       settleHead: () => rotation.settle(),
-      doubtCopiesOn: (link) => spare.doubt(link),
+      doubtCopiesOn: (link) => (spare.doubt(link), catalogues.doubt(link)),
       verify: (includes, job) => inspector.verify(includes, job),
       evacuate: (...how) => evacuator.retreat(...how),
       forget: (link, firstArea) => usage.forget(link, firstArea),
@@ -194,7 +207,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     },
     jobs,
   );
-  const scrubber = new Scrubber(live, inspector, settler, spare, anchors, diskJobs);
+  const scrubber = new Scrubber(live, inspector, settler, spare, catalogues, anchors, diskJobs);
   const parityJobs = diskJobs.parity;
   for (const news of [timers.tidied, reuse.freed]) news.listen(() => parityJobs.noteIdle());
 
@@ -204,12 +217,12 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
     array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber, snapshots, reaper,
-    lander, burst, pins,
+    lander, burst, pins, catalogues, gatherer, settler,
     history: new History(arus, cuts, reader, reaper),
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     driveWatch: new DriveWatch(lifecycle, options),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
-    cleanJob: new CleanJob(settler, lander, rotation, drainer, cleaner, checkpointer, discarder, diskJobs),
+    cleanJob: new CleanJob(settler, lander, rotation, gatherer, drainer, cleaner, checkpointer, catalogues, discarder, diskJobs),
     shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, discarder),
     syncLatencies: new Latencies(),
   };

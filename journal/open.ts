@@ -1,5 +1,4 @@
 // Opens a pool. This is all the recovery there is: find the anchor, replay the logs, and anchor a new epoch.
-
 import { Assembly } from '../layout/array/assemble.js';
 import { openArray } from '../layout/array/disk-array.js';
 import type { StartingPoint } from '../layout/array/starting-point.js';
@@ -11,11 +10,11 @@ import { succeeds } from '../layout/disk/drive.js';
 import { hasFailed } from '../layout/members/state.js';
 import { journalDefaults, type JournalOptions } from './api/options.js';
 import { wireEngine, type Engine } from './engine.js';
-import { Journal } from './journal.js';
 import { mendHistory, noteBlindness } from './history/mending.js';
 import { Steps } from './history/steps.js';
-import { recordedLoss } from './recovery/loss.js';
+import { Journal } from './journal.js';
 import { IndexRepair } from './recovery/index-repair.js';
+import { recordedLoss } from './recovery/loss.js';
 import { Replay } from './recovery/replay.js';
 
 /** The journal closes the disks when it is closed. If this throws, they stay open. */
@@ -28,7 +27,7 @@ export async function openJournal(disks: Disk[], given: Partial<JournalOptions>,
 /** It does what the mount that fell back to reading was asked to do. */
 function reopenWithClone({ chain, options }: Engine, clone: Disk): Promise<Engine> {
   const disks = chain.members.map((member) => (member === chain.unwritable ? clone : member.drive.disk));
-  return openEngine(disks, { ...options, readOnly: false }, chain.host);
+  return openEngine(disks, { ...options, readOnly: false, key: chain.cipher }, chain.host);
 }
 
 async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
@@ -36,7 +35,7 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   const degraded = options.degraded || members.length < chain.members.length;
   const disks = members.map(({ drive }) => drive.disk);
   for (const disk of disks) await disk.allowWrites?.();
-  const writable = { ...options, degraded, readOnly: false, acceptLoss: false };
+  const writable = { ...options, degraded, readOnly: false, acceptLoss: false, key: chain.cipher };
   const engine = await recover(await Assembly.of(disks, writable, chain.host), writable);
   const { damage } = engine.lifecycle;
   if (damage) throw new Refusal(damage.code, damage.remedies, damage.message);
@@ -87,7 +86,11 @@ async function recover(assembly: Assembly, options: JournalOptions): Promise<Eng
   return engine;
 }
 
-async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, repair: IndexRepair): Promise<void> {
+async function restore(
+  engine: Engine,
+  { anchor, spareTable, loss }: StartingPoint,
+  repair: IndexRepair,
+): Promise<void> {
   const { chain, envelopes, usage, logs, index, allocator, options } = engine;
   if (anchor.spare && spareTable) engine.spare.load(anchor.spare, spareTable);
   await engine.table.load(anchor.indexSegments);
@@ -110,6 +113,7 @@ async function restore(engine: Engine, { anchor, spareTable }: StartingPoint, re
       );
   }
   engine.reuse.holdForSpare(spareTable?.held ?? new Map());
+  engine.catalogues.load(anchor.catalogues ?? [], anchor.clean && !loss && !options.acceptLoss);
   await engine.cuts.load();
   await engine.snapshots.load(index);
   noteBlindness(engine.snapshots, [...repair.lostKeys, ...(await recordedLoss(index))]);

@@ -1,19 +1,19 @@
 // Reports on an open pool from what is in memory, so that it wakes no disk.
 import type { ScrubNote } from '../layout/format/anchor.js';
 import { nameText, uuidText } from '../layout/format/label.js';
+import type { Seat } from '../layout/format/seat.js';
+import { sightingOf } from '../layout/format/sighting.js';
 import { pathOf, type Member } from '../layout/members/roster.js';
 import { states } from '../layout/members/state.js';
 import { ParityPlan } from '../layout/parity/plan.js';
 import type { Chain } from '../layout/pool/chain.js';
 import type { Link } from '../layout/pool/link.js';
 import { bytesToScrub, scrubDueMs } from './admin/scrub-pass.js';
+import { Portion } from './admin/whereabouts.js';
 import type { DiskStatus, JobStatus, LinkStatus, Placement, PoolStatus } from './api/pool-admin.js';
 import type { Engine } from './engine.js';
-import type { Seat } from '../layout/format/seat.js';
 import { problemsOf, withNameplate } from './problems.js';
 import { warningsOf } from './warnings.js';
-import { sightingOf } from '../layout/format/sighting.js';
-import { Portion } from './admin/whereabouts.js';
 
 /** A spin-up draws little more than running does, for a few seconds; this is a generous allowance. */
 const spinUpJoules = 30;
@@ -247,6 +247,7 @@ export function statusOf(engine: Engine, job: JobStatus | null): PoolStatus {
     lastScrub: lastScrubStatus(engine.anchors.scrubNote),
     scrub: scrubStatus(engine),
     margin: chain.margin,
+    encrypted: chain.isSealed,
     parity: parityStatus(engine),
     job,
     snapshots: {

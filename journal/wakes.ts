@@ -1,5 +1,4 @@
 // Tells why a disk has spun up, from what the engine is doing at that moment.
-
 import { DriveUse } from '../layout/disk/drive.js';
 import { Member, pathOf } from '../layout/members/roster.js';
 import { Link } from '../layout/pool/link.js';
@@ -25,7 +24,7 @@ function causeOf(engine: Engine, member: Member, use: DriveUse): [Wake['cause'],
   if (jobs.status) return ['job', jobs.status.activity];
   if (lander.occasion) return ['landing', reasons[lander.occasion]];
   if (use === 'read' && engine.pins.isFetching) return ['pin'];
-  if (engine.segmentCleaner.source || engine.sorter.target) return ['cleaning'];
+  if (engine.segmentCleaner.source || engine.sorter.target || engine.gatherer.target) return ['cleaning'];
   // Parity, or a mirror's partner, may be woken for a read that is another disk's.
   if (use !== 'write' && reader.oldestRead !== undefined) return ['read'];
   const has = ({ members }: Link): boolean => members.includes(member);

@@ -12,7 +12,7 @@
 #define EACH_FUNCTION(X)                                                                          \
   X(crc32c) X(crc32cByTable) X(chunkSums) X(allocateAligned) X(pageBytes)                         \
   X(getXattr) X(setXattr) X(removeXattr) X(lockFile) X(deviceBytes) X(deviceIsReadOnly)           \
-  X(control) X(becomeIoFlusher) X(xorNow) X(xorLater)                                             \
+  X(control) X(setTimes) X(makeNode) X(becomeIoFlusher) X(forbidDumps) X(xorNow) X(xorLater)      \
   X(startQueue) X(submit) X(stopQueue)                                                            \
   X(watch) X(watchChanges) X(unwatch) X(readMessage) X(writeMessage)                              \
   X(attachLoop) X(removeLoop) X(leaveSession)                                                     \

@@ -35,6 +35,12 @@ interface Addon {
   deviceIsReadOnly(fd: number): Result;
   /** For this thread, and the processes that it starts. */
   becomeIoFlusher(): Result;
+  /** No core is dumped of this process, and only root may look into it. */
+  forbidDumps(): Result;
+  /** utimensat(2), which follows no symlink. `path` ends in a NUL, and `times` is four 64-bit integers. */
+  setTimes(path: Buffer, times: Buffer): Result;
+  /** mknod(2). */
+  makeNode(path: Buffer, mode: number, device: number): Result;
 
   /** Starts a thread for the descriptor. `onDone` hears of each job in order: 0, or -ERANGE if the file ended. */
   startQueue(fd: number, onDone: (result: Result) => void): Queue;

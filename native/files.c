@@ -1,8 +1,11 @@
 // System calls on files that Node lacks.
+#include <fcntl.h>
 #include <linux/fs.h>
 #include <linux/limits.h>
 #include <sys/file.h>
+#include <string.h>
 #include <sys/ioctl.h>
+#include <sys/stat.h>
 #include <sys/xattr.h>
 
 #include "addon.h"
@@ -68,4 +71,30 @@ FUNCTION(control) {
   Span argument = next_buffer(&args);
   require(&args, argument.length >= _IOC_SIZE(command), "the argument is too short for the command");
   return args.ok ? make_result(env, ioctl(fd, command, argument.data)) : NULL;
+}
+
+static const char *next_path(Arguments *args) {
+  Span path = next_buffer(args);
+  require(args, path.length > 0 && path.data[path.length - 1] == 0, "a path ends in a NUL");
+  return (const char *)path.data;
+}
+
+FUNCTION(setTimes) {
+  Arguments args = arguments_of(env, info);
+  const char *path = next_path(&args);
+  Span given = next_buffer(&args);
+  int64_t parts[4];
+  require(&args, given.length == sizeof parts, "two times take 32 bytes");
+  if (!args.ok) return NULL;
+  memcpy(parts, given.data, sizeof parts);
+  struct timespec times[] = {{.tv_sec = parts[0], .tv_nsec = parts[1]}, {.tv_sec = parts[2], .tv_nsec = parts[3]}};
+  return make_result(env, utimensat(AT_FDCWD, path, times, AT_SYMLINK_NOFOLLOW));
+}
+
+FUNCTION(makeNode) {
+  Arguments args = arguments_of(env, info);
+  const char *path = next_path(&args);
+  mode_t mode = next_integer(&args, UINT16_MAX);
+  dev_t device = next_integer(&args, UINT32_MAX);
+  return args.ok ? make_result(env, mknod(path, mode, device)) : NULL;
 }

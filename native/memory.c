@@ -38,3 +38,5 @@ FUNCTION(allocateAligned) {
 enum { SET_IO_FLUSHER = 57 };
 
 FUNCTION(becomeIoFlusher) { return make_result(env, prctl(SET_IO_FLUSHER, 1L, 0L, 0L, 0L)); }
+
+FUNCTION(forbidDumps) { return make_result(env, prctl(PR_SET_DUMPABLE, 0L, 0L, 0L, 0L)); }

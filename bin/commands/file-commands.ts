@@ -1,6 +1,7 @@
 // The commands that take files in a pool: dur, pin and where.
 import { lstatSync, readdirSync, type BigIntStats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
+import { resolve } from 'node:path';
 import { oDurXattr, pinXattr } from '../../fs/base/types.js';
 import type { Placement } from '../../journal/api/pool-admin.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
@@ -10,7 +11,8 @@ import { ask } from '../control/client.js';
 import { maxInodes } from '../control/messages.js';
 import { mountOnDevice, type Mount } from '../mounts/mount-table.js';
 import { O_PATH, pathOfBytes, rawOperands } from '../text/raw-arguments.js';
-import { complain, formatBytes, printable, table, textOfName } from '../text/text.js';
+import { complain, formatBytes, printable, say, table, textOfName } from '../text/text.js';
+import { perform } from './progress.js';
 
 interface Operand {
   /** Leads to the file, and is plain text whatever the file is called. */
@@ -127,5 +129,18 @@ export function where(paths: string[]): Promise<number> {
     ]);
     const lines = rows.length > 0 ? table(rows, [1]) : ['  no data on any disk'];
     console.log([`${printable(operand.name)}: ${verdictOf(placements)}`, ...lines].join('\n'));
+  });
+}
+
+export function move(paths: string[], { to }: { to?: string }): Promise<number> {
+  if (to === undefined) throw new DozeError('EINVAL', 'name the disk; the usage is: dozefs move --to DISK PATH...');
+  return forEachFile(paths, async (operand) => {
+    const inos = [...treeOf(operand)].filter(([, found]) => found.isFile()).map(([, { ino }]) => Number(ino));
+    let bytes = 0;
+    for (let at = 0; at < inos.length; at += maxInodes) {
+      const request = { command: 'move', path: resolve(to), inos: inos.slice(at, at + maxInodes) } as const;
+      bytes += await perform(operand.mount.mountpoint, request);
+    }
+    say(`${operand.name} is on ${to}; ${formatBytes(bytes)} moved.`);
   });
 }

@@ -1,8 +1,8 @@
 // `dozefs mount`: checks what it can before the daemon is started.
 import { opendir, stat } from 'node:fs/promises';
 import { totalmem } from 'node:os';
-import { setTimeout as pause } from 'node:timers/promises';
 import { resolve } from 'node:path';
+import { setTimeout as pause } from 'node:timers/promises';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { identityOf } from '../../layout/system/disk-paths.js';
 import { ask } from '../control/client.js';
@@ -10,8 +10,8 @@ import { alert, checkAlertProgram } from '../daemon/alerts.js';
 import { launchDaemon, type Ending } from '../daemon/launch.js';
 import { parseMountOptions, type MountSettings } from '../mounts/mount-options.js';
 import { canonicalPath, findMount, isWithin, mountAt } from '../mounts/mount-table.js';
-import { complain, formatBytes } from '../text/text.js';
-import { disksOfTag, isTag, sightingOf } from './scan.js';
+import { complain, formatBytes, printable } from '../text/text.js';
+import { disksOfTag, encryptedAmong, isTag, sightingOf } from './scan.js';
 import { clearIfDead } from './umount.js';
 
 const lookEveryMs = 1000;
@@ -81,8 +81,9 @@ export async function startDaemon(
   const deadlineMs = performance.now() + (tags.length > 0 ? 1000 * waitSeconds : 0);
   const look = async (): Promise<string | undefined> =>
     performance.now() < deadlineMs ? sightingOf(tags, settings) : undefined;
+  const typed = {};
   for (let seen = await look(); ;) {
-    const ending = await findAndLaunch(sources, mountpoint, settings, foreground).catch(
+    const ending = await findAndLaunch(sources, mountpoint, settings, foreground, typed).catch(
       (error: unknown): Ending => (complain(messageOf(error)), { exitCode: 1, refusal: messageOf(error) }),
     );
     if (ending.refusal === undefined) return ending.exitCode;
@@ -101,13 +102,26 @@ async function findAndLaunch(
   mountpoint: string,
   settings: MountSettings,
   foreground: boolean,
+  typed: { secret?: Buffer },
 ): Promise<Ending> {
   const disks: string[] = [];
   for (const source of sources) {
     disks.push(...(isTag(source) ? await disksOfTag(source, settings) : [resolve(source)]));
   }
   await checkDisks(disks, mountpoint, settings);
-  return launchDaemon({ disks, mountpoint, settings, foreground });
+  const launch = (secret?: Buffer): Promise<Ending> =>
+    launchDaemon({ disks, mountpoint, settings, foreground, secret: secret?.toString('latin1') });
+  const sealed = settings.keyFile === undefined ? await encryptedAmong(disks) : undefined;
+  if (!sealed && settings.keyFile === undefined) return launch();
+  const { askPassphrase, isAsked, readKeyFile, typedTries } = await import('./secrets.js');
+  if (!sealed) return launch(await readKeyFile(settings.keyFile!));
+  for (let tries = 1; ; tries++) {
+    const ending = await launch(
+      (typed.secret ??= await askPassphrase(`Passphrase of the dozefs pool ${printable(sealed)}`)),
+    );
+    if (ending.code === 'key-wrong') typed.secret = undefined;
+    if (typed.secret || tries === typedTries || !isAsked()) return ending;
+  }
 }
 
 export async function remount(target: string, options: string[]): Promise<number> {

@@ -65,6 +65,13 @@ export async function identifyPath(path: string): Promise<DiskIdentity | undefin
   return identify(disk, host).finally(() => disk.close());
 }
 
+/** The name of the pool on these disks, if it is encrypted. */
+export async function encryptedAmong(paths: readonly string[]): Promise<string | undefined> {
+  const asked = paths.map(async (path) => (await identifyPath(path)) ?? Promise.reject(new Error('no label')));
+  const found = await Promise.any(asked).catch(() => undefined);
+  return found?.isEncrypted ? found.label || found.uuid : undefined;
+}
+
 /** Looks at the given files, devices and folders of them; with none, at every block device. */
 async function findPools(places: readonly string[], reclaim: string[] = []): Promise<Findings> {
   const named = places.length === 0 ? await blockDevices() : (await Promise.all(places.map(disksAt))).flat();

@@ -3,7 +3,7 @@
 import { minDiskBytes } from '../../layout/format/geometry.js';
 import { atLeast, parseCount, parseSeconds, parseSize } from '../text/parse.js';
 import type { MkfsFlags } from './mkfs.js';
-import { Flag, CommandSpec } from './spec.js';
+import { CommandSpec, Flag } from './spec.js';
 import { volumeCommands } from './volume-table.js';
 
 const size = atLeast('4K', parseSize);
@@ -15,6 +15,8 @@ const newDiskFlags: Flag[] = [
   },
   { usage: '--force', help: 'erase whatever the disks hold' },
 ];
+
+const keyFileFlag: Flag = { usage: '--key-file <FILE>', help: 'the key is this file, and not a passphrase' };
 
 const listFlags: Flag[] = [
   { usage: '-0, --null', help: 'end each name with a NUL, for xargs -0 and rsync --from0' },
@@ -41,6 +43,8 @@ export const commands: readonly CommandSpec[] = [
         repeats: true,
       },
       { usage: '--meta <DISK>', help: 'one more disk, an SSD, for a current copy of the index' },
+      { usage: '--encrypt', help: 'seal all names and contents under a passphrase, which is asked for' },
+      keyFileFlag,
       { usage: '-L, --label <NAME>', help: 'name the pool, for mounting it as @NAME' },
       { usage: '--log-size <SIZE>', help: 'the size of each log (default 10M; less on a small disk)', parse: size },
       { usage: '--group-size <SIZE>', help: 'one log in every SIZE (default 100M; more on a large disk)', parse: size },
@@ -116,6 +120,13 @@ export const commands: readonly CommandSpec[] = [
     run: async (paths) => (await import('./file-commands.js')).where(paths),
   },
   {
+    name: 'move',
+    operands: 'PATH...',
+    summary: 'gather files and trees on one disk',
+    flags: [{ usage: '--to <DISK>', help: 'the data disk that is to hold them' }],
+    run: async (paths, flags) => (await import('./file-commands.js')).move(paths, flags),
+  },
+  {
     name: 'wakes',
     operands: 'MOUNTPOINT',
     summary: 'list the latest spin-ups, with their causes, processes and files',
@@ -186,6 +197,31 @@ export const commands: readonly CommandSpec[] = [
     summary: "set the disks' error counts to zero",
     flags: [{ usage: '--snapshots', help: 'instead, give up the damaged data that only snapshots hold' }],
     run: async ([mountpoint], flags) => (await import('./maintenance.js')).clear(mountpoint, flags),
+  },
+  {
+    name: 'rescue',
+    operands: 'DISK... [DIRECTORY]',
+    summary: 'copy out whatever these disks hold, with no mount, and without writing to them',
+    flags: [
+      { usage: '--list', help: 'only list the files; give no DIRECTORY' },
+      { usage: '--all', help: 'also what was probably deleted' },
+      keyFileFlag,
+    ],
+    run: async (operands, flags) => (await import('./rescue.js')).rescue(operands, flags),
+  },
+  {
+    name: 'key add',
+    operands: 'MOUNTPOINT',
+    summary: 'add a passphrase or a key file',
+    flags: [keyFileFlag],
+    run: async ([mountpoint], flags) => (await import('./keys.js')).addKey(mountpoint, flags),
+  },
+  {
+    name: 'key remove',
+    operands: 'MOUNTPOINT',
+    summary: 'remove the passphrase or key file that you give',
+    flags: [keyFileFlag, { usage: '--others', help: 'keep that one, and remove all others' }],
+    run: async ([mountpoint], flags) => (await import('./keys.js')).removeKey(mountpoint, flags),
   },
   {
     name: 'disk add',
@@ -265,6 +301,7 @@ export const commands: readonly CommandSpec[] = [
 /** By the first word of their commands. */
 export const groups: Record<string, string> = {
   disk: 'add, remove, replace and look into the disks of a mounted pool',
+  key: 'add and remove the passphrases and key files of an encrypted pool',
   volume: 'make, list and delete directories with snapshots and quotas of their own',
   snapshot: 'take, list, compare, delete and go back to snapshots',
   quota: 'limit the space of a volume, or of a user or group in it',

@@ -16,6 +16,10 @@ export const isPath: Check = (value) =>
   typeof value === 'string' && value.startsWith('/') && value.length <= maxPathChars && !value.includes('\0');
 export const isBytes: Check = (value) =>
   typeof value === 'string' && value.length <= maxPathChars && !/[\u0100-\uffff]/.test(value);
+export const isBytesOf =
+  (length: number): Check =>
+  (value) =>
+    isBytes(value) && (value as string).length === length;
 export const each =
   (check: Check, most = maxPaths): Check =>
   (value) =>

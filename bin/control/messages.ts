@@ -11,12 +11,15 @@ import {
   type Progress,
   type ScrubReport,
 } from '../../journal/api/pool-admin.js';
+import type { Keys } from '../../layout/array/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import type { Problem } from '../../layout/base/problem.js';
+import { keyBytes } from '../../layout/format/cipher.js';
+import { saltBytes } from '../../layout/format/keyring.js';
 import { roles, type Role } from '../../layout/format/label.js';
-import { isFlag, optional, isCount, Fields, each, isPath, Check } from './checks.js';
-import { VolumeRequest, VolumeResults, volumeFields } from './volume-messages.js';
+import { Check, each, Fields, isBytesOf, isCount, isFlag, isPath, optional } from './checks.js';
+import { volumeFields, VolumeRequest, VolumeResults } from './volume-messages.js';
 
 export const maxInodes = 4096;
 /** Room for the most paths, each of the greatest length, with some escapes. */
@@ -41,6 +44,10 @@ type PoolCommand =
   | { command: 'where'; ino: number; more?: number[] }
   | { command: 'files'; path: string; first: number }
   | { command: 'cancel' }
+  | { command: 'move'; path: string; inos: number[] }
+  | { command: 'keyring' }
+  | { command: 'key-add'; salt: Bytes; stretched: Bytes }
+  | { command: 'key-remove'; salts: Bytes[] }
   | { command: 'clean'; sort: boolean }
   | { command: 'damaged'; first: number }
   | { command: 'clear'; snapshots?: boolean }
@@ -123,6 +130,11 @@ export interface Results extends VolumeResults {
   where: Placement[];
   remount: null;
   clean: null;
+  /** The bytes that moved. */
+  move: number;
+  keyring: Keys;
+  'key-add': null;
+  'key-remove': null;
   damaged: Page<DamagedFile>;
   files: Page<NamedFile>;
   /** What the job was doing. */
@@ -155,6 +167,10 @@ const fieldsOf: Fields<Request> = {
   where: { ino: isCount, more: optional(each(isCount, maxInodes)) },
   files: { path: isPath, first: isCount },
   cancel: {},
+  move: { path: isPath, inos: each(isCount, maxInodes) },
+  keyring: {},
+  'key-add': { salt: isBytesOf(saltBytes), stretched: isBytesOf(keyBytes) },
+  'key-remove': { salts: each(isBytesOf(saltBytes)) },
   clean: { sort: isFlag },
   damaged: { first: isCount },
   clear: { snapshots: optional(isFlag) },

@@ -6,6 +6,8 @@ import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import type { ProblemCode } from '../../layout/base/problem.js';
 import { indexCacheBytesOf } from '../../layout/cache/cached-store.js';
 import { layoutDefaults } from '../../layout/format/options.js';
 import { heapLimitBytes, heapMiBFor } from '../../layout/system/heap-share.js';
@@ -18,10 +20,12 @@ export interface MountPlan {
   mountpoint: string;
   settings: MountSettings;
   foreground: boolean;
+  /** The passphrase, or what the key file holds. The plan crosses by a socket, and is in no argument. */
+  secret?: Bytes;
 }
 
 /** What the daemon tells its launcher while it starts. */
-export type StartReport = { warning: string } | { failure: string } | { mounted: true };
+export type StartReport = { warning: string } | { failure: string; code?: ProblemCode } | { mounted: true };
 
 /**
  * Requests leave short-lived garbage, which a young generation of 3 x 16 MiB takes without promoting it. The old one
@@ -74,6 +78,7 @@ export interface Ending {
   exitCode: number;
   /** Why the pool was not mounted. It has been printed. */
   refusal?: string;
+  code?: ProblemCode;
 }
 
 /** Returns once the pool is usable or, in the foreground, once the daemon has ended. */
@@ -98,6 +103,7 @@ export async function launchDaemon(plan: MountPlan): Promise<Ending> {
 
   return new Promise((resolve, reject) => {
     let failure: string | undefined;
+    let problemCode: ProblemCode | undefined;
     let mounted = false;
     daemon.on('error', reject).send(plan);
     daemon.on('message', (report: StartReport) => {
@@ -109,13 +115,14 @@ export async function launchDaemon(plan: MountPlan): Promise<Ending> {
         return resolve({ exitCode: 0 });
       }
       failure = 'failure' in report ? report.failure : undefined;
+      problemCode = 'failure' in report ? report.code : undefined;
       if (!logsHere) complain('failure' in report ? report.failure : report.warning);
     });
     daemon.on('close', (code, signal) => {
       if (code === 0 && mounted) return resolve({ exitCode: 0 });
       if (failure === undefined)
         complain((failure = `the daemon ended with ${signal ?? `status ${code}`}; see ${log.path}`));
-      resolve({ exitCode: 1, refusal: mounted ? undefined : failure });
+      resolve({ exitCode: 1, refusal: mounted ? undefined : failure, code: problemCode });
     });
   });
 }

@@ -4,8 +4,9 @@ import { once } from 'node:events';
 import { writeSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { messageOf } from '../../layout/base/errors.js';
-import type { MountPlan, StartReport } from './launch.js';
+import { Refusal } from '../../layout/base/problem.js';
 import { printable } from '../text/text.js';
+import type { MountPlan, StartReport } from './launch.js';
 
 const stop = new AbortController();
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stop.abort());
@@ -63,6 +64,6 @@ try {
   process.exit(0);
 } catch (error) {
   log(messageOf(error));
-  await tell({ failure: messageOf(error) });
+  await tell({ failure: messageOf(error), code: error instanceof Refusal ? error.problem.code : undefined });
   process.exit(1);
 }

@@ -8,10 +8,13 @@ import { openPool, type PoolPlan } from '../../fs/open-pool.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Host } from '../../layout/base/host.js';
 import { hdparmPower } from '../../layout/system/hdparm.js';
+import { askSmart } from '../../layout/system/smart.js';
 import { systemHost } from '../../layout/system/system-host.js';
+import { addon } from '../../native/addon.js';
 import { makeControlFolder } from '../control/folder.js';
 import { closingSteps } from '../control/messages.js';
 import { ControlServer, type Handler } from '../control/server.js';
+import { isVolumeRequest } from '../control/volume-messages.js';
 import { mountAt } from '../mounts/mount-table.js';
 import { watchHealth } from './alerts.js';
 import { withFlash } from './flash-device.js';
@@ -19,9 +22,6 @@ import type { MountPlan } from './launch.js';
 import { PoolRequests } from './pool-requests.js';
 import { mannersOf, Remounter } from './remounter.js';
 import { warmUp } from './warm-up.js';
-import { askSmart } from '../../layout/system/smart.js';
-import { addon } from '../../native/addon.js';
-import { isVolumeRequest } from '../control/volume-messages.js';
 
 export interface Reporter {
   log(message: string): void;
@@ -32,11 +32,12 @@ export interface Reporter {
 /** After a signal, how long programs that still use the mount get to finish. */
 const graceMs = 2000;
 
-function planOf({ disks: paths, settings }: MountPlan, host: Host): PoolPlan {
+function planOf({ disks: paths, settings, secret }: MountPlan, host: Host): PoolPlan {
+  const key = secret === undefined ? undefined : Buffer.from(secret, 'latin1');
   const { flashPath, flashBytes, hdparm = 'hdparm' } = settings;
   return {
     paths,
-    settings: { ...settings, ...hdparmPower(hdparm), smart: askSmart, hasUsers: settings.allowOther },
+    settings: { ...settings, ...hdparmPower(hdparm), smart: askSmart, hasUsers: settings.allowOther, key },
     manners: mannersOf(settings),
     fallsBack: true,
     withFlash: flashPath ? (open) => withFlash(flashPath, flashBytes, host, open) : undefined,
@@ -59,6 +60,7 @@ async function untilUnmounted(
 export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Reporter): Promise<void> {
   const { mountpoint, settings } = plan;
   const { warn, log } = reporter;
+  if (plan.secret !== undefined) addon.forbidDumps();
   const options: ServeOptions = { driver: 'kernel', ...settings, source: plan.disks.join(':'), warn };
   await checkMountable(mountpoint, options);
 

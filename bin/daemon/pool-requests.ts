@@ -1,10 +1,13 @@
 // Does what the control socket asks of a mounted pool.
+import { isPast } from '../../fs/base/inos.js';
 import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { Requesters } from '../../fs/fuse/requesters.js';
 import type { Id } from '../../journal/api/keys.js';
 import type { Administration, ListUse, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
+import { DozeError } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
+import { usualCost } from '../../layout/format/keyring.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { MountStatus, NamedFile, Page, Request, Results, ScrubResult } from '../control/messages.js';
 import { VolumeRequest } from '../control/volume-messages.js';
@@ -61,6 +64,18 @@ export class PoolRequests {
       case 'sleep':
         await this.admin.sleep();
         break;
+      case 'move':
+        return this.move(request.path, request.inos as Ino[], progress);
+      case 'keyring':
+        return this.admin.keys();
+      case 'key-add': {
+        const lock = { ...usualCost, salt: request.salt };
+        await this.admin.changeKeys({ add: { lock, stretched: Buffer.from(request.stretched, 'latin1') } });
+        break;
+      }
+      case 'key-remove':
+        await this.admin.changeKeys({ remove: request.salts });
+        break;
       case 'cancel':
         return this.admin.cancel();
       case 'scrub':
@@ -110,6 +125,11 @@ export class PoolRequests {
   private async logFault(disk: string, kind: FaultKind, list: Id | undefined): Promise<void> {
     const file = list === undefined ? '' : `, in ${(await this.names.pathOf(list)) ?? `inode ${list}`}`;
     this.log(`${kind} error on ${disk}${file}; dozefs status counts any more`);
+  }
+
+  private async move(disk: string, inos: Ino[], progress: Progress): Promise<number> {
+    if (inos.some(isPast)) throw new DozeError('EROFS', 'a snapshot cannot be moved; name the live files');
+    return this.admin.gather(inos, await this.disks.memberAt(disk), progress);
   }
 
   private async filesOn(disk: string, first: Ino, progress: Progress): Promise<Page<NamedFile>> {

@@ -19,7 +19,7 @@ import { formatBytes } from '../text/text.js';
 
 /** Plain data, since it crosses to the daemon as JSON. Paths are absolute. */
 export interface MountSettings
-  extends Partial<Omit<JournalOptions, 'flash' | 'standby' | 'ioCount' | 'readOnly'>>, MountFlags {
+  extends Partial<Omit<JournalOptions, 'flash' | 'standby' | 'ioCount' | 'readOnly' | 'key'>>, MountFlags {
   driver?: 'kernel' | 'fuse-native';
   remount?: boolean;
   warmUp?: boolean;
@@ -31,6 +31,7 @@ export interface MountSettings
   searchPath?: string;
   waitSeconds?: number;
   onHealth?: string;
+  keyFile?: string;
 }
 
 export interface MountOption {
@@ -74,6 +75,7 @@ export const mountOptions: readonly MountOption[] = [
   flag('remount', { remount: true }, 'change the flags, commit, discard and power options of a mounted pool'),
   flag('allow_other', { allowOther: true }, 'let other users in, as the modes and ACLs allow'),
   valued('reserve=SIZE', 'rootBytes', parseSize, 'under allow_other, the free space that only root may use (default 5%, and 10G at most)'),
+  valued('key_file=FILE', 'keyFile', resolve, 'the key of an encrypted pool; without it, the passphrase is asked for'),
   flag('degraded', { degraded: true }, 'go on without disks that are absent or unreadable'),
   flag('accept_loss', { acceptLoss: true }, 'give up what is damaged or, with degraded, out of date, and mount writable'),
   valued('reclaim=DISK', 'reclaim', (path) => [resolve(path)], 'take a member back although another program has written on it; may be repeated'),

@@ -26,9 +26,13 @@ export interface FormatOptions {
   label?: string;
   /** Erases whatever the disks hold. */
   force?: boolean;
+  /** Encrypts the pool under this passphrase, or these bytes. */
+  key?: string | Uint8Array;
 }
 
 export interface OpenOptions {
+  /** Of an encrypted pool: a passphrase, or what its key file holds. */
+  key?: string | Uint8Array;
   readOnly?: boolean;
   /** Opens a mirrored pool that lacks a disk. */
   degraded?: boolean;

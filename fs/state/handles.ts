@@ -1,5 +1,6 @@
 // The table of open files. Each holds one reference to its inode until it is released.
 import { constants } from 'node:fs';
+import { volumeOf } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { O_DUR, type Handle, type Ino } from '../base/types.js';
 import { anyLock, refuseLocked } from '../records/file-flags.js';
@@ -7,7 +8,6 @@ import { Flag, type Inode } from '../records/inode.js';
 import type { Inodes } from './inode-store.js';
 import type { Orphans } from './orphans.js';
 import type { Transaction } from './transaction.js';
-import { volumeOf } from '../../journal/api/keys.js';
 
 export interface OpenFile {
   readonly ino: Ino;
@@ -61,6 +61,13 @@ export class Handles {
     const file = this.files.get(handle);
     if (!file) throw new DozeError('EBADF', 'the file is not open');
     return file;
+  }
+
+  /** Someone has it open for writing. */
+  isWritten(ino: Ino): boolean {
+    if (!this.orphans.isReferenced(ino)) return false;
+    for (const file of this.files.values()) if (file.ino === ino && file.writable) return true;
+    return false;
   }
 
   within(volume: number): OpenFile[] {

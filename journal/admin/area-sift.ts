@@ -11,15 +11,15 @@ import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Side } from '../../layout/pool/sides.js';
 import { attempt } from '../api/attempt.js';
-import { blobBytesOf, blobHeaderBytes, decodeBlobHeader, maxBlobDataBytes } from '../format/blob.js';
 import { isIntact } from '../format/blob-check.js';
-import { lengthOf } from '../format/extent.js';
+import { blobBytesFor, blobHeaderBytes, decodeBlobHeader, maxBlobDataBytes } from '../format/blob.js';
+import { lengthOf, storedBytesOf } from '../format/extent.js';
 import { extentsAt } from '../format/kept.js';
 import type { LiveData } from './live-walk.js';
 
 const blobsPerTurn = 128;
 /** For a blob that lies in several pieces. */
-const joined = Buffer.allocUnsafeSlow(blobBytesOf(maxBlobDataBytes));
+const joined = Buffer.allocUnsafeSlow(blobBytesFor(maxBlobDataBytes, true));
 
 export interface AreaSift {
   readonly link: Link;
@@ -111,15 +111,16 @@ class AreaScan {
     if (this.hasFault || this.unfoundBytes === 0 || at + blobHeaderBytes > end) return false;
     const address = addressOf(this.link.number, at);
     const header = decodeBlobHeader(this.bytesAt(at, blobHeaderBytes), address);
-    const next = header ? at + blobBytesOf(header.length) : Infinity;
+    const { cipher, isSealed } = this.live.lifecycle.chain;
+    const next = header ? at + blobBytesFor(header.length, isSealed) : Infinity;
     // Each write begins at a block, so that is where a chain of blobs can resume.
     if (!header || next > this.used.end) return ((this.at = floorToBlock(at) + blockBytes), true);
     if (next > end) return false;
     const found = extentsAt(this.live.index, address, header.list, header.offset, header.offset + header.length);
     let bytes: Buffer | undefined;
     for (const extent of found) {
-      if (!isIntact(extent, (bytes ??= this.bytesAt(at, next - at)), address)) return !(this.hasFault = true);
-      this.unfoundBytes -= blobBytesOf(lengthOf(extent));
+      if (!isIntact(extent, (bytes ??= this.bytesAt(at, next - at)), address, cipher)) return !(this.hasFault = true);
+      this.unfoundBytes -= storedBytesOf(extent);
       this.dataBytes += lengthOf(extent);
     }
     this.at = next;

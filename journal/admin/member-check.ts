@@ -1,19 +1,19 @@
 // Proves that one member holds what is live, by reading it back, and mends it from any other copy where it does not.
 import { requireSource, requireWorking, type Post } from '../../layout/array/posts.js';
 import type { Job } from '../../layout/base/job.js';
+import { spansOf } from '../../layout/base/spans.js';
+import { Remainder } from '../../layout/base/sweep.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
 import { isNodeOf, type Pointer } from '../../layout/format/pointer.js';
 import { regionOf } from '../../layout/format/seat.js';
 import type { Id } from '../api/keys.js';
 import type { BlobReader } from '../data/blob-reader.js';
-import { sumsBytesOf } from '../format/blob.js';
 import { chunksOf, dataMatches, isIntact } from '../format/blob-check.js';
+import { sumsBytesOf } from '../format/blob.js';
 import { nodeCopies, nodeCopyCount, sumsCopies } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import { liesIn, type LiveData } from './live-walk.js';
-import { spansOf } from '../../layout/base/spans.js';
-import { Remainder } from '../../layout/base/sweep.js';
 import { siftAreas } from './area-sift.js';
+import { liesIn, type LiveData } from './live-walk.js';
 import { siftNodes } from './node-sift.js';
 
 /** Each round tries every copy a few times, so a disk that fails every other read still gives up next to nothing. */
@@ -56,7 +56,7 @@ export async function checkMember(
   async function checkNode(pointer: Pointer): Promise<boolean> {
     const { address, bytes } = pointer;
     const offsets = nodeCopies(link.geometry, address);
-    const matches = (stored: Buffer | undefined): boolean => isNodeOf(pointer, stored);
+    const matches = (stored: Buffer | undefined): boolean => isNodeOf(pointer, stored, chain.cipher);
     const held = async (): Promise<boolean[]> =>
       (await Promise.all(offsets.map((at) => link.readPatiently(at, bytes, intent)))).map(matches);
     const repair = async (): Promise<boolean> => (await link.recover(offsets, bytes, matches, intent)) !== undefined;
@@ -67,10 +67,10 @@ export async function checkMember(
     const { blob } = extent;
     const chunks = chunksOf(extent);
     const data = await read(chunks.address, chunks.bytes);
-    const sumsBytes = sumsBytesOf(blob.length);
+    const sumsBytes = sumsBytesOf(blob);
     for (const address of data ? sumsCopies(blob) : []) {
       const sums = sumsBytes > 0 ? await read(address, sumsBytes) : Buffer.alloc(0);
-      if (sums && dataMatches(blob, sums, chunks, data!)) return true;
+      if (sums && dataMatches(blob, sums, chunks, data!, chain.cipher)) return true;
     }
     return false;
   }
@@ -92,7 +92,7 @@ export async function checkMember(
       for (const extent of items) {
         const repair = (): Promise<boolean> => blobs.mend(extent, intent);
         const good =
-          (bytes && isIntact(extent, bytes, start)) ||
+          (bytes && isIntact(extent, bytes, start, chain.cipher)) ||
           (await settle(extent.blob.address, repair, () => holdsData(extent)));
         if (!good) findings.damaged.set(extent.blob.list, extent);
         advance(lengthOf(extent));

@@ -30,7 +30,7 @@ export async function siftNodes(
         for (const { pointer, address } of items) {
           const stored = blocks.subarray(address - start, address - start + pointer.bytes);
           // The look at the file data will want it.
-          if (isRead && isNodeOf(pointer, stored)) index.tree.nodes.offer(pointer, stored);
+          if (isRead && isNodeOf(pointer, stored, chain.cipher)) index.tree.nodes.offer(pointer, stored);
           else sound.delete(pointer);
         }
       });

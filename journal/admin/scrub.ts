@@ -3,13 +3,14 @@
 // are simply written again, and read back.
 import type { Anchors } from '../../layout/array/anchors.js';
 import type { Job } from '../../layout/base/job.js';
-import { type Work } from '../../layout/jobs/convoy.js';
+import type { Work } from '../../layout/jobs/convoy.js';
 import type { DiskJobs } from '../../layout/jobs/disk-jobs.js';
 import { keepingProgress } from '../../layout/jobs/keeping-progress.js';
 import type { Verify } from '../../layout/jobs/parity-scrub.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { ScrubOptions, ScrubReport } from '../api/pool-admin.js';
+import { Catalogues } from '../catalogue/catalogues.js';
 import { LostNodeError } from '../index/node-cache.js';
 import type { SpareIndex } from '../spare/spare-index.js';
 import type { Settler } from '../upkeep/settler.js';
@@ -39,6 +40,7 @@ export class Scrubber {
     private readonly inspector: Inspector,
     private readonly settler: Settler,
     private readonly spare: SpareIndex,
+    private readonly catalogues: Catalogues,
     private readonly anchors: Anchors,
     private readonly disks: DiskJobs,
   ) {
@@ -132,6 +134,7 @@ export class Scrubber {
       pass.leftOf(link).doubtAll();
     await this.lookCloser(pass, share, job, advance);
     job.report('scrubbing', pass.checkedBytes, pass.checkedBytes);
+    if (this.mayWrite(losses)) await this.catalogues.renewAll(job);
     // They are read back next.
     if (clock.now() - renewedMs > leg.ms) await this.renewSpare(losses, job);
     if (this.mayWrite(losses))

@@ -90,8 +90,21 @@ export interface ListOwner {
   listClean(list: Id): void;
   /** Whether the list is to be kept on flash. May wait. */
   isPinned(list: Id): boolean;
+  /** What the list's length is, or is meant to be. May wait. */
+  sizeOf(list: Id): number;
+  /** Someone has it open for writing. */
+  isOpen(list: Id): boolean;
+  /** For a catalogue. Undefined if it has no name, and `later` while its data does not lie in the list alone. May wait. */
+  cardOf(id: Id): Card | 'later' | undefined;
   /** Settles once the deletions that the client has begun have ended; undefined if there are none. */
   deleting(): Promise<void> | undefined;
+}
+
+/** All but the data that it takes to make a file or directory again. */
+export interface Card {
+  readonly description: Bytes;
+  /** Their cards are needed too. */
+  readonly parents: readonly Id[];
 }
 
 export interface Buffered {

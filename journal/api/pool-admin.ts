@@ -1,4 +1,5 @@
 // What journal/ offers to administrators. The field names of PoolStatus are a public promise.
+import type { KeyChange, Keys } from '../../layout/array/keys.js';
 import type { Force } from '../../layout/array/tenant.js';
 import { Refusal, remedy, type Problem, type Warning } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
@@ -6,8 +7,8 @@ import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { JobStatus, Pace, Progress } from '../../layout/jobs/jobs.js';
 import type { Incoming, ReplaceOptions } from '../../layout/jobs/replace.js';
-import type { ListState } from './logical-disk.js';
 import type { Id } from './keys.js';
+import type { ListState } from './logical-disk.js';
 import type { LiveOptions } from './options.js';
 
 export interface DiskStatus {
@@ -135,6 +136,7 @@ export interface PoolStatus {
   };
   /** How many more disks may be lost, whichever they are, at no cost. */
   margin: number;
+  encrypted: boolean;
   /** Null without a parity disk. It is `standing in` for lost disks, or `insufficient` for them. The rest is of the best. */
   parity: {
     state: 'complete' | 'standing in' | 'insufficient' | 'building' | 'void';
@@ -227,6 +229,11 @@ export interface Administration {
   /** Stops the long job that is running, and returns what it was doing. */
   cancel(): Promise<string | null>;
   clean(sort: boolean, progress: Progress): Promise<void>;
+  /** Brings all of these lists' data to the link of that disk. Returns the bytes that moved. */
+  gather(lists: readonly Id[], path: string, progress: Progress): Promise<number>;
+  /** Both throw unless the pool is encrypted. */
+  keys(): Keys;
+  changeKeys(change: KeyChange): Promise<void>;
   scrub(progress: Progress, options?: ScrubOptions): Promise<ScrubReport>;
   /** The disks form links of the pool's own shape. The pool closes them from here on, unless this throws. */
   addDisks(disks: Disk[], role?: Role, progress?: Progress): Promise<void>;

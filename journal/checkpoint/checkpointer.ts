@@ -31,6 +31,8 @@ export interface CheckpointPlan extends IndexMove {
   /** The last before unmounting. */
   readonly final?: boolean;
   readonly spare?: SpareWish;
+  /** These get the anchor too. */
+  readonly hosts?: readonly Link[];
 }
 
 interface Frozen {
@@ -217,7 +219,12 @@ export class Checkpointer {
       wish: plan.spare,
     });
     await chain.stampWritten(anchor.clean);
-    const others = [...(formerHead === chain.head ? [] : [formerHead]), ...spare.hosts];
+    const isOther = (link: Link): boolean => link !== chain.head && link.whole && chain.links.includes(link);
+    const others = [
+      ...(formerHead === chain.head ? [] : [formerHead]),
+      ...spare.hosts,
+      ...(plan.hosts ?? []).filter(isOther),
+    ];
     await this.anchors.replace({ ...anchor, root, indexSegments, spare: spare.note }, others);
 
     this.count++;

@@ -13,8 +13,8 @@ import type { JournalOptions } from '../api/options.js';
 import { entryBytes } from '../format/node.js';
 import { LostNodeError } from '../index/node-cache.js';
 import { allKeys, surveyIndex } from '../index/survey.js';
-import type { Tree } from '../index/tree.js';
 import type { NodeStore } from '../index/tree-merge.js';
+import type { Tree } from '../index/tree.js';
 
 /** A row takes 8 bytes at most. */
 const rowsPerPage = 2000;
@@ -22,13 +22,15 @@ const what = 'The anchor';
 
 // A page is listed as a row of a link that cannot exist. So a release that knows of no pages refuses the anchor, and
 // does not take the segments in them for free.
-const rowOfPage = ({ address, bytes, checksum }: Pointer): IndexSegment => ({
+const rowOfPage = ({ address, bytes, checksum, hash }: Pointer): IndexSegment => ({
+  hash,
   link: maxDisks + bytes / blockBytes,
   area: checksum,
   liveBytes: address,
 });
 const isPage = (row: IndexSegment): boolean => row.link > maxDisks && row.link <= maxDisks + maxNodeBytes / blockBytes;
-const pageOfRow = ({ link, area, liveBytes }: IndexSegment): Pointer => ({
+const pageOfRow = ({ link, area, liveBytes, hash }: IndexSegment): Pointer => ({
+  hash,
   address: liveBytes as Address,
   bytes: (link - maxDisks) * blockBytes,
   checksum: area,

@@ -3,10 +3,9 @@ import { nextTurn } from '../../layout/base/host.js';
 import type { Store } from '../../layout/cache/cached-store.js';
 import { allDone } from '../../layout/disk/drive.js';
 import { addressOf, advance, type Address } from '../../layout/format/geometry.js';
-import type { Pointer } from '../../layout/format/pointer.js';
+import { pointerTo, sealNode, type Pointer } from '../../layout/format/pointer.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
-import { crc32c } from '../../native/addon.js';
 import type { Entry } from '../api/logical-disk.js';
 import { nodeCopies, nodeCopyCount, nodeHalfBytes } from '../format/copies.js';
 import { encodeNode, Node, nodeBytesFor } from '../format/node.js';
@@ -57,7 +56,8 @@ export class NodeWriter implements NodeStore {
   }
 
   write(level: number, entries: Entry[], entriesBytes: number): Pointer {
-    const bytes = nodeBytesFor(entriesBytes);
+    const { cipher, isSealed } = this.store.chain;
+    const bytes = nodeBytesFor(entriesBytes, isSealed);
     if (this.segment && this.segment.filled + bytes > this.segment.end) this.closeSegment();
     if (this.batch && this.batch.filled + bytes > this.batch.buffer.length) this.send();
     const segment = (this.segment ??= this.openSegment());
@@ -70,8 +70,9 @@ export class NodeWriter implements NodeStore {
     link.areas.addLive(area, nodeCopyCount * bytes);
 
     encodeNode(level, entries, stored);
-    const pointer = { address, bytes, checksum: crc32c(stored, 0, bytes), level };
-    this.nodes.add(new Node(pointer, stored));
+    sealNode(stored, cipher);
+    const pointer = pointerTo(address, level, stored, cipher);
+    this.nodes.add(Node.of(pointer, stored, cipher));
     this.nodesThisTurn++;
     return pointer;
   }

@@ -263,13 +263,13 @@ export class Committer {
   }
 
   private place(enough: (logRoomBytes: number) => boolean): Draft | undefined {
-    const { head: link, buffers } = this.lifecycle.chain;
+    const { head: link, buffers, cipher } = this.lifecycle.chain;
     const log = this.logs.choose(enough);
     if (!log) return undefined;
     const address = addressOf(link.number, log.start + log.cursor);
     const buffer = buffers.take(Math.min(maxRecordBytes, link.geometry.logBytes));
     const dataEnd = headersBytes + Math.max(0, this.dataRoom(link.geometry.logBytes - log.cursor));
-    const data = new BlobPack(advance(address, headersBytes), buffer.subarray(headersBytes, dataEnd));
+    const data = new BlobPack(advance(address, headersBytes), buffer.subarray(headersBytes, dataEnd), cipher);
     return { link, log, address, buffer, data, unpin: link.areas.pin(log.area) };
   }
 

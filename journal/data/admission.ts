@@ -6,8 +6,8 @@ import { Wait, type Release } from '../api/attempt.js';
 import type { Changed, Need } from '../api/logical-disk.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { Committer } from '../commit/committer.js';
-import { blobBytesOf } from '../format/blob.js';
-import { chargedPerEntryByte, grows, pieceBytes, type Budget, type Claim } from '../space/budget.js';
+import { blobBytesFor } from '../format/blob.js';
+import { chargedPerEntryByte, grows, type Budget, type Claim } from '../space/budget.js';
 import type { Room } from '../space/room.js';
 import type { SnapshotTable } from './snapshot-table.js';
 
@@ -47,7 +47,7 @@ export class Admission {
   admitWrite(need: Need, dataBytes: number): void {
     const { budget } = this;
     this.lifecycle.requireWritable();
-    const bytes = blobBytesOf(dataBytes) + pieceBytes;
+    const bytes = blobBytesFor(dataBytes, this.lifecycle.chain.isSealed) + budget.pieceBytes;
     this.requireCapacity(need, bytes, 1);
     if (budget.spareBytes(need) < bytes) throw this.room.waitFor(need, bytes, () => budget.spareBytes(need) >= bytes);
   }

@@ -12,7 +12,6 @@ import {
   type RecordAru,
 } from '../api/logical-disk.js';
 import type { Effects, Ledger } from '../commit/ledger.js';
-import { blobBytesOf } from '../format/blob.js';
 import {
   clip,
   encodeExtent,
@@ -22,6 +21,7 @@ import {
   listOf,
   lostLane,
   piecesIn,
+  storedBytesOf,
   type Extent,
   type Piece,
 } from '../format/extent.js';
@@ -211,7 +211,7 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
     const hasVersions = !snapshots.isEmpty && this.keepPast();
     const claim = hasVersions && this.claim === 'shrink' && this.manner === 'usual' ? 'reserve' : this.claim;
     let bytes = 0;
-    if (grows(claim)) for (const extent of this.fresh) bytes += blobBytesOf(lengthOf(extent));
+    if (grows(claim)) for (const extent of this.fresh) bytes += storedBytesOf(extent);
     admission.admitAru(claim, this.shadow, bytes);
   }
 

@@ -1,32 +1,24 @@
 // Gets the bytes of extents, verified: from RAM at once, else through the caches in as few reads as will do,
 // else from whichever copy is good.
 import type { Store } from '../../layout/cache/cached-store.js';
+import { Worth } from '../../layout/cache/flash-cache.js';
 import { allDone } from '../../layout/disk/drive.js';
 import { clustersOf, maxGapBytes, type Cluster } from '../../layout/format/clusters.js';
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { ReadIntent } from '../../layout/pool/link.js';
 import type { Committer } from '../commit/committer.js';
+import { chunksMatch, chunksOf, headerOf, isIntact, openData, sumsMatch, type Chunks } from '../format/blob-check.js';
 import {
   blobHeaderBytes,
   chunkBytes,
   maxBlobDataBytes,
-  sumBytes,
+  maxSumsBytes,
   sumsAddressOf,
   sumsBytesOf,
   type Blob,
 } from '../format/blob.js';
-import {
-  chunksMatch,
-  chunksOf,
-  dataMatches,
-  headerOf,
-  isIntact,
-  sumsMatch,
-  type Chunks,
-} from '../format/blob-check.js';
 import { sumsCopies } from '../format/copies.js';
 import type { Extent } from '../format/extent.js';
-import { Worth } from '../../layout/cache/flash-cache.js';
 
 /** More would crowd a small cache before the bytes are used. */
 const parallelReads = { caller: 8, other: 2 };
@@ -40,7 +32,7 @@ export interface Wanted {
 export class BlobReader {
   hits = 0;
   misses = 0;
-  private readonly sums = Buffer.allocUnsafeSlow((maxBlobDataBytes / chunkBytes) * sumBytes);
+  private readonly sums = Buffer.allocUnsafeSlow(maxSumsBytes);
   private readonly data = Buffer.allocUnsafeSlow(maxBlobDataBytes);
 
   constructor(
@@ -65,12 +57,12 @@ export class BlobReader {
     const { blob } = extent;
     const { store } = this;
     const chunks = chunksOf(extent);
-    const sumsBytes = sumsBytesOf(blob.length);
+    const sumsBytes = sumsBytesOf(blob);
     const exact = chunks.bytes === extent.end - extent.start;
     const data = !exact ? this.data : at === 0 ? into : into.subarray(at);
     if (!store.ram.copy(sumsAddressOf(blob), sumsBytes, this.sums)) return false;
     if (!store.ram.copy(chunks.address, chunks.bytes, data)) return false;
-    if (!dataMatches(blob, this.sums, chunks, data)) {
+    if (!openData(blob, this.sums, chunks, data, store.chain.cipher)) {
       store.forget(sumsAddressOf(blob), sumsBytes);
       store.forget(chunks.address, chunks.bytes);
       return false;
@@ -106,15 +98,18 @@ export class BlobReader {
    * other chunks even so. The caller pins the area.
    */
   async salvage(blob: Blob, chunks: Chunks, intent: ReadIntent, thorough: boolean): Promise<Buffer | undefined> {
+    const { cipher } = this.store.chain;
     const { link } = this.store.chain.placeOf(blob.address);
-    const sumsBytes = sumsBytesOf(blob.length);
+    const sumsBytes = sumsBytesOf(blob);
     const copies = sumsCopies(blob).map(offsetOf);
     const sums =
       sumsBytes === 0 ? this.sums : await link.recover(copies, sumsBytes, (it) => sumsMatch(blob, it), intent);
     if (!sums) return undefined;
-    const recover = (from: number, bytes: number): Promise<Buffer | undefined> => {
-      const verify = (data: Buffer): boolean => chunksMatch(blob, sums, chunks.first + from / chunkBytes, data, bytes);
-      return link.recover([offsetOf(chunks.address) + from], bytes, verify, intent);
+    const recover = async (from: number, bytes: number): Promise<Buffer | undefined> => {
+      const part = { first: chunks.first + from / chunkBytes, address: advance(chunks.address, from), bytes };
+      const verify = (data: Buffer): boolean => chunksMatch(blob, sums, part.first, data, bytes, cipher);
+      const good = await link.recover([offsetOf(part.address)], bytes, verify, intent);
+      return good && openData(blob, sums, part, good, cipher) ? good : undefined;
     };
     const whole = await recover(0, chunks.bytes);
     if (whole || chunks.bytes <= chunkBytes) return whole;
@@ -144,7 +139,7 @@ export class BlobReader {
     );
     const lost: Extent[] = [];
     for (const extent of items) {
-      const intact = sides.every((bytes) => bytes && isIntact(extent, bytes, start));
+      const intact = sides.every((bytes) => bytes && isIntact(extent, bytes, start, this.store.chain.cipher));
       if (!intact && !(await this.mend(extent, { ...intent, cause: extent.blob.list }))) lost.push(extent);
     }
     return lost;
@@ -165,26 +160,22 @@ export class BlobReader {
 
   private isInRam(extent: Extent): boolean {
     const { address, bytes } = chunksOf(extent);
-    return (
-      this.store.has(address, bytes) && this.store.has(sumsAddressOf(extent.blob), sumsBytesOf(extent.blob.length))
-    );
+    return this.store.has(address, bytes) && this.store.has(sumsAddressOf(extent.blob), sumsBytesOf(extent.blob));
   }
 
   /** For bytes that the cache has dropped already. Reading every copy of those would wake a mirror's partner. */
   private async readPast(blob: Blob, chunks: Chunks, intent: ReadIntent): Promise<Buffer | undefined> {
     const { link } = this.store.chain.placeOf(blob.address);
-    const sumsBytes = sumsBytesOf(blob.length);
+    const sumsBytes = sumsBytesOf(blob);
     const sums = sumsBytes === 0 ? this.sums : await link.readBytes(offsetOf(sumsAddressOf(blob)), sumsBytes, intent);
     const data = sums && (await link.readBytes(offsetOf(chunks.address), chunks.bytes, intent));
-    return sums && data && dataMatches(blob, sums, chunks, data) ? data : undefined;
+    return sums && data && openData(blob, sums, chunks, data, this.store.chain.cipher) ? data : undefined;
   }
 
   private async fetchCluster({ start, end, items }: Cluster<Wanted>, intent: ReadIntent): Promise<Wanted[]> {
     const { store } = this;
     const farSums = items.filter(({ extent }) => sumsAddressOf(extent.blob) < start);
-    const loads = farSums.map(({ extent: { blob } }) =>
-      store.load(sumsAddressOf(blob), sumsBytesOf(blob.length), intent),
-    );
+    const loads = farSums.map(({ extent: { blob } }) => store.load(sumsAddressOf(blob), sumsBytesOf(blob), intent));
     const load = store.load(start, end - start, intent);
     const isRead = await Promise.all([...loads, load]);
     const failed: Wanted[] = [];

@@ -28,6 +28,8 @@ export class BulkWriter {
   /** All that a pass had to store is in the index. */
   readonly finished = new Announcement<[pass: WritebackPass]>();
   readonly landed = new Announcement();
+  /** Comes before anything of the pass is packed. */
+  readonly began = new Announcement<[pass: WritebackPass]>();
 
   /** Passes with data left to pack. The urgent ones never share a write with the others. */
   private readonly queues = [new Set<WritebackPass>(), new Set<WritebackPass>()] as const;
@@ -47,6 +49,7 @@ export class BulkWriter {
   }
 
   add(pass: WritebackPass): void {
+    this.began.make(pass);
     this.queues[pass.urgent ? 0 : 1].add(pass);
     this.schedule();
   }

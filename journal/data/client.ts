@@ -3,7 +3,15 @@ import type { ListOwner } from '../api/logical-disk.js';
 
 /** Stands for whoever owns the lists, from before there is one: recovery runs first. */
 export class Client {
-  owner: ListOwner = { listChanged() {}, listClean() {}, isPinned: () => false, deleting: () => undefined };
+  owner: ListOwner = {
+    listChanged() {},
+    listClean() {},
+    isPinned: () => false,
+    sizeOf: () => 0,
+    isOpen: () => false,
+    cardOf: () => undefined,
+    deleting: () => undefined,
+  };
   hasArrived = false;
   readonly arrived = new Announcement();
 

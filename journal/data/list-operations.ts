@@ -5,7 +5,7 @@ import { Wait, type MaybePromise } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { maxListBytes, type Aru, type ListState, type Manner, type Need } from '../api/logical-disk.js';
 import type { Committer } from '../commit/committer.js';
-import { blobBytesOf, maxBlobDataBytes, type BlobPack } from '../format/blob.js';
+import { blobBytesFor, maxBlobDataBytes, type BlobPack } from '../format/blob.js';
 import { lostLane, piecesIn, wholeOf, type Piece } from '../format/extent.js';
 import { nextStart, piecesSeenBy } from '../format/kept.js';
 import { maxAruDataBytesOf } from '../space/log-policy.js';
@@ -140,7 +140,7 @@ export class ListArus {
       this.requireSettled(list);
       for (let left = data?.length ?? 0; left > 0; left -= maxBlobDataBytes) {
         bytes += Math.min(left, maxBlobDataBytes);
-        packedBytes += blobBytesOf(Math.min(left, maxBlobDataBytes));
+        packedBytes += blobBytesFor(Math.min(left, maxBlobDataBytes), lifecycle.chain.isSealed);
       }
     }
     if (bytes === 0) return undefined;

@@ -1,8 +1,8 @@
 // Which file data went with a disk. The disk's absence tells, so that data needs no entry in the list of damage.
 import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import { sumsBytesOf } from '../format/blob.js';
 import { chunksOf } from '../format/blob-check.js';
+import { sumsBytesOf } from '../format/blob.js';
 import { sumsCopies } from '../format/copies.js';
 import type { Extent } from '../format/extent.js';
 
@@ -13,5 +13,5 @@ export function needsLostDisk(chain: Chain, extent: Extent): boolean {
   if (!link?.isLost) return !link;
   const isLost = (address: Address, bytes: number): boolean => link.lacks(offsetOf(address), bytes);
   const { address, bytes } = chunksOf(extent);
-  return isLost(address, bytes) || sumsCopies(extent.blob).every((at) => isLost(at, sumsBytesOf(extent.blob.length)));
+  return isLost(address, bytes) || sumsCopies(extent.blob).every((at) => isLost(at, sumsBytesOf(extent.blob)));
 }

@@ -7,8 +7,8 @@ import { advance, linkNumberOf, offsetOf, type Address } from '../../layout/form
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { unlessWaiting } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
-import { blobBytesOf } from '../format/blob.js';
 import { chunksOf } from '../format/blob-check.js';
+import { blobBytesOf } from '../format/blob.js';
 import { clip, piecesIn, type Extent } from '../format/extent.js';
 import { extentsOfPiece, piecesSeenBy } from '../format/kept.js';
 import type { CommittedIndex } from '../index/committed-index.js';
@@ -74,7 +74,7 @@ export class ReadAhead {
     const extents = pieces.flatMap((piece) => extentsOfPiece(index, clip(piece, from, Infinity)));
     reader.ahead = pieces.at(-1)?.end ?? to;
     const reachable = ({ blob }: Extent): boolean =>
-      !chain.link(linkNumberOf(blob.address))?.wouldWake(offsetOf(blob.address), blobBytesOf(blob.length));
+      !chain.link(linkNumberOf(blob.address))?.wouldWake(offsetOf(blob.address), blobBytesOf(blob));
     const intent = { priority: 'caller', cause: list, isStream: reader.runBytes >= streamBytes } as const;
     for (const { start, end } of clustersOf(extents.filter(reachable), rangeOf)) {
       const gap = start - reader.aheadAddress;
@@ -91,6 +91,6 @@ function rangeOf(extent: Extent): [Address, Address] {
   const toBlobEnd = extent.end === blob.offset + blob.length;
   return [
     first === 0 ? blob.address : address,
-    toBlobEnd ? advance(blob.address, blobBytesOf(blob.length)) : advance(address, bytes),
+    toBlobEnd ? advance(blob.address, blobBytesOf(blob)) : advance(address, bytes),
   ];
 }

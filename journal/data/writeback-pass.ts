@@ -5,7 +5,7 @@ import { Signal } from '../../layout/base/signal.js';
 import { attempt, type MaybePromise } from '../api/attempt.js';
 import { maxListBytes } from '../api/logical-disk.js';
 import type { Committer } from '../commit/committer.js';
-import { blobBytesOf, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
+import { blobBytesFor, maxBlobDataBytes, type Blob, type BlobPack } from '../format/blob.js';
 import { clip, piecesIn, wholeOf } from '../format/extent.js';
 import { maxLoggedBlobBytesOf } from '../space/log-policy.js';
 import { extentsPerStep, type Arus, type OpenAru } from './aru.js';
@@ -63,7 +63,7 @@ export class WritebackPass {
         continue;
       }
       const run = { start, end: Math.min(whole.end, start + maxBytes) };
-      const pack = committer.dataPack(blobBytesOf(run.end - start));
+      const pack = committer.dataPack(blobBytesFor(run.end - start, this.arus.lifecycle.chain.isSealed));
       if (!pack) return false;
       const aru = this.begin();
       const { bytes, reached } = aru.punch(data.list, start, run.end, extentsPerStep);

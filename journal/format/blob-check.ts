@@ -1,4 +1,5 @@
 // Whether a blob's bytes are intact. Invariant 4: no file data reaches a caller but through one of these checks.
+import { Cipher } from '../../layout/format/cipher.js';
 import { advance, type Address } from '../../layout/format/geometry.js';
 import { chunkSums, crc32c } from '../../native/addon.js';
 import {
@@ -6,6 +7,7 @@ import {
   chunkBytes,
   dataAddressOf,
   encodeBlobHeader,
+  everyChunk,
   maxBlobDataBytes,
   sumBytes,
   sumsBytesOf,
@@ -13,6 +15,8 @@ import {
 } from './blob.js';
 import { sumsCopies } from './copies.js';
 import type { Extent } from './extent.js';
+
+type MaybeCipher = Cipher | undefined;
 
 /** The whole chunks of a blob that hold an extent. */
 export interface Chunks {
@@ -29,20 +33,35 @@ export function chunksOf({ blob, start, end }: Extent): Chunks {
 
 const computed = Buffer.allocUnsafeSlow((maxBlobDataBytes / chunkBytes) * sumBytes);
 
-export const sumsMatch = (blob: Blob, sums: Buffer): boolean =>
-  blob.length <= chunkBytes || crc32c(sums, 0, sumsBytesOf(blob.length)) === blob.checksum;
+const opened = Buffer.allocUnsafeSlow(chunkBytes);
 
-/** Checks the first `bytes` of `data`, whole chunks from `firstChunk` on, against sums that have been verified. */
-export function chunksMatch(blob: Blob, sums: Buffer, firstChunk: number, data: Buffer, bytes: number): boolean {
+export const sumsMatch = (blob: Blob, sums: Buffer): boolean =>
+  sumsBytesOf(blob) === 0 || crc32c(sums, 0, sumsBytesOf(blob)) === blob.checksum;
+
+/** Checks the first `bytes` of `data`, whole chunks from `first` on, against sums that have been verified. */
+export function chunksMatch(blob: Blob, sums: Buffer, first: number, data: Buffer, bytes: number, cipher: MaybeCipher) {
+  if (cipher) {
+    return everyChunk(blob, sums, first, data.subarray(0, bytes), (chunk, ...seal) =>
+      cipher.chunks.open(chunk, ...seal, opened.subarray(0, chunk.length)),
+    );
+  }
   chunkSums(data, 0, bytes, computed, 0);
   if (blob.length <= chunkBytes) return crc32c(computed, 0, sumBytes) === blob.checksum;
   const length = Math.ceil(bytes / chunkBytes) * sumBytes;
-  return computed.compare(sums, firstChunk * sumBytes, firstChunk * sumBytes + length, 0, length) === 0;
+  return computed.compare(sums, first * sumBytes, first * sumBytes + length, 0, length) === 0;
 }
 
 /** The first `chunks.bytes` of `data`, given sums that are not yet verified. */
-export const dataMatches = (blob: Blob, sums: Buffer, chunks: Chunks, data: Buffer): boolean =>
-  sumsMatch(blob, sums) && chunksMatch(blob, sums, chunks.first, data, chunks.bytes);
+export const dataMatches = (blob: Blob, sums: Buffer, chunks: Chunks, data: Buffer, cipher: MaybeCipher): boolean =>
+  sumsMatch(blob, sums) && chunksMatch(blob, sums, chunks.first, data, chunks.bytes, cipher);
+
+/** The same, and leaves in `data` what the file holds. */
+export function openData(blob: Blob, sums: Buffer, chunks: Chunks, data: Buffer, cipher: MaybeCipher): boolean {
+  if (!cipher) return dataMatches(blob, sums, chunks, data, cipher);
+  return everyChunk(blob, sums, chunks.first, data.subarray(0, chunks.bytes), (chunk, ...seal) =>
+    cipher.chunks.open(chunk, ...seal, chunk),
+  );
+}
 
 export function headerOf(blob: Blob): Buffer {
   const header = Buffer.alloc(blobHeaderBytes);
@@ -51,25 +70,29 @@ export function headerOf(blob: Blob): Buffer {
 }
 
 /** Every copy of all that an extent needs. `bytes` were read from `start`, and hold its whole blob. */
-export function isIntact(extent: Extent, bytes: Buffer, start: Address): boolean {
+export function isIntact(extent: Extent, bytes: Buffer, start: Address, cipher: MaybeCipher): boolean {
   const { blob } = extent;
   const part = (address: number, length: number): Buffer => bytes.subarray(address - start, address - start + length);
-  const [sums, again] = sumsCopies(blob).map((address) => part(address, sumsBytesOf(blob.length)));
+  const [sums, again] = sumsCopies(blob).map((address) => part(address, sumsBytesOf(blob)));
   const chunks = chunksOf(extent);
   const isWhole = part(blob.address, blobHeaderBytes).equals(headerOf(blob)) && sums.equals(again);
-  return isWhole && dataMatches(blob, sums, chunks, part(chunks.address, chunks.bytes));
+  return isWhole && dataMatches(blob, sums, chunks, part(chunks.address, chunks.bytes), cipher);
 }
 
 /** Whether all that could be read is right. `bytesAt` gives undefined for the rest. */
-export function showsNoTear(blob: Blob, bytesAt: (address: number, bytes: number) => Buffer | undefined): boolean {
-  const sumsBytes = sumsBytesOf(blob.length);
+export function showsNoTear(
+  blob: Blob,
+  cipher: MaybeCipher,
+  bytesAt: (address: number, bytes: number) => Buffer | undefined,
+): boolean {
+  const sumsBytes = sumsBytesOf(blob);
   const data = dataAddressOf(blob);
   const copies = sumsCopies(blob).flatMap((address) => bytesAt(address, sumsBytes) ?? []);
   const sums = copies.find((copy) => sumsMatch(blob, copy));
   if (!sums) return copies.length === 0;
   for (let at = 0; at < blob.length; at += chunkBytes) {
     const chunk = bytesAt(data + at, Math.min(chunkBytes, blob.length - at));
-    if (chunk && !chunksMatch(blob, sums, at / chunkBytes, chunk, chunk.length)) return false;
+    if (chunk && !chunksMatch(blob, sums, at / chunkBytes, chunk, chunk.length, cipher)) return false;
   }
   return true;
 }

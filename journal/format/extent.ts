@@ -17,7 +17,7 @@ import {
   type Id,
 } from '../api/keys.js';
 import { maxListBytes, type Entry, type View } from '../api/logical-disk.js';
-import { maxBlobDataBytes, rangeOf, type Blob } from './blob.js';
+import { blobBytesFor, maxBlobDataBytes, rangeOf, type Blob } from './blob.js';
 
 export type KeptKind = typeof JournalKind.past | typeof JournalKind.share;
 
@@ -61,6 +61,10 @@ export const isShare = ({ kept }: Piece): boolean => kept?.kind === JournalKind.
 export const listOf = (piece: Piece): Id => (isExtent(piece) ? piece.blob.list : piece.list);
 export const lengthOf = ({ start, end }: Piece): number => end - start;
 
+/** What it would take as a blob of its own. */
+export const storedBytesOf = (extent: Extent): number =>
+  blobBytesFor(lengthOf(extent), extent.blob.nonce !== undefined);
+
 export const wholeOf = (blob: Blob, oDur: boolean): Extent => ({
   blob,
   start: blob.offset,
@@ -82,14 +86,15 @@ export const keyOfPiece = (piece: Piece): Bytes =>
     ? numberedKey(listOf(piece), piece.kept.kind, piece.end) + numberText(piece.kept.tag)
     : extentKey(listOf(piece), piece.end);
 
-const Flag = { born: 1, reference: 2, holders: 4 } as const;
-const allFlags = 7;
+const Flag = { born: 1, reference: 2, holders: 4, nonce: 8 } as const;
+const allFlags = 15;
 const what = 'An extent';
 const packer = new Packer();
 
 export function encodeExtent(piece: Piece): Bytes {
   const { start, end, born } = piece;
-  const flags = (born ? Flag.born : 0) | (isExtent(piece) ? 0 : Flag.reference) | (isShare(piece) ? Flag.holders : 0);
+  const ofKind = !isExtent(piece) ? Flag.reference : piece.blob.nonce ? Flag.nonce : 0;
+  const flags = (born ? Flag.born : 0) | ofKind | (isShare(piece) ? Flag.holders : 0);
   if (isExtent(piece)) {
     const { blob, oDur } = piece;
     packer.uint(2 * (end - start) + Number(oDur));
@@ -111,6 +116,7 @@ export function encodeExtent(piece: Piece): Bytes {
       .uint(start + piece.shift)
       .uint(piece.lane);
   if (flags & Flag.holders) packer.uint(piece.kept!.holders);
+  if (isExtent(piece) && piece.blob.nonce) packer.bytes(piece.blob.nonce);
   return packer.take();
 }
 
@@ -122,10 +128,11 @@ export function decodePiece({ key, value }: Entry): Piece {
   const offset = start - from.uint();
   const length = end + from.uint() - offset;
   if (!(start < end && offset >= 0 && length <= maxBlobDataBytes && end <= maxListBytes)) throw malformed(what);
-  const blob = { list, offset, length, address: from.uint() as Address, checksum: from.uint() };
+  const [address, checksum] = [from.uint() as Address, from.uint()];
   const flags = from.done ? 0 : from.uint(allFlags);
   const born = flags & Flag.born ? from.uint() : 0;
   const holders = flags & Flag.holders ? from.uint() : 0;
+  const blob = { list, offset, length, address, checksum, nonce: flags & Flag.nonce ? from.bytes() : undefined };
   const kept =
     kind === JournalKind.extent
       ? undefined

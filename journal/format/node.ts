@@ -1,17 +1,28 @@
 // A node of the index. It is searched in its stored form, and never changes.
+import { assert } from '../../layout/base/errors.js';
 import { malformed, type Bytes } from '../../layout/base/packing.js';
 import { partitionPoint } from '../../layout/base/search.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
-import { decodePointer, maxLevel, maxNodeBytes, type Pointer } from '../../layout/format/pointer.js';
+import { Cipher } from '../../layout/format/cipher.js';
+import {
+  decodePointer,
+  maxLevel,
+  maxNodeBytes,
+  nodeSealBytes,
+  sealNode,
+  unsealNode,
+  type Pointer,
+} from '../../layout/format/pointer.js';
 import type { Entry } from '../api/logical-disk.js';
 
 const field = { level: 0, count: 2, bounds: 4 } as const;
 const boundBytes = 2;
 /** The bytes of a node that entries can use. */
-export const nodeRoomBytes = maxNodeBytes - field.bounds - boundBytes;
+export const nodeRoomBytes = maxNodeBytes - field.bounds - boundBytes - nodeSealBytes;
 export const entryBytes = ({ key, value }: Entry): number => key.length + value.length + 2 * boundBytes;
 
-export const nodeBytesFor = (entriesBytes: number): number => ceilToBlock(field.bounds + boundBytes + entriesBytes);
+export const nodeBytesFor = (entriesBytes: number, isSealed: boolean): number =>
+  ceilToBlock(field.bounds + boundBytes + entriesBytes + (isSealed ? nodeSealBytes : 0));
 
 /** Fills all of `into`: a level, a count, where each key and value starts, where the last ends, then the bytes. */
 export function encodeNode(level: number, entries: readonly Entry[], into: Buffer): void {
@@ -69,9 +80,17 @@ export class Node {
     if (!sound || last > stored.length) throw malformed('An index node');
   }
 
+  /** From bytes that `isNodeOf` has passed. */
+  static of(pointer: Pointer, stored: Buffer, cipher: Cipher | undefined): Node {
+    const plain = unsealNode(stored, cipher);
+    assert(plain !== undefined, 'a node is verified before it is used');
+    return new Node(pointer, plain);
+  }
+
   /** As it lies on disk. */
-  copyTo(into: Buffer, at: number): void {
+  copyTo(into: Buffer, at: number, cipher: Cipher | undefined): void {
     into.write(this.text, at, 'latin1');
+    if (this.text !== '') sealNode(into.subarray(at, at + this.text.length), cipher);
   }
 
   keyAt(nth: number): Bytes {

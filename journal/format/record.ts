@@ -47,6 +47,7 @@ export interface RecordHeader extends RecordIdentity {
   readonly inline: Bytes;
   readonly overflowBytes: number;
   readonly overflowMac: Bytes;
+  readonly nonce: Buffer | undefined;
 }
 
 const packer = new Packer();
@@ -96,16 +97,17 @@ export function overflowOffsets(dataBytes: number, overflowBytes: number): numbe
 export function encodeRecord(record: RecordIdentity, metadata: Bytes, into: Buffer, envelopes: Envelopes): Bytes {
   const overflow = metadata.slice(inlineBytes);
   const [first, second] = overflowOffsets(record.dataBytes, overflow.length);
+  const nonce = envelopes.newNonce();
   let overflowMac = '';
   if (overflow.length > 0) {
     into.fill(0, first + into.write(overflow, first, 'latin1'), second);
+    overflowMac = envelopes.sealAnnex(into.subarray(first, first + overflow.length), nonce);
     into.copy(into, second, first, second);
-    overflowMac = envelopes.mac(into.subarray(first, first + overflow.length));
   }
   packer.uint(record.epoch).uint(record.sequence).uint(record.address).bytes(record.previousMac).uint(record.nextId);
   packer.uint(record.dataBytes / blockBytes).uint(crc32c(into, headersBytes, first));
   packer.uint(overflow.length).bytes(overflowMac).bytes(metadata.slice(0, inlineBytes));
-  const mac = envelopes.seal(recordMagic, packer.take(), into.subarray(0, blockBytes));
+  const mac = envelopes.seal(recordMagic, packer.take(), into.subarray(0, blockBytes), nonce);
   into.copy(into, blockBytes, 0, blockBytes);
   return mac;
 }
@@ -116,6 +118,7 @@ export function decodeHeader(block: Buffer, envelopes: Envelopes): RecordHeader 
   const from = new Unpacker(opened.body, 'A commit record');
   return {
     mac: opened.mac,
+    nonce: opened.nonce,
     epoch: from.uint(),
     sequence: from.uint() as Sequence,
     address: from.uint() as Address,
@@ -128,3 +131,7 @@ export function decodeHeader(block: Buffer, envelopes: Envelopes): RecordHeader 
     inline: from.bytes(),
   };
 }
+
+/** Undefined unless the copy is good. */
+export const decodeOverflow = (copy: Buffer, header: RecordHeader, envelopes: Envelopes): Bytes | undefined =>
+  envelopes.openAnnex(copy, header.overflowMac, header.nonce);

@@ -2,12 +2,15 @@
 import { nextTurn, type Clock } from '../../layout/base/host.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { attempt } from '../api/attempt.js';
-import { endOfKeys, keyAfter, type Id } from '../api/keys.js';
+import { endOfKeys, idOf, JournalKind, keyAfter, keyOf, kindOf, type Id } from '../api/keys.js';
 import { maxListBytes, type View } from '../api/logical-disk.js';
 import { extentKey, extentsOfEntry, piecesIn, type Extent } from '../format/extent.js';
 import { extentsOfPiece } from '../format/kept.js';
 
+('../api/logical-disk.js');
+
 const entriesPerStep = 1024;
+const listEntriesPerStep = 128;
 
 /** One step: the extents among so many entries, and where the next step begins. May wait. */
 export function extentsFrom(index: View, from: Bytes, to: Bytes, entries: number): { extents: Extent[]; next: Bytes } {
@@ -38,5 +41,17 @@ export async function* shownExtentsOf(index: View, clock: Clock, list: Id): Asyn
     yield extents;
     if (pieces.length < entriesPerStep) return;
     from = pieces[entriesPerStep - 1].end;
+  }
+}
+
+/** Those that have data, in order. */
+export async function* listsWithData(index: View, clock: Clock): AsyncGenerator<Id> {
+  for (let next: Bytes = ''; ; await nextTurn(clock)) {
+    const entries = await attempt(() => index.scan(next, endOfKeys, listEntriesPerStep));
+    const lists = new Set(entries.filter(({ key }) => kindOf(key) === JournalKind.extent).map(({ key }) => idOf(key)));
+    yield* lists;
+    if (entries.length < listEntriesPerStep) return;
+    const { key } = entries[listEntriesPerStep - 1];
+    next = kindOf(key) === JournalKind.extent ? keyOf(idOf(key), JournalKind.extent + 1) : keyAfter(key);
   }
 }

@@ -2,6 +2,7 @@
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
+import { Cipher } from '../../layout/format/cipher.js';
 import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import { isNodeOf, maxNodeBytes, type Pointer } from '../../layout/format/pointer.js';
 import type { Chain } from '../../layout/pool/chain.js';
@@ -77,15 +78,20 @@ export class NodeCache {
     const { link } = this.chain.placeOf(pointer.address, pointer.bytes);
     const copies = nodeCopies(link.geometry, pointer.address);
     for (let tries = 0; tries < this.readTries; tries++) {
-      const stored = await link.recover(copies, pointer.bytes, (it) => isNodeOf(pointer, it), intent);
-      if (stored) return new Node(pointer, stored);
+      const stored = await link.recover(
+        copies,
+        pointer.bytes,
+        (it) => isNodeOf(pointer, it, this.chain.cipher),
+        intent,
+      );
+      if (stored) return Node.of(pointer, stored, this.chain.cipher);
     }
-    const spliced = await splice(link, copies, pointer);
-    if (spliced) return new Node(pointer, spliced);
+    const spliced = await splice(link, copies, pointer, this.chain.cipher);
+    if (spliced) return Node.of(pointer, spliced, this.chain.cipher);
     const copy = await this.readCopy(pointer, true);
     if (!copy) throw new LostNodeError(link.name);
     await link.restore(copies, copy);
-    return new Node(pointer, copy);
+    return Node.of(pointer, copy, this.chain.cipher);
   }
 
   /** The spare's copy, if that is good. */
@@ -98,7 +104,7 @@ export class NodeCache {
   private async readCopyAt(address: Address, pointer: Pointer, thorough: boolean): Promise<Buffer | undefined> {
     const link = this.chain.link(linkNumberOf(address));
     if (!link) return undefined;
-    const verify = (stored: Buffer): boolean => isNodeOf(pointer, stored);
+    const verify = (stored: Buffer): boolean => isNodeOf(pointer, stored, this.chain.cipher);
     const stored = await link.readBytes(offsetOf(address), pointer.bytes, intent);
     if (stored && verify(stored)) return stored;
     // A refresh may reuse that place meanwhile, so nothing is mended there.
@@ -116,7 +122,7 @@ export class NodeCache {
   /** Keeps a node that has been verified, if that pushes out no other. */
   offer(pointer: Pointer, stored: Buffer): void {
     if (!this.nodes.has(pointer.address) && this.usedBytes + pointer.bytes <= this.capacityBytes)
-      this.add(new Node(pointer, stored));
+      this.add(Node.of(pointer, stored, this.chain.cipher));
   }
 
   add(node: Node): void {
@@ -152,17 +158,19 @@ export class NodeCache {
     const copyAt = this.spare.isUnchanged(pointer) ? this.spare.copyOf(pointer) : undefined;
     const host = copyAt === undefined ? undefined : this.chain.link(linkNumberOf(copyAt));
     const copy = host?.whole && (host.role === 'meta' || !link.whole) && (await this.readCopy(pointer, false));
-    if (copy) return new Node(pointer, copy);
+    if (copy) return Node.of(pointer, copy, this.chain.cipher);
     const node = await this.chain.buffers.lend(pointer.bytes, async (stored) => {
       const read = await succeeds(link.read(offsetOf(pointer.address), stored, intent));
-      return read && isNodeOf(pointer, stored) ? new Node(pointer, stored) : undefined;
+      return read && isNodeOf(pointer, stored, this.chain.cipher)
+        ? Node.of(pointer, stored, this.chain.cipher)
+        : undefined;
     });
     return node ?? this.recover(pointer);
   }
 }
 
 /** Copies that are bad in different blocks still hold the node between them. This finds it, and repairs them. */
-async function splice(link: Link, copies: number[], pointer: Pointer): Promise<Buffer | undefined> {
+async function splice(link: Link, copies: number[], pointer: Pointer, cipher: Cipher | undefined) {
   const copiesAt = (at: number): number[] => copies.map((offset) => offset + at);
   let beginnings = [Buffer.alloc(0)];
   for (let at = 0; at < pointer.bytes && beginnings.length > 0; at += blockBytes) {
@@ -174,7 +182,7 @@ async function splice(link: Link, copies: number[], pointer: Pointer): Promise<B
     await link.recover(copiesAt(at), blockBytes, collect, { ...intent, mayDiffer: true });
     beginnings = beginnings.flatMap((beginning) => versions.map((block) => Buffer.concat([beginning, block])));
   }
-  const stored = beginnings.find((whole) => isNodeOf(pointer, whole));
+  const stored = beginnings.find((whole) => isNodeOf(pointer, whole, cipher));
   for (let at = 0; stored && at < pointer.bytes; at += blockBytes) {
     await link.recover(copiesAt(at), blockBytes, (it) => it.equals(stored.subarray(at, at + blockBytes)), intent);
   }

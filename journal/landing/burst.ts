@@ -1,17 +1,17 @@
 // Empties the landing link onto the hard disks, and gives them a spare index of that moment. So a lone SSD's death takes
 // the pool back to a whole state. Callers land their writes meanwhile, but for the last moments, in which they go past it.
-
+import type { Job } from '../../layout/base/job.js';
 import { Signal } from '../../layout/base/signal.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
-import { Job } from '../../layout/base/job.js';
+import { attempt } from '../api/attempt.js';
 import { Id } from '../api/keys.js';
 import { Checkpointer } from '../checkpoint/checkpointer.js';
 import { Committer } from '../commit/committer.js';
 import { BulkWriter } from '../data/bulk-writer.js';
 import { linkOf } from '../data/lost-data.js';
 import { Extent, lengthOf } from '../format/extent.js';
-import { Mover, Move } from '../mover/mover.js';
+import { Move, Mover } from '../mover/mover.js';
 import { Allocator } from '../space/allocator.js';
 import { LandingPass } from './landing-pass.js';
 import { Pins } from './pins.js';
@@ -64,7 +64,11 @@ export class Burst {
         job.report('moving to the hard disks', done, done + areas.dataBytes);
       },
     });
-    const onList = (list: Id): Promise<void> => pins.consider(list);
+    const onList = async (list: Id): Promise<void> => {
+      await pins.consider(list);
+      const bytes = await attempt(() => this.mover.arus.client.owner.sizeOf(list));
+      heads.passOver(Math.min(bytes, areas.dataBytes));
+    };
     for (let pass = 0; pass === 0 || (pass < maxOpenPasses && areas.dataBytes > lastPassBytes); pass++)
       await (await this.beginPass(link, move)).moveFiles(onList);
 

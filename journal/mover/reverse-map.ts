@@ -5,7 +5,7 @@ import type { Priority } from '../../layout/disk/drive.js';
 import { advance, type Address } from '../../layout/format/geometry.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { JournalKind, keyOf, type Id } from '../api/keys.js';
-import { blobBytesOf, blobHeaderBytes, decodeBlobHeader, type BlobHeader } from '../format/blob.js';
+import { blobBytesFor, blobHeaderBytes, decodeBlobHeader, type BlobHeader } from '../format/blob.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import { extentsBetween, extentsOfList } from '../index/extent-scan.js';
@@ -73,7 +73,7 @@ export class ReverseMap {
         yield candidates.splice(0);
       }
       // Each write begins at a block, so that is where a chain of blobs can resume.
-      at = blob ? at + blobBytesOf(blob.length) : floorToBlock(at) + blockBytes;
+      at = blob ? at + blobBytesFor(blob.length, store.chain.isSealed) : floorToBlock(at) + blockBytes;
     }
     yield candidates;
   }

@@ -113,6 +113,7 @@ export class HeadRotation {
         const former = chain.head;
         chain.head = link;
         this.periodBytes = 0;
+        this.heads.spent = undefined;
         allocator.closeStreams((it) => it === former || link === chain.landing);
       },
     });
@@ -165,7 +166,7 @@ export class HeadRotation {
       const former = await this.rotate();
       if (former) this.changesAtMove = changes;
       if (former && shifting) sorter.sortLeftLink(former);
-      if (!former) this.periodBytes = 0;
+      if (!former) [this.periodBytes, this.heads.spent] = [0, undefined];
     }
     const sleepy = new Set(this.sleepy);
     this.sleepy.clear();

@@ -2,8 +2,8 @@
 // Writing a file earns it the right to be rewritten, which bounds the work for one that keeps changing (invariant 13).
 import type { Timer } from '../../layout/base/host.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
-import { Chore } from '../../layout/pool/chore.js';
 import type { Jobs } from '../../layout/jobs/jobs.js';
+import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Id } from '../api/keys.js';
@@ -12,6 +12,7 @@ import { lengthOf, type Extent } from '../format/extent.js';
 import type { Mover } from '../mover/mover.js';
 import type { HeadChoice } from '../space/head-choice.js';
 import { isFragmented, stretchesOf } from './fragmentation.js';
+import { Gatherer } from './gatherer.js';
 import type { SortQueue } from './sort-queue.js';
 import type { Sorter } from './sorter.js';
 
@@ -36,6 +37,7 @@ export class IdleSorter {
     private readonly queue: SortQueue,
     private readonly sorter: Sorter,
     private readonly mover: Mover,
+    private readonly gatherer: Gatherer,
     private readonly heads: HeadChoice,
     private readonly jobs: Pick<Jobs, 'status'>,
     private readonly options: Pick<JournalOptions, 'policy' | 'sort'>,
@@ -100,7 +102,11 @@ export class IdleSorter {
   private async sort(list: Id): Promise<void> {
     const { mover, queue } = this;
     const { chain } = this.lifecycle;
-    const [target = chain.head] = this.heads.linksForBulk().filter((link) => !link.asleep);
+    const home = await this.gatherer.homeOf(list);
+    const staysHome = home?.wantsData && !chain.escorts.some((link) => link.asleep);
+    const [target = chain.head] = [...(staysHome ? [home] : []), ...this.heads.linksForBulk()].filter(
+      (link) => !link.asleep,
+    );
     const asleep = new Set<Link>();
     let [end, hasHoles] = [0, false];
     const includes = ({ blob, start, end: next }: Extent): boolean => {

@@ -3,8 +3,7 @@ import type { Address } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
-import { blobBytesOf } from '../format/blob.js';
-import { lengthOf, type Extent } from '../format/extent.js';
+import { lengthOf, storedBytesOf, type Extent } from '../format/extent.js';
 import type { Move, Mover } from '../mover/mover.js';
 import type { StuckSegments } from '../mover/stuck-segments.js';
 import type { Allocator } from '../space/allocator.js';
@@ -116,7 +115,7 @@ export class SegmentCleaner {
       proceed: async () => damaged.length === 0,
       unreadable: (extent: Extent) => void damaged.push(extent),
     };
-    if (given.rehearsal) move.moved = (extent) => (rehearsedBytes += blobBytesOf(lengthOf(extent)));
+    if (given.rehearsal) move.moved = (extent) => (rehearsedBytes += storedBytesOf(extent));
     const remains = (): boolean =>
       damaged.length === 0 && areas.born[area] === born && areas.live[area] > rehearsedBytes;
     for await (const candidates of mover.reverseMap.blobsIn(address, geometry.segmentBytes, move.priority)) {

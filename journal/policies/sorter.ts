@@ -4,13 +4,14 @@ import { linkNumberOf } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { Id } from '../api/keys.js';
+import { tablesId, type Id } from '../api/keys.js';
 import type { JournalOptions } from '../api/options.js';
 import { lengthOf, type Extent } from '../format/extent.js';
-import type { Move, Mover } from '../mover/mover.js';
+import { maxBatchBytes, type Move, type Mover } from '../mover/mover.js';
 import { candidateOf } from '../mover/reverse-map.js';
 import type { Allocator } from '../space/allocator.js';
 import { batchesOf, isFragmented, stretchesOf } from './fragmentation.js';
+import { Gatherer, paddingShare } from './gatherer.js';
 import type { SortQueue } from './sort-queue.js';
 
 /** Past this many lists in a period, a scan of the index finds them instead. */
@@ -32,6 +33,7 @@ export class Sorter {
     private readonly queue: SortQueue,
     private readonly allocator: Allocator,
     private readonly mover: Mover,
+    private readonly gatherer: Gatherer,
     private readonly options: Pick<JournalOptions, 'policy' | 'sort'>,
   ) {
     this.chore = new Chore(lifecycle, 'Sorting', async () => {
@@ -78,7 +80,12 @@ export class Sorter {
       job.signal.throwIfAborted();
       job.report('sorting', Math.min(bytes, total), total);
     };
-    await this.sort(undefined, this.mover.reverseMap.extents(), report, left);
+    const { dataLinks } = this.lifecycle.chain;
+    const homes = this.options.policy === 'shift' || dataLinks.length < 2 ? [undefined] : dataLinks;
+    for (const [nth, home] of homes.entries()) {
+      const seen = (bytes: number): void => report(Math.floor((nth * total + Math.min(bytes, total)) / homes.length));
+      await this.sort(undefined, this.mover.reverseMap.extents(), seen, left, home);
+    }
     report(total);
   }
 
@@ -95,16 +102,20 @@ export class Sorter {
     return (this.options.sort === 'basic' ? undefined : third.at(-1)) ?? left ?? chain.head;
   }
 
-  /** With `only`, what that link has is merged with what earlier periods left, and the head is left to callers. */
+  /**
+   * With `only`, what that link has is merged with what earlier periods left, and the head is left to callers.
+   * With `home`, the files that lie mostly there are sorted there, as far as it has room.
+   */
   private async sort(
     only: Link | undefined,
     steps: AsyncGenerator<Extent[]>,
     seen: (bytes: number) => void,
     left = only,
+    home?: Link,
   ) {
     const { chain } = this.lifecycle;
     if (this.mover.budget.overdrawn) return;
-    const target = this.targetFor(left);
+    const target = home ?? this.targetFor(left);
     const linkOf = ({ blob }: Extent): Link | undefined => chain.link(linkNumberOf(blob.address));
     const inLog = (extent: Extent): boolean =>
       linkOf(extent)?.geometry.isLog(chain.placeOf(extent.blob.address).area) === true;
@@ -117,7 +128,21 @@ export class Sorter {
     const isWanted = (stretch: Extent[]): boolean =>
       (!only || stretch.some((it) => linkOf(it) === only)) &&
       (stretch.some(inLog) || isFragmented(stretch, target.geometry.segmentBytes));
-    await this.rewrite(stretchesOf(steps, includes, isWanted), left, target);
+    const stretches = stretchesOf(steps, includes, isWanted);
+    await this.rewrite(home ? this.atHome(stretches, home) : stretches, left, target);
+  }
+
+  private async *atHome(stretches: AsyncIterable<Extent[]>, home: Link): AsyncGenerator<Extent[]> {
+    let [list, isHere, givenBytes] = [tablesId, false, this.sortedBytes];
+    for await (const stretch of home.wantsData ? stretches : []) {
+      if (stretch[0].blob.list !== list) isHere = (await this.gatherer.homeOf((list = stretch[0].blob.list))) === home;
+      const bytes = stretch.reduce((sum, extent) => sum + lengthOf(extent), 0);
+      const waitingBytes = Math.min(maxBatchBytes, givenBytes - this.sortedBytes);
+      if (!isHere || (waitingBytes + bytes) * (1 + paddingShare) + home.geometry.segmentBytes > home.areas.freeBytes)
+        continue;
+      givenBytes += bytes;
+      yield stretch;
+    }
   }
 
   /** Returns false if `proceed` ended it. */

@@ -9,7 +9,14 @@ import type { Link } from '../../layout/pool/link.js';
 import type { Side } from '../../layout/pool/sides.js';
 import { decodeBlobHeader } from '../format/blob.js';
 import { headerCopies, overflowCopies } from '../format/copies.js';
-import { decodeHeader, headersBytes, recordBytesOf, recordMagic, type RecordHeader } from '../format/record.js';
+import {
+  decodeHeader,
+  decodeOverflow,
+  headersBytes,
+  recordBytesOf,
+  recordMagic,
+  type RecordHeader,
+} from '../format/record.js';
 
 /** Most logs have no new record, so the first read is short. */
 const probeBytes = 64 << 10;
@@ -104,9 +111,10 @@ export class LogProbe {
     if (header.overflowBytes === 0) return header.inline;
     const places = overflowCopies(offset, header);
     for (const at of places) {
-      const copies = await this.copiesOf(at, header.overflowBytes, windowBytes);
-      const good = copies.find((copy) => this.envelopes.mac(copy) === header.overflowMac);
-      if (good) return header.inline + good.toString('latin1');
+      for (const copy of await this.copiesOf(at, header.overflowBytes, windowBytes)) {
+        const overflow = decodeOverflow(copy, header, this.envelopes);
+        if (overflow !== undefined) return header.inline + overflow;
+      }
     }
     this.blind ||= this.allUnreadable(places);
     return undefined;

@@ -1,8 +1,9 @@
 // Rebuilds lost interior nodes from their children, which lie in the index segments among stale versions of themselves.
 // Which are current is guessed, from how many live bytes each segment has that the tree no longer reaches. A guess
 // counts only if the node that it makes has the lost one's checksum, so a wrong guess costs nothing but time.
+import { Cipher } from '../../layout/format/cipher.js';
 import type { Address } from '../../layout/format/geometry.js';
-import { encodePointer, isNodeOf } from '../../layout/format/pointer.js';
+import { encodePointer, isNodeOf, sealNode } from '../../layout/format/pointer.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import { encodeNode, entryBytes, Node, nodeBytesFor } from '../format/node.js';
@@ -23,7 +24,7 @@ export async function rebuildNodes(chain: Chain, { root }: Tree, survey: Survey)
   if (!root || parents.length === 0) return new Map();
   const wanted = ({ pointer, firstKey, lastKey }: Trace): boolean =>
     parents.some((it) => pointer.level <= it.pointer.level && it.from <= lastKey && firstKey < it.to);
-  const search = { root, lost: survey.lost.map(({ pointer }) => pointer), wanted };
+  const search = { root, lost: survey.lost.map(({ pointer }) => pointer), wanted, cipher: chain.cipher };
   const traces = new Map<string, Trace>();
   const unreached = new Map<Address, number>();
   for (const link of chain.links) {
@@ -37,7 +38,7 @@ export async function rebuildNodes(chain: Chain, { root }: Tree, survey: Survey)
   const possible = [...traces.values()].filter(
     (trace) => unreached.get(trace.segment) && parents.some((parent) => isChildOf(parent, trace)),
   );
-  const guesser = new Guesser(parents, traces, unreached);
+  const guesser = new Guesser(parents, traces, unreached, chain.cipher);
   const unreplaced = possible.filter(({ replaced }) => !replaced);
   // What a segment held before may pass for new nodes, and make current ones look stale.
   for (const nodes of [withoutDisowned(unreplaced, traces), unreplaced, withoutDisowned(possible, traces), possible]) {
@@ -71,6 +72,7 @@ class Guesser {
     private readonly parents: LostNode[],
     private readonly traces: Map<string, Trace>,
     private readonly unreached: Map<Address, number>,
+    private readonly cipher: Cipher | undefined,
   ) {}
 
   guessAmong(nodes: Trace[]): void {
@@ -128,10 +130,12 @@ class Guesser {
     const { pointer } = parent;
     const children = nodes.filter((trace) => isChildOf(parent, trace));
     const entries = children.map((child) => ({ key: child.firstKey, value: encodePointer(child.pointer) }));
-    if (nodeBytesFor(entries.reduce((sum, entry) => sum + entryBytes(entry), 0)) !== pointer.bytes) return;
+    const { cipher } = this;
+    const entriesBytes = entries.reduce((sum, entry) => sum + entryBytes(entry), 0);
+    if (nodeBytesFor(entriesBytes, cipher !== undefined) !== pointer.bytes) return;
     const stored = Buffer.alloc(pointer.bytes);
     encodeNode(pointer.level, entries, stored);
-    if (stored.length === pointer.bytes && isNodeOf(pointer, stored))
-      this.rebuilt.set(parent, new Node(pointer, stored));
+    sealNode(stored, cipher);
+    if (isNodeOf(pointer, stored, cipher)) this.rebuilt.set(parent, Node.of(pointer, stored, cipher));
   }
 }

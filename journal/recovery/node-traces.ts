@@ -3,11 +3,11 @@
 import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { Cipher } from '../../layout/format/cipher.js';
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
-import { maxNodeBytes, type Pointer } from '../../layout/format/pointer.js';
+import { maxNodeBytes, pointerTo, unsealNode, type Pointer } from '../../layout/format/pointer.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Link, ReadIntent } from '../../layout/pool/link.js';
-import { crc32c } from '../../native/addon.js';
 import { nodeHalfBytes } from '../format/copies.js';
 import { Node, shapeOf } from '../format/node.js';
 
@@ -27,6 +27,7 @@ export const traceKeyOf = ({ address, checksum }: Pointer): string => `${address
 export const sharesKeys = (a: Trace, b: Trace): boolean => a.firstKey <= b.lastKey && b.firstKey <= a.lastKey;
 
 export interface Search {
+  readonly cipher: Cipher | undefined;
   /** Nodes after it belong to a checkpoint that was never anchored. */
   readonly root: Pointer;
   /** These cannot be read, but their size is known. */
@@ -66,7 +67,7 @@ async function tracesInCopy({ link, area }: Place, apart: number, side: number, 
   for (let address = segment; address < end;) {
     const known = search.lost.find((pointer) => pointer.address === address);
     const bytes = known ? undefined : await read(offsetOf(address) + apart);
-    const trace = bytes && traceOf(bytes, address, segment);
+    const trace = bytes && traceOf(bytes, address, segment, search.cipher);
     skipped ||= !known && (bytes?.length ?? 0) < Math.min(maxNodeBytes, end - address) && !trace;
     if (!known && !trace && !skipped) break;
     const isGone = (child: Pointer): boolean =>
@@ -97,12 +98,20 @@ function readerOf(link: Link, end: number, intent: ReadIntent): (offset: number)
   };
 }
 
-function traceOf(start: Buffer, address: Address, segment: Address): Trace | undefined {
-  const shape = shapeOf(start);
-  if (!shape || shape.bytes > start.length) return undefined;
-  const pointer = { address, ...shape, checksum: crc32c(start, 0, shape.bytes) };
+/** The node that these bytes begin with. A sealed one shows its size only by its tag. */
+function storedNodeIn(start: Buffer, cipher: Cipher | undefined): Buffer | undefined {
+  const sizes = cipher ? [1, 2, 3, 4].map((blocks) => blocks * blockBytes) : [shapeOf(start)?.bytes ?? Infinity];
+  const bytes = sizes.find((it) => it <= start.length && unsealNode(start.subarray(0, it), cipher));
+  return bytes === undefined ? undefined : start.subarray(0, bytes);
+}
+
+function traceOf(start: Buffer, address: Address, segment: Address, cipher: Cipher | undefined): Trace | undefined {
+  const stored = storedNodeIn(start, cipher);
+  const shape = stored && shapeOf(unsealNode(stored, cipher)!);
+  if (!stored || !shape) return undefined;
+  const pointer = pointerTo(address, shape.level, stored, cipher);
   try {
-    const node = new Node(pointer, start.subarray(0, shape.bytes));
+    const node = Node.of(pointer, stored, cipher);
     const children = Array.from({ length: shape.level > 0 ? node.count : 0 }, (_, nth) => node.childAt(nth));
     // A slice would keep the whole node in memory.
     const keyAt = (nth: number): Bytes => Buffer.from(node.keyAt(nth), 'latin1').toString('latin1');

@@ -6,11 +6,11 @@ import type { Chain } from '../../layout/pool/chain.js';
 import type { Link, Verifier } from '../../layout/pool/link.js';
 import { crc32c } from '../../native/addon.js';
 import type { BlobReader } from '../data/blob-reader.js';
-import type { Blob } from '../format/blob.js';
 import { chunksOf, showsNoTear } from '../format/blob-check.js';
+import type { Blob } from '../format/blob.js';
 import { headerCopies, overflowCopies } from '../format/copies.js';
 import { extentsOfEntry, wholeOf } from '../format/extent.js';
-import { decodeHeader, decodeMetadata, headersBytes } from '../format/record.js';
+import { decodeHeader, decodeMetadata, decodeOverflow, headersBytes } from '../format/record.js';
 import type { FoundRecord } from './log-probe.js';
 
 const intent = { priority: 'caller', mayDiffer: true } as const;
@@ -31,10 +31,10 @@ export async function reconcile(
     return bytes === 0 || (await link.recover(within, bytes, verify, intent)) !== undefined;
   };
   if (!(await recover([headersBytes], dataBytes, (data) => crc32c(data, 0, dataBytes) === header.dataChecksum))) {
-    if (!mayBeAcknowledged || !(await readablePartIsWhole(link, record))) return false;
+    if (!mayBeAcknowledged || !(await readablePartIsWhole(chain, record))) return false;
     for (const blob of blobsIn(record)) await blobs.salvage(blob, chunksOf(wholeOf(blob, false)), intent, true);
     // A side that could not be mended from its failing partner would be left as the only, torn, copy.
-    if (chain.writable && link.sides > 1 && !(await readablePartIsWhole(link, record, 'every'))) return false;
+    if (chain.writable && link.sides > 1 && !(await readablePartIsWhole(chain, record, 'every'))) return false;
   }
   const overflows = overflowCopies(0, header);
   // The copy that the probe saw may fail to read now. If only bad ones are left, the record never arrived whole.
@@ -47,7 +47,7 @@ export async function reconcile(
     return (await recover(offsets, bytes, noteAndVerify)) || !sawCopy;
   };
   return (
-    (await complete(overflows, overflowBytes, (it) => envelopes.mac(it) === header.overflowMac)) &&
+    (await complete(overflows, overflowBytes, (it) => decodeOverflow(it, header, envelopes) !== undefined)) &&
     complete(headerCopies(0), blockBytes, (block) => decodeHeader(block, envelopes)?.mac === header.mac)
   );
 }
@@ -59,7 +59,8 @@ function blobsIn({ header, metadata }: FoundRecord): Blob[] {
     .filter(({ address }) => address >= start && address < start + header.dataBytes);
 }
 
-async function readablePartIsWhole(link: Link, record: FoundRecord, on: 'some' | 'every' = 'some'): Promise<boolean> {
+async function readablePartIsWhole(chain: Chain, record: FoundRecord, on: 'some' | 'every' = 'some'): Promise<boolean> {
+  const { head: link, cipher } = chain;
   const { header, offset } = record;
   const start = header.address + headersBytes;
   const sides: Blocks[] = [];
@@ -69,7 +70,9 @@ async function readablePartIsWhole(link: Link, record: FoundRecord, on: 'some' |
   // A side that has every block is the better witness.
   const complete = sides.filter((blocks) => blocks.every((block) => block !== undefined));
   return (complete.length > 0 ? complete : sides)[on]((blocks) =>
-    blobsIn(record).every((blob) => showsNoTear(blob, (address, bytes) => bytesIn(blocks, address - start, bytes))),
+    blobsIn(record).every((blob) =>
+      showsNoTear(blob, cipher, (address, bytes) => bytesIn(blocks, address - start, bytes)),
+    ),
   );
 }
 

@@ -25,13 +25,14 @@
 // other changes go on in smaller checkpoints, for which only what they could write is held back.
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { Geometry } from '../../layout/format/geometry.js';
 import { holdsFiles } from '../../layout/format/label.js';
 import { maxNodeBytes } from '../../layout/format/pointer.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Need, Space } from '../api/logical-disk.js';
 import type { JournalOptions } from '../api/options.js';
-import { blobBytesOf, blobHeaderBytes } from '../format/blob.js';
+import { blobBytesFor, blobNonceBytes } from '../format/blob.js';
 import { nodeCopyCount } from '../format/copies.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import type { Usage } from './usage.js';
@@ -58,6 +59,18 @@ export const copyWasteBytes = 2 * blockBytes;
 const slackShare = 0.03;
 const slackBytesOf = (segmentBytes: number): number => Math.max(copyWasteBytes, slackShare * segmentBytes);
 
+const catalogue = { share: 0.01, leastSegments: 2, mostSegments: 64 };
+/** What a link's catalogue may take, while it is written anew too. */
+export const catalogueSegmentsOf = ({ segments }: Geometry): number =>
+  Math.min(catalogue.mostSegments, Math.max(catalogue.leastSegments, Math.floor(catalogue.share * segments)));
+
+/** The catalogue takes up to half of the slack that cleaning can do without. Only a tiny link has less than it needs. */
+function catalogueExcessOf(geometry: Geometry): number {
+  const { segments, segmentBytes } = geometry;
+  const idleBytes = (segments * (slackBytesOf(segmentBytes) - copyWasteBytes)) / 2;
+  return Math.max(0, catalogueSegmentsOf(geometry) * segmentBytes - idleBytes);
+}
+
 /** Index segments need be compacted only down to this much dead space. It covers their unused ends too. */
 export const indexSlack = 1.25;
 /** A node is whole blocks, and one that is packed anew may be three blocks and a byte long. */
@@ -80,7 +93,10 @@ export const chargedPerEntryByte = nodeCopyCount * packingGrowth * indexRoom;
 const extentEntryBytes = 40;
 /** A buffered piece becomes a blob and an extent, and may split another extent in two. */
 const extentsPerPiece = 2;
-export const pieceBytes = blobHeaderBytes + extentsPerPiece * extentEntryBytes * chargedPerEntryByte;
+const pieceBytesFor = (isSealed: boolean): number =>
+  blobBytesFor(1, isSealed) -
+  1 +
+  extentsPerPiece * (extentEntryBytes + (isSealed ? blobNonceBytes : 0)) * chargedPerEntryByte;
 /** A leaf, its neighbour, and their growth or their parent. */
 const nodesPerEntry = 3;
 const rewriteBytesPerEntry = nodeCopyCount * nodesPerEntry * maxNodeBytes;
@@ -104,6 +120,7 @@ export interface Unstored {
 }
 
 export class Budget {
+  readonly pieceBytes: number;
   private pinched = false;
   private movingBytes = 0;
 
@@ -113,7 +130,9 @@ export class Budget {
     private readonly usage: Usage,
     private readonly buffer: Unstored,
     private readonly options: Pick<JournalOptions, 'spare' | 'rootBytes' | 'hasUsers'>,
-  ) {}
+  ) {
+    this.pieceBytes = pieceBytesFor(chain.isSealed);
+  }
 
   get unitBytes(): number {
     return this.unitBytesWithout();
@@ -147,7 +166,8 @@ export class Budget {
   get usedBytes(): number {
     const { chain, index } = this;
     const { bytes, pieces } = this.buffer;
-    let used = blobBytesOf(bytes) + pieces * pieceBytes + index.changedBytes * chargedPerEntryByte;
+    let used =
+      blobBytesFor(bytes, chain.isSealed) + pieces * this.pieceBytes + index.changedBytes * chargedPerEntryByte;
     let spareSegmentsBytes = 0;
     for (const link of chain.links) {
       if (!holdsFiles(link)) continue;
@@ -163,17 +183,18 @@ export class Budget {
 
   /** Stuck space is no part of it. */
   capacityBytes(without?: readonly Link[]): number {
-    let [bytes, links] = [0, 0];
+    let [bytes, links, catalogueBytes] = [0, 0, 0];
     for (const link of this.chain.links) {
       if (!holdsFiles(link) || !link.isUsable || without?.includes(link)) continue;
       links++;
       if (!link.addsSpace) continue;
       const { segments, segmentBytes } = link.geometry;
       bytes += segments * (segmentBytes - slackBytesOf(segmentBytes)) - link.stuckBytes;
+      catalogueBytes += catalogueExcessOf(link.geometry);
     }
     return Math.max(
       0,
-      Math.floor(bytes) -
+      Math.floor(bytes - (links > 1 ? catalogueBytes : 0)) -
         (reserveUnits + (this.options.spare && links > 1 ? spareUnits : 0)) * this.unitBytesWithout(without),
     );
   }
@@ -281,7 +302,8 @@ export class Budget {
   /** Free segments, less a floor and what buffered data will take. */
   private unpromisedBytes(units: number): number {
     const { buffer } = this;
-    const buffered = Math.max(0, blobBytesOf(buffer.bytes) - buffer.flyingBytes) + buffer.pieces * pieceBytes;
+    const packedBytes = blobBytesFor(buffer.bytes, this.chain.isSealed);
+    const buffered = Math.max(0, packedBytes - buffer.flyingBytes) + buffer.pieces * this.pieceBytes;
     return this.freeSegmentBytes - buffered - units * this.unitBytes;
   }
 

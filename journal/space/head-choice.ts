@@ -11,12 +11,16 @@ const kept = { indexShare: 1 / 2, segments: 3, linkShare: 1 / 8 };
 const keptPerNewHead = 2;
 /** A link is worth moving to if this much of it is free, or it has this much of the most that any has. */
 const fairShare = 1 / 2;
+/** What a file takes beside its bytes, at most. */
+const sumsShare = 1 / 32;
 
 export class HeadChoice {
   /** Set while the landing link takes no file data. It settles when that ends. */
   closedUntil: Promise<void> | undefined;
   /** Callers write so fast that the landing link would only fill. */
   isBypassed = false;
+  /** It counts as full while it is being filled, since a file would not have fitted. */
+  spent: Link | undefined;
   private filled: Link | undefined;
 
   constructor(
@@ -30,7 +34,19 @@ export class HeadChoice {
     if (!chain.landing) return chain.head;
     if (!this.filled || !chain.links.includes(this.filled)) this.filled = lastFilledOf(chain.dataLinks);
     if (this.isFull(this.filled)) this.filled = this.nextAfter(this.filled, (it) => !this.isFull(it)) ?? this.filled;
+    this.spent = undefined;
     return this.filled;
+  }
+
+  /** Leaves the disk that is being filled, if a file of this size fits the next one and not that. */
+  passOver(bytes: number): boolean {
+    const { filling } = this;
+    const fits = (link: Link): boolean => link.areas.freeBytes - this.keptBytes(link) >= bytes * (1 + sumsShare);
+    if (fits(filling) || this.isFull(filling)) return false;
+    const next = this.chain.landing ? this.nextAfter(filling, (it) => !this.isFull(it)) : this.successor();
+    if (!next || !fits(next)) return false;
+    this.spent = filling;
+    return true;
   }
 
   /** Where what leaves the logs goes. */
@@ -78,7 +94,7 @@ export class HeadChoice {
 
   isFull(link: Link): boolean {
     const isWilling = link.role === 'landing' ? link.mayLead : link.wantsData;
-    return !isWilling || link.areas.freeBytes <= this.keptBytes(link);
+    return !isWilling || link === this.spent || link.areas.freeBytes <= this.keptBytes(link);
   }
 
   get headHasRoom(): boolean {

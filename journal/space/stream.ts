@@ -47,11 +47,11 @@ export class Stream {
     }
     const { open, store } = this;
     const { link, area } = open;
-    const { buffers } = this.chain;
+    const { buffers, cipher } = this.chain;
     const areaBytes = link.geometry.areaBytes(area);
     const roomBytes = Math.min(maxBytes, areaBytes - open.filled);
     const buffer = buffers.take(roomBytes);
-    const blobs = new BlobPack(advance(link.addressOfArea(area), open.filled), buffer.subarray(0, roomBytes));
+    const blobs = new BlobPack(advance(link.addressOfArea(area), open.filled), buffer.subarray(0, roomBytes), cipher);
     pack(blobs);
     if (blobs.filled === 0) return void buffers.give(buffer);
     const blocks = blobs.finish();

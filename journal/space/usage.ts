@@ -11,8 +11,7 @@ import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
 import { JournalKind, numberedKey, numberOf, tablesId } from '../api/keys.js';
 import type { View } from '../api/logical-disk.js';
-import { blobBytesOf } from '../format/blob.js';
-import { lengthOf, type Extent } from '../format/extent.js';
+import { lengthOf, storedBytesOf, type Extent } from '../format/extent.js';
 import type { AreaUsage } from '../format/record.js';
 import type { Delta } from '../index/delta.js';
 
@@ -26,7 +25,7 @@ const pageKey = (link: number, page: number): Bytes =>
   numberedKey(tablesId, JournalKind.usage, link * pagesPerLink + page);
 
 /** These are accounted in the anchor and in the spare's table. */
-const holdsNodes = (use: number): boolean => use === Use.index || use === Use.spare;
+const isAnchored = (use: number): boolean => use === Use.index || use === Use.spare || use === Use.catalogue;
 
 /** The entry that holds an area's usage. */
 export const usageKeyOf = (link: Link, area: number): Bytes => pageKey(link.number, Math.floor(area / pageAreas));
@@ -38,6 +37,7 @@ export interface Cursors {
 
 export class Usage {
   diedInLogBytes = 0;
+  readonly added = new Announcement<[extent: Extent]>();
   /** An extent has left the index, if only for another place. */
   readonly removed = new Announcement<[extent: Extent]>();
   /** Part of an extent has been deleted or overwritten. */
@@ -62,13 +62,13 @@ export class Usage {
   count(extent: Extent, sign: number): void {
     const { link, area } = this.chain.placeOf(extent.blob.address);
     const { areas } = link;
-    const bytes = sign * blobBytesOf(lengthOf(extent));
+    const bytes = sign * storedBytesOf(extent);
     areas.addLive(area, bytes);
     if (extent.oDur && areas.use[area] === Use.log) areas.logAt(area).oDurBytes += bytes;
     if (areas.live[area] < 0 || areas.use[area] === Use.free)
       this.chain.fail(new Refusal('internal-error', [remedy.mount()], malformed(what).message));
     this.touch(link, area);
-    if (sign < 0) this.removed.make(extent);
+    (sign < 0 ? this.removed : this.added).make(extent);
   }
 
   noteDeath(extent: Extent): void {
@@ -110,7 +110,7 @@ export class Usage {
     const to = new Packer();
     for (const [{ areas, geometry, number }, page] of this.decodeSlots(this.touchedPages)) {
       for (let area = page * pageAreas; area < Math.min(geometry.areas, (page + 1) * pageAreas); area++) {
-        const liveBytes = holdsNodes(areas.use[area]) ? 0 : areas.live[area];
+        const liveBytes = isAnchored(areas.use[area]) ? 0 : areas.live[area];
         to.uint(liveBytes);
         if (geometry.isLog(area)) to.uint(areas.logAt(area).oDurBytes).uint(cursorOf(areas.logAt(area)));
         else if (liveBytes > 0) to.uint(areas.born[area]);
@@ -153,14 +153,14 @@ export class Usage {
       const { areas } = link;
       for (const log of areas.logs) log.oDurBytes = 0;
       areas.use.forEach((use, area) => {
-        if (!holdsNodes(use)) areas.addLive(area, -areas.live[area]);
+        if (!isAnchored(use)) areas.addLive(area, -areas.live[area]);
         this.touchPage(link, area);
       });
     }
     for await (const extents of all) {
       for (const extent of extents) {
         const { link, area } = this.chain.placeOf(extent.blob.address);
-        if (holdsNodes(link.areas.use[area])) throw malformed('An extent');
+        if (isAnchored(link.areas.use[area])) throw malformed('An extent');
         if (link.areas.use[area] === Use.free) link.areas.claim(area, Use.data, born);
         this.count(extent, 1);
       }
@@ -175,7 +175,7 @@ export class Usage {
   ): Link {
     const link = this.chain.link(number);
     const sound = link && area < link.geometry.areas && cursor <= link.geometry.logBytes && cursor % blockBytes === 0;
-    if (!sound || holdsNodes(link.areas.use[area])) throw malformed(what);
+    if (!sound || isAnchored(link.areas.use[area])) throw malformed(what);
     const { areas } = link;
     if (areas.use[area] === Use.free) areas.claim(area, Use.data, born);
     areas.addLive(area, liveBytes - areas.live[area]);

@@ -66,7 +66,7 @@ export class SpareCopier {
   }
 
   /** Writes the table on two links, one of them not the head, and makes all durable. */
-  async finish(table: Bytes): Promise<Pick<SpareNote, 'tables' | 'tableBytes' | 'tableChecksum'>> {
+  async finish(table: Bytes): Promise<Pick<SpareNote, 'tables' | 'tableBytes' | 'tableChecksum' | 'tableMac'>> {
     const { chain } = this.store;
     const blocks = Buffer.alloc(ceilToBlock(table.length));
     blocks.write(table, 'latin1');
@@ -87,7 +87,8 @@ export class SpareCopier {
     }
     await chain.flush(this.touched, 'bulk');
     for (const prove of this.proofs) await prove();
-    return { tables, tableBytes: table.length, tableChecksum: crc32c(blocks, 0, table.length) };
+    const tableMac = chain.cipher?.macOfTable(blocks.subarray(0, table.length));
+    return { tables, tableBytes: table.length, tableChecksum: crc32c(blocks, 0, table.length), tableMac };
   }
 
   private takeAll(link: Link, bytes: number): Stretch[] | undefined {
@@ -130,14 +131,14 @@ export class SpareCopier {
     const bytes = read ?? Buffer.alloc(stretch.bytes);
     for (const pointer of fitting) {
       const at = pointer.address - source;
-      if (isNodeOf(pointer, read, at)) continue;
+      if (isNodeOf(pointer, read, this.store.chain.cipher, at)) continue;
       // A node that is lost must not keep the others from being copied.
       const node = await this.nodes
         .load(pointer)
         .catch((error: unknown) =>
           error instanceof LostNodeError && link.whole ? undefined : Promise.reject(error as Error),
         );
-      node?.copyTo(bytes, at);
+      node?.copyTo(bytes, at, this.store.chain.cipher);
     }
     const places = this.hasTwins ? [stretch, this.takeTwin(stretch)] : [stretch];
     for (const place of places) await this.write(place, (into) => bytes.copy(into));

@@ -118,7 +118,7 @@ export class SpareIndex {
   /** For a scrub. A copy that is bad is made again. */
   async verifyCopy(pointer: Pointer): Promise<void> {
     const copies = this.copiesOf(pointer);
-    const matches = (stored: Buffer): boolean => isNodeOf(pointer, stored);
+    const matches = (stored: Buffer): boolean => isNodeOf(pointer, stored, this.chain.cipher);
     await this.verify(
       copies.map((address) => ({ address, bytes: pointer.bytes })),
       matches,
@@ -132,7 +132,7 @@ export class SpareIndex {
       const link = this.chain.link(linkNumberOf(stretches[0].address));
       for (let side = 0; link?.whole && side < link.sides; side++) {
         const intent = { priority: 'job', side } as const;
-        const table = await readTable(note!, stretches, (it) =>
+        const table = await readTable(note!, stretches, this.chain.cipher, (it) =>
           link.readPatiently(offsetOf(it.address), it.bytes, intent),
         );
         if (table === undefined && refreshes === this.refreshes) this.doubt(link);

@@ -4,6 +4,7 @@ import type { Anchors } from '../../layout/array/anchors.js';
 import { assert } from '../../layout/base/errors.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
+import { Catalogues } from '../catalogue/catalogues.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { IndexTable } from '../checkpoint/index-table.js';
 import type { HeadRotation } from '../policies/head-rotation.js';
@@ -18,12 +19,14 @@ export class SleepRule {
     private readonly timers: Timers,
     private readonly rotation: HeadRotation,
     private readonly allocator: Allocator,
+    private readonly catalogues: Catalogues,
   ) {}
 
   allows(link: Link, chain: Chain): boolean {
     const { checkpointer, timers } = this;
     if (!link.whole) return true;
     if (!chain.writable) return link === chain.head || link.areas.indexBytes === 0;
+    if (this.catalogues.needs(link)) return false;
     // Until a checkpoint ends, the anchor in force may name nodes that it has moved.
     if (checkpointer.busy && (link === chain.head || this.table.names(link))) return false;
     if (link === chain.head) {

@@ -4,7 +4,7 @@ import { assert } from '../base/errors.js';
 import { Refusal, remedy } from '../base/problem.js';
 import { blockBytes, ceilToBlock } from '../disk/disk.js';
 import { anchorMagic, decodeAnchor, encodeAnchor, type Anchor } from '../format/anchor.js';
-import { envelopeBytes, type Envelopes } from '../format/envelope.js';
+import type { Envelopes } from '../format/envelope.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, type Geometry } from '../format/geometry.js';
 import type { Chain } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
@@ -12,7 +12,7 @@ import type { Link } from '../pool/link.js';
 /** `firstEnd` must not hold the only good copy of the anchor in force. */
 export function writeAnchor(anchor: Anchor, link: Link, firstEnd: number, chain: Chain, envelopes: Envelopes) {
   const body = encodeAnchor(anchor);
-  const bytes = ceilToBlock(envelopeBytes + body.length);
+  const bytes = ceilToBlock(envelopes.bytesFor(body.length));
   assert(bytes <= anchorSlotBytes, 'an anchor fits its slot');
   return chain.buffers.lend(bytes, async (sealed) => {
     envelopes.seal(anchorMagic, body, sealed);
@@ -30,7 +30,7 @@ export interface FoundAnchor {
   readonly end: number;
 }
 
-async function anchorsOn(link: Link, envelopes: Envelopes): Promise<FoundAnchor[]> {
+export async function anchorsOn(link: Link, envelopes: Envelopes): Promise<FoundAnchor[]> {
   const found: FoundAnchor[] = [];
   for (const end of [0, 1]) {
     for (const offset of anchorCopies(link.geometry, end)) {

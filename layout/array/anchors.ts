@@ -3,6 +3,7 @@
 import { assert } from '../base/errors.js';
 import { allDone, succeeds } from '../disk/drive.js';
 import type { Anchor, ScrubNote } from '../format/anchor.js';
+import type { CatalogueNote } from '../format/catalogue-note.js';
 import type { Envelopes } from '../format/envelope.js';
 import { ScrubProgress } from '../format/progress.js';
 import type { Protection } from '../parity/protection.js';
@@ -13,6 +14,8 @@ import { writeAnchor } from './anchor-store.js';
 export class Anchors {
   /** For the next anchor. */
   scrubProgress: Omit<ScrubProgress, 'settles'>;
+  /** Is asked for each anchor. */
+  catalogues = (): readonly CatalogueNote[] => [];
   private lastScrub: ScrubNote | undefined;
   /** `newsForParity` at the last anchor that the parity disks got. */
   private parityHasHeard = '';
@@ -77,7 +80,8 @@ export class Anchors {
       .filter(({ role }) => role === 'parity')
       .map(({ serial }) => this.protection.disks.find(({ link }) => link.serial === serial)?.log.batches ?? 0);
     const scrubProgress = { ...this.scrubProgress, settles: chain.debts.underScrub };
-    const anchor = { ...next, links, ...chain.seating, lastScrub, scrubProgress, needsScrub, parityBatches };
+    const notes = { lastScrub, scrubProgress, catalogues: this.catalogues(), needsScrub, parityBatches };
+    const anchor = { ...next, links, ...chain.seating, ...notes };
     await writeAnchor(anchor, chain.head, firstEnd, chain, envelopes);
     chain.noteAnchored(anchor);
     // One that fails has been dropped, and the pool goes on.

@@ -4,7 +4,6 @@ import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { allDone, Drive } from '../disk/drive.js';
-import { unionOf } from '../format/features.js';
 import { maxDisks } from '../format/geometry.js';
 import { holdsFiles, voidAtOf, type Label, type LinkIdentity } from '../format/label.js';
 import { isUnfinishedHeir, type LinkShape, type Membership } from '../format/membership.js';
@@ -28,6 +27,7 @@ import { Column, columnKey } from '../pool/column.js';
 import { Link } from '../pool/link.js';
 import { Absences, lastRemedies, lastResorts, takesLastResort, type StandIns } from './absences.js';
 import { readLabels, type Found } from './given-disks.js';
+import { identityOf, unlock } from './keys.js';
 
 const objections: Record<Objection, string> = {
   stranger: 'is not a member of the pool now',
@@ -51,8 +51,8 @@ export class Assembly {
     private readonly options: LayoutOptions,
     host: Host,
   ) {
-    const features = unionOf(found.map(({ label }) => label.pool.features));
-    this.chain = new Chain({ ...found[0].label.pool, features }, host, options.readOnly);
+    const pool = identityOf(found.map(({ label }) => label));
+    this.chain = new Chain(pool, host, options.readOnly, unlock(pool, options.key, host));
     this.absences = new Absences(found, options);
     // A disk that has left may describe its link as it was before a resize, so the latest label counts.
     const oldestFirst = found.map(({ label }) => label).sort((a, b) => a.stamp - b.stamp);

@@ -91,7 +91,7 @@ export class DiskArray {
 /** Nothing is written until the disks have been accepted. The tenant recovers, and then begins its epoch. */
 export async function openArray(assembly: Assembly, options: LayoutOptions) {
   const { chain } = assembly;
-  const envelopes = new Envelopes(chain.pool.key);
+  const envelopes = new Envelopes(chain.pool.key, chain.cipher);
   const found = await findAnchors(assembly.candidates, envelopes);
   const start = await findStartingPoint(assembly, found, envelopes, options);
   const { anchor } = start;

@@ -4,6 +4,7 @@ import type { Disk } from '../disk/disk.js';
 import type { Anchor, Sequence } from '../format/anchor.js';
 import { Envelopes } from '../format/envelope.js';
 import { Feature, unionOf } from '../format/features.js';
+import { usualCost } from '../format/keyring.js';
 import type { FormatOptions } from '../format/options.js';
 import { maxDiskBytesUnder, parityOrMirrors, requireLargeEnough } from '../parity/fit.js';
 import { needsPages } from '../parity/pages.js';
@@ -12,6 +13,7 @@ import { Chain } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
 import { writeAnchor } from './anchor-store.js';
 import { DiskArray } from './disk-array.js';
+import { encrypted } from './keys.js';
 import { labelLinks, newPoolIdentity, planHelper, planLanding, planLinks } from './new-links.js';
 
 /** The disks that serve the whole pool. */
@@ -36,8 +38,10 @@ export async function formatArray(
     ...(landings.length > 0 ? [Feature.landing] : []),
     ...(isPaged ? [Feature.pagedMap] : []),
   ]);
-  const chain = new Chain(newPoolIdentity(options, host, features), host, false);
-  const envelopes = new Envelopes(chain.pool.key);
+  const plain = newPoolIdentity(options, host, features);
+  const [pool, cipher] = options.key ? encrypted(plain, options.key, options.keyCost ?? usualCost, host) : [plain];
+  const chain = new Chain(pool, host, false, cipher);
+  const envelopes = new Envelopes(pool.key, cipher);
   chain.setLinks(planLinks(chain, disks, options));
   if (helpers.meta) chain.setLinks([...chain.links, planHelper(chain, helpers.meta, 'meta')]);
   for (const parity of parities) {

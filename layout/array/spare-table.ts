@@ -1,5 +1,6 @@
 // Reads the spare's table at a mount, before there is a chain.
 import type { Anchor, Stretch } from '../format/anchor.js';
+import { Cipher } from '../format/cipher.js';
 import { linkNumberOf, offsetOf } from '../format/geometry.js';
 import type { LinkIdentity } from '../format/label.js';
 import { decodeSpareTable, readTable, type SpareTable } from '../format/spare.js';
@@ -12,6 +13,7 @@ export async function readSpareTable(
   { spare, links: shapes }: Anchor,
   links: Link[],
   parities: readonly FoundParity[],
+  cipher: Cipher | undefined,
 ): Promise<SpareTable | undefined> {
   for (const stretches of spare?.tables ?? []) {
     const shape = shapes.find(({ number }) => number === linkNumberOf(stretches[0].address));
@@ -24,7 +26,7 @@ export async function readSpareTable(
     );
     if (shape) for (const parity of parities) readers.push((stretch) => readPlain(parity, shape, stretch));
     for (const read of readers) {
-      const table = await readTable(spare!, stretches, read);
+      const table = await readTable(spare!, stretches, cipher, read);
       if (table !== undefined) return decodeSpareTable(table);
     }
   }

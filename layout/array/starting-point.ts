@@ -64,7 +64,7 @@ export async function findStartingPoint(
 ): Promise<StartingPoint> {
   const { newest } = found;
   const parities = await findParities(assembly, newest.anchor, envelopes, options);
-  const spareTable = await readSpareTable(newest.anchor, assembly.candidates, parities);
+  const spareTable = await readSpareTable(newest.anchor, assembly.candidates, parities, assembly.chain.cipher);
   const cover = coverOf(parities);
   const [isComplete, { left }] = [cover.rows.length > 0, cover];
   const standInsFor = (anchor: Anchor): StandIns => assembly.absences.standInsFor(anchor, cover);

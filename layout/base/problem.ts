@@ -14,6 +14,7 @@ const codes = {
   EROFS: ['read-only'],
   ENOSPC: ['no-room'],
   ENOTSUP: ['newer-format'],
+  EACCES: ['key-needed', 'key-wrong', 'not-encrypted'],
   EEXIST: ['disk-not-blank'],
 } as const;
 export type ProblemCode = (typeof codes)[keyof typeof codes][number];

@@ -1,19 +1,20 @@
 // The anchor names the latest checkpoint, and says what the pool consists of.
 import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
 import { blockBytes } from '../disk/disk.js';
+import { packCatalogueNote, unpackCatalogueNote, type CatalogueNote } from './catalogue-note.js';
 import { packFlaws, unpackFlaws } from './flaws.js';
 import { maxDisks, type Address } from './geometry.js';
 import { packLink, roles, unpackLink, unpackRole } from './label.js';
 import type { LinkShape, Membership } from './membership.js';
 import { decodePointer, encodePointer, type Pointer } from './pointer.js';
-import { ScrubProgress, packScrubProgress, packReadBack, unpackScrubProgress, unpackReadBack } from './progress.js';
+import { packReadBack, packScrubProgress, ScrubProgress, unpackReadBack, unpackScrubProgress } from './progress.js';
 import { packSeat, unpackSeat, type Seat } from './seat.js';
 import { packSighting, unpackSighting } from './sighting.js';
 
 export const anchorMagic = 'DZan';
 const maxStaleDisks = 128;
 /** The tags of the sections at its end. A reader skips those that it does not know. */
-const Section = { flaws: 0, parityBatches: 1, scrub: 2, readBack: 3, lastSeen: 4 } as const;
+const Section = { flaws: 0, parityBatches: 1, scrub: 2, readBack: 3, lastSeen: 4, tableMac: 5, catalogues: 6 } as const;
 
 export const maxId = 2 ** 48 - 2;
 
@@ -24,7 +25,12 @@ export interface IndexSegment {
   readonly link: number;
   readonly area: number;
   readonly liveBytes: number;
+  /** Of a row that stands for a sealed page. */
+  readonly hash?: Bytes;
 }
+
+/** Is added to the link of a row that has a hash. */
+const hashedLink = 2 * maxDisks;
 
 export interface Stretch {
   readonly address: Address;
@@ -42,6 +48,8 @@ export interface SpareNote {
   readonly tables: readonly (readonly Stretch[])[];
   readonly tableBytes: number;
   readonly tableChecksum: number;
+  /** In an encrypted pool. */
+  readonly tableMac?: Bytes;
   /** Where nodes have been written since. Undefined if that is too much to list. */
   readonly written: readonly Stretch[] | undefined;
 }
@@ -58,6 +66,7 @@ export interface Anchor extends Membership {
   readonly spare: SpareNote | undefined;
   readonly lastScrub: ScrubNote | undefined;
   readonly scrubProgress?: ScrubProgress;
+  readonly catalogues?: readonly CatalogueNote[];
   /** The user has taken back a disk that may lack data, and no scrub has said which. */
   readonly needsScrub: boolean;
   /** The log of each parity disk, in the order of the links, has at least so many. */
@@ -74,16 +83,18 @@ export interface Anchor extends Membership {
 }
 
 export function packIndexSegments(to: Packer, rows: readonly IndexSegment[]): void {
-  to.list(rows, ({ link, area, liveBytes }) =>
-    to
-      .uint(link)
-      .uint(area)
-      .uint(liveBytes / blockBytes),
-  );
+  to.list(rows, ({ link, area, liveBytes, hash }) => {
+    to.uint(link + (hash ? hashedLink : 0)).uint(area);
+    to.uint(liveBytes / blockBytes);
+    if (hash) to.bytes(hash);
+  });
 }
 
 export const unpackIndexSegments = (from: Unpacker): IndexSegment[] =>
-  from.list(() => ({ link: from.uint(), area: from.uint(), liveBytes: from.uint() * blockBytes }));
+  from.list(() => {
+    const row = { link: from.uint(), area: from.uint(), liveBytes: from.uint() * blockBytes };
+    return row.link < hashedLink ? row : { ...row, link: row.link - hashedLink, hash: from.bytes() };
+  });
 
 export function unpackRoot(from: Unpacker): Pointer | undefined {
   const value = from.bytes();
@@ -158,6 +169,11 @@ export function encodeAnchor(anchor: Anchor): Bytes {
     ({ lastSeen }) => lastSeen,
     (section, { lastSeen }) => packSighting(section, lastSeen),
   );
+  if (anchor.catalogues?.length) {
+    const section = new Packer();
+    to.uint(Section.catalogues).bytes(section.list(anchor.catalogues, (it) => packCatalogueNote(section, it)).take());
+  }
+  if (anchor.spare?.tableMac) to.uint(Section.tableMac).bytes(new Packer().bytes(anchor.spare.tableMac).take());
   return to.take();
 }
 
@@ -183,7 +199,7 @@ export function decodeAnchor(body: Bytes): Anchor {
   const links = first.links.map((link): LinkShape =>
     isOld ? { ...link, role: 'data' } : { ...link, role: unpackRole(from), copies: from.list(() => from.uint(2)) },
   );
-  const spare = isOld ? undefined : from.list(() => unpackSpareNote(from)).at(0);
+  let spare = isOld ? undefined : from.list(() => unpackSpareNote(from)).at(0);
   const scrubNote = (): ScrubNote => ({
     wallMs: from.uint(),
     checkedBytes: from.uint(),
@@ -194,15 +210,28 @@ export function decodeAnchor(body: Bytes): Anchor {
   const lastScrub = isOld ? undefined : from.list(scrubNote).at(0);
   const [needsScrub, parityBatches] = isOld ? [false, [0]] : [from.uint(1) === 1, [from.uint()]];
   let scrubProgress: ScrubProgress | undefined;
+  let catalogues: CatalogueNote[] | undefined;
   while (!from.done) {
     const [tag, section] = [from.uint(), new Unpacker(from.bytes(), 'The anchor')];
     if (tag === Section.parityBatches) parityBatches.push(...section.list(() => section.uint()));
     if (tag === Section.flaws) seats = seats.map((seat) => ({ ...seat, flaws: unpackFlaws(section) }));
+    if (tag === Section.tableMac) spare &&= { ...spare, tableMac: section.bytes() };
+    if (tag === Section.catalogues) catalogues = section.list(() => unpackCatalogueNote(section));
     if (tag === Section.scrub) scrubProgress = unpackScrubProgress(section);
     if (tag === Section.readBack) seats = seats.map((seat) => ({ ...seat, readBack: unpackReadBack(section) }));
     if (tag === Section.lastSeen) seats = seats.map((seat) => ({ ...seat, lastSeen: unpackSighting(section) }));
   }
-  const anchor: Anchor = { ...first, seats, links, spare, lastScrub, scrubProgress, needsScrub, parityBatches };
+  const anchor: Anchor = {
+    ...first,
+    seats,
+    links,
+    spare,
+    lastScrub,
+    scrubProgress,
+    catalogues,
+    needsScrub,
+    parityBatches,
+  };
   const numbers = new Set(anchor.links.map((link) => link.number));
   if (numbers.size !== anchor.links.length || !numbers.has(anchor.head)) throw malformed('The anchor');
   return anchor;

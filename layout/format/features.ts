@@ -16,6 +16,8 @@ export const Feature = {
   snapshots: { read: 8, write: 0 },
   /** The pool has had a landing device, and the index may list pinned files. */
   landing: { read: 16, write: 0 },
+  /** Labels have a keyring, and all else is sealed. */
+  encryption: { read: 32, write: 0 },
 } as const;
 
 export const unionOf = (all: readonly Features[]): Features =>

@@ -57,7 +57,8 @@ async function findMarks(disk: Disk, { sizeBytes }: Label, host: Host): Promise<
     for (let at = 0; at < labelRegionBytes; at += blockBytes) {
       const block = region.subarray(at, at + blockBytes);
       if (!whole && !(await succeeds(disk.read(start + at, block)))) continue;
-      if (labelOffsets(sizeBytes).includes(start + at) && decodeLabel(block, disk.path)) block.fill(0, 0, labelBytes);
+      const label = labelOffsets(sizeBytes).includes(start + at) ? decodeLabel(block, disk.path) : undefined;
+      if (label) block.fill(0, 0, label.pool.keyring ? blockBytes : labelBytes);
       if (!block.equals(zeros)) marks.set(start + at, block.filter(Boolean).length);
     }
   }
@@ -102,6 +103,7 @@ export interface DiskIdentity {
   link: number;
   sizeBytes: number;
   usurper: string | undefined;
+  isEncrypted: boolean;
 }
 
 export async function identify(disk: Disk, host: Host): Promise<DiskIdentity | undefined> {
@@ -110,5 +112,5 @@ export async function identify(disk: Disk, host: Host): Promise<DiskIdentity | u
   const { label, usurper } = found;
   const { pool, link, sizeBytes } = label;
   const names = { uuid: uuidText(pool), label: nameText(pool) };
-  return { ...names, link: link.number, sizeBytes, usurper };
+  return { ...names, link: link.number, sizeBytes, usurper, isEncrypted: pool.keyring !== undefined };
 }

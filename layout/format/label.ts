@@ -1,13 +1,14 @@
 // A disk's label: which pool it belongs to, and where. It lies in the first and the last block, and fits
-// one 512-byte sector, so a crash leaves each copy either old or new.
+// one 512-byte sector, so a crash leaves each copy either old or new. A keyring follows that sector, and seldom changes.
 import { crc32c } from '../../native/addon.js';
 import { assert } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
 import { Refusal } from '../base/problem.js';
 import { blockBytes, floorToBlock } from '../disk/disk.js';
-import { Feature, forbidsReading, unionOf, type Features } from './features.js';
+import { Feature, forbidsReading, hasFeature, unionOf, type Features } from './features.js';
 import { Geometry, maxDisks } from './geometry.js';
+import { decodeKeyring, encodeKeyring, type Keyring } from './keyring.js';
 
 export const formatVersion = 1;
 const magic = 'DOZEFS\r\n';
@@ -27,6 +28,7 @@ export interface PoolIdentity {
   /** The members that mkfs gave each column: 2 with mirrors, else 1. */
   readonly copies: number;
   readonly features: Features;
+  readonly keyring?: Keyring;
 }
 
 /**
@@ -99,8 +101,12 @@ export function encodeLabel(label: Label, block: Buffer): void {
     .uint(roles.indexOf(label.link.role))
     .uint(label.voids.all)
     .list([...label.voids.each], ([link, generation]) => body.uint(link).uint(generation));
-  assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.fill(0).write(magic, 'latin1');
+  if (pool.keyring) {
+    const bytes = block.write(encodeKeyring(pool.keyring), labelBytes, 'latin1');
+    body.uint(bytes).uint(crc32c(block, labelBytes, labelBytes + bytes));
+  }
+  assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.writeUInt32LE(formatVersion, field.version);
   const features =
     label.stamp > 0 || label.link.role !== 'data' ? unionOf([pool.features, Feature.stamps]) : pool.features;
@@ -152,7 +158,10 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
     label.sizeBytes >= link.geometry.diskBytes &&
     label.roster.length <= maxRoster;
   if (!sound) throw malformed(what);
-  return label;
+  if (!hasFeature(features, Feature.encryption)) return label;
+  const end = labelBytes + from.uint(blockBytes - labelBytes);
+  if (from.uint() !== crc32c(block, labelBytes, end)) return undefined;
+  return { ...label, pool: { ...pool, keyring: decodeKeyring(block.toString('latin1', labelBytes, end), what) } };
 }
 
 export const labelOffsets = (sizeBytes: number): number[] => [0, floorToBlock(sizeBytes) - blockBytes];

@@ -1,5 +1,7 @@
 // Settings of the disks, with their defaults.
 import type { Disk, SmartReport } from '../disk/disk.js';
+import type { Cipher } from './cipher.js';
+import type { KeyCost } from './keyring.js';
 
 export interface FormatOptions {
   /** Neighbours in the list of disks pair up. */
@@ -11,6 +13,10 @@ export interface FormatOptions {
   groupBytes?: number;
   /** Pages the map of a parity disk however small. Only a test has reason to. */
   pagedMap?: boolean;
+  /** Encrypts the pool under this passphrase, or key file. */
+  key?: Buffer;
+  /** Only a test has reason to set it. */
+  keyCost?: KeyCost;
 }
 
 export interface PowerOptions {
@@ -36,6 +42,8 @@ export interface LayoutOptions extends PowerOptions {
   acceptLoss: boolean;
   /** The paths of members to take back although another program has written on them. */
   reclaim?: string[];
+  /** A passphrase, the contents of a key file, or the keys of an earlier opening. */
+  key?: Buffer | Cipher;
   /** RAM for index nodes and file data together. */
   cacheBytes: number;
   flash?: Disk;

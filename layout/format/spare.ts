@@ -10,6 +10,7 @@ import {
   type SpareNote,
   type Stretch,
 } from './anchor.js';
+import { Cipher } from './cipher.js';
 import { maxAreas, maxDisks, type Address } from './geometry.js';
 import { encodePointer } from './pointer.js';
 
@@ -62,12 +63,14 @@ export function decodeSpareTable(packed: Bytes): SpareTable {
 
 /** One copy of the table. Undefined unless it is intact. */
 export async function readTable(
-  { tableBytes, tableChecksum }: SpareNote,
+  { tableBytes, tableChecksum, tableMac }: SpareNote,
   stretches: readonly Stretch[],
+  cipher: Cipher | undefined,
   read: (stretch: Stretch) => Promise<Buffer | undefined>,
 ): Promise<Bytes | undefined> {
   const parts: Buffer[] = [];
   for (const stretch of stretches) parts.push((await read(stretch)) ?? Buffer.alloc(0));
   const table = Buffer.concat(parts, tableBytes);
-  return crc32c(table, 0, table.length) === tableChecksum ? table.toString('latin1') : undefined;
+  const isGood = crc32c(table, 0, table.length) === tableChecksum && cipher?.macOfTable(table) === tableMac;
+  return isGood ? table.toString('latin1') : undefined;
 }

@@ -10,7 +10,7 @@ import type { ParityMap } from './map.js';
 const magic = 'DZph';
 const macBytes = 16;
 /** What the envelope and the fields leave of a block. */
-const partBytes = blockBytes - 64;
+const partBytes = blockBytes - 96;
 const maxWriteBytes = 1 << 20;
 /** It does without, rather than take the slots that parity needs to go on. */
 const leftShare = 1 / 3;

@@ -5,7 +5,7 @@
 import { assert } from '../base/errors.js';
 import type { Geometry } from '../format/geometry.js';
 
-export const Use = { free: 0, data: 1, index: 2, log: 3, spare: 4, retired: 5 } as const;
+export const Use = { free: 0, data: 1, index: 2, log: 3, spare: 4, retired: 5, catalogue: 6 } as const;
 export type Use = (typeof Use)[keyof typeof Use];
 
 export interface Log {

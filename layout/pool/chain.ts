@@ -7,6 +7,7 @@ import { malformed } from '../base/packing.js';
 import { failureOf, type Refusal } from '../base/problem.js';
 import { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, DriveUse, type Priority } from '../disk/drive.js';
+import { Cipher } from '../format/cipher.js';
 import { unionOf, type Features } from '../format/features.js';
 import type { Flaw } from '../format/flaws.js';
 import { linkNumberOf, maxDisks, offsetOf, type Address } from '../format/geometry.js';
@@ -33,6 +34,7 @@ const seatsOf = ({ columns }: Link): Seat[] => columns.flatMap(({ seats }) => se
 
 export class Chain implements Surroundings {
   readonly buffers: BufferPool;
+  readonly isSealed: boolean;
   readonly debts = new Debts();
   readonly parity = new ParityStates();
   generation = 0;
@@ -67,7 +69,9 @@ export class Chain implements Surroundings {
     public pool: PoolIdentity,
     readonly host: Host,
     public readOnly: boolean,
+    readonly cipher?: Cipher,
   ) {
+    this.isSealed = cipher !== undefined;
     this.buffers = new BufferPool(host);
     this.headStampedMs = host.clock.now();
   }

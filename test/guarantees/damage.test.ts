@@ -61,7 +61,7 @@ for (const [state, { pool: source, extents }] of Object.entries({ 'a crash': cra
     );
   const blobEdges = [...extents.values()].flat().flatMap(({ blob }) => {
     const start = diskOffsetOf(blob.address);
-    return [start + 1, start + 23, start + blobBytesOf(blob.length) - 1];
+    return [start + 1, start + 23, start + blobBytesOf(blob) - 1];
   });
 
   for (const [damage, places, span] of [

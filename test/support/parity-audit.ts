@@ -30,7 +30,7 @@ export async function auditParity({ engine }): Promise<string[]> {
       live.push(
         [address, bytes],
         ...sumsCopies(extent.blob)
-          .map((at) => [at, sumsBytesOf(extent.blob.length)])
+          .map((at) => [at, sumsBytesOf(extent.blob)])
           .filter(([, length]) => length > 0),
       );
     }

@@ -1,7 +1,7 @@
 // Recounts a pool's space from its index alone, and compares that with what the engine believes.
 import { attempt } from '../../journal/api/attempt.js';
 import { blobBytesOf } from '../../journal/format/blob.js';
-import { lengthOf } from '../../journal/format/extent.js';
+import { storedBytesOf } from '../../journal/format/extent.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 
@@ -58,12 +58,12 @@ async function recount(engine) {
   for await (const extents of engine.reverseMap.extents()) {
     for (const extent of extents) {
       const { blob } = extent;
-      const { link, area } = count(blob.address, blobBytesOf(lengthOf(extent)), [Use.data, Use.log]);
+      const { link, area } = count(blob.address, storedBytesOf(extent), [Use.data, Use.log]);
       const owner = `${blob.list} ${blob.offset} ${blob.length} ${blob.checksum}`;
       if ((owners.get(blob.address) ?? owner) !== owner) problems.push(`two blobs lie at ${blob.address}`);
       owners.set(blob.address, owner);
-      owned.set(blob.address, blobBytesOf(blob.length));
-      const end = blob.address + blobBytesOf(blob.length) - link.addressOfArea(area);
+      owned.set(blob.address, blobBytesOf(blob));
+      const end = blob.address + blobBytesOf(blob) - link.addressOfArea(area);
       if (link.geometry.isLog(area) && end > link.areas.logAt(area).cursor)
         problems.push(`${blob.address} is past its log's cursor`);
       if (extent.kept) continue;

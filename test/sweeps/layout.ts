@@ -1,6 +1,6 @@
 // Where a pool keeps each chunk of each file, and each node. The pool only says where to look: whether a place is good
 // is for the oracle to decide.
-import { shownIn, keysOfList } from '../../journal/admin/whereabouts.js';
+import { keysOfList, shownIn } from '../../journal/admin/whereabouts.js';
 import { chunkBytes, dataAddressOf, sumsBytesOf } from '../../journal/format/blob.js';
 import { nodeCopies, sumsCopies } from '../../journal/format/copies.js';
 import { isSeenBy } from '../../journal/format/kept.js';
@@ -109,7 +109,7 @@ async function chunksOf(engine, { list, snapshot = Infinity }, contents: Buffer)
     for (const { blob, start, end } of step.flatMap(({ piece, extents }) =>
       isSeenBy(snapshot, piece) ? extents : [],
     )) {
-      const trueSums = Buffer.alloc(sumsBytesOf(blob.length));
+      const trueSums = Buffer.alloc(sumsBytesOf(blob));
       if (trueSums.length > 0) chunkSums(contents, blob.offset, blob.offset + blob.length, trueSums, 0);
       const sums = trueSums.length > 0 ? sumsCopies(blob).map((address) => piecesAt(engine, address, trueSums)) : [];
       for (let at = start; at < end; at += chunkBytes) {

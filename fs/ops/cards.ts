@@ -1,0 +1,23 @@
+// Describes a file or directory for the catalogues.
+import { rootId, volumeOf } from '../../journal/api/keys.js';
+import type { Card } from '../../journal/api/logical-disk.js';
+import type { Ino } from '../base/types.js';
+import { encodeDescription } from '../records/description.js';
+import type { Inodes } from '../state/inode-store.js';
+import { furtherLinksOf, linkAt } from './directory.js';
+import { getXattr, listXattrs } from './xattrs.js';
+
+/** May wait. */
+export function cardOf(inodes: Inodes, ino: Ino, isOpen: boolean): Card | 'later' | undefined {
+  const { shown } = inodes;
+  if (inodes.overlays.has(ino) || inodes.volumes.frozen.has(volumeOf(ino))) return 'later';
+  const inode = inodes.find(shown, ino);
+  if (!inode?.nlink) return undefined;
+  const names = ino === rootId ? [] : [linkAt(shown, inode) ?? [], furtherLinksOf(shown, ino)].flat();
+  const xattrs = listXattrs(shown, inode, 0).map((name) => [name, getXattr(shown, inode, name) ?? ''] as const);
+  const wasOpen = isOpen || shown.buffered(ino) !== undefined;
+  return {
+    description: encodeDescription({ ...inode, wasOpen, names, xattrs }),
+    parents: names.map((it) => it.parent),
+  };
+}

@@ -1,0 +1,109 @@
+// The files and directories that catalogues list, with their paths.
+import { rootId } from '../../journal/api/keys.js';
+import { descriptionIn, runsIn, type FileRun } from '../../journal/format/catalogue.js';
+import { unlessMalformed, type Catalogue, type Listed } from '../../journal/rescue/catalogue-reader.js';
+import type { LooseDisks } from '../../journal/rescue/loose-disks.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { isDirectory, isRegular } from '../base/modes.js';
+import type { Ino } from '../base/types.js';
+import { decodeDescription, type Description } from '../records/description.js';
+import { noParts, type Find } from './find.js';
+
+const maxDepth = 2048;
+
+export class Catalogued {
+  private readonly listed = new Map<Ino, Listed>();
+  /** The directories that the paths given so far lead through. */
+  private readonly passed = new Set<Ino>();
+
+  constructor(
+    private readonly disks: LooseDisks,
+    catalogues: readonly Catalogue[],
+  ) {
+    for (const [ino, it] of catalogues.flatMap(({ entries }) => [...entries]))
+      if (it.generation >= this.generationOf(ino)) this.listed.set(ino, it);
+  }
+
+  generationOf(ino: Ino): number {
+    return this.listed.get(ino)?.generation ?? -1;
+  }
+
+  /** Clipped to its size. */
+  runsOf(ino: Ino): FileRun[] {
+    const [entry, size = 0] = [this.listed.get(ino)?.entry, this.describe(ino)?.size];
+    const runs =
+      entry === undefined
+        ? []
+        : (unlessMalformed(() => [...runsIn(ino, entry)]) ?? [{ start: 0, end: size, extent: undefined }]);
+    return runs
+      .filter(({ start }) => start < size)
+      .map(({ start, end, extent }) =>
+        end <= size
+          ? { start, end, extent }
+          : { start, end: size, extent: extent && { ...extent, end: extent.end - (end - size) } },
+      );
+  }
+
+  /** The regular files, in the order in which they lie. Of several that had one name, all but the latest are superseded. */
+  *files(isWanted: (ino: Ino) => boolean): Generator<Find> {
+    const latestFirst = [...this.listed.keys()].sort((a, b) => this.generationOf(b) - this.generationOf(a) || b - a);
+    const taken = new Set<string>();
+    const all = latestFirst.filter(isWanted).flatMap((ino) => {
+      const description = this.describe(ino);
+      if (!description || !isRegular(description.mode)) return [];
+      const names = description.names.filter(({ parent, name }) => taken.size < taken.add(`${parent} ${name}`).size);
+      const address = this.runsOf(ino).find(({ extent }) => this.disks.linkOf(extent))?.extent?.blob.address ?? 0;
+      return { ino, address, names: names.length < description.names.length ? names : undefined };
+    });
+    for (const { ino, names } of all.sort((a, b) => a.address - b.address)) yield this.find(ino, names)!;
+  }
+
+  forgetDirectories(): void {
+    this.passed.clear();
+  }
+
+  *directories(): Generator<Find> {
+    for (const ino of this.passed) yield* [this.find(ino) ?? []].flat();
+  }
+
+  find(ino: Ino, ownNames?: Description['names']): Find | undefined {
+    const description = this.describe(ino);
+    if (!description) return undefined;
+    const names = ownNames?.length ? ownNames : description.names;
+    const places = names.map(({ parent, name }) => this.placeOf(parent, name));
+    const [first = { path: ino === rootId ? [] : [`${ino}`], isPlaced: ino === rootId }, ...others] = places.sort(
+      (a, b) => Number(b.isPlaced) - Number(a.isPlaced),
+    );
+    const runs = this.runsOf(ino);
+    const bytesOf = (isPresent: boolean): number =>
+      runs.reduce((sum, run) => sum + (!!this.disks.linkOf(run.extent) === isPresent ? run.end - run.start : 0), 0);
+    return {
+      ...description,
+      ...first,
+      ino,
+      otherPaths: others.filter(({ isPlaced }) => isPlaced).map(({ path }) => path),
+      doubt: ownNames?.length === 0 ? 'superseded' : description.wasOpen ? 'open' : undefined,
+      absentBytes: bytesOf(false),
+      presentBytes: bytesOf(true),
+      parts: isRegular(description.mode) ? () => this.disks.partsOf(runs) : noParts,
+    };
+  }
+
+  private describe(ino: Ino): Description | undefined {
+    const listed = this.listed.get(ino);
+    return listed && unlessMalformed(() => decodeDescription(descriptionIn(listed.entry)));
+  }
+
+  private placeOf(parent: Ino, name: Bytes): Pick<Find, 'path' | 'isPlaced'> {
+    const [upwards, seen] = [[name], new Set<Ino>()];
+    for (let ino = parent; ino !== rootId;) {
+      const directory = seen.size < seen.add(ino).size && seen.size < maxDepth ? this.describe(ino) : undefined;
+      const link = directory && isDirectory(directory.mode) ? directory.names.at(0) : undefined;
+      if (!link) return { path: [`${ino}`, ...upwards.reverse()], isPlaced: false };
+      upwards.push(link.name);
+      ino = link.parent;
+    }
+    for (const ino of [rootId, ...seen]) this.passed.add(ino);
+    return { path: upwards.reverse(), isPlaced: true };
+  }
+}

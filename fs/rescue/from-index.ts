@@ -1,0 +1,117 @@
+// All that an index names, read through the filesystem as a read-only mount would.
+import { rootId } from '../../journal/api/keys.js';
+import { maxTransferBytes } from '../../journal/api/logical-disk.js';
+import type { GivenIndex } from '../../journal/rescue/given-index.js';
+import type { Part } from '../../journal/rescue/loose-disks.js';
+import { asFault } from '../../layout/base/errors.js';
+import type { Bytes } from '../../layout/base/packing.js';
+import { bytesIn, piecesOf, spansOf, type Range } from '../../layout/base/spans.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import { isDirectory, isRegular, isSymlink } from '../base/modes.js';
+import type { Attributes, Ino } from '../base/types.js';
+import type { FileSystem } from '../filesystem.js';
+import { isValidName } from '../records/dirent.js';
+import { noParts, type Find, type Path } from './find.js';
+
+const entriesPerStep = 256;
+const stepBytes = Math.min(maxTransferBytes, 1 << 20);
+
+export class Indexed {
+  /** The paths that could not be looked into. */
+  readonly unreadable: Path[] = [];
+  private readonly seen = new Set<Ino>();
+
+  constructor(
+    private readonly index: GivenIndex,
+    private readonly files: FileSystem,
+  ) {}
+
+  /** A directory comes before what is in it. */
+  async *all(): AsyncGenerator<Find> {
+    const waiting: [Ino, Path][] = [[rootId, []]];
+    for (let next; (next = waiting.pop());) {
+      const [ino, path] = next;
+      if (this.seen.size === this.seen.add(ino).size) continue;
+      const find = await this.find(ino, path).catch((error: unknown) => void asFault(error));
+      if (!find) this.unreadable.push(path);
+      else yield find;
+      if (find && isDirectory(find.mode))
+        for (const entry of (await this.entriesOf(ino, path)).reverse()) waiting.push(entry);
+    }
+  }
+
+  /** The index can be read there, and has no such file. */
+  async denies(ino: Ino): Promise<boolean> {
+    try {
+      return (await this.files.getattr(ino)).nlink === 0;
+    } catch (error) {
+      return asFault(error).code === 'ESTALE' && this.unreadable.length === 0;
+    }
+  }
+
+  private async entriesOf(ino: Ino, path: Path): Promise<[Ino, Path][]> {
+    const found: [Ino, Path][] = [];
+    try {
+      for (let offset = 0, entries; (entries = await this.files.readdir(ino, offset, entriesPerStep)).length > 0;) {
+        for (const { name, ino: child } of entries) if (isValidName(name)) found.push([child, [...path, name]]);
+        if (offset >= (offset = entries[entries.length - 1].next)) break;
+      }
+    } catch (error) {
+      asFault(error);
+      this.unreadable.push(path);
+    }
+    return found;
+  }
+
+  private async find(ino: Ino, path: Path): Promise<Find> {
+    const { files } = this;
+    const attributes = await files.getattr(ino);
+    const { mode, nlink, size } = attributes;
+    const xattrs: [Bytes, Bytes][] = [];
+    for (const name of await files.listxattr(ino, 0)) xattrs.push([name, (await files.getxattr(ino, name)) ?? '']);
+    const paths = nlink > 1 && !isDirectory(mode) ? (await files.pathsOf(ino)).map((it) => it.split('/').slice(1)) : [];
+    const lost = isRegular(mode) ? spansOf(await this.index.lostIn(ino)).within({ start: 0, end: size }) : [];
+    const stored = isRegular(mode) ? await this.dataIn(attributes) : [];
+    const absentBytes = bytesIn(lost);
+    return {
+      ...attributes,
+      xattrs,
+      path,
+      isPlaced: true,
+      otherPaths: paths.filter((it) => it.every(isValidName) && it.join('/') !== path.join('/')),
+      absentBytes,
+      presentBytes: Math.max(0, bytesIn(stored) - absentBytes),
+      target: isSymlink(mode) ? await files.readlink(ino) : undefined,
+      parts: isRegular(mode) ? () => this.partsOf(ino, spansOf(lost).outside(stored), lost) : noParts,
+    };
+  }
+
+  private async dataIn({ ino, size }: Attributes): Promise<Range[]> {
+    const ranges: Range[] = [];
+    const seek = (from: number, what: 'data' | 'hole'): Promise<number> =>
+      this.files.seek(ino, from, what).catch((error: unknown) => {
+        if (asFault(error).code === 'ENXIO') return size;
+        throw error;
+      });
+    for (let start = 0, end = 0; end < size && (start = await seek(end, 'data')) < size;)
+      ranges.push({ start, end: (end = Math.max(start + 1, await seek(start, 'hole'))) });
+    return ranges;
+  }
+
+  private async *partsOf(ino: Ino, ranges: Range[], lost: Range[]): AsyncGenerator<Part> {
+    for (const { start, end } of lost) yield { offset: start, lostBytes: end - start };
+    for (const range of ranges) for (const step of piecesOf(range, stepBytes)) yield* this.read(ino, step);
+  }
+
+  private async *read(ino: Ino, { start, end }: Range): AsyncGenerator<Part> {
+    const data = Buffer.allocUnsafe(end - start);
+    const count = await Promise.resolve()
+      .then(() => this.files.read(ino, start, data))
+      .catch((error: unknown) => void asFault(error));
+    if (count === data.length) return yield { offset: start, data };
+    if (data.length <= blockBytes) return yield { offset: start, lostBytes: data.length };
+    const middle = start + Math.ceil(data.length / blockBytes / 2) * blockBytes;
+    yield* this.read(ino, { start, end: middle });
+    yield* this.read(ino, { start: middle, end });
+  }
+}

@@ -1,0 +1,147 @@
+// Finds all that some disks hold: by an index if they have one, then by their catalogues, and last by the blobs' headers.
+// Where two sources know a file, the later one counts.
+import { idsPerVolume } from '../../journal/api/keys.js';
+import type { Blob } from '../../journal/format/blob.js';
+import { lengthOf, type Extent } from '../../journal/format/extent.js';
+import { blobsOfArea } from '../../journal/rescue/blob-scan.js';
+import { readCatalogues, type Catalogue } from '../../journal/rescue/catalogue-reader.js';
+import { GivenIndex } from '../../journal/rescue/given-index.js';
+import { LooseDisks } from '../../journal/rescue/loose-disks.js';
+import { asFault } from '../../layout/base/errors.js';
+import type { Host } from '../../layout/base/host.js';
+import type { Disk } from '../../layout/disk/disk.js';
+import type { Cipher } from '../../layout/format/cipher.js';
+import { offsetOf } from '../../layout/format/geometry.js';
+import { isRegular, S_IFREG } from '../base/modes.js';
+import type { Ino } from '../base/types.js';
+import { FileSystem } from '../filesystem.js';
+import type { Find, Path } from './find.js';
+import { Catalogued } from './from-catalogues.js';
+import { Indexed } from './from-index.js';
+
+export interface RescueOptions {
+  readonly key?: Buffer | Cipher;
+  /** Also what was probably deleted. */
+  readonly all?: boolean;
+  /** Hears how far the search for blobs has come. */
+  readonly scanned?: (doneBytes: number, totalBytes: number) => void;
+}
+
+const noTime = { seconds: 0, nanos: 0 };
+
+export class Rescue {
+  /** The files that turned out to have gaps. Their other parts may have moved on the same disk. */
+  readonly incomplete = new Set<Ino>();
+  private readonly given = new Set<Ino>();
+  private readonly catalogued: Catalogued;
+
+  private constructor(
+    private readonly disks: LooseDisks,
+    private readonly catalogues: Catalogue[],
+    private readonly newest: number,
+    private readonly index: GivenIndex | undefined,
+    private readonly indexed: Indexed | undefined,
+    private readonly options: RescueOptions,
+  ) {
+    this.catalogued = new Catalogued(disks, catalogues);
+  }
+
+  /** The caller closes the disks, after `close`. */
+  static async open(given: Disk[], options: RescueOptions, host: Host): Promise<Rescue> {
+    const disks = await LooseDisks.of(given, options.key, host);
+    const { catalogues, newest } = await readCatalogues(disks);
+    const index = await GivenIndex.open(given, disks.chain.cipher, host);
+    const opening = index && FileSystem.open(index.journal, host.clock, { atime: false });
+    const files = await opening?.catch((error: unknown) => void asFault(error));
+    return new Rescue(disks, catalogues, newest, index, index && files && new Indexed(index, files), options);
+  }
+
+  get hasIndex(): boolean {
+    return this.indexed !== undefined;
+  }
+
+  /** The disks that hold files and have no catalogue, or a damaged one, if that matters. */
+  get uncatalogued(): string[] {
+    return this.isIndexEnough ? [] : this.catalogues.filter((it) => it.knownBelow === 0).map(({ link }) => link.name);
+  }
+
+  get unreadable(): readonly Path[] {
+    return this.indexed?.unreadable ?? [];
+  }
+
+  /** About what there is to copy. */
+  get totalBytes(): number {
+    let bytes = 0;
+    if (!this.isIndexEnough) for (const find of this.catalogued.files(() => true)) bytes += find.presentBytes;
+    return Math.max(bytes, this.index?.dataBytes ?? 0);
+  }
+
+  async *finds(): AsyncGenerator<Find> {
+    const { catalogued, indexed, given } = this;
+    for await (const find of indexed?.all() ?? []) {
+      if (isRegular(find.mode) && catalogued.generationOf(find.ino) >= this.index!.generation && !this.isIndexEnough)
+        continue;
+      given.add(find.ino);
+      yield find;
+    }
+    if (this.isIndexEnough && !this.options.all) return;
+    catalogued.forgetDirectories();
+    for (const find of catalogued.files((ino) => !given.has(ino))) {
+      const isOlder = catalogued.generationOf(find.ino) < (this.index?.generation ?? 0);
+      const isDeleted = isOlder && (await indexed?.denies(find.ino));
+      if (!isDeleted || this.options.all) yield isDeleted ? { ...find, doubt: 'superseded' } : find;
+      given.add(find.ino);
+    }
+    for (const find of catalogued.directories()) if (!given.has(find.ino)) yield find;
+    for (const catalogue of this.catalogues) yield* this.scan(catalogue);
+  }
+
+  async close(): Promise<void> {
+    await this.index?.journal.admin.close().catch(asFault);
+  }
+
+  private get isIndexEnough(): boolean {
+    const { index, indexed } = this;
+    return index?.isLatest === true && index.generation >= this.newest && indexed?.unreadable.length === 0;
+  }
+
+  private async *scan({ link, entries, knownBelow }: Catalogue): AsyncGenerator<Find> {
+    const { disks, given, incomplete, options } = this;
+    const { geometry } = link;
+    const lastKnown = new Map<number, Blob>();
+    for (const ino of options.all || knownBelow === 0 ? [] : entries.keys()) {
+      for (const { extent } of this.catalogued.runsOf(ino)) {
+        if (!extent || disks.linkOf(extent) !== link) continue;
+        const area = geometry.areaAt(offsetOf(extent.blob.address));
+        if (extent.blob.address > (lastKnown.get(area)?.address ?? 0)) lastKnown.set(area, extent.blob);
+      }
+    }
+    const isWanted = (ino: Ino): boolean =>
+      given.has(ino) ? incomplete.has(ino) : options.all === true || ino % idsPerVolume >= knownBelow;
+    const found = new Map<Ino, Extent[]>();
+    for (let area = 0; area < geometry.areas; area++) {
+      options.scanned?.(geometry.startOf(area), geometry.linkBytes);
+      for await (const extent of blobsOfArea(disks, link, area, lastKnown.get(area))) {
+        const { list } = extent.blob;
+        if (isWanted(list)) (found.get(list) ?? found.set(list, []).get(list)!).push(extent);
+      }
+    }
+    for (const [ino, extents] of found) {
+      const runs = this.catalogued.runsOf(ino);
+      const known = new Set(runs.map(({ extent }) => extent && `${extent.blob.address} ${extent.blob.checksum}`));
+      if (extents.every(({ blob }) => known.has(`${blob.address} ${blob.checksum}`))) continue;
+      const name = this.catalogued.find(ino)?.path.at(-1);
+      yield {
+        ...{ ino, mode: S_IFREG | 0o600, uid: 0, gid: 0, atime: noTime, mtime: noTime, xattrs: [] },
+        size: extents.reduce((most, { end }) => Math.max(most, end), 0),
+        path: name === undefined ? [`${ino}`] : [`${ino}.d`, name],
+        isPlaced: false,
+        otherPaths: [],
+        doubt: 'scanned',
+        absentBytes: 0,
+        presentBytes: extents.reduce((sum, extent) => sum + lengthOf(extent), 0),
+        parts: () => disks.partsOf(extents.map((extent) => ({ start: extent.start, end: extent.end, extent }))),
+      };
+    }
+  }
+}

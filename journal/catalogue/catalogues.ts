@@ -1,0 +1,265 @@
+// Keeps a catalogue on each data link but the head, which has the index. It wakes no disk: a catalogue is brought up to
+// date after its link has been written, and in a clean or a scrub. What has changed is added to its end, as far as that
+// is known, and otherwise it is written anew from a scan of the index.
+import type { DiskArray } from '../../layout/array/disk-array.js';
+import { asFault } from '../../layout/base/errors.js';
+import { nextTurn, type Timer } from '../../layout/base/host.js';
+import { unreported, type Job } from '../../layout/base/job.js';
+import type { Store } from '../../layout/cache/cached-store.js';
+import { blockBytes } from '../../layout/disk/disk.js';
+import type { CatalogueNote } from '../../layout/format/catalogue-note.js';
+import { newSerial } from '../../layout/format/label.js';
+import { Use } from '../../layout/pool/areas.js';
+import { Chore } from '../../layout/pool/chore.js';
+import type { Link } from '../../layout/pool/link.js';
+import type { Id } from '../api/keys.js';
+import type { Checkpointer } from '../checkpoint/checkpointer.js';
+import type { Position } from '../commit/position.js';
+import type { Arus } from '../data/aru.js';
+import { linkOf } from '../data/lost-data.js';
+import type { Extent } from '../format/extent.js';
+import { listsWithData } from '../index/extent-scan.js';
+import { catalogueSegmentsOf, type Budget } from '../space/budget.js';
+import type { Reuse } from '../space/reuse.js';
+import { CatalogueWriter, holdsAreas } from './catalogue-writer.js';
+import type { Entries } from './entries.js';
+
+const maxChangedLists = 65_536;
+const listsPerTurn = 32;
+/** It waits for a pause in the writes, but not for ever. */
+const quietMs = 3000;
+const maxWaitMs = 600_000;
+/** Scans of the index that nobody asked for take at most this share of the time. */
+const scanShare = 1 / 20;
+
+interface Books {
+  note: CatalogueNote | undefined;
+  /** Since the note. Undefined if that is not known. */
+  changed: Set<Id> | undefined;
+  /** Data has come that the catalogue lacks. */
+  isDue: boolean;
+}
+
+export class Catalogues {
+  refreshes = 0;
+  private readonly all = new WeakMap<Link, Books>();
+  private readonly chore: Chore;
+  private writers: CatalogueWriter[] = [];
+  private turn: Promise<unknown> = Promise.resolve();
+  private timer: Timer | undefined;
+  private lastArrivalMs = -Infinity;
+  private nextScanMs = -Infinity;
+
+  constructor(
+    private readonly array: DiskArray,
+    private readonly store: Store,
+    private readonly arus: Arus,
+    private readonly entries: Entries,
+    private readonly position: Position,
+    private readonly budget: Budget,
+    private readonly reuse: Reuse,
+    private readonly checkpointer: Checkpointer,
+  ) {
+    this.chore = new Chore(arus.lifecycle, 'Writing a catalogue', () => this.refresh(() => this.dueLinks));
+    array.anchors.catalogues = () => this.notes();
+    arus.client.arrived.listen(() => this.resume());
+  }
+
+  /** Call once all else has claimed its segments. After a crash it is not known what has changed. */
+  load(notes: readonly CatalogueNote[], isClean: boolean): void {
+    for (const link of this.store.chain.dataLinks) {
+      const found = notes.find(({ serial }) => serial === link.serial);
+      const note = found?.areas.every((area) => link.areas.use[area] === Use.free) ? found : undefined;
+      for (const area of note?.areas ?? []) link.areas.claim(area, Use.catalogue, 0);
+      const isKnown = found ? isClean && note?.freshness === 'current' : link.areas.dataBytes === 0;
+      this.all.set(link, { note, changed: isKnown ? new Set() : undefined, isDue: found?.freshness === 'due' });
+    }
+  }
+
+  noteExtent(extent: Extent, hasCome: boolean): void {
+    const { chain } = this.store;
+    const link = chain.link(linkOf(extent));
+    this.entries.noteChanged(extent.blob.list);
+    if (link?.role !== 'data') return;
+    const books = this.booksOf(link);
+    if (books.changed && books.changed.add(extent.blob.list).size > maxChangedLists) books.changed = undefined;
+    // What is left of an extent that was overwritten in part comes too, and that needs no disk.
+    if (!hasCome || (link !== chain.head && link.asleep)) return;
+    books.isDue = true;
+    if (link === chain.head) return;
+    this.lastArrivalMs = chain.host.clock.now();
+    this.watch();
+  }
+
+  /** Its blocks may not have come through a replacement of the disk. */
+  doubt(link: Link): void {
+    const books = this.booksOf(link);
+    if (!books.note) return;
+    Object.assign(books, { changed: undefined, isDue: true });
+    this.watch();
+  }
+
+  /** For a mount, and after the head has moved. */
+  resume(): void {
+    if (this.dueLinks.length > 0) this.watch();
+  }
+
+  /** It must not sleep yet, or it would be woken. */
+  needs(link: Link): boolean {
+    const { chain } = this.store;
+    const isWaiting = this.timer !== undefined && chain.host.clock.now() >= this.nextScanMs;
+    const links = [...this.writers.map((it) => it.link), ...(isWaiting ? this.dueLinks : [])];
+    return links.length > 0 && [...links, chain.head, ...chain.escorts].includes(link);
+  }
+
+  refreshAwake(job?: Job): Promise<void> {
+    const isBehind = ({ changed }: Books): boolean => !changed || changed.size > 0;
+    return this.refresh(() => this.keepers.filter((it) => this.isAtHand(it) && isBehind(this.booksOf(it))), job);
+  }
+
+  /** Names and attributes may have changed too, and blocks rotted. */
+  renewAll(job: Job): Promise<void> {
+    const all = (): Link[] => this.keepers.filter((it) => it.areas.dataBytes > 0 || this.booksOf(it).note);
+    return this.refresh(() => all().map((link) => ((this.booksOf(link).changed = undefined), link)), job);
+  }
+
+  private booksOf(link: Link): Books {
+    if (!this.all.has(link)) this.all.set(link, { note: undefined, changed: new Set(), isDue: false });
+    return this.all.get(link)!;
+  }
+
+  private get keepers(): Link[] {
+    const { chain } = this.store;
+    return this.arus.client.hasArrived && chain.writable
+      ? chain.links.filter((it) => it.takesData && it !== chain.head)
+      : [];
+  }
+
+  private isAtHand(link: Link): boolean {
+    const { head, escorts } = this.store.chain;
+    const isAsleep = ({ members }: Link): boolean => members.some(({ drive }) => drive.asleep);
+    return !link.isUnwell && ![link, head, ...escorts].some(isAsleep);
+  }
+
+  private get dueLinks(): Link[] {
+    return this.keepers.filter((link) => this.booksOf(link).isDue && this.isAtHand(link));
+  }
+
+  private watch(): void {
+    const { clock } = this.store.chain.host;
+    const sinceMs = this.timer ? NaN : clock.now();
+    const look = (): void => {
+      const now = clock.now();
+      const needsScan = this.dueLinks.some((link) => !this.baseOf(link));
+      const waits =
+        (now - this.lastArrivalMs < quietMs && now - sinceMs < maxWaitMs) || (needsScan && now < this.nextScanMs);
+      this.timer = waits && !this.arus.lifecycle.stopping ? clock.after(quietMs, look) : undefined;
+      if (!waits && this.dueLinks.length > 0) this.chore.poke();
+    };
+    this.timer ??= clock.after(quietMs, look);
+  }
+
+  private notes(): CatalogueNote[] {
+    const { chain } = this.store;
+    const links = chain.links.filter((link) => link.role === 'data');
+    return links.flatMap((link): CatalogueNote[] => {
+      const { note, changed, isDue } = this.booksOf(link);
+      const freshness =
+        isDue && links.length + Number(chain.landing !== undefined) > 1
+          ? 'due'
+          : changed?.size === 0
+            ? 'current'
+            : 'stale';
+      if (note?.areas.every((area) => link.areas.use[area] === Use.catalogue)) return [{ ...note, freshness }];
+      const empty = { serial: link.serial, series: 0, areas: [], blocks: 0, firstBlocks: 0, isCut: true };
+      return freshness === 'due' ? [{ ...empty, freshness }] : [];
+    });
+  }
+
+  /** The catalogue to go on from, or `nothing` if all that the link holds is among the changes. Undefined if it takes a scan. */
+  private baseOf(link: Link): CatalogueNote | 'nothing' | undefined {
+    const { note, changed } = this.booksOf(link);
+    if (!changed || !note) return changed && 'nothing';
+    const areaBlocks = link.geometry.segmentBytes / blockBytes;
+    const isBloated = note.blocks > Math.max(2 * note.firstBlocks, areaBlocks / 2);
+    const isSound = holdsAreas(link, note.areas) && !note.areas.some((area) => link.isGivingUp(area));
+    return isSound && !note.isCut && !isBloated ? note : undefined;
+  }
+
+  private refresh(choose: () => Link[], job = unreported()): Promise<void> {
+    const done = this.turn.then(() => this.write(choose(), job));
+    this.turn = done.catch(() => {});
+    return done;
+  }
+
+  private async write(links: Link[], job: Job): Promise<void> {
+    if (links.length === 0) return;
+    const { store, array } = this;
+    const { chain, clock } = this.arus.lifecycle;
+    const moment = { generation: array.anchors.inForce.generation, nextId: this.position.nextId };
+    const tasks = links.map((link) => {
+      const [books, from] = [this.booksOf(link), this.baseOf(link)];
+      const base = from === 'nothing' ? undefined : from;
+      const stamp = { ...moment, series: base?.series ?? newSerial(chain.host) };
+      const writer = new CatalogueWriter(link, store, array.envelopes, stamp, base, (it) => this.takeArea(it));
+      const task = { books, writer, lists: from && books.changed, wasDue: books.isDue };
+      Object.assign(books, { changed: new Set(), isDue: false });
+      return task;
+    });
+    this.writers = tasks.map(({ writer }) => writer);
+    try {
+      for (const { writer, lists } of tasks) if (lists) await this.fill([writer], lists, job);
+      const [anew, beganMs] = [tasks.flatMap(({ writer, lists }) => (lists ? [] : writer)), clock.now()];
+      if (anew.length > 0) await this.fill(anew, listsWithData(this.arus.ledger.index, clock), job);
+      if (anew.length > 0) this.nextScanMs = beganMs + (clock.now() - beganMs) / scanShare;
+      for (const { writer, books } of tasks) {
+        const note = await writer.finish().catch((error: unknown) => void asFault(error));
+        // One that had no room at all is no better than the one before.
+        if (note && !writer.isVoid && !(note.isCut && note.blocks < (books.note?.firstBlocks ?? 0))) books.note = note;
+        else books.changed = undefined;
+      }
+      await this.checkpointer.run({ hosts: links });
+      for (const link of links) this.freeUnnamed(link);
+      this.refreshes++;
+    } catch (error) {
+      for (const { books, wasDue } of tasks) Object.assign(books, { changed: undefined, isDue: books.isDue || wasDue });
+      throw error;
+    } finally {
+      this.writers = [];
+    }
+  }
+
+  private async fill(writers: CatalogueWriter[], lists: Iterable<Id> | AsyncIterable<Id>, job: Job): Promise<void> {
+    const { lifecycle } = this.arus;
+    let count = 0;
+    for await (const list of lists) {
+      lifecycle.throwIfStopping();
+      job.signal.throwIfAborted();
+      if (!(await this.entries.write(list, writers)))
+        for (const { link } of writers) this.booksOf(link).changed?.add(list);
+      if (++count % listsPerTurn === 0) await nextTurn(lifecycle.clock);
+    }
+  }
+
+  private async takeArea(writer: CatalogueWriter): Promise<number | undefined> {
+    const { link } = writer;
+    const books = this.booksOf(link);
+    const hasRoom = (): boolean =>
+      link.areas.usedAs(Use.catalogue).length < catalogueSegmentsOf(link.geometry) && link.areas.freeSegments > 0;
+    if (!hasRoom() && !writer.base && books.note?.areas.length) {
+      // The old one makes way.
+      books.note = undefined;
+      await this.checkpointer.run({ hosts: [link] });
+      this.freeUnnamed(link, writer.areas);
+    }
+    const isAffordable = this.budget.spareBytes('shrink') >= this.budget.unitBytes + link.geometry.segmentBytes;
+    return hasRoom() && isAffordable && !writer.isVoid ? link.areas.allocate(Use.catalogue, 0) : undefined;
+  }
+
+  /** Call when the link and the head have an anchor with its note. */
+  private freeUnnamed(link: Link, kept: readonly number[] = []): void {
+    const named = [...kept, ...(this.booksOf(link).note?.areas ?? [])];
+    if (!this.store.chain.links.includes(link)) return;
+    for (const area of link.areas.usedAs(Use.catalogue)) if (!named.includes(area)) this.reuse.free({ link, area });
+  }
+}

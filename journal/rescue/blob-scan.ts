@@ -1,0 +1,74 @@
+// Finds file data by its blobs' headers alone. Such a blob has bytes that its file once held, and may be long overwritten.
+import { blockBytes, ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
+import { addressOf, offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Link } from '../../layout/pool/link.js';
+import { crc32c } from '../../native/addon.js';
+import {
+  blobBytesFor,
+  blobHeaderBytes,
+  blobNonceBytes,
+  decodeBlobHeader,
+  maxBlobDataBytes,
+  sumsBytesFor,
+  type Blob,
+} from '../format/blob.js';
+import { wholeOf, type Extent } from '../format/extent.js';
+import type { LooseDisks } from './loose-disks.js';
+
+const windowBytes = 64 << 10;
+/** After a header that is damaged, the next one is within this. */
+const maxStrayBytes = blobBytesFor(maxBlobDataBytes, true) + 2 * blockBytes;
+
+class Window {
+  private start = 0;
+  private bytes: Buffer = Buffer.alloc(0);
+
+  constructor(
+    private readonly disks: LooseDisks,
+    private readonly link: Link,
+    private readonly end: number,
+  ) {}
+
+  async at(offset: number, length: number): Promise<Buffer> {
+    if (offset < this.start || offset + length > this.start + this.bytes.length) {
+      this.start = floorToBlock(offset);
+      this.bytes = await this.disks.read(
+        this.link,
+        this.start,
+        Math.min(this.end, ceilToBlock(offset + Math.max(length, windowBytes))),
+      );
+    }
+    return this.bytes.subarray(offset - this.start, offset - this.start + length);
+  }
+}
+
+/** `known` is the last blob in the area that a catalogue has. If that is still there, all before it is older than the catalogue. */
+export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, known: Blob | undefined) {
+  const { geometry } = link;
+  const { isSealed } = disks.chain;
+  const [start, isLog] = [geometry.startOf(area), geometry.isLog(area)];
+  const end = start + geometry.areaBytes(area);
+  const window = new Window(disks, link, end);
+  const addressAt = (offset: number): Address => addressOf(link.number, offset);
+  const headerAt = async (offset: number) =>
+    decodeBlobHeader(await window.at(offset, blobHeaderBytes), addressAt(offset));
+  const isKnown = known && !isLog && (await headerAt(offsetOf(known.address)))?.list === known.list;
+  let at = isKnown ? offsetOf(known.address) : start;
+  for (let lastEnd = at; at + blobHeaderBytes <= end && (isLog || at - lastEnd <= maxStrayBytes);) {
+    const header = await headerAt(at);
+    const next = header ? at + blobBytesFor(header.length, isSealed) : Infinity;
+    if (!header || next > end) {
+      if (at === start && !(await window.at(at, 2 * blockBytes)).some(Boolean)) return;
+      at = floorToBlock(at) + blockBytes;
+      continue;
+    }
+    const sumsBytes = sumsBytesFor(header.length, isSealed);
+    const sums = Buffer.from(await window.at(at + blobHeaderBytes, sumsBytes));
+    // Sums that differ show a write that was torn. A plain blob of one chunk has none, and so cannot be verified.
+    const isSound = sumsBytes > 0 && (isSealed || sums.equals(await window.at(next - sumsBytes, sumsBytes)));
+    const nonce = isSealed ? sums.toString('latin1', 0, blobNonceBytes) : undefined;
+    const blob = { ...header, address: addressAt(at), checksum: crc32c(sums, 0, sumsBytes), nonce };
+    if (isSound) yield wholeOf(blob, false) satisfies Extent;
+    lastEnd = at = next;
+  }
+}
