@@ -27,13 +27,16 @@ export const dozefsCommand = [process.execPath, fileURLToPath(new URL('../bin/do
 
 export const diskFlags = ['--parity', '--meta', '--landing'];
 
-const dozefsWith = (name: string, more: string[], command = dozefsCommand): Filesystem => ({
+/** Any file will do as the key of a pool that holds nothing. */
+const keyFile = fileURLToPath(new URL('../../package.json', import.meta.url));
+
+const dozefsWith = (name: string, more: string[], command = dozefsCommand, mkfs: string[] = []): Filesystem => ({
   name,
   programs: [],
   format({ devices, shape }) {
     const rest = [...devices];
     const flags = shape.flatMap((flag) => (diskFlags.includes(flag) ? [flag, rest.shift()!] : flag));
-    return [[...command, 'mkfs', '--force', ...flags, ...rest]];
+    return [[...command, 'mkfs', '--force', ...mkfs, ...flags, ...rest]];
   },
   mounts({ devices, path, dozefsOptions }) {
     const options = ['noatime', 'allow_other', ...dozefsOptions, ...more].join(',');
@@ -76,6 +79,7 @@ const fuse2fsOptions = 'no_default_opts,use_ino,noatime,big_writes,kernel_cache,
 export const filesystems: readonly Filesystem[] = [
   dozefs,
   dozefsWith('dozefs-fuse-native', ['driver=fuse-native']),
+  dozefsWith('dozefs-encrypted', [`key_file=${keyFile}`], dozefsCommand, ['--encrypt', '--key-file', keyFile]),
   {
     name: 'floor',
     programs: [],
@@ -112,6 +116,18 @@ export const filesystems: readonly Filesystem[] = [
       for (const branch of branches) mkdirSync(branch, { recursive: true });
       const mount = ['mergerfs', '-f', '-o', mergerfsOptions, branches.join(':'), path];
       return [...devices.map((device, nth) => mountExt4(device, branches[nth])), { path, mount, daemonSays: '' }];
+    },
+  },
+  {
+    name: 'gocryptfs',
+    programs: ['gocryptfs', 'mkfs.ext4'],
+    format: ({ devices }) => [formatExt4(devices[0])],
+    mounts({ devices, path }) {
+      const under = `${path}-sealed`;
+      mkdirSync(under, { recursive: true });
+      const run = `gocryptfs -q -extpass 'echo key'`;
+      const script = `mkdir -p "$1/f"; [ -e "$1/f/gocryptfs.conf" ] || ${run} -init "$1/f"; exec ${run} -fg -allow_other -ko noatime "$1/f" "$2"`;
+      return [mountExt4(devices[0], under), { path, mount: ['sh', '-c', script, 'sh', under, path], daemonSays: '' }];
     },
   },
   {

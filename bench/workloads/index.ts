@@ -11,6 +11,7 @@ import { landing } from './landing.js';
 import { mailWorkloads } from './mail.js';
 import { parity } from './parity.js';
 import { powerCuts } from './power-cuts.js';
+import { rescue } from './rescue.js';
 import { scaleWorkloads } from './scale.js';
 import { snapshotWorkloads } from './snapshots.js';
 import { solving } from './solving.js';
@@ -36,6 +37,7 @@ export const workloads = [
   ...upkeepWorkloads,
   parity,
   landing,
+  rescue,
   solving,
   jobs,
   virtualShelf,

@@ -43,6 +43,8 @@ export class Copier {
   private readonly tree: Tree;
   /** A second way in, for a call with two paths. */
   private readonly other: Tree;
+  /** It stays in one directory, so its paths last. */
+  private readonly draftTree: Tree;
   private readonly settling: Promise<void>[] = [];
   private readonly directories: Find[] = [];
   private drafts = 0;
@@ -52,7 +54,7 @@ export class Copier {
     private readonly advance: (bytes: number) => void,
     private readonly report: (outcome: Outcome) => void,
   ) {
-    [this.tree, this.other] = [new Tree(rootFd), new Tree(rootFd)];
+    [this.tree, this.other, this.draftTree] = [new Tree(rootFd), new Tree(rootFd), new Tree(rootFd)];
     this.clearDrafts();
   }
 
@@ -71,7 +73,7 @@ export class Copier {
     if (find.presentBytes === 0 && find.absentBytes > 0) return this.giveUp(find, [{ start: 0, end: find.size }]);
     const draft = [apartName, 'unfinished', `${this.drafts++}`];
     if (isRegular(find.mode)) return this.copyFile(find, draft);
-    const path = this.tree.at(draft);
+    const path = this.draftTree.at(draft);
     const failure = isSymlink(find.mode)
       ? unlessRefused(() => (symlinkSync(Buffer.from(find.target ?? '', 'latin1'), path), 0))
       : addon.makeNode(terminated(path), find.mode, find.rdev ?? 0);
@@ -89,7 +91,7 @@ export class Copier {
         find.path.length > 0 && find.path[0] !== apartName ? dress(this.tree.directory(find.path), find) : [];
       if (remarks.length > 0) this.report({ find, place: find.path, gaps: [], remarks });
     }
-    for (const tree of [this.tree, this.other]) tree.close();
+    for (const tree of [this.tree, this.other, this.draftTree]) tree.close();
   }
 
   private clearDrafts(): void {
@@ -106,7 +108,7 @@ export class Copier {
   }
 
   private async copyFile(find: Find, draft: Path): Promise<readonly Range[]> {
-    const file = await open(this.tree.at(draft), O_WRONLY | O_CREAT | O_EXCL, 0o600);
+    const file = await open(this.draftTree.at(draft), O_WRONLY | O_CREAT | O_EXCL, 0o600);
     const [lost, written] = [new Spans(), new Spans()];
     try {
       await file.truncate(find.size);
@@ -140,7 +142,7 @@ export class Copier {
 
   private settle(find: Find, draft: Path, gaps: readonly Range[]): void {
     const { path, isPlaced, doubt, ino } = find;
-    const remarks = dress(this.tree.at(draft), find);
+    const remarks = dress(this.draftTree.at(draft), find);
     const folder = !isPlaced ? 'unnamed' : gaps.length > 0 ? 'partial' : 'doubtful';
     const isHome = isPlaced && !doubt && gaps.length === 0 && path[0] !== apartName && this.moveIn(find, draft, path);
     let place = isHome ? path : this.moveApart(find, draft, [apartName, folder, ...path]);
@@ -154,7 +156,7 @@ export class Copier {
     const there = unlessRefused(() => this.statAt(place) ?? null);
     if (there) return isSame(there, find) && there.blocks >= own.blocks;
     return (
-      there === null && unlessRefused(() => (renameSync(this.other.at(draft), this.tree.at(place)), true)) === true
+      there === null && unlessRefused(() => (renameSync(this.draftTree.at(draft), this.tree.at(place)), true)) === true
     );
   }
 

@@ -1,9 +1,12 @@
 // Cleans, scrubs and changes disks while the clients work.
 import assert from 'node:assert/strict';
+import { listsWithData } from '../../journal/index/extent-scan.js';
 import { postsOf } from '../../layout/array/posts.js';
 import { sleep } from '../../layout/base/host.js';
 import { Refusal, type ProblemCode } from '../../layout/base/problem.js';
 import { allDone } from '../../layout/disk/drive.js';
+import { leastCost, newLock, stretch } from '../../layout/format/keyring.js';
+import { holdsFiles } from '../../layout/format/label.js';
 import { isTrusted } from '../../layout/members/state.js';
 import { DiskGone } from '../../layout/parity/interrupted.js';
 import type { Random } from '../support/random.js';
@@ -15,7 +18,6 @@ import { addLink, newDisk, reinserted, replacementBytes } from './new-disks.js';
 import type { Observer } from './observer.js';
 import { drawDiskBytes, type Scenario } from './scenario.js';
 import { membersOf, type Shelf } from './shelf.js';
-import { holdsFiles } from '../../layout/format/label.js';
 
 const maxDisks = 8;
 const cancelChance = 0.3;
@@ -36,6 +38,7 @@ export class Administrator {
     const tasks = [this.clean, this.clean, this.scrub, this.add, this.remove, this.replace, this.replace, this.mend];
     tasks.push(this.addMeta, this.addParity, this.attach, this.detach, this.grow, this.abandon);
     if (this.scenario.helpers.landing) tasks.push(this.clean, this.clean, this.renewLanding, this.sleep);
+    tasks.push(this.gather, ...(this.scenario.format.key ? [this.changeKeys] : []));
     for (let left = random.between(1, 4); left > 0 && !isDone(); left--) {
       await sleep(this.pool.host.clock, random.size(20_000));
       await this.observer.tolerate(() => this.perhapsCancelled(random.pick(tasks).call(this)));
@@ -59,6 +62,28 @@ export class Administrator {
 
   private clean(): Promise<void> {
     return this.admin.clean(this.random.chance(0.5), ignoreProgress);
+  }
+
+  private async gather(): Promise<void> {
+    const { random, pool } = this;
+    const lists = [];
+    for await (const list of listsWithData(pool.journal.engine.index, pool.host.clock))
+      if (random.chance(0.3)) lists.push(list);
+    const disk = random.pick(
+      this.admin.status().disks.filter(({ role, state }) => (role === 'head' || role === 'body') && state === 'ok'),
+    );
+    if (!disk) return;
+    await this.admin.gather(lists, disk.path, ignoreProgress).catch((error) => {
+      if (!['no-room', 'disk-failed', 'not-a-member'].includes(error.problem?.code)) throw error;
+    });
+  }
+
+  /** The first key stays. */
+  private changeKeys(): Promise<void> {
+    const [, ...others] = this.admin.keys().keyring.slots;
+    if (others.length > 1) return this.admin.changeKeys({ remove: others.map(({ salt }) => salt) });
+    const lock = newLock(this.pool.host, leastCost);
+    return this.admin.changeKeys({ add: { lock, stretched: stretch(Buffer.from('another'), lock) } });
   }
 
   private async scrub(): Promise<void> {

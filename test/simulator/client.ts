@@ -1,7 +1,7 @@
 // One program that uses the pool at random. Like the kernel, it holds a reference to each inode that it works on.
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import * as tree from './tree.js';
+import { pastIno } from '../../fs/base/inos.js';
 import { isDirectory, isRegular, S_IFIFO, S_IFMT, S_IFREG } from '../../fs/base/modes.js';
 import {
   FALLOC_FL_KEEP_SIZE,
@@ -15,24 +15,26 @@ import {
   type Handle,
 } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
+import { cloneSome } from '../../fs/ops/clone.js';
 import { writeInTransaction } from '../../fs/ops/file-data.js';
 import { makeNode } from '../../fs/ops/namespace.js';
 import type { Inode } from '../../fs/records/inode.js';
 import type { MaybePromise } from '../../journal/api/attempt.js';
+import { volumeOf } from '../../journal/api/keys.js';
 import { sleep } from '../../layout/base/host.js';
 import { Random } from '../support/random.js';
 import { KiB, MiB, root, type SimulatedPool } from '../support/simulated-pool.js';
+import { Historian } from './historian.js';
 import type { Model } from './model.js';
 import type { Observer } from './observer.js';
 import type { Profile, Scenario } from './scenario.js';
+import { tracer } from './secrecy.js';
+import * as tree from './tree.js';
 import type { Node } from './tree.js';
-import { pastIno } from '../../fs/base/inos.js';
-import { cloneSome } from '../../fs/ops/clone.js';
-import { volumeOf } from '../../journal/api/keys.js';
-import { Historian } from './historian.js';
 
 /** All data is cut from this, at offsets that make each piece different. */
 const noise = new Random(0).bytes(4 * MiB);
+for (let at = 0; at < noise.length; at += tracer.everyBytes) noise.write(tracer.text, at);
 /** Covers the commit interval, and a backlog of I/O with spin-ups. */
 const unsyncedLimitMs = 120_000;
 

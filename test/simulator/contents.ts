@@ -129,6 +129,27 @@ export class Contents {
     return `byte ${at} of ${size} is ${found[at]}, which no write allows (${nearest[at]} would do); ${this.describe(at)}`;
   }
 
+  /** Each of these bytes has been there at some time, if only as a hole. */
+  hasHeld(offset: number, found: Buffer): boolean {
+    const writes = [{ offset: 0, data: this.initial }, ...this.allEvents.filter((event) => event.kind === 'write')];
+    const isHeld = Uint8Array.from(found, (byte) => Number(byte === 0));
+    for (const { offset: from, data } of writes) {
+      const [start, end] = [Math.max(from, offset), Math.min(from + data.length, offset + found.length)];
+      if (start >= end) continue;
+      if (data.compare(found, start - offset, end - offset, start - from, end - from) === 0)
+        isHeld.fill(1, start - offset, end - offset);
+      else for (let at = start; at < end; at++) if (data[at - from] === found[at - offset]) isHeld[at - offset] = 1;
+    }
+    return !isHeld.includes(0);
+  }
+
+  /** Some crash, at any time, could have left it so. */
+  mayHaveBeen(size: number, found: Buffer): boolean {
+    const past = this.asOf(0);
+    const moments = new Set([0, ...this.allEvents.map(({ possibleFrom }) => possibleFrom)]);
+    return [...moments].reverse().some((arus) => past.objection(arus, size, found) === undefined);
+  }
+
   private describe(at: number): string {
     const near = this.events.flatMap((event) => {
       if (event.kind !== 'write') return JSON.stringify(event);

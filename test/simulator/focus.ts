@@ -7,9 +7,10 @@ export interface Focus {
   readonly snapshots?: boolean;
   /** Every pool begins with a landing link. */
   readonly landing?: boolean;
+  readonly encrypted?: boolean;
   /** Every crash is struck by a mishap that has this word in its name, if one can apply. */
   readonly mishap?: string;
 }
 
-export const replayCommand = (seed: number, { parity, mishap, snapshots, landing }: Focus): string =>
-  `npm run simulate -- --seed ${seed} --seeds 1${' --parity'.repeat(parity ?? 0)}${snapshots ? ' --snapshots' : ''}${landing ? ' --landing' : ''}${mishap ? ` --mishap '${mishap}'` : ''}`;
+export const replayCommand = (seed: number, { parity, mishap, snapshots, landing, encrypted }: Focus): string =>
+  `npm run simulate -- --seed ${seed} --seeds 1${' --parity'.repeat(parity ?? 0)}${snapshots ? ' --snapshots' : ''}${landing ? ' --landing' : ''}${encrypted ? ' --encrypted' : ''}${mishap ? ` --mishap '${mishap}'` : ''}`;

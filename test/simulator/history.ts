@@ -1,5 +1,7 @@
 // The states that a pool has been in, for judging one that has gone back in time with the user's leave.
+import type { Ino } from '../../fs/base/types.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
+import { Contents } from './contents.js';
 import { Model, type Found, type Moment } from './model.js';
 
 interface Checkpoint {
@@ -34,6 +36,12 @@ export class History {
       found,
       this.checkpoints.filter((it) => it.generation >= inForce),
     );
+  }
+
+  /** What a file has held, in each mount that knew its number. */
+  livesOf(ino: Ino): Contents[] {
+    const models = [...new Set(this.checkpoints.map(({ model }) => model))];
+    return models.flatMap((model) => (model.knows(ino) ? model.contentsOf(ino) : []));
   }
 
   /** The same for any state at all, whatever had been synced. */

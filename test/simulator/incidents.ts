@@ -34,7 +34,7 @@ function noteUnlessFault(error: unknown): void {
 }
 
 /** Returns a function that puts the original back. */
-function replace<T, K extends keyof T>(owner: T, name: K, wrap: (original: T[K]) => T[K]): () => void {
+export function replace<T, K extends keyof T>(owner: T, name: K, wrap: (original: T[K]) => T[K]): () => void {
   const original = owner[name];
   owner[name] = wrap(original);
   return () => void (owner[name] = original);

@@ -1,4 +1,4 @@
-// npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--parity] [--snapshots] [--landing] [--mishap WORD] [--keep-going]
+// npm run simulate -- [--seed FIRST] [--seeds COUNT] [--crashes COUNT] [--parity] [--snapshots] [--landing] [--encrypted] [--mishap WORD] [--keep-going]
 import { parseArgs } from 'node:util';
 import { replayCommand } from './focus.js';
 import { mishapNames } from './mishaps.js';
@@ -14,6 +14,7 @@ const usage = `Runs the engine on simulated disks, and checks each crash against
   --parity         draw only pools that begin with parity; given twice, with two parity disks
   --snapshots      use snapshots, volumes, clones, quotas and streams with every seed, and not with a third
   --landing        give every pool a landing device or two, and not a quarter
+  --encrypted      encrypt every pool, and not a fifth
   --mishap WORD    strike every crash with a mishap that has this word in its name
   --keep-going     go on after a failing seed, and list them all at the end`;
 /** Named as they are met, for anyone who wants to replay one. */
@@ -34,6 +35,7 @@ function readArguments() {
       parity: { ...flag, multiple: true },
       snapshots: flag,
       landing: flag,
+      encrypted: flag,
       mishap: text,
       help: flag,
     },
@@ -48,6 +50,7 @@ function readArguments() {
     mishap: values.mishap,
     snapshots: values.snapshots,
     landing: values.landing,
+    encrypted: values.encrypted,
   };
   if (mishapNames(focus).length === 0)
     throw new Error(`--mishap takes part of one of: ${mishapNames({ parity: focus.parity }).join('; ')}`);

@@ -75,6 +75,10 @@ export class Model {
     return contents;
   }
 
+  knows(ino: Ino): boolean {
+    return this.contents.has(ino) || this.nodes.has(ino);
+  }
+
   /** The data events that are not yet known to be durable, of one file or of all. */
   unsettled(ino?: Ino): Event[] {
     const files = ino === undefined ? [...this.contents.values()] : [this.contents.get(ino)];

@@ -65,7 +65,7 @@ export class Mounter {
     settings: Partial<JournalOptions>,
   ): Promise<SimulatedPool | Refused> {
     const { shelf, scenario, tally } = this;
-    const options = { degraded: scenario.trouble === 'member', ...settings };
+    const options = { degraded: scenario.trouble === 'member', key: scenario.options.key, ...settings };
     for (let machine = crashed; ; this.crashes++) {
       const { host, disks: all } = this.restart(machine, random);
       // Only a disk that has a partner stays unwritable, unless that is the mishap.

@@ -3,6 +3,7 @@ import type { JournalOptions } from '../../journal/api/options.js';
 import { minuteOfDay } from '../../journal/space/log-policy.js';
 import type { FormatOptions } from '../../layout/format/options.js';
 import type { Random } from '../support/random.js';
+import { sealedFormat, testKey } from '../support/sealed.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 import { VirtualClock } from '../support/virtual-clock.js';
 import { Focus } from './focus.js';
@@ -44,6 +45,7 @@ export interface Scenario {
 /** What a run counts of it. */
 export const traitsOf = ({ profile, trouble, format, helpers, hasHistory }: Scenario): string[] => [
   ...(hasHistory ? ['snapshots'] : []),
+  ...(format.key ? ['encryption'] : []),
   ...(helpers.landing ? [helpers.secondLanding ? 'a mirrored landing link' : 'a lone landing link'] : []),
   `profile ${profile}`,
   `trouble ${trouble}`,
@@ -122,6 +124,7 @@ export function drawScenario(random: Random, focus: Focus = {}): Scenario {
   // These take nothing from the draw, so the other seeds go on reaching the states that they are known for.
   const hasHistory = focus.snapshots === true || (drawn.operationsPerMount + drawn.clients) % 3 === 0;
   const hasLanding = focus.landing === true || (drawn.operationsPerMount + drawn.clients) % 4 === 1;
+  const isSealed = focus.encrypted === true || (drawn.operationsPerMount + drawn.clients) % 5 === 2;
   // A larger one may have larger units.
   const helpers = {
     ...(hasLanding && { landing: drawDiskBytes(random) }),
@@ -129,11 +132,12 @@ export function drawScenario(random: Random, focus: Focus = {}): Scenario {
     ...drawn.helpers,
     ...(hasSecond && { secondParity: Math.max(...sizes) * random.pick([1, 1, 1.5, 36]) }),
   };
-  const format = { ...drawn.format, pagedMap: sizes[0] !== 16 * MiB };
+  const format = { ...drawn.format, pagedMap: sizes[0] !== 16 * MiB, ...(isSealed && sealedFormat) };
   return {
     ...drawn,
     hasHistory,
     format,
+    options: { ...drawn.options, ...(isSealed && { key: testKey }) },
     helpers,
     crashChance: crashChanceOf(profile, drawn.options.checkpointEntries),
   };

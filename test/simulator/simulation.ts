@@ -4,6 +4,7 @@ import assert from 'node:assert/strict';
 import type { Ino } from '../../fs/base/types.js';
 import { sleep } from '../../layout/base/host.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { auditHistory } from '../support/history-audit.js';
 import { auditParity } from '../support/parity-audit.js';
 import { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
@@ -17,24 +18,26 @@ import { recordOf } from './fault-record.js';
 import { replayCommand, type Focus } from './focus.js';
 import { Healer } from './healing.js';
 import { checkHealth, checkStatus } from './health.js';
+import { Historian } from './historian.js';
 import { History } from './history.js';
 import { hearingIncidents } from './incidents.js';
 import { inspect, readWhole } from './inspection.js';
+import { checkEachDiskAlone, checkNoWrongByte } from './lone-disks.js';
 import { survivesLostNode } from './lost-node.js';
 import { Model } from './model.js';
 import { Mounter, type Machine } from './mounter.js';
 import { Observer } from './observer.js';
+import { Album, checkSnapshots, removeQuotas } from './past.js';
 import { rareStates } from './rare-states.js';
 import { drawScenario, traitsOf, type Scenario } from './scenario.js';
+import { watchingSecrecy } from './secrecy.js';
 import { hasLabel, isRedundant, membersOf, Shelf } from './shelf.js';
 import { Tally } from './tally.js';
 import { makeTrouble } from './trouble.js';
 import { drawUnits } from './units.js';
-import { auditHistory } from '../support/history-audit.js';
-import { Historian } from './historian.js';
-import { Album, checkSnapshots, removeQuotas } from './past.js';
 
 const lostNodeChance = 0.2;
+const rescueChance = { atCrash: 0.03, atEnd: 0.6 };
 const unitsChance = 0.25;
 const insatiableChance = 0.3;
 
@@ -81,7 +84,8 @@ export class Simulation {
   async run(): Promise<void> {
     for (const trait of traitsOf(this.scenario)) this.tally.note('scenario', trait);
     try {
-      await hearingIncidents(() => this.runMounts());
+      const work = () => hearingIncidents(() => this.runMounts());
+      await (this.scenario.format.key ? watchingSecrecy(this.seed, work) : work());
     } catch (cause) {
       const mishap = this.crashInHand?.mishap;
       const report = [
@@ -189,6 +193,7 @@ export class Simulation {
     this.crashInHand = new CrashCheck(run, pool, model, random);
     await mounter.briefly(() => this.crashInHand.perform());
     this.crashInHand = undefined;
+    if (random.chance(rescueChance.atCrash)) await checkNoWrongByte(pool, history, random, tally);
     this.stage = stage;
   }
 
@@ -228,6 +233,11 @@ export class Simulation {
         await checkSnapshots(this.album, repaired);
         assert.deepEqual(await auditHistory(repaired), []);
       });
+    }
+    const random = new Random(this.seed);
+    if (random.chance(rescueChance.atEnd)) {
+      this.stage = 'rescuing from each disk alone';
+      await checkEachDiskAlone(await mounter.recover(pool, random), random, this.tally);
     }
     await this.survivesBadSector(pool, model);
   }

@@ -25,6 +25,7 @@ export type Allowance =
 const headings = {
   scenario: 'seeds that drew',
   history: 'work on volumes and snapshots',
+  rescue: 'rescues',
   mishap: 'mishaps applied',
   allowance: 'allowances used',
   remedy: 'remedies followed',

@@ -53,6 +53,8 @@ const plan: [image: string, size: keyof typeof sizes, states: State[]][] = [
   ['lone-landing', 'sector', ['whole', 'no-head', 'no-body', 'protected-head']],
   ['lone-landing-crashed', 'sector', ['whole']],
   ['parity-landing', 'sector', ['whole', 'no-head', 'no-body']],
+  ['encrypted-chain', 'sector', ['whole', 'no-head']],
+  ['encrypted-parity-crashed', 'sector', ['whole', 'no-head']],
   ['large-single-crashed', 'patch', ['whole']],
   ['large-chain', 'patch', ['whole', 'no-head', 'no-body']],
   ['large-mirror', 'patch', ['whole', 'no-head']],

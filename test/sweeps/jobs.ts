@@ -123,6 +123,8 @@ export const jobs: Record<string, Job> = {
   'rebuild-with-history': rebuild('parity-history', ['disk0'], 'parity', 'disk1'),
   'empty-lone-landing': upkeep('clean', 'lone-landing', 'ssd0', 'disk1'),
   'empty-landing-under-parity': upkeep('clean', 'parity-landing', 'ssd0', 'disk1'),
+  'rebuild-encrypted': rebuild('encrypted-parity', ['disk0'], 'parity', 'disk1'),
+  'remove-encrypted': remove('encrypted-chain', 'disk0', 'disk1'),
   'add-landing': add('chain', 'landing', 'disk2'),
   'remove-landing': remove('lone-landing', 'ssd0', 'disk1'),
   'replace-lone-landing': replace('lone-landing', 'ssd0', 'disk1'),

@@ -109,13 +109,22 @@ async function chunksOf(engine, { list, snapshot = Infinity }, contents: Buffer)
     for (const { blob, start, end } of step.flatMap(({ piece, extents }) =>
       isSeenBy(snapshot, piece) ? extents : [],
     )) {
-      const trueSums = Buffer.alloc(sumsBytesOf(blob));
-      if (trueSums.length > 0) chunkSums(contents, blob.offset, blob.offset + blob.length, trueSums, 0);
+      // Sealed bytes cannot be worked out from the file, so those of the sound pool count.
+      const stored = (address, bytes) =>
+        engine.chain.placeOf(address).link.readBytes(offsetOf(address), bytes, { priority: 'caller' });
+      const trueSums = blob.nonce
+        ? await stored(sumsCopies(blob)[0], sumsBytesOf(blob))
+        : Buffer.alloc(sumsBytesOf(blob));
+      if (trueSums.length > 0 && !blob.nonce) chunkSums(contents, blob.offset, blob.offset + blob.length, trueSums, 0);
       const sums = trueSums.length > 0 ? sumsCopies(blob).map((address) => piecesAt(engine, address, trueSums)) : [];
       for (let at = start; at < end; at += chunkBytes) {
-        const truth = contents.subarray(at, Math.min(end, at + chunkBytes));
+        const [address, plain] = [
+          advance(dataAddressOf(blob), at - blob.offset),
+          contents.subarray(at, Math.min(end, at + chunkBytes)),
+        ];
+        const truth = blob.nonce ? await stored(address, plain.length) : plain;
         chunks[at / chunkBytes] = {
-          data: piecesAt(engine, advance(dataAddressOf(blob), at - blob.offset), truth),
+          data: piecesAt(engine, address, truth),
           sums,
         };
       }
@@ -128,7 +137,7 @@ async function nodesUnder(engine, pointer): Promise<Piece[][][]> {
   const { link } = engine.chain.placeOf(pointer.address);
   const node = await engine.index.tree.nodes.load(pointer);
   const truth = Buffer.alloc(pointer.bytes);
-  node.copyTo(truth, 0);
+  node.copyTo(truth, 0, engine.chain.cipher);
   const start = pointer.address - offsetOf(pointer.address);
   const nodes = [nodeCopies(link.geometry, pointer.address).map((offset) => piecesAt(engine, start + offset, truth))];
   for (let nth = 0; pointer.level > 0 && nth < node.count; nth++)

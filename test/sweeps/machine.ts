@@ -8,6 +8,7 @@ import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { refuseContents } from '../../layout/format/contents.js';
 import { quietly } from '../support/driven-pool.js';
+import { keyFor } from '../support/sealed.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, nextHost, root, SimulatedPool } from '../support/simulated-pool.js';
 import type { SimulatedHost } from '../support/virtual-clock.js';
@@ -101,6 +102,7 @@ export class Machine {
     this.log(`mount -o ${words.join() || 'rw'} ${given.map(({ path }) => path).join(' ')}`);
     const options = {
       ...mountOptions,
+      ...keyFor(given),
       degraded: words.includes('degraded'),
       readOnly: words.includes('ro'),
       acceptLoss: words.includes('accept_loss'),

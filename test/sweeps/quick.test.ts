@@ -40,6 +40,10 @@ const slices: Record<string, string[]> = {
   'a parity disk whose log has silently lost its end is not taken for complete': [
     'place/patch/large-two-parities-crashed/no-head/parity/parity-log-0/rot/scrub',
   ],
+  'an encrypted pool is repaired and rebuilt like any other': [
+    'place/sector/encrypted-parity-crashed/whole/disk0/data-1,data-4/unreadable/scrub',
+    'moment/rebuild-encrypted/crash/*30',
+  ],
   'a replacement survives a crash, and the death of any disk': [
     'moment/replace-head,rebuild-body/crash,*-dies/*20,*45',
   ],

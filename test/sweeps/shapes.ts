@@ -1,15 +1,16 @@
 // The pools that the sweeps start from. Each is built once, and every case works on a copy.
 import { blockBytes } from '../../layout/disk/disk.js';
-import { Random } from '../support/random.js';
 import { DrivenPool, quietly } from '../support/driven-pool.js';
+import { Random } from '../support/random.js';
+import { sealedFormat, testKey } from '../support/sealed.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
 import { demand, type Log } from './case.js';
 import { learnLayout, type Layout, type Place } from './layout.js';
+import { Ledger } from './ledger.js';
 import { Machine, mountOptions } from './machine.js';
 import { weakSpotIn } from './oracle.js';
-import { Ledger } from './ledger.js';
 
 export interface Shape {
   readonly disks: number;
@@ -23,6 +24,7 @@ export interface Shape {
   readonly landing?: number;
   /** Each link has data that only a snapshot holds, and data that two clones share. */
   readonly history?: boolean;
+  readonly encrypted?: boolean;
 }
 
 export const shapes: Record<string, Shape> = {
@@ -39,6 +41,8 @@ export const shapes: Record<string, Shape> = {
   'parity-history': { disks: 3, parity: 1, history: true },
   'lone-landing': { disks: 2, landing: 1 },
   'parity-landing': { disks: 2, parity: 1, landing: 2 },
+  'encrypted-chain': { disks: 3, encrypted: true },
+  'encrypted-parity': { disks: 3, parity: 1, encrypted: true },
   'large-single': { disks: 1, diskBytes: 129 * MiB },
   'large-mirror': { disks: 2, diskBytes: 129 * MiB, mirror: true },
   'large-chain': { disks: 2, diskBytes: 129 * MiB },
@@ -127,11 +131,12 @@ async function build(shape: Shape, crashed: boolean): Promise<Image> {
   const random = new Random(24);
   let pool = await DrivenPool.create({
     sizes: Array(shape.disks).fill(dataBytesOf(shape)),
-    format: { mirror: shape.mirror, stripe: shape.stripe },
+    format: { mirror: shape.mirror, stripe: shape.stripe, ...(shape.encrypted && sealedFormat) },
     helpers: shape.meta ? { meta: metaBytes } : {},
-    options: mountOptions,
+    options: { ...mountOptions, ...(shape.encrypted && { key: testKey }) },
   });
   await furnish(pool, shape, random);
+  await pool.run(() => pool.engine.catalogues.refreshAwake());
   const late: Image['late'] = [];
   if (crashed) {
     pool = await pool.remount();

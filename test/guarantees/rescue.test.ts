@@ -1,0 +1,250 @@
+// A disk by itself gives its files back, and files are kept whole so that it can.
+import test from 'ava';
+import { constants } from 'node:fs';
+import { decodeDescription, encodeDescription } from '../../fs/records/description.js';
+import { isValidName } from '../../fs/records/dirent.js';
+import { rootId } from '../../journal/api/keys.js';
+import { decodeBlock, encodeBlock, encodeEntry } from '../../journal/format/catalogue.js';
+import { unreported } from '../../layout/base/job.js';
+import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { bytesOf, callsOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { Random } from '../support/random.js';
+import { rescued } from '../support/rescued.js';
+import { sealedFormat, testKey } from '../support/sealed.js';
+import { KiB, MiB, root } from '../support/simulated-pool.js';
+
+const sizes = [32 * MiB, 32 * MiB, 32 * MiB];
+const alone = (pool, path, options = {}) =>
+  rescued([pool.diskAt(path)], pool.host, { key: pool.pool.options.key, ...options });
+const wholeIn = (finds) =>
+  new Map(finds.filter((it) => it.isWhole && it.data.length > 0).map((it) => [it.name, it.data]));
+const expectedOf = (pool, names) => new Map(names.map((name) => [name, pool.expected.get(name)]));
+const linksOf = async (pool, name) => [...new Set((await pool.placesOf(name)).map(({ link }) => link.number))];
+const moveHead = (pool, number) => pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(number)));
+const noteOf = ({ engine }, number = 0) =>
+  engine.anchors.inForce.catalogues.find(({ serial }) => serial === engine.chain.link(number).serial);
+const catalogueAt = (pool, block = 0) =>
+  labelRegionBytes + pool.engine.chain.link(0).geometry.startOf(noteOf(pool).areas[0]) + block * 4096;
+const names = ['tv/show/one', 'tv/show/two', 'tiny'];
+
+/** Disk 0 has files and their catalogue, and no index of any age. */
+async function withBody(plan = {}) {
+  const pool = await DrivenPool.create({ sizes, ...plan, options: { spare: false, idleSeconds: 30, ...plan.options } });
+  await pool.run(async () => {
+    const tv = await pool.files.mkdir(rootId, 'tv', 0o750, { ...root, uid: 7 });
+    await pool.files.mkdir(tv.ino, 'show', 0o700, root);
+  });
+  for (const [nth, name] of names.entries()) await pool.put(name, bytesOf(nth, [3 * MiB, 200 * KiB, 10][nth]));
+  await pool.run(async () => {
+    const ino = await pool.inoOf(names[1]);
+    await pool.files.setattr(ino, { uid: 5, gid: 6, mode: 0o640, mtime: { seconds: -5, nanos: 123_456_789 } });
+    await pool.files.setxattr(ino, 'user.big', 'x'.repeat(9000), 0);
+    await pool.files.link(ino, rootId, 'linked');
+  });
+  await moveHead(pool, 1);
+  await pool.wait(10_000);
+  return pool;
+}
+
+for (const [kind, plan] of Object.entries({
+  plain: {},
+  encrypted: { format: sealedFormat, options: { key: testKey } },
+})) {
+  test(`a ${kind} disk that the head has left gives its files, with all that belongs to them`, async (t) => {
+    const pool = await withBody(plan);
+    const finds = await alone(pool, 'disk0');
+    t.deepEqual(wholeIn(finds), expectedOf(pool, names));
+    t.like(
+      finds.find(({ name }) => name === names[1]),
+      {
+        ...{ uid: 5, gid: 6, mode: 0o100640, mtime: { seconds: -5, nanos: 123_456_789 } },
+        otherPaths: [['linked']],
+        xattrs: [['user.big', 'x'.repeat(9000)]],
+      },
+    );
+    t.like(
+      finds.find(({ name }) => name === 'tv'),
+      { uid: 7, mode: 0o40750 },
+    );
+  });
+
+  test(`without its catalogue, a ${kind} disk gives the data without names`, async (t) => {
+    const pool = await withBody(plan);
+    for (let block = 0; block < noteOf(pool).blocks; block++) pool.disks[0].breakSector(catalogueAt(pool, block));
+    const finds = await alone(pool, 'disk0');
+    t.true(finds.every(({ isPlaced, doubt }) => !isPlaced && doubt === 'scanned'));
+    for (const name of names.slice(0, 2)) t.true(finds.some(({ data }) => data.equals(pool.expected.get(name))));
+  });
+}
+
+test('a bad sector and rot cost their own chunks, and a mirror or parity makes up for them', async (t) => {
+  for (const helpers of [{}, { parity: 32 * MiB }]) {
+    const pool = await withBody({ helpers });
+    const offset = await pool.offsetOf(names[1]);
+    pool.disks[0].rot(offset + 10 * 4096 + 5);
+    pool.disks[0].breakSector(offset + 20 * 4096);
+    const { gaps, data } = (await alone(pool, 'disk0')).find(({ name }) => name === names[1]);
+    t.deepEqual(gaps, [
+      [10 * 4096, 11 * 4096],
+      [19 * 4096, 21 * 4096],
+    ]);
+    t.deepEqual(data.subarray(21 * 4096), pool.expected.get(names[1]).subarray(21 * 4096));
+    if (helpers.parity) t.is(wholeIn(await rescued(pool.disks, pool.host)).size, 3);
+  }
+});
+
+test('with the other disks and parity, the files of an absent disk are rescued too, under their latest names', async (t) => {
+  const pool = await withBody({ helpers: { parity: 32 * MiB } });
+  await pool.run(async () => (await pool.files.rename(rootId, 'tv', rootId, 'films', 0), pool.files.syncAll()));
+  await pool.remove('tiny');
+  await pool.put('new', bytesOf(9, 5000));
+  for (const absent of ['disk0', 'disk1']) {
+    const finds = await rescued(
+      pool.disks.filter(({ path }) => path !== absent),
+      pool.host,
+    );
+    t.deepEqual([...wholeIn(finds).keys()].sort(), ['films/show/one', 'films/show/two', 'new']);
+  }
+});
+
+test('changes to a sleeping disk wake nothing, and a scrub brings its catalogue up to date', async (t) => {
+  const pool = await withBody();
+  await pool.wait(120_000);
+  const before = callsOf(pool.disks[0]);
+  await pool.remove('tiny');
+  await pool.put(names[0], bytesOf(7, 5), { at: MiB });
+  await pool.run(() => pool.files.rename(rootId, 'tv', rootId, 'films', 0));
+  await pool.wait(3_600_000);
+  t.is(callsOf(pool.disks[0]), before);
+  t.deepEqual([...wholeIn(await alone(pool, 'disk0')).keys()].sort(), names.toSorted());
+  await pool.run(() => pool.admin.scrub(quietly));
+  const finds = await alone(pool, 'disk0');
+  t.deepEqual([...wholeIn(finds).keys()], ['films/show/two']);
+  t.deepEqual(finds.find(({ name }) => name === 'films/show/one').gaps, [[MiB, MiB + 5]]);
+});
+
+test('each move from a landing device adds to the catalogue, without a scan of the index', async (t) => {
+  const pool = await DrivenPool.create({
+    sizes: [64 * MiB, 64 * MiB],
+    helpers: { landing: 32 * MiB },
+    options: { spare: false, spareAgeSeconds: 60 },
+  });
+  const series = new Set();
+  for (let round = 0; round < 3; round++) {
+    await pool.putMany(`day${round}-`, 5, 100 * KiB);
+    if (round > 0) await pool.remove(`day${round - 1}-0`);
+    await pool.wait(180_000);
+    series.add(noteOf(pool).series);
+  }
+  t.is(series.size, 1);
+  t.deepEqual(wholeIn(await alone(pool, 'disk0')), pool.expected);
+});
+
+test('a file that was open for writing as its catalogue was made does not pass for whole', async (t) => {
+  const pool = await DrivenPool.create({ sizes, options: { spare: false } });
+  await pool.put('download', bytesOf(1, MiB));
+  await pool.run(async () => pool.files.open(await pool.inoOf('download'), constants.O_WRONLY));
+  await moveHead(pool, 1);
+  await pool.wait(10_000);
+  t.like((await alone(pool, 'disk0'))[0], { name: 'download', doubt: 'open' });
+});
+
+test('a catalogue that a crash or an unmount kept from being written is written at the next mount', async (t) => {
+  const pool = await DrivenPool.create({ sizes, options: { spare: false } });
+  await pool.put('file', bytesOf(1, MiB));
+  await moveHead(pool, 1);
+  for (const next of [await pool.crash(), await pool.remount()]) {
+    await next.wait(10_000);
+    t.deepEqual(wholeIn(await alone(next, 'disk0')), pool.expected);
+  }
+});
+
+test('whatever a catalogue says under a good MAC, a rescue ends, and gives only names', async (t) => {
+  const pool = await withBody();
+  const [random, { envelopes }, disk] = [new Random(3), pool.engine, pool.disks[0]];
+  const originals = Array.from({ length: noteOf(pool).blocks }, (_, nth) =>
+    Buffer.from(disk.peek(catalogueAt(pool, nth))),
+  );
+  const description = { mode: 0o40755, uid: 0, gid: 0, size: 0, wasOpen: false, xattrs: [] };
+  const times = { atime: { seconds: 0, nanos: 0 }, mtime: { seconds: 0, nanos: 0 } };
+  const directory = (parent, name) =>
+    encodeEntry(encodeDescription({ ...description, ...times, names: [{ parent, name }] }), '');
+  let wholeFiles = 0;
+  for (let round = 0; round < 60; round++) {
+    for (const [nth, original] of originals.entries()) {
+      const block = decodeBlock(original, envelopes);
+      const fragments = block.fragments.map((it) => {
+        const bytes = Buffer.from(it.bytes, 'latin1');
+        if (random.chance(0.1) && it.isFirst && it.isLast)
+          return {
+            ...it,
+            bytes: directory(random.pick([it.id, 2, 3, 99]), random.pick(['..', 'a/../..', '.', 'a', '\0'])),
+          };
+        for (let left = random.chance(0.3) ? random.size(3) : 0; left > 0; left--)
+          bytes[random.size(Math.min(120, bytes.length)) - 1] = random.below(256);
+        return { ...it, bytes: bytes.toString('latin1') };
+      });
+      const into = Buffer.alloc(8192);
+      encodeBlock({ ...block, fragments }, into, envelopes);
+      disk.poke(catalogueAt(pool, nth), into.subarray(0, 4096));
+    }
+    const finds = await alone(pool, 'disk0');
+    wholeFiles += wholeIn(finds).size;
+    t.true(finds.flatMap(({ path, otherPaths }) => [path, ...otherPaths].flat()).every(isValidName));
+  }
+  t.true(wholeFiles > 20 && wholeFiles < 180);
+  for (let round = 0; round < 3000; round++) {
+    try {
+      decodeDescription(random.bytes(random.size(60)).toString('latin1'));
+    } catch (error) {
+      if (error.code !== 'EIO') throw error;
+    }
+  }
+});
+
+test('an edit goes back to its film when that is next read, and sorting leaves the film whole', async (t) => {
+  const first = await withBody();
+  await first.wait(120_000);
+  await first.put(names[0], bytesOf(7, 5), { at: MiB });
+  await first.wait(120_000);
+  t.deepEqual(await linksOf(first, names[0]), [0, 1]);
+  const [read, sorted] = [await first.crash(), await first.crash()];
+  await read.get(names[0]);
+  await read.wait(20_000);
+  await sorted.run(() => sorted.admin.clean(true, quietly));
+  for (const pool of [read, sorted]) {
+    t.deepEqual([await linksOf(pool, names[0]), await pool.faults()], [[0], []]);
+    t.deepEqual(wholeIn(await alone(pool, 'disk0')), expectedOf(pool, names));
+  }
+});
+
+for (const helpers of [{}, { landing: 64 * MiB }]) {
+  test(`films lie on one disk each${helpers.landing ? ', behind a landing device' : ''}`, async (t) => {
+    const pool = await DrivenPool.create({ sizes: Array(4).fill(48 * MiB), helpers });
+    for (let nth = 0; nth < 14; nth++) {
+      await pool.put(`film${nth}`, bytesOf(nth, 6 * MiB + nth * 100 * KiB));
+      await (helpers.landing ? pool.run(() => pool.engine.lander.emptyNow(unreported())) : pool.wait(1000));
+    }
+    const links = [];
+    for (const name of pool.expected.keys()) links.push(await linksOf(pool, name));
+    t.deepEqual(
+      links.filter(({ length }) => length > 1),
+      [],
+    );
+    t.true(new Set(links.flat()).size >= 3);
+  });
+}
+
+test('move gathers files on a disk, or says that it has no room', async (t) => {
+  const pool = await withBody();
+  await pool.put('tv/show/three', bytesOf(5, MiB));
+  const series = [names[0], names[1], 'tv/show/three'];
+  const gather = (path) =>
+    pool.run(async () => pool.admin.gather(await Promise.all(series.map((it) => pool.inoOf(it))), path, quietly));
+  t.is(await gather('disk2'), 4 * MiB + 200 * KiB);
+  t.deepEqual([await pool.namesOn(2), await pool.faults()], [series, []]);
+  t.deepEqual(wholeIn(await alone(pool, 'disk2')), expectedOf(pool, series));
+  t.is(await gather('disk2'), 0);
+  await pool.fillUpTo(2);
+  t.is((await t.throwsAsync(gather('disk1'))).problem.code, 'no-room');
+});
