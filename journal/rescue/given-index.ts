@@ -24,9 +24,7 @@ export class GivenIndex {
   /** Closing its journal closes the disks. */
   static async open(disks: Disk[], key: Cipher | undefined, host: Host): Promise<GivenIndex | undefined> {
     const options = { ...rescueOptions(disks), key };
-    const journal = await openJournal(disks, options, { ...host, warn() {} }).catch(
-      (error: unknown) => void asFault(error),
-    );
+    const journal = await openJournal(disks, options, host).catch((error: unknown) => void asFault(error));
     return journal && new GivenIndex(journal);
   }
 

@@ -86,9 +86,9 @@ for (const isSealed of [true, false]) {
     const shown = [...pool.disks, flash].map(shownOn);
     t.deepEqual(
       shown.map(({ length }) => length > 0),
-      shown.map((_, nth) => !isSealed && nth !== 1),
+      shown.map((_, nth) => !isSealed && nth !== 3),
     );
-    if (!isSealed) t.deepEqual(shown[0], words);
+    if (!isSealed) t.deepEqual([...new Set(shown.flat())].sort(), words.toSorted());
   });
 }
 

@@ -1,5 +1,6 @@
 // A disk by itself gives its files back, and files are kept whole so that it can.
 import test from 'ava';
+import { createHash } from 'node:crypto';
 import { constants } from 'node:fs';
 import { decodeDescription, encodeDescription } from '../../fs/records/description.js';
 import { isValidName } from '../../fs/records/dirent.js';
@@ -16,9 +17,11 @@ import { KiB, MiB, root } from '../support/simulated-pool.js';
 const sizes = [32 * MiB, 32 * MiB, 32 * MiB];
 const alone = (pool, path, options = {}) =>
   rescued([pool.diskAt(path)], pool.host, { key: pool.pool.options.key, ...options });
+const digestOf = (data) => createHash('md5').update(data).digest('hex');
 const wholeIn = (finds) =>
-  new Map(finds.filter((it) => it.isWhole && it.data.length > 0).map((it) => [it.name, it.data]));
-const expectedOf = (pool, names) => new Map(names.map((name) => [name, pool.expected.get(name)]));
+  Object.fromEntries(finds.filter((it) => it.isWhole && it.data.length > 0).map((it) => [it.name, digestOf(it.data)]));
+const expectedOf = (pool, names = [...pool.expected.keys()]) =>
+  Object.fromEntries(names.map((name) => [name, digestOf(pool.expected.get(name))]));
 const linksOf = async (pool, name) => [...new Set((await pool.placesOf(name)).map(({ link }) => link.number))];
 const moveHead = (pool, number) => pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(number)));
 const noteOf = ({ engine }, number = 0) =>
@@ -50,7 +53,7 @@ for (const [kind, plan] of Object.entries({
   plain: {},
   encrypted: { format: sealedFormat, options: { key: testKey } },
 })) {
-  test(`a ${kind} disk that the head has left gives its files, with all that belongs to them`, async (t) => {
+  test(`the ${kind} disk that the head has left gives its files, with all that belongs to them`, async (t) => {
     const pool = await withBody(plan);
     const finds = await alone(pool, 'disk0');
     t.deepEqual(wholeIn(finds), expectedOf(pool, names));
@@ -68,7 +71,7 @@ for (const [kind, plan] of Object.entries({
     );
   });
 
-  test(`without its catalogue, a ${kind} disk gives the data without names`, async (t) => {
+  test(`without its catalogue, the ${kind} disk gives the data without names`, async (t) => {
     const pool = await withBody(plan);
     for (let block = 0; block < noteOf(pool).blocks; block++) pool.disks[0].breakSector(catalogueAt(pool, block));
     const finds = await alone(pool, 'disk0');
@@ -89,7 +92,7 @@ test('a bad sector and rot cost their own chunks, and a mirror or parity makes u
       [19 * 4096, 21 * 4096],
     ]);
     t.deepEqual(data.subarray(21 * 4096), pool.expected.get(names[1]).subarray(21 * 4096));
-    if (helpers.parity) t.is(wholeIn(await rescued(pool.disks, pool.host)).size, 3);
+    if (helpers.parity) t.is(Object.keys(wholeIn(await rescued(pool.disks, pool.host))).length, 3);
   }
 });
 
@@ -103,7 +106,7 @@ test('with the other disks and parity, the files of an absent disk are rescued t
       pool.disks.filter(({ path }) => path !== absent),
       pool.host,
     );
-    t.deepEqual([...wholeIn(finds).keys()].sort(), ['films/show/one', 'films/show/two', 'new']);
+    t.deepEqual(Object.keys(wholeIn(finds)).sort(), ['films/show/one', 'films/show/two', 'new']);
   }
 });
 
@@ -116,10 +119,10 @@ test('changes to a sleeping disk wake nothing, and a scrub brings its catalogue 
   await pool.run(() => pool.files.rename(rootId, 'tv', rootId, 'films', 0));
   await pool.wait(3_600_000);
   t.is(callsOf(pool.disks[0]), before);
-  t.deepEqual([...wholeIn(await alone(pool, 'disk0')).keys()].sort(), names.toSorted());
+  t.deepEqual(Object.keys(wholeIn(await alone(pool, 'disk0'))).sort(), names.toSorted());
   await pool.run(() => pool.admin.scrub(quietly));
   const finds = await alone(pool, 'disk0');
-  t.deepEqual([...wholeIn(finds).keys()], ['films/show/two']);
+  t.deepEqual(Object.keys(wholeIn(finds)), ['films/show/two']);
   t.deepEqual(finds.find(({ name }) => name === 'films/show/one').gaps, [[MiB, MiB + 5]]);
 });
 
@@ -137,7 +140,7 @@ test('each move from a landing device adds to the catalogue, without a scan of t
     series.add(noteOf(pool).series);
   }
   t.is(series.size, 1);
-  t.deepEqual(wholeIn(await alone(pool, 'disk0')), pool.expected);
+  t.deepEqual(wholeIn(await alone(pool, 'disk0')), expectedOf(pool));
 });
 
 test('a file that was open for writing as its catalogue was made does not pass for whole', async (t) => {
@@ -155,7 +158,7 @@ test('a catalogue that a crash or an unmount kept from being written is written 
   await moveHead(pool, 1);
   for (const next of [await pool.crash(), await pool.remount()]) {
     await next.wait(10_000);
-    t.deepEqual(wholeIn(await alone(next, 'disk0')), pool.expected);
+    t.deepEqual(wholeIn(await alone(next, 'disk0')), expectedOf(pool));
   }
 });
 
@@ -189,7 +192,7 @@ test('whatever a catalogue says under a good MAC, a rescue ends, and gives only 
       disk.poke(catalogueAt(pool, nth), into.subarray(0, 4096));
     }
     const finds = await alone(pool, 'disk0');
-    wholeFiles += wholeIn(finds).size;
+    wholeFiles += Object.keys(wholeIn(finds)).length;
     t.true(finds.flatMap(({ path, otherPaths }) => [path, ...otherPaths].flat()).every(isValidName));
   }
   t.true(wholeFiles > 20 && wholeFiles < 180);

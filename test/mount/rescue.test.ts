@@ -82,10 +82,8 @@ rootTest(
     t.true(encrypted);
     await pool.sh('echo hidden words > file; dozefs key add --key-file "$OUTSIDE/key" .');
     t.is(
-      await sh(
-        `cat /proc/${pid}/{cmdline,environ} | grep -c Wiese; dozefs status --json ${pool.mountpoint} | grep -c Wiese; true`,
-      ),
-      '0\n0',
+      await sh(`(cat /proc/${pid}/{cmdline,environ}; dozefs status --json ${pool.mountpoint}) | grep -c Wiese || true`),
+      '0',
     );
     await t.throwsAsync(pool.sh('echo nope | dozefs key remove .'), { message: /not a passphrase/ });
     await pool.umount();
