@@ -18,11 +18,13 @@ const blocksIn = (language, isWanted = (page) => page !== 'snapshots.md') =>
     .map(([, block]) => block);
 
 /** Runs the one block that has these words, and takes it off the list. */
-const follower = (t, sh, left) => (words) => {
-  const found = left.filter((block) => block.includes(words));
-  t.is(found.length, 1, `one block has "${words}"`);
-  return sh(left.splice(left.indexOf(found[0]), 1)[0]);
-};
+const follower =
+  (t, sh, left) =>
+  (words, around = (block) => block) => {
+    const found = left.filter((block) => block.includes(words));
+    t.is(found.length, 1, `one block has "${words}"`);
+    return sh(around(left.splice(left.indexOf(found[0]), 1)[0]));
+  };
 
 const partition = (...disks) =>
   `for disk in ${disks.join(' ')}; do echo type=linux | sfdisk -q -X gpt /dev/$disk; done`;
@@ -45,7 +47,7 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
 
   await follow('gcc g++');
   await follow('sfdisk');
-  await follow('mkfs -L media --parity');
+  await follow('dozefs mkfs -L media --parity');
   await follow('pool-alert <<');
   t.regex(await follow('>> /etc/fstab'), /: healthy$/m);
   const unit =
@@ -115,6 +117,17 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   await sh(`dozefs clean /srv/media; echo lost > /srv/media/files/late; dozefs umount /srv/media; ${unplug('sdf1')}`);
   await follow('--landing /srv/media /dev/sdg1');
   await sh(isWhole);
+
+  await sh(`${startAfresh()}\necho 'three little words' > words`);
+  await follow('mkfs --encrypt', (block) => `{ ${block}\n} < <(cat words words)`);
+  await follow('dozefs key add');
+  await sh(`${fill}; dozefs umount /srv/media; mount -o key_file=/etc/media.key /srv/media; ${isWhole}`);
+
+  await sh(startAfresh('/dev/sdb1 /dev/sdc1'));
+  await follow('dozefs move');
+  await sh('dozefs move --to /dev/sdb1 /srv/media/files; dozefs umount /srv/media');
+  await follow('dozefs rescue');
+  await sh('diff -r original /mnt/backup/rescued/files; mount /srv/media');
 
   await sh(startAfresh());
   await follow('--log-size');
