@@ -112,7 +112,11 @@ async function findAndLaunch(
   const launch = (secret?: Buffer): Promise<Ending> =>
     launchDaemon({ disks, mountpoint, settings, foreground, secret: secret?.toString('latin1') });
   const sealed = settings.keyFile === undefined ? await encryptedAmong(disks) : undefined;
-  if (!sealed && settings.keyFile === undefined) return launch();
+  if (!sealed && settings.keyFile === undefined) {
+    if (settings.encrypted)
+      throw new DozeError('EACCES', 'the mount has the option encrypted, and these disks hold no encrypted pool');
+    return launch();
+  }
   const { askPassphrase, isAsked, readKeyFile, typedTries } = await import('./secrets.js');
   if (!sealed) return launch(await readKeyFile(settings.keyFile!));
   for (let tries = 1; ; tries++) {

@@ -1,4 +1,5 @@
 // Gets a passphrase or a key file: from a terminal, from a pipe, or through systemd. None passes through an argument.
+import { isUtf8 } from 'node:buffer';
 import { spawnSync } from 'node:child_process';
 import { createReadStream, fstatSync, readSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
@@ -88,6 +89,9 @@ export async function newSecret(keyFile: string | undefined): Promise<Buffer> {
   if (isAsked() && !isatty(stdin))
     throw new DozeError('EINVAL', 'type the new passphrase, pipe it in, or give --key-file');
   const secret = await askPassphrase('New passphrase');
+  // Of a binary key, only what comes before its first newline would count.
+  if (!isUtf8(secret) || (!isatty(stdin) && (await readLine()).length > 0))
+    throw new DozeError('EINVAL', 'a passphrase is one line of UTF-8; for any other key, use --key-file');
   if (isatty(stdin) && !canonicalSecret(await askPassphrase('The same again')).equals(canonicalSecret(secret)))
     throw new DozeError('EINVAL', 'the two passphrases differ; nothing was changed');
   return secret;

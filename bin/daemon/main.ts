@@ -46,6 +46,11 @@ process.on('uncaughtException', (error: unknown) => {
 if (plan.foreground) process.on('disconnect', die);
 
 try {
+  if (plan.secret !== undefined) {
+    (await import('../../native/addon.js')).addon.forbidDumps();
+    // Node would open its debugger to every local user.
+    process.on('SIGUSR1', () => {});
+  }
   // Loaded here so that a missing addon is reported like any other failure to start.
   const { runMount } = await import('./mounted-pool.js');
   await runMount(plan, stop.signal, {

@@ -32,8 +32,7 @@ export interface Reporter {
 /** After a signal, how long programs that still use the mount get to finish. */
 const graceMs = 2000;
 
-function planOf({ disks: paths, settings, secret }: MountPlan, host: Host): PoolPlan {
-  const key = secret === undefined ? undefined : Buffer.from(secret, 'latin1');
+function planOf({ disks: paths, settings }: MountPlan, key: Buffer | undefined, host: Host): PoolPlan {
   const { flashPath, flashBytes, hdparm = 'hdparm' } = settings;
   return {
     paths,
@@ -60,7 +59,6 @@ async function untilUnmounted(
 export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Reporter): Promise<void> {
   const { mountpoint, settings } = plan;
   const { warn, log } = reporter;
-  if (plan.secret !== undefined) addon.forbidDumps();
   const options: ServeOptions = { driver: 'kernel', ...settings, source: plan.disks.join(':'), warn };
   await checkMountable(mountpoint, options);
 
@@ -68,7 +66,9 @@ export async function runMount(plan: MountPlan, stop: AbortSignal, reporter: Rep
   const control = await ControlServer.bind(makeControlFolder());
   try {
     const warming = settings.warmUp === false ? undefined : warmUp(host);
-    const pool = await openPool(planOf(plan, host), host);
+    const key = plan.secret === undefined ? undefined : Buffer.from(plan.secret, 'latin1');
+    delete plan.secret;
+    const pool = await openPool(planOf(plan, key, host), host).finally(() => key?.fill(0));
     const { journal, files } = pool;
     let remounter: Remounter | undefined;
     let closing: Promise<void> | undefined;

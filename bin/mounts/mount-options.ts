@@ -32,6 +32,7 @@ export interface MountSettings
   waitSeconds?: number;
   onHealth?: string;
   keyFile?: string;
+  encrypted?: boolean;
 }
 
 export interface MountOption {
@@ -76,6 +77,7 @@ export const mountOptions: readonly MountOption[] = [
   flag('allow_other', { allowOther: true }, 'let other users in, as the modes and ACLs allow'),
   valued('reserve=SIZE', 'rootBytes', parseSize, 'under allow_other, the free space that only root may use (default 5%, and 10G at most)'),
   valued('key_file=FILE', 'keyFile', resolve, 'the key of an encrypted pool; without it, the passphrase is asked for'),
+  flag('encrypted', { encrypted: true }, 'refuse a pool that is not encrypted'),
   flag('degraded', { degraded: true }, 'go on without disks that are absent or unreadable'),
   flag('accept_loss', { acceptLoss: true }, 'give up what is damaged or, with degraded, out of date, and mount writable'),
   valued('reclaim=DISK', 'reclaim', (path) => [resolve(path)], 'take a member back although another program has written on it; may be repeated'),

@@ -103,7 +103,7 @@ export class BlobReader {
     const sumsBytes = sumsBytesOf(blob);
     const copies = sumsCopies(blob).map(offsetOf);
     const sums =
-      sumsBytes === 0 ? this.sums : await link.recover(copies, sumsBytes, (it) => sumsMatch(blob, it), intent);
+      sumsBytes === 0 ? this.sums : await link.recover(copies, sumsBytes, (it) => sumsMatch(blob, it, cipher), intent);
     if (!sums) return undefined;
     const recover = async (from: number, bytes: number): Promise<Buffer | undefined> => {
       const part = { first: chunks.first + from / chunkBytes, address: advance(chunks.address, from), bytes };

@@ -4,6 +4,7 @@ import { advance, type Address } from '../../layout/format/geometry.js';
 import { chunkSums, crc32c } from '../../native/addon.js';
 import {
   blobHeaderBytes,
+  checksumOf,
   chunkBytes,
   dataAddressOf,
   encodeBlobHeader,
@@ -35,8 +36,8 @@ const computed = Buffer.allocUnsafeSlow((maxBlobDataBytes / chunkBytes) * sumByt
 
 const opened = Buffer.allocUnsafeSlow(chunkBytes);
 
-export const sumsMatch = (blob: Blob, sums: Buffer): boolean =>
-  sumsBytesOf(blob) === 0 || crc32c(sums, 0, sumsBytesOf(blob)) === blob.checksum;
+export const sumsMatch = (blob: Blob, sums: Buffer, cipher: MaybeCipher): boolean =>
+  sumsBytesOf(blob) === 0 || checksumOf(sums, sumsBytesOf(blob), cipher) === blob.checksum;
 
 /** Checks the first `bytes` of `data`, whole chunks from `first` on, against sums that have been verified. */
 export function chunksMatch(blob: Blob, sums: Buffer, first: number, data: Buffer, bytes: number, cipher: MaybeCipher) {
@@ -53,7 +54,7 @@ export function chunksMatch(blob: Blob, sums: Buffer, first: number, data: Buffe
 
 /** The first `chunks.bytes` of `data`, given sums that are not yet verified. */
 export const dataMatches = (blob: Blob, sums: Buffer, chunks: Chunks, data: Buffer, cipher: MaybeCipher): boolean =>
-  sumsMatch(blob, sums) && chunksMatch(blob, sums, chunks.first, data, chunks.bytes, cipher);
+  sumsMatch(blob, sums, cipher) && chunksMatch(blob, sums, chunks.first, data, chunks.bytes, cipher);
 
 /** The same, and leaves in `data` what the file holds. */
 export function openData(blob: Blob, sums: Buffer, chunks: Chunks, data: Buffer, cipher: MaybeCipher): boolean {
@@ -88,7 +89,7 @@ export function showsNoTear(
   const sumsBytes = sumsBytesOf(blob);
   const data = dataAddressOf(blob);
   const copies = sumsCopies(blob).flatMap((address) => bytesAt(address, sumsBytes) ?? []);
-  const sums = copies.find((copy) => sumsMatch(blob, copy));
+  const sums = copies.find((copy) => sumsMatch(blob, copy, cipher));
   if (!sums) return copies.length === 0;
   for (let at = 0; at < blob.length; at += chunkBytes) {
     const chunk = bytesAt(data + at, Math.min(chunkBytes, blob.length - at));

@@ -57,6 +57,10 @@ const ownHeader = Buffer.alloc(blobHeaderBytes);
 /** A chunk is bound to its blob's list, offset and length. */
 const chunkContext = ownHeader.subarray(0, field.checksum);
 
+/** Keyed in an encrypted pool, or a copy of the sums that someone has changed could pass for the good one. */
+export const checksumOf = (sums: Buffer, bytes: number, cipher: Cipher | undefined): number =>
+  cipher ? Buffer.from(cipher.macOf('sums', sums.subarray(0, bytes)), 'latin1').readUInt32LE() : crc32c(sums, 0, bytes);
+
 /** Seeded with the address, so that a header passes only where it was written. */
 const headerChecksum = (bytes: Buffer, at: number, address: Address): number =>
   crc32c(bytes, at, at + field.checksum, address >>> 0);
@@ -140,7 +144,14 @@ export class BlobPack {
     if (!cipher) chunkSums(buffer, dataAt, dataAt + length, computed, 0);
     for (let i = 0; i < sumsBytes; i++) buffer[dataAt - sumsBytes + i] = buffer[dataAt + length + i] = computed[i];
     this.filled = dataAt + length + sumsBytes;
-    return { list, offset, length, address, checksum: crc32c(computed, 0, Math.max(sumBytes, sumsBytes)), nonce };
+    return {
+      list,
+      offset,
+      length,
+      address,
+      checksum: checksumOf(computed, Math.max(sumBytes, sumsBytes), cipher),
+      nonce,
+    };
   }
 
   /** The whole blocks to write. */

@@ -46,7 +46,7 @@ export function encodeBlock(block: CatalogueBlock, into: Buffer, envelopes: Enve
       .uint(Number(it.isFirst) + 2 * Number(it.isLast))
       .bytes(it.bytes),
   );
-  envelopes.seal(magic, to.take(), into);
+  envelopes.sealBlock(magic, to.take(), into);
 }
 
 export function decodeBlock(stored: Buffer, envelopes: Envelopes): CatalogueBlock | undefined {

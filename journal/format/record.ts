@@ -107,7 +107,7 @@ export function encodeRecord(record: RecordIdentity, metadata: Bytes, into: Buff
   packer.uint(record.epoch).uint(record.sequence).uint(record.address).bytes(record.previousMac).uint(record.nextId);
   packer.uint(record.dataBytes / blockBytes).uint(crc32c(into, headersBytes, first));
   packer.uint(overflow.length).bytes(overflowMac).bytes(metadata.slice(0, inlineBytes));
-  const mac = envelopes.seal(recordMagic, packer.take(), into.subarray(0, blockBytes), nonce);
+  const mac = envelopes.sealBlock(recordMagic, packer.take(), into.subarray(0, blockBytes), nonce);
   into.copy(into, blockBytes, 0, blockBytes);
   return mac;
 }

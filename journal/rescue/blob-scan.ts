@@ -2,11 +2,11 @@
 import { blockBytes, ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
 import { addressOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
-import { crc32c } from '../../native/addon.js';
 import {
   blobBytesFor,
   blobHeaderBytes,
   blobNonceBytes,
+  checksumOf,
   decodeBlobHeader,
   maxBlobDataBytes,
   sumsBytesFor,
@@ -67,7 +67,12 @@ export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, 
     // Sums that differ show a write that was torn. A plain blob of one chunk has none, and so cannot be verified.
     const isSound = sumsBytes > 0 && (isSealed || sums.equals(await window.at(next - sumsBytes, sumsBytes)));
     const nonce = isSealed ? sums.toString('latin1', 0, blobNonceBytes) : undefined;
-    const blob = { ...header, address: addressAt(at), checksum: crc32c(sums, 0, sumsBytes), nonce };
+    const blob = {
+      ...header,
+      address: addressAt(at),
+      checksum: checksumOf(sums, sumsBytes, disks.chain.cipher),
+      nonce,
+    };
     if (isSound) yield wholeOf(blob, false) satisfies Extent;
     lastEnd = at = next;
   }

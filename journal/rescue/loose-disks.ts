@@ -121,7 +121,7 @@ export class LooseDisks {
     const partOf = (side: Buffer, address: number, bytes: number): Buffer =>
       side.subarray(address - start, address - start + bytes);
     const allSums = sides.flatMap((side) => sumsCopies(blob).map((at) => partOf(side, at, sumsBytesOf(blob))));
-    const sums = allSums.find((it) => sumsMatch(blob, it));
+    const sums = allSums.find((it) => sumsMatch(blob, it, cipher));
     const lost = [{ offset: extent.start + shift, lostBytes: extent.end - extent.start }];
     if (!sums || (cipher !== undefined) !== (blob.nonce !== undefined)) return lost;
     const chunks = chunksOf(extent);

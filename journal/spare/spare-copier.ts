@@ -87,7 +87,7 @@ export class SpareCopier {
     }
     await chain.flush(this.touched, 'bulk');
     for (const prove of this.proofs) await prove();
-    const tableMac = chain.cipher?.macOfTable(blocks.subarray(0, table.length));
+    const tableMac = chain.cipher?.macOf('table', blocks.subarray(0, table.length));
     return { tables, tableBytes: table.length, tableChecksum: crc32c(blocks, 0, table.length), tableMac };
   }
 

@@ -27,7 +27,7 @@ import { Column, columnKey } from '../pool/column.js';
 import { Link } from '../pool/link.js';
 import { Absences, lastRemedies, lastResorts, takesLastResort, type StandIns } from './absences.js';
 import { readLabels, type Found } from './given-disks.js';
-import { identityOf, unlock } from './keys.js';
+import { unlock } from './keys.js';
 
 const objections: Record<Objection, string> = {
   stranger: 'is not a member of the pool now',
@@ -51,8 +51,12 @@ export class Assembly {
     private readonly options: LayoutOptions,
     host: Host,
   ) {
-    const pool = identityOf(found.map(({ label }) => label));
-    this.chain = new Chain(pool, host, options.readOnly, unlock(pool, options.key, host));
+    const [pool, cipher] = unlock(
+      found.map(({ label }) => label),
+      options.key,
+      host,
+    );
+    this.chain = new Chain(pool, host, options.readOnly, cipher);
     this.absences = new Absences(found, options);
     // A disk that has left may describe its link as it was before a resize, so the latest label counts.
     const oldestFirst = found.map(({ label }) => label).sort((a, b) => a.stamp - b.stamp);

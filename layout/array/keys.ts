@@ -10,6 +10,7 @@ import {
   newLock,
   newSlot,
   openSlot,
+  signedKeyring,
   stretch,
   type KeyCost,
   type Keyring,
@@ -20,26 +21,38 @@ import type { Label, PoolIdentity } from '../format/label.js';
 import { hasFailed } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 
-/** What the labels of one pool say of it together. A disk that was away has the keyring of that time. */
-export function identityOf(labels: readonly Label[]): PoolIdentity {
-  const revisionOf = ({ pool }: Label): number => pool.keyring?.revision ?? 0;
-  const [latest] = labels.toSorted((a, b) => b.stamp - a.stamp || revisionOf(b) - revisionOf(a));
-  return { ...latest.pool, features: unionOf(labels.map(({ pool }) => pool.features)) };
+const remedies = [remedy.mount('key_file=FILE')];
+const wrongKey = (): Refusal => new Refusal('key-wrong', remedies, 'That is not a passphrase or key file of this pool');
+
+function firstOpened(keyrings: Keyring[], uuid: Bytes, secret: Buffer, host: Host): [Cipher, KeySlot] {
+  for (const slot of new Map(keyrings.flatMap(({ slots }) => slots).map((it) => [JSON.stringify(it), it])).values()) {
+    const master = openSlot(slot, uuid, secret);
+    if (master) return [new Cipher(master, host), slot];
+  }
+  throw wrongKey();
 }
 
-/** Undefined for a pool that is not encrypted. */
-export function unlock({ keyring, uuid }: PoolIdentity, key: Buffer | Cipher | undefined, host: Host) {
+/**
+ * What the labels of one pool say of it together, and its keys if it is encrypted. A disk that was away has the keyring
+ * of that time, and anyone can write a label, so the newest keyring counts that the master key vouches for.
+ */
+export function unlock(
+  labels: readonly Label[],
+  key: Buffer | Cipher | undefined,
+  host: Host,
+): [PoolIdentity, Cipher?] {
+  const pool = { ...labels[0].pool, features: unionOf(labels.map((it) => it.pool.features)) };
+  const keyrings = labels.flatMap((it) => it.pool.keyring ?? []).sort((a, b) => b.revision - a.revision);
   // Whoever has had the disks could put a plain pool in the place of an encrypted one.
-  if (!keyring && key)
-    throw new Refusal('not-encrypted', [remedy.mount()], 'A key was given, but the pool is not encrypted');
-  if (!keyring || key instanceof Cipher) return key as Cipher | undefined;
-  const remedies = [remedy.mount('key_file=FILE')];
+  if (keyrings.length === 0 && key)
+    throw new Refusal('not-encrypted', [], 'A key was given, but the pool is not encrypted');
+  if (keyrings.length === 0) return [pool];
   if (!key) throw new Refusal('key-needed', remedies, 'The pool is encrypted, and no key was given');
-  for (const slot of keyring.slots) {
-    const master = openSlot(slot, uuid, key);
-    if (master) return new Cipher(master, host);
-  }
-  throw new Refusal('key-wrong', remedies, 'That is not a passphrase or key file of this pool');
+  const [cipher, slot] = key instanceof Cipher ? [key] : firstOpened(keyrings, pool.uuid, key, host);
+  const keyring = keyrings.find(({ revision, slots, mac }) => signedKeyring(revision, slots, cipher).mac === mac);
+  if (keyring && slot && !keyring.slots.some(({ sealed }) => sealed === slot.sealed)) throw wrongKey();
+  if (!keyring) host.warn('Someone has changed the keys on every disk. Only this key is kept; add the others again');
+  return [{ ...pool, keyring: keyring ?? signedKeyring(1, slot ? [slot] : keyrings[0].slots, cipher) }, cipher];
 }
 
 /** For mkfs. */
@@ -47,8 +60,9 @@ export function encrypted(pool: PoolIdentity, secret: Buffer, cost: KeyCost, hos
   const [master, random, lock] = [secureBuffer(keyBytes), host.randomBytes(keyBytes), newLock(host, cost)];
   random.copy(master);
   random.fill(0);
-  const keyring = { revision: 1, slots: [newSlot(master, pool.uuid, lock, stretch(secret, lock), host)] };
-  return [{ ...pool, keyring, features: unionOf([pool.features, Feature.encryption]) }, new Cipher(master, host)];
+  const cipher = new Cipher(master, host);
+  const keyring = signedKeyring(1, [newSlot(master, pool.uuid, lock, stretch(secret, lock), host)], cipher);
+  return [{ ...pool, keyring, features: unionOf([pool.features, Feature.encryption]) }, cipher];
 }
 
 export interface Keys {
@@ -79,6 +93,8 @@ export async function changeKeys(chain: Chain, { add, remove = [] }: KeyChange):
   if (add) slots.push(newSlot(cipher!.master, pool.uuid, add.lock, add.stretched, host));
   if (slots.length === 0) throw new DozeError('EINVAL', 'That is the only key of the pool; add another one first');
   if (slots.length > maxKeys) throw new DozeError('ENOSPC', `A pool has at most ${maxKeys} keys; remove one first`);
-  chain.pool = { ...pool, keyring: { revision: keyring.revision + 1, slots } };
+  // So it also overrules a change that a crash has left on a disk which is absent now.
+  const revision = Math.max(keyring.revision + 1, chain.generation);
+  chain.pool = { ...pool, keyring: signedKeyring(revision, slots, cipher!) };
   await chain.stampAll();
 }

@@ -10,6 +10,10 @@ export const nonceBytes = 24;
 export const tagBytes = 16;
 const kdfContext = Buffer.from('dozefs01');
 
+const mac = Buffer.alloc(keyBytes);
+
+type Purpose = 'table' | 'keyring' | 'sums';
+
 /** Memory that is kept out of swap and core dumps. */
 export const secureBuffer = (bytes: number): Buffer => loadSodium().sodium_malloc(bytes);
 
@@ -54,7 +58,7 @@ export class Cipher {
   /** For what goes with an envelope and lies outside it. That shares the envelope's nonce. */
   readonly annexes: SealingKey;
   private readonly nodeHashKey: Buffer;
-  private readonly tableHashKey: Buffer;
+  private readonly macKeys: Record<Purpose, Buffer>;
   private readonly sodium = loadSodium();
 
   /** `master` is secure memory. */
@@ -62,12 +66,13 @@ export class Cipher {
     readonly master: Buffer,
     private readonly host: Pick<Host, 'randomBytes'>,
   ) {
-    const ids = [1, 2, 3, 4, 5, 6];
+    const ids = [1, 2, 3, 4, 5, 6, 7, 8];
     const all = secureBuffer(ids.length * keyBytes);
     const keys = ids.map((id) => all.subarray((id - 1) * keyBytes, id * keyBytes));
     for (const id of ids) this.sodium.crypto_kdf_derive_from_key(keys[id - 1], id, kdfContext, master);
     [this.chunks, this.nodes, this.envelopes, this.annexes] = keys.slice(0, 4).map((key) => new SealingKey(key));
-    [this.nodeHashKey, this.tableHashKey] = keys.slice(4);
+    const [nodeHashKey, table, keyring, sums] = keys.slice(4);
+    [this.nodeHashKey, this.macKeys] = [nodeHashKey, { table, keyring, sums }];
   }
 
   random(bytes: number): Buffer {
@@ -78,9 +83,9 @@ export class Cipher {
     this.sodium.crypto_generichash(nonce, plain, this.nodeHashKey);
   }
 
-  macOfTable(table: Buffer): Bytes {
-    const mac = Buffer.alloc(keyBytes);
-    this.sodium.crypto_generichash(mac, table, this.tableHashKey);
+  /** For what is stored as it is. */
+  macOf(purpose: Purpose, bytes: Buffer): Bytes {
+    this.sodium.crypto_generichash(mac, bytes, this.macKeys[purpose]);
     return mac.toString('latin1');
   }
 }

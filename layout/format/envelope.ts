@@ -1,6 +1,7 @@
 // The frame of anchors and record headers: a magic, a length and a MAC under the pool's secret, so that neither file
 // content nor another pool's bytes can pass for one. In an encrypted pool the body is sealed, and its tag is the MAC.
 import type { Bytes } from '../base/packing.js';
+import { blockBytes } from '../disk/disk.js';
 import { nonceBytes, type Cipher } from './cipher.js';
 import { loadSodium } from './sodium.js';
 
@@ -50,6 +51,11 @@ export class Envelopes {
       this.cipher.envelopes.seal(into.subarray(maxEnvelopeBytes, end), into.subarray(0, macBytes), nonce, head);
     } else into.write(this.macOf(into.subarray(field.magic, end)), field.mac, 'latin1');
     return into.toString('latin1', field.mac, macBytes);
+  }
+
+  /** The same for a body whose length would tell of names, and whose reader ignores what follows it. */
+  sealBlock(magic: Bytes, body: Bytes, block: Buffer, nonce?: Buffer): Bytes {
+    return this.seal(magic, this.cipher ? body.padEnd(blockBytes - maxEnvelopeBytes, '\0') : body, block, nonce);
   }
 
   /** The length that the envelope claims, unverified; undefined if the magic is wrong. */

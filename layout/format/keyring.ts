@@ -3,7 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import { DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../base/packing.js';
-import { keyBytes, nonceBytes, SealingKey, secureBuffer, tagBytes } from './cipher.js';
+import { Cipher, keyBytes, nonceBytes, SealingKey, secureBuffer, tagBytes } from './cipher.js';
 import { loadSodium } from './sodium.js';
 
 export const maxKeys = 8;
@@ -34,11 +34,19 @@ export interface KeySlot extends Lock {
 export interface Keyring {
   readonly revision: number;
   readonly slots: readonly KeySlot[];
+  /** Of the rest, under the master key. */
+  readonly mac: Bytes;
 }
 
-export function encodeKeyring({ revision, slots }: Keyring): Bytes {
+export function encodeKeyring({ revision, slots, mac }: Keyring): Bytes {
   const to = new Packer().uint(revision);
-  return to.list(slots, (it) => to.uint(it.passes).uint(it.memoryKiB).bytes(it.salt).bytes(it.sealed)).take();
+  to.list(slots, (it) => to.uint(it.passes).uint(it.memoryKiB).bytes(it.salt).bytes(it.sealed));
+  return to.bytes(mac).take();
+}
+
+export function signedKeyring(revision: number, slots: readonly KeySlot[], cipher: Cipher): Keyring {
+  const unsigned = Buffer.from(encodeKeyring({ revision, slots, mac: '' }), 'latin1');
+  return { revision, slots, mac: cipher.macOf('keyring', unsigned) };
 }
 
 export function decodeKeyring(packed: Bytes, what: string): Keyring {
@@ -56,7 +64,7 @@ export function decodeKeyring(packed: Bytes, what: string): Keyring {
     salt.length === saltBytes &&
     sealed.length === slotBytes;
   if (slots.length === 0 || slots.length > maxKeys || !slots.every(isSound)) throw malformed(what);
-  return { revision, slots };
+  return { revision, slots, mac: from.bytes() };
 }
 
 /** Text is the same key however it was typed, piped or saved. Anything else counts byte by byte. */

@@ -91,6 +91,13 @@ export function writeLabel(drive: Drive, label: Label, buffers: BufferPool, stra
 export const endRegionOf = (sizeBytes: number): number[] =>
   Array.from({ length: labelRegionBytes / blockBytes }, (_, nth) => floorToBlock(sizeBytes) - (nth + 1) * blockBytes);
 
+/** The second label of a disk that has grown would keep the keys of that time. */
+export async function eraseFormerLabel(drive: Drive, former: Label, now: Label, buffers: BufferPool): Promise<void> {
+  const [, offset] = labelOffsets(former.sizeBytes);
+  const isUnused = offset >= now.link.geometry.diskBytes - labelRegionBytes && offset < labelOffsets(now.sizeBytes)[1];
+  if (isUnused) await buffers.lend(blockBytes, (block) => drive.write(offset, block.fill(0), 'commit'));
+}
+
 export function eraseLabel(drive: Drive, label: Label, buffers: BufferPool): Promise<void> {
   return buffers.lend(blockBytes, async (block) => {
     for (const offset of labelOffsets(label.sizeBytes)) await drive.write(offset, block.fill(0), 'commit');

@@ -71,6 +71,6 @@ export async function readTable(
   const parts: Buffer[] = [];
   for (const stretch of stretches) parts.push((await read(stretch)) ?? Buffer.alloc(0));
   const table = Buffer.concat(parts, tableBytes);
-  const isGood = crc32c(table, 0, table.length) === tableChecksum && cipher?.macOfTable(table) === tableMac;
+  const isGood = crc32c(table, 0, table.length) === tableChecksum && cipher?.macOf('table', table) === tableMac;
   return isGood ? table.toString('latin1') : undefined;
 }

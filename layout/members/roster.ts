@@ -8,7 +8,7 @@ import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
 import { allDone, DriveUse, type Drive } from '../disk/drive.js';
 import { withFlaw, type Flaw } from '../format/flaws.js';
-import { endRegionOf, writeLabel } from '../format/label-regions.js';
+import { endRegionOf, eraseFormerLabel, writeLabel } from '../format/label-regions.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { ReadBack } from '../format/progress.js';
 import { emptyBacklog, fullBacklog, newSeat, type FaultKind, type RegionSet, type Seat } from '../format/seat.js';
@@ -224,9 +224,13 @@ export class Roster {
 
   /** The first label of a member of a new link. A failure is that disk's alone. */
   labelFirst(member: Member): Promise<void> {
-    const { generation: stamp, buffers } = this.surroundings;
+    const { generation: stamp, buffers, pool } = this.surroundings;
     edit(member.seat).stamp = stamp;
-    return writeLabel(member.drive, (edit(member).label = { ...member.label, roster: this.roster, stamp }), buffers);
+    return writeLabel(
+      member.drive,
+      (edit(member).label = { ...member.label, pool, roster: this.roster, stamp }),
+      buffers,
+    );
   }
 
   /** Gives every working member the roster, and the trusted ones the stamp of the anchor in force. */
@@ -298,6 +302,7 @@ export class Roster {
     edit(member).label = { ...label, ...news, link: this.identity?.() ?? label.link };
     const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
     await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);
+    if (pool.keyring) await eraseFormerLabel(member.drive, label, member.label, buffers);
     assert(stamp >= seat.stamp, "a disk's stamp never falls");
     edit(seat).stamp = stamp;
     debts.settle('unwritable', seat.diskId);

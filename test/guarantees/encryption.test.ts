@@ -13,6 +13,7 @@ import {
   newLock,
   stretch,
 } from '../../layout/format/keyring.js';
+import { decodeLabel, encodeLabel } from '../../layout/format/label.js';
 import { crc32c } from '../../native/addon.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { Random } from '../support/random.js';
@@ -194,4 +195,55 @@ test('a keyring that is not sound is refused, and never asks for much time or me
     }
   }
   t.true(refused > 100 && refused < 3000);
+});
+
+test('a changed copy of the tags is mended from the other, on whichever side of a mirror', async (t) => {
+  for (const side of [0, 1]) {
+    const first = await create({ sizes: [32 * MiB, 32 * MiB], format: { mirror: true } });
+    await first.put('file', bytesOf(1, 300 * KiB));
+    const [{ blob }] = await first.extentsOf('file');
+    await first.close();
+    const { disks, mount } = first.snapshot();
+    const offset = diskOffsetOf(blob.address) + 100;
+    changeUnseen(disks[side], offset);
+    const pool = await mount();
+    t.deepEqual(await pool.wrongFiles(), []);
+    await pool.run(() => pool.admin.scrub(quietly));
+    t.deepEqual(bytesAt(disks[side], offset, 5), bytesAt(disks[1 - side], offset, 5));
+    t.is(pool.status.disks[1 - side].checksumErrors, 0);
+  }
+});
+
+test('a keyring that someone has changed, put back or taken off one disk is not believed', async (t) => {
+  const first = await create({ sizes: [16 * MiB, 16 * MiB] });
+  const [former, key] = [first.admin.keys().keyring, Buffer.from('second')];
+  await addKey(first, key);
+  await first.run(() => first.admin.changeKeys({ remove: [former.slots[0].salt] }));
+  await first.close();
+  const { keyring } = first.admin.keys();
+  for (const forged of [{ ...former, revision: 2 ** 50 }, former, undefined]) {
+    const [{ disks, mount }, block] = [first.snapshot(), Buffer.alloc(4096)];
+    const label = decodeLabel(disks[0].peek(0), '');
+    const features = { ...label.pool.features, read: label.pool.features.read & (forged ? ~0 : ~32) };
+    encodeLabel({ ...label, revision: label.revision + 1, pool: { ...label.pool, keyring: forged, features } }, block);
+    disks[0].poke(0, block);
+    await t.throwsAsync(mount(), { code: 'EACCES' });
+    t.deepEqual((await mount({ key })).admin.keys().keyring, keyring);
+    t.deepEqual(decodeLabel(disks[0].peek(0), '').pool.keyring, keyring);
+  }
+});
+
+test('a disk that has grown keeps no former keyring, and a record does not show the length of a name', async (t) => {
+  const first = await create({ sizes: [16 * MiB] });
+  await first.close();
+  const { disks, mount } = first.snapshot();
+  disks[0].sizeBytes = 32 * MiB;
+  const pool = await mount();
+  await pool.run(() => pool.admin.growDisk('disk0'));
+  for (const name of ['a', 'b'.repeat(200)]) await pool.put(name, bytesOf(1, 1));
+  const blocks = disks[0].writtenBlocks().map((offset) => [offset, disks[0].peek(offset)]);
+  const labelled = blocks.filter(([, block]) => decodeLabel(block, '')).map(([offset]) => offset);
+  t.deepEqual(new Set(labelled.sort((a, b) => a - b)), new Set([0, 32 * MiB - 4096]));
+  const lengths = blocks.flatMap(([, block]) => pool.engine.envelopes.claimedBytes('DZrc', block) ?? []);
+  t.deepEqual([...new Set(lengths)], [4096]);
 });

@@ -118,8 +118,8 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   await follow('--landing /srv/media /dev/sdg1');
   await sh(isWhole);
 
-  await sh(`${startAfresh()}\necho 'three little words' > words`);
-  await follow('mkfs --encrypt', (block) => `{ ${block}\n} < <(cat words words)`);
+  await sh(startAfresh());
+  await follow('mkfs --encrypt', (block) => block.replace(/^(?=.)/gm, 'echo three little words | '));
   await follow('dozefs key add');
   await sh(`${fill}; dozefs umount /srv/media; mount -o key_file=/etc/media.key /srv/media; ${isWhole}`);
 

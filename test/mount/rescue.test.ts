@@ -71,6 +71,8 @@ rootTest(
     pool.disks.push(disk);
     const mkfs = ['mkfs', '--encrypt', '--size', '64M', disk];
     t.regex(await typed(mkfs, [phrase, 'other']), /passphrases differ/);
+    for (const piped of ['A\\nB', 'p\\344ss'])
+      await t.throwsAsync(sh(`printf '${piped}' | dozefs ${mkfs.join(' ')}`), { message: /one line of UTF-8/ });
     t.notRegex(await typed(mkfs, [phrase.normalize('NFD'), phrase]), /Wiese|dozefs:/);
     t.regex(
       await typed(['mount', disk, pool.mountpoint], ['a', 'b', 'c', phrase]),
