@@ -45,7 +45,8 @@ const listen = () => [
   replace(globalThis, 'Error', (original) => {
     const construct = (_: unknown, parts: unknown[], kind: typeof Error): Error => {
       const error = Reflect.construct(original, parts, kind);
-      programmingErrors.push(error);
+      // That is how libsodium reports a wrong tag.
+      if (error.message !== 'could not verify data') programmingErrors.push(error);
       return error;
     };
     return new Proxy(original, { construct });
