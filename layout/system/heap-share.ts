@@ -9,6 +9,10 @@ export const heapLimitBytes = getHeapStatistics().heap_size_limit;
 /** The `--max-old-space-size` that lets a lone pool cache so much. */
 export const heapMiBFor = (cachedBytes: number): number => Math.ceil((cachedBytes * heapPerCachedByte) / 2 ** 20);
 
+/** The limit counts V8's young generation too, where nothing stays. That matters in a small heap. */
+const youngBytes = Math.min(48 << 20, heapLimitBytes / 2);
+const lonePoolBytes = Math.min(heapLimitBytes / heapPerCachedByte, (heapLimitBytes - youngBytes) / 3);
+
 export interface HeapShare {
   readonly bytes: number;
   /** The `--max-old-space-size` that would have granted all that was wanted. */
@@ -21,7 +25,7 @@ const shares = new Set<HeapShare>();
 export function claimHeap(wantedBytes: number): HeapShare {
   const claimedBytes = [...shares].reduce((sum, { bytes }) => sum + bytes, 0);
   const share: HeapShare = {
-    bytes: Math.min(wantedBytes, heapLimitBytes / heapPerCachedByte - claimedBytes / 2),
+    bytes: Math.min(wantedBytes, lonePoolBytes - claimedBytes / 2),
     neededMiB: heapMiBFor(wantedBytes + claimedBytes / 2),
     release: () => void shares.delete(share),
   };

@@ -1,7 +1,9 @@
 // Invariant 16, and what a job may cost an ailing disk.
 import test from 'ava';
 import { scrubDueMs, scrubOverdueMs } from '../../journal/admin/scrub-pass.js';
+import { unreported } from '../../layout/base/job.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { dropDead } from '../../layout/jobs/dead-blocks.js';
 import { bytesOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
@@ -227,6 +229,7 @@ test('the pages of a map outlast a bad patch, and a mount writes none', async (t
   const { pages, plan } = pool.engine.protection.disks[0].map;
   t.true(pages.stored.size > 0);
   t.true([...pages.changedGroups()].length < plan.groups / 4);
+  await pool.run(() => pool.engine.protection.disks[0].log.renew());
   t.deepEqual((await pool.remount()).engine.protection.disks[0].map.pages.slots, pages.slots);
   for (const slot of pages.slots) {
     const { mount, disks } = pool.snapshot();
@@ -259,6 +262,10 @@ async function aged(shape) {
     await pool.putMany(`old${pool.expected.size}-`, 1, 700 * KiB);
     pool.engine.allocator.closeStreams(() => true);
   }
+  // The spare and the catalogues are written here. Among dead blocks they would tidy a batch, which is all of so small a pool.
+  for (const link of [0, 1]) for (const name of (await pool.namesOn(link)).slice(0, 3)) await pool.remove(name);
+  await pool.run(() => pool.engine.checkpointer.run({ spare: 'now' }));
+  await pool.run(() => dropDead(pool.engine.protection, pool.engine.chain.dataColumns, unreported(), {}));
   for (const { groups, map } of pool.engine.protection.disks)
     await pool.run(() => groups.inTurn(() => groups.regroup([...map.copiedOf.keys()], { joining: 'data' }, 'bulk')));
   for (const [nth, name] of [...pool.expected.keys()].entries()) if (nth % 3 === 0) await pool.remove(name);
@@ -273,7 +280,11 @@ test('a scrub of an aged pool does not rewrite parity, and tidying follows as a 
   const before = covered.all;
   for (const { delaysMs } of pool.disks) delaysMs.read = 200;
   await scrub(pool);
-  t.deepEqual(covered.all, before);
+  // The former spare and catalogue lay in the first 2 MiB.
+  t.deepEqual(
+    covered.outside(before).filter(({ start }) => start > 2 * MiB),
+    [],
+  );
   await pool.wait(10_100);
   t.is(pool.status.job?.activity, 'tidying parity');
   const steps = new Set();
