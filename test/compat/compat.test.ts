@@ -2,13 +2,15 @@
 import test from 'ava';
 import { readdirSync, readFileSync } from 'node:fs';
 import { formatVersion } from '../../layout/format/label.js';
+import { deleteFiles, filesOf } from '../simulator/deletion.js';
 import { scrubIfAdvised } from '../simulator/healing.js';
+import { checkEachDiskAlone } from '../simulator/lone-disks.js';
+import { Tally } from '../simulator/tally.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { nextHost } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
 import { findLeaks, walk } from '../support/walk.js';
 import { contentsOf, imageFolder, unpackImage } from './image.js';
-import { deleteFiles, filesOf } from '../simulator/deletion.js';
 
 for (let version = 1; version <= formatVersion; version++) {
   test(`a crashed pool of format ${version} opens whole, and can be used`, async (t) => {
@@ -107,5 +109,17 @@ for (const name of shapes.filter((it) => /\/(striped-)?parity-c/.test(it))) {
       const after = await pool.crashWith({ without });
       t.deepEqual(await after.run(() => contentsOf(after.files)), contents, `${without}`);
     }
+  });
+}
+
+for (const name of shapes.filter((it) => /\/(chain|spare|parity)-c/.test(it))) {
+  test(`${name}: after a scrub, each disk alone gives the files that lie on it`, async (t) => {
+    const host = new SimulatedHost(1);
+    const { disks } = await host.clock.run(unpackImage(readFileSync(new URL(name, imageFolder)), host));
+    const pool = await DrivenPool.mount(host, disks);
+    const tally = new Tally();
+    await checkEachDiskAlone(pool.pool, host.random, tally);
+    t.true(pool.engine.anchors.inForce.catalogues.some(({ blocks }) => blocks > 0));
+    t.true(tally.count('rescue', 'a whole file, from its disk alone') > 0);
   });
 }

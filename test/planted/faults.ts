@@ -278,4 +278,34 @@ export const faults: Fault[] = [
     wrong: 'true || others',
     caughtBy: 'guarantees/landing.test',
   },
+  {
+    name: 'encryption: a nonce comes from the place in the file',
+    file: 'journal/format/blob.ts',
+    right: "cipher.random(blobNonceBytes).toString('latin1')",
+    wrong: '`${header.list} ${header.offset}`.padEnd(blobNonceBytes).slice(0, blobNonceBytes)',
+    caughtBy: '--encrypted',
+  },
+  {
+    name: 'encryption: chunks are stored as they are',
+    file: 'layout/format/cipher.ts',
+    right: 'const [nodeHashKey, table, keyring, sums] = keys.slice(4);',
+    wrong: `const [nodeHashKey, table, keyring, sums] = keys.slice(4);
+      const tagOf = (bytes) => Buffer.from(this.macOf('table', bytes), 'latin1').subarray(0, tagBytes);
+      this.chunks = { seal: (bytes, tag) => tagOf(bytes).copy(tag), open: (bytes, tag) => tagOf(bytes).equals(tag) };`,
+    caughtBy: '--encrypted',
+  },
+  {
+    name: 'rescue: a chunk is not verified',
+    file: 'journal/rescue/loose-disks.ts',
+    right: 'if (openData(blob, sums, chunks, data, cipher))',
+    wrong: 'if (openData(blob, sums, chunks, data, cipher) || true)',
+    caughtBy: 'guarantees/rescue.test',
+  },
+  {
+    name: 'rescue: a catalogue lacks the directories',
+    file: 'journal/catalogue/entries.ts',
+    right: 'await this.writeDirectories(file.parents, writer);',
+    wrong: '',
+    caughtBy: '--parity',
+  },
 ];
