@@ -1,7 +1,7 @@
 // Loads the C addon and gives it types. A bad argument throws a RangeError.
 import { createRequire } from 'node:module';
 import { constants } from 'node:os';
-import { fileURLToPath } from 'node:url';
+import { home } from './home.js';
 import { getSystemErrorMap } from 'node:util';
 
 /** What a system call returned, or its errno negated. */
@@ -72,13 +72,12 @@ interface Addon {
 }
 
 function load(): Addon {
-  const root = fileURLToPath(new URL('../..', import.meta.url));
   try {
-    return createRequire(import.meta.url)(`${root}build/Release/dozefs.node`) as Addon;
+    return createRequire(import.meta.url)(`${home}/build/Release/dozefs.node`) as Addon;
   } catch (cause) {
     const { code, message } = cause as NodeJS.ErrnoException;
     const problem = code === 'MODULE_NOT_FOUND' ? 'is not built' : `does not load (${message})`;
-    throw new Error(`the native addon ${problem}; run: node ${root}scripts/setup.js addon`, { cause });
+    throw new Error(`the native addon ${problem}; run: node ${home}/scripts/setup.js addon`, { cause });
   }
 }
 

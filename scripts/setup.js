@@ -1,5 +1,5 @@
 // Brings a checkout to where it can run. Each step does nothing when its work is already done.
-// Usage: setup.js [STEP...]; npm's install hooks name the steps they need. Uses only Node's own modules.
+// Usage: setup.js [STEP...]; npm's install hooks name the steps they need. It starts with only Node's own modules.
 import { spawnSync } from 'node:child_process';
 import {
   chmodSync,
@@ -10,6 +10,7 @@ import {
   readdirSync,
   readFileSync,
   realpathSync,
+  rmSync,
   statSync,
   unlinkSync,
   writeFileSync,
@@ -97,12 +98,26 @@ function addon() {
   run('building the addon', process.execPath, gyp);
 }
 
+/** Node takes longer to find 400 modules than to run a command, so each program is replaced by a bundle. */
+async function bundle() {
+  const { build } = await import('esbuild');
+  rmSync('dist/bin/bundled', { recursive: true, force: true });
+  await build({
+    entryPoints: ['bin/dozefs.ts', 'bin/mount.dozefs.ts', 'bin/daemon/main.ts'],
+    outdir: 'dist/bin',
+    chunkNames: 'bundled/[name]-[hash]',
+    absWorkingDir: root,
+    ...{ bundle: true, splitting: true, format: 'esm', platform: 'node', target: 'node20', packages: 'external' },
+  });
+}
+
 async function compile() {
   const stamp = 'dist/.compiled';
   const folders = readJson('tsconfig.build.json').include;
   const sources = ['package.json', 'tsconfig.json', 'tsconfig.build.json', ...folders.flatMap(filesUnder)];
   if (!isStale(stamp, sources)) return;
   run('compiling', process.execPath, [resolve('typescript/bin/tsc'), '-p', 'tsconfig.build.json']);
+  await bundle();
   for (const program of Object.values(readJson('package.json').bin)) chmodSync(program, 0o755);
   const { manualPage, bashCompletion } = await import('../dist/bin/commands/manual.js');
   mkdirSync('dist/share', { recursive: true });

@@ -10,8 +10,9 @@ import { removeXattr, setXattr } from '../../native/addon.js';
 import { ask } from '../control/client.js';
 import { maxInodes } from '../control/messages.js';
 import { mountOnDevice, type Mount } from '../mounts/mount-table.js';
+import { table } from '../text/columns.js';
 import { O_PATH, pathOfBytes, rawOperands } from '../text/raw-arguments.js';
-import { complain, formatBytes, printable, say, table, textOfName } from '../text/text.js';
+import { complain, formatBytes, printable, say, textOfName } from '../text/text.js';
 import { perform } from './progress.js';
 
 interface Operand {

@@ -11,11 +11,10 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
+import { home } from '../../native/home.js';
 import { complain, say, shellWord } from '../text/text.js';
 
-const home = fileURLToPath(new URL('../../..', import.meta.url));
 const mark = 'Written by dozefs install, and removed by dozefs install --undo.';
 const units = 'etc/systemd/system';
 const timer = 'dozefs-scrub.timer';

@@ -3,7 +3,8 @@
 import { ask } from '../control/client.js';
 import { WakeRecord } from '../control/messages.js';
 import { findMount } from '../mounts/mount-table.js';
-import { printable, jsonText, complain, say, counted, table } from '../text/text.js';
+import { table } from '../text/columns.js';
+import { printable, jsonText, complain, say, counted } from '../text/text.js';
 
 const causes: Record<WakeRecord['cause'], string> = {
   read: 'a read',

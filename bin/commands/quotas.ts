@@ -1,9 +1,10 @@
 // `dozefs quota`.
 import { spawnSync } from 'node:child_process';
 import { DozeError } from '../../layout/base/errors.js';
+import { table } from '../text/columns.js';
 import { parseSize } from '../text/parse.js';
 import { rawOperands } from '../text/raw-arguments.js';
-import { jsonText, say, printable, formatBytes, table } from '../text/text.js';
+import { jsonText, say, printable, formatBytes } from '../text/text.js';
 import { operandOf, askAbout } from './volume-operand.js';
 
 const databases = { user: 'passwd', group: 'group' };

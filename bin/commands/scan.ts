@@ -11,7 +11,8 @@ import { closeDisks, identityOf } from '../../layout/system/disk-paths.js';
 import { openFileDisk } from '../../layout/system/file-disk.js';
 import { systemHost } from '../../layout/system/system-host.js';
 import type { MountSettings } from '../mounts/mount-options.js';
-import { complain, counted, formatBytes, jsonText, printable, say, table } from '../text/text.js';
+import { table } from '../text/columns.js';
+import { complain, counted, formatBytes, jsonText, printable, say } from '../text/text.js';
 
 export interface FoundPool {
   uuid: string;

@@ -6,9 +6,10 @@ import { Change } from '../../fs/volumes/changes.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Results } from '../control/messages.js';
 import { SnapshotFacts, maxKept } from '../control/volume-messages.js';
+import { table } from '../text/columns.js';
 import { oneOf, parseCount } from '../text/parse.js';
 import { rawOperands } from '../text/raw-arguments.js';
-import { say, textOfName, jsonText, printable, formatBytes, counted, table } from '../text/text.js';
+import { say, textOfName, jsonText, printable, formatBytes, counted } from '../text/text.js';
 import { syncMappings } from './sync-mappings.js';
 import { Operand, askAbout, confirm, operandOf } from './volume-operand.js';
 

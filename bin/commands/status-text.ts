@@ -5,7 +5,8 @@ import wrap from 'wrap-ansi';
 import picocolors from 'picocolors';
 import type { JobStatus, LinkStatus } from '../../journal/api/pool-admin.js';
 import type { MountStatus, SilentMount } from '../control/messages.js';
-import { counted, formatBytes, formatSeconds, paceText, printable, shellWord, table } from '../text/text.js';
+import { table } from '../text/columns.js';
+import { counted, formatBytes, formatSeconds, paceText, printable, shellWord } from '../text/text.js';
 import { sightingText, nameplateText } from '../../layout/format/sighting.js';
 
 export interface Style {

@@ -5,8 +5,9 @@ import { DozeError } from '../../layout/base/errors.js';
 import { ask } from '../control/client.js';
 import { ownUid } from '../control/folder.js';
 import { findMount } from '../mounts/mount-table.js';
+import { table } from '../text/columns.js';
 import { rawOperands } from '../text/raw-arguments.js';
-import { counted, textOfName, jsonText, printable, formatBytes, table } from '../text/text.js';
+import { counted, textOfName, jsonText, printable, formatBytes } from '../text/text.js';
 import { snapshotsOf, keepText } from './snapshots.js';
 import { operandOf, askAbout, confirm } from './volume-operand.js';
 

@@ -4,13 +4,13 @@ import { spawn } from 'node:child_process';
 import { closeSync, mkdirSync, openSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import type { ProblemCode } from '../../layout/base/problem.js';
 import { indexCacheBytesOf } from '../../layout/cache/cached-store.js';
 import { layoutDefaults } from '../../layout/format/options.js';
 import { heapLimitBytes, heapMiBFor } from '../../layout/system/heap-share.js';
+import { home } from '../../native/home.js';
 import { makeControlFolder, ownUid } from '../control/folder.js';
 import type { MountSettings } from '../mounts/mount-options.js';
 import { complain, say } from '../text/text.js';
@@ -91,7 +91,7 @@ export async function launchDaemon(plan: MountPlan): Promise<Ending> {
   );
   const log = openLog(plan);
   const logsHere = log.fd === stderrFd;
-  const entry = fileURLToPath(new URL('main.js', import.meta.url));
+  const entry = join(home, 'dist/bin/daemon/main.js');
   const daemon = spawn(process.execPath, [...daemonV8Flags, ...heapFlags(plan.settings), ...process.execArgv, entry], {
     cwd: '/',
     stdio: ['ignore', 'ignore', log.fd, 'ipc'],

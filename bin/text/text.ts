@@ -1,6 +1,5 @@
 // Names and numbers as text for people.
 import { isUtf8 } from 'node:buffer';
-import widthOf from 'string-width';
 import type { Pace } from '../../journal/api/pool-admin.js';
 import type { Bytes } from '../../layout/base/packing.js';
 
@@ -43,16 +42,6 @@ export function formatSeconds(seconds: number): string {
 }
 
 export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
-
-/** Lines up rows of cells. The columns in `numeric` go to the right. */
-export function table(rows: readonly string[][], numeric: readonly number[] = []): string[] {
-  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => widthOf(row[column]))));
-  const pad = (cell: string, column: number): string => {
-    const space = ' '.repeat(widths[column] - widthOf(cell));
-    return numeric.includes(column) ? space + cell : cell + space;
-  };
-  return rows.map((row) => row.map(pad).join('  ').trimEnd());
-}
 
 export function say(message: string): void {
   console.log(printable(message));

@@ -7,8 +7,6 @@ import { maxListBytes, type View } from '../api/logical-disk.js';
 import { extentKey, extentsOfEntry, piecesIn, type Extent } from '../format/extent.js';
 import { extentsOfPiece } from '../format/kept.js';
 
-('../api/logical-disk.js');
-
 const entriesPerStep = 1024;
 const listEntriesPerStep = 128;
 

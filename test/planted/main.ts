@@ -9,6 +9,8 @@ import { faults, type Fault } from './faults.js';
 
 const project = fileURLToPath(new URL('../../..', import.meta.url));
 const limitMs = 300_000;
+/** Compiled by themselves, these load the module with the fault. */
+const bundledPrograms = ['bin/dozefs.ts', 'bin/mount.dozefs.ts', 'bin/daemon/main.ts'];
 
 function compile(source: string): string {
   const compilerOptions = { module: ts.ModuleKind.ES2022, target: ts.ScriptTarget.ES2022 };
@@ -22,8 +24,11 @@ function failureOf({ file, right, wrong, caughtBy }: Fault): string | undefined 
     for (const name of ['dist', 'package.json', 'ava.config.js'])
       cpSync(join(project, name), join(copy, name), { recursive: true });
     for (const name of ['build', 'node_modules', 'test']) symlinkSync(join(project, name), join(copy, name));
-    const source = readFileSync(join(project, file), 'utf8');
-    writeFileSync(join(copy, 'dist', file.replace(/ts$/, 'js')), compile(source.replace(right, wrong)));
+    for (const path of [...bundledPrograms, file]) {
+      const source = readFileSync(join(project, path), 'utf8');
+      const planted = path === file ? source.replace(right, wrong) : source;
+      writeFileSync(join(copy, 'dist', path.replace(/ts$/, 'js')), compile(planted));
+    }
     const command = caughtBy.startsWith('--')
       ? ['dist/test/simulator/main.js', '--crashes', '1000000', ...caughtBy.split(' ')]
       : ['node_modules/ava/entrypoints/cli.mjs', '--fail-fast', `dist/test/${caughtBy}.js`];

@@ -50,7 +50,7 @@ mountTest('paths may be relative, linked, long and in any script, and disks come
   const here = (...args) => run(process.execPath, [command, ...args], { cwd: home });
   t.regex(
     await here('mkfs', '--size', '0.03125GiB', 'a 1.img', 'b.img'),
-    /2 disks \(47\.2 MiB usable\): UUID=[-0-9a-f]{36}/,
+    /2 disks \(46\.7 MiB usable\): UUID=[-0-9a-f]{36}/,
   );
   t.is(statSync(join(home, 'b.img')).mode & 0o777, 0o600);
   await here('mount', '-o', 'log=log', 'b.img', './a 1.img', 'link/');

@@ -14,6 +14,8 @@ const systemPath = [
   '/bin',
 ];
 
+const runsNpm = (script) => /^npm /m.test(script);
+
 export async function privateMachine(t) {
   const home = scratchFolder(t);
   const disks = [];
@@ -48,7 +50,7 @@ export async function privateMachine(t) {
       [
         `--mount=${spaces}/mnt`,
         `--pid=${spaces}/pid_for_children`,
-        ...(/^npm /m.test(script) ? [] : [`--net=${spaces}/net`]),
+        ...(runsNpm(script) ? [] : [`--net=${spaces}/net`]),
         'bash',
         '-ec',
         `udev; cd "$0"\n${script}`,
@@ -59,6 +61,7 @@ export async function privateMachine(t) {
         limitSeconds: 300,
         env: {
           PATH: systemPath.join(':'),
+          NODE_EXTRA_CA_CERTS: runsNpm(script) ? process.env.CERTIFICATES_FOR_NPM : undefined,
           npm_config_prefix: '/usr/local',
           npm_config_global_prefix: undefined,
           npm_config_local_prefix: undefined,
