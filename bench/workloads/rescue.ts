@@ -1,13 +1,14 @@
 // `dozefs rescue` of large files from one modelled disk, against reading as much of that disk straight through.
-import { rmSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { run } from '../children.js';
-import { rate } from '../results.js';
+import { fact, rate } from '../results.js';
 import { Rig } from '../rig.js';
-import { command, poolOn } from './pools.js';
+import { command, poolOn, until } from './pools.js';
 import { GiB, megabytesPerSecond, MiB, type Workload } from './workload.js';
 
 const [films, filmBytes] = [8, 512 * MiB];
+const isFilm = (name: string): boolean => name.startsWith('film');
 
 async function secondsOf(work: () => Promise<unknown>): Promise<number> {
   const beganMs = performance.now();
@@ -39,11 +40,16 @@ export const rescue: Workload = {
     const raw = await secondsOf(() =>
       run(['dd', `if=${body}`, 'of=/dev/null', 'bs=8M', `count=${bytes / (8 * MiB)}`, 'iflag=direct']),
     );
-    const seconds = await secondsOf(() => command('rescue', body, out));
+    const isCopied = (): boolean => existsSync(out) && readdirSync(out).filter(isFilm).length === films;
+    const [seconds, allSeconds] = await Promise.all([
+      secondsOf(() => until('the files to be rescued', isCopied)),
+      secondsOf(() => command('rescue', body, out)),
+    ]);
     rmSync(out, { recursive: true });
     return [
       rate('rescue, modelled', megabytesPerSecond(bytes, seconds), 'MB/s'),
       rate("of the disk's rate", (100 * raw) / seconds, '%'),
+      fact('the search for data without a name, after that', allSeconds - seconds, 's'),
     ];
   },
 };
