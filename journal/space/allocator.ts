@@ -2,6 +2,7 @@
 // has room and otherwise from any, so one full link never stalls the pool.
 import { Announcement } from '../../layout/base/announcement.js';
 import { DozeError } from '../../layout/base/errors.js';
+import { Refusal, unwritable } from '../../layout/base/problem.js';
 import type { Store } from '../../layout/cache/cached-store.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Place } from '../../layout/pool/chain.js';
@@ -53,10 +54,14 @@ export class Allocator {
     return place;
   }
 
-  /** May wait. */
+  /** May wait. A move can be put off, so it does not risk the write that would stop a disk's replacement. */
   openForMover(preferred: Link): Place {
     this.room.requireSegment('mover');
-    return this.open(Use.data, [preferred, ...this.heads.disksForData()]);
+    return this.open(Use.data, [preferred, ...this.heads.disksForData()], ({ unwritablePath }) => {
+      if (unwritablePath === undefined) return;
+      const { code, remedies, message } = unwritable(unwritablePath);
+      throw new Refusal(code, remedies, message);
+    });
   }
 
   openForIndex(): Place {
@@ -67,7 +72,7 @@ export class Allocator {
     for (const stream of this.streams) if (stream.link && where(stream.link)) stream.close();
   }
 
-  private open(use: Use, preferred: Link[]): Place {
+  private open(use: Use, preferred: Link[], check?: (link: Link) => void): Place {
     const { chain } = this.store;
     const others = chain.links.toSorted(
       (a, b) => Number(a.asleep) - Number(b.asleep) || b.areas.freeBytes - a.areas.freeBytes,
@@ -76,6 +81,7 @@ export class Allocator {
     const links = [...preferred, ...others].filter((link) => link.welcome > 0 && chain.links.includes(link));
     const landing = preferred.filter((link) => link === chain.landing && link.mayLead);
     for (const link of [...landing, ...links.sort((a, b) => b.welcome - a.welcome)]) {
+      if (link.areas.freeSegments > 0) check?.(link);
       const area = link.areas.allocate(use, this.opened + 1);
       if (area === undefined) continue;
       this.opened++;

@@ -53,6 +53,7 @@ export class SpareCopier {
       for (let nth = 0; nth < node.count; nth++) await visit(node.childAt(nth));
     };
     for (const root of roots) await visit(root);
+    this.requireRoomFor(missing);
 
     const pieces: Piece[] = [];
     for (const run of runsOf(
@@ -89,6 +90,19 @@ export class SpareCopier {
     for (const prove of this.proofs) await prove();
     const tableMac = chain.cipher?.macOf('table', blocks.subarray(0, table.length));
     return { tables, tableBytes: table.length, tableChecksum: crc32c(blocks, 0, table.length), tableMac };
+  }
+
+  /** A refresh that cannot fit is tried again at each checkpoint, so it must not copy most of the index first. */
+  private requireRoomFor(nodes: readonly Pointer[]): void {
+    const bytesOn = new Map<Link, number>();
+    for (const { address, bytes } of nodes) {
+      const { link } = this.store.chain.placeOf(address);
+      bytesOn.set(link, (bytesOn.get(link) ?? 0) + (this.hasTwins ? 2 : 1) * bytes);
+    }
+    const roomOn = ({ areas, geometry }: Link): number => areas.freeBytes + geometry.segmentBytes;
+    for (const [link, bytes] of bytesOn)
+      if (bytes > this.hosts.reduce((sum, host) => sum + (host === link ? 0 : roomOn(host)), 0))
+        throw new NoRoomForSpare();
   }
 
   private takeAll(link: Link, bytes: number): Stretch[] | undefined {

@@ -115,7 +115,7 @@ export class Link implements LinkIdentity {
 
   /** Of the spare index. */
   get takesCopies(): boolean {
-    return this.hasAreas && this.isUsable && !this.isSilent;
+    return this.hasAreas && this.isUsable && !this.isSilent && this.unwritablePath === undefined;
   }
 
   /** Some of its bytes cannot be read at all. */
@@ -154,9 +154,17 @@ export class Link implements LinkIdentity {
 
   /** A write would have to go without one of its disks. */
   get isUnwell(): boolean {
-    const isUnwritable = (it: Member): boolean =>
-      isTrusted(it) && this.surroundings.debts.has('unwritable', it.seat.diskId);
-    return this.isStoodIn || this.columns.some(({ members }) => members.some(isUnwritable));
+    return this.isStoodIn || this.columns.some(({ members }) => members.some((it) => this.isUnwritable(it)));
+  }
+
+  /** A disk that has refused a write, and for which nothing could stand in. Another write may turn the pool read-only. */
+  get unwritablePath(): string | undefined {
+    const members = this.columns.flatMap(({ members, guard }) => (guard ? [] : members));
+    return members.find((it) => this.isUnwritable(it))?.drive.disk.path;
+  }
+
+  private isUnwritable(member: Member): boolean {
+    return isTrusted(member) && this.surroundings.debts.has('unwritable', member.seat.diskId);
   }
 
   /** Whether each column can read anything at all, if only through parity. */

@@ -179,6 +179,20 @@ for (const [advice, follow] of Object.entries({
   });
 }
 
+test('a spare that cannot fit is not copied in part at each checkpoint', async (t) => {
+  const before = await DrivenPool.create({ sizes: [16 * MiB, 96 * MiB], options: { spare: false } });
+  await before.put('ballast', bytesOf(1, 10 * MiB));
+  await before.run(async () => before.admin.gather([await before.inoOf('ballast')], 'disk0', quietly));
+  await before.run(() => fill(before.pool, 'f', { dataBytes: 0, xattrBytes: 3 * KiB, leftBytes: 24 * MiB }));
+  await before.close();
+  const pool = await before.crash({ spare: true });
+  await pool.wait(60_000);
+  const { counts } = pool.disks[0];
+  const { writes } = counts;
+  await pool.run(() => pool.engine.checkpointer.run({ spare: 'now' }));
+  t.deepEqual([pool.engine.spare.trouble, counts.writes - writes], ['no room', 0]);
+});
+
 test('the first spare takes nothing of what df has offered', async (t) => {
   const before = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB], options: { spare: false } });
   await before.run(() => fill(before.pool, 'f', { dataBytes: 0, xattrBytes: 3 * KiB, leftBytes: 32 * MiB }));

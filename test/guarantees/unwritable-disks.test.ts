@@ -71,3 +71,19 @@ test('an unwritable body disk is reported, and gets no new data', async (t) => {
   await pool.fillUpTo(2);
   t.deepEqual([pool.states.disk1, await pool.faults()], ['ok', []]);
 });
+
+test('the landing link is not emptied onto an unwritable disk, which would stop its replacement', async (t) => {
+  const source = await DrivenPool.create({
+    sizes: [2 * size],
+    helpers: { landing: 2 * size },
+    options: { spare: false },
+  });
+  await source.put('landed', bytesOf(1, 3 * MiB));
+  source.diskAt('disk0').unwritable = true;
+  const pool = await source.crash();
+  const clean = () => pool.run(() => pool.admin.clean(false, quietly));
+  t.like(await t.throwsAsync(clean()), { problem: { code: 'disk-unwritable' } });
+  await replace(pool, pool.blankDisk('new', 2 * size));
+  await clean();
+  t.deepEqual([codesOf(pool), await pool.faults()], [[], []]);
+});

@@ -308,4 +308,18 @@ export const faults: Fault[] = [
     wrong: '',
     caughtBy: '--parity',
   },
+  {
+    name: 'futile: a spare that cannot fit is copied all the same',
+    file: 'journal/spare/spare-copier.ts',
+    right: 'this.requireRoomFor(missing);',
+    wrong: '',
+    caughtBy: 'guarantees/lost-disks.test',
+  },
+  {
+    name: 'futile: the mover writes to an unwritable disk',
+    file: 'journal/space/allocator.ts',
+    right: 'if (link.areas.freeSegments > 0) check?.(link);',
+    wrong: '',
+    caughtBy: 'guarantees/unwritable-disks.test',
+  },
 ];

@@ -41,7 +41,9 @@ export class Excuses {
     const hasWriteFailed = recordOf(this.pool)
       .between(fromMs, toMs)
       .some(({ kind }) => kind === 'write');
-    if (error.code !== 'EIO' || !hasWriteFailed || !this.exposure.hasUnwritableDisk) this.require(error, fromMs, toMs);
+    const isForeseen = error.problem?.code === 'disk-unwritable';
+    if (error.code !== 'EIO' || !(hasWriteFailed || isForeseen) || !this.exposure.hasUnwritableDisk)
+      this.require(error, fromMs, toMs);
     else this.tally.allow('background work that met an unwritable disk');
   }
 

@@ -1,14 +1,16 @@
 // What `rescue` gets from a disk by itself.
 import assert from 'node:assert/strict';
-import { isRegular } from '../../fs/base/modes.js';
+import { isRegular, S_IFREG } from '../../fs/base/modes.js';
 import type { Ino } from '../../fs/base/types.js';
+import { rootId } from '../../journal/api/keys.js';
 import { shownExtentsOf } from '../../journal/index/extent-scan.js';
 import { sleep } from '../../layout/base/host.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
+import { pathOf } from '../../layout/members/roster.js';
 import { makeFile, writeAt } from '../support/ordeals.js';
 import type { Random } from '../support/random.js';
 import { rescued } from '../support/rescued.js';
-import { KiB, type SimulatedPool } from '../support/simulated-pool.js';
+import { KiB, root, type SimulatedPool } from '../support/simulated-pool.js';
 import { emptyFile } from './deletion.js';
 import type { History } from './history.js';
 import { inspect } from './inspection.js';
@@ -53,11 +55,25 @@ async function placesOf(pool: SimulatedPool, ino: Ino): Promise<number[]> {
   return addresses;
 }
 
+/** Most histories leave too little off the head. */
+async function putOnBody(pool: SimulatedPool, random: Random): Promise<void> {
+  const { files, journal } = pool;
+  const { chain } = journal.engine;
+  const body = chain.dataLinks.filter((link) => link !== chain.head && link.wantsData);
+  if (body.length === 0) return;
+  const folder = await files.mkdir(rootId, 'gathered', 0o755, root);
+  const { ino } = await files.mknod(folder.ino, 'file', S_IFREG | 0o644, 0, root);
+  await writeAt(pool, ino, 0, random.size(256 * KiB));
+  await files.syncAll();
+  await journal.admin.gather([ino], pathOf(random.pick(body).members[0]), () => {});
+}
+
 /** After a scrub and some more work, each disk gives every file that lies wholly on it, and has been left alone. */
 export async function checkEachDiskAlone(pool: SimulatedPool, random: Random, tally: Tally): Promise<void> {
   const { chain, options, anchors } = pool.journal.engine;
   const untouched = new Map<Ino, { link: number; paths: string[] }>();
   const found = await pool.run(async () => {
+    await putOnBody(pool, random).catch((error) => assert.equal(error.code, 'ENOSPC', error));
     await pool.journal.admin.scrub(() => {}, { restart: true });
     const found = await inspect(pool);
     const before = new Map<Ino, number[]>();
