@@ -180,10 +180,8 @@ for (const [advice, follow] of Object.entries({
 }
 
 test('a spare that cannot fit is not copied in part at each checkpoint', async (t) => {
-  const before = await DrivenPool.create({ sizes: [16 * MiB, 96 * MiB], options: { spare: false } });
-  await before.put('ballast', bytesOf(1, 10 * MiB));
-  await before.run(async () => before.admin.gather([await before.inoOf('ballast')], 'disk0', quietly));
-  await before.run(() => fill(before.pool, 'f', { dataBytes: 0, xattrBytes: 3 * KiB, leftBytes: 24 * MiB }));
+  const before = await DrivenPool.create({ sizes: [16 * MiB, 256 * MiB], options: { spare: false } });
+  await before.run(() => fill(before.pool, 'f', { dataBytes: 0, xattrBytes: 3 * KiB, leftBytes: 48 * MiB }));
   await before.close();
   const pool = await before.crash({ spare: true });
   await pool.wait(60_000);
