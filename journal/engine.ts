@@ -52,6 +52,7 @@ import { ReverseMap } from './mover/reverse-map.js';
 import { StuckSegments } from './mover/stuck-segments.js';
 import { Cleaner } from './policies/cleaner.js';
 import { Drainer } from './policies/drainer.js';
+import { GapSurvey } from './policies/gap-survey.js';
 import { Gatherer } from './policies/gatherer.js';
 import { HeadRotation } from './policies/head-rotation.js';
 import { IdleSorter } from './policies/idle-sorter.js';
@@ -63,6 +64,8 @@ import { SortQueue } from './policies/sort-queue.js';
 import { Sorter } from './policies/sorter.js';
 import { Allocator } from './space/allocator.js';
 import { Budget } from './space/budget.js';
+import { Gaps } from './space/gaps.js';
+import { Headroom } from './space/headroom.js';
 import { HeadChoice } from './space/head-choice.js';
 import { LogTable } from './space/log-table.js';
 import { Reuse } from './space/reuse.js';
@@ -99,9 +102,11 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const heads = new HeadChoice(chain, budget);
   const logs = new LogTable(chain, usage, heads, options);
   const reuse = new Reuse(chain, usage, logs);
-  const allocator = new Allocator(store, room, heads);
+  const headroom = new Headroom(chain, budget, options);
+  const allocator = new Allocator(store, room, heads, new Gaps(reuse, headroom));
   reuse.freed.listen(() => budget.noteFreed());
-  reuse.released.listen((link, offset, bytes) => protection.noteDead(link, offset, bytes));
+  for (const news of [reuse.released, reuse.gapGiven])
+    news.listen((link, offset, bytes) => protection.noteDead(link, offset, bytes));
 
   const position = new Position(envelopes, anchor);
 
@@ -129,7 +134,8 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const mover = new Mover(arus, blobs, reverseMap, allocator, room);
   const stuck = new StuckSegments(lifecycle, mover, options);
   const segmentCleaner = new SegmentCleaner(chain, budget, allocator, mover, stuck, options);
-  const cleaner = new Cleaner(lifecycle, budget, allocator, checkpointer, segmentCleaner, buffer, options);
+  const gapSurvey = new GapSurvey(mover, allocator, headroom, segmentCleaner, checkpointer, anchors, usage, options);
+  const cleaner = new Cleaner(lifecycle, budget, allocator, checkpointer, segmentCleaner, buffer, headroom, gapSurvey);
   const drainer = new Drainer(lifecycle, budget, allocator, mover, committer);
   const logReclaim = new LogReclaim(lifecycle, logs, allocator, drainer, committer, checkpointer);
   protection.crowded.listen(() => logReclaim.noteCrowdedParity());
@@ -217,7 +223,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     committer, table, checkpointer, client, arus, cuts, writeback, blobs, reader, reverseMap, stuck, segmentCleaner,
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
     array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber, snapshots, reaper,
-    lander, burst, pins, catalogues, gatherer, settler,
+    lander, burst, pins, catalogues, gatherer, settler, gapSurvey,
     history: new History(arus, cuts, reader, reaper),
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     driveWatch: new DriveWatch(lifecycle, options),

@@ -112,7 +112,7 @@ async function restore(
         ),
       );
   }
-  engine.reuse.holdForSpare(spareTable?.held ?? new Map());
+  engine.reuse.holdForSpare(spareTable?.held ?? new Map(), engine.spare.note?.generation);
   engine.catalogues.load(anchor.catalogues ?? [], anchor.clean && !loss && !options.acceptLoss);
   await engine.cuts.load();
   await engine.snapshots.load(index);

@@ -1,5 +1,6 @@
 // Every workload, in the order of running.
 import { paperWorkloads } from '../papers/index.js';
+import { ageingWorkloads } from './ageing.js';
 import { aruWorkloads } from './aru.js';
 import { contention } from './contention.js';
 import { filebenchWorkloads } from './filebench.js';
@@ -35,6 +36,7 @@ export const workloads = [
   ...snapshotWorkloads,
   ...spareWorkloads,
   ...upkeepWorkloads,
+  ...ageingWorkloads,
   parity,
   landing,
   rescue,

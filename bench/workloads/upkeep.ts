@@ -1,5 +1,5 @@
 // What writers keep of their rate while the pool cleans or sorts on another modelled disk, and how fast that job goes.
-import { run } from '../children.js';
+import { run, secondsOf } from '../children.js';
 import { scoped } from '../cleanup.js';
 import { fact, rate, type Figure } from '../results.js';
 import { Rig } from '../rig.js';
@@ -48,36 +48,46 @@ async function beside(
   ];
 }
 
-export const cleaning = (given: Context, { shape, options = [] }: Setup = {}): Promise<Figure[]> =>
-  scoped(async () => {
-    const rig = await Rig.up(given.scratch, 2, 4 * GiB);
-    const volume = poolOn(given, rig.paths, shape, ['policy=shift', 'shift_size=1T', ...options]);
-    const context = { ...given, volume };
-    await rig.withoutDelays(async () => {
-      await volume.format();
-      await volume.mount();
-      await fio(context, 'write', {
-        name: 'old',
-        rw: 'write',
-        bs: MiB,
-        size: 1536 * MiB,
-        nrfiles: 1536,
-        openfiles: 1,
-        file_service_type: 'sequential',
-        create_on_open: 1,
-      });
-      // This moves the head on.
-      await command('clean', '--sort', volume.path);
-      await run(['sh', '-ec', 'rm "$0"/old.*[02468]', volume.path]);
+/** On the first of two disks, with the head on the other. */
+async function withHalfLiveSegments(given: Context, { shape, options = [] }: Setup): Promise<[Context, Rig]> {
+  const rig = await Rig.up(given.scratch, 2, 4 * GiB);
+  const volume = poolOn(given, rig.paths, shape, ['policy=shift', 'shift_size=1T', ...options]);
+  const context = { ...given, volume };
+  await rig.withoutDelays(async () => {
+    await volume.format();
+    await volume.mount();
+    await fio(context, 'write', {
+      name: 'old',
+      rw: 'write',
+      bs: MiB,
+      size: 1536 * MiB,
+      nrfiles: 1536,
+      openfiles: 1,
+      file_service_type: 'sequential',
+      create_on_open: 1,
     });
-    return beside(
-      context,
-      rig,
-      { rw: 'randwrite', bs: 4 * KiB, size: 128 * MiB, numjobs: 4 },
-      ['clean'],
-      'cleanedBytes',
-    );
+    // This moves the head on.
+    await command('clean', '--sort', volume.path);
+    await run(['sh', '-ec', 'rm "$0"/old.*[02468]', volume.path]);
   });
+  return [context, rig];
+}
+
+export const cleaning = (given: Context, setup: Setup = {}): Promise<Figure[]> =>
+  scoped(async () => {
+    const writers = { rw: 'randwrite', bs: 4 * KiB, size: 128 * MiB, numjobs: 4 };
+    return beside(...(await withHalfLiveSegments(given, setup)), writers, ['clean'], 'cleanedBytes');
+  });
+
+async function cleaningAlone(given: Context): Promise<Figure[]> {
+  const [{ volume }, rig] = await withHalfLiveSegments(given, {});
+  await volume.remount();
+  rig.reserve(GiB);
+  const seconds = await secondsOf(() => command('clean', volume.path));
+  const { cleanedBytes } = (await statusOf(volume)).cleaner;
+  await volume.unmount();
+  return [rate('dozefs clean moves, modelled', megabytesPerSecond(cleanedBytes, seconds), 'MB/s')];
+}
 
 export const sorting = (given: Context, { shape }: Setup = {}): Promise<Figure[]> =>
   scoped(async () => {
@@ -101,4 +111,8 @@ export const sorting = (given: Context, { shape }: Setup = {}): Promise<Figure[]
     return beside(context, rig, files, ['clean', '--sort'], 'sortedBytes');
   });
 
-export const upkeepWorkloads = [onOwnDisks('upkeep-cleaning', cleaning), onOwnDisks('upkeep-sorting', sorting)];
+export const upkeepWorkloads = [
+  onOwnDisks('upkeep-cleaning', cleaning),
+  onOwnDisks('upkeep-alone', cleaningAlone),
+  onOwnDisks('upkeep-sorting', sorting),
+];

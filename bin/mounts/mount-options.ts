@@ -87,6 +87,7 @@ export const mountOptions: readonly MountOption[] = [
   flag('sync', { sync: true }, 'make every write and change durable before it returns'),
   flag('dirsync', { dirSync: true }, 'the same for changes of names and attributes only'),
   flag('nosymfollow', { noSymFollow: true }, 'follow no symlinks'),
+  flag('nogaps', { fillsGaps: 'never' }, 'write only to empty segments, however much cleaning that takes; for shingled disks'),
   flag('nodiscard', { discard: false }, 'keep free space allocated in image files and thin devices'),
   flag('nospare', { spare: false }, 'keep no spare index, so that losing the head loses the pool'),
   flag('nowarm_up', { warmUp: false }, 'mount half a second sooner, and serve the first requests more slowly'),

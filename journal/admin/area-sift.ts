@@ -4,7 +4,6 @@ import { nextTurn } from '../../layout/base/host.js';
 import type { Job } from '../../layout/base/job.js';
 import type { Range } from '../../layout/base/spans.js';
 import { sweep, type Remainder, type Stop } from '../../layout/base/sweep.js';
-import { blockBytes, floorToBlock } from '../../layout/disk/disk.js';
 import { allDone, succeeds } from '../../layout/disk/drive.js';
 import { addressOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
@@ -14,6 +13,7 @@ import { attempt } from '../api/attempt.js';
 import { isIntact } from '../format/blob-check.js';
 import { blobBytesFor, blobHeaderBytes, decodeBlobHeader, maxBlobDataBytes } from '../format/blob.js';
 import { lengthOf, storedBytesOf } from '../format/extent.js';
+import { HeaderWalk } from '../format/header-walk.js';
 import { extentsAt } from '../format/kept.js';
 import type { LiveData } from './live-walk.js';
 
@@ -60,8 +60,7 @@ export function siftAreas(live: LiveData, { link, left, sides, goesOn, advance }
 class AreaScan {
   dataBytes = 0;
   private hasFault = false;
-  /** Where the next header may lie. */
-  private at: number;
+  private readonly walk: HeaderWalk;
   private readonly pieces: (Range & { buffer: Buffer })[] = [];
   private turn = Promise.resolve();
 
@@ -73,7 +72,7 @@ class AreaScan {
     /** Counted as `Areas.live` is. */
     public unfoundBytes: number,
   ) {
-    this.at = used.start;
+    this.walk = new HeaderWalk(used.start);
   }
 
   async take(piece: Range): Promise<void> {
@@ -102,19 +101,19 @@ class AreaScan {
       return true;
     };
     while (await attempt(scanSome)) await nextTurn(this.live.lifecycle.clock);
-    this.dropPieces(Math.min(this.at, end));
+    this.dropPieces(Math.min(this.walk.at, end));
   }
 
   /** False if it needs bytes past `end`, or none. May wait. */
   private scanOne(end: number): boolean {
-    const { at } = this;
+    const { walk } = this;
+    const { at } = walk;
     if (this.hasFault || this.unfoundBytes === 0 || at + blobHeaderBytes > end) return false;
     const address = addressOf(this.link.number, at);
     const header = decodeBlobHeader(this.bytesAt(at, blobHeaderBytes), address);
     const { cipher, isSealed } = this.live.lifecycle.chain;
     const next = header ? at + blobBytesFor(header.length, isSealed) : Infinity;
-    // Each write begins at a block, so that is where a chain of blobs can resume.
-    if (!header || next > this.used.end) return ((this.at = floorToBlock(at) + blockBytes), true);
+    if (!header || next > this.used.end) return (walk.step(undefined), true);
     if (next > end) return false;
     const found = extentsAt(this.live.index, address, header.list, header.offset, header.offset + header.length);
     let bytes: Buffer | undefined;
@@ -123,7 +122,8 @@ class AreaScan {
       this.unfoundBytes -= storedBytesOf(extent);
       this.dataBytes += lengthOf(extent);
     }
-    this.at = next;
+    if (found.length > 0) walk.stepOverLive(next - at);
+    else walk.step(next - at);
     return true;
   }
 

@@ -28,6 +28,8 @@ export interface JournalOptions extends LayoutOptions {
   spareAgeSeconds: number;
   /** Tell the disks of free space. */
   discard: boolean;
+  /** When new data goes between live data. Only a test has reason for `always`. */
+  fillsGaps: 'never' | 'when short' | 'always';
   /** Others than root use the pool, so some of it is kept for root. */
   hasUsers?: boolean;
   rootBytes?: number;
@@ -63,6 +65,7 @@ export const journalDefaults: JournalOptions = {
   promoteBytes: 2 ** 30,
   logPlacement: 'near',
   discard: true,
+  fillsGaps: 'when short',
   spare: true,
   spareAgeSeconds: 24 * 3600,
   bufferBytes: 48 << 20,

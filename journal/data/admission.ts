@@ -43,6 +43,11 @@ export class Admission {
     return this.budget.leftBytes('grow') <= 0;
   }
 
+  /** Such a write would leave other changes less than a unit, before they wait for the cleaner. */
+  isCramped(need: Need, dataBytes: number): boolean {
+    return this.lifecycle.chain.writable && this.budget.spareBytes(need) < dataBytes + this.budget.unitBytes;
+  }
+
   /** May wait. */
   admitWrite(need: Need, dataBytes: number): void {
     const { budget } = this;

@@ -48,6 +48,11 @@ export class BulkWriter {
     return Promise.allSettled(this.inFlight);
   }
 
+  /** Writing back makes room, since it will take no free segment. */
+  get fillsGaps(): boolean {
+    return this.allocator.gapBytes > 0;
+  }
+
   add(pass: WritebackPass): void {
     this.began.make(pass);
     this.queues[pass.urgent ? 0 : 1].add(pass);

@@ -55,14 +55,13 @@ export class Writeback {
   write(list: Id, offset: number, data: Buffer, oDur: boolean, need: Need): void {
     const { buffer } = this;
     if (offset + data.length > maxListBytes) throw new DozeError('EFBIG', 'A file ends at 4 PiB at most');
-    this.arus.admission.admitWrite(need, data.length);
+    const { admission } = this.arus;
+    if (this.bulk.fillsGaps && buffer.pieces > 0 && admission.isCramped(need, data.length)) throw this.waitForRelief();
+    admission.admitWrite(need, data.length);
     if (data.length === 0) return;
     const buffered = buffer.lists.get(list);
-    if (!buffer.hasRoom(data.length, this.isSmall((buffered?.bytes ?? 0) + data.length) ? 1 : bulkShare)) {
-      const wait = new Wait(this.progressed.next());
-      this.relieve(true);
-      throw wait;
-    }
+    if (!buffer.hasRoom(data.length, this.isSmall((buffered?.bytes ?? 0) + data.length) ? 1 : bulkShare))
+      throw this.waitForRelief();
     buffer.add(list, offset, data, oDur);
     this.lifecycle.activity.noteChange(true);
     const counted = Math.max(minWriteBytes, data.length);
@@ -107,6 +106,12 @@ export class Writeback {
   noteLogged(list: Id, bytes: number): void {
     this.loggedBytes += bytes;
     this.lifecycle.activity.stored.make(list, bytes);
+  }
+
+  private waitForRelief(): Wait {
+    const wait = new Wait(this.progressed.next());
+    this.relieve(true);
+    return wait;
   }
 
   private abort(failure: DozeError): void {

@@ -54,6 +54,7 @@ export class Burst {
     const smallBytes = Math.min(smallBlobBytes, link.geometry.segmentBytes / 2);
     const movedBefore = this.movedBytes;
     const move = this.mover.toLink(allocator.landed, () => heads.filling, {
+      nextArea: () => allocator.gaps.take(heads.filling) ?? allocator.openForMover(heads.filling),
       priority: 'bulk',
       signal: job.signal,
       proceed: () => this.freeEmptied(link),

@@ -7,7 +7,6 @@ import { nextTurn, sleep } from '../../layout/base/host.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Priority } from '../../layout/disk/drive.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
-import type { Place } from '../../layout/pool/chain.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
@@ -22,7 +21,7 @@ import type { CommittedIndex } from '../index/committed-index.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Budget } from '../space/budget.js';
 import type { Room } from '../space/room.js';
-import type { Parcel, Stream } from '../space/stream.js';
+import type { Parcel, Plot, Stream } from '../space/stream.js';
 import { fetchChunks } from './chunk-salvage.js';
 import { candidateOf, type Candidate, type ReverseMap } from './reverse-map.js';
 import { FlashPart } from '../../layout/cache/cached-store.js';
@@ -44,7 +43,7 @@ const maxRestMs = 5000;
 export interface Move {
   readonly stream: Stream;
   /** May wait. */
-  nextArea(): Place;
+  nextArea(): Plot;
   readonly priority: Priority;
   /** Ends the move between two batches. */
   readonly signal?: AbortSignal;

@@ -4,9 +4,10 @@ import { blockBytes, floorToBlock } from '../../layout/disk/disk.js';
 import type { Priority } from '../../layout/disk/drive.js';
 import { advance, type Address } from '../../layout/format/geometry.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
-import { JournalKind, keyOf, type Id } from '../api/keys.js';
+import { JournalKind, keyOf, tablesId, type Id } from '../api/keys.js';
 import { blobBytesFor, blobHeaderBytes, decodeBlobHeader, type BlobHeader } from '../format/blob.js';
 import { lengthOf, type Extent } from '../format/extent.js';
+import { HeaderWalk } from '../format/header-walk.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 import { extentsBetween, extentsOfList } from '../index/extent-scan.js';
 
@@ -30,6 +31,10 @@ export class ReverseMap {
     private readonly index: CommittedIndex,
   ) {}
 
+  get cacheBytes(): number {
+    return this.store.ram.capacityBytes;
+  }
+
   /** Of one list, or of all. */
   extents(list?: Id): AsyncGenerator<Extent[]> {
     const { clock } = this.lifecycle;
@@ -50,7 +55,9 @@ export class ReverseMap {
     const { store } = this;
     const header = Buffer.alloc(blobHeaderBytes);
     const candidates: Candidate[] = [];
-    for (let at = 0, stepAt = 0, loaded = 0, isSound = true; at + blobHeaderBytes <= bytes;) {
+    const walk = new HeaderWalk(0);
+    for (let stepAt = 0, loaded = 0, isSound = true; walk.at + blobHeaderBytes <= bytes;) {
+      const { at } = walk;
       const address = advance(start, at);
       if (at + blobHeaderBytes > loaded) {
         this.lifecycle.throwIfStopping();
@@ -67,13 +74,12 @@ export class ReverseMap {
         if (!store.ram.copy(address, blobHeaderBytes, header)) header.fill(0);
       }
       const blob = decodeBlobHeader(header, address);
-      if (blob) candidates.push({ ...blob, address });
+      if (blob && blob.list !== tablesId) candidates.push({ ...blob, address });
       if (candidates.length === maxCandidates || at - stepAt >= stepBytes) {
         stepAt = at;
         yield candidates.splice(0);
       }
-      // Each write begins at a block, so that is where a chain of blobs can resume.
-      at = blob ? at + blobBytesFor(blob.length, store.chain.isSealed) : floorToBlock(at) + blockBytes;
+      walk.step(blob && blobBytesFor(blob.length, store.chain.isSealed));
     }
     yield candidates;
   }

@@ -7,25 +7,17 @@ import { Use } from '../../layout/pool/areas.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
-import type { JournalOptions } from '../api/options.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { WriteBuffer } from '../data/write-buffer.js';
 import type { Allocator } from '../space/allocator.js';
 import { copyWasteBytes, isOutOfSpace, type Budget } from '../space/budget.js';
+import { gainPerIndexByte, type Headroom } from '../space/headroom.js';
 import type { Reclaimer } from '../space/room.js';
 import { bestVictims, chooseOffer, type Victim } from './cleaner-policy.js';
+import type { GapSurvey } from './gap-survey.js';
 import type { Homes, SegmentCleaner } from './segment-cleaner.js';
 
 const victimsPerOffer = 8;
-/** Units that writers have to spare when nobody has to wait. */
-const comfortableUnits = 4;
-/** A checkpoint should free this share of the index's size, since it may have to write all of it. */
-const gainPerIndexByte = 1 / 8;
-/**
- * The share of the pool's unused bytes to have as free segments. More makes cleaning dearer, since less
- * dead space is left to find, but a chain needs long free stretches or its head would never rest.
- */
-const freeShare = { single: 0.1, chain: 0.3 };
 const minDeadShare = { background: 0.04, wholeDisk: 0.25, onDemand: 0.1 };
 /** Rounds in a row that win nothing, after which a waiting writer is told that there is no room. */
 const maxFutileRounds = 32;
@@ -60,15 +52,17 @@ export class Cleaner implements Reclaimer {
     private readonly checkpointer: Checkpointer,
     private readonly one: SegmentCleaner,
     private readonly buffer: Pick<WriteBuffer, 'acceptedBytes'>,
-    private readonly options: Pick<JournalOptions, 'cleanAheadShare'>,
+    private readonly headroom: Headroom,
+    private readonly survey: GapSurvey,
   ) {
     this.chore = new Chore(lifecycle, 'Cleaning', () => this.keepAhead());
     this.urgentRound = new Chore(lifecycle, 'Cleaning', () => this.winRoom());
-    allocator.bulkOpened.listen(() => this.noteFilled());
+    for (const news of [allocator.bulkOpened, allocator.gaps.taken]) news.listen(() => this.noteFilled());
   }
 
   /** New data has taken room on the hard disks. */
   noteFilled(): void {
+    void this.survey.catchUp();
     this.chore.poke();
   }
 
@@ -133,19 +127,9 @@ export class Cleaner implements Reclaimer {
     return this.budget.freeSegmentBytes + this.deadBytes;
   }
 
-  private get comfortableBytes(): number {
-    const { budget } = this;
-    return Math.max(comfortableUnits * budget.unitBytes, gainPerIndexByte * budget.indexBytes);
-  }
-
-  /** Free segments at which the background rests. */
-  private get wantedBytes(): number {
-    const { budget } = this;
-    const { chain } = this.lifecycle;
-    const share = this.options.cleanAheadShare ?? (chain.dataLinks.length > 1 ? freeShare.chain : freeShare.single);
-    const { totalBytes, freeBytes } = budget.space();
-    const heldBytes = budget.freeSegmentBytes - budget.spareBytes('grow');
-    return heldBytes + comfortableUnits * budget.unitBytes + share * Math.min(freeBytes, totalBytes / 3);
+  private get lackingBytes(): number {
+    const { gaps, heads } = this.allocator;
+    return this.headroom.lackingBytes(gaps.bytesOn(heads.filling));
   }
 
   private async keepAhead(): Promise<void> {
@@ -153,13 +137,14 @@ export class Cleaner implements Reclaimer {
     let outOfRoom = false;
     const allows = (liveBytes: number): boolean => !(outOfRoom = liveBytes > budget.cleaningBytes) && !this.waited;
     const round: Round = { pressed: false, bornBy: allocator.opened, allows };
+    await this.survey.catchUp();
     // A checkpoint under way holds room back that is not lacking.
-    for (; await checkpointer.queued, !this.waited && budget.freeSegmentBytes < this.wantedBytes; outOfRoom = false) {
+    for (; await checkpointer.queued, !this.waited && this.lackingBytes > 0; outOfRoom = false) {
       this.lifecycle.throwIfStopping();
       if (budget.indexIsLoose && !(await this.compactIndex(() => !budget.indexIsLoose))) return;
       const dead = this.deadBytes;
       const soonShort = dead > Math.max(budget.spareBytes('grow') / 2, gainPerIndexByte * budget.indexBytes);
-      if (dead === 0 || !(soonShort || budget.freeSegmentBytes + dead >= this.wantedBytes)) {
+      if (dead === 0 || !(soonShort || dead >= this.lackingBytes)) {
         if ((await this.cleanSome(round)) && !outOfRoom) continue;
         if (!outOfRoom || this.deadBytes === 0) return;
       }
@@ -178,7 +163,7 @@ export class Cleaner implements Reclaimer {
     // One victim is worth several checkpoints, if nothing else is to be had.
     let owed = this.deadBytes === 0 && !budget.indexIsLoose;
     const allows = (liveBytes: number): boolean => {
-      const wanted = budget.spareBytes('grow') + this.deadBytes < this.comfortableBytes;
+      const wanted = budget.spareBytes('grow') + this.deadBytes < this.headroom.comfortableBytes;
       const allowed = owed || (wanted && liveBytes <= budget.cleaningBytes);
       owed = false;
       return allowed;
@@ -241,24 +226,30 @@ export class Cleaner implements Reclaimer {
     // Room may run out, so those who wait get the best first. Otherwise the arm sweeps the disk.
     if (!round.pressed) chosen.sort((a, b) => a.area - b.area);
     const median = chosen.map((it) => it.born).sort((a, b) => a - b)[chosen.length >> 1];
+    const isVolatile = (it: { born: number }): boolean => victims.length > victimsPerOffer && it.born > median;
+    const isReady = ({ area, born: then }: (typeof chosen)[number]): boolean =>
+      born[area] === then && use[area] === Use.data && live[area] > 0 && this.one.canTake(link, area);
+    const perSweep = Math.floor(this.one.sweepBytes / link.geometry.segmentBytes);
     let any = false;
-    for (const victim of chosen) {
+    while (chosen.length > 0) {
       if (!round.pressed && !round.homes) await this.keepRoomOn(link);
-      const { area } = victim;
-      const unchanged = born[area] === victim.born && use[area] === Use.data && live[area] > 0;
-      const volatile = victims.length > victimsPerOffer && victim.born > median;
-      if (unchanged && this.one.canTake(link, area)) {
-        if (!round.allows(live[area])) break;
-        const mayWaste = !this.waited && this.budget.spareBytes('grow') >= this.comfortableBytes;
-        await this.one.clean(link, area, {
-          volatile,
-          pressed: this.waited,
-          mayWaste,
-          target: round.homes?.[volatile ? 'volatile' : 'stable'],
-        });
+      const sweep = chosen.splice(0, 1);
+      const volatile = isVolatile(sweep[0]);
+      if (isReady(sweep[0])) {
+        if (!round.allows(live[sweep[0].area])) break;
+        const mayWaste = !this.waited && this.budget.spareBytes('grow') >= this.headroom.comfortableBytes;
+        // Others join it while there is ample room, also on this link.
+        let roomBytes = Math.min(this.budget.spareBytes('grow'), link.areas.freeBytes) / 2 - live[sweep[0].area];
+        for (const other of mayWaste ? chosen.slice(0, 2 * perSweep) : []) {
+          if (sweep.length >= perSweep || isVolatile(other) !== volatile || !isReady(other)) continue;
+          if ((roomBytes -= live[other.area]) >= 0) sweep.push(...chosen.splice(chosen.indexOf(other), 1));
+        }
+        const target = round.homes?.[volatile ? 'volatile' : 'stable'];
+        const areas = sweep.map(({ area }) => area);
+        await this.one.clean(link, areas, { volatile, pressed: this.waited, mayWaste, target });
         any = true;
       }
-      onEach();
+      sweep.forEach(onEach);
     }
     return any;
   }

@@ -1,15 +1,16 @@
-// Empties one segment, or finds out that it cannot be emptied.
-import type { Address } from '../../layout/format/geometry.js';
+// Empties a few segments in one sweep, or finds out that one cannot be emptied.
+import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
 import { lengthOf, storedBytesOf, type Extent } from '../format/extent.js';
-import type { Move, Mover } from '../mover/mover.js';
+import { maxBatchBytes, type Move, type Mover } from '../mover/mover.js';
+import { maxCandidates, type Candidate } from '../mover/reverse-map.js';
 import type { StuckSegments } from '../mover/stuck-segments.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Budget } from '../space/budget.js';
 
-/** How one segment is to be cleaned. */
+/** How segments are to be cleaned. */
 export interface Manner {
   /** Its data is young, and goes with other young data. */
   readonly volatile: boolean;
@@ -69,9 +70,13 @@ export class SegmentCleaner {
     return !areas.pinned(area) && !areas.stuckAreas.has(area) && !this.inHand.has(link.addressOfArea(area));
   }
 
-  async clean(link: Link, area: number, { volatile, pressed, mayWaste, ...given }: Manner): Promise<void> {
+  /** What is read before any of it is written. It waits in the cache meanwhile. */
+  get sweepBytes(): number {
+    return Math.min(2 * maxBatchBytes, this.mover.reverseMap.cacheBytes / 2);
+  }
+
+  async clean(link: Link, areas: number[], { volatile, pressed, mayWaste, ...given }: Manner): Promise<void> {
     const { allocator, budget } = this;
-    const address = link.addressOfArea(area);
     const stream = volatile ? allocator.volatile : allocator.stable;
     const target = given.target ?? (this.compactsInPlace(link) ? link : allocator.heads.filling);
     // What is left of a closed segment can be won back only by cleaning that too.
@@ -82,16 +87,21 @@ export class SegmentCleaner {
       priority: pressed ? 'bulk' : 'background',
       moved: (extent) => (this.cleanedBytes += lengthOf(extent)),
     };
-    this.inHand.add(address);
+    const addresses = areas.map((area) => link.addressOfArea(area));
+    for (const address of addresses) this.inHand.add(address);
+    for (const area of areas) allocator.gaps.forget(link, area);
     this.source = link;
     try {
       // A victim that can be emptied only in part takes room and gives none, which the reserves could not bear.
-      const risky = budget.spareBytes('grow') < link.areas.live[area];
-      let damaged = risky ? await this.empty(link, area, { ...move, rehearsal: true }) : [];
-      if (damaged.length === 0) damaged = await this.empty(link, area, move);
-      if (damaged.length > 0) await this.stuck.add(link, area, damaged);
+      const risky = budget.spareBytes('grow') < liveBytesOf(link, areas);
+      let damaged = risky ? await this.empty(link, areas, { ...move, rehearsal: true }) : [];
+      if (damaged.length === 0) damaged = await this.empty(link, areas, move);
+      for (const area of areas) {
+        const own = damaged.filter((extent) => areaOf(link, extent) === area);
+        if (own.length > 0) await this.stuck.add(link, area, own);
+      }
     } finally {
-      this.inHand.delete(address);
+      for (const address of addresses) this.inHand.delete(address);
       this.source = undefined;
     }
   }
@@ -102,27 +112,44 @@ export class SegmentCleaner {
     return this.mode === 'body' && whole && areas.freeSegments > 0 && !servesCallers;
   }
 
-  /** Gives the mover all that lives in a segment, until some cannot be read. Returns that. */
-  private async empty(link: Link, area: number, given: Move): Promise<Extent[]> {
-    const { mover } = this;
+  /** Gives the mover all that lives in the segments, until some cannot be read. Returns that. */
+  private async empty(link: Link, chosen: number[], given: Move): Promise<Extent[]> {
+    const { mover, sweepBytes } = this;
     const { areas, geometry } = link;
-    const [address, born] = [link.addressOfArea(area), areas.born[area]];
+    const born = new Map(chosen.map((area) => [area, areas.born[area]]));
     const damaged: Extent[] = [];
     let rehearsedBytes = 0;
     const move = {
       ...given,
-      accept: ({ blob }: Extent) => blob.address >= address && blob.address < address + geometry.segmentBytes,
+      accept: (extent: Extent) => born.has(areaOf(link, extent)),
       proceed: async () => damaged.length === 0,
       unreadable: (extent: Extent) => void damaged.push(extent),
     };
     if (given.rehearsal) move.moved = (extent) => (rehearsedBytes += storedBytesOf(extent));
-    const remains = (): boolean =>
-      damaged.length === 0 && areas.born[area] === born && areas.live[area] > rehearsedBytes;
-    for await (const candidates of mover.reverseMap.blobsIn(address, geometry.segmentBytes, move.priority)) {
-      await mover.move(candidates, move);
-      if (!remains()) break;
+    const isSame = (area: number): boolean => areas.born[area] === born.get(area);
+    const remains = (): boolean => damaged.length === 0 && liveBytesOf(link, chosen.filter(isSame)) > rehearsedBytes;
+    let found: Candidate[] = [];
+    for (const area of chosen) {
+      const steps = mover.reverseMap.blobsIn(
+        link.addressOfArea(area),
+        geometry.segmentBytes,
+        move.priority,
+        sweepBytes,
+      );
+      for await (const candidates of steps) {
+        found = found.concat(candidates);
+        if (area !== chosen.at(-1) && found.length < maxCandidates) continue;
+        await mover.move(found.splice(0), move);
+        if (!remains()) return damaged;
+      }
     }
-    if (remains()) await mover.moveByIndex(move);
+    await mover.moveByIndex(move);
     return damaged;
   }
 }
+
+const liveBytesOf = ({ areas }: Link, chosen: number[]): number =>
+  chosen.reduce((sum, area) => sum + areas.live[area], 0);
+
+const areaOf = ({ number, geometry }: Link, { blob }: Extent): number =>
+  linkNumberOf(blob.address) === number ? geometry.areaAt(offsetOf(blob.address)) : -1;

@@ -2,8 +2,10 @@
 import { blockBytes, ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
 import { addressOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
+import { tablesId } from '../api/keys.js';
 import {
   blobBytesFor,
+  blobBytesOf,
   blobHeaderBytes,
   blobNonceBytes,
   checksumOf,
@@ -13,6 +15,7 @@ import {
   type Blob,
 } from '../format/blob.js';
 import { wholeOf, type Extent } from '../format/extent.js';
+import { HeaderWalk } from '../format/header-walk.js';
 import type { LooseDisks } from './loose-disks.js';
 
 const windowBytes = 64 << 10;
@@ -42,7 +45,7 @@ class Window {
   }
 }
 
-/** `known` is the last blob in the area that a catalogue has. If that is still there, all before it is older than the catalogue. */
+/** `known` is the last blob in the area that a catalogue has. If that is still there, all before it is older than the catalogue, or lies in a gap. */
 export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, known: Blob | undefined) {
   const { geometry } = link;
   const { isSealed } = disks.chain;
@@ -52,16 +55,20 @@ export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, 
   const addressAt = (offset: number): Address => addressOf(link.number, offset);
   const headerAt = async (offset: number) =>
     decodeBlobHeader(await window.at(offset, blobHeaderBytes), addressAt(offset));
-  const isKnown = known && !isLog && (await headerAt(offsetOf(known.address)))?.list === known.list;
-  let at = isKnown ? offsetOf(known.address) : start;
-  for (let lastEnd = at; at + blobHeaderBytes <= end && (isLog || at - lastEnd <= maxStrayBytes);) {
+  const there = known && !isLog ? await headerAt(offsetOf(known.address)) : undefined;
+  const isKnown = known && there?.list === known.list && there.offset === known.offset;
+  const walk = new HeaderWalk(isKnown ? offsetOf(known.address) : start);
+  if (isKnown) walk.stepOverLive(blobBytesOf(known));
+  for (let lastEnd = walk.at; walk.at + blobHeaderBytes <= end && (isLog || walk.at - lastEnd <= maxStrayBytes);) {
+    const { at } = walk;
     const header = await headerAt(at);
     const next = header ? at + blobBytesFor(header.length, isSealed) : Infinity;
     if (!header || next > end) {
       if (at === start && !(await window.at(at, 2 * blockBytes)).some(Boolean)) return;
-      at = floorToBlock(at) + blockBytes;
+      walk.step(undefined);
       continue;
     }
+    await window.at(at, next - at);
     const sumsBytes = sumsBytesFor(header.length, isSealed);
     const sums = Buffer.from(await window.at(at + blobHeaderBytes, sumsBytes));
     // Sums that differ show a write that was torn. A plain blob of one chunk has none, and so cannot be verified.
@@ -73,7 +80,8 @@ export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, 
       checksum: checksumOf(sums, sumsBytes, disks.chain.cipher),
       nonce,
     };
-    if (isSound) yield wholeOf(blob, false) satisfies Extent;
-    lastEnd = at = next;
+    if (isSound && blob.list !== tablesId) yield wholeOf(blob, false) satisfies Extent;
+    walk.step(next - at);
+    lastEnd = next;
   }
 }

@@ -7,9 +7,10 @@ import type { Store } from '../../layout/cache/cached-store.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
+import type { Gaps } from './gaps.js';
 import type { HeadChoice } from './head-choice.js';
 import type { Room } from './room.js';
-import { Stream } from './stream.js';
+import { Stream, type Plot } from './stream.js';
 
 export class Allocator {
   readonly bulk: Stream;
@@ -35,6 +36,7 @@ export class Allocator {
     private readonly store: Store,
     private readonly room: Room,
     readonly heads: HeadChoice,
+    readonly gaps: Gaps,
   ) {
     this.streams = Array.from({ length: 7 }, () => new Stream(store.chain, store));
     [this.bulk, this.stable, this.volatile, this.drained, this.sorted, this.landed, this.swapped] = this.streams;
@@ -46,8 +48,17 @@ export class Allocator {
       this.opened = areas.born.reduce((a, b) => Math.max(a, b), this.opened);
   }
 
+  /** Those that callers' data can have. */
+  get gapBytes(): number {
+    const { filling } = this.heads;
+    const bytes = this.gaps.bytesOn(filling);
+    return bytes > 0 && (this.heads.linksForBulk().at(0) ?? filling) === filling ? bytes : 0;
+  }
+
   /** May wait. */
-  openForBulk(): Place {
+  openForBulk(): Plot {
+    const plot = this.gapBytes > 0 && this.gaps.take(this.heads.filling);
+    if (plot) return plot;
     this.room.requireSegment('accepted');
     const place = this.open(Use.data, this.heads.linksForBulk());
     if (place.link.role === 'data') this.bulkOpened.make();

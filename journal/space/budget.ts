@@ -301,10 +301,14 @@ export class Budget {
 
   /** Free segments, less a floor and what buffered data will take. */
   private unpromisedBytes(units: number): number {
+    return this.freeSegmentBytes - this.bufferedBytes - units * this.unitBytes;
+  }
+
+  /** What buffered data will take. */
+  get bufferedBytes(): number {
     const { buffer } = this;
     const packedBytes = blobBytesFor(buffer.bytes, this.chain.isSealed);
-    const buffered = Math.max(0, packedBytes - buffer.flyingBytes) + buffer.pieces * this.pieceBytes;
-    return this.freeSegmentBytes - buffered - units * this.unitBytes;
+    return Math.max(0, packedBytes - buffer.flyingBytes) + buffer.pieces * this.pieceBytes;
   }
 
   private wholeRewriteBytes(entryBytes: number): number {

@@ -4,9 +4,12 @@
 // - An anchor that a mount could choose, or a record after it: the area was dead when a checkpoint froze its state,
 //   and both ends of the head have that checkpoint's anchor.
 // - The spare index: it does not refer to the area, unless that lies on the head, which the spare does without.
+// The same holds for a gap between live blobs, but for the first: `GapSurvey` has found no extent there.
 // A new reason to keep space belongs here.
 import { Announcement } from '../../layout/base/announcement.js';
 import { assert } from '../../layout/base/errors.js';
+import type { Range } from '../../layout/base/spans.js';
+import { floorToBlock } from '../../layout/disk/disk.js';
 import { holdsFiles } from '../../layout/format/label.js';
 import { Use, type Log } from '../../layout/pool/areas.js';
 import type { Chain, Place } from '../../layout/pool/chain.js';
@@ -21,6 +24,13 @@ export interface Doomed {
   readonly logs: [Link, Log][];
 }
 
+/** The checkpoint that was anchored after some gaps were found. */
+export interface Sighting {
+  readonly generation: number;
+  /** It had their link as its head. */
+  readonly wasHead: boolean;
+}
+
 export const isDeadLog = ({ areas }: Link, log: Log): boolean =>
   log.cursor > 0 && areas.live[log.area] === 0 && !areas.pinned(log.area);
 
@@ -28,8 +38,11 @@ export class Reuse {
   readonly freed = new Announcement();
   /** Comes for each area, before it can be given out again. */
   readonly released = new Announcement<[link: Link, offset: number, bytes: number]>();
+  /** The same for gaps. */
+  readonly gapGiven = new Announcement<[link: Link, offset: number, bytes: number]>();
   /** What the spare refers to. */
   private held = new Map<Link, Set<number>>();
+  private spareGeneration = Infinity;
 
   constructor(
     private readonly chain: Chain,
@@ -71,6 +84,16 @@ export class Reuse {
     this.released.make(link, link.geometry.startOf(area), link.geometry.segmentBytes);
   }
 
+  /** The caller checks the pins. */
+  mayFillGaps(link: Link, { generation, wasHead }: Sighting): boolean {
+    return (wasHead && link === this.chain.head) || this.spareGeneration >= generation;
+  }
+
+  giveGaps(link: Link, area: number, gaps: readonly Range[]): void {
+    for (const { start, end } of gaps)
+      this.gapGiven.make(link, link.geometry.startOf(area) + start, floorToBlock(end) - start);
+  }
+
   /** The areas off the head that a checkpoint refers to, once its tree has been written. It may list more. */
   referredTo(doomed: Doomed): Map<number, number[]> {
     const isDoomed = new Set(doomed.segments.map(({ link, area }) => link.addressOfArea(area)));
@@ -84,8 +107,9 @@ export class Reuse {
   }
 
   /** Keeps these for the spare, and no others. At a mount they may pass for free, since nothing lives in them. */
-  holdForSpare(areasOf: ReadonlyMap<number, readonly number[]>): void {
+  holdForSpare(areasOf: ReadonlyMap<number, readonly number[]>, generation = Infinity): void {
     this.held = new Map();
+    this.spareGeneration = generation;
     for (const link of this.chain.links.filter((it) => it !== this.chain.head)) {
       const areas = areasOf.get(link.number)?.filter((area) => area < link.geometry.areas) ?? [];
       for (const area of areas) if (link.areas.use[area] === Use.free) link.areas.claim(area, Use.data, 0);

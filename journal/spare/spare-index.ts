@@ -281,7 +281,7 @@ export class SpareIndex {
         this.note = note;
         this.map.reset(pieces, []);
         this.doubted.clear();
-        this.reuse.holdForSpare(held);
+        this.reuse.holdForSpare(held, note?.generation);
       },
     };
   }

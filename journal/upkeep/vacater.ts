@@ -31,7 +31,7 @@ export class Vacater {
           .sort((a, b) => surplusOf(b) - surplusOf(a));
         if (!target || surplusOf(target) < areas.live[area] || this.budget.cleaningBytes < areas.live[area]) break;
         if (areas.use[area] === Use.data && usable(area))
-          await one.clean(link, area, { volatile: false, pressed: false, mayWaste: true, target });
+          await one.clean(link, [area], { volatile: false, pressed: false, mayWaste: true, target });
       }
     }
     await this.checkpointer.compact();

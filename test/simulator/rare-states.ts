@@ -27,6 +27,11 @@ export const rareStates: Record<string, RareState> = {
     suits: crowdsSpare,
     firstSeed: 149,
   },
+  'new data has gone into gaps': {
+    holds: ({ allocator }) => allocator.gaps.takenBytes > 0,
+    suits: (it) => it.profile === 'bulk' && it.options.fillsGaps === 'always',
+    firstSeed: 1,
+  },
   'parity stands in for the head of a crowded pool': {
     holds: (engine) => engine.chain.head.isStoodIn && headIsCrowded(engine),
     suits: (it) =>

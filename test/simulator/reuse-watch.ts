@@ -1,13 +1,16 @@
-// Checks invariant 3 at every step, so that it needs no lucky crash: a segment is freed or given out, and a log
+// Checks invariant 3 at every step, so that it needs no lucky crash: a segment is freed, it or a gap is given out, and a log
 // is reset, only after both ends of the head have flushed an anchor that does without what it held.
 // It learns of anchors from the writes and flushes themselves, not from the checkpointer.
 import type { Engine } from '../../journal/engine.js';
+import { blobBytesOf } from '../../journal/format/blob.js';
+import { Spans } from '../../layout/base/spans.js';
 import { anchorMagic, decodeAnchor } from '../../layout/format/anchor.js';
+import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 import type { Link } from '../../layout/pool/link.js';
 
 export function watchReuse(engine: Engine, report: (breach: Error) => void): void {
-  const { chain, envelopes, index, anchors, checkpointer } = engine;
+  const { chain, envelopes, index, anchors, checkpointer, usage, reuse, spare } = engine;
   const firstGeneration = anchors.inForce.generation - checkpointer.count;
   /** The generation of the newest anchor that a head has flushed, at each end. */
   // The writes of one that is under way may have been missed.
@@ -55,6 +58,22 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
       };
       Object.defineProperty(log, 'cursor', { get: () => cursor, set });
     }
+
+    const died = new Spans<number>();
+    usage.removed.listen(({ blob }) => {
+      if (linkNumberOf(blob.address) !== link.number) return;
+      const start = offsetOf(blob.address);
+      const generation = firstGeneration + checkpointer.count + 1 + Number(index.frozen !== undefined);
+      died.add({ start, end: start + blobBytesOf(blob) }, generation);
+    });
+    reuse.gapGiven.listen((its, start, bytes) => {
+      if (its !== link) return;
+      const generation = Math.max(0, ...died.remove({ start, end: start + bytes }).map(({ value }) => value));
+      const spareGeneration = link === chain.head ? Infinity : (spare.note?.generation ?? Infinity);
+      const isSpared = spareGeneration < generation && spare.trouble === undefined;
+      if (Math.min(...flushed) < generation || isSpared || areas.pinned(link.geometry.areaAt(start)))
+        report(new Error(`a gap at ${start} of link ${link.number} is given out too early`));
+    });
 
     const written = [0, 0];
     const [write, flush] = [link.write.bind(link), link.flush.bind(link)];

@@ -125,6 +125,7 @@ export function drawScenario(random: Random, focus: Focus = {}): Scenario {
   const hasHistory = focus.snapshots === true || (drawn.operationsPerMount + drawn.clients) % 3 === 0;
   const hasLanding = focus.landing === true || (drawn.operationsPerMount + drawn.clients) % 4 === 1;
   const isSealed = focus.encrypted === true || (drawn.operationsPerMount + drawn.clients) % 5 === 2;
+  const isEager = drawn.mounts % 2 === 0;
   // A larger one may have larger units.
   const helpers = {
     ...(hasLanding && { landing: drawDiskBytes(random) }),
@@ -137,7 +138,7 @@ export function drawScenario(random: Random, focus: Focus = {}): Scenario {
     ...drawn,
     hasHistory,
     format,
-    options: { ...drawn.options, ...(isSealed && { key: testKey }) },
+    options: { ...drawn.options, ...(isSealed && { key: testKey }), ...(isEager && { fillsGaps: 'always' }) },
     helpers,
     crashChance: crashChanceOf(profile, drawn.options.checkpointEntries),
   };
