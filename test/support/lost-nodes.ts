@@ -8,6 +8,7 @@ import { attempt } from '../../journal/api/attempt.js';
 import { endOfKeys, idOf, rootId, volumeOf, type KeyRange } from '../../journal/api/keys.js';
 import { maxListBytes } from '../../journal/api/logical-disk.js';
 import type { JournalOptions } from '../../journal/api/options.js';
+import { shownExtentsOf } from '../../journal/index/extent-scan.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { labelRegionBytes, offsetOf } from '../../layout/format/geometry.js';
 import type { Pointer } from '../../layout/format/pointer.js';
@@ -104,6 +105,8 @@ interface File {
   /** All but a directory's entries, and the times that they change. */
   readonly facts: string;
   readonly content: string;
+  /** The ids under which its data is keyed: a clone's lies under its original's. */
+  readonly origins: Ino[];
 }
 
 /** By path. The root's is empty. */
@@ -135,7 +138,11 @@ export async function contentsOf(pool: SimulatedPool): Promise<Contents> {
     const { mode, uid, gid, rdev, size, nlink, mtime, generation } = inode;
     const own = isDirectory(mode) ? [] : [size, nlink, mtime];
     const facts = JSON.stringify([mode, uid, gid, rdev, generation, [...xattrs], own]);
-    contents.set(path, { ino, inode, parent, facts, content: isRegular(mode) ? await digestOf(pool, inode) : target });
+    const origins = new Set<Ino>();
+    for await (const extents of shownExtentsOf(journal.engine.index, pool.host.clock, ino))
+      for (const { blob } of extents) origins.add(blob.list);
+    const content = isRegular(mode) ? await digestOf(pool, inode) : target;
+    contents.set(path, { ino, inode, parent, facts, content, origins: [...origins] });
     for (const [name, link] of links) await visit(`${path}/${name}`, link.ino, ino);
   };
   await visit('', rootId, rootId);
@@ -178,9 +185,10 @@ export async function checkRepaired(pool: SimulatedPool, before: Contents, lost:
   for (const [path, old] of before) {
     const paths = pathsNow.get(old.ino) ?? [];
     const now = after.get(paths[0]);
-    const touched = hit(old.ino) || inLinkedPlaces.has(old.ino);
+    const isHit = [old.ino, ...old.origins].some(hit);
+    const touched = isHit || inLinkedPlaces.has(old.ino);
     const what = `${JSON.stringify(path)} (inode ${old.ino})`;
-    if (!hit(old.ino)) assert.equal(now?.content, old.content, `${what} keeps its contents`);
+    if (!isHit) assert.equal(now?.content, old.content, `${what} keeps its contents`);
     if (!touched) assert.equal(now.facts, old.facts, `${what} is untouched`);
     if (now && now.facts !== old.facts) assert(paths.some(said), `the report says that ${what} changed`);
     if (now && now.content !== old.content) {
@@ -197,7 +205,7 @@ export async function checkRepaired(pool: SimulatedPool, before: Contents, lost:
     const directory = pathsNow.get(old.parent)?.[0];
     const expected = `${directory}${path.slice(path.lastIndexOf('/'))}`;
     if (directory !== undefined && after.get(expected)?.ino === old.ino) continue;
-    assert(hit(old.ino) || hit(old.parent), `${what} keeps its name`);
+    assert(isHit || hit(old.parent), `${what} keeps its name`);
     if (directory === undefined) continue;
     const told = said(expected).startsWith('lost') || (hit(old.parent) && /entr(y|ies)/.test(said(directory)));
     assert(told, `the report says that ${what} is gone`);
