@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { Random } from '../../test/support/random.js';
 import { checkInterrupt } from '../cleanup.js';
 import { rate, type Figure } from '../results.js';
-import { Rig } from '../rig.js';
+import { modelledHdparm, Rig } from '../rig.js';
 import { Volume } from '../volume.js';
 import { varmail } from './filebench.js';
 import { fio, fioMissing, speedOf, writeInOrder } from './fio.js';
@@ -77,14 +77,16 @@ async function age(volume: Volume, mix: Mix, endShare: number): Promise<void> {
   await volume.remount();
 }
 
-function aged(name: string, mix: Mix, share: number, measure: (context: Context) => Promise<Figure[]>): Workload {
+type Measure = (context: Context) => Promise<Figure[]>;
+
+function aged(name: string, mix: Mix, share: number, measure: Measure, disks = 1): Workload {
   return {
     name: `aged-${name}`,
     ownDisks: true,
     unavailable: fioMissing,
     async run(given) {
-      const rig = await Rig.up(given.scratch, 1, diskBytes);
-      const { dozefsOptions, shape } = given;
+      const rig = await Rig.up(given.scratch, disks, disks > 1 ? diskBytes / 2 : diskBytes);
+      const [{ shape }, dozefsOptions] = [given, [...given.dozefsOptions, `hdparm=${modelledHdparm}`]];
       const place = { devices: rig.paths, path: given.volume.path, dozefsOptions, shape };
       const volume = new Volume(given.volume.filesystem, place);
       await rig.withoutDelays(async () => {
@@ -112,6 +114,7 @@ export const ageingWorkloads: Workload[] = [
   ...Object.entries(mixes).flatMap(([name, mix]) =>
     [80, 95].map((percent) => aged(`${name}-${percent}`, mix, percent / 100, largeFile)),
   ),
+  aged('shelf', mixes.mixed, 0.8, largeFile, 3),
   {
     ...aged('varmail', mixes.mixed, 0.8, (context) => varmail.run(context)),
     unavailable: () => varmail.unavailable?.(),

@@ -1,5 +1,6 @@
 // An open unit's version of one file's data. What it writes goes to a nameless file, and so to the disks as any data
-// does, and is freed with that file unless the unit ends.
+// does, and is freed with that file unless the unit ends. A small new file waits in memory instead, and goes into the
+// unit's own commit record.
 import { constants } from 'node:fs';
 import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
 import { maxListBytes, maxTransferBytes } from '../../journal/api/logical-disk.js';
@@ -15,12 +16,22 @@ import { readOver } from '../state/overlays.js';
 import type { Transaction } from '../state/transaction.js';
 import { volumeOf } from '../../journal/api/keys.js';
 
+/** What the files of one unit may still keep in memory. All of it must fit a record, beside the unit's other changes. */
+export class Allowance {
+  bytes = 64 << 10;
+}
+
+/** What a blob costs a record beside its data, generously. */
+const bytesPerHeldFile = 1024;
+
 export class StagedFile {
   /** A file that the unit makes is that nameless file itself, so its data is written only once. */
   readonly list: Ino;
   /** How much of the committed data no truncation has taken. */
   private keptBytes: number;
   private changedAt: Time | undefined;
+  /** All of its data, until that goes to the nameless file. */
+  private held: Buffer | undefined;
   private opening: Promise<Handle> | undefined;
   private handle: Handle | undefined;
 
@@ -29,7 +40,9 @@ export class StagedFile {
     readonly ino: Ino,
     private size: number,
     isNew: boolean,
+    private readonly allowance: Allowance,
   ) {
+    if (isNew && !files.inodes.quotas.covers(ino)) this.held = Buffer.alloc(0);
     this.list = isNew ? ino : files.inodes.disk.allocateId(volumeOf(ino));
     this.keptBytes = size;
   }
@@ -46,6 +59,7 @@ export class StagedFile {
       checkOffset(offset);
       const count = Math.min(into.length, maxTransferBytes, this.size - offset);
       if (count <= 0) return 0;
+      if (this.held) return this.held.copy(into, 0, offset, offset + count);
       const layers = { top: this.list, bottom: this.ino, bottomBytes: this.keptBytes };
       return readOver(this.files.inodes.disk, layers, offset, into.subarray(0, count)).then(() => count);
     });
@@ -53,8 +67,10 @@ export class StagedFile {
 
   async write(where: number | 'append', data: Buffer): Promise<number> {
     const { inodes, handles } = this.files;
+    if (this.hold(where === 'append' ? this.size : where, data)) return data.length;
     const handle = await this.open();
     return attempt(() => {
+      this.storeHeld(handle);
       const offset = where === 'append' ? this.size : where;
       const count = writeData(inodes, handles.get(handle), offset, data);
       if (count > 0) [this.size, this.changedAt] = [Math.max(this.size, offset + count), inodes.now()];
@@ -65,7 +81,12 @@ export class StagedFile {
   async truncate(size: number): Promise<void> {
     if (size > maxFileBytes) throw tooLarge();
     checkOffset(size);
-    if (this.opening) await this.open().then(() => this.files.setattr(this.list, { size }));
+    if (this.opening || (this.held?.length && size > this.held.length)) {
+      const handle = await this.open();
+      await attempt(() => this.storeHeld(handle));
+      await this.files.setattr(this.list, { size });
+    }
+    this.held = this.held && size <= this.held.length ? this.held.subarray(0, size) : undefined;
     [this.size, this.keptBytes, this.changedAt] = [size, Math.min(size, this.keptBytes), this.files.inodes.now()];
   }
 
@@ -86,6 +107,10 @@ export class StagedFile {
       inode.storedBytes = inodes.load(inodes.shown, list).storedBytes;
       if (inode.nlink > 0) orphans.adopt(aru, ino);
     }
+    if (this.held?.length && inode.nlink > 0) {
+      aru.write(ino, 0, this.held);
+      inodes.selfSizing.add(aru);
+    }
     inode.size = this.size;
     inode.mtime = transaction.now;
     transaction.save(inode);
@@ -93,6 +118,27 @@ export class StagedFile {
 
   release(): void {
     if (this.handle) this.files.release(this.handle);
+  }
+
+  /** False if the write must go to the nameless file. */
+  private hold(offset: number, data: Buffer): boolean {
+    const { held, allowance } = this;
+    if (!held || this.opening || !Number.isInteger(offset) || offset < 0 || offset > held.length) return false;
+    const size = Math.max(held.length, offset + data.length);
+    const bytes = size - held.length + (held.length === 0 ? bytesPerHeldFile : 0);
+    if (data.length === 0 || bytes > allowance.bytes) return false;
+    allowance.bytes -= bytes;
+    this.held = size > held.length ? Buffer.concat([held], size) : held;
+    data.copy(this.held, offset);
+    [this.size, this.changedAt] = [size, this.files.inodes.now()];
+    return true;
+  }
+
+  /** May wait. */
+  private storeHeld(handle: Handle): void {
+    const { inodes, handles } = this.files;
+    if (this.held?.length) writeData(inodes, handles.get(handle), 0, this.held);
+    this.held = undefined;
   }
 
   private open(): Promise<Handle> {

@@ -14,7 +14,7 @@ import { opensForWriting } from '../state/handles.js';
 import { Transaction } from '../state/transaction.js';
 import type { Access, FileAccess } from './access.js';
 import { Draft } from './draft.js';
-import { StagedFile } from './staged-file.js';
+import { Allowance, StagedFile } from './staged-file.js';
 import { prepareFile, strictestOf, type Steps } from './steps.js';
 
 const conflict = (): DozeError =>
@@ -32,6 +32,7 @@ export class UnitAccess implements Access {
   private readonly staged = new Map<Ino, StagedFile>();
   private readonly needs = new Set<Need>(['shrink']);
   private readonly pushed: Ino[] = [];
+  private readonly allowance = new Allowance();
   private syncs = false;
 
   constructor(
@@ -78,7 +79,10 @@ export class UnitAccess implements Access {
       }, true);
       const { ino } = inode;
       if (!this.staged.has(ino))
-        this.staged.set(ino, new StagedFile(this.files, ino, inodes.sizeOf(inode), this.draft.own.has(ino)));
+        this.staged.set(
+          ino,
+          new StagedFile(this.files, ino, inodes.sizeOf(inode), this.draft.own.has(ino), this.allowance),
+        );
       return [this.staged.get(ino)!, inode] as const;
     });
     if (flags & O_TRUNC) await file.truncate(0);
@@ -104,7 +108,8 @@ export class UnitAccess implements Access {
     try {
       // Each would otherwise make all the operations start again.
       const lists = [...draft.watched.keys(), ...[...staged.values()].map(({ list }) => list)];
-      await Promise.all(lists.map(async (list) => disk.push(list)));
+      const buffered = lists.filter((list) => disk.buffered(list));
+      if (buffered.length > 0) await Promise.all(buffered.map(async (list) => disk.push(list)));
       await files.transact(strictestOf(this.needs), (transaction) => {
         if (draft.isInConflict) throw conflict();
         this.replay(transaction);
@@ -114,7 +119,7 @@ export class UnitAccess implements Access {
       this.abort();
     }
     if (this.syncs) await files.fsyncDirectory();
-    for (const ino of staged.keys()) await succeeds(overlays.fold(ino));
+    for (const ino of staged.keys()) if (overlays.has(ino)) await succeeds(overlays.fold(ino));
   }
 
   abort(): void {

@@ -56,7 +56,7 @@ for (const [name, shape] of Object.entries(shapes)) {
     await pool.put('large', large);
     t.true(pool.status.cleaner.cleanedBytes < MiB / 2 && pool.engine.allocator.gaps.takenBytes > 4 * MiB);
     t.deepEqual([await unreachableIn(pool), await pool.run(() => auditParity(pool.journal))], [[], []]);
-    const after = await (name === 'parity' ? pool.crashWith({ without: ['disk0'] }) : pool.crash());
+    const after = await (name === 'parity' ? pool.crashWith({ without: ['disk0'], acceptLoss: true }) : pool.crash());
     t.deepEqual(await after.wrongFiles(), []);
   });
 }
