@@ -130,6 +130,7 @@ const opposites: readonly MountOption[] = [
   flag('async', { sync: false }, ''),
   flag('symfollow', { noSymFollow: false }, ''),
   flag('discard', { discard: true }, ''),
+  flag('gaps', { fillsGaps: 'when short' }, ''),
   flag('warm_up', { warmUp: true }, ''),
   flag('spare', { spare: true }, ''),
   flag('atime', { noAtime: false }, ''),

@@ -99,24 +99,41 @@ test('a bridge leads to any place in the next block', (t) => {
   t.pass();
 });
 
-test('an area whose extents change during a survey gets no gaps, even if its bytes add up', async (t) => {
-  const pool = await create({}, { fillsGaps: 'always' });
-  await pool.putMany('f', 3, 60 * KiB, { sync: false });
-  await pool.run(() => pool.files.syncAll());
+/** One closed segment, whose second file has been deleted. */
+async function withOneGap() {
+  const pool = await create({}, { fillsGaps: 'never' });
+  await pool.putMany('f', 4, 50 * KiB, { sync: false });
   await pool.run(() => pool.admin.clean(false, quietly));
-  const { reverseMap, usage, allocator, chain, gapSurvey } = pool.engine;
-  const [[first], [second]] = [await pool.extentsOf('f0'), await pool.extentsOf('f1')];
-  // As if one had gone behind the scan, and the other ahead of it.
+  const [gone] = await pool.extentsOf('f1');
+  await pool.remove('f1');
+  const again = await pool.remount({ fillsGaps: 'always' });
+  return { pool: again, ...again.engine.chain.placeOf(gone.blob.address) };
+}
+
+test('a gap is not given out while its segment is being read', async (t) => {
+  const { pool, link, area } = await withOneGap();
+  const { allocator, gapSurvey } = pool.engine;
+  await pool.run(() => gapSurvey.catchUp());
+  const unpin = link.areas.pin(area);
+  t.is(allocator.gaps.take(link), undefined);
+  unpin();
+  t.is(allocator.gaps.take(link).area, area);
+});
+
+test('a segment whose extents change during a survey gets no gaps, even if its bytes add up', async (t) => {
+  const { pool, link } = await withOneGap();
+  const { reverseMap, usage, allocator, gapSurvey } = pool.engine;
+  const [[first], [third]] = [await pool.extentsOf('f0'), await pool.extentsOf('f2')];
+  // As if one had gone ahead of the scan, and the other behind it.
   const extents = reverseMap.extents.bind(reverseMap);
   reverseMap.extents = async function* () {
     for await (const step of extents()) {
-      for (const sign of [1, -1]) usage.count(second, sign);
-      yield step.map((it) => (it.blob.address === second.blob.address ? first : it));
+      for (const sign of [1, -1]) usage.count(third, sign);
+      yield step.map((it) => (it.blob.address === third.blob.address ? first : it));
     }
   };
-  allocator.closeStreams(() => true);
   await pool.run(() => gapSurvey.catchUp());
-  t.is(allocator.gaps.knownBytesOn(chain.head), 0);
+  t.is(allocator.gaps.knownBytesOn(link), 0);
 });
 
 test('behind a landing link, gaps are filled only once the spare does without what lay there', async (t) => {

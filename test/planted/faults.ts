@@ -341,7 +341,7 @@ export const faults: Fault[] = [
     file: 'journal/space/gaps.ts',
     right: 'else if (!areas.pinned(area))',
     wrong: 'else',
-    caughtBy: '--seed 1',
+    caughtBy: 'guarantees/gaps.test',
   },
   {
     name: 'gaps: there is no bridge',
