@@ -161,12 +161,16 @@ export class Absences {
   /** The data disks that were away while the pool had a parity disk, unless nothing was written for them. */
   private lagging({ links, seats, generation, clean }: Membership, left: readonly number[] = []): Found[] {
     if (!links.some(({ role }) => role === 'parity')) return [];
+    const seatOf = ({ label }: Found): PlacedSeat | undefined => seats.find(({ diskId }) => diskId === label.diskId);
+    const isCurrent = (found: Found): boolean =>
+      !seatOf(found)?.backlog && standingOf(found.label, seatOf(found), generation) === 'seated';
     return this.found.filter((found) => {
-      const { label } = found;
-      const seat = seats.find(({ diskId }) => diskId === label.diskId);
+      const [{ label }, seat] = [found, seatOf(found)];
       if (!seat || label.link.role !== 'data') return false;
       // A crash may have kept it from the anchor.
       if (!seat.backlog) return !clean && left.includes(keyOf(found));
+      // A new disk that was being filled beside the old one leaves its column in need of nothing.
+      if (this.found.some((other) => keyOf(other) === keyOf(found) && isCurrent(other))) return false;
       return standingOf(label, seat, generation) === 'behind' && !(clean && isEmptyBacklog(seat.backlog));
     });
   }

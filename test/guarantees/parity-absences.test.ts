@@ -323,3 +323,27 @@ test('a failed disk is given back while work is still queued for it', async (t) 
   t.deepEqual(await Promise.all(queued), [true, true, ...Array(6).fill(false)]);
   t.deepEqual([pool.status.problems, await pool.faults()], [[], []]);
 });
+
+test('a replacement that was under way does not count against parity when another disk of the head drops out', async (t) => {
+  const pool = await DrivenPool.create({
+    sizes: Array(4).fill(16 * MiB),
+    format: { stripe: 2 },
+    helpers: { parity: 16 * MiB },
+  });
+  await pool.put('old', bytesOf(1, MiB));
+  await pool.wait(30_000);
+  const [first, second] = pool.engine.chain.head.members.map(({ drive }) => drive.disk);
+  const heir = pool.blankDisk('new', 16 * MiB);
+  const copying = new Promise((begun) => (heir.onWrite = (offset) => offset > MiB && offset < 15 * MiB && begun(null)));
+  for (const disk of [second, heir]) disk.delaysMs.read = 2000;
+  void succeeds(pool.admin.replaceDisk(second.path, heir, quietly));
+  await pool.run(() => copying);
+  second.delaysMs.read = 0;
+  const crashes = [];
+  pool.diskAt('parity').onWrite = () => crashes.push(pool.snapshot());
+  first.unwritable = true;
+  await pool.put('new', bytesOf(2, 600 * KiB));
+  pool.diskAt('parity').onWrite = undefined;
+  t.true(crashes.length > 1);
+  for (const { mount } of crashes) t.deepEqual(await (await mount()).wrongFiles(), []);
+});

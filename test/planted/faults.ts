@@ -364,4 +364,11 @@ export const faults: Fault[] = [
     wrong: 'false &&',
     caughtBy: 'guarantees/gaps.test',
   },
+  {
+    name: 'absences: a half-filled successor counts as a disk that lags',
+    file: 'layout/array/absences.ts',
+    right: '&& isCurrent(other))',
+    wrong: '&& false)',
+    caughtBy: 'guarantees/parity-absences.test',
+  },
 ];

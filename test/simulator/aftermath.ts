@@ -73,7 +73,10 @@ async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void>
   const scatter = () => ordeals.scatterDeadSpace(pool, random, 0.04 + 0.06 * random.fraction());
   const outage = () => ordeals.sufferOutage(pool);
   const death = () => loseBodyDisk(pool, random);
-  const ordeal = random.pick([overwrite, rot, scatter, ...(chain.dataLinks.length > 1 ? [outage, death, death] : [])]);
+  // An outage costs the parity that makes up for a patch which stays bad.
+  const hasBadPatch = pool.disks.some(({ stuckBlocks }) => stuckBlocks.size > 0);
+  const ofChain = chain.dataLinks.length > 1 ? [hasBadPatch ? scatter : outage, death, death] : [];
+  const ordeal = random.pick([overwrite, rot, scatter, ...ofChain]);
   if (ordeal === rot || ordeal === outage) for (const { path } of membersOf(pool)) recordOf(pool).suspects.add(path);
   await ordeal();
   // Background work may fail on a disk that is dead.
