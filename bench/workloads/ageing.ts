@@ -40,10 +40,18 @@ function spaceOf(path: string): { totalBytes: number; freeBytes: number } {
   return { totalBytes: blocks * bsize, freeBytes: bfree * bsize };
 }
 
-function writeFile(path: string, bytes: number): void {
+/** False if it was cut short. On so small a disk, btrfs is full at about 85%. */
+function writeFile(path: string, bytes: number): boolean {
   const fd = openSync(path, 'w');
-  for (let left = bytes; left > 0;) left -= writeSync(fd, chunk, 0, Math.min(left, chunk.length));
-  closeSync(fd);
+  try {
+    for (let left = bytes; left > 0;) left -= writeSync(fd, chunk, 0, Math.min(left, chunk.length));
+    return true;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'ENOSPC') throw error;
+    return false;
+  } finally {
+    closeSync(fd);
+  }
 }
 
 async function age(volume: Volume, mix: Mix, endShare: number): Promise<void> {
@@ -57,8 +65,7 @@ async function age(volume: Volume, mix: Mix, endShare: number): Promise<void> {
       groups.push(
         mix(random).map((wanted) => {
           const [path, bytes] = [join(folder, `${made++}`), Math.max(0, Math.ceil(Math.min(wanted, left)))];
-          writeFile(path, bytes);
-          left -= bytes;
+          left = writeFile(path, bytes) ? left - bytes : 0;
           return path;
         }),
       );

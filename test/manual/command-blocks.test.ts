@@ -105,12 +105,30 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   await follow('dozefs damaged');
   await sh(isWhole);
 
+  const listing = (folder) =>
+    sh(`cd ${folder}; find . -name lost+found -prune -o -name .hidden-copies -prune -o -type d -printf '%p %m %U\\n' \\
+      -o -printf '%p %m %U %n %s %T@ %l\\n' | sort; cat private/twice`);
   await sh(`${startAfresh()}
     for pair in 1:sdb1 2:sdc1; do mkfs.ext4 -q /dev/\${pair#*:}; mount --mkdir /dev/\${pair#*:} /mnt/disk\${pair%:*}; done
-    cp -a original /mnt/disk1/files; mkdir /mnt/disk2/files; mv /mnt/disk1/files/film /mnt/disk2/files
-    echo one > /mnt/disk1/twice; echo other > /mnt/disk2/twice`);
-  await follow('move_in');
-  t.regex(await sh(`${isWhole}; cat /srv/media/twice{~,}`), /^parity +complete[^]*^one\nother$/m);
+    cp -a original /mnt/disk1/files; mkdir /mnt/disk{2/files,1/private,2/private,2/either}; mv /mnt/disk1/files/film /mnt/disk2/files
+    cd /mnt; chown alice disk1{,/private}; chmod 700 disk1/private; echo shown > disk1/private/twice; echo hidden > disk2/private/twice
+    ln disk2/files/film disk2/.seeding; ln disk2/files/film disk2/private/film; ln -s files disk1/either; echo x > disk2/either/x
+    mkdir union; mergerfs /mnt/disk1:/mnt/disk2 union`);
+  const shownByUnion = await listing('/mnt/union');
+  await sh('umount /mnt/union');
+  await follow('chown --reference');
+  // The second branch is first interrupted while it is copied, and then between its hard links.
+  const interruptions = `rsync() { timeout 0.5 rsync --bwlimit=10M "$@"; }; move_in /mnt/disk2 && exit 1; unset -f rsync
+    mv() { [[ $3 != */private/film ]] && command mv "$@"; }; move_in /mnt/disk2 && exit 1; unset -f mv`;
+  await follow('move_in() {', (block) =>
+    block.replace(/^move_in \/mnt\/disk2/m, (line) => `${interruptions}\n${line}`),
+  );
+  await follow('disk add --parity /srv/media /dev/sdf1');
+  t.is(await listing('/srv/media'), shownByUnion);
+  t.regex(
+    await sh(`${isWhole}; cd /srv/media/.hidden-copies; cat $(find . -type f | sort)`),
+    /^parity +complete[^]*^x\nhidden$/m,
+  );
 
   await sh(startAfresh('--parity /dev/sde1 /dev/sdb1'));
   for (const words of ['--landing /srv/media /dev/sdf1', 'dozefs pin']) await follow(words);
