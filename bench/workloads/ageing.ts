@@ -27,7 +27,7 @@ const between = (random: Random, least: number, most: number): number =>
 
 const mixes: Record<string, Mix> = {
   mixed: (random) => [between(random, 16 * KiB, 4 * MiB)],
-  // A film, its poster and its subtitles. It has as many segments as one of 1 to 8 GiB has on a disk of 20 TB.
+  // A film, its poster and its subtitles. It has as many segments as one of 1 to 8 GiB has on a disk of 8 TiB.
   media: (random) => [
     between(random, 16 * MiB, 128 * MiB),
     between(random, 100 * KiB, MiB),
