@@ -2,8 +2,9 @@
 import type { Store } from '../../layout/cache/cached-store.js';
 import { blockBytes, floorToBlock } from '../../layout/disk/disk.js';
 import type { Priority } from '../../layout/disk/drive.js';
-import { advance, type Address } from '../../layout/format/geometry.js';
+import { advance, linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
+import type { Link } from '../../layout/pool/link.js';
 import { JournalKind, keyOf, tablesId, type Id } from '../api/keys.js';
 import { blobBytesFor, blobHeaderBytes, decodeBlobHeader, type BlobHeader } from '../format/blob.js';
 import { lengthOf, type Extent } from '../format/extent.js';
@@ -23,6 +24,10 @@ export interface Candidate extends BlobHeader {
 export function candidateOf(extent: Extent): Candidate {
   return { list: extent.blob.list, offset: extent.start, length: lengthOf(extent), address: extent.blob.address };
 }
+
+/** -1 if the extent lies on another link. */
+export const areaOf = ({ number, geometry }: Link, { blob }: Extent): number =>
+  linkNumberOf(blob.address) === number ? geometry.areaAt(offsetOf(blob.address)) : -1;
 
 export class ReverseMap {
   constructor(

@@ -5,15 +5,17 @@ import type { Anchors } from '../../layout/array/anchors.js';
 import { Spans, type Range } from '../../layout/base/spans.js';
 import { indexCacheBytesOf } from '../../layout/cache/cached-store.js';
 import { ceilToBlock } from '../../layout/disk/disk.js';
-import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
+import { offsetOf } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
+import { linkOf } from '../data/lost-data.js';
 import { blobBytesOf } from '../format/blob.js';
 import { lengthOf, storedBytesOf, type Extent } from '../format/extent.js';
 import type { Mover } from '../mover/mover.js';
+import { areaOf } from '../mover/reverse-map.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Headroom } from '../space/headroom.js';
 import type { Usage } from '../space/usage.js';
@@ -80,14 +82,13 @@ export class GapSurvey {
     return hopedBytes >= Math.max(costBytes, knownBytes, minWorthSegments * geometry.segmentBytes);
   }
 
-  private noteTouched({ blob }: Extent): void {
+  private noteTouched(extent: Extent): void {
     const { current } = this;
-    if (current?.isScanning && linkNumberOf(blob.address) === current.link.number)
-      current.tallies.delete(current.link.geometry.areaAt(offsetOf(blob.address)));
+    if (current?.isScanning) current.tallies.delete(areaOf(current.link, extent));
   }
 
   private noteDeath(extent: Extent): void {
-    const link = this.lifecycle.chain.link(linkNumberOf(extent.blob.address));
+    const link = this.lifecycle.chain.link(linkOf(extent));
     const diedBytes = link && this.diedBytes.get(link);
     if (diedBytes !== undefined && lengthOf(extent) >= minGapBytesOf(link!) / 2)
       this.diedBytes.set(link!, diedBytes + lengthOf(extent));
@@ -109,12 +110,16 @@ export class GapSurvey {
     try {
       await this.scan(link, tallies);
       this.current.isScanning = false;
-      for (const [area, { runs, bytes }] of tallies)
-        if (bytes !== link.areas.live[area] || gapsOf(link, area, runs).length === 0) tallies.delete(area);
-      if (tallies.size === 0) return;
+      const found = new Map<number, Range[]>();
+      for (const [area, { runs, bytes }] of tallies) {
+        const own = bytes === link.areas.live[area] ? gapsOf(link, area, runs) : [];
+        if (own.length > 0) found.set(area, own);
+      }
+      if (found.size === 0) return;
       await this.checkpointer.request();
       const { generation, head } = this.anchors.inForce;
-      const found = new Map([...tallies].map(([area, { runs }]) => [area, gapsOf(link, area, runs)]));
+      // An area may have been freed, cleaned or filled during the checkpoint.
+      for (const area of found.keys()) if (!tallies.has(area)) found.delete(area);
       gaps.replace(link, { generation, wasHead: head === link.number }, found);
     } finally {
       this.current = undefined;
@@ -128,7 +133,7 @@ export class GapSurvey {
       this.lifecycle.throwIfStopping();
       for (const extent of extents) {
         const start = offsetOf(extent.blob.address);
-        const area = linkNumberOf(extent.blob.address) === link.number ? link.geometry.areaAt(start) : -1;
+        const area = areaOf(link, extent);
         const tally = tallies.get(area);
         if (!tally) continue;
         runs -= tally.runs.count;

@@ -1,11 +1,11 @@
 // Empties a few segments in one sweep, or finds out that one cannot be emptied.
-import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
+import type { Address } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
 import { lengthOf, storedBytesOf, type Extent } from '../format/extent.js';
 import { maxBatchBytes, type Move, type Mover } from '../mover/mover.js';
-import { maxCandidates, type Candidate } from '../mover/reverse-map.js';
+import { areaOf, maxCandidates, type Candidate } from '../mover/reverse-map.js';
 import type { StuckSegments } from '../mover/stuck-segments.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Budget } from '../space/budget.js';
@@ -150,6 +150,3 @@ export class SegmentCleaner {
 
 const liveBytesOf = ({ areas }: Link, chosen: number[]): number =>
   chosen.reduce((sum, area) => sum + areas.live[area], 0);
-
-const areaOf = ({ number, geometry }: Link, { blob }: Extent): number =>
-  linkNumberOf(blob.address) === number ? geometry.areaAt(offsetOf(blob.address)) : -1;

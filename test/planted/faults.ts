@@ -360,8 +360,8 @@ export const faults: Fault[] = [
   {
     name: 'gaps: an extent that moves during the survey is missed',
     file: 'journal/policies/gap-survey.ts',
-    right: 'current?.isScanning &&',
-    wrong: 'false &&',
+    right: 'if (current?.isScanning)',
+    wrong: 'if (false)',
     caughtBy: 'guarantees/gaps.test',
   },
   {
