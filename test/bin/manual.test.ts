@@ -1,7 +1,7 @@
 // The README's commands work, and the manual leaves nothing out.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { readFile, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import test from 'ava';
 import { bashCompletion, manualPage } from '../../bin/commands/manual.js';
 import { commands } from '../../bin/commands/table.js';
@@ -62,6 +62,43 @@ test('the manual explains every problem code and action', (t) => {
     words.filter((word) => !read('docs/problem-codes.md').includes(word)),
     [],
   );
+});
+
+test('each message by which operations.md is searched is in the source', (t) => {
+  const source = ['bin', 'fs', 'journal', 'layout']
+    .flatMap((top) => readdirSync(join(projectRoot, top), { recursive: true }).map((name) => join(top, name)))
+    .filter((path) => path.endsWith('.ts'))
+    .map(read)
+    .join('');
+  const cells = read('docs/operations.md')
+    .match(/^\| [^|]*/gm)
+    .join('');
+  const quoted = [...cells.matchAll(/`([^`]+)`/g)].map(([, words]) => words);
+  t.true(quoted.includes('have diverged'));
+  t.deepEqual(
+    quoted.filter((words) => !source.includes(words)),
+    [],
+  );
+});
+
+test('every link between pages leads to a page and a heading', (t) => {
+  const pages = readdirSync(join(projectRoot, 'docs')).filter((name) => name.endsWith('.md'));
+  const anchorsOf = (path) =>
+    [...read(path).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  for (const page of ['README.md', 'bench/README.md', ...pages.map((name) => `docs/${name}`)]) {
+    for (const [link, file, anchor] of read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)) {
+      const target = file ? join(dirname(page), file) : page;
+      t.true(
+        existsSync(join(projectRoot, target)) && (!anchor || anchorsOf(target).includes(anchor)),
+        `${page}: ${link}`,
+      );
+    }
+  }
 });
 
 test('bash completes commands, flags and mount options', async (t) => {

@@ -7,7 +7,7 @@ import { privateMachine } from '../support/private-machine.js';
 
 const machineTest = isRoot ? test : test.skip;
 
-const blocksIn = (language, isWanted = (page) => page !== 'snapshots.md') =>
+const blocksIn = (language, isWanted = (page) => !['snapshots.md', 'sharing.md'].includes(page)) =>
   readdirSync(join(projectRoot, 'docs'))
     .filter((name) => name.endsWith('.md') && isWanted(name))
     .flatMap((name) => [
@@ -21,7 +21,7 @@ const blocksIn = (language, isWanted = (page) => page !== 'snapshots.md') =>
 const follower =
   (t, sh, left) =>
   (words, around = (block) => block) => {
-    const found = left.filter((block) => block.includes(words));
+    const found = left.filter((block) => (words.test ? words.test(block) : block.includes(words)));
     t.is(found.length, 1, `one block has "${words}"`);
     return sh(around(left.splice(left.indexOf(found[0]), 1)[0]));
   };
@@ -37,6 +37,16 @@ const startAfresh = (
   disks,
 ) => `dozefs umount /srv/media; for disk in /dev/sd?1; do blkdiscard -f $disk 2>/dev/null; done
   ${disks ? `dozefs mkfs -L media ${disks}; mount /srv/media; ${fill}` : ''}`;
+
+const mountAt = (disk, name) => `dozefs mount -o allow_other,nowarm_up,hdparm=true /dev/${disk} /srv/${name}`;
+const twoPools = `printf '#!/bin/sh\\nexec node ${command} "$@"\\n' > /usr/local/bin/dozefs; chmod +x /usr/local/bin/dozefs
+  useradd alice; mkdir -p /srv/{media,backup}; ip link set lo up
+  dozefs mkfs /dev/sdb; ${mountAt('sdb', 'media')}; dozefs mkfs /dev/sdc; ${mountAt('sdc', 'backup')}`;
+const withSamba = (script) => `mkdir -p /run/samba; printf 'pw\\npw\\n' | smbpasswd -sa alice; smbd -D
+  smb() { smbclient //127.0.0.1/$1 -U alice%pw -c "$2"; }
+  for try in {1..50}; do smbclient -L 127.0.0.1 -U alice%pw &> /dev/null && break; sleep 0.2; done
+  ${script}; kill $(cat /run/samba/smbd.pid)`;
+const soon = (check) => `for try in {1..100}; do { ${check}; } &> /dev/null && break; sleep 0.3; done; ${check}`;
 
 machineTest('the manual leads from a tarball, through a lost disk, to all files whole', async (t) => {
   const { home, sh } = await privateMachine(t);
@@ -67,7 +77,7 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
 
   await follow('scrub --for');
   await follow('remount,ro');
-  await follow('npm install -g ./dozefs-0.2.0.tgz\ndozefs install\nmount');
+  await follow('npm install -g ./dozefs-0.3.0.tgz\ndozefs install\nmount');
   await sh('useradd alice');
   await follow('doveadm');
   t.regex(await sh('cat /srv/media/mail/alice/{new,cur}/* || true; doveadm stop'), /Subject: hello/);
@@ -104,6 +114,13 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   );
   await follow('dozefs damaged');
   await sh(isWhole);
+
+  await sh(`${startAfresh('/dev/sdb1 /dev/sdc1')}; echo late > /srv/media/late; dozefs move --to /dev/sdc1 /srv/media/late
+    dozefs umount /srv/media; ${unplug('sdb1')}; (mount /srv/media 2>&1 || true) | grep 'it is the head'`);
+  t.regex(await follow('degraded,ro'), /^files\nlate$/m);
+  await follow(/accept_loss \/srv\/media\n$/);
+  t.regex(await follow('remove --force'), /film/);
+  t.regex(await sh('dozefs scrub /srv/media; dozefs status /srv/media; cat /srv/media/late'), /: healthy$[^]*^late$/m);
 
   const listing = (folder) =>
     sh(`cd ${folder}; find . -name lost+found -prune -o -name .hidden-copies -prune -o -type d -printf '%p %m %U\\n' \\
@@ -150,10 +167,23 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   await sh(startAfresh());
   await follow('--log-size');
 
+  await sh(
+    `mount /srv/media; ${fill}; ln /srv/media/files/{film,link}; printf '[Service]\\nExecStart=/bin/true\\n' > /lib/systemd/system/docker.service`,
+  );
+  await follow('docker.service.d');
+  t.regex(
+    await sh('SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --generators docker.service 2>&1'),
+    /Requires: srv-media.mount[^]*After: srv-media.mount/,
+  );
+  t.is(await follow('/mnt/new'), '');
+  await sh('diff -r /srv/media /mnt/new; test /mnt/new/files/film -ef /mnt/new/files/link');
+
   for (const [nth, example] of blocksIn('js').entries()) writeFileSync(join(home, `example${nth}.mjs`), example);
   await sh('echo {} > package.json');
   await follow('npm link');
   t.is(await sh('for example in example*.mjs; do node $example; done'), '110');
+  await follow('install --undo');
+  t.is(await sh('type -p dozefs mount.dozefs || true'), '');
   t.deepEqual(left, []);
 });
 
@@ -164,11 +194,9 @@ machineTest(
     const left = blocksIn('sh', (page) => page === 'snapshots.md');
     const follow = follower(t, sh, left);
     const home = '/srv/media/home';
-    await sh(`printf '#!/bin/sh\\nexec node ${command} "$@"\\n' > /usr/local/bin/dozefs
+    await sh(`${twoPools}
     echo 'shift; if [ -e /var/cut ] && [ $# = 3 ]; then head -c 5M | sh -c "$*"; else sh -c "$*"; fi' > /usr/local/bin/ssh
-    chmod +x /usr/local/bin/{dozefs,ssh}; useradd alice; mkdir -p /srv/{media,backup} /etc/cron.daily; ip link set lo up
-    dozefs mkfs /dev/sdb; dozefs mount -o allow_other,nowarm_up /dev/sdb /srv/media
-    dozefs mkfs /dev/sdc; dozefs mount -o nowarm_up /dev/sdc /srv/backup`);
+    chmod +x /usr/local/bin/ssh; mkdir -p /etc/cron.daily`);
     await follow('volume create');
     await sh(
       `cd ${home}; echo first > letter.txt; dozefs snapshot delete . before-upgrade; dozefs snapshot create . before-upgrade; rm letter.txt`,
@@ -179,10 +207,9 @@ machineTest(
 
     await follow('shadow_copy2');
     const time = await sh(`dozefs snapshot create ${home}; echo second > ${home}/letter.txt`);
-    const versions = await sh(`mkdir -p /run/samba; printf 'pw\\npw\\n' | smbpasswd -sa alice; smbd -D
-    smb() { smbclient //127.0.0.1/home -U alice%pw -c "$1"; }
-    for try in {1..50}; do smb ls &> /dev/null && break; sleep 0.2; done
-    smb 'allinfo letter.txt; get ${time}/letter.txt old; get letter.txt new'; cat old new; kill $(cat /run/samba/smbd.pid)`);
+    const versions = await sh(
+      withSamba(`smb home 'allinfo letter.txt; get ${time}/letter.txt old; get letter.txt new'; cat old new`),
+    );
     t.regex(versions, new RegExp(`^${time}\\n[^]*^first\\nsecond$`, 'm'));
 
     await follow('pool-backup');
@@ -195,6 +222,46 @@ machineTest(
     t.deepEqual(left, []);
   },
 );
+
+machineTest('a pool is shared by Samba and NFS, and two are the bricks of GlusterFS', async (t) => {
+  const { sh } = await privateMachine(t);
+  const left = blocksIn('sh', (page) => page === 'sharing.md');
+  const follow = follower(t, sh, left);
+  await sh(`${twoPools}; head -c 20M /dev/urandom > film; chmod 777 /srv/media; mkdir /run/{rpcbind,ganesha}
+    ip link add near type veth peer name far; ip address add 192.0.2.2/24 dev near; ip link set near up
+    echo 192.0.2.2 one.example two.example >> /etc/hosts`);
+
+  await follow('[media]');
+  await follow('fruit:');
+  const said = await sh(
+    withSamba(`smb media 'put film by-samba'; cmp film /srv/media/by-samba; echo tag > tag
+      smb timemachine 'put film band; put tag band:com.apple.tag; get band:com.apple.tag back; ls'; cmp tag back`),
+  );
+  const [, blocks, bytes] = said.match(/(\d+) blocks of size (\d+)/);
+  t.is(blocks * bytes, 2 ** 30);
+
+  await sh('rpcbind');
+  await follow('ganesha');
+  const nfsPaths = ['/srv/media/%s', '/media/%s?version=4'].map((path) => `'nfs://192.0.2.2${path}'`);
+  const wakes = await sh(`${soon('nfs-ls nfs://192.0.2.2/srv/media')}; nfs-cp film nfs://192.0.2.2/srv/media/by-nfs
+    dozefs snapshot create /srv/media old; rm /srv/media/by-nfs
+    for path in ${nfsPaths.join(' ')}; do nfs-cat $(printf $path .snapshots/old/by-nfs) | cmp - film; done
+    dozefs sleep /srv/media; nfs-ls -R nfs://192.0.2.2/srv/media | grep band; dozefs wakes /srv/media`);
+  t.regex(wakes, /^No disk has spun up/m);
+
+  // Both bricks are on this one machine, which GlusterFS allows only with "force".
+  await sh('glusterd');
+  await follow('gluster', (block) =>
+    block.replace('two.example:/srv/media/brick', 'two.example:/srv/backup/brick force'),
+  );
+  await sh(`cp -a "${projectRoot}/docs" film /mnt/shared; dozefs sync /srv/backup
+    kill -9 $(dozefs status --json /srv/backup | grep -m1 -oP '"pid": *\\K\\d+')
+    cp film /mnt/shared/meanwhile; diff -r "${projectRoot}/docs" /mnt/shared/docs
+    kill $(cat /run/gluster/vols/shared/two*.pid); ${soon(mountAt('sdc', 'backup'))}
+    ${soon('gluster volume start shared force && gluster volume heal shared && diff -r -x .glusterfs /srv/{media,backup}/brick')}`);
+  t.is(await sh('cmp film /srv/backup/brick/meanwhile'), '');
+  t.deepEqual(left, []);
+});
 
 machineTest('it installs from a git URL', async (t) => {
   const { sh } = await privateMachine(t);

@@ -24,7 +24,10 @@ for nth in $({ seq 0 63; ls /sys/block | sed -n 's/^loop//p'; } | sort -u); do m
 standIn() { printf '#!/bin/bash\n%s\n' "$2" >"/usr/local/sbin/$1" && chmod +x "/usr/local/sbin/$1"; }
 standIn apt-get 'exit 0'
 standIn mail '{ echo "$2"; cat; } >>/var/alerts'
-standIn systemctl '[[ $* != "restart dovecot" ]] || { echo ssl = no >/etc/dovecot/conf.d/10-ssl.conf; dovecot &>/var/dovecot.log; }'
+standIn systemctl 'case $* in
+  "restart dovecot") echo ssl = no >/etc/dovecot/conf.d/10-ssl.conf; dovecot &>/var/dovecot.log ;;
+  "restart nfs-ganesha") echo "NFSv4 { Graceless = true; }" >>/etc/ganesha/ganesha.conf; ganesha.nfsd -L /var/nfs.log &>/dev/null ;;
+esac'
 standIn udev "rm -f /dev/sd? /dev/sd?1
 for pair in $DISKS; do
   name=\${pair%=*} loop=\${pair##*/}
