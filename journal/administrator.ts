@@ -106,31 +106,31 @@ export class Administrator implements Administration {
   scrub(listener: Progress, options: ScrubOptions = {}): Promise<ScrubReport> {
     const { jobs, stuck, scrubber } = this.engine;
     const work = scrubber.share(options);
-    return jobs.runGivingWay('scrubbing', listener, (job) => stuck.retry().then(() => work(job)));
+    return this.thenWhole(jobs.runGivingWay('scrubbing', listener, (job) => stuck.retry().then(() => work(job))));
   }
 
   addDisks(disks: Disk[], role: Role = 'data', listener?: Progress): Promise<void> {
-    return this.engine.diskJobs.add(disks, role, listener);
+    return this.thenWhole(this.engine.diskJobs.add(disks, role, listener));
   }
 
   buildParity(listener: Progress): Promise<void> {
-    return this.engine.diskJobs.buildParity(listener);
+    return this.thenWhole(this.engine.diskJobs.buildParity(listener));
   }
 
   removeDisks(paths: string[], listener: Progress, force: Force = false): Promise<void> {
-    return this.engine.diskJobs.remove(paths, listener, force);
+    return this.thenWhole(this.engine.diskJobs.remove(paths, listener, force));
   }
 
-  attachDisk(path: string, incoming: Disk, listener: Progress, options: ReplaceOptions = {}): Promise<void> {
-    return this.engine.diskJobs.attach(path, incoming, listener, options);
+  attachDisk(path: string, incoming: Incoming, listener: Progress, options: ReplaceOptions = {}): Promise<void> {
+    return this.thenWhole(this.engine.diskJobs.attach(path, incoming, listener, options));
   }
 
   detachDisk(path: string, listener: Progress, options: ReplaceOptions = {}): Promise<void> {
-    return this.engine.diskJobs.detach(path, listener, options);
+    return this.thenWhole(this.engine.diskJobs.detach(path, listener, options));
   }
 
   growDisk(path: string): Promise<number> {
-    return this.engine.diskJobs.grow(path);
+    return this.thenWhole(this.engine.diskJobs.grow(path));
   }
 
   damaged(first: Id, limit: number, progress: Progress = () => {}): Promise<DamagedList[]> {
@@ -139,8 +139,8 @@ export class Administrator implements Administration {
   }
 
   async giveUpPastDamage(): Promise<void> {
-    const { lifecycle, live, arus, damageList, committer } = this.engine;
-    await lifecycle.track(abandonPast(live, arus, damageList));
+    const { lifecycle, live, arus, blobs, damageList, committer } = this.engine;
+    await lifecycle.track(abandonPast(live, arus, blobs, damageList));
     await committer.flush();
   }
 
@@ -184,7 +184,7 @@ export class Administrator implements Administration {
     const [disk] = all;
     if (stranding && (old === undefined || old === pathOf(stranding)) && typeof disk !== 'string' && all.length === 1)
       return diskJobs.clone(stranding, disk, listener, options, async () => (await this.goOnWith(disk)).diskJobs);
-    await diskJobs.replace(old, all, listener, options);
+    await this.thenWhole(diskJobs.replace(old, all, listener, options));
     await stuck.retry();
   }
 
@@ -241,6 +241,13 @@ export class Administrator implements Administration {
 
   close(): Promise<void> {
     return (this.closed ??= this.closeDisks());
+  }
+
+  /** A job may leave a spare index that needs the landing link. */
+  private async thenWhole<T>(job: Promise<T>): Promise<T> {
+    const result = await job;
+    await this.engine.lander.completeSpare();
+    return result;
   }
 
   private async closeDisks(): Promise<void> {

@@ -7,8 +7,9 @@ import { DiskJobs } from '../layout/jobs/disk-jobs.js';
 import { Jobs } from '../layout/jobs/jobs.js';
 import { PowerManager } from '../layout/power/power-manager.js';
 import { CleanJob } from './admin/clean.js';
+import { hasBadData } from './admin/damage-report.js';
 import { Evacuator } from './admin/evacuator.js';
-import { Inspector } from './admin/inspector.js';
+import { Inspector, Losses } from './admin/inspector.js';
 import { LiveData } from './admin/live-walk.js';
 import { checkMember } from './admin/member-check.js';
 import { Scrubber } from './admin/scrub.js';
@@ -153,6 +154,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   jobs.ended.listen(() => rotation.noteJobEnded());
 
   const pins = new Pins(arus, store);
+  usage.removed.listen((extent) => pins.noteRemoved(extent));
   const burst = new Burst(mover, allocator, bulk, committer, checkpointer, pins);
   reader.missed.listen((extent) => burst.noteMiss(extent));
   const lander = new Lander(lifecycle, burst, allocator, budget, spare, pins, options);
@@ -206,8 +208,10 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
       verify: (includes, job) => inspector.verify(includes, job),
       evacuate: (...how) => evacuator.retreat(...how),
       forget: (link, firstArea) => usage.forget(link, firstArea),
-      async readBack(...what) {
-        const { damaged, ...findings } = await checkMember(live, blobs, ...what);
+      async readBack(post, left, step, job) {
+        const { damaged, ...findings } = await checkMember(live, blobs, post, left, step, job);
+        // An earlier try may have failed to read what this one has.
+        if (damaged.size === 0 && post.member.seat.replaces !== 0) await inspector.reviewDamage(job, new Losses());
         return { ...findings, damaged: [...damaged.keys()], record: () => damageList.add([...damaged.values()]) };
       },
     },
@@ -224,12 +228,12 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     drainer, logReclaim, sorter, rotation, timers, reuse, spare, spareMap, spareUpkeep, damageList, live, jobs,
     array, protection, diskJobs, parityJobs, sortQueue, idleSorter, promoter, flawMover, scrubber, snapshots, reaper,
     lander, burst, pins, catalogues, gatherer, settler, gapSurvey,
-    history: new History(arus, cuts, reader, reaper),
+    history: new History(arus, cuts, reader, reaper, (...what) => hasBadData(live, damageList, ...what)),
     listArus: new ListArus(arus, reader, writeback, cuts, committer, logReclaim),
     driveWatch: new DriveWatch(lifecycle, options),
     power: new PowerManager(chain, options, (link) => sleepRule.allows(link, chain)),
     cleanJob: new CleanJob(settler, lander, rotation, gatherer, drainer, cleaner, checkpointer, catalogues, discarder, diskJobs),
-    shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, discarder),
+    shutdown: new Shutdown(array, timers, writeback, committer, checkpointer, catalogues, discarder),
     syncLatencies: new Latencies(),
   };
 }

@@ -101,6 +101,11 @@ function ofVacancy({ chain, parityJobs }: Engine, { link, column, member }: Vaca
     const remedies = [remedy.replace(), ...(canRemove ? [remedy.removeMissing] : [])];
     return problem(code, remedies, `${what}, and ${effect}; run dozefs disk replace with a new disk${orRemove}`);
   }
+  // The pool has gone on from its spare index, and knows that disk no more.
+  if (column.seats.length === 0) {
+    const rescue = 'If it works again, dozefs rescue DISK DIRECTORY copies out what it holds';
+    return problem(code, [remedy.removeMissing], `${what}${goingOn(link, rescue)}`);
+  }
   const back = last ? `If it works again, run dozefs disk replace MOUNTPOINT ${disk}` : 'Mount with it again';
   return problem(
     code,

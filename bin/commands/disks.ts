@@ -82,6 +82,8 @@ export async function replaceDisk(
   const request = { command: 'replace', old: old && resolve(old), path, sizeBytes: size, force, acceptLoss } as const;
   const result = await perform(mountpoint, { ...request, ...(more.length > 0 && { more }) });
   requireSaved(result);
+  if (!old && result.unsavedFiles.length > 0)
+    say('If the old disk works again, dozefs rescue DISK DIRECTORY may get those files from it, so do not erase it.');
   const names = replacements.join(' and ');
   if (result.alreadyDone) {
     const isOther = old && (await identityOf(old)) !== (await identityOf(path));

@@ -51,18 +51,24 @@ async function giveUpFiles(removal: Removal, links: number[], folder: string): P
   let count = 0;
   for await (const file of removal.damaged()) {
     if (!file.links.some((number) => links.includes(number))) continue;
-    for (const name of file.names.filter((it) => !it.startsWith(givenUpPrefix))) {
+    // A file cannot leave its volume.
+    const { top = '' } = file;
+    for (const name of file.names.filter((it) => !it.startsWith(top + givenUpPrefix))) {
       count++;
       try {
-        if (!file.whollyLost) await removal.link(name, `${folder}/${name}`);
+        if (!file.whollyLost) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);
         await removal.unlink(name);
       } catch (error) {
+        const isFull = (error as NodeJS.ErrnoException).code === 'ENOSPC';
+        const advice = isFull ? 'add a disk, or make room as dozefs status says' : 'copy what you can of it, delete it';
         throw new DozeError(
           'EIO',
-          `${textOfName(name)} cannot be given up (${messageOf(error)}); delete it, and try again`,
+          `${textOfName(name)} cannot be given up (${messageOf(error)}); ${advice}, and try again`,
         );
       }
-      removal.say(`lost: ${textOfName(name)}${file.whollyLost ? '' : `; what is left of it is in ${folder}`}`);
+      removal.say(
+        `lost: ${textOfName(name)}${file.whollyLost ? '' : `; what is left of it is in ${textOfName(top)}${folder}`}`,
+      );
     }
   }
   return count;

@@ -130,7 +130,9 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
     };
     const found = (opened = await Rescue.open(disks, options, systemHost(complain)));
     for (const disk of found.uncatalogued)
-      complain(`${disk} has no catalogue, or a damaged one, so files may lack their names`);
+      complain(
+        `${disk} has no catalogue, or one that is damaged or behind, so files may lack their names or their latest changes`,
+      );
     if (directory === undefined) return await list(found);
     const rootFd = openDestination(directory);
     const { whole, apart, absent, undressed } = await withProgress((it) =>

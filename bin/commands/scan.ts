@@ -127,7 +127,7 @@ export async function disksOfTag(tag: string, { searchPath, reclaim }: MountSett
   const { pools, denied, usurped } = await findPools(searchPath === undefined ? [] : [searchPath], reclaim);
   for (const { path, usurper } of usurped.filter((disk) => hasTag(disk, tag))) {
     complain(
-      `${path} was a disk of this pool, but now holds ${usurper}; it is left alone (-o reclaim=${path} overwrites that)`,
+      `${path} was a dozefs disk, but now holds ${usurper}; it is left alone (-o reclaim=${path} overwrites that)`,
     );
   }
   const matches = pools.filter((pool) => hasTag(pool, tag));

@@ -98,7 +98,9 @@ function safety(status: MountStatus): string[][] {
     .map(({ path, state }) => `; ${printable(path)} is ${state}`);
   return [
     ...(status.landing ? [['landing', landingText(status.landing)]] : []),
-    ...(parity ? [['parity', `${parity.state}; it has ${formatBytes(parity.protectedBytes)}${others.join('')}`]] : []),
+    ...(parity
+      ? [['parity', `${parity.state}; it protects ${formatBytes(parity.protectedBytes)}${others.join('')}`]]
+      : []),
     ...(links.filter(({ role }) => role !== 'parity').length > 1 ? [['spare', spareText]] : []),
     ['scrub', scrubText(status)],
     // An older daemon does not say.

@@ -99,6 +99,8 @@ export interface NamedFile {
   names: Bytes[];
   /** The same in the snapshots that alone hold the data. An older daemon sends none. */
   pastNames?: Bytes[];
+  /** What its names begin with: nothing, or the path of its volume and a slash. */
+  top?: Bytes;
 }
 
 export type DamagedFile = NamedFile & Omit<DamagedList, keyof ListUse>;

@@ -49,7 +49,11 @@ export class DiskRequests {
     switch (request.command) {
       case 'add':
         // The same command takes up a build that was interrupted.
-        if (!(request.role === 'parity' && (await this.isUnbuiltParity(request.paths[0]))))
+        if (!(
+          request.role === 'parity' &&
+          request.paths.length === 1 &&
+          (await this.isUnbuiltParity(request.paths[0]))
+        ))
           await this.take(request.paths, request, (disks) => this.admin.addDisks(disks, request.role, progress));
         this.requireWorking(request.paths);
         this.log(`added ${request.paths.join(', ')}`);
@@ -101,16 +105,12 @@ export class DiskRequests {
   private async attach(request: Extract<Request, { command: 'attach' }>, progress: Progress): Promise<ReplaceResult> {
     const { admin } = this;
     const [member, heir] = [await this.memberAt(request.member), await this.findMember(request.path)];
-    const [old, fresh] = [member, heir].map((path) => admin.status().disks.find((disk) => disk.path === path));
-    // The same command takes up an attachment that was interrupted.
-    const isPartner = heir !== undefined && heir !== member && fresh?.link === old?.link && fresh?.state !== 'failed';
-    const result = await this.saving('attach', [request.path], {}, (options, joining) =>
-      isPartner
-        ? joining(admin.replaceDisk(undefined, heir, progress, options))
-        : this.take([request.path], request, ([disk]) => joining(admin.attachDisk(member, disk, progress, options)), {
-            member,
-          }),
-    );
+    const isWorking = admin.status().disks.some(({ path, state }) => path === heir && state !== 'failed');
+    const result = await this.saving('attach', [request.path], {}, (options, joining) => {
+      const attach = ([disk]: (Disk | string)[], returning?: string[]): Promise<void> =>
+        joining(admin.attachDisk(member, disk, progress, { ...options, returning }));
+      return isWorking ? attach([heir!]) : this.take([request.path], request, attach, { member });
+    });
     this.log(result.failure ?? `attached ${request.path} to ${member}`);
     return result;
   }
@@ -174,8 +174,8 @@ export class DiskRequests {
     const isSeated = (_: unknown, nth: number): boolean => members[nth] !== undefined && states[nth] !== 'failed';
     const [seated, fresh] = [members.filter(isSeated) as string[], paths.filter((it, nth) => !isSeated(it, nth))];
     const result = await this.saving('replace', paths, request, (options, joining) => {
-      const replaceWith = (disks: Disk[]): Promise<void> =>
-        joining(admin.replaceDisk(old ?? stranger, [...seated, ...disks], progress, options));
+      const replaceWith = (disks: Disk[], returning?: string[]): Promise<void> =>
+        joining(admin.replaceDisk(old ?? stranger, [...seated, ...disks], progress, { ...options, returning }));
       return fresh.length > 0 ? this.take(fresh, request, replaceWith, { member: old }) : replaceWith([]);
     });
     const wasUnbuilt = before.parity?.disks.some(({ path, state }) => members.includes(path) && state !== 'complete');
@@ -205,22 +205,23 @@ export class DiskRequests {
   private async take(
     paths: string[],
     { force, sizeBytes }: { force: boolean; sizeBytes?: number },
-    give: (disks: Disk[]) => Promise<void>,
+    give: (disks: Disk[], returning: string[]) => Promise<void>,
     returning?: { member?: string },
   ): Promise<void> {
     for (const path of paths) {
       if (await this.findMember(path))
         throw new Refusal('already-a-member', [], `${path} is a disk of this pool already; see dozefs status`);
     }
+    const awaited: string[] = [];
     const isExpendable = (label: Label, disk: Disk): boolean => {
       if (!this.admin.awaits(label, disk)) return this.admin.isExpendable(label);
-      if (returning && this.admin.awaits(label, disk, returning.member)) return true;
+      if (returning && this.admin.awaits(label, disk, returning.member)) return awaited.push(disk.path) > 0;
       throw new Refusal(
         'disk-not-blank',
         [remedy.replace({ disk: disk.path }), remedy.repeat('--force')],
         `${disk.path} is a disk that the pool lacks. dozefs disk replace ${this.mountpoint} ${disk.path} takes it back with all that it holds; --force erases it`,
       );
     };
-    await this.paths.takeDisks(paths, { force, sizeBytes, isExpendable }, give);
+    await this.paths.takeDisks(paths, { force, sizeBytes, isExpendable }, (disks) => give(disks, awaited));
   }
 }

@@ -4,7 +4,7 @@ import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { textOfName } from '../text/text.js';
 import { givenUpPrefix } from '../control/messages.js';
-import { pastIno } from '../../fs/base/inos.js';
+import { pastIno, rootOf } from '../../fs/base/inos.js';
 import { Id, volumeOf } from '../../journal/api/keys.js';
 import { Administration } from '../../journal/api/pool-admin.js';
 import { Bytes } from '../../layout/base/packing.js';
@@ -29,7 +29,21 @@ export class FileNames {
 
   /** It has no name under which it could pass for whole. */
   async isGivenUp(ino: number): Promise<boolean> {
-    return (await this.files.pathsOf(ino as Ino)).every((path) => path.startsWith(`/${givenUpPrefix}`));
+    const prefix = `/${await this.topOf(ino as Ino)}${givenUpPrefix}`;
+    return (await this.files.pathsOf(ino as Ino)).every((path) => path.startsWith(prefix));
+  }
+
+  /** See `NamedFile`. */
+  async topOf(ino: Ino): Promise<Bytes> {
+    const path = volumeOf(ino) === 0 ? undefined : await this.files.pathOf(rootOf(volumeOf(ino)));
+    return path === undefined ? '' : `${path.slice(1)}/`;
+  }
+
+  /** Stands for a file that has come with an unfinished transfer, and has no name yet. */
+  inTransfer(ino: Ino): Bytes[] {
+    return this.files.inodes.volumes.recordOf(volumeOf(ino)).transfer
+      ? [`/(inode ${ino} of an unfinished receive)`]
+      : [];
   }
 
   /** Logs them too, since the command that asked may have been interrupted. */

@@ -142,8 +142,10 @@ export class PoolRequests {
     for (const { list, isLive, snapshots, ...facts } of lists) {
       const relative = (paths: Bytes[]): Bytes[] => paths.map((path) => path.slice(1));
       const names = isLive ? relative(await this.files.pathsOf(list)) : [];
-      const pastNames = relative(await this.names.inSnapshots(list, snapshots));
-      if (names.length + pastNames.length > 0) files.push({ ...facts, names, pastNames });
+      const unshown = isLive && names.length === 0 ? this.names.inTransfer(list) : [];
+      const pastNames = relative([...(await this.names.inSnapshots(list, snapshots)), ...unshown]);
+      if (names.length + pastNames.length > 0)
+        files.push({ ...facts, names, pastNames, top: await this.names.topOf(list) });
     }
     return { files, next: lists.length < filesPerPage ? null : lists[filesPerPage - 1].list + 1 };
   }

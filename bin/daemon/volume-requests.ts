@@ -125,16 +125,25 @@ export class VolumeRequests {
 
   /** Says which snapshots to delete for room: the fewest and oldest of the volume whose snapshots hold most. */
   async adviceForRoom(mountpoint: string): Promise<string | undefined> {
-    const [most] = (await this.volumes.list()).sort((a, b) => b.heldBytes - a.heldBytes);
-    if (!most?.heldBytes) return undefined;
+    const [most] = (await this.volumes.list()).sort((a, b) => b.heldBytes - a.heldBytes || b.snapshots - a.snapshots);
+    if (!most?.snapshots) return undefined;
     const all = this.volumes.shop.past.snapshotsOf(most.volume);
-    const oldest = all.slice(0, all.findIndex(({ heldBytes }) => heldBytes > 0) + 1);
+    const oldest = most.heldBytes ? all.slice(0, all.findIndex(({ heldBytes }) => heldBytes > 0) + 1) : all;
     const path = shellWord(join(mountpoint, textOfName(most.path.slice(1))));
     const names = oldest.slice(0, maxAdvisedNames).map(({ name }) => shellWord(textOfName(name)));
     const gain =
-      oldest.length > names.length ? 'To begin with the oldest' : `To free ${formatBytes(oldest.at(-1)!.heldBytes)}`;
+      oldest.length > names.length
+        ? 'To begin with the oldest'
+        : most.heldBytes
+          ? `To free ${formatBytes(oldest.at(-1)!.heldBytes)}`
+          : 'To end that';
+    const held = most.heldBytes
+      ? `hold ${formatBytes(most.heldBytes)} of deleted data`
+      : 'keep every file that you delete';
+    const orFewer =
+      names.length > 1 && most.heldBytes ? 'If it is newer than the first of these, that one can stay. ' : '';
     const flagsEnd = names.some((name) => /^'?-/.test(name)) ? '-- ' : '';
-    return `The snapshots of ${path} hold ${formatBytes(most.heldBytes)} of deleted data. ${gain}, run dozefs snapshot delete ${flagsEnd}${path} ${names.join(' ')}`;
+    return `The snapshots of ${path} ${held}. ${orFewer}${gain}, run dozefs snapshot delete ${flagsEnd}${path} ${names.join(' ')}`;
   }
 
   private async requireAllowed(uid: number, request: VolumeRequest & { ino: number }): Promise<void> {

@@ -8,7 +8,7 @@ import type { Find, Path } from '../../fs/rescue/find.js';
 import { Spans, type Range } from '../../layout/base/spans.js';
 import { addon, explain } from '../../native/addon.js';
 import { textOfName } from '../text/text.js';
-import { codeOf, dress, terminated, Tree } from './tree.js';
+import { codeOf, dress, holdsAll, terminated, Tree } from './tree.js';
 
 export const apartName = 'dozefs-rescue';
 const { O_CREAT, O_EXCL, O_WRONLY } = constants;
@@ -22,6 +22,11 @@ export interface Outcome {
   readonly place: Path | undefined;
   readonly gaps: readonly Range[];
   readonly remarks: readonly string[];
+}
+
+interface Draft {
+  readonly path: Path;
+  readonly written: readonly Range[];
 }
 
 function unlessRefused<T>(work: () => T): T | undefined {
@@ -38,6 +43,8 @@ const isSame = (found: BigIntStats, { mode, size, mtime }: Find): boolean =>
   (!isRegular(mode) || Number(found.size) === size) &&
   // Some filesystems keep no fractions.
   [mtime.nanos, 0].some((nanos) => found.mtimeNs === BigInt(mtime.seconds) * 10n ** 9n + BigInt(nanos));
+
+const furtherName = (path: Path): string => `its further name ${textOfName(path.join('/'))}`;
 
 export class Copier {
   private readonly tree: Tree;
@@ -77,7 +84,7 @@ export class Copier {
     const failure = isSymlink(find.mode)
       ? unlessRefused(() => (symlinkSync(Buffer.from(find.target ?? '', 'latin1'), path), 0))
       : addon.makeNode(terminated(path), find.mode, find.rdev ?? 0);
-    if (failure === 0) this.settle(find, draft, []);
+    if (failure === 0) this.settle(find, { path: draft, written: [] }, []);
     else this.giveUp(find, [], [`it cannot be made here${failure ? ` (${explain(failure).code})` : ''}`]);
     return [];
   }
@@ -128,7 +135,7 @@ export class Copier {
     const settled = file
       .datasync()
       .finally(() => file.close())
-      .then(() => this.settle(find, draft, gaps));
+      .then(() => this.settle(find, { path: draft, written: written.all }, gaps));
     settled.catch(() => {});
     if (this.settling.push(settled) > maxSettling) await this.settling.shift();
     return gaps;
@@ -140,27 +147,27 @@ export class Copier {
     this.advance(data.length);
   }
 
-  private settle(find: Find, draft: Path, gaps: readonly Range[]): void {
+  private settle(find: Find, draft: Draft, gaps: readonly Range[]): void {
     const { path, isPlaced, doubt, ino } = find;
-    const remarks = dress(this.draftTree.at(draft), find);
+    const remarks = dress(this.draftTree.at(draft.path), find);
     const folder = !isPlaced ? 'unnamed' : gaps.length > 0 ? 'partial' : 'doubtful';
     const isHome = isPlaced && !doubt && gaps.length === 0 && path[0] !== apartName && this.moveIn(find, draft, path);
     let place = isHome ? path : this.moveApart(find, draft, [apartName, folder, ...path]);
     place ??= this.moveApart(find, draft, [apartName, 'unnamed', `${ino}`]);
-    this.report({ find, place, gaps, remarks: isHome ? [...remarks, ...this.linkOthers(find)] : remarks });
+    const names = isHome ? this.linkOthers(find) : find.otherPaths.map(furtherName);
+    this.report({ find, place, gaps, remarks: [...remarks, ...names] });
   }
 
   /** True also if an earlier run has put as much of the same file there. */
-  private moveIn(find: Find, draft: Path, place: Path): boolean {
-    const own = this.statAt(draft)!;
+  private moveIn(find: Find, { path: draft, written }: Draft, place: Path): boolean {
     const there = unlessRefused(() => this.statAt(place) ?? null);
-    if (there) return isSame(there, find) && there.blocks >= own.blocks;
+    if (there) return isSame(there, find) && holdsAll(this.tree.at(place), this.draftTree.at(draft), written);
     return (
       there === null && unlessRefused(() => (renameSync(this.draftTree.at(draft), this.tree.at(place)), true)) === true
     );
   }
 
-  private moveApart(find: Find, draft: Path, wanted: Path): Path | undefined {
+  private moveApart(find: Find, draft: Draft, wanted: Path): Path | undefined {
     for (let nth = 0; ; nth++) {
       const place = [...wanted.slice(0, -1), variantOf(wanted[wanted.length - 1], nth)];
       if (this.moveIn(find, draft, place)) return place;
@@ -173,7 +180,7 @@ export class Copier {
       const own = this.statAt(path)!;
       const link = (): boolean =>
         this.statAt(other)?.ino === own.ino || (linkSync(this.other.at(path), this.tree.at(other)), true);
-      return other[0] !== apartName && unlessRefused(link) ? [] : `its further name ${textOfName(other.join('/'))}`;
+      return other[0] !== apartName && unlessRefused(link) ? [] : furtherName(other);
     });
   }
 }

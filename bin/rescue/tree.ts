@@ -1,17 +1,29 @@
 // The directory that a rescue writes to. Every step goes from an open directory by one name and follows no symlink, so
 // nothing that a disk says can lead outside it.
-import { chmodSync, closeSync, constants, fchmodSync, fstatSync, lchownSync, mkdirSync, openSync } from 'node:fs';
+import {
+  chmodSync,
+  closeSync,
+  constants,
+  fchmodSync,
+  fstatSync,
+  lchownSync,
+  mkdirSync,
+  openSync,
+  readSync,
+} from 'node:fs';
 import { isSymlink, permissionBits, S_ISGID, S_ISUID } from '../../fs/base/modes.js';
 import { isValidName } from '../../fs/records/dirent.js';
 import type { Find, Path } from '../../fs/rescue/find.js';
 import { assert } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import { piecesOf, type Range } from '../../layout/base/spans.js';
 import { addon, explain, setXattr } from '../../native/addon.js';
 import { O_PATH } from '../text/raw-arguments.js';
 import { textOfName } from '../text/text.js';
 
 const { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } = constants;
 const ownerBits = 0o700;
+const compareBytes = 1 << 20;
 
 export const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException).code ?? '';
 const within = (fd: number, name: Bytes): Buffer => Buffer.from(`/proc/self/fd/${fd}/${name}`, 'latin1');
@@ -60,6 +72,25 @@ function enter(path: Buffer): number {
   const { mode } = fstatSync(fd);
   if (process.getuid?.() !== 0 && (mode & ownerBits) !== ownerBits) fchmodSync(fd, mode | ownerBits);
   return fd;
+}
+
+/** Whether one regular file has the same bytes as another in these ranges. */
+export function holdsAll(path: Buffer, other: Buffer, ranges: readonly Range[]): boolean {
+  const fds: number[] = [];
+  try {
+    for (const it of ranges.length > 0 ? [path, other] : []) fds.push(openSync(it, O_RDONLY | O_NOFOLLOW));
+    const read = (fd: number, { start, end }: Range): Buffer => {
+      const bytes = Buffer.allocUnsafe(end - start);
+      return bytes.subarray(0, readSync(fd, bytes, 0, bytes.length, start));
+    };
+    const pieces = ranges.flatMap((range) => [...piecesOf(range, compareBytes)]);
+    return pieces.every((piece) => read(fds[0], piece).equals(read(fds[1], piece)));
+  } catch (error) {
+    if (codeOf(error) === 'EACCES') return false;
+    throw error;
+  } finally {
+    for (const fd of fds) closeSync(fd);
+  }
 }
 
 /** Gives it its owner, xattrs, mode and times. Returns what could not be set. */

@@ -12,7 +12,8 @@ export function cardOf(inodes: Inodes, ino: Ino, isOpen: boolean): Card | 'later
   const { shown } = inodes;
   if (inodes.overlays.has(ino) || inodes.volumes.frozen.has(volumeOf(ino))) return 'later';
   const inode = inodes.find(shown, ino);
-  if (!inode?.nlink) return undefined;
+  // One without a name may yet be given one.
+  if (!inode?.nlink) return inode && 'later';
   const names = ino === rootId ? [] : [linkAt(shown, inode) ?? [], furtherLinksOf(shown, ino)].flat();
   const xattrs = listXattrs(shown, inode, 0).map((name) => [name, getXattr(shown, inode, name) ?? ''] as const);
   const wasOpen = isOpen || shown.buffered(ino) !== undefined;

@@ -25,6 +25,9 @@ const maxPathBytes = 8 << 10;
 const counted = (count: number, one: string, many = `${one}s`): string => `${count} ${count === 1 ? one : many}`;
 const summaryOf = ({ nodes, disks }: Loss): string =>
   `Gave up ${counted(nodes, 'index node')} with no good copy on ${disks}`;
+const lostTables =
+  'Any snapshots, schedules and quotas may be lost. A volume that was in a rollback or a transfer may be left ' +
+  'half changed, with zeros in files that are not listed: receive it again, or restore it.';
 const readable = (text: Bytes): string => Buffer.from(text, 'latin1').toString();
 
 export class Report {
@@ -56,6 +59,7 @@ export class Report {
 
   async close(): Promise<void> {
     const { steps, told, warn } = this;
+    if (steps.loss.mayHaveCostSnapshots && steps.inodes.disk.past.isEnabled) warn(lostTables);
     if (told > linesOnTerminal) warn(`... and ${told - linesOnTerminal} more`);
     const path = readable(await attempt(() => pathText(steps.inodes, this.ino)));
     warn(`${summaryOf(steps.loss)}. What was lost is listed in ${path} in the pool${this.full ? ', and above' : ''}`);
@@ -97,6 +101,7 @@ function headerOf(loss: Loss): Buffer {
     `${summaryOf(loss)}, at ${timeOf(loss)}.`,
     'Each line below is a path, a tab, and what it lost. A name that is lost is counted under its directory.',
     ...(loss.mayHaveUndoneCuts ? ['What was being deleted or punched out as the pool last stopped may be back.'] : []),
+    ...(loss.mayHaveCostSnapshots ? [lostTables] : []),
   ];
   return Buffer.from(lines.map((line) => `# ${line}\n`).join(''));
 }

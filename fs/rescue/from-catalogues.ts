@@ -11,6 +11,8 @@ import { noParts, type Find } from './find.js';
 
 const maxDepth = 2048;
 
+export const placeKeyOf = (parent: Ino, name: Bytes): string => `${parent} ${name}`;
+
 export class Catalogued {
   private readonly listed = new Map<Ino, Listed>();
   /** The directories that the paths given so far lead through. */
@@ -51,11 +53,24 @@ export class Catalogued {
     const all = latestFirst.filter(isWanted).flatMap((ino) => {
       const description = this.describe(ino);
       if (!description || !isRegular(description.mode)) return [];
-      const names = description.names.filter(({ parent, name }) => taken.size < taken.add(`${parent} ${name}`).size);
+      const names = description.names.filter(
+        ({ parent, name }) => taken.size < taken.add(placeKeyOf(parent, name)).size,
+      );
       const address = this.runsOf(ino).find(({ extent }) => this.disks.linkOf(extent))?.extent?.blob.address ?? 0;
       return { ino, address, names: names.length < description.names.length ? names : undefined };
     });
     for (const { ino, names } of all.sort((a, b) => a.address - b.address)) yield this.find(ino, names)!;
+  }
+
+  /** Those of the files that were entered in this generation or later. */
+  namesSince(generation: number): Set<string> {
+    const names = new Set<string>();
+    for (const [ino, listed] of this.listed) {
+      const description = listed.generation >= generation ? this.describe(ino) : undefined;
+      if (description && isRegular(description.mode))
+        for (const { parent, name } of description.names) names.add(placeKeyOf(parent, name));
+    }
+    return names;
   }
 
   forgetDirectories(): void {

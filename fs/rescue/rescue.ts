@@ -12,11 +12,11 @@ import type { Host } from '../../layout/base/host.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Cipher } from '../../layout/format/cipher.js';
 import { offsetOf } from '../../layout/format/geometry.js';
-import { isRegular, S_IFREG } from '../base/modes.js';
+import { isDirectory, isRegular, S_IFREG } from '../base/modes.js';
 import type { Ino } from '../base/types.js';
 import { FileSystem } from '../filesystem.js';
 import type { Find, Path } from './find.js';
-import { Catalogued } from './from-catalogues.js';
+import { Catalogued, placeKeyOf } from './from-catalogues.js';
 import { Indexed } from './from-index.js';
 
 export interface RescueOptions {
@@ -27,6 +27,7 @@ export interface RescueOptions {
   readonly scanned?: (doneBytes: number, totalBytes: number) => void;
 }
 
+const nameOf = ({ blob }: Extent): string => `${blob.address} ${blob.checksum}`;
 const noTime = { seconds: 0, nanos: 0 };
 
 export class Rescue {
@@ -78,11 +79,13 @@ export class Rescue {
 
   async *finds(): AsyncGenerator<Find> {
     const { catalogued, indexed, given } = this;
+    const later = indexed && !this.isIndexEnough ? catalogued.namesSince(this.index!.generation) : undefined;
     for await (const find of indexed?.all() ?? []) {
       if (isRegular(find.mode) && catalogued.generationOf(find.ino) >= this.index!.generation && !this.isIndexEnough)
         continue;
       given.add(find.ino);
-      yield find;
+      const isReplaced = !isDirectory(find.mode) && later?.has(placeKeyOf(find.parent, find.path.at(-1) ?? ''));
+      yield isReplaced ? { ...find, doubt: 'superseded' } : find;
     }
     if (this.isIndexEnough && !this.options.all) return;
     catalogued.forgetDirectories();
@@ -116,8 +119,9 @@ export class Rescue {
         if (extent.blob.address > (lastKnown.get(area)?.address ?? 0)) lastKnown.set(area, extent.blob);
       }
     }
+    const mayHaveNewer = !this.isIndexEnough && (knownBelow === 0 || options.all === true);
     const isWanted = (ino: Ino): boolean =>
-      given.has(ino) ? incomplete.has(ino) : options.all === true || ino % idsPerVolume >= knownBelow;
+      given.has(ino) ? mayHaveNewer || incomplete.has(ino) : options.all === true || ino % idsPerVolume >= knownBelow;
     const found = new Map<Ino, Extent[]>();
     for (let area = 0; area < geometry.areas; area++) {
       options.scanned?.(geometry.startOf(area), geometry.linkBytes);
@@ -127,9 +131,16 @@ export class Rescue {
       }
     }
     for (const [ino, extents] of found) {
-      const runs = this.catalogued.runsOf(ino);
-      const known = new Set(runs.map(({ extent }) => extent && `${extent.blob.address} ${extent.blob.checksum}`));
-      if (extents.every(({ blob }) => known.has(`${blob.address} ${blob.checksum}`))) continue;
+      const indexed = given.has(ino)
+        ? await this.index?.runsOf(ino).catch((error: unknown) => void asFault(error))
+        : [];
+      const known = new Set(
+        [...this.catalogued.runsOf(ino), ...(indexed ?? [])].map(({ extent }) => extent && nameOf(extent)),
+      );
+      const isNew = (extent: Extent): boolean => !known.has(nameOf(extent));
+      if (!extents.some(isNew)) continue;
+      // Where they overlap, the later in this order wins.
+      extents.sort((a, b) => Number(isNew(a)) - Number(isNew(b)));
       const name = this.catalogued.find(ino)?.path.at(-1);
       yield {
         ...{ ino, mode: S_IFREG | 0o600, uid: 0, gid: 0, atime: noTime, mtime: noTime, xattrs: [] },

@@ -46,7 +46,13 @@ async function volumeAt({ shop }: Volumes, to: Destination): Promise<number | un
 export async function tokenAt(volumes: Volumes, to: Destination): Promise<string | undefined> {
   const volume = await volumeAt(volumes, to);
   const transfer = volume === undefined ? undefined : volumes.shop.table.recordOf(volume).transfer;
-  return transfer && tokenOf(transfer);
+  return transfer && !(await isSpoilt(volumes.shop, volume!)) ? tokenOf(transfer) : undefined;
+}
+
+/** Some of what has arrived cannot be read, so the stream must begin again. */
+async function isSpoilt({ table, past }: Workshop, volume: number): Promise<boolean> {
+  const { transfer, frozenAt } = table.recordOf(volume);
+  return transfer !== undefined && past.hasBadData(frozenAt!, 'added');
 }
 
 /** Returns whether there was one. */
@@ -119,9 +125,10 @@ class Receiver {
   }
 
   /** Whether the stream goes on with what the volume has of it. Throws if it would leave a gap. */
-  private continues(volume: number | undefined): boolean {
+  private async continues(volume: number | undefined): Promise<boolean> {
     const { uuid, from } = this.heading;
-    const transfer = volume === undefined ? undefined : this.shop.table.recordOf(volume).transfer;
+    const isUsable = volume !== undefined && !(await isSpoilt(this.shop, volume));
+    const transfer = isUsable ? this.shop.table.recordOf(volume).transfer : undefined;
     const isSame = transfer?.uuid === uuid;
     if (compareMarks(from, isSame ? transfer.mark : startMark) <= 0) return isSame;
     const advice = isSame ? `with --resume ${tokenOf(transfer)}` : 'without --resume';
@@ -131,7 +138,7 @@ class Receiver {
   private async prepareNew(parent: Ino, name: Bytes): Promise<number> {
     const { shop, volumes } = this;
     const earlier = await volumeAt(volumes, { parent, name });
-    if (this.continues(earlier)) return earlier!;
+    if (await this.continues(earlier)) return earlier!;
     await abortTransfer(volumes, { parent, name });
     await shop.past.enable();
     return shop.change('grow', (transaction) => {
@@ -172,7 +179,7 @@ class Receiver {
         'EBUSY',
         `the volume has changed since ${quote(base.name)}; dozefs snapshot rollback takes it back to that`,
       );
-    if (this.continues(volume) && isFrozen) return base.id;
+    if ((await this.continues(volume)) && isFrozen) return base.id;
 
     // Files that have come and gone may have left traces, under numbers that the stream will use.
     await shop.change('shrink', ({ aru }) =>
@@ -204,11 +211,18 @@ class Receiver {
     await frames.requireEnd();
     await shop.inodes.disk.pushAll();
     await builder.check(since);
+    if (await isSpoilt(shop, volume))
+      throw new DozeError('EIO', 'part of what has arrived cannot be read; see dozefs status');
     await shop.changeInside(volume, 'grow', (transaction) => {
       const { name, uuid, wallMs, local } = heading;
       const place = shop.table.isHidden(volume) ? placeOf(transaction.aru, volume) : undefined;
       if (place) enterVolume(transaction, loadVacancy(transaction, place.parent, place.name), place.name, volume);
-      this.volumes.snapshots.take(transaction, volume, { name, uuid, wallMs, isAutomatic: true }, inoIn(volume, local));
+      this.volumes.snapshots.take(
+        transaction,
+        volume,
+        { name, uuid, wallMs, isAutomatic: true, isReceived: true },
+        inoIn(volume, local),
+      );
       shop.table.update(transaction.aru, volume, { frozenAt: undefined, transfer: undefined });
     });
   }
@@ -222,7 +236,7 @@ class Receiver {
   }
 
   private async breakOff(volume: number, since: Id, error: DozeError): Promise<never> {
-    if (error instanceof InvalidStream) {
+    if (error instanceof InvalidStream || (await isSpoilt(this.shop, volume).catch(() => false))) {
       await this.volumes.rewinder.thaw(volume);
       throw new DozeError(error.code, `${error.message}. Nothing has changed`);
     }

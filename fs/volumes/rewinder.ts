@@ -38,7 +38,11 @@ export class Rewinder {
       snapshots.requireUnheld(later);
       return target;
     };
-    check();
+    if (await shop.past.hasBadData(check().id, 'superseded'))
+      throw new DozeError(
+        'EIO',
+        `part of the snapshot ${quote(name)} cannot be read, as dozefs damaged --snapshots shows, so copy what you need out of it instead`,
+      );
     await shop.alone(
       volume,
       'being rolled back',

@@ -106,15 +106,20 @@ export class Schedule {
     // Its thaw is news.
     if (!shop.table.isChangeable(rootOf(volume))) return;
     await shop.inodes.disk.pushAll();
-    if (await shop.step(() => snapshots.hasChanged(volume))) await snapshots.create(volume, undefined, true);
-    await this.thin(volume);
+    try {
+      if (await shop.step(() => snapshots.hasChanged(volume))) await snapshots.create(volume, undefined, true);
+    } finally {
+      // On a full pool, this is what makes room for the next.
+      await this.thin(volume);
+    }
   }
 
-  /** Snapshots that were taken by hand are never thinned. */
+  /** Snapshots that were taken by hand are never thinned, and neither is the base of the next stream. */
   async thin(volume: number): Promise<void> {
     const { shop, snapshots } = this;
     const all = shop.past.snapshotsOf(volume).filter(({ isAutomatic }) => isAutomatic);
-    for (const snapshot of surplusOf(shop.table.recordOf(volume).keep, all)) {
+    const base = all.findLast(({ isReceived }) => isReceived);
+    for (const snapshot of surplusOf(shop.table.recordOf(volume).keep, all).filter((it) => it !== base)) {
       await shop.change('shrink', ({ aru }) => {
         if (!snapshots.isHeld(snapshot) && !shop.table.frozen.has(volume)) snapshots.drop(aru, snapshot);
       });

@@ -1,14 +1,18 @@
 // Gives up data that cannot be moved off a disk. A file gets holes, and a snapshot gives EIO there (invariant 17).
 import type { Range } from '../../layout/base/spans.js';
 import { spansOf } from '../../layout/base/spans.js';
+import type { Chain } from '../../layout/pool/chain.js';
 import { JournalKind, rootId, type Id } from '../api/keys.js';
 import type { Force, Progress } from '../api/pool-admin.js';
 import type { Arus } from '../data/aru.js';
+import type { BlobReader } from '../data/blob-reader.js';
 import { DamageList } from '../data/damage-list.js';
+import { linkOf } from '../data/lost-data.js';
 import { release } from '../data/shares.js';
 import { decodePiece, isExtent, lengthOf, listOf, type Extent } from '../format/extent.js';
 import { extentsOfPiece } from '../format/kept.js';
 import { keysOfKinds, Steps } from '../history/steps.js';
+import { fetchChunks } from '../mover/chunk-salvage.js';
 import { hasShares, isAmong } from './damage-report.js';
 import type { LiveData } from './live-walk.js';
 import { keysOfList, listsWith, shownIn } from './whereabouts.js';
@@ -39,7 +43,8 @@ export async function abandon(
 }
 
 /** Of the data that is known to be damaged, what no live file has. Otherwise only deleting snapshots could end a fault. */
-export async function abandonPast(live: LiveData, arus: Arus, known: DamageList): Promise<void> {
+export async function abandonPast(live: LiveData, arus: Arus, blobs: BlobReader, known: DamageList): Promise<void> {
+  await known.narrow((extent) => unreadableIn(live.lifecycle.chain, blobs, extent));
   const steps = new Steps(arus, 'tidying');
   const places = new Map<number, { start: number; end: number }[]>();
   const origins = new Set<Id>();
@@ -48,10 +53,27 @@ export async function abandonPast(live: LiveData, arus: Arus, known: DamageList)
     places.set(address, [...(places.get(address) ?? []), range]);
   }
   const isLost = (extent: Extent): boolean => isAmong(places, extent);
-  const lostIn = (extent: Extent): readonly Range[] => spansOf(places.get(extent.blob.address) ?? []).within(extent);
+  // A disk that is away, or does not answer, may give it yet.
+  const lostIn = (extent: Extent): readonly Range[] =>
+    live.lifecycle.chain.link(linkOf(extent))?.isLost
+      ? []
+      : spansOf(places.get(extent.blob.address) ?? []).within(extent);
   for (const list of await withClones(live, [...origins], isLost, () => {}))
     await abandonList(steps, list, lostIn, [JournalKind.past]);
   await known.review();
+}
+
+async function unreadableIn(chain: Chain, blobs: BlobReader, extent: Extent): Promise<Extent[]> {
+  const unpin = chain.pin(extent.blob.address);
+  const wanted = { extent, into: Buffer.allocUnsafe(lengthOf(extent)), at: 0 };
+  try {
+    if ((await blobs.fetch([wanted], { priority: 'job' })).length === 0) return [];
+    const parts = await fetchChunks(chain, blobs, wanted, 'job');
+    await chain.placeOf(extent.blob.address).link.answers();
+    return parts.flatMap(({ isGood, extent }) => (isGood ? [] : extent));
+  } finally {
+    unpin();
+  }
 }
 
 async function withClones(

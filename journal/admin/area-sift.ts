@@ -41,11 +41,12 @@ export function siftAreas(live: LiveData, { link, left, sides, goesOn, advance }
   };
   function* stops(): Generator<Stop> {
     for (const unit of left.units(unitFrom, goesOn)) {
-      const liveBytes = areas.live[unit.area];
+      const [liveBytes, arrivals] = [areas.live[unit.area], areas.arrivals[unit.area]];
       const used = { start: unit.start, end: unit.start + areas.usedBytesOf(unit.area) };
       const scans = sides.map((side) => new AreaScan(live, link, side, used, liveBytes));
       const leave = (isComplete: boolean): void => {
-        const isSound = areas.live[unit.area] === liveBytes && scans.every((scan) => scan.unfoundBytes === 0);
+        const isUnchanged = areas.live[unit.area] === liveBytes && areas.arrivals[unit.area] === arrivals;
+        const isSound = isUnchanged && scans.every((scan) => scan.unfoundBytes === 0);
         for (const scan of scans) scan.dropPieces(Infinity);
         if (isComplete) left.note(unit, isSound);
         if (isComplete && isSound) advance(scans[0].dataBytes);

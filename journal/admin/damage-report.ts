@@ -1,10 +1,12 @@
 // Lists the files that cannot be read in full: those found damaged, and those with data on a disk that is gone.
 import { attempt } from '../api/attempt.js';
-import { JournalKind, keyOf, rootId, tablesId, type Id } from '../api/keys.js';
+import { firstIdOf, JournalKind, keyOf, rootId, tablesId, volumeOf, type Id } from '../api/keys.js';
+import type { Change } from '../api/past.js';
 import type { DamagedList, ListUse, Progress } from '../api/pool-admin.js';
 import { maxKnownFiles, type DamageList } from '../data/damage-list.js';
 import { linkOf, needsLostDisk } from '../data/lost-data.js';
-import type { Extent } from '../format/extent.js';
+import { listOf, type Extent, type Piece } from '../format/extent.js';
+import { isSeenBy } from '../format/kept.js';
 import type { LiveData } from './live-walk.js';
 import { keysOfList, listsWith, noteUse, shownIn } from './whereabouts.js';
 
@@ -25,6 +27,7 @@ export async function listDamaged(
   first: Id,
   limit: number,
   progress: Progress,
+  counts: (piece: Piece) => boolean = () => true,
 ): Promise<DamagedList[]> {
   const { chain } = live.lifecycle;
   await chain.askLastHolders();
@@ -48,7 +51,7 @@ export async function listDamaged(
     const damaged: DamagedList = { list, isLive: false, snapshots: [], whollyLost: true, links: [] };
     for await (const step of shownIn(live, keysOfList(list))) {
       for (const { piece, extents } of step) {
-        const bad = extents.filter(isBad);
+        const bad = counts(piece) ? extents.filter(isBad) : [];
         if (bad.length > 0) noteUse(live, damaged, piece);
         if (piece.kept) continue;
         damaged.links = [...new Set([...damaged.links, ...bad.map(linkOf)])];
@@ -58,6 +61,15 @@ export async function listDamaged(
     if ((damaged.isLive || damaged.snapshots.length > 0) && found.push(damaged) === limit) break;
   }
   return found;
+}
+
+export async function hasBadData(live: LiveData, known: DamageList, since: Id, which: Change): Promise<boolean> {
+  const wasThere = (piece: Piece): boolean => listOf(piece) < since && isSeenBy(since, piece);
+  const counts = (piece: Piece): boolean =>
+    volumeOf(listOf(piece)) === volumeOf(since) &&
+    (piece.kept ? which === 'superseded' && wasThere(piece) : which === 'added' && !wasThere(piece));
+  const first = Math.max(rootId, firstIdOf(volumeOf(since))) as Id;
+  return (await listDamaged(live, known, first, Infinity, () => {}, counts)).length > 0;
 }
 
 export async function usesOfDamaged(live: LiveData, known: DamageList, lists: readonly Id[]): Promise<ListUse[]> {

@@ -1,5 +1,6 @@
 // Leaves the disks as an unmount would, and the pool open for reading.
 import type { DiskArray } from '../../layout/array/disk-array.js';
+import type { Catalogues } from '../catalogue/catalogues.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { Committer } from '../commit/committer.js';
 import type { Writeback } from '../data/writeback.js';
@@ -13,6 +14,7 @@ export class Shutdown {
     private readonly writeback: Writeback,
     private readonly committer: Committer,
     private readonly checkpointer: Checkpointer,
+    private readonly catalogues: Catalogues,
     private readonly discarder: Discarder,
   ) {}
 
@@ -25,7 +27,9 @@ export class Shutdown {
       while (chain.writable && writeback.busy) await writeback.storeAll();
       await this.committer.flush();
       await lifecycle.beginClosing();
-      if (chain.writable) await this.checkpointer.run({ final: true, spare: 'if whole' });
+      // So that each knows by itself that its catalogue lacks files.
+      const hosts = this.catalogues.dueLinks;
+      if (chain.writable) await this.checkpointer.run({ final: true, spare: 'if whole', hosts });
       if (chain.writable) await array.finish();
       await this.discarder.discardFreed();
       chain.throwIfFailed();

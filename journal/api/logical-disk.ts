@@ -94,7 +94,7 @@ export interface ListOwner {
   sizeOf(list: Id): number;
   /** Someone has it open for writing. */
   isOpen(list: Id): boolean;
-  /** For a catalogue. Undefined if it has no name, and `later` while its data does not lie in the list alone. May wait. */
+  /** For a catalogue. Undefined if it is gone, and `later` while it has no name, or its data does not lie in the list alone. May wait. */
   cardOf(id: Id): Card | 'later' | undefined;
   /** Settles once the deletions that the client has begun have ended; undefined if there are none. */
   deleting(): Promise<void> | undefined;
@@ -126,6 +126,8 @@ export interface Loss {
   readonly wallMs: number;
   /** A cut that was still being freed may have been forgotten, so that its data is back. */
   readonly mayHaveUndoneCuts: boolean;
+  /** Snapshots, and the records of what was being done to volumes, may have been among them. */
+  readonly mayHaveCostSnapshots: boolean;
   /** Whether the hole at `from <= offset < to` may have been data. */
   mayHaveHeld(list: Id, from: number, to: number): boolean;
   /** The client's records agree again. Makes that durable, and ends the loss. */

@@ -19,6 +19,7 @@ export interface SnapshotDetails {
   /** No two snapshots of a pool have the same. */
   readonly slot: number;
   readonly isAutomatic: boolean;
+  readonly isReceived?: boolean;
 }
 
 export interface Snapshot extends SnapshotDetails {
@@ -54,6 +55,9 @@ export interface Differences {
   rangesFrom(list: Id, offset: number): { changes: RangeChange[]; next: number };
 }
 
+/** What has happened to some data since a snapshot. */
+export type Change = 'added' | 'superseded';
+
 /** Is called for each id before it changes, and may add to that ARU. May wait. */
 export type Restoring = (aru: RecordAru, id: Id) => void;
 
@@ -87,6 +91,8 @@ export interface Past {
   settled(volume: number): Promise<void>;
   /** `since` may be the volume's first id, for a state that had nothing. */
   between(since: Id, until: Id): Differences;
+  /** Whether any such data is known to be damaged, or lies on a disk that is gone. `since` may be the first id. */
+  hasBadData(since: Id, which: Change): Promise<boolean>;
   /**
    * Makes a volume what its newest snapshot, or its first id, shows. No caller may change it meanwhile. It may be
    * interrupted and run again, and the snapshot reads the same throughout.

@@ -245,7 +245,7 @@ export interface Administration {
    */
   removeDisks(paths: string[], progress: Progress, force?: Force): Promise<void>;
   /** The pool closes the disk even if this throws. */
-  attachDisk(path: string, incoming: Disk, progress: Progress, options?: ReplaceOptions): Promise<void>;
+  attachDisk(path: string, incoming: Disk | string, progress: Progress, options?: ReplaceOptions): Promise<void>;
   detachDisk(path: string, progress: Progress, options?: ReplaceOptions): Promise<void>;
   /** Returns the bytes gained. */
   growDisk(path: string): Promise<number>;
@@ -295,8 +295,8 @@ export class UnreadableData extends Refusal {
     super(
       'files-damaged',
       [remedy.reconnect, remedy.restore, remedy.repeat('--force')],
-      `${files === 1 ? '1 file has' : `${files} files have`} data there that cannot be read. dozefs damaged lists them; ` +
-        'restore or delete them, or give them up with --force',
+      `${files === 1 ? '1 file has' : `${files} files have`} data there that cannot be read. dozefs damaged lists them, ` +
+        'and with --snapshots those that only snapshots hold; restore or delete them, or give them up with --force',
     );
   }
 }

@@ -12,6 +12,7 @@ import { newSerial } from '../../layout/format/label.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Link } from '../../layout/pool/link.js';
+import { attempt } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { Position } from '../commit/position.js';
@@ -38,12 +39,19 @@ interface Books {
   changed: Set<Id> | undefined;
   /** Data has come that the catalogue lacks. */
   isDue: boolean;
+  /** The lists with data there that could not be entered, as they had no name or did not hold still. */
+  waiting: Set<Id>;
+}
+
+function noteChanged(books: Books, list: Id): void {
+  if (books.changed && books.changed.add(list).size > maxChangedLists) books.changed = undefined;
 }
 
 export class Catalogues {
   refreshes = 0;
   private readonly all = new WeakMap<Link, Books>();
   private readonly chore: Chore;
+  private readonly review: Chore;
   private writers: CatalogueWriter[] = [];
   private turn: Promise<unknown> = Promise.resolve();
   private timer: Timer | undefined;
@@ -62,7 +70,9 @@ export class Catalogues {
   ) {
     this.chore = new Chore(arus.lifecycle, 'Writing a catalogue', () => this.refresh(() => this.dueLinks));
     array.anchors.catalogues = () => this.notes();
+    this.review = new Chore(arus.lifecycle, 'Writing a catalogue', () => this.reviewWaiting());
     arus.client.arrived.listen(() => this.resume());
+    arus.ledger.shared.listen((referrers, shares) => this.noteShared(referrers, shares));
   }
 
   /** Call once all else has claimed its segments. After a crash it is not known what has changed. */
@@ -72,7 +82,11 @@ export class Catalogues {
       const note = found?.areas.every((area) => link.areas.use[area] === Use.free) ? found : undefined;
       for (const area of note?.areas ?? []) link.areas.claim(area, Use.catalogue, 0);
       const isKnown = found ? isClean && note?.freshness === 'current' : link.areas.dataBytes === 0;
-      this.all.set(link, { note, changed: isKnown ? new Set() : undefined, isDue: found?.freshness === 'due' });
+      Object.assign(this.booksOf(link), {
+        note,
+        changed: isKnown ? new Set() : undefined,
+        isDue: found?.freshness === 'due',
+      });
     }
   }
 
@@ -82,7 +96,7 @@ export class Catalogues {
     this.entries.noteChanged(extent.blob.list);
     if (link?.role !== 'data') return;
     const books = this.booksOf(link);
-    if (books.changed && books.changed.add(extent.blob.list).size > maxChangedLists) books.changed = undefined;
+    noteChanged(books, extent.blob.list);
     // What is left of an extent that was overwritten in part comes too, and that needs no disk.
     if (!hasCome || (link !== chain.head && link.asleep)) return;
     books.isDue = true;
@@ -102,6 +116,7 @@ export class Catalogues {
   /** For a mount, and after the head has moved. */
   resume(): void {
     if (this.dueLinks.length > 0) this.watch();
+    if (this.keepers.some((link) => this.booksOf(link).waiting.size > 0)) this.review.poke();
   }
 
   /** It must not sleep yet, or it would be woken. */
@@ -123,8 +138,27 @@ export class Catalogues {
     return this.refresh(() => all().map((link) => ((this.booksOf(link).changed = undefined), link)), job);
   }
 
+  private noteShared(referrers: readonly Id[], shares: readonly Extent[]): void {
+    const holds = ({ number }: Link): boolean => shares.length === 0 || shares.some((it) => linkOf(it) === number);
+    for (const list of referrers) this.entries.noteChanged(list);
+    for (const books of this.store.chain.dataLinks.filter(holds).map((link) => this.booksOf(link))) {
+      if (referrers.length === 0) books.changed = undefined;
+      for (const list of referrers) noteChanged(books, list);
+    }
+  }
+
+  /** It only reads the index, so a file that stays nameless keeps no disk awake. */
+  private async reviewWaiting(): Promise<void> {
+    for (const books of this.keepers.map((link) => this.booksOf(link))) {
+      for (const list of books.isDue ? [] : [...books.waiting].slice(0, listsPerTurn))
+        if ((await attempt(() => this.arus.client.owner.cardOf(list))) !== 'later') books.isDue = true;
+    }
+    if (this.dueLinks.length > 0) this.watch();
+  }
+
   private booksOf(link: Link): Books {
-    if (!this.all.has(link)) this.all.set(link, { note: undefined, changed: new Set(), isDue: false });
+    if (!this.all.has(link))
+      this.all.set(link, { note: undefined, changed: new Set(), isDue: false, waiting: new Set() });
     return this.all.get(link)!;
   }
 
@@ -141,7 +175,7 @@ export class Catalogues {
     return !link.isUnwell && ![link, head, ...escorts].some(isAsleep);
   }
 
-  private get dueLinks(): Link[] {
+  get dueLinks(): Link[] {
     return this.keepers.filter((link) => this.booksOf(link).isDue && this.isAtHand(link));
   }
 
@@ -163,9 +197,9 @@ export class Catalogues {
     const { chain } = this.store;
     const links = chain.links.filter((link) => link.role === 'data');
     return links.flatMap((link): CatalogueNote[] => {
-      const { note, changed, isDue } = this.booksOf(link);
+      const { note, changed, isDue, waiting } = this.booksOf(link);
       const freshness =
-        isDue && links.length + Number(chain.landing !== undefined) > 1
+        (isDue || waiting.size > 0) && links.length + Number(chain.landing !== undefined) > 1
           ? 'due'
           : changed?.size === 0
             ? 'current'
@@ -202,8 +236,8 @@ export class Catalogues {
       const base = from === 'nothing' ? undefined : from;
       const stamp = { ...moment, series: base?.series ?? newSerial(chain.host) };
       const writer = new CatalogueWriter(link, store, array.envelopes, stamp, base, (it) => this.takeArea(it));
-      const task = { books, writer, lists: from && books.changed, wasDue: books.isDue };
-      Object.assign(books, { changed: new Set(), isDue: false });
+      const task = { books, writer, lists: from && books.changed, wasDue: books.isDue || books.waiting.size > 0 };
+      Object.assign(books, { changed: new Set(), isDue: false, waiting: new Set() });
       return task;
     });
     this.writers = tasks.map(({ writer }) => writer);
@@ -235,8 +269,10 @@ export class Catalogues {
     for await (const list of lists) {
       lifecycle.throwIfStopping();
       job.signal.throwIfAborted();
-      if (!(await this.entries.write(list, writers)))
-        for (const { link } of writers) this.booksOf(link).changed?.add(list);
+      for (const books of (await this.entries.write(list, writers)).map((link) => this.booksOf(link))) {
+        noteChanged(books, list);
+        if (books.waiting.size < maxChangedLists) books.waiting.add(list);
+      }
       if (++count % listsPerTurn === 0) await nextTurn(lifecycle.clock);
     }
   }

@@ -1,12 +1,14 @@
 // Makes the entries of catalogues from the index, each of a state that its file has been in.
 import { nextTurn } from '../../layout/base/host.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import type { Link } from '../../layout/pool/link.js';
 import { attempt } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import type { Arus } from '../data/aru.js';
 import type { Cuts } from '../data/cuts.js';
 import { linkOf } from '../data/lost-data.js';
 import { encodeEntry, RunPacker } from '../format/catalogue.js';
+import { shownExtentsOf } from '../index/extent-scan.js';
 import { runsFrom } from '../index/file-runs.js';
 import type { CatalogueWriter } from './catalogue-writer.js';
 
@@ -32,18 +34,30 @@ export class Entries {
     if (this.watched?.list === list) this.watched.hasChanged = true;
   }
 
-  /** Gives each writer what its link has of the list. False if the list does not hold still. */
-  async write(list: Id, writers: readonly CatalogueWriter[]): Promise<boolean> {
+  /** Gives each writer what its link has of the list. Returns the links that must wait for that. */
+  async write(list: Id, writers: readonly CatalogueWriter[]): Promise<Link[]> {
     let file: Awaited<ReturnType<Entries['ofFile']>> = 'later';
     for (let tries = 0; tries < maxTries && file === 'later'; tries++) file = await this.ofFile(list);
-    if (file === 'later') return false;
+    if (file === 'later')
+      return this.holdersOf(
+        list,
+        writers.map(({ link }) => link),
+      );
     for (const writer of writers) {
       if (file?.links.has(writer.link.number)) {
         await this.writeDirectories(file.parents, writer);
         await writer.add(list, file.entry);
       } else if (writer.base) await writer.add(list, '');
     }
-    return true;
+    return [];
+  }
+
+  private async holdersOf(list: Id, links: Link[]): Promise<Link[]> {
+    const { ledger, lifecycle } = this.arus;
+    const numbers = new Set<number>();
+    for await (const extents of shownExtentsOf(ledger.index, lifecycle.clock, list))
+      for (const extent of extents) numbers.add(linkOf(extent));
+    return links.filter(({ number }) => numbers.has(number));
   }
 
   private async writeDirectories(first: readonly Id[], writer: CatalogueWriter): Promise<void> {

@@ -31,6 +31,8 @@ export interface CheckpointPlan extends IndexMove {
   /** The last before unmounting. */
   readonly final?: boolean;
   readonly spare?: SpareWish;
+  /** Asked as the state is frozen: what the landing link still holds cannot be read. */
+  readonly isEmptied?: () => boolean;
   /** These get the anchor too. */
   readonly hosts?: readonly Link[];
 }
@@ -195,7 +197,7 @@ export class Checkpointer {
       head: chain.head.number,
       links: chain.links.map((link) => link.shape),
     };
-    const isWhole = !chain.landing?.areas.dataBytes;
+    const isWhole = !chain.landing?.areas.dataBytes || plan.isEmptied?.() === true;
     return { changes: index.freeze(), anchor, formerHead, doomed, isWhole, recordsWritten };
   }
 

@@ -65,6 +65,7 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
   readonly added: Extent[] = [];
   readonly removed: Extent[] = [];
   readonly died: Extent[] = [];
+  readonly referrers: Id[] = [];
   private readonly fresh: Extent[] = [];
   /** By tag, the bytes of past pieces that come and go. */
   private readonly held: [Id, number][] = [];
@@ -131,6 +132,7 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
   place(piece: Piece): void {
     this.put(keyOfPiece(piece), encodeExtent(piece));
     if (isExtent(piece)) this.added.push(piece);
+    else this.referrers.push(piece.list);
     if (piece.kept?.kind === JournalKind.past) this.held.push([piece.kept.tag as Id, lengthOf(piece)]);
   }
 
@@ -138,6 +140,7 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
     if (isExtent(piece)) this.arus.lifecycle.chain.placeOf(piece.blob.address);
     this.delete(keyOfPiece(piece));
     if (isExtent(piece)) this.removed.push(piece);
+    else this.referrers.push(piece.list);
     if (piece.kept?.kind === JournalKind.past) this.held.push([piece.kept.tag as Id, -lengthOf(piece)]);
     if (piece.start < from) this.place(clip(piece, piece.start, from));
     if (piece.end > to) this.place(clip(piece, to, piece.end));
@@ -188,7 +191,7 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
   }
 
   tentatively<T>(work: () => T): T {
-    const lists = [this.added, this.removed, this.died, this.fresh, this.held, this.callbacks];
+    const lists = [this.added, this.removed, this.died, this.referrers, this.fresh, this.held, this.callbacks];
     const lengths = lists.map((list) => list.length);
     const undo: typeof this.undo = (this.undo = []);
     try {

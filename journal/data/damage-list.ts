@@ -20,7 +20,7 @@ import {
 } from '../api/keys.js';
 import type { Changed, Entry } from '../api/logical-disk.js';
 import { maxBlobDataBytes } from '../format/blob.js';
-import { pieceKinds, type Extent } from '../format/extent.js';
+import { clip, pieceKinds, type Extent } from '../format/extent.js';
 import { extentsAt } from '../format/kept.js';
 import type { Claim } from '../space/budget.js';
 import type { Arus } from './aru.js';
@@ -92,6 +92,22 @@ export class DamageList {
         await attempt(() => this.set(key, null, 'shrink'));
     }
     this.lists = new Set([...lists, ...[...this.lists].filter((list) => !before.has(list))]);
+  }
+
+  /** An entry only says where to look. This leaves just the parts that cannot be read now. */
+  async narrow(unreadableIn: (extent: Extent) => Promise<Extent[]>): Promise<void> {
+    const { index } = this.arus.ledger;
+    for await (const { key, value } of this.entries()) {
+      const [list, { start, end, address }] = [numberOf(key) as Id, decodeDamage(value)];
+      const extents = await attempt(() => extentsAt(index, address, list, start, end, end + maxBlobDataBytes));
+      const bad: Extent[] = [];
+      for (const extent of extents) bad.push(...(await unreadableIn(clip(extent, start, end))));
+      if (bad.some((it) => needsLostDisk(this.lifecycle.chain, it))) continue;
+      this.unstored.delete(key);
+      await this.add(bad);
+      if (this.unstored.has(key) || !bad.some((it) => keyOfDamage(it) === key))
+        await attempt(() => this.set(key, null, 'shrink'));
+    }
   }
 
   async *all(): AsyncGenerator<{ list: Id; start: number; end: number; address: Address }> {

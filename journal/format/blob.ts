@@ -81,6 +81,16 @@ export function decodeBlobHeader(bytes: Buffer, address: Address): BlobHeader | 
   return { list: bytes.readUIntLE(field.list, idBytes) as Id, offset, length };
 }
 
+/** The offset of the first header after the start of `bytes`, which lie at `address`. */
+export function nextHeaderIn(bytes: Buffer, address: Address): number | undefined {
+  for (let at = 1; at + blobHeaderBytes <= bytes.length; at++) {
+    const length = bytes.readUInt32LE(at + field.length);
+    if (length > 0 && length <= maxBlobDataBytes && decodeBlobHeader(bytes.subarray(at), advance(address, at)))
+      return at;
+  }
+  return undefined;
+}
+
 /** Seals or opens `data`, which is whole chunks from `first` on. Stops at the first that `each` refuses. */
 export function everyChunk(
   blob: BlobHeader & { readonly nonce: Bytes | undefined },

@@ -4,8 +4,8 @@ import { JournalKind, numberedKey, numberOf, tablesId, type Id } from '../api/ke
 import type { Entry } from '../api/logical-disk.js';
 import type { Snapshot } from '../api/past.js';
 
-const Flag = { automatic: 1, dying: 2, lacksData: 4, blind: 8 } as const;
-const allFlags = 15;
+const Flag = { automatic: 1, dying: 2, lacksData: 4, blind: 8, received: 16 } as const;
+const allFlags = 31;
 const packer = new Packer();
 
 export const snapshotKey = (id: Id): Bytes => numberedKey(tablesId, JournalKind.snapshot, id);
@@ -15,7 +15,8 @@ export function encodeSnapshot(it: Snapshot): Bytes {
     (it.isAutomatic ? Flag.automatic : 0) |
     (it.isDying ? Flag.dying : 0) |
     (it.lacksData ? Flag.lacksData : 0) |
-    (it.isBlind ? Flag.blind : 0);
+    (it.isBlind ? Flag.blind : 0) |
+    (it.isReceived ? Flag.received : 0);
   return packer.uint(flags).uint(it.slot).uint(it.wallMs).uint(it.heldBytes).bytes(it.uuid).bytes(it.name).take();
 }
 
@@ -30,6 +31,7 @@ export function decodeSnapshot({ key, value }: Entry): Snapshot {
     uuid: from.bytes(),
     name: from.bytes(),
     isAutomatic: (flags & Flag.automatic) !== 0,
+    isReceived: (flags & Flag.received) !== 0,
     isDying: (flags & Flag.dying) !== 0,
     lacksData: (flags & Flag.lacksData) !== 0,
     isBlind: (flags & Flag.blind) !== 0,

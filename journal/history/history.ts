@@ -35,6 +35,7 @@ export class History implements Past {
     private readonly cuts: Cuts,
     private readonly reader: ListReader,
     private readonly reaper: Reaper,
+    readonly hasBadData: Past['hasBadData'],
   ) {
     ({
       snapshots: this.snapshots,

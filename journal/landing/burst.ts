@@ -1,6 +1,7 @@
 // Empties the landing link onto the hard disks, and gives them a spare index of that moment. So a lone SSD's death takes
 // the pool back to a whole state. Callers land their writes meanwhile, but for the last moments, in which they go past it.
 import type { Job } from '../../layout/base/job.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { Signal } from '../../layout/base/signal.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
@@ -29,6 +30,12 @@ const maxReadLists = 65_536;
 /** Emptied segments are worth a checkpoint from this share of the link on. */
 const freedShare = 1 / 8;
 
+async function requireAnswer(link: Link): Promise<void> {
+  if (await link.answers()) return;
+  const what = `${link.name} does not answer, so it cannot be emptied; the hard disks keep the state of the last move`;
+  throw new Refusal('disk-silent', [remedy.reconnect], what);
+}
+
 export class Burst {
   movedBytes = 0;
   private readonly read = new Set<Id>();
@@ -53,6 +60,7 @@ export class Burst {
     const [{ heads }, { areas }] = [allocator, link];
     const smallBytes = Math.min(smallBlobBytes, link.geometry.segmentBytes / 2);
     const movedBefore = this.movedBytes;
+    if (link.isSilent) await requireAnswer(link);
     const move = this.mover.toLink(allocator.landed, () => heads.filling, {
       nextArea: () => allocator.gaps.take(heads.filling) ?? allocator.openForMover(heads.filling),
       priority: 'bulk',
@@ -77,9 +85,11 @@ export class Burst {
     const open = (): void => ((heads.closedUntil = undefined), opened.fire());
     heads.closedUntil = opened.next();
     try {
+      let last!: LandingPass;
       for (let pass = 0; pass === 0 || (pass < maxClosedPasses && areas.dataBytes > 0); pass++)
-        await (await this.beginPass(link, move)).moveBlobs(onList);
-      await checkpointer.run({ spare: 'now', change: open });
+        await (last = await this.beginPass(link, move)).moveBlobs(onList);
+      if (areas.dataBytes > 0) await requireAnswer(link);
+      await checkpointer.run({ spare: 'now', change: open, isEmptied: () => last.leavesOnlyDamage });
     } finally {
       open();
     }

@@ -3,6 +3,7 @@
 import { Announcement } from '../../layout/base/announcement.js';
 import { Timer } from '../../layout/base/host.js';
 import { unreported } from '../../layout/base/job.js';
+import { succeeds } from '../../layout/disk/drive.js';
 import { Chore } from '../../layout/pool/chore.js';
 import { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { Link } from '../../layout/pool/link.js';
@@ -29,6 +30,8 @@ export class Lander {
   private emptiedWallMs = -Infinity;
   /** The caller's changes when a step was last taken for want of room. Another needs more of them (invariant 13). */
   private changesAtRelief = -1;
+  /** The same for any other move, and the spare that it left. What it could not move calls for no second one. */
+  private lastTry = { changes: -1, refreshes: -1 };
   private stored = { sinceMs: 0, bytes: 0 };
   private timer: Timer | undefined;
   private turn: Promise<unknown> = Promise.resolve();
@@ -49,18 +52,34 @@ export class Lander {
     lifecycle.activity.stored.listen((list, bytes) => {
       this.stored.bytes += bytes;
       // No burst will come upon it.
-      if (allocator.bulk.link?.role === 'data' && lifecycle.chain.landing) pins.note(list as Id, false);
+      if (allocator.bulk.link?.role === 'data' && lifecycle.chain.landing) pins.note(list as Id, 'later');
     });
   }
 
   /** Up to this time the hard disks have everything. */
   get safeWallMs(): number {
+    const { note, trouble } = this.spare;
+    return note && (note.isPartial || trouble !== undefined) ? note.wallMs : this.movedWallMs;
+  }
+
+  /** For the end of a command, after which the machine may be switched off. */
+  async completeSpare(): Promise<void> {
+    const { chain, stopping } = this.lifecycle;
+    if (!chain.writable || stopping) return;
+    await succeeds(this.inTurn(async () => (this.isSpareDue ? this.empty('spare', unreported()) : undefined)));
+  }
+
+  private get movedWallMs(): number {
     return Math.max(this.emptiedWallMs, this.spare.note?.wallMs ?? -Infinity);
+  }
+
+  private get isSpareDue(): boolean {
+    return this.spare.note?.isPartial === true && this.spare.refreshes !== this.lastTry.refreshes;
   }
 
   /** For a mount, and after a change of the disks. */
   resume(): void {
-    if (this.safeWallMs === -Infinity) this.emptiedWallMs = this.lifecycle.clock.wallMs();
+    if (this.movedWallMs === -Infinity) this.emptiedWallMs = this.lifecycle.clock.wallMs();
     this.watch();
   }
 
@@ -83,7 +102,7 @@ export class Lander {
       if (this.lifecycle.stopping) return;
       this.steerWriters();
       if (!this.chore.busy && this.dueStep()) this.chore.poke();
-      if (chain.landing?.areas.dataBytes || this.spare.isPartial || this.allocator.heads.isBypassed) this.watch();
+      if (chain.landing?.areas.dataBytes || this.isSpareDue || this.allocator.heads.isBypassed) this.watch();
     });
   }
 
@@ -114,8 +133,8 @@ export class Lander {
     const { spareAgeSeconds, idleSeconds, drainAt } = this.options;
     const { landing } = chain;
     // In a pool far over its capacity, what room is left is needed for deleting.
-    if (!landing?.mayLead || this.budget.overdrawn) return undefined;
-    const [ageMs, minute] = [clock.wallMs() - this.safeWallMs, minuteOfDay(clock.wallMs())];
+    if (!landing?.mayLead || landing.isSilent || this.budget.overdrawn) return undefined;
+    const [ageMs, minute] = [clock.wallMs() - this.movedWallMs, minuteOfDay(clock.wallMs())];
     return nextStep({
       usedShare: activity.changes === this.changesAtRelief ? 0 : this.usedShare,
       liveShare: landing.areas.dataBytes / this.roomBytesOf(landing),
@@ -125,7 +144,8 @@ export class Lander {
       isInWindow:
         drainAt !== undefined && isWithin(drainAt, minute) && ageMs > 60_000 * (minutesInto(drainAt, minute) + 1),
       isAwake: ![this.allocator.heads.filling, ...chain.escorts].some(({ asleep }) => asleep),
-      isSparePartial: this.spare.isPartial,
+      isSparePartial: this.isSpareDue,
+      hasChanged: activity.changes !== this.lastTry.changes,
     });
   }
 
@@ -145,13 +165,13 @@ export class Lander {
     const { landing } = chain;
     if (!landing || this.budget.overdrawn) return;
     this.occasion = occasion;
+    const { changes } = this.lifecycle.activity;
     try {
       // Together, and not one after the other.
       for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
         chain.unawaited(this.lifecycle.track(link.wake()));
       await this.burst.run(landing, job);
-      // What is left cannot be read, and waits for the next time.
-      this.spare.isPartial = false;
+      this.lastTry = { changes, refreshes: this.spare.refreshes };
       this.emptiedWallMs = clock.wallMs();
       this.bursts++;
       await this.pins.renew();

@@ -82,6 +82,13 @@ export class LandingPass {
     await mover.move(all, move);
   }
 
+  /** All that is left on the link has failed to be read in this pass. */
+  get leavesOnlyDamage(): boolean {
+    const { areas } = this.link;
+    const used = [...areas.usedAs(Use.data), ...areas.usedAs(Use.log)];
+    return used.every((area) => areas.live[area] === 0 || this.damagedAreas.has(area));
+  }
+
   private async *blobs(): AsyncGenerator<Candidate[]> {
     const { link, mover, move } = this;
     for (const { area, bytes } of this.sources)

@@ -18,6 +18,8 @@ export interface LandingFacts {
   readonly isAwake: boolean;
   /** The spare index needs the landing link for some of its files. */
   readonly isSparePartial: boolean;
+  /** Since the last move began. Otherwise all that is left on the link is unreadable. */
+  readonly hasChanged: boolean;
 }
 
 /** The rest takes what arrives while the disks spin up and the move begins. */
@@ -30,7 +32,7 @@ const leastAgeMs = 3_600_000;
 export function nextStep(facts: LandingFacts): Occasion | 'compact' | undefined {
   const { ageMs, maxAgeMs } = facts;
   if (facts.isSparePartial) return 'spare';
-  if (facts.liveShare > 0) {
+  if (facts.liveShare > 0 && facts.hasChanged) {
     if (maxAgeMs > 0 && ageMs >= maxAgeMs) return 'age';
     if (facts.isInWindow) return 'window';
     // The last move must not be what has kept them turning.

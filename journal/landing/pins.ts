@@ -20,12 +20,18 @@ const hintsPerStep = 256;
 const keyOfHint = (list: Id): Bytes => numberedKey(tablesId, JournalKind.pin, list);
 const endOfHints = keyOf(tablesId, JournalKind.pin + 1);
 
+/** Whether the cache follows at once: not at all, only by fetching the list, or also by letting it go. */
+const urgencies = ['later', 'if pinned', 'now'] as const;
+type Urgency = (typeof urgencies)[number];
+
 export class Pins {
   /** Of the pinned files, what lies on the hard disks. It is as of the last time that all were gone through. */
   bytes = 0;
-  /** Lists whose pin is in question, and whether they are to be fetched at once. */
-  private readonly noted = new Map<Id, boolean>();
+  /** Lists whose pin is in question. */
+  private readonly noted = new Map<Id, Urgency>();
   private isRenewalDue = false;
+  /** It may be empty, so its renewal wakes the disks that it needs. */
+  private isCacheNew = false;
   private readonly chore: Chore;
 
   constructor(
@@ -34,6 +40,8 @@ export class Pins {
   ) {
     this.chore = new Chore(arus.lifecycle, 'Keeping pinned files on flash', () => this.work());
     arus.client.arrived.listen(() => this.resume());
+    // No burst will come upon a clone.
+    arus.ledger.shared.listen((referrers) => referrers.forEach((list) => this.note(list, 'if pinned')));
   }
 
   get isFetching(): boolean {
@@ -43,13 +51,21 @@ export class Pins {
   /** For a mount, and for a new cache. */
   resume(): void {
     if (!this.isOn) return;
-    this.isRenewalDue = true;
+    this.isRenewalDue = this.isCacheNew = true;
     this.chore.poke();
   }
 
-  note(list: Id, isUrgent = true): void {
+  /** What leaves with its landing device meets no burst, and a later device needs the hint. */
+  noteRemoved(extent: Extent): void {
+    const link = this.store.chain.link(linkOf(extent));
+    if (link?.role !== 'landing' || !link.leaving || this.noted.has(extent.blob.list)) return;
+    this.noted.set(extent.blob.list, 'later');
+    this.chore.poke();
+  }
+
+  note(list: Id, urgency: Urgency = 'now'): void {
     if (!this.isOn) return;
-    this.noted.set(list, isUrgent || this.noted.get(list) === true);
+    if (urgencies.indexOf(urgency) >= urgencies.indexOf(this.noted.get(list) ?? 'later')) this.noted.set(list, urgency);
     this.chore.poke();
   }
 
@@ -84,20 +100,21 @@ export class Pins {
   }
 
   private async work(): Promise<void> {
-    for (const [list, isUrgent] of this.noted) {
+    for (const [list, urgency] of this.noted) {
       this.noted.delete(list);
-      if ((await this.isPinned(list)) && isUrgent) await this.keep(list, true);
-      else this.isRenewalDue ||= isUrgent;
+      if ((await this.isPinned(list)) && urgency !== 'later') await this.keep(list, true);
+      else this.isRenewalDue ||= urgency === 'now';
     }
     if (!this.isRenewalDue || !this.isOn) return;
-    this.isRenewalDue = false;
+    const mayWake = this.isCacheNew;
+    this.isRenewalDue = this.isCacheNew = false;
     this.store.flash?.unpinAll();
     this.bytes = 0;
     for (let from = keyOfHint(tablesId), hints; ; from = keyAfter(hints[hints.length - 1].key)) {
       hints = await attempt(() => this.arus.ledger.index.scan(from, endOfHints, hintsPerStep));
       if (hints.length === 0) return;
       for (const list of hints.map(({ key }) => numberOf(key) as Id))
-        if (await this.isPinned(list)) await this.keep(list, false);
+        if (await this.isPinned(list)) await this.keep(list, mayWake);
       await nextTurn(this.arus.lifecycle.clock);
     }
   }

@@ -79,20 +79,24 @@ export class Gatherer {
     if (!link.wantsData) throw new Refusal('disk-failed', [], `${link.name} takes no data now; see dozefs status`);
     let [total, done] = [0, 0];
     for (const list of lists) total += strayBytesOf(await this.sharesOf(list), link);
-    if (total > 0 && !this.hasRoom(link, total)) {
-      const what = `${link.name} has ${link.areas.freeBytes} bytes free, which is too little for ${total} more`;
-      throw new Refusal(
+    const noRoom = (): Refusal =>
+      new Refusal(
         'no-room',
         [remedy.clean, remedy.delete],
-        `${what}; dozefs clean may free some, or choose another disk`,
+        `${link.name} has ${link.areas.freeBytes} bytes free, which is too little for ${total - done} more; dozefs clean may free some, or choose another disk`,
       );
-    }
+    if (total > 0 && !this.hasRoom(link, total)) throw noRoom();
     let unreadable = 0;
     await this.move(lists, link, {
       priority: 'bulk',
       signal: job.signal,
       moved: (extent) => job.report('moving', Math.min(total, (done += lengthOf(extent))), total),
       unreadable: () => unreadable++,
+      verified: true,
+      nextArea: () => {
+        if (link.areas.freeSegments === 0 || !link.wantsData) throw noRoom();
+        return this.allocator.openForMover(link);
+      },
     });
     if (unreadable > 0)
       throw new DozeError('EIO', 'Some data cannot be read, and stays where it was; dozefs damaged lists the files');

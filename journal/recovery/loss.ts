@@ -2,7 +2,7 @@
 // has mended its records. A repair that a crash interrupts therefore resumes at the next writable mount.
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { attempt } from '../api/attempt.js';
-import { JournalKind, keyOf, numberedKey, overlap, tablesId, type KeyRange } from '../api/keys.js';
+import { JournalKind, keyOf, numberedKey, overlap, rootId, tablesId, type KeyRange } from '../api/keys.js';
 import type { Loss, View } from '../api/logical-disk.js';
 import type { Committer } from '../commit/committer.js';
 import type { Arus } from '../data/aru.js';
@@ -11,6 +11,7 @@ import { extentKey } from '../format/extent.js';
 import type { CommittedIndex } from '../index/committed-index.js';
 
 const cutKeys: KeyRange = { from: keyOf(tablesId, JournalKind.cut), to: keyOf(tablesId, JournalKind.cut + 1) };
+const tableKeys: KeyRange = { from: keyOf(tablesId, 0), to: keyOf(rootId, 0) };
 /** With two keys, this fits an entry. */
 const maxDisksBytes = 1024;
 /** More than a pool has nodes, so that an epoch and a count make one number. */
@@ -57,6 +58,7 @@ export async function openLoss(arus: Arus, cuts: Cuts, committer: Committer): Pr
     disks: [...new Set(ranges.map(({ disks }) => disks))].join(', '),
     wallMs: ranges[0].wallMs,
     mayHaveUndoneCuts: touches(cutKeys),
+    mayHaveCostSnapshots: touches(tableKeys),
     mayHaveHeld: (list, from, to) => touches({ from: extentKey(list, from + 1), to: extentKey(list, to + 1) }),
     async close() {
       // The oldest goes last, so that the loss keeps its time through a crash.

@@ -10,7 +10,7 @@ import {
   blobNonceBytes,
   checksumOf,
   decodeBlobHeader,
-  maxBlobDataBytes,
+  nextHeaderIn,
   sumsBytesFor,
   type Blob,
 } from '../format/blob.js';
@@ -19,8 +19,6 @@ import { HeaderWalk } from '../format/header-walk.js';
 import type { LooseDisks } from './loose-disks.js';
 
 const windowBytes = 64 << 10;
-/** After a header that is damaged, the next one is within this. */
-const maxStrayBytes = blobBytesFor(maxBlobDataBytes, true) + 2 * blockBytes;
 
 class Window {
   private start = 0;
@@ -59,13 +57,17 @@ export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, 
   const isKnown = known && there?.list === known.list && there.offset === known.offset;
   const walk = new HeaderWalk(isKnown ? offsetOf(known.address) : start);
   if (isKnown) walk.stepOverLive(blobBytesOf(known));
-  for (let lastEnd = walk.at; walk.at + blobHeaderBytes <= end && (isLog || walk.at - lastEnd <= maxStrayBytes);) {
+  for (let lastEnd = walk.at; walk.at + blobHeaderBytes <= end;) {
     const { at } = walk;
     const header = await headerAt(at);
     const next = header ? at + blobBytesFor(header.length, isSealed) : Infinity;
     if (!header || next > end) {
       if (at === start && !(await window.at(at, 2 * blockBytes)).some(Boolean)) return;
-      walk.step(undefined);
+      // Damage, or a crash while a gap was filled, may have broken the chain of headers.
+      const rest = Math.min(end, floorToBlock(at) + blockBytes + blobHeaderBytes - 1) - at;
+      const skip = at < lastEnd ? undefined : nextHeaderIn(await window.at(at, rest), addressAt(at));
+      if (skip === undefined) walk.step(undefined);
+      else walk.at += skip;
       continue;
     }
     await window.at(at, next - at);

@@ -21,7 +21,7 @@ export interface Listed {
 export interface Catalogue {
   readonly link: Link;
   readonly entries: Map<Id, Listed>;
-  /** It has every file below this id that had data on the link. 0 if it is absent, or some of it is lost. */
+  /** It has every file below this id that had data on the link. 0 if it is absent or behind, or some of it is lost. */
   readonly knownBelow: number;
 }
 
@@ -66,9 +66,14 @@ async function* blocksOf(
   }
 }
 
-async function readCatalogue(disks: LooseDisks, link: Link, note: CatalogueNote | undefined): Promise<Catalogue> {
+async function readCatalogue(
+  disks: LooseDisks,
+  link: Link,
+  note: CatalogueNote | undefined,
+  isDue: boolean,
+): Promise<Catalogue> {
   const entries = new Map<Id, Listed>();
-  let [isWhole, nextId] = [note?.isCut === false, 0];
+  let [isWhole, nextId] = [note?.isCut === false && !isDue, 0];
   let open: { id: Id; parts: Bytes[] } | undefined;
   for await (const block of note ? blocksOf(disks, link, note) : []) {
     if (!block) [isWhole, open] = [false, undefined];
@@ -97,6 +102,9 @@ export async function readCatalogues(disks: LooseDisks): Promise<{ catalogues: C
   const notes = anchors.flatMap((anchor) => anchor.catalogues ?? []);
   const noteOf = (link: Link): CatalogueNote | undefined =>
     notes.find((it) => it.serial === link.serial && it.series > 0);
-  const catalogues = await Promise.all(disks.links.map((link) => readCatalogue(disks, link, noteOf(link))));
+  const isDue = (link: Link): boolean => notes.find((it) => it.serial === link.serial)?.freshness === 'due';
+  const catalogues = await Promise.all(
+    disks.links.map((link) => readCatalogue(disks, link, noteOf(link), isDue(link))),
+  );
   return { catalogues, newest: anchors.at(0)?.generation ?? 0 };
 }

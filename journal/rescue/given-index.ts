@@ -7,6 +7,7 @@ import type { Cipher } from '../../layout/format/cipher.js';
 import { attempt } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import { needsLostDisk } from '../data/lost-data.js';
+import type { FileRun } from '../format/catalogue.js';
 import { runsFrom } from '../index/file-runs.js';
 import type { Journal } from '../journal.js';
 import { openJournal } from '../open.js';
@@ -39,18 +40,24 @@ export class GivenIndex {
     return this.journal.engine.chain.links.reduce((sum, it) => sum + (it.isLost ? 0 : it.areas.dataBytes), 0);
   }
 
-  /** The parts of a list that lie on disks that are not there, in order. */
-  async lostIn(list: Id): Promise<Range[]> {
-    const { index, chain } = this.journal.engine;
-    const lost: Range[] = [];
+  /** In order. */
+  async runsOf(list: Id): Promise<FileRun[]> {
+    const all: FileRun[] = [];
     for (let from: number | undefined = 0; from !== undefined;) {
       const at: number = from;
-      const { runs, next } = await attempt(() => runsFrom(index, list, at));
-      for (const { start, end, extent } of runs) {
-        if (extent && !needsLostDisk(chain, extent)) continue;
-        lost.push({ start: lost.at(-1)?.end === start ? lost.pop()!.start : start, end });
-      }
+      const { runs, next } = await attempt(() => runsFrom(this.journal.engine.index, list, at));
+      all.push(...runs);
       from = next;
+    }
+    return all;
+  }
+
+  /** The parts of a list that lie on disks that are not there, in order. */
+  async lostIn(list: Id): Promise<Range[]> {
+    const lost: Range[] = [];
+    for (const { start, end, extent } of await this.runsOf(list)) {
+      if (extent && !needsLostDisk(this.journal.engine.chain, extent)) continue;
+      lost.push({ start: lost.at(-1)?.end === start ? lost.pop()!.start : start, end });
     }
     return lost;
   }

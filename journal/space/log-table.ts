@@ -104,6 +104,12 @@ export class LogTable implements Cursors {
     this.usage.touchPage(link, log.area);
   }
 
+  /** An empty log counts as full while its old contents are needed, and so is reset again later. */
+  keepClosed(link: Link, log: Log): void {
+    log.cursor = link.geometry.logBytes;
+    log.resetting = false;
+  }
+
   /** That checkpoint has been anchored. */
   endReset(log: Log): void {
     log.cursor = 0;

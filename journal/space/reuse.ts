@@ -72,6 +72,10 @@ export class Reuse {
     }
     for (const [link, log] of logs) {
       assert(link.areas.live[log.area] === 0, 'only a dead log is reset');
+      if (this.isHeld(link, log.area)) {
+        this.logs.keepClosed(link, log);
+        continue;
+      }
       this.logs.endReset(log);
       this.released.make(link, log.start, link.geometry.logBytes);
     }
@@ -101,6 +105,7 @@ export class Reuse {
       [
         ...link.areas.usedAs(Use.index).filter((area) => link.areas.live[area] > 0),
         ...link.areas.usedAs(Use.data).filter((area) => !isDoomed.has(link.addressOfArea(area))),
+        ...link.areas.logs.filter((log) => log.cursor > 0 && !log.resetting).map(({ area }) => area),
       ].sort((a, b) => a - b);
     const body = this.chain.links.filter((link) => holdsFiles(link) && link !== this.chain.head);
     return new Map(body.map((link) => [link.number, inUse(link)]));
@@ -114,6 +119,8 @@ export class Reuse {
       const areas = areasOf.get(link.number)?.filter((area) => area < link.geometry.areas) ?? [];
       for (const area of areas) if (link.areas.use[area] === Use.free) link.areas.claim(area, Use.data, 0);
       this.held.set(link, new Set(areas));
+      for (const log of link.areas.logs)
+        if (log.cursor === 0 && this.isHeld(link, log.area)) this.logs.keepClosed(link, log);
     }
   }
 

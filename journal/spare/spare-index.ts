@@ -35,7 +35,7 @@ export interface Checkpoint extends Pick<Anchor, 'generation' | 'root' | 'indexS
   /** It has other entries, or other links, than the one before. */
   readonly differs: boolean;
   readonly isRearranged: boolean;
-  /** It has no file data on a landing link. */
+  /** It has no file data on a landing link, but what cannot be read. */
   readonly isWhole: boolean;
   readonly wish: SpareWish | undefined;
 }
@@ -52,8 +52,6 @@ export class SpareIndex {
   note: SpareNote | undefined;
   /** Why the last refresh failed. */
   trouble: string | undefined;
-  /** The last refresh could not wait for the landing link to be emptied. */
-  isPartial = false;
   isRefreshing = false;
   refreshes = 0;
   writtenBytes = 0;
@@ -165,11 +163,14 @@ export class SpareIndex {
     const { wish } = checkpoint;
     const behind = !note || note.behind || checkpoint.differs;
     const mustFree = wish === 'frees' && this.reuse.heldBytes > 0;
-    const isNeeded = this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay || wish === 'anew';
+    // The spare may be all that is left of the files that have changed since.
+    const isLastWholeState = chain.landing?.isSilent === true && !checkpoint.isWhole;
+    const isNeeded =
+      this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay || (wish === 'anew' && !isLastWholeState);
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable) && !chain.landing;
     const isWished =
       wish === 'now' || (checkpoint.isWhole && (wish === 'if whole' || wish === 'if awake' || isCurrent));
-    if (this.isWanted && (isNeeded || (behind && isWished))) {
+    if (this.isWanted && (isNeeded || (behind && isWished && !isLastWholeState))) {
       const mayWake = isNeeded || wish === 'now' || wish === 'if whole';
       const withTwins = this.wantsTwins ? await this.refresh(checkpoint, mayWake, true) : undefined;
       const step = withTwins ?? (await this.refresh(checkpoint, mayWake, false));
@@ -225,10 +226,9 @@ export class SpareIndex {
       this.trouble = undefined;
       this.refreshes++;
       this.writtenBytes += copier.taken.reduce((sum, { bytes }) => sum + bytes, 0);
-      this.isPartial = !isWhole;
       // Its time is that up to which it has everything.
       const wallMs = (isWhole ? undefined : this.note?.wallMs) ?? Math.floor(chain.host.clock.wallMs());
-      const note = { ...stored, generation, wallMs, behind: !isWhole, written: [] };
+      const note = { ...stored, generation, wallMs, behind: !isWhole, isPartial: !isWhole, written: [] };
       return this.stepTo(note, pieces, held, copier.taken);
     } catch (error) {
       if (!(error instanceof NoRoomForSpare || error instanceof DozeError)) throw error;

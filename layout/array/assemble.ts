@@ -26,6 +26,8 @@ import { Chain } from '../pool/chain.js';
 import { Column, columnKey } from '../pool/column.js';
 import { Link } from '../pool/link.js';
 import { Absences, lastRemedies, lastResorts, takesLastResort, type StandIns } from './absences.js';
+import { checkFixedPlaces } from './fixed-places.js';
+import { postsOf, type Post } from './posts.js';
 import { readLabels, type Found } from './given-disks.js';
 import { unlock } from './keys.js';
 
@@ -185,6 +187,8 @@ export class Assembly {
     await allDone(head.columns.map((column) => column.writeLabels(strays)));
     const body = links.filter((link) => link !== head).flatMap((link) => link.columns);
     await allDone(body.map((column) => column.tryWriteLabels(strays)));
+    const wasSingle = ({ member }: Post): boolean => this.found.some((it) => it.drive === member.drive && it.isSingle);
+    await checkFixedPlaces(this.chain, () => [], postsOf(this.chain).filter(wasSingle));
   }
 
   private foundOf(label: Label): Found {

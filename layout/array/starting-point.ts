@@ -80,7 +80,7 @@ export async function findStartingPoint(
     const what = `The head is missing or out of date, and ${complete[0].link.name}, the parity disk, cannot be read where the last changes may lie`;
     throw new Refusal('records-damaged', lastRemedies, `${what}. ${lastResorts}`);
   }
-  const heir = heirOf(anchor, assembly, spareTable);
+  const heir = heirOf(anchor, assembly, spareTable, standIns);
   // A head that has missed writes may lack any part of the index, so the spare is the safer start.
   const prefersSpare =
     spareTable && heir && heir.number !== anchor.head && assembly.absences.headLags(anchor, left, standIns);
@@ -135,16 +135,19 @@ export async function findStartingPoint(
   return from({ ...newest.anchor, ...news }, 0, { loss });
 }
 
-/** The link that would be the head of a pool that starts from the spare. One that is out of date is the last choice. */
+/** The link that would be the head of a pool that starts from the spare. One that is out of date, or needs parity, is the last choice. */
 function heirOf(
   anchor: Anchor,
   { candidates, absences }: Assembly,
   spareTable: SpareTable | undefined,
+  { isEnough }: StandIns,
 ): LinkIdentity | undefined {
   const behind = absences.lostColumns(anchor, 'data').map(linkNumberOfKey);
-  const rankOf = ({ number }: LinkIdentity): number => (number === anchor.head ? 2 : Number(behind.includes(number)));
+  const isWhole = ({ serial }: LinkIdentity): boolean => candidates.some((it) => it.serial === serial && it.whole);
+  const rankOf = (it: LinkIdentity): number =>
+    !isWhole(it) ? 3 : it.number === anchor.head ? 2 : Number(behind.includes(it.number));
   return anchor.links
-    .filter(({ role, serial }) => role === 'data' && candidates.some((link) => link.serial === serial && link.whole))
+    .filter((it) => it.role === 'data' && (isWhole(it) || (isEnough && it.number !== anchor.head)))
     .sort((a, b) => rankOf(a) - rankOf(b) || freeGuessOf(b, spareTable) - freeGuessOf(a, spareTable))
     .at(0);
 }

@@ -44,6 +44,8 @@ export interface SpareNote {
   readonly wallMs: number;
   /** The pool has changed since. */
   readonly behind: boolean;
+  /** Some of its files need the landing link. It is behind then, too. */
+  readonly isPartial?: boolean;
   /** Its table, on two links, and then any twins of those. */
   readonly tables: readonly (readonly Stretch[])[];
   readonly tableBytes: number;
@@ -104,7 +106,9 @@ export function unpackRoot(from: Unpacker): Pointer | undefined {
 function packSpareNote(to: Packer, spare: SpareNote): void {
   const stretches = (all: readonly Stretch[]): Packer =>
     to.list(all, ({ address, bytes }) => to.uint(address / blockBytes).uint(bytes / blockBytes));
-  to.uint(spare.generation).uint(spare.wallMs).uint(Number(spare.behind));
+  to.uint(spare.generation)
+    .uint(spare.wallMs)
+    .uint(spare.isPartial ? 2 : Number(spare.behind));
   to.list(spare.tables, stretches).uint(spare.tableBytes).uint(spare.tableChecksum);
   to.list(spare.written ? [spare.written] : [], stretches);
 }
@@ -112,10 +116,12 @@ function packSpareNote(to: Packer, spare: SpareNote): void {
 function unpackSpareNote(from: Unpacker): SpareNote {
   const stretches = (): Stretch[] =>
     from.list(() => ({ address: (from.uint() * blockBytes) as Address, bytes: from.uint() * blockBytes }));
+  const [generation, wallMs, lag] = [from.uint(), from.uint(), from.uint(2)];
   return {
-    generation: from.uint(),
-    wallMs: from.uint(),
-    behind: from.uint(1) === 1,
+    generation,
+    wallMs,
+    behind: lag > 0,
+    isPartial: lag === 2,
     tables: from.list(stretches),
     tableBytes: from.uint(),
     tableChecksum: from.uint(),

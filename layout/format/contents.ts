@@ -2,7 +2,7 @@
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import { floorToBlock, type Disk } from '../disk/disk.js';
-import { nameText, uuidText, type Label } from './label.js';
+import { holdsFiles, nameText, uuidText, type Label } from './label.js';
 import { readLabel } from './label-regions.js';
 
 /** Partition tables and the superblocks of filesystems, RAID and LVM all lie this near an end. */
@@ -32,10 +32,11 @@ export async function refuseContents(
     ? (found.usurper ?? `part of the dozefs pool ${nameText(pool) || uuidText(pool)}`)
     : await disk.signature?.();
   if (!contents && !(await endsAreBlank(disk, host))) contents = 'data';
+  const hasFiles = found && !found.usurper && holdsFiles(found.label.link);
   if (contents)
     throw new Refusal(
       'disk-not-blank',
       [remedy.repeat('--force')],
-      `${disk.path} already holds ${contents}; --force erases it`,
+      `${disk.path} already holds ${contents}${hasFiles ? ', whose files dozefs rescue can copy out' : ''}; --force erases it`,
     );
 }

@@ -17,6 +17,8 @@ export interface FoundLabel {
   readonly label: Label;
   /** Blocks that should be blank and are not. */
   readonly strays: readonly number[];
+  /** One of its two copies is bad. */
+  readonly isSingle: boolean;
   /** What another program has put on the disk. */
   readonly usurper: string | undefined;
 }
@@ -74,16 +76,25 @@ export async function readLabel(disk: Disk, host: Host): Promise<FoundLabel | un
   const written = [...marks.values()].filter((bytes) => bytes > maxRottenBytes).length;
   const signature = both && marks.size === 0 ? undefined : await disk.signature?.();
   const strays = [...marks.keys()].filter((offset) => !labelOffsets(label.sizeBytes).includes(offset));
-  return { label, strays, usurper: signature ?? (written > 1 ? 'other data' : undefined) };
+  return { label, strays, isSingle: !both, usurper: signature ?? (written > 1 ? 'other data' : undefined) };
 }
 
 /** Writes the two copies one after the other, and blanks `strays`. */
-export function writeLabel(drive: Drive, label: Label, buffers: BufferPool, strays: readonly number[] = []) {
+export function writeLabel(
+  drive: Drive,
+  label: Label,
+  buffers: BufferPool,
+  strays: readonly number[] = [],
+  former = label,
+) {
   return buffers.lend(blockBytes, async (block) => {
     for (const offset of strays) await drive.write(offset, block.fill(0), 'caller');
-    encodeLabel(label, block);
-    // The first copy says where the second lies, so on a disk that has grown it comes last.
-    for (const offset of labelOffsets(label.sizeBytes).reverse()) await drive.write(offset, block, 'commit');
+    const [before, now] = [former.pool.keyring, label.pool.keyring];
+    for (const second of before?.mac === now?.mac ? [now] : [before, now]) {
+      encodeLabel(label, block, second);
+      // The first copy says where the second lies, so on a disk that has grown it comes last.
+      for (const offset of labelOffsets(label.sizeBytes).reverse()) await drive.write(offset, block, 'commit');
+    }
   });
 }
 

@@ -1,5 +1,5 @@
 // A disk's label: which pool it belongs to, and where. It lies in the first and the last block, and fits
-// one 512-byte sector, so a crash leaves each copy either old or new. A keyring follows that sector, and seldom changes.
+// one 512-byte sector, so a crash leaves each copy either old or new. A keyring spans sectors, so it follows twice.
 import { crc32c } from '../../native/addon.js';
 import { assert } from '../base/errors.js';
 import type { Host } from '../base/host.js';
@@ -13,6 +13,8 @@ import { decodeKeyring, encodeKeyring, type Keyring } from './keyring.js';
 export const formatVersion = 1;
 const magic = 'DOZEFS\r\n';
 export const labelBytes = 512;
+const keyringOffsets = [labelBytes, 5 * labelBytes];
+const keyringField = { checksum: 0, length: 4, body: 6 } as const;
 const field = { checksum: 8, version: 12, readFeatures: 16, writeFeatures: 20, body: 24 } as const;
 export const uuidBytes = 16;
 export const poolKeyBytes = 32;
@@ -89,7 +91,8 @@ export function unpackLink(from: Unpacker): Omit<LinkIdentity, 'role'> {
 
 export const unpackRole = (from: Unpacker): Role => roles[from.uint(roles.length - 1)];
 
-export function encodeLabel(label: Label, block: Buffer): void {
+/** A keyring changes in two writes, of which the first keeps the former as the `second`. */
+export function encodeLabel(label: Label, block: Buffer, second = label.pool.keyring): void {
   const { pool } = label;
   const body = new Packer().bytes(pool.uuid).bytes(pool.key).bytes(pool.name).uint(pool.copies);
   packLink(body, label.link);
@@ -102,10 +105,8 @@ export function encodeLabel(label: Label, block: Buffer): void {
     .uint(label.voids.all)
     .list([...label.voids.each], ([link, generation]) => body.uint(link).uint(generation));
   block.fill(0).write(magic, 'latin1');
-  if (pool.keyring) {
-    const bytes = block.write(encodeKeyring(pool.keyring), labelBytes, 'latin1');
-    body.uint(bytes).uint(crc32c(block, labelBytes, labelBytes + bytes));
-  }
+  for (const [nth, keyring] of [pool.keyring, second].entries())
+    if (keyring) putKeyring(keyring, block.subarray(keyringOffsets[nth]));
   assert(field.body + body.length <= labelBytes, 'a label fits one sector');
   block.writeUInt32LE(formatVersion, field.version);
   const features =
@@ -159,9 +160,22 @@ export function decodeLabel(block: Buffer, path: string): Label | undefined {
     label.roster.length <= maxRoster;
   if (!sound) throw malformed(what);
   if (!hasFeature(features, Feature.encryption)) return label;
-  const end = labelBytes + from.uint(blockBytes - labelBytes);
-  if (from.uint() !== crc32c(block, labelBytes, end)) return undefined;
-  return { ...label, pool: { ...pool, keyring: decodeKeyring(block.toString('latin1', labelBytes, end), what) } };
+  const keyring = keyringOffsets.map((at) => keyringIn(block.subarray(at), what)).find(Boolean);
+  return keyring && { ...label, pool: { ...pool, keyring } };
+}
+
+function putKeyring(keyring: Keyring, into: Buffer): void {
+  const { checksum, length, body } = keyringField;
+  const end = body + into.write(encodeKeyring(keyring), body, 'latin1');
+  into.writeUInt16LE(end - body, length);
+  into.writeUInt32LE(crc32c(into, length, end), checksum);
+}
+
+function keyringIn(stored: Buffer, what: string): Keyring | undefined {
+  const { checksum, length, body } = keyringField;
+  const end = body + stored.readUInt16LE(length);
+  const isIntact = end <= stored.length && stored.readUInt32LE(checksum) === crc32c(stored, length, end);
+  return isIntact ? decodeKeyring(stored.toString('latin1', body, end), what) : undefined;
 }
 
 export const labelOffsets = (sizeBytes: number): number[] => [0, floorToBlock(sizeBytes) - blockBytes];

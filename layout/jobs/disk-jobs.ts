@@ -1,5 +1,6 @@
 // The commands that change a pool's disks, each as a job. A disk that a job has not made a member is closed.
 import type { DiskArray } from '../array/disk-array.js';
+import { anchorsOn, checkFixedPlaces } from '../array/fixed-places.js';
 import { postOf, postsOf, requireWorking } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
 import { capitalised } from '../base/errors.js';
@@ -14,13 +15,12 @@ import { Chore } from '../pool/chore.js';
 import type { Link } from '../pool/link.js';
 import { CatchUp } from './catch-up.js';
 import { Clone } from './clone.js';
-import { anchorsOn, checkFixedPlaces } from './fixed-places.js';
 import { HelperChanges } from './helper-changes.js';
 import { type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import type { ParityChecks } from './parity-checks.js';
 import { ParityJobs } from './parity-jobs.js';
-import { isResumed, Replacer, type Incoming, type ReplaceOptions } from './replace.js';
+import { isResumed, Replacer, requireErasable, type Incoming, type ReplaceOptions } from './replace.js';
 
 export class DiskJobs {
   readonly parity: ParityJobs;
@@ -106,7 +106,7 @@ export class DiskJobs {
     });
   }
 
-  attach(path: string, disk: Disk, listener: Progress, options: ReplaceOptions): Promise<void> {
+  attach(path: string, disk: Incoming, listener: Progress, options: ReplaceOptions): Promise<void> {
     return this.takeIn([disk], 'attaching a disk', listener, (job) => this.replacer.attach(path, disk, job, options));
   }
 
@@ -137,6 +137,7 @@ export class DiskJobs {
     reopen: () => Promise<DiskJobs>,
   ): Promise<void> {
     const cloning = this.jobs.run('replacing a disk', listener, async (job) => {
+      requireErasable(disk, options);
       const isExact = await new Clone(this.array, old, disk, job).make(options.acceptLoss === true);
       return { isExact, next: await reopen() };
     });

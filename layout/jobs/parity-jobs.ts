@@ -20,7 +20,7 @@ import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { Link } from '../pool/link.js';
 import { together, type Work } from './convoy.js';
-import { anchorsOn } from './fixed-places.js';
+import { anchorsOn } from '../array/fixed-places.js';
 import { dropDead, hasDead, type DropLimits } from './dead-blocks.js';
 import type { Jobs } from './jobs.js';
 import { ParityChecks } from './parity-checks.js';

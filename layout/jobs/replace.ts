@@ -41,6 +41,8 @@ export interface ReplaceOptions {
   acceptLoss?: boolean;
   /** Hears of the files that the new disk lacks part of. */
   onUnsaved?(lists: number[]): void;
+  /** These hold the pool's data, so they may go back to their own seats, and nowhere else. */
+  returning?: readonly string[];
 }
 
 export type Incoming = Disk | string;
@@ -50,12 +52,12 @@ interface Handover {
   readonly leaver?: Member;
 }
 
-/** The two members between which a replacement is unfinished, if the column has one too many. */
+/** The two members between which a replacement is unfinished, if any is. */
 export function unfinishedIn(column: Column): { leaver: Member; heir: Member } | undefined {
   const { members, trusted, copies } = column;
-  if (members.length <= copies || trusted.length === 0) return undefined;
   const newcomer = members.find(({ seat }) => seat.replaces !== 0);
   const replaced = newcomer && predecessorOf({ column, member: newcomer });
+  if ((members.length <= copies && !replaced) || trusted.length === 0) return undefined;
   const leaver = members.find(hasFailed) ?? replaced ?? members.findLast((it) => it !== trusted[0])!;
   return {
     leaver,
@@ -85,6 +87,15 @@ function refuseFalseStandIn({ dataLinks }: Chain, { path }: Disk, since: number)
   if (why) throw new Refusal('disk-behind', [remedy.reconnect, remedy.repeat('--accept-loss')], `${why}. ${advice}`);
 }
 
+export function requireErasable(disk: Disk, { returning = [] }: ReplaceOptions): void {
+  if (!returning.includes(disk.path)) return;
+  throw new Refusal(
+    'disk-not-blank',
+    [remedy.reconnect, remedy.repeat('--force')],
+    `${disk.path} is a disk that the pool lacks, and it cannot be taken back now. Unmount, and mount again with it; --force erases it`,
+  );
+}
+
 export class Replacer {
   constructor(
     private readonly lifecycle: Lifecycle,
@@ -97,9 +108,10 @@ export class Replacer {
 
   /** Each of `incoming` is a disk to take in, or the path of a member that has yet to take over. `old` is for a single one. */
   async replace(old: string | undefined, incoming: Incoming[], job: Job, options: ReplaceOptions): Promise<void> {
-    const sizeOf = (it: Incoming): number => (typeof it === 'string' ? 0 : it.sizeBytes);
+    const sizeOf = (it: Incoming): number =>
+      typeof it === 'string' || options.returning?.includes(it.path) ? 0 : it.sizeBytes;
     const handovers: Handover[] = [];
-    // A large disk can stand in for any, so it chooses last.
+    // Those that have a seat take it first. A large disk can stand in for any, so it chooses last.
     for (const it of incoming.toSorted((a, b) => sizeOf(a) - sizeOf(b)))
       handovers.push(await this.seat(old, it, job, options));
     const ofData = handovers.filter(({ heir }) => holdsFiles(heir.link));
@@ -135,6 +147,7 @@ export class Replacer {
     if (typeof incoming !== 'string') {
       await refuseAliases(chain, [incoming]);
       let heir = await this.rejoin(incoming, named, options);
+      if (!heir) requireErasable(incoming, options);
       const vacancy = heir ?? named ?? findVacancy(chain, incoming);
       if (!heir && !holdsFiles(vacancy.link)) {
         const link = await this.helpers.beginReplacing(vacancy.link, incoming, job);
@@ -161,18 +174,28 @@ export class Replacer {
     return { heir, leaver };
   }
 
-  /** Gives a disk a mirror partner. */
-  async attach(path: string, disk: Disk, job: Job, options: ReplaceOptions): Promise<void> {
+  /** Gives a disk a mirror partner, or takes up where that was interrupted. */
+  async attach(path: string, disk: Incoming, job: Job, options: ReplaceOptions): Promise<void> {
     const { chain } = this.lifecycle;
     this.lifecycle.throwIfStopping();
     const { link, column } = postOf(chain, path);
     if (!holdsFiles(link)) throw new Refusal('wrong-shape', [], `${path} holds only copies, so it takes no mirror`);
     if (link.role === 'data' && chain.parityLinks.length > 0) throw parityOrMirrors();
+    const unfinished = unfinishedIn(column);
+    if (unfinished) {
+      const what = `${path} is part of a replacement that is unfinished; see dozefs status`;
+      throw new Refusal('replacement-unfinished', [], what);
+    }
+    if (typeof disk === 'string') {
+      const partner = postOf(chain, disk);
+      if (partner.column === column && disk !== path) return this.takeOver(partner, undefined, job, options);
+      throw new Refusal('already-a-member', [], `${disk} is a disk of this pool already`);
+    }
     if (column.members.length > 1) throw new Refusal('wrong-shape', [], `${path} has a mirror already`);
     await refuseAliases(chain, [disk]);
-    const heir =
-      (await this.rejoin(disk, { link, column }, options)) ??
-      (await this.join(disk, { link, column }, job, options, 2));
+    let heir = await this.rejoin(disk, { link, column }, options);
+    if (!heir) requireErasable(disk, options);
+    heir ??= await this.join(disk, { link, column }, job, options, 2);
     await this.takeOver(heir, undefined, job, options);
   }
 
@@ -182,6 +205,12 @@ export class Replacer {
     if (this.lifecycle.chain.predecessorOf(link)) return this.helpers.abandon(link, job);
     if (leaver && leaver.seat.replaces !== 0 && !isTrusted(leaver) && !column.isGone)
       return this.abandon({ link, column, member: leaver });
+    const old = leaver && predecessorOf({ column, member: leaver });
+    if (old && isTrusted(old)) {
+      // The old disk is mended from the new one first, and what neither can give is not worth keeping the new one for.
+      await this.takeOver({ link, column, member: old }, leaver, job, { ...options, acceptLoss: true });
+      return this.links.growWhole([link]);
+    }
     const [member, ...more] = column.members.filter((it) => it !== leaver) as (Member | undefined)[];
     const name = leaver ? pathOf(leaver) : link.name;
     if (more.length > 0)
@@ -247,7 +276,7 @@ export class Replacer {
       if (isStale(member)) findings = await this.catchUp.run(heir, isWhole, job);
       else if (leaver || member.seat.readBack) findings = await this.catchUp.readBack(heir, isWhole, job);
     } catch (error) {
-      if (isFresh && hasFailed(member) && column.members.length > column.copies) {
+      if (isFresh && hasFailed(member) && !member.seat.lastHolder && column.members.length > column.copies) {
         column.dismiss(member);
         await member.drive.letGo();
       }
@@ -255,6 +284,7 @@ export class Replacer {
     }
     if (findings && findings.damaged.length + findings.damagedNodes > 0) {
       options.onUnsaved?.(findings.damaged);
+      await findings.record();
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
       if (leaver && !options.acceptLoss) {
         throw new Refusal(
@@ -264,7 +294,6 @@ export class Replacer {
             'once more, after deleting or restoring the damaged files, or with --accept-loss to do without those parts',
         );
       }
-      await findings.record();
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
     if (leaver && !isTrusted(member))

@@ -301,7 +301,7 @@ export class Roster {
     const news = { pool, roster, stamp, joined, sizeBytes, voids: parity.voids, revision: label.revision + 1 };
     edit(member).label = { ...label, ...news, link: this.identity?.() ?? label.link };
     const newEnd = sizeBytes === label.sizeBytes ? [] : endRegionOf(sizeBytes);
-    await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd]);
+    await writeLabel(member.drive, member.label, buffers, [...strays, ...newEnd], label);
     if (pool.keyring) await eraseFormerLabel(member.drive, label, member.label, buffers);
     assert(stamp >= seat.stamp, "a disk's stamp never falls");
     edit(seat).stamp = stamp;

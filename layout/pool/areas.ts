@@ -24,6 +24,8 @@ export class Areas {
   live = new Float64Array();
   /** When a segment was opened, on the caller's scale. */
   born = new Float64Array();
+  /** Rises whenever something comes to live in the area. */
+  arrivals = new Uint32Array();
   logs: Log[] = [];
   /** Free segments whose disks have not been told so. */
   readonly undiscarded = new Set<number>();
@@ -66,6 +68,7 @@ export class Areas {
     this.use = new Uint8Array(geometry.areas);
     this.live = new Float64Array(geometry.areas);
     this.born = new Float64Array(geometry.areas);
+    this.arrivals = new Uint32Array(geometry.areas);
     this.use.set(use.subarray(0, geometry.areas));
     this.live.set(live.subarray(0, geometry.areas));
     this.born.set(born.subarray(0, geometry.areas));
@@ -140,6 +143,7 @@ export class Areas {
   }
 
   addLive(area: number, bytes: number): void {
+    if (bytes > 0) this.arrivals[area]++;
     this.live[area] += bytes;
     this.liveBytes += bytes;
     if (this.use[area] === Use.index) this.indexBytes += bytes;

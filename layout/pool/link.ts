@@ -391,7 +391,9 @@ export class Link implements LinkIdentity {
         offset + Math.max(0, good && copy ? copy.findIndex((byte, at) => byte !== good![at]) : 0),
         side,
       );
-      if (copy && wrong && isTrusted(wrong) && !intent.mayDiffer)
+      // A new disk has only kept the bad bytes that it was given.
+      const isInherited = !good && wrong?.seat.replaces !== 0;
+      if (copy && wrong && isTrusted(wrong) && !intent.mayDiffer && !isInherited)
         this.surroundings.noteFault(wrong, 'checksum', intent.cause);
       if (good && (await this.repair(offset, good, side, intent.mayDiffer)) && wrong) this.noteRepair(wrong);
     }

@@ -13,6 +13,7 @@ import {
   newLock,
   stretch,
 } from '../../layout/format/keyring.js';
+import { readLabel } from '../../layout/format/label-regions.js';
 import { decodeLabel, encodeLabel } from '../../layout/format/label.js';
 import { crc32c } from '../../native/addon.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
@@ -246,4 +247,17 @@ test('a disk that has grown keeps no former keyring, and a record does not show 
   t.deepEqual(new Set(labelled.sort((a, b) => a - b)), new Set([0, 32 * MiB - 4096]));
   const lengths = blocks.flatMap(([, block]) => pool.engine.envelopes.claimedBytes('DZrc', block) ?? []);
   t.deepEqual([...new Set(lengths)], [4096]);
+});
+
+test('a power cut in a change of keys costs nothing, although one label is bad for good', async (t) => {
+  const first = await DrivenPool.create({ sizes: [16 * MiB], format: sealedFormat, options: { key: testKey } });
+  await first.close();
+  first.disks[0].spoil(0, 512, 'stuck');
+  const pool = await first.crash();
+  t.is(pool.status.problemDetails[0].code, 'disk-flawed');
+  const cuts = [];
+  pool.disks[0].onWrite = () => void cuts.push(...Array.from({ length: 40 }, () => pool.snapshot()));
+  const lock = newLock(pool.host, leastCost);
+  await pool.run(() => pool.admin.changeKeys({ add: { lock, stretched: stretch(Buffer.from('second'), lock) } }));
+  for (const { host, disks } of cuts) t.truthy(await host.clock.run(readLabel(disks[0], host)));
 });

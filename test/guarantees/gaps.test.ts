@@ -154,3 +154,25 @@ test('behind a landing link, gaps are filled only once the spare does without wh
   t.true(allocator.gaps.takenBytes > MiB);
   t.deepEqual(await (await pool.crashWith({ without: ['landing'], acceptLoss: true })).wrongFiles(), []);
 });
+
+test('a file that is rewritten into a gap does not hide another from a read-back', async (t) => {
+  let pool = await DrivenPool.create({ sizes: [2048 * MiB], options: { sort: 'never', fillsGaps: 'never' } });
+  for (const [name, kib] of Object.entries({ rewritten: 600, a: 900, b: 901, gone: 800, last: 600 })) {
+    await pool.put(name, bytesOf(kib + name.length, kib * KiB), { sync: false });
+    await pool.wait(40_000);
+  }
+  await pool.remove('gone');
+  pool = await pool.remount({ fillsGaps: 'always' });
+  await pool.run(() => pool.engine.gapSurvey.catchUp());
+  const [first, last] = [await pool.offsetOf('rewritten'), await pool.offsetOf('last')];
+  const disk = pool.blankDisk('new', 2048 * MiB);
+  let writing;
+  disk.onCall = (kind, offset, bytes) => {
+    if (writing || kind !== 'read' || first < offset || offset + bytes <= first) return;
+    disk.rot(last + 100 * KiB);
+    writing = pool.wait(0).then(() => pool.put('rewritten', bytesOf(77, 600 * KiB)));
+  };
+  await pool.run(() => pool.admin.replaceDisk('disk0', disk, quietly).then(() => writing));
+  t.true(pool.engine.allocator.gaps.takenBytes > 0);
+  t.deepEqual(await pool.wrongFiles(), []);
+});

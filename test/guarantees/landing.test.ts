@@ -182,7 +182,8 @@ test('drain_at empties it once a night', async (t) => {
 
 test('the policy moves data when the disks are awake anyway, unless its own last move is why', (t) => {
   const facts = { usedShare: 0.2, liveShare: 0.2, ageMs: 2 * hourMs, maxAgeMs: 24 * hourMs, idleMs: 10 * minuteMs };
-  const step = (more) => nextStep({ ...facts, isInWindow: false, isAwake: true, isSparePartial: false, ...more });
+  const step = (more) =>
+    nextStep({ ...facts, isInWindow: false, isAwake: true, isSparePartial: false, hasChanged: true, ...more });
   t.deepEqual([{}, { isAwake: false }, { ageMs: minuteMs }, { idleMs: 2 * hourMs }, { liveShare: 0 }].map(step), [
     'awake',
     undefined,
@@ -307,4 +308,97 @@ test('with parity, the pool outlasts its landing device and a meta device togeth
   await clean(pool);
   const next = await pool.crashWith({ without: ['landing', 'meta'], acceptLoss: true });
   t.deepEqual(await next.wrongFiles(), []);
+});
+
+const wrongWithoutSsd = async (pool, expected) => Object.assign(await withoutSsd(pool), { expected }).wrongFiles();
+
+test('the logs of a former head are kept while the spare index needs them', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB, 64 * MiB] });
+  await pool.putMany('mail', 20, 20 * KiB);
+  await pool.run(() => pool.admin.addDisks([pool.blankDisk('landing', 32 * MiB)], 'landing'));
+  const earlier = new Map(pool.expected);
+  t.true(await pool.isLogged('mail0'));
+  await pool.run(async () => {
+    let isCleaning = true;
+    const cleaning = clean(pool).finally(() => (isCleaning = false));
+    for (let nth = 0; isCleaning; nth++) await pool.put('db', bytesOf(nth, 4096)).then(() => pool.wait(20));
+    await cleaning;
+  });
+  await pool.wait(5 * minuteMs);
+  t.deepEqual(await wrongWithoutSsd(pool, earlier), []);
+});
+
+test('an SSD that answers no read does not spoil the state that the hard disks have', async (t) => {
+  let pool = await create();
+  await pool.put('doc', bytesOf(1, 600 * KiB));
+  await clean(pool);
+  const earlier = new Map(pool.expected);
+  await pool.put('doc', bytesOf(2, 600 * KiB));
+  pool = await pool.remount();
+  await pool.extentsOf('doc');
+  pool.diskAt('landing').faults.failedRead = 1;
+  await pool.wait(25 * hourMs);
+  await t.throwsAsync(clean(pool), { message: /does not answer/ });
+  await pool.run(() => pool.admin.scrub(quietly)).catch(quietly);
+  t.deepEqual(await wrongWithoutSsd(pool, earlier), []);
+});
+
+test('a spare index that needs the SSD is made whole by the end of a command, or by the next mount', async (t) => {
+  const pool = await create();
+  await pool.put('db', bytesOf(1, MiB));
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.deepEqual(await wrongWithoutSsd(pool, pool.expected), []);
+  await pool.put('db', bytesOf(2, MiB));
+  await pool.run(() => pool.engine.checkpointer.run({ spare: 'now' }));
+  const after = await pool.crash();
+  await after.wait(minuteMs);
+  t.deepEqual(await wrongWithoutSsd(after, pool.expected), []);
+});
+
+test('the pool opens without its SSD although parity has to stand in for its only data disk', async (t) => {
+  const pool = await create({ sizes: [64 * MiB], ...shapes.parity });
+  await pool.putMany('old', 3, MiB);
+  await clean(pool);
+  await pool.close();
+  const after = await pool.crashWith({ without: ['landing', 'disk0'], acceptLoss: true });
+  await after.put('new', bytesOf(1, 9000));
+  await after.run(() => after.admin.removeDisks([missingDisks], quietly).catch(quietly));
+  await after.run(() => after.admin.replaceDisk(undefined, after.blankDisk('new', 64 * MiB), quietly));
+  await after.run(() => after.admin.removeDisks([missingDisks], quietly).catch(quietly));
+  await after.run(() => after.admin.scrub(quietly));
+  t.deepEqual([await after.faults(), after.status.problems], [[], []]);
+});
+
+test('rot on the SSD wakes no disk day after day', async (t) => {
+  let pool = await create();
+  await pool.put('bad', bytesOf(1, 600 * KiB));
+  const offset = await pool.offsetOf('bad');
+  pool = await pool.remount();
+  pool.diskAt('landing').rot(offset);
+  await pool.wait(49 * hourMs);
+  const wakes = wakesOf(pool);
+  await pool.wait(49 * hourMs);
+  t.deepEqual([wakes, pool.status.damagedFiles], [[], 1]);
+});
+
+test('pinned files are on flash after a copy, a new SSD, and a removal of the SSD', async (t) => {
+  const pool = await create({ helpers: { landing: 64 * MiB } });
+  await pool.run(async () =>
+    pool.files.setxattr((await pool.files.mkdir(rootId, 'db', 0o755, root)).ino, pinXattr, '1', 0),
+  );
+  const isOnFlash = async (name) => {
+    await pool.wait(minuteMs);
+    const [{ bytes, cachedBytes }] = await pool.run(async () => pool.admin.locate({ list: await pool.inoOf(name) }));
+    return cachedBytes === bytes;
+  };
+  await pool.put('plain', bytesOf(1, 2 * MiB));
+  await clean(pool);
+  await pool.clone('plain', 'db/copy');
+  t.true(await isOnFlash('db/copy'));
+  await pool.run(() => pool.admin.replaceDisk('landing', pool.blankDisk('second', 64 * MiB), quietly));
+  t.true(await isOnFlash('db/copy'));
+  await pool.put('db/new', bytesOf(2, MiB));
+  await pool.run(() => pool.admin.removeDisks(['second'], quietly));
+  await pool.run(() => pool.admin.addDisks([pool.blankDisk('third', 64 * MiB)], 'landing'));
+  t.true(await isOnFlash('db/new'));
 });

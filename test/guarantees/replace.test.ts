@@ -61,11 +61,12 @@ for (const [remedy, lost] of [
     await t.throwsAsync(refused, { code: 'EIO', message: /disk0 stays in the pool.*--accept-loss/ });
     t.deepEqual(unsaved, [await pool.inoOf('old1-0')]);
 
-    if (remedy === 'trying again') pool = await pool.crash();
     await pool.wait(60_000);
-    t.deepEqual(pool.status.problems, [
-      'A replacement is unfinished; run dozefs disk replace MOUNTPOINT disk0 new, or abandon it with dozefs disk detach MOUNTPOINT new',
-    ]);
+    if (remedy === 'trying again') pool = await pool.crash();
+    t.regex(
+      pool.status.problems.join('\n'),
+      /^A replacement is unfinished; run .* disk0 new, or abandon .*\n1 file is damaged.*$/,
+    );
     if (remedy === 'deleting the file') await pool.remove('old1-0');
     await replace(pool, 'new', { acceptLoss: remedy === 'accepting the loss' });
     const { problems, damagedFiles } = pool.status;

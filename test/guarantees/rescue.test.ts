@@ -6,6 +6,8 @@ import { decodeDescription, encodeDescription } from '../../fs/records/descripti
 import { isValidName } from '../../fs/records/dirent.js';
 import { rootId } from '../../journal/api/keys.js';
 import { decodeBlock, encodeBlock, encodeEntry } from '../../journal/format/catalogue.js';
+import { blobsOfArea } from '../../journal/rescue/blob-scan.js';
+import { LooseDisks } from '../../journal/rescue/loose-disks.js';
 import { unreported } from '../../layout/base/job.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { bytesOf, callsOf, DrivenPool, quietly } from '../support/driven-pool.js';
@@ -250,4 +252,115 @@ test('move gathers files on a disk, or says that it has no room', async (t) => {
   t.is(await gather('disk2'), 0);
   await pool.fillUpTo(2);
   t.is((await t.throwsAsync(gather('disk1'))).problem.code, 'no-room');
+});
+
+const bare = (options = {}) => DrivenPool.create({ sizes, options: { spare: false, sort: 'never', ...options } });
+const gather = (pool, path, ...names) =>
+  pool.run(async () => pool.admin.gather(await Promise.all(names.map((it) => pool.inoOf(it))), path, quietly));
+
+test('a catalogue knows of clones, and follows their data', async (t) => {
+  const pool = await bare();
+  await pool.put('original', bytesOf(1, 40 * KiB), { sync: false });
+  await pool.putMany('junk', 2, 30 * KiB, { sync: false });
+  await pool.run(() => pool.files.syncAll());
+  await pool.clone('original', 'copy');
+  await pool.remove('original');
+  await moveHead(pool, 1);
+  await pool.wait(10_000);
+  t.like(wholeIn(await alone(pool, 'disk0')), expectedOf(pool, ['copy']));
+  for (const name of ['junk0', 'junk1']) await pool.remove(name);
+  await pool.run(() => pool.admin.clean(false, quietly));
+  t.true(pool.status.cleaner.cleanedBytes > 0);
+  t.deepEqual(wholeIn(await alone(pool, 'disk0')), expectedOf(pool));
+});
+
+test('a file that has no name yet is searched for, and is entered once it has one', async (t) => {
+  const pool = await bare();
+  const [{ files }, data] = [pool, bytesOf(1, 600 * KiB)];
+  const {
+    attributes: { ino },
+    handle,
+  } = await pool.run(() => files.createNameless(rootId, 0o644, constants.O_RDWR, root));
+  await pool.run(async () => (files.retain(ino), await files.write(handle, 0, data), files.fsync(ino)));
+  await pool.put('other', bytesOf(2, 9000));
+  await moveHead(pool, 1);
+  await pool.wait(60_000);
+  t.true((await alone(pool, 'disk0')).some((it) => it.data.equals(data)));
+  await pool.run(async () => (await files.link(ino, rootId, 'upload'), files.release(handle)));
+  await pool.wait(120_000);
+  t.is(wholeIn(await alone(pool, 'disk0')).upload, digestOf(data));
+});
+
+for (const fault of ['damaged', 'behind']) {
+  test(`newer data of a known file is found if the catalogue is ${fault}`, async (t) => {
+    const pool = await bare();
+    await pool.put('ledger', bytesOf(1, 200 * KiB));
+    await moveHead(pool, 1);
+    await pool.wait(10_000);
+    await pool.put('ledger', bytesOf(500, 200 * KiB));
+    const [ino, { engine }] = [await pool.inoOf('ledger'), pool];
+    await pool.run(() => engine.gatherer.gather([ino], engine.chain.link(0), unreported()));
+    if (fault === 'damaged') await pool.wait(10_000);
+    await pool.close();
+    if (fault === 'damaged') pool.disks[0].rot(catalogueAt(pool, noteOf(pool).blocks - 1) + 100);
+    t.true((await alone(pool, 'disk0')).some(({ data }) => data.equals(pool.expected.get('ledger'))));
+  });
+}
+
+test('a name goes to the later file, although the spare index has an earlier one', async (t) => {
+  const pool = await DrivenPool.create({ sizes, options: { idleSeconds: 30 } });
+  await pool.put('thesis', bytesOf(1, 200 * KiB));
+  await moveHead(pool, 1);
+  await pool.wait(120_000);
+  await pool.put('new', bytesOf(500, 300 * KiB));
+  await pool.run(() => pool.files.rename(rootId, 'new', rootId, 'thesis', 0));
+  await gather(pool, 'disk0', 'thesis');
+  const finds = await rescued([pool.disks[0], pool.disks[2]], pool.host);
+  t.deepEqual(
+    finds.flatMap((it) => (it.name === 'thesis' ? [[it.size, it.doubt]] : [])),
+    [
+      [200 * KiB, 'superseded'],
+      [300 * KiB, undefined],
+    ],
+  );
+});
+
+test('the search finds the files after a stretch without headers', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [2048 * MiB], options: { bufferBytes: 16 * MiB } });
+  for (const [nth, bytes] of [2 * MiB + 77, 50_001, 60_003].entries())
+    await pool.put(`f${nth}`, bytesOf(nth, bytes), { sync: false });
+  await pool.run(() => pool.files.syncAll());
+  const [first, second] = [await pool.offsetOf('f0'), await pool.offsetOf('f1')];
+  await pool.close();
+  for (const offset of pool.disks[0].writtenBlocks())
+    if (offset > first && offset < second - 8 * KiB) pool.disks[0].poke(offset, Buffer.alloc(4096));
+  const found = await pool.run(async () => {
+    const disks = await LooseDisks.of([pool.disks[0].reopened()], undefined, pool.host);
+    const [link] = disks.links;
+    const lengths = [];
+    for await (const { blob } of blobsOfArea(disks, link, link.geometry.areaAt(first - labelRegionBytes), undefined))
+      lengths.push(blob.length);
+    return lengths;
+  });
+  t.deepEqual(found.slice(-2), [50_001, 60_003]);
+});
+
+test('a move reads back what it writes', async (t) => {
+  const pool = await bare();
+  await pool.put('film', bytesOf(1, 2 * MiB));
+  const target = pool.disks[2];
+  target.onWrite = (offset, bytes) => void (bytes >= 100 * KiB && target.spoil(offset + 64 * KiB, 512, 'stuck'));
+  await t.throwsAsync(gather(pool, 'disk2', 'film'), { message: /does not read back/ });
+  t.deepEqual(await (await pool.remount()).wrongFiles(), []);
+});
+
+test('a move fails if a writer takes the room on its disk', async (t) => {
+  const pool = await bare();
+  await pool.putMany('film', 4, 5 * MiB);
+  const films = [...pool.expected.keys()];
+  await moveHead(pool, 1);
+  const [move] = await pool.run(() =>
+    Promise.allSettled([gather(pool, 'disk1', ...films), pool.putMany('download', 4, 5 * MiB, { sync: false })]),
+  );
+  t.is(move.reason?.code, 'ENOSPC');
 });

@@ -105,6 +105,7 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
 
   await sh(`${startAfresh('/dev/sdb1 /dev/sdc1')}
     head -c 1900M /dev/zero > /srv/media/filler; rm /srv/media/filler; dozefs clean /srv/media`);
+  await sh('setfacl -m u:alice:r /srv/media/files/film');
   await follow('--delete');
   t.regex(
     await sh(
@@ -113,7 +114,7 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
     /film/,
   );
   await follow('dozefs damaged');
-  await sh(isWhole);
+  t.regex(await sh(`${isWhole}; getfacl -p /srv/media/files/film`), /^user:alice:r--$/m);
 
   await sh(`${startAfresh('/dev/sdb1 /dev/sdc1')}; echo late > /srv/media/late; dozefs move --to /dev/sdc1 /srv/media/late
     dozefs umount /srv/media; ${unplug('sdb1')}; (mount /srv/media 2>&1 || true) | grep 'it is the head'`);
@@ -216,6 +217,8 @@ machineTest(
     await sh(`head -c 9M /dev/urandom > ${home}/film; sleep 1; touch /var/cut; /etc/cron.daily/pool-backup && exit 1
     test ! -e /srv/backup/home/film; rm /var/cut; mv ${home}/film ${home}/renamed; sleep 1; /etc/cron.daily/pool-backup`);
     t.is(await sh(`diff -r ${home} /srv/backup/home; ls ${home}/.snapshots | grep -c ^backup-`), '1');
+    await sh(`dozefs snapshot rollback -y ${home} before-upgrade; sleep 1; /etc/cron.daily/pool-backup && exit 1
+    mv /srv/backup/home /srv/backup/former; sleep 1; /etc/cron.daily/pool-backup; diff -r ${home} /srv/backup/home`);
     await follow('snapshot delete /srv');
     t.regex(await follow('quota set'), /user alice/);
     await sh('dozefs umount /srv/media; dozefs umount /srv/backup');
@@ -257,7 +260,7 @@ machineTest('a pool is shared by Samba and NFS, and two are the bricks of Gluste
   await sh(`cp -a "${projectRoot}/docs" film /mnt/shared; dozefs sync /srv/backup
     kill -9 $(dozefs status --json /srv/backup | grep -m1 -oP '"pid": *\\K\\d+')
     cp film /mnt/shared/meanwhile; diff -r "${projectRoot}/docs" /mnt/shared/docs
-    kill $(cat /run/gluster/vols/shared/two*.pid); ${soon(mountAt('sdc', 'backup'))}
+    kill $(cat /run/gluster/vols/shared/two*.pid); ${soon(`${mountAt('sdc', 'backup')} || dozefs status /srv/backup`)}
     ${soon('gluster volume start shared force && gluster volume heal shared && diff -r -x .glusterfs /srv/{media,backup}/brick')}`);
   t.is(await sh('cmp film /srv/backup/brick/meanwhile'), '');
   t.deepEqual(left, []);

@@ -33,7 +33,10 @@ rootTest(
     await sh("mkdir -p other/tv/b elsewhere; ln -s ../../elsewhere other/tv/a; echo mine > other/tv/b/$'t\\xffo'");
     t.regex(await sh(`dozefs rescue ${body} other || echo $?`), /3 more files with gaps, doubts or no name[^]*\n2$/);
     t.is(await sh('ls elsewhere; cat other/tv/b/t*'), 'mine');
-    t.regex(await sh('cat other/dozefs-rescue/report.txt'), /^tv.a.one: is at dozefs-rescue.doubtful.tv.a.one$/m);
+    t.regex(
+      await sh('cat other/dozefs-rescue/report.txt'),
+      /^tv.a.one: is at dozefs-rescue.doubtful.tv.a.one; .* name tv.b.same$/m,
+    );
     t.is(await sh(`md5sum ${body}`), sum);
 
     await sh(`dozefs rescue ${pool.disks.join(' ')} all`);
@@ -111,3 +114,11 @@ rootTest(
     await (await open(disk, { key: phrase })).close();
   },
 );
+
+rootTest('two disks that are rescued into one directory each leave their part of a file', async (t) => {
+  const pool = await mountedPool(t, { disks: 3, size: '32M' });
+  await pool.sh('head -c 50M /dev/urandom | tee "$OUTSIDE/film" > film; dozefs scrub . 2>&1');
+  await pool.umount();
+  await pool.sh(`cd "$OUTSIDE"; for disk in 0 1 0; do dozefs rescue $disk.img out 2>&1 || true; done`);
+  t.is(await pool.sh('ls "$OUTSIDE/out/dozefs-rescue/partial" | wc -l'), '2');
+});

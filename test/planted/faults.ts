@@ -258,10 +258,17 @@ export const faults: Fault[] = [
     caughtBy: 'guarantees/landing.test',
   },
   {
+    name: 'landing: a log is reset although the spare refers to it',
+    file: 'journal/space/reuse.ts',
+    right: '      if (this.isHeld(link, log.area)) {',
+    wrong: '      if (false) {',
+    caughtBy: '--landing',
+  },
+  {
     name: 'landing: the spare is refreshed although files lie on the SSD',
     file: 'journal/checkpoint/checkpointer.ts',
-    right: '!chain.landing?.areas.dataBytes;',
-    wrong: 'true;',
+    right: '!chain.landing?.areas.dataBytes ||',
+    wrong: 'true ||',
     caughtBy: 'guarantees/landing.test',
   },
   {

@@ -1,5 +1,6 @@
 // What `rescue` gets from a disk by itself.
 import assert from 'node:assert/strict';
+import { constants } from 'node:fs';
 import { isRegular, S_IFREG } from '../../fs/base/modes.js';
 import type { Ino } from '../../fs/base/types.js';
 import { rootId } from '../../journal/api/keys.js';
@@ -63,7 +64,14 @@ async function putOnBody(pool: SimulatedPool, random: Random): Promise<void> {
   if (body.length === 0) return;
   const folder = await files.mkdir(rootId, 'gathered', 0o755, root);
   const { ino } = await files.mknod(folder.ino, 'file', S_IFREG | 0o644, 0, root);
-  await writeAt(pool, ino, 0, random.size(256 * KiB));
+  const length = random.size(256 * KiB);
+  await writeAt(pool, ino, 0, length);
+  const { handle } = await files.create(folder.ino, 'clone', 0o644, constants.O_WRONLY, root);
+  try {
+    await files.copyRange(ino, handle, { from: 0, to: 0, length });
+  } finally {
+    files.release(handle);
+  }
   await files.syncAll();
   await journal.admin.gather([ino], pathOf(random.pick(body).members[0]), () => {});
 }
@@ -73,8 +81,12 @@ export async function checkEachDiskAlone(pool: SimulatedPool, random: Random, ta
   const { chain, options, anchors } = pool.journal.engine;
   const untouched = new Map<Ino, { link: number; paths: string[] }>();
   const found = await pool.run(async () => {
-    await putOnBody(pool, random).catch((error) => assert.equal(error.code, 'ENOSPC', error));
-    await pool.journal.admin.scrub(() => {}, { restart: true });
+    const steps = [
+      () => putOnBody(pool, random).catch((error) => assert.equal(error.code, 'ENOSPC', error)),
+      () => pool.journal.admin.scrub(() => {}, { restart: true }),
+    ];
+    // What comes after the scrub is only added to a catalogue.
+    for (const step of random.chance(0.5) ? steps : steps.reverse()) await step();
     const found = await inspect(pool);
     const before = new Map<Ino, number[]>();
     for (const ino of found.data.keys()) before.set(ino, await placesOf(pool, ino));

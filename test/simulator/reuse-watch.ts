@@ -23,6 +23,8 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
     const { areas } = link;
     /** For each area, the first anchor that can do without all that has left it. */
     const needed = new Map<number, number>();
+    /** The same for what had been there when the spare was made. */
+    const emptied = new Map<number, number>();
     const firstUsedIn = new Map<number, number>();
     const noteNeed = (area: number): void => {
       // A checkpoint that has frozen its state still changes nodes, but knows of no later change to data.
@@ -45,6 +47,7 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
       // A refresh of the spare that fails gives back what it took before any anchor can name that.
       const isUnnamed = areas.use[area] === Use.spare && firstUsedIn.get(area) === checkpointer.count;
       if (bytes < 0 && !isUnnamed) noteNeed(area);
+      if (bytes < 0 && link !== chain.head) emptied.set(area, needed.get(area));
       addLive(area, bytes);
     };
     areas.release = (area) => (check(area, 'freed'), release(area));
@@ -52,8 +55,11 @@ export function watchReuse(engine: Engine, report: (breach: Error) => void): voi
     for (const log of areas.logs) {
       let { cursor } = log;
       const set = (to: number): void => {
+        const isSpared = link !== chain.head && (spare.note?.generation ?? Infinity) < (emptied.get(log.area) ?? 0);
+        if (to < cursor && isSpared && spare.trouble === undefined)
+          report(new Error(`log ${log.area} of link ${link.number} is reset although the spare refers to it`));
         if (to < cursor) check(log.area, 'reset');
-        else if (to > cursor) noteNeed(log.area);
+        else if (to > cursor && link === chain.head) noteNeed(log.area);
         cursor = to;
       };
       Object.defineProperty(log, 'cursor', { get: () => cursor, set });

@@ -53,6 +53,15 @@ const back = (role: Role, { isBehind = false } = {}): DiskKind => ({
   },
 });
 
+/** The pool is read-only meanwhile, since its head takes no writes. */
+const backBesideProtected: DiskKind = {
+  stage(administrator, image) {
+    for (const path of image.roles.head) administrator.machine.disks.get(path).unwritable = true;
+    return back('body').stage(administrator, image);
+  },
+  fits: ({ shape }) => !shape.mirror && !shape.landing,
+};
+
 /** The disk that could have stood in for it is dead. */
 const lastHolder: DiskKind = {
   fits: hasRedundancy,
@@ -160,6 +169,7 @@ export const diskKinds: Record<string, DiskKind> = {
   'current-body': current('body'),
   'current-parity': current('parity'),
   'back-body': back('body'),
+  'back-beside-protected': backBesideProtected,
   'behind-head': back('head', { isBehind: true }),
   'behind-parity': back('parity', { isBehind: true }),
   'behind-and-alone-after-crash': behindAndAlone('crash', 'unplugged'),

@@ -1,6 +1,6 @@
-// Reads back what a scrub has written again and that cannot lie anywhere else: labels, anchors and parity's roots.
-import { anchorCopies } from '../array/anchor-store.js';
-import { postsOf } from '../array/posts.js';
+// Reads back what a scrub or a mount has written again and that cannot lie anywhere else: labels, anchors and parity's roots.
+import { anchorCopies } from './anchor-store.js';
+import { postsOf } from './posts.js';
 import { blockBytes } from '../disk/disk.js';
 import { labelRegionBytes } from '../format/geometry.js';
 import { labelOffsets } from '../format/label.js';
@@ -11,9 +11,13 @@ import { canRead, type Link } from '../pool/link.js';
 export const anchorsOn = ({ geometry }: Link): number[] => [0, 1].flatMap((end) => anchorCopies(geometry, end));
 
 /** `writtenOn` gives offsets in the link. */
-export async function checkFixedPlaces(chain: Chain, writtenOn: (link: Link) => number[]): Promise<void> {
+export async function checkFixedPlaces(
+  chain: Chain,
+  writtenOn: (link: Link) => number[],
+  posts = postsOf(chain),
+): Promise<void> {
   const block = chain.host.allocate(blockBytes);
-  for (const { link, column, member } of postsOf(chain).filter((it) => isTrusted(it.member))) {
+  for (const { link, column, member } of posts.filter((it) => isTrusted(it.member))) {
     const starts = labelOffsets(member.label.sizeBytes);
     for (const offset of writtenOn(link))
       link.split(offset, blockBytes, (owner, at) => owner === column && starts.push(labelRegionBytes + at));

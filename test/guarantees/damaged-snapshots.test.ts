@@ -1,0 +1,119 @@
+// Snapshots and transfers whose data is damaged, or lies on a lost disk.
+import test from 'ava';
+import { PoolRequests } from '../../bin/daemon/pool-requests.js';
+import { receive, tokenAt } from '../../fs/transfer/receiver.js';
+import { send } from '../../fs/transfer/sender.js';
+import { rootId } from '../../journal/api/keys.js';
+import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+import { collect, inputOf } from '../support/streams.js';
+
+const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
+const moveHead = (pool) => pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
+const namesOf = (pool, volume = 0) => pool.journal.past.snapshotsOf(volume).map(({ name }) => name);
+
+/** Each costs some of what lies on disk0, and the pool knows. */
+const faults = {
+  'a lost disk': (pool) => pool.crashWith({ without: ['disk0'] }),
+  async rot(pool, offset) {
+    pool.diskAt('disk0').rot(offset + 8 * KiB);
+    const after = await pool.crash();
+    return (await scrub(after), after);
+  },
+};
+
+test('clearing the damage that a scrub has found in a snapshot costs only the bad chunk', async (t) => {
+  let pool = await DrivenPool.create({ sizes: [256 * MiB] });
+  const data = bytesOf(1, MiB);
+  await pool.put('file', data);
+  const offset = await pool.offsetOf('file');
+  await pool.takeSnapshot('old');
+  await pool.remove('file');
+  await pool.close();
+  pool = await faults.rot(pool, offset);
+  await pool.run(() => pool.admin.giveUpPastDamage());
+  pool = await pool.remount();
+  const lost = [];
+  for (let at = 0; at < data.length; at += 4 * KiB)
+    if (!(await pool.get('.snapshots/old/file', at, 4 * KiB).catch(quietly))?.equals(data.subarray(at, at + 4 * KiB)))
+      lost.push(at);
+  t.deepEqual([lost, pool.status.health], [[8 * KiB], 'healthy']);
+});
+
+for (const [fault, strike] of Object.entries(faults)) {
+  test(`a rollback does not bring back what ${fault} has cost`, async (t) => {
+    let pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
+    await pool.put('thesis', bytesOf(1, MiB));
+    const offset = await pool.offsetOf('thesis');
+    await moveHead(pool);
+    await pool.takeSnapshot('bad');
+    await pool.put('thesis', bytesOf(2, MiB));
+    await pool.takeSnapshot('good');
+    await pool.close();
+    pool = await strike(pool, offset);
+    const rollBack = (name) => pool.run(() => pool.files.volumes.rewinder.rollBack(0, name, true));
+    await t.throwsAsync(rollBack('bad'), { code: 'EIO' });
+    await rollBack('good');
+    t.true((await pool.get('thesis')).equals(bytesOf(2, MiB)));
+  });
+
+  test(`a transfer begins again if ${fault} has cost part of what had arrived`, async (t) => {
+    const source = await DrivenPool.create();
+    await source.putMany('f', 8, MiB);
+    await source.takeSnapshot('night');
+    const streamOf = (token?) => source.run(() => collect(send(source.files.volumes, 0, 'night', { token })));
+    const to = { parent: rootId, name: 'copy' };
+    let pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
+    const take = (stream) => pool.run(() => receive(pool.files.volumes, to, inputOf(stream)));
+    const token = () => pool.run(() => tokenAt(pool.files.volumes, to));
+    const offsets = [];
+    pool.headDisk.onWrite = (offset, bytes) => void (bytes > 64 * KiB && offsets.push(offset));
+    const whole = await streamOf();
+    await t.throwsAsync(take(whole.subarray(0, 6 * MiB)));
+    const rest = await streamOf(await token());
+    await moveHead(pool);
+    await pool.close();
+    pool = await strike(pool, offsets[0]);
+    const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly);
+    const { files } = await pool.run(() => requests.answer({ command: 'damaged', first: rootId }, quietly));
+    t.regex(files[0].pastNames[0], /unfinished receive/);
+    t.is(await token(), undefined);
+    await t.throwsAsync(take(rest), { message: /without --resume/ });
+    await take(whole);
+    t.true((await pool.get('copy/f0')).equals(source.expected.get('f0')));
+  });
+}
+
+test('a schedule thins a pool that has no room for another snapshot, and status names the snapshots', async (t) => {
+  let pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
+  await pool.fillUpTo(1);
+  for (let nth = 0; nth < 4; nth++) {
+    await pool.put(`more${nth}`, bytesOf(nth, 100));
+    await pool.run(() => pool.files.volumes.schedule.set(0, { hourly: 48 }));
+    await pool.wait(3_600_000);
+  }
+  await pool.putMany('late', 2, 2 * MiB);
+  await pool.close();
+  pool = await pool.crashWith({ without: ['disk1'], acceptLoss: true });
+  const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly);
+  t.regex(
+    (await pool.run(() => requests.answer({ command: 'status' }, quietly))).warnings[0].message,
+    /snapshot delete/,
+  );
+  await t.throwsAsync(
+    pool.run(() => pool.files.volumes.schedule.set(0, { hourly: 1 })),
+    { code: 'ENOSPC' },
+  );
+  t.is(namesOf(pool).length, 1);
+});
+
+test('a schedule keeps the newest snapshot that was received', async (t) => {
+  const [source, pool] = [await DrivenPool.create(), await DrivenPool.create()];
+  await source.takeSnapshot('base');
+  const stream = await source.run(() => collect(send(source.files.volumes, 0, 'base', {})));
+  await pool.run(() => receive(pool.files.volumes, { parent: rootId, name: 'copy' }, inputOf(stream)));
+  await pool.put('copy/new', bytesOf(1, 10));
+  const after = await pool.remount();
+  await after.run(() => after.files.volumes.schedule.set(1, { daily: 1 }));
+  t.regex(namesOf(after, 1).join(), /^base,@GMT/);
+});

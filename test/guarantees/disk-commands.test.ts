@@ -1,0 +1,112 @@
+// A disk command that meets a second fault erases nothing, forgets nothing, and reports what is so.
+import test from 'ava';
+import { DiskRequests } from '../../bin/daemon/disk-requests.js';
+import { refuseContents } from '../../layout/format/contents.js';
+import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { rescued } from '../support/rescued.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
+
+const size = 32 * MiB;
+const [parity, twoParities] = [{ parity: size }, { parity: size, secondParity: size }];
+
+/** Each link has one film. */
+async function unmounted(disks: number, plan = {}) {
+  const pool = await DrivenPool.create({ sizes: Array(disks).fill(size), ...plan });
+  for (const link of pool.engine.chain.dataLinks) {
+    if (link !== pool.engine.chain.head) await pool.run(() => pool.engine.rotation.moveTo(link));
+    await pool.put(`film${link.number}`, bytesOf(link.number + 1, 4 * MiB));
+  }
+  await pool.wait(10_000);
+  await pool.close();
+  return pool;
+}
+
+/** Returns the complaint, if there is one. */
+function ask(pool, request, progress = quietly) {
+  const takeDisks = async (paths, { isExpendable }, take) => {
+    const disks = paths.map((path) => pool.diskAt(path) ?? pool.blankDisk(path, size));
+    for (const disk of disks) await refuseContents(disk, pool.host, isExpendable);
+    return take(disks);
+  };
+  const names = { ofDamaged: async (_, lists) => lists };
+  const requests = new DiskRequests(pool, names, '/mnt', quietly, { identityOf: async (it) => it, takeDisks });
+  return pool.run(() =>
+    requests.answer(request, progress).then(
+      (result) => result?.failure ?? undefined,
+      (error) => error.message,
+    ),
+  );
+}
+
+async function mirrorWithRot(without = []) {
+  const pool = await (await unmounted(2, { format: { mirror: true } })).crashWith({ without });
+  const offset = await pool.offsetOf('film0');
+  for (const disk of pool.disks) disk.rot(offset + 64 * KiB);
+  return pool;
+}
+
+test('a member that is given back to a read-only pool is not overwritten with the unwritable one', async (t) => {
+  const base = await unmounted(3);
+  base.diskAt('disk2').unwritable = true;
+  const pool = await base.crashWith({ without: ['disk0'] });
+  const back = pool.plugIn(base.diskAt('disk0'));
+  t.regex(await ask(pool, { command: 'replace', path: 'disk0' }), /mount again with it/);
+  t.is(back.counts.writes, 0);
+});
+
+test('of a blank disk and a member that are given together, the member gets its own seat', async (t) => {
+  const base = await unmounted(3, { helpers: twoParities });
+  const pool = await base.crashWith({ without: ['disk0', 'disk1'] });
+  pool.plugIn(base.diskAt('disk0'));
+  t.is(await ask(pool, { command: 'replace', path: 'new', more: ['disk0'] }), undefined);
+  t.like(pool.status, { health: 'healthy', disks: [{ path: 'disk0' }, { path: 'new' }] });
+});
+
+test('what a rebuild could not save is rescued from the old disk, if that works again', async (t) => {
+  const base = await unmounted(3, { helpers: parity });
+  const pool = await base.crashWith({ without: ['disk0'] });
+  pool.diskAt('disk1').spoil(await pool.offsetOf('film0'), MiB, 'unreadable');
+  await ask(pool, { command: 'replace', path: 'new' });
+  t.true((await pool.wrongFiles()).includes('film0: EIO'));
+  const film = (await rescued([base.diskAt('disk0')], base.host)).find(({ name }) => name === 'film0');
+  t.true(film.isWhole && film.data.equals(base.expected.get('film0')));
+});
+
+test('a rebuilt disk that drops out while it is read back keeps its seat', async (t) => {
+  const pool = await (await unmounted(3, { helpers: parity })).crash();
+  const unplug = (...paths) => {
+    for (const path of paths) pool.diskAt(path).vanished = true;
+    return pool.engine.chain.stampAll().catch(quietly);
+  };
+  await pool.run(() => unplug('disk0'));
+  const onProgress = (step) => void (step === 'scrubbing' && pool.states.new === 'ok' && unplug('parity', 'new'));
+  t.truthy(await ask(pool, { command: 'replace', path: 'new' }, onProgress));
+  await pool.close().catch(quietly);
+  t.deepEqual(await (await pool.crashWith({ without: ['disk0', 'parity'] })).wrongFiles(), []);
+});
+
+test('attach takes neither a replacement nor the other half of a stripe for a mirror', async (t) => {
+  const pool = await (await unmounted(1)).crash();
+  t.regex(await ask(pool, { command: 'replace', old: 'disk0', path: 'new' }, () => void pool.admin.cancel()), /cancel/);
+  t.regex(await ask(pool, { command: 'attach', member: 'disk0', path: 'new' }), /unfinished/);
+  const striped = await DrivenPool.create({ sizes: [size, size], format: { stripe: 2 } });
+  t.regex(await ask(striped, { command: 'attach', member: 'disk0', path: 'disk1' }), /already/);
+});
+
+test('damage that has stopped a command is on record, and so is the replacement', async (t) => {
+  const codesAfter = async (pool, request) => {
+    t.regex(await ask(pool, request), /could not be saved/);
+    return pool.status.problemDetails.map(({ code }) => code);
+  };
+  t.deepEqual(await codesAfter(await mirrorWithRot(), { command: 'detach', path: 'disk0' }), ['files-damaged']);
+  const replace = { command: 'replace', old: 'disk0', path: 'new' };
+  t.deepEqual(await codesAfter(await mirrorWithRot(['disk1']), replace), ['replacement-unfinished', 'files-damaged']);
+});
+
+test('a replacement that damage has stopped can be abandoned, and blames the new disk for none of it', async (t) => {
+  const pool = await mirrorWithRot();
+  await ask(pool, { command: 'replace', old: 'disk0', path: 'new' });
+  t.like(pool.status.disks[2], { path: 'new', readErrors: 0, checksumErrors: 0 });
+  t.is(await ask(pool, { command: 'detach', path: 'new' }), undefined);
+  t.deepEqual(pool.states, { disk0: 'ok', disk1: 'ok' });
+});
