@@ -77,7 +77,8 @@ export class Excuses {
       const hasFailed = [...recordOf(this.pool).suspects].some((path) => isOut(path) || error.message.includes(path));
       return hasFailed ? 'a command refused with new-disk-failed' : undefined;
     }
-    if (error.code === 'ENOSPC' && this.exposure.hasLostRoom) return 'ENOSPC from a pool that has lost a link';
+    const hasLostRoom = this.exposure.hasLostRoom || (this.exposure.isBeyondRedundancy() && this.lacksDisk());
+    if (error.code === 'ENOSPC' && hasLostRoom) return 'ENOSPC from a pool that has lost a link';
     if (error.code === 'EROFS') return this.ofFailure();
     return error.code === 'EIO' ? (this.ofFailure() ?? this.ofUnreadable(fromMs, toMs)) : undefined;
   }

@@ -25,7 +25,7 @@ for (const [program, ...flags] of [['mkfs.ext4', '-qF', '-E', 'nodiscard'], ['mk
     closeSync(fd);
     const before = readFileSync(reused);
 
-    t.regex((await byLabel(pool)).stderr, /1\.img was a disk of this pool, but now holds.*\n.*-o degraded/);
+    t.regex((await byLabel(pool)).stderr, /1\.img was a dozefs disk, but now holds.*\n.*-o degraded/);
     await pool.mount(['degraded']);
     await pool.sh('echo hello > f; sync f');
     t.regex(
@@ -141,19 +141,3 @@ subprocess.run([os.environ["NODE"], os.environ["DOZEFS"], "commit", "f", "film"]
     t.is(events, 'film');
   },
 );
-
-mountTest('disk remove --force keeps what is left of a file in the lost+found of its volume', async (t) => {
-  const pool = await mountedPool(t, { disks: 3, size: '32M' });
-  await pool.sh('dozefs volume create home; head -c 30M /dev/urandom > home/large; dozefs snapshot create home old');
-  await pool.umount();
-  rmSync(pool.disks.shift());
-  await pool.mount(['degraded']);
-  await pool.sh('dozefs disk remove --force . missing 2>&1');
-  t.is(await pool.sh('find . -type f | sed s/removed-[^/]*/X/'), './home/lost+found/X/large');
-});
-
-mountTest('clear --snapshots does not claim to give up what lies on a missing disk', async (t) => {
-  const pool = await poolWithoutFirstDisk(t);
-  await pool.sh('dozefs snapshot create . old; rm other');
-  await t.throwsAsync(pool.sh('dozefs clear --snapshots .'), { message: /still have data.*disk remove --force/ });
-});

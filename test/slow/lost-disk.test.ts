@@ -105,3 +105,19 @@ mountTest('two parities by their commands: made, used for two lost disks, and re
   t.is(await pool.sh('diff -r . "$OUTSIDE/backup"'), '');
   t.like(await pool.status(), { health: 'healthy', margin: 2 });
 });
+
+mountTest('disk remove --force keeps what is left of a file in the lost+found of its volume', async (t) => {
+  const pool = await mountedPool(t, { disks: 3, size: '32M' });
+  await pool.sh('dozefs volume create home; head -c 30M /dev/urandom > home/large; dozefs snapshot create home old');
+  await pool.umount();
+  rmSync(pool.disks.shift());
+  await pool.mount(['degraded']);
+  await pool.sh('dozefs disk remove --force . missing 2>&1');
+  t.is(await pool.sh('find . -type f | sed s/removed-[^/]*/X/'), './home/lost+found/X/large');
+});
+
+mountTest('clear --snapshots does not claim to give up what lies on a missing disk', async (t) => {
+  const pool = await poolWithoutFirstDisk(t);
+  await pool.sh('dozefs snapshot create . old; rm other');
+  await t.throwsAsync(pool.sh('dozefs clear --snapshots .'), { message: /still have data.*disk remove --force/ });
+});
