@@ -1,6 +1,7 @@
 // The face that the engine shows to administrators. Making one starts the background work.
 import { changeKeys, keysOf, type KeyChange, type Keys } from '../layout/array/keys.js';
-import { isExpendable, postOf, seatAwaiting } from '../layout/array/posts.js';
+import { isExpendable, postOf, requireWorking, seatAwaiting } from '../layout/array/posts.js';
+import { asFault } from '../layout/base/errors.js';
 import type { Job } from '../layout/base/job.js';
 import { Refusal, remedy } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
@@ -8,6 +9,7 @@ import type { Label, Role } from '../layout/format/label.js';
 import type { Incoming } from '../layout/jobs/replace.js';
 import { clearErrors, pathOf } from '../layout/members/roster.js';
 import { hasFailed } from '../layout/members/state.js';
+import { Interrupted } from '../layout/parity/interrupted.js';
 import { abandonPast } from './admin/abandon.js';
 import { listDamaged, usesOfDamaged } from './admin/damage-report.js';
 import { listsWith, locate } from './admin/whereabouts.js';
@@ -32,6 +34,13 @@ import { linkOf } from './data/lost-data.js';
 import type { Engine } from './engine.js';
 import { placementOf, statusOf } from './status.js';
 import { wakeOf } from './wakes.js';
+
+interface Around {
+  readonly listener?: Progress;
+  readonly incoming?: Incoming[];
+  /** Although the landing link cannot be emptied. */
+  readonly goesOn?: boolean;
+}
 
 export class Administrator implements Administration {
   private faultListener: Parameters<Administration['onFirstFault']>[0] | undefined;
@@ -106,31 +115,43 @@ export class Administrator implements Administration {
   scrub(listener: Progress, options: ScrubOptions = {}): Promise<ScrubReport> {
     const { jobs, stuck, scrubber } = this.engine;
     const work = scrubber.share(options);
-    return this.thenWhole(jobs.runGivingWay('scrubbing', listener, (job) => stuck.retry().then(() => work(job))));
+    return this.keepingWhole(
+      () => jobs.runGivingWay('scrubbing', listener, (job) => stuck.retry().then(() => work(job))),
+      { listener, goesOn: true },
+    );
   }
 
   addDisks(disks: Disk[], role: Role = 'data', listener?: Progress): Promise<void> {
-    return this.thenWhole(this.engine.diskJobs.add(disks, role, listener));
+    return this.keepingWhole(() => this.engine.diskJobs.add(disks, role, listener), { listener });
   }
 
   buildParity(listener: Progress): Promise<void> {
-    return this.thenWhole(this.engine.diskJobs.buildParity(listener));
+    return this.keepingWhole(() => this.engine.diskJobs.buildParity(listener), { listener });
   }
 
   removeDisks(paths: string[], listener: Progress, force: Force = false): Promise<void> {
-    return this.thenWhole(this.engine.diskJobs.remove(paths, listener, force));
+    return this.keepingWhole(() => this.engine.diskJobs.remove(paths, listener, force), {
+      listener,
+      goesOn: force !== false,
+    });
   }
 
   attachDisk(path: string, incoming: Incoming, listener: Progress, options: ReplaceOptions = {}): Promise<void> {
-    return this.thenWhole(this.engine.diskJobs.attach(path, incoming, listener, options));
+    return this.keepingWhole(() => this.engine.diskJobs.attach(path, incoming, listener, options), {
+      listener,
+      incoming: [incoming],
+    });
   }
 
   detachDisk(path: string, listener: Progress, options: ReplaceOptions = {}): Promise<void> {
-    return this.thenWhole(this.engine.diskJobs.detach(path, listener, options));
+    return this.keepingWhole(() => this.engine.diskJobs.detach(path, listener, options), {
+      listener,
+      goesOn: options.acceptLoss,
+    });
   }
 
   growDisk(path: string): Promise<number> {
-    return this.thenWhole(this.engine.diskJobs.grow(path));
+    return this.keepingWhole(() => this.engine.diskJobs.grow(path), {});
   }
 
   damaged(first: Id, limit: number, progress: Progress = () => {}): Promise<DamagedList[]> {
@@ -184,7 +205,11 @@ export class Administrator implements Administration {
     const [disk] = all;
     if (stranding && (old === undefined || old === pathOf(stranding)) && typeof disk !== 'string' && all.length === 1)
       return diskJobs.clone(stranding, disk, listener, options, async () => (await this.goOnWith(disk)).diskJobs);
-    await this.thenWhole(diskJobs.replace(old, all, listener, options));
+    await this.keepingWhole(() => diskJobs.replace(old, all, listener, options), {
+      listener,
+      incoming: all,
+      goesOn: options.acceptLoss,
+    });
     await stuck.retry();
   }
 
@@ -243,10 +268,18 @@ export class Administrator implements Administration {
     return (this.closed ??= this.closeDisks());
   }
 
-  /** A job may leave a spare index that needs the landing link. */
-  private async thenWhole<T>(job: Promise<T>): Promise<T> {
-    const result = await job;
-    await this.engine.lander.completeSpare();
+  /** For a job that renews the spare index, which is a whole state only while the landing link is empty. */
+  private async keepingWhole<T>(work: () => Promise<T>, { listener, incoming = [], goesOn }: Around): Promise<T> {
+    const { lander, jobs, chain } = this.engine;
+    if (lander.isAtRisk) {
+      const emptying = jobs.run('emptying the landing device', listener, (job) => lander.emptyNow(job), true);
+      // Any other failure may be what the job is to mend.
+      await emptying.catch((error: unknown) => (error instanceof Interrupted ? Promise.reject(error) : asFault(error)));
+      if (!goesOn) lander.requireEmptied();
+    }
+    const result = await work();
+    await lander.completeSpare();
+    for (const it of incoming) requireWorking(postOf(chain, typeof it === 'string' ? it : it.path));
     return result;
   }
 

@@ -209,10 +209,11 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
       evacuate: (...how) => evacuator.retreat(...how),
       forget: (link, firstArea) => usage.forget(link, firstArea),
       async readBack(post, left, step, job) {
-        const { damaged, ...findings } = await checkMember(live, blobs, post, left, step, job);
+        const { damaged, ...findings } = await checkMember(live, blobs, damageList, post, left, step, job);
         // An earlier try may have failed to read what this one has.
-        if (damaged.size === 0 && post.member.seat.replaces !== 0) await inspector.reviewDamage(job, new Losses());
-        return { ...findings, damaged: [...damaged.keys()], record: () => damageList.add([...damaged.values()]) };
+        if (damaged.size + findings.damagedNodes === 0 && post.member.seat.replaces !== 0)
+          await inspector.reviewDamage(job, new Losses());
+        return { ...findings, damaged: [...damaged] };
       },
     },
     jobs,

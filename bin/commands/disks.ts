@@ -51,7 +51,8 @@ export async function addDisks(
     force,
     role: meta ? 'meta' : parity ? 'parity' : landing ? 'landing' : undefined,
   });
-  say(`Added ${disks.join(', ')}; from now on the pool mounts only with ${disks.length > 1 ? 'them' : 'it'}.`);
+  const need = meta ? '' : `; from now on the pool mounts only with ${disks.length > 1 ? 'them' : 'it'}`;
+  say(`Added ${disks.join(', ')}${need}.`);
   if (landing && disks.length === 1) complain(loneLandingText(disks[0]));
 }
 
@@ -62,9 +63,16 @@ export async function removeDisks(mountpoint: string, disks: string[], { force }
     perform(mountpoint, { command: 'remove', paths, ...(force && { force }) });
   const refused = await (force ? removeGivingUp(removalOn(await findMount(mountpoint), remove)) : remove(false));
   if (refused) throw new DozeError('EIO', refused.refusal);
-  const kept = (await perform(mountpoint, { command: 'status' })).disks.map((disk) => disk.path);
-  const removed = before.disks.map((disk) => disk.path).filter((path) => !kept.includes(path));
-  say(`Removed ${[...new Set(removed)].map((path) => path || 'what was missing').join(', ')}.`);
+  const after = await perform(mountpoint, { command: 'status' });
+  const removed = before.disks.filter(
+    (disk) => !after.disks.some(({ path, link }) => path === disk.path && link === disk.link),
+  );
+  const names = removed.map(({ path, drive }) => path || (drive ? `the missing ${drive.path}` : 'what was missing'));
+  say(`Removed ${[...new Set(names)].join(', ')}.`);
+  if (paths.includes(missingDisks) && removed.some(({ role }) => role === 'parity'))
+    complain(
+      `that included a parity disk, so the pool has ${after.parity ? 'only one' : 'none'} now; dozefs disk add --parity adds one`,
+    );
 }
 
 export async function replaceDisk(

@@ -37,7 +37,8 @@ export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
 /** Null once the disks have gone. Otherwise it says why they stay. */
 export async function removeGivingUp(removal: Removal): Promise<Results['remove']> {
   const folder = givenUpPrefix + new Date().toISOString().replace(/:|\.\d+/g, '');
-  let refused = await removal.remove(false);
+  // It spares every file that has its own name, and discards unfinished transfers, whose damage is not the files'.
+  let refused = await removal.remove(true);
   // Each try may meet more damage.
   for (let isFirst = true; refused; isFirst = false) {
     if ((await giveUpFiles(removal, refused.links, folder)) === 0 && !isFirst) break;

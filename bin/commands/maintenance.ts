@@ -5,7 +5,6 @@ import type { MountStatus } from '../control/messages.js';
 import { ownUid } from '../control/folder.js';
 import { findMount, mountedPools } from '../mounts/mount-table.js';
 import { complain, counted, formatBytes, say } from '../text/text.js';
-import { filesOf } from './file-lists.js';
 import { perform } from './progress.js';
 import { syncMappings } from './sync-mappings.js';
 
@@ -69,14 +68,6 @@ async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: Sc
 
 export async function clear(mountpoint: string, { snapshots }: { snapshots?: boolean }): Promise<void> {
   await perform(mountpoint, { command: 'clear', snapshots });
-  for await (const { pastNames } of snapshots ? filesOf(await findMount(mountpoint), { command: 'damaged' }) : []) {
-    if (!pastNames?.length) continue;
-    const what = 'snapshots still have data on a disk that is missing or does not answer';
-    throw new DozeError(
-      'EIO',
-      `${what}; if that is gone for good, dozefs disk remove --force ${mountpoint} missing gives the data up`,
-    );
-  }
   say(snapshots ? 'Gave up the damaged data that only snapshots held.' : 'Cleared the error counts.');
 }
 

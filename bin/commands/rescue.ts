@@ -133,6 +133,10 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
       complain(
         `${disk} has no catalogue, or one that is damaged or behind, so files may lack their names or their latest changes`,
       );
+    for (const disk of found.leftAlone)
+      complain(
+        `${disk} is no longer part of the pool, so its files are left out; rescue it by itself, into another directory`,
+      );
     if (directory === undefined) return await list(found);
     const rootFd = openDestination(directory);
     const { whole, apart, absent, undressed } = await withProgress((it) =>
@@ -144,7 +148,7 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
       say(`${counted(apart, 'more file')} with gaps, doubts or no name: see ${join(directory, apartName)}.`);
     if (absent > 0) say(`${counted(absent, 'file')} cannot be read from these disks.`);
     if (undressed > 0) say(`Some owners, xattrs or links could not be restored here.`);
-    const isComplete = apart + absent + found.unreadable.length === 0;
+    const isComplete = apart + absent + found.unreadable.length + found.leftAlone.length === 0;
     if (!isComplete || undressed > 0) say(`The report is ${report}.`);
     return isComplete ? 0 : 2;
   } finally {

@@ -74,14 +74,23 @@ export async function diff(operands: string[], { json }: { json?: boolean }): Pr
   );
 }
 
-export async function rollback(operands: string[], { yes }: { yes?: boolean }): Promise<void> {
+export async function rollback(
+  operands: string[],
+  { yes, acceptLoss = false }: { yes?: boolean; acceptLoss?: boolean },
+): Promise<void> {
   const [path, name] = rawOperands(operands);
   const volume = operandOf(path);
   const names = (await snapshotsOf(volume)).map((it) => it.name);
   const later = names.includes(name) ? names.slice(names.indexOf(name) + 1).map(textOfName) : [];
   const shown = later.slice(0, namesInQuestion).join(', ') + (later.length > namesInQuestion ? ', ...' : '');
   if (later.length > 0) await confirm(`this deletes ${counted(later.length, 'later snapshot')} (${shown})`, yes);
-  await askAbout(volume, { command: 'snapshot-rollback', ino: volume.ino, name, dropsLater: later.length > 0 });
+  await askAbout(volume, {
+    command: 'snapshot-rollback',
+    ino: volume.ino,
+    name,
+    dropsLater: later.length > 0,
+    acceptLoss,
+  });
 }
 
 export const keepText = (keep: Keep): string =>

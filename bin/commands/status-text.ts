@@ -234,8 +234,9 @@ function awakeOf({ disks }: MountStatus): string {
 const warningsOf = (pool: MountStatus | SilentMount): string[] =>
   'warnings' in pool ? pool.warnings.map(({ message }) => message) : [];
 
-function marginText({ margin, disks, landing }: MountStatus): string {
-  if (landing && !landing.mirrored) return 'the landing device has no mirror';
+function marginText({ margin, disks, landing, parity }: MountStatus): string {
+  if (landing && !landing.mirrored)
+    return `the landing device has no mirror${parity ? '' : ', and the pool no parity'}`;
   const more = disks.some(({ state }) => state === 'missing' || state === 'failed') ? ' more' : '';
   return margin > 0
     ? `survives the loss of ${margin}${more} ${margin > 1 ? 'disks' : 'disk'}`

@@ -58,7 +58,7 @@ export const volumeCommands: readonly CommandSpec[] = [
     name: 'snapshot rollback',
     operands: 'VOLUME NAME',
     summary: 'undo every change since a snapshot, and delete the later ones',
-    flags: [yes],
+    flags: [yes, { usage: '--accept-loss', help: 'although some of the data that it brings back cannot be read' }],
     run: async (operands, flags) => (await import('./snapshots.js')).rollback(operands, flags),
   },
   {

@@ -18,7 +18,7 @@ export type VolumeRequest =
   | { command: 'snapshot-create'; ino: number; name?: Bytes }
   | { command: 'snapshot-list'; ino: number; first: number }
   | { command: 'snapshot-delete'; ino: number; names: Bytes[] }
-  | { command: 'snapshot-rollback'; ino: number; name: Bytes; dropsLater: boolean }
+  | { command: 'snapshot-rollback'; ino: number; name: Bytes; dropsLater: boolean; acceptLoss: boolean }
   | { command: 'snapshot-keep'; ino: number; keep?: Keep }
   | { command: 'snapshot-diff'; ino: number; since: Bytes; until?: Bytes }
   | { command: 'quota-set'; ino: number; kind: Subject['kind']; id: number; limitBytes?: number }
@@ -67,7 +67,7 @@ export const volumeFields: Fields<VolumeRequest> = {
   'snapshot-create': { ino, name: optional(name) },
   'snapshot-list': { ino, first: isWhole },
   'snapshot-delete': { ino, names: each(name, maxSnapshots) },
-  'snapshot-rollback': { ino, name, dropsLater: isFlag },
+  'snapshot-rollback': { ino, name, dropsLater: isFlag, acceptLoss: isFlag },
   'snapshot-keep': { ino, keep: optional(isKeep) },
   'snapshot-diff': { ino, since: name, until: optional(name) },
   'quota-set': {

@@ -164,6 +164,16 @@ export class DiskRequests {
     }
     if (vacated.includes(request.old!)) request = { ...request, old: undefined };
     const before = admin.status();
+    const lost = before.disks.filter(({ state }) => state === 'missing' || state === 'failed');
+    // `status` shows the name that a missing disk had.
+    if (
+      lost.length === 1 &&
+      lost[0].state === 'missing' &&
+      request.old &&
+      lost[0].drive?.path === request.old &&
+      !(await this.findMember(request.old))
+    )
+      request = { ...request, old: undefined };
     const members = await Promise.all(paths.map((path) => this.findMember(path)));
     const states = members.map((member) => before.disks.find(({ path }) => path === member)?.state);
     const [heir] = members;
@@ -181,6 +191,10 @@ export class DiskRequests {
     const wasUnbuilt = before.parity?.disks.some(({ path, state }) => members.includes(path) && state !== 'complete');
     const isSame = admin.status().disks.length === before.disks.length && !old && !wasUnbuilt;
     const alreadyDone = isSame && states.every((state) => state === 'ok');
+    if (alreadyDone && !result.failure && !request.old && lost.length > 0) {
+      const what = `${paths.join(' and ')} cannot replace the lost disk, being in the pool already. Give a new disk, or run dozefs disk remove ${this.mountpoint} missing`;
+      throw new Refusal('already-a-member', [remedy.replace(), remedy.removeMissing], what);
+    }
     if (!alreadyDone)
       this.log(result.failure ?? `replaced ${old ?? unwritable ?? 'a lost disk'} with ${paths.join(', ')}`);
     return { ...result, alreadyDone, unwritable };

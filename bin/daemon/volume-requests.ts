@@ -5,7 +5,7 @@ import { Ino } from '../../fs/base/types.js';
 import { numberOfSubject } from '../../fs/records/quota.js';
 import { abortTransfer, receive, tokenAt, type Destination } from '../../fs/transfer/receiver.js';
 import { changesBetween } from '../../fs/volumes/changes.js';
-import { Volumes } from '../../fs/volumes/volumes.js';
+import { Volumes, type VolumeInfo } from '../../fs/volumes/volumes.js';
 import { volumeOf } from '../../journal/api/keys.js';
 import { present } from '../../journal/api/past.js';
 import { assert, DozeError, messageOf } from '../../layout/base/errors.js';
@@ -104,7 +104,7 @@ export class VolumeRequests {
         await note(`deleted ${request.names.map(textOfName).join(', ')} from the snapshots of`);
         break;
       case 'snapshot-rollback':
-        await volumes.rewinder.rollBack(volume, request.name, request.dropsLater);
+        await volumes.rewinder.rollBack(volume, request.name, request.dropsLater, request.acceptLoss);
         await note(`rolled back to ${textOfName(request.name)}:`);
         break;
       case 'snapshot-diff':
@@ -125,11 +125,18 @@ export class VolumeRequests {
 
   /** Says which snapshots to delete for room: the fewest and oldest of the volume whose snapshots hold most. */
   async adviceForRoom(mountpoint: string): Promise<string | undefined> {
-    const [most] = (await this.volumes.list()).sort((a, b) => b.heldBytes - a.heldBytes || b.snapshots - a.snapshots);
-    if (!most?.snapshots) return undefined;
-    const all = this.volumes.shop.past.snapshotsOf(most.volume);
+    const pathOf = ({ path }: VolumeInfo): string => shellWord(join(mountpoint, textOfName(path.slice(1))));
+    const volumes = await this.volumes.list();
+    const receiving = volumes.find(({ isReceiving }) => isReceiving);
+    if (receiving) return `An unfinished transfer takes room, which dozefs receive --abort ${pathOf(receiving)} frees`;
+    const [most] = volumes.sort((a, b) => b.heldBytes - a.heldBytes || b.snapshots - a.snapshots);
+    const own = this.volumes.shop.past.snapshotsOf(most.volume);
+    // The next stream needs it.
+    const base = own.findLast(({ isReceived }) => isReceived);
+    const all = own.filter((it) => it !== base);
     const oldest = most.heldBytes ? all.slice(0, all.findIndex(({ heldBytes }) => heldBytes > 0) + 1) : all;
-    const path = shellWord(join(mountpoint, textOfName(most.path.slice(1))));
+    if (oldest.length === 0) return undefined;
+    const path = pathOf(most);
     const names = oldest.slice(0, maxAdvisedNames).map(({ name }) => shellWord(textOfName(name)));
     const gain =
       oldest.length > names.length
@@ -141,7 +148,9 @@ export class VolumeRequests {
       ? `hold ${formatBytes(most.heldBytes)} of deleted data`
       : 'keep every file that you delete';
     const orFewer =
-      names.length > 1 && most.heldBytes ? 'If it is newer than the first of these, that one can stay. ' : '';
+      names.length > 1 && most.heldBytes
+        ? 'The later snapshots alone may hold it, so you may want to delete those first. '
+        : '';
     const flagsEnd = names.some((name) => /^'?-/.test(name)) ? '-- ' : '';
     return `The snapshots of ${path} ${held}. ${orFewer}${gain}, run dozefs snapshot delete ${flagsEnd}${path} ${names.join(' ')}`;
   }

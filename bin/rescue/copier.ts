@@ -38,11 +38,14 @@ function unlessRefused<T>(work: () => T): T | undefined {
   }
 }
 
+/** What filesystems round times to. */
+const timeUnitsNs = [1n, 100n, 1000n, 10n ** 6n, 10n ** 7n, 10n ** 9n, 2n * 10n ** 9n];
+const floorTo = (ns: bigint, unit: bigint): bigint => ns - (((ns % unit) + unit) % unit);
+
 const isSame = (found: BigIntStats, { mode, size, mtime }: Find): boolean =>
   (Number(found.mode) & S_IFMT) === (mode & S_IFMT) &&
   (!isRegular(mode) || Number(found.size) === size) &&
-  // Some filesystems keep no fractions.
-  [mtime.nanos, 0].some((nanos) => found.mtimeNs === BigInt(mtime.seconds) * 10n ** 9n + BigInt(nanos));
+  timeUnitsNs.some((unit) => found.mtimeNs === floorTo(BigInt(mtime.seconds) * 10n ** 9n + BigInt(mtime.nanos), unit));
 
 const furtherName = (path: Path): string => `its further name ${textOfName(path.join('/'))}`;
 

@@ -11,12 +11,11 @@ import { noParts, type Find } from './find.js';
 
 const maxDepth = 2048;
 
-export const placeKeyOf = (parent: Ino, name: Bytes): string => `${parent} ${name}`;
-
 export class Catalogued {
   private readonly listed = new Map<Ino, Listed>();
   /** The directories that the paths given so far lead through. */
   private readonly passed = new Set<Ino>();
+  private readonly folderKeys = new Map<Ino, string>();
 
   constructor(
     private readonly disks: LooseDisks,
@@ -46,7 +45,7 @@ export class Catalogued {
       );
   }
 
-  /** The regular files, in the order in which they lie. Of several that had one name, all but the latest are superseded. */
+  /** The regular files, in the order in which they lie. Of several that had one path, all but the latest are superseded. */
   *files(isWanted: (ino: Ino) => boolean): Generator<Find> {
     const latestFirst = [...this.listed.keys()].sort((a, b) => this.generationOf(b) - this.generationOf(a) || b - a);
     const taken = new Set<string>();
@@ -54,7 +53,7 @@ export class Catalogued {
       const description = this.describe(ino);
       if (!description || !isRegular(description.mode)) return [];
       const names = description.names.filter(
-        ({ parent, name }) => taken.size < taken.add(placeKeyOf(parent, name)).size,
+        ({ parent, name }) => taken.size < taken.add(this.pathKeyOf(parent, name)).size,
       );
       const address = this.runsOf(ino).find(({ extent }) => this.disks.linkOf(extent))?.extent?.blob.address ?? 0;
       return { ino, address, names: names.length < description.names.length ? names : undefined };
@@ -62,13 +61,13 @@ export class Catalogued {
     for (const { ino, names } of all.sort((a, b) => a.address - b.address)) yield this.find(ino, names)!;
   }
 
-  /** Those of the files that were entered in this generation or later. */
+  /** The paths of the files that were entered in this generation or later. */
   namesSince(generation: number): Set<string> {
     const names = new Set<string>();
     for (const [ino, listed] of this.listed) {
       const description = listed.generation >= generation ? this.describe(ino) : undefined;
       if (description && isRegular(description.mode))
-        for (const { parent, name } of description.names) names.add(placeKeyOf(parent, name));
+        for (const { parent, name } of description.names) names.add(this.pathKeyOf(parent, name));
     }
     return names;
   }
@@ -102,6 +101,15 @@ export class Catalogued {
       presentBytes: bytesOf(true),
       parts: isRegular(description.mode) ? () => this.disks.partsOf(runs) : noParts,
     };
+  }
+
+  /** A directory may have been made anew, so its number would not tell that two files had one path. */
+  private pathKeyOf(parent: Ino, name: Bytes): string {
+    if (!this.folderKeys.has(parent)) {
+      const { path, isPlaced } = this.placeOf(parent, '');
+      this.folderKeys.set(parent, (isPlaced ? '' : '/') + path.join('/'));
+    }
+    return this.folderKeys.get(parent)! + name;
   }
 
   private describe(ino: Ino): Description | undefined {

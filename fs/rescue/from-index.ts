@@ -16,8 +16,6 @@ import { noParts, type Find, type Path } from './find.js';
 const entriesPerStep = 256;
 const stepBytes = Math.min(maxTransferBytes, 1 << 20);
 
-type Step = [ino: Ino, path: Path, parent: Ino];
-
 export class Indexed {
   /** The paths that could not be looked into. */
   readonly unreadable: Path[] = [];
@@ -29,14 +27,14 @@ export class Indexed {
   ) {}
 
   /** A directory comes before what is in it. */
-  async *all(): AsyncGenerator<Find & { parent: Ino }> {
-    const waiting: Step[] = [[rootId, [], rootId]];
+  async *all(): AsyncGenerator<Find> {
+    const waiting: [Ino, Path][] = [[rootId, []]];
     for (let next; (next = waiting.pop());) {
-      const [ino, path, parent] = next;
+      const [ino, path] = next;
       if (this.seen.size === this.seen.add(ino).size) continue;
       const find = await this.find(ino, path).catch((error: unknown) => void asFault(error));
       if (!find) this.unreadable.push(path);
-      else yield { ...find, parent };
+      else yield find;
       if (find && isDirectory(find.mode))
         for (const entry of (await this.entriesOf(ino, path)).reverse()) waiting.push(entry);
     }
@@ -51,11 +49,11 @@ export class Indexed {
     }
   }
 
-  private async entriesOf(ino: Ino, path: Path): Promise<Step[]> {
-    const found: Step[] = [];
+  private async entriesOf(ino: Ino, path: Path): Promise<[Ino, Path][]> {
+    const found: [Ino, Path][] = [];
     try {
       for (let offset = 0, entries; (entries = await this.files.readdir(ino, offset, entriesPerStep)).length > 0;) {
-        for (const { name, ino: child } of entries) if (isValidName(name)) found.push([child, [...path, name], ino]);
+        for (const { name, ino: child } of entries) if (isValidName(name)) found.push([child, [...path, name]]);
         if (offset >= (offset = entries[entries.length - 1].next)) break;
       }
     } catch (error) {

@@ -12,11 +12,12 @@ import type { Host } from '../../layout/base/host.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Cipher } from '../../layout/format/cipher.js';
 import { offsetOf } from '../../layout/format/geometry.js';
+import { pathOf } from '../../layout/members/roster.js';
 import { isDirectory, isRegular, S_IFREG } from '../base/modes.js';
 import type { Ino } from '../base/types.js';
 import { FileSystem } from '../filesystem.js';
 import type { Find, Path } from './find.js';
-import { Catalogued, placeKeyOf } from './from-catalogues.js';
+import { Catalogued } from './from-catalogues.js';
 import { Indexed } from './from-index.js';
 
 export interface RescueOptions {
@@ -66,6 +67,14 @@ export class Rescue {
     return this.isIndexEnough ? [] : this.catalogues.filter((it) => it.knownBelow === 0).map(({ link }) => link.name);
   }
 
+  /** The disks that hold files, and that the index does not count as the pool's. */
+  get leftAlone(): string[] {
+    const seated = this.index?.journal.engine.chain.members.map(pathOf);
+    return seated
+      ? this.disks.links.flatMap(({ members }) => members.map(pathOf)).filter((it) => !seated.includes(it))
+      : [];
+  }
+
   get unreadable(): readonly Path[] {
     return this.indexed?.unreadable ?? [];
   }
@@ -84,7 +93,7 @@ export class Rescue {
       if (isRegular(find.mode) && catalogued.generationOf(find.ino) >= this.index!.generation && !this.isIndexEnough)
         continue;
       given.add(find.ino);
-      const isReplaced = !isDirectory(find.mode) && later?.has(placeKeyOf(find.parent, find.path.at(-1) ?? ''));
+      const isReplaced = !isDirectory(find.mode) && later?.has(find.path.join('/'));
       yield isReplaced ? { ...find, doubt: 'superseded' } : find;
     }
     if (this.isIndexEnough && !this.options.all) return;

@@ -122,6 +122,11 @@ class Receiver {
     volumes.limits.resume(volume);
     await volumes.schedule.thin(volume);
     await shop.inodes.disk.flush();
+    if (await shop.past.hasBadData(firstIdOf(volume), 'added'))
+      throw new DozeError(
+        'EIO',
+        `${quote(heading.name)} has arrived, but files that it has from earlier streams cannot be read. dozefs damaged lists them; write them anew in the original, and the next stream brings them`,
+      );
   }
 
   /** Whether the stream goes on with what the volume has of it. Throws if it would leave a gap. */

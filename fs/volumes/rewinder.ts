@@ -23,7 +23,7 @@ export class Rewinder {
     shop.table.thaw = (volume) => this.thaw(volume);
   }
 
-  async rollBack(volume: number, name: Bytes, dropsLater: boolean): Promise<void> {
+  async rollBack(volume: number, name: Bytes, dropsLater: boolean, acceptsLoss = false): Promise<void> {
     const { shop, snapshots } = this;
     const check = (): Snapshot => {
       const target = snapshots.named(volume, name);
@@ -38,10 +38,10 @@ export class Rewinder {
       snapshots.requireUnheld(later);
       return target;
     };
-    if (await shop.past.hasBadData(check().id, 'superseded'))
+    if ((await shop.past.hasBadData(check().id, 'superseded')) && !acceptsLoss)
       throw new DozeError(
         'EIO',
-        `part of the snapshot ${quote(name)} cannot be read, as dozefs damaged --snapshots shows, so copy what you need out of it instead`,
+        `part of the snapshot ${quote(name)} cannot be read, as dozefs damaged --snapshots shows. Copy what you need out of it instead; --accept-loss rolls back even so`,
       );
     await shop.alone(
       volume,

@@ -104,7 +104,7 @@ export class Schedule {
   private async serve(volume: number): Promise<void> {
     const { shop, snapshots } = this;
     // Its thaw is news.
-    if (!shop.table.isChangeable(rootOf(volume))) return;
+    if (!shop.table.isChangeable(rootOf(volume))) return this.thin(volume);
     await shop.inodes.disk.pushAll();
     try {
       if (await shop.step(() => snapshots.hasChanged(volume))) await snapshots.create(volume, undefined, true);
@@ -121,7 +121,10 @@ export class Schedule {
     const base = all.findLast(({ isReceived }) => isReceived);
     for (const snapshot of surplusOf(shop.table.recordOf(volume).keep, all).filter((it) => it !== base)) {
       await shop.change('shrink', ({ aru }) => {
-        if (!snapshots.isHeld(snapshot) && !shop.table.frozen.has(volume)) snapshots.drop(aru, snapshot);
+        const { frozenAt, transfer } = shop.table.recordOf(volume);
+        // A transfer that has stopped may be waiting for this room.
+        const isFree = frozenAt === undefined || (transfer !== undefined && frozenAt !== snapshot.id);
+        if (!snapshots.isHeld(snapshot) && isFree) snapshots.drop(aru, snapshot);
       });
     }
   }

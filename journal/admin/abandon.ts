@@ -1,18 +1,20 @@
 // Gives up data that cannot be moved off a disk. A file gets holes, and a snapshot gives EIO there (invariant 17).
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import type { Range } from '../../layout/base/spans.js';
 import { spansOf } from '../../layout/base/spans.js';
 import type { Chain } from '../../layout/pool/chain.js';
+import type { Link } from '../../layout/pool/link.js';
 import { JournalKind, rootId, type Id } from '../api/keys.js';
 import type { Force, Progress } from '../api/pool-admin.js';
 import type { Arus } from '../data/aru.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import { DamageList } from '../data/damage-list.js';
-import { linkOf } from '../data/lost-data.js';
 import { release } from '../data/shares.js';
-import { decodePiece, isExtent, lengthOf, listOf, type Extent } from '../format/extent.js';
+import { chunksOf } from '../format/blob-check.js';
+import { chunkBytes } from '../format/blob.js';
+import { clip, decodePiece, isExtent, lengthOf, listOf, type Extent } from '../format/extent.js';
 import { extentsOfPiece } from '../format/kept.js';
 import { keysOfKinds, Steps } from '../history/steps.js';
-import { fetchChunks } from '../mover/chunk-salvage.js';
 import { hasShares, isAmong } from './damage-report.js';
 import type { LiveData } from './live-walk.js';
 import { keysOfList, listsWith, shownIn } from './whereabouts.js';
@@ -44,6 +46,7 @@ export async function abandon(
 
 /** Of the data that is known to be damaged, what no live file has. Otherwise only deleting snapshots could end a fault. */
 export async function abandonPast(live: LiveData, arus: Arus, blobs: BlobReader, known: DamageList): Promise<void> {
+  requireAllSources(live.lifecycle.chain);
   await known.narrow((extent) => unreadableIn(live.lifecycle.chain, blobs, extent));
   const steps = new Steps(arus, 'tidying');
   const places = new Map<number, { start: number; end: number }[]>();
@@ -53,27 +56,41 @@ export async function abandonPast(live: LiveData, arus: Arus, blobs: BlobReader,
     places.set(address, [...(places.get(address) ?? []), range]);
   }
   const isLost = (extent: Extent): boolean => isAmong(places, extent);
-  // A disk that is away, or does not answer, may give it yet.
-  const lostIn = (extent: Extent): readonly Range[] =>
-    live.lifecycle.chain.link(linkOf(extent))?.isLost
-      ? []
-      : spansOf(places.get(extent.blob.address) ?? []).within(extent);
+  const lostIn = (extent: Extent): readonly Range[] => spansOf(places.get(extent.blob.address) ?? []).within(extent);
   for (const list of await withClones(live, [...origins], isLost, () => {}))
     await abandonList(steps, list, lostIn, [JournalKind.past]);
   await known.review();
 }
 
+/** It asks the disks and not the caches, and mends what it can. */
 async function unreadableIn(chain: Chain, blobs: BlobReader, extent: Extent): Promise<Extent[]> {
   const unpin = chain.pin(extent.blob.address);
-  const wanted = { extent, into: Buffer.allocUnsafe(lengthOf(extent)), at: 0 };
+  const isGood = async (part: Extent): Promise<boolean> =>
+    (await blobs.salvage(part.blob, chunksOf(part), { priority: 'job' }, false)) !== undefined;
+  const bad: Extent[] = [];
   try {
-    if ((await blobs.fetch([wanted], { priority: 'job' })).length === 0) return [];
-    const parts = await fetchChunks(chain, blobs, wanted, 'job');
-    await chain.placeOf(extent.blob.address).link.answers();
-    return parts.flatMap(({ isGood, extent }) => (isGood ? [] : extent));
+    for (let at = extent.blob.offset + chunksOf(extent).first * chunkBytes; at < extent.end; at += chunkBytes) {
+      const chunk = clip(extent, at, at + chunkBytes);
+      if (!(await isGood(chunk)))
+        bad.push(clip(extent, bad.at(-1)?.end === chunk.start ? bad.pop()!.start : chunk.start, chunk.end));
+    }
   } finally {
     unpin();
   }
+  for (const column of bad.length > 0 ? chain.placeOf(extent.blob.address).link.columns : [])
+    await column.answers(column.trusted);
+  requireAllSources(chain);
+  return bad;
+}
+
+function requireAllSources({ links }: Chain): void {
+  const isThere = (link: Link): boolean => link.hasAllMembers && link.members.every(({ state }) => state === 'current');
+  if (links.every((link) => link.role === 'meta' || isThere(link))) return;
+  throw new Refusal(
+    'disk-missing',
+    [remedy.reconnect, remedy.replace(), remedy.removeMissing],
+    'A disk is missing or out of date, and may have a good copy, so nothing is given up. Give it back or replace it first; dozefs disk remove --force gives up what lay on it',
+  );
 }
 
 async function withClones(

@@ -8,6 +8,7 @@ import { isNodeOf, type Pointer } from '../../layout/format/pointer.js';
 import { regionOf } from '../../layout/format/seat.js';
 import type { Id } from '../api/keys.js';
 import type { BlobReader } from '../data/blob-reader.js';
+import type { DamageList } from '../data/damage-list.js';
 import { chunksOf, dataMatches, isIntact } from '../format/blob-check.js';
 import { sumsBytesOf } from '../format/blob.js';
 import { nodeCopies, nodeCopyCount, sumsCopies } from '../format/copies.js';
@@ -22,6 +23,7 @@ const mendRounds = 4;
 export async function checkMember(
   live: LiveData,
   blobs: BlobReader,
+  damageList: DamageList,
   post: Post,
   left: Remainder,
   step: string,
@@ -30,8 +32,7 @@ export async function checkMember(
   const { chain } = live.lifecycle;
   const { link, member } = post;
   const intent = { priority: 'job', side: member, signal: job.signal } as const;
-  /** One extent stands for each damaged list. */
-  const findings = { damaged: new Map<Id, Extent>(), damagedNodes: 0, lacking: new Set<number>(), unfit: false };
+  const findings = { damaged: new Set<Id>(), damagedNodes: 0, lacking: new Set<number>(), unfit: false };
   const scope = spansOf(left.ranges);
   const total = link.areas.live.reduce((sum, bytes, area) => sum + (liesIn(scope, { link, area }) ? bytes : 0), 0);
   let done = 0;
@@ -94,7 +95,8 @@ export async function checkMember(
         const good =
           (bytes && isIntact(extent, bytes, start, chain.cipher)) ||
           (await settle(extent.blob.address, repair, () => holdsData(extent)));
-        if (!good) findings.damaged.set(extent.blob.list, extent);
+        if (!good) findings.damaged.add(extent.blob.list);
+        if (!good) await damageList.add([extent]);
         advance(lengthOf(extent));
       }
     });

@@ -1,5 +1,6 @@
 // Remembers which file data was found beyond repair, until it is deleted, overwritten or found good (invariant 14).
 // Each damaged extent has an entry in the index. Data that went with a disk has none.
+import { DozeError } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { succeeds } from '../../layout/disk/drive.js';
@@ -48,6 +49,8 @@ export class DamageList {
 
   /** What could not be stored. */
   private readonly unstored = new Map<Bytes, Bytes>();
+  /** A full pool takes this many all the same, so that it cannot pass for healthy after a remount. */
+  private overdrafts = 0;
   private readonly chore: Chore;
 
   constructor(
@@ -64,8 +67,11 @@ export class DamageList {
       if (needsLostDisk(chain, extent)) continue;
       const [key, value] = [keyOfDamage(extent), encodeDamage(extent)];
       if (this.lists.size < maxKnownFiles) this.lists.add(extent.blob.list);
-      const storing = (async () => attempt(() => this.set(key, value, 'reserve')))();
-      if (!(await succeeds(storing)) && this.unstored.size < maxKnownFiles) this.unstored.set(key, value);
+      const store = async (claim: Claim): Promise<void> => attempt(() => this.set(key, value, claim));
+      const isStored =
+        (await succeeds(store('reserve'))) || (this.overdrafts++ < maxKnownFiles && (await succeeds(store('shrink'))));
+      if (isStored) this.unstored.delete(key);
+      else if (this.unstored.size < maxKnownFiles) this.unstored.set(key, value);
     }
     // Some may have gone meanwhile.
     if (extents.length > 0) this.chore.poke();
@@ -103,10 +109,12 @@ export class DamageList {
       const bad: Extent[] = [];
       for (const extent of extents) bad.push(...(await unreadableIn(clip(extent, start, end))));
       if (bad.some((it) => needsLostDisk(this.lifecycle.chain, it))) continue;
-      this.unstored.delete(key);
       await this.add(bad);
-      if (this.unstored.has(key) || !bad.some((it) => keyOfDamage(it) === key))
-        await attempt(() => this.set(key, null, 'shrink'));
+      if (bad.some((it) => this.unstored.has(keyOfDamage(it))))
+        throw new DozeError('ENOSPC', 'The pool is too full to list its damage; delete a snapshot first');
+      if (bad.some((it) => keyOfDamage(it) === key)) continue;
+      this.unstored.delete(key);
+      await attempt(() => this.set(key, null, 'shrink'));
     }
   }
 
@@ -114,12 +122,16 @@ export class DamageList {
     for await (const { key, value } of this.entries()) yield { list: numberOf(key) as Id, ...decodeDamage(value) };
   }
 
-  /** The keys of the extents that each entry stands for. */
+  /** The keys of the extents that each entry stands for. Those may end later than it does. */
   async *extentKeys(): AsyncGenerator<KeyRange & { list: Id }> {
     for await (const { key, value } of this.entries()) {
       const [list, { start, end }] = [numberOf(key) as Id, decodeDamage(value)];
       for (const kind of pieceKinds)
-        yield { list, from: numberedKey(list, kind, start + 1), to: numberedKey(list, kind, end + 1) };
+        yield {
+          list,
+          from: numberedKey(list, kind, start + 1),
+          to: numberedKey(list, kind, end + maxBlobDataBytes + 1),
+        };
     }
   }
 

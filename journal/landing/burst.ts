@@ -1,7 +1,6 @@
 // Empties the landing link onto the hard disks, and gives them a spare index of that moment. So a lone SSD's death takes
 // the pool back to a whole state. Callers land their writes meanwhile, but for the last moments, in which they go past it.
 import type { Job } from '../../layout/base/job.js';
-import { Refusal, remedy } from '../../layout/base/problem.js';
 import { Signal } from '../../layout/base/signal.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
@@ -27,14 +26,10 @@ const smallBlobBytes = 256 << 10;
 /** So much is kept of a file that was read while it lay there. */
 const keptBytesPerReadFile = 64 << 20;
 const maxReadLists = 65_536;
+/** What a bad patch or two may cost. */
+const patchBytes = 256 << 10;
 /** Emptied segments are worth a checkpoint from this share of the link on. */
 const freedShare = 1 / 8;
-
-async function requireAnswer(link: Link): Promise<void> {
-  if (await link.answers()) return;
-  const what = `${link.name} does not answer, so it cannot be emptied; the hard disks keep the state of the last move`;
-  throw new Refusal('disk-silent', [remedy.reconnect], what);
-}
 
 export class Burst {
   movedBytes = 0;
@@ -54,13 +49,13 @@ export class Burst {
     if (this.read.size < maxReadLists && linkOf(extent) === this.landing?.number) this.read.add(extent.blob.list);
   }
 
-  /** Leaves only what cannot be read. */
-  async run(link: Link, job: Job): Promise<void> {
+  /** Leaves only what cannot be read. False if that is so much that the former spare is worth more, and has been kept. */
+  async run(link: Link, job: Job): Promise<boolean> {
     const { allocator, checkpointer, pins } = this;
     const [{ heads }, { areas }] = [allocator, link];
     const smallBytes = Math.min(smallBlobBytes, link.geometry.segmentBytes / 2);
     const movedBefore = this.movedBytes;
-    if (link.isSilent) await requireAnswer(link);
+    if (areas.dataBytes > 0 && !(await link.answers())) return false;
     const move = this.mover.toLink(allocator.landed, () => heads.filling, {
       nextArea: () => allocator.gaps.take(heads.filling) ?? allocator.openForMover(heads.filling),
       priority: 'bulk',
@@ -88,12 +83,14 @@ export class Burst {
       let last!: LandingPass;
       for (let pass = 0; pass === 0 || (pass < maxClosedPasses && areas.dataBytes > 0); pass++)
         await (last = await this.beginPass(link, move)).moveBlobs(onList);
-      if (areas.dataBytes > 0) await requireAnswer(link);
+      if (areas.dataBytes > 0) await last.moveRest();
+      if (areas.dataBytes > patchBytes && last.leavesOnlyDamage) return false;
       await checkpointer.run({ spare: 'now', change: open, isEmptied: () => last.leavesOnlyDamage });
     } finally {
       open();
     }
     this.read.clear();
+    return true;
   }
 
   /** Wins back dead space, and wakes no disk. */

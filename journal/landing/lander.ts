@@ -3,6 +3,7 @@
 import { Announcement } from '../../layout/base/announcement.js';
 import { Timer } from '../../layout/base/host.js';
 import { unreported } from '../../layout/base/job.js';
+import { Refusal, remedy } from '../../layout/base/problem.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import { Chore } from '../../layout/pool/chore.js';
 import { Lifecycle } from '../../layout/pool/lifecycle.js';
@@ -58,8 +59,8 @@ export class Lander {
 
   /** Up to this time the hard disks have everything. */
   get safeWallMs(): number {
-    const { note, trouble } = this.spare;
-    return note && (note.isPartial || trouble !== undefined) ? note.wallMs : this.movedWallMs;
+    const { note, trouble, isPrecious } = this.spare;
+    return note && (note.isPartial || isPrecious || trouble !== undefined) ? note.wallMs : this.movedWallMs;
   }
 
   /** For the end of a command, after which the machine may be switched off. */
@@ -83,8 +84,25 @@ export class Lander {
     this.watch();
   }
 
-  emptyNow(job: Job): Promise<void> {
-    return this.inTurn(() => this.empty('command', job));
+  async emptyNow(job: Job): Promise<void> {
+    await this.inTurn(() => this.empty('command', job));
+    this.requireEmptied();
+  }
+
+  /** A job that renews the spare would lose the last whole state, if the SSD turned out to be dead. */
+  get isAtRisk(): boolean {
+    const { landing, writable } = this.lifecycle.chain;
+    return writable && this.spare.isWanted && landing?.columns[0].trusted.length === 1 && landing.areas.dataBytes > 0;
+  }
+
+  requireEmptied(): void {
+    const { landing } = this.lifecycle.chain;
+    if (!this.spare.isPrecious || !landing?.areas.dataBytes) return;
+    throw new Refusal(
+      'files-damaged',
+      [remedy.restore, remedy.mountWithout(landing.name, 'degraded', 'accept_loss')],
+      `Data on ${landing.name} cannot be read, so the hard disks keep the state of the last move. Restore or delete what dozefs damaged lists, or go back to that state by mounting without ${landing.name}`,
+    );
   }
 
   private inTurn(work: () => Promise<void>): Promise<void> {
@@ -133,7 +151,7 @@ export class Lander {
     const { spareAgeSeconds, idleSeconds, drainAt } = this.options;
     const { landing } = chain;
     // In a pool far over its capacity, what room is left is needed for deleting.
-    if (!landing?.mayLead || landing.isSilent || this.budget.overdrawn) return undefined;
+    if (!landing?.mayLead || this.budget.overdrawn) return undefined;
     const [ageMs, minute] = [clock.wallMs() - this.movedWallMs, minuteOfDay(clock.wallMs())];
     return nextStep({
       usedShare: activity.changes === this.changesAtRelief ? 0 : this.usedShare,
@@ -170,7 +188,7 @@ export class Lander {
       // Together, and not one after the other.
       for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
         chain.unawaited(this.lifecycle.track(link.wake()));
-      await this.burst.run(landing, job);
+      this.spare.isPrecious = !(await this.burst.run(landing, job));
       this.lastTry = { changes, refreshes: this.spare.refreshes };
       this.emptiedWallMs = clock.wallMs();
       this.bursts++;

@@ -82,6 +82,11 @@ export class LandingPass {
     await mover.move(all, move);
   }
 
+  /** A bad sector may have taken a header, and with it the way to sound blobs. */
+  async moveRest(): Promise<void> {
+    await this.mover.moveByIndex(this.move);
+  }
+
   /** All that is left on the link has failed to be read in this pass. */
   get leavesOnlyDamage(): boolean {
     const { areas } = this.link;

@@ -1,6 +1,7 @@
 // Finds file data by its blobs' headers alone. Such a blob has bytes that its file once held, and may be long overwritten.
 import { blockBytes, ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
 import { addressOf, offsetOf, type Address } from '../../layout/format/geometry.js';
+import { isBlank } from '../../layout/parity/reading.js';
 import type { Link } from '../../layout/pool/link.js';
 import { tablesId } from '../api/keys.js';
 import {
@@ -19,6 +20,8 @@ import { HeaderWalk } from '../format/header-walk.js';
 import type { LooseDisks } from './loose-disks.js';
 
 const windowBytes = 64 << 10;
+/** An area that begins with so many zeros has never been written. A bad patch, which reads as zeros, is shorter. */
+const blankBytes = 256 << 10;
 
 class Window {
   private start = 0;
@@ -62,7 +65,7 @@ export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, 
     const header = await headerAt(at);
     const next = header ? at + blobBytesFor(header.length, isSealed) : Infinity;
     if (!header || next > end) {
-      if (at === start && !(await window.at(at, 2 * blockBytes)).some(Boolean)) return;
+      if (at === start && isBlank(await window.at(at, Math.min(end - at, blankBytes)))) return;
       // Damage, or a crash while a gap was filled, may have broken the chain of headers.
       const rest = Math.min(end, floorToBlock(at) + blockBytes + blobHeaderBytes - 1) - at;
       const skip = at < lastEnd ? undefined : nextHeaderIn(await window.at(at, rest), addressAt(at));

@@ -3,6 +3,7 @@
 // They are a bonus, on which the budget never counts. `GapSurvey` finds them, and each is given out once.
 import { Announcement } from '../../layout/base/announcement.js';
 import { bytesIn, type Range } from '../../layout/base/spans.js';
+import type { Geometry } from '../../layout/format/geometry.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Headroom } from './headroom.js';
 import type { Reuse, Sighting } from './reuse.js';
@@ -23,7 +24,8 @@ export class Gaps {
   /** The bytes that have been given out. */
   takenBytes = 0;
 
-  private known: { link: Link; sighting: Sighting; classes: Map<number, Lot>[]; bytes: number } | undefined;
+  private known:
+    { link: Link; geometry: Geometry; sighting: Sighting; classes: Map<number, Lot>[]; bytes: number } | undefined;
 
   constructor(
     private readonly reuse: Reuse,
@@ -43,7 +45,7 @@ export class Gaps {
       }
       bytes += bytesIn(gaps);
     }
-    this.known = { link, sighting, classes, bytes };
+    this.known = { link, geometry: link.geometry, sighting, classes, bytes };
   }
 
   /** Also those that cannot be used yet. */
@@ -57,6 +59,8 @@ export class Gaps {
   }
 
   take(link: Link): Plot | undefined {
+    // A link that has shrunk has lost areas without freeing them.
+    if (this.known?.geometry !== this.known?.link.geometry) this.known = undefined;
     if (this.bytesOn(link) === 0 || !this.headroom.wantsGaps) return undefined;
     const { areas } = link;
     for (const lots of this.known!.classes) {

@@ -52,6 +52,8 @@ export class SpareIndex {
   note: SpareNote | undefined;
   /** Why the last refresh failed. */
   trouble: string | undefined;
+  /** The landing link cannot be emptied, so this may be all that is left of the files that have changed since. */
+  isPrecious = false;
   isRefreshing = false;
   refreshes = 0;
   writtenBytes = 0;
@@ -163,8 +165,7 @@ export class SpareIndex {
     const { wish } = checkpoint;
     const behind = !note || note.behind || checkpoint.differs;
     const mustFree = wish === 'frees' && this.reuse.heldBytes > 0;
-    // The spare may be all that is left of the files that have changed since.
-    const isLastWholeState = chain.landing?.isSilent === true && !checkpoint.isWhole;
+    const isLastWholeState = (this.isPrecious || chain.landing?.failsReads === true) && !checkpoint.isWhole;
     const isNeeded =
       this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay || (wish === 'anew' && !isLastWholeState);
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable) && !chain.landing;
@@ -224,6 +225,7 @@ export class SpareIndex {
       const takesDataSpace = copier.taken.some(({ address }) => chain.placeOf(address).link.role === 'data');
       if (takesDataSpace && !this.budget.affordsSpare(reuse.freedBy(doomed))) throw new NoRoomForSpare();
       this.trouble = undefined;
+      this.isPrecious &&= !isWhole;
       this.refreshes++;
       this.writtenBytes += copier.taken.reduce((sum, { bytes }) => sum + bytes, 0);
       // Its time is that up to which it has everything.

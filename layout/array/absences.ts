@@ -162,8 +162,12 @@ export class Absences {
   private lagging({ links, seats, generation, clean }: Membership, left: readonly number[] = []): Found[] {
     if (!links.some(({ role }) => role === 'parity')) return [];
     const seatOf = ({ label }: Found): PlacedSeat | undefined => seats.find(({ diskId }) => diskId === label.diskId);
-    const isCurrent = (found: Found): boolean =>
-      !seatOf(found)?.backlog && standingOf(found.label, seatOf(found), generation) === 'seated';
+    const isCurrent = (found: Found): boolean => {
+      const seat = seatOf(found);
+      const standing = standingOf(found.label, seat, generation);
+      if (!seat?.backlog) return standing === 'seated';
+      return standing === 'behind' && seat.lastHolder && clean && isEmptyBacklog(seat.backlog);
+    };
     return this.found.filter((found) => {
       const [{ label }, seat] = [found, seatOf(found)];
       if (!seat || label.link.role !== 'data') return false;

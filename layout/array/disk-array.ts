@@ -1,10 +1,11 @@
 // The disks of an open pool, with their parity and anchors. They open, and can be read, without an index.
+import { Refusal } from '../base/problem.js';
 import type { Host } from '../base/host.js';
 import type { Disk } from '../disk/disk.js';
 import type { Anchor } from '../format/anchor.js';
 import { Envelopes } from '../format/envelope.js';
 import { layoutDefaults, type LayoutOptions } from '../format/options.js';
-import type { Sighting } from '../format/sighting.js';
+import { sightingText, type Sighting } from '../format/sighting.js';
 import { ParityDisk } from '../parity/parity-disk.js';
 import { Protection } from '../parity/protection.js';
 import { completeRecord, noteAllDead, noteUnrecordedWrites } from '../parity/recovery.js';
@@ -88,14 +89,24 @@ export class DiskArray {
   }
 }
 
+/** A refusal speaks of one disk, but giving back another may spare the user the loss that it offers. */
+function namingAbsent(error: Error, assembly: Assembly, { seats }: Anchor): Error {
+  const absent = seats.flatMap(({ diskId, lastSeen }) => (lastSeen && !assembly.has(diskId) ? lastSeen : []));
+  if (!(error instanceof Refusal) || absent.length < 2) return error;
+  const { code, remedies, message } = error.problem;
+  const all = `In all, ${absent.length} disks are missing: ${absent.map(sightingText).join(', ')}`;
+  return new Refusal(code, remedies, `${message}. ${all}. First give every one that works, as each may save data`);
+}
+
 /** Nothing is written until the disks have been accepted. The tenant recovers, and then begins its epoch. */
 export async function openArray(assembly: Assembly, options: LayoutOptions) {
   const { chain } = assembly;
   const envelopes = new Envelopes(chain.pool.key, chain.cipher);
   const found = await findAnchors(assembly.candidates, envelopes);
-  const start = await findStartingPoint(assembly, found, envelopes, options);
+  const start = await findStartingPoint(assembly, found, envelopes, options)
+    .then((it) => (assembly.adopt(it.anchor, it.standIns, it.loss), it))
+    .catch((error: unknown) => Promise.reject(namingAbsent(error as Error, assembly, found.newest.anchor)));
   const { anchor } = start;
-  assembly.adopt(anchor, start.standIns, start.loss);
   const newest = Math.max(found.newest.anchor.generation, assembly.highestStamp);
   const { left } = coverOf(start.parities);
   const { lastVoid } = chain.parity;

@@ -72,7 +72,9 @@ export interface Keys {
   readonly untold: number;
 }
 
-export function keysOf({ pool: { uuid, keyring }, members, seating }: Chain): Keys {
+export function keysOf({ pool: { uuid, keyring }, members, seating, failure }: Chain): Keys {
+  // A change may not have reached the disks.
+  if (failure) throw failure;
   if (!keyring)
     throw new Refusal('not-encrypted', [], 'The pool is not encrypted; only mkfs --encrypt makes one that is');
   return { uuid, keyring, untold: seating.seats.length - members.filter((it) => !hasFailed(it)).length };

@@ -6,7 +6,7 @@ import type { Anchor } from '../format/anchor.js';
 import type { Envelopes } from '../format/envelope.js';
 import type { LinkIdentity } from '../format/label.js';
 import type { LayoutOptions } from '../format/options.js';
-import type { PlacedSeat } from '../format/seat.js';
+import { rangesOfRegions, RegionSet, type PlacedSeat } from '../format/seat.js';
 import { absentText } from '../format/sighting.js';
 import type { SpareTable } from '../format/spare.js';
 import { seatAbove } from '../members/trust.js';
@@ -123,12 +123,24 @@ export async function findStartingPoint(
   if (start === 'ask') throw new Refusal('head-missing', lastRemedies, `${what}. ${advice}; that gives up ${loss}`);
   const { root, indexSegments } = spareTable!;
   // Otherwise it is a stranger if it turns up again.
-  const seats = newest.anchor.seats.filter(({ link }) => head || keepsHead || link !== anchor.head);
+  const kept = newest.anchor.seats.filter(({ link }) => head || keepsHead || link !== anchor.head);
+  // The jobs have checked a later index, and what they found is on that one's list of damage.
+  const seats = kept.map((seat) => {
+    const { geometry } = anchor.links.find(({ number }) => number === seat.link)!;
+    return {
+      ...seat,
+      readBack: seat.readBack && { ...seat.readBack, ranges: rangesOfRegions(geometry, RegionSet.all()) },
+    };
+  });
+  const { scrubProgress, lastScrub, needsScrub } = newest.anchor;
+  const hasFoundDamage = lastScrub !== undefined && lastScrub.damagedFiles > 0 && lastScrub.wallMs >= spare!.wallMs;
   const news = {
     root,
     indexSegments,
     seats,
     clean: true,
+    scrubProgress: scrubProgress && { ...scrubProgress, pass: undefined },
+    needsScrub: needsScrub || hasFoundDamage || scrubProgress?.pass !== undefined,
     head: heir!.number,
     spare: { ...spare!, behind: true, written: [] },
   };

@@ -12,15 +12,13 @@ export type Force = boolean | ((list: number) => Promise<boolean>);
 export type Retreat = ReadonlyMap<Link, number>;
 
 export interface Findings {
-  /** Files with data that no copy could give. */
+  /** Files with data that no copy could give. They are on the list of damage. */
   readonly damaged: number[];
   readonly damagedNodes: number;
   /** Regions in which the member lacks something that is live. */
   readonly lacking: ReadonlySet<number>;
   /** It lacks something that another disk has, although it was written again. */
   readonly unfit: boolean;
-  /** Puts the files on the list of damage. */
-  record(): Promise<void>;
 }
 
 export interface Tenant {

@@ -85,6 +85,16 @@ export class LinkChanges {
           'The parity disk stands in for a lost disk; replace or remove that one first',
         );
       }
+      // Too many are lost for parity to stand in, but one of them may come back.
+      const isAwaited = (link: Link): boolean => link.role === 'data' && !link.whole && link.areas.liveBytes > 0;
+      const rowsLeft = leaving.some((link) => link.role === 'data' && !link.whole) ? [] : rows;
+      if (!force && staying.some(isAwaited) && new Set(rowsLeft).size < new Set(chain.parity.completeRows()).size) {
+        throw new Refusal(
+          'disk-needed',
+          [remedy.reconnect, remedy.removeMissing, remedy.repeat('--force')],
+          'That would cost the parity with which lost disks can be rebuilt, if one of them comes back. Give back those that work, or run dozefs disk remove MOUNTPOINT missing; --force goes on even so',
+        );
+      }
     };
     requireNoStandIn();
     const rearrange = (): void => {

@@ -112,12 +112,26 @@ export class Replacer {
       typeof it === 'string' || options.returning?.includes(it.path) ? 0 : it.sizeBytes;
     const handovers: Handover[] = [];
     // Those that have a seat take it first. A large disk can stand in for any, so it chooses last.
-    for (const it of incoming.toSorted((a, b) => sizeOf(a) - sizeOf(b)))
-      handovers.push(await this.seat(old, it, job, options));
+    let refusal: Refusal | undefined;
+    for (const it of incoming.toSorted((a, b) => sizeOf(a) - sizeOf(b))) {
+      try {
+        handovers.push(await this.seat(old, it, job, options));
+      } catch (error) {
+        // Those that have their seats are filled even so.
+        if (handovers.length === 0 || !(error instanceof Refusal)) throw error;
+        const { code, remedies, message } = error.problem;
+        refusal ??= new Refusal(
+          code,
+          remedies,
+          `${typeof it === 'string' ? it : it.path} was not taken, unlike the other disks. ${message}`,
+        );
+      }
+    }
     const ofData = handovers.filter(({ heir }) => holdsFiles(heir.link));
     await this.takeOverTogether(ofData, job, options);
     await this.links.growWhole(ofData.map(({ heir }) => heir.link));
     for (const { heir } of handovers) if (!holdsFiles(heir.link)) await this.helpers.finish(heir.link, job, options);
+    if (refusal) throw refusal;
   }
 
   /** What is rebuilt from parity needs every other disk, and so does parity that is built meanwhile. */
@@ -168,7 +182,13 @@ export class Replacer {
     const leaver = named?.member === heir.member ? undefined : (named?.member ?? predecessorOf(heir));
     const { members } = heir.column;
     const hasSurplus = members.length > heir.column.copies;
-    if (leaver && !(members.includes(leaver) && (hasSurplus || leaver === predecessorOf(heir)))) {
+    if (
+      leaver &&
+      !(
+        members.includes(leaver) &&
+        (hasSurplus || leaver === predecessorOf(heir) || leaver === unfinishedIn(heir.column)?.leaver)
+      )
+    ) {
       throw new Refusal('already-a-member', [], `${incoming} is a disk of this pool already`);
     }
     return { heir, leaver };
@@ -284,7 +304,6 @@ export class Replacer {
     }
     if (findings && findings.damaged.length + findings.damagedNodes > 0) {
       options.onUnsaved?.(findings.damaged);
-      await findings.record();
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
       if (leaver && !options.acceptLoss) {
         throw new Refusal(

@@ -150,7 +150,7 @@ export class Roster {
   admit(member: Member, replaces: number, copies = this.copies): void {
     Object.assign(member.seat, { replaces, backlog: fullBacklog(0) });
     edit(member).state = 'behind';
-    const absent = this.absent.slice(0, Math.max(0, copies - this.members.length));
+    const absent = this.absent.filter((seat, nth) => seat.lastHolder || nth < copies - this.members.length);
     Object.assign(this, { copies, absent, members: [...this.members, this.listenTo(member)] });
   }
 

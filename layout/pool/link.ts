@@ -123,6 +123,11 @@ export class Link implements LinkIdentity {
     return !this.whole || this.isSilent;
   }
 
+  /** As far as the last probes have found. Unlike `isSilent`, this may be so of the head. */
+  get failsReads(): boolean {
+    return this.columns.some(({ isSilent }) => isSilent);
+  }
+
   /** A read needs only its own disks. */
   get readsDirectly(): boolean {
     return !this.isLost && !this.isStoodIn;

@@ -7,10 +7,11 @@ import { scrubIfAdvised } from '../simulator/healing.js';
 import { checkEachDiskAlone } from '../simulator/lone-disks.js';
 import { Tally } from '../simulator/tally.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { testKey } from '../support/sealed.js';
 import { nextHost } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
 import { findLeaks, walk } from '../support/walk.js';
-import { contentsOf, imageFolder, unpackImage } from './image.js';
+import { contentsOf, contentsWithSnapshots, imageFolder, unpackImage } from './image.js';
 
 for (let version = 1; version <= formatVersion; version++) {
   test(`a crashed pool of format ${version} opens whole, and can be used`, async (t) => {
@@ -121,5 +122,35 @@ for (const name of shapes.filter((it) => /\/(chain|spare|parity)-c/.test(it))) {
     await checkEachDiskAlone(pool.pool, host.random, tally);
     t.true(pool.engine.anchors.inForce.catalogues.some(({ blocks }) => blocks > 0));
     t.true(tally.count('rescue', 'a whole file, from its disk alone') > 0);
+  });
+}
+
+for (const name of shapes.filter((it) => /\/(single|chain|mirror|parity|meta)-c/.test(it))) {
+  test(`${name}: it takes a landing device, and outlasts it`, async (t) => {
+    const host = new SimulatedHost(1);
+    const { disks, contents } = await host.clock.run(unpackImage(readFileSync(new URL(name, imageFolder)), host));
+    const pool = await DrivenPool.mount(host, disks);
+    await pool.run(() => pool.admin.addDisks([pool.blankDisk('ssd', 16 << 20)], 'landing'));
+    await pool.put('landed', bytesOf(1, 9000));
+    await pool.run(() => pool.admin.clean(false, quietly));
+    const after = await pool.crashWith({ without: ['ssd'], acceptLoss: true });
+    t.like(await after.run(() => contentsOf(after.files)), contents);
+    t.deepEqual(await after.wrongFiles(), []);
+  });
+}
+
+for (const name of readdirSync(new URL('release-0.3/', imageFolder))) {
+  test(`release-0.3/${name}: it opens whole, also without as many disks as it may lose`, async (t) => {
+    const host = new SimulatedHost(1);
+    const packed = readFileSync(new URL(`release-0.3/${name}`, imageFolder));
+    const { disks, contents } = await host.clock.run(unpackImage(packed, host));
+    const pool = await DrivenPool.mount(host, disks, { key: name.startsWith('encrypted') ? testKey : undefined });
+    const { health, margin } = pool.status;
+    t.is(health, 'healthy');
+    const without = disks.slice(0, margin).map(({ path }) => path);
+    for (const it of [await pool.crashWith({ without }), pool])
+      t.deepEqual(await it.run(() => contentsWithSnapshots(it.files)), contents);
+    t.like(await pool.run(() => pool.admin.scrub(quietly)), { repaired: 0, damaged: [], damagedNodes: 0 });
+    t.deepEqual(await pool.faults(), []);
   });
 }

@@ -25,6 +25,11 @@ export async function contentsOf(files, directory = rootId, prefix = '') {
   return contents;
 }
 
+export async function contentsWithSnapshots(files) {
+  const snapshots = await files.lookup(rootId, '.snapshots');
+  return { ...(await contentsOf(files)), ...(snapshots && (await contentsOf(files, snapshots.ino, '/.snapshots'))) };
+}
+
 /** Of the first and the last MiB, so that a sparse file can be huge. */
 async function hashOf(files, ino, size) {
   const hash = createHash('sha256');
@@ -66,7 +71,7 @@ export async function saveShapes(name, shapes, furnish) {
   for (const [shape, make] of Object.entries(shapes)) {
     const pool = await make();
     await furnish(pool, 'last-');
-    const contents = await pool.run(() => contentsOf(pool.files));
+    const contents = await pool.run(() => contentsWithSnapshots(pool.files));
     const save = (end) =>
       writeFileSync(new URL(`${shape}-${end}.br`, folder), packImage(pool.snapshot().disks, contents), { flag: 'wx' });
     save('crashed');

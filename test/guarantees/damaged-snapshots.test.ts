@@ -5,7 +5,7 @@ import { receive, tokenAt } from '../../fs/transfer/receiver.js';
 import { send } from '../../fs/transfer/sender.js';
 import { rootId } from '../../journal/api/keys.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
-import { KiB, MiB } from '../support/simulated-pool.js';
+import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { collect, inputOf } from '../support/streams.js';
 
 const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
@@ -116,4 +116,61 @@ test('a schedule keeps the newest snapshot that was received', async (t) => {
   const after = await pool.remount();
   await after.run(() => after.files.volumes.schedule.set(1, { daily: 1 }));
   t.regex(namesOf(after, 1).join(), /^base,@GMT/);
+});
+
+test('nothing is given up while a disk that could mend it is away, or on the word of a cache', async (t) => {
+  const base = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB], format: { mirror: true } });
+  await base.put('file', bytesOf(1, 20 * KiB));
+  await base.takeSnapshot('old');
+  await base.close();
+  const half = await base.crashWith({ without: ['disk1'] });
+  await t.throwsAsync(
+    half.run(() => half.admin.giveUpPastDamage()),
+    { message: /nothing is given up/ },
+  );
+
+  const pool = await base.crash();
+  await pool.get('file');
+  for (const disk of pool.disks) disk.rot(await pool.offsetOf('file'));
+  await scrub(pool);
+  await pool.run(() => pool.admin.giveUpPastDamage());
+  t.is(pool.status.damagedFiles, 1);
+});
+
+test('a pool that is too full to delete in still records its damage', async (t) => {
+  let pool = await DrivenPool.create();
+  await pool.put('thesis', bytesOf(1, MiB));
+  const names = Array.from({ length: 4000 }, (_, nth) => `${nth}`.padEnd(200, 'x'));
+  const each = (work) =>
+    pool.run(async () => {
+      for (const name of names) await work(name);
+    });
+  await each((name) => pool.files.mkdir(rootId, name, 0o755, root));
+  await pool.takeSnapshot('all');
+  for (let nth = 0, size = MiB; size >= 4 * KiB; nth++)
+    await pool.put(`f${nth}`, bytesOf(nth, size)).catch(() => (size /= 4));
+  await t.throwsAsync(
+    each((name) => pool.files.rmdir(rootId, name)),
+    { code: 'ENOSPC' },
+  );
+  pool.disks[0].rot(await pool.offsetOf('thesis'));
+  await scrub(pool);
+  pool = await pool.remount();
+  await pool.wait(1000);
+  t.is(pool.status.damagedFiles, 1);
+});
+
+test('a stream that arrives on top of damaged files says so', async (t) => {
+  const source = await DrivenPool.create();
+  const streamOf = (name, since?) => source.run(() => collect(send(source.files.volumes, 0, name, { since })));
+  await source.put('old', bytesOf(1, MiB));
+  for (const name of ['one', 'two']) await source.takeSnapshot(name);
+  let pool = await DrivenPool.create();
+  const take = (to, stream) => pool.run(() => receive(pool.files.volumes, to, inputOf(stream)));
+  await take({ parent: rootId, name: 'copy' }, await streamOf('one'));
+  const offset = await pool.offsetOf('copy/old');
+  await pool.close();
+  pool = await faults.rot(pool, offset);
+  await t.throwsAsync(take({ volume: 1 }, await streamOf('two', 'one')), { message: /has arrived, but/ });
+  t.deepEqual(namesOf(pool, 1), ['one', 'two']);
 });

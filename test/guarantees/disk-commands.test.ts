@@ -110,3 +110,64 @@ test('a replacement that damage has stopped can be abandoned, and blames the new
   t.is(await ask(pool, { command: 'detach', path: 'new' }), undefined);
   t.deepEqual(pool.states, { disk0: 'ok', disk1: 'ok' });
 });
+
+test('parity is not given up unasked while a lost disk that it needs may come back', async (t) => {
+  const base = await unmounted(4, { helpers: twoParities });
+  const pool = await base.crashWith({ without: ['disk0', 'disk1', 'disk2'], acceptLoss: true });
+  t.regex(await ask(pool, { command: 'remove', paths: ['parity'] }), /if one of them comes back/);
+});
+
+test('an absent disk keeps its seat through a new disk that fails, and a second one', async (t) => {
+  const base = await unmounted(4, { helpers: twoParities });
+  const pool = await base.crashWith({ without: ['disk0'] });
+  const losing =
+    (...paths) =>
+    (step) =>
+      paths.forEach((path) => (pool.diskAt(path).vanished ||= step === 'copying'));
+  t.truthy(await ask(pool, { command: 'replace', path: 'dud' }, losing('dud')));
+  t.truthy(await ask(pool, { command: 'replace', path: 'new' }, losing('disk1', 'disk2')));
+  await pool.run(() => pool.admin.scrub(quietly)).catch(quietly);
+  pool.plugIn(base.diskAt('disk0'));
+  t.deepEqual([await ask(pool, { command: 'replace', path: 'disk0' }), await pool.wrongFiles()], [undefined, []]);
+});
+
+test('a half-filled disk does not stop a mount that has the disk which it was to replace', async (t) => {
+  const base = await unmounted(4, { helpers: twoParities });
+  const pool = await base.crashWith({ without: ['disk0'] });
+  await ask(pool, { command: 'replace', path: 'new' }, (step) => void (step === 'copying' && pool.admin.cancel()));
+  await pool.close();
+  const after = await pool.crashWith({ without: ['disk1', 'disk2'], others: [base.diskAt('disk0')] });
+  t.deepEqual(await after.wrongFiles(), []);
+});
+
+test('the advice works after a new disk has failed in a mirror that lacks a half', async (t) => {
+  const pool = await (await unmounted(2, { format: { mirror: true } })).crashWith({ without: ['disk1'] });
+  const dying = (step) => void (pool.diskAt('new').vanished ||= step === 'copying');
+  await ask(pool, { command: 'replace', old: 'disk0', path: 'new' }, dying);
+  const { old, disk } = pool.status.problemDetails[0].remedies[0];
+  t.is(await ask(pool, { command: 'replace', old, path: disk }), undefined);
+});
+
+test('damage that a read has found outlasts the replacement of another disk', async (t) => {
+  const base = await unmounted(2);
+  const pool = await base.crash();
+  pool.diskAt('disk0').rot((await pool.offsetOf('film0')) + 20 * KiB);
+  await t.throwsAsync(pool.get('film0', 16 * KiB, 8 * KiB));
+  await pool.wait(1000);
+  await ask(pool, { command: 'replace', old: 'disk1', path: 'new' });
+  t.is(pool.status.damagedFiles, 1);
+});
+
+test('a refused mount names every disk that is missing', async (t) => {
+  const base = await unmounted(3, { helpers: parity });
+  const message = /it is the head.*2 disks are missing: disk0 .*disk2/;
+  await t.throwsAsync(base.crashWith({ without: ['disk0', 'disk2'] }), { message });
+});
+
+test('replace takes the former name of a lost disk, no member in its place, and fills what it has taken', async (t) => {
+  const base = await unmounted(3, { helpers: parity });
+  const pool = await base.crashWith({ without: ['disk0'] });
+  t.regex(await ask(pool, { command: 'replace', path: 'disk1' }), /cannot replace the lost disk/);
+  t.regex(await ask(pool, { command: 'replace', old: 'disk0', path: 'new', more: ['extra'] }), /extra was not taken/);
+  t.is(pool.status.health, 'healthy');
+});

@@ -6,7 +6,7 @@ import { rootId } from '../../journal/api/keys.js';
 import { nextStep } from '../../journal/landing/landing-policy.js';
 import { minuteOfDay } from '../../journal/space/log-policy.js';
 import { missingDisks } from '../../layout/base/problem.js';
-import { bytesOf, callsOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { bytesOf, callsOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { VirtualClock } from '../support/virtual-clock.js';
@@ -338,7 +338,7 @@ test('an SSD that answers no read does not spoil the state that the hard disks h
   await pool.extentsOf('doc');
   pool.diskAt('landing').faults.failedRead = 1;
   await pool.wait(25 * hourMs);
-  await t.throwsAsync(clean(pool), { message: /does not answer/ });
+  await t.throwsAsync(clean(pool), { message: /keep the state/ });
   await pool.run(() => pool.admin.scrub(quietly)).catch(quietly);
   t.deepEqual(await wrongWithoutSsd(pool, earlier), []);
 });
@@ -401,4 +401,49 @@ test('pinned files are on flash after a copy, a new SSD, and a removal of the SS
   await pool.run(() => pool.admin.removeDisks(['second'], quietly));
   await pool.run(() => pool.admin.addDisks([pool.blankDisk('third', 64 * MiB)], 'landing'));
   t.true(await isOnFlash('db/new'));
+});
+
+test('a bad sector that takes a header strands no sound file on the SSD', async (t) => {
+  let pool = await create();
+  await pool.run(() => pool.putMany('f', 20, 10_000, { sync: false }));
+  pool = await pool.remount();
+  pool.diskAt('landing').breakSector(await pool.offsetOf('f2'));
+  const damaged = await (await pool.crash()).wrongFiles();
+  await clean(pool);
+  t.deepEqual(await wrongWithoutSsd(pool, pool.expected), damaged);
+});
+
+test('an SSD whose data is garbage costs the hard disks nothing, whatever is typed', async (t) => {
+  let pool = await create();
+  await pool.put('doc', bytesOf(1, 600 * KiB));
+  await clean(pool);
+  const earlier = new Map(pool.expected);
+  await pool.put('doc', bytesOf(2, 600 * KiB));
+  pool = await pool.remount();
+  for (const { blob } of await pool.extentsOf('doc'))
+    pool.diskAt('landing').spoil(diskOffsetOf(blob.address), blob.length, 'rot');
+  const { admin } = pool;
+  await pool.run(() => admin.scrub(quietly));
+  for (const command of [
+    () => admin.removeDisks(['landing'], quietly),
+    () => admin.addDisks([pool.blankDisk('new', 64 * MiB)]),
+  ])
+    await t.throwsAsync(pool.run(command), { message: /keep the state/ });
+  pool.disks.pop();
+  await pool.wait(25 * hourMs);
+  t.deepEqual(await wrongWithoutSsd(pool, earlier), []);
+  await pool.remove('doc');
+  await clean(pool);
+  t.is(await (await withoutSsd(pool)).get('doc'), undefined);
+});
+
+test('a pool that goes back to its spare index begins its scrub again', async (t) => {
+  let pool = await create();
+  await pool.putMany('film', 8, 4 * MiB);
+  await clean(pool);
+  await pool.run(() => pool.admin.scrub(quietly, { forSeconds: 0.01 }));
+  pool = await pool.remount();
+  t.truthy(pool.status.scrub.unfinished);
+  const { scrub, problemDetails } = (await withoutSsd(pool)).status;
+  t.deepEqual([scrub.unfinished, problemDetails.at(-1).code], [null, 'scrub-needed']);
 });

@@ -333,7 +333,12 @@ test('the search finds the files after a stretch without headers', async (t) => 
   const [first, second] = [await pool.offsetOf('f0'), await pool.offsetOf('f1')];
   await pool.close();
   for (const offset of pool.disks[0].writtenBlocks())
-    if (offset > first && offset < second - 8 * KiB) pool.disks[0].poke(offset, Buffer.alloc(4096));
+    if (
+      offset > first - 8 * KiB &&
+      offset < second - 8 * KiB &&
+      (offset < first + 64 * KiB || offset > first + 200 * KiB)
+    )
+      pool.disks[0].poke(offset, Buffer.alloc(4096));
   const found = await pool.run(async () => {
     const disks = await LooseDisks.of([pool.disks[0].reopened()], undefined, pool.host);
     const [link] = disks.links;
@@ -363,4 +368,19 @@ test('a move fails if a writer takes the room on its disk', async (t) => {
     Promise.allSettled([gather(pool, 'disk1', ...films), pool.putMany('download', 4, 5 * MiB, { sync: false })]),
   );
   t.is(move.reason?.code, 'ENOSPC');
+});
+
+test('a path goes to the later file, although its directory was made anew', async (t) => {
+  const pool = await bare({ idleSeconds: 30 });
+  for (const [nth, size] of [300 * KiB, 400 * KiB].entries()) {
+    await pool.run(() => pool.files.mkdir(rootId, 'site', 0o755, root));
+    await pool.put('site/db', bytesOf(nth, size));
+    await moveHead(pool, nth + 1);
+    await pool.wait(120_000);
+    await pool.remove('site/db');
+    await pool.run(() => pool.files.rmdir(rootId, 'site'));
+  }
+  t.deepEqual(wholeIn(await rescued(pool.disks.slice(0, 2), pool.host)), {
+    'site/db': digestOf(bytesOf(1, 400 * KiB)),
+  });
 });

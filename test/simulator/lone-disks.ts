@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
 import { isRegular, S_IFREG } from '../../fs/base/modes.js';
 import type { Ino } from '../../fs/base/types.js';
-import { rootId, volumeOf } from '../../journal/api/keys.js';
+import { rootId } from '../../journal/api/keys.js';
 import { shownExtentsOf } from '../../journal/index/extent-scan.js';
 import { sleep } from '../../layout/base/host.js';
 import { linkNumberOf } from '../../layout/format/geometry.js';
@@ -35,8 +35,8 @@ export async function checkNoWrongByte(pool: SimulatedPool, history: History, ra
     const lives = history.livesOf(ino);
     // The model does not know the files of a transfer that never ended, or the nameless ones of a copy.
     if (doubt === 'scanned' && (lives.length === 0 || pool.journal.past.volumes.length > 1 || ino >= 2 ** 38)) continue;
-    // It learns of a transfer's files only when the call returns, which is after they are durable.
-    if (lives.length === 0 && pool.files.inodes.volumes.taken.has(volumeOf(ino))) continue;
+    // The model forgets a file that never held data once it is deleted.
+    if (lives.length === 0 && size === 0) continue;
     tally.note('rescue', isWhole ? 'a whole file, at a crash' : `a file that is ${doubt ?? 'partial'}, at a crash`);
     for (const part of parts)
       assert(

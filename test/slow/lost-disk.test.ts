@@ -119,5 +119,5 @@ mountTest('disk remove --force keeps what is left of a file in the lost+found of
 mountTest('clear --snapshots does not claim to give up what lies on a missing disk', async (t) => {
   const pool = await poolWithoutFirstDisk(t);
   await pool.sh('dozefs snapshot create . old; rm other');
-  await t.throwsAsync(pool.sh('dozefs clear --snapshots .'), { message: /still have data.*disk remove --force/ });
+  await t.throwsAsync(pool.sh('dozefs clear --snapshots .'), { message: /nothing is given up.*disk remove --force/ });
 });
