@@ -60,7 +60,7 @@ test.serial('mkfs overwrites nothing without --force, and leaves no new image be
   image(pool, 'parted.img', 16 * MiB, bootRecord);
   image(pool, 'tail.img', 16 * MiB, Buffer.alloc(16 * MiB).fill(1, 16 * MiB - 1));
   await refuses(t, pool, {
-    'mkfs --size 16M new.img 1.img': /1\.img already holds part of the dozefs pool precious; --force/,
+    'mkfs --size 16M new.img 1.img': /1\.img already holds part of the dozefs pool precious, whose .*; --force/,
     'mkfs --size 16M /dev/dozefs-absent/disk': /there is no device/,
     'mkfs ext4.img': /a filesystem \(ext4\)/,
     'mkfs parted.img': /a partition table \(dos\)/,
