@@ -93,6 +93,7 @@ export class FileSystem {
       isPinned: (list) => isPinned(disk, storedInode(disk, list)),
       sizeOf: (list) => storedInode(disk, list)?.size ?? 0,
       isOpen: (list) => this.handles.isWritten(list),
+      isInFlux: (list) => !this.inodes.volumes.isChangeable(list),
       cardOf: (id) => cardOf(this.inodes, id, this.handles.isWritten(id)),
       deleting: () => this.orphans.deleting,
     };

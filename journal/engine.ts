@@ -11,7 +11,7 @@ import { hasBadData } from './admin/damage-report.js';
 import { Evacuator } from './admin/evacuator.js';
 import { Inspector, Losses } from './admin/inspector.js';
 import { LiveData } from './admin/live-walk.js';
-import { checkMember } from './admin/member-check.js';
+import { checkMember, intactOn } from './admin/member-check.js';
 import { Scrubber } from './admin/scrub.js';
 import { Shutdown } from './admin/shutdown.js';
 import type { JournalOptions } from './api/options.js';
@@ -118,6 +118,8 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const checkpointer = new Checkpointer(lifecycle, committer, index, trees, reuse, anchors, spare, options);
 
   const client = new Client();
+  // Recovery deals with those that it meets itself.
+  nodes.lost.listen(() => client.hasArrived && chain.debts.incur({ kind: 'scrub' }));
   const snapshots = new SnapshotTable(position);
   const admission = new Admission(lifecycle, room, committer, checkpointer, snapshots, (): Settling => settler);
   const arus = new Arus(lifecycle, new Ledger(index, usage, committer), admission, client, snapshots);
@@ -205,6 +207,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
       rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
       settleHead: () => rotation.settle(),
       doubtCopiesOn: (link) => (spare.doubt(link), catalogues.doubt(link)),
+      intactOn: (...what) => intactOn(live, ...what),
       verify: (includes, job) => inspector.verify(includes, job),
       evacuate: (...how) => evacuator.retreat(...how),
       forget: (link, firstArea) => usage.forget(link, firstArea),

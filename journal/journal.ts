@@ -60,6 +60,7 @@ export class Journal implements DiskWithPast {
 
   private handOver(next: Engine): void {
     const { owner } = this.engine.client;
+    next.damageList.inherit(this.engine.damageList);
     this.engine = next;
     this.admin = this.admin.handOver(next);
     this.owner = owner;

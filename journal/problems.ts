@@ -165,7 +165,8 @@ function ofDebt({ chain, protection, parityJobs }: Engine, debt: Debt): Problem 
       if (!protection.disks.some(({ link }) => link.number === debt.id) || parityJobs.waitsForDisk) return undefined;
       return problem('parity-doubted', [remedy.scrub], 'Part of parity may be wrong or missing; run dozefs scrub');
     case 'scrub': {
-      const what = 'A disk that was out of date or overwritten is in use; run dozefs scrub to learn what it lacks';
+      const what =
+        'The pool may lack data, since a disk was out of date or could not be read; run dozefs scrub to learn what it lacks';
       return parityJobs.waitsForDisk ? undefined : problem('scrub-needed', [remedy.scrub], what);
     }
   }

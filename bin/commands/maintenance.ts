@@ -50,6 +50,9 @@ async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: Sc
     say('No scrub is due.');
     return 0;
   }
+  const failedNow = async (): Promise<string[]> =>
+    (await perform(mountpoint, { command: 'status' })).disks.flatMap((it) => (it.state === 'failed' ? it.path : []));
+  const failedBefore = await failedNow();
   const result = await perform(mountpoint, { command: 'scrub', forSeconds: seconds && Math.ceil(seconds), restart });
   const { checkedBytes, leftBytes, repaired, damagedFiles, damagedNodes, nodeProblems, repairedOn } = result;
   for (const path of damagedFiles) say(`damaged: ${path}`);
@@ -63,7 +66,9 @@ async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: Sc
   if (typeof leftBytes === 'number')
     say(`Time is up, with ${formatBytes(leftBytes)} left; the next scrub goes on from here.`);
   for (const problem of nodeProblems ?? []) say(`${problem}.`);
-  return lost.length > 0 ? 1 : 0;
+  const failed = (await failedNow()).filter((path) => !failedBefore.includes(path));
+  for (const path of failed) complain(`${path} has failed during the scrub; see dozefs status`);
+  return lost.length + failed.length > 0 ? 1 : 0;
 }
 
 export async function clear(mountpoint: string, { snapshots }: { snapshots?: boolean }): Promise<void> {

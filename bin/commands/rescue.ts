@@ -26,6 +26,7 @@ const maxShownGaps = 16;
 const doubts: Record<NonNullable<Find['doubt']>, string> = {
   open: 'it was open for writing, so more may have followed',
   superseded: 'it was deleted or replaced',
+  earlier: 'this is an earlier copy, as the latest cannot be read in full',
   scanned: 'only its data was found, which may be of several versions, and may have gone on further',
 };
 
@@ -137,6 +138,9 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
       complain(
         `${disk} is no longer part of the pool, so its files are left out; rescue it by itself, into another directory`,
       );
+    const unused = paths.filter((_, nth) => !found.uses(disks[nth]));
+    for (const path of unused)
+      complain(`${path} is left out; if it is an image that is too short, lengthen it with truncate`);
     if (directory === undefined) return await list(found);
     const rootFd = openDestination(directory);
     const { whole, apart, absent, undressed } = await withProgress((it) =>
@@ -148,7 +152,7 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
       say(`${counted(apart, 'more file')} with gaps, doubts or no name: see ${join(directory, apartName)}.`);
     if (absent > 0) say(`${counted(absent, 'file')} cannot be read from these disks.`);
     if (undressed > 0) say(`Some owners, xattrs or links could not be restored here.`);
-    const isComplete = apart + absent + found.unreadable.length + found.leftAlone.length === 0;
+    const isComplete = apart + absent + found.unreadable.length + found.leftAlone.length + unused.length === 0;
     if (!isComplete || undressed > 0) say(`The report is ${report}.`);
     return isComplete ? 0 : 2;
   } finally {

@@ -39,11 +39,9 @@ export class FileNames {
     return path === undefined ? '' : `${path.slice(1)}/`;
   }
 
-  /** Stands for a file that has come with an unfinished transfer, and has no name yet. */
-  inTransfer(ino: Ino): Bytes[] {
-    return this.files.inodes.volumes.recordOf(volumeOf(ino)).transfer
-      ? [`/(inode ${ino} of an unfinished receive)`]
-      : [];
+  /** Its volume has an unfinished transfer. */
+  isArriving(ino: Ino): boolean {
+    return this.files.inodes.volumes.recordOf(volumeOf(ino)).transfer !== undefined;
   }
 
   /** Logs them too, since the command that asked may have been interrupted. */

@@ -90,11 +90,11 @@ export class PoolRequests {
         return this.pageOf(await this.admin.damaged(request.first as Ino, filesPerPage, progress));
       case 'clear':
         if (!request.snapshots) await this.admin.clearErrors();
-        else await this.files.volumes.thawAll().then(() => this.admin.giveUpPastDamage());
+        else await this.files.volumes.thawDamaged().then(() => this.admin.giveUpPastDamage());
         break;
       default: {
         const wasReadOnly = this.files.readOnly;
-        if (request.command === 'remove' && request.force && !wasReadOnly) await this.files.volumes.thawAll();
+        if (request.command === 'remove' && request.force && !wasReadOnly) await this.files.volumes.thawDamaged();
         // Replacing a disk may be what a read-only pool was waiting for.
         return this.disks
           .answer(request, progress)
@@ -141,9 +141,12 @@ export class PoolRequests {
     const files: (NamedFile & Omit<T, keyof ListUse>)[] = [];
     for (const { list, isLive, snapshots, ...facts } of lists) {
       const relative = (paths: Bytes[]): Bytes[] => paths.map((path) => path.slice(1));
-      const names = isLive ? relative(await this.files.pathsOf(list)) : [];
-      const unshown = isLive && names.length === 0 ? this.names.inTransfer(list) : [];
-      const pastNames = relative([...(await this.names.inSnapshots(list, snapshots)), ...unshown]);
+      const isArriving = isLive && 'isNew' in facts && facts.isNew === true && this.names.isArriving(list);
+      const names = isLive && !isArriving ? relative(await this.files.pathsOf(list)) : [];
+      const pastNames = relative(await this.names.inSnapshots(list, snapshots));
+      if (isArriving) pastNames.push(`(inode ${list} of an unfinished receive)`);
+      else if (snapshots.length > 0 && pastNames.length === 0)
+        pastNames.push(`(inode ${list}, deleted while it was open)`);
       if (names.length + pastNames.length > 0)
         files.push({ ...facts, names, pastNames, top: await this.names.topOf(list) });
     }

@@ -125,34 +125,35 @@ export class VolumeRequests {
 
   /** Says which snapshots to delete for room: the fewest and oldest of the volume whose snapshots hold most. */
   async adviceForRoom(mountpoint: string): Promise<string | undefined> {
+    const volumes = (await this.volumes.list()).sort((a, b) => b.heldBytes - a.heldBytes || b.snapshots - a.snapshots);
     const pathOf = ({ path }: VolumeInfo): string => shellWord(join(mountpoint, textOfName(path.slice(1))));
-    const volumes = await this.volumes.list();
     const receiving = volumes.find(({ isReceiving }) => isReceiving);
-    if (receiving) return `An unfinished transfer takes room, which dozefs receive --abort ${pathOf(receiving)} frees`;
-    const [most] = volumes.sort((a, b) => b.heldBytes - a.heldBytes || b.snapshots - a.snapshots);
+    const abort =
+      receiving && `An unfinished transfer takes room, which dozefs receive --abort ${pathOf(receiving)} frees`;
+    const deletion = volumes.map((it) => this.deletionIn(it, pathOf(it))).find(Boolean);
+    return [abort, deletion].filter(Boolean).join('. ') || undefined;
+  }
+
+  private deletionIn(most: VolumeInfo, path: string): string | undefined {
     const own = this.volumes.shop.past.snapshotsOf(most.volume);
     // The next stream needs it.
     const base = own.findLast(({ isReceived }) => isReceived);
     const all = own.filter((it) => it !== base);
     const oldest = most.heldBytes ? all.slice(0, all.findIndex(({ heldBytes }) => heldBytes > 0) + 1) : all;
     if (oldest.length === 0) return undefined;
-    const path = pathOf(most);
     const names = oldest.slice(0, maxAdvisedNames).map(({ name }) => shellWord(textOfName(name)));
     const gain =
       oldest.length > names.length
         ? 'To begin with the oldest'
         : most.heldBytes
-          ? `To free ${formatBytes(oldest.at(-1)!.heldBytes)}`
+          ? `To free up to ${formatBytes(oldest.at(-1)!.heldBytes)}`
           : 'To end that';
     const held = most.heldBytes
       ? `hold ${formatBytes(most.heldBytes)} of deleted data`
       : 'keep every file that you delete';
-    const orFewer =
-      names.length > 1 && most.heldBytes
-        ? 'The later snapshots alone may hold it, so you may want to delete those first. '
-        : '';
+    const orFewer = names.length > 1 && most.heldBytes ? ' (the last ones alone may be enough)' : '';
     const flagsEnd = names.some((name) => /^'?-/.test(name)) ? '-- ' : '';
-    return `The snapshots of ${path} ${held}. ${orFewer}${gain}, run dozefs snapshot delete ${flagsEnd}${path} ${names.join(' ')}`;
+    return `The snapshots of ${path} ${held}. ${gain}${orFewer}, run dozefs snapshot delete ${flagsEnd}${path} ${names.join(' ')}`;
   }
 
   private async requireAllowed(uid: number, request: VolumeRequest & { ino: number }): Promise<void> {

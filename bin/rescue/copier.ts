@@ -57,6 +57,7 @@ export class Copier {
   private readonly draftTree: Tree;
   private readonly settling: Promise<void>[] = [];
   private readonly directories: Find[] = [];
+  private readonly made = new Set<bigint>();
   private drafts = 0;
 
   constructor(
@@ -76,7 +77,8 @@ export class Copier {
     }
     const home = find.isPlaced && !find.doubt && find.absentBytes === 0 ? find.path : undefined;
     const there = home && unlessRefused(() => this.statAt(home));
-    if (there && isSame(there, find)) {
+    // One that this run has made is another file, whose name differs only where the target does not care.
+    if (there && isSame(there, find) && !this.made.has(there.ino)) {
       this.advance(find.presentBytes);
       return (this.report({ find, place: home, gaps: [], remarks: this.linkOthers(find) }), []);
     }
@@ -157,6 +159,7 @@ export class Copier {
     const isHome = isPlaced && !doubt && gaps.length === 0 && path[0] !== apartName && this.moveIn(find, draft, path);
     let place = isHome ? path : this.moveApart(find, draft, [apartName, folder, ...path]);
     place ??= this.moveApart(find, draft, [apartName, 'unnamed', `${ino}`]);
+    if (isHome) this.made.add(this.statAt(path)!.ino);
     const names = isHome ? this.linkOthers(find) : find.otherPaths.map(furtherName);
     this.report({ find, place, gaps, remarks: [...remarks, ...names] });
   }

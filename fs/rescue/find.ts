@@ -14,7 +14,7 @@ export interface Find extends Omit<Description, 'names' | 'wasOpen'> {
   readonly isPlaced: boolean;
   readonly otherPaths: readonly Path[];
   /** Why it may differ from what the pool had last, although it can be read in full. */
-  readonly doubt?: 'open' | 'superseded' | 'scanned';
+  readonly doubt?: 'open' | 'superseded' | 'earlier' | 'scanned';
   /** What is known to lie on other disks. */
   readonly absentBytes: number;
   readonly presentBytes: number;

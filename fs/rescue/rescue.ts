@@ -75,6 +75,11 @@ export class Rescue {
       : [];
   }
 
+  /** False if it has no label of the pool that fits it. */
+  uses({ path }: Disk): boolean {
+    return this.disks.labelled.includes(path);
+  }
+
   get unreadable(): readonly Path[] {
     return this.indexed?.unreadable ?? [];
   }
@@ -93,9 +98,10 @@ export class Rescue {
       if (isRegular(find.mode) && catalogued.generationOf(find.ino) >= this.index!.generation && !this.isIndexEnough)
         continue;
       given.add(find.ino);
-      const isReplaced = !isDirectory(find.mode) && later?.has(find.path.join('/'));
-      yield isReplaced ? { ...find, doubt: 'superseded' } : find;
+      const kept = [find.path, ...find.otherPaths].filter((it) => isDirectory(find.mode) || !later?.has(it.join('/')));
+      yield kept.length > 0 ? { ...find, path: kept[0], otherPaths: kept.slice(1) } : { ...find, doubt: 'superseded' };
     }
+    yield* this.earlierCopies();
     if (this.isIndexEnough && !this.options.all) return;
     catalogued.forgetDirectories();
     for (const find of catalogued.files((ino) => !given.has(ino))) {
@@ -115,6 +121,21 @@ export class Rescue {
   private get isIndexEnough(): boolean {
     const { index, indexed } = this;
     return index?.isLatest === true && index.generation >= this.newest && indexed?.unreadable.length === 0;
+  }
+
+  /** A file that has moved to a lost disk may still lie where a catalogue knows it. */
+  private async *earlierCopies(): AsyncGenerator<Find> {
+    for (const ino of [...this.incomplete]) {
+      const runs = this.catalogued.runsOf(ino).filter(({ extent }) => this.disks.linkOf(extent));
+      const known = runs.length > 0 ? await this.blobsInIndex(ino) : undefined;
+      const find = known && runs.some(({ extent }) => !known.has(nameOf(extent!))) && this.catalogued.find(ino);
+      if (find) yield { ...find, doubt: 'earlier' };
+    }
+  }
+
+  private async blobsInIndex(ino: Ino): Promise<Set<string>> {
+    const runs = await this.index?.runsOf(ino).catch((error: unknown) => void asFault(error));
+    return new Set(runs?.flatMap(({ extent }) => (extent ? nameOf(extent) : [])));
   }
 
   private async *scan({ link, entries, knownBelow }: Catalogue): AsyncGenerator<Find> {
@@ -140,12 +161,8 @@ export class Rescue {
       }
     }
     for (const [ino, extents] of found) {
-      const indexed = given.has(ino)
-        ? await this.index?.runsOf(ino).catch((error: unknown) => void asFault(error))
-        : [];
-      const known = new Set(
-        [...this.catalogued.runsOf(ino), ...(indexed ?? [])].map(({ extent }) => extent && nameOf(extent)),
-      );
+      const known = given.has(ino) ? await this.blobsInIndex(ino) : new Set<string>();
+      for (const { extent } of this.catalogued.runsOf(ino)) if (extent) known.add(nameOf(extent));
       const isNew = (extent: Extent): boolean => !known.has(nameOf(extent));
       if (!extents.some(isNew)) continue;
       // Where they overlap, the later in this order wins.

@@ -74,6 +74,16 @@ export class Volumes implements AroundRepair {
     }
   }
 
+  /** The same for those that are known to have unreadable data. */
+  async thawDamaged(): Promise<void> {
+    const { table, past } = this.shop;
+    for (const volume of [...table.frozen.keys()]) {
+      if (!(await past.hasBadData(firstIdOf(volume), 'any'))) continue;
+      table.requireFree(volume);
+      await this.rewinder.thaw(volume);
+    }
+  }
+
   async forgetCounts(): Promise<void> {
     for (const volume of this.shop.past.volumes) await this.limits.forgetCounts(volume);
   }

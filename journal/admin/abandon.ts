@@ -37,9 +37,9 @@ export async function abandon(
       for (const { piece } of step.filter(({ extents }) => extents.some(isLost)))
         [isLive, isPast] = [isLive || !piece.kept, isPast || !!piece.kept];
     if (!isLive && !isPast) continue;
-    if (force === true || (force && (!isLive || (await force(list)))))
-      await abandonList(steps, list, (it) => (isLost(it) ? [it] : []), [JournalKind.past, JournalKind.extent]);
-    else kept++;
+    const isAllowed = force === true || (force && (!isLive || (await force(list))));
+    const lostIn = (it: Extent): Extent[] => (isLost(it) ? [it] : []);
+    if (!isAllowed || !(await abandonList(steps, list, lostIn, [JournalKind.past, JournalKind.extent]))) kept++;
   }
   return kept;
 }
@@ -47,13 +47,15 @@ export async function abandon(
 /** Of the data that is known to be damaged, what no live file has. Otherwise only deleting snapshots could end a fault. */
 export async function abandonPast(live: LiveData, arus: Arus, blobs: BlobReader, known: DamageList): Promise<void> {
   requireAllSources(live.lifecycle.chain);
-  await known.narrow((extent) => unreadableIn(live.lifecycle.chain, blobs, extent));
   const steps = new Steps(arus, 'tidying');
-  const places = new Map<number, { start: number; end: number }[]>();
+  const places = new Map<number, Range[]>();
   const origins = new Set<Id>();
-  for await (const { list, address, ...range } of known.all()) {
-    origins.add(list);
-    places.set(address, [...(places.get(address) ?? []), range]);
+  // Only what has just failed to read: the list may gain wider entries meanwhile.
+  for (const { blob, start, end } of await known.narrow((extent) =>
+    unreadableIn(live.lifecycle.chain, blobs, extent),
+  )) {
+    origins.add(blob.list);
+    places.set(blob.address, [...(places.get(blob.address) ?? []), { start, end }]);
   }
   const isLost = (extent: Extent): boolean => isAmong(places, extent);
   const lostIn = (extent: Extent): readonly Range[] => spansOf(places.get(extent.blob.address) ?? []).within(extent);
@@ -62,7 +64,7 @@ export async function abandonPast(live: LiveData, arus: Arus, blobs: BlobReader,
   await known.review();
 }
 
-/** It asks the disks and not the caches, and mends what it can. */
+/** It asks the disks before the caches, and mends what it can. */
 async function unreadableIn(chain: Chain, blobs: BlobReader, extent: Extent): Promise<Extent[]> {
   const unpin = chain.pin(extent.blob.address);
   const isGood = async (part: Extent): Promise<boolean> =>
@@ -108,15 +110,17 @@ async function withClones(
   return lists;
 }
 
-/** The owner's records change as ever, so snapshots get versions of them. */
+/** The owner's records change as ever, so snapshots get versions of them. False if the owner does not let it go. */
 async function abandonList(
   steps: Steps,
   list: Id,
   lostIn: (extent: Extent) => readonly Range[],
   kinds: number[],
-): Promise<void> {
+): Promise<boolean> {
+  let isDone = true;
   for (const kind of kinds) {
     await steps.each(keysOfKinds(list, kind), (aru, entry) => {
+      if (steps.arus.client.owner.isInFlux(list)) return void (isDone = false);
       let rest = decodePiece(entry);
       const shift = isExtent(rest) ? 0 : rest.shift;
       for (const { start, end } of extentsOfPiece(aru, rest).flatMap(lostIn)) {
@@ -128,4 +132,5 @@ async function abandonList(
       }
     });
   }
+  return isDone;
 }

@@ -48,12 +48,13 @@ export async function listDamaged(
   for (const { list } of needsScan ? await listsWith(live, isBad, first, limit, progress) : []) lists.add(list);
   const found: DamagedList[] = [];
   for (const list of [...lists].sort((a, b) => a - b)) {
-    const damaged: DamagedList = { list, isLive: false, snapshots: [], whollyLost: true, links: [] };
+    const damaged: DamagedList = { list, isLive: false, snapshots: [], whollyLost: true, links: [], isNew: true };
     for await (const step of shownIn(live, keysOfList(list))) {
       for (const { piece, extents } of step) {
         const bad = counts(piece) ? extents.filter(isBad) : [];
         if (bad.length > 0) noteUse(live, damaged, piece);
         if (piece.kept) continue;
+        damaged.isNew &&= bad.length === 0 || piece.born >= live.snapshots.newestSeeing(list);
         damaged.links = [...new Set([...damaged.links, ...bad.map(linkOf)])];
         damaged.whollyLost &&= extents.every((extent) => needsLostDisk(chain, extent));
       }
@@ -67,7 +68,8 @@ export async function hasBadData(live: LiveData, known: DamageList, since: Id, w
   const wasThere = (piece: Piece): boolean => listOf(piece) < since && isSeenBy(since, piece);
   const counts = (piece: Piece): boolean =>
     volumeOf(listOf(piece)) === volumeOf(since) &&
-    (piece.kept ? which === 'superseded' && wasThere(piece) : which === 'added' && !wasThere(piece));
+    (which === 'any' ||
+      (piece.kept ? which === 'superseded' && wasThere(piece) : which === 'added' && !wasThere(piece)));
   const first = Math.max(rootId, firstIdOf(volumeOf(since))) as Id;
   return (await listDamaged(live, known, first, Infinity, () => {}, counts)).length > 0;
 }

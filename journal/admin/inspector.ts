@@ -101,7 +101,7 @@ export class Inspector {
     const intent = { priority: 'job', signal, cause: found.items[0].blob.list } as const;
     const lost = link.hasNoSource ? found.items : await this.blobs.verify(found, intent);
     for (const extent of lost) lists.add(extent.blob.list);
-    await this.damageList.add(lost);
+    await this.damageList.add(lost, true);
     for (const extent of found.items) advance(lengthOf(extent));
   }
 }

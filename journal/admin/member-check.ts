@@ -1,8 +1,9 @@
 // Proves that one member holds what is live, by reading it back, and mends it from any other copy where it does not.
 import { requireSource, requireWorking, type Post } from '../../layout/array/posts.js';
 import type { Job } from '../../layout/base/job.js';
-import { spansOf } from '../../layout/base/spans.js';
+import { Spans, spansOf, type Range } from '../../layout/base/spans.js';
 import { Remainder } from '../../layout/base/sweep.js';
+import { ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
 import { offsetOf, type Address } from '../../layout/format/geometry.js';
 import { isNodeOf, type Pointer } from '../../layout/format/pointer.js';
 import { regionOf } from '../../layout/format/seat.js';
@@ -10,7 +11,7 @@ import type { Id } from '../api/keys.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import type { DamageList } from '../data/damage-list.js';
 import { chunksOf, dataMatches, isIntact } from '../format/blob-check.js';
-import { sumsBytesOf } from '../format/blob.js';
+import { rangeOf, sumsBytesOf } from '../format/blob.js';
 import { nodeCopies, nodeCopyCount, sumsCopies } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import { siftAreas } from './area-sift.js';
@@ -96,10 +97,24 @@ export async function checkMember(
           (bytes && isIntact(extent, bytes, start, chain.cipher)) ||
           (await settle(extent.blob.address, repair, () => holdsData(extent)));
         if (!good) findings.damaged.add(extent.blob.list);
-        if (!good) await damageList.add([extent]);
+        if (!good) await damageList.add([extent], true);
         advance(lengthOf(extent));
       }
     });
   job.report(step, total, total);
   return findings;
+}
+
+export async function intactOn(live: LiveData, { link, member }: Post, ranges: readonly Range[], job: Job) {
+  const { cipher } = live.lifecycle.chain;
+  const [scope, intact] = [spansOf(ranges), new Spans()];
+  const walk = live.walk(job, (place) => place.link === link && liesIn(scope, place));
+  await walk.extents(async ({ start, end, items }) => {
+    const bytes = await link.readBytes(offsetOf(start), end - start, { priority: 'job', side: member });
+    for (const extent of items.filter((it) => bytes && isIntact(it, bytes, start, cipher))) {
+      const [from, to] = rangeOf(extent.blob).map(offsetOf);
+      intact.add({ start: floorToBlock(from), end: ceilToBlock(to) });
+    }
+  });
+  return intact.all;
 }

@@ -128,6 +128,7 @@ export class Scrubber {
     for (let isFirst = true; isLeft(); isFirst = false) {
       if (!isFirst && !hasTime()) return false;
       await this.sift(pass, share, job, hasTime, advance);
+      if (!chain.hasAllFileDisks && chain.debts.has('scrub')) chain.debts.incur({ kind: 'scrub' });
       await this.lookCloser(pass, share, job, advance);
     }
     for (const link of chain.links.filter(({ hasAreas, areas }) => hasAreas && areas.liveBytes > 0))

@@ -94,6 +94,8 @@ export interface ListOwner {
   sizeOf(list: Id): number;
   /** Someone has it open for writing. */
   isOpen(list: Id): boolean;
+  /** A rollback or a transfer is under way or has stopped, so what is live and what is past may yet change places. */
+  isInFlux(list: Id): boolean;
   /** For a catalogue. Undefined if it is gone, and `later` while it has no name, or its data does not lie in the list alone. May wait. */
   cardOf(id: Id): Card | 'later' | undefined;
   /** Settles once the deletions that the client has begun have ended; undefined if there are none. */

@@ -56,7 +56,7 @@ export interface Differences {
 }
 
 /** What has happened to some data since a snapshot. */
-export type Change = 'added' | 'superseded';
+export type Change = 'added' | 'superseded' | 'any';
 
 /** Is called for each id before it changes, and may add to that ARU. May wait. */
 export type Restoring = (aru: RecordAru, id: Id) => void;

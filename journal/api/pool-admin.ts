@@ -214,6 +214,8 @@ export interface ListUse {
 export interface DamagedList extends ListUse {
   /** None of its data lies anywhere else. */
   whollyLost: boolean;
+  /** No snapshot has what cannot be read of it. */
+  isNew: boolean;
   /** The links on which it cannot be read. */
   links: number[];
 }

@@ -85,9 +85,7 @@ export class Admission {
     if (left >= 0) return;
     const isStuck = this.lifecycle.chain.links.some(({ isTroubled }) => isTroubled);
     const advice = isStuck ? 'delete files, first any that dozefs scrub names, or' : 'delete files or';
-    const first = this.snapshots.isEmpty
-      ? ''
-      : 'snapshots keep deleted data, so delete the oldest, as dozefs status says; or ';
+    const first = this.snapshots.isEmpty ? '' : 'delete any snapshots that dozefs status names, or ';
     throw new DozeError('ENOSPC', `The pool is full; ${first}${advice} add a disk`);
   }
 

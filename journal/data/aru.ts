@@ -15,6 +15,7 @@ import type { Effects, Ledger } from '../commit/ledger.js';
 import {
   clip,
   encodeExtent,
+  heldBytesOf,
   isExtent,
   keyOfPiece,
   lengthOf,
@@ -133,7 +134,7 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
     this.put(keyOfPiece(piece), encodeExtent(piece));
     if (isExtent(piece)) this.added.push(piece);
     else this.referrers.push(piece.list);
-    if (piece.kept?.kind === JournalKind.past) this.held.push([piece.kept.tag as Id, lengthOf(piece)]);
+    if (piece.kept?.kind === JournalKind.past) this.held.push([piece.kept.tag as Id, heldBytesOf(piece)]);
   }
 
   lift<T extends Piece>(piece: T, from = piece.start, to = piece.end): T {
@@ -141,7 +142,7 @@ export class OpenAru implements RecordAru, Effects, PieceStore {
     this.delete(keyOfPiece(piece));
     if (isExtent(piece)) this.removed.push(piece);
     else this.referrers.push(piece.list);
-    if (piece.kept?.kind === JournalKind.past) this.held.push([piece.kept.tag as Id, -lengthOf(piece)]);
+    if (piece.kept?.kind === JournalKind.past) this.held.push([piece.kept.tag as Id, -heldBytesOf(piece)]);
     if (piece.start < from) this.place(clip(piece, piece.start, from));
     if (piece.end > to) this.place(clip(piece, to, piece.end));
     return clip(piece, from, to);

@@ -5,7 +5,7 @@ import { Worth } from '../../layout/cache/flash-cache.js';
 import { allDone } from '../../layout/disk/drive.js';
 import { clustersOf, maxGapBytes, type Cluster } from '../../layout/format/clusters.js';
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
-import type { ReadIntent } from '../../layout/pool/link.js';
+import type { ReadIntent, Verifier } from '../../layout/pool/link.js';
 import type { Committer } from '../commit/committer.js';
 import { chunksMatch, chunksOf, headerOf, isIntact, openData, sumsMatch, type Chunks } from '../format/blob-check.js';
 import {
@@ -101,14 +101,20 @@ export class BlobReader {
     const { cipher } = this.store.chain;
     const { link } = this.store.chain.placeOf(blob.address);
     const sumsBytes = sumsBytesOf(blob);
-    const copies = sumsCopies(blob).map(offsetOf);
+    const findGood = async (copies: Address[], bytes: number, verify: Verifier): Promise<Buffer | undefined> => {
+      const found = await link.recover(copies.map(offsetOf), bytes, verify, intent);
+      const cached = found || link.isLost || link.failsReads ? undefined : await this.store.cached(copies[0], bytes);
+      if (!cached || !verify(cached)) return found;
+      await link.restore(copies.map(offsetOf), cached);
+      return cached;
+    };
     const sums =
-      sumsBytes === 0 ? this.sums : await link.recover(copies, sumsBytes, (it) => sumsMatch(blob, it, cipher), intent);
+      sumsBytes === 0 ? this.sums : await findGood(sumsCopies(blob), sumsBytes, (it) => sumsMatch(blob, it, cipher));
     if (!sums) return undefined;
     const recover = async (from: number, bytes: number): Promise<Buffer | undefined> => {
       const part = { first: chunks.first + from / chunkBytes, address: advance(chunks.address, from), bytes };
       const verify = (data: Buffer): boolean => chunksMatch(blob, sums, part.first, data, bytes, cipher);
-      const good = await link.recover([offsetOf(part.address)], bytes, verify, intent);
+      const good = await findGood([part.address], bytes, verify);
       return good && openData(blob, sums, part, good, cipher) ? good : undefined;
     };
     const whole = await recover(0, chunks.bytes);

@@ -9,6 +9,7 @@ export class Client {
     isPinned: () => false,
     sizeOf: () => 0,
     isOpen: () => false,
+    isInFlux: () => false,
     cardOf: () => undefined,
     deleting: () => undefined,
   };

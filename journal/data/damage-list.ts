@@ -1,6 +1,5 @@
 // Remembers which file data was found beyond repair, until it is deleted, overwritten or found good (invariant 14).
 // Each damaged extent has an entry in the index. Data that went with a disk has none.
-import { DozeError } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
 import { Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { succeeds } from '../../layout/disk/drive.js';
@@ -43,6 +42,10 @@ function decodeDamage(value: Bytes): { start: number; end: number; address: Addr
   return { start: from.uint(), end: from.uint(), address: from.uint() as Address };
 }
 
+/** Of two entries with one key. A read may meet only part of what a scrub has found. */
+const wider = (value: Bytes, other: Bytes | undefined): Bytes =>
+  other !== undefined && decodeDamage(other).end > decodeDamage(value).end ? other : value;
+
 export class DamageList {
   /** The first `maxKnownFiles` of them. */
   lists = new Set<Id>();
@@ -60,21 +63,22 @@ export class DamageList {
     this.chore = new Chore(lifecycle, 'Updating the list of damaged files', () => this.review());
   }
 
-  /** Never fails. */
-  async add(extents: readonly Extent[]): Promise<void> {
-    const { chain } = this.lifecycle;
+  /** Never fails. An unmount waits for a job, so what that `byJob` finds is stored even then. */
+  async add(extents: readonly Extent[], byJob = false): Promise<void> {
     for (const extent of extents) {
-      if (needsLostDisk(chain, extent)) continue;
-      const [key, value] = [keyOfDamage(extent), encodeDamage(extent)];
+      if (needsLostDisk(this.lifecycle.chain, extent)) continue;
       if (this.lists.size < maxKnownFiles) this.lists.add(extent.blob.list);
-      const store = async (claim: Claim): Promise<void> => attempt(() => this.set(key, value, claim));
-      const isStored =
-        (await succeeds(store('reserve'))) || (this.overdrafts++ < maxKnownFiles && (await succeeds(store('shrink'))));
-      if (isStored) this.unstored.delete(key);
-      else if (this.unstored.size < maxKnownFiles) this.unstored.set(key, value);
+      await this.store(keyOfDamage(extent), encodeDamage(extent), byJob);
     }
     // Some may have gone meanwhile.
     if (extents.length > 0) this.chore.poke();
+  }
+
+  /** For the engine that takes over from one that could not write. */
+  inherit({ unstored, lists }: DamageList): void {
+    for (const [key, value] of unstored) this.unstored.set(key, value);
+    for (const list of lists) this.lists.add(list);
+    this.chore.poke();
   }
 
   /** Some data has been deleted, overwritten or moved. */
@@ -95,27 +99,31 @@ export class DamageList {
         (await attempt(() => extentsAt(index, address, list, start, end, end + maxBlobDataBytes))).length > 0;
       if (remains && lists.size < maxKnownFiles) lists.add(list);
       if (!remains && !this.unstored.delete(key) && this.lifecycle.chain.writable)
-        await attempt(() => this.set(key, null, 'shrink'));
+        await attempt(() => (this.lifecycle.throwIfClosing(), this.set(key, null, 'shrink')));
+      if (remains && this.unstored.has(key) && !this.lifecycle.stopping) await this.store(key, value);
     }
     this.lists = new Set([...lists, ...[...this.lists].filter((list) => !before.has(list))]);
   }
 
-  /** An entry only says where to look. This leaves just the parts that cannot be read now. */
-  async narrow(unreadableIn: (extent: Extent) => Promise<Extent[]>): Promise<void> {
+  /** An entry only says where to look. This returns the parts that cannot be read now, and forgets the others. */
+  async narrow(unreadableIn: (extent: Extent) => Promise<Extent[]>): Promise<Extent[]> {
     const { index } = this.arus.ledger;
+    const found: Extent[] = [];
     for await (const { key, value } of this.entries()) {
       const [list, { start, end, address }] = [numberOf(key) as Id, decodeDamage(value)];
       const extents = await attempt(() => extentsAt(index, address, list, start, end, end + maxBlobDataBytes));
       const bad: Extent[] = [];
       for (const extent of extents) bad.push(...(await unreadableIn(clip(extent, start, end))));
-      if (bad.some((it) => needsLostDisk(this.lifecycle.chain, it))) continue;
-      await this.add(bad);
-      if (bad.some((it) => this.unstored.has(keyOfDamage(it))))
-        throw new DozeError('ENOSPC', 'The pool is too full to list its damage; delete a snapshot first');
-      if (bad.some((it) => keyOfDamage(it) === key)) continue;
-      this.unstored.delete(key);
-      await attempt(() => this.set(key, null, 'shrink'));
+      found.push(...bad);
+      await attempt(() => {
+        const aru = this.arus.begin('shrink');
+        if (aru.get(key) === value) aru.delete(key);
+        for (const it of bad) aru.put(keyOfDamage(it), wider(encodeDamage(it), aru.get(keyOfDamage(it))));
+        aru.end();
+      });
+      if (this.unstored.get(key) === value) this.unstored.delete(key);
     }
+    return found;
   }
 
   async *all(): AsyncGenerator<{ list: Id; start: number; end: number; address: Address }> {
@@ -145,8 +153,20 @@ export class DamageList {
     }
   }
 
+  private async store(key: Bytes, value: Bytes, byJob = false): Promise<void> {
+    const known = wider(value, this.unstored.get(key));
+    const put = async (claim: Claim): Promise<void> =>
+      attempt(() => {
+        if (!byJob) this.lifecycle.throwIfClosing();
+        this.set(key, wider(known, this.arus.ledger.index.get(key)), claim);
+      });
+    const mayOverdraw = (): boolean => this.lifecycle.chain.writable && this.overdrafts++ < maxKnownFiles;
+    if ((await succeeds(put('reserve'))) || (mayOverdraw() && (await succeeds(put('shrink')))))
+      this.unstored.delete(key);
+    else if (this.unstored.size < maxKnownFiles || this.unstored.has(key)) this.unstored.set(key, known);
+  }
+
   private set(key: Bytes, value: Changed, claim: Claim): void {
-    this.lifecycle.throwIfClosing();
     const aru = this.arus.begin(claim);
     if ((aru.get(key) ?? null) === value) return;
     if (value === null) aru.delete(key);

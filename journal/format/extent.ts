@@ -181,3 +181,7 @@ export const piecesOfEntry = (entry: Entry): Piece[] =>
 
 /** The data that an entry of the index points at. */
 export const extentsOfEntry = (entry: Entry): Extent[] => piecesOfEntry(entry).filter(isExtent);
+
+/** What deleting it may free. */
+export const heldBytesOf = (piece: Piece): number =>
+  !isExtent(piece) && piece.lane === lostLane ? 0 : lengthOf(piece);

@@ -16,7 +16,15 @@ import {
 import { release } from '../data/shares.js';
 import type { SnapshotTable } from '../data/snapshot-table.js';
 import { noteChanged } from '../data/versions.js';
-import { decodePiece, isExtent, lengthOf, lostLane, piecesOfEntry, type Reference } from '../format/extent.js';
+import {
+  decodePiece,
+  heldBytesOf,
+  isExtent,
+  lengthOf,
+  lostLane,
+  piecesOfEntry,
+  type Reference,
+} from '../format/extent.js';
 import { extentsOfPiece, sharesOf } from '../format/kept.js';
 import { blindKey, encodeNumber } from '../format/snapshot.js';
 import { decodeVersion } from '../format/version.js';
@@ -65,7 +73,7 @@ async function recount(steps: Steps): Promise<void> {
     const holder = tag ? snapshots.upTo(id, tag, 'all') : undefined;
     if (kind !== JournalKind.share) noteId(Math.max(id, tag, piece?.born ?? 0));
     if (holder && id < holder.id) noteChanged(aru, holder.id, id);
-    if (kind === JournalKind.past) snapshots.addHeld(aru, tag as Id, lengthOf(piece));
+    if (kind === JournalKind.past) snapshots.addHeld(aru, tag as Id, heldBytesOf(piece));
     if (kind === JournalKind.changed && snapshots.upTo(id, id, 'all')?.id !== id) aru.delete(entry.key);
     if (kind === JournalKind.share) aru.place({ ...aru.lift(piece), kept: { ...piece.kept!, holders: 0 } });
   });

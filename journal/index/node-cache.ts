@@ -1,4 +1,5 @@
 // Index nodes in memory, up to a limit. Only verified nodes get in.
+import { Announcement } from '../../layout/base/announcement.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { succeeds } from '../../layout/disk/drive.js';
@@ -27,6 +28,8 @@ export class LostNodeError extends DozeError {
 }
 
 export class NodeCache {
+  /** A node has no good copy, although its disks answer. */
+  readonly lost = new Announcement();
   usedBytes = 0;
   /** How often every copy is read before a node counts as lost. A passing error should not fail a checkpoint. */
   readTries = 2;
@@ -89,6 +92,7 @@ export class NodeCache {
     const spliced = await splice(link, copies, pointer, this.chain.cipher);
     if (spliced) return Node.of(pointer, spliced, this.chain.cipher);
     const copy = await this.readCopy(pointer, true);
+    if (!copy && !link.isLost) this.lost.make();
     if (!copy) throw new LostNodeError(link.name);
     await link.restore(copies, copy);
     return Node.of(pointer, copy, this.chain.cipher);

@@ -1,7 +1,8 @@
 // Watches the landing link, and has it emptied or compacted when that is due. It also sends a fast stream past it.
 
 import { Announcement } from '../../layout/base/announcement.js';
-import { Timer } from '../../layout/base/host.js';
+import { asFault } from '../../layout/base/errors.js';
+import { wallAgeMs, type Timer } from '../../layout/base/host.js';
 import { unreported } from '../../layout/base/job.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { succeeds } from '../../layout/disk/drive.js';
@@ -59,8 +60,8 @@ export class Lander {
 
   /** Up to this time the hard disks have everything. */
   get safeWallMs(): number {
-    const { note, trouble, isPrecious } = this.spare;
-    return note && (note.isPartial || isPrecious || trouble !== undefined) ? note.wallMs : this.movedWallMs;
+    const { note, trouble } = this.spare;
+    return note && (note.isPartial || trouble !== undefined) ? note.wallMs : this.movedWallMs;
   }
 
   /** For the end of a command, after which the machine may be switched off. */
@@ -75,7 +76,11 @@ export class Lander {
   }
 
   private get isSpareDue(): boolean {
-    return this.spare.note?.isPartial === true && this.spare.refreshes !== this.lastTry.refreshes;
+    const { note, refreshes, awaitsBurst, landingTrouble } = this.spare;
+    return (
+      (note?.isPartial === true && refreshes !== this.lastTry.refreshes) ||
+      (awaitsBurst && landingTrouble === undefined)
+    );
   }
 
   /** For a mount, and after a change of the disks. */
@@ -97,7 +102,7 @@ export class Lander {
 
   requireEmptied(): void {
     const { landing } = this.lifecycle.chain;
-    if (!this.spare.isPrecious || !landing?.areas.dataBytes) return;
+    if (!this.spare.isPrecious || this.spare.landingTrouble === undefined || !landing?.areas.dataBytes) return;
     throw new Refusal(
       'files-damaged',
       [remedy.restore, remedy.mountWithout(landing.name, 'degraded', 'accept_loss')],
@@ -152,7 +157,7 @@ export class Lander {
     const { landing } = chain;
     // In a pool far over its capacity, what room is left is needed for deleting.
     if (!landing?.mayLead || this.budget.overdrawn) return undefined;
-    const [ageMs, minute] = [clock.wallMs() - this.movedWallMs, minuteOfDay(clock.wallMs())];
+    const [ageMs, minute] = [wallAgeMs(clock, this.movedWallMs), minuteOfDay(clock.wallMs())];
     return nextStep({
       usedShare: activity.changes === this.changesAtRelief ? 0 : this.usedShare,
       liveShare: landing.areas.dataBytes / this.roomBytesOf(landing),
@@ -188,7 +193,13 @@ export class Lander {
       // Together, and not one after the other.
       for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
         chain.unawaited(this.lifecycle.track(link.wake()));
-      this.spare.isPrecious = !(await this.burst.run(landing, job));
+      const isEmptied = await this.burst.run(landing, job).catch((error: unknown) => {
+        const { code, message } = asFault(error);
+        if (code !== 'ECANCELED') this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
+        throw error;
+      });
+      this.spare.landingTrouble = isEmptied ? undefined : `data on ${landing.name} cannot be read`;
+      this.spare.awaitsBurst = false;
       this.lastTry = { changes, refreshes: this.spare.refreshes };
       this.emptiedWallMs = clock.wallMs();
       this.bursts++;

@@ -19,6 +19,7 @@ import type { Allocator } from '../space/allocator.js';
 import { batchesOf } from './fragmentation.js';
 
 const delayMs = 2000;
+const maxPasses = 4;
 const maxNotedLists = 256;
 /** A file that is being read is looked at again after this long. */
 const rememberMs = 600_000;
@@ -77,8 +78,13 @@ export class Gatherer {
   async gather(lists: readonly Id[], link: Link, job: Job): Promise<number> {
     if (link.role !== 'data') throw new Refusal('wrong-shape', [], `${link.name} is not a data disk`);
     if (!link.wantsData) throw new Refusal('disk-failed', [], `${link.name} takes no data now; see dozefs status`);
-    let [total, done] = [0, 0];
-    for (const list of lists) total += strayBytesOf(await this.sharesOf(list), link);
+    const countStrays = async (): Promise<number> => {
+      let bytes = 0;
+      for (const list of lists) bytes += strayBytesOf(await this.sharesOf(list), link);
+      return bytes;
+    };
+    const total = await countStrays();
+    let done = 0;
     const noRoom = (): Refusal =>
       new Refusal(
         'no-room',
@@ -87,7 +93,7 @@ export class Gatherer {
       );
     if (total > 0 && !this.hasRoom(link, total)) throw noRoom();
     let unreadable = 0;
-    await this.move(lists, link, {
+    const how: Partial<Move> = {
       priority: 'bulk',
       signal: job.signal,
       moved: (extent) => job.report('moving', Math.min(total, (done += lengthOf(extent))), total),
@@ -97,9 +103,19 @@ export class Gatherer {
         if (link.areas.freeSegments === 0 || !link.wantsData) throw noRoom();
         return this.allocator.openForMover(link);
       },
-    });
-    if (unreadable > 0)
-      throw new DozeError('EIO', 'Some data cannot be read, and stays where it was; dozefs damaged lists the files');
+    };
+    // Other moves may take the same data elsewhere meanwhile.
+    for (let pass = 0; pass === 0 || (await countStrays()) > 0; pass++) {
+      if (pass === maxPasses)
+        throw new Refusal(
+          'busy',
+          [remedy.repeat()],
+          `Some data keeps going to other disks than ${link.name}; try again when nothing writes those files`,
+        );
+      await this.move(lists, link, how);
+      if (unreadable > 0)
+        throw new DozeError('EIO', 'Some data cannot be read, and stays where it was; dozefs damaged lists the files');
+    }
     return done;
   }
 

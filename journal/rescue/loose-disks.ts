@@ -7,6 +7,7 @@ import { Envelopes } from '../../layout/format/envelope.js';
 import { linkNumberOf, offsetOf, type Address } from '../../layout/format/geometry.js';
 import { holdsFiles } from '../../layout/format/label.js';
 import { layoutDefaults } from '../../layout/format/options.js';
+import { pathOf } from '../../layout/members/roster.js';
 import { readAround } from '../../layout/parity/reading.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -42,13 +43,19 @@ export class LooseDisks {
     /** Those that may hold files, and all. */
     readonly links: Link[],
     readonly allLinks: Link[],
+    /** The paths of the disks whose labels were read. */
+    readonly labelled: string[],
   ) {
     this.envelopes = new Envelopes(chain.pool.key, chain.cipher);
   }
 
   static async of(disks: Disk[], key: Buffer | Cipher | undefined, host: Host): Promise<LooseDisks> {
-    const { chain, candidates } = await Assembly.of(disks, { ...layoutDefaults, ...rescueOptions(disks), key }, host);
-    return new LooseDisks(chain, candidates.filter(holdsFiles), candidates);
+    const { chain, candidates, found } = await Assembly.of(
+      disks,
+      { ...layoutDefaults, ...rescueOptions(disks), key },
+      host,
+    );
+    return new LooseDisks(chain, candidates.filter(holdsFiles), candidates, found.map(pathOf));
   }
 
   /** Undefined if none of these disks has all that the extent needs. */

@@ -50,14 +50,15 @@ export interface SpareStep {
 
 export class SpareIndex {
   note: SpareNote | undefined;
-  /** Why the last refresh failed. */
-  trouble: string | undefined;
-  /** The landing link cannot be emptied, so this may be all that is left of the files that have changed since. */
-  isPrecious = false;
+  /** Why the landing link could not be emptied, the last time. */
+  landingTrouble: string | undefined;
+  /** A refresh has been put off until it has been. */
+  awaitsBurst = false;
   isRefreshing = false;
   refreshes = 0;
   writtenBytes = 0;
 
+  private failure: string | undefined;
   private readonly chain: Chain;
   private readonly space: SpareSpace;
   /** Links whose pieces cannot be counted on. */
@@ -77,6 +78,16 @@ export class SpareIndex {
     this.space = new SpareSpace(this.chain, reuse);
   }
 
+  /** Why the last refresh failed. */
+  get trouble(): string | undefined {
+    return this.failure ?? (this.chain.landing?.areas.dataBytes ? this.landingTrouble : undefined);
+  }
+
+  /** A lone SSD has shown a fault, so the spare may be all that is left of the files that have changed since. */
+  get isPrecious(): boolean {
+    return this.chain.landing?.isLoneAndAiling === true && this.note !== undefined && !this.note.isPartial;
+  }
+
   get isWanted(): boolean {
     const usable = this.chain.links.filter((link) => link.isUsable && link.hasAreas);
     return usable.length > 1 && (this.options.spare || usable.some(({ role }) => role === 'meta'));
@@ -93,10 +104,14 @@ export class SpareIndex {
 
   /** Losing some link now would cost names. */
   get hasGap(): boolean {
+    return this.hasGapOn(this.chain.links);
+  }
+
+  private hasGapOn(links: readonly Link[]): boolean {
     const { chain, note } = this;
     if (!note || this.hostsOf(note).length === 0) return true;
     const isLost = (link: Link): boolean => link.areas.spareBytes > 0 && (!link.isUsable || this.doubted.has(link));
-    return chain.links.some((link) => isLost(link) || (link !== chain.head && this.map.isBehindOn(link)));
+    return links.some((link) => isLost(link) || (link !== chain.head && this.map.isBehindOn(link)));
   }
 
   /** The links besides the head that have its table, and so its anchor. */
@@ -165,21 +180,24 @@ export class SpareIndex {
     const { wish } = checkpoint;
     const behind = !note || note.behind || checkpoint.differs;
     const mustFree = wish === 'frees' && this.reuse.heldBytes > 0;
-    const isLastWholeState = (this.isPrecious || chain.landing?.failsReads === true) && !checkpoint.isWhole;
+    // Only a fault of the hard disks, or of room, is worth giving up the last whole state for.
+    const isKept = this.isPrecious && !checkpoint.isWhole;
+    const links = chain.links.filter((link) => !isKept || link !== chain.head);
+    const isInTheWay = this.isInTheWayOn(links);
     const isNeeded =
-      this.hasGap || checkpoint.isRearranged || mustFree || this.isInTheWay || (wish === 'anew' && !isLastWholeState);
+      this.hasGapOn(links) || checkpoint.isRearranged || mustFree || isInTheWay || (wish === 'anew' && !isKept);
+    this.awaitsBurst ||= isKept && (wish === 'now' || wish === 'anew' || this.hasGap);
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable) && !chain.landing;
     const isWished =
       wish === 'now' || (checkpoint.isWhole && (wish === 'if whole' || wish === 'if awake' || isCurrent));
-    if (this.isWanted && (isNeeded || (behind && isWished && !isLastWholeState))) {
+    if (this.isWanted && (isNeeded || (behind && isWished && !isKept))) {
       const mayWake = isNeeded || wish === 'now' || wish === 'if whole';
       const withTwins = this.wantsTwins ? await this.refresh(checkpoint, mayWake, true) : undefined;
       const step = withTwins ?? (await this.refresh(checkpoint, mayWake, false));
       if (step) return step;
     }
     const isLastCopy = chain.links.some((link) => !link.whole && link.areas.indexBytes > 0);
-    if (note && (!this.isWanted || mustFree || this.isInTheWay) && !isLastCopy)
-      return this.stepTo(undefined, [], new Map());
+    if (note && (!this.isWanted || mustFree || isInTheWay) && !isLastCopy) return this.stepTo(undefined, [], new Map());
     if (mustFree) return { ...this.stayBehind(behind), adopt: () => this.reuse.holdForSpare(new Map()) };
     return this.stayBehind(behind);
   }
@@ -194,9 +212,9 @@ export class SpareIndex {
   }
 
   /** Part of it lies where nothing may stay. */
-  private get isInTheWay(): boolean {
+  private isInTheWayOn(links: readonly Link[]): boolean {
     return stretchesOf(this.note, this.map.pieces).some(({ address }) => {
-      const link = this.chain.link(linkNumberOf(address));
+      const link = links.find(({ number }) => number === linkNumberOf(address));
       return link?.isGivingUp(link.geometry.areaAt(offsetOf(address)));
     });
   }
@@ -224,8 +242,8 @@ export class SpareIndex {
       const stored = await copier.finish(encodeSpareTable({ root, indexSegments, pieces, held }));
       const takesDataSpace = copier.taken.some(({ address }) => chain.placeOf(address).link.role === 'data');
       if (takesDataSpace && !this.budget.affordsSpare(reuse.freedBy(doomed))) throw new NoRoomForSpare();
-      this.trouble = undefined;
-      this.isPrecious &&= !isWhole;
+      this.failure = undefined;
+      if (isWhole) [this.landingTrouble, this.awaitsBurst] = [undefined, false];
       this.refreshes++;
       this.writtenBytes += copier.taken.reduce((sum, { bytes }) => sum + bytes, 0);
       // Its time is that up to which it has everything.
@@ -237,7 +255,7 @@ export class SpareIndex {
       chain.throwIfFailed();
       this.space.giveBack(copier.taken);
       if (mayWake || this.space.hosts(true).every((link) => hosts.includes(link))) {
-        if (!hasTwins) this.trouble = error instanceof DozeError ? error.message : 'no room';
+        if (!hasTwins) this.failure = error instanceof DozeError ? error.message : 'no room';
         else if (error instanceof NoRoomForSpare) this.twinsNeedBytes = this.freeBytes + this.budget.indexBytes;
       }
       return undefined;

@@ -1,7 +1,7 @@
 // Says when the spare index is refreshed, beyond what checkpoints must do, and makes room for it.
 // It wakes a disk only once per `spare_age` or to mend a fault, and never while the pool is unchanged or only read.
 // While files lie on a landing link, the lander sees to it.
-import type { Timer } from '../../layout/base/host.js';
+import { wallAgeMs, type Timer } from '../../layout/base/host.js';
 import type { Member } from '../../layout/members/roster.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
@@ -90,7 +90,7 @@ export class SpareUpkeep {
     if (spare.hasGap && spare.trouble === undefined) return 'now';
     if (clock.now() - this.triedMs < awakeEveryMs) return undefined;
     const isOld =
-      options.spareAgeSeconds > 0 && clock.wallMs() - (spare.note?.wallMs ?? 0) >= 1000 * options.spareAgeSeconds;
+      options.spareAgeSeconds > 0 && wallAgeMs(clock, spare.note?.wallMs ?? 0) >= 1000 * options.spareAgeSeconds;
     if (spare.hasGap) return 'now';
     if (chain.landing?.areas.dataBytes) return undefined;
     if (isOld && activity.edits !== this.editsAtRefresh) return 'if whole';

@@ -48,7 +48,7 @@ export class Assembly {
   readonly candidates: Link[];
 
   private constructor(
-    private readonly found: Found[],
+    readonly found: Found[],
     private readonly drives: Drive[],
     private readonly options: LayoutOptions,
     host: Host,

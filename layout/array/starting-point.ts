@@ -117,7 +117,7 @@ export async function findStartingPoint(
     throw new Refusal('head-missing', [remedy.reconnect], `${what}. The pool cannot open without it${why}`);
   // The head stays in the pool even if it lacks a disk, where parity can stand in for that.
   const keepsHead = headWasAway && standIns.isEnough;
-  const andData = keepsHead ? '' : `, and the file data ${head ? 'missing from' : 'on'} that disk`;
+  const andData = keepsHead ? '' : `, and the file data ${head ? 'missing from' : 'on'} the head`;
   const loss = `all changes since ${new Date(spare!.wallMs).toISOString().replace(/T(.{8}).*/, ' $1')} UTC${andData}`;
   const advice = `If it is gone for good, -o degraded,ro shows the spare index, and -o degraded,accept_loss makes that the pool`;
   if (start === 'ask') throw new Refusal('head-missing', lastRemedies, `${what}. ${advice}; that gives up ${loss}`);

@@ -1,5 +1,6 @@
 // What the disks need of the journal that lives on them. Only the journal knows what is live, and can take a checkpoint.
 import type { Job } from '../base/job.js';
+import type { Range } from '../base/spans.js';
 import { Remainder } from '../base/sweep.js';
 import type { Place } from '../pool/chain.js';
 import type { Link } from '../pool/link.js';
@@ -32,6 +33,8 @@ export interface Tenant {
   doubtCopiesOn(link: Link): void;
   /** Reads back from one member all that lives in what is `left`, and mends it from any other copy. */
   readBack(post: Post, left: Remainder, step: string, job: Job): Promise<Findings>;
+  /** The parts of these ranges of the link that hold file data which the member has intact. It mends nothing. */
+  intactOn(post: Post, ranges: readonly Range[], job: Job): Promise<Range[]>;
   /** Checks and mends what lives in some areas, and moves it off any flaw. */
   verify(includes: (place: Place) => boolean, job: Job): Promise<void>;
 

@@ -33,3 +33,12 @@ export const sleep = (clock: Clock, ms: number): Promise<void> => new Promise((d
 export const nextTurn = (clock: Clock): Promise<void> => new Promise((done) => clock.soon(done));
 
 export const dayMs = 86_400_000;
+
+/** Clocks are set back a little all the time. */
+const clockSkewMs = 60_000;
+
+/** A time in the future was taken from a wrong clock, so what has waited since is due now. */
+export function wallAgeMs(clock: Clock, sinceMs: number): number {
+  const ageMs = clock.wallMs() - sinceMs;
+  return ageMs < -clockSkewMs ? Infinity : ageMs;
+}

@@ -88,6 +88,14 @@ export class Store {
     return isRead;
   }
 
+  /** What RAM or flash has of a range, unverified. */
+  async cached(address: Address, bytes: number): Promise<Buffer | undefined> {
+    const start = floorToBlock(address) as Address;
+    const blocks = this.chain.host.allocate(ceilToBlock(address + bytes) - start);
+    const isThere = this.ram.copy(start, blocks.length, blocks) || (await this.flash?.read(start, blocks, false));
+    return isThere ? blocks.subarray(address - start, address - start + bytes) : undefined;
+  }
+
   has(address: Address, bytes: number): boolean {
     for (let at = floorToBlock(address); at < address + bytes; at += blockBytes)
       if (!this.ram.has(at as Address)) return false;

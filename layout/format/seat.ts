@@ -165,3 +165,6 @@ function unpackBacklog(from: Unpacker): Backlog | undefined {
 
 /** Nothing can have been written for its disk. */
 export const isEmptyBacklog = ({ unverified, isPartial }: Backlog): boolean => unverified.isEmpty && !isPartial;
+
+/** Its disk came as a replacement, and holds only what it has been given since. */
+export const isBlank = ({ stamp, replaces }: Seat): boolean => stamp === 0 && replaces !== 0;

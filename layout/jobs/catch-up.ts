@@ -7,7 +7,7 @@ import type { Findings, Tenant } from '../array/tenant.js';
 import type { Job } from '../base/job.js';
 import { spansOf } from '../base/spans.js';
 import { Remainder } from '../base/sweep.js';
-import { rangesOfRegions, RegionSet, type Backlog, type Regions } from '../format/seat.js';
+import { isBlank, rangesOfRegions, RegionSet, type Backlog, type Regions } from '../format/seat.js';
 import { noteReadBack } from '../members/roster.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { readingBack } from './keeping-progress.js';
@@ -74,9 +74,7 @@ export class CatchUp {
    * from that member. A region that is still in doubt is not copied; reading back mends it piece by piece instead.
    */
   private async safeToCopy(post: Post, { uncopied }: Backlog, job: Job) {
-    const { seat } = post.member;
-    const isBlank = seat.stamp === 0 && seat.replaces !== 0;
-    if (isBlank) return { data: RegionSet.all(), doubtful: new Set<number>() };
+    if (isBlank(post.member.seat)) return { data: RegionSet.all(), doubtful: new Set<number>() };
     const data = new RegionSet(uncopied.packed);
     const doubtful = new Set<number>();
     for (const member of post.column.trusted) {

@@ -20,7 +20,7 @@ import { type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import type { ParityChecks } from './parity-checks.js';
 import { ParityJobs } from './parity-jobs.js';
-import { isResumed, Replacer, requireErasable, type Incoming, type ReplaceOptions } from './replace.js';
+import { isResumed, Replacer, requireErasable, unfinishedIn, type Incoming, type ReplaceOptions } from './replace.js';
 
 export class DiskJobs {
   readonly parity: ParityJobs;
@@ -84,6 +84,11 @@ export class DiskJobs {
     const { chain } = this;
     return this.jobs.run('removing a disk', listener, async (job) => {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
+      if (named.some(({ columns }) => columns.some(unfinishedIn))) {
+        const what =
+          'That disk is part of a replacement that is unfinished; dozefs status says how to end or abandon that';
+        throw new Refusal('replacement-unfinished', [], what);
+      }
       const ofMissing = paths.includes(missingDisks) ? chain.links : [];
       const gone = ofMissing.filter(({ readsDirectly }) => !readsDirectly);
       const halves = postsOf(chain).filter(
@@ -102,7 +107,10 @@ export class DiskJobs {
         await this.links.growWhole(chain.dataLinks);
       await this.buildParityIfPossible(job);
       for (const post of halves.filter(({ link }) => chain.links.includes(link)))
-        await this.replacer.detach({ ...post, member: post.column.members.find(hasFailed) }, job, {});
+        await this.replacer.detach({ ...post, member: post.column.members.find(hasFailed) }, job, {
+          acceptLoss: force !== false,
+          lossFlag: '--force',
+        });
     });
   }
 

@@ -13,6 +13,7 @@ import { minDiskBytes } from '../format/geometry.js';
 import { parityCovers } from '../members/margin.js';
 import { pathOf } from '../members/roster.js';
 import { maxDiskBytesUnder } from '../parity/fit.js';
+import { DiskGone } from '../parity/interrupted.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { Link } from '../pool/link.js';
@@ -85,14 +86,15 @@ export class LinkChanges {
           'The parity disk stands in for a lost disk; replace or remove that one first',
         );
       }
-      // Too many are lost for parity to stand in, but one of them may come back.
-      const isAwaited = (link: Link): boolean => link.role === 'data' && !link.whole && link.areas.liveBytes > 0;
+      // A bad sector may need the second parity disk. And if too many disks are lost, one may come back.
+      const isAwaited = (link: Link): boolean =>
+        link.role === 'data' && (!link.whole || link.isStoodIn) && link.areas.liveBytes > 0;
       const rowsLeft = leaving.some((link) => link.role === 'data' && !link.whole) ? [] : rows;
       if (!force && staying.some(isAwaited) && new Set(rowsLeft).size < new Set(chain.parity.completeRows()).size) {
         throw new Refusal(
           'disk-needed',
-          [remedy.reconnect, remedy.removeMissing, remedy.repeat('--force')],
-          'That would cost the parity with which lost disks can be rebuilt, if one of them comes back. Give back those that work, or run dozefs disk remove MOUNTPOINT missing; --force goes on even so',
+          [remedy.reconnect, remedy.replace(), remedy.removeMissing, remedy.repeat('--force')],
+          'That would cost parity that the lost disks may need. Give back those that work, and replace or remove the others first; --force goes on even so',
         );
       }
     };
@@ -103,7 +105,10 @@ export class LinkChanges {
     };
     await this.tenant.evacuate(new Map(leaving.map((link) => [link, 0])), job, force, async () => {
       // First, since it may take every parity disk to work out what a lost disk held.
-      for (const link of leaving) await this.parity.forget(link, 0, job);
+      for (const link of leaving) {
+        requireNoStandIn();
+        await this.parity.forget(link, 0, job);
+      }
       requireNoStandIn();
       requireSafe();
       await allDone(parities.map((parity) => parity.giveUp()));
@@ -222,6 +227,8 @@ export class LinkChanges {
     const finish = async (): Promise<void> => {
       // The second anchor moves to where these areas lay, so no anchor may name them any more.
       await this.tenant.checkpoint(true);
+      // Its other data needs parity, which would be given up.
+      if (!link.whole && link.role === 'data' && this.lifecycle.chain.parityLinks.length > 0) throw new DiskGone();
       await this.parity.forget(link, geometry.startOf(geometry.areas - 1) + geometry.segmentBytes, job);
       await this.tenant.rearrange(rearrange);
     };

@@ -2,12 +2,12 @@
 import { requireSource, requireWorking, type Post } from '../array/posts.js';
 import type { Tenant } from '../array/tenant.js';
 import type { Job } from '../base/job.js';
-import type { Range } from '../base/spans.js';
+import { Spans, type Range } from '../base/spans.js';
 import { sweep, Stop } from '../base/sweep.js';
 import { blockBytes, ceilToBlock } from '../disk/disk.js';
 import { succeeds } from '../disk/drive.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../format/geometry.js';
-import { regionOf, type Backlog, type RegionSet } from '../format/seat.js';
+import { isBlank, rangesOfRegions, regionOf, type Backlog, type RegionSet } from '../format/seat.js';
 import { Carried } from '../parity/carried.js';
 import type { Protection } from '../parity/protection.js';
 import { Use } from '../pool/areas.js';
@@ -16,6 +16,8 @@ import { keepingProgress } from './keeping-progress.js';
 
 export class RawCopy {
   readonly carried: Carried;
+  /** In the column. The member has these right, and what parity works out for them may be spoilt by rot elsewhere. */
+  private readonly kept = new Spans();
   private doneBytes = 0;
   private totalBytes = 0;
 
@@ -36,6 +38,7 @@ export class RawCopy {
     const { geometry, areas } = link;
     const { uncopied } = this.backlog;
     column.advance(member, 'begins to fill');
+    if (column.isStoodIn && !isBlank(member.seat)) await this.findKept();
     const regionAt = (area: number): number => regionOf(geometry, area);
     const due = [...areas.use.keys()].filter((area) => uncopied.has(regionAt(area)) && !doubtful.has(regionAt(area)));
     const first = new Set(due.filter((area) => areas.use[area] !== Use.data && areas.use[area] !== Use.free));
@@ -70,6 +73,25 @@ export class RawCopy {
     job.report('copying', this.totalBytes, this.totalBytes);
   }
 
+  /** The member takes all new data by now, so what it has right stays so. */
+  private async findKept(): Promise<void> {
+    const { link, column } = this.post;
+    const ranges = rangesOfRegions(link.geometry, this.backlog.uncopied);
+    for (const { start, end } of ranges.length > 0 ? await this.tenant.intactOn(this.post, ranges, this.job) : []) {
+      const part = link.geometry.inColumn(link.columns.indexOf(column), start, end - start);
+      if (part.start < part.end) this.kept.add(part);
+    }
+  }
+
+  private async overlayKept(at: number, blocks: Buffer): Promise<void> {
+    const { drive } = this.post.member;
+    for (const { start, end } of this.kept.within({ start: at, end: at + blocks.length })) {
+      await this.lifecycle.chain.buffers.lend(end - start, async (own) => {
+        if (await succeeds(drive.read(labelRegionBytes + start, own, 'job'))) own.copy(blocks, start - at);
+      });
+    }
+  }
+
   private bytesOf(area: number): number {
     const { link, column } = this.post;
     const { areas, geometry } = link;
@@ -101,7 +123,11 @@ export class RawCopy {
         this.copyReadable(
           range.start,
           range.end - range.start,
-          (at, part) => (this.carried.noteSent(at, part), send(at, part)),
+          async (at, part) => {
+            if (this.kept.count > 0) await this.overlayKept(at, part);
+            this.carried.noteSent(at, part);
+            await send(at, part);
+          },
           orBlank,
         ),
       );

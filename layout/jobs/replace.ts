@@ -39,6 +39,8 @@ import { canBeRead, findVacancy, landingIsLost, nothingToCopy, type Vacancy } fr
 export interface ReplaceOptions {
   /** Let the old disk go although some of its data could not be saved. */
   acceptLoss?: boolean;
+  /** How the command says that, if not by `--accept-loss`. */
+  lossFlag?: string;
   /** Hears of the files that the new disk lacks part of. */
   onUnsaved?(lists: number[]): void;
   /** These hold the pool's data, so they may go back to their own seats, and nowhere else. */
@@ -245,9 +247,7 @@ export class Replacer {
         [],
         `${name} has no partner that is up to date; dozefs disk remove moves its data to the other links`,
       );
-    // A member that has failed holds nothing that is worth keeping it for.
-    const acceptLoss = options.acceptLoss || (leaver && hasFailed(leaver));
-    await this.takeOver({ link, column, member }, leaver, job, { ...options, acceptLoss }, 1);
+    await this.takeOver({ link, column, member }, leaver, job, options, 1);
   }
 
   /** For a newcomer that is not trusted yet, and so holds nothing that the pool lacks. */
@@ -288,13 +288,14 @@ export class Replacer {
     const { chain } = this.lifecycle;
     const { column, member } = heir;
     const isFresh = isStale(member) && member.seat.stamp === 0;
+    const letsGo = leaver !== undefined || (copies !== undefined && column.absent.length > 0);
 
     let findings;
     try {
       requireWorking(heir);
-      const isWhole = isFresh || leaver !== undefined;
+      const isWhole = isFresh || letsGo;
       if (isStale(member)) findings = await this.catchUp.run(heir, isWhole, job);
-      else if (leaver || member.seat.readBack) findings = await this.catchUp.readBack(heir, isWhole, job);
+      else if (letsGo || member.seat.readBack) findings = await this.catchUp.readBack(heir, isWhole, job);
     } catch (error) {
       if (isFresh && hasFailed(member) && !member.seat.lastHolder && column.members.length > column.copies) {
         column.dismiss(member);
@@ -305,12 +306,13 @@ export class Replacer {
     if (findings && findings.damaged.length + findings.damagedNodes > 0) {
       options.onUnsaved?.(findings.damaged);
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
-      if (leaver && !options.acceptLoss) {
+      if (letsGo && !options.acceptLoss) {
+        const { lossFlag = '--accept-loss' } = options;
         throw new Refusal(
           'files-damaged',
-          [remedy.repeat(), remedy.restore, remedy.repeat('--accept-loss')],
-          `${what}, so ${pathOf(leaver)} stays in the pool. Run the command again: as it is to try ` +
-            'once more, after deleting or restoring the damaged files, or with --accept-loss to do without those parts',
+          [remedy.repeat(), remedy.restore, remedy.repeat(lossFlag)],
+          `${what}, so ${leaver ? pathOf(leaver) : absentText(column.absent)} stays in the pool. Run the command again: as it is to try ` +
+            `once more, after deleting or restoring the damaged files, or with ${lossFlag} to do without those parts`,
         );
       }
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);

@@ -11,7 +11,7 @@ import { Cipher } from '../format/cipher.js';
 import { unionOf, type Features } from '../format/features.js';
 import type { Flaw } from '../format/flaws.js';
 import { linkNumberOf, maxDisks, offsetOf, type Address } from '../format/geometry.js';
-import type { PoolIdentity } from '../format/label.js';
+import { holdsFiles, type PoolIdentity } from '../format/label.js';
 import type { Membership } from '../format/membership.js';
 import { copyOfSeat, isHeirOf, type FaultKind, type PlacedSeat, type Seat } from '../format/seat.js';
 import { Debts } from '../members/debts.js';
@@ -210,6 +210,11 @@ export class Chain implements Surroundings {
   noteFlaw(member: Member, flaw: Flaw): void {
     recordFlaw(member, flaw);
     this.flawed.make();
+  }
+
+  /** Each disk that holds files is there and up to date, so a scrub reads them all. */
+  get hasAllFileDisks(): boolean {
+    return this.links.every((link) => !holdsFiles(link) || (link.hasAllMembers && !link.isLost));
   }
 
   /** Finds out which of the columns that are gone can still be read. */

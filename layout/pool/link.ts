@@ -128,6 +128,14 @@ export class Link implements LinkIdentity {
     return this.columns.some(({ isSilent }) => isSilent);
   }
 
+  /** It is one disk, and that has failed a read since its errors were cleared. */
+  get isLoneAndAiling(): boolean {
+    const trusted = this.members.filter(isTrusted);
+    return (
+      trusted.length === 1 && (this.failsReads || trusted[0].seat.faults.read + trusted[0].seat.faults.checksum > 0)
+    );
+  }
+
   /** A read needs only its own disks. */
   get readsDirectly(): boolean {
     return !this.isLost && !this.isStoodIn;

@@ -118,7 +118,7 @@ test('a schedule keeps the newest snapshot that was received', async (t) => {
   t.regex(namesOf(after, 1).join(), /^base,@GMT/);
 });
 
-test('nothing is given up while a disk that could mend it is away, or on the word of a cache', async (t) => {
+test('nothing is given up while a disk that could mend it is away, and a cache mends too', async (t) => {
   const base = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB], format: { mirror: true } });
   await base.put('file', bytesOf(1, 20 * KiB));
   await base.takeSnapshot('old');
@@ -132,9 +132,8 @@ test('nothing is given up while a disk that could mend it is away, or on the wor
   const pool = await base.crash();
   await pool.get('file');
   for (const disk of pool.disks) disk.rot(await pool.offsetOf('file'));
-  await scrub(pool);
-  await pool.run(() => pool.admin.giveUpPastDamage());
-  t.is(pool.status.damagedFiles, 1);
+  t.like(await scrub(pool), { damaged: [] });
+  t.deepEqual(await (await pool.crash()).wrongFiles(), []);
 });
 
 test('a pool that is too full to delete in still records its damage', async (t) => {
@@ -173,4 +172,52 @@ test('a stream that arrives on top of damaged files says so', async (t) => {
   pool = await faults.rot(pool, offset);
   await t.throwsAsync(take({ volume: 1 }, await streamOf('two', 'one')), { message: /has arrived, but/ });
   t.deepEqual(namesOf(pool, 1), ['one', 'two']);
+});
+
+async function withRottenFile(options = {}) {
+  const pool = await DrivenPool.create({ sizes: [256 * MiB] });
+  await pool.put('file', bytesOf(1, 100 * KiB));
+  const offset = await pool.offsetOf('file');
+  await pool.close();
+  for (const at of [0, 64 * KiB]) pool.disks[0].rot(offset + at);
+  return pool.crash(options);
+}
+
+test('a read of the start of some damage does not make the rest forgotten', async (t) => {
+  const pool = await withRottenFile();
+  await scrub(pool);
+  await t.throwsAsync(pool.get('file', 0, 4 * KiB));
+  await pool.wait(1000);
+  await pool.put('file', bytesOf(2, 4 * KiB));
+  await pool.wait(1000);
+  t.is(pool.status.damagedFiles, 1);
+});
+
+test('damage that a read-only pool has found is stored once it is writable', async (t) => {
+  let pool = await withRottenFile({ readOnly: true });
+  await scrub(pool);
+  await pool.run(() => pool.journal.makeWritable());
+  await pool.wait(1000);
+  pool = await pool.remount();
+  await pool.wait(1000);
+  t.is(pool.status.damagedFiles, 1);
+});
+
+test('force gives up nothing of a transfer, which would go on over the hole', async (t) => {
+  const source = await DrivenPool.create();
+  await source.putMany('f', 4, MiB);
+  await source.takeSnapshot('night');
+  const stream = await source.run(() => collect(send(source.files.volumes, 0, 'night', {})));
+  let pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
+  const cut = inputOf(stream.subarray(0, 3 * MiB));
+  await t.throwsAsync(pool.run(() => receive(pool.files.volumes, { parent: rootId, name: 'copy' }, cut)));
+  await moveHead(pool);
+  await pool.close();
+  pool = await faults['a lost disk'](pool);
+  await t.throwsAsync(
+    pool.run(() => pool.admin.removeDisks(['missing'], quietly, true)),
+    { message: /cannot be read/ },
+  );
+  const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly);
+  t.is(await pool.run(() => requests.answer({ command: 'remove', paths: ['missing'], force: true }, quietly)), null);
 });

@@ -114,7 +114,7 @@ test('a replacement that damage has stopped can be abandoned, and blames the new
 test('parity is not given up unasked while a lost disk that it needs may come back', async (t) => {
   const base = await unmounted(4, { helpers: twoParities });
   const pool = await base.crashWith({ without: ['disk0', 'disk1', 'disk2'], acceptLoss: true });
-  t.regex(await ask(pool, { command: 'remove', paths: ['parity'] }), /if one of them comes back/);
+  t.regex(await ask(pool, { command: 'remove', paths: ['parity'] }), /may need/);
 });
 
 test('an absent disk keeps its seat through a new disk that fails, and a second one', async (t) => {
@@ -170,4 +170,76 @@ test('replace takes the former name of a lost disk, no member in its place, and 
   t.regex(await ask(pool, { command: 'replace', path: 'disk1' }), /cannot replace the lost disk/);
   t.regex(await ask(pool, { command: 'replace', old: 'disk0', path: 'new', more: ['extra'] }), /extra was not taken/);
   t.is(pool.status.health, 'healthy');
+});
+
+test('a catch-up keeps what the returning disk has right, although another disk has rotted there', async (t) => {
+  // A region of a backlog is several segments only on a large disk.
+  const large = 64 * 1024 * MiB;
+  let pool = await DrivenPool.create({ sizes: [large, large], helpers: { parity: large } });
+  await pool.put('other', bytesOf(1, 8 * MiB));
+  await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
+  await pool.put('film', bytesOf(2, 8 * MiB));
+  await pool.run(() => pool.admin.clean(false, quietly));
+  const offset = (await pool.offsetOf('film')) + 1536 * KiB;
+  pool = await pool.remount();
+  const good = Buffer.from(pool.diskAt('disk1').peek(offset - (offset % 4096)));
+  pool.diskAt('disk0').rot(offset);
+  pool.diskAt('disk1').vanished = true;
+  await pool.put('late', bytesOf(3, 4 * MiB));
+  pool = await pool.remount();
+  await pool.wait(120_000);
+  t.deepEqual(
+    [
+      pool.states.disk1,
+      pool
+        .diskAt('disk1')
+        .peek(offset - (offset % 4096))
+        .equals(good),
+    ],
+    ['ok', true],
+  );
+});
+
+test('no parity disk leaves unasked while a data disk is lost', async (t) => {
+  const base = await unmounted(4, { helpers: twoParities });
+  const pool = await base.crashWith({ without: ['disk0', 'parity'] });
+  t.regex(await ask(pool, { command: 'remove', paths: ['secondParity'] }), /stands in/);
+  const both = await base.crashWith({ without: ['disk0'] });
+  t.regex(await ask(both, { command: 'remove', paths: ['parity'] }), /may need/);
+});
+
+test('the missing half of a mirror keeps its seat while the other has damage', async (t) => {
+  const pool = await mirrorWithRot(['disk1']);
+  t.regex(await ask(pool, { command: 'remove', paths: ['missing'] }), /disk1 .*stays in the pool.*--force/);
+});
+
+test('a scrub that has missed a disk does not settle what was owed', async (t) => {
+  const base = await unmounted(2, { format: { mirror: true } });
+  const pool = await base.crashWith({ without: ['disk1'] });
+  pool.engine.chain.debts.incur({ kind: 'scrub' });
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.is(pool.status.problemDetails.at(-1).code, 'scrub-needed');
+});
+
+test('removing the new disk of a stopped replacement does not take the old one with it', async (t) => {
+  const pool = await (await unmounted(2)).crash();
+  await ask(pool, { command: 'replace', old: 'disk0', path: 'new' }, () => void pool.admin.cancel());
+  t.regex(await ask(pool, { command: 'remove', paths: ['new'] }), /unfinished/);
+});
+
+test('a loose cable while a link shrinks for a smaller disk costs no parity', async (t) => {
+  const base = await unmounted(4, { helpers: twoParities });
+  const pool = await base.crashWith({ without: ['disk0', 'disk1'] });
+  pool.blankDisk('small', 24 * MiB);
+  const { parityJobs, chain } = pool.engine;
+  const checkpoint = pool.engine.checkpointer.run.bind(pool.engine.checkpointer);
+  let renewals = 0;
+  pool.engine.checkpointer.run = async (plan) => {
+    await checkpoint(plan);
+    if (plan.spare !== 'now' || ++renewals !== 2) return;
+    pool.diskAt('disk2').vanished = true;
+    await chain.stampAll().catch(quietly);
+  };
+  t.truthy(await ask(pool, { command: 'replace', path: 'small' }));
+  t.deepEqual([pool.states.disk2, parityJobs.unbuilt], ['failed', []]);
 });

@@ -447,3 +447,33 @@ test('a pool that goes back to its spare index begins its scrub again', async (t
   const { scrub, problemDetails } = (await withoutSsd(pool)).status;
   t.deepEqual([scrub.unfinished, problemDetails.at(-1).code], [null, 'scrub-needed']);
 });
+
+test('a lone SSD that has shown a fault gets no partial spare index, across a mount too', async (t) => {
+  let pool = await create();
+  await pool.put('doc', bytesOf(1, 600 * KiB));
+  await clean(pool);
+  const earlier = new Map(pool.expected);
+  await pool.put('doc', bytesOf(2, 600 * KiB));
+  pool = await pool.remount();
+  for (const { blob } of await pool.extentsOf('doc'))
+    pool.diskAt('landing').spoil(diskOffsetOf(blob.address), blob.length, 'rot');
+  await t.throwsAsync(pool.get('doc'));
+  pool = await pool.remount();
+  await pool.run(() => pool.engine.checkpointer.run({ spare: 'now' }));
+  await pool.wait(minuteMs);
+  t.true(pool.status.problemDetails.some(({ code }) => code === 'spare-behind'));
+  t.deepEqual(await wrongWithoutSsd(pool, earlier), []);
+});
+
+test('moves go on after a clock that was ahead has been set right', async (t) => {
+  const pool = await create();
+  const { clock } = pool.host;
+  const wallMs = clock.wallMs.bind(clock);
+  clock.wallMs = () => wallMs() + 365 * 24 * hourMs;
+  await pool.put('first', bytesOf(1, 9000));
+  await clean(pool);
+  clock.wallMs = wallMs;
+  await pool.put('second', bytesOf(2, 9000));
+  await pool.wait(25 * hourMs);
+  t.deepEqual(await rolesOf(pool, 'second'), ['data']);
+});

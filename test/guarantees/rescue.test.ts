@@ -384,3 +384,14 @@ test('a path goes to the later file, although its directory was made anew', asyn
     'site/db': digestOf(bytesOf(1, 400 * KiB)),
   });
 });
+
+test('a file that has moved to a lost disk is given as its former disk knows it', async (t) => {
+  const pool = await bare({ idleSeconds: 30 });
+  await pool.put('film', bytesOf(1, MiB));
+  await moveHead(pool, 1);
+  await pool.wait(120_000);
+  const former = pool.disks[0].afterPowerLoss(pool.host);
+  await gather(pool, 'disk2', 'film');
+  const finds = await rescued([former, pool.disks[1]], pool.host);
+  t.true(finds.some(({ doubt, data }) => doubt === 'earlier' && data.equals(pool.expected.get('film'))));
+});

@@ -109,7 +109,8 @@ test('a pool that snapshots have filled says so, and can always delete them', as
       await pool.putMany('small', bytes < KiB ? 200 : 1, bytes, { sync: false });
     }
   };
-  for (const bytes of [256 * KiB, 100]) await t.throwsAsync(fill(bytes), { code: 'ENOSPC', message: /snapshots keep/ });
+  for (const bytes of [256 * KiB, 100])
+    await t.throwsAsync(fill(bytes), { code: 'ENOSPC', message: /delete any snapshots/ });
   pool = await pool.remount();
   for (const name of pool.host.random.shuffled(namesOf(pool))) await pool.deleteSnapshot(name);
   await pool.put('small0', bytesOf(1, 4 * MiB));

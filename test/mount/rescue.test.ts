@@ -90,6 +90,7 @@ rootTest(
       await sh(`(cat /proc/${pid}/{cmdline,environ}; dozefs status --json ${pool.mountpoint}) | grep -c Wiese || true`),
       '0',
     );
+    await t.throwsAsync(pool.sh('dozefs key add --key-file file .'), { message: /lies inside the pool/ });
     await t.throwsAsync(pool.sh('echo nope | dozefs key remove .'), { message: /not a passphrase/ });
     await pool.umount();
     t.notRegex(pool.log, /Wiese/);

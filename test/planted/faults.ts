@@ -42,9 +42,8 @@ export const faults: Fault[] = [
   {
     name: 'parity: a rebuild leaves out dead blocks that parity counts on',
     file: 'layout/jobs/raw-copy.ts',
-    right: '(this.carried.noteSent(at, part), send(at, part))',
-    wrong:
-      '(this.carried.noteSent(at, part), link.areas.usedBytesOf(link.geometry.areaAt(at)) ? send(at, part) : Promise.resolve())',
+    right: 'await send(at, part);',
+    wrong: 'if (link.areas.usedBytesOf(link.geometry.areaAt(at))) await send(at, part);',
     caughtBy: 'guarantees/long-jobs.test',
   },
   {
@@ -106,7 +105,7 @@ export const faults: Fault[] = [
   {
     name: 'mirrors: rot is copied over a returning member',
     file: 'layout/jobs/catch-up.ts',
-    right: 'if (isBlank) return {',
+    right: 'if (isBlank(post.member.seat)) return {',
     wrong: 'return {',
     caughtBy: '--mishap partner',
   },
@@ -176,7 +175,7 @@ export const faults: Fault[] = [
   {
     name: 'commands: a replacement lets the old disk go although data was not saved',
     file: 'layout/jobs/replace.ts',
-    right: 'if (leaver && !options.acceptLoss) {',
+    right: 'if (letsGo && !options.acceptLoss) {',
     wrong: 'if (false) {',
     caughtBy: 'guarantees/replace.test',
   },
@@ -377,5 +376,54 @@ export const faults: Fault[] = [
     right: '&& isCurrent(other))',
     wrong: '&& false)',
     caughtBy: 'guarantees/parity-absences.test',
+  },
+  {
+    name: 'parity: a catch-up writes what it works out over good data',
+    file: 'layout/jobs/raw-copy.ts',
+    right: 'this.kept.count > 0',
+    wrong: 'false',
+    caughtBy: 'guarantees/disk-commands.test',
+  },
+  {
+    name: 'disks: a member that is given back may be erased',
+    file: 'layout/jobs/replace.ts',
+    right: '!returning.includes(disk.path)',
+    wrong: 'true',
+    caughtBy: 'guarantees/disk-commands.test',
+  },
+  {
+    name: 'gaps: a sift does not notice data that arrives',
+    file: 'journal/admin/area-sift.ts',
+    right: 'areas.arrivals[unit.area] === arrivals',
+    wrong: 'true',
+    caughtBy: 'guarantees/gaps.test',
+  },
+  {
+    name: 'landing: an ailing SSD spoils the last whole state',
+    file: 'journal/spare/spare-index.ts',
+    right: 'this.isPrecious && !checkpoint.isWhole',
+    wrong: 'false',
+    caughtBy: 'guarantees/landing.test',
+  },
+  {
+    name: 'damage: a read narrows what a scrub has found',
+    file: 'journal/data/damage-list.ts',
+    right: 'decodeDamage(other).end > decodeDamage(value).end',
+    wrong: 'false',
+    caughtBy: 'guarantees/damaged-snapshots.test',
+  },
+  {
+    name: 'rescue: a catalogue does not hear of clones',
+    file: 'journal/catalogue/catalogues.ts',
+    right: 'for (const list of referrers) noteChanged(books, list);',
+    wrong: '',
+    caughtBy: 'guarantees/rescue.test',
+  },
+  {
+    name: 'encryption: both copies of a keyring change at once',
+    file: 'layout/format/label-regions.ts',
+    right: '[now] : [before, now]',
+    wrong: '[now] : [now]',
+    caughtBy: 'guarantees/encryption.test',
   },
 ];

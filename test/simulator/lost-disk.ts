@@ -8,7 +8,7 @@ import { makeFile, writeAt } from '../support/ordeals.js';
 import type { Random } from '../support/random.js';
 import type { SimulatedDisk } from '../support/simulated-disk.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
-import { caughtUp, untilSpareHasRoom } from './healing.js';
+import { caughtUp, scrubIfAdvised, untilSpareHasRoom } from './healing.js';
 import { deleteFiles, emptyFile, filesOf } from './deletion.js';
 import { recordOf } from './fault-record.js';
 import { checkSurvivors, inspect } from './inspection.js';
@@ -75,6 +75,7 @@ export async function goOnWithout(pool: SimulatedPool, random: Random, before?: 
       ? addRoomyLink(pool)
       : deleteSnapshots(pool).then(async () => deleteFiles(pool, await filesOf(pool))),
   );
+  await scrubIfAdvised(pool);
   assert.deepEqual(admin.status().problemDetails, []);
   await inspect(pool);
 }

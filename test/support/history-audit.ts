@@ -36,7 +36,8 @@ export async function auditHistory({ journal, files }): Promise<string[]> {
       if (kind === JournalKind.changed) changed.add(`${id} ${numberOf(entry.key)}`);
       if (kind === JournalKind.changed && !snapshots.find(id))
         faults.push(`snapshot ${id} is gone, and its changes are not`);
-      if (kind === JournalKind.past) add(held, note(id, piece.born, piece.kept.tag, 'a past piece'), lengthOf(piece));
+      if (kind === JournalKind.past)
+        add(held, note(id, piece.born, piece.kept.tag, 'a past piece'), piece.lane === 0 ? 0 : lengthOf(piece));
       if (kind === JournalKind.version) {
         const version = decodeVersion(entry);
         note(id, previous?.key === version.key ? previous.tag : 0, version.tag, 'a version');

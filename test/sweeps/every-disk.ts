@@ -48,7 +48,7 @@ function isAsReported({ command, paths, path, old, member, role }, before: PoolS
   if (command === 'add') return role ? seat.role === role : holdsData(seat);
   if (command === 'attach') return seat.link === seatOf(after, member).link;
   if (old) {
-    const place = seatOf(before, old);
+    const place = seatOf(before, old) ?? before.disks.find(({ drive }) => drive?.path === old);
     return !seatOf(after, old) && (holdsData(place) ? seat.link === place.link : seat.role === place.role);
   }
   // Which vacancy was meant is told by the size.
