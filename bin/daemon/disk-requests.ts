@@ -167,6 +167,7 @@ export class DiskRequests {
     const lost = before.disks.filter(({ state }) => state === 'missing' || state === 'failed');
     // `status` shows the name that a missing disk had.
     if (
+      !before.readOnly &&
       lost.length === 1 &&
       lost[0].state === 'missing' &&
       request.old &&
