@@ -104,7 +104,7 @@ function landingStatus({ chain, lander, burst, pins, store }: Engine): PoolStatu
   const now = chain.host.clock.wallMs();
   const sinceMs = Math.min(now, lander.safeWallMs);
   return {
-    mirrored: landing.columns[0].trusted.length > 1,
+    mirrored: landing.members.filter(({ state }) => state === 'current').length > 1,
     onlyBytes: landing.areas.dataBytes,
     since: timeOf(sinceMs),
     ageSeconds: Math.round((now - sinceMs) / 1000),

@@ -129,6 +129,11 @@ export class PoolRequests {
 
   private async move(disk: string, inos: Ino[], progress: Progress): Promise<number> {
     if (inos.some(isPast)) throw new DozeError('EROFS', 'a snapshot cannot be moved; name the live files');
+    if (!inos.every((ino) => this.files.inodes.volumes.isChangeable(ino)))
+      throw new DozeError(
+        'EBUSY',
+        'its volume is in a rollback or an unfinished receive; try again when that has ended',
+      );
     return this.admin.gather(inos, await this.disks.memberAt(disk), progress);
   }
 

@@ -1,6 +1,16 @@
 // Copies what a rescue finds. A file gets its name only once it is durable, so another run can skip what has one, and
 // nothing that is there already is overwritten.
-import { constants, linkSync, lstatSync, renameSync, rmSync, symlinkSync, type BigIntStats } from 'node:fs';
+import {
+  constants,
+  existsSync,
+  linkSync,
+  lstatSync,
+  readdirSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  type BigIntStats,
+} from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { isDirectory, isRegular, isSymlink, S_IFMT } from '../../fs/base/modes.js';
 import { variantOf } from '../../fs/ops/directory.js';
@@ -83,7 +93,7 @@ export class Copier {
       return (this.report({ find, place: home, gaps: [], remarks: this.linkOthers(find) }), []);
     }
     if (find.presentBytes === 0 && find.absentBytes > 0) return this.giveUp(find, [{ start: 0, end: find.size }]);
-    const draft = [apartName, 'unfinished', `${this.drafts++}`];
+    const draft = [apartName, 'unfinished', `${process.pid}-${this.drafts++}`];
     if (isRegular(find.mode)) return this.copyFile(find, draft);
     const path = this.draftTree.at(draft);
     const failure = isSymlink(find.mode)
@@ -107,7 +117,12 @@ export class Copier {
   }
 
   private clearDrafts(): void {
-    rmSync(this.tree.at([apartName, 'unfinished']), { recursive: true, force: true });
+    const folder = [apartName, 'unfinished'];
+    // Another rescue may be copying to the same directory.
+    const isInUse = (name: string): boolean => parseInt(name) !== process.pid && existsSync(`/proc/${parseInt(name)}`);
+    const names = readdirSync(this.tree.directory(folder), 'latin1');
+    for (const name of names.filter((it) => !isInUse(it))) rmSync(this.tree.at([...folder, name]), { recursive: true });
+    if (!names.some(isInUse)) rmSync(this.tree.at(folder), { recursive: true, force: true });
   }
 
   private statAt(path: Path): BigIntStats | undefined {

@@ -1,5 +1,5 @@
 // All that an index names, read through the filesystem as a read-only mount would.
-import { rootId } from '../../journal/api/keys.js';
+import { rootId, volumeOf } from '../../journal/api/keys.js';
 import { maxTransferBytes } from '../../journal/api/logical-disk.js';
 import type { GivenIndex } from '../../journal/rescue/given-index.js';
 import type { Part } from '../../journal/rescue/loose-disks.js';
@@ -70,7 +70,9 @@ export class Indexed {
     const xattrs: [Bytes, Bytes][] = [];
     for (const name of await files.listxattr(ino, 0)) xattrs.push([name, (await files.getxattr(ino, name)) ?? '']);
     const paths = nlink > 1 && !isDirectory(mode) ? (await files.pathsOf(ino)).map((it) => it.split('/').slice(1)) : [];
-    const lost = isRegular(mode) ? spansOf(await this.index.lostIn(ino)).within({ start: 0, end: size }) : [];
+    // What a frozen volume shows is not its live data, so only reading can tell what is lost.
+    const isLive = !files.inodes.volumes.frozen.has(volumeOf(ino));
+    const lost = isRegular(mode) && isLive ? spansOf(await this.index.lostIn(ino)).within({ start: 0, end: size }) : [];
     const stored = isRegular(mode) ? await this.dataIn(attributes) : [];
     const absentBytes = bytesIn(lost);
     return {

@@ -51,9 +51,11 @@ export async function abandonPast(live: LiveData, arus: Arus, blobs: BlobReader,
   const places = new Map<number, Range[]>();
   const origins = new Set<Id>();
   // Only what has just failed to read: the list may gain wider entries meanwhile.
-  for (const { blob, start, end } of await known.narrow((extent) =>
-    unreadableIn(live.lifecycle.chain, blobs, extent),
-  )) {
+  for (const extent of await known.narrow((extent) => unreadableIn(live.lifecycle.chain, blobs, extent))) {
+    const { blob, start, end } = extent;
+    // A cache may have what the disk will not take back.
+    const wanted = { extent, into: Buffer.allocUnsafe(end - start), at: 0 };
+    if ((await blobs.fetch([wanted], { priority: 'job' })).length === 0) continue;
     origins.add(blob.list);
     places.set(blob.address, [...(places.get(blob.address) ?? []), { start, end }]);
   }

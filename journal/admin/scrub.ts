@@ -128,7 +128,7 @@ export class Scrubber {
     for (let isFirst = true; isLeft(); isFirst = false) {
       if (!isFirst && !hasTime()) return false;
       await this.sift(pass, share, job, hasTime, advance);
-      if (!chain.hasAllFileDisks && chain.debts.has('scrub')) chain.debts.incur({ kind: 'scrub' });
+      this.keepDebtIfDiskIsAway();
       await this.lookCloser(pass, share, job, advance);
     }
     for (const link of chain.links.filter(({ hasAreas, areas }) => hasAreas && areas.liveBytes > 0))
@@ -141,6 +141,11 @@ export class Scrubber {
     if (this.mayWrite(losses))
       await disks.renew(job, () => (spare.trouble === undefined ? spare.hostsOf(spare.note) : []));
     return true;
+  }
+
+  private keepDebtIfDiskIsAway(): void {
+    const { hasAllFileDisks, debts } = this.chain;
+    if (!hasAllFileDisks && debts.has('scrub')) debts.incur({ kind: 'scrub' });
   }
 
   private mayWrite({ ranges }: Losses): boolean {
@@ -196,6 +201,7 @@ export class Scrubber {
     const wallMs = Math.floor(this.chain.host.clock.wallMs());
     anchors.noteScrub({ wallMs, checkedBytes, repaired, damagedNodes, damagedFiles: losses.lists.size });
     anchors.scrubProgress = { checkedSinceMs: pass.beganMs, pass: undefined };
+    this.keepDebtIfDiskIsAway();
     this.disks.noteScrubbed(this.checkableParities(share).filter((link) => pass.leftOf(link).isEmpty));
     if (this.mayWrite(losses)) await this.settler.checkpoint();
   }

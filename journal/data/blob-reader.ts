@@ -105,8 +105,8 @@ export class BlobReader {
       const found = await link.recover(copies.map(offsetOf), bytes, verify, intent);
       const cached = found || link.isLost || link.failsReads ? undefined : await this.store.cached(copies[0], bytes);
       if (!cached || !verify(cached)) return found;
-      await link.restore(copies.map(offsetOf), cached);
-      return cached;
+      // It counts only once a disk has it.
+      return (await link.restore(copies.map(offsetOf), cached)) ? cached : undefined;
     };
     const sums =
       sumsBytes === 0 ? this.sums : await findGood(sumsCopies(blob), sumsBytes, (it) => sumsMatch(blob, it, cipher));

@@ -50,7 +50,7 @@ export class Burst {
   }
 
   /** Leaves only what cannot be read. False if that is so much that the former spare is worth more, and has been kept. */
-  async run(link: Link, job: Job): Promise<boolean> {
+  async run(link: Link, job: Job, verified: boolean): Promise<boolean> {
     const { allocator, checkpointer, pins } = this;
     const [{ heads }, { areas }] = [allocator, link];
     const smallBytes = Math.min(smallBlobBytes, link.geometry.segmentBytes / 2);
@@ -60,6 +60,7 @@ export class Burst {
       nextArea: () => allocator.gaps.take(heads.filling) ?? allocator.openForMover(heads.filling),
       priority: 'bulk',
       signal: job.signal,
+      verified,
       proceed: () => this.freeEmptied(link),
       isWorthFlash: ({ blob, end, kept }) =>
         !kept && (blob.length < smallBytes || (end <= keptBytesPerReadFile && this.read.has(blob.list))),

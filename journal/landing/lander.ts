@@ -21,6 +21,7 @@ import { Occasion, highShare, nextStep } from './landing-policy.js';
 import { Pins } from './pins.js';
 
 const checkEveryMs = 5000;
+const retryMs = 3_600_000;
 /** A third of a hard disk's rate. From here on the disks would turn most of the time anyway. */
 const streamBytesPerMs = 50_000;
 
@@ -33,7 +34,7 @@ export class Lander {
   /** The caller's changes when a step was last taken for want of room. Another needs more of them (invariant 13). */
   private changesAtRelief = -1;
   /** The same for any other move, and the spare that it left. What it could not move calls for no second one. */
-  private lastTry = { changes: -1, refreshes: -1 };
+  private lastTry = { changes: -1, refreshes: -1, leftBytes: Infinity, isUnreadable: false };
   private stored = { sinceMs: 0, bytes: 0 };
   private timer: Timer | undefined;
   private turn: Promise<unknown> = Promise.resolve();
@@ -77,10 +78,13 @@ export class Lander {
 
   private get isSpareDue(): boolean {
     const { note, refreshes, awaitsBurst, landingTrouble } = this.spare;
-    return (
-      (note?.isPartial === true && refreshes !== this.lastTry.refreshes) ||
-      (awaitsBurst && landingTrouble === undefined)
-    );
+    const { chain, clock, activity } = this.lifecycle;
+    if (note?.isPartial && refreshes !== this.lastTry.refreshes) return true;
+    if (landingTrouble === undefined) return awaitsBurst;
+    // The user may have restored or deleted what could not be read.
+    const hasShrunk = (chain.landing?.areas.dataBytes ?? 0) < this.lastTry.leftBytes;
+    const isOld = wallAgeMs(clock, this.emptiedWallMs) >= retryMs;
+    return activity.changes !== this.lastTry.changes && (hasShrunk || isOld);
   }
 
   /** For a mount, and after a change of the disks. */
@@ -97,12 +101,16 @@ export class Lander {
   /** A job that renews the spare would lose the last whole state, if the SSD turned out to be dead. */
   get isAtRisk(): boolean {
     const { landing, writable } = this.lifecycle.chain;
-    return writable && this.spare.isWanted && landing?.columns[0].trusted.length === 1 && landing.areas.dataBytes > 0;
+    return (
+      writable && this.spare.isWanted && landing !== undefined && landing.soundDisks < 2 && landing.areas.dataBytes > 0
+    );
   }
 
   requireEmptied(): void {
     const { landing } = this.lifecycle.chain;
-    if (!this.spare.isPrecious || this.spare.landingTrouble === undefined || !landing?.areas.dataBytes) return;
+    // A fault of a hard disk may have stopped the move, and then the command may be its cure.
+    const isToBlame = this.lastTry.isUnreadable || landing?.soundDisks === 0;
+    if (this.spare.landingTrouble === undefined || !isToBlame || !landing?.areas.dataBytes) return;
     throw new Refusal(
       'files-damaged',
       [remedy.restore, remedy.mountWithout(landing.name, 'degraded', 'accept_loss')],
@@ -193,14 +201,22 @@ export class Lander {
       // Together, and not one after the other.
       for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
         chain.unawaited(this.lifecycle.track(link.wake()));
-      const isEmptied = await this.burst.run(landing, job).catch((error: unknown) => {
+      const isEmptied = await this.burst.run(landing, job, occasion === 'command').catch((error: unknown) => {
         const { code, message } = asFault(error);
-        if (code !== 'ECANCELED') this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
+        if (code === 'ECANCELED') throw error;
+        this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
+        this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable: false };
+        this.emptiedWallMs = clock.wallMs();
         throw error;
       });
       this.spare.landingTrouble = isEmptied ? undefined : `data on ${landing.name} cannot be read`;
       this.spare.awaitsBurst = false;
-      this.lastTry = { changes, refreshes: this.spare.refreshes };
+      this.lastTry = {
+        changes,
+        refreshes: this.spare.refreshes,
+        leftBytes: landing.areas.dataBytes,
+        isUnreadable: !isEmptied,
+      };
       this.emptiedWallMs = clock.wallMs();
       this.bursts++;
       await this.pins.renew();

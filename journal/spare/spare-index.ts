@@ -80,12 +80,14 @@ export class SpareIndex {
 
   /** Why the last refresh failed. */
   get trouble(): string | undefined {
-    return this.failure ?? (this.chain.landing?.areas.dataBytes ? this.landingTrouble : undefined);
+    return this.failure ?? (this.chain.landing ? this.landingTrouble : undefined);
   }
 
-  /** A lone SSD has shown a fault, so the spare may be all that is left of the files that have changed since. */
-  get isPrecious(): boolean {
-    return this.chain.landing?.isLoneAndAiling === true && this.note !== undefined && !this.note.isPartial;
+  /** The landing link has shown a fault, so the spare may be all that is left of the files that have changed since. */
+  private get isPrecious(): boolean {
+    const { landing } = this.chain;
+    const isAiling = landing !== undefined && (landing.soundDisks === 0 || this.landingTrouble !== undefined);
+    return isAiling && this.note !== undefined && !this.note.isPartial;
   }
 
   get isWanted(): boolean {
@@ -104,14 +106,14 @@ export class SpareIndex {
 
   /** Losing some link now would cost names. */
   get hasGap(): boolean {
-    return this.hasGapOn(this.chain.links);
+    const { links, head } = this.chain;
+    return this.hasLostCopiesOn(links) || links.some((link) => link !== head && this.map.isBehindOn(link));
   }
 
-  private hasGapOn(links: readonly Link[]): boolean {
-    const { chain, note } = this;
+  private hasLostCopiesOn(links: readonly Link[]): boolean {
+    const { note } = this;
     if (!note || this.hostsOf(note).length === 0) return true;
-    const isLost = (link: Link): boolean => link.areas.spareBytes > 0 && (!link.isUsable || this.doubted.has(link));
-    return links.some((link) => isLost(link) || (link !== chain.head && this.map.isBehindOn(link)));
+    return links.some((link) => link.areas.spareBytes > 0 && (!link.isUsable || this.doubted.has(link)));
   }
 
   /** The links besides the head that have its table, and so its anchor. */
@@ -171,6 +173,7 @@ export class SpareIndex {
     const isHere = (address: Address): boolean => this.chain.link(linkNumberOf(address)) !== undefined;
     const pieces = table.pieces.filter(({ target }) => isHere(target));
     this.note = note;
+    if (note.isKept) this.landingTrouble = 'the landing device could not be emptied';
     this.map.reset(pieces, note.written);
     for (const stretch of stretchesOf(note, pieces)) this.space.count(stretch, 1);
   }
@@ -185,7 +188,11 @@ export class SpareIndex {
     const links = chain.links.filter((link) => !isKept || link !== chain.head);
     const isInTheWay = this.isInTheWayOn(links);
     const isNeeded =
-      this.hasGapOn(links) || checkpoint.isRearranged || mustFree || isInTheWay || (wish === 'anew' && !isKept);
+      (isKept ? this.hasLostCopiesOn(links) : this.hasGap) ||
+      checkpoint.isRearranged ||
+      mustFree ||
+      isInTheWay ||
+      (wish === 'anew' && !isKept);
     this.awaitsBurst ||= isKept && (wish === 'now' || wish === 'anew' || this.hasGap);
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable) && !chain.landing;
     const isWished =
@@ -220,7 +227,12 @@ export class SpareIndex {
   }
 
   private stayBehind(behind: boolean): SpareStep {
-    const note = (this.note &&= { ...this.note, behind, written: this.map.writtenStretches });
+    const note = (this.note &&= {
+      ...this.note,
+      behind,
+      isKept: this.landingTrouble !== undefined,
+      written: this.map.writtenStretches,
+    });
     return { note, hosts: [], adopt() {} };
   }
 

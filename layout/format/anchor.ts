@@ -46,6 +46,8 @@ export interface SpareNote {
   readonly behind: boolean;
   /** Some of its files need the landing link. It is behind then, too. */
   readonly isPartial?: boolean;
+  /** It is whole and behind, and the last try to empty the landing link has failed. */
+  readonly isKept?: boolean;
   /** Its table, on two links, and then any twins of those. */
   readonly tables: readonly (readonly Stretch[])[];
   readonly tableBytes: number;
@@ -108,7 +110,7 @@ function packSpareNote(to: Packer, spare: SpareNote): void {
     to.list(all, ({ address, bytes }) => to.uint(address / blockBytes).uint(bytes / blockBytes));
   to.uint(spare.generation)
     .uint(spare.wallMs)
-    .uint(spare.isPartial ? 2 : Number(spare.behind));
+    .uint(spare.isPartial ? 2 : spare.isKept ? 3 : Number(spare.behind));
   to.list(spare.tables, stretches).uint(spare.tableBytes).uint(spare.tableChecksum);
   to.list(spare.written ? [spare.written] : [], stretches);
 }
@@ -116,12 +118,13 @@ function packSpareNote(to: Packer, spare: SpareNote): void {
 function unpackSpareNote(from: Unpacker): SpareNote {
   const stretches = (): Stretch[] =>
     from.list(() => ({ address: (from.uint() * blockBytes) as Address, bytes: from.uint() * blockBytes }));
-  const [generation, wallMs, lag] = [from.uint(), from.uint(), from.uint(2)];
+  const [generation, wallMs, lag] = [from.uint(), from.uint(), from.uint(3)];
   return {
     generation,
     wallMs,
     behind: lag > 0,
     isPartial: lag === 2,
+    isKept: lag === 3,
     tables: from.list(stretches),
     tableBytes: from.uint(),
     tableChecksum: from.uint(),

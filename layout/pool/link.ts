@@ -128,12 +128,11 @@ export class Link implements LinkIdentity {
     return this.columns.some(({ isSilent }) => isSilent);
   }
 
-  /** It is one disk, and that has failed a read since its errors were cleared. */
-  get isLoneAndAiling(): boolean {
-    const trusted = this.members.filter(isTrusted);
-    return (
-      trusted.length === 1 && (this.failsReads || trusted[0].seat.faults.read + trusted[0].seat.faults.checksum > 0)
-    );
+  /** The disks that have every write, and have failed no read since their errors were cleared. */
+  get soundDisks(): number {
+    return this.members.filter(
+      ({ state, seat }) => state === 'current' && seat.faults.read + seat.faults.checksum === 0,
+    ).length;
   }
 
   /** A read needs only its own disks. */
@@ -413,14 +412,18 @@ export class Link implements LinkIdentity {
     return good;
   }
 
-  /** Writes bytes that were found elsewhere over every trusted copy. The caller pins the area. */
-  async restore(offsets: number[], good: Buffer): Promise<void> {
+  /** Writes bytes that were found elsewhere over every trusted copy. The caller pins the area. True if any holds them then. */
+  async restore(offsets: number[], good: Buffer): Promise<boolean> {
+    let isHeld = false;
     for (const offset of offsets) {
       for (let side = 0; side < this.sides; side++) {
         const member = this.memberAt(offset, side);
-        if (member && (await this.repair(offset, good, side))) this.noteRepair(member);
+        if (!member || !(await this.repair(offset, good, side))) continue;
+        this.noteRepair(member);
+        isHeld = true;
       }
     }
+    return isHeld;
   }
 
   /** Reads back what has been flushed. Drops a disk that does not have it, and throws. */

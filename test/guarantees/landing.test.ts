@@ -477,3 +477,38 @@ test('moves go on after a clock that was ahead has been set right', async (t) =>
   await pool.wait(25 * hourMs);
   t.deepEqual(await rolesOf(pool, 'second'), ['data']);
 });
+
+for (const [name, helpers] of Object.entries({ 'a lone SSD': {}, 'a pair': { secondLanding: 32 * MiB } })) {
+  test(`the last good move outlasts ${name} that ails, until the damage is dealt with`, async (t) => {
+    let pool = await create({ helpers });
+    await pool.put('doc', bytesOf(1, 600 * KiB));
+    await clean(pool);
+    const earlier = new Map(pool.expected);
+    await pool.put('doc', bytesOf(2, 600 * KiB));
+    await pool.put('new', bytesOf(3, 9000));
+    pool = await pool.remount();
+    const without = pool.disks.map(({ path }) => path).filter((path) => /landing/i.test(path));
+    const wrong = async (expected) =>
+      Object.assign(await pool.crashWith({ without, acceptLoss: true }), { expected }).wrongFiles();
+    for (const { blob } of await pool.extentsOf('doc'))
+      for (const path of without) pool.diskAt(path).spoil(diskOffsetOf(blob.address), blob.length, 'rot');
+    await t.throwsAsync(clean(pool));
+    await pool.run(() => pool.admin.clearErrors());
+    pool = await pool.remount();
+    await pool.run(() => pool.engine.checkpointer.run({ spare: 'now' }));
+    t.deepEqual(await wrong(earlier), []);
+    await pool.remove('doc');
+    await pool.wait(minuteMs);
+    t.deepEqual([await wrong(pool.expected), pool.status.problems], [[], []]);
+  });
+}
+
+test('removing the SSD reads back from the hard disk, and takes no cache for it', async (t) => {
+  const pool = await create({ helpers: { landing: 64 * MiB } });
+  await pool.put('small', bytesOf(1, 100 * KiB));
+  const disk = pool.diskAt('disk0');
+  disk.onWrite = (offset, bytes) => void (bytes >= 100 * KiB && disk.spoil(offset + 64 * KiB, 512, 'stuck'));
+  await pool.run(() => pool.admin.removeDisks(['landing'], quietly)).catch(quietly);
+  const after = await pool.crashWith({ without: pool.states.landing ? [] : ['landing'], degraded: false });
+  t.deepEqual(await after.wrongFiles(), []);
+});

@@ -4,6 +4,8 @@ import { createHash } from 'node:crypto';
 import { constants } from 'node:fs';
 import { decodeDescription, encodeDescription } from '../../fs/records/description.js';
 import { isValidName } from '../../fs/records/dirent.js';
+import { receive } from '../../fs/transfer/receiver.js';
+import { send } from '../../fs/transfer/sender.js';
 import { rootId } from '../../journal/api/keys.js';
 import { decodeBlock, encodeBlock, encodeEntry } from '../../journal/format/catalogue.js';
 import { blobsOfArea } from '../../journal/rescue/blob-scan.js';
@@ -15,6 +17,7 @@ import { Random } from '../support/random.js';
 import { rescued } from '../support/rescued.js';
 import { sealedFormat, testKey } from '../support/sealed.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
+import { collect, inputOf } from '../support/streams.js';
 
 const sizes = [32 * MiB, 32 * MiB, 32 * MiB];
 const alone = (pool, path, options = {}) =>
@@ -394,4 +397,23 @@ test('a file that has moved to a lost disk is given as its former disk knows it'
   await gather(pool, 'disk2', 'film');
   const finds = await rescued([former, pool.disks[1]], pool.host);
   t.true(finds.some(({ doubt, data }) => doubt === 'earlier' && data.equals(pool.expected.get('film'))));
+});
+
+test('a transfer that has stopped costs a rescue nothing of what its volume shows', async (t) => {
+  const source = await DrivenPool.create();
+  const streamOf = (name, since?) => source.run(() => collect(send(source.files.volumes, 0, name, { since })));
+  for (const name of ['kept', 'edited']) await source.put(name, bytesOf(name.length, 2 * MiB));
+  await source.takeSnapshot('one');
+  const shown = expectedOf(source, ['kept', 'edited']);
+  await source.put('edited', bytesOf(9, 4 * MiB));
+  await source.takeSnapshot('two');
+  const pool = await bare();
+  const take = (to, stream) => pool.run(() => receive(pool.files.volumes, to, inputOf(stream)));
+  await take({ parent: rootId, name: 'copy' }, await streamOf('one'));
+  await moveHead(pool, 1);
+  await t.throwsAsync(take({ volume: 1 }, (await streamOf('two', 'one')).subarray(0, 3 * MiB)));
+  await moveHead(pool, 2);
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.is(wholeIn(await alone(pool, 'disk0'))['copy/kept'], shown.kept);
+  t.is(wholeIn(await rescued([pool.disks[0], pool.disks[2]], pool.host))['copy/edited'], shown.edited);
 });
