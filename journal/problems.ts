@@ -83,7 +83,11 @@ function ofVacancy({ chain, parityJobs }: Engine, { link, column, member }: Vaca
           [remedy.replace(), remedy.replace({ disk })],
           `${what}; run dozefs disk replace with a new disk, or with this one again`,
         )
-      : problem(code, [remedy.reconnect, remedy.replace()], what);
+      : problem(
+          code,
+          [remedy.reconnect, remedy.replace()],
+          `${what}; give it back, or run dozefs disk replace with a new disk`,
+        );
   }
   const [last] = column.sources;
   // Its heir, or the member that was lost last, speaks for the column.

@@ -6,7 +6,7 @@ import type { Progress } from '../../journal/api/pool-admin.js';
 import { rawOperands } from '../text/raw-arguments.js';
 import { say, textOfName } from '../text/text.js';
 import { withProgress } from './progress.js';
-import { operandOf, askAbout } from './volume-operand.js';
+import { placeOf, operandOf, askAbout } from './volume-operand.js';
 
 function toStdout(bytes: Buffer): Promise<void> {
   return new Promise((resolve, reject) =>
@@ -35,12 +35,13 @@ export async function receive(
   const volume = operandOf(rawOperands(operands)[0], true);
   const target = { ino: volume.ino, entry: volume.entry };
   if (token) return say((await askAbout(volume, { command: 'receive-token', ...target })) ?? '');
-  if (abort)
-    return say(
-      (await askAbout(volume, { command: 'receive-abort', ...target }))
-        ? 'Freed what had arrived.'
-        : 'No transfer is unfinished.',
-    );
+  if (abort) {
+    // A first transfer does not show, so something else may have taken its name.
+    for (const it of [placeOf(rawOperands(operands)[0]) ?? [], volume].flat())
+      if (await askAbout(it, { command: 'receive-abort', ino: it.ino, entry: it.entry }))
+        return say('Freed what had arrived.');
+    return say('No transfer is unfinished.');
+  }
   if (process.stdin.isTTY) throw new DozeError('EINVAL', 'give the stream on standard input, from a file or a pipe');
   const run = (progress?: Progress): Promise<Bytes> =>
     askAbout(volume, { command: 'receive', ...target }, { progress, input: process.stdin });

@@ -25,9 +25,17 @@ export interface Operand {
 }
 
 /** The directory stays open while this process lives. */
-export function operandOf(raw: Bytes, mayBeNew = false): Operand {
+export const operandOf = (raw: Bytes, mayBeNew = false): Operand =>
+  open(raw, mayBeNew && !lstatSync(pathOfBytes(raw), { throwIfNoEntry: false }));
+
+/** As if nothing had that name. Undefined for the top of a mount. */
+export function placeOf(raw: Bytes): Operand | undefined {
+  const [own, above] = [raw, dirname(raw)].map((it) => statSync(pathOfBytes(it), { throwIfNoEntry: false })?.dev);
+  return own === above && !['.', '..'].includes(basename(raw)) ? open(raw, true) : undefined;
+}
+
+function open(raw: Bytes, isNew: boolean): Operand {
   const name = textOfName(raw);
-  const isNew = mayBeNew && !lstatSync(pathOfBytes(raw), { throwIfNoEntry: false });
   const at = isNew ? dirname(raw) : raw;
   if (!statSync(pathOfBytes(at), { throwIfNoEntry: false }))
     throw new DozeError('ENOENT', `${textOfName(at)} does not exist`);

@@ -211,9 +211,11 @@ export class DiskRequests {
 
   async memberAt(path: string): Promise<string> {
     const member = await this.findMember(path);
-    if (member === undefined)
-      throw new Refusal('not-a-member', [], `${path} is not a disk of this pool; see dozefs status`);
-    return member;
+    if (member !== undefined) return member;
+    const advice = this.admin.status().disks.some(({ state }) => state === 'missing')
+      ? ' now. A missing disk has no name: give dozefs disk replace only the new disk, or dozefs disk remove the word missing'
+      : '; see dozefs status';
+    throw new Refusal('not-a-member', [], `${path} is not a disk of this pool${advice}`);
   }
 
   /** `returning` is given by a command that takes a disk back, to the column of its `member` if it has one. */

@@ -27,8 +27,9 @@ export class FileNames {
     return (await Promise.all(all.map(({ slot }) => this.files.pathsOf(pastIno(slot, list))))).flat();
   }
 
-  /** It has no name under which it could pass for whole. */
+  /** It has no name under which it could pass for whole, and no program would read on into the holes. */
   async isGivenUp(ino: number): Promise<boolean> {
+    if (this.files.handles.isOpen(ino as Ino)) return false;
     const prefix = `/${await this.topOf(ino as Ino)}${givenUpPrefix}`;
     return (await this.files.pathsOf(ino as Ino)).every((path) => path.startsWith(prefix));
   }

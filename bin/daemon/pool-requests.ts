@@ -3,6 +3,7 @@ import { isPast } from '../../fs/base/inos.js';
 import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { Requesters } from '../../fs/fuse/requesters.js';
+import { missingDisks } from '../../layout/base/problem.js';
 import type { Id } from '../../journal/api/keys.js';
 import type { Administration, ListUse, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
@@ -89,12 +90,14 @@ export class PoolRequests {
       case 'damaged':
         return this.pageOf(await this.admin.damaged(request.first as Ino, filesPerPage, progress));
       case 'clear':
-        if (!request.snapshots) await this.admin.clearErrors();
-        else await this.files.volumes.thawDamaged().then(() => this.admin.giveUpPastDamage());
+        await (request.snapshots ? this.giveUpPastDamage() : this.admin.clearErrors());
         break;
       default: {
         const wasReadOnly = this.files.readOnly;
-        if (request.command === 'remove' && request.force && !wasReadOnly) await this.files.volumes.thawDamaged();
+        if (request.command === 'remove' && request.force && !wasReadOnly) {
+          for (const path of request.paths) if (path !== missingDisks) await this.disks.memberAt(path);
+          await this.files.volumes.thawDamaged();
+        }
         // Replacing a disk may be what a read-only pool was waiting for.
         return this.disks
           .answer(request, progress)
@@ -102,6 +105,12 @@ export class PoolRequests {
       }
     }
     return null;
+  }
+
+  /** The first pass spares unfinished transfers, so that a refusal discards none. */
+  private async giveUpPastDamage(): Promise<void> {
+    await this.admin.giveUpPastDamage();
+    if (await this.files.volumes.thawDamaged()) await this.admin.giveUpPastDamage();
   }
 
   private async status(): Promise<MountStatus> {

@@ -6,7 +6,7 @@ import { numberOfSubject } from '../../fs/records/quota.js';
 import { abortTransfer, receive, tokenAt, type Destination } from '../../fs/transfer/receiver.js';
 import { changesBetween } from '../../fs/volumes/changes.js';
 import { Volumes, type VolumeInfo } from '../../fs/volumes/volumes.js';
-import { volumeOf } from '../../journal/api/keys.js';
+import { volumeOf, type Id } from '../../journal/api/keys.js';
 import { present } from '../../journal/api/past.js';
 import { assert, DozeError, messageOf } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
@@ -187,8 +187,9 @@ export class VolumeRequests {
   private async diff(volume: number, since: Bytes, until: Bytes | undefined, channel: Channel): Promise<void> {
     const { shop, snapshots } = this.volumes;
     if (!shop.inodes.disk.readOnly) await shop.inodes.disk.pushAll();
-    const older = snapshots.named(volume, since).id;
-    const newer = until === undefined ? (shop.table.frozen.get(volume) ?? present) : snapshots.named(volume, until).id;
+    const idOf = (name: Bytes): Id => snapshots.requireComparable(snapshots.named(volume, name)).id;
+    const older = idOf(since);
+    const newer = until === undefined ? (shop.table.frozen.get(volume) ?? present) : idOf(until);
     if (newer < older) throw new DozeError('EINVAL', 'name the older snapshot first');
     let batch = '';
     for await (const change of changesBetween(shop, older, newer)) {

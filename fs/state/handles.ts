@@ -65,8 +65,12 @@ export class Handles {
 
   /** Someone has it open for writing. */
   isWritten(ino: Ino): boolean {
+    return this.isOpen(ino, true);
+  }
+
+  isOpen(ino: Ino, mustWrite = false): boolean {
     if (!this.orphans.isReferenced(ino)) return false;
-    for (const file of this.files.values()) if (file.ino === ino && file.writable) return true;
+    for (const file of this.files.values()) if (file.ino === ino && (file.writable || !mustWrite)) return true;
     return false;
   }
 

@@ -39,8 +39,8 @@ export async function* send(
   name: Bytes,
   { since, token, progress }: SendOptions = {},
 ): AsyncGenerator<Buffer> {
-  const snapshot = snapshots.named(volume, name);
-  const base = since === undefined ? undefined : snapshots.named(volume, since);
+  const snapshot = snapshots.requireComparable(snapshots.named(volume, name));
+  const base = since === undefined ? undefined : snapshots.requireComparable(snapshots.named(volume, since));
   if (base && base.id >= snapshot.id)
     throw new DozeError('EINVAL', `${quote(base.name)} is not older than ${quote(name)}`);
   const from = token ? markOfToken(token, snapshot.uuid) : startMark;

@@ -13,6 +13,9 @@ import { quote, findDirent } from '../ops/directory.js';
 import { isValidName } from '../records/dirent.js';
 import { Transaction } from '../state/transaction.js';
 import { Workshop } from './workshop.js';
+import { storedInode } from '../records/inode.js';
+
+const maxTraces = 1000;
 
 /** The default format of Samba's shadow_copy2. */
 export const nameOfTime = (wallMs: number): Bytes =>
@@ -45,9 +48,26 @@ export class Snapshots {
 
   /** Whether the volume may differ from its newest snapshot, buffered data aside. May wait. */
   hasChanged(volume: number): boolean {
-    const { past } = this.shop;
+    const { past, inodes } = this.shop;
     const newest = past.snapshotsOf(volume).at(-1);
-    return !newest || past.between(newest.id, present).idFrom(firstIdOf(volume)) !== undefined;
+    if (!newest) return true;
+    const differences = past.between(newest.id, present);
+    let id = differences.idFrom(firstIdOf(volume));
+    // A file that has come and gone leaves a trace for as long as another has its data.
+    for (let left = maxTraces; id !== undefined && id > newest.id && left > 0; left--) {
+      if (storedInode(inodes.disk, id)) break;
+      id = differences.idFrom((id + 1) as Id);
+    }
+    return id !== undefined;
+  }
+
+  /** What is lost of the index would pass for unchanged. */
+  requireComparable(snapshot: Snapshot): Snapshot {
+    if (!snapshot.isBlind) return snapshot;
+    throw new DozeError(
+      'EIO',
+      `part of the snapshot ${quote(snapshot.name)} has been lost, so it can be neither sent nor compared; take a new one, and send that whole`,
+    );
   }
 
   /** It has all that was written before the call, and is durable on return. */

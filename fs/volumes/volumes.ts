@@ -74,14 +74,17 @@ export class Volumes implements AroundRepair {
     }
   }
 
-  /** The same for those that are known to have unreadable data. */
-  async thawDamaged(): Promise<void> {
+  /** The same for those that are known to have unreadable data. Returns whether there was one. */
+  async thawDamaged(): Promise<boolean> {
     const { table, past } = this.shop;
+    let isAny = false;
     for (const volume of [...table.frozen.keys()]) {
       if (!(await past.hasBadData(firstIdOf(volume), 'any'))) continue;
       table.requireFree(volume);
       await this.rewinder.thaw(volume);
+      isAny = true;
     }
+    return isAny;
   }
 
   async forgetCounts(): Promise<void> {
@@ -135,7 +138,11 @@ export class Volumes implements AroundRepair {
   /** Gives out a number. May wait. */
   add(aru: RecordAru): number {
     const volume = this.shop.past.freeVolume(this.lastVolume + 1);
-    if (volume === undefined) throw new DozeError('ENOSPC', `a pool may have ${maxVolumes} volumes`);
+    if (volume === undefined)
+      throw new DozeError(
+        'ENOSPC',
+        `a pool may have ${maxVolumes} volumes, and a deleted one counts while files that were moved out of it exist`,
+      );
     // The kernel may still know inodes of the last that had the number.
     this.lastVolume = volume;
     this.shop.past.addVolume(aru, volume);

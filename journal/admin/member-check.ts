@@ -4,14 +4,15 @@ import type { Job } from '../../layout/base/job.js';
 import { Spans, spansOf, type Range } from '../../layout/base/spans.js';
 import { Remainder } from '../../layout/base/sweep.js';
 import { ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
-import { offsetOf, type Address } from '../../layout/format/geometry.js';
+import { labelRegionBytes, offsetOf, type Address } from '../../layout/format/geometry.js';
 import { isNodeOf, type Pointer } from '../../layout/format/pointer.js';
 import { regionOf } from '../../layout/format/seat.js';
+import { readAround } from '../../layout/parity/reading.js';
 import type { Id } from '../api/keys.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import type { DamageList } from '../data/damage-list.js';
-import { chunksOf, dataMatches, isIntact } from '../format/blob-check.js';
-import { rangeOf, sumsBytesOf } from '../format/blob.js';
+import { chunksOf, dataMatches, isIntact, soundPartsOf } from '../format/blob-check.js';
+import { sumsBytesOf } from '../format/blob.js';
 import { nodeCopies, nodeCopyCount, sumsCopies } from '../format/copies.js';
 import { lengthOf, type Extent } from '../format/extent.js';
 import { siftAreas } from './area-sift.js';
@@ -105,16 +106,26 @@ export async function checkMember(
   return findings;
 }
 
-export async function intactOn(live: LiveData, { link, member }: Post, ranges: readonly Range[], job: Job) {
+/** Only bytes that a checksum vouches for. What lies between them may be torn, and parity counts on that too. */
+export async function intactOn(live: LiveData, { link, column, member }: Post, ranges: readonly Range[], job: Job) {
   const { cipher } = live.lifecycle.chain;
   const [scope, intact] = [spansOf(ranges), new Spans()];
   const walk = live.walk(job, (place) => place.link === link && liesIn(scope, place));
+  const read = (at: number, into: Buffer): Promise<void> => member.drive.read(labelRegionBytes + at, into, 'job');
   await walk.extents(async ({ start, end, items }) => {
-    const bytes = await link.readBytes(offsetOf(start), end - start, { priority: 'job', side: member });
-    for (const extent of items.filter((it) => bytes && isIntact(it, bytes, start, cipher))) {
-      const [from, to] = rangeOf(extent.blob).map(offsetOf);
-      intact.add({ start: floorToBlock(from), end: ceilToBlock(to) });
-    }
+    const from = floorToBlock(offsetOf(start));
+    await live.lifecycle.chain.buffers.lend(ceilToBlock(offsetOf(end)) - from, async (blocks) => {
+      const bad = await readAround(read, from, blocks, () => column.answers([member]));
+      const bytesAt = (address: number, bytes: number): Buffer | undefined => {
+        const at = offsetOf(address as Address);
+        return bad?.overlaps({ start: at, end: at + bytes })
+          ? undefined
+          : blocks.subarray(at - from, at - from + bytes);
+      };
+      for (const { blob } of bad ? new Map(items.map((it) => [it.blob.address, it])).values() : [])
+        for (const [address, bytes] of soundPartsOf(blob, cipher, bytesAt))
+          intact.add({ start: offsetOf(address), end: offsetOf(address) + bytes });
+    });
   });
   return intact.all;
 }

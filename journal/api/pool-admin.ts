@@ -298,7 +298,7 @@ export class UnreadableData extends Refusal {
       'files-damaged',
       [remedy.reconnect, remedy.restore, remedy.repeat('--force')],
       `${files === 1 ? '1 file has' : `${files} files have`} data there that cannot be read. dozefs damaged lists them, ` +
-        'and with --snapshots those that only snapshots hold; restore or delete them, or give them up with --force',
+        'and with --snapshots those that only snapshots hold; restore or delete them, or give them up with --force. One that a program has open stays until it is closed',
     );
   }
 }

@@ -80,6 +80,29 @@ export function isIntact(extent: Extent, bytes: Buffer, start: Address, cipher: 
   return isWhole && dataMatches(blob, sums, chunks, part(chunks.address, chunks.bytes), cipher);
 }
 
+/** Those of its header, copies of sums and chunks that are right. */
+export function soundPartsOf(
+  blob: Blob,
+  cipher: MaybeCipher,
+  bytesAt: (address: number, bytes: number) => Buffer | undefined,
+): [Address, number][] {
+  const sumsBytes = sumsBytesOf(blob);
+  const copies = sumsCopies(blob).filter((address) => {
+    const copy = bytesAt(address, sumsBytes);
+    return copy && sumsMatch(blob, copy, cipher);
+  });
+  const parts = copies.map((address): [Address, number] => [address, sumsBytes]);
+  if (bytesAt(blob.address, blobHeaderBytes)?.equals(headerOf(blob))) parts.push([blob.address, blobHeaderBytes]);
+  const sums = copies.length > 0 && bytesAt(copies[0], sumsBytes);
+  for (let at = 0; sums && at < blob.length; at += chunkBytes) {
+    const address = advance(dataAddressOf(blob), at);
+    const chunk = bytesAt(address, Math.min(chunkBytes, blob.length - at));
+    if (chunk && chunksMatch(blob, sums, at / chunkBytes, chunk, chunk.length, cipher))
+      parts.push([address, chunk.length]);
+  }
+  return parts;
+}
+
 /** Whether all that could be read is right. `bytesAt` gives undefined for the rest. */
 export function showsNoTear(
   blob: Blob,

@@ -84,7 +84,9 @@ export class DiskJobs {
     const { chain } = this;
     return this.jobs.run('removing a disk', listener, async (job) => {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
-      if (named.some(({ columns }) => columns.some(unfinishedIn))) {
+      // Its successor may not have been read back yet.
+      const isNeeded = (link: Link): boolean => !force && link.whole && chain.heirOf(link)?.whole === true;
+      if (named.some((link) => link.columns.some(unfinishedIn) || isNeeded(link))) {
         const what =
           'That disk is part of a replacement that is unfinished; dozefs status says how to end or abandon that';
         throw new Refusal('replacement-unfinished', [], what);

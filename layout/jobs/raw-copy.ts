@@ -10,6 +10,7 @@ import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../format/
 import { isBlank, rangesOfRegions, regionOf, type Backlog, type RegionSet } from '../format/seat.js';
 import { Carried } from '../parity/carried.js';
 import type { Protection } from '../parity/protection.js';
+import { readAround } from '../parity/reading.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { keepingProgress } from './keeping-progress.js';
@@ -84,12 +85,14 @@ export class RawCopy {
   }
 
   private async overlayKept(at: number, blocks: Buffer): Promise<void> {
-    const { drive } = this.post.member;
-    for (const { start, end } of this.kept.within({ start: at, end: at + blocks.length })) {
-      await this.lifecycle.chain.buffers.lend(end - start, async (own) => {
-        if (await succeeds(drive.read(labelRegionBytes + start, own, 'job'))) own.copy(blocks, start - at);
-      });
-    }
+    const { column, member } = this.post;
+    const kept = this.kept.within({ start: at, end: at + blocks.length });
+    if (kept.length === 0) return;
+    const read = (from: number, into: Buffer): Promise<void> => member.drive.read(labelRegionBytes + from, into, 'job');
+    await this.lifecycle.chain.buffers.lend(blocks.length, async (own) => {
+      const bad = await readAround(read, at, own, () => column.answers([member]));
+      for (const { start, end } of bad?.outside(kept) ?? []) own.copy(blocks, start - at, start - at, end - at);
+    });
   }
 
   private bytesOf(area: number): number {

@@ -2,6 +2,7 @@
 import type { Post } from '../array/posts.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
+import { maxFlashCacheBytes } from '../format/geometry.js';
 import { holdsFiles } from '../format/label.js';
 import type { Member } from '../members/roster.js';
 import { hasFailed } from '../members/state.js';
@@ -35,6 +36,10 @@ const vacanciesOf = (chain: Chain): Vacancy[] =>
         .map((column) => ({ link, column, member: column.members.find(hasFailed) })),
     );
 
+/** A landing link leaves part of its disk to the cache. */
+const diskBytesOf = ({ role, geometry: { diskBytes } }: Vacancy['link']): number =>
+  diskBytes + (role === 'landing' ? Math.min(diskBytes, maxFlashCacheBytes) : 0);
+
 /** A data disk that can be rebuilt on it comes first, as that restores protection. Otherwise the nearest in size. */
 export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
   const fits = ({ link }: Vacancy): boolean => sizeBytes >= link.geometry.diskBytes;
@@ -43,7 +48,7 @@ export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
     if (it.link.role === 'parity') return fits(it) && chain.dataLinks.every(({ whole }) => whole) ? 1 : 2;
     return it.link.role === 'data' && fits(it) && canBeFilled(it) ? 0 : 1;
   };
-  const distanceOf = ({ link }: Vacancy): number => Math.abs(Math.log(sizeBytes / link.geometry.diskBytes));
+  const distanceOf = ({ link }: Vacancy): number => Math.abs(Math.log(sizeBytes / diskBytesOf(link)));
   const best = vacanciesOf(chain)
     .sort((a, b) => rankOf(a) - rankOf(b) || distanceOf(a) - distanceOf(b) || +canBeFilled(b) - +canBeFilled(a))
     .at(0);

@@ -261,7 +261,10 @@ export class Chain implements Surroundings {
       .filter((link) => withHead || (link !== this.head && link.role !== 'parity'))
       .flatMap((link) => link.columns);
     const turning = (it: Member): boolean => hasFailed(it) || !(it.drive.asleep || it.drive.spinningUp);
-    return allDone(columns.filter((it) => it.isWritten && it.members.every(turning)).map((it) => it.writeLabels()));
+    // The keys may have changed while a disk was joining.
+    const lacksKeys = ({ label }: Member): boolean => label.pool.keyring?.mac !== this.pool.keyring?.mac;
+    const due = columns.filter((it) => it.isWritten || it.trusted.some(lacksKeys));
+    return allDone(due.filter((it) => it.members.every(turning)).map((it) => it.writeLabels()));
   }
 
   /** Wakes every disk. */

@@ -5,6 +5,7 @@ import { receive, tokenAt } from '../../fs/transfer/receiver.js';
 import { send } from '../../fs/transfer/sender.js';
 import { rootId } from '../../journal/api/keys.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { copyOf, destroy, nodesOf, powerCut } from '../support/lost-nodes.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { collect, inputOf } from '../support/streams.js';
 
@@ -220,4 +221,57 @@ test('force gives up nothing of a transfer, which would go on over the hole', as
   );
   const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly);
   t.is(await pool.run(() => requests.answer({ command: 'remove', paths: ['missing'], force: true }, quietly)), null);
+});
+
+test('a snapshot that has lost part of its index is not sent, since the loss would pass for no change', async (t) => {
+  const first = await DrivenPool.create({ sizes: [64 * MiB] });
+  await first.putMany('file', 500, 100, { sync: false });
+  await first.takeSnapshot('one');
+  await first.put('file499', bytesOf(2, 100));
+  await first.takeSnapshot('two');
+  await first.close();
+  const stopped = powerCut(first.pool);
+  const hurt = copyOf(stopped);
+  destroy(
+    hurt,
+    (await nodesOf(stopped)).findLast(({ pointer }) => pointer.level === 0),
+    hurt.host.random,
+  );
+  const pool = await DrivenPool.mount(hurt.host, hurt.disks, { ...hurt.options, acceptLoss: true });
+  const streamOf = (name, how) => pool.run(() => collect(send(pool.files.volumes, 0, name, how)));
+  await t.throwsAsync(streamOf('two', { since: 'one' }), { code: 'EIO', message: /send that whole/ });
+  await pool.takeSnapshot('three');
+  t.truthy(await streamOf('three'));
+});
+
+test('a forced removal makes no holes in a file that a program has open', async (t) => {
+  const first = await DrivenPool.create({ sizes: [64 * MiB, 64 * MiB] });
+  await first.put('film', bytesOf(1, MiB));
+  await moveHead(first);
+  await first.close();
+  const pool = await faults['a lost disk'](first);
+  const ino = await pool.inoOf('film');
+  const handle = await pool.run(async () => pool.files.open(ino, 0));
+  await pool.remove('film');
+  const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly, { identityOf: async (it) => it });
+  const remove = () => pool.run(() => requests.answer({ command: 'remove', paths: ['missing'], force: true }, quietly));
+  t.regex((await remove()).refusal, /until it is closed/);
+  await t.throwsAsync(
+    pool.run(async () => pool.files.read(ino, 0, Buffer.alloc(4096))),
+    { code: 'EIO' },
+  );
+  pool.files.release(handle);
+  t.is(await remove(), null);
+});
+
+test('a file that has come and gone is no change, although another has its data', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB] });
+  const { volumes } = pool.files;
+  const volume = await pool.run(() => volumes.create(rootId, 'copy', 0o755, root));
+  await pool.run(() => volumes.snapshots.create(volume, 'one'));
+  await pool.put('copy/stray', bytesOf(2, 5000));
+  await pool.clone('copy/stray', 'saved');
+  t.true(volumes.snapshots.hasChanged(volume));
+  await pool.run(() => volumes.rewinder.rollBack(volume, 'one', false));
+  t.false(volumes.snapshots.hasChanged(volume));
 });

@@ -2,7 +2,7 @@
 import test from 'ava';
 import { DiskRequests } from '../../bin/daemon/disk-requests.js';
 import { refuseContents } from '../../layout/format/contents.js';
-import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { rescued } from '../support/rescued.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
@@ -242,4 +242,70 @@ test('a loose cable while a link shrinks for a smaller disk costs no parity', as
   };
   t.truthy(await ask(pool, { command: 'replace', path: 'small' }));
   t.deepEqual([pool.states.disk2, parityJobs.unbuilt], ['failed', []]);
+});
+
+test('a catch-up keeps a good block beside a bad one, where parity is spoilt by rot on another disk', async (t) => {
+  for (const how of ['unreadable', 'rot']) {
+    let pool = await (await unmounted(3, { helpers: parity })).crash();
+    const [{ blob }] = (await pool.extentsOf('film2')).filter(({ start }) => start >= MiB);
+    const block = (diskOffsetOf(blob.address) + 8 * KiB) & -4096;
+    const good = Buffer.from(pool.diskAt('disk2').peek(block));
+    pool.diskAt('disk1').spoil(block, 4096, 'rot');
+    pool.diskAt('disk2').spoil(block + 16 * KiB, 4096, how);
+    pool.diskAt('disk2').vanished = true;
+    await pool.put('late', bytesOf(9, 4 * MiB));
+    await pool.close();
+    pool = await pool.crash();
+    await pool.wait(120_000);
+    t.deepEqual(pool.diskAt('disk2').peek(block), good);
+    await pool.run(() => pool.admin.scrub(quietly));
+    t.deepEqual(await pool.wrongFiles(), []);
+  }
+});
+
+test('a catch-up mends a torn sector of dead data, which parity counts on', async (t) => {
+  let pool = await DrivenPool.create({ sizes: [size, size, size], helpers: parity });
+  await pool.putMany('film', 2, 4 * MiB);
+  await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(2)));
+  const head = pool.headDisk;
+  let [torn, writes] = [0, 0];
+  head.onWrite = (at, bytes) => bytes >= 128 * KiB && ++writes === 3 && (torn = at + 64 * KiB);
+  head.onCall = (kind) => (head.vanished ||= torn > 0 && kind === 'flush');
+  await pool.put('vm', bytesOf(50, 4 * MiB));
+  const into = ({ blob }) => torn - diskOffsetOf(blob.address);
+  const extent = (await pool.extentsOf('vm')).find((it) => into(it) > 0 && into(it) < it.blob.length);
+  await pool.put('vm', bytesOf(3, 20 * KiB), { at: extent.start + (into(extent) & -4096) - 8 * KiB });
+  await pool.close();
+  const { disks, mount } = pool.snapshot();
+  const back = disks.find(({ path }) => path === head.path);
+  for (const at of head.writtenBlocks()) back.poke(at, head.peek(at));
+  back.poke(torn, Buffer.from(head.peek(torn)).fill(0, 0, 512));
+  pool = await mount();
+  await pool.wait(120_000);
+  t.is(pool.status.health, 'healthy');
+  await pool.close();
+  t.deepEqual(await (await pool.crashWith({ without: ['disk0'] })).wrongFiles(), []);
+});
+
+test('a parity disk cannot be removed while its successor has not been read back', async (t) => {
+  const pool = await (await unmounted(2, { helpers: parity })).crash();
+  const cancel = (step) => void (step === 'checking parity' && pool.admin.cancel().catch(quietly));
+  t.truthy(await ask(pool, { command: 'replace', old: 'parity', path: 'new' }, cancel));
+  t.regex(await ask(pool, { command: 'remove', paths: ['parity'], force: false }), /unfinished/);
+  t.is(await ask(pool, { command: 'replace', old: 'parity', path: 'new' }), undefined);
+});
+
+test('a new SSD takes the place of the lost SSD, although a larger hard disk is lost too', async (t) => {
+  const first = await DrivenPool.create({ sizes: [2 * size, 2 * size], helpers: { parity: 2 * size } });
+  await first.run(() =>
+    first.admin.addDisks(
+      ['ssd', 'twin'].map((it) => first.blankDisk(it, size)),
+      'landing',
+      quietly,
+    ),
+  );
+  await first.close();
+  const pool = await first.crashWith({ without: ['disk1', 'ssd'] });
+  t.is(await ask(pool, { command: 'replace', path: 'new' }), undefined);
+  t.is(pool.status.disks.find(({ path }) => path === 'new').role, 'landing');
 });

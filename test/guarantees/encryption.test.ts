@@ -256,8 +256,24 @@ test('a power cut in a change of keys costs nothing, although one label is bad f
   const pool = await first.crash();
   t.is(pool.status.problemDetails[0].code, 'disk-flawed');
   const cuts = [];
-  pool.disks[0].onWrite = () => void cuts.push(...Array.from({ length: 40 }, () => pool.snapshot()));
+  pool.disks[0].onWrite = () => void cuts.push(...Array.from({ length: 400 }, () => pool.snapshot()));
   const lock = newLock(pool.host, leastCost);
   await pool.run(() => pool.admin.changeKeys({ add: { lock, stretched: stretch(Buffer.from('second'), lock) } }));
   for (const { host, disks } of cuts) t.truthy(await host.clock.run(readLabel(disks[0], host)));
+});
+
+test('a key that is removed while a disk joins does not open that disk', async (t) => {
+  const first = await create({ sizes: [32 * MiB, 32 * MiB] });
+  await addKey(first, 'second');
+  await first.close();
+  for (let ms = 0; ms < 200; ms += 20) {
+    const pool = await first.crash();
+    await pool.run(async () => {
+      const adding = pool.admin.addDisks([pool.blankDisk('new', 32 * MiB)], 'data', quietly);
+      await pool.wait(ms);
+      await Promise.all([adding, pool.admin.changeKeys({ remove: [pool.admin.keys().keyring.slots[0].salt] })]);
+    });
+    await pool.close();
+    await t.throwsAsync(rescued([pool.diskAt('new')], pool.host, { key: testKey }), { code: 'EACCES' });
+  }
 });
