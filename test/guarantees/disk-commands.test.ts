@@ -309,3 +309,18 @@ test('a new SSD takes the place of the lost SSD, although a larger hard disk is 
   t.is(await ask(pool, { command: 'replace', path: 'new' }), undefined);
   t.is(pool.status.disks.find(({ path }) => path === 'new').role, 'landing');
 });
+
+test('with the head lost, no one rotted block of the spare costs a name', async (t) => {
+  const first = await DrivenPool.create({ sizes: [size, size] });
+  await first.putMany('file', 200, 10, { sync: false });
+  await first.close();
+  const host = first.diskAt('disk1');
+  const blocks = host.writtenBlocks().filter((at) => host.peek(at).includes('file1'));
+  t.true(blocks.length > 0);
+  for (const at of blocks) {
+    const { disks, mount } = first.snapshot();
+    disks[1].spoil(at, 4096, 'rot');
+    const pool = await mount({ degraded: true, readOnly: true }, [disks[1]]);
+    for (const name of first.expected.keys()) t.truthy(await pool.inoOf(name));
+  }
+});

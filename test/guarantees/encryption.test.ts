@@ -251,6 +251,8 @@ test('a disk that has grown keeps no former keyring, and a record does not show 
 
 test('a power cut in a change of keys costs nothing, although one label is bad for good', async (t) => {
   const first = await DrivenPool.create({ sizes: [16 * MiB], format: sealedFormat, options: { key: testKey } });
+  // So many that a keyring spans sectors, and can be torn.
+  for (let nth = 0; nth < 6; nth++) await addKey(first, `key ${nth}`);
   await first.close();
   first.disks[0].spoil(0, 512, 'stuck');
   const pool = await first.crash();

@@ -121,7 +121,7 @@ export const faults: Fault[] = [
     file: 'journal/spare/spare-index.ts',
     right: 'this.freeBytes >= this.twinsNeedBytes',
     wrong: 'false',
-    caughtBy: 'sweeps/quick.test',
+    caughtBy: 'guarantees/disk-commands.test',
   },
   {
     name: 'spare: a mount forgets which segments it still needs',
