@@ -24,7 +24,20 @@ export const apartName = 'dozefs-rescue';
 const { O_CREAT, O_EXCL, O_WRONLY } = constants;
 const maxSettling = 32;
 /** These say that the place will not take this file. Any other error stops the rescue. */
-const refusals = ['ENOTDIR', 'ELOOP', 'EEXIST', 'EINVAL', 'EILSEQ', 'ENAMETOOLONG', 'EFBIG', 'EPERM', 'EMLINK'];
+const refusals = [
+  'ENOTDIR',
+  'ELOOP',
+  'EEXIST',
+  'EINVAL',
+  'EILSEQ',
+  'ENAMETOOLONG',
+  'EFBIG',
+  'EPERM',
+  'EMLINK',
+  'ENOENT',
+  'ENOSYS',
+  'ENOTSUP',
+];
 
 export interface Outcome {
   readonly find: Find;
@@ -125,6 +138,11 @@ export class Copier {
     if (!names.some(isInUse)) rmSync(this.tree.at(folder), { recursive: true, force: true });
   }
 
+  /** One that an earlier run has made needless must not fill the target. */
+  private discard(draft: Path): void {
+    rmSync(this.draftTree.at(draft), { force: true });
+  }
+
   private statAt(path: Path): BigIntStats | undefined {
     return lstatSync(this.tree.at(path), { bigint: true, throwIfNoEntry: false });
   }
@@ -146,6 +164,7 @@ export class Copier {
       }
     } catch (error) {
       await file.close();
+      this.discard(draft);
       if (codeOf(error) === 'EFBIG') return this.giveUp(find, [], ['it is too large for this filesystem']);
       throw error;
     }
@@ -174,6 +193,7 @@ export class Copier {
     const isHome = isPlaced && !doubt && gaps.length === 0 && path[0] !== apartName && this.moveIn(find, draft, path);
     let place = isHome ? path : this.moveApart(find, draft, [apartName, folder, ...path]);
     place ??= this.moveApart(find, draft, [apartName, 'unnamed', `${ino}`]);
+    this.discard(draft.path);
     if (isHome) this.made.add(this.statAt(path)!.ino);
     const names = isHome ? this.linkOthers(find) : find.otherPaths.map(furtherName);
     this.report({ find, place, gaps, remarks: [...remarks, ...names] });

@@ -63,7 +63,7 @@ export class Indexed {
     return found;
   }
 
-  private async find(ino: Ino, path: Path): Promise<Find> {
+  async find(ino: Ino, path: Path): Promise<Find> {
     const { files } = this;
     const attributes = await files.getattr(ino);
     const { mode, nlink, size } = attributes;

@@ -2,6 +2,7 @@
 // Where two sources know a file, the later one counts.
 import { idsPerVolume } from '../../journal/api/keys.js';
 import type { Blob } from '../../journal/format/blob.js';
+import type { FileRun } from '../../journal/format/catalogue.js';
 import { lengthOf, type Extent } from '../../journal/format/extent.js';
 import { blobsOfArea } from '../../journal/rescue/blob-scan.js';
 import { readCatalogues, type Catalogue } from '../../journal/rescue/catalogue-reader.js';
@@ -29,6 +30,8 @@ export interface RescueOptions {
 }
 
 const nameOf = ({ blob }: Extent): string => `${blob.address} ${blob.checksum}`;
+const textOf = ({ start, end, extent }: FileRun): string =>
+  `${start} ${end} ${extent && `${nameOf(extent)} ${extent.start}`}`;
 const noTime = { seconds: 0, nanos: 0 };
 
 export class Rescue {
@@ -107,7 +110,8 @@ export class Rescue {
     for (const find of catalogued.files((ino) => !given.has(ino))) {
       const isOlder = catalogued.generationOf(find.ino) < (this.index?.generation ?? 0);
       const isDeleted = isOlder && (await indexed?.denies(find.ino));
-      if (!isDeleted || this.options.all) yield isDeleted ? { ...find, doubt: 'superseded' } : find;
+      if (!isDeleted) yield* this.withParity(find);
+      else if (this.options.all) yield { ...find, doubt: 'superseded' };
       given.add(find.ino);
     }
     for (const find of catalogued.directories()) if (!given.has(find.ino)) yield find;
@@ -121,6 +125,22 @@ export class Rescue {
   private get isIndexEnough(): boolean {
     const { index, indexed } = this;
     return index?.isLatest === true && index.generation >= this.newest && indexed?.unreadable.length === 0;
+  }
+
+  /** Only the index reads through parity. So it reads a catalogue's file if it has the same, and may have an earlier one. */
+  private async *withParity(find: Find): AsyncGenerator<Find> {
+    const { ino } = find;
+    const orNone = (error: unknown): undefined => void asFault(error);
+    const runs = isRegular(find.mode) ? await this.index?.runsOf(ino).catch(orNone) : undefined;
+    const known = runs?.length ? await this.indexed?.find(ino, find.path).catch(orNone) : undefined;
+    if (!known) return yield find;
+    const { absentBytes, presentBytes, size } = known;
+    const data = { absentBytes, presentBytes, size, parts: () => known.parts() };
+    const own = this.catalogued.runsOf(ino);
+    const isSame =
+      size === find.size && runs!.length === own.length && runs!.every((run, nth) => textOf(run) === textOf(own[nth]));
+    yield isSame ? { ...find, ...data } : find;
+    if (!isSame && this.incomplete.has(ino)) yield { ...find, ...data, mtime: known.mtime, doubt: 'earlier' };
   }
 
   /** A file that has moved to a lost disk may still lie where a catalogue knows it. */

@@ -417,3 +417,18 @@ test('a transfer that has stopped costs a rescue nothing of what its volume show
   t.is(wholeIn(await alone(pool, 'disk0'))['copy/kept'], shown.kept);
   t.is(wholeIn(await rescued([pool.disks[0], pool.disks[2]], pool.host))['copy/edited'], shown.edited);
 });
+
+test('a file that a catalogue lists is read through parity, although the landing device is lost', async (t) => {
+  const pool = await DrivenPool.create({
+    sizes: [32 * MiB, 32 * MiB],
+    helpers: { landing: 64 * MiB, parity: 40 * MiB },
+    options: { idleSeconds: 600, spareAgeSeconds: 60 },
+  });
+  await pool.putMany('film', 3, 300 * KiB);
+  await pool.wait(3600_000);
+  const [[{ link }], offset] = [await pool.placesOf('film0'), await pool.offsetOf('film0')];
+  await pool.close();
+  pool.diskAt(link.members[0].drive.disk.path).rot(offset + 20 * KiB);
+  const given = ['disk0', 'disk1', 'parity'].map((path) => pool.diskAt(path));
+  t.deepEqual(wholeIn(await rescued(given, pool.host)), expectedOf(pool));
+});
