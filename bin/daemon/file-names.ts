@@ -7,6 +7,7 @@ import { givenUpPrefix } from '../control/messages.js';
 import { pastIno, rootOf } from '../../fs/base/inos.js';
 import { Id, volumeOf } from '../../journal/api/keys.js';
 import { Administration } from '../../journal/api/pool-admin.js';
+import { asFault } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
 
 export class FileNames {
@@ -24,7 +25,13 @@ export class FileNames {
 
   async inSnapshots(list: Id, snapshots: readonly Id[]): Promise<Bytes[]> {
     const all = this.files.inodes.disk.past.snapshotsOf(volumeOf(list)).filter(({ id }) => snapshots.includes(id));
-    return (await Promise.all(all.map(({ slot }) => this.files.pathsOf(pastIno(slot, list))))).flat();
+    // A snapshot that has lost part of its index must not keep the other names from being told.
+    const paths = all.map(({ slot, name }) =>
+      this.files
+        .pathsOf(pastIno(slot, list))
+        .catch((error: unknown) => (asFault(error), `/(inode ${list} in the snapshot ${name})`)),
+    );
+    return (await Promise.all(paths)).flat();
   }
 
   /** It has no name under which it could pass for whole, and no program would read on into the holes. */

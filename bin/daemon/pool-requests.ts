@@ -3,7 +3,6 @@ import { isPast } from '../../fs/base/inos.js';
 import type { Ino } from '../../fs/base/types.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { Requesters } from '../../fs/fuse/requesters.js';
-import { missingDisks } from '../../layout/base/problem.js';
 import type { Id } from '../../journal/api/keys.js';
 import type { Administration, ListUse, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
@@ -95,8 +94,9 @@ export class PoolRequests {
       default: {
         const wasReadOnly = this.files.readOnly;
         if (request.command === 'remove' && request.force && !wasReadOnly) {
-          for (const path of request.paths) if (path !== missingDisks) await this.disks.memberAt(path);
-          await this.files.volumes.thawDamaged();
+          // As for `giveUpPastDamage`.
+          const refused = await this.disks.answer(request, progress);
+          if (!refused || !(await this.files.volumes.thawDamaged())) return refused;
         }
         // Replacing a disk may be what a read-only pool was waiting for.
         return this.disks

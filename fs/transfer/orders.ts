@@ -168,8 +168,7 @@ export function markOfToken(token: string, uuid: Bytes): Mark {
   const fits =
     mark.every(Number.isSafeInteger) && phase <= Phase.linking && local <= maxLocal && offset <= maxFileBytes;
   if (fits && tokenOf({ uuid, mark }) === token) return mark;
-  throw new DozeError(
-    'EINVAL',
-    `"${token}" is not the token of a transfer of this snapshot; dozefs receive --token prints that`,
-  );
+  // The snapshot that was on its way may have been deleted. The receiver then discards what it has of that.
+  if (fits && /^[\da-f]{8}(-\d+){3}$/.test(token)) return startMark;
+  throw new DozeError('EINVAL', `"${token}" is not the token of a transfer; dozefs receive --token prints that`);
 }

@@ -179,7 +179,7 @@ class Receiver {
       throw new DozeError('EBUSY', 'the volume has volumes in it; receive each volume beside the others');
     await shop.step(() => volumes.snapshots.checkRoomFor(shop.inodes.shown, volume, heading.name));
     const isFrozen = shop.table.frozen.get(volume) === base.id;
-    if (base !== all.at(-1))
+    if (base.id !== all.at(-1)!.id)
       throw new DozeError(
         'EBUSY',
         `the volume has a snapshot ${quote(all.at(-1)!.name)}, which is newer than ${quote(base.name)}; dozefs snapshot rollback deletes it, and any changes`,

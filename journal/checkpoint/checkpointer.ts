@@ -82,6 +82,11 @@ export class Checkpointer {
     return this.queue;
   }
 
+  /** The landing device cannot be emptied. Freeing room would cost the last whole state, so it waits for a need. */
+  get keepsLastMove(): boolean {
+    return this.spare.landingTrouble !== undefined && this.spare.note?.isPartial === false;
+  }
+
   get epoch(): number {
     return this.anchors.inForce.epoch;
   }

@@ -6,6 +6,7 @@ import { allDone } from '../../layout/disk/drive.js';
 import { clustersOf, maxGapBytes, type Cluster } from '../../layout/format/clusters.js';
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { ReadIntent, Verifier } from '../../layout/pool/link.js';
+import type { Side } from '../../layout/pool/sides.js';
 import type { Committer } from '../commit/committer.js';
 import { chunksMatch, chunksOf, headerOf, isIntact, openData, sumsMatch, type Chunks } from '../format/blob-check.js';
 import {
@@ -149,6 +150,20 @@ export class BlobReader {
       if (!intact && !(await this.mend(extent, { ...intent, cause: extent.blob.list }))) lost.push(extent);
     }
     return lost;
+  }
+
+  /** The same for a copy that has just been made. Its own disk must have it: parity may leave with the same command. */
+  async isStored(cluster: Cluster<Extent>, intent: ReadIntent): Promise<boolean> {
+    const { start, end, items } = cluster;
+    const { chain } = this.store;
+    const { link } = chain.placeOf(start);
+    const holds = async (side: Side): Promise<boolean> => {
+      const bytes = await link.readPatiently(offsetOf(start), end - start, { ...intent, side });
+      return bytes !== undefined && items.every((extent) => isIntact(extent, bytes, start, chain.cipher));
+    };
+    const held = (): Promise<boolean[]> => Promise.all(link.trustedSides.map(holds));
+    if ((await held()).every(Boolean)) return true;
+    return (await this.verify(cluster, intent)).length === 0 && (await held()).some(Boolean);
   }
 
   /** What flash has is read by itself, since a gap that it lacks would send the whole read to a disk. */

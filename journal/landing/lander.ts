@@ -25,6 +25,9 @@ const retryMs = 3_600_000;
 /** A third of a hard disk's rate. From here on the disks would turn most of the time anyway. */
 const streamBytesPerMs = 50_000;
 
+const faultsOf = ({ members }: Link): number =>
+  members.reduce((sum, { seat: { faults } }) => sum + faults.read + faults.checksum, 0);
+
 export class Lander {
   readonly emptied = new Announcement();
   bursts = 0;
@@ -101,20 +104,29 @@ export class Lander {
   /** A job that renews the spare would lose the last whole state, if the SSD turned out to be dead. */
   get isAtRisk(): boolean {
     const { landing, writable } = this.lifecycle.chain;
-    return (
-      writable && this.spare.isWanted && landing !== undefined && landing.soundDisks < 2 && landing.areas.dataBytes > 0
-    );
+    const { isWanted, landingTrouble } = this.spare;
+    if (!writable || !isWanted || !landing?.areas.dataBytes) return false;
+    return landing.soundDisks < 2 || landingTrouble !== undefined;
   }
 
   requireEmptied(): void {
     const { landing } = this.lifecycle.chain;
     // A fault of a hard disk may have stopped the move, and then the command may be its cure.
-    const isToBlame = this.lastTry.isUnreadable || landing?.soundDisks === 0;
-    if (this.spare.landingTrouble === undefined || !isToBlame || !landing?.areas.dataBytes) return;
+    if (this.spare.landingTrouble === undefined || !this.lastTry.isUnreadable || !landing?.areas.dataBytes) return;
+    const { name, hasAllMembers } = landing;
+    const what = `Data on ${name} cannot be read`;
+    if (!hasAllMembers && landing.columns[0].copies > 1) {
+      const advice =
+        'Its mirror may have that data, so mount again with both. Otherwise restore or delete what dozefs damaged lists';
+      throw new Refusal('files-damaged', [remedy.reconnect, remedy.restore], `${what}. ${advice}`);
+    }
+    const advice = 'Restore or delete what dozefs damaged lists, and delete any snapshots that hold it';
+    if (this.spare.note?.isPartial !== false)
+      throw new Refusal('files-damaged', [remedy.restore], `${what}. ${advice}`);
     throw new Refusal(
       'files-damaged',
-      [remedy.restore, remedy.mountWithout(landing.name, 'degraded', 'accept_loss')],
-      `Data on ${landing.name} cannot be read, so the hard disks keep the state of the last move. Restore or delete what dozefs damaged lists, or go back to that state by mounting without ${landing.name}`,
+      [remedy.restore, remedy.mountWithout(name, 'degraded', 'accept_loss')],
+      `${what}, so the hard disks keep the state of the last move. ${advice}, or go back to that state by mounting without ${name}`,
     );
   }
 
@@ -197,15 +209,20 @@ export class Lander {
     if (!landing || this.budget.overdrawn) return;
     this.occasion = occasion;
     const { changes } = this.lifecycle.activity;
+    const faults = faultsOf(landing);
+    const isVerified =
+      occasion === 'command' ||
+      this.spare.landingTrouble !== undefined ||
+      chain.dataLinks.some((it) => faultsOf(it) > 0);
     try {
       // Together, and not one after the other.
       for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
         chain.unawaited(this.lifecycle.track(link.wake()));
-      const isEmptied = await this.burst.run(landing, job, occasion === 'command').catch((error: unknown) => {
+      const isEmptied = await this.burst.run(landing, job, isVerified).catch((error: unknown) => {
         const { code, message } = asFault(error);
         if (code === 'ECANCELED') throw error;
         this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
-        this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable: false };
+        this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable: faultsOf(landing) > faults };
         this.emptiedWallMs = clock.wallMs();
         throw error;
       });

@@ -103,7 +103,8 @@ export class Pins {
     for (const [list, urgency] of this.noted) {
       this.noted.delete(list);
       if ((await this.isPinned(list)) && urgency !== 'later') await this.keep(list, true);
-      else this.isRenewalDue ||= urgency === 'now';
+      // It may have been counted already.
+      this.isRenewalDue ||= urgency === 'now';
     }
     if (!this.isRenewalDue || !this.isOn) return;
     const mayWake = this.isCacheNew;

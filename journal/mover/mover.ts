@@ -259,7 +259,7 @@ export class Mover {
 
   private async requireStored(copies: Blob[]): Promise<void> {
     for (const cluster of clustersOfExtents(copies.map((blob) => wholeOf(blob, false)))) {
-      if ((await this.blobs.verify(cluster, { priority: 'background' })).length === 0) continue;
+      if (await this.blobs.isStored(cluster, { priority: 'background' })) continue;
       const { name } = this.lifecycle.chain.placeOf(cluster.start).link;
       throw new Refusal(
         'disk-flawed',

@@ -137,6 +137,7 @@ export class Cleaner implements Reclaimer {
     let outOfRoom = false;
     const allows = (liveBytes: number): boolean => !(outOfRoom = liveBytes > budget.cleaningBytes) && !this.waited;
     const round: Round = { pressed: false, bornBy: allocator.opened, allows };
+    if (checkpointer.keepsLastMove) return;
     await this.survey.catchUp();
     // A checkpoint under way holds room back that is not lacking.
     for (; await checkpointer.queued, !this.waited && this.lackingBytes > 0; outOfRoom = false) {

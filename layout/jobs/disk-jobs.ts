@@ -5,7 +5,7 @@ import { postOf, postsOf, requireWorking } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
 import { capitalised } from '../base/errors.js';
 import type { Job } from '../base/job.js';
-import { missingDisks, Refusal } from '../base/problem.js';
+import { missingDisks, Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import type { Role } from '../format/label.js';
 import { clearErrors, noteReadBack, type Member } from '../members/roster.js';
@@ -90,6 +90,11 @@ export class DiskJobs {
         const what =
           'That disk is part of a replacement that is unfinished; dozefs status says how to end or abandon that';
         throw new Refusal('replacement-unfinished', [], what);
+      }
+      const flawed = chain.dataLinks.find((link) => !named.includes(link) && link.areas.flawedInUse.length > 0);
+      if (flawed && !force && named.some(({ role, whole }) => role === 'parity' && whole)) {
+        const what = `${flawed.name} has data on bad sectors, which may need that parity disk. dozefs scrub moves the data; --force goes on even so`;
+        throw new Refusal('disk-flawed', [remedy.scrub, remedy.repeat('--force')], what);
       }
       const ofMissing = paths.includes(missingDisks) ? chain.links : [];
       const gone = ofMissing.filter(({ readsDirectly }) => !readsDirectly);

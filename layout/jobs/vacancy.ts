@@ -40,12 +40,12 @@ const vacanciesOf = (chain: Chain): Vacancy[] =>
 const diskBytesOf = ({ role, geometry: { diskBytes } }: Vacancy['link']): number =>
   diskBytes + (role === 'landing' ? Math.min(diskBytes, maxFlashCacheBytes) : 0);
 
-/** A data disk that can be rebuilt on it comes first, as that restores protection. Otherwise the nearest in size. */
+/** A data disk that can be rebuilt on it comes first, and then parity, as they restore protection. Otherwise the nearest in size. */
 export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
   const fits = ({ link }: Vacancy): boolean => sizeBytes >= link.geometry.diskBytes;
   const canBeFilled = (it: Vacancy): boolean => !holdsFiles(it.link) || canBeRead(it.column);
   const rankOf = (it: Vacancy): number => {
-    if (it.link.role === 'parity') return fits(it) && chain.dataLinks.every(({ whole }) => whole) ? 1 : 2;
+    if (it.link.role === 'parity') return fits(it) && chain.dataLinks.every(({ whole }) => whole) ? 0.5 : 2;
     return it.link.role === 'data' && fits(it) && canBeFilled(it) ? 0 : 1;
   };
   const distanceOf = ({ link }: Vacancy): number => Math.abs(Math.log(sizeBytes / diskBytesOf(link)));

@@ -74,8 +74,8 @@ export function checkGroups(
 
 export type Stretch = Range & { readonly key: number };
 
-/** The parts of a range whose disk can be read, and differs from their copies. */
-async function differing(disk: ParityDisk, { key, start, end }: Stretch, own: Buffer): Promise<Range[]> {
+/** The parts of a range whose disk can be read, and differs from their copies; and whether all of it can be read. */
+async function compare(disk: ParityDisk, { key, start, end }: Stretch, own: Buffer) {
   const copies = disk.map.shareOf(key).copies.within({ start, end });
   const bad = await disk.regrouper.readDisk(key, start, own, priority);
   const found: Range[] = [];
@@ -87,7 +87,7 @@ async function differing(disk: ParityDisk, { key, start, end }: Stretch, own: Bu
     if (parts.length > 0) disk.badSlots.suspect(copy.start + copy.value);
     found.push(...parts);
   }
-  return found;
+  return { differing: found, isReadable: bad.count === 0 };
 }
 
 export async function findWrongCopies(
@@ -105,8 +105,9 @@ export async function findWrongCopies(
       if (!includes(copy)) continue;
       const stretch = { key, start: copy.start, end: copy.end };
       const bytes = copy.end - copy.start;
-      if ((await lifecycle.chain.buffers.lend(bytes, (own) => differing(disk, stretch, own))).length > 0)
-        wrong.push(stretch);
+      const { differing, isReadable } = await lifecycle.chain.buffers.lend(bytes, (own) => compare(disk, stretch, own));
+      // What the data disk cannot read must be mended while some parity disk still has it.
+      if (differing.length > 0 || !isReadable) wrong.push(stretch);
       advance(bytes);
     }
   }
@@ -117,7 +118,8 @@ export async function findWrongCopies(
 export async function renewCopy(disk: ParityDisk, stretch: Stretch): Promise<boolean> {
   const { key } = stretch;
   if (disk.pending.of(key).overlaps(stretch)) return false;
-  if ((await disk.takeAgain(key, stretch, (own) => differing(disk, stretch, own))).length === 0) return false;
+  const differing = async (own: Buffer): Promise<Range[]> => (await compare(disk, stretch, own)).differing;
+  if ((await disk.takeAgain(key, stretch, differing)).length === 0) return false;
   await disk.flush(key, priority);
   return true;
 }

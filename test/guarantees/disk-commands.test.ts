@@ -324,3 +324,16 @@ test('with the head lost, no one rotted block of the spare costs a name', async 
     for (const name of first.expected.keys()) t.truthy(await pool.inoOf(name));
   }
 });
+
+test('a parity disk is replaced only once what a data disk cannot read has been mended from it', async (t) => {
+  let pool = await DrivenPool.create({ sizes: [size, size], helpers: parity });
+  await pool.put('film', bytesOf(1, 2 * MiB));
+  const ino = await pool.inoOf('film');
+  await pool.run(() => pool.admin.gather([ino], 'disk1', quietly));
+  pool.diskAt('disk1').spoil((await pool.offsetOf('film')) + 20 * KiB, 512, 'unreadable');
+  await pool.wait(600_000);
+  t.is(await ask(pool, { command: 'replace', old: 'parity', path: 'new' }), undefined);
+  await pool.close();
+  pool = await pool.crashWith({ without: ['parity'], degraded: false });
+  t.deepEqual(await pool.wrongFiles(), []);
+});

@@ -6,6 +6,7 @@ import { rootId } from '../../journal/api/keys.js';
 import { nextStep } from '../../journal/landing/landing-policy.js';
 import { minuteOfDay } from '../../journal/space/log-policy.js';
 import { missingDisks } from '../../layout/base/problem.js';
+import { Use } from '../../layout/pool/areas.js';
 import { bytesOf, callsOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
@@ -511,4 +512,57 @@ test('removing the SSD reads back from the hard disk, and takes no cache for it'
   await pool.run(() => pool.admin.removeDisks(['landing'], quietly)).catch(quietly);
   const after = await pool.crashWith({ without: pool.states.landing ? [] : ['landing'], degraded: false });
   t.deepEqual(await after.wrongFiles(), []);
+});
+
+/** A film lies on the SSD, and a sector of the place that a move would give it does not keep writes. */
+async function withStuckTarget(helpers, move) {
+  const [dry, pool] = [await create({ helpers }), await create({ helpers })];
+  for (const it of [dry, pool]) await it.put('film', bytesOf(1, 2 * MiB));
+  await move(dry);
+  const [{ link }] = await dry.placesOf('film');
+  pool.diskAt(link.name).spoil((await dry.offsetOf('film')) + 20 * KiB, 512, 'stuck');
+  return pool;
+}
+
+test('a read-back does not believe a parity disk, which may leave with the same command', async (t) => {
+  const leaving = ['landing', 'parity'];
+  const remove = (pool) => pool.run(() => pool.admin.removeDisks(leaving, quietly));
+  const pool = await withStuckTarget(shapes.parity.helpers, remove);
+  await remove(pool).catch(() => remove(pool));
+  await pool.close();
+  t.deepEqual(await (await pool.crashWith({ without: leaving, degraded: false })).wrongFiles(), []);
+});
+
+test('once a hard disk has failed a read-back, the moves that follow unasked are read back too', async (t) => {
+  let pool = await create();
+  await pool.putMany('doc', 5, 600 * KiB);
+  const { members, areas, geometry } = pool.engine.allocator.heads.filling;
+  for (let area = 0; area < geometry.areas / 2; area++)
+    if (areas.use[area] === Use.free && !geometry.isLog(area))
+      members[0].drive.disk.spoil(diskOffsetOf(geometry.startOf(area)), geometry.segmentBytes, 'stuck');
+  await t.throwsAsync(clean(pool), { message: /does not read back/ });
+  pool = await pool.remount();
+  await pool.wait(2 * hourMs);
+  t.deepEqual(await (await pool.remount()).wrongFiles(), []);
+});
+
+test('an error that the SSD once had does not make it the culprit when a hard disk stops the move', async (t) => {
+  const pool = await withStuckTarget({}, clean);
+  pool.engine.chain.noteFault(pool.engine.chain.landing.members[0], 'read');
+  await clean(pool).catch(quietly);
+  t.notThrows(() => pool.engine.lander.requireEmptied());
+});
+
+test('pinning a file again does not count it twice', async (t) => {
+  const pool = await create();
+  await pool.put('film', bytesOf(1, MiB));
+  await clean(pool);
+  const [ino, counts] = [await pool.inoOf('film'), []];
+  for (let round = 0; round < 2; round++) {
+    await pool.run(async () => pool.files.setxattr(ino, pinXattr, '1', 0, root));
+    await pool.wait(minuteMs);
+    counts.push(pool.status.landing.pinnedBytes);
+  }
+  t.true(counts[0] >= MiB);
+  t.is(counts[1], counts[0]);
 });
