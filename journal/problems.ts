@@ -97,6 +97,15 @@ function ofVacancy({ chain, parityJobs }: Engine, { link, column, member }: Vaca
     return problem(code, [remedy.removeMissing], `${what}, which costs nothing, ${advice}`);
   }
   if (link.role === 'parity' && !parityJobs.canBuild) return problem(code, [], `${what}. ${waitsForData}`);
+  const heir = link.role === 'parity' ? chain.heirOf(link) : undefined;
+  if (heir?.whole) {
+    const advice = `run dozefs disk replace MOUNTPOINT ${heir.name}`;
+    return problem(
+      code,
+      [remedy.replace({ disk: heir.name })],
+      `${what}, and its successor is not finished; ${advice}`,
+    );
+  }
   if (column.isStoodIn || link.role === 'parity') {
     const canRemove = link.role === 'parity' || chain.dataLinks.length > 1;
     const orRemove = canRemove ? ', or dozefs disk remove MOUNTPOINT missing' : '';

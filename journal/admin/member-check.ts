@@ -4,7 +4,7 @@ import type { Job } from '../../layout/base/job.js';
 import { Spans, spansOf, type Range } from '../../layout/base/spans.js';
 import { Remainder } from '../../layout/base/sweep.js';
 import { ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
-import { labelRegionBytes, offsetOf, type Address } from '../../layout/format/geometry.js';
+import { offsetOf, type Address } from '../../layout/format/geometry.js';
 import { isNodeOf, type Pointer } from '../../layout/format/pointer.js';
 import { regionOf } from '../../layout/format/seat.js';
 import { readAround } from '../../layout/parity/reading.js';
@@ -111,7 +111,7 @@ export async function intactOn(live: LiveData, { link, column, member }: Post, r
   const { cipher } = live.lifecycle.chain;
   const [scope, intact] = [spansOf(ranges), new Spans()];
   const walk = live.walk(job, (place) => place.link === link && liesIn(scope, place));
-  const read = (at: number, into: Buffer): Promise<void> => member.drive.read(labelRegionBytes + at, into, 'job');
+  const read = (at: number, into: Buffer): Promise<void> => link.read(at, into, { priority: 'job', side: member });
   await walk.extents(async ({ start, end, items }) => {
     const from = floorToBlock(offsetOf(start));
     await live.lifecycle.chain.buffers.lend(ceilToBlock(offsetOf(end)) - from, async (blocks) => {

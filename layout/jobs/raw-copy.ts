@@ -11,6 +11,7 @@ import { isBlank, rangesOfRegions, regionOf, type Backlog, type RegionSet } from
 import { Carried } from '../parity/carried.js';
 import type { Protection } from '../parity/protection.js';
 import { readAround } from '../parity/reading.js';
+import { differingRuns, settleBySums } from '../parity/recall.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { keepingProgress } from './keeping-progress.js';
@@ -19,6 +20,7 @@ export class RawCopy {
   readonly carried: Carried;
   /** In the column. The member has these right, and what parity works out for them may be spoilt by rot elsewhere. */
   private readonly kept = new Spans();
+  private hasOwn = false;
   private doneBytes = 0;
   private totalBytes = 0;
 
@@ -39,7 +41,8 @@ export class RawCopy {
     const { geometry, areas } = link;
     const { uncopied } = this.backlog;
     column.advance(member, 'begins to fill');
-    if (column.isStoodIn && !isBlank(member.seat)) await this.findKept();
+    this.hasOwn = column.isStoodIn && !isBlank(member.seat);
+    if (this.hasOwn) await this.findKept();
     const regionAt = (area: number): number => regionOf(geometry, area);
     const due = [...areas.use.keys()].filter((area) => uncopied.has(regionAt(area)) && !doubtful.has(regionAt(area)));
     const first = new Set(due.filter((area) => areas.use[area] !== Use.data && areas.use[area] !== Use.free));
@@ -87,10 +90,12 @@ export class RawCopy {
   private async overlayKept(at: number, blocks: Buffer): Promise<void> {
     const { column, member } = this.post;
     const kept = this.kept.within({ start: at, end: at + blocks.length });
-    if (kept.length === 0) return;
     const read = (from: number, into: Buffer): Promise<void> => member.drive.read(labelRegionBytes + from, into, 'job');
     await this.lifecycle.chain.buffers.lend(blocks.length, async (own) => {
       const bad = await readAround(read, at, own, () => column.answers([member]));
+      const disputed = bad?.outside(differingRuns(own, blocks, [{ start: at, end: at + blocks.length }])) ?? [];
+      for (const disk of this.protection.disks.slice(0, 1))
+        await settleBySums(this.lifecycle.chain, disk, column.key!, disputed, blocks, at);
       for (const { start, end } of bad?.outside(kept) ?? []) own.copy(blocks, start - at, start - at, end - at);
     });
   }
@@ -127,7 +132,7 @@ export class RawCopy {
           range.start,
           range.end - range.start,
           async (at, part) => {
-            if (this.kept.count > 0) await this.overlayKept(at, part);
+            if (this.hasOwn) await this.overlayKept(at, part);
             this.carried.noteSent(at, part);
             await send(at, part);
           },

@@ -52,7 +52,7 @@ export class ParityDisk implements BatchSource, GroupsOwner, Holding {
     private readonly chain: Chain,
     readonly link: Link,
     envelopes: Envelopes,
-    private readonly solver: Solver,
+    readonly solver: Solver,
     { counts, map, logSlots, echoSlots }: StoredParity,
   ) {
     this.map = map;

@@ -1,6 +1,6 @@
 // Finds out what a column's blocks held when they joined their group, for those that leave it. Their disk may have rotted
 // since, and so may any other, so a version counts only if it has the sum that the map keeps.
-import { partOf, Spans, type Range } from '../base/spans.js';
+import { partOf, Spans, spansOf, type Range } from '../base/spans.js';
 import { blockBytes } from '../disk/disk.js';
 import { succeeds, type Priority } from '../disk/drive.js';
 import { labelRegionBytes } from '../format/geometry.js';
@@ -8,6 +8,7 @@ import { isStale } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 import { DiskGone } from './interrupted.js';
 import { sumOf } from './map.js';
+import type { ParityDisk } from './parity-disk.js';
 import { aroundDisk, readAround } from './reading.js';
 import type { Solver } from './solver.js';
 
@@ -66,6 +67,31 @@ export async function recall(chain: Chain, solver: Solver, covered: Covered, int
   });
 }
 
+/** For a disk that was away. Where it differs from `solved`, which begins at `offset`, that gets what has the sum. */
+export async function settleBySums(
+  chain: Chain,
+  disk: ParityDisk,
+  key: number,
+  disputed: Range[],
+  solved: Buffer,
+  offset: number,
+) {
+  const { plan } = disk.map;
+  const { covered, sums } = disk.map.shareOf(key);
+  const pieces = disputed.flatMap((it) => covered.within(it));
+  for (const group of new Map(pieces.flatMap((it) => [...plan.byGroup(it)])).keys()) {
+    const parts = covered.within(plan.rangeOf(group));
+    if (parts.length === 0) continue;
+    const [{ start }, sum] = [parts[0], sums[group]];
+    await chain.buffers.lend(parts[parts.length - 1].end - start, async (right) => {
+      if (!(await recall(chain, disk.solver, { key, parts, sum }, right, 'job'))) return;
+      const wanted = spansOf(pieces);
+      for (const it of parts.flatMap((part) => wanted.within(part)))
+        partOf(right, start, it).copy(solved, it.start - offset);
+    });
+  }
+}
+
 /** Where the parity disks disagree one source is wrong, so each is left out in turn. */
 async function disputesIn(chain: Chain, solver: Solver, { key, parts }: Covered, first: Buffer, priority: Priority) {
   const [{ start }] = parts;
@@ -87,7 +113,7 @@ async function disputesIn(chain: Chain, solver: Solver, { key, parts }: Covered,
   return disputes;
 }
 
-function differingRuns(own: Buffer, other: Buffer, parts: readonly Range[]): Range[] {
+export function differingRuns(own: Buffer, other: Buffer, parts: readonly Range[]): Range[] {
   const runs = new Spans();
   for (const { start, end } of parts) {
     for (let at = start; at < end; at += blockBytes) {

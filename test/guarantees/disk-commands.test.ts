@@ -337,3 +337,28 @@ test('a parity disk is replaced only once what a data disk cannot read has been 
   pool = await pool.crashWith({ without: ['parity'], degraded: false });
   t.deepEqual(await pool.wrongFiles(), []);
 });
+
+test('a catch-up keeps every block that parity counts on, dead or alive, in a stripe too', async (t) => {
+  for (const stripe of [1, 2]) {
+    let pool = await (await unmounted(2 * stripe, { format: { stripe } })).crash();
+    await pool.run(() => pool.admin.addDisks([pool.blankDisk('parity', 2 * size)], 'parity', quietly));
+    await pool.run(() => pool.admin.buildParity(quietly));
+    pool = await pool.remount();
+    const [head, other] = [1, 0].map((number) => pool.engine.chain.link(number).members[0].drive.disk);
+    t.is(pool.status.margin, 1);
+    const own = new Set(head.writtenBlocks());
+    const isFilm = (disk, at, seed) => bytesOf(seed, 4 * MiB).includes(disk.peek(at).subarray(0, 64));
+    const block = other.writtenBlocks().findLast((at) => own.has(at) && isFilm(other, at, 1) && isFilm(head, at, 2));
+    const good = Buffer.from(head.peek(block));
+    other.spoil(block, 4096, 'rot');
+    head.vanished = true;
+    await pool.put('late', bytesOf(9, MiB));
+    await pool.remove('film1');
+    await pool.close();
+    pool = await pool.crash();
+    await pool.wait(120_000);
+    t.true(pool.diskAt(head.path).peek(block).equals(good));
+    await pool.run(() => pool.admin.scrub(quietly));
+    t.deepEqual(await pool.wrongFiles(), []);
+  }
+});

@@ -426,4 +426,32 @@ export const faults: Fault[] = [
     wrong: '[now] : [now]',
     caughtBy: 'guarantees/encryption.test',
   },
+  {
+    name: 'second fault: a catch-up does not ask the sums',
+    file: 'layout/jobs/raw-copy.ts',
+    right: 'disks.slice(0, 1)',
+    wrong: 'disks.slice(0, 0)',
+    caughtBy: 'guarantees/disk-commands.test',
+  },
+  {
+    name: 'second fault: a check of parity passes over unreadable data',
+    file: 'layout/parity/check.ts',
+    right: '> 0 || !isReadable',
+    wrong: '> 0',
+    caughtBy: 'guarantees/disk-commands.test',
+  },
+  {
+    name: 'second fault: a read-back believes parity',
+    file: 'journal/data/blob-reader.ts',
+    right: ' && (await held()).some(Boolean)',
+    wrong: '',
+    caughtBy: 'guarantees/landing.test',
+  },
+  {
+    name: 'second fault: an unasked move trusts a disk that has errors',
+    file: 'journal/landing/lander.ts',
+    right: 'job, isVerified)',
+    wrong: "job, occasion === 'command')",
+    caughtBy: 'guarantees/landing.test',
+  },
 ];
