@@ -42,7 +42,7 @@ export async function mendParity(
     await together(
       chain,
       job,
-      menders.map((mender) => (own) => mender.check(scope, own)),
+      menders.map((mender) => (own) => mender.check(scope, own, round === 1)),
     );
     const wrong = menders.flatMap((mender) => mender.wrong);
     const isLast = round === maxRounds + parities.length - 1;
@@ -73,7 +73,8 @@ class Mender {
     readonly parity: Parity,
   ) {}
 
-  check(scope: Spans, job: Job): Promise<void> {
+  /** What a data disk cannot read must be mended while a copy has it. If it is dead it stays so, and counts only once. */
+  check(scope: Spans, job: Job, isFirst: boolean): Promise<void> {
     const { lifecycle } = this;
     const includes = (range: Range): boolean => scope.overlaps(range);
     let doneBytes = 0;
@@ -90,7 +91,7 @@ class Mender {
         for (const found of await groups.inTurn(() => checkGroups(lifecycle.chain, disk, batch, advance)))
           this.groups.set(...found);
       }
-      this.copies = await findWrongCopies(lifecycle, disk, job, includes, advance);
+      this.copies = await findWrongCopies(lifecycle, disk, job, includes, advance, isFirst);
       this.wrong = [...[...this.groups.keys()].map((group) => map.plan.rangeOf(group)), ...this.copies];
       const stillWrong = spansOf(this.wrong);
       for (const [range, column] of this.renewed) if (!stillWrong.overlaps(range)) noteRepair(lifecycle.chain, column);

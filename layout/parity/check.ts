@@ -96,6 +96,7 @@ export async function findWrongCopies(
   { signal }: Job,
   includes: (range: Range) => boolean,
   advance: (bytes: number) => void,
+  withUnreadable: boolean,
 ): Promise<Stretch[]> {
   const wrong: Stretch[] = [];
   for (const [key, { copies }] of [...disk.map.shares]) {
@@ -106,8 +107,7 @@ export async function findWrongCopies(
       const stretch = { key, start: copy.start, end: copy.end };
       const bytes = copy.end - copy.start;
       const { differing, isReadable } = await lifecycle.chain.buffers.lend(bytes, (own) => compare(disk, stretch, own));
-      // What the data disk cannot read must be mended while some parity disk still has it.
-      if (differing.length > 0 || !isReadable) wrong.push(stretch);
+      if (differing.length > 0 || (withUnreadable && !isReadable)) wrong.push(stretch);
       advance(bytes);
     }
   }

@@ -436,8 +436,8 @@ export const faults: Fault[] = [
   {
     name: 'second fault: a check of parity passes over unreadable data',
     file: 'layout/parity/check.ts',
-    right: '> 0 || !isReadable',
-    wrong: '> 0',
+    right: 'withUnreadable && !isReadable',
+    wrong: 'false',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
