@@ -380,7 +380,7 @@ export const faults: Fault[] = [
   {
     name: 'parity: a catch-up writes what it works out over good data',
     file: 'layout/jobs/raw-copy.ts',
-    right: 'this.kept.count > 0',
+    right: 'this.hasOwn',
     wrong: 'false',
     caughtBy: 'guarantees/disk-commands.test',
   },
