@@ -6,7 +6,7 @@ import { numberOfSubject } from '../../fs/records/quota.js';
 import { abortTransfer, receive, tokenAt, type Destination } from '../../fs/transfer/receiver.js';
 import { changesBetween } from '../../fs/volumes/changes.js';
 import { Volumes, type VolumeInfo } from '../../fs/volumes/volumes.js';
-import { volumeOf, type Id } from '../../journal/api/keys.js';
+import { volumeOf } from '../../journal/api/keys.js';
 import { present } from '../../journal/api/past.js';
 import { assert, DozeError, messageOf } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
@@ -187,15 +187,19 @@ export class VolumeRequests {
   private async diff(volume: number, since: Bytes, until: Bytes | undefined, channel: Channel): Promise<void> {
     const { shop, snapshots } = this.volumes;
     if (!shop.inodes.disk.readOnly) await shop.inodes.disk.pushAll();
-    const idOf = (name: Bytes): Id => snapshots.requireComparable(snapshots.named(volume, name)).id;
-    const older = idOf(since);
-    const newer = until === undefined ? (shop.table.frozen.get(volume) ?? present) : idOf(until);
+    const ends = [since, until ?? since].map((name) => snapshots.requireComparable(snapshots.named(volume, name)));
+    const [older, newer] = [ends[0].id, until === undefined ? (shop.table.frozen.get(volume) ?? present) : ends[1].id];
     if (newer < older) throw new DozeError('EINVAL', 'name the older snapshot first');
+    const releases = ends.reverse().map((it) => snapshots.hold(it));
     let batch = '';
-    for await (const change of changesBetween(shop, older, newer)) {
-      if ((batch += `${JSON.stringify(change)}\n`).length < diffBatchChars) continue;
-      await channel.write(Buffer.from(batch, 'latin1'));
-      batch = '';
+    try {
+      for await (const change of changesBetween(shop, older, newer)) {
+        if ((batch += `${JSON.stringify(change)}\n`).length < diffBatchChars) continue;
+        await channel.write(Buffer.from(batch, 'latin1'));
+        batch = '';
+      }
+    } finally {
+      for (const release of releases) release();
     }
     if (batch) await channel.write(Buffer.from(batch, 'latin1'));
   }

@@ -170,7 +170,8 @@ export class Copier {
     }
     // Nothing says which holes of a file that was found by its blobs are real.
     const gaps = written.outside(find.doubt === 'scanned' ? [{ start: 0, end: find.size }] : lost.all);
-    if (gaps.length > 0 && written.count === 0) return (await file.close(), this.giveUp(find, gaps));
+    if (gaps.length > 0 && written.count === 0)
+      return (await file.close(), this.discard(draft), this.giveUp(find, gaps));
     const settled = file
       .datasync()
       .finally(() => file.close())
@@ -202,7 +203,10 @@ export class Copier {
   /** True also if an earlier run has put as much of the same file there. */
   private moveIn(find: Find, { path: draft, written }: Draft, place: Path): boolean {
     const there = unlessRefused(() => this.statAt(place) ?? null);
-    if (there) return isSame(there, find) && holdsAll(this.tree.at(place), this.draftTree.at(draft), written);
+    // What the search finds has no time, and some targets put their own in its place.
+    const isAlike = (it: BigIntStats): boolean =>
+      isSame(it, find) || (find.doubt === 'scanned' && it.isFile() && Number(it.size) === find.size);
+    if (there) return isAlike(there) && holdsAll(this.tree.at(place), this.draftTree.at(draft), written);
     return (
       there === null && unlessRefused(() => (renameSync(this.draftTree.at(draft), this.tree.at(place)), true)) === true
     );

@@ -14,7 +14,22 @@ import { isValidName } from '../records/dirent.js';
 import { noParts, type Find, type Path } from './find.js';
 
 const entriesPerStep = 256;
+const maxStep = 2 ** 32;
 const stepBytes = Math.min(maxTransferBytes, 1 << 20);
+
+/** In few tries, since each that fails may take seconds. */
+async function firstAfter(bad: number, isGood: (at: number) => Promise<boolean>): Promise<number | undefined> {
+  let good = bad + 1;
+  for (let step = 2; !(await isGood(good)); step *= 2) {
+    if (step > maxStep) return undefined;
+    [bad, good] = [good, good + step];
+  }
+  while (good - bad > 1) {
+    const middle = Math.floor((bad + good) / 2);
+    [bad, good] = (await isGood(middle)) ? [bad, middle] : [middle, good];
+  }
+  return good;
+}
 
 export class Indexed {
   /** The paths that could not be looked into. */
@@ -49,17 +64,26 @@ export class Indexed {
     }
   }
 
+  /** A bad leaf costs only the entries in it. */
   private async entriesOf(ino: Ino, path: Path): Promise<[Ino, Path][]> {
     const found: [Ino, Path][] = [];
-    try {
-      for (let offset = 0, entries; (entries = await this.files.readdir(ino, offset, entriesPerStep)).length > 0;) {
-        for (const { name, ino: child } of entries) if (isValidName(name)) found.push([child, [...path, name]]);
-        if (offset >= (offset = entries[entries.length - 1].next)) break;
+    const read = (offset: number, limit: number) =>
+      Promise.resolve()
+        .then(() => this.files.readdir(ino, offset, limit))
+        .catch((error: unknown) => void asFault(error));
+    let isWhole = true;
+    for (let offset: number | undefined = 0, limit = entriesPerStep; offset !== undefined;) {
+      const entries = await read(offset, limit);
+      for (const { name, ino: child } of entries ?? []) if (isValidName(name)) found.push([child, [...path, name]]);
+      const next: number = entries?.at(-1)?.next ?? 0;
+      if (entries) offset = next > offset ? next : undefined;
+      else if (limit > 1) limit = Math.ceil(limit / 4);
+      else {
+        [isWhole, limit] = [false, entriesPerStep];
+        offset = await firstAfter(offset, async (at) => (await read(at, 1)) !== undefined);
       }
-    } catch (error) {
-      asFault(error);
-      this.unreadable.push(path);
     }
+    if (!isWhole) this.unreadable.push(path);
     return found;
   }
 

@@ -110,11 +110,16 @@ export class Rescue {
     for (const find of catalogued.files((ino) => !given.has(ino))) {
       const isOlder = catalogued.generationOf(find.ino) < (this.index?.generation ?? 0);
       const isDeleted = isOlder && (await indexed?.denies(find.ino));
-      if (!isDeleted) yield* this.withParity(find);
+      if (!isDeleted) yield* this.withIndex(find, isOlder);
       else if (this.options.all) yield { ...find, doubt: 'superseded' };
       given.add(find.ino);
     }
-    for (const find of catalogued.directories()) if (!given.has(find.ino)) yield find;
+    for (const find of catalogued.directories())
+      if (
+        !given.has(find.ino) ||
+        (!this.isIndexEnough && catalogued.generationOf(find.ino) >= (this.index?.generation ?? 0))
+      )
+        yield find;
     for (const catalogue of this.catalogues) yield* this.scan(catalogue);
   }
 
@@ -128,12 +133,14 @@ export class Rescue {
   }
 
   /** Only the index reads through parity. So it reads a catalogue's file if it has the same, and may have an earlier one. */
-  private async *withParity(find: Find): AsyncGenerator<Find> {
+  private async *withIndex(find: Find, isOlder: boolean): AsyncGenerator<Find> {
     const { ino } = find;
     const orNone = (error: unknown): undefined => void asFault(error);
     const runs = isRegular(find.mode) ? await this.index?.runsOf(ino).catch(orNone) : undefined;
     const known = runs?.length ? await this.indexed?.find(ino, find.path).catch(orNone) : undefined;
     if (!known) return yield find;
+    // The index has lost only its name.
+    if (isOlder) return yield { ...known, isPlaced: find.isPlaced, otherPaths: find.otherPaths };
     const { absentBytes, presentBytes, size } = known;
     const data = { absentBytes, presentBytes, size, parts: () => known.parts() };
     const own = this.catalogued.runsOf(ino);

@@ -144,7 +144,9 @@ export class Snapshots {
   }
 
   /** Returns what lets it go. */
-  hold({ id }: Snapshot): () => void {
+  hold({ id, name }: Snapshot): () => void {
+    if (id > (this.shop.table.frozen.get(volumeOf(id)) ?? Infinity))
+      throw new DozeError('EBUSY', `a rollback is about to delete the snapshot ${quote(name)}`);
     this.held.push(id);
     return () => void this.held.splice(this.held.indexOf(id), 1);
   }

@@ -1,6 +1,7 @@
 // Empties the landing link onto the hard disks, and gives them a spare index of that moment. So a lone SSD's death takes
 // the pool back to a whole state. Callers land their writes meanwhile, but for the last moments, in which they go past it.
 import type { Job } from '../../layout/base/job.js';
+import { succeeds } from '../../layout/disk/drive.js';
 import { Signal } from '../../layout/base/signal.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Link } from '../../layout/pool/link.js';
@@ -47,6 +48,11 @@ export class Burst {
   /** A caller's read has had to go to a disk. */
   noteMiss(extent: Extent): void {
     if (this.read.size < maxReadLists && linkOf(extent) === this.landing?.number) this.read.add(extent.blob.list);
+  }
+
+  /** So that a power cut does not forget that the spare is being kept. */
+  async noteFailure(link: Link): Promise<void> {
+    if (await link.answers()) await succeeds(this.checkpointer.run({}));
   }
 
   /** Leaves only what cannot be read. False if that is so much that the former spare is worth more, and has been kept. */

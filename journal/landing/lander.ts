@@ -209,7 +209,7 @@ export class Lander {
     if (!landing || this.budget.overdrawn) return;
     this.occasion = occasion;
     const { changes } = this.lifecycle.activity;
-    const faults = faultsOf(landing);
+    const [faults, wasSound] = [faultsOf(landing), this.spare.landingTrouble === undefined];
     const isVerified =
       occasion === 'command' ||
       this.spare.landingTrouble !== undefined ||
@@ -221,8 +221,11 @@ export class Lander {
       const isEmptied = await this.burst.run(landing, job, isVerified).catch((error: unknown) => {
         const { code, message } = asFault(error);
         if (code === 'ECANCELED') throw error;
+        // An error that its mirror has made up for is not what stopped the move, if a hard disk has refused it.
+        const isRefused = error instanceof Refusal && error.problem.code === 'disk-flawed';
+        const isUnreadable = faultsOf(landing) > faults && !isRefused;
         this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
-        this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable: faultsOf(landing) > faults };
+        this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable };
         this.emptiedWallMs = clock.wallMs();
         throw error;
       });
@@ -238,6 +241,7 @@ export class Lander {
       this.bursts++;
       await this.pins.renew();
     } finally {
+      if (wasSound && this.spare.landingTrouble !== undefined) await this.burst.noteFailure(landing);
       this.occasion = undefined;
       if (this.allocator.bulk.link !== landing && !this.allocator.heads.isBypassed) this.allocator.bulk.close();
     }

@@ -184,8 +184,9 @@ export class DiskJobs {
     );
   }
 
-  /** The disks' part of `dozefs clean`. */
-  clean(job: Job): Promise<void> {
+  /** The disks' part of `dozefs clean`. With a disk away, a block might have to be taken out of parity on a guess. */
+  async clean(job: Job): Promise<void> {
+    if (this.chain.lacksDataDisk) return;
     return this.parity.dropDead(
       this.chain.links.flatMap((link) => (link.whole ? link.columns : [])),
       job,

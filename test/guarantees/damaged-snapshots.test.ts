@@ -275,3 +275,19 @@ test('a file that has come and gone is no change, although another has its data'
   await pool.run(() => volumes.rewinder.rollBack(volume, 'one', false));
   t.false(volumes.snapshots.hasChanged(volume));
 });
+
+test('a snapshot that a rollback is about to delete cannot be sent', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB] });
+  const { volumes } = pool.files;
+  await pool.takeSnapshot('one');
+  await pool.put('file', bytesOf(1, 5000));
+  await pool.takeSnapshot('two');
+  const announce = volumes.shop.announce.bind(volumes.shop);
+  const errors = [];
+  volumes.shop.announce = async (...span) => {
+    errors.push(await collect(send(volumes, 0, 'two')).catch(({ code }) => code));
+    return announce(...span);
+  };
+  await pool.run(() => volumes.rewinder.rollBack(0, 'one', true));
+  t.deepEqual(errors, ['EBUSY', 'ENOENT']);
+});

@@ -362,3 +362,29 @@ test('a catch-up keeps every block that parity counts on, dead or alive, in a st
     t.deepEqual(await pool.wrongFiles(), []);
   }
 });
+
+test('clean leaves parity alone while a disk is away, and a catch-up asks the parity disk that is complete', async (t) => {
+  let pool = await (await unmounted(2)).crash();
+  for (const path of ['first', 'second']) {
+    await pool.run(() => pool.admin.addDisks([pool.blankDisk(path, 2 * size)], 'parity', quietly));
+    await pool.run(() => pool.admin.buildParity(quietly));
+  }
+  pool = await pool.remount();
+  const [other, head, first] = ['disk0', 'disk1', 'first'].map((path) => pool.diskAt(path));
+  const isFilm = (disk, at, seed) => bytesOf(seed, 4 * MiB).includes(disk.peek(at).subarray(0, 64));
+  const own = new Set(head.writtenBlocks());
+  other.spoil(
+    other.writtenBlocks().findLast((at) => own.has(at) && isFilm(other, at, 1) && isFilm(head, at, 2)),
+    4096,
+    'rot',
+  );
+  head.vanished = first.vanished = true;
+  await pool.put('late', bytesOf(9, MiB));
+  await pool.remove('film1');
+  await pool.run(() => pool.admin.clean(false, quietly));
+  await pool.close();
+  pool = await pool.crash();
+  await pool.wait(120_000);
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.deepEqual(await pool.wrongFiles(), []);
+});

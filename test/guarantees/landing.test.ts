@@ -566,3 +566,9 @@ test('pinning a file again does not count it twice', async (t) => {
   t.true(counts[0] >= MiB);
   t.is(counts[1], counts[0]);
 });
+
+test('a power cut does not forget that a move has failed', async (t) => {
+  const pool = await withStuckTarget({}, clean);
+  await t.throwsAsync(clean(pool), { message: /does not read back/ });
+  t.not((await pool.crash()).engine.spare.landingTrouble, undefined);
+});

@@ -432,3 +432,19 @@ test('a file that a catalogue lists is read through parity, although the landing
   const given = ['disk0', 'disk1', 'parity'].map((path) => pool.diskAt(path));
   t.deepEqual(wholeIn(await rescued(given, pool.host)), expectedOf(pool));
 });
+
+test('a bad leaf costs only the names in it, and a file whose name it had comes back as it was last', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB], options: { idleSeconds: 30, spare: false } });
+  const nameOf = (nth) => (nth === 300 ? 'the-ledger' : `${nth}`.padStart(150, '0'));
+  for (let nth = 0; nth < 900; nth++)
+    await pool.put(nameOf(nth), bytesOf(1, nth === 300 ? 200 * KiB : 0), { sync: nth === 300 });
+  await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
+  await pool.wait(120_000);
+  await pool.put('the-ledger', bytesOf(700, 100 * KiB), { at: 200 * KiB });
+  await pool.close();
+  const head = pool.diskAt('disk1');
+  for (const at of head.writtenBlocks()) if (head.peek(at).includes('the-ledger')) head.poke(at, Buffer.alloc(4096, 7));
+  const finds = await rescued(pool.disks, pool.host);
+  t.deepEqual(wholeIn(finds), expectedOf(pool, ['the-ledger']));
+  t.true(finds.some(({ name }) => name === nameOf(899)));
+});

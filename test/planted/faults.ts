@@ -380,7 +380,7 @@ export const faults: Fault[] = [
   {
     name: 'parity: a catch-up writes what it works out over good data',
     file: 'layout/jobs/raw-copy.ts',
-    right: 'this.hasOwn',
+    right: 'column.isStoodIn && !isBlank(member.seat)',
     wrong: 'false',
     caughtBy: 'guarantees/disk-commands.test',
   },
@@ -429,8 +429,8 @@ export const faults: Fault[] = [
   {
     name: 'second fault: a catch-up does not ask the sums',
     file: 'layout/jobs/raw-copy.ts',
-    right: 'disks.slice(0, 1)',
-    wrong: 'disks.slice(0, 0)',
+    right: '.slice(0, 1)',
+    wrong: '.slice(0, 0)',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
