@@ -16,7 +16,7 @@ const reasons: Record<string, string> = {
   ENOTTY: 'it is not in a dozefs pool that is mounted with driver=kernel',
   ENOSYS: 'it is not in a dozefs pool that is mounted with driver=kernel',
   ENOTSUP: 'that needs Linux 6.2 or later, and a process that the daemon can see in /proc',
-  EXDEV: 'all names must lie in one mount',
+  EXDEV: 'all names must lie in one volume of one mount',
   EAGAIN: 'one of the names was replaced meanwhile',
 };
 

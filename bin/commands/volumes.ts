@@ -1,4 +1,5 @@
 // `dozefs volume`.
+import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
 import { rootId } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
@@ -6,7 +7,7 @@ import { ask } from '../control/client.js';
 import { ownUid } from '../control/folder.js';
 import { findMount } from '../mounts/mount-table.js';
 import { table } from '../text/columns.js';
-import { rawOperands } from '../text/raw-arguments.js';
+import { pathOfBytes, rawOperands } from '../text/raw-arguments.js';
 import { counted, textOfName, jsonText, printable, formatBytes } from '../text/text.js';
 import { snapshotsOf, keepText } from './snapshots.js';
 import { operandOf, askAbout, confirm } from './volume-operand.js';
@@ -27,7 +28,11 @@ export async function create(operands: string[]): Promise<void> {
 }
 
 export async function remove(operands: string[], { yes }: { yes?: boolean }): Promise<void> {
-  const volume = operandOf(rawOperands(operands)[0]);
+  const [raw] = rawOperands(operands);
+  const volume = operandOf(raw);
+  // The shell completes such a name with a slash.
+  if (lstatSync(pathOfBytes(raw.replace(/(?<=.)\/+$/, ''))).isSymbolicLink())
+    throw new DozeError('ENOTDIR', `${volume.name} is a symbolic link; name the volume itself`);
   const count = volume.ino === rootId ? 0 : (await snapshotsOf(volume)).length;
   if (count > 0) await confirm(`this deletes ${volume.name} and its ${counted(count, 'snapshot')}`, yes);
   await askAbout(volume, { command: 'volume-delete', ino: volume.ino, dropsSnapshots: count > 0 });
