@@ -241,7 +241,8 @@ export class Lander {
       this.bursts++;
       await this.pins.renew();
     } finally {
-      if (wasSound && this.spare.landingTrouble !== undefined) await this.burst.noteFailure(landing);
+      if (wasSound && this.spare.landingTrouble !== undefined && !this.lifecycle.stopping)
+        await this.lifecycle.track(this.burst.noteFailure(landing));
       this.occasion = undefined;
       if (this.allocator.bulk.link !== landing && !this.allocator.heads.isBypassed) this.allocator.bulk.close();
     }
