@@ -29,6 +29,7 @@ import { Worth } from '../../layout/cache/flash-cache.js';
 
 export const maxBatchBytes = 16 << 20;
 export const maxBatchExtents = 4096;
+const storeTries = 3;
 /** Index operations between turns of the event loop. */
 const stepsPerTurn = 64;
 /** While callers come this often, background moves rest between batches. */
@@ -243,8 +244,7 @@ export class Mover {
       }
       if (move.rehearsal) for (const { extent } of good) move.moved?.(extent);
       const runs = move.rehearsal ? [] : runsOf(good);
-      const { copies, whole } = await this.copy(runs, staging, move, unpins);
-      if (move.verified) await this.requireStored(copies.map(([blob]) => blob));
+      const { copies, whole } = await this.copyStored(runs, staging, move, unpins);
       for (const [blob, run] of copies) {
         await attempt(() => this.repoint(blob, run, move));
         if ((this.steps += run.sources.length) >= stepsPerTurn) await nextTurn(this.lifecycle.clock);
@@ -257,16 +257,26 @@ export class Mover {
     });
   }
 
-  private async requireStored(copies: Blob[]): Promise<void> {
-    for (const cluster of clustersOfExtents(copies.map((blob) => wholeOf(blob, false)))) {
-      if (await this.blobs.isStored(cluster, { priority: 'background' })) continue;
-      const { name } = this.lifecycle.chain.placeOf(cluster.start).link;
+  /** One bad sector must not end a job of days, so a batch that does not read back is written again, further on. */
+  private async copyStored(runs: Run[], staging: Buffer, move: Move, unpins: (() => void)[]) {
+    for (let left = storeTries - 1; ; left--) {
+      const copied = await this.copy(runs, staging, move, unpins);
+      const link = move.verified ? await this.linkThatLost(copied.copies.map(([blob]) => blob)) : undefined;
+      if (!link) return copied;
+      if (left > 0) continue;
       throw new Refusal(
         'disk-flawed',
         [remedy.repeat()],
-        `${name} does not read back what was written to it, so the data stays where it was`,
+        `${link.name} does not read back what was written to it, so the data stays where it was`,
       );
     }
+  }
+
+  private async linkThatLost(copies: Blob[]): Promise<Link | undefined> {
+    for (const cluster of clustersOfExtents(copies.map((blob) => wholeOf(blob, false))))
+      if (!(await this.blobs.isStored(cluster, { priority: 'background' })))
+        return this.lifecycle.chain.placeOf(cluster.start).link;
+    return undefined;
   }
 
   /** `whole` counts the runs that were copied to their end. */

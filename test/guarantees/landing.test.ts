@@ -524,22 +524,27 @@ async function withStuckTarget(helpers, move) {
   return pool;
 }
 
-test('a read-back does not believe a parity disk, which may leave with the same command', async (t) => {
-  const leaving = ['landing', 'parity'];
-  const remove = (pool) => pool.run(() => pool.admin.removeDisks(leaving, quietly));
-  const pool = await withStuckTarget(shapes.parity.helpers, remove);
-  await remove(pool).catch(() => remove(pool));
-  await pool.close();
-  t.deepEqual(await (await pool.crashWith({ without: leaving, degraded: false })).wrongFiles(), []);
-});
-
-test('once a hard disk has failed a read-back, the moves that follow unasked are read back too', async (t) => {
-  let pool = await create();
+async function withBadHardDisk() {
+  const pool = await create();
   await pool.putMany('doc', 5, 600 * KiB);
   const { members, areas, geometry } = pool.engine.allocator.heads.filling;
   for (let area = 0; area < geometry.areas / 2; area++)
     if (areas.use[area] === Use.free && !geometry.isLog(area))
       members[0].drive.disk.spoil(diskOffsetOf(geometry.startOf(area)), geometry.segmentBytes, 'stuck');
+  return pool;
+}
+
+test('a read-back does not believe a parity disk, which may leave with the same command', async (t) => {
+  const leaving = ['landing', 'parity'];
+  const remove = (pool) => pool.run(() => pool.admin.removeDisks(leaving, quietly));
+  const pool = await withStuckTarget(shapes.parity.helpers, remove);
+  await remove(pool);
+  await pool.close();
+  t.deepEqual(await (await pool.crashWith({ without: leaving, degraded: false })).wrongFiles(), []);
+});
+
+test('once a hard disk has failed a read-back, the moves that follow unasked are read back too', async (t) => {
+  let pool = await withBadHardDisk();
   await t.throwsAsync(clean(pool), { message: /does not read back/ });
   pool = await pool.remount();
   await pool.wait(2 * hourMs);
@@ -547,9 +552,9 @@ test('once a hard disk has failed a read-back, the moves that follow unasked are
 });
 
 test('an error that the SSD once had does not make it the culprit when a hard disk stops the move', async (t) => {
-  const pool = await withStuckTarget({}, clean);
+  const pool = await withBadHardDisk();
   pool.engine.chain.noteFault(pool.engine.chain.landing.members[0], 'read');
-  await clean(pool).catch(quietly);
+  await t.throwsAsync(clean(pool), { message: /does not read back/ });
   t.notThrows(() => pool.engine.lander.requireEmptied());
 });
 
@@ -568,7 +573,7 @@ test('pinning a file again does not count it twice', async (t) => {
 });
 
 test('a power cut does not forget that a move has failed', async (t) => {
-  const pool = await withStuckTarget({}, clean);
+  const pool = await withBadHardDisk();
   await t.throwsAsync(clean(pool), { message: /does not read back/ });
   t.not((await pool.crash()).engine.spare.landingTrouble, undefined);
 });
