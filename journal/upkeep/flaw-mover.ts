@@ -1,4 +1,5 @@
 // Moves what lives in an area that has a flaw, since a repair there does not last.
+import { Refusal } from '../../layout/base/problem.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Chore } from '../../layout/pool/chore.js';
@@ -65,18 +66,27 @@ export class FlawMover {
       this.lifecycle.throwIfStopping();
       this.allocator.closeStreams(({ areas }) => areas.flawed.size > 0);
       await this.settler.commit();
-      for (const link of this.occupied) await this.moveData(link);
+      let isRefused = false;
+      for (const link of this.occupied) if (!(await this.moveData(link))) isRefused = true;
       await this.settler.checkpoint({ from: isFlawed, spare: 'now' });
+      if (isRefused) return;
     }
   }
 
-  /** It stays on its link, with the rest of its file. */
-  private async moveData(link: Link): Promise<void> {
+  /** It stays on its link, with the rest of its file. False if the disk keeps no new copy either, which status tells. */
+  private async moveData(link: Link): Promise<boolean> {
     const { mover, allocator } = this;
-    if (!link.areas.flawedInUse.some((area) => link.areas.use[area] === Use.data || link.geometry.isLog(area))) return;
+    if (!link.areas.flawedInUse.some((area) => link.areas.use[area] === Use.data || link.geometry.isLog(area)))
+      return true;
     const accept = ({ blob }: Extent): boolean =>
       linkNumberOf(blob.address) === link.number && isFlawed(link, link.geometry.areaAt(offsetOf(blob.address)));
     const move = mover.toLink(allocator.sorted, () => link, { priority: 'bulk', verified: true, salvages: true });
-    await mover.moveByIndex({ ...move, accept });
+    try {
+      await mover.moveByIndex({ ...move, accept });
+      return true;
+    } catch (error) {
+      if (error instanceof Refusal && error.problem.code === 'disk-flawed') return false;
+      throw error;
+    }
   }
 }
