@@ -7,8 +7,7 @@ import { labelRegionBytes } from '../format/geometry.js';
 import { isStale } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 import { DiskGone } from './interrupted.js';
-import { sumOf } from './map.js';
-import type { ParityDisk } from './parity-disk.js';
+import { sumOf, type ParityMap } from './map.js';
 import { aroundDisk, readAround } from './reading.js';
 import type { Solver } from './solver.js';
 
@@ -70,7 +69,7 @@ export async function recall(chain: Chain, solver: Solver, covered: Covered, int
 /** For a disk that was away. Where it differs from `solved`, which begins at `offset`, that gets what has the sum. */
 export async function settleBySums(
   chain: Chain,
-  disk: ParityDisk,
+  disk: { readonly map: ParityMap; readonly solver: Solver },
   key: number,
   disputed: Range[],
   solved: Buffer,
