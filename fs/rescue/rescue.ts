@@ -98,8 +98,7 @@ export class Rescue {
     const { catalogued, indexed, given } = this;
     const later = indexed && !this.isIndexEnough ? catalogued.namesSince(this.index!.generation) : undefined;
     for await (const find of indexed?.all() ?? []) {
-      if (isRegular(find.mode) && catalogued.generationOf(find.ino) >= this.index!.generation && !this.isIndexEnough)
-        continue;
+      if (isRegular(find.mode) && !this.isOlderThanIndex(find.ino) && !this.isIndexEnough) continue;
       given.add(find.ino);
       const kept = [find.path, ...find.otherPaths].filter((it) => isDirectory(find.mode) || !later?.has(it.join('/')));
       yield kept.length > 0 ? { ...find, path: kept[0], otherPaths: kept.slice(1) } : { ...find, doubt: 'superseded' };
@@ -108,23 +107,24 @@ export class Rescue {
     if (this.isIndexEnough && !this.options.all) return;
     catalogued.forgetDirectories();
     for (const find of catalogued.files((ino) => !given.has(ino))) {
-      const isOlder = catalogued.generationOf(find.ino) < (this.index?.generation ?? 0);
+      const isOlder = this.isOlderThanIndex(find.ino);
       const isDeleted = isOlder && (await indexed?.denies(find.ino));
       if (!isDeleted) yield* this.withIndex(find, isOlder);
       else if (this.options.all) yield { ...find, doubt: 'superseded' };
       given.add(find.ino);
     }
     for (const find of catalogued.directories())
-      if (
-        !given.has(find.ino) ||
-        (!this.isIndexEnough && catalogued.generationOf(find.ino) >= (this.index?.generation ?? 0))
-      )
-        yield find;
+      if (!given.has(find.ino) || (!this.isIndexEnough && !this.isOlderThanIndex(find.ino))) yield find;
     for (const catalogue of this.catalogues) yield* this.scan(catalogue);
   }
 
   async close(): Promise<void> {
     await this.index?.journal.admin.close().catch(asFault);
+  }
+
+  /** What the catalogues have of it, if anything. */
+  private isOlderThanIndex(ino: Ino): boolean {
+    return this.catalogued.generationOf(ino) < (this.index?.generation ?? 0);
   }
 
   private get isIndexEnough(): boolean {

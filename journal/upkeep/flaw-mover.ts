@@ -1,6 +1,5 @@
 // Moves what lives in an area that has a flaw, since a repair there does not last.
 import { Refusal } from '../../layout/base/problem.js';
-import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
@@ -8,6 +7,7 @@ import type { Link } from '../../layout/pool/link.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
 import type { Extent } from '../format/extent.js';
 import type { Mover } from '../mover/mover.js';
+import { areaOf } from '../mover/reverse-map.js';
 import type { Allocator } from '../space/allocator.js';
 import type { Settler } from './settler.js';
 
@@ -78,8 +78,7 @@ export class FlawMover {
     const { mover, allocator } = this;
     if (!link.areas.flawedInUse.some((area) => link.areas.use[area] === Use.data || link.geometry.isLog(area)))
       return true;
-    const accept = ({ blob }: Extent): boolean =>
-      linkNumberOf(blob.address) === link.number && isFlawed(link, link.geometry.areaAt(offsetOf(blob.address)));
+    const accept = (extent: Extent): boolean => isFlawed(link, areaOf(link, extent));
     const move = mover.toLink(allocator.sorted, () => link, { priority: 'bulk', verified: true, salvages: true });
     try {
       await mover.moveByIndex({ ...move, accept });

@@ -94,8 +94,8 @@ export class RawCopy {
     await this.lifecycle.chain.buffers.lend(blocks.length, async (own) => {
       const bad = await readAround(read, at, own, () => column.answers([member]));
       const disputed = bad?.outside(differingRuns(own, blocks, [{ start: at, end: at + blocks.length }])) ?? [];
-      for (const disk of this.protection.disks.filter(({ isComplete }) => isComplete).slice(0, 1))
-        await settleBySums(this.lifecycle.chain, disk, column.key!, disputed, blocks, at);
+      const disk = this.protection.disks.find(({ isComplete }) => isComplete);
+      if (disk) await settleBySums(this.lifecycle.chain, disk, column.key!, disputed, blocks, at);
       for (const { start, end } of bad?.outside(kept) ?? []) own.copy(blocks, start - at, start - at, end - at);
     });
   }

@@ -414,7 +414,8 @@ test('a bad sector that takes a header strands no sound file on the SSD', async 
   t.deepEqual(await wrongWithoutSsd(pool, pool.expected), damaged);
 });
 
-test('an SSD whose data is garbage costs the hard disks nothing, whatever is typed', async (t) => {
+/** The hard disks have the `earlier` version of a file, and the later one has rotted on the SSD. */
+async function withRottenRewrite() {
   let pool = await create();
   await pool.put('doc', bytesOf(1, 600 * KiB));
   await clean(pool);
@@ -423,6 +424,11 @@ test('an SSD whose data is garbage costs the hard disks nothing, whatever is typ
   pool = await pool.remount();
   for (const { blob } of await pool.extentsOf('doc'))
     pool.diskAt('landing').spoil(diskOffsetOf(blob.address), blob.length, 'rot');
+  return { pool, earlier };
+}
+
+test('an SSD whose data is garbage costs the hard disks nothing, whatever is typed', async (t) => {
+  const { pool, earlier } = await withRottenRewrite();
   const { admin } = pool;
   await pool.run(() => admin.scrub(quietly));
   for (const command of [
@@ -450,14 +456,8 @@ test('a pool that goes back to its spare index begins its scrub again', async (t
 });
 
 test('a lone SSD that has shown a fault gets no partial spare index, across a mount too', async (t) => {
-  let pool = await create();
-  await pool.put('doc', bytesOf(1, 600 * KiB));
-  await clean(pool);
-  const earlier = new Map(pool.expected);
-  await pool.put('doc', bytesOf(2, 600 * KiB));
-  pool = await pool.remount();
-  for (const { blob } of await pool.extentsOf('doc'))
-    pool.diskAt('landing').spoil(diskOffsetOf(blob.address), blob.length, 'rot');
+  const { pool: first, earlier } = await withRottenRewrite();
+  let pool = first;
   await t.throwsAsync(pool.get('doc'));
   pool = await pool.remount();
   await pool.run(() => pool.engine.checkpointer.run({ spare: 'now' }));

@@ -429,8 +429,8 @@ export const faults: Fault[] = [
   {
     name: 'second fault: a catch-up does not ask the sums',
     file: 'layout/jobs/raw-copy.ts',
-    right: '.slice(0, 1)',
-    wrong: '.slice(0, 0)',
+    right: 'if (disk) await',
+    wrong: 'if (false) await',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
