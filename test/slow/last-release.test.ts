@@ -1,28 +1,14 @@
 // The code of release 0.2, built from the history, must not misread a pool that uses a feature which it does not know.
-import test from 'ava';
-import { spawnSync } from 'node:child_process';
-import { mkdtempSync, rmSync, symlinkSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { openJournal } from '../../journal/open.js';
 import { Feature } from '../../layout/format/features.js';
 import { openFileDisk } from '../../layout/system/file-disk.js';
 import { systemHost } from '../../layout/system/system-host.js';
-import { dozefs, mountedPool, mountTest, projectRoot, run, tryRun } from '../support/mount.js';
+import { dozefs, mountedPool, run } from '../support/mount.js';
+import { releaseAt } from '../support/release.js';
 
-const release = '57cfb6c';
-const hasHistory = spawnSync('git', ['cat-file', '-e', release], { cwd: projectRoot }).status === 0;
-const releaseTest = hasHistory ? mountTest : test.serial.skip;
-const folder = mkdtempSync(join(tmpdir(), 'dozefs-release-'));
-const oldDozefs = (...args) => tryRun(process.execPath, [join(folder, 'dist/bin/dozefs.js'), ...args]);
-
-test.before(async () => {
-  if (!hasHistory) return;
-  await run('sh', ['-c', `git archive ${release} | tar -x -C "$0"`, folder], { cwd: projectRoot });
-  symlinkSync(join(projectRoot, 'node_modules'), join(folder, 'node_modules'));
-  await run(process.execPath, ['scripts/setup.js', 'addon', 'compile'], { cwd: folder, limitSeconds: 300 });
-});
-test.after.always(() => rmSync(folder, { recursive: true }));
+const { releaseTest, oldDozefs } = releaseAt('57cfb6c');
 
 async function poolWith(t, feature) {
   const pool = await mountedPool(t, { disks: 2, size: '64M' });
