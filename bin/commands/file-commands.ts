@@ -8,7 +8,7 @@ import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { removeXattr, setXattr } from '../../native/addon.js';
 import { ask } from '../control/client.js';
-import { maxInodes } from '../control/messages.js';
+import { maxInodes, type Results } from '../control/messages.js';
 import { mountOnDevice, type Mount } from '../mounts/mount-table.js';
 import { table } from '../text/columns.js';
 import { O_PATH, pathOfBytes, rawOperands } from '../text/raw-arguments.js';
@@ -137,11 +137,14 @@ export function move(paths: string[], { to }: { to?: string }): Promise<number> 
   if (to === undefined) throw new DozeError('EINVAL', 'name the disk; the usage is: dozefs move --to DISK PATH...');
   return forEachFile(paths, async (operand) => {
     const inos = [...treeOf(operand)].filter(([, found]) => found.isFile()).map(([, { ino }]) => Number(ino));
-    let bytes = 0;
+    const results: Results['move'][] = [];
     for (let at = 0; at < inos.length; at += maxInodes) {
       const request = { command: 'move', path: resolve(to), inos: inos.slice(at, at + maxInodes) } as const;
-      bytes += await perform(operand.mount.mountpoint, request);
+      results.push(await perform(operand.mount.mountpoint, request));
     }
+    const failure = results.find((it) => it.failure)?.failure;
+    if (failure) throw new DozeError('EIO', failure);
+    const bytes = results.reduce((sum, it) => sum + it.bytes, 0);
     say(`${operand.name} is on ${to}; ${formatBytes(bytes)} moved.`);
   });
 }

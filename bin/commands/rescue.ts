@@ -100,7 +100,7 @@ async function copy(rescue: Rescue, paths: string[], directory: string, rootFd: 
   try {
     for await (const find of rescue.finds()) if ((await copier.copy(find)).length > 0) rescue.incomplete.add(find.ino);
     await copier.finish();
-    for (const path of rescue.unreadable) note(`${textOf(path) || '.'}: the index cannot be read there`);
+    for (const path of new Set(rescue.unreadable.map(textOf))) note(`${path || '.'}: the index cannot be read there`);
   } catch (error) {
     if (error instanceof DozeError || !codeOf(error)) throw error;
     throw new DozeError(
@@ -152,6 +152,8 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
       say(`${counted(apart, 'more file')} with gaps, doubts or no name: see ${join(directory, apartName)}.`);
     if (absent > 0) say(`${counted(absent, 'file')} cannot be read from these disks.`);
     if (undressed > 0) say(`Some owners, xattrs or links could not be restored here.`);
+    if (whole + apart + absent === 0)
+      say('These disks give no file. A parity disk, or one of a stripe, needs the others.');
     const isComplete = apart + absent + found.unreadable.length + found.leftAlone.length + unused.length === 0;
     if (!isComplete || undressed > 0) say(`The report is ${report}.`);
     return isComplete ? 0 : 2;

@@ -132,8 +132,8 @@ export interface Results extends VolumeResults {
   where: Placement[];
   remount: null;
   clean: null;
-  /** The bytes that moved. */
-  move: number;
+  /** What cannot be read is a `failure`, which does not end the command. */
+  move: { bytes: number; failure?: string };
   keyring: Keys;
   'key-add': null;
   'key-remove': null;

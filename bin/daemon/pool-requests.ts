@@ -5,8 +5,9 @@ import type { FileSystem } from '../../fs/filesystem.js';
 import { Requesters } from '../../fs/fuse/requesters.js';
 import type { Id } from '../../journal/api/keys.js';
 import type { Administration, ListUse, Progress, ScrubOptions } from '../../journal/api/pool-admin.js';
-import { DozeError } from '../../layout/base/errors.js';
+import { asFault, DozeError, messageOf } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
+import { Refusal } from '../../layout/base/problem.js';
 import { usualCost } from '../../layout/format/keyring.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { MountStatus, NamedFile, Page, Request, Results, ScrubResult } from '../control/messages.js';
@@ -136,14 +137,19 @@ export class PoolRequests {
     this.log(`${kind} error on ${disk}${file}; dozefs status counts any more`);
   }
 
-  private async move(disk: string, inos: Ino[], progress: Progress): Promise<number> {
+  private async move(disk: string, inos: Ino[], progress: Progress): Promise<Results['move']> {
     if (inos.some(isPast)) throw new DozeError('EROFS', 'a snapshot cannot be moved; name the live files');
     if (!inos.every((ino) => this.files.inodes.volumes.isChangeable(ino)))
       throw new DozeError(
         'EBUSY',
         'its volume is in a rollback or an unfinished receive; try again when that has ended',
       );
-    return this.admin.gather(inos, await this.disks.memberAt(disk), progress);
+    try {
+      return { bytes: await this.admin.gather(inos, await this.disks.memberAt(disk), progress) };
+    } catch (error) {
+      if (error instanceof Refusal || asFault(error).code !== 'EIO') throw error;
+      return { bytes: 0, failure: messageOf(error) };
+    }
   }
 
   private async filesOn(disk: string, first: Ino, progress: Progress): Promise<Page<NamedFile>> {

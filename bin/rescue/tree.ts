@@ -1,16 +1,6 @@
 // The directory that a rescue writes to. Every step goes from an open directory by one name and follows no symlink, so
 // nothing that a disk says can lead outside it.
-import {
-  chmodSync,
-  closeSync,
-  constants,
-  fchmodSync,
-  fstatSync,
-  lchownSync,
-  mkdirSync,
-  openSync,
-  readSync,
-} from 'node:fs';
+import { chmodSync, closeSync, constants, fstatSync, lchownSync, mkdirSync, openSync, readSync } from 'node:fs';
 import { isSymlink, permissionBits, S_ISGID, S_ISUID } from '../../fs/base/modes.js';
 import { isValidName } from '../../fs/records/dirent.js';
 import type { Find, Path } from '../../fs/rescue/find.js';
@@ -67,10 +57,10 @@ function enter(path: Buffer): number {
   } catch (error) {
     if (codeOf(error) !== 'EEXIST') throw error;
   }
-  const fd = openSync(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
+  const fd = openSync(path, O_PATH | O_DIRECTORY | O_NOFOLLOW);
   // An earlier run may have given it its own mode.
   const { mode } = fstatSync(fd);
-  if (process.getuid?.() !== 0 && (mode & ownerBits) !== ownerBits) fchmodSync(fd, mode | ownerBits);
+  if (process.getuid?.() !== 0 && (mode & ownerBits) !== ownerBits) chmodSync(`/proc/self/fd/${fd}`, mode | ownerBits);
   return fd;
 }
 

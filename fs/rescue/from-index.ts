@@ -1,6 +1,8 @@
 // All that an index names, read through the filesystem as a read-only mount would.
-import { rootId, volumeOf } from '../../journal/api/keys.js';
+import { unlessFault } from '../../journal/api/attempt.js';
+import { idOf, kindOf, rootId, volumeOf } from '../../journal/api/keys.js';
 import { maxTransferBytes } from '../../journal/api/logical-disk.js';
+import { allKeys } from '../../journal/index/survey.js';
 import type { GivenIndex } from '../../journal/rescue/given-index.js';
 import type { Part } from '../../journal/rescue/loose-disks.js';
 import { asFault } from '../../layout/base/errors.js';
@@ -10,7 +12,9 @@ import { blockBytes } from '../../layout/disk/disk.js';
 import { isDirectory, isRegular, isSymlink } from '../base/modes.js';
 import type { Attributes, Ino } from '../base/types.js';
 import type { FileSystem } from '../filesystem.js';
+import { linkAt } from '../ops/directory.js';
 import { isValidName } from '../records/dirent.js';
+import { Kind } from '../records/keys.js';
 import { noParts, type Find, type Path } from './find.js';
 
 const entriesPerStep = 256;
@@ -42,12 +46,33 @@ export class Indexed {
   ) {}
 
   /** A directory comes before what is in it. */
-  async *all(): AsyncGenerator<Find> {
-    const waiting: [Ino, Path][] = [[rootId, []]];
+  all(): AsyncGenerator<Find> {
+    return this.below(rootId, []);
+  }
+
+  /** What `all` has not come to, since a name on the way is lost. It lies below the highest directory that is left. */
+  async *strays(): AsyncGenerator<Find> {
+    const { inodes } = this.files;
+    const inodeOf = (ino: Ino) => unlessFault(() => inodes.find(inodes.shown, ino));
+    for await (const entry of this.unreadable.length > 0 ? this.index.entriesOf(allKeys) : []) {
+      if (!entry || kindOf(entry.key) !== Kind.inode || this.seen.has(idOf(entry.key))) continue;
+      let top = inodes.volumes.isHidden(volumeOf(idOf(entry.key))) ? undefined : await inodeOf(idOf(entry.key));
+      if (!top?.nlink) continue;
+      for (const passed = new Set<Ino>(); !this.seen.has(top.parent) && passed.size < passed.add(top.ino).size;)
+        top = (await inodeOf(top.parent)) ?? top;
+      const { ino, parent, position } = top;
+      const name = (await unlessFault(() => linkAt(inodes.shown, { parent, position })))?.name;
+      const path = name !== undefined && isValidName(name) ? [`${parent}`, name] : [`${ino}`];
+      for await (const find of this.below(ino, path)) yield { ...find, isPlaced: false };
+    }
+  }
+
+  private async *below(top: Ino, topPath: Path): AsyncGenerator<Find> {
+    const waiting: [Ino, Path][] = [[top, topPath]];
     for (let next; (next = waiting.pop());) {
       const [ino, path] = next;
       if (this.seen.size === this.seen.add(ino).size) continue;
-      const find = await this.find(ino, path).catch((error: unknown) => void asFault(error));
+      const find = await unlessFault(() => this.find(ino, path));
       if (!find) this.unreadable.push(path);
       else yield find;
       if (find && isDirectory(find.mode))
@@ -67,10 +92,7 @@ export class Indexed {
   /** A bad leaf costs only the entries in it. */
   private async entriesOf(ino: Ino, path: Path): Promise<[Ino, Path][]> {
     const found: [Ino, Path][] = [];
-    const read = (offset: number, limit: number) =>
-      Promise.resolve()
-        .then(() => this.files.readdir(ino, offset, limit))
-        .catch((error: unknown) => void asFault(error));
+    const read = (offset: number, limit: number) => unlessFault(() => this.files.readdir(ino, offset, limit));
     let isWhole = true;
     for (let offset: number | undefined = 0, limit = entriesPerStep; offset !== undefined;) {
       const entries = await read(offset, limit);
@@ -91,17 +113,19 @@ export class Indexed {
     const { files } = this;
     const attributes = await files.getattr(ino);
     const { mode, nlink, size } = attributes;
-    const xattrs: [Bytes, Bytes][] = [];
-    for (const name of await files.listxattr(ino, 0)) xattrs.push([name, (await files.getxattr(ino, name)) ?? '']);
-    const paths = nlink > 1 && !isDirectory(mode) ? (await files.pathsOf(ino)).map((it) => it.split('/').slice(1)) : [];
+    const xattrs = await unlessFault(() => this.xattrsOf(ino));
+    const names = nlink > 1 && !isDirectory(mode) ? await unlessFault(() => files.pathsOf(ino)) : [];
+    const paths = names?.map((it) => it.split('/').slice(1)) ?? [];
     // What a frozen volume shows is not its live data, so only reading can tell what is lost.
     const isLive = !files.inodes.volumes.frozen.has(volumeOf(ino));
     const lost = isRegular(mode) && isLive ? spansOf(await this.index.lostIn(ino)).within({ start: 0, end: size }) : [];
-    const stored = isRegular(mode) ? await this.dataIn(attributes) : [];
+    const held = isRegular(mode) ? await unlessFault(() => this.dataIn(attributes)) : [];
+    const stored = held ?? spansOf(await this.index.runsOf(ino)).within({ start: 0, end: size });
+    if (!xattrs || !names || !held) this.unreadable.push(path);
     const absentBytes = bytesIn(lost);
     return {
       ...attributes,
-      xattrs,
+      xattrs: xattrs ?? [],
       path,
       isPlaced: true,
       otherPaths: paths.filter((it) => it.every(isValidName) && it.join('/') !== path.join('/')),
@@ -110,6 +134,13 @@ export class Indexed {
       target: isSymlink(mode) ? await files.readlink(ino) : undefined,
       parts: isRegular(mode) ? () => this.partsOf(ino, spansOf(lost).outside(stored), lost) : noParts,
     };
+  }
+
+  private async xattrsOf(ino: Ino): Promise<[Bytes, Bytes][]> {
+    const { files } = this;
+    const xattrs: [Bytes, Bytes][] = [];
+    for (const name of await files.listxattr(ino, 0)) xattrs.push([name, (await files.getxattr(ino, name)) ?? '']);
+    return xattrs;
   }
 
   private async dataIn({ ino, size }: Attributes): Promise<Range[]> {
@@ -131,9 +162,7 @@ export class Indexed {
 
   private async *read(ino: Ino, { start, end }: Range): AsyncGenerator<Part> {
     const data = Buffer.allocUnsafe(end - start);
-    const count = await Promise.resolve()
-      .then(() => this.files.read(ino, start, data))
-      .catch((error: unknown) => void asFault(error));
+    const count = await unlessFault(() => this.files.read(ino, start, data));
     if (count === data.length) return yield { offset: start, data };
     if (data.length <= blockBytes) return yield { offset: start, lostBytes: data.length };
     const middle = start + Math.ceil(data.length / blockBytes / 2) * blockBytes;

@@ -1,5 +1,6 @@
 // Finds all that some disks hold: by an index if they have one, then by their catalogues, and last by the blobs' headers.
 // Where two sources know a file, the later one counts.
+import { unlessFault } from '../../journal/api/attempt.js';
 import { idsPerVolume } from '../../journal/api/keys.js';
 import type { Blob } from '../../journal/format/blob.js';
 import type { FileRun } from '../../journal/format/catalogue.js';
@@ -115,6 +116,7 @@ export class Rescue {
     }
     for (const find of catalogued.directories())
       if (!given.has(find.ino) || (!this.isIndexEnough && !this.isOlderThanIndex(find.ino))) yield find;
+    for await (const find of indexed?.strays() ?? []) if (given.size < given.add(find.ino).size) yield find;
     for (const catalogue of this.catalogues) yield* this.scan(catalogue);
   }
 
@@ -135,12 +137,12 @@ export class Rescue {
   /** Only the index reads through parity. So it reads a catalogue's file if it has the same, and may have an earlier one. */
   private async *withIndex(find: Find, isOlder: boolean): AsyncGenerator<Find> {
     const { ino } = find;
-    const orNone = (error: unknown): undefined => void asFault(error);
-    const runs = isRegular(find.mode) ? await this.index?.runsOf(ino).catch(orNone) : undefined;
-    const known = runs?.length ? await this.indexed?.find(ino, find.path).catch(orNone) : undefined;
+    const runs = isRegular(find.mode) ? await unlessFault(() => this.index?.runsOf(ino)) : undefined;
+    const known = runs?.length ? await unlessFault(() => this.indexed?.find(ino, find.path)) : undefined;
     if (!known) return yield find;
     // The index has lost only its name.
-    if (isOlder) return yield { ...known, isPlaced: find.isPlaced, otherPaths: find.otherPaths };
+    const { isPlaced, otherPaths, doubt } = find;
+    if (isOlder) return yield { ...known, isPlaced, otherPaths, doubt: doubt === 'superseded' ? doubt : undefined };
     const { absentBytes, presentBytes, size } = known;
     const data = { absentBytes, presentBytes, size, parts: () => known.parts() };
     const own = this.catalogued.runsOf(ino);
@@ -161,7 +163,7 @@ export class Rescue {
   }
 
   private async blobsInIndex(ino: Ino): Promise<Set<string>> {
-    const runs = await this.index?.runsOf(ino).catch((error: unknown) => void asFault(error));
+    const runs = await unlessFault(() => this.index?.runsOf(ino));
     return new Set(runs?.flatMap(({ extent }) => (extent ? nameOf(extent) : [])));
   }
 

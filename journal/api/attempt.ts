@@ -1,6 +1,6 @@
 // Operations are synchronous, so each is atomic and one that the caches can answer needs no promise.
 // One that cannot go on throws a Wait before it has changed anything, and `attempt` runs it again.
-import { DozeError } from '../../layout/base/errors.js';
+import { asFault, DozeError } from '../../layout/base/errors.js';
 
 export type MaybePromise<T> = T | Promise<T>;
 
@@ -48,5 +48,14 @@ async function retry<T>(operation: () => MaybePromise<T>, first: Wait): Promise<
     }
   } finally {
     for (const release of held) release();
+  }
+}
+
+/** Undefined if a disk, or what it holds, is at fault. */
+export async function unlessFault<T>(operation: () => MaybePromise<T>): Promise<T | undefined> {
+  try {
+    return await attempt(operation);
+  } catch (error) {
+    return void asFault(error);
   }
 }

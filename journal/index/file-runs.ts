@@ -7,7 +7,7 @@ import { extentsOfPiece } from '../format/kept.js';
 
 const piecesPerStep = 1024;
 
-function runsOf(index: View, piece: Piece): FileRun[] {
+export function runsOfPiece(index: View, piece: Piece): FileRun[] {
   const shift = isExtent(piece) ? 0 : piece.shift;
   const runs: FileRun[] = [];
   let at = piece.start;
@@ -21,5 +21,5 @@ function runsOf(index: View, piece: Piece): FileRun[] {
 /** One step, and where the next begins if there is one. May wait. */
 export function runsFrom(index: View, list: Id, from: number): { runs: FileRun[]; next: number | undefined } {
   const pieces = piecesIn(index, list, from, maxListBytes, piecesPerStep);
-  return { runs: pieces.flatMap((piece) => runsOf(index, piece)), next: pieces.at(piecesPerStep - 1)?.end };
+  return { runs: pieces.flatMap((piece) => runsOfPiece(index, piece)), next: pieces.at(piecesPerStep - 1)?.end };
 }

@@ -11,7 +11,7 @@ import type { Id } from '../api/keys.js';
 import type { JournalOptions } from '../api/options.js';
 import { linkOf } from '../data/lost-data.js';
 import type { WriteBuffer } from '../data/write-buffer.js';
-import { lengthOf, storedBytesOf, type Extent } from '../format/extent.js';
+import { isShare, lengthOf, storedBytesOf, type Extent } from '../format/extent.js';
 import { listsWithData, shownExtentsOf } from '../index/extent-scan.js';
 import type { Move, Mover } from '../mover/mover.js';
 import { candidateOf } from '../mover/reverse-map.js';
@@ -80,7 +80,8 @@ export class Gatherer {
     if (!link.wantsData) throw new Refusal('disk-failed', [], `${link.name} takes no data now; see dozefs status`);
     const countStrays = async (): Promise<number> => {
       let bytes = 0;
-      for (const list of lists) bytes += strayBytesOf(await this.sharesOf(list), link);
+      const counted = new Set<string>();
+      for (const list of lists) bytes += strayBytesOf(await this.sharesOf(list, counted), link);
       return bytes;
     };
     const total = await countStrays();
@@ -196,11 +197,16 @@ export class Gatherer {
     return shownExtentsOf(this.mover.arus.ledger.index, this.lifecycle.clock, list);
   }
 
-  /** The largest first. O_DUR data stays in its logs. */
-  private async sharesOf(list: Id): Promise<Shares> {
+  /** The largest first. O_DUR data stays in its logs. What clones have in common is `counted` once. */
+  private async sharesOf(list: Id, counted = new Set<string>()): Promise<Shares> {
     const bytes = new Map<Link, number>();
     for await (const extents of this.extentsOf(list)) {
       for (const extent of extents) {
+        if (
+          isShare(extent) &&
+          counted.size === counted.add(`${extent.blob.address} ${extent.start} ${extent.end}`).size
+        )
+          continue;
         const link = this.lifecycle.chain.link(linkOf(extent));
         if (link && !extent.oDur) bytes.set(link, (bytes.get(link) ?? 0) + storedBytesOf(extent));
       }

@@ -31,6 +31,7 @@ class Window {
     private readonly disks: LooseDisks,
     private readonly link: Link,
     private readonly end: number,
+    private readonly side: number,
   ) {}
 
   async at(offset: number, length: number): Promise<Buffer> {
@@ -40,6 +41,7 @@ class Window {
         this.link,
         this.start,
         Math.min(this.end, ceilToBlock(offset + Math.max(length, windowBytes))),
+        this.side,
       );
     }
     return this.bytes.subarray(offset - this.start, offset - this.start + length);
@@ -48,11 +50,18 @@ class Window {
 
 /** `known` is the last blob in the area that a catalogue has. If that is still there, all before it is older than the catalogue, or lies in a gap. */
 export async function* blobsOfArea(disks: LooseDisks, link: Link, area: number, known: Blob | undefined) {
+  const found = new Set<string>();
+  for (let side = 0; side < Math.max(1, link.sides); side++)
+    for await (const extent of blobsOnSide(disks, link, area, known, side))
+      if (found.size < found.add(`${extent.blob.address} ${extent.blob.checksum}`).size) yield extent;
+}
+
+async function* blobsOnSide(disks: LooseDisks, link: Link, area: number, known: Blob | undefined, side: number) {
   const { geometry } = link;
   const { isSealed } = disks.chain;
   const [start, isLog] = [geometry.startOf(area), geometry.isLog(area)];
   const end = start + geometry.areaBytes(area);
-  const window = new Window(disks, link, end);
+  const window = new Window(disks, link, end, side);
   const addressAt = (offset: number): Address => addressOf(link.number, offset);
   const headerAt = async (offset: number) =>
     decodeBlobHeader(await window.at(offset, blobHeaderBytes), addressAt(offset));

@@ -4,18 +4,25 @@ import type { Host } from '../../layout/base/host.js';
 import type { Range } from '../../layout/base/spans.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Cipher } from '../../layout/format/cipher.js';
-import { attempt } from '../api/attempt.js';
-import type { Id } from '../api/keys.js';
+import { attempt, unlessFault } from '../api/attempt.js';
+import { keyAfter, overlap, type Id, type KeyRange } from '../api/keys.js';
+import { maxListBytes, type Entry } from '../api/logical-disk.js';
 import { needsLostDisk } from '../data/lost-data.js';
 import type { FileRun } from '../format/catalogue.js';
-import { runsFrom } from '../index/file-runs.js';
+import { decodePiece, extentKey } from '../format/extent.js';
+import { runsOfPiece } from '../index/file-runs.js';
+import { allKeys, surveyIndex } from '../index/survey.js';
 import type { Journal } from '../journal.js';
 import { openJournal } from '../open.js';
 import { rescueOptions } from './loose-disks.js';
 
+const entriesPerStep = 1024;
+
 export class GivenIndex {
   /** Of its checkpoint. */
   readonly generation: number;
+  /** Sought once a scan has failed. */
+  private lostKeys: KeyRange[] | undefined;
 
   private constructor(readonly journal: Journal) {
     const { chain, spare, anchors } = journal.engine;
@@ -40,16 +47,40 @@ export class GivenIndex {
     return this.journal.engine.chain.links.reduce((sum, it) => sum + (it.isLost ? 0 : it.areas.dataBytes), 0);
   }
 
-  /** In order. */
+  /** In order. Where the index cannot be read, a run has no extent. */
   async runsOf(list: Id): Promise<FileRun[]> {
     const all: FileRun[] = [];
-    for (let from: number | undefined = 0; from !== undefined;) {
-      const at: number = from;
-      const { runs, next } = await attempt(() => runsFrom(this.journal.engine.index, list, at));
-      all.push(...runs);
-      from = next;
+    const lose = (end: number): number => all.push({ start: all.at(-1)?.end ?? 0, end, extent: undefined });
+    let followsLoss = false;
+    for await (const entry of this.entriesOf({ from: extentKey(list, 0), to: extentKey(list, maxListBytes + 1) })) {
+      const piece = entry && decodePiece(entry);
+      if (piece && followsLoss && piece.start > (all.at(-1)?.end ?? 0)) lose(piece.start);
+      followsLoss = !piece;
+      if (!piece) continue;
+      const runs = await unlessFault(() => runsOfPiece(this.journal.engine.index, piece));
+      all.push(...(runs ?? [{ start: piece.start, end: piece.end, extent: undefined }]));
     }
+    if (followsLoss) lose(maxListBytes);
     return all;
+  }
+
+  /** In order, with `undefined` for each stretch that lies under a lost node. */
+  async *entriesOf({ from, to }: KeyRange): AsyncGenerator<Entry | undefined> {
+    const { chain, index } = this.journal.engine;
+    for (let next = from; next < to;) {
+      const lost = this.lostKeys?.find((it) => overlap(it, { from: next, to }));
+      if (lost && lost.from <= next) {
+        next = lost.to;
+        yield undefined;
+        continue;
+      }
+      const end = lost?.from ?? to;
+      const scan = () => index.scan(next, end, entriesPerStep);
+      const entries = await (this.lostKeys ? attempt(scan) : unlessFault(scan));
+      if (!entries) this.lostKeys = (await surveyIndex(chain, index.tree, allKeys, [])).lost;
+      else next = entries.length < entriesPerStep ? end : keyAfter(entries[entriesPerStep - 1].key);
+      yield* entries ?? [];
+    }
   }
 
   /** The parts of a list that lie on disks that are not there, in order. */

@@ -12,7 +12,7 @@ import { blobsOfArea } from '../../journal/rescue/blob-scan.js';
 import { LooseDisks } from '../../journal/rescue/loose-disks.js';
 import { unreported } from '../../layout/base/job.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
-import { bytesOf, callsOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { bytesOf, callsOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { Random } from '../support/random.js';
 import { rescued } from '../support/rescued.js';
 import { sealedFormat, testKey } from '../support/sealed.js';
@@ -447,4 +447,87 @@ test('a bad leaf costs only the names in it, and a file whose name it had comes 
   const finds = await rescued(pool.disks, pool.host);
   t.deepEqual(wholeIn(finds), expectedOf(pool, ['the-ledger']));
   t.true(finds.some(({ name }) => name === nameOf(899)));
+});
+
+/** Spoils every copy of the index nodes that `isHit` picks. */
+function spoilNodes(pool, isHit) {
+  for (const disk of pool.disks)
+    for (const at of disk.writtenBlocks()) if (isHit(disk.peek(at))) disk.poke(at, Buffer.alloc(4096, 7));
+}
+
+/** Makes a directory whose name lies in a leaf far from its inode. Returns what picks that leaf. */
+async function directoryAmongMany(pool, name) {
+  for (let nth = 0; nth < 800; nth++) {
+    if (nth === 300) await pool.run(() => pool.files.mkdir(rootId, name, 0o755, root));
+    await pool.put(`${nth}-${'n'.repeat(150)}`, Buffer.alloc(0), { sync: false });
+  }
+  return (block) => block.includes(name) && block.includes('n'.repeat(100));
+}
+
+test('a directory whose name is lost keeps its files, and their names', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [32 * MiB] });
+  const hasName = await directoryAmongMany(pool, 'the-thesis');
+  await pool.put('the-thesis/chapter', bytesOf(1, 3000));
+  const ino = await pool.inoOf('the-thesis');
+  await pool.close();
+  spoilNodes(pool, hasName);
+  const finds = (await rescued(pool.disks, pool.host)).filter(({ name }) => name.endsWith('chapter'));
+  t.like(finds, [{ name: `${ino}/chapter`, isPlaced: false, data: bytesOf(1, 3000) }]);
+});
+
+test('of two files that had one path, the later gets it, although the index has lost their directory', async (t) => {
+  const pool = await bare();
+  const hasName = await directoryAmongMany(pool, 'the-books');
+  const folder = await pool.inoOf('the-books');
+  for (const nth of [1, 2]) {
+    if (nth > 1) await pool.run(() => pool.files.rename(folder, 'ledger', folder, 'old', 0, root));
+    await pool.put('the-books/ledger', bytesOf(nth, 200 * KiB));
+    await moveHead(pool, nth);
+    await pool.wait(120_000);
+  }
+  await pool.put('later', bytesOf(3, 10 * KiB));
+  await pool.close();
+  spoilNodes(pool, hasName);
+  const finds = (await rescued(pool.disks, pool.host)).filter((it) => it.isWhole && it.name === 'the-books/ledger');
+  t.deepEqual(wholeIn(finds.slice(0, 1)), expectedOf(pool, ['the-books/ledger']));
+});
+
+test("a bad leaf among a file's extents costs only the ranges in it", async (t) => {
+  const [pool, page, pages] = [await DrivenPool.create({ sizes: [48 * MiB] }), 4096, 2000];
+  await pool.put('db', bytesOf(1, pages * page));
+  for (let nth = 0; nth < pages; nth += 2) await pool.put('db', bytesOf(nth, page), { at: nth * page, sync: false });
+  await pool.close();
+  const probe = await pool.crash({ readOnly: true });
+  await probe.get('db', 0, page);
+  const calls = trace(probe.disks[0]);
+  await probe.get('db', (pages / 2) * page, page);
+  const leaf = Buffer.from(pool.disks[0].peek(calls.find(({ kind }) => kind === 'read').offset));
+  spoilNodes(pool, (block) => block.equals(leaf));
+  const { data, gaps } = (await rescued(pool.disks, pool.host)).find(({ name }) => name === 'db');
+  const [[start, end]] = gaps;
+  t.true(gaps.length === 1 && end - start < (pages / 3) * page);
+  t.true(data.equals(Buffer.from(pool.expected.get('db')).fill(0, start, end)));
+});
+
+test('the search for data asks both disks of a mirror', async (t) => {
+  const pool = await DrivenPool.create({
+    sizes: Array(4).fill(32 * MiB),
+    format: { mirror: true },
+    options: { spare: false },
+  });
+  await pool.putMany('file', 6, 20 * KiB);
+  const at = await pool.offsetOf('file1');
+  await moveHead(pool, 1);
+  for (let nth = 0; nth < 16; nth++) pool.diskAt('disk0').poke(at - (at % 4096) + nth * 4096, Buffer.alloc(4096));
+  const found = (await rescued(pool.disks.slice(0, 2), pool.host)).map(({ data }) => digestOf(data));
+  t.deepEqual(found.sort(), Object.values(expectedOf(pool)).sort());
+});
+
+test('a move counts once what clones have in common', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB, 32 * MiB] });
+  await pool.put('film', bytesOf(1, 8 * MiB));
+  const inos = [await pool.inoOf('film')];
+  for (const name of ['a', 'b', 'c']) inos.push(await pool.clone('film', name).then(() => pool.inoOf(name)));
+  await pool.run(() => pool.admin.gather(inos, 'disk1', quietly));
+  t.is(Math.round(pool.engine.chain.link(1).areas.dataBytes / MiB), 8);
 });
