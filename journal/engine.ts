@@ -205,6 +205,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     {
       checkpoint: (renewsSpare) => (renewsSpare ? checkpointer.run({ spare: 'now' }) : checkpointer.request()),
       rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
+      requireWhole: (job) => lander.requireKept(job),
       settleHead: () => rotation.settle(),
       doubtCopiesOn: (link) => (spare.doubt(link), catalogues.doubt(link)),
       intactOn: (...what) => intactOn(live, ...what),
@@ -221,6 +222,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     },
     jobs,
   );
+  lander.endangered.listen(({ message }) => jobs.stopChanges(message));
   const scrubber = new Scrubber(live, inspector, settler, spare, catalogues, anchors, diskJobs);
   const parityJobs = diskJobs.parity;
   for (const news of [timers.tidied, reuse.freed]) news.listen(() => parityJobs.noteIdle());

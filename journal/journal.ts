@@ -3,6 +3,7 @@ import { DozeError } from '../layout/base/errors.js';
 import type { Bytes } from '../layout/base/packing.js';
 import { Refusal, remedy } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
+import { inheritFaults } from '../layout/members/roster.js';
 import { Administrator } from './administrator.js';
 import type { MaybePromise } from './api/attempt.js';
 import type { Id } from './api/keys.js';
@@ -61,6 +62,7 @@ export class Journal implements DiskWithPast {
   private handOver(next: Engine): void {
     const { owner } = this.engine.client;
     next.damageList.inherit(this.engine.damageList);
+    for (const member of next.chain.members) inheritFaults(member, this.engine.chain.members);
     this.engine = next;
     this.admin = this.admin.handOver(next);
     this.owner = owner;

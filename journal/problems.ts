@@ -193,7 +193,7 @@ function ofUnbuiltParity({ parityJobs }: Engine, { name: disk }: Link, idle: boo
     : problem('parity-incomplete', [remedy.wait], 'Parity is being built');
 }
 
-function* ofContents({ spare, damageList, anchors, snapshots }: Engine): Generator<Problem> {
+function* ofContents({ chain, spare, damageList, anchors, snapshots }: Engine): Generator<Problem> {
   const damaged = damageList.lists.size;
   if (damaged > 0) {
     const count = `${damaged}${damaged >= maxKnownFiles ? ' or more' : ''} ${damaged === 1 ? 'file is' : 'files are'}`;
@@ -222,6 +222,9 @@ function* ofContents({ spare, damageList, anchors, snapshots }: Engine): Generat
           `${what} there is no room for it; delete files or add a disk, or mount with -o nospare`,
         )
       : problem('spare-behind', [remedy.clean], `${what} ${spare.trouble}; dozefs clean tries again`);
+  } else if (chain.landing && spare.landingTrouble !== undefined) {
+    const what = `Some data lies only on the landing device, as ${spare.landingTrouble}`;
+    yield problem('spare-behind', [remedy.clean], `${what}; dozefs clean tries again`);
   }
 }
 

@@ -45,7 +45,9 @@ export function* warningsOf({ chain, anchors, budget, pins, store }: Engine): Ge
     yield { code: 'nearly-full', message, remedies: [remedy.add, remedy.delete] };
   }
   if (chain.landing && chain.writable && pins.bytes > (store.flash?.capacityBytes ?? 0)) {
-    const message = 'More is pinned than flash has room for, so reading some of it wakes a disk; see dozefs pin --off';
+    const message = store.flash?.broken
+      ? 'The flash cache is off after errors, so reading what is pinned wakes a disk; check the SSD, and mount again'
+      : 'More is pinned than flash has room for, so reading some of it wakes a disk; see dozefs pin --off';
     yield { code: 'too-much-pinned', message, remedies: [] };
   }
   const ageMs = chain.host.clock.wallMs() - anchors.scrubProgress.checkedSinceMs;

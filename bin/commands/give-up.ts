@@ -1,10 +1,11 @@
 // Gives up the files that `disk remove --force` cannot save.
-import { link, mkdir, unlink } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { link, open, unlink } from 'node:fs/promises';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
+import { explain } from '../../native/addon.js';
 import { givenUpPrefix, type DamagedFile, type Results } from '../control/messages.js';
 import type { Mount } from '../mounts/mount-table.js';
+import { codeOf, Tree } from '../rescue/tree.js';
 import { say, textOfName } from '../text/text.js';
 import { filesOf } from './file-lists.js';
 
@@ -18,6 +19,14 @@ export interface Removal {
   say(line: string): void;
 }
 
+const notAFolder = 'the lost+found of its volume is no plain directory, so rename that';
+const adviceFor: Partial<Record<string, string>> = {
+  ENOSPC: 'add a disk, or make room as dozefs status says',
+  EDQUOT: 'raise the quota of its volume',
+  ENOTDIR: notAFolder,
+  EXDEV: notAFolder,
+};
+
 /** It goes through the mount, which keeps the kernel's caches right. */
 export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
   const root = Buffer.from(`${mount.mountpoint}/`).toString('latin1');
@@ -26,8 +35,15 @@ export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
     remove,
     damaged: () => filesOf(mount, { command: 'damaged' }),
     async link(name, to) {
-      await mkdir(inPool(dirname(to)), { recursive: true, mode: 0o700 });
-      await link(inPool(name), inPool(to));
+      // The volume's owner may have made lost+found a symlink.
+      const top = await open(mount.mountpoint);
+      const tree = new Tree(top.fd);
+      try {
+        await link(inPool(name), tree.at(to.split('/')));
+      } finally {
+        tree.close();
+        await top.close();
+      }
     },
     unlink: (name) => unlink(inPool(name)),
     say,
@@ -60,11 +76,13 @@ async function giveUpFiles(removal: Removal, links: number[], folder: string): P
         if (!file.whollyLost) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);
         await removal.unlink(name);
       } catch (error) {
-        const isFull = (error as NodeJS.ErrnoException).code === 'ENOSPC';
-        const advice = isFull ? 'add a disk, or make room as dozefs status says' : 'copy what you can of it, delete it';
+        // Node has no name for EDQUOT.
+        const { errno } = error as NodeJS.ErrnoException;
+        const cause = errno ? explain(errno) : { code: codeOf(error), reason: messageOf(error) };
+        const advice = adviceFor[cause.code] ?? 'copy what you can of it, delete it';
         throw new DozeError(
           'EIO',
-          `${textOfName(name)} cannot be given up (${messageOf(error)}); ${advice}, and try again`,
+          `${textOfName(name)} cannot be given up (${cause.reason}); ${advice}, and try again`,
         );
       }
       removal.say(

@@ -17,7 +17,7 @@ async function report(mount: Mount): Promise<void> {
   say(`The pool has ${counted(keyring.slots.length, 'key')} now.`);
   if (untold > 0)
     complain(
-      `${counted(untold, 'disk')} of the pool did not get this change, being absent or failed, so the former keys still open what is there`,
+      `${counted(untold, 'disk')} of the pool did not get this change, being absent, failed or out of date, so the former keys still open what is there`,
     );
 }
 

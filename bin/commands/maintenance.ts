@@ -50,9 +50,7 @@ async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: Sc
     say('No scrub is due.');
     return 0;
   }
-  const failedNow = async (): Promise<string[]> =>
-    (await perform(mountpoint, { command: 'status' })).disks.flatMap((it) => (it.state === 'failed' ? it.path : []));
-  const failedBefore = await failedNow();
+  const before = await perform(mountpoint, { command: 'status' });
   const result = await perform(mountpoint, { command: 'scrub', forSeconds: seconds && Math.ceil(seconds), restart });
   const { checkedBytes, leftBytes, repaired, damagedFiles, damagedNodes, nodeProblems, repairedOn } = result;
   for (const path of damagedFiles) say(`damaged: ${path}`);
@@ -66,9 +64,26 @@ async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: Sc
   if (typeof leftBytes === 'number')
     say(`Time is up, with ${formatBytes(leftBytes)} left; the next scrub goes on from here.`);
   for (const problem of nodeProblems ?? []) say(`${problem}.`);
-  const failed = (await failedNow()).filter((path) => !failedBefore.includes(path));
-  for (const path of failed) complain(`${path} has failed during the scrub; see dozefs status`);
-  return lost.length + failed.length > 0 ? 1 : 0;
+  const after = await perform(mountpoint, { command: 'status' });
+  if (after.readOnly)
+    say(`The pool is read-only, so nothing was repaired${after.parity ? ', and parity was not checked' : ''}.`);
+  const faults = faultsBetween(before, after);
+  faults.forEach((it) => complain(it));
+  return lost.length + faults.length > 0 ? 1 : 0;
+}
+
+/** Those of the disks that a scrub has met, and left. */
+function faultsBetween(before: MountStatus, { disks, readOnly }: MountStatus): string[] {
+  const errorsOf = (it?: MountStatus['disks'][number]): number => (it ? it.readErrors + it.checksumErrors : 0);
+  return disks.flatMap((disk) => {
+    const { path, state } = disk;
+    const earlier = before.disks.find((it) => it.path === path);
+    if (state === 'failed' && earlier?.state !== 'failed')
+      return `${path} has failed during the scrub; see dozefs status`;
+    return readOnly && errorsOf(disk) > errorsOf(earlier)
+      ? `${path} has had errors; scrub again once the pool is writable`
+      : [];
+  });
 }
 
 export async function clear(mountpoint: string, { snapshots }: { snapshots?: boolean }): Promise<void> {

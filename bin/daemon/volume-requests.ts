@@ -127,7 +127,7 @@ export class VolumeRequests {
   async adviceForRoom(mountpoint: string): Promise<string | undefined> {
     const volumes = (await this.volumes.list()).sort((a, b) => b.heldBytes - a.heldBytes || b.snapshots - a.snapshots);
     const pathOf = ({ path }: VolumeInfo): string => shellWord(join(mountpoint, textOfName(path.slice(1))));
-    const receiving = volumes.find(({ isReceiving }) => isReceiving);
+    const receiving = volumes.find((it) => it.isReceiving && !this.volumes.shop.table.taken.has(it.volume));
     const abort =
       receiving && `An unfinished transfer takes room, which dozefs receive --abort ${pathOf(receiving)} frees`;
     const deletion = volumes.map((it) => this.deletionIn(it, pathOf(it))).find(Boolean);
@@ -150,7 +150,7 @@ export class VolumeRequests {
           : 'To end that';
     const held = most.heldBytes
       ? `hold ${formatBytes(most.heldBytes)} of deleted data`
-      : 'keep every file that you delete';
+      : 'keep the files that they show, even if you delete those';
     const orFewer = names.length > 1 && most.heldBytes ? ' (the last ones alone may be enough)' : '';
     const flagsEnd = names.some((name) => /^'?-/.test(name)) ? '-- ' : '';
     return `The snapshots of ${path} ${held}. ${gain}${orFewer}, run dozefs snapshot delete ${flagsEnd}${path} ${names.join(' ')}`;
@@ -190,16 +190,11 @@ export class VolumeRequests {
     const ends = [since, until ?? since].map((name) => snapshots.requireComparable(snapshots.named(volume, name)));
     const [older, newer] = [ends[0].id, until === undefined ? (shop.table.frozen.get(volume) ?? present) : ends[1].id];
     if (newer < older) throw new DozeError('EINVAL', 'name the older snapshot first');
-    const releases = ends.reverse().map((it) => snapshots.hold(it));
     let batch = '';
-    try {
-      for await (const change of changesBetween(shop, older, newer)) {
-        if ((batch += `${JSON.stringify(change)}\n`).length < diffBatchChars) continue;
-        await channel.write(Buffer.from(batch, 'latin1'));
-        batch = '';
-      }
-    } finally {
-      for (const release of releases) release();
+    for await (const change of snapshots.holding(ends, changesBetween(shop, older, newer))) {
+      if ((batch += `${JSON.stringify(change)}\n`).length < diffBatchChars) continue;
+      await channel.write(Buffer.from(batch, 'latin1'));
+      batch = '';
     }
     if (batch) await channel.write(Buffer.from(batch, 'latin1'));
   }

@@ -3,7 +3,7 @@
 // - Deleting an inode is one bounded ARU; the journal frees long data in the background.
 // - A deletion that fails leaves its record for the next mount.
 import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
-import { keyAfter, numberOf, tablesId, volumeOf } from '../../journal/api/keys.js';
+import { lastIdOf, keyAfter, numberOf, tablesId, volumeOf } from '../../journal/api/keys.js';
 import { maxListBytes, type Aru } from '../../journal/api/logical-disk.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
@@ -47,6 +47,11 @@ export class Orphans {
   /** Of a volume, or of the slot of a snapshot. */
   isAnyReferenced(like: Ino): boolean {
     return this.references.hasAnyIn(volumeOf(like));
+  }
+
+  /** Of the same volume. */
+  isAnyReferencedAfter(id: Ino): boolean {
+    return this.references.hasAnyBetween((id + 1) as Ino, lastIdOf(volumeOf(id)));
   }
 
   retain(ino: Ino): void {

@@ -21,6 +21,18 @@ export class ReferenceCounts {
     return false;
   }
 
+  /** With `first <= ino <= last`. */
+  hasAnyBetween(first: Ino, last: Ino): boolean {
+    for (const [number, page] of this.pages) {
+      const [from, to] = [
+        Math.max(0, first - number * pageInodes),
+        Math.min(pageInodes, last + 1 - number * pageInodes),
+      ];
+      if (from < to && page.subarray(from, to).some(Boolean)) return true;
+    }
+    return false;
+  }
+
   add(ino: Ino): void {
     const number = Math.floor(ino / pageInodes);
     let page = this.pages.get(number);

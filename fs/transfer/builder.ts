@@ -28,6 +28,9 @@ function ensure(condition: unknown, why: string): asserts condition {
 }
 
 export class Builder {
+  /** Not the mount's own, since an NFS handle may name a file that had the number in this mount. */
+  private generation: number | undefined;
+
   constructor(
     private readonly shop: Workshop,
     private readonly volume: number,
@@ -100,7 +103,7 @@ export class Builder {
     );
 
     const bare = old ?? {
-      ...newInode(ino, inodes.disk.epoch, mode, order, order.mtime),
+      ...newInode(ino, (this.generation ??= inodes.disk.randomBytes(4).readUInt32LE()), mode, order, order.mtime),
       nlink: isDirectory(mode) ? 2 : 0,
     };
     if (old && isRegular(mode) && (order.isNew || size < old.size)) aru.cut(ino, order.isNew ? 0 : size, maxListBytes);

@@ -4,6 +4,7 @@ import { attempt } from '../../journal/api/attempt.js';
 import { firstIdOf, Id } from '../../journal/api/keys.js';
 import { present } from '../../journal/api/past.js';
 import { ErrorCode, DozeError, asFault } from '../../layout/base/errors.js';
+import { sleep } from '../../layout/base/host.js';
 import { Bytes } from '../../layout/base/packing.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import type { Progress } from '../../journal/api/pool-admin.js';
@@ -24,6 +25,8 @@ import { tokenOf, decodeHeading, Heading, compareMarks, startMark, InvalidStream
 const markEveryBytes = 256 << 20;
 /** A frame of names takes about as long as one of data. */
 const leastFrameBytes = 1 << 20;
+/** The kernel tells of the inodes that it drops a little later. */
+const [forgetPollMs, forgetLimitMs] = [50, 3000];
 /** They say what is wrong with the pool, and not with the stream. */
 const poolErrors: readonly ErrorCode[] = ['ENOSPC', 'EIO', 'EROFS', 'ECANCELED', 'EBUSY'];
 
@@ -192,11 +195,24 @@ class Receiver {
     if ((await this.continues(volume)) && isFrozen) return base.id;
 
     // Files that have come and gone may have left traces, under numbers that the stream will use.
+    await this.requireForgotten(base.id);
     await shop.change('shrink', ({ aru }) =>
       shop.table.update(aru, volume, { frozenAt: base.id, transfer: undefined }),
     );
     await volumes.rewinder.thaw(volume);
     return base.id;
+  }
+
+  /** FUSE names an inode by its number alone, so whoever still held one of those would reach the stream's. */
+  private async requireForgotten(base: Id): Promise<void> {
+    for (let waitedMs = 0; this.shop.orphans.isAnyReferencedAfter(base); waitedMs += forgetPollMs) {
+      if (waitedMs >= forgetLimitMs)
+        throw new DozeError(
+          'EBUSY',
+          'a program still uses a deleted file or directory of the volume; end it, and try again',
+        );
+      await sleep(this.shop.inodes.clock, forgetPollMs);
+    }
   }
 
   private async takeIn(volume: number, since: Id): Promise<void> {

@@ -44,13 +44,7 @@ export async function* send(
   if (base && base.id >= snapshot.id)
     throw new DozeError('EINVAL', `${quote(base.name)} is not older than ${quote(name)}`);
   const from = token ? markOfToken(token, snapshot.uuid) : startMark;
-  // The later one first: if that is refused, nothing is held.
-  const releases = [snapshot, base ?? snapshot].map((it) => snapshots.hold(it));
-  try {
-    yield* new Sender(shop, snapshot, base, from).frames(progress);
-  } finally {
-    for (const release of releases) release();
-  }
+  yield* snapshots.holding([snapshot, base ?? snapshot], new Sender(shop, snapshot, base, from).frames(progress));
 }
 
 class Sender {

@@ -50,7 +50,11 @@ export async function mendNesting(shop: Workshop, above: number): Promise<void> 
         removeEntry(transaction, volume, decodePlace(value));
     });
   }
-  for (const volume of current) {
+  // Those whose place is gone must not take another's.
+  const hasPlace = (it: number): boolean =>
+    !!shop.inodes.find(shop.inodes.shown, placeOf(shop.inodes.disk, it)!.parent)?.nlink;
+  const placed = await shop.step(() => current.filter(hasPlace));
+  for (const volume of new Set([...placed, ...current])) {
     await shop.changeInside(above, 'shrink', (transaction) => {
       const { aru, inodes } = transaction;
       if (aru.get(nestedKey(above, volume)) !== undefined) return;

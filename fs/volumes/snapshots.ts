@@ -118,7 +118,9 @@ export class Snapshots {
       await this.shop.change('shrink', ({ aru }) => {
         const { table } = this.shop;
         this.requireUnheld([snapshot]);
-        table.requireFree(volume);
+        // A transfer may be waiting for the room, and needs only its base.
+        const { transfer, frozenAt } = table.recordOf(volume);
+        if (!transfer || frozenAt === snapshot.id) table.requireFree(volume);
         if (table.frozen.get(volume) === snapshot.id) table.requireChangeable(rootOf(volume));
         this.drop(aru, snapshot);
       });
@@ -140,15 +142,32 @@ export class Snapshots {
 
   requireUnheld(snapshots: readonly Snapshot[]): void {
     const held = snapshots.find((it) => this.isHeld(it));
-    if (held) throw new DozeError('EBUSY', `the snapshot ${quote(held.name)} is being sent`);
+    if (held) throw new DozeError('EBUSY', `the snapshot ${quote(held.name)} is being sent or compared`);
   }
 
-  /** Returns what lets it go. */
-  hold({ id, name }: Snapshot): () => void {
-    if (id > (this.shop.table.frozen.get(volumeOf(id)) ?? Infinity))
-      throw new DozeError('EBUSY', `a rollback is about to delete the snapshot ${quote(name)}`);
-    this.held.push(id);
-    return () => void this.held.splice(this.held.indexOf(id), 1);
+  /** Keeps these from being deleted while `work` goes through them. */
+  async *holding<T>(snapshots: readonly Snapshot[], work: AsyncIterable<T>): AsyncGenerator<T> {
+    const { shop, held } = this;
+    const doomed = snapshots.find(({ id }) => id > (shop.table.frozen.get(volumeOf(id)) ?? Infinity));
+    if (doomed) throw new DozeError('EBUSY', `a rollback is about to delete the snapshot ${quote(doomed.name)}`);
+    const { past } = shop;
+    // The work's views are of an engine that has stopped then.
+    const requireSameMount = (): void => {
+      if (shop.past !== past)
+        throw new DozeError('ECANCELED', 'the pool has been remounted meanwhile; run the command again');
+    };
+    held.push(...snapshots.map(({ id }) => id));
+    try {
+      for await (const it of work) {
+        yield it;
+        requireSameMount();
+      }
+    } catch (error) {
+      requireSameMount();
+      throw error;
+    } finally {
+      for (const { id } of snapshots) held.splice(held.indexOf(id), 1);
+    }
   }
 
   /** The kernel may still know inodes of a snapshot that is gone, and must not meet their numbers again. */

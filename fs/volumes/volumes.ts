@@ -68,18 +68,19 @@ export class Volumes implements AroundRepair {
 
   /** Before anything is given up, which would leave holes in a transfer. */
   async thawAll(): Promise<void> {
-    for (const volume of [...this.shop.table.frozen.keys()]) {
-      this.shop.table.requireFree(volume);
-      await this.rewinder.thaw(volume);
-    }
+    await this.thawEach(() => Promise.resolve(true));
   }
 
   /** The same for those that are known to have unreadable data. Returns whether there was one. */
-  async thawDamaged(): Promise<boolean> {
-    const { table, past } = this.shop;
+  thawDamaged(): Promise<boolean> {
+    return this.thawEach((volume) => this.shop.past.hasBadData(firstIdOf(volume), 'any'));
+  }
+
+  private async thawEach(isWanted: (volume: number) => Promise<boolean>): Promise<boolean> {
+    const { table } = this.shop;
     let isAny = false;
     for (const volume of [...table.frozen.keys()]) {
-      if (!(await past.hasBadData(firstIdOf(volume), 'any'))) continue;
+      if (!(await isWanted(volume))) continue;
       table.requireFree(volume);
       await this.rewinder.thaw(volume);
       isAny = true;
@@ -137,13 +138,15 @@ export class Volumes implements AroundRepair {
 
   /** Gives out a number. May wait. */
   add(aru: RecordAru): number {
-    const volume = this.shop.past.freeVolume(this.lastVolume + 1);
+    // The kernel may still know inodes of the last that had a number.
+    const volume = this.shop.past.freeVolume(this.lastVolume + 1, (it) =>
+      this.shop.orphans.isAnyReferenced(rootOf(it)),
+    );
     if (volume === undefined)
       throw new DozeError(
         'ENOSPC',
         `a pool may have ${maxVolumes} volumes, and a deleted one counts while files that were moved out of it exist`,
       );
-    // The kernel may still know inodes of the last that had the number.
     this.lastVolume = volume;
     this.shop.past.addVolume(aru, volume);
     return volume;

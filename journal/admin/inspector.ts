@@ -45,10 +45,11 @@ export class Inspector {
   }
 
   /** Checks and mends what lives in some areas, and moves it off any flaw. */
-  async verify(includes: (place: Place) => boolean, job: Job, losses = new Losses()): Promise<void> {
+  async verify(includes: (place: Place) => boolean, job: Job, losses = new Losses()): Promise<boolean> {
     await this.live.walk(job, includes, losses.ranges).nodes(this.nodeCheck(losses, () => {}));
     await this.extents(includes, job, losses, () => {});
     await this.vacateFlaws();
+    return !this.spare.isPrecious;
   }
 
   /** What cannot move stays a problem of its own. */

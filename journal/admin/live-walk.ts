@@ -8,7 +8,7 @@ import type { Pointer } from '../../layout/format/pointer.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { attempt } from '../api/attempt.js';
-import { endOfKeys, type KeyRange } from '../api/keys.js';
+import { endOfKeys, JournalKind, keyOf, type KeyRange } from '../api/keys.js';
 import type { SnapshotTable } from '../data/snapshot-table.js';
 import type { Committer } from '../commit/committer.js';
 import { nodeCopyCount } from '../format/copies.js';
@@ -142,25 +142,35 @@ class LiveWalk {
   }
 
   async extentsBetween(from: Bytes, to: Bytes, visit: (cluster: Cluster<Extent>) => Promise<void>) {
+    const cursor = { next: from };
+    const stopListening = this.live.snapshots.revived.listen((list) => {
+      const first = keyOf(list, JournalKind.extent);
+      if (cursor.next > first && cursor.next < keyOf(list, JournalKind.share))
+        cursor.next = first < from ? from : first;
+    });
+    await this.extentsFrom(cursor, to, visit).finally(stopListening);
+  }
+
+  private async extentsFrom(cursor: { next: Bytes }, to: Bytes, visit: (cluster: Cluster<Extent>) => Promise<void>) {
     const { lifecycle, index, committer } = this.live;
     const { chain } = lifecycle;
-    for (let next = from; next < to;) {
+    while (cursor.next < to) {
       const batch: Extent[] = [];
       const unpins: (() => void)[] = [];
       try {
-        for (let bytes = 0; next < to && bytes < maxBatchBytes && batch.length < maxBatchExtents;) {
+        for (let bytes = 0; cursor.next < to && bytes < maxBatchBytes && batch.length < maxBatchExtents;) {
           lifecycle.throwIfClosing();
           this.signal.throwIfAborted();
           if (++this.steps % stepsPerTurn === 0) await nextTurn(lifecycle.clock);
           await attempt(() => {
-            const step = extentsFrom(index, next, to, entriesPerStep);
+            const step = extentsFrom(index, cursor.next, to, entriesPerStep);
             for (const extent of step.extents) {
               if (!this.includes(chain.placeOf(extent.blob.address))) continue;
               unpins.push(chain.pin(extent.blob.address));
               batch.push(extent);
               bytes += lengthOf(extent);
             }
-            next = step.next;
+            cursor.next = step.next;
           });
         }
         for (const { blob } of batch) await committer.unwritten(blob.address);

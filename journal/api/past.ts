@@ -79,7 +79,7 @@ export interface Past {
   readonly count: number;
   viewOf(snapshot: Id): PastView;
   /** A volume's number that is free, from `first` on. May wait. */
-  freeVolume(first: number): number | undefined;
+  freeVolume(first: number, isInUse: (volume: number) => boolean): number | undefined;
   /** Those that have ids. */
   readonly volumes: readonly number[];
   addVolume(aru: RecordAru, volume: number): void;

@@ -30,6 +30,8 @@ export class SnapshotTable {
   /** Grows whenever a snapshot comes, begins to die or goes, and when an id passes from one's changes to another's. */
   generation = 0;
   readonly doomed = new Announcement();
+  /** A past piece of this list is live again, and so under an earlier key. */
+  readonly revived = new Announcement<[list: Id]>();
   readonly bySlot = new Map<number, Snapshot>();
   /** For each volume, how far its ids run ahead of the pool's counter. A volume that is received needs that. */
   readonly leads = new Map<number, number>();

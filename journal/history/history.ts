@@ -73,10 +73,11 @@ export class History implements Past {
   }
 
   /** Shares outlast their volume, and keep its number from being used again. */
-  freeVolume(first: number): number | undefined {
+  freeVolume(first: number, isInUse: (volume: number) => boolean): number | undefined {
     for (let nth = 0; nth < maxVolumes; nth++) {
       const volume = (first + nth) % maxVolumes;
       if (volume === 0 || this.snapshots.leads.has(volume) || this.snapshots.lineOf(volume).all.length > 0) continue;
+      if (isInUse(volume)) continue;
       if (this.index.scan(keyOf(firstIdOf(volume), 0), keyOf((lastIdOf(volume) + 1) as Id, 0), 1).length === 0)
         return volume;
     }

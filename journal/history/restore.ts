@@ -45,6 +45,7 @@ async function restoreId(steps: Steps, snapshot: Id, id: Id): Promise<void> {
       aru.lift(piece);
       if (isSeenBy(snapshot, piece)) aru.place({ ...piece, kept: undefined });
       else release(aru, piece);
+      if (piece.kept) aru.onEnd(() => steps.arus.snapshots.revived.make(id));
     }
   });
   if (id < snapshot) await steps.once((aru) => aru.delete(changedKey(snapshot, id)));

@@ -1,5 +1,6 @@
 // Watches the landing link, and has it emptied or compacted when that is due. It also sends a fast stream past it.
 
+import { once } from 'node:events';
 import { Announcement } from '../../layout/base/announcement.js';
 import { asFault } from '../../layout/base/errors.js';
 import { wallAgeMs, type Timer } from '../../layout/base/host.js';
@@ -25,11 +26,10 @@ const retryMs = 3_600_000;
 /** A third of a hard disk's rate. From here on the disks would turn most of the time anyway. */
 const streamBytesPerMs = 50_000;
 
-const faultsOf = ({ members }: Link): number =>
-  members.reduce((sum, { seat: { faults } }) => sum + faults.read + faults.checksum, 0);
-
 export class Lander {
   readonly emptied = new Announcement();
+  /** The hard disks have just come to keep the last good move, which a change of the disks would replace. */
+  readonly endangered = new Announcement<[why: Refusal]>();
   bursts = 0;
   /** Of the burst that is under way. */
   occasion: Occasion | undefined;
@@ -41,6 +41,8 @@ export class Lander {
   private stored = { sinceMs: 0, bytes: 0 };
   private timer: Timer | undefined;
   private turn: Promise<unknown> = Promise.resolve();
+  /** Of a command that waits for its turn. */
+  private waiting: Job | undefined;
   private readonly chore: Chore;
 
   constructor(
@@ -92,12 +94,26 @@ export class Lander {
 
   /** For a mount, and after a change of the disks. */
   resume(): void {
-    if (this.movedWallMs === -Infinity) this.emptiedWallMs = this.lifecycle.clock.wallMs();
+    // Only the spare knows when the last move was, so without one it counts as overdue.
+    const isOverdue = !this.spare.isWanted && this.lifecycle.chain.landing?.areas.dataBytes;
+    const ageMs = isOverdue ? Math.max(retryMs, 1000 * this.options.spareAgeSeconds) : 0;
+    if (this.movedWallMs === -Infinity) this.emptiedWallMs = this.lifecycle.clock.wallMs() - ageMs;
     this.watch();
   }
 
   async emptyNow(job: Job): Promise<void> {
+    job.signal.throwIfAborted();
+    this.waiting = job;
+    await Promise.race([this.turn, once(job.signal, 'abort')]).finally(() => (this.waiting = undefined));
+    job.signal.throwIfAborted();
     await this.inTurn(() => this.empty('command', job));
+    this.requireEmptied();
+  }
+
+  /** For a job that a mount takes up. A lost hard disk goes before the last good move. */
+  async requireKept(job: Job): Promise<void> {
+    if (!this.isAtRisk || this.spare.landingTrouble === undefined || this.lifecycle.chain.lacksDataDisk) return;
+    await succeeds(this.emptyNow(job));
     this.requireEmptied();
   }
 
@@ -110,20 +126,26 @@ export class Lander {
   }
 
   requireEmptied(): void {
+    const { refusal } = this;
+    if (refusal) throw refusal;
+  }
+
+  private get refusal(): Refusal | undefined {
     const { landing } = this.lifecycle.chain;
     // A fault of a hard disk may have stopped the move, and then the command may be its cure.
-    if (this.spare.landingTrouble === undefined || !this.lastTry.isUnreadable || !landing?.areas.dataBytes) return;
+    if (this.spare.landingTrouble === undefined || !this.lastTry.isUnreadable || !landing?.areas.dataBytes)
+      return undefined;
     const { name, hasAllMembers } = landing;
     const what = `Data on ${name} cannot be read`;
     if (!hasAllMembers && landing.columns[0].copies > 1) {
       const advice =
         'Its mirror may have that data, so mount again with both. Otherwise restore or delete what dozefs damaged lists';
-      throw new Refusal('files-damaged', [remedy.reconnect, remedy.restore], `${what}. ${advice}`);
+      return new Refusal('files-damaged', [remedy.reconnect, remedy.restore], `${what}. ${advice}`);
     }
     const advice = 'Restore or delete what dozefs damaged lists, and delete any snapshots that hold it';
     if (this.spare.note?.isPartial !== false)
-      throw new Refusal('files-damaged', [remedy.restore], `${what}. ${advice}`);
-    throw new Refusal(
+      return new Refusal('files-damaged', [remedy.restore], `${what}. ${advice}`);
+    return new Refusal(
       'files-damaged',
       [remedy.restore, remedy.mountWithout(name, 'degraded', 'accept_loss')],
       `${what}, so the hard disks keep the state of the last move. ${advice}, or go back to that state by mounting without ${name}`,
@@ -200,7 +222,7 @@ export class Lander {
     // Compacting may have won too little.
     const occasion =
       step !== 'compact' ? step : this.usedShare >= highShare && chain.head.areas.dataBytes > 0 && 'full';
-    if (occasion) await this.empty(occasion, unreported());
+    if (occasion) await this.empty(occasion, { ...unreported(), report: (...it) => this.waiting?.report(...it) });
   }
 
   private async empty(occasion: Occasion, job: Job): Promise<void> {
@@ -209,11 +231,8 @@ export class Lander {
     if (!landing || this.budget.overdrawn) return;
     this.occasion = occasion;
     const { changes } = this.lifecycle.activity;
-    const [faults, wasSound] = [faultsOf(landing), this.spare.landingTrouble === undefined];
-    const isVerified =
-      occasion === 'command' ||
-      this.spare.landingTrouble !== undefined ||
-      chain.dataLinks.some((it) => faultsOf(it) > 0);
+    const [faults, wasSound] = [landing.readFaults, this.spare.landingTrouble === undefined];
+    const [isVerified, wasRefusing] = [occasion === 'command' || !wasSound, this.refusal !== undefined];
     try {
       // Together, and not one after the other.
       for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
@@ -223,7 +242,7 @@ export class Lander {
         if (code === 'ECANCELED') throw error;
         // An error that its mirror has made up for is not what stopped the move, if a hard disk has refused it.
         const isRefused = error instanceof Refusal && error.problem.code === 'disk-flawed';
-        const isUnreadable = faultsOf(landing) > faults && !isRefused;
+        const isUnreadable = landing.readFaults > faults && !isRefused;
         this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
         this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable };
         this.emptiedWallMs = clock.wallMs();
@@ -241,6 +260,9 @@ export class Lander {
       this.bursts++;
       await this.pins.renew();
     } finally {
+      const { refusal } = this;
+      if (refusal && !wasRefusing && occasion !== 'command' && this.isAtRisk && !chain.lacksDataDisk)
+        this.endangered.make(refusal);
       if (wasSound && this.spare.landingTrouble !== undefined && !this.lifecycle.stopping)
         await this.lifecycle.track(this.burst.noteFailure(landing));
       this.occasion = undefined;

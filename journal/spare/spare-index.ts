@@ -84,7 +84,7 @@ export class SpareIndex {
   }
 
   /** The landing link has shown a fault, so the spare may be all that is left of the files that have changed since. */
-  private get isPrecious(): boolean {
+  get isPrecious(): boolean {
     const { landing } = this.chain;
     const isAiling = landing !== undefined && (landing.soundDisks === 0 || this.landingTrouble !== undefined);
     return isAiling && this.note !== undefined && !this.note.isPartial;

@@ -18,6 +18,7 @@ import {
   type Lock,
 } from '../format/keyring.js';
 import type { Label, PoolIdentity } from '../format/label.js';
+import type { Member } from '../members/roster.js';
 import { hasFailed } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
 
@@ -68,7 +69,7 @@ export function encrypted(pool: PoolIdentity, secret: Buffer, cost: KeyCost, hos
 export interface Keys {
   readonly uuid: Bytes;
   readonly keyring: Keyring;
-  /** The disks that are absent, or have failed. */
+  /** The disks that are absent or have failed, and those behind that have not been told. */
   readonly untold: number;
 }
 
@@ -77,7 +78,8 @@ export function keysOf({ pool: { uuid, keyring }, members, seating, failure }: C
   if (failure) throw failure;
   if (!keyring)
     throw new Refusal('not-encrypted', [], 'The pool is not encrypted; only mkfs --encrypt makes one that is');
-  return { uuid, keyring, untold: seating.seats.length - members.filter((it) => !hasFailed(it)).length };
+  const isTold = (it: Member): boolean => !hasFailed(it) && it.label.pool.keyring?.mac === keyring.mac;
+  return { uuid, keyring, untold: seating.seats.length - members.filter(isTold).length };
 }
 
 export interface KeyChange {

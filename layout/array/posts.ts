@@ -57,7 +57,9 @@ export function seatAwaiting(chain: Chain, label: Label, { sizeBytes }: Disk) {
   if (label.pool.uuid !== chain.pool.uuid || !link || sizeBytes < link.geometry.diskBytes) return undefined;
   const column = link.columns.at(label.column);
   const seat = column?.absent.find(({ diskId }) => diskId === label.diskId);
-  return column && seat && standingOf(label, seat, Infinity) === 'behind' ? { link, column, seat } : undefined;
+  return column && seat && standingOf(label, seat, Infinity, column.seats) === 'behind'
+    ? { link, column, seat }
+    : undefined;
 }
 
 export const postsOf = (chain: Chain): Post[] =>

@@ -35,8 +35,10 @@ export interface Tenant {
   readBack(post: Post, left: Remainder, step: string, job: Job): Promise<Findings>;
   /** The parts of these ranges of the link that hold file data which the member has intact. It mends nothing. */
   intactOn(post: Post, ranges: readonly Range[], job: Job): Promise<Range[]>;
-  /** Checks and mends what lives in some areas, and moves it off any flaw. */
-  verify(includes: (place: Place) => boolean, job: Job): Promise<void>;
+  /** Checks and mends what lives in some areas, and moves it off any flaw. False if an older state may need more. */
+  verify(includes: (place: Place) => boolean, job: Job): Promise<boolean>;
+  /** Throws if a change of the disks would cost the last whole state. */
+  requireWhole(job: Job): Promise<void>;
 
   /** Empties those areas, and runs `finish` while they still take nothing new. */
   evacuate(retreat: Retreat, job: Job, force: Force, finish: () => Promise<void>): Promise<void>;

@@ -54,6 +54,9 @@ const placeRankOf = (link: Link | undefined, head: Link): number =>
   link === head ? 3 : link ? 1 + Number(link.asleep) : 0;
 const placeRanks = 4;
 
+/** A bad patch or two. */
+const maxBadSlots = 8;
+
 export class FlashCache {
   hits = 0;
   usedBytes = 0;
@@ -67,7 +70,9 @@ export class FlashCache {
   private readonly worths: Uint8Array;
   private uses = 0;
   private fillingBytes = 0;
-  private broken = false;
+  broken = false;
+  /** Those that could not be read are not used again. */
+  private readonly badSlots = new Set<number>();
 
   constructor(
     disk: Disk,
@@ -143,9 +148,19 @@ export class FlashCache {
       this.lastUse[slot] = ++this.uses;
       if (isAsked && this.worths[slot] < Worth.reread) this.worths[slot]++;
     }
-    await this.orGiveUp(parts.map(([offset, part]) => this.disk.read(offset, part)));
-    if (!this.broken) this.hits++;
-    return !this.broken;
+    let isRead = true;
+    const retire = (slot: number, error: unknown): void => {
+      isRead = false;
+      this.mark(slot, 0);
+      if (this.badSlots.add(slot).size > maxBadSlots || !(error instanceof DozeError)) throw error;
+    };
+    await this.orGiveUp(
+      parts.map(([offset, part], nth) =>
+        this.disk.read(offset, part).catch((error: unknown) => retire(slots[nth], error)),
+      ),
+    );
+    if (isRead && !this.broken) this.hits++;
+    return isRead && !this.broken;
   }
 
   /** The device keeps the order of its calls, so a block counts as present as soon as its write is issued. */
@@ -229,6 +244,7 @@ export class FlashCache {
     let victim: number | undefined;
     let least = (worth === Worth.unread ? Worth.read : Worth.pinned) * placeRanks;
     for (let slot = this.firstWay(line), end = slot + ways; slot < end; slot++) {
+      if (this.badSlots.has(slot)) continue;
       const rank = this.rankOf(slot);
       const older = victim !== undefined && this.lastUse[slot] < this.lastUse[victim];
       if (rank < least || (rank === least && older)) [victim, least] = [slot, rank];

@@ -105,6 +105,8 @@ export const newSeat = (diskId: number, backlog?: Backlog): Seat => ({
 export const isHeirOf = (seats: readonly Seat[], others: readonly Seat[]): boolean =>
   seats.some(({ replaces }) => others.some(({ diskId }) => diskId === replaces));
 
+export const isReplaced = (seat: Seat, seats: readonly Seat[]): boolean => isHeirOf(seats, [seat]);
+
 export interface PlacedSeat extends Seat {
   readonly link: number;
   readonly column: number;

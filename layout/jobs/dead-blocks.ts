@@ -1,13 +1,16 @@
 // Takes dead blocks out of their parity groups, in the order of the groups.
 import type { Job } from '../base/job.js';
+import { unlessDiskGone } from '../parity/interrupted.js';
 import type { ParityDisk } from '../parity/parity-disk.js';
 import type { Protection } from '../parity/protection.js';
 import type { Column } from '../pool/column.js';
+import type { Lifecycle } from '../pool/lifecycle.js';
 
 /** They share one reading and writing of parity, and each needs a unit of memory. */
 const columnsPerPass = 4;
 
 export interface DropLimits {
+  /** Given for work that may be left undone. */
   proceed?(): boolean;
   mayStay?(disk: ParityDisk, group: number): boolean;
 }
@@ -19,12 +22,19 @@ export async function dropDead(protection: Protection, columns: readonly Column[
   for (const left = columns.filter(({ key }) => key !== undefined); left.length > 0;) {
     const some = left.splice(0, columnsPerPass);
     const keys = some.map(({ key }) => key!);
-    const proceed = (): boolean => !protection.lifecycle.stopping && limits.proceed?.() !== false;
-    await protection.sharing(some, () => protection.use((disk) => dropFrom(disk, keys, job, { ...limits, proceed })));
+    const drop = (disk: ParityDisk): Promise<void> => dropFrom(disk, keys, job, limits, protection.lifecycle);
+    const dropping = protection.sharing(some, () => protection.use(drop));
+    await (limits.proceed ? dropping.catch(unlessDiskGone) : dropping);
   }
 }
 
-async function dropFrom(disk: ParityDisk, keys: number[], job: Job, { proceed, mayStay }: DropLimits): Promise<void> {
+async function dropFrom(
+  disk: ParityDisk,
+  keys: number[],
+  job: Job,
+  { proceed, mayStay }: DropLimits,
+  lifecycle: Lifecycle,
+) {
   const { groups, log, map } = disk;
   const deadBytes = (batch?: number[]): number => keys.reduce((sum, key) => sum + groups.deadBytesOf(key, batch), 0);
   const total = deadBytes();
@@ -41,10 +51,10 @@ async function dropFrom(disk: ParityDisk, keys: number[], job: Job, { proceed, m
   };
   // Chosen in its turn, since blocks that died while they were joining are in their groups only once that has ended.
   const dropBatch = async (): Promise<boolean> => {
-    const batch = proceed?.() ? nextBatch() : [];
+    const batch = lifecycle.stopping || proceed?.() === false ? [] : nextBatch();
     if (batch.length === 0) return false;
     job.signal.throwIfAborted();
-    await groups.regroup(batch, { leaving: keys }, 'job');
+    await groups.regroup(batch, { leaving: keys, isOptional: proceed !== undefined }, 'job');
     return true;
   };
   while (await groups.inTurn(dropBatch)) {

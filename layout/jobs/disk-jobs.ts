@@ -51,7 +51,9 @@ export class DiskJobs {
   begin(): void {
     const { chain, array } = this;
     const unasked = (activity: string, work: (job: Job) => Promise<void>): void =>
-      new Chore(array.lifecycle, capitalised(activity), () => this.jobs.run(activity, undefined, work)).poke();
+      new Chore(array.lifecycle, capitalised(activity), () =>
+        this.jobs.run(activity, undefined, (job) => this.tenant.requireWhole(job).then(() => work(job))),
+      ).poke();
     array.witnesses.begin(this.tenant);
     if (postsOf(chain).some(isResumed))
       unasked(chain.parityLinks.length > 0 ? 'rebuilding a disk' : 'updating a mirror', (job) =>
@@ -185,12 +187,9 @@ export class DiskJobs {
   }
 
   /** The disks' part of `dozefs clean`. With a disk away, a block might have to be taken out of parity on a guess. */
-  async clean(job: Job): Promise<void> {
-    if (this.chain.lacksDataDisk) return;
-    return this.parity.dropDead(
-      this.chain.links.flatMap((link) => (link.whole ? link.columns : [])),
-      job,
-    );
+  clean(job: Job): Promise<void> {
+    const columns = this.chain.links.flatMap((link) => (link.whole ? link.columns : []));
+    return this.parity.dropDead(columns, job, { proceed: () => !this.chain.lacksDataDisk });
   }
 
   /** So that it can be opened afresh and given back. */

@@ -34,6 +34,8 @@ interface Entry {
   readonly cancellation: AbortController;
 }
 
+const changesDisks = ({ rank, leavesDisks }: Entry): boolean => rank === Rank.change && !leavesDisks;
+
 class Suspended extends Interrupted {}
 
 export class Jobs {
@@ -51,7 +53,7 @@ export class Jobs {
 
   /** One that is running or waiting may mend what is wrong with the disks. */
   get changesDisks(): boolean {
-    return this.entries.some(({ rank, leavesDisks }) => rank === Rank.change && !leavesDisks);
+    return this.entries.some(changesDisks);
   }
 
   get status(): JobStatus | null {
@@ -106,6 +108,12 @@ export class Jobs {
       () => null,
       (error: unknown) => (error instanceof Suspended ? null : activity),
     );
+  }
+
+  /** Cancels those that change the disks, running or waiting. */
+  stopChanges(why: string): void {
+    for (const { activity, cancellation } of this.entries.filter(changesDisks))
+      cancellation.abort(new Interrupted('ECANCELED', `${capitalised(activity)} has stopped. ${why}`));
   }
 
   private enqueue<T>(entry: Entry, work: (job: Job) => Promise<T>): Promise<T> {

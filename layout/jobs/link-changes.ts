@@ -159,7 +159,8 @@ export class LinkChanges {
 
   /** Those that have all their disks. */
   async growWhole(links: readonly Link[]): Promise<void> {
-    for (const link of links) if (link.hasAllMembers && link.role !== 'landing') await this.grow(link);
+    for (const link of links)
+      if (link.hasAllMembers && !awaitsOldDisk(link) && link.role !== 'landing') await this.grow(link);
   }
 
   /** Uses as much of each disk as the link's smallest has now. Returns the bytes of segments that it gained. */
@@ -237,7 +238,18 @@ export class LinkChanges {
   }
 }
 
-function requireAllMembers({ hasAllMembers, name }: Link): void {
+/** That disk may be too small for the link once it has grown. */
+const awaitsOldDisk = ({ columns }: Link): boolean => columns.some((it) => it.awaitsOldDisk);
+
+function requireAllMembers(link: Link): void {
+  const { hasAllMembers, name } = link;
+  const heir = link.members.find(({ seat }) => seat.replaces !== 0);
+  if (heir && awaitsOldDisk(link))
+    throw new Refusal(
+      'replacement-unfinished',
+      [remedy.replace({ disk: pathOf(heir) })],
+      `The disk that ${pathOf(heir)} replaced may have damaged files whole. Restore or delete what dozefs damaged lists, and run dozefs disk replace MOUNTPOINT ${pathOf(heir)}`,
+    );
   if (!hasAllMembers)
     throw new Refusal(
       'disk-missing',

@@ -14,8 +14,8 @@ import { together } from './convoy.js';
 /** New parity may land on a bad place too. Each further parity disk adds one: it may have been built from rot that another mends. */
 const maxRounds = 4;
 
-/** Checks and mends what lives in some areas, and moves it off any flaw. */
-export type Verify = (includes: (place: Place) => boolean) => Promise<void>;
+/** Checks and mends what lives in some areas, and moves it off any flaw. False if more than that may be needed yet. */
+export type Verify = (includes: (place: Place) => boolean) => Promise<boolean>;
 
 const rangesOf = ({ link: { geometry, columns }, area }: Place): Range[] =>
   columns.map((_, nth) => geometry.inColumn(nth, geometry.startOf(area), geometry.areaBytes(area)));
@@ -49,7 +49,10 @@ export async function mendParity(
     for (const mender of menders) if (isLast && mender.wrong.length > 0) mender.isRight = false;
     if (wrong.length === 0 || isLast) break;
     const suspect = spansOf(wrong);
-    await verify((place) => rangesOf(place).some((range) => suspect.overlaps(range)));
+    if (!(await verify((place) => rangesOf(place).some((range) => suspect.overlaps(range))))) {
+      for (const mender of menders) mender.isRight &&= mender.wrong.length === 0;
+      break;
+    }
     for (const mender of menders) await mender.renew(suspect, job);
     const mended = menders.length > 1 ? wrong.filter((range) => !needsParity(chain, range)) : [];
     scope = spansOf([...mended, ...menders.flatMap(({ renewed }) => renewed.map(([range]) => range))]);

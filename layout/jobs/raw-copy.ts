@@ -93,9 +93,11 @@ export class RawCopy {
     const read = (from: number, into: Buffer): Promise<void> => member.drive.read(labelRegionBytes + from, into, 'job');
     await this.lifecycle.chain.buffers.lend(blocks.length, async (own) => {
       const bad = await readAround(read, at, own, () => column.answers([member]));
-      const disputed = bad?.outside(differingRuns(own, blocks, [{ start: at, end: at + blocks.length }])) ?? [];
-      const disk = this.protection.disks.find(({ isComplete }) => isComplete);
-      if (disk) await settleBySums(this.lifecycle.chain, disk, column.key!, disputed, blocks, at);
+      // One that was built while the member was away knows only its live blocks, and only as they were worked out.
+      for (const disk of this.protection.disks.filter(({ isComplete }) => isComplete)) {
+        const disputed = bad?.outside(differingRuns(own, blocks, [{ start: at, end: at + blocks.length }])) ?? [];
+        await settleBySums(this.lifecycle.chain, disk, column.key!, disputed, blocks, at);
+      }
       for (const { start, end } of bad?.outside(kept) ?? []) own.copy(blocks, start - at, start - at, end - at);
     });
   }

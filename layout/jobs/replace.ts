@@ -303,7 +303,8 @@ export class Replacer {
       }
       throw error;
     }
-    if (findings && findings.damaged.length + findings.damagedNodes > 0) {
+    const isLacking = findings !== undefined && findings.damaged.length + findings.damagedNodes > 0;
+    if (findings && isLacking) {
       options.onUnsaved?.(findings.damaged);
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
       if (letsGo && !options.acceptLoss) {
@@ -321,9 +322,11 @@ export class Replacer {
       throw new Refusal('new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
     // An anchor that is written while the labels are must not count on the leaver.
     column.dismiss(leaver, copies);
-    noteReadBack(member, undefined);
+    // Then each mount looks at the damage again.
+    const awaits = isLacking && !options.acceptLoss && column.awaitsOldDisk;
+    if (!awaits) noteReadBack(member, undefined);
     if (leaver) await column.writeLabels();
-    if (leaver || !predecessorOf(heir)) column.endReplacement(member);
+    if (leaver || !(predecessorOf(heir) || awaits)) column.endReplacement(member);
     // Its copies of the spare have not been read back, and the spare's anchor must know of it.
     this.tenant.doubtCopiesOn(heir.link);
     await tenant.rearrange();

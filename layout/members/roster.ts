@@ -11,7 +11,15 @@ import { withFlaw, type Flaw } from '../format/flaws.js';
 import { endRegionOf, eraseFormerLabel, writeLabel } from '../format/label-regions.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { ReadBack } from '../format/progress.js';
-import { emptyBacklog, fullBacklog, newSeat, type FaultKind, type RegionSet, type Seat } from '../format/seat.js';
+import {
+  emptyBacklog,
+  fullBacklog,
+  isReplaced,
+  newSeat,
+  type FaultKind,
+  type RegionSet,
+  type Seat,
+} from '../format/seat.js';
 import { sightingOf } from '../format/sighting.js';
 import type { Debts } from './debts.js';
 import type { ParityStates } from './parity-states.js';
@@ -55,6 +63,14 @@ export const recordFlaw = ({ seat }: Member, flaw: Flaw): void => void (edit(sea
 
 export const noteReadBack = ({ seat }: Member, readBack: ReadBack | undefined): void =>
   void (edit(seat).readBack = readBack);
+
+/** What a read-only pool has counted is in no anchor. */
+export function inheritFaults({ seat, label }: Member, earlier: readonly Member[]): void {
+  Object.assign(
+    seat.faults,
+    earlier.find((it) => it.seat.diskId === seat.diskId && it.label.joined === label.joined)?.seat.faults,
+  );
+}
 
 export function clearErrors({ drive, seat }: Member): void {
   drive.clearErrors();
@@ -111,6 +127,11 @@ export class Roster {
     return [...this.members.map((member) => member.seat), ...this.absent];
   }
 
+  /** An absent disk has a successor, and keeps its seat since it may have what that lacks. */
+  get awaitsOldDisk(): boolean {
+    return this.absent.some((seat) => this.trusted.some((it) => it.seat.replaces === seat.diskId));
+  }
+
   get rosterIsOld(): boolean {
     const roster = this.roster.toSorted().join();
     return this.members.some(({ label }) => label.roster.toSorted().join() !== roster);
@@ -148,6 +169,8 @@ export class Roster {
 
   /** Seats a new disk, which lacks everything, in the place of any that are absent. The next anchor records it. */
   admit(member: Member, replaces: number, copies = this.copies): void {
+    for (const it of this.trusted)
+      if (!this.members.some(({ seat }) => seat.diskId === it.seat.replaces)) this.endReplacement(it);
     Object.assign(member.seat, { replaces, backlog: fullBacklog(0) });
     edit(member).state = 'behind';
     const absent = this.absent.filter((seat, nth) => seat.lastHolder || nth < copies - this.members.length);
@@ -186,6 +209,7 @@ export class Roster {
 
   endReplacement({ seat }: Member): void {
     edit(seat).replaces = 0;
+    this.forgetAbsentIfWhole();
   }
 
   advance(member: Member, event: 'begins to fill' | 'gets anchors'): void {
@@ -324,8 +348,9 @@ export class Roster {
   }
 
   private forgetAbsentIfWhole(): void {
-    const isLeaving = ({ seat }: Member): boolean => this.members.some((other) => other.seat.replaces === seat.diskId);
-    if (this.trusted.filter((it) => !isLeaving(it)).length >= this.copies) edit<Roster>(this).absent = [];
+    const isLeaving = (seat: Seat): boolean => isReplaced(seat, this.seats);
+    if (this.trusted.filter(({ seat }) => !isLeaving(seat)).length >= this.copies)
+      edit<Roster>(this).absent = this.absent.filter(isLeaving);
   }
 }
 

@@ -2,7 +2,7 @@
 // Invariant 10: a disk is written only if its label and the pool's seat for it agree that it is this pool's member.
 import { decide, type Table } from '../base/table.js';
 import { ranAlone, type Label } from '../format/label.js';
-import { copyOfSeat, emptyBacklog, fullBacklog, newSeat, type Seat } from '../format/seat.js';
+import { copyOfSeat, emptyBacklog, fullBacklog, isReplaced, newSeat, type Seat } from '../format/seat.js';
 
 const lists = (label: Label, other: Label): boolean => label.roster.includes(other.diskId);
 
@@ -70,12 +70,17 @@ export const standings: Table<{ stamp: 'no seat' | 'lower' | 'kept up' | 'as it 
   [{ stamp: 'later', isRecent: false },       'diverged'],
 ];
 
-/** What a label says, held against the seat that the anchor of `generation` has for it. */
-export function standingOf(label: Label, seat: Seat | undefined, generation: number): Standing {
+/** What a label says, held against the seat that the anchor of `generation` has for it among `seats`. */
+export function standingOf(
+  label: Label,
+  seat: Seat | undefined,
+  generation: number,
+  seats: readonly Seat[] = [],
+): Standing {
   const sinceLeaving = !seat?.backlog ? 'kept up' : label.stamp <= seat.backlog.since ? 'as it left' : 'later';
   return decide(standings, {
     stamp: !seat ? 'no seat' : label.stamp < seat.stamp ? 'lower' : sinceLeaving,
-    wentAlone: ranAlone(label) && !seat?.lastHolder,
+    wentAlone: ranAlone(label) && !(seat && (seat.lastHolder || isReplaced(seat, seats))),
     isRecent: label.stamp >= generation - 1,
   });
 }
@@ -108,7 +113,9 @@ export function seatColumn(
   const left = (seat: Seat): Seat =>
     isStoodIn && !seat.backlog ? { ...leftAfter(seat, generation), lastHolder: true } : seat;
   const seats = new Map(known.map((seat) => [seat.diskId, left(copyOfSeat(seat))]));
-  const standingsOf = new Map(labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation)]));
+  const standingsOf = new Map(
+    labels.map((label) => [label, standingOf(label, seats.get(label.diskId), generation, known)]),
+  );
   // A disk that went on alone would say that this parity is void.
   for (const [label, standing] of standingsOf)
     if (isStoodIn && standing === 'diverged' && isUnderParity(label)) standingsOf.set(label, 'behind');

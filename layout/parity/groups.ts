@@ -19,6 +19,7 @@ const maxFutileSteps = 4;
 export interface Selection {
   /** The columns whose dead blocks leave. Their disks are read. */
   readonly leaving?: readonly number[];
+  readonly isOptional?: boolean;
   /** What waits in memory or has a copy joins. Copies of the spare index stay, unless this is `all`. */
   readonly joining?: 'data' | 'all';
   /** For each column, what is to be read from its disk, and join. With `afresh`, all else leaves. */
@@ -166,7 +167,7 @@ export class Groups {
     return link?.areas.use[link.geometry.areaAt(link.geometry.inLink(key % maxDisks, start))] === Use.spare;
   }
 
-  private stepsOf(group: number, { leaving = [], joining, adopted, afresh }: Selection): Regrouping[] {
+  private stepsOf(group: number, { leaving = [], isOptional, joining, adopted, afresh }: Selection): Regrouping[] {
     const unit = this.map.plan.rangeOf(group);
     // Tangled blocks can leave only together.
     const untangles = afresh || leaving.some((key) => this.chain.columnOfKey(key)?.isLost);
@@ -180,6 +181,7 @@ export class Groups {
         key,
         group,
         tangled,
+        isOptional,
         leaving: (afresh ? [unit] : dead).flatMap((range) => covered.within(range)),
         pending: inMemory.within(unit).filter(joins),
         copies: copies

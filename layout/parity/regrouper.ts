@@ -22,6 +22,8 @@ export interface Regrouping {
   readonly leaving: readonly Range[];
   /** The part of that which cannot be told from another lost disk's. It has no sum to go by. */
   readonly tangled: readonly Range[];
+  /** Nothing waits for them to leave, so they do not on a guess while a disk is away. */
+  readonly isOptional?: boolean;
   /** These join: from memory, from their plain copies, and from the column's disk. */
   readonly pending: readonly Span<Written>[];
   readonly copies: readonly Span<number>[];
@@ -246,7 +248,7 @@ export class Regrouper {
   }
 
   /** Returns the sum of what stays. */
-  private async leave({ key, group, leaving, tangled }: Regrouping, add: Add, work: Work): Promise<number> {
+  private async leave({ key, group, leaving, tangled, isOptional }: Regrouping, add: Add, work: Work): Promise<number> {
     const { chain, map, solver } = this;
     const { covered, sums } = map.shareOf(key);
     if (leaving.length === 0) return sums[group];
@@ -257,6 +259,8 @@ export class Regrouper {
         tangled.length > 0
           ? (await solver.around(key, start, blocks.fill(0), work.priority))?.count === 0
           : await recall(chain, solver, { key, parts, sum: sums[group] }, blocks, work.priority);
+      if (!isSure && isOptional && (chain.lacksDataDisk || !(await chain.columnOfKey(key)?.answers())))
+        throw new DiskGone();
       if (!isSure) work.isGuess = true;
       for (const range of leaving) await add(range.start, partOf(blocks, start, range), key);
       if (bytesIn(leaving) === bytesIn(parts)) return 0;

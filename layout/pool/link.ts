@@ -227,7 +227,15 @@ export class Link implements LinkIdentity {
 
   /** Each of its disks is there, and up to date. */
   get hasAllMembers(): boolean {
-    return this.columns.every(({ trusted, seats }) => trusted.length > 0 && trusted.length === seats.length);
+    return this.columns.every(
+      ({ trusted, seats, awaitsOldDisk }) =>
+        trusted.length > 0 && trusted.length + Number(awaitsOldDisk) === seats.length,
+    );
+  }
+
+  /** The failed reads and wrong checksums of its disks. */
+  get readFaults(): number {
+    return this.members.reduce((sum, { seat: { faults } }) => sum + faults.read + faults.checksum, 0);
   }
 
   /** It works, but only through parity, which needs every other disk for a read. */

@@ -429,8 +429,8 @@ export const faults: Fault[] = [
   {
     name: 'second fault: a catch-up does not ask the sums',
     file: 'layout/jobs/raw-copy.ts',
-    right: 'if (disk) await',
-    wrong: 'if (false) await',
+    right: 'await settleBySums(',
+    wrong: 'if (false) await settleBySums(',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
