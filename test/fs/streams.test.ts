@@ -175,3 +175,51 @@ test('a transfer goes on after a power cut, and is hidden until it has ended', a
   await into(pool, newCopy, rest);
   t.deepEqual(below(await pathsOf(pool), '/copy'), await pathsOf(from));
 });
+
+test.serial('a stream waits until no program holds a directory that a rollback has deleted', async (t) => {
+  const pool = await target.crash();
+  const { rewinder, shop } = pool.files.volumes;
+  const { ino } = await pool.run(async () => pool.files.mkdir(await pool.inoOf('copy'), 'held', 0o755, root));
+  shop.orphans.retain(ino);
+  await pool.run(() => rewinder.rollBack(copy.volume, 'one', false, true));
+  await t.throwsAsync(into(pool, copy, changes), { code: 'EBUSY', message: /still uses a deleted file or directory/ });
+  await pool.run(() => shop.orphans.forget(ino, 1));
+  await into(pool, copy, changes);
+  t.deepEqual(below(await pathsOf(pool), '/copy'), await pathsOf(source));
+});
+
+test.serial('an old snapshot can be deleted while a stream arrives, but not its base', async (t) => {
+  const [from, pool] = [await source.crash(), await target.crash()];
+  await into(pool, copy, changes);
+  await from.put('film', bytesOf(1, 4 * MiB));
+  await from.takeSnapshot('three');
+  const stream = await streamOf(from, 'three', { since: 'two' });
+  const remove = (name) => pool.files.volumes.snapshots.delete(copy.volume, [name]);
+  async function* input() {
+    yield stream.subarray(0, 3 * MiB);
+    await t.notThrowsAsync(remove('one'));
+    await t.throwsAsync(remove('two'), { code: 'EBUSY' });
+    yield stream.subarray(3 * MiB);
+  }
+  await pool.run(() => receive(pool.files.volumes, copy, input()));
+  t.deepEqual(
+    pool.journal.past.snapshotsOf(copy.volume).map(({ name }) => name),
+    ['two', 'three'],
+  );
+});
+
+test.serial('a send that a remount interrupts says so, and calls no file damaged', async (t) => {
+  const pool = await DrivenPool.create();
+  await pool.putMany('doc', 20, 300_000);
+  await pool.takeSnapshot('one');
+  const sending = pool.run(async () => {
+    const frames = send(pool.files.volumes, 0, 'one');
+    for (let nth = 0; nth < 3; nth++) await frames.next();
+    await pool.journal.makeReadOnly();
+    await pool.journal.makeWritable();
+    await pool.files.resume();
+    await collect(frames);
+  });
+  await t.throwsAsync(sending, { code: 'ECANCELED', message: /remounted meanwhile/ });
+  t.deepEqual(await pool.faults(), []);
+});

@@ -26,6 +26,8 @@ async function unmounted(disks: number, plan = {}) {
 /** Returns the complaint, if there is one. */
 function ask(pool, request, progress = quietly) {
   const takeDisks = async (paths, { isExpendable }, take) => {
+    for (const [nth, disk] of pool.disks.entries())
+      if (disk.closed && paths.includes(disk.path)) pool.disks[nth] = disk.reopened();
     const disks = paths.map((path) => pool.diskAt(path) ?? pool.blankDisk(path, size));
     for (const disk of disks) await refuseContents(disk, pool.host, isExpendable);
     return take(disks);
@@ -387,4 +389,151 @@ test('clean leaves parity alone while a disk is away, and a catch-up asks the pa
   await pool.wait(120_000);
   await pool.run(() => pool.admin.scrub(quietly));
   t.deepEqual(await pool.wrongFiles(), []);
+});
+
+/** `block` holds part of film1 on disk1, and of film2 on disk2, which is the head. Parity has it in a group. */
+async function withFilmsSideBySide(parities: string[], { diskBytes = large, filmBytes = 6 * MiB } = {}) {
+  const base = await DrivenPool.create({ sizes: Array(3).fill(diskBytes) });
+  for (const number of [1, 2]) {
+    await base.run(() => base.engine.rotation.moveTo(base.engine.chain.link(number)));
+    const parts = Array.from({ length: filmBytes / (6 * MiB) }, (_, nth) => bytesOf(10 * number + nth, 6 * MiB));
+    await base.put(`film${number}`, Buffer.concat(parts));
+  }
+  await base.put('stays', bytesOf(7, MiB));
+  for (const path of parities) {
+    base.blankDisk(path, 2 * diskBytes);
+    await ask(base, { command: 'add', role: 'parity', paths: [path] });
+  }
+  await base.close();
+  const holdsFilm = (number, at) => {
+    const bytes = base.diskAt(`disk${number}`).peek(at);
+    return bytes.some(Boolean) && base.expected.get(`film${number}`).includes(bytes);
+  };
+  const written = base
+    .diskAt('disk2')
+    .writtenBlocks()
+    .sort((a, b) => a - b);
+  const shared = written.filter((at, nth) => nth % 200 === 0 && holdsFilm(1, at) && holdsFilm(2, at));
+  return { base, block: shared[shared.length >> 2] };
+}
+
+let sideBySide;
+const withOneParity = () => (sideBySide ??= withFilmsSideBySide(['p']));
+
+async function wrongOnceScrubbed(pool) {
+  await pool.wait(120_000);
+  await pool.run(() => pool.admin.scrub(quietly));
+  return pool.wrongFiles();
+}
+
+test('a data disk and a parity disk that were away cost nothing, although the parity disk comes back first', async (t) => {
+  const { base, block } = await withFilmsSideBySide(['p', 'q']);
+  const pool = await base.crash();
+  pool.diskAt('disk1').spoil(block, 4096, 'rot');
+  for (const path of ['disk2', 'p']) {
+    pool.diskAt(path).vanished = true;
+    await pool.put(`without ${path}`, bytesOf(9, 2 * MiB));
+  }
+  t.like(pool.states, { disk2: 'failed', p: 'failed' });
+  await pool.remove('film2');
+  await pool.wait(120_000);
+  for (const path of ['p', 'disk2']) await ask(pool, { command: 'replace', path });
+  t.deepEqual(await wrongOnceScrubbed(pool), []);
+});
+
+test('a disk that drops out during a clean costs nothing once it is back', async (t) => {
+  // The films fill whole segments, so the cleaner has no reason to read film1.
+  const { base, block } = await withFilmsSideBySide(['p'], { diskBytes: large / 4, filmBytes: 24 * MiB });
+  const pool = await base.crash();
+  pool.diskAt('disk1').spoil(block, 4096, 'rot');
+  await pool.remove('film2');
+  const { parity } = pool.engine.diskJobs;
+  const dropDead = parity.dropDead.bind(parity);
+  parity.dropDead = (...args) => {
+    pool.diskAt('disk2').vanished = true;
+    return dropDead(...args);
+  };
+  await pool.run(() => pool.admin.clean(false, quietly)).catch(quietly);
+  t.true(pool.diskAt('disk2').vanished);
+  t.deepEqual(await wrongOnceScrubbed(await pool.remount()), []);
+});
+
+test('a disk that a replacement has kept keeps its seat through a mount that lacks it', async (t) => {
+  const pool = await (await unmounted(3)).crash();
+  const replace = { command: 'replace', old: 'disk0', path: 'new' };
+  const old = pool.diskAt('disk0');
+  old.spoil((await pool.offsetOf('film0')) + MiB, 1, 'stuck');
+  t.regex(await ask(pool, replace), /disk0 stays in the pool/);
+  await pool.close();
+  old.stuckBlocks.clear();
+
+  const without = await pool.crashWith({ without: ['disk0'], degraded: false });
+  await without.wait(60_000);
+  await without.close();
+  const after = await without.crashWith({ others: [old] });
+  await after.wait(60_000);
+  await ask(after, replace);
+  t.deepEqual(await wrongOnceScrubbed(after), []);
+});
+
+const comebacks = {
+  'is given back': (pool, path) => ask(pool, { command: 'replace', path }).then(() => pool),
+  'is there at the next mount': (pool) => pool.remount(),
+};
+
+for (const [how, comeBack] of Object.entries(comebacks)) {
+  test(`a failed disk that a rebuild has kept saves the files when it ${how}`, async (t) => {
+    const { base, block } = await withOneParity();
+    const pool = await base.crash();
+    pool.diskAt('disk1').spoil(block, 4096, 'unreadable');
+    pool.diskAt('disk2').vanished = true;
+    await pool.put('late', bytesOf(9, 2 * MiB));
+    pool.blankDisk('new', large);
+    t.regex(await ask(pool, { command: 'replace', path: 'new' }), /disk2 stays in the pool/);
+    pool.diskAt('disk2').vanished = false;
+    t.deepEqual(await wrongOnceScrubbed(await comeBack(pool, 'disk2')), []);
+  });
+
+  test(`without redundancy, a failed disk that a replacement has kept saves its file when it ${how}`, async (t) => {
+    const pool = await (await unmounted(3)).crash();
+    const old = pool.diskAt('disk0');
+    old.spoil((await pool.offsetOf('film0')) + MiB, 1, 'stuck');
+    old.faults.failedWrite = 1;
+    await pool.run(() => pool.engine.chain.link(0).writeLabels());
+    t.regex(await ask(pool, { command: 'replace', old: 'disk0', path: 'new' }), /disk0 stays in the pool/);
+    old.stuckBlocks.clear();
+    old.faults.failedWrite = 0;
+    t.deepEqual(await wrongOnceScrubbed(await comeBack(pool, 'disk0')), []);
+  });
+}
+
+/** disk2 is missing, and its rebuild on a larger disk has met a bad sector of disk1. */
+async function withSpoiledRebuild() {
+  const { base, block } = await withOneParity();
+  const pool = await base.crashWith({ without: ['disk2'] });
+  pool.diskAt('disk1').spoil(block, 4096, 'unreadable');
+  pool.blankDisk('new', 2 * large);
+  await ask(pool, { command: 'replace', path: 'new' });
+  return { pool, old: base.diskAt('disk2') };
+}
+
+test('a missing disk that turns up after a spoiled rebuild saves the files, by the advice of status', async (t) => {
+  const { pool, old } = await withSpoiledRebuild();
+  t.true((await pool.wrongFiles()).includes('film2: EIO'));
+  await pool.close();
+  const after = await pool.crashWith({ others: [old] });
+  await after.wait(120_000);
+  t.regex(after.status.problems.join(), /dozefs disk replace MOUNTPOINT disk2 new/);
+  t.is(await ask(after, { command: 'replace', old: 'disk2', path: 'new' }), undefined);
+  t.deepEqual([await wrongOnceScrubbed(after), after.status.problems], [[], []]);
+});
+
+test('a larger disk waits to grow after a spoiled rebuild, until the files are restored and the pool is mounted again', async (t) => {
+  const { pool } = await withSpoiledRebuild();
+  const hasGrown = ({ engine }) => engine.chain.link(2).geometry.diskBytes > large;
+  t.false(hasGrown(pool));
+  for (const name of ['film1', 'film2']) await pool.put(name, pool.expected.get(name));
+  const after = await pool.remount({ degraded: false });
+  await after.wait(600_000);
+  t.deepEqual([hasGrown(after), await after.wrongFiles()], [true, []]);
 });

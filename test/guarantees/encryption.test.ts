@@ -279,3 +279,22 @@ test('a key that is removed while a disk joins does not open that disk', async (
     await t.throwsAsync(rescued([pool.diskAt('new')], pool.host, { key: testKey }), { code: 'EACCES' });
   }
 });
+
+test('a disk that is catching up, and so misses a change of the keys, is counted as untold', async (t) => {
+  const base = await create({ sizes: [32 * MiB, 32 * MiB], helpers: { parity: 40 * MiB } });
+  await base.fillUpTo(1);
+  await base.wait(60_000);
+  await base.putMany('doc', 2, MiB);
+  await base.close();
+  const pool = await base.crashWith({ without: ['disk1'] });
+  await pool.putMany('new', 4, MiB);
+  const back = pool.plugIn(base.diskAt('disk1'));
+  let cancelling;
+  back.onCall = (kind) => {
+    if (kind === 'write' && pool.states.disk1) cancelling ??= pool.admin.cancel();
+  };
+  await t.throwsAsync(pool.run(() => pool.admin.replaceDisk(undefined, back, quietly)));
+  t.not(pool.states.disk1, 'failed');
+  await addKey(pool, Buffer.from('another'));
+  t.is(pool.admin.keys().untold, 1);
+});

@@ -577,3 +577,17 @@ test('a power cut does not forget that a move has failed', async (t) => {
   await t.throwsAsync(clean(pool), { message: /does not read back/ });
   t.not((await pool.crash()).engine.spare.landingTrouble, undefined);
 });
+
+test('a command that waits for the daily move is cancelled without waiting for its end', async (t) => {
+  const pool = await create({ options: { spareAgeSeconds: 300 }, helpers: { landing: 128 * MiB } });
+  await pool.putMany('film', 30, MiB);
+  pool.diskAt('landing').delaysMs.read = 20_000;
+  await pool.run(async () => {
+    while (!pool.engine.lander.occasion) await pool.wait(1000);
+    const cleaning = t.throwsAsync(clean(pool), { message: /cancelled/ });
+    await pool.wait(1000);
+    await pool.admin.cancel();
+    await cleaning;
+  });
+  t.is(pool.status.landing.moves, 0);
+});

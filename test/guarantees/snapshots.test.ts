@@ -1,9 +1,10 @@
 // What the simulator's model leaves out: schedules, volumes within a rollback, and a pool that snapshots have filled.
 import test from 'ava';
+import { PoolRequests } from '../../bin/daemon/pool-requests.js';
 import { isDirectory } from '../../fs/base/modes.js';
 import { surplusOf } from '../../fs/volumes/retention.js';
 import { rootId } from '../../journal/api/keys.js';
-import { DrivenPool, bytesOf, callsOf, quietly } from '../support/driven-pool.js';
+import { DrivenPool, bytesOf, callsOf, diskOffsetOf, quietly } from '../support/driven-pool.js';
 import { auditHistory } from '../support/history-audit.js';
 import { root, MiB, KiB } from '../support/simulated-pool.js';
 import { findLeaks, walk } from '../support/walk.js';
@@ -152,4 +153,80 @@ test('scrub, damaged and a removal know the data that only a snapshot holds', as
     pool.run(() => pool.files.volumes.rewinder.rollBack(0, 'one', true)),
     { message: /has been lost/ },
   );
+});
+
+const rollBack = (pool, volume, name) => pool.files.volumes.rewinder.rollBack(volume, name, false, true);
+
+test('a volume keeps its place in a rollback, although a namesake whose place is gone moves to the top', async (t) => {
+  const pool = await DrivenPool.create();
+  const home = await makeVolume(pool, 'home');
+  await pool.run(() => pool.files.volumes.snapshots.create(home, 'empty'));
+  await pool.run(async () => pool.files.mkdir(...(await pool.entryOf('home/test')), 0o755, root));
+  for (const path of ['home/test/db', 'home/db']) {
+    await makeVolume(pool, path);
+    await pool.put(`${path}/f`, Buffer.from(path));
+  }
+  await pool.run(() => rollBack(pool, home, 'empty'));
+  t.is(String(await pool.get('home/db/f')), 'home/db');
+});
+
+test('a volume is not given the number of a deleted one that a program still holds', async (t) => {
+  const earlier = await DrivenPool.create();
+  const scratch = await makeVolume(earlier, 'scratch');
+  const pool = await earlier.remount();
+  pool.files.volumes.shop.orphans.retain(await pool.inoOf('scratch'));
+  await pool.run(() => pool.files.volumes.delete(scratch, true));
+  await pool.wait(60_000);
+  t.not(await makeVolume(pool, 'other'), scratch);
+});
+
+test('the advice for a full pool does not claim that a small snapshot keeps every file', async (t) => {
+  const pool = await DrivenPool.create();
+  await pool.put('old', bytesOf(1, 100));
+  await pool.takeSnapshot('last year');
+  await t.throwsAsync(pool.putMany('new', 40, MiB), { code: 'ENOSPC' });
+  const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly);
+  const { warnings } = await pool.run(() => requests.answer({ command: 'status' }, quietly));
+  t.regex(warnings.map(({ message }) => message).join(), /keep the files that they show/);
+});
+
+/** Only a snapshot has `image`, which is more than a job checks in one batch, and lies in one segment. */
+async function withDeletedImage() {
+  const pool = await DrivenPool.create({ sizes: [18 * 2 ** 40] });
+  const image = Buffer.concat(Array.from({ length: 12 }, (_, nth) => bytesOf(nth, 8 * MiB)));
+  await pool.put('image', image);
+  const offsets = (await pool.extentsOf('image')).map(({ blob }) => diskOffsetOf(blob.address) + 16 * KiB);
+  await pool.takeSnapshot('before');
+  await pool.remove('image');
+  pool.expected = new Map([['image', image]]);
+  return { pool: await pool.remount(), first: offsets[0], late: offsets.at(-2) };
+}
+
+/** A sector late in the image is bad on `disk`. The rollback begins as the job takes its closer look. */
+async function rollBackDuring({ pool, first, late }, disk, job) {
+  let [hasMetBad, rolling] = [false, undefined];
+  disk.spoil(late, 512, 'stuck');
+  disk.onCall = (kind, offset, bytes) => {
+    const reads = (at) => kind === 'read' && offset <= at && at < offset + bytes;
+    if (hasMetBad && reads(first)) rolling ??= rollBack(pool, 0, 'before');
+    hasMetBad ||= reads(late);
+  };
+  await pool.run(job).catch(quietly);
+  if (!rolling) throw new Error('the job took no closer look');
+  await pool.run(() => rolling);
+}
+
+test('a rollback hides no data from the read-back of a replacement', async (t) => {
+  const scene = await withDeletedImage();
+  const { pool } = scene;
+  const fresh = pool.blankDisk('new', pool.diskAt('disk0').sizeBytes);
+  await rollBackDuring(scene, fresh, () => pool.admin.replaceDisk('disk0', fresh, quietly));
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test('a rollback hides no damage from a scrub', async (t) => {
+  const scene = await withDeletedImage();
+  const { pool } = scene;
+  await rollBackDuring(scene, pool.diskAt('disk0'), () => pool.admin.scrub(quietly));
+  t.is(pool.status.damagedFiles, 1);
 });

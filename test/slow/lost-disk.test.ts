@@ -121,3 +121,38 @@ mountTest('clear --snapshots does not claim to give up what lies on a missing di
   await pool.sh('dozefs snapshot create . old; rm other');
   await t.throwsAsync(pool.sh('dozefs clear --snapshots .'), { message: /nothing is given up.*disk remove --force/ });
 });
+
+/** The file home/large, in a volume of its own, has lost a part with the first disk. */
+async function poolWithPartOfFile(t) {
+  const pool = await mountedPool(t, { disks: 3, size: '32M' });
+  await pool.sh('dozefs volume create home; head -c 30M /dev/urandom > home/large');
+  await pool.umount();
+  rmSync(pool.disks.shift());
+  await pool.mount(['degraded']);
+  return pool;
+}
+
+const forceRemove = 'dozefs disk remove --force . missing 2>&1';
+const listFiles = 'find home -type f | sed s/removed-[^/]*/X/';
+
+mountTest('disk remove --force names a quota that stops it, and works once that is raised', async (t) => {
+  const pool = await poolWithPartOfFile(t);
+  await pool.sh('dozefs quota set home 1M');
+  await t.throwsAsync(pool.sh(forceRemove), { message: /raise the quota of its volume/ });
+  await pool.sh(`dozefs quota set home 60M; ${forceRemove}`);
+  t.is(await pool.sh(listFiles), 'home/lost+found/X/large');
+});
+
+mountTest('disk remove --force follows no symlink named lost+found, and works once that is renamed', async (t) => {
+  const pool = await poolWithPartOfFile(t);
+  await pool.sh('mkdir "$OUTSIDE/away" home/old');
+  for (const target of ['"$OUTSIDE/away"', 'old']) {
+    await pool.sh(`ln -sfn ${target} home/lost+found`);
+    await t.throwsAsync(pool.sh(forceRemove), {
+      message: /lost\+found of its volume is no plain directory, so rename/,
+    });
+  }
+  t.is(await pool.sh('find "$OUTSIDE/away" home/old -mindepth 1'), '');
+  await pool.sh(`mv home/lost+found home/link; ${forceRemove}`);
+  t.is(await pool.sh(listFiles), 'home/lost+found/X/large');
+});

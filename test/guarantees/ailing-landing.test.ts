@@ -1,0 +1,154 @@
+// A fault of the landing device, or of a disk that it is emptied to, costs only what it touches, and is not hidden.
+import test from 'ava';
+import { pinXattr } from '../../fs/base/types.js';
+import { Use } from '../../layout/pool/areas.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { KiB, MiB, root } from '../support/simulated-pool.js';
+
+const hourMs = 3_600_000;
+const shortDay = { spareAgeSeconds: 300 };
+
+const create = ({ helpers = {}, options = {}, sizes = [64 * MiB, 64 * MiB] } = {}) =>
+  DrivenPool.create({ sizes, helpers: { landing: 32 * MiB, ...helpers }, options: { idleSeconds: 30, ...options } });
+const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
+
+async function waitUntil(pool, condition) {
+  for (let seconds = 0; !condition(); seconds++) {
+    if (seconds > 3600) throw new Error(`waited an hour for ${condition}`);
+    await pool.wait(1000);
+  }
+}
+
+async function wrongWithout(pool, without: string[], expected) {
+  const next = await pool.crashWith({ without, acceptLoss: true });
+  return Object.assign(next, { expected }).wrongFiles();
+}
+
+function spoilFreeAreas({ members, areas, geometry }, skippedBytes: number, bytes: number) {
+  for (let area = 0; area < geometry.areas; area++) {
+    if (areas.use[area] !== Use.free || geometry.isLog(area)) continue;
+    members[0].drive.disk.spoil(diskOffsetOf(geometry.startOf(area)) + skippedBytes, bytes, 'stuck');
+  }
+}
+
+/** The hard disks have the documents that `earlier` lists. */
+async function withDocuments() {
+  const pool = await create({ options: shortDay });
+  await pool.putMany('big', 12, MiB);
+  await pool.putMany('doc', 5, 600 * KiB);
+  await clean(pool);
+  const earlier = new Map([...pool.expected].filter(([name]) => name.startsWith('doc')));
+  return { pool, earlier, filling: pool.engine.allocator.heads.filling.name };
+}
+
+/** New versions of the files go bad on the SSD, and the next move finds that out. */
+async function ail(pool, files) {
+  for (const [name] of files) await pool.put(name, bytesOf(2, 600 * KiB));
+  await pool.putMany('pad', 4, MiB);
+  for (const [name] of files) pool.diskAt('landing').spoil(await pool.offsetOf(name), 128 * KiB, 'stuck');
+  await waitUntil(pool, () => pool.engine.spare.landingTrouble);
+}
+
+test('a disk job that is running when the SSD begins to ail stops, and leaves the last good move', async (t) => {
+  const { pool, earlier, filling } = await withDocuments();
+  const { delaysMs } = pool.diskAt(filling);
+  const said = await pool.run(async () => {
+    delaysMs.read = 60_000;
+    const removing = pool.admin.removeDisks([filling], quietly).catch((error) => error.message);
+    await pool.wait(20_000);
+    await ail(pool, earlier);
+    delaysMs.read = 0;
+    return removing;
+  });
+  t.deepEqual(await wrongWithout(pool, ['landing'], earlier), []);
+  t.regex(said, /has stopped. Data on landing cannot be read/);
+});
+
+test('a disk job that a mount would take up leaves the last good move while the SSD ails', async (t) => {
+  const { pool, earlier, filling } = await withDocuments();
+  let cancelling;
+  const cancelMidway = (_, done, total) => {
+    if (done > 0 && done < total) cancelling ??= pool.admin.cancel();
+  };
+  const attaching = pool.run(() => pool.admin.attachDisk(filling, pool.blankDisk('new', 64 * MiB), cancelMidway));
+  await t.throwsAsync(attaching, { message: /cancelled/ });
+  await ail(pool, earlier);
+  const after = await pool.remount();
+  await after.wait(hourMs);
+  t.deepEqual(await wrongWithout(after, ['landing'], earlier), []);
+});
+
+test('a scrub leaves alone the parity that the last good move needs', async (t) => {
+  const pool = await create({ sizes: [32 * MiB, 32 * MiB], helpers: { parity: 40 * MiB } });
+  await pool.putMany('doc', 3, 600 * KiB);
+  await clean(pool);
+  await pool.wait(60_000);
+  const earlier = new Map(pool.expected);
+  const [{ link }] = await pool.placesOf('doc1');
+  const { blob } = (await pool.extentsOf('doc1')).find(({ blob }) => blob.length > 64 * KiB);
+  for (const [name] of earlier) await pool.put(name, bytesOf(2, 600 * KiB));
+  await pool.close();
+  const ailing = await pool.crash();
+  for (const [name] of earlier) {
+    for (const { blob } of await ailing.extentsOf(name))
+      ailing.diskAt('landing').spoil(diskOffsetOf(blob.address) + 4 * KiB, blob.length - 8 * KiB, 'rot');
+  }
+  ailing.diskAt(link.name).spoil(diskOffsetOf(blob.address) + 20 * KiB, 512, 'rot');
+
+  const after = await ailing.remount();
+  await clean(after).catch(quietly);
+  t.regex(after.status.problems.join(), /spare index could not be refreshed/);
+  t.deepEqual(await wrongWithout(after, ['landing', 'parity'], earlier), ['doc1: EIO']);
+  await after.run(() => after.admin.scrub(quietly));
+  await after.close();
+  t.deepEqual(await wrongWithout(after, ['landing'], earlier), []);
+});
+
+test('a clean that is tried again copies no sound file onto the disk that did not read back', async (t) => {
+  const pool = await create({ sizes: [32 * MiB, 32 * MiB] });
+  for (let nth = 0; pool.engine.budget.space().freeBytes > 7 * MiB; nth++)
+    await pool.put(`old${nth}`, bytesOf(nth, MiB));
+  await clean(pool);
+  await pool.putMany('new', 6, MiB);
+  spoilFreeAreas(pool.engine.chain.link(1), 8 * KiB, 4 * KiB);
+  await t.throwsAsync(clean(pool), { message: /disk1 does not read back/ });
+  await clean(pool).catch(quietly);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test('with nospare too, status shows that the SSD cannot be emptied', async (t) => {
+  const pool = await create({ options: { spare: false } });
+  await pool.putMany('doc', 5, 600 * KiB);
+  for (const link of pool.engine.chain.dataLinks) spoilFreeAreas(link, 0, link.geometry.segmentBytes);
+  await t.throwsAsync(clean(pool), { message: /does not read back/ });
+  t.regex(pool.status.problems.join(), /lies only on the landing device/);
+});
+
+test('with nospare, a pool that is mounted anew twice a day is still emptied', async (t) => {
+  let pool = await create({ options: { spare: false } });
+  await pool.put('doc', bytesOf(1, MiB));
+  for (let mounts = 0; mounts < 3; mounts++) {
+    await pool.wait(12 * hourMs);
+    pool = await pool.remount();
+  }
+  t.is(pool.status.landing.onlyBytes, 0);
+});
+
+test('one bad sector in the flash cache ends neither the cache nor the pins', async (t) => {
+  const pool = await create({ helpers: { secondLanding: 32 * MiB } });
+  await pool.putMany('doc', 4, MiB);
+  for (const [name] of pool.expected)
+    await pool.run(async () => pool.files.setxattr(await pool.inoOf(name), pinXattr, '1', 0, root));
+  const cached = [];
+  pool.diskAt('landing').onWrite = (offset) => {
+    if (offset > pool.engine.chain.landing.geometry.diskBytes) cached.push(offset);
+  };
+  await clean(pool);
+  const after = await pool.remount();
+  await after.wait(hourMs);
+  after.diskAt('landing').spoil(cached[5], 4096, 'unreadable');
+  t.deepEqual(await after.wrongFiles(), []);
+  t.true(after.diskAt('landing').counts.faults > 0);
+  t.true(after.status.landing.cacheBytes > 0);
+  t.false(after.status.warnings.some(({ code }) => code === 'too-much-pinned'));
+});
