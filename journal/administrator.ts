@@ -277,7 +277,8 @@ export class Administrator implements Administration {
       await emptying.catch((error: unknown) => (error instanceof Interrupted ? Promise.reject(error) : asFault(error)));
       if (!goesOn) lander.requireEmptied();
     }
-    const result = await work();
+    lander.waivers += Number(goesOn === true);
+    const result = await work().finally(() => (lander.waivers -= Number(goesOn === true)));
     await lander.completeSpare();
     for (const it of incoming) requireWorking(postOf(chain, typeof it === 'string' ? it : it.path));
     return result;

@@ -131,6 +131,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   const reader = new ListReader(lifecycle, index, buffer, cuts, blobs, new ReadAhead(lifecycle, index, store));
 
   const damageList = new DamageList(lifecycle, arus);
+  blobs.isDamaged = (list) => damageList.lists.has(list);
   usage.removed.listen((extent) => damageList.noteGone(extent));
 
   const reverseMap = new ReverseMap(lifecycle, store, index);
@@ -205,7 +206,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
     {
       checkpoint: (renewsSpare) => (renewsSpare ? checkpointer.run({ spare: 'now' }) : checkpointer.request()),
       rearrange: (change) => checkpointer.run({ isRearranged: true, change }),
-      requireWhole: (job) => lander.requireKept(job),
+      requireWhole: (job) => lander.requireWhole(job),
       settleHead: () => rotation.settle(),
       doubtCopiesOn: (link) => (spare.doubt(link), catalogues.doubt(link)),
       intactOn: (...what) => intactOn(live, ...what),

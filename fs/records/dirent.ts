@@ -1,5 +1,6 @@
 // The records of a link: by name and by position in its directory, and from a file back to its further names.
-import { keyOf, prefixBytes, rootId } from '../../journal/api/keys.js';
+import { idOf, keyOf, kindOf, numberOf, prefixBytes, rootId } from '../../journal/api/keys.js';
+import type { Entry } from '../../journal/api/logical-disk.js';
 import { malformed, Packer, Unpacker, type Bytes } from '../../layout/base/packing.js';
 import { maxIno } from '../base/inos.js';
 import { maxNameBytes } from '../base/limits.js';
@@ -44,6 +45,12 @@ export function decodePosition(parent: Ino, position: number, value: Bytes): Dir
   const name = from.bytes();
   if (!isValidName(name)) throw malformed(what);
   return checked({ parent, name, ino: from.uint(maxIno) as Ino, type: from.uint(maxType), position }, from);
+}
+
+/** Undefined for a record of any other kind. */
+export function direntOf({ key, value }: Entry): Dirent | undefined {
+  if (kindOf(key) === Kind.name) return decodeName(idOf(key), key.slice(prefixBytes), value);
+  return kindOf(key) === Kind.position ? decodePosition(idOf(key), numberOf(key), value) : undefined;
 }
 
 /** A parent record is all key; its value is empty. */

@@ -9,6 +9,7 @@ import { asFault } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { bytesIn, piecesOf, spansOf, type Range } from '../../layout/base/spans.js';
 import { blockBytes } from '../../layout/disk/disk.js';
+import { rootOf } from '../base/inos.js';
 import { isDirectory, isRegular, isSymlink } from '../base/modes.js';
 import type { Attributes, Ino } from '../base/types.js';
 import type { FileSystem } from '../filesystem.js';
@@ -46,8 +47,12 @@ export class Indexed {
   ) {}
 
   /** A directory comes before what is in it. */
-  all(): AsyncGenerator<Find> {
-    return this.below(rootId, []);
+  async *all(): AsyncGenerator<Find> {
+    const { disk, volumes } = this.files.inodes;
+    yield* this.below(rootId, []);
+    // No name leads to a volume in one whose rollback is unfinished.
+    for (const volume of this.unreadable.length > 0 ? [] : disk.past.volumes.filter((it) => !volumes.isHidden(it)))
+      for await (const find of this.below(rootOf(volume), [`${rootOf(volume)}`])) yield { ...find, isPlaced: false };
   }
 
   /** What `all` has not come to, since a name on the way is lost. It lies below the highest directory that is left. */
@@ -118,9 +123,10 @@ export class Indexed {
     const paths = names?.map((it) => it.split('/').slice(1)) ?? [];
     // What a frozen volume shows is not its live data, so only reading can tell what is lost.
     const isLive = !files.inodes.volumes.frozen.has(volumeOf(ino));
-    const lost = isRegular(mode) && isLive ? spansOf(await this.index.lostIn(ino)).within({ start: 0, end: size }) : [];
+    const whole = { start: 0, end: size };
+    const lost = isRegular(mode) && isLive ? spansOf(await this.index.lostIn(ino)).within(whole) : [];
     const held = isRegular(mode) ? await unlessFault(() => this.dataIn(attributes)) : [];
-    const stored = held ?? spansOf(await this.index.runsOf(ino)).within({ start: 0, end: size });
+    const stored = held ?? spansOf(isLive ? await this.index.runsOf(ino) : [whole]).within(whole);
     if (!xattrs || !names || !held) this.unreadable.push(path);
     const absentBytes = bytesIn(lost);
     return {

@@ -104,7 +104,7 @@ export class Rescue {
       const kept = [find.path, ...find.otherPaths].filter((it) => isDirectory(find.mode) || !later?.has(it.join('/')));
       yield kept.length > 0 ? { ...find, path: kept[0], otherPaths: kept.slice(1) } : { ...find, doubt: 'superseded' };
     }
-    yield* this.earlierCopies();
+    yield* this.earlierCopies([...this.incomplete]);
     if (this.isIndexEnough && !this.options.all) return;
     catalogued.forgetDirectories();
     for (const find of catalogued.files((ino) => !given.has(ino))) {
@@ -140,9 +140,12 @@ export class Rescue {
     const runs = isRegular(find.mode) ? await unlessFault(() => this.index?.runsOf(ino)) : undefined;
     const known = runs?.length ? await unlessFault(() => this.indexed?.find(ino, find.path)) : undefined;
     if (!known) return yield find;
-    // The index has lost only its name.
-    const { isPlaced, otherPaths, doubt } = find;
-    if (isOlder) return yield { ...known, isPlaced, otherPaths, doubt: doubt === 'superseded' ? doubt : undefined };
+    // The index has lost its name.
+    if (isOlder) {
+      const { isPlaced, otherPaths, doubt } = find;
+      yield { ...known, isPlaced, otherPaths, doubt: doubt === 'superseded' ? doubt : undefined };
+      return yield* this.earlierCopies([ino]);
+    }
     const { absentBytes, presentBytes, size } = known;
     const data = { absentBytes, presentBytes, size, parts: () => known.parts() };
     const own = this.catalogued.runsOf(ino);
@@ -153,8 +156,8 @@ export class Rescue {
   }
 
   /** A file that has moved to a lost disk may still lie where a catalogue knows it. */
-  private async *earlierCopies(): AsyncGenerator<Find> {
-    for (const ino of [...this.incomplete]) {
+  private async *earlierCopies(inos: Ino[]): AsyncGenerator<Find> {
+    for (const ino of inos.filter((it) => this.incomplete.has(it))) {
       const runs = this.catalogued.runsOf(ino).filter(({ extent }) => this.disks.linkOf(extent));
       const known = runs.length > 0 ? await this.blobsInIndex(ino) : undefined;
       const find = known && runs.some(({ extent }) => !known.has(nameOf(extent!))) && this.catalogued.find(ino);

@@ -1,12 +1,14 @@
 // What callers read: the live state, the snapshots under numbers of their own, and a frozen volume as it was.
 import { MaybePromise } from '../../journal/api/attempt.js';
-import { keyOf, volumeOf, idOf, tablesId } from '../../journal/api/keys.js';
+import { keyAfter, keyOf, volumeOf, idOf, tablesId } from '../../journal/api/keys.js';
 import { View, ListState, Entry, HoleListener, Buffered } from '../../journal/api/logical-disk.js';
 import { DiskWithPast } from '../../journal/api/past.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
-import { firstPastIno, isPast } from '../base/inos.js';
+import { firstPastIno, isPast, isVolumeRoot } from '../base/inos.js';
 import { Ino } from '../base/types.js';
+import { direntOf } from '../records/dirent.js';
+import { encodePlace, placeKey } from '../records/volume.js';
 import { PastRecords } from './past-records.js';
 import { VolumeTable } from './volume-table.js';
 
@@ -71,6 +73,27 @@ export class ShownDisk implements View {
     const id = idOf(key);
     const frozenAt = volumes.frozen.get(volumeOf(id));
     if (frozenAt === undefined || id === tablesId) return journal;
-    return volumes.isHidden(volumeOf(id)) ? undefined : journal.past.viewOf(frozenAt);
+    return volumes.isHidden(volumeOf(id)) ? undefined : this.withoutFormerVolumes(journal.past.viewOf(frozenAt));
+  }
+
+  /** A snapshot names an inner volume by a number, which another may have by now. */
+  private withoutFormerVolumes(view: View): View {
+    const isShown = (entry: Entry): boolean => {
+      const link = direntOf(entry);
+      if (!link || !isVolumeRoot(link.ino)) return true;
+      const volume = volumeOf(link.ino);
+      return !this.volumes.isHidden(volume) && this.journal.get(placeKey(volume)) === encodePlace(link);
+    };
+    const scan = (from: Bytes, to: Bytes, limit: number): Entry[] => {
+      const all = view.scan(from, to, limit);
+      const shown = all.filter(isShown);
+      const isCutShort = all.length === limit && shown.length < limit;
+      return isCutShort ? [...shown, ...scan(keyAfter(all[limit - 1].key), to, limit - shown.length)] : shown;
+    };
+    const get = (key: Bytes): Bytes | undefined => {
+      const value = view.get(key);
+      return value !== undefined && isShown({ key, value }) ? value : undefined;
+    };
+    return { get, scan };
   }
 }

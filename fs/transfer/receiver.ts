@@ -4,14 +4,14 @@ import { attempt } from '../../journal/api/attempt.js';
 import { firstIdOf, Id } from '../../journal/api/keys.js';
 import { present } from '../../journal/api/past.js';
 import { ErrorCode, DozeError, asFault } from '../../layout/base/errors.js';
-import { sleep } from '../../layout/base/host.js';
 import { Bytes } from '../../layout/base/packing.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import type { Progress } from '../../journal/api/pool-admin.js';
-import { localOf, inoIn } from '../base/inos.js';
+import { localOf, inoIn, rootOf } from '../base/inos.js';
 import { Ino } from '../base/types.js';
 import { quote } from '../ops/directory.js';
 import { loadVacancy } from '../ops/namespace.js';
+import { keysOfKind, Kind } from '../records/keys.js';
 import { placeOf, Mark, placeKey, encodePlace } from '../records/volume.js';
 import { changesBetween } from '../volumes/changes.js';
 import { volumesIn, enterVolume } from '../volumes/nesting.js';
@@ -25,8 +25,6 @@ import { tokenOf, decodeHeading, Heading, compareMarks, startMark, InvalidStream
 const markEveryBytes = 256 << 20;
 /** A frame of names takes about as long as one of data. */
 const leastFrameBytes = 1 << 20;
-/** The kernel tells of the inodes that it drops a little later. */
-const [forgetPollMs, forgetLimitMs] = [50, 3000];
 /** They say what is wrong with the pool, and not with the stream. */
 const poolErrors: readonly ErrorCode[] = ['ENOSPC', 'EIO', 'EROFS', 'ECANCELED', 'EBUSY'];
 
@@ -180,6 +178,12 @@ class Receiver {
       throw new DozeError('EIO', `part of ${quote(base.name)} has been lost; send a whole stream to a new volume`);
     if ((await shop.step(() => volumesIn(shop, volume))).length > 0)
       throw new DozeError('EBUSY', 'the volume has volumes in it; receive each volume beside the others');
+    const nested = keysOfKind(rootOf(volume), Kind.nested);
+    if ((await shop.step(() => shop.viewOf(base.id).scan(nested.from, nested.to, 1))).length > 0)
+      throw new DozeError(
+        'EINVAL',
+        `the volume had volumes in it at ${quote(base.name)}; send a whole stream to a new volume`,
+      );
     await shop.step(() => volumes.snapshots.checkRoomFor(shop.inodes.shown, volume, heading.name));
     const isFrozen = shop.table.frozen.get(volume) === base.id;
     if (base.id !== all.at(-1)!.id)
@@ -195,24 +199,12 @@ class Receiver {
     if ((await this.continues(volume)) && isFrozen) return base.id;
 
     // Files that have come and gone may have left traces, under numbers that the stream will use.
-    await this.requireForgotten(base.id);
+    await shop.requireForgotten(() => shop.orphans.isAnyReferencedAfter(base.id));
     await shop.change('shrink', ({ aru }) =>
       shop.table.update(aru, volume, { frozenAt: base.id, transfer: undefined }),
     );
     await volumes.rewinder.thaw(volume);
     return base.id;
-  }
-
-  /** FUSE names an inode by its number alone, so whoever still held one of those would reach the stream's. */
-  private async requireForgotten(base: Id): Promise<void> {
-    for (let waitedMs = 0; this.shop.orphans.isAnyReferencedAfter(base); waitedMs += forgetPollMs) {
-      if (waitedMs >= forgetLimitMs)
-        throw new DozeError(
-          'EBUSY',
-          'a program still uses a deleted file or directory of the volume; end it, and try again',
-        );
-      await sleep(this.shop.inodes.clock, forgetPollMs);
-    }
   }
 
   private async takeIn(volume: number, since: Id): Promise<void> {

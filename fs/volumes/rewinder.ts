@@ -4,9 +4,12 @@ import { Snapshot, present } from '../../journal/api/past.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
 import { rootOf } from '../base/inos.js';
+import { isDirectory } from '../base/modes.js';
+import { Ino } from '../base/types.js';
 import { quote } from '../ops/directory.js';
 import { storedInode } from '../records/inode.js';
 import { orphanKey } from '../records/keys.js';
+import { namedInode } from './changes.js';
 import { Limits } from './limits.js';
 import { mendNesting } from './nesting.js';
 import { Snapshots } from './snapshots.js';
@@ -49,6 +52,7 @@ export class Rewinder {
       () => true,
       async () => {
         await this.thaw(volume);
+        await shop.requireForgotten(() => this.revivesHeldDirectory(check()));
         const { id } = await shop.changeInside(volume, 'shrink', (transaction) => {
           const target = check();
           transaction.load(rootOf(volume));
@@ -56,12 +60,18 @@ export class Rewinder {
           return target;
         });
         await shop.announce(id, present);
-        await this.thaw(volume);
-        // For the volumes in it.
-        await shop.announce(id, present);
+        await this.resume(volume);
       },
     );
     await shop.inodes.disk.flush();
+  }
+
+  /** Ends a rollback or a deletion. The kernel has yet to hear of the volumes in it then. */
+  async resume(volume: number): Promise<void> {
+    const { shop } = this;
+    const target = shop.table.isHidden(volume) ? undefined : shop.table.frozen.get(volume);
+    await this.thaw(volume);
+    if (target !== undefined) await shop.announce(target, present);
   }
 
   /** Settles once the volume is not frozen. */
@@ -75,6 +85,18 @@ export class Rewinder {
   /** Settles once a thaw that is under way has ended. */
   async settled(volume: number): Promise<void> {
     await this.running.get(volume);
+  }
+
+  /** The kernel would go on treating it as removed. */
+  private async revivesHeldDirectory({ id }: Snapshot): Promise<boolean> {
+    const { shop } = this;
+    const isRevived = (ino: Ino): boolean =>
+      isDirectory(namedInode(shop.viewOf(id), ino)?.mode ?? 0) && !namedInode(shop.inodes.disk, ino);
+    for await (const ino of shop.idsIn(shop.past.between(id, present))) {
+      if (ino > id) break;
+      if (shop.orphans.isReferenced(ino) && (await shop.step(() => isRevived(ino)))) return true;
+    }
+    return false;
   }
 
   private async rewind(volume: number): Promise<void> {

@@ -162,6 +162,7 @@ export class Snapshots {
         yield it;
         requireSameMount();
       }
+      requireSameMount();
     } catch (error) {
       requireSameMount();
       throw error;

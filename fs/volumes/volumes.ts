@@ -55,7 +55,7 @@ export class Volumes implements AroundRepair {
     const { shop } = this;
     for (const volume of shop.past.volumes) {
       if (!shop.table.recordOf(volume).transfer)
-        shop.inBackground('Rolling back or deleting a volume', this.rewinder.thaw(volume));
+        shop.inBackground('Rolling back or deleting a volume', this.rewinder.resume(volume));
       this.limits.resume(volume);
     }
     shop.inBackground('Discarding a transfer', this.discardHomeless());

@@ -4,7 +4,7 @@ import { Id, keyAfter, prefixBytes, rootId } from '../../journal/api/keys.js';
 import { Need, View } from '../../journal/api/logical-disk.js';
 import { Past, present, Differences } from '../../journal/api/past.js';
 import { DozeError, asFault } from '../../layout/base/errors.js';
-import { nextTurn } from '../../layout/base/host.js';
+import { nextTurn, sleep } from '../../layout/base/host.js';
 import { Bytes } from '../../layout/base/packing.js';
 import { localOf } from '../base/inos.js';
 import { Ino } from '../base/types.js';
@@ -17,6 +17,8 @@ import { Transaction, transact } from '../state/transaction.js';
 import { VolumeTable } from '../state/volume-table.js';
 
 const stepsPerTurn = 64;
+/** The kernel tells of the inodes that it drops a little later. */
+const [forgetPollMs, forgetLimitMs] = [250, 3000];
 
 export class Workshop {
   closing = false;
@@ -112,6 +114,18 @@ export class Workshop {
       table.taken.delete(volume);
       if (!this.closing) this.orphans.sweep();
       table.changed.make(volume);
+    }
+  }
+
+  /** For work that gives life to deleted inodes' numbers. FUSE names an inode by its number alone. */
+  async requireForgotten(isHeld: () => MaybePromise<boolean>): Promise<void> {
+    for (let waitedMs = 0; await isHeld(); waitedMs += forgetPollMs) {
+      if (waitedMs >= forgetLimitMs)
+        throw new DozeError(
+          'EBUSY',
+          'a program still uses a deleted file or directory of the volume; end it, and try again',
+        );
+      await sleep(this.inodes.clock, forgetPollMs);
     }
   }
 

@@ -4,6 +4,7 @@ import type { Job } from '../../layout/base/job.js';
 import { succeeds } from '../../layout/disk/drive.js';
 import type { Cluster } from '../../layout/format/clusters.js';
 import type { Pointer } from '../../layout/format/pointer.js';
+import { hasFailed } from '../../layout/members/state.js';
 import type { Place } from '../../layout/pool/chain.js';
 import type { Id, KeyRange } from '../api/keys.js';
 import type { BlobReader } from '../data/blob-reader.js';
@@ -49,7 +50,11 @@ export class Inspector {
     await this.live.walk(job, includes, losses.ranges).nodes(this.nodeCheck(losses, () => {}));
     await this.extents(includes, job, losses, () => {});
     await this.vacateFlaws();
-    return !this.spare.isPrecious;
+    // Parity and the old disk of a replacement may give together what neither gives alone.
+    const mayBeSaved =
+      losses.lists.size > 0 &&
+      this.live.lifecycle.chain.dataColumns.some((it) => it.members.length > it.copies && it.members.some(hasFailed));
+    return !this.spare.keepsLastMove && !mayBeSaved;
   }
 
   /** What cannot move stays a problem of its own. */

@@ -7,6 +7,7 @@ import { clustersOf, maxGapBytes, type Cluster } from '../../layout/format/clust
 import { advance, offsetOf, type Address } from '../../layout/format/geometry.js';
 import type { ReadIntent, Verifier } from '../../layout/pool/link.js';
 import type { Side } from '../../layout/pool/sides.js';
+import type { Id } from '../api/keys.js';
 import type { Committer } from '../commit/committer.js';
 import { chunksMatch, chunksOf, headerOf, isIntact, openData, sumsMatch, type Chunks } from '../format/blob-check.js';
 import {
@@ -33,6 +34,7 @@ export interface Wanted {
 export class BlobReader {
   hits = 0;
   misses = 0;
+  isDamaged: (list: Id) => boolean = () => false;
   private readonly sums = Buffer.allocUnsafeSlow(maxSumsBytes);
   private readonly data = Buffer.allocUnsafeSlow(maxBlobDataBytes);
 
@@ -103,7 +105,7 @@ export class BlobReader {
     const { link } = this.store.chain.placeOf(blob.address);
     const sumsBytes = sumsBytesOf(blob);
     const findGood = async (copies: Address[], bytes: number, verify: Verifier): Promise<Buffer | undefined> => {
-      const found = await link.recover(copies.map(offsetOf), bytes, verify, intent);
+      const found = await link.recover(copies.map(offsetOf), bytes, verify, this.about(blob, intent));
       const cached = found || link.isLost || link.failsReads ? undefined : await this.store.cached(copies[0], bytes);
       if (!cached || !verify(cached)) return found;
       // It counts only once a disk has it.
@@ -134,7 +136,12 @@ export class BlobReader {
     const { blob } = extent;
     const { link } = this.store.chain.placeOf(blob.address);
     const header = headerOf(blob);
-    await link.recover([offsetOf(blob.address)], blobHeaderBytes, (bytes) => bytes.equals(header), intent);
+    await link.recover(
+      [offsetOf(blob.address)],
+      blobHeaderBytes,
+      (bytes) => bytes.equals(header),
+      this.about(blob, intent),
+    );
     return (await this.salvage(blob, chunksOf(extent), intent, link.whole)) !== undefined;
   }
 
@@ -211,6 +218,10 @@ export class BlobReader {
       else failed.push(wanted);
     }
     return failed;
+  }
+
+  private about({ list }: Blob, intent: ReadIntent): ReadIntent {
+    return { ...intent, isKnownBad: this.isDamaged(list) };
   }
 }
 

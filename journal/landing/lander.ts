@@ -31,6 +31,8 @@ export class Lander {
   /** The hard disks have just come to keep the last good move, which a change of the disks would replace. */
   readonly endangered = new Announcement<[why: Refusal]>();
   bursts = 0;
+  /** The commands under way that may give up the last good move. */
+  waivers = 0;
   /** Of the burst that is under way. */
   occasion: Occasion | undefined;
   private emptiedWallMs = -Infinity;
@@ -110,10 +112,11 @@ export class Lander {
     this.requireEmptied();
   }
 
-  /** For a job that a mount takes up. A lost hard disk goes before the last good move. */
-  async requireKept(job: Job): Promise<void> {
-    if (!this.isAtRisk || this.spare.landingTrouble === undefined || this.lifecycle.chain.lacksDataDisk) return;
+  /** For each step that renews the spare. A lost hard disk goes before the last good move. */
+  async requireWhole(job: Job): Promise<void> {
+    if (!this.isAtRisk || this.waivers > 0 || this.lifecycle.chain.lacksDataDisk) return;
     await succeeds(this.emptyNow(job));
+    job.signal.throwIfAborted();
     this.requireEmptied();
   }
 

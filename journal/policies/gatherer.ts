@@ -7,6 +7,7 @@ import { Refusal, remedy } from '../../layout/base/problem.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
+import { unlessFault } from '../api/attempt.js';
 import type { Id } from '../api/keys.js';
 import type { JournalOptions } from '../api/options.js';
 import { linkOf } from '../data/lost-data.js';
@@ -75,13 +76,18 @@ export class Gatherer {
   }
 
   /** `dozefs move`. Returns the bytes that moved. */
-  async gather(lists: readonly Id[], link: Link, job: Job): Promise<number> {
+  async gather(wanted: readonly Id[], link: Link, job: Job): Promise<number> {
     if (link.role !== 'data') throw new Refusal('wrong-shape', [], `${link.name} is not a data disk`);
     if (!link.wantsData) throw new Refusal('disk-failed', [], `${link.name} takes no data now; see dozefs status`);
+    const lists = new Set(wanted);
     const countStrays = async (): Promise<number> => {
       let bytes = 0;
       const counted = new Set<string>();
-      for (const list of lists) bytes += strayBytesOf(await this.sharesOf(list, counted), link);
+      for (const list of lists) {
+        const shares = await unlessFault(() => this.sharesOf(list, counted));
+        if (shares) bytes += strayBytesOf(shares, link);
+        else lists.delete(list);
+      }
       return bytes;
     };
     const total = await countStrays();
@@ -113,8 +119,8 @@ export class Gatherer {
           [remedy.repeat()],
           `Some data keeps going to other disks than ${link.name}; try again when nothing writes those files`,
         );
-      await this.move(lists, link, how);
-      if (unreadable > 0)
+      await this.move([...lists], link, how);
+      if (unreadable > 0 || lists.size < new Set(wanted).size)
         throw new DozeError('EIO', 'Some data cannot be read, and stays where it was; dozefs damaged lists the files');
     }
     return done;

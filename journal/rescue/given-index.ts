@@ -1,17 +1,17 @@
 // The index, if the disks that a rescue is given can open the pool. It brings parity with it.
 import { asFault } from '../../layout/base/errors.js';
 import type { Host } from '../../layout/base/host.js';
+import type { Bytes } from '../../layout/base/packing.js';
 import type { Range } from '../../layout/base/spans.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Cipher } from '../../layout/format/cipher.js';
-import { attempt, unlessFault } from '../api/attempt.js';
-import { keyAfter, overlap, type Id, type KeyRange } from '../api/keys.js';
+import { unlessFault } from '../api/attempt.js';
+import { endOfKeys, keyAfter, overlap, type Id, type KeyRange } from '../api/keys.js';
 import { maxListBytes, type Entry } from '../api/logical-disk.js';
 import { needsLostDisk } from '../data/lost-data.js';
 import type { FileRun } from '../format/catalogue.js';
 import { decodePiece, extentKey } from '../format/extent.js';
 import { runsOfPiece } from '../index/file-runs.js';
-import { allKeys, surveyIndex } from '../index/survey.js';
 import type { Journal } from '../journal.js';
 import { openJournal } from '../open.js';
 import { rescueOptions } from './loose-disks.js';
@@ -21,8 +21,8 @@ const entriesPerStep = 1024;
 export class GivenIndex {
   /** Of its checkpoint. */
   readonly generation: number;
-  /** Sought once a scan has failed. */
-  private lostKeys: KeyRange[] | undefined;
+  /** They are not tried again, as a read that fails may take seconds. */
+  private readonly lostKeys: KeyRange[] = [];
 
   private constructor(readonly journal: Journal) {
     const { chain, spare, anchors } = journal.engine;
@@ -66,21 +66,36 @@ export class GivenIndex {
 
   /** In order, with `undefined` for each stretch that lies under a lost node. */
   async *entriesOf({ from, to }: KeyRange): AsyncGenerator<Entry | undefined> {
-    const { chain, index } = this.journal.engine;
+    const { index } = this.journal.engine;
     for (let next = from; next < to;) {
-      const lost = this.lostKeys?.find((it) => overlap(it, { from: next, to }));
-      if (lost && lost.from <= next) {
-        next = lost.to;
+      const lost = this.lostKeys.filter((it) => overlap(it, { from: next, to }));
+      const around = lost.find((it) => it.from <= next);
+      if (around) {
+        next = around.to;
         yield undefined;
         continue;
       }
-      const end = lost?.from ?? to;
+      let end = lost.reduce((least, it) => (it.from < least ? it.from : least), to);
       const scan = () => index.scan(next, end, entriesPerStep);
-      const entries = await (this.lostKeys ? attempt(scan) : unlessFault(scan));
-      if (!entries) this.lostKeys = (await surveyIndex(chain, index.tree, allKeys, [])).lost;
-      else next = entries.length < entriesPerStep ? end : keyAfter(entries[entriesPerStep - 1].key);
+      let entries = await unlessFault(scan);
+      if (!entries) {
+        const nodeEnd = await this.endOfNodeAt(next);
+        if (nodeEnd < end) end = nodeEnd;
+        if (!(entries = await unlessFault(scan))) this.lostKeys.push({ from: next, to: nodeEnd });
+      }
+      if (entries) next = entries.length < entriesPerStep ? end : keyAfter(entries[entriesPerStep - 1].key);
       yield* entries ?? [];
     }
+  }
+
+  /** Of the lowest node for that key whose parent can be read. */
+  private async endOfNodeAt(key: Bytes): Promise<Bytes> {
+    const { tree } = this.journal.engine.index;
+    for (let level = 0; level < (tree.root?.level ?? 0); level++) {
+      const found = await unlessFault(() => tree.descend(key, level));
+      if (found) return found.nextKey ?? endOfKeys;
+    }
+    return endOfKeys;
   }
 
   /** The parts of a list that lie on disks that are not there, in order. */

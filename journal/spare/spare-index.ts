@@ -84,10 +84,14 @@ export class SpareIndex {
   }
 
   /** The landing link has shown a fault, so the spare may be all that is left of the files that have changed since. */
-  get isPrecious(): boolean {
+  private get isPrecious(): boolean {
     const { landing } = this.chain;
     const isAiling = landing !== undefined && (landing.soundDisks === 0 || this.landingTrouble !== undefined);
     return isAiling && this.note !== undefined && !this.note.isPartial;
+  }
+
+  get keepsLastMove(): boolean {
+    return this.isPrecious && this.landingTrouble !== undefined;
   }
 
   get isWanted(): boolean {

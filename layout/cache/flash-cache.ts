@@ -4,7 +4,7 @@ import { crc32c } from '../../native/addon.js';
 import { asFault, DozeError } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { blockBytes, ceilToBlock, floorToBlock, type Disk } from '../disk/disk.js';
-import { allDone } from '../disk/drive.js';
+import { succeeds, allDone } from '../disk/drive.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
 import { linkNumberOf, maxFlashCacheBytes, type Address } from '../format/geometry.js';
 import type { Chain } from '../pool/chain.js';
@@ -99,11 +99,11 @@ export class FlashCache {
   async resume(generation: number): Promise<void> {
     const { directory, disk, directoryOffset } = this;
     const header = directory.subarray(0, blockBytes);
-    await this.orGiveUp([disk.read(directoryOffset, header)]);
+    const isRead = await succeeds(disk.read(directoryOffset, header));
     const state = this.stateAt(generation);
-    if (this.broken || header.toString('latin1', sumBytes, sumBytes + state.length) !== state) return;
-    await this.orGiveUp([disk.read(directoryOffset, directory)]);
-    if (this.broken || header.readUInt32LE() !== crc32c(directory, sumBytes, directory.length)) directory.fill(0);
+    if (isRead && header.toString('latin1', sumBytes, sumBytes + state.length) !== state) return;
+    const isWhole = isRead && (await succeeds(disk.read(directoryOffset, directory)));
+    if (!isWhole || header.readUInt32LE() !== crc32c(directory, sumBytes, directory.length)) directory.fill(0);
     // The lines are about to change, also under a read-only mount.
     await this.orGiveUp([disk.write(directoryOffset, header.fill(0)), disk.flush()]);
     this.usedBytes = this.present.reduce((sum, blocks) => sum + Math.sign(blocks) * lineBytes, 0);

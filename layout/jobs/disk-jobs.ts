@@ -51,9 +51,7 @@ export class DiskJobs {
   begin(): void {
     const { chain, array } = this;
     const unasked = (activity: string, work: (job: Job) => Promise<void>): void =>
-      new Chore(array.lifecycle, capitalised(activity), () =>
-        this.jobs.run(activity, undefined, (job) => this.tenant.requireWhole(job).then(() => work(job))),
-      ).poke();
+      new Chore(array.lifecycle, capitalised(activity), () => this.change(activity, undefined, work)).poke();
     array.witnesses.begin(this.tenant);
     if (postsOf(chain).some(isResumed))
       unasked(chain.parityLinks.length > 0 ? 'rebuilding a disk' : 'updating a mirror', (job) =>
@@ -69,7 +67,7 @@ export class DiskJobs {
   }
 
   add(disks: Disk[], role: Role, listener?: Progress): Promise<void> {
-    return this.jobs.run('adding a disk', listener, (job) =>
+    return this.change('adding a disk', listener, (job) =>
       role === 'data'
         ? this.links.add(disks)
         : role === 'landing'
@@ -79,12 +77,12 @@ export class DiskJobs {
   }
 
   buildParity(listener: Progress): Promise<void> {
-    return this.jobs.run('building parity', listener, (job) => this.parity.build(job));
+    return this.change('building parity', listener, (job) => this.parity.build(job));
   }
 
   remove(paths: string[], listener: Progress, force: Force): Promise<void> {
     const { chain } = this;
-    return this.jobs.run('removing a disk', listener, async (job) => {
+    return this.change('removing a disk', listener, async (job) => {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
       // Its successor may not have been read back yet.
       const isNeeded = (link: Link): boolean => !force && link.whole && chain.heirOf(link)?.whole === true;
@@ -128,13 +126,13 @@ export class DiskJobs {
   }
 
   detach(path: string, listener: Progress, options: ReplaceOptions): Promise<void> {
-    return this.jobs.run('detaching a disk', listener, (job) =>
+    return this.change('detaching a disk', listener, (job) =>
       this.replacer.detach(postOf(this.chain, path), job, options),
     );
   }
 
   grow(path: string): Promise<number> {
-    return this.jobs.run('growing a disk', undefined, () => this.links.grow(postOf(this.chain, path).link));
+    return this.change('growing a disk', undefined, () => this.links.grow(postOf(this.chain, path).link));
   }
 
   replace(old: string | undefined, incoming: Incoming[], listener: Progress, options: ReplaceOptions): Promise<void> {
@@ -201,6 +199,11 @@ export class DiskJobs {
     });
   }
 
+  /** It may have waited for days. */
+  private change<T>(activity: string, listener: Progress | undefined, work: (job: Job) => Promise<T>): Promise<T> {
+    return this.jobs.run(activity, listener, (job) => this.tenant.requireWhole(job).then(() => work(job)));
+  }
+
   /** The disk may be the one that hung, so its closing is not waited for. */
   private takeIn(
     incoming: Incoming[],
@@ -208,7 +211,7 @@ export class DiskJobs {
     listener: Progress,
     work: (job: Job) => Promise<void>,
   ): Promise<void> {
-    return this.jobs.run(activity, listener, work).finally(() => {
+    return this.change(activity, listener, work).finally(() => {
       for (const disk of incoming)
         if (typeof disk !== 'string' && !this.chain.members.some(({ drive }) => drive.disk === disk))
           disk.close().catch(() => {});

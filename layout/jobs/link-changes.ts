@@ -104,6 +104,7 @@ export class LinkChanges {
       for (const link of leaving) this.tenant.forget(link);
     };
     await this.tenant.evacuate(new Map(leaving.map((link) => [link, 0])), job, force, async () => {
+      await this.tenant.requireWhole(job);
       // First, since it may take every parity disk to work out what a lost disk held.
       for (const link of leaving) {
         requireNoStandIn();
@@ -159,8 +160,7 @@ export class LinkChanges {
 
   /** Those that have all their disks. */
   async growWhole(links: readonly Link[]): Promise<void> {
-    for (const link of links)
-      if (link.hasAllMembers && !awaitsOldDisk(link) && link.role !== 'landing') await this.grow(link);
+    for (const link of links) if (link.hasAllMembers && link.role !== 'landing') await this.grow(link);
   }
 
   /** Uses as much of each disk as the link's smallest has now. Returns the bytes of segments that it gained. */
@@ -238,18 +238,7 @@ export class LinkChanges {
   }
 }
 
-/** That disk may be too small for the link once it has grown. */
-const awaitsOldDisk = ({ columns }: Link): boolean => columns.some((it) => it.awaitsOldDisk);
-
-function requireAllMembers(link: Link): void {
-  const { hasAllMembers, name } = link;
-  const heir = link.members.find(({ seat }) => seat.replaces !== 0);
-  if (heir && awaitsOldDisk(link))
-    throw new Refusal(
-      'replacement-unfinished',
-      [remedy.replace({ disk: pathOf(heir) })],
-      `The disk that ${pathOf(heir)} replaced may have damaged files whole. Restore or delete what dozefs damaged lists, and run dozefs disk replace MOUNTPOINT ${pathOf(heir)}`,
-    );
+function requireAllMembers({ hasAllMembers, name }: Link): void {
   if (!hasAllMembers)
     throw new Refusal(
       'disk-missing',

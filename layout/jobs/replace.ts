@@ -288,6 +288,7 @@ export class Replacer {
     const { chain } = this.lifecycle;
     const { column, member } = heir;
     const isFresh = isStale(member) && member.seat.stamp === 0;
+    const isRebuild = column.isStoodIn;
     const letsGo = leaver !== undefined || (copies !== undefined && column.absent.length > 0);
 
     let findings;
@@ -303,9 +304,10 @@ export class Replacer {
       }
       throw error;
     }
-    const isLacking = findings !== undefined && findings.damaged.length + findings.damagedNodes > 0;
-    if (findings && isLacking) {
+    if (findings && findings.damaged.length + findings.damagedNodes > 0) {
       options.onUnsaved?.(findings.damaged);
+      // The cause lies on another disk, in a file that has not been looked at.
+      if (isRebuild) chain.debts.incur({ kind: 'scrub' });
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
       if (letsGo && !options.acceptLoss) {
         const { lossFlag = '--accept-loss' } = options;
@@ -318,15 +320,14 @@ export class Replacer {
       }
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
+    await tenant.requireWhole(job);
     if (leaver && !isTrusted(member))
       throw new Refusal('new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
     // An anchor that is written while the labels are must not count on the leaver.
     column.dismiss(leaver, copies);
-    // Then each mount looks at the damage again.
-    const awaits = isLacking && !options.acceptLoss && column.awaitsOldDisk;
-    if (!awaits) noteReadBack(member, undefined);
+    noteReadBack(member, undefined);
     if (leaver) await column.writeLabels();
-    if (leaver || !(predecessorOf(heir) || awaits)) column.endReplacement(member);
+    if (leaver || !predecessorOf(heir)) column.endReplacement(member);
     // Its copies of the spare have not been read back, and the spare's anchor must know of it.
     this.tenant.doubtCopiesOn(heir.link);
     await tenant.rearrange();

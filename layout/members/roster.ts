@@ -127,11 +127,6 @@ export class Roster {
     return [...this.members.map((member) => member.seat), ...this.absent];
   }
 
-  /** An absent disk has a successor, and keeps its seat since it may have what that lacks. */
-  get awaitsOldDisk(): boolean {
-    return this.absent.some((seat) => this.trusted.some((it) => it.seat.replaces === seat.diskId));
-  }
-
   get rosterIsOld(): boolean {
     const roster = this.roster.toSorted().join();
     return this.members.some(({ label }) => label.roster.toSorted().join() !== roster);
@@ -169,8 +164,6 @@ export class Roster {
 
   /** Seats a new disk, which lacks everything, in the place of any that are absent. The next anchor records it. */
   admit(member: Member, replaces: number, copies = this.copies): void {
-    for (const it of this.trusted)
-      if (!this.members.some(({ seat }) => seat.diskId === it.seat.replaces)) this.endReplacement(it);
     Object.assign(member.seat, { replaces, backlog: fullBacklog(0) });
     edit(member).state = 'behind';
     const absent = this.absent.filter((seat, nth) => seat.lastHolder || nth < copies - this.members.length);
@@ -209,7 +202,6 @@ export class Roster {
 
   endReplacement({ seat }: Member): void {
     edit(seat).replaces = 0;
-    this.forgetAbsentIfWhole();
   }
 
   advance(member: Member, event: 'begins to fill' | 'gets anchors'): void {
@@ -349,8 +341,7 @@ export class Roster {
 
   private forgetAbsentIfWhole(): void {
     const isLeaving = (seat: Seat): boolean => isReplaced(seat, this.seats);
-    if (this.trusted.filter(({ seat }) => !isLeaving(seat)).length >= this.copies)
-      edit<Roster>(this).absent = this.absent.filter(isLeaving);
+    if (this.trusted.filter(({ seat }) => !isLeaving(seat)).length >= this.copies) edit<Roster>(this).absent = [];
   }
 }
 

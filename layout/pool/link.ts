@@ -32,6 +32,8 @@ export interface ReadIntent {
   readonly side?: Side;
   /** Bytes that do not verify may be a torn write or a guess, and are not held against the disk. */
   readonly mayDiffer?: boolean;
+  /** What has no good copy has been counted against a disk before, which may have been another. */
+  readonly isKnownBad?: boolean;
   /** Ends a search for good copies, which is slow among bad sectors. */
   readonly signal?: AbortSignal;
 }
@@ -227,10 +229,7 @@ export class Link implements LinkIdentity {
 
   /** Each of its disks is there, and up to date. */
   get hasAllMembers(): boolean {
-    return this.columns.every(
-      ({ trusted, seats, awaitsOldDisk }) =>
-        trusted.length > 0 && trusted.length + Number(awaitsOldDisk) === seats.length,
-    );
+    return this.columns.every(({ trusted, seats }) => trusted.length > 0 && trusted.length === seats.length);
   }
 
   /** The failed reads and wrong checksums of its disks. */
@@ -412,7 +411,7 @@ export class Link implements LinkIdentity {
         side,
       );
       // A new disk has only kept the bad bytes that it was given.
-      const isInherited = !good && wrong?.seat.replaces !== 0;
+      const isInherited = !good && (intent.isKnownBad || wrong?.seat.replaces !== 0);
       if (copy && wrong && isTrusted(wrong) && !intent.mayDiffer && !isInherited)
         this.surroundings.noteFault(wrong, 'checksum', intent.cause);
       if (good && (await this.repair(offset, good, side, intent.mayDiffer)) && wrong) this.noteRepair(wrong);

@@ -458,7 +458,7 @@ test('a disk that drops out during a clean costs nothing once it is back', async
   t.deepEqual(await wrongOnceScrubbed(await pool.remount()), []);
 });
 
-test('a disk that a replacement has kept keeps its seat through a mount that lacks it', async (t) => {
+test('a disk that a replacement has kept is not let go by a plain mount that lacks it', async (t) => {
   const pool = await (await unmounted(3)).crash();
   const replace = { command: 'replace', old: 'disk0', path: 'new' };
   const old = pool.diskAt('disk0');
@@ -467,10 +467,10 @@ test('a disk that a replacement has kept keeps its seat through a mount that lac
   await pool.close();
   old.stuckBlocks.clear();
 
-  const without = await pool.crashWith({ without: ['disk0'], degraded: false });
-  await without.wait(60_000);
-  await without.close();
-  const after = await without.crashWith({ others: [old] });
+  await t.throwsAsync(pool.crashWith({ without: ['disk0'], degraded: false }), {
+    message: /replacement is unfinished/,
+  });
+  const after = await pool.crash();
   await after.wait(60_000);
   await ask(after, replace);
   t.deepEqual(await wrongOnceScrubbed(after), []);
@@ -507,33 +507,27 @@ for (const [how, comeBack] of Object.entries(comebacks)) {
   });
 }
 
-/** disk2 is missing, and its rebuild on a larger disk has met a bad sector of disk1. */
-async function withSpoiledRebuild() {
+test('a rebuild that meets rot on another disk asks for the scrub which finds it', async (t) => {
   const { base, block } = await withOneParity();
   const pool = await base.crashWith({ without: ['disk2'] });
-  pool.diskAt('disk1').spoil(block, 4096, 'unreadable');
-  pool.blankDisk('new', 2 * large);
+  pool.diskAt('disk1').spoil(block, 4096, 'rot');
+  pool.blankDisk('new', large);
   await ask(pool, { command: 'replace', path: 'new' });
-  return { pool, old: base.diskAt('disk2') };
-}
-
-test('a missing disk that turns up after a spoiled rebuild saves the files, by the advice of status', async (t) => {
-  const { pool, old } = await withSpoiledRebuild();
-  t.true((await pool.wrongFiles()).includes('film2: EIO'));
-  await pool.close();
-  const after = await pool.crashWith({ others: [old] });
-  await after.wait(120_000);
-  t.regex(after.status.problems.join(), /dozefs disk replace MOUNTPOINT disk2 new/);
-  t.is(await ask(after, { command: 'replace', old: 'disk2', path: 'new' }), undefined);
-  t.deepEqual([await wrongOnceScrubbed(after), after.status.problems], [[], []]);
+  await pool.remove('film2');
+  await pool.wait(60_000);
+  t.regex(pool.status.problems.join(), /run dozefs scrub/);
+  t.like(await pool.run(() => pool.admin.scrub(quietly)), { damaged: [await pool.inoOf('film1')] });
 });
 
-test('a larger disk waits to grow after a spoiled rebuild, until the files are restored and the pool is mounted again', async (t) => {
-  const { pool } = await withSpoiledRebuild();
-  const hasGrown = ({ engine }) => engine.chain.link(2).geometry.diskBytes > large;
-  t.false(hasGrown(pool));
-  for (const name of ['film1', 'film2']) await pool.put(name, pool.expected.get(name));
-  const after = await pool.remount({ degraded: false });
-  await after.wait(600_000);
-  t.deepEqual([hasGrown(after), await after.wrongFiles()], [true, []]);
+test('a scrub leaves alone the parity that, with a failed disk that is kept, gives a bad sector of another', async (t) => {
+  const { base, block } = await withOneParity();
+  const pool = await base.crash();
+  pool.diskAt('disk1').spoil(block, 4096, 'unreadable');
+  pool.diskAt('disk2').vanished = true;
+  await pool.put('late', bytesOf(9, 2 * MiB));
+  pool.blankDisk('new', large);
+  t.regex(await ask(pool, { command: 'replace', path: 'new' }), /disk2 stays in the pool/);
+  await pool.run(() => pool.admin.scrub(quietly));
+  pool.diskAt('disk2').vanished = false;
+  t.deepEqual(await wrongOnceScrubbed(await pool.remount()), []);
 });

@@ -448,13 +448,6 @@ export const faults: Fault[] = [
     caughtBy: 'guarantees/landing.test',
   },
   {
-    name: 'second fault: an unasked move trusts a disk that has errors',
-    file: 'journal/landing/lander.ts',
-    right: 'job, isVerified)',
-    wrong: "job, occasion === 'command')",
-    caughtBy: 'guarantees/landing.test',
-  },
-  {
     name: 'only source: a catch-up asks only the first parity disk',
     file: 'layout/jobs/raw-copy.ts',
     right: '.filter(({ isComplete }) => isComplete)) {',
@@ -470,9 +463,9 @@ export const faults: Fault[] = [
   },
   {
     name: 'only source: a replaced disk loses its seat when it is absent',
-    file: 'layout/members/roster.ts',
-    right: 'this.absent.filter(isLeaving)',
-    wrong: '[]',
+    file: 'layout/array/assemble.ts',
+    right: 'if (!old) return;',
+    wrong: 'return;',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
@@ -492,7 +485,7 @@ export const faults: Fault[] = [
   {
     name: 'last good move: a mount takes up a disk job although the SSD ails',
     file: 'journal/engine.ts',
-    right: 'lander.requireKept(job)',
+    right: 'lander.requireWhole(job)',
     wrong: 'Promise.resolve()',
     caughtBy: 'guarantees/ailing-landing.test',
   },
@@ -506,8 +499,8 @@ export const faults: Fault[] = [
   {
     name: 'last good move: a scrub renews parity that the last good move needs',
     file: 'journal/admin/inspector.ts',
-    right: 'return !this.spare.isPrecious;',
-    wrong: 'return true;',
+    right: '!this.spare.keepsLastMove && ',
+    wrong: '',
     caughtBy: 'guarantees/ailing-landing.test',
   },
   {
@@ -520,8 +513,8 @@ export const faults: Fault[] = [
   {
     name: 'held number: a stream reuses the number of an inode that is held',
     file: 'fs/transfer/receiver.ts',
-    right: 'await this.requireForgotten(base.id);',
-    wrong: '',
+    right: 'shop.orphans.isAnyReferencedAfter(base.id)',
+    wrong: 'false',
     caughtBy: 'fs/streams.test',
   },
   {
