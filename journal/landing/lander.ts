@@ -13,6 +13,7 @@ import { Link } from '../../layout/pool/link.js';
 import { Job } from '../../layout/base/job.js';
 import { Id } from '../api/keys.js';
 import { JournalOptions } from '../api/options.js';
+import { isNotStored } from '../mover/mover.js';
 import { Allocator } from '../space/allocator.js';
 import { Budget } from '../space/budget.js';
 import { minuteOfDay, isWithin, minutesInto } from '../space/log-policy.js';
@@ -244,8 +245,7 @@ export class Lander {
         const { code, message } = asFault(error);
         if (code === 'ECANCELED') throw error;
         // An error that its mirror has made up for is not what stopped the move, if a hard disk has refused it.
-        const isRefused = error instanceof Refusal && error.problem.code === 'disk-flawed';
-        const isUnreadable = landing.readFaults > faults && !isRefused;
+        const isUnreadable = landing.readFaults > faults && !isNotStored(error);
         this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
         this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable };
         this.emptiedWallMs = clock.wallMs();

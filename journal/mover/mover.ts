@@ -80,6 +80,10 @@ interface Run {
 
 const inFileOrder = (a: Candidate, b: Candidate): number => a.list - b.list || a.offset - b.offset;
 
+/** The disk that a move went to did not keep the data. */
+export const isNotStored = (error: unknown): boolean =>
+  error instanceof Refusal && error.problem.code === 'disk-flawed';
+
 export class Mover {
   readonly unreadable = new Announcement<[extents: Extent[]]>();
 

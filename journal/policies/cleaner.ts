@@ -8,6 +8,7 @@ import { Chore } from '../../layout/pool/chore.js';
 import type { Lifecycle } from '../../layout/pool/lifecycle.js';
 import type { Link } from '../../layout/pool/link.js';
 import type { Checkpointer } from '../checkpoint/checkpointer.js';
+import { isNotStored } from '../mover/mover.js';
 import type { WriteBuffer } from '../data/write-buffer.js';
 import type { Allocator } from '../space/allocator.js';
 import { copyWasteBytes, isOutOfSpace, type Budget } from '../space/budget.js';
@@ -176,7 +177,7 @@ export class Cleaner implements Reclaimer {
     try {
       while (await this.cleanSome(round)) this.lastRoundCleaned = true;
     } catch (error) {
-      if (!isOutOfSpace(error)) throw error;
+      if (!isOutOfSpace(error) && !isNotStored(error)) throw error;
     }
     await checkpointer.compact();
   }
