@@ -223,3 +223,21 @@ test.serial('a send that a remount interrupts says so, and calls no file damaged
   await t.throwsAsync(sending, { code: 'ECANCELED', message: /remounted meanwhile/ });
   t.deepEqual(await pool.faults(), []);
 });
+
+test.serial('changes to a snapshot that had a volume in it are refused, with advice that works', async (t) => {
+  const [home, away] = [await DrivenPool.create(), await DrivenPool.create()];
+  const inner = await home.run(() => home.files.volumes.create(rootId, 'cache', 0o755, root));
+  await home.takeSnapshot('one');
+  await into(away, newCopy, await streamOf(home, 'one'));
+  await away.put('copy/letter', bytesOf(1, 100));
+  const volume = volumeOf(await away.inoOf('copy'));
+  await away.run(() => away.files.volumes.snapshots.create(volume, 'two'));
+  const streamBack = (options) => away.run(() => collect(send(away.files.volumes, volume, 'two', options)));
+  await home.run(() => home.files.volumes.delete(inner, true));
+
+  await t.throwsAsync(into(home, { volume: 0 }, await streamBack({ since: 'one' })), {
+    message: /had volumes in it at "one"; send a whole stream to a new volume/,
+  });
+  await into(home, newCopy, await streamBack({}));
+  t.deepEqual(await home.get('copy/letter'), bytesOf(1, 100));
+});

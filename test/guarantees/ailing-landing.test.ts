@@ -2,7 +2,7 @@
 import test from 'ava';
 import { pinXattr } from '../../fs/base/types.js';
 import { Use } from '../../layout/pool/areas.js';
-import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 
 const hourMs = 3_600_000;
@@ -32,8 +32,8 @@ function spoilFreeAreas({ members, areas, geometry }, skippedBytes: number, byte
 }
 
 /** The hard disks have the documents that `earlier` lists. */
-async function withDocuments() {
-  const pool = await create({ options: shortDay });
+async function withDocuments(plan = {}) {
+  const pool = await create({ options: shortDay, ...plan });
   await pool.putMany('big', 12, MiB);
   await pool.putMany('doc', 5, 600 * KiB);
   await clean(pool);
@@ -41,12 +41,44 @@ async function withDocuments() {
   return { pool, earlier, filling: pool.engine.allocator.heads.filling.name };
 }
 
-/** New versions of the files go bad on the SSD, and the next move finds that out. */
-async function ail(pool, files) {
+/** New versions of the files go bad on the SSD. */
+async function spoilNewVersions(pool, files) {
   for (const [name] of files) await pool.put(name, bytesOf(2, 600 * KiB));
   await pool.putMany('pad', 4, MiB);
   for (const [name] of files) pool.diskAt('landing').spoil(await pool.offsetOf(name), 128 * KiB, 'stuck');
+}
+
+/** The next move finds that out. */
+async function ail(pool, files) {
+  await spoilNewVersions(pool, files);
   await waitUntil(pool, () => pool.engine.spare.landingTrouble);
+}
+
+/** Reads find that out, and no move has been tried. */
+async function ailBetweenMoves(pool, files) {
+  await spoilNewVersions(pool, files);
+  await pool.wrongFiles();
+  await waitUntil(pool, () => pool.status.damagedFiles === files.size);
+}
+
+async function cancelAttaching(pool, path: string) {
+  let cancelling;
+  const cancelMidway = (_, done, total) => {
+    if (done > 0 && done < total) cancelling ??= pool.admin.cancel();
+  };
+  await pool.run(() => pool.admin.attachDisk(path, pool.blankDisk('new', 64 * MiB), cancelMidway));
+}
+
+const pin = (pool, name: string) =>
+  pool.run(async () => pool.files.setxattr(await pool.inoOf(name), pinXattr, '1', 0, root));
+
+/** Returns a list that gets the offset of each write to the SSD's cache from now on. */
+function cacheWritesOf(pool) {
+  const offsets = [];
+  pool.diskAt('landing').onWrite = (offset) => {
+    if (offset > pool.engine.chain.landing.geometry.diskBytes) offsets.push(offset);
+  };
+  return offsets;
 }
 
 test('a disk job that is running when the SSD begins to ail stops, and leaves the last good move', async (t) => {
@@ -66,15 +98,58 @@ test('a disk job that is running when the SSD begins to ail stops, and leaves th
 
 test('a disk job that a mount would take up leaves the last good move while the SSD ails', async (t) => {
   const { pool, earlier, filling } = await withDocuments();
-  let cancelling;
-  const cancelMidway = (_, done, total) => {
-    if (done > 0 && done < total) cancelling ??= pool.admin.cancel();
-  };
-  const attaching = pool.run(() => pool.admin.attachDisk(filling, pool.blankDisk('new', 64 * MiB), cancelMidway));
-  await t.throwsAsync(attaching, { message: /cancelled/ });
+  await t.throwsAsync(cancelAttaching(pool, filling), { message: /cancelled/ });
   await ail(pool, earlier);
   const after = await pool.remount();
   await after.wait(hourMs);
+  t.deepEqual(await wrongWithout(after, ['landing'], earlier), []);
+});
+
+test('a disk job that would end before the next move leaves the last good move of an ailing SSD', async (t) => {
+  const { pool, earlier, filling } = await withDocuments({ options: {} });
+  const { delaysMs } = pool.diskAt(filling);
+  const said = await pool.run(async () => {
+    delaysMs.read = 60_000;
+    const fresh = pool.blankDisk('new', 64 * MiB);
+    const attaching = pool.admin.attachDisk(filling, fresh, quietly).catch((error) => error.message);
+    await pool.wait(70_000);
+    await ailBetweenMoves(pool, earlier);
+    delaysMs.read = 0;
+    return attaching;
+  });
+  t.deepEqual(await wrongWithout(pool, ['landing'], earlier), []);
+  t.regex(said, /Data on landing cannot be read/);
+});
+
+test('a mount takes up no disk job at the cost of the last good move, although no move has failed yet', async (t) => {
+  const { pool, earlier, filling } = await withDocuments({ options: {} });
+  await t.throwsAsync(cancelAttaching(pool, filling), { message: /cancelled/ });
+  await ailBetweenMoves(pool, earlier);
+  const after = await pool.remount();
+  await after.wait(600_000);
+  t.deepEqual(await wrongWithout(after, ['landing'], earlier), []);
+});
+
+test('a parity build that a mount takes up leaves the last good move of an SSD that has rotted', async (t) => {
+  const pool = await create({ sizes: [32 * MiB, 32 * MiB], helpers: { parity: 40 * MiB } });
+  await pool.putMany('doc', 3, 600 * KiB);
+  await clean(pool);
+  await pool.run(() => pool.admin.addDisks([pool.blankDisk('second', 40 * MiB)], 'parity', quietly));
+  const earlier = new Map(pool.expected);
+  const blobs = [];
+  for (const [name] of earlier) {
+    await pool.put(name, bytesOf(2, 600 * KiB));
+    for (const { blob } of await pool.extentsOf(name)) blobs.push(blob);
+  }
+  await pool.close();
+  for (const { address, length } of blobs)
+    pool.diskAt('landing').spoil(diskOffsetOf(address) + 4 * KiB, Math.max(1, length - 8 * KiB), 'rot');
+
+  const after = await pool.crash();
+  after.diskAt('second').hang(10_000);
+  t.is((await after.wrongFiles()).length, 3);
+  await after.wait(120_000);
+  await after.close();
   t.deepEqual(await wrongWithout(after, ['landing'], earlier), []);
 });
 
@@ -137,12 +212,8 @@ test('with nospare, a pool that is mounted anew twice a day is still emptied', a
 test('one bad sector in the flash cache ends neither the cache nor the pins', async (t) => {
   const pool = await create({ helpers: { secondLanding: 32 * MiB } });
   await pool.putMany('doc', 4, MiB);
-  for (const [name] of pool.expected)
-    await pool.run(async () => pool.files.setxattr(await pool.inoOf(name), pinXattr, '1', 0, root));
-  const cached = [];
-  pool.diskAt('landing').onWrite = (offset) => {
-    if (offset > pool.engine.chain.landing.geometry.diskBytes) cached.push(offset);
-  };
+  for (const [name] of pool.expected) await pin(pool, name);
+  const cached = cacheWritesOf(pool);
   await clean(pool);
   const after = await pool.remount();
   await after.wait(hourMs);
@@ -151,4 +222,40 @@ test('one bad sector in the flash cache ends neither the cache nor the pins', as
   t.true(after.diskAt('landing').counts.faults > 0);
   t.true(after.status.landing.cacheBytes > 0);
   t.false(after.status.warnings.some(({ code }) => code === 'too-much-pinned'));
+});
+
+test('a bad sector in the saved directory of the flash cache does not end the cache', async (t) => {
+  const pool = await create();
+  await pool.put('doc', bytesOf(1, MiB));
+  await pin(pool, 'doc');
+  await clean(pool);
+  const { chain, store } = pool.engine;
+  const directoryAt = chain.landing.geometry.diskBytes + store.flash.directoryOffset;
+  await pool.close();
+  pool.diskAt('landing').spoil(directoryAt, 4096, 'unreadable');
+  const after = await pool.crash();
+  await after.wait(hourMs);
+  t.true(after.diskAt('landing').counts.faults > 0);
+  t.true(after.status.landing.cacheBytes > 0);
+  t.deepEqual(await after.wrongFiles(), []);
+});
+
+test('a scrub mends parity although the SSD has had an error that cost nothing', async (t) => {
+  const first = await create({ helpers: { parity: 64 * MiB } });
+  await first.put('pinned', bytesOf(1, MiB));
+  await pin(first, 'pinned');
+  await first.putMany('doc', 12, MiB);
+  const [cached, onParity] = [cacheWritesOf(first), trace(first.diskAt('parity'))];
+  await clean(first);
+  const pool = await first.remount();
+  pool.diskAt('landing').spoil(cached[5], 4096, 'unreadable');
+  t.deepEqual(await pool.wrongFiles(), []);
+  t.true(pool.engine.chain.landing.readFaults > 0);
+
+  const large = onParity.filter(({ kind, bytes }) => kind === 'write' && bytes >= 64 * KiB);
+  pool.diskAt('parity').spoil(large[large.length >> 1].offset + 8 * KiB, 4096, 'rot');
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.is(pool.status.health, 'healthy');
+  const degraded = await pool.crashWith({ without: [pool.engine.allocator.heads.filling.name] });
+  t.deepEqual(await degraded.wrongFiles(), []);
 });

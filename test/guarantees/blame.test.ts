@@ -52,3 +52,24 @@ test('an unmount at any step of a scrub leaves parity complete', async (t) => {
     [0, 1, 2, 3, 4].map((quarter) => `scrubbing ${quarter}`),
   );
 });
+
+test('a new SSD is not blamed for the damage that it has taken over from the old one', async (t) => {
+  const first = await DrivenPool.create({
+    sizes: [64 * MiB, 64 * MiB],
+    helpers: { landing: 64 * MiB, parity: 65 * MiB },
+  });
+  await first.put('film', bytesOf(1, 4 * MiB));
+  const offset = await first.offsetOf('film');
+  await first.close();
+  first.diskAt('landing').spoil(offset + 100 * KiB, 700 * KiB, 'stuck');
+  const pool = await first.crash();
+  const clean = () => pool.run(() => pool.admin.clean(false, quietly)).catch(quietly);
+  await clean();
+  await pool.run(() =>
+    pool.admin.replaceDisk('landing', pool.blankDisk('new', 64 * MiB), quietly, { acceptLoss: true }),
+  );
+  await clean();
+  t.deepEqual(await pool.wrongFiles(), ['film: EIO']);
+  t.is(pool.engine.chain.landing.readFaults, 0);
+  t.false(pool.status.warnings.some(({ code }) => code === 'disk-ailing'));
+});

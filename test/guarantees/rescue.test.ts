@@ -4,15 +4,18 @@ import { createHash } from 'node:crypto';
 import { constants } from 'node:fs';
 import { decodeDescription, encodeDescription } from '../../fs/records/description.js';
 import { isValidName } from '../../fs/records/dirent.js';
+import { inodeKey } from '../../fs/records/keys.js';
 import { receive } from '../../fs/transfer/receiver.js';
 import { send } from '../../fs/transfer/sender.js';
 import { rootId } from '../../journal/api/keys.js';
 import { decodeBlock, encodeBlock, encodeEntry } from '../../journal/format/catalogue.js';
+import { extentKey } from '../../journal/format/extent.js';
 import { blobsOfArea } from '../../journal/rescue/blob-scan.js';
 import { LooseDisks } from '../../journal/rescue/loose-disks.js';
 import { unreported } from '../../layout/base/job.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { bytesOf, callsOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
+import { copyOf, destroy, nodesOf, powerCut } from '../support/lost-nodes.js';
 import { Random } from '../support/random.js';
 import { rescued } from '../support/rescued.js';
 import { sealedFormat, testKey } from '../support/sealed.js';
@@ -530,4 +533,97 @@ test('a move counts once what clones have in common', async (t) => {
   for (const name of ['a', 'b', 'c']) inos.push(await pool.clone('film', name).then(() => pool.inoOf(name)));
   await pool.run(() => pool.admin.gather(inos, 'disk1', quietly));
   t.is(Math.round(pool.engine.chain.link(1).areas.dataBytes / MiB), 8);
+});
+
+const leavesOf = async (stopped) => (await nodesOf(stopped)).filter(({ pointer }) => pointer.level === 0);
+
+/** Closes the pool. Returns a copy of its disks, in which the leaf for `key` is bad. */
+async function withBadLeaf(pool, key) {
+  await pool.close();
+  const hurt = copyOf(powerCut(pool.pool));
+  const leaf = (await leavesOf(hurt)).find(({ from, to }) => from <= key && key < to);
+  destroy(hurt, leaf, hurt.host.random);
+  return { ...hurt, leaf };
+}
+
+/** Every second page is a hole, so that the file's extents fill several leaves. Returns its contents. */
+async function putSparse(pool, name, pages) {
+  const [page, data] = [4096, Buffer.alloc(pages * 4096)];
+  await pool.put(name, Buffer.alloc(0));
+  await pool.run(async () => {
+    const handle = await pool.files.open(await pool.inoOf(name), constants.O_RDWR);
+    for (let nth = 1; nth < pages; nth += 2) {
+      bytesOf(nth, page).copy(data, nth * page);
+      await pool.files.write(handle, nth * page, bytesOf(nth, page));
+    }
+    pool.files.release(handle);
+  });
+  return data;
+}
+
+test('a bad first leaf, which has the root directory, costs a rescue only the files in it', async (t) => {
+  const pool = await DrivenPool.create();
+  for (let nth = 0; nth < 8; nth++) {
+    await pool.run(() => pool.files.mkdir(rootId, `d${nth}`, 0o755, root));
+    await pool.putMany(`d${nth}/${'x'.repeat(30)}`, 40, 20_000, { sync: false });
+  }
+  const inos = new Map();
+  for (const [name] of pool.expected) inos.set(name, await pool.inoOf(name));
+  const { disks, host, leaf } = await withBadLeaf(pool, inodeKey(rootId));
+  const intact = [...inos.keys()].filter((name) => inodeKey(inos.get(name)) >= leaf.to);
+  const found = new Map((await rescued(disks, host)).map(({ ino, data }) => [ino, data]));
+  const missed = intact.filter((name) => !found.get(inos.get(name))?.equals(pool.expected.get(name)));
+  t.true(intact.length > 160);
+  t.deepEqual(missed, []);
+});
+
+test('a catalogue gives in full a file whose name and last extents the index has lost', async (t) => {
+  const pool = await DrivenPool.create({ sizes: [48 * MiB, 32 * MiB], options: { spare: false } });
+  const image = await putSparse(pool, 'image', 2000);
+  const archive = await pool.run(() => pool.files.mkdir(rootId, 'archive', 0o755, root));
+  await pool.run(() => pool.files.rename(rootId, 'image', archive.ino, 'image', 0, root));
+  await pool.run(() => pool.files.syncAll());
+  await moveHead(pool, 1);
+  await pool.wait(120_000);
+  await pool.put('later', bytesOf(9, 9000));
+  const { disks, host } = await withBadLeaf(pool, inodeKey(archive.ino));
+  t.true((await rescued(disks, host)).some(({ data }) => data.equals(image)));
+});
+
+test('a bad leaf gives no zeros in a file of a volume whose transfer has stopped', async (t) => {
+  const source = await DrivenPool.create({ sizes: [64 * MiB] });
+  const streamOf = (name, since?) => source.run(() => collect(send(source.files.volumes, 0, name, { since })));
+  const image = await putSparse(source, 'image', 3000);
+  await source.takeSnapshot('one');
+  await source.run(async () => source.files.setattr(await source.inoOf('image'), { size: 8 * KiB }));
+  await source.putMany('doc', 4, 2 * MiB);
+  await source.takeSnapshot('two');
+  const pool = await DrivenPool.create({ sizes: [64 * MiB] });
+  const take = (to, stream) => pool.run(() => receive(pool.files.volumes, to, inputOf(stream)));
+  await take({ parent: rootId, name: 'copy' }, await streamOf('one'));
+  await t.throwsAsync(take({ volume: 1 }, (await streamOf('two', 'one')).subarray(0, 6 * MiB)));
+  await pool.close();
+
+  const stopped = powerCut(pool.pool);
+  const outcomes = new Set();
+  for (const leaf of (await leavesOf(stopped)).slice(1)) {
+    const hurt = copyOf(stopped);
+    destroy(hurt, leaf, hurt.host.random);
+    const finds = await rescued(hurt.disks, hurt.host);
+    const find = finds.find(({ name }) => name === 'copy/image');
+    if (find?.isWhole) t.true(find.data.equals(image));
+    outcomes.add(find?.gaps.length > 0 ? 'gaps' : 'other');
+  }
+  t.true(outcomes.has('gaps'));
+});
+
+test('a move takes the sound files along, although a bad leaf has extents of another', async (t) => {
+  const first = await DrivenPool.create({ sizes: [48 * MiB, 48 * MiB], options: { spare: false } });
+  await first.put('before', bytesOf(1, 50_000));
+  await putSparse(first, 'image', 3000);
+  await first.put('after', bytesOf(2, 50_000));
+  const { host, disks, options } = await withBadLeaf(first, extentKey(await first.inoOf('image'), 6 * MiB));
+  const pool = await DrivenPool.mount(host, disks, options);
+  await t.throwsAsync(gather(pool, 'disk1', 'before', 'image', 'after'), { code: 'EIO' });
+  t.deepEqual([await linksOf(pool, 'before'), await linksOf(pool, 'after')], [[1], [1]]);
 });

@@ -6,6 +6,7 @@ import { surplusOf } from '../../fs/volumes/retention.js';
 import { rootId } from '../../journal/api/keys.js';
 import { DrivenPool, bytesOf, callsOf, diskOffsetOf, quietly } from '../support/driven-pool.js';
 import { auditHistory } from '../support/history-audit.js';
+import { rescued } from '../support/rescued.js';
 import { root, MiB, KiB } from '../support/simulated-pool.js';
 import { findLeaks, walk } from '../support/walk.js';
 
@@ -178,6 +179,95 @@ test('a volume is not given the number of a deleted one that a program still hol
   await pool.run(() => pool.files.volumes.delete(scratch, true));
   await pool.wait(60_000);
   t.not(await makeVolume(pool, 'other'), scratch);
+});
+
+/** Rolls back to `before`. Returns what a power cut would leave once that is decided, and no record has followed. */
+async function cutRollback(pool, volume) {
+  const { shop } = pool.files.volumes;
+  let crash;
+  shop.announce = async () => {
+    await pool.files.syncAll();
+    crash ??= pool.snapshot();
+  };
+  await pool.run(() => rollBack(pool, volume, 'before'));
+  return crash;
+}
+
+/** The volume `home/old` has been deleted since the snapshot of `home`. */
+async function withFormerVolume() {
+  const pool = await DrivenPool.create();
+  const home = await makeVolume(pool, 'home');
+  await pool.put('home/letter', bytesOf(1, 100));
+  const old = await makeVolume(pool, 'home/old');
+  await pool.run(() => pool.files.volumes.snapshots.create(home, 'before'));
+  await pool.run(() => pool.files.volumes.delete(old, true));
+  await pool.wait(1000);
+  return { pool, home, old };
+}
+
+/** The volume `home/db` has been made since the snapshot of `home`. */
+async function withLaterVolume() {
+  const pool = await DrivenPool.create();
+  const home = await makeVolume(pool, 'home');
+  await pool.run(() => pool.files.volumes.snapshots.create(home, 'before'));
+  await makeVolume(pool, 'home/db');
+  await pool.put('home/db/table', bytesOf(2, 5000));
+  return { pool, home };
+}
+
+test('a read-only mount lists a volume whose rollback is unfinished, although one in it has been deleted', async (t) => {
+  const { pool, home } = await withFormerVolume();
+  const after = await (await cutRollback(pool, home)).mount({ readOnly: true });
+  t.true(after.files.volumes.shop.table.frozen.has(home));
+  t.deepEqual(await treeOf(after), ['home', 'home/letter']);
+});
+
+test('no path in an unfinished rollback leads to the volume that has the number of a deleted one', async (t) => {
+  const { pool: earlier, home, old } = await withFormerVolume();
+  const pool = await earlier.remount();
+  t.is(await makeVolume(pool, 'photos'), old);
+  await pool.put('photos/wedding', bytesOf(3, 100));
+  const after = await (await cutRollback(pool, home)).mount({ readOnly: true });
+  t.is(await after.inoOf('home/old'), undefined);
+  t.deepEqual(await treeOf(after), ['home', 'home/letter', 'photos', 'photos/wedding']);
+});
+
+test('a rescue gives the files of a volume that an unfinished rollback keeps out of sight', async (t) => {
+  const { pool, home } = await withLaterVolume();
+  const top = await pool.inoOf('home/db');
+  const { disks, host } = await cutRollback(pool, home);
+  const finds = (await rescued(disks, host)).filter(({ name }) => name.endsWith('table'));
+  t.like(finds, [{ name: `${top}/table`, isPlaced: false, data: bytesOf(2, 5000) }]);
+});
+
+test('the kernel hears of the volumes that a rollback shows again, also if a mount has taken it up', async (t) => {
+  const { pool, home } = await withLaterVolume();
+  await pool.run(() => pool.putMany('home/junk', 1000, 10, { sync: false }));
+  const top = await pool.inoOf('home');
+  const after = await (await cutRollback(pool, home)).mount();
+  const changed = [];
+  after.files.retain(top);
+  after.files.cachedBy({ nameChanged: async (...entry) => changed.push(entry), inodeChanged: async () => {} });
+  t.is(await after.inoOf('home/db'), undefined);
+  await after.wait(10_000);
+  t.true(changed.some(([parent, name]) => parent === top && name === 'db'));
+  t.deepEqual(await after.get('home/db/table'), bytesOf(2, 5000));
+});
+
+test('a rollback is refused until a program has left a deleted directory that it would bring back', async (t) => {
+  const pool = await DrivenPool.create();
+  const { ino } = await pool.run(() => pool.files.mkdir(rootId, 'work', 0o755, root));
+  await pool.put('work/thesis', bytesOf(1, 100));
+  await pool.takeSnapshot('before');
+  pool.files.retain(ino);
+  await pool.remove('work/thesis');
+  await pool.run(() => pool.files.rmdir(rootId, 'work'));
+  const goBack = () => pool.run(() => rollBack(pool, 0, 'before'));
+  await t.throwsAsync(goBack(), { code: 'EBUSY', message: /deleted file or directory.*end it, and try again/ });
+  t.deepEqual(await treeOf(pool), []);
+  pool.files.forget(ino, 1);
+  await goBack();
+  t.deepEqual(await pool.get('work/thesis'), bytesOf(1, 100));
 });
 
 test('the advice for a full pool does not claim that a small snapshot keeps every file', async (t) => {
