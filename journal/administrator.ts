@@ -112,13 +112,13 @@ export class Administrator implements Administration {
     await lifecycle.track(changeKeys(chain, change));
   }
 
-  scrub(listener: Progress, options: ScrubOptions = {}): Promise<ScrubReport> {
-    const { jobs, stuck, scrubber } = this.engine;
+  async scrub(listener: Progress, options: ScrubOptions = {}): Promise<ScrubReport> {
+    const { jobs, stuck, scrubber, lander } = this.engine;
     const work = scrubber.share(options);
-    return this.keepingWhole(
-      () => jobs.runGivingWay('scrubbing', listener, (job) => stuck.retry().then(() => work(job))),
-      { listener, goesOn: true },
-    );
+    if (lander.isAtRisk) await this.emptyFirst(listener);
+    const report = await jobs.runGivingWay('scrubbing', listener, (job) => stuck.retry().then(() => work(job)));
+    await lander.completeSpare();
+    return report;
   }
 
   addDisks(disks: Disk[], role: Role = 'data', listener?: Progress): Promise<void> {
@@ -270,18 +270,20 @@ export class Administrator implements Administration {
 
   /** For a job that renews the spare index, which is a whole state only while the landing link is empty. */
   private async keepingWhole<T>(work: () => Promise<T>, { listener, incoming = [], goesOn }: Around): Promise<T> {
-    const { lander, jobs, chain } = this.engine;
-    if (lander.isAtRisk) {
-      const emptying = jobs.run('emptying the landing device', listener, (job) => lander.emptyNow(job), true);
-      // Any other failure may be what the job is to mend.
-      await emptying.catch((error: unknown) => (error instanceof Interrupted ? Promise.reject(error) : asFault(error)));
-      if (!goesOn) lander.requireEmptied();
-    }
+    const { lander, chain } = this.engine;
+    if (lander.isAtRisk) await this.emptyFirst(listener).then(() => goesOn || lander.requireEmptied());
     lander.waivers += Number(goesOn === true);
     const result = await work().finally(() => (lander.waivers -= Number(goesOn === true)));
     await lander.completeSpare();
     for (const it of incoming) requireWorking(postOf(chain, typeof it === 'string' ? it : it.path));
     return result;
+  }
+
+  private async emptyFirst(listener: Progress | undefined): Promise<void> {
+    const { lander, jobs } = this.engine;
+    const emptying = jobs.run('emptying the landing device', listener, (job) => lander.emptyNow(job), true);
+    // Any other failure may be what the job is to mend.
+    await emptying.catch((error: unknown) => (error instanceof Interrupted ? Promise.reject(error) : asFault(error)));
   }
 
   private async closeDisks(): Promise<void> {

@@ -189,6 +189,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   );
   const noteUnreadable = async (extents: Extent[]): Promise<void> => {
     const { link } = chain.placeOf(extents[0].blob.address);
+    if (link === chain.landing && extents.some(({ blob }) => !damageList.lists.has(blob.list))) lander.noteDamage();
     // If the whole link is silent, its files need no entries.
     if (link.readsDirectly && link !== chain.head) await link.answers();
     await damageList.add(extents);

@@ -5,6 +5,7 @@ import { capitalised } from '../layout/base/errors.js';
 import { problem, remedy, unwritable, type Problem } from '../layout/base/problem.js';
 import { isWornOut } from '../layout/format/flaws.js';
 import { holdsFiles } from '../layout/format/label.js';
+import { isReplaced } from '../layout/format/seat.js';
 import { absentText, nameplateText, sightingOf } from '../layout/format/sighting.js';
 import { unfinishedIn } from '../layout/jobs/replace.js';
 import type { Vacancy } from '../layout/jobs/vacancy.js';
@@ -156,13 +157,14 @@ function* ofColumn(engine: Engine, link: Link, column: Column, idle: boolean): G
   const unfinished = engine.jobs.changesDisks ? undefined : (unfinishedIn(column) ?? unfinishedFor(engine.chain, link));
   if (unfinished) {
     const [old, disk] = [pathOf(unfinished.leaver), pathOf(unfinished.heir)];
-    const mayAbandon = isTrusted(unfinished.leaver) && unfinished.heir.seat.replaces !== 0;
+    const mayAbandon = unfinished.leaver.state === 'current' && unfinished.heir.seat.replaces !== 0;
     const orNot = mayAbandon ? `, or abandon it with dozefs disk detach MOUNTPOINT ${disk}` : '';
     const what = `A replacement is unfinished; run dozefs disk replace MOUNTPOINT ${old} ${disk}${orNot}`;
     yield problem('replacement-unfinished', [remedy.replace({ old, disk })], what);
   }
   for (const member of members.filter((it) => !isTrusted(it))) yield ofMember(engine, { link, column, member }, idle);
-  if (isLost ? !members.some(hasFailed) : members.length < copies) yield ofVacancy(engine, { link, column });
+  const places = members.length - Number(members.some(({ seat }) => isReplaced(seat, column.seats)));
+  if (isLost ? !members.some(hasFailed) : places < copies) yield ofVacancy(engine, { link, column });
 }
 
 function ofDebt({ chain, protection, parityJobs }: Engine, debt: Debt): Problem | undefined {
@@ -246,6 +248,8 @@ export function problemsOf(engine: Engine, idle: boolean): Problem[] {
   );
   const all = [
     ...older.map((debt) => ofDebt(engine, debt)),
+    // The commands that mend the others wait for the user's choice then.
+    ...(engine.spare.keepsLastMove && engine.damageList.lists.size > 0 ? ofContents(engine) : []),
     ...chain.links.flatMap((link) => link.columns.flatMap((column) => [...ofColumn(engine, link, column, idle)])),
     ...postsOf(chain).map((post) => (isTrusted(post.member) ? ofMember(engine, post, idle) : undefined)),
     ...engine.parityJobs.unbuilt.map(({ link }) => ofUnbuiltParity(engine, link, idle)),

@@ -12,7 +12,7 @@ import { maxInodes, type Results } from '../control/messages.js';
 import { mountOnDevice, type Mount } from '../mounts/mount-table.js';
 import { table } from '../text/columns.js';
 import { O_PATH, pathOfBytes, rawOperands } from '../text/raw-arguments.js';
-import { complain, formatBytes, printable, say, textOfName } from '../text/text.js';
+import { complain, counted, formatBytes, printable, say, textOfName } from '../text/text.js';
 import { perform } from './progress.js';
 
 interface Operand {
@@ -21,6 +21,13 @@ interface Operand {
   name: string;
   mount: Mount;
   found: BigIntStats;
+  /** Of the parts of its tree that could not be looked into. */
+  failures: unknown[];
+}
+
+interface Walk extends Pick<Operand, 'failures'> {
+  device: bigint;
+  linked: Set<bigint>;
 }
 
 /** One path that fails does not stop the others. Returns the exit code. */
@@ -36,7 +43,13 @@ async function forEachFile(paths: string[], act: (operand: Operand) => Promise<v
       const found = await file.stat({ bigint: true });
       const mount = mountOnDevice(found.dev);
       if (!mount) throw new DozeError('EINVAL', `${name} is not in a dozefs pool`);
-      await act({ path: `/proc/self/fd/${file.fd}`, name, mount, found });
+      const failures: unknown[] = [];
+      await act({ path: `/proc/self/fd/${file.fd}`, name, mount, found, failures });
+      if (failures.length > 0)
+        throw new DozeError(
+          'EIO',
+          `left out ${counted(failures.length, 'part')} of ${name} (${messageOf(failures[0])})`,
+        );
     } catch (error) {
       complain(messageOf(error).replace(/\/proc\/self\/fd\/\d+/, () => name));
       exitCode = 1;
@@ -52,21 +65,30 @@ export function dur(paths: string[], { off }: { off?: boolean }): Promise<number
 }
 
 /** Each directory before what is in it, and each regular file once, on the directory's own mount. */
-function* filesUnder(folder: Bytes, device: bigint, linked = new Set<bigint>()): Generator<[Bytes, BigIntStats]> {
-  for (const name of readdirSync(pathOfBytes(folder), 'latin1')) {
+function* filesUnder(folder: Bytes, walk: Walk): Generator<[Bytes, BigIntStats]> {
+  const { device, linked, failures } = walk;
+  const unlessFailing = <T>(call: () => T): T | undefined => {
+    try {
+      return call();
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== 'ENOENT') failures.push(error);
+      return undefined;
+    }
+  };
+  for (const name of unlessFailing(() => readdirSync(pathOfBytes(folder), 'latin1')) ?? []) {
     const path = `${folder}/${name}`;
-    const found = lstatSync(pathOfBytes(path), { bigint: true, throwIfNoEntry: false });
+    const found = unlessFailing(() => lstatSync(pathOfBytes(path), { bigint: true }));
     if (found?.dev !== device || linked.has(found.ino) || !(found.isFile() || found.isDirectory())) continue;
     if (found.isFile() && found.nlink > 1n) linked.add(found.ino);
     yield [path, found];
-    if (found.isDirectory()) yield* filesUnder(path, device, linked);
+    if (found.isDirectory()) yield* filesUnder(path, walk);
   }
 }
 
 /** The operand, and all under it. */
-function* treeOf({ path, found }: Operand): Generator<[Bytes, BigIntStats]> {
+function* treeOf({ path, found, failures }: Operand): Generator<[Bytes, BigIntStats]> {
   yield [path, found];
-  if (found.isDirectory()) yield* filesUnder(path, found.dev);
+  if (found.isDirectory()) yield* filesUnder(path, { device: found.dev, linked: new Set(), failures });
 }
 
 export function pin(paths: string[], { off }: { off?: boolean }): Promise<number> {

@@ -27,8 +27,9 @@ export async function* filesOf<Q extends Query>(
 }
 
 async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise<number> {
-  let [unlistable, past] = [0, 0];
-  for await (const { names, pastNames = [] } of files) {
+  let [unlistable, unnamed, past] = [0, 0, 0];
+  for await (const { names, pastNames = [], isUnnamed } of files) {
+    if (isUnnamed) unnamed++;
     past += pastNames.length;
     for (const name of flags.snapshots ? pastNames : names) {
       // rsync takes such a line for a comment, and others take it for a flag.
@@ -42,7 +43,9 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
   // They are apart, since nothing can be restored to them.
   if (past > 0 && !flags.snapshots) complain(`and ${counted(past, 'file')} in snapshots, which --snapshots lists`);
   if (unlistable > 0) complain(`left out ${counted(unlistable, 'name')} with a line break; -0 lists all`);
-  return unlistable > 0 ? 1 : 0;
+  if (unnamed > 0)
+    complain(`left out ${counted(unnamed, 'file')} without a path, as in an unfinished rollback or a damaged index`);
+  return unlistable + unnamed > 0 ? 1 : 0;
 }
 
 export const damaged = async (mountpoint: string, flags: ListFlags): Promise<number> =>

@@ -99,6 +99,8 @@ export interface NamedFile {
   names: Bytes[];
   /** The same in the snapshots that alone hold the data. An older daemon sends none. */
   pastNames?: Bytes[];
+  /** It exists, but no path leads to it now. */
+  isUnnamed?: boolean;
   /** What its names begin with: nothing, or the path of its volume and a slash. */
   top?: Bytes;
 }

@@ -5,6 +5,7 @@ import type { FileSystem } from '../../fs/filesystem.js';
 import { textOfName } from '../text/text.js';
 import { givenUpPrefix } from '../control/messages.js';
 import { pastIno, rootOf } from '../../fs/base/inos.js';
+import { attempt } from '../../journal/api/attempt.js';
 import { Id, volumeOf } from '../../journal/api/keys.js';
 import { Administration } from '../../journal/api/pool-admin.js';
 import { asFault } from '../../layout/base/errors.js';
@@ -19,7 +20,7 @@ export class FileNames {
   ) {}
 
   async pathOf(ino: number): Promise<string | null> {
-    const path = await this.files.pathOf(ino as Ino).catch(() => undefined);
+    const path = await this.files.pathOf(this.files.inodes.overlays.ownerOf(ino as Ino)).catch(() => undefined);
     return path === undefined ? null : join(this.mountpoint, textOfName(path));
   }
 
@@ -35,10 +36,19 @@ export class FileNames {
   }
 
   /** It has no name under which it could pass for whole, and no program would read on into the holes. */
-  async isGivenUp(ino: number): Promise<boolean> {
-    if (this.files.handles.isOpen(ino as Ino)) return false;
-    const prefix = `/${await this.topOf(ino as Ino)}${givenUpPrefix}`;
-    return (await this.files.pathsOf(ino as Ino)).every((path) => path.startsWith(prefix));
+  async isGivenUp(list: number): Promise<boolean> {
+    const ino = this.files.inodes.overlays.ownerOf(list as Ino);
+    if (this.files.handles.isOpen(ino)) return false;
+    const prefix = `/${await this.topOf(ino)}${givenUpPrefix}`;
+    return (
+      (await this.files.pathsOf(ino)).filter((path) => path.startsWith(prefix)).length >= (await this.linksOf(ino))
+    );
+  }
+
+  /** There may be no path for some, as in a volume that a rollback hides. */
+  async linksOf(ino: Ino): Promise<number> {
+    const { inodes } = this.files;
+    return attempt(() => inodes.find(inodes.shown, ino)?.nlink ?? 0);
   }
 
   /** See `NamedFile`. */

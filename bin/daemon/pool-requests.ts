@@ -162,13 +162,16 @@ export class PoolRequests {
     for (const { list, isLive, snapshots, ...facts } of lists) {
       const relative = (paths: Bytes[]): Bytes[] => paths.map((path) => path.slice(1));
       const isArriving = isLive && 'isNew' in facts && facts.isNew === true && this.names.isArriving(list);
-      const names = isLive && !isArriving ? relative(await this.files.pathsOf(list)) : [];
+      const ino = this.files.inodes.overlays.ownerOf(list);
+      const names = isLive && !isArriving ? relative(await this.files.pathsOf(ino)) : [];
+      const isUnnamed = isLive && !isArriving && names.length === 0 && (await this.names.linksOf(ino)) > 0;
+      const ofOverlay = ino !== list && 'whollyLost' in facts && { whollyLost: false };
       const pastNames = relative(await this.names.inSnapshots(list, snapshots));
       if (isArriving) pastNames.push(`(inode ${list} of an unfinished receive)`);
       else if (snapshots.length > 0 && pastNames.length === 0)
         pastNames.push(`(inode ${list}, deleted while it was open)`);
-      if (names.length + pastNames.length > 0)
-        files.push({ ...facts, names, pastNames, top: await this.names.topOf(list) });
+      if (names.length + pastNames.length > 0 || isUnnamed)
+        files.push({ ...facts, ...ofOverlay, names, pastNames, isUnnamed, top: await this.names.topOf(list) });
     }
     return { files, next: lists.length < filesPerPage ? null : lists[filesPerPage - 1].list + 1 };
   }

@@ -85,6 +85,10 @@ export class Indexed {
     }
   }
 
+  isLive(ino: Ino): boolean {
+    return this.files.inodes.shown.isLive(ino);
+  }
+
   /** The index can be read there, and has no such file. */
   async denies(ino: Ino): Promise<boolean> {
     try {
@@ -122,7 +126,7 @@ export class Indexed {
     const names = nlink > 1 && !isDirectory(mode) ? await unlessFault(() => files.pathsOf(ino)) : [];
     const paths = names?.map((it) => it.split('/').slice(1)) ?? [];
     // What a frozen volume shows is not its live data, so only reading can tell what is lost.
-    const isLive = !files.inodes.volumes.frozen.has(volumeOf(ino));
+    const isLive = this.isLive(ino);
     const whole = { start: 0, end: size };
     const lost = isRegular(mode) && isLive ? spansOf(await this.index.lostIn(ino)).within(whole) : [];
     const held = isRegular(mode) ? await unlessFault(() => this.dataIn(attributes)) : [];

@@ -146,6 +146,8 @@ export class Rescue {
       yield { ...known, isPlaced, otherPaths, doubt: doubt === 'superseded' ? doubt : undefined };
       return yield* this.earlierCopies([ino]);
     }
+    // Its runs are not those that a frozen volume shows.
+    if (!this.indexed!.isLive(ino)) return yield find;
     const { absentBytes, presentBytes, size } = known;
     const data = { absentBytes, presentBytes, size, parts: () => known.parts() };
     const own = this.catalogued.runsOf(ino);

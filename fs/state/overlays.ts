@@ -55,6 +55,12 @@ export class Overlays {
     return this.tops.has(target);
   }
 
+  /** The file whose bytes an inode holds, which is itself unless it lies over another. */
+  ownerOf(ino: Ino): Ino {
+    for (const [target, top] of this.tops) if (top === ino) return target;
+    return ino;
+  }
+
   /** Finds those of earlier mounts and, if the pool is writable, goes on with them. */
   async resume(): Promise<void> {
     const { disk } = this;

@@ -41,6 +41,8 @@ export class Lander {
   private changesAtRelief = -1;
   /** The same for any other move, and the spare that it left. What it could not move calls for no second one. */
   private lastTry = { changes: -1, refreshes: -1, leftBytes: Infinity, isUnreadable: false };
+  /** A file has turned out to be damaged there since the last try. */
+  private isSuspect = false;
   private stored = { sinceMs: 0, bytes: 0 };
   private timer: Timer | undefined;
   private turn: Promise<unknown> = Promise.resolve();
@@ -88,11 +90,18 @@ export class Lander {
     const { note, refreshes, awaitsBurst, landingTrouble } = this.spare;
     const { chain, clock, activity } = this.lifecycle;
     if (note?.isPartial && refreshes !== this.lastTry.refreshes) return true;
-    if (landingTrouble === undefined) return awaitsBurst;
+    if (landingTrouble === undefined) return awaitsBurst || this.isSuspect;
     // The user may have restored or deleted what could not be read.
     const hasShrunk = (chain.landing?.areas.dataBytes ?? 0) < this.lastTry.leftBytes;
     const isOld = wallAgeMs(clock, this.emptiedWallMs) >= retryMs;
     return activity.changes !== this.lastTry.changes && (hasShrunk || isOld);
+  }
+
+  /** A move shows how bad it is, before a job can replace the last good one. */
+  noteDamage(): void {
+    if (this.occasion !== undefined || this.spare.landingTrouble !== undefined) return;
+    this.isSuspect = true;
+    this.chore.poke();
   }
 
   /** For a mount, and after a change of the disks. */
@@ -117,6 +126,7 @@ export class Lander {
   async requireWhole(job: Job): Promise<void> {
     if (!this.isAtRisk || this.waivers > 0 || this.lifecycle.chain.lacksDataDisk) return;
     await succeeds(this.emptyNow(job));
+    this.lifecycle.throwIfStopping();
     job.signal.throwIfAborted();
     this.requireEmptied();
   }
@@ -233,7 +243,7 @@ export class Lander {
     const { chain, clock } = this.lifecycle;
     const { landing } = chain;
     if (!landing || this.budget.overdrawn) return;
-    this.occasion = occasion;
+    [this.occasion, this.isSuspect] = [occasion, false];
     const { changes } = this.lifecycle.activity;
     const [faults, wasSound] = [landing.readFaults, this.spare.landingTrouble === undefined];
     const [isVerified, wasRefusing] = [occasion === 'command' || !wasSound, this.refusal !== undefined];

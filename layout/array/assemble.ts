@@ -8,7 +8,7 @@ import { maxDisks } from '../format/geometry.js';
 import { holdsFiles, voidAtOf, type Label, type LinkIdentity } from '../format/label.js';
 import { isUnfinishedHeir, type LinkShape, type Membership } from '../format/membership.js';
 import type { LayoutOptions } from '../format/options.js';
-import { isReplaced, newSeat, type Seat } from '../format/seat.js';
+import { newSeat, type Seat } from '../format/seat.js';
 import { absentText } from '../format/sighting.js';
 import type { Member } from '../members/roster.js';
 import { isTrusted } from '../members/state.js';
@@ -159,7 +159,7 @@ export class Assembly {
       const what = `The mirror partner of ${short.members[0].drive.disk.path} is missing${short.absent.length > 0 ? `, ${absentText(short.absent)}` : ''}; give it too, or use -o degraded`;
       throw new Refusal('disk-missing', [remedy.reconnect, remedy.mount('degraded')], [...notes, what].join('. '));
     }
-    if (!options.degraded && !options.readOnly) refuseWithoutOldDisk(links, membership);
+    if (!options.degraded && !options.readOnly) refuseUnfinishedWithout(links, membership);
     chain.setLinks(links);
     chain.head = links.filter((link) => link.number === membership.head)[0];
     chain.anchoredHead = membership.head;
@@ -319,13 +319,16 @@ export class Assembly {
   }
 }
 
-/** It loses its seat at such a mount, and may have what its successor could not be given. */
-function refuseWithoutOldDisk(links: readonly Link[], { seats }: Membership): void {
-  const members = links.flatMap((link) => (holdsFiles(link) ? link.members : []));
-  const isHere = ({ diskId }: Seat): boolean => members.some(({ seat }) => seat.diskId === diskId);
-  const heirs = members.filter(isTrusted).map(({ seat }) => seat);
-  const old = seats.find((seat) => !seat.backlog && !isHere(seat) && isReplaced(seat, heirs));
-  if (!old) return;
-  const what = `${capitalised(absentText([old]))} is missing, and its replacement is unfinished; give it too, or let it go with -o degraded`;
-  throw new Refusal('disk-missing', [remedy.reconnect, remedy.mount('degraded')], what);
+/** A replacement hides that a disk is missing. The disk may lose its seat then, and have what its successor lacks. */
+function refuseUnfinishedWithout(links: readonly Link[], { seats }: Membership): void {
+  for (const link of links.filter(holdsFiles)) {
+    const here = link.members.map(({ seat }) => seat);
+    const own = seats.filter((seat) => seat.link === link.number);
+    const isAwaited = (seat: Seat): boolean =>
+      !seat.backlog && !here.some(({ diskId }) => diskId === seat.diskId || diskId === seat.replaces);
+    const lacking = own.some(({ replaces }) => replaces !== 0) ? own.filter(isAwaited) : [];
+    if (lacking.length === 0) continue;
+    const what = `${capitalised(absentText(lacking))} is missing, and a replacement is unfinished; give it too, or do without it with -o degraded`;
+    throw new Refusal('disk-missing', [remedy.reconnect, remedy.mount('degraded')], what);
+  }
 }

@@ -5,10 +5,12 @@
 import { requireWorking, type Post } from '../array/posts.js';
 import type { Findings, Tenant } from '../array/tenant.js';
 import type { Job } from '../base/job.js';
+import { Refusal, remedy } from '../base/problem.js';
 import { spansOf } from '../base/spans.js';
 import { Remainder } from '../base/sweep.js';
 import { isBlank, rangesOfRegions, RegionSet, type Backlog, type Regions } from '../format/seat.js';
-import { noteReadBack } from '../members/roster.js';
+import { noteReadBack, pathOf } from '../members/roster.js';
+import { isStale, isTrusted } from '../members/state.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { readingBack } from './keeping-progress.js';
 import type { ParityJobs } from './parity-jobs.js';
@@ -64,6 +66,12 @@ export class CatchUp {
     const findings = await readingBack(this.lifecycle, this.tenant, [member], ([left]) =>
       this.tenant.readBack(post, left, 'scrubbing', { ...job, convoy: undefined }),
     );
+    const newcomer = column.trusted.every((it) => it === member) && isTrusted(member) && column.members.find(isStale);
+    if (findings.unfit && newcomer) {
+      const [old, disk] = [pathOf(member), pathOf(newcomer)];
+      const what = `${disk} has data that ${old} does not keep; first run dozefs disk replace MOUNTPOINT ${old} ${disk}`;
+      throw new Refusal('replacement-unfinished', [remedy.replace({ old, disk })], what);
+    }
     if (findings.unfit) column.drop(member, `${member.drive.disk.path} does not read back what was written to it`);
     requireWorking(post);
     return findings;

@@ -226,6 +226,7 @@ export class LinkChanges {
       for (const column of link.columns) column.redrawRegions();
     };
     const finish = async (): Promise<void> => {
+      await this.tenant.requireWhole(job);
       // The second anchor moves to where these areas lay, so no anchor may name them any more.
       await this.tenant.checkpoint(true);
       // Its other data needs parity, which would be given up.

@@ -145,6 +145,7 @@ export class ParityJobs {
     });
     await parity.complete();
     this.lifecycle.throwIfStopping();
+    await tenant.requireWhole(job);
     // So that its copies on the parity disk are plain ones.
     for (const link of chain.links) tenant.doubtCopiesOn(link);
     await tenant.checkpoint();

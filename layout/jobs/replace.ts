@@ -225,9 +225,12 @@ export class Replacer {
   async detach({ link, column, member: leaver }: Vacancy, job: Job, options: ReplaceOptions): Promise<void> {
     this.lifecycle.throwIfStopping();
     if (this.lifecycle.chain.predecessorOf(link)) return this.helpers.abandon(link, job);
-    if (leaver && leaver.seat.replaces !== 0 && !isTrusted(leaver) && !column.isGone)
-      return this.abandon({ link, column, member: leaver });
     const old = leaver && predecessorOf({ column, member: leaver });
+    if (leaver && leaver.seat.replaces !== 0 && !isTrusted(leaver) && !column.isGone) {
+      const mayHaveMore = old && isTrusted(old) && isStale(leaver) && !options.acceptLoss;
+      if (mayHaveMore) await requireSource({ link, column }, this.lifecycle.chain);
+      if (!mayHaveMore || link.readFaults === 0) return this.abandon({ link, column, member: leaver });
+    }
     if (old && isTrusted(old)) {
       // The old disk is mended from the new one first, and what neither can give is not worth keeping the new one for.
       await this.takeOver({ link, column, member: old }, leaver, job, { ...options, acceptLoss: true });
@@ -250,7 +253,7 @@ export class Replacer {
     await this.takeOver({ link, column, member }, leaver, job, options, 1);
   }
 
-  /** For a newcomer that is not trusted yet, and so holds nothing that the pool lacks. */
+  /** For a newcomer that is not trusted yet. */
   private async abandon({ link, column, member }: Post): Promise<void> {
     column.dismiss(member);
     await this.tenant.rearrange();

@@ -104,7 +104,11 @@ test('damage that has stopped a command is on record, and so is the replacement'
   };
   t.deepEqual(await codesAfter(await mirrorWithRot(), { command: 'detach', path: 'disk0' }), ['files-damaged']);
   const replace = { command: 'replace', old: 'disk0', path: 'new' };
-  t.deepEqual(await codesAfter(await mirrorWithRot(['disk1']), replace), ['replacement-unfinished', 'files-damaged']);
+  t.deepEqual(await codesAfter(await mirrorWithRot(['disk1']), replace), [
+    'replacement-unfinished',
+    'disk-missing',
+    'files-damaged',
+  ]);
 });
 
 test('a replacement that damage has stopped can be abandoned, and blames the new disk for none of it', async (t) => {

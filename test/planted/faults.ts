@@ -464,8 +464,8 @@ export const faults: Fault[] = [
   {
     name: 'only source: a replaced disk loses its seat when it is absent',
     file: 'layout/array/assemble.ts',
-    right: 'if (!old) return;',
-    wrong: 'return;',
+    right: 'if (lacking.length === 0) continue;',
+    wrong: 'continue;',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {

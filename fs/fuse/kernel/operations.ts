@@ -4,15 +4,7 @@ import { constants } from 'node:os';
 import * as reply from './replies.js';
 import * as request from './requests.js';
 import type { MaybePromise } from '../../../journal/api/attempt.js';
-import type {
-  Attributes,
-  Created,
-  DirectoryEntry,
-  DirectoryEntryPlus,
-  Handle,
-  Ino,
-  ReadOptions,
-} from '../../base/types.js';
+import type { Attributes, Created, DirectoryEntry, Handle, Ino, ReadOptions } from '../../base/types.js';
 import type { FileSystem } from '../../filesystem.js';
 import { ioctl } from './ioctls.js';
 import type { KernelCache } from './kernel-cache.js';
@@ -22,6 +14,7 @@ import { PartialPages } from './partial-pages.js';
 import { Feature, Opcode, renameLooksUpMinorVersion, safeStoreMinorVersion } from './protocol.js';
 import { RenameGroups } from './rename-groups.js';
 import { maxTransferBytes } from '../../../journal/api/logical-disk.js';
+import { asFault } from '../../../layout/base/errors.js';
 import { snapshotsName } from '../../base/inos.js';
 import { Desk } from './desk.js';
 
@@ -47,6 +40,12 @@ function listing<T extends DirectoryEntry>(
   const entries = list(read.offset, Math.ceil(room / reply.direntBytes(typicalName, plus)), read);
   const fitting = (all: T[]): T[] => all.filter(({ name }) => (room -= reply.direntBytes(name, plus)) >= 0);
   return entries instanceof Promise ? entries.then(fitting) : fitting(entries);
+}
+
+/** An inode that cannot be read must not hide the names beside it. */
+function listedPlus(fs: FileSystem, ...how: Parameters<FileSystem['readdir']>): MaybePromise<reply.ListedEntry[]> {
+  const listed = fs.readdirPlus(...how);
+  return listed instanceof Promise ? listed.catch((error: unknown) => (asFault(error), fs.readdir(...how))) : listed;
 }
 
 function answersOf(fs: FileSystem, groups: RenameGroups, pages: PartialPages) {
@@ -89,11 +88,11 @@ function answersOf(fs: FileSystem, groups: RenameGroups, pages: PartialPages) {
       pages.opened(attributes.ino);
     },
   };
-  const entries: Answer<DirectoryEntryPlus[]> = {
+  const entries: Answer<reply.ListedEntry[]> = {
     encode: (m, all) => reply.encodeListingPlus(m, all, !m.isFleeting && !groups.forbidsCaching),
-    refresh: (all) => all.map((one) => ({ ...one, attributes: latest(one.attributes) })),
+    refresh: (all) => all.map((one) => ({ ...one, attributes: one.attributes && latest(one.attributes) })),
     settle(all, taken) {
-      if (taken) for (const one of all) if (!isDot(one)) fs.retain(one.ino);
+      if (taken) for (const one of all) if (one.attributes && !isDot(one)) fs.retain(one.ino);
     },
   };
   return { attributes, entry, opened, created, entries };
@@ -207,7 +206,7 @@ export function operationsOf(
   on(Opcode.OPENDIR, { encode: openDirectory }, () => undefined);
   on(Opcode.RELEASEDIR, empty, () => undefined);
   on(Opcode.READDIR, { encode: reply.encodeListing }, (m) => listing(m, false, (...how) => fs.readdir(m.ino, ...how)));
-  on(Opcode.READDIRPLUS, entries, (m) => listing(m, true, (...how) => fs.readdirPlus(m.ino, ...how)));
+  on(Opcode.READDIRPLUS, entries, (m) => listing(m, true, (...how) => listedPlus(fs, m.ino, ...how)));
 
   on(Opcode.GETXATTR, { encode: reply.encodeXattr }, (m) => {
     const name = request.decodeXattrQuery(m).name();

@@ -129,7 +129,10 @@ export function encodeListing(m: Message, entries: DirectoryEntry[]): void {
   for (const entry of entries) putDirent(m, entry);
 }
 
-export function encodeListingPlus(m: Message, entries: DirectoryEntryPlus[], mayCache: boolean): void {
+/** The kernel looks up by itself one that has no attributes. */
+export type ListedEntry = DirectoryEntry & Partial<DirectoryEntryPlus>;
+
+export function encodeListingPlus(m: Message, entries: ListedEntry[], mayCache: boolean): void {
   for (const entry of entries) {
     encodeEntry(m, entry.attributes, mayCache);
     putDirent(m, entry);
