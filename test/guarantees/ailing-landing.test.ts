@@ -1,6 +1,7 @@
 // A fault of the landing device, or of a disk that it is emptied to, costs only what it touches, and is not hidden.
 import test from 'ava';
 import { pinXattr } from '../../fs/base/types.js';
+import { messageOf } from '../../layout/base/errors.js';
 import { Use } from '../../layout/pool/areas.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
@@ -42,10 +43,10 @@ async function withDocuments(plan = {}) {
 }
 
 /** New versions of the files go bad on the SSD. */
-async function spoilNewVersions(pool, files) {
+async function spoilNewVersions(pool, files, how = 'stuck') {
   for (const [name] of files) await pool.put(name, bytesOf(2, 600 * KiB));
   await pool.putMany('pad', 4, MiB);
-  for (const [name] of files) pool.diskAt('landing').spoil(await pool.offsetOf(name), 128 * KiB, 'stuck');
+  for (const [name] of files) pool.diskAt('landing').spoil(await pool.offsetOf(name), 128 * KiB, how);
 }
 
 /** The next move finds that out. */
@@ -55,8 +56,8 @@ async function ail(pool, files) {
 }
 
 /** Reads find that out, and no move has been tried. */
-async function ailBetweenMoves(pool, files) {
-  await spoilNewVersions(pool, files);
+async function ailBetweenMoves(pool, files, how?) {
+  await spoilNewVersions(pool, files, how);
   await pool.wrongFiles();
   await waitUntil(pool, () => pool.status.damagedFiles === files.size);
 }
@@ -258,4 +259,124 @@ test('a scrub mends parity although the SSD has had an error that cost nothing',
   t.is(pool.status.health, 'healthy');
   const degraded = await pool.crashWith({ without: [pool.engine.allocator.heads.filling.name] });
   t.deepEqual(await degraded.wrongFiles(), []);
+});
+
+test('a scrub that has given way to a disk command does not let it replace the last good move', async (t) => {
+  const { pool, earlier, filling } = await withDocuments({ options: {} });
+  const { delaysMs } = pool.diskAt(filling);
+  const said = await pool.run(async () => {
+    delaysMs.read = 60_000;
+    const scrubbing = pool.admin.scrub(quietly);
+    await pool.wait(30_000);
+    const attaching = pool.admin.attachDisk(filling, pool.blankDisk('new', 64 * MiB), quietly).catch(messageOf);
+    await waitUntil(pool, () => pool.status.job.activity === 'attaching a disk');
+    await pool.wait(70_000);
+    await spoilNewVersions(pool, earlier);
+    delaysMs.read = 0;
+    await scrubbing;
+    return attaching;
+  });
+  t.deepEqual(await wrongWithout(pool, ['landing'], earlier), []);
+  t.regex(said, /Data on landing cannot be read/);
+});
+
+test('an unmount during the last look of a disk job at the SSD leaves the last good move', async (t) => {
+  const { pool, earlier, filling } = await withDocuments({ options: {} });
+  const { delaysMs } = pool.diskAt(filling);
+  const said = await pool.run(async () => {
+    delaysMs.read = 60_000;
+    const attaching = pool.admin.attachDisk(filling, pool.blankDisk('new', 64 * MiB), quietly).catch(messageOf);
+    await pool.wait(70_000);
+    await spoilNewVersions(pool, earlier);
+    delaysMs.read = 0;
+    pool.diskAt('landing').delaysMs.read = 1000;
+    await waitUntil(pool, () => pool.engine.lander.occasion === 'command');
+    await pool.wait(2000);
+    await pool.admin.close();
+    return attaching;
+  });
+  t.deepEqual(await wrongWithout(pool, ['landing'], earlier), []);
+  t.regex(said, /being unmounted/);
+});
+
+test('clearing the errors of two SSDs that cannot read the same files leaves the last good move', async (t) => {
+  const { pool, earlier } = await withDocuments({
+    options: {},
+    helpers: { parity: 64 * MiB, secondLanding: 32 * MiB },
+  });
+  await spoilNewVersions(pool, earlier);
+  for (const [name] of earlier) pool.diskAt('secondLanding').spoil(await pool.offsetOf(name), 128 * KiB, 'stuck');
+  t.is((await pool.wrongFiles()).length, earlier.size);
+  await pool.wait(60_000);
+  await pool.run(() => pool.admin.clearErrors());
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.deepEqual(await wrongWithout(pool, ['landing', 'secondLanding'], earlier), []);
+});
+
+/** Starts `work` at the job's first read of `leastBytes` from a hard disk, and holds up such reads for 20 s. */
+function interpose(pool, activity: string, work, leastBytes = 0) {
+  let pause;
+  for (const { drive } of pool.engine.chain.dataLinks.flatMap(({ members }) => members)) {
+    const read = drive.read.bind(drive);
+    drive.read = async (offset, into, reason) => {
+      if (reason === 'job' && into.length >= leastBytes && pool.status.job?.activity === activity) {
+        if (!pause) void work();
+        await (pause ??= pool.wait(20_000));
+      }
+      return read(offset, into, reason);
+    };
+  }
+}
+
+const longJobs = {
+  'a replacement by a smaller disk': {
+    activity: 'replacing a disk',
+    start: (pool, path) => pool.admin.replaceDisk(path, pool.blankDisk('new', 18 * MiB), quietly),
+    strike: ailBetweenMoves,
+  },
+  'a replacement of the parity disk': {
+    activity: 'replacing a disk',
+    start: (pool) => pool.admin.replaceDisk('parity', pool.blankDisk('new', 64 * MiB), quietly),
+  },
+  'the build of a second parity': {
+    activity: 'building parity',
+    async start(pool) {
+      await pool.admin.addDisks([pool.blankDisk('new', 64 * MiB)], 'parity', quietly);
+      await pool.admin.buildParity(quietly);
+    },
+  },
+};
+
+for (const [job, { activity, start, strike = spoilNewVersions }] of Object.entries(longJobs)) {
+  test(`${job} leaves the last good move of an SSD that goes bad meanwhile`, async (t) => {
+    const { pool, earlier, filling } = await withDocuments({ options: {}, helpers: { parity: 64 * MiB } });
+    interpose(pool, activity, () => strike(pool, earlier));
+    const said = await pool.run(() => start(pool, filling).catch(messageOf));
+    await pool.close();
+    const strangers = pool.disks.map(({ path }) => path).filter((path) => !pool.states[path]);
+    t.deepEqual(await wrongWithout(pool, ['landing', ...strangers], earlier), []);
+    t.regex(said, /Data on landing cannot be read/);
+  });
+}
+
+test('a scrub during which reads find rot on the SSD leaves the parity that the last good move needs', async (t) => {
+  const { pool: first, earlier, filling } = await withDocuments({ options: {}, helpers: { parity: 64 * MiB } });
+  const { blob } = (await first.extentsOf('doc1')).find(({ blob }) => blob.length > 64 * KiB);
+  const pool = await first.remount();
+  pool.diskAt(filling).spoil(diskOffsetOf(blob.address) + 20 * KiB, 512, 'rot');
+  interpose(pool, 'scrubbing', () => ailBetweenMoves(pool, earlier, 'rot'), 100 * KiB);
+  await pool.run(() => pool.admin.scrub(quietly));
+  t.is(pool.status.damagedFiles, earlier.size);
+  await pool.close();
+  t.deepEqual(await wrongWithout(pool, ['landing'], earlier), []);
+});
+
+test('status lists the damaged files of an ailing SSD before the problems whose remedies wait for them', async (t) => {
+  const { pool, earlier, filling } = await withDocuments();
+  await t.throwsAsync(cancelAttaching(pool, filling), { message: /cancelled/ });
+  await ail(pool, earlier);
+  await pool.wait(60_000);
+  const [first, ...others] = pool.status.problems;
+  t.regex(first, /^5 files are damaged/);
+  t.regex(others.join(), /new is out of date/);
 });

@@ -1,9 +1,11 @@
 // Snapshots and transfers whose data is damaged, or lies on a lost disk.
 import test from 'ava';
 import { PoolRequests } from '../../bin/daemon/pool-requests.js';
+import { OpenPool } from '../../fs/library/pool.js';
 import { receive, tokenAt } from '../../fs/transfer/receiver.js';
 import { send } from '../../fs/transfer/sender.js';
 import { rootId } from '../../journal/api/keys.js';
+import { sleep } from '../../layout/base/host.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { copyOf, destroy, nodesOf, powerCut } from '../support/lost-nodes.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
@@ -290,4 +292,75 @@ test('a snapshot that a rollback is about to delete cannot be sent', async (t) =
   };
   await pool.run(() => volumes.rewinder.rollBack(0, 'one', true));
   t.deepEqual(errors, ['EBUSY', 'ENOENT']);
+});
+
+function ask(pool, request) {
+  const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly, { identityOf: async (it) => it });
+  return pool.run(() => requests.answer(request, quietly));
+}
+
+/** Mounted without the disk of home/db/table, after a power cut in a rollback of home that hides the volume db. */
+async function withHiddenLoss(options = {}) {
+  const pool = await DrivenPool.create({ sizes: [64 * MiB, 64 * MiB] });
+  const { volumes } = pool.files;
+  const home = await pool.run(() => volumes.create(rootId, 'home', 0o755, root));
+  await pool.run(() => volumes.snapshots.create(home, 'old'));
+  const top = await pool.inoOf('home');
+  await pool.run(() => volumes.create(top, 'db', 0o755, root));
+  await pool.put('home/db/table', bytesOf(1, MiB));
+  await moveHead(pool);
+  const { disks, mount } = await pool.run(async () => {
+    for (let nth = 0; nth < 2000; nth++) await pool.files.mknod(top, `junk${nth}`, 0o100644, 0, root);
+    const rolling = volumes.rewinder.rollBack(home, 'old', false);
+    while (!volumes.shop.table.frozen.has(home)) await pool.wait(1);
+    await pool.journal.flush();
+    const cut = pool.snapshot();
+    await rolling;
+    return cut;
+  });
+  const left = disks.filter(({ path }) => path !== 'disk0');
+  return mount({ degraded: true, ...options }, left);
+}
+
+test('a damaged file is told of although an unfinished rollback hides its volume', async (t) => {
+  const pool = await withHiddenLoss({ readOnly: true });
+  const { files } = await ask(pool, { command: 'damaged', first: rootId });
+  t.like(files, [{ names: [], isUnnamed: true }]);
+});
+
+test('a forced removal makes no holes in a file whose volume an unfinished rollback hides', async (t) => {
+  const pool = await withHiddenLoss();
+  const { shop } = pool.files.volumes;
+  const change = shop.change.bind(shop);
+  const delay = sleep(pool.host.clock, 60_000);
+  shop.change = (...how) => delay.then(() => change(...how));
+  t.truthy(await ask(pool, { command: 'remove', paths: ['missing'], force: true }));
+  t.is(shop.table.frozen.size, 1);
+  await pool.wait(120_000);
+  await t.throwsAsync(pool.get('home/db/table'), { code: 'EIO' });
+});
+
+test('damage in what an atomic unit wrote goes by the name of its file, and force does not undo the unit', async (t) => {
+  const first = await DrivenPool.create({ sizes: [96 * MiB, 96 * MiB], options: { cacheBytes: 2 * MiB } });
+  await first.put('ledger', Buffer.alloc(6 * MiB, 'o'));
+  await moveHead(first);
+  const [disk, data] = [first.headDisk, bytesOf(1, 6 * MiB)];
+  const library = new OpenPool(first.files, root, async () => {});
+  await first.run(async () => {
+    const unit = library.begin();
+    const file = await unit.open('/ledger', 'r+');
+    await file.write(data, 0);
+    await library.sync();
+    const sample = data.subarray(500 * KiB, 500 * KiB + 64);
+    for (const offset of disk.writtenBlocks()) if (disk.peek(offset).includes(sample)) disk.breakSector(offset);
+    await file.close();
+    await unit.end();
+    await library.sync();
+  });
+  const pool = await first.remount();
+  await scrub(pool);
+  const { files } = await ask(pool, { command: 'damaged', first: rootId });
+  t.like(files, [{ names: ['ledger'], whollyLost: false }]);
+  t.truthy(await ask(pool, { command: 'remove', paths: [disk.path], force: true }));
+  await t.throwsAsync(pool.get('ledger'), { code: 'EIO' });
 });

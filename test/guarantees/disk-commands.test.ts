@@ -535,3 +535,61 @@ test('a scrub leaves alone the parity that, with a failed disk that is kept, giv
   pool.diskAt('disk2').vanished = false;
   t.deepEqual(await wrongOnceScrubbed(await pool.remount()), []);
 });
+
+/** Cancels the replacement of disk0 by `new`, in the first step whose name fits. */
+async function cancelReplacement(pool, step: RegExp) {
+  let cancelling;
+  await ask(pool, { command: 'replace', old: 'disk0', path: 'new' }, (name) => {
+    if (pool.states.new === 'stale' && step.test(name)) cancelling ??= pool.admin.cancel();
+  });
+}
+
+/** The new disk has all of film0, but has not been read back. */
+async function almostReplaced() {
+  const pool = await (await unmounted(2)).crash();
+  const inFilm = (await pool.offsetOf('film0')) + MiB;
+  await cancelReplacement(pool, /scrubbing/);
+  return { pool, inFilm };
+}
+
+test('a replacement is not abandoned while the new disk has what an old one with errors lacks', async (t) => {
+  const { pool, inFilm } = await almostReplaced();
+  pool.diskAt('disk0').breakSector(inFilm);
+  t.deepEqual(await pool.wrongFiles(), []);
+  t.regex(await ask(pool, { command: 'detach', path: 'new' }), /new has data that disk0 does not keep/);
+  t.is(await ask(pool, { command: 'replace', old: 'disk0', path: 'new' }), undefined);
+  const after = await pool.crashWith({ without: ['disk0'], degraded: false });
+  t.deepEqual(await after.wrongFiles(), []);
+});
+
+test('a replacement is not abandoned once the old disk is dead', async (t) => {
+  const { pool } = await almostReplaced();
+  pool.diskAt('disk0').vanished = true;
+  t.regex(await ask(pool, { command: 'detach', path: 'new' }), /disk0 cannot be read/);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test('the choice of another new disk does not cost the old one its seat for a bad sector', async (t) => {
+  const { pool, inFilm } = await almostReplaced();
+  pool.diskAt('disk0').spoil(inFilm, 1, 'stuck');
+  t.regex(
+    await ask(pool, { command: 'replace', old: 'disk0', path: 'other' }),
+    /new has data that disk0 does not keep/,
+  );
+  t.like(pool.states, { disk0: 'ok', new: 'stale' });
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+for (const [who, path] of [
+  ['the old disk', 'disk0'],
+  ['its mirror partner', 'disk1'],
+]) {
+  test(`in the middle of a copy to a new disk, a mount without ${who} takes degraded`, async (t) => {
+    const pool = await (await unmounted(2, { format: { mirror: true } })).crash();
+    await cancelReplacement(pool, /./);
+    await pool.close();
+    await t.throwsAsync(pool.crashWith({ without: [path], degraded: false }), { message: /is missing.*-o degraded/ });
+    const degraded = await pool.crashWith({ without: [path] });
+    t.deepEqual(await degraded.wrongFiles(), []);
+  });
+}

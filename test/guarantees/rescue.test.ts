@@ -627,3 +627,33 @@ test('a move takes the sound files along, although a bad leaf has extents of ano
   await t.throwsAsync(gather(pool, 'disk1', 'before', 'image', 'after'), { code: 'EIO' });
   t.deepEqual([await linksOf(pool, 'before'), await linksOf(pool, 'after')], [[1], [1]]);
 });
+
+test('a spare index from the middle of a transfer gives no old bytes under the new time', async (t) => {
+  const source = await DrivenPool.create({ sizes: [128 * MiB] });
+  const streamOf = (name, since?) => source.run(() => collect(send(source.files.volumes, 0, name, { since })));
+  await source.put('db', bytesOf(1, 2 * MiB));
+  await source.takeSnapshot('one');
+  await source.wait(60_000);
+  await source.put('db', bytesOf(2, 2 * MiB));
+  await source.putMany('film', 14, 2 * MiB);
+  await source.takeSnapshot('two');
+
+  const pool = await DrivenPool.create({ sizes: [32 * MiB, 64 * MiB], options: { idleSeconds: 600 } });
+  async function* slowly(stream) {
+    for (let at = 0; at < stream.length; at += MiB) {
+      await pool.wait(500);
+      yield stream.subarray(at, at + MiB);
+    }
+  }
+  const take = (to, stream) => pool.run(() => receive(pool.files.volumes, to, slowly(stream)));
+  await take({ parent: rootId, name: 'copy' }, await streamOf('one'));
+  await take({ volume: 1 }, await streamOf('two', 'one'));
+  await pool.wait(20_000);
+  t.deepEqual([pool.engine.chain.head.number, await linksOf(pool, 'copy/db')], [1, [0]]);
+
+  const { data, mtime } = (await alone(pool, 'disk0')).find(({ name }) => name === 'copy/db');
+  const version = data.equals(bytesOf(2, 2 * MiB)) ? 'two' : 'one';
+  const path = `.snapshots/${version}/db`;
+  t.true(data.equals(source.expected.get(path)));
+  t.deepEqual(mtime, (await source.run(async () => source.files.getattr(await source.inoOf(path)))).mtime);
+});

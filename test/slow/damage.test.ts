@@ -1,7 +1,12 @@
 // What the commands say and do when they meet damage, on real mounts.
 import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { inodeKey } from '../../fs/records/keys.js';
+import { rootId } from '../../journal/api/keys.js';
+import { DrivenPool } from '../support/driven-pool.js';
+import { nodesOf, powerCut } from '../support/lost-nodes.js';
 import { dozefs, emptyPool, mountedPool, mountTest, tryDozefs } from '../support/mount.js';
+import { MiB, root } from '../support/simulated-pool.js';
 
 const marker = 'this is to rot';
 
@@ -61,4 +66,42 @@ mountTest('a bad file keeps no other from moving, in a tree that takes several r
   const places = await pool.sh('dozefs where tree/b');
   t.regex(places, /1\.img/);
   t.notRegex(places, /0\.img/);
+});
+
+/** Mounted. The folder `tree` has 600 files on the first disk, and the leaf with the inode of f300 has rotted. */
+async function poolWithBadInode(t) {
+  const model = await DrivenPool.create({ sizes: [48 * MiB, 48 * MiB], options: { spare: false } });
+  await model.run(() => model.files.mkdir(rootId, 'tree', 0o777, root));
+  await model.putMany('tree/f', 600, 9000, { sync: false });
+  const key = inodeKey(await model.inoOf('tree/f300'));
+  await model.close();
+  const nodes = await nodesOf(powerCut(model.pool));
+  const leaf = nodes.find(({ pointer, from, to }) => pointer.level === 0 && from <= key && key < to);
+  for (const { path, offset } of leaf.blocks[0]) model.diskAt(path).spoil(offset, 4096, 'rot');
+
+  const pool = emptyPool(t, 60);
+  for (const [nth, disk] of model.disks.entries()) {
+    const image = Buffer.alloc(disk.sizeBytes);
+    for (const offset of disk.writtenBlocks()) image.set(disk.peek(offset), offset);
+    pool.disks.push(join(pool.folder, `${nth}.img`));
+    writeFileSync(pool.disks[nth], image);
+  }
+  await pool.mount();
+  return pool;
+}
+
+mountTest('an inode that cannot be read keeps no other file of its tree from moving', async (t) => {
+  const pool = await poolWithBadInode(t);
+  const { status, stderr } = await tryDozefs('move', '--to', pool.disks[1], pool.path('tree'));
+  const places = await pool.sh('dozefs where tree/f0 tree/f599');
+  t.regex(places, /1\.img/);
+  t.notRegex(places, /0\.img/);
+  t.is(status, 1);
+  t.regex(stderr, /left out \d+ parts? of .*tree/);
+});
+
+mountTest('an inode that cannot be read hides no name in its directory', async (t) => {
+  const pool = await poolWithBadInode(t);
+  t.is(await pool.sh('ls tree | wc -l'), '600');
+  await t.throwsAsync(pool.sh('stat tree/f300'), { message: /Input\/output error/ });
 });
