@@ -5,6 +5,7 @@ import { asFault } from '../layout/base/errors.js';
 import type { Job } from '../layout/base/job.js';
 import { Refusal, remedy } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
+import { succeeds } from '../layout/disk/drive.js';
 import type { Label, Role } from '../layout/format/label.js';
 import type { Incoming } from '../layout/jobs/replace.js';
 import { clearErrors, pathOf } from '../layout/members/roster.js';
@@ -96,7 +97,7 @@ export class Administrator implements Administration {
       await settler.commit();
       const bytes = await gatherer.gather(lists, postOf(chain, path).link, job);
       await settler.commit();
-      await catalogues.refreshAwake();
+      await succeeds(catalogues.refreshAwake());
       return bytes;
     };
     return jobs.run('moving files', listener, work, true);

@@ -189,7 +189,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
   );
   const noteUnreadable = async (extents: Extent[]): Promise<void> => {
     const { link } = chain.placeOf(extents[0].blob.address);
-    if (link === chain.landing && extents.some(({ blob }) => !damageList.lists.has(blob.list))) lander.noteDamage();
+    if (link === chain.landing) lander.noteDamage(extents);
     // If the whole link is silent, its files need no entries.
     if (link.readsDirectly && link !== chain.head) await link.answers();
     await damageList.add(extents);

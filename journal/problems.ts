@@ -5,7 +5,7 @@ import { capitalised } from '../layout/base/errors.js';
 import { problem, remedy, unwritable, type Problem } from '../layout/base/problem.js';
 import { isWornOut } from '../layout/format/flaws.js';
 import { holdsFiles } from '../layout/format/label.js';
-import { isReplaced } from '../layout/format/seat.js';
+import { isHeirOf } from '../layout/format/seat.js';
 import { absentText, nameplateText, sightingOf } from '../layout/format/sighting.js';
 import { unfinishedIn } from '../layout/jobs/replace.js';
 import type { Vacancy } from '../layout/jobs/vacancy.js';
@@ -17,6 +17,7 @@ import type { Column } from '../layout/pool/column.js';
 import type { Link } from '../layout/pool/link.js';
 import { maxKnownFiles } from './data/damage-list.js';
 import type { Engine } from './engine.js';
+import { lostNode } from './spare/spare-index.js';
 
 const waitsForData = 'The pool can have parity again once its lost data disk is back, or has been removed';
 
@@ -163,7 +164,8 @@ function* ofColumn(engine: Engine, link: Link, column: Column, idle: boolean): G
     yield problem('replacement-unfinished', [remedy.replace({ old, disk })], what);
   }
   for (const member of members.filter((it) => !isTrusted(it))) yield ofMember(engine, { link, column, member }, idle);
-  const places = members.length - Number(members.some(({ seat }) => isReplaced(seat, column.seats)));
+  const seats = members.map(({ seat }) => seat);
+  const places = members.length - Number(isHeirOf(seats, seats));
   if (isLost ? !members.some(hasFailed) : places < copies) yield ofVacancy(engine, { link, column });
 }
 
@@ -215,7 +217,10 @@ function* ofContents({ chain, spare, damageList, anchors, snapshots }: Engine): 
       'Part of the index is damaged; dozefs scrub says what to do',
     );
   }
-  if (spare.isWanted && spare.trouble !== undefined) {
+  if (spare.isWanted && spare.trouble === lostNode) {
+    const what = `The spare index could not be refreshed, as ${lostNode}. It keeps the names of its time; dozefs scrub says what to do`;
+    yield problem('spare-behind', [remedy.scrub, remedy.mount('accept_loss')], what);
+  } else if (spare.isWanted && spare.trouble !== undefined) {
     const what = 'The spare index could not be refreshed, as';
     yield spare.trouble === 'no room'
       ? problem(

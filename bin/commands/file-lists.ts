@@ -1,5 +1,6 @@
 // `dozefs damaged` and `dozefs disk files`: names from the pool's root, as rsync and xargs take them.
 import { once } from 'node:events';
+import { constants, open, type FileHandle } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { ask } from '../control/client.js';
 import type { NamedFile, Results } from '../control/messages.js';
@@ -7,11 +8,14 @@ import { findMount, type Mount } from '../mounts/mount-table.js';
 import { complain, counted, say, textOfName } from '../text/text.js';
 import { withProgress } from './progress.js';
 
+const checkBytes = 1 << 20;
+
 type Query = { command: 'damaged' } | { command: 'files'; path: string };
 
 interface ListFlags {
   null?: boolean;
   snapshots?: boolean;
+  check?: boolean;
 }
 
 export async function* filesOf<Q extends Query>(
@@ -48,8 +52,32 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
   return unlistable + unnamed > 0 ? 1 : 0;
 }
 
-export const damaged = async (mountpoint: string, flags: ListFlags): Promise<number> =>
-  list(filesOf(await findMount(mountpoint), { command: 'damaged' }), flags);
+/** Past the kernel's cache, from which no job could save it. */
+async function readsWhole(path: Buffer): Promise<boolean> {
+  let file: FileHandle | undefined;
+  try {
+    file = await open(path, constants.O_RDONLY | constants.O_DIRECT | constants.O_NOFOLLOW);
+    for (const into = Buffer.allocUnsafeSlow(checkBytes); (await file.read(into)).bytesRead > 0;);
+    return true;
+  } catch {
+    return false;
+  } finally {
+    await file?.close();
+  }
+}
+
+/** Parity, a cache or a half-filled disk may have a file whose own disk is gone. */
+async function* unreadable({ mountpoint }: Mount, files: AsyncGenerator<NamedFile>): AsyncGenerator<NamedFile> {
+  const pathOf = (name: string): Buffer => Buffer.concat([Buffer.from(`${mountpoint}/`), Buffer.from(name, 'latin1')]);
+  for await (const file of files)
+    yield file.names.length > 0 && (await readsWhole(pathOf(file.names[0]))) ? { ...file, names: [] } : file;
+}
+
+export async function damaged(mountpoint: string, flags: ListFlags): Promise<number> {
+  const mount = await findMount(mountpoint);
+  const files = filesOf(mount, { command: 'damaged' });
+  return list(flags.check ? unreadable(mount, files) : files, flags);
+}
 
 export const filesOnDisk = async (mountpoint: string, disk: string, flags: ListFlags): Promise<number> =>
   list(filesOf(await findMount(mountpoint), { command: 'files', path: resolve(disk) }), flags);

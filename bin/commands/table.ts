@@ -188,7 +188,10 @@ export const commands: readonly CommandSpec[] = [
     name: 'damaged',
     operands: 'MOUNTPOINT',
     summary: 'list the files that cannot be read in full, for rsync --files-from',
-    flags: listFlags,
+    flags: [
+      ...listFlags,
+      { usage: '--check', help: 'read each file, and leave out those that have a source after all' },
+    ],
     run: async ([mountpoint], flags) => (await import('./file-lists.js')).damaged(mountpoint, flags),
   },
   {

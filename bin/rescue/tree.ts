@@ -83,6 +83,9 @@ export function holdsAll(path: Buffer, other: Buffer, ranges: readonly Range[]):
   }
 }
 
+/** Throws if it is not. */
+const utf8Of = (name: Bytes): string => new TextDecoder('utf-8', { fatal: true }).decode(Buffer.from(name, 'latin1'));
+
 /** Gives it its owner, xattrs, mode and times. Returns what could not be set. */
 export function dress(path: Buffer, { uid, gid, mode, xattrs, atime, mtime }: Find): string[] {
   const unset: string[] = [];
@@ -99,7 +102,7 @@ export function dress(path: Buffer, { uid, gid, mode, xattrs, atime, mtime }: Fi
     if (!isSymlink(fstatSync(fd).mode)) {
       const itself = `/proc/self/fd/${fd}`;
       for (const [name, value] of xattrs)
-        tries(`xattr ${textOfName(name)}`, () => setXattr(itself, textOfName(name), Buffer.from(value, 'latin1')));
+        tries(`xattr ${textOfName(name)}`, () => setXattr(itself, utf8Of(name), Buffer.from(value, 'latin1')));
       tries('mode', () => chmodSync(itself, mode & permissionBits & (isOwned ? ~0 : ~(S_ISUID | S_ISGID))));
     }
   } finally {

@@ -94,7 +94,7 @@ export class Indexed {
     try {
       return (await this.files.getattr(ino)).nlink === 0;
     } catch (error) {
-      return asFault(error).code === 'ESTALE' && this.unreadable.length === 0;
+      return asFault(error).code === 'ESTALE';
     }
   }
 

@@ -159,6 +159,9 @@ export class Orphans {
     deleteAllXattrs(aru, inode);
     this.inodes.quotas.account(aru, ino, undefined);
     aru.delete(inodeKey(ino));
+    // What could not be copied down is of no use now.
+    if (this.inodes.overlays.has(ino))
+      aru.onEnd(() => this.inodes.clock.soon(() => void this.inodes.overlays.fold(ino)));
   }
 
   private complain(what: string, error: unknown): void {

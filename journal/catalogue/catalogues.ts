@@ -199,7 +199,7 @@ export class Catalogues {
     return links.flatMap((link): CatalogueNote[] => {
       const { note, changed, isDue, waiting } = this.booksOf(link);
       const freshness =
-        (isDue || waiting.size > 0) && links.length + Number(chain.landing !== undefined) > 1
+        (isDue || waiting.size > 0) && (note || links.length + Number(chain.landing !== undefined) > 1)
           ? 'due'
           : changed?.size === 0
             ? 'current'

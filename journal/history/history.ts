@@ -42,7 +42,8 @@ export class History implements Past {
       lifecycle: { chain: this.chain },
       ledger: { index: this.index },
     } = arus);
-    this.isEnabled = this.chain.members.every(({ label }) => hasFeature(label.pool.features, Feature.snapshots));
+    // A disk that was away may lack it, and a writable mount writes every label.
+    this.isEnabled = hasFeature(this.chain.pool.features, Feature.snapshots);
   }
 
   async enable(): Promise<void> {

@@ -7,12 +7,14 @@ import { wallAgeMs, type Timer } from '../../layout/base/host.js';
 import { unreported } from '../../layout/base/job.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { succeeds } from '../../layout/disk/drive.js';
+import type { Address } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { Link } from '../../layout/pool/link.js';
 import { Job } from '../../layout/base/job.js';
 import { Id } from '../api/keys.js';
 import { JournalOptions } from '../api/options.js';
+import type { Extent } from '../format/extent.js';
 import { isNotStored } from '../mover/mover.js';
 import { Allocator } from '../space/allocator.js';
 import { Budget } from '../space/budget.js';
@@ -23,6 +25,7 @@ import { Occasion, highShare, nextStep } from './landing-policy.js';
 import { Pins } from './pins.js';
 
 const checkEveryMs = 5000;
+const maxDamagedBlobs = 65_536;
 const retryMs = 3_600_000;
 /** A third of a hard disk's rate. From here on the disks would turn most of the time anyway. */
 const streamBytesPerMs = 50_000;
@@ -41,8 +44,7 @@ export class Lander {
   private changesAtRelief = -1;
   /** The same for any other move, and the spare that it left. What it could not move calls for no second one. */
   private lastTry = { changes: -1, refreshes: -1, leftBytes: Infinity, isUnreadable: false };
-  /** A file has turned out to be damaged there since the last try. */
-  private isSuspect = false;
+  private readonly damaged = new Set<Address>();
   private stored = { sinceMs: 0, bytes: 0 };
   private timer: Timer | undefined;
   private turn: Promise<unknown> = Promise.resolve();
@@ -90,7 +92,7 @@ export class Lander {
     const { note, refreshes, awaitsBurst, landingTrouble } = this.spare;
     const { chain, clock, activity } = this.lifecycle;
     if (note?.isPartial && refreshes !== this.lastTry.refreshes) return true;
-    if (landingTrouble === undefined) return awaitsBurst || this.isSuspect;
+    if (landingTrouble === undefined) return awaitsBurst || this.spare.isLandingSuspect;
     // The user may have restored or deleted what could not be read.
     const hasShrunk = (chain.landing?.areas.dataBytes ?? 0) < this.lastTry.leftBytes;
     const isOld = wallAgeMs(clock, this.emptiedWallMs) >= retryMs;
@@ -98,9 +100,11 @@ export class Lander {
   }
 
   /** A move shows how bad it is, before a job can replace the last good one. */
-  noteDamage(): void {
-    if (this.occasion !== undefined || this.spare.landingTrouble !== undefined) return;
-    this.isSuspect = true;
+  noteDamage(extents: readonly Extent[]): void {
+    const { size } = this.damaged;
+    for (const { blob } of extents) if (this.damaged.size < maxDamagedBlobs) this.damaged.add(blob.address);
+    if (this.damaged.size === size || this.occasion !== undefined || this.spare.landingTrouble !== undefined) return;
+    this.spare.isLandingSuspect = true;
     this.chore.poke();
   }
 
@@ -243,7 +247,7 @@ export class Lander {
     const { chain, clock } = this.lifecycle;
     const { landing } = chain;
     if (!landing || this.budget.overdrawn) return;
-    [this.occasion, this.isSuspect] = [occasion, false];
+    this.occasion = occasion;
     const { changes } = this.lifecycle.activity;
     const [faults, wasSound] = [landing.readFaults, this.spare.landingTrouble === undefined];
     const [isVerified, wasRefusing] = [occasion === 'command' || !wasSound, this.refusal !== undefined];
@@ -278,7 +282,7 @@ export class Lander {
         this.endangered.make(refusal);
       if (wasSound && this.spare.landingTrouble !== undefined && !this.lifecycle.stopping)
         await this.lifecycle.track(this.burst.noteFailure(landing));
-      this.occasion = undefined;
+      [this.occasion, this.spare.isLandingSuspect] = [undefined, false];
       if (this.allocator.bulk.link !== landing && !this.allocator.heads.isBypassed) this.allocator.bulk.close();
     }
     this.emptied.make();

@@ -67,6 +67,8 @@ export interface Move {
   readonly verified?: boolean;
   /** Of an extent that cannot be read, moves the chunks that can. */
   readonly salvages?: boolean;
+  /** Its candidates may be parts of extents, as a clone shows them. */
+  readonly takesParts?: boolean;
 }
 
 /** Extents that follow one another in a list, and so in the staging buffer. */
@@ -77,6 +79,9 @@ interface Run {
   readonly at: number;
   readonly sources: Extent[];
 }
+
+/** How far an extent may end past the part of it that moves. */
+const overhangOf = ({ salvages, takesParts }: Move): number => (salvages || takesParts ? maxBlobDataBytes : 0);
 
 const inFileOrder = (a: Candidate, b: Candidate): number => a.list - b.list || a.offset - b.offset;
 
@@ -205,9 +210,10 @@ export class Mover {
     for (let candidate; bytes < batchBytes && live.length < maxBatchExtents && (candidate = rest.pop());) {
       const { list, offset, length, address } = candidate;
       const pinning = attempt(() => {
-        for (const found of extentsAt(index, address, list, offset, offset + length)) {
+        const end = offset + length;
+        for (const found of extentsAt(index, address, list, offset, end, end + overhangOf(move))) {
           if (move.accept?.(found) === false) continue;
-          const extent = clip(found, offset, offset + length);
+          const extent = clip(found, offset, end);
           unpins.push(chain.pin(address));
           live.push(extent);
           bytes += lengthOf(extent);
@@ -336,8 +342,7 @@ export class Mover {
     const moved: Extent[] = [];
     for (const source of sources) {
       const [from, to] = [Math.max(source.start, copy.start), Math.min(source.end, copy.end)];
-      // A part that was salvaged ends before its extent does.
-      const lastEnd = source.end + (move.salvages ? maxBlobDataBytes : 0);
+      const lastEnd = source.end + overhangOf(move);
       // The sources are pinned, so an equal address means the same bytes.
       for (const extent of from < to ? extentsAt(aru, source.blob.address, list, from, to, lastEnd) : [])
         moved.push(aru.lift(extent, from, to));

@@ -223,7 +223,7 @@ export class Gatherer {
   private async move(lists: readonly Id[], link: Link, extras: Partial<Move>): Promise<void> {
     const { mover } = this;
     const accept = (extent: Extent): boolean => linkOf(extent) !== link.number && !extent.oDur;
-    const move = mover.toLink(this.allocator.sorted, () => link, { ...extras, accept });
+    const move = mover.toLink(this.allocator.sorted, () => link, { ...extras, accept, takesParts: true });
     const strays = async function* (self: Gatherer): AsyncGenerator<Extent[]> {
       for (const list of lists) for await (const extents of self.extentsOf(list)) yield extents.filter(accept);
     };

@@ -34,6 +34,8 @@ export class SpareCopier {
     private readonly space: SpareSpace,
     private readonly hosts: readonly Link[],
     private readonly hasTwins: boolean,
+    /** Otherwise a node that is lost fails the refresh, as the former spare has its earlier version. */
+    private readonly skipsLost: boolean,
   ) {}
 
   /**
@@ -146,11 +148,10 @@ export class SpareCopier {
     for (const pointer of fitting) {
       const at = pointer.address - source;
       if (isNodeOf(pointer, read, this.store.chain.cipher, at)) continue;
-      // A node that is lost must not keep the others from being copied.
       const node = await this.nodes
         .load(pointer)
         .catch((error: unknown) =>
-          error instanceof LostNodeError && link.whole ? undefined : Promise.reject(error as Error),
+          error instanceof LostNodeError && link.whole && this.skipsLost ? undefined : Promise.reject(error as Error),
         );
       node?.copyTo(bytes, at, this.store.chain.cipher);
     }

@@ -14,7 +14,7 @@ import { Use } from '../../layout/pool/areas.js';
 import type { Chain } from '../../layout/pool/chain.js';
 import type { Link, Verifier } from '../../layout/pool/link.js';
 import type { JournalOptions } from '../api/options.js';
-import type { NodeCache } from '../index/node-cache.js';
+import { LostNodeError, type NodeCache } from '../index/node-cache.js';
 import { SpareMap } from '../index/spare-map.js';
 import type { Budget } from '../space/budget.js';
 import type { Doomed, Reuse } from '../space/reuse.js';
@@ -48,10 +48,14 @@ export interface SpareStep {
   adopt(): void;
 }
 
+export const lostNode = 'part of the index cannot be read';
+
 export class SpareIndex {
   note: SpareNote | undefined;
   /** Why the landing link could not be emptied, the last time. */
   landingTrouble: string | undefined;
+  /** A read has found damage there, and no move has shown yet how much. */
+  isLandingSuspect = false;
   /** A refresh has been put off until it has been. */
   awaitsBurst = false;
   isRefreshing = false;
@@ -91,7 +95,7 @@ export class SpareIndex {
   }
 
   get keepsLastMove(): boolean {
-    return this.isPrecious && this.landingTrouble !== undefined;
+    return this.isPrecious && (this.landingTrouble !== undefined || this.isLandingSuspect);
   }
 
   get isWanted(): boolean {
@@ -112,6 +116,11 @@ export class SpareIndex {
   get hasGap(): boolean {
     const { links, head } = this.chain;
     return this.hasLostCopiesOn(links) || links.some((link) => link !== head && this.map.isBehindOn(link));
+  }
+
+  private get canBeOpened(): boolean {
+    const { head } = this.chain;
+    return this.hostsOf(this.note).length > 0 && this.links.every((link) => link === head || link.whole);
   }
 
   private hasLostCopiesOn(links: readonly Link[]): boolean {
@@ -203,8 +212,9 @@ export class SpareIndex {
       wish === 'now' || (checkpoint.isWhole && (wish === 'if whole' || wish === 'if awake' || isCurrent));
     if (this.isWanted && (isNeeded || (behind && isWished && !isKept))) {
       const mayWake = isNeeded || wish === 'now' || wish === 'if whole';
-      const withTwins = this.wantsTwins ? await this.refresh(checkpoint, mayWake, true) : undefined;
-      const step = withTwins ?? (await this.refresh(checkpoint, mayWake, false));
+      const how = { mayWake, skipsLost: mustFree || isInTheWay || !this.canBeOpened };
+      const withTwins = this.wantsTwins ? await this.refresh(checkpoint, how, true) : undefined;
+      const step = withTwins ?? (await this.refresh(checkpoint, how, false));
       if (step) return step;
     }
     const isLastCopy = chain.links.some((link) => !link.whole && link.areas.indexBytes > 0);
@@ -242,12 +252,12 @@ export class SpareIndex {
 
   private async refresh(
     { generation, root, indexSegments, pages, doomed, isWhole }: Checkpoint,
-    mayWake: boolean,
+    { mayWake, skipsLost }: { mayWake: boolean; skipsLost: boolean },
     hasTwins: boolean,
   ): Promise<SpareStep | undefined> {
     const { chain, reuse } = this;
     const hosts = this.space.hosts(mayWake);
-    const copier = new SpareCopier(this.store, this.nodes, this.space, hosts, hasTwins);
+    const copier = new SpareCopier(this.store, this.nodes, this.space, hosts, hasTwins, skipsLost);
     this.isRefreshing = true;
     try {
       const { pieces, thorough } = this.keptPieces(hosts, hasTwins);
@@ -271,7 +281,7 @@ export class SpareIndex {
       chain.throwIfFailed();
       this.space.giveBack(copier.taken);
       if (mayWake || this.space.hosts(true).every((link) => hosts.includes(link))) {
-        if (!hasTwins) this.failure = error instanceof DozeError ? error.message : 'no room';
+        if (!hasTwins) this.failure = reasonOf(error);
         else if (error instanceof NoRoomForSpare) this.twinsNeedBytes = this.freeBytes + this.budget.indexBytes;
       }
       return undefined;
@@ -322,6 +332,9 @@ export class SpareIndex {
     };
   }
 }
+
+const reasonOf = (error: Error): string =>
+  error instanceof LostNodeError ? lostNode : error instanceof DozeError ? error.message : 'no room';
 
 const stretchesOf = (note: SpareNote | undefined, pieces: readonly Piece[]): Stretch[] => [
   ...(note?.tables.flat() ?? []),

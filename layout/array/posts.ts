@@ -1,11 +1,12 @@
 // Finds a pool's members, tells them from other disks, and lets them go.
-import { asFault, assert } from '../base/errors.js';
+import { asFault, assert, capitalised } from '../base/errors.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import { succeeds } from '../disk/drive.js';
 import { WatchedDisk } from '../disk/watched-disk.js';
 import { eraseLabel, readLabel } from '../format/label-regions.js';
 import { ranAlone, type Label } from '../format/label.js';
+import { absentText } from '../format/sighting.js';
 import { pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isTrusted } from '../members/state.js';
 import { standingOf } from '../members/trust.js';
@@ -100,7 +101,9 @@ export async function requireSource({ link, column }: Omit<Post, 'member'>, chai
       `${peer?.members.map(pathOf).join(', ') || 'Another disk'} cannot be read, and a rebuild needs every other disk. Check it, and run the command again`,
     );
   }
-  const name = column.sources.at(0)?.drive.disk.path ?? link.name;
+  const name =
+    column.sources.at(0)?.drive.disk.path ??
+    (column.absent.length > 0 ? capitalised(absentText(column.absent)) : link.name);
   throw new Refusal(
     'disk-silent',
     [remedy.reconnect],

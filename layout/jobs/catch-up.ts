@@ -5,12 +5,10 @@
 import { requireWorking, type Post } from '../array/posts.js';
 import type { Findings, Tenant } from '../array/tenant.js';
 import type { Job } from '../base/job.js';
-import { Refusal, remedy } from '../base/problem.js';
 import { spansOf } from '../base/spans.js';
 import { Remainder } from '../base/sweep.js';
 import { isBlank, rangesOfRegions, RegionSet, type Backlog, type Regions } from '../format/seat.js';
-import { noteReadBack, pathOf } from '../members/roster.js';
-import { isStale, isTrusted } from '../members/state.js';
+import { noteReadBack } from '../members/roster.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { readingBack } from './keeping-progress.js';
 import type { ParityJobs } from './parity-jobs.js';
@@ -58,21 +56,16 @@ export class CatchUp {
     await this.parity.protection.use((disk) => disk.recordLosses());
   }
 
-  /** Goes on where an earlier job stopped. Drops a member that does not keep what it is given. */
-  async readBack(post: Post, isWhole: boolean, job: Job): Promise<Findings> {
+  /** Goes on where an earlier job stopped. Drops a member that does not keep what it is given, unless it `isProved`. */
+  async readBack(post: Post, isWhole: boolean, job: Job, isProved = false): Promise<Findings> {
     const { column, member } = post;
     if (isWhole) planReadBack(post);
     await column.flushMembers('bulk');
     const findings = await readingBack(this.lifecycle, this.tenant, [member], ([left]) =>
       this.tenant.readBack(post, left, 'scrubbing', { ...job, convoy: undefined }),
     );
-    const newcomer = column.trusted.every((it) => it === member) && isTrusted(member) && column.members.find(isStale);
-    if (findings.unfit && newcomer) {
-      const [old, disk] = [pathOf(member), pathOf(newcomer)];
-      const what = `${disk} has data that ${old} does not keep; first run dozefs disk replace MOUNTPOINT ${old} ${disk}`;
-      throw new Refusal('replacement-unfinished', [remedy.replace({ old, disk })], what);
-    }
-    if (findings.unfit) column.drop(member, `${member.drive.disk.path} does not read back what was written to it`);
+    if (findings.unfit && !isProved)
+      column.drop(member, `${member.drive.disk.path} does not read back what was written to it`);
     requireWorking(post);
     return findings;
   }

@@ -34,11 +34,13 @@ import { leastStepBytes, together, type Work } from './convoy.js';
 import type { HelperChanges } from './helper-changes.js';
 import type { LinkChanges } from './link-changes.js';
 import type { ParityJobs } from './parity-jobs.js';
-import { canBeRead, findVacancy, landingIsLost, nothingToCopy, type Vacancy } from './vacancy.js';
+import { canBeRead, findVacancy, isReplacingAlready, landingIsLost, nothingToCopy, type Vacancy } from './vacancy.js';
 
 export interface ReplaceOptions {
   /** Let the old disk go although some of its data could not be saved. */
   acceptLoss?: boolean;
+  /** What neither disk can give is not worth keeping the new one for. */
+  isAbandoning?: boolean;
   /** How the command says that, if not by `--accept-loss`. */
   lossFlag?: string;
   /** Hears of the files that the new disk lacks part of. */
@@ -226,14 +228,9 @@ export class Replacer {
     this.lifecycle.throwIfStopping();
     if (this.lifecycle.chain.predecessorOf(link)) return this.helpers.abandon(link, job);
     const old = leaver && predecessorOf({ column, member: leaver });
-    if (leaver && leaver.seat.replaces !== 0 && !isTrusted(leaver) && !column.isGone) {
-      const mayHaveMore = old && isTrusted(old) && isStale(leaver) && !options.acceptLoss;
-      if (mayHaveMore) await requireSource({ link, column }, this.lifecycle.chain);
-      if (!mayHaveMore || link.readFaults === 0) return this.abandon({ link, column, member: leaver });
-    }
-    if (old && isTrusted(old)) {
-      // The old disk is mended from the new one first, and what neither can give is not worth keeping the new one for.
-      await this.takeOver({ link, column, member: old }, leaver, job, { ...options, acceptLoss: true });
+    if (leaver && leaver.seat.replaces !== 0 && (isTrusted(leaver) ? old && isTrusted(old) : !column.isGone)) {
+      await this.abandon({ link, column, member: leaver }, job, options);
+      // It may have shrunk to fit.
       return this.links.growWhole([link]);
     }
     const [member, ...more] = column.members.filter((it) => it !== leaver) as (Member | undefined)[];
@@ -253,13 +250,29 @@ export class Replacer {
     await this.takeOver({ link, column, member }, leaver, job, options, 1);
   }
 
-  /** For a newcomer that is not trusted yet. */
-  private async abandon({ link, column, member }: Post): Promise<void> {
+  /** A newcomer may have the only copy of what the others have lost since. They are mended from it, if there is a sign of that. */
+  private async abandon(post: Post, job: Job, options: ReplaceOptions): Promise<void> {
+    const { link, column, member } = post;
+    if (isTrusted(member) || (!options.acceptLoss && (await column.answers([member])))) {
+      await requireSource(post, this.lifecycle.chain);
+      const old = predecessorOf(post);
+      const stays = old && isTrusted(old) ? old : column.trusted.find((it) => it !== member);
+      const disk = pathOf(member);
+      if (!stays) {
+        const advice = `Run dozefs disk replace MOUNTPOINT ${disk} to fill it; --accept-loss lets it go even so`;
+        const remedies = [remedy.replace({ disk }), remedy.repeat('--accept-loss')];
+        throw new Refusal(
+          'disk-needed',
+          remedies,
+          `${disk} may have the only copy of some of the lost disk's data. ${advice}`,
+        );
+      }
+      if (isTrusted(member) || stays !== old || link.readFaults > 0)
+        return this.takeOver({ link, column, member: stays }, member, job, { ...options, isAbandoning: true });
+    }
     column.dismiss(member);
     await this.tenant.rearrange();
     await release(this.lifecycle.chain, member);
-    // It may have shrunk to fit.
-    await this.links.growWhole([link]);
   }
 
   /** What a mount finds unfinished: members that were away, and replacements that were being filled or read back. */
@@ -299,7 +312,8 @@ export class Replacer {
       requireWorking(heir);
       const isWhole = isFresh || letsGo;
       if (isStale(member)) findings = await this.catchUp.run(heir, isWhole, job);
-      else if (letsGo || member.seat.readBack) findings = await this.catchUp.readBack(heir, isWhole, job);
+      else if (letsGo || member.seat.readBack)
+        findings = await this.catchUp.readBack(heir, isWhole, job, letsGo && member.seat.replaces === 0);
     } catch (error) {
       if (isFresh && hasFailed(member) && !member.seat.lastHolder && column.members.length > column.copies) {
         column.dismiss(member);
@@ -307,13 +321,18 @@ export class Replacer {
       }
       throw error;
     }
+    const { lossFlag = '--accept-loss' } = options;
+    if (findings?.unfit && leaver && !options.acceptLoss) {
+      const what = `${pathOf(member)} has a bad sector whose data ${pathOf(leaver)} may be needed for, so both stay`;
+      const advice = `dozefs scrub moves that data; then run the command again, or with ${lossFlag} to go on even so`;
+      throw new Refusal('disk-flawed', [remedy.scrub, remedy.repeat(), remedy.repeat(lossFlag)], `${what}. ${advice}`);
+    }
     if (findings && findings.damaged.length + findings.damagedNodes > 0) {
       options.onUnsaved?.(findings.damaged);
       // The cause lies on another disk, in a file that has not been looked at.
       if (isRebuild) chain.debts.incur({ kind: 'scrub' });
       const what = `${findings.damagedNodes > 0 ? 'Part of the index' : 'Some data'} could not be saved to ${pathOf(member)}`;
-      if (letsGo && !options.acceptLoss) {
-        const { lossFlag = '--accept-loss' } = options;
+      if (letsGo && !options.acceptLoss && !options.isAbandoning) {
         throw new Refusal(
           'files-damaged',
           [remedy.repeat(), remedy.restore, remedy.repeat(lossFlag)],
@@ -382,6 +401,8 @@ export class Replacer {
 
     if (!canBeRead(column)) throw link.role === 'landing' ? landingIsLost() : nothingToCopy();
     await requireSource({ link, column }, chain);
+    const rival = column.members.find((it) => it !== old && isStale(it) && it.seat.replaces !== 0);
+    if (rival && !unfinishedIn(column)) throw isReplacingAlready(pathOf(rival));
     if (disk.sizeBytes < link.geometry.diskBytes) await this.links.shrinkToFit(link, disk, job);
     const member = newMember(chain, link.anchored, link.columns.indexOf(column), disk);
     const post = { link, column, member };
@@ -393,8 +414,10 @@ export class Replacer {
     if (unfinished) {
       const { leaver, heir } = unfinished;
       const [gone, kept] = hasFailed(leaver) || heir.seat.replaces === 0 ? [leaver, heir] : [heir, leaver];
-      if (gone === old) replaces = gone.seat.replaces;
-      await this.takeOver({ link, column, member: kept }, gone, job, options);
+      if (gone === old) replaces = kept.seat.replaces === gone.seat.diskId ? kept.seat.diskId : gone.seat.replaces;
+      await (gone.seat.replaces === kept.seat.diskId
+        ? this.abandon({ link, column, member: gone }, job, options)
+        : this.takeOver({ link, column, member: kept }, gone, job, options));
     }
     await preparing(member, writeLabel(member.drive, member.label, chain.buffers));
     column.admit(member, replaces, copies);

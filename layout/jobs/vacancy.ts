@@ -25,6 +25,13 @@ export const landingIsLost = (): Refusal =>
     'The landing device is lost. Run dozefs disk remove MOUNTPOINT missing, and then dozefs disk add --landing MOUNTPOINT NEW',
   );
 
+export const isReplacingAlready = (disk: string): Refusal =>
+  new Refusal(
+    'replacement-unfinished',
+    [remedy.replace({ disk })],
+    `${disk} is replacing the lost disk already; to finish that, run dozefs disk replace MOUNTPOINT ${disk}`,
+  );
+
 export const canBeRead = (column: Column): boolean => column.sources.length > 0 || column.isStoodIn;
 
 const vacanciesOf = (chain: Chain): Vacancy[] =>
@@ -56,11 +63,6 @@ export function findVacancy(chain: Chain, { sizeBytes }: Disk): Vacancy {
   if (best?.link.role === 'landing') throw landingIsLost();
   if (chain.links.some((link) => !link.whole && !chain.heirOf(link)?.whole)) throw nothingToCopy();
   const disk = chain.links.flatMap((link) => (link.whole ? [] : chain.heirOf(link)!.name)).at(0);
-  if (disk)
-    throw new Refusal(
-      'replacement-unfinished',
-      [remedy.replace({ disk })],
-      `${disk} is replacing the lost disk already; to finish that, run dozefs disk replace MOUNTPOINT ${disk}`,
-    );
+  if (disk) throw isReplacingAlready(disk);
   throw new Refusal('nothing-to-do', [], 'No disk of the pool is missing or has failed; name the one to replace');
 }

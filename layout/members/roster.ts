@@ -11,15 +11,7 @@ import { withFlaw, type Flaw } from '../format/flaws.js';
 import { endRegionOf, eraseFormerLabel, writeLabel } from '../format/label-regions.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
 import { ReadBack } from '../format/progress.js';
-import {
-  emptyBacklog,
-  fullBacklog,
-  isReplaced,
-  newSeat,
-  type FaultKind,
-  type RegionSet,
-  type Seat,
-} from '../format/seat.js';
+import { emptyBacklog, fullBacklog, newSeat, type FaultKind, type RegionSet, type Seat } from '../format/seat.js';
 import { sightingOf } from '../format/sighting.js';
 import type { Debts } from './debts.js';
 import type { ParityStates } from './parity-states.js';
@@ -340,8 +332,8 @@ export class Roster {
   }
 
   private forgetAbsentIfWhole(): void {
-    const isLeaving = (seat: Seat): boolean => isReplaced(seat, this.seats);
-    if (this.trusted.filter(({ seat }) => !isLeaving(seat)).length >= this.copies) edit<Roster>(this).absent = [];
+    const isLeaving = ({ seat }: Member): boolean => this.members.some((other) => other.seat.replaces === seat.diskId);
+    if (this.trusted.filter((it) => !isLeaving(it)).length >= this.copies) edit<Roster>(this).absent = [];
   }
 }
 

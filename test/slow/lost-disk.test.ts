@@ -27,7 +27,7 @@ mountTest('rsync restores what dozefs damaged lists, and the pool is healthy aga
       .sort(),
     ['d/0', 'large', 'other'],
   );
-  await pool.sh(`dozefs damaged -0 . | rsync -aHIW --from0 --files-from=- "$OUTSIDE/backup" .
+  await pool.sh(`dozefs damaged --check -0 . | rsync -aHIW --no-implied-dirs --from0 --files-from=- "$OUTSIDE/backup" .
     dozefs disk remove . missing 2>/dev/null; diff -r . "$OUTSIDE/backup"`);
   pool.disks.push(join(pool.folder, 'new.img'));
   await pool.remount([]);
