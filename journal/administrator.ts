@@ -7,7 +7,7 @@ import { Refusal, remedy } from '../layout/base/problem.js';
 import type { Disk } from '../layout/disk/disk.js';
 import { succeeds } from '../layout/disk/drive.js';
 import type { Label, Role } from '../layout/format/label.js';
-import type { Incoming } from '../layout/jobs/replace.js';
+import type { Incoming } from '../layout/jobs/replacement.js';
 import { clearErrors, pathOf } from '../layout/members/roster.js';
 import { hasFailed } from '../layout/members/state.js';
 import { Interrupted } from '../layout/parity/interrupted.js';

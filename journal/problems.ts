@@ -7,7 +7,7 @@ import { isWornOut } from '../layout/format/flaws.js';
 import { holdsFiles } from '../layout/format/label.js';
 import { isHeirOf } from '../layout/format/seat.js';
 import { absentText, nameplateText, sightingOf } from '../layout/format/sighting.js';
-import { unfinishedIn } from '../layout/jobs/replace.js';
+import { unfinishedIn } from '../layout/jobs/replacement.js';
 import type { Vacancy } from '../layout/jobs/vacancy.js';
 import type { Debt } from '../layout/members/debts.js';
 import { pathOf } from '../layout/members/roster.js';

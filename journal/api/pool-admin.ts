@@ -6,7 +6,7 @@ import type { Disk } from '../../layout/disk/disk.js';
 import type { Label, Role } from '../../layout/format/label.js';
 import type { FaultKind } from '../../layout/format/seat.js';
 import type { JobStatus, Pace, Progress } from '../../layout/jobs/jobs.js';
-import type { Incoming, ReplaceOptions } from '../../layout/jobs/replace.js';
+import type { Incoming, ReplaceOptions } from '../../layout/jobs/replacement.js';
 import type { Id } from './keys.js';
 import type { ListState } from './logical-disk.js';
 import type { LiveOptions } from './options.js';

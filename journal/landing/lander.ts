@@ -244,47 +244,53 @@ export class Lander {
   }
 
   private async empty(occasion: Occasion, job: Job): Promise<void> {
-    const { chain, clock } = this.lifecycle;
-    const { landing } = chain;
+    const { spare, allocator, lifecycle } = this;
+    const { landing, escorts } = lifecycle.chain;
     if (!landing || this.budget.overdrawn) return;
     this.occasion = occasion;
-    const { changes } = this.lifecycle.activity;
-    const [faults, wasSound] = [landing.readFaults, this.spare.landingTrouble === undefined];
-    const [isVerified, wasRefusing] = [occasion === 'command' || !wasSound, this.refusal !== undefined];
+    const [wasSound, wasRefusing] = [spare.landingTrouble === undefined, this.refusal !== undefined];
     try {
       // Together, and not one after the other.
-      for (const link of landing.areas.dataBytes > 0 ? chain.escorts : [])
-        chain.unawaited(this.lifecycle.track(link.wake()));
-      const isEmptied = await this.burst.run(landing, job, isVerified).catch((error: unknown) => {
-        const { code, message } = asFault(error);
-        if (code === 'ECANCELED') throw error;
-        // An error that its mirror has made up for is not what stopped the move, if a hard disk has refused it.
-        const isUnreadable = landing.readFaults > faults && !isNotStored(error);
-        this.spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
-        this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable };
-        this.emptiedWallMs = clock.wallMs();
-        throw error;
-      });
-      this.spare.landingTrouble = isEmptied ? undefined : `data on ${landing.name} cannot be read`;
-      this.spare.awaitsBurst = false;
-      this.lastTry = {
-        changes,
-        refreshes: this.spare.refreshes,
-        leftBytes: landing.areas.dataBytes,
-        isUnreadable: !isEmptied,
-      };
-      this.emptiedWallMs = clock.wallMs();
-      this.bursts++;
+      for (const link of landing.areas.dataBytes > 0 ? escorts : [])
+        lifecycle.chain.unawaited(lifecycle.track(link.wake()));
+      await this.tryBurst(landing, job, occasion === 'command' || !wasSound);
       await this.pins.renew();
     } finally {
       const { refusal } = this;
-      if (refusal && !wasRefusing && occasion !== 'command' && this.isAtRisk && !chain.lacksDataDisk)
+      if (refusal && !wasRefusing && occasion !== 'command' && this.isAtRisk && !lifecycle.chain.lacksDataDisk)
         this.endangered.make(refusal);
-      if (wasSound && this.spare.landingTrouble !== undefined && !this.lifecycle.stopping)
-        await this.lifecycle.track(this.burst.noteFailure(landing));
-      [this.occasion, this.spare.isLandingSuspect] = [undefined, false];
-      if (this.allocator.bulk.link !== landing && !this.allocator.heads.isBypassed) this.allocator.bulk.close();
+      if (wasSound && spare.landingTrouble !== undefined && !lifecycle.stopping)
+        await lifecycle.track(this.burst.noteFailure(landing));
+      [this.occasion, spare.isLandingSuspect] = [undefined, false];
+      if (allocator.bulk.link !== landing && !allocator.heads.isBypassed) allocator.bulk.close();
     }
     this.emptied.make();
+  }
+
+  /** Records how it went, unless it is cancelled. */
+  private async tryBurst(landing: Link, job: Job, isVerified: boolean): Promise<void> {
+    const { spare } = this;
+    const { clock, activity } = this.lifecycle;
+    const [{ changes }, { readFaults }] = [activity, landing];
+    const isEmptied = await this.burst.run(landing, job, isVerified).catch((error: unknown) => {
+      const { code, message } = asFault(error);
+      if (code === 'ECANCELED') throw error;
+      // An error that its mirror has made up for is not what stopped the move, if a hard disk has refused it.
+      const isUnreadable = landing.readFaults > readFaults && !isNotStored(error);
+      spare.landingTrouble = `${landing.name} could not be emptied (${message})`;
+      this.lastTry = { ...this.lastTry, changes, leftBytes: 0, isUnreadable };
+      this.emptiedWallMs = clock.wallMs();
+      throw error;
+    });
+    spare.landingTrouble = isEmptied ? undefined : `data on ${landing.name} cannot be read`;
+    spare.awaitsBurst = false;
+    this.lastTry = {
+      changes,
+      refreshes: spare.refreshes,
+      leftBytes: landing.areas.dataBytes,
+      isUnreadable: !isEmptied,
+    };
+    this.emptiedWallMs = clock.wallMs();
+    this.bursts++;
   }
 }

@@ -20,7 +20,8 @@ import { type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import type { ParityChecks } from './parity-checks.js';
 import { ParityJobs } from './parity-jobs.js';
-import { isResumed, Replacer, requireErasable, unfinishedIn, type Incoming, type ReplaceOptions } from './replace.js';
+import { Replacer } from './replace.js';
+import { isResumed, requireErasable, unfinishedIn, type Incoming, type ReplaceOptions } from './replacement.js';
 
 export class DiskJobs {
   readonly parity: ParityJobs;

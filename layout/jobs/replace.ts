@@ -22,82 +22,30 @@ import { readLabel, writeLabel } from '../format/label-regions.js';
 import { holdsFiles } from '../format/label.js';
 import { isEmptyBacklog } from '../format/seat.js';
 import { absentText } from '../format/sighting.js';
-import { falseStandIn, leftAt } from '../members/margin.js';
 import { noteReadBack, pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { parityOrMirrors } from '../parity/fit.js';
-import type { Chain } from '../pool/chain.js';
-import type { Column } from '../pool/column.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import type { CatchUp } from './catch-up.js';
 import { leastStepBytes, together, type Work } from './convoy.js';
 import type { HelperChanges } from './helper-changes.js';
 import type { LinkChanges } from './link-changes.js';
 import type { ParityJobs } from './parity-jobs.js';
+import {
+  isResumed,
+  keepsBoth,
+  predecessorOf,
+  refuseFalseStandIn,
+  requireErasable,
+  unfinishedIn,
+  type Incoming,
+  type ReplaceOptions,
+} from './replacement.js';
 import { canBeRead, findVacancy, isReplacingAlready, landingIsLost, nothingToCopy, type Vacancy } from './vacancy.js';
-
-export interface ReplaceOptions {
-  /** Let the old disk go although some of its data could not be saved. */
-  acceptLoss?: boolean;
-  /** What neither disk can give is not worth keeping the new one for. */
-  isAbandoning?: boolean;
-  /** How the command says that, if not by `--accept-loss`. */
-  lossFlag?: string;
-  /** Hears of the files that the new disk lacks part of. */
-  onUnsaved?(lists: number[]): void;
-  /** These hold the pool's data, so they may go back to their own seats, and nowhere else. */
-  returning?: readonly string[];
-}
-
-export type Incoming = Disk | string;
 
 interface Handover {
   readonly heir: Post;
   readonly leaver?: Member;
-}
-
-/** The two members between which a replacement is unfinished, if any is. */
-export function unfinishedIn(column: Column): { leaver: Member; heir: Member } | undefined {
-  const { members, trusted, copies } = column;
-  const newcomer = members.find(({ seat }) => seat.replaces !== 0);
-  const replaced = newcomer && predecessorOf({ column, member: newcomer });
-  if ((members.length <= copies && !replaced) || trusted.length === 0) return undefined;
-  const leaver = members.find(hasFailed) ?? replaced ?? members.findLast((it) => it !== trusted[0])!;
-  return {
-    leaver,
-    heir: newcomer && newcomer !== leaver && !hasFailed(newcomer) ? newcomer : trusted.find((it) => it !== leaver)!,
-  };
-}
-
-const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefined =>
-  column.members.find((other) => other !== member && other.seat.diskId === member.seat.replaces);
-
-/** A mount goes on with it unasked. Only the user lets an old disk go once its successor is trusted. */
-export const isResumed = (post: Post): boolean =>
-  isStale(post.member) ||
-  (holdsFiles(post.link) &&
-    isTrusted(post.member) &&
-    post.member.seat.readBack !== undefined &&
-    post.column.members.length <= post.column.copies);
-
-function refuseFalseStandIn({ dataLinks }: Chain, { path }: Disk, since: number): void {
-  const lost = dataLinks.flatMap(({ columns }) =>
-    columns
-      .filter((it) => it.isLost && it.seats.length > 0)
-      .map(({ seats }) => ({ name: absentText(seats), since: leftAt(seats) })),
-  );
-  const why = falseStandIn(path, since, lost);
-  const advice = 'Give that one back first; if it is gone for good, use --accept-loss';
-  if (why) throw new Refusal('disk-behind', [remedy.reconnect, remedy.repeat('--accept-loss')], `${why}. ${advice}`);
-}
-
-export function requireErasable(disk: Disk, { returning = [] }: ReplaceOptions): void {
-  if (!returning.includes(disk.path)) return;
-  throw new Refusal(
-    'disk-not-blank',
-    [remedy.reconnect, remedy.repeat('--force')],
-    `${disk.path} is a disk that the pool lacks, and it cannot be taken back now. Unmount, and mount again with it; --force erases it`,
-  );
 }
 
 export class Replacer {
@@ -322,11 +270,7 @@ export class Replacer {
       throw error;
     }
     const { lossFlag = '--accept-loss' } = options;
-    if (findings?.unfit && leaver && !options.acceptLoss) {
-      const what = `${pathOf(member)} has a bad sector whose data ${pathOf(leaver)} may be needed for, so both stay`;
-      const advice = `dozefs scrub moves that data; then run the command again, or with ${lossFlag} to go on even so`;
-      throw new Refusal('disk-flawed', [remedy.scrub, remedy.repeat(), remedy.repeat(lossFlag)], `${what}. ${advice}`);
-    }
+    if (findings?.unfit && leaver && !options.acceptLoss) throw keepsBoth(member, leaver, lossFlag);
     if (findings && findings.damaged.length + findings.damagedNodes > 0) {
       options.onUnsaved?.(findings.damaged);
       // The cause lies on another disk, in a file that has not been looked at.
@@ -415,7 +359,7 @@ export class Replacer {
       const { leaver, heir } = unfinished;
       const [gone, kept] = hasFailed(leaver) || heir.seat.replaces === 0 ? [leaver, heir] : [heir, leaver];
       if (gone === old) replaces = kept.seat.replaces === gone.seat.diskId ? kept.seat.diskId : gone.seat.replaces;
-      await (gone.seat.replaces === kept.seat.diskId
+      await (gone.seat.replaces === kept.seat.diskId && !(await column.answers([gone]))
         ? this.abandon({ link, column, member: gone }, job, options)
         : this.takeOver({ link, column, member: kept }, gone, job, options));
     }

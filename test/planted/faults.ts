@@ -175,7 +175,7 @@ export const faults: Fault[] = [
   {
     name: 'commands: a replacement lets the old disk go although data was not saved',
     file: 'layout/jobs/replace.ts',
-    right: 'if (letsGo && !options.acceptLoss) {',
+    right: 'if (letsGo && !options.acceptLoss && !options.isAbandoning) {',
     wrong: 'if (false) {',
     caughtBy: 'guarantees/replace.test',
   },
@@ -386,7 +386,7 @@ export const faults: Fault[] = [
   },
   {
     name: 'disks: a member that is given back may be erased',
-    file: 'layout/jobs/replace.ts',
+    file: 'layout/jobs/replacement.ts',
     right: '!returning.includes(disk.path)',
     wrong: 'true',
     caughtBy: 'guarantees/disk-commands.test',
@@ -541,7 +541,7 @@ export const faults: Fault[] = [
   {
     name: 'second look: any error of the SSD keeps a scrub from mending parity',
     file: 'journal/spare/spare-index.ts',
-    right: 'this.isPrecious && this.landingTrouble !== undefined',
+    right: 'this.isPrecious && (this.landingTrouble !== undefined || this.isLandingSuspect)',
     wrong: 'this.isPrecious',
     caughtBy: 'guarantees/ailing-landing.test',
   },
@@ -597,22 +597,22 @@ export const faults: Fault[] = [
   {
     name: 'unfinished replacement: it is abandoned although the old disk has had errors',
     file: 'layout/jobs/replace.ts',
-    right: '!mayHaveMore || link.readFaults === 0',
-    wrong: 'true',
+    right: ' || link.readFaults > 0',
+    wrong: '',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
     name: 'unfinished replacement: it is abandoned although the old disk is dead',
     file: 'layout/jobs/replace.ts',
-    right: 'if (mayHaveMore) await requireSource({ link, column }, this.lifecycle.chain);',
+    right: 'await requireSource(post, this.lifecycle.chain);',
     wrong: '',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
     name: 'unfinished replacement: a bad sector costs the old disk its seat',
     file: 'layout/jobs/catch-up.ts',
-    right: 'findings.unfit && newcomer',
-    wrong: 'false',
+    right: 'findings.unfit && !isProved',
+    wrong: 'findings.unfit',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
@@ -639,7 +639,7 @@ export const faults: Fault[] = [
   {
     name: 'last good move: damage that reads find starts no move',
     file: 'journal/engine.ts',
-    right: 'lander.noteDamage();',
+    right: 'lander.noteDamage(extents);',
     wrong: ';',
     caughtBy: 'guarantees/ailing-landing.test',
   },
