@@ -1,6 +1,7 @@
 // Pools that earlier code wrote, and left with records to replay, still open whole.
 import test from 'ava';
 import { readdirSync, readFileSync } from 'node:fs';
+import { rootId } from '../../journal/api/keys.js';
 import { formatVersion } from '../../layout/format/label.js';
 import { deleteFiles, filesOf } from '../simulator/deletion.js';
 import { scrubIfAdvised } from '../simulator/healing.js';
@@ -8,7 +9,7 @@ import { checkEachDiskAlone } from '../simulator/lone-disks.js';
 import { Tally } from '../simulator/tally.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { testKey } from '../support/sealed.js';
-import { nextHost } from '../support/simulated-pool.js';
+import { MiB, nextHost, root } from '../support/simulated-pool.js';
 import { SimulatedHost } from '../support/virtual-clock.js';
 import { findLeaks, walk } from '../support/walk.js';
 import { contentsOf, contentsWithSnapshots, imageFolder, unpackImage } from './image.js';
@@ -154,3 +155,47 @@ for (const name of readdirSync(new URL('release-0.3/', imageFolder))) {
     t.deepEqual(await pool.faults(), []);
   });
 }
+
+/** A pool of release 0.2 that gets its first volume, `home`, while its parity disk is unplugged. */
+async function upgradedWithoutParity() {
+  const host = new SimulatedHost(1);
+  const packed = readFileSync(new URL('release-0.2/parity-clean.br', imageFolder));
+  const first = await DrivenPool.mount(host, (await host.clock.run(unpackImage(packed, host))).disks);
+  const away = first.diskAt(first.status.disks.find(({ role }) => role === 'parity').path);
+  await first.close();
+  const pool = await first.crashWith({ without: [away.path] });
+  const home = await pool.run(() => pool.files.volumes.create(rootId, 'home', 0o755, root));
+  return { pool, home, away };
+}
+
+test('schedules and quotas hold in the mount that gives back a disk which missed the first volume', async (t) => {
+  const { pool, home, away } = await upgradedWithoutParity();
+  await pool.run(() => pool.files.volumes.schedule.set(home, { daily: 30 }));
+  await pool.run(() => pool.files.volumes.limits.set({ volume: home, kind: 'volume', id: 0 }, MiB));
+  await pool.close();
+  const after = await pool.crashWith({ others: [away] });
+  t.like(after.files.inodes.volumes.recordOf(home).keep, { daily: 30 });
+  await t.throwsAsync(after.put('home/large', bytesOf(1, 2 * MiB)), { code: 'EDQUOT' });
+});
+
+test('the mount that gives back a disk which missed the first volume ends a rollback, and keeps later work', async (t) => {
+  const { pool, home, away } = await upgradedWithoutParity();
+  const { volumes } = pool.files;
+  await pool.run(() => volumes.snapshots.create(home, 'empty'));
+  const cut = await pool.run(async () => {
+    await pool.putMany('home/junk', 1000, 0, { sync: false });
+    const rolling = volumes.rewinder.rollBack(home, 'empty', false);
+    while (!volumes.shop.table.frozen.has(home)) await pool.wait(0);
+    await pool.journal.flush();
+    const cut = pool.snapshot();
+    await rolling;
+    return cut;
+  });
+  const back = await cut.mount({ degraded: false }, [...cut.disks, away.afterPowerLoss(cut.host)]);
+  await back.wait(60_000);
+  await back.put('home/work', bytesOf(1, 9000));
+  const after = await back.remount();
+  await after.wait(60_000);
+  t.deepEqual(await after.get('home/work'), bytesOf(1, 9000));
+  t.is(await after.inoOf('home/junk0'), undefined);
+});

@@ -359,17 +359,19 @@ for (const [job, { activity, start, strike = spoilNewVersions }] of Object.entri
   });
 }
 
-test('a scrub during which reads find rot on the SSD leaves the parity that the last good move needs', async (t) => {
-  const { pool: first, earlier, filling } = await withDocuments({ options: {}, helpers: { parity: 64 * MiB } });
-  const { blob } = (await first.extentsOf('doc1')).find(({ blob }) => blob.length > 64 * KiB);
-  const pool = await first.remount();
-  pool.diskAt(filling).spoil(diskOffsetOf(blob.address) + 20 * KiB, 512, 'rot');
-  interpose(pool, 'scrubbing', () => ailBetweenMoves(pool, earlier, 'rot'), 100 * KiB);
-  await pool.run(() => pool.admin.scrub(quietly));
-  t.is(pool.status.damagedFiles, earlier.size);
-  await pool.close();
-  t.deepEqual(await wrongWithout(pool, ['landing'], earlier), []);
-});
+for (const [how, fault] of Object.entries({ rot: 'rot', stuck: 'bad sectors' })) {
+  test(`a scrub during which reads find ${fault} on the SSD leaves the parity that the last good move needs`, async (t) => {
+    const { pool: first, earlier, filling } = await withDocuments({ options: {}, helpers: { parity: 64 * MiB } });
+    const { blob } = (await first.extentsOf('doc1')).find(({ blob }) => blob.length > 64 * KiB);
+    const pool = await first.remount();
+    pool.diskAt(filling).spoil(diskOffsetOf(blob.address) + 20 * KiB, 512, 'rot');
+    interpose(pool, 'scrubbing', () => ailBetweenMoves(pool, earlier, how), 100 * KiB);
+    await pool.run(() => pool.admin.scrub(quietly));
+    t.is(pool.status.damagedFiles, earlier.size);
+    await pool.close();
+    t.deepEqual(await wrongWithout(pool, ['landing'], earlier), []);
+  });
+}
 
 test('status lists the damaged files of an ailing SSD before the problems whose remedies wait for them', async (t) => {
   const { pool, earlier, filling } = await withDocuments();
@@ -379,4 +381,27 @@ test('status lists the damaged files of an ailing SSD before the problems whose 
   const [first, ...others] = pool.status.problems;
   t.regex(first, /^5 files are damaged/);
   t.regex(others.join(), /new is out of date/);
+});
+
+test('new damage in a file that is listed already leaves the last good move of two SSDs', async (t) => {
+  const ssds = ['landing', 'secondLanding'];
+  const first = await create({ helpers: { secondLanding: 32 * MiB } });
+  await first.put('image', bytesOf(1, 3 * MiB));
+  await clean(first);
+  first.diskAt(first.engine.allocator.heads.filling.name).spoil(await first.offsetOf('image'), 4096, 'rot');
+  await first.run(() => first.admin.scrub(quietly));
+  t.is(first.status.damagedFiles, 1);
+  await first.put('image', bytesOf(2, MiB), { at: 2 * MiB });
+
+  const pool = await first.remount();
+  for (const { blob } of await pool.extentsOf('image')) {
+    if (pool.engine.chain.placeOf(blob.address).link.role !== 'landing') continue;
+    for (const ssd of ssds) pool.diskAt(ssd).spoil(diskOffsetOf(blob.address), blob.length, 'rot');
+  }
+  await t.throwsAsync(pool.get('image', 2 * MiB), { code: 'EIO' });
+  await pool.wait(600_000);
+  await pool.run(() => pool.admin.clearErrors());
+  await pool.run(() => pool.admin.scrub(quietly));
+  const after = await pool.crashWith({ without: ssds, acceptLoss: true });
+  t.true((await after.get('image', 2 * MiB)).equals(bytesOf(1, 3 * MiB).subarray(2 * MiB)));
 });

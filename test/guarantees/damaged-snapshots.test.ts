@@ -340,7 +340,8 @@ test('a forced removal makes no holes in a file whose volume an unfinished rollb
   await t.throwsAsync(pool.get('home/db/table'), { code: 'EIO' });
 });
 
-test('damage in what an atomic unit wrote goes by the name of its file, and force does not undo the unit', async (t) => {
+/** An atomic unit has rewritten `ledger`, and a sector of the new bytes is bad. */
+async function withDamagedUnit() {
   const first = await DrivenPool.create({ sizes: [96 * MiB, 96 * MiB], options: { cacheBytes: 2 * MiB } });
   await first.put('ledger', Buffer.alloc(6 * MiB, 'o'));
   await moveHead(first);
@@ -357,10 +358,26 @@ test('damage in what an atomic unit wrote goes by the name of its file, and forc
     await unit.end();
     await library.sync();
   });
-  const pool = await first.remount();
+  return { pool: await first.remount(), disk };
+}
+
+test('damage in what an atomic unit wrote goes by the name of its file, and force does not undo the unit', async (t) => {
+  const { pool, disk } = await withDamagedUnit();
   await scrub(pool);
   const { files } = await ask(pool, { command: 'damaged', first: rootId });
   t.like(files, [{ names: ['ledger'], whollyLost: false }]);
   t.truthy(await ask(pool, { command: 'remove', paths: [disk.path], force: true }));
   await t.throwsAsync(pool.get('ledger'), { code: 'EIO' });
+});
+
+test('damage in what an atomic unit wrote is forgotten once the file is restored', async (t) => {
+  const { pool } = await withDamagedUnit();
+  await pool.wait(60_000);
+  await t.throwsAsync(pool.get('ledger'), { code: 'EIO' });
+  await pool.put('restored', bytesOf(1, MiB));
+  await pool.run(() => pool.files.rename(rootId, 'restored', rootId, 'ledger', 0));
+  await pool.wait(60_000);
+  await scrub(pool);
+  await ask(pool, { command: 'clear' });
+  t.like(pool.status, { health: 'healthy', damagedFiles: 0 });
 });

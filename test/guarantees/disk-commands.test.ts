@@ -593,3 +593,107 @@ for (const [who, path] of [
     t.deepEqual(await degraded.wrongFiles(), []);
   });
 }
+
+const detachNew = { command: 'detach', path: 'new' };
+
+async function failNewDisk(pool) {
+  pool.diskAt('new').unwritable = true;
+  await pool.run(() => pool.engine.chain.link(0).writeLabels());
+  pool.diskAt('new').unwritable = false;
+}
+
+/** Parity or a mirror stands in for disk0, which has died since its replacement was cancelled. */
+async function withDeadOldDisk(plan, step: RegExp) {
+  const pool = await (await unmounted(2, plan)).crash();
+  await cancelReplacement(pool, step);
+  pool.diskAt('disk0').vanished = true;
+  await pool.run(() => pool.admin.scrub(quietly));
+  return pool;
+}
+
+const redundancies = { 'a mirror': { format: { mirror: true } }, parity: { helpers: parity } };
+
+test('a new disk is not abandoned unasked if only parity would be left', async (t) => {
+  const pool = await withDeadOldDisk(redundancies.parity, /scrubbing/);
+  t.regex(await ask(pool, detachNew), /new may have the only copy.*--accept-loss/);
+  t.is(pool.states.new, 'stale');
+  t.is(await ask(pool, { ...detachNew, acceptLoss: true }), undefined);
+});
+
+test("abandoning a new disk keeps the only copy of what the dead disk's partner cannot read", async (t) => {
+  const pool = await withDeadOldDisk(redundancies['a mirror'], /scrubbing/);
+  pool.diskAt('disk1').breakSector((await pool.offsetOf('film0')) + MiB);
+  await ask(pool, detachNew);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test('abandoning a new disk that has failed a write keeps what an old one with errors cannot read', async (t) => {
+  const { pool, inFilm } = await almostReplaced();
+  await failNewDisk(pool);
+  for (const offset of [inFilm, inFilm + MiB]) pool.diskAt('disk0').breakSector(offset);
+  await pool.get('film0', MiB - 64 * KiB, 128 * KiB);
+  t.like(pool.states, { new: 'failed' });
+  await ask(pool, detachNew);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+for (const [kind, plan] of Object.entries({ 'no redundancy': {}, ...redundancies })) {
+  test(`with ${kind}, the pool is healthy again once an unfinished new disk is taken out`, async (t) => {
+    const first = await (await unmounted(2, plan)).crash();
+    await cancelReplacement(first, /./);
+    await first.close();
+    const pool = await first.crashWith({ without: ['new'] });
+    t.deepEqual(await wrongOnceScrubbed(pool), []);
+    t.like(pool.status, { health: 'healthy', problems: [] });
+  });
+}
+
+test('abandoning a replacement does not fail half of a mirror for a bad sector', async (t) => {
+  const pool = await (await unmounted(2, redundancies['a mirror'])).crash();
+  const inFilm = (await pool.offsetOf('film0')) + MiB;
+  await cancelReplacement(pool, /scrubbing/);
+  for (const path of ['disk0', 'disk1']) pool.diskAt(path).breakSector(inFilm);
+  await pool.wrongFiles();
+  await pool.wait(60_000);
+  pool.diskAt('disk0').spoil((await pool.offsetOf('film0')) + 2 * MiB, 4096, 'stuck');
+  await ask(pool, detachNew);
+  t.like(pool.states, { disk0: 'ok' });
+});
+
+const waysOn = {
+  'going back to the old disk': { command: 'replace', old: 'new', path: 'disk0' },
+  'another new disk': { command: 'replace', old: 'disk0', path: 'other' },
+};
+
+for (const [way, request] of Object.entries(waysOn)) {
+  test(`after the new disk has failed, ${way} does not fail the only holder for a bad sector`, async (t) => {
+    const { pool, inFilm } = await almostReplaced();
+    await failNewDisk(pool);
+    pool.diskAt('disk0').spoil(inFilm, 4096, 'stuck');
+    await ask(pool, request);
+    t.not(pool.states.disk0, 'failed');
+    t.deepEqual(await pool.wrongFiles(), []);
+  });
+
+  test(`after the new disk has died, ${way} does not use up parity for a bad sector`, async (t) => {
+    const pool = await (await unmounted(2, redundancies.parity)).crash();
+    pool.diskAt('disk0').spoil((await pool.offsetOf('film0')) + MiB, 4096, 'stuck');
+    await cancelReplacement(pool, /scrubbing/);
+    pool.diskAt('new').vanished = true;
+    await pool.run(() => pool.engine.chain.link(0).writeLabels());
+    t.like(pool.states, { disk0: 'ok', new: 'failed' });
+    await ask(pool, request);
+    t.not(pool.states.disk0, 'failed');
+    t.is(pool.status.margin, 1);
+    t.deepEqual(await pool.wrongFiles(), []);
+  });
+}
+
+for (const [kind, plan] of Object.entries(redundancies)) {
+  test(`with ${kind}, a dead disk does not get two unfinished replacements`, async (t) => {
+    const pool = await withDeadOldDisk(plan, /./);
+    const said = await ask(pool, { command: 'replace', old: 'disk0', path: 'other' });
+    const seated = ['new', 'other'].filter((path) => pool.states[path]);
+    t.deepEqual(seated, [said ? 'new' : 'other'], said);
+  });
+}

@@ -657,3 +657,56 @@ test('a spare index from the middle of a transfer gives no old bytes under the n
   t.true(data.equals(source.expected.get(path)));
   t.deepEqual(mtime, (await source.run(async () => source.files.getattr(await source.inoOf(path)))).mtime);
 });
+
+const edits = {
+  overwritten: (pool) => pool.put('copy', bytesOf(9, 200_000), { at: 200_000 }),
+  async shortened(pool) {
+    await pool.run(async () => pool.files.setattr(await pool.inoOf('copy'), { size: 3_000_000 }));
+    pool.expected.set('copy', bytesOf(1, 3_000_000));
+  },
+};
+
+for (const [edited, edit] of Object.entries(edits)) {
+  test(`a copy that is in a snapshot, and was then ${edited}, can be moved`, async (t) => {
+    const pool = await bare();
+    await pool.put('song', bytesOf(1, 4 * MiB));
+    await pool.clone('song', 'copy');
+    await pool.takeSnapshot('before');
+    await edit(pool);
+    await gather(pool, 'disk1', 'copy');
+    t.is(await gather(pool, 'disk1', 'copy'), 0);
+    t.deepEqual(await pool.faults(), []);
+  });
+}
+
+test('a bad leaf elsewhere does not let a file that was replaced claim its old path', async (t) => {
+  const pool = await bare({ idleSeconds: 30 });
+  await pool.run(() => pool.files.mkdir(rootId, 'other', 0o755, root));
+  await pool.put('backup', bytesOf(1, 20 * KiB));
+  await pool.run(() => pool.putMany('other/empty', 600, 0, { sync: false }));
+  await moveHead(pool, 1);
+  await pool.wait(120_000);
+  await pool.put('fresh', bytesOf(2, 20 * KiB));
+  await pool.run(() => pool.files.rename(rootId, 'fresh', rootId, 'backup', 0, root));
+  const { disks, host } = await withBadLeaf(pool, inodeKey(await pool.inoOf('other/empty300')));
+  const claims = (await rescued(disks, host)).filter(({ name, isWhole }) => name === 'backup' && isWhole);
+  t.deepEqual(
+    claims.map(({ data }) => digestOf(data)),
+    [digestOf(bytesOf(2, 20 * KiB))],
+  );
+});
+
+test('the last disk of a pool that has shrunk gives later edits without the index', async (t) => {
+  const pool = await DrivenPool.create({ sizes: sizes.slice(1), options: { spare: false } });
+  await pool.put('ledger', bytesOf(1, 300 * KiB));
+  await moveHead(pool, 1);
+  await pool.wait(120_000);
+  await pool.run(() => pool.admin.removeDisks(['disk1'], quietly));
+  await pool.put('ledger', bytesOf(500, 300 * KiB), { at: 300 * KiB });
+  await pool.run(() => pool.admin.scrub(quietly));
+  await pool.close();
+  const hurt = copyOf(powerCut(pool.pool));
+  for (const leaf of await leavesOf(hurt)) destroy(hurt, leaf, hurt.host.random);
+  const finds = await rescued(hurt.disks, hurt.host);
+  t.true(finds.some(({ data }) => data.equals(pool.expected.get('ledger'))));
+});

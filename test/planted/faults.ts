@@ -678,4 +678,25 @@ export const faults: Fault[] = [
     wrong: '',
     caughtBy: 'guarantees/rescue.test',
   },
+  {
+    name: 'spare with holes: it takes the place of a whole one',
+    file: 'journal/spare/spare-copier.ts',
+    right: 'link.whole && this.skipsLost',
+    wrong: 'link.whole',
+    caughtBy: 'guarantees/unreadable-index.test',
+  },
+  {
+    name: 'volumes not loaded: a disk that comes back has missed their start',
+    file: 'journal/history/history.ts',
+    right: 'hasFeature(this.chain.pool.features, Feature.snapshots)',
+    wrong: 'this.chain.members.every(({ label }) => hasFeature(label.pool.features, Feature.snapshots))',
+    caughtBy: 'compat/compat.test',
+  },
+  {
+    name: 'abandoned only copy: a new disk goes unchecked once the old one has failed',
+    file: 'layout/jobs/replace.ts',
+    right: 'await column.answers([member])',
+    wrong: 'isTrusted(predecessorOf(post) ?? member)',
+    caughtBy: 'guarantees/disk-commands.test',
+  },
 ];

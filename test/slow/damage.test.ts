@@ -1,5 +1,5 @@
 // What the commands say and do when they meet damage, on real mounts.
-import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { inodeKey } from '../../fs/records/keys.js';
 import { rootId } from '../../journal/api/keys.js';
@@ -104,4 +104,20 @@ mountTest('an inode that cannot be read hides no name in its directory', async (
   const pool = await poolWithBadInode(t);
   t.is(await pool.sh('ls tree | wc -l'), '600');
   await t.throwsAsync(pool.sh('stat tree/f300'), { message: /Input\/output error/ });
+});
+
+mountTest("damaged --check leaves out a lost disk's file that the SSD's cache still has", async (t) => {
+  const pool = emptyPool(t, 60);
+  const ssd = join(pool.folder, 'ssd.img');
+  await pool.format({ disks: 2, size: '64M', mkfs: ['--landing', ssd] });
+  pool.disks.push(ssd);
+  await pool.mount();
+  await pool.sh(`head -c 1M /dev/urandom | tee "$OUTSIDE/copy" pinned > plain
+    dozefs move --to ${pool.disks[0]} pinned plain; dozefs pin pinned; dozefs clean .`);
+  await pool.umount();
+  rmSync(pool.disks.shift());
+  await pool.mount(['degraded']);
+  t.is(await pool.sh('dozefs damaged . | sort'), 'pinned\nplain');
+  t.is(await pool.sh('dozefs damaged --check .'), 'plain');
+  await t.notThrowsAsync(pool.sh('cmp pinned "$OUTSIDE/copy"'));
 });
