@@ -65,13 +65,14 @@ export async function removeGivingUp(removal: Removal): Promise<Results['remove'
 
 /** What cannot be read is about to become holes, so no such file may stay where it could pass for whole. Counts the names. */
 async function giveUpFiles(removal: Removal, links: number[], folder: string): Promise<number> {
-  let count = 0;
+  // A file that has an overlay may come twice.
+  const done = new Set<Bytes>();
   for await (const file of removal.damaged()) {
     if (!file.links.some((number) => links.includes(number))) continue;
     // A file cannot leave its volume.
     const { top = '' } = file;
-    for (const name of file.names.filter((it) => !it.startsWith(top + givenUpPrefix))) {
-      count++;
+    for (const name of file.names.filter((it) => !it.startsWith(top + givenUpPrefix) && !done.has(it))) {
+      done.add(name);
       try {
         if (!file.whollyLost) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);
         await removal.unlink(name);
@@ -90,5 +91,5 @@ async function giveUpFiles(removal: Removal, links: number[], folder: string): P
       );
     }
   }
-  return count;
+  return done.size;
 }

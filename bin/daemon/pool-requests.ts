@@ -94,6 +94,7 @@ export class PoolRequests {
         break;
       default: {
         const wasReadOnly = this.files.readOnly;
+        if (request.command === 'remove' && !wasReadOnly) await this.files.inodes.overlays.foldAll();
         if (request.command === 'remove' && request.force && !wasReadOnly) {
           // As for `giveUpPastDamage`.
           const refused = await this.disks.answer(request, progress);
@@ -165,7 +166,7 @@ export class PoolRequests {
       const ino = this.files.inodes.overlays.ownerOf(list);
       const names = isLive && !isArriving ? relative(await this.files.pathsOf(ino)) : [];
       const isUnnamed = isLive && !isArriving && names.length === 0 && (await this.names.linksOf(ino)) > 0;
-      const ofOverlay = ino !== list && 'whollyLost' in facts && { whollyLost: false };
+      const ofOverlay = this.files.inodes.overlays.has(ino) && 'whollyLost' in facts && { whollyLost: false };
       const pastNames = relative(await this.names.inSnapshots(list, snapshots));
       if (isArriving) pastNames.push(`(inode ${list} of an unfinished receive)`);
       else if (snapshots.length > 0 && pastNames.length === 0)

@@ -172,10 +172,10 @@ export class Copier {
     const gaps = written.outside(find.doubt === 'scanned' ? [{ start: 0, end: find.size }] : lost.all);
     if (gaps.length > 0 && written.count === 0)
       return (await file.close(), this.discard(draft), this.giveUp(find, gaps));
-    const settled = file
-      .datasync()
-      .finally(() => file.close())
-      .then(() => this.settle(find, { path: draft, written: written.all }, gaps));
+    // In order, since of two files with one path the first that was found is the later.
+    const settled = Promise.all([file.datasync().finally(() => file.close()), this.settling.at(-1)]).then(() =>
+      this.settle(find, { path: draft, written: written.all }, gaps),
+    );
     settled.catch(() => {});
     if (this.settling.push(settled) > maxSettling) await this.settling.shift();
     return gaps;

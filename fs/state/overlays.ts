@@ -112,6 +112,11 @@ export class Overlays {
     return folding;
   }
 
+  /** Tries again those that have failed. */
+  async foldAll(): Promise<void> {
+    await Promise.allSettled([...this.tops.keys()].map((target) => this.fold(target)));
+  }
+
   async close(): Promise<void> {
     this.closing = true;
     await Promise.allSettled(this.folding.values());

@@ -23,7 +23,9 @@ export class CatalogueWriter {
   /** There was no room for some entry. */
   isCut = false;
   private blocks: number;
-  private readonly full: Fragment[][] = [];
+  private readonly full: Pick<CatalogueBlock, 'fragments' | 'generation'>[] = [];
+  /** The entries of a block were all read after that checkpoint had fixed its state, and before the next. */
+  private generation = 0;
   private filling: Fragment[] = [];
   private roomBytes = blockRoomBytes;
   private readonly directories = new Set<Id>();
@@ -32,7 +34,8 @@ export class CatalogueWriter {
     readonly link: Link,
     private readonly store: Store,
     private readonly envelopes: Envelopes,
-    private readonly stamp: Pick<CatalogueBlock, 'series' | 'generation' | 'nextId'>,
+    private readonly stamp: Pick<CatalogueBlock, 'series' | 'nextId'>,
+    private readonly generationNow: () => number,
     /** Undefined if it is written anew. */
     readonly base: CatalogueNote | undefined,
     private readonly takeArea: (writer: CatalogueWriter) => Promise<number | undefined>,
@@ -53,6 +56,8 @@ export class CatalogueWriter {
   }
 
   async add(id: Id, entry: Bytes): Promise<void> {
+    if (this.filling.length > 0 && this.generation !== this.generationNow()) this.closeBlock();
+    this.generation = this.generationNow();
     for (let at = 0, isLast = false; !isLast;) {
       if (this.roomBytes <= fragmentBytes) this.closeBlock();
       const bytes = entry.slice(at, at + this.roomBytes - fragmentBytes);
@@ -76,7 +81,7 @@ export class CatalogueWriter {
   }
 
   private closeBlock(): void {
-    this.full.push(this.filling);
+    this.full.push({ fragments: this.filling, generation: this.generation });
     [this.filling, this.roomBytes] = [[], blockRoomBytes];
   }
 
@@ -95,8 +100,8 @@ export class CatalogueWriter {
       const address = advance(link.addressOfArea(areas[areas.length - 1]), within * blockBytes);
       const unpin = store.chain.pin(address);
       const writing = store.chain.buffers.lend(some.length * blockBytes, (into) => {
-        for (const [nth, fragments] of some.entries()) {
-          const block = { ...this.stamp, position: this.blocks++, fragments };
+        for (const [nth, contents] of some.entries()) {
+          const block = { ...this.stamp, position: this.blocks++, ...contents };
           encodeBlock(block, into.subarray(nth * blockBytes, (nth + 1) * blockBytes), this.envelopes);
         }
         store.forget(address, into.length);

@@ -230,12 +230,14 @@ export class Catalogues {
     if (links.length === 0) return;
     const { store, array } = this;
     const { chain, clock } = this.arus.lifecycle;
-    const moment = { generation: array.anchors.inForce.generation, nextId: this.position.nextId };
+    const generation = (): number => this.checkpointer.frozenGeneration;
     const tasks = links.map((link) => {
       const [books, from] = [this.booksOf(link), this.baseOf(link)];
       const base = from === 'nothing' ? undefined : from;
-      const stamp = { ...moment, series: base?.series ?? newSerial(chain.host) };
-      const writer = new CatalogueWriter(link, store, array.envelopes, stamp, base, (it) => this.takeArea(it));
+      const stamp = { nextId: this.position.nextId, series: base?.series ?? newSerial(chain.host) };
+      const writer = new CatalogueWriter(link, store, array.envelopes, stamp, generation, base, (it) =>
+        this.takeArea(it),
+      );
       const task = { books, writer, lists: from && books.changed, wasDue: books.isDue || books.waiting.size > 0 };
       Object.assign(books, { changed: new Set(), isDue: false, waiting: new Set() });
       return task;

@@ -11,6 +11,7 @@ import { Wait } from '../api/attempt.js';
 import type { JournalOptions } from '../api/options.js';
 import type { Committer } from '../commit/committer.js';
 import type { CommittedIndex } from '../index/committed-index.js';
+import { LostNodeError } from '../index/node-cache.js';
 import type { Delta } from '../index/delta.js';
 import type { Doomed, Reuse } from '../space/reuse.js';
 import type { SpareIndex, SpareWish } from '../spare/spare-index.js';
@@ -52,6 +53,7 @@ export class Checkpointer {
   entriesWritten = 0;
 
   /** Checkpoints that are running or queued. */
+  private lastFrozen = 0;
   private active = 0;
   private queue: Promise<unknown> = Promise.resolve();
   private requested: Promise<void> | undefined;
@@ -82,9 +84,23 @@ export class Checkpointer {
     return this.queue;
   }
 
-  /** The landing device cannot be emptied. Freeing room would cost the last whole state, so it waits for a need. */
+  /** The landing device cannot be emptied, or its index not read. Freeing room would cost the last whole state, so it waits for a need. */
   get keepsLastMove(): boolean {
-    return this.spare.landingTrouble !== undefined && this.spare.note?.isPartial === false;
+    const { landingTrouble, note, hasMetLostNode } = this.spare;
+    return hasMetLostNode || (landingTrouble !== undefined && note?.isPartial === false);
+  }
+
+  /** Of the last checkpoint whose state has been fixed. */
+  get frozenGeneration(): number {
+    return Math.max(this.lastFrozen, this.anchors.inForce.generation);
+  }
+
+  /** Call before the head is left. A spare that cannot follow may be all that is left of some names. */
+  async requireSpareFollows(): Promise<void> {
+    const { spare } = this;
+    if (!spare.isWanted || !spare.note) return;
+    if (spare.note.behind || this.backlogEntries > 0) await this.run({ spare: 'now' });
+    if (spare.hasMetLostNode) throw new LostNodeError(this.lifecycle.chain.head.name);
   }
 
   get epoch(): number {
@@ -202,6 +218,7 @@ export class Checkpointer {
       head: chain.head.number,
       links: chain.links.map((link) => link.shape),
     };
+    this.lastFrozen = anchor.generation;
     const isWhole = !chain.landing?.areas.dataBytes || plan.isEmptied?.() === true;
     return { changes: index.freeze(), anchor, formerHead, doomed, isWhole, recordsWritten };
   }

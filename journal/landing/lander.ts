@@ -7,7 +7,6 @@ import { wallAgeMs, type Timer } from '../../layout/base/host.js';
 import { unreported } from '../../layout/base/job.js';
 import { Refusal, remedy } from '../../layout/base/problem.js';
 import { succeeds } from '../../layout/disk/drive.js';
-import type { Address } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import { Lifecycle } from '../../layout/pool/lifecycle.js';
 import { Link } from '../../layout/pool/link.js';
@@ -44,7 +43,7 @@ export class Lander {
   private changesAtRelief = -1;
   /** The same for any other move, and the spare that it left. What it could not move calls for no second one. */
   private lastTry = { changes: -1, refreshes: -1, leftBytes: Infinity, isUnreadable: false };
-  private readonly damaged = new Set<Address>();
+  private readonly damaged = new Set<string>();
   private stored = { sinceMs: 0, bytes: 0 };
   private timer: Timer | undefined;
   private turn: Promise<unknown> = Promise.resolve();
@@ -101,8 +100,9 @@ export class Lander {
 
   /** A move shows how bad it is, before a job can replace the last good one. */
   noteDamage(extents: readonly Extent[]): void {
+    if (this.damaged.size >= maxDamagedBlobs) this.damaged.clear();
     const { size } = this.damaged;
-    for (const { blob } of extents) if (this.damaged.size < maxDamagedBlobs) this.damaged.add(blob.address);
+    for (const { blob } of extents) this.damaged.add(`${blob.address} ${blob.list} ${blob.checksum}`);
     if (this.damaged.size === size || this.occasion !== undefined || this.spare.landingTrouble !== undefined) return;
     this.spare.isLandingSuspect = true;
     this.chore.poke();

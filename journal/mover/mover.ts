@@ -206,6 +206,7 @@ export class Mover {
     const { index } = this;
     const { chain } = this.lifecycle;
     const live: Extent[] = [];
+    const seen = new Set<string>();
     let bytes = 0;
     for (let candidate; bytes < batchBytes && live.length < maxBatchExtents && (candidate = rest.pop());) {
       const { list, offset, length, address } = candidate;
@@ -214,6 +215,12 @@ export class Mover {
         for (const found of extentsAt(index, address, list, offset, end, end + overhangOf(move))) {
           if (move.accept?.(found) === false) continue;
           const extent = clip(found, offset, end);
+          // Each clone may have named it.
+          if (
+            move.takesParts &&
+            seen.size === seen.add(`${address} ${extent.start} ${extent.end} ${extent.kept?.tag}`).size
+          )
+            continue;
           unpins.push(chain.pin(address));
           live.push(extent);
           bytes += lengthOf(extent);

@@ -151,6 +151,7 @@ export class Cleaner implements Reclaimer {
         if (!outOfRoom || this.deadBytes === 0) return;
       }
       await checkpointer.run({ spare: 'frees' });
+      if (checkpointer.keepsLastMove) return;
     }
   }
 
@@ -260,6 +261,7 @@ export class Cleaner implements Reclaimer {
     const { checkpointer } = this;
     const { chain } = this.lifecycle;
     if (this.one.mode !== 'body' || link === chain.head || link.areas.freeSegments > 1) return;
+    if (checkpointer.keepsLastMove && !this.waited) return;
     if (link.areas.dead(Use.data).length >= minSegmentsToFree) await checkpointer.run({ spare: 'frees' });
   }
 }

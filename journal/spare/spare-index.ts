@@ -94,6 +94,11 @@ export class SpareIndex {
     return isAiling && this.note !== undefined && !this.note.isPartial;
   }
 
+  /** The last refresh has failed, as it would have had holes. */
+  get hasMetLostNode(): boolean {
+    return this.failure === lostNode;
+  }
+
   get keepsLastMove(): boolean {
     return this.isPrecious && (this.landingTrouble !== undefined || this.isLandingSuspect);
   }
@@ -210,17 +215,23 @@ export class SpareIndex {
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable) && !chain.landing;
     const isWished =
       wish === 'now' || (checkpoint.isWhole && (wish === 'if whole' || wish === 'if awake' || isCurrent));
+    // Not at the first try, after which only a caller that lacks room asks again.
+    const skipsLost =
+      (mustFree && this.hasMetLostNode) ||
+      this.isInTheWayOn(chain.links.filter((link) => link !== chain.head)) ||
+      !this.canBeOpened;
     if (this.isWanted && (isNeeded || (behind && isWished && !isKept))) {
       const mayWake = isNeeded || wish === 'now' || wish === 'if whole';
-      const how = { mayWake, skipsLost: mustFree || isInTheWay || !this.canBeOpened };
+      const how = { mayWake, skipsLost };
       const withTwins = this.wantsTwins ? await this.refresh(checkpoint, how, true) : undefined;
       const step = withTwins ?? (await this.refresh(checkpoint, how, false));
       if (step) return step;
     }
+    if (this.isWanted && this.hasMetLostNode && !skipsLost) return this.stayBehind(behind, checkpoint);
     const isLastCopy = chain.links.some((link) => !link.whole && link.areas.indexBytes > 0);
     if (note && (!this.isWanted || mustFree || isInTheWay) && !isLastCopy) return this.stepTo(undefined, [], new Map());
-    if (mustFree) return { ...this.stayBehind(behind), adopt: () => this.reuse.holdForSpare(new Map()) };
-    return this.stayBehind(behind);
+    if (mustFree) return { ...this.stayBehind(behind, checkpoint), adopt: () => this.reuse.holdForSpare(new Map()) };
+    return this.stayBehind(behind, checkpoint);
   }
 
   /** With the head lost, one bad sector would otherwise cost names, or the whole pool. */
@@ -240,14 +251,15 @@ export class SpareIndex {
     });
   }
 
-  private stayBehind(behind: boolean): SpareStep {
+  private stayBehind(behind: boolean, { isRearranged }: Checkpoint): SpareStep {
     const note = (this.note &&= {
       ...this.note,
       behind,
       isKept: this.landingTrouble !== undefined,
       written: this.map.writtenStretches,
     });
-    return { note, hosts: [], adopt() {} };
+    // Without the head, only these would know of a new disk.
+    return { note, hosts: isRearranged ? this.hostsOf(note) : [], adopt() {} };
   }
 
   private async refresh(

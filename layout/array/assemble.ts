@@ -319,13 +319,13 @@ export class Assembly {
   }
 }
 
-/** A replacement hides that a disk is missing. The disk may lose its seat then, and have what its successor lacks. */
+/** A replacement hides that a disk is missing. The disk may lose its seat then, and have what the others lack. */
 function refuseUnfinishedWithout(links: readonly Link[], { seats }: Membership): void {
   for (const link of links.filter(holdsFiles)) {
     const here = link.members.map(({ seat }) => seat);
     const own = seats.filter((seat) => seat.link === link.number);
     const isAwaited = (seat: Seat): boolean =>
-      !seat.backlog && !here.some(({ diskId }) => diskId === seat.diskId || diskId === seat.replaces);
+      (!seat.backlog || seat.replaces !== 0) && !here.some(({ diskId }) => diskId === seat.diskId);
     const lacking = own.some(({ replaces }) => replaces !== 0) ? own.filter(isAwaited) : [];
     if (lacking.length === 0) continue;
     const what = `${capitalised(absentText(lacking))} is missing, and a replacement is unfinished; give it too, or do without it with -o degraded`;

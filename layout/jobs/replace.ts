@@ -215,7 +215,7 @@ export class Replacer {
           `${disk} may have the only copy of some of the lost disk's data. ${advice}`,
         );
       }
-      if (isTrusted(member) || stays !== old || link.readFaults > 0)
+      if (!isStale(member) || stays !== old || link.readFaults > 0)
         return this.takeOver({ link, column, member: stays }, member, job, { ...options, isAbandoning: true });
     }
     column.dismiss(member);
@@ -261,7 +261,7 @@ export class Replacer {
       const isWhole = isFresh || letsGo;
       if (isStale(member)) findings = await this.catchUp.run(heir, isWhole, job);
       else if (letsGo || member.seat.readBack)
-        findings = await this.catchUp.readBack(heir, isWhole, job, letsGo && member.seat.replaces === 0);
+        findings = await this.catchUp.readBack(heir, isWhole, job, member.seat.replaces === 0);
     } catch (error) {
       if (isFresh && hasFailed(member) && !member.seat.lastHolder && column.members.length > column.copies) {
         column.dismiss(member);

@@ -74,7 +74,9 @@ export function keepsBoth(staying: Member, leaver: Member, lossFlag: string): Re
   const [first, advice] =
     leaver.seat.replaces === staying.seat.diskId && !hasFailed(leaver)
       ? [remedy.replace({ old, disk }), `First run dozefs disk replace MOUNTPOINT ${old} ${disk}`]
-      : [remedy.scrub, 'dozefs scrub moves that data; then run the command again'];
+      : isStale(leaver)
+        ? [remedy.replace({ disk }), `First run dozefs disk replace MOUNTPOINT ${disk}`]
+        : [remedy.scrub, 'dozefs scrub moves that data; then run the command again'];
   const what = `${disk} has data that ${old} does not keep, so both stay`;
   return new Refusal(
     'disk-flawed',
