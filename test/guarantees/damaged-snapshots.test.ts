@@ -8,6 +8,7 @@ import { rootId } from '../../journal/api/keys.js';
 import { sleep } from '../../layout/base/host.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { copyOf, destroy, nodesOf, powerCut } from '../support/lost-nodes.js';
+import { ask, removeByForce } from '../support/requests.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { collect, inputOf } from '../support/streams.js';
 
@@ -294,11 +295,6 @@ test('a snapshot that a rollback is about to delete cannot be sent', async (t) =
   t.deepEqual(errors, ['EBUSY', 'ENOENT']);
 });
 
-function ask(pool, request) {
-  const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly, { identityOf: async (it) => it });
-  return pool.run(() => requests.answer(request, quietly));
-}
-
 /** Mounted without the disk of home/db/table, after a power cut in a rollback of home that hides the volume db. */
 async function withHiddenLoss(options = {}) {
   const pool = await DrivenPool.create({ sizes: [64 * MiB, 64 * MiB] });
@@ -380,4 +376,30 @@ test('damage in what an atomic unit wrote is forgotten once the file is restored
   await scrub(pool);
   await ask(pool, { command: 'clear' });
   t.like(pool.status, { health: 'healthy', damagedFiles: 0 });
+});
+
+test('a forced removal keeps the half of what an atomic unit wrote that can be read', async (t) => {
+  const first = await DrivenPool.create({ sizes: [96 * MiB, 96 * MiB], options: { cacheBytes: 2 * MiB } });
+  const [data, half] = [bytesOf(1, 6 * MiB), 3 * MiB];
+  await first.put('ledger', Buffer.alloc(data.length, 'o'));
+  const library = new OpenPool(first.files, root, async () => {});
+  await first.run(async () => {
+    const unit = library.begin();
+    const file = await unit.open('/ledger', 'r+');
+    await file.write(data.subarray(0, half), 0);
+    await library.sync();
+    await moveHead(first);
+    await file.write(data.subarray(half), half);
+    await library.sync();
+    first.diskAt('disk0').vanished = true;
+    await file.close();
+    await unit.end();
+    await library.sync();
+  });
+  await first.wait(60_000);
+  const pool = await faults['a lost disk'](first);
+  await pool.wait(60_000);
+  const { refused, remains } = await removeByForce(pool);
+  t.is(refused, null);
+  t.true((await pool.get(remains.get('ledger'), half)).equals(data.subarray(half)));
 });

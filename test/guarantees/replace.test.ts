@@ -121,3 +121,53 @@ test('a disk is not removed while the others do not keep what is moved to them',
   await remove();
   t.deepEqual(await withoutOld(pool), []);
 });
+
+/** Runs a job, and cancels it once it reads a disk back. */
+function cancelReadBack(pool, start) {
+  let cancelling;
+  const progress = (step) => {
+    if (step === 'scrubbing') cancelling ??= pool.admin.cancel();
+  };
+  return pool.run(() => start(progress));
+}
+
+async function almostReplaced(t) {
+  const pool = await source.crash();
+  const fresh = pool.blankDisk('new', 16 * MiB);
+  const replacing = cancelReadBack(pool, (progress) => pool.admin.replaceDisk('disk0', fresh, progress));
+  await t.throwsAsync(replacing, { message: /cancelled/ });
+  return pool;
+}
+
+test('a mount without the new disk of an unfinished replacement takes degraded', async (t) => {
+  const pool = await almostReplaced(t);
+  await pool.close();
+  const plainMount = pool.crashWith({ without: ['new'], degraded: false }).then(quietly);
+  await t.throwsAsync(plainMount, { message: /is missing.*-o degraded/ });
+  const degraded = await pool.crashWith({ without: ['new'] });
+  t.deepEqual(await degraded.wrongFiles(), []);
+});
+
+test('a new disk that has failed a write is not detached before the old one has been read back', async (t) => {
+  const pool = await almostReplaced(t);
+  pool.diskAt('new').unwritable = true;
+  await pool.run(() => pool.engine.chain.link(0).writeLabels());
+  pool.diskAt('new').unwritable = false;
+  t.is(pool.states.new, 'failed');
+  pool.diskAt('disk0').breakSector(await pool.offsetOf('old1-0'));
+  await pool.run(() => pool.admin.detachDisk('new', quietly)).catch(quietly);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test('a mount that takes up the read-back of a cancelled detach fails no disk for a bad sector', async (t) => {
+  const first = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format: { mirror: true } });
+  await first.put('film', bytesOf(1, 3 * MiB));
+  let pool = await first.remount();
+  pool.diskAt('disk0').spoil((await pool.offsetOf('film')) + MiB, 1, 'stuck');
+  const detaching = cancelReadBack(pool, (progress) => pool.admin.detachDisk('disk1', progress));
+  await t.throwsAsync(detaching, { message: /cancelled/ });
+  pool = await pool.remount();
+  await pool.wait(60_000);
+  t.deepEqual(pool.states, { disk0: 'ok', disk1: 'ok' });
+  t.deepEqual(await pool.wrongFiles(), []);
+});

@@ -1,11 +1,10 @@
 // An index that cannot be read in full does not take the place of a spare that can.
 import test from 'ava';
+import { chmod, lostWithout, pastSpareAgeMs, withBadLeaf } from '../support/bad-leaves.js';
 import { DrivenPool, quietly } from '../support/driven-pool.js';
-import { nodesOf, powerCut } from '../support/lost-nodes.js';
 import { MiB } from '../support/simulated-pool.js';
 
 const plan = { sizes: [32 * MiB, 32 * MiB], options: { idleSeconds: 30, spareAgeSeconds: 3600 } };
-const pastSpareAgeMs = 2 * 3_600_000;
 const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
 
 /** The spare has all files, and none of them lies on the head. Only the head's index knows of their chmod. */
@@ -18,29 +17,12 @@ async function withSpareBehind(helpers = {}) {
     await clean(pool);
   }
   await pool.wait(600_000);
-  await pool.run(async () => {
-    for (const name of pool.expected.keys()) await pool.files.setattr(await pool.inoOf(name), { mode: 0o600 });
-    await pool.engine.checkpointer.request();
-  });
+  await chmod(pool, pool.expected.keys());
   return pool;
 }
 
 const withSsd = await withSpareBehind({ landing: 32 * MiB });
 const withoutSsd = await withSpareBehind();
-
-async function lostWithout(pool, path: string) {
-  const after = await pool.crashWith({ without: [path], acceptLoss: true });
-  return (await after.run(() => after.wrongFiles())).length;
-}
-
-/** Mounted for long enough that the spare is due, with a leaf of the index unreadable on the head. */
-async function withBadLeaf(source) {
-  const leaves = (await nodesOf(powerCut(source.pool))).filter(({ pointer }) => pointer.level === 0);
-  const pool = await source.crash();
-  for (const { path, offset } of leaves.at(-2).blocks.flat()) pool.diskAt(path).spoil(offset, 4096, 'unreadable');
-  await pool.wait(pastSpareAgeMs);
-  return pool;
-}
 
 const occasions = {
   'an unmount': (pool) => pool.close(),
@@ -78,3 +60,37 @@ for (const [head, source] of Object.entries({ 'an SSD': withSsd, 'a head disk': 
     t.like(after.status, { health: 'healthy', problems: [], spare: { current: true } });
   });
 }
+
+test('a removal of an SSD that fails every read is refused, and costs no file of the other disks', async (t) => {
+  const pool = await withSsd.crash();
+  pool.diskAt('landing').faults.failedRead = 1;
+  await t.throwsAsync(pool.run(() => pool.admin.removeDisks(['landing'], quietly)));
+  await pool.wait(60_000);
+  t.is(await lostWithout(pool, 'landing'), 0);
+});
+
+const headMoves = {
+  'writes that fill it': (pool) => pool.putMany('new', 34, MiB),
+  'a new SSD': (pool) => pool.admin.addDisks([pool.blankDisk('ssd', 32 * MiB)], 'landing', quietly),
+};
+
+for (const [cause, arise] of Object.entries(headMoves)) {
+  test(`a head disk with a bad leaf is not left for ${cause} at the cost of the spare index`, async (t) => {
+    const pool = await withBadLeaf(withoutSsd);
+    const { path } = pool.headDisk;
+    await pool.run(() => arise(pool)).catch(quietly);
+    await pool.wait(60_000);
+    pool.expected = withoutSsd.expected;
+    t.is(await lostWithout(pool, path), 0);
+  });
+}
+
+test('a spare index that a bad leaf holds up still learns of a new disk', async (t) => {
+  const source = await withSpareBehind({ landing: 32 * MiB, parity: 32 * MiB });
+  const pool = await withBadLeaf(source);
+  await pool.run(() => pool.admin.replaceDisk('disk1', pool.blankDisk('new', 32 * MiB), quietly));
+  await pool.wait(600_000);
+  const after = await pool.crashWith({ without: ['landing', 'disk1'], acceptLoss: true });
+  t.like(after.states, { new: 'ok' });
+  t.deepEqual(await after.run(() => after.wrongFiles()), []);
+});

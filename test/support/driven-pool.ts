@@ -39,6 +39,13 @@ export async function inoAt(files, path: string) {
   return ino;
 }
 
+export async function makeFolders(files, path: string) {
+  let ino = rootId;
+  for (const name of path.split('/'))
+    ino = ((await files.lookup(ino, name)) ?? (await files.mkdir(ino, name, 0o700, root))).ino;
+  return ino;
+}
+
 export class DrivenPool {
   /** What `put` has written, by name. */
   expected = new Map<string, Buffer>();

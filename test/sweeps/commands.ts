@@ -1,11 +1,9 @@
 // Runs a command as the command line does, and says how it ended.
 import { basename, dirname } from 'node:path';
 import { removeGivingUp } from '../../bin/commands/give-up.js';
-import { rootId } from '../../journal/api/keys.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal, type Problem } from '../../layout/base/problem.js';
-import { root } from '../support/simulated-pool.js';
-import { inoAt } from '../support/driven-pool.js';
+import { inoAt, makeFolders } from '../support/driven-pool.js';
 
 import { damagedFiles, type Ledger } from './ledger.js';
 import { orFault, type Machine } from './machine.js';
@@ -27,13 +25,6 @@ export function outcomeOf(answer): Outcome {
 export function unlink(machine: Machine, path: string): Promise<void> {
   const { files } = machine.pool;
   return machine.run(async () => files.unlink(await inoAt(files, dirname(path)), basename(path)));
-}
-
-async function makeFolders(files, path: string) {
-  let ino = rootId;
-  for (const name of path.split('/'))
-    ino = ((await files.lookup(ino, name)) ?? (await files.mkdir(ino, name, 0o700, root))).ino;
-  return ino;
 }
 
 async function removeByForce(machine: Machine, ledger: Ledger, request) {
