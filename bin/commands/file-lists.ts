@@ -53,7 +53,7 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
 }
 
 /** Past the kernel's cache, from which no job could save it. */
-async function readsWhole(path: Buffer): Promise<boolean> {
+export async function readsWhole(path: Buffer): Promise<boolean> {
   let file: FileHandle | undefined;
   try {
     file = await open(path, constants.O_RDONLY | constants.O_DIRECT | constants.O_NOFOLLOW);

@@ -7,12 +7,13 @@ import { givenUpPrefix, type DamagedFile, type Results } from '../control/messag
 import type { Mount } from '../mounts/mount-table.js';
 import { codeOf, Tree } from '../rescue/tree.js';
 import { say, textOfName } from '../text/text.js';
-import { filesOf } from './file-lists.js';
+import { filesOf, readsWhole } from './file-lists.js';
 
 /** What a removal needs of a mounted pool. Names are from the pool's root. */
 export interface Removal {
   remove(force: boolean): Promise<Results['remove']>;
   damaged(): AsyncIterable<DamagedFile>;
+  readsWhole?(name: Bytes): Promise<boolean>;
   /** Makes the folders that `to` needs. */
   link(name: Bytes, to: Bytes): Promise<void>;
   unlink(name: Bytes): Promise<void>;
@@ -34,6 +35,7 @@ export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
   return {
     remove,
     damaged: () => filesOf(mount, { command: 'damaged' }),
+    readsWhole: (name) => readsWhole(inPool(name)),
     async link(name, to) {
       // The volume's owner may have made lost+found a symlink.
       const top = await open(mount.mountpoint);
@@ -72,14 +74,16 @@ async function giveUpFiles(removal: Removal, links: number[], folder: string): P
     // A file cannot leave its volume.
     const { top = '' } = file;
     for (const name of file.names.filter((it) => !it.startsWith(top + givenUpPrefix) && !done.has(it))) {
+      // It may have been restored or written anew since it was listed.
+      if (await removal.readsWhole?.(name)) continue;
       done.add(name);
       try {
         if (!file.whollyLost) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);
         await removal.unlink(name);
       } catch (error) {
         // Node has no name for EDQUOT.
-        const { errno } = error as NodeJS.ErrnoException;
-        const cause = errno ? explain(errno) : { code: codeOf(error), reason: messageOf(error) };
+        const { errno = 0 } = error as NodeJS.ErrnoException;
+        const cause = errno < 0 ? explain(errno) : { code: codeOf(error), reason: messageOf(error) };
         const advice = adviceFor[cause.code] ?? 'copy what you can of it, delete it';
         throw new DozeError(
           'EIO',

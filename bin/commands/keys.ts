@@ -45,9 +45,9 @@ export async function removeKey(mountpoint: string, { keyFile, others = false }:
   const { keyring, uuid } = await ask(mount, { command: 'keyring' });
   if (others) await refuseInside(mount, keyFile);
   const secret = await (keyFile ? readKeyFile(keyFile) : askPassphrase(`Passphrase to ${others ? 'keep' : 'remove'}`));
-  const named = keyring.slots.find((slot) => openSlot(slot, uuid, secret));
-  if (!named) throw new DozeError('EACCES', 'that is not a passphrase or key file of this pool');
-  const salts = keyring.slots.filter((slot) => (slot === named) !== others).map(({ salt }) => salt);
+  const named = keyring.slots.filter((slot) => openSlot(slot, uuid, secret));
+  if (named.length === 0) throw new DozeError('EACCES', 'that is not a passphrase or key file of this pool');
+  const salts = keyring.slots.filter((slot) => named.includes(slot) !== others).map(({ salt }) => salt);
   if (salts.length > 0) await ask(mount, { command: 'key-remove', salts });
   await report(mount);
 }

@@ -114,8 +114,11 @@ export class Rescue {
       else if (this.options.all) yield { ...find, doubt: 'superseded' };
       given.add(find.ino);
     }
-    for (const find of catalogued.directories())
-      if (!given.has(find.ino) || (!this.isIndexEnough && !this.isOlderThanIndex(find.ino))) yield find;
+    for (const find of catalogued.directories()) {
+      const isOlder = this.isOlderThanIndex(find.ino);
+      if (given.has(find.ino) ? !this.isIndexEnough && !isOlder : !(isOlder && (await indexed?.denies(find.ino))))
+        yield find;
+    }
     for await (const find of indexed?.strays() ?? []) if (given.size < given.add(find.ino).size) yield find;
     for (const catalogue of this.catalogues) yield* this.scan(catalogue);
   }

@@ -41,16 +41,17 @@ export class Rewinder {
       snapshots.requireUnheld(later);
       return target;
     };
-    if ((await shop.past.hasBadData(check().id, 'superseded')) && !acceptsLoss)
-      throw new DozeError(
-        'EIO',
-        `part of the snapshot ${quote(name)} cannot be read, as dozefs damaged --snapshots shows. Copy what you need out of it instead; --accept-loss rolls back even so`,
-      );
+    check();
     await shop.alone(
       volume,
       'being rolled back',
       () => true,
       async () => {
+        if ((await shop.past.hasBadData(check().id, 'superseded')) && !acceptsLoss)
+          throw new DozeError(
+            'EIO',
+            `part of the snapshot ${quote(name)} cannot be read, as dozefs damaged --snapshots shows. Copy what you need out of it instead; --accept-loss rolls back even so`,
+          );
         await this.thaw(volume);
         await shop.requireForgotten(() => this.revivesHeldDirectory(check()));
         const { id } = await shop.changeInside(volume, 'shrink', (transaction) => {

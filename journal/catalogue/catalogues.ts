@@ -54,6 +54,7 @@ export class Catalogues {
   private readonly review: Chore;
   private writers: CatalogueWriter[] = [];
   private turn: Promise<unknown> = Promise.resolve();
+  private head: Link | undefined;
   private timer: Timer | undefined;
   private lastArrivalMs = -Infinity;
   private nextScanMs = -Infinity;
@@ -115,6 +116,11 @@ export class Catalogues {
 
   /** For a mount, and after the head has moved. */
   resume(): void {
+    // The only disk of a pool has kept no account of what its catalogue lacks.
+    const [former, { head }] = [this.head, this.store.chain];
+    if (former && former !== head && former.areas.dataBytes > 0 && !this.booksOf(former).note)
+      this.booksOf(former).isDue = true;
+    this.head = head;
     if (this.dueLinks.length > 0) this.watch();
     if (this.keepers.some((link) => this.booksOf(link).waiting.size > 0)) this.review.poke();
   }

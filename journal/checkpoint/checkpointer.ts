@@ -95,7 +95,7 @@ export class Checkpointer {
     return Math.max(this.lastFrozen, this.anchors.inForce.generation);
   }
 
-  /** Call before the head is left. A spare that cannot follow may be all that is left of some names. */
+  /** Call before the head, or any place of the spare, is left. A spare that cannot follow may be all that is left of some names. */
   async requireSpareFollows(): Promise<void> {
     const { spare } = this;
     if (!spare.isWanted || !spare.note) return;
@@ -240,6 +240,7 @@ export class Checkpointer {
       isWhole,
       differs: changes.values.size + retired.length > 0,
       isRearranged: plan.isRearranged === true,
+      hasNewHead: formerHead !== chain.head,
       wish: plan.spare,
     });
     await chain.stampWritten(anchor.clean);

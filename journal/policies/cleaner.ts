@@ -143,15 +143,17 @@ export class Cleaner implements Reclaimer {
     // A checkpoint under way holds room back that is not lacking.
     for (; await checkpointer.queued, !this.waited && this.lackingBytes > 0; outOfRoom = false) {
       this.lifecycle.throwIfStopping();
-      if (budget.indexIsLoose && !(await this.compactIndex(() => !budget.indexIsLoose))) return;
+      if (checkpointer.keepsLastMove) return;
+      if (budget.indexIsLoose && !(await this.compactIndex(() => !budget.indexIsLoose || checkpointer.keepsLastMove)))
+        return;
       const dead = this.deadBytes;
       const soonShort = dead > Math.max(budget.spareBytes('grow') / 2, gainPerIndexByte * budget.indexBytes);
       if (dead === 0 || !(soonShort || dead >= this.lackingBytes)) {
         if ((await this.cleanSome(round)) && !outOfRoom) continue;
         if (!outOfRoom || this.deadBytes === 0) return;
       }
-      await checkpointer.run({ spare: 'frees' });
       if (checkpointer.keepsLastMove) return;
+      await checkpointer.run({ spare: 'frees' });
     }
   }
 

@@ -35,6 +35,7 @@ export interface Checkpoint extends Pick<Anchor, 'generation' | 'root' | 'indexS
   /** It has other entries, or other links, than the one before. */
   readonly differs: boolean;
   readonly isRearranged: boolean;
+  readonly hasNewHead: boolean;
   /** It has no file data on a landing link, but what cannot be read. */
   readonly isWhole: boolean;
   readonly wish: SpareWish | undefined;
@@ -218,7 +219,8 @@ export class SpareIndex {
     // Not at the first try, after which only a caller that lacks room asks again.
     const skipsLost =
       (mustFree && this.hasMetLostNode) ||
-      this.isInTheWayOn(chain.links.filter((link) => link !== chain.head)) ||
+      checkpoint.hasNewHead ||
+      this.isInTheWayOn(chain.links.filter((link) => link !== chain.head && !link.leaving)) ||
       !this.canBeOpened;
     if (this.isWanted && (isNeeded || (behind && isWished && !isKept))) {
       const mayWake = isNeeded || wish === 'now' || wish === 'if whole';

@@ -57,4 +57,8 @@ export class Settler implements Settling {
     await this.commit();
     await this.checkpointer.run(plan);
   }
+
+  requireSpareFollows(): Promise<void> {
+    return this.checkpointer.requireSpareFollows();
+  }
 }

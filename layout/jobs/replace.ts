@@ -215,7 +215,7 @@ export class Replacer {
           `${disk} may have the only copy of some of the lost disk's data. ${advice}`,
         );
       }
-      if (!isStale(member) || stays !== old || link.readFaults > 0)
+      if (!isStale(member) || stays !== old || link.readFaults + member.seat.faults.write > 0)
         return this.takeOver({ link, column, member: stays }, member, job, { ...options, isAbandoning: true });
     }
     column.dismiss(member);

@@ -144,7 +144,7 @@ export class Roster {
     }
     // Parity goes on writing in regions that count as copied, and a crash would hide where.
     if (member.state !== 'behind' && this.isStoodIn) this.noteUnrecorded(seat);
-    edit(seat).lastHolder = isLast;
+    edit(seat).lastHolder ||= isLast;
     edit(seat).backlog ??= emptyBacklog(Math.max(surroundings.generation, member.label.stamp));
     for (const region of this.unflushed.keys()) noteMissed(seat, region, false);
     surroundings.unawaited(this.send(member, 'misses a write'));
