@@ -88,6 +88,20 @@ for (const [fault, strike] of Object.entries(faults)) {
   });
 }
 
+test('a rollback does not trade a rewrite that is still buffered for data on a lost disk', async (t) => {
+  const first = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
+  await first.put('ledger', bytesOf(1, 64 * KiB));
+  await first.takeSnapshot('monday');
+  await moveHead(first);
+  await first.close();
+  const pool = await first.crashWith({ without: ['disk0'] });
+  const rewritten = bytesOf(2, 64 * KiB);
+  await pool.put('ledger', rewritten, { sync: false });
+  const rollingBack = pool.run(() => pool.files.volumes.rewinder.rollBack(0, 'monday', false));
+  await t.throwsAsync(rollingBack, { code: 'EIO', message: /--accept-loss/ });
+  t.true((await pool.get('ledger')).equals(rewritten));
+});
+
 test('a schedule thins a pool that has no room for another snapshot, and status names the snapshots', async (t) => {
   let pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
   await pool.fillUpTo(1);

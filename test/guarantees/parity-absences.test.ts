@@ -3,6 +3,7 @@ import test from 'ava';
 import { DiskRequests } from '../../bin/daemon/disk-requests.js';
 import { unreported } from '../../layout/base/job.js';
 import { succeeds } from '../../layout/disk/drive.js';
+import { refuseContents } from '../../layout/format/contents.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
@@ -346,4 +347,36 @@ test('a replacement that was under way does not count against parity when anothe
   pool.diskAt('parity').onWrite = undefined;
   t.true(crashes.length > 1);
   for (const { mount } of crashes) t.deepEqual(await (await mount()).wrongFiles(), []);
+});
+
+/** `dozefs disk replace MOUNTPOINT DISK`, which looks at what the disk holds. */
+function replaceUnforced(pool, path: string) {
+  async function takeDisks(_paths, { isExpendable }, take) {
+    const old = pool.diskAt(path);
+    const disk = old.reopened();
+    pool.disks[pool.disks.indexOf(old)] = disk;
+    await refuseContents(disk, pool.host, isExpendable);
+    return take([disk]);
+  }
+  const names = { ofDamaged: async () => [] };
+  const requests = new DiskRequests(pool, names, '/mnt', quietly, { identityOf: async (it) => it, takeDisks });
+  return pool.run(() => requests.answer({ command: 'replace', path, force: false }, quietly));
+}
+
+test('a disk that drops out again while it catches up can be given back once more', async (t) => {
+  const pool = await source.crash();
+  pool.diskAt('disk0').unwritable = true;
+  await pool.put('new', bytesOf(2, 200 * KiB));
+  await pool.run(() => pool.admin.scrub(quietly));
+  pool.diskAt('disk0').unwritable = false;
+  const dropOut = (step) => {
+    if (step === 'copying') pool.diskAt('disk0').unwritable = true;
+  };
+  await t.throwsAsync(pool.giveBack('disk0', dropOut));
+  t.is(pool.states.disk0, 'failed');
+
+  pool.diskAt('disk0').unwritable = false;
+  await replaceUnforced(pool, 'disk0');
+  t.is(pool.states.disk0, 'ok');
+  t.deepEqual(await pool.faults(), []);
 });

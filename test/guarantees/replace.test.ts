@@ -159,6 +159,20 @@ test('a new disk that has failed a write is not detached before the old one has 
   t.deepEqual(await pool.wrongFiles(), []);
 });
 
+test('a new disk that has failed a write and was given back is not detached unchecked either', async (t) => {
+  const pool = await almostReplaced(t);
+  const failing = pool.diskAt('new');
+  failing.unwritable = true;
+  await pool.run(() => pool.engine.chain.link(0).writeLabels());
+  failing.unwritable = false;
+  const givingBack = cancelReadBack(pool, (progress) => pool.giveBack('new', progress));
+  await t.throwsAsync(givingBack, { message: /cancelled/ });
+  t.is(pool.states.new, 'stale');
+  pool.diskAt('disk0').breakSector(await pool.offsetOf('old1-0'));
+  await pool.run(() => pool.admin.detachDisk('new', quietly)).catch(quietly);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
 test('a mount that takes up the read-back of a cancelled detach fails no disk for a bad sector', async (t) => {
   const first = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], format: { mirror: true } });
   await first.put('film', bytesOf(1, 3 * MiB));

@@ -1,11 +1,16 @@
 // An index that cannot be read in full does not take the place of a spare that can.
 import test from 'ava';
-import { chmod, lostWithout, pastSpareAgeMs, withBadLeaf } from '../support/bad-leaves.js';
+import { chmod, lostWithout, pastSpareAgeMs, withBadLeaf, withUnmetBadLeaf } from '../support/bad-leaves.js';
 import { DrivenPool, quietly } from '../support/driven-pool.js';
 import { MiB } from '../support/simulated-pool.js';
 
 const plan = { sizes: [32 * MiB, 32 * MiB], options: { idleSeconds: 30, spareAgeSeconds: 3600 } };
 const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
+
+async function lostNames(pool) {
+  const complaints = await pool.run(() => pool.wrongFiles());
+  return complaints.map((it) => it.split(':')[0]);
+}
 
 /** The spare has all files, and none of them lies on the head. Only the head's index knows of their chmod. */
 async function withSpareBehind(helpers = {}) {
@@ -69,8 +74,27 @@ test('a removal of an SSD that fails every read is refused, and costs no file of
   t.is(await lostWithout(pool, 'landing'), 0);
 });
 
+test('a refused removal of the disk with the spare index makes no hole in it', async (t) => {
+  const source = await withSsd.crash();
+  const inos = [];
+  for (const name of source.expected.keys()) inos.push(await source.inoOf(name));
+  await source.run(() => source.admin.gather(inos, 'disk1', quietly));
+  await clean(source);
+  await chmod(source, source.expected.keys());
+  const pool = await withBadLeaf(source);
+  t.deepEqual(pool.status.spare.paths, ['disk0']);
+  const removing = pool.run(() => pool.admin.removeDisks(['disk0'], quietly));
+  await t.throwsAsync(removing, { message: /index node/ });
+  await pool.wait(60_000);
+  t.is(await lostWithout(pool, 'landing'), 0);
+});
+
 const headMoves = {
   'writes that fill it': (pool) => pool.putMany('new', 34, MiB),
+  async 'writes that fill it after dozefs clear'(pool) {
+    await pool.admin.clearErrors();
+    await pool.putMany('new', 34, MiB);
+  },
   'a new SSD': (pool) => pool.admin.addDisks([pool.blankDisk('ssd', 32 * MiB)], 'landing', quietly),
 };
 
@@ -84,6 +108,25 @@ for (const [cause, arise] of Object.entries(headMoves)) {
     t.is(await lostWithout(pool, path), 0);
   });
 }
+
+test('a full head that moves on before any read has met its bad leaf costs only the files in that leaf', async (t) => {
+  const source = await withoutSsd.crash();
+  const { head } = source.engine.chain;
+  const roomOf = () => head.areas.freeBytes - source.engine.allocator.heads.keptBytes(head);
+  while (roomOf() > 3 * MiB) await source.putMany(`pad${source.expected.size}-`, 1, MiB);
+  await clean(source);
+  await chmod(source, withoutSsd.expected.keys());
+  const pool = await withUnmetBadLeaf(source, await source.inoOf('photo300'));
+  const { path } = pool.headDisk;
+  const inLeaf = await lostNames(await pool.crash());
+  t.true(inLeaf.length > 0 && inLeaf.length < 300);
+
+  await pool.fillUpTo(0);
+  pool.expected = withoutSsd.expected;
+  const lost = await lostNames(await pool.crashWith({ without: [path], acceptLoss: true }));
+  const alsoLost = lost.filter((name) => !inLeaf.includes(name));
+  t.deepEqual(alsoLost, []);
+});
 
 test('a spare index that a bad leaf holds up still learns of a new disk', async (t) => {
   const source = await withSpareBehind({ landing: 32 * MiB, parity: 32 * MiB });

@@ -1,5 +1,6 @@
 // What the hard disks had at the last move outlasts a damaged SSD, also after much has been rewritten.
 import test from 'ava';
+import { sleep } from '../../layout/base/host.js';
 import { chmod, lostWithout, withBadLeaf } from '../support/bad-leaves.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
@@ -58,4 +59,50 @@ test('damage where a restored file was once damaged leaves the last good move of
   await pool.run(() => pool.admin.scrub(quietly));
   const after = await pool.crashWith({ without: ssds, acceptLoss: true });
   await t.notThrowsAsync(after.get('image'));
+});
+
+/** Rewrites small files in a half-full pool until cleaning ahead begins. Its first run takes 20 minutes, as on large disks. */
+async function beginSlowCleaning(pool) {
+  const { budget, cleanJob } = pool.engine;
+  const { one } = cleanJob.cleaner;
+  const cleanOne = one.clean.bind(one);
+  let hasBegun = false;
+  one.clean = async (...how) => {
+    if (!hasBegun && !how[2].pressed) {
+      hasBegun = true;
+      await sleep(pool.host.clock, 20 * 60_000);
+    }
+    return cleanOne(...how);
+  };
+  let count = 0;
+  const write = (nth) => pool.put(`small${nth}`, bytesOf(nth, 64 * KiB), { sync: false });
+  while (budget.space().freeBytes > budget.space().totalBytes / 2) await write(count++);
+  for (let days = 0; !hasBegun && days < 80; days++) {
+    for (let nth = 0; !hasBegun && nth < 96; nth++) {
+      const chosen = pool.host.random.below(count);
+      await pool.remove(`small${chosen}`);
+      await write(chosen);
+    }
+    for (let nth = 0; !hasBegun && nth < 18; nth++) await pool.wait(20_000);
+  }
+  return hasBegun;
+}
+
+test('cleaning ahead that is under way when a move fails leaves the last good move', async (t) => {
+  const pool = await DrivenPool.create({
+    sizes: [192 * MiB, 192 * MiB],
+    options: { idleSeconds: 30, spareAgeSeconds: 300 },
+    helpers: { landing: 32 * MiB },
+  });
+  await pool.putMany('doc', 5, 600 * KiB);
+  const earlier = new Map(pool.expected);
+  t.true(await beginSlowCleaning(pool));
+
+  for (const [name] of earlier) await pool.put(name, bytesOf(2, 600 * KiB));
+  await pool.putMany('pad', 4, MiB);
+  for (const [name] of earlier) pool.diskAt('landing').spoil(await pool.offsetOf(name), 128 * KiB, 'stuck');
+  for (const [name] of earlier) await t.throwsAsync(pool.get(name), { code: 'EIO' });
+  await pool.wait(10 * 3_600_000);
+  pool.expected = earlier;
+  t.is(await lostWithout(pool, 'landing'), 0);
 });

@@ -1,6 +1,10 @@
 // What a user types after losing a disk, on real mounts.
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { removalOn, removeGivingUp } from '../../bin/commands/give-up.js';
+import { ask } from '../../bin/control/client.js';
+import { mountAt } from '../../bin/mounts/mount-table.js';
+import { quietly } from '../support/driven-pool.js';
 import { dozefs, emptyPool, mountedPool, mountTest, run, tryDozefs } from '../support/mount.js';
 
 /** Three disks with files on each, a copy of them in `backup`, and the first disk gone. */
@@ -41,6 +45,20 @@ mountTest('disk remove --force leaves no file with holes under its own name', as
   t.regex(said, /^lost: large; what is left of it is in lost\+found/m);
   t.is(await pool.sh('find . -type f -size +1 | sed s/removed-[^/]*/X/'), './lost+found/X/large');
   t.is((await pool.status()).health, 'healthy');
+});
+
+mountTest('disk remove --force spares a file that is restored after it was listed as lost', async (t) => {
+  const pool = await poolWithoutFirstDisk(t);
+  const mount = mountAt(pool.mountpoint);
+  const removal = removalOn(mount, (force) => ask(mount, { command: 'remove', paths: ['missing'], force }));
+  async function* damaged() {
+    for await (const file of removal.damaged()) {
+      if (file.names.includes('other')) await pool.sh('cp "$OUTSIDE/backup/other" other; sync other');
+      yield file;
+    }
+  }
+  t.falsy(await removeGivingUp({ ...removal, damaged, say: quietly }));
+  await t.notThrowsAsync(pool.sh('cmp "$OUTSIDE/backup/other" other'));
 });
 
 mountTest('attach, grow, detach and a meta device, by their commands', async (t) => {

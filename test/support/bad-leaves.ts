@@ -16,12 +16,18 @@ export async function lostWithout(pool, path: string) {
   return (await after.run(() => after.wrongFiles())).length;
 }
 
-/** Mounted for long enough that the spare is due, with a leaf of the index unreadable on the head. */
-export async function withBadLeaf(source, ino?: number) {
+/** Just mounted, with a leaf of the index unreadable on the head. */
+export async function withUnmetBadLeaf(source, ino?: number) {
   const leaves = (await nodesOf(powerCut(source.pool))).filter(({ pointer }) => pointer.level === 0);
   const leaf = ino ? leaves.findLast(({ from }) => from === '' || idOf(from) <= ino) : leaves.at(-2);
   const pool = await source.crash();
   for (const { path, offset } of leaf.blocks.flat()) pool.diskAt(path).spoil(offset, 4096, 'unreadable');
+  return pool;
+}
+
+/** The same, mounted for long enough that the spare is due. */
+export async function withBadLeaf(source, ino?: number) {
+  const pool = await withUnmetBadLeaf(source, ino);
   await pool.wait(pastSpareAgeMs);
   return pool;
 }

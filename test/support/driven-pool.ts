@@ -275,11 +275,11 @@ export class DrivenPool {
   }
 
   /** `dozefs disk replace` with a member that has failed, and works again. */
-  giveBack(path: string) {
+  giveBack(path: string, progress: (step: string) => void = quietly) {
     return this.run(async () => {
       const old = this.diskAt(path);
       await this.admin.closeFailed(path);
-      await this.admin.replaceDisk(undefined, (this.disks[this.disks.indexOf(old)] = old.reopened()), quietly);
+      await this.admin.replaceDisk(undefined, (this.disks[this.disks.indexOf(old)] = old.reopened()), progress);
     });
   }
 
