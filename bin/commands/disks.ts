@@ -67,7 +67,7 @@ export async function removeDisks(mountpoint: string, disks: string[], { force }
   const removed = before.disks.filter(
     (disk) => !after.disks.some(({ path, link }) => path === disk.path && link === disk.link),
   );
-  const names = removed.map(({ path, drive }) => path || (drive ? `the missing ${drive.path}` : 'what was missing'));
+  const names = removed.map(({ path, drive }) => path || (drive ? `the missing ${drive.path}` : 'a missing disk'));
   say(`Removed ${[...new Set(names)].join(', ')}.`);
   if (paths.includes(missingDisks) && removed.some(({ role }) => role === 'parity'))
     complain(

@@ -63,7 +63,7 @@ export interface Move {
   unreadable?(extent: Extent): void;
   /** Only reads, and reports what would have moved. */
   readonly rehearsal?: boolean;
-  /** Reads each copy back before it takes the place of its source. So does any move to a disk that has had errors. */
+  /** Reads each copy back before it takes the place of its source. Without redundancy, so does any move to a disk that has had errors. */
   readonly verified?: boolean;
   /** Of an extent that cannot be read, moves the chunks that can. */
   readonly salvages?: boolean;
@@ -278,7 +278,8 @@ export class Mover {
   private async copyStored(runs: Run[], staging: Buffer, move: Move, unpins: (() => void)[]) {
     for (let left = storeTries - 1; ; left--) {
       const copied = await this.copy(runs, staging, move, unpins);
-      const isDoubted = ({ address }: Blob): boolean => this.lifecycle.chain.placeOf(address).link.readFaults > 0;
+      const { chain } = this.lifecycle;
+      const isDoubted = ({ address }: Blob): boolean => chain.placeOf(address).link.readFaults > 0 && chain.margin < 1;
       const link = await this.linkThatLost(
         copied.copies.map(([blob]) => blob).filter((it) => move.verified || isDoubted(it)),
       );

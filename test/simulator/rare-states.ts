@@ -40,6 +40,6 @@ export const rareStates: Record<string, RareState> = {
       it.helpers.parity !== undefined &&
       it.sizes.length === 1 &&
       !it.helpers.landing,
-    firstSeed: 2285,
+    firstSeed: 4098,
   },
 };
