@@ -198,8 +198,17 @@ export class Historian {
     const volume = snapshot && volumeOf(snapshot.id);
     if (!found || holdsVolume([...found.nodes.values(), ...this.nodesIn(volume)])) return false;
     this.onFrozen = () => this.replace(volume, found);
-    await this.volumes.rewinder.rollBack(volume, snapshot.name, true).catch(mustNotLackRoom);
+    // Reads that failed earlier leave their file on the list of damage until a scrub.
+    const isKnownDamage = (error) =>
+      error.code === 'EIO' &&
+      error.message.includes('--accept-loss') &&
+      this.pool.journal.engine.damageList.lists.size > 0;
+    const isDone = await this.volumes.rewinder.rollBack(volume, snapshot.name, true).then(
+      () => true,
+      (error) => (isKnownDamage(error) ? false : mustNotLackRoom(error)),
+    );
     this.onFrozen = undefined;
+    if (!isDone) return false;
     this.model.promise([])();
     return true;
   }
