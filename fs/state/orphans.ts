@@ -3,7 +3,7 @@
 // - Deleting an inode is one bounded ARU; the journal frees long data in the background.
 // - A deletion that fails leaves its record for the next mount.
 import { attempt, type MaybePromise } from '../../journal/api/attempt.js';
-import { lastIdOf, keyAfter, numberOf, tablesId, volumeOf } from '../../journal/api/keys.js';
+import { firstIdOf, lastIdOf, keyAfter, numberOf, tablesId, volumeOf } from '../../journal/api/keys.js';
 import { maxListBytes, type Aru } from '../../journal/api/logical-disk.js';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import { nextTurn } from '../../layout/base/host.js';
@@ -46,7 +46,8 @@ export class Orphans {
 
   /** Of a volume, or of the slot of a snapshot. */
   isAnyReferenced(like: Ino): boolean {
-    return this.references.hasAnyIn(volumeOf(like));
+    const volume = volumeOf(like);
+    return this.references.hasAnyBetween(firstIdOf(volume), (firstIdOf(volume + 1) - 1) as Ino);
   }
 
   /** Of the same volume. */

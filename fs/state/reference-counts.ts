@@ -1,6 +1,5 @@
 // Counts the references to each inode, in pages: numbers are given out in order, so a million cost about 5 MB.
 // A page exists only while one of its counts is above zero.
-import { volumeOf } from '../../journal/api/keys.js';
 import type { Ino } from '../base/types.js';
 
 const pageInodes = 128;
@@ -14,11 +13,6 @@ export class ReferenceCounts {
 
   has(ino: Ino): boolean {
     return Boolean(this.pages.get(Math.floor(ino / pageInodes))?.[ino % pageInodes]);
-  }
-
-  hasAnyIn(volume: number): boolean {
-    for (const number of this.pages.keys()) if (volumeOf((number * pageInodes) as Ino) === volume) return true;
-    return false;
   }
 
   /** With `first <= ino <= last`. */

@@ -53,8 +53,8 @@ export class Checkpointer {
   entriesWritten = 0;
 
   /** Checkpoints that are running or queued. */
-  private lastFrozen = 0;
   private active = 0;
+  private lastFrozen = 0;
   private queue: Promise<unknown> = Promise.resolve();
   private requested: Promise<void> | undefined;
   private compacting: Promise<void> | undefined;

@@ -480,6 +480,18 @@ test('a disk that a replacement has kept is not let go by a plain mount that lac
   t.deepEqual(await wrongOnceScrubbed(after), []);
 });
 
+/** disk2 has failed, and its rebuild has met a bad sector of disk1. */
+async function withFailedDiskKept(t) {
+  const { base, block } = await withOneParity();
+  const pool = await base.crash();
+  pool.diskAt('disk1').spoil(block, 4096, 'unreadable');
+  pool.diskAt('disk2').vanished = true;
+  await pool.put('late', bytesOf(9, 2 * MiB));
+  pool.blankDisk('new', large);
+  t.regex(await ask(pool, { command: 'replace', path: 'new' }), /disk2 stays in the pool/);
+  return pool;
+}
+
 const comebacks = {
   'is given back': (pool, path) => ask(pool, { command: 'replace', path }).then(() => pool),
   'is there at the next mount': (pool) => pool.remount(),
@@ -487,13 +499,7 @@ const comebacks = {
 
 for (const [how, comeBack] of Object.entries(comebacks)) {
   test(`a failed disk that a rebuild has kept saves the files when it ${how}`, async (t) => {
-    const { base, block } = await withOneParity();
-    const pool = await base.crash();
-    pool.diskAt('disk1').spoil(block, 4096, 'unreadable');
-    pool.diskAt('disk2').vanished = true;
-    await pool.put('late', bytesOf(9, 2 * MiB));
-    pool.blankDisk('new', large);
-    t.regex(await ask(pool, { command: 'replace', path: 'new' }), /disk2 stays in the pool/);
+    const pool = await withFailedDiskKept(t);
     pool.diskAt('disk2').vanished = false;
     t.deepEqual(await wrongOnceScrubbed(await comeBack(pool, 'disk2')), []);
   });
@@ -524,13 +530,7 @@ test('a rebuild that meets rot on another disk asks for the scrub which finds it
 });
 
 test('a scrub leaves alone the parity that, with a failed disk that is kept, gives a bad sector of another', async (t) => {
-  const { base, block } = await withOneParity();
-  const pool = await base.crash();
-  pool.diskAt('disk1').spoil(block, 4096, 'unreadable');
-  pool.diskAt('disk2').vanished = true;
-  await pool.put('late', bytesOf(9, 2 * MiB));
-  pool.blankDisk('new', large);
-  t.regex(await ask(pool, { command: 'replace', path: 'new' }), /disk2 stays in the pool/);
+  const pool = await withFailedDiskKept(t);
   await pool.run(() => pool.admin.scrub(quietly));
   pool.diskAt('disk2').vanished = false;
   t.deepEqual(await wrongOnceScrubbed(await pool.remount()), []);
