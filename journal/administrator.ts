@@ -130,8 +130,8 @@ export class Administrator implements Administration {
     return this.keepingWhole(() => this.engine.diskJobs.buildParity(listener), { listener });
   }
 
-  removeDisks(paths: string[], listener: Progress, force: Force = false): Promise<void> {
-    return this.keepingWhole(() => this.engine.diskJobs.remove(paths, listener, force), {
+  removeDisks(paths: string[], listener: Progress, force: Force = false, working: string[] = []): Promise<void> {
+    return this.keepingWhole(() => this.engine.diskJobs.remove(paths, listener, force, working), {
       listener,
       goesOn: force !== false,
     });

@@ -39,6 +39,7 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   const engine = await recover(await Assembly.of(disks, writable, chain.host), writable);
   const { damage } = engine.lifecycle;
   if (damage) throw new Refusal(damage.code, damage.remedies, damage.message);
+  if (chain.debts.has('scrub')) engine.chain.debts.incur({ kind: 'scrub' });
   for (const { drive } of chain.members.filter(hasFailed)) await drive.letGo();
   return engine;
 }
@@ -74,7 +75,10 @@ async function recover(assembly: Assembly, options: JournalOptions): Promise<Eng
   // A repair that failed to write has told no caller.
   chain.throwIfFailed();
   if (chain.writable)
-    await beginEpoch({ ...position.beginEpoch(), spare: spare.note }, () => spare.hostsOf(spare.note));
+    await beginEpoch({ ...position.beginEpoch(), spare: spare.note }, () => [
+      ...spare.hostsOf(spare.note),
+      ...(start.anchor.clean ? [] : engine.catalogues.hosts),
+    ]);
   await repair.finish(engine.allocator.opened);
   const scrubbed = engine.anchors.scrubNote;
   if (scrubbed && options.acceptLoss && chain.writable) engine.anchors.noteScrub({ ...scrubbed, damagedNodes: 0 });
@@ -113,7 +117,7 @@ async function restore(
       );
   }
   engine.reuse.holdForSpare(spareTable?.held ?? new Map(), engine.spare.note?.generation);
-  engine.catalogues.load(anchor.catalogues ?? [], anchor.clean && !loss && !options.acceptLoss);
+  engine.catalogues.load(anchor.catalogues ?? [], anchor.clean && !loss && !options.acceptLoss, replay.links);
   await engine.cuts.load();
   await engine.snapshots.load(index);
   noteBlindness(engine.snapshots, [...repair.lostKeys, ...(await recordedLoss(index))]);

@@ -40,6 +40,7 @@ function diskStatus(
     link: link.number,
     role: roleOf(chain, link),
     state: states[member?.state ?? 'absent'].shown,
+    silent: member?.state === 'silent',
     power: drive?.asleep ? 'standby' : 'active',
     simulated: drive !== undefined && power.simulates(drive),
     powerError: drive ? power.errorOf(drive) : null,
@@ -135,6 +136,7 @@ function parityStatus({ chain, protection }: Engine): PoolStatus['parity'] {
 export function placementOf({ link, bytes, cachedBytes }: Portion): Placement {
   const absence = link.isLost ? 'lost' : link.isStoodIn ? 'parity' : null;
   return {
+    link: link.number,
     paths: link.members.map(pathOf),
     bytes,
     ...(cachedBytes > 0 && { cachedBytes }),

@@ -6,6 +6,7 @@ import { identityOf } from '../../layout/system/disk-paths.js';
 import type { ReplaceResult } from '../control/messages.js';
 import { canonicalPath, findMount, mountUnder } from '../mounts/mount-table.js';
 import { complain, formatBytes, loneLandingText, say } from '../text/text.js';
+import { workingIn } from '../control/messages.js';
 import { removalOn, removeGivingUp, type Removal } from './give-up.js';
 import { perform } from './progress.js';
 
@@ -60,7 +61,7 @@ export async function removeDisks(mountpoint: string, disks: string[], { force }
   const before = await perform(mountpoint, { command: 'status' });
   const paths = disks.map((disk) => (disk === missingDisks ? disk : resolve(disk)));
   const remove: Removal['remove'] = (force) =>
-    perform(mountpoint, { command: 'remove', paths, ...(force && { force }) });
+    perform(mountpoint, { command: 'remove', paths, ...(force && { force, working: workingIn(before) }) });
   const refused = await (force ? removeGivingUp(removalOn(await findMount(mountpoint), remove)) : remove(false));
   if (refused) throw new DozeError('EIO', refused.refusal);
   const after = await perform(mountpoint, { command: 'status' });

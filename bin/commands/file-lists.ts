@@ -1,14 +1,13 @@
 // `dozefs damaged` and `dozefs disk files`: names from the pool's root, as rsync and xargs take them.
 import { once } from 'node:events';
-import { constants, open, type FileHandle } from 'node:fs/promises';
+import { constants, open } from 'node:fs/promises';
 import { resolve } from 'node:path';
+import type { Bytes } from '../../layout/base/packing.js';
 import { ask } from '../control/client.js';
-import type { NamedFile, Results } from '../control/messages.js';
+import type { FileCheck, NamedFile, Results } from '../control/messages.js';
 import { findMount, type Mount } from '../mounts/mount-table.js';
 import { complain, counted, say, textOfName } from '../text/text.js';
 import { withProgress } from './progress.js';
-
-const checkBytes = 1 << 20;
 
 type Query = { command: 'damaged' } | { command: 'files'; path: string };
 
@@ -52,25 +51,27 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
   return unlistable + unnamed > 0 ? 1 : 0;
 }
 
-/** Past the kernel's cache, from which no job could save it. */
-export async function readsWhole(path: Buffer): Promise<boolean> {
-  let file: FileHandle | undefined;
+export const pathIn = ({ mountpoint }: Mount, name: Bytes): Buffer =>
+  Buffer.concat([Buffer.from(`${mountpoint}/`), Buffer.from(name, 'latin1')]);
+
+/** The daemon reads it, since no job could save it from the kernel's cache. Undefined if it cannot be opened. */
+export async function checkNamed(mount: Mount, name: Bytes): Promise<FileCheck | undefined> {
+  const file = await open(pathIn(mount, name), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK).catch(
+    () => undefined,
+  );
   try {
-    file = await open(path, constants.O_RDONLY | constants.O_DIRECT | constants.O_NOFOLLOW);
-    for (const into = Buffer.allocUnsafeSlow(checkBytes); (await file.read(into)).bytesRead > 0;);
-    return true;
-  } catch {
-    return false;
+    // A shared mapping may have bytes that the daemon has not seen.
+    await file?.sync().catch(() => {});
+    return file && (await ask(mount, { command: 'check', ino: (await file.stat()).ino }));
   } finally {
     await file?.close();
   }
 }
 
 /** Parity, a cache or a half-filled disk may have a file whose own disk is gone. */
-async function* unreadable({ mountpoint }: Mount, files: AsyncGenerator<NamedFile>): AsyncGenerator<NamedFile> {
-  const pathOf = (name: string): Buffer => Buffer.concat([Buffer.from(`${mountpoint}/`), Buffer.from(name, 'latin1')]);
+async function* unreadable(mount: Mount, files: AsyncGenerator<NamedFile>): AsyncGenerator<NamedFile> {
   for await (const file of files)
-    yield file.names.length > 0 && (await readsWhole(pathOf(file.names[0]))) ? { ...file, names: [] } : file;
+    yield file.names.length > 0 && (await checkNamed(mount, file.names[0]))?.isWhole ? { ...file, names: [] } : file;
 }
 
 export async function damaged(mountpoint: string, flags: ListFlags): Promise<number> {

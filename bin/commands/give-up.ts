@@ -3,17 +3,17 @@ import { link, open, unlink } from 'node:fs/promises';
 import { DozeError, messageOf } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { explain } from '../../native/addon.js';
-import { givenUpPrefix, type DamagedFile, type Results } from '../control/messages.js';
+import { givenUpPrefix, type DamagedFile, type FileCheck, type Results } from '../control/messages.js';
 import type { Mount } from '../mounts/mount-table.js';
 import { codeOf, Tree } from '../rescue/tree.js';
 import { say, textOfName } from '../text/text.js';
-import { filesOf, readsWhole } from './file-lists.js';
+import { checkNamed, filesOf, pathIn } from './file-lists.js';
 
 /** What a removal needs of a mounted pool. Names are from the pool's root. */
 export interface Removal {
   remove(force: boolean): Promise<Results['remove']>;
   damaged(): AsyncIterable<DamagedFile>;
-  readsWhole?(name: Bytes): Promise<boolean>;
+  check(name: Bytes): Promise<FileCheck | undefined>;
   /** Makes the folders that `to` needs. */
   link(name: Bytes, to: Bytes): Promise<void>;
   unlink(name: Bytes): Promise<void>;
@@ -30,24 +30,22 @@ const adviceFor: Partial<Record<string, string>> = {
 
 /** It goes through the mount, which keeps the kernel's caches right. */
 export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
-  const root = Buffer.from(`${mount.mountpoint}/`).toString('latin1');
-  const inPool = (name: Bytes): Buffer => Buffer.from(root + name, 'latin1');
   return {
     remove,
     damaged: () => filesOf(mount, { command: 'damaged' }),
-    readsWhole: (name) => readsWhole(inPool(name)),
+    check: (name) => checkNamed(mount, name),
     async link(name, to) {
       // The volume's owner may have made lost+found a symlink.
       const top = await open(mount.mountpoint);
       const tree = new Tree(top.fd);
       try {
-        await link(inPool(name), tree.at(to.split('/')));
+        await link(pathIn(mount, name), tree.at(to.split('/')));
       } finally {
         tree.close();
         await top.close();
       }
     },
-    unlink: (name) => unlink(inPool(name)),
+    unlink: (name) => unlink(pathIn(mount, name)),
     say,
   };
 }
@@ -69,16 +67,19 @@ export async function removeGivingUp(removal: Removal): Promise<Results['remove'
 async function giveUpFiles(removal: Removal, links: number[], folder: string): Promise<number> {
   // A file that has an overlay may come twice.
   const done = new Set<Bytes>();
+  const isLeaving = (link: number): boolean => links.includes(link);
   for await (const file of removal.damaged()) {
-    if (!file.links.some((number) => links.includes(number))) continue;
+    if (!file.links.some(isLeaving)) continue;
     // A file cannot leave its volume.
     const { top = '' } = file;
     for (const name of file.names.filter((it) => !it.startsWith(top + givenUpPrefix) && !done.has(it))) {
-      // It may have been restored or written anew since it was listed.
-      if (await removal.readsWhole?.(name)) continue;
+      // It may have been restored or written to since it was listed, and another absent disk may come back.
+      const now = await removal.check(name);
+      if (now?.isWhole || now?.links.some(isLeaving) === false) continue;
+      const isAllGone = file.whollyLost && now?.links.every((it) => isLeaving(it) && file.links.includes(it)) === true;
       done.add(name);
       try {
-        if (!file.whollyLost) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);
+        if (!isAllGone) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);
         await removal.unlink(name);
       } catch (error) {
         // Node has no name for EDQUOT.
@@ -91,7 +92,7 @@ async function giveUpFiles(removal: Removal, links: number[], folder: string): P
         );
       }
       removal.say(
-        `lost: ${textOfName(name)}${file.whollyLost ? '' : `; what is left of it is in ${textOfName(top)}${folder}`}`,
+        `lost: ${textOfName(name)}${isAllGone ? '' : `; what is left of it is in ${textOfName(top)}${folder}`}`,
       );
     }
   }

@@ -50,8 +50,9 @@ type PoolCommand =
   | { command: 'key-remove'; salts: Bytes[] }
   | { command: 'clean'; sort: boolean }
   | { command: 'damaged'; first: number }
+  | { command: 'check'; ino: number }
   | { command: 'clear'; snapshots?: boolean }
-  | { command: 'remove'; paths: string[]; force?: boolean }
+  | { command: 'remove'; paths: string[]; force?: boolean; working?: string[] }
   | { command: 'detach'; path: string; acceptLoss?: boolean }
   | { command: 'grow'; path: string }
   | ({ command: 'attach'; member: string; path: string } & NewDisks)
@@ -107,6 +108,17 @@ export interface NamedFile {
 
 export type DamagedFile = NamedFile & Omit<DamagedList, keyof ListUse>;
 
+/** A removal of the missing disks is not meant for these, whatever happens to them later. */
+export const workingIn = ({ disks }: Pick<PoolStatus, 'disks'>): string[] =>
+  disks.flatMap(({ path, state, silent }) => (state === 'ok' && !silent ? path : []));
+
+export interface FileCheck {
+  /** All of it has just been read. */
+  isWhole: boolean;
+  /** Those that have any of its data. */
+  links: number[];
+}
+
 export interface Page<File> {
   files: File[];
   /** The `first` of the next request. */
@@ -140,6 +152,7 @@ export interface Results extends VolumeResults {
   'key-add': null;
   'key-remove': null;
   damaged: Page<DamagedFile>;
+  check: FileCheck;
   files: Page<NamedFile>;
   /** What the job was doing. */
   cancel: string | null;
@@ -177,8 +190,13 @@ const fieldsOf: Fields<Request> = {
   'key-remove': { salts: each(isBytesOf(saltBytes)) },
   clean: { sort: isFlag },
   damaged: { first: isCount },
+  check: { ino: isCount },
   clear: { snapshots: optional(isFlag) },
-  remove: { paths: each((value) => value === missingDisks || isPath(value)), force: optional(isFlag) },
+  remove: {
+    paths: each((value) => value === missingDisks || isPath(value)),
+    force: optional(isFlag),
+    working: optional(each(isPath)),
+  },
   attach: { member: isPath, path: isPath, ...newDisks },
   detach: { path: isPath, acceptLoss: optional(isFlag) },
   grow: { path: isPath },

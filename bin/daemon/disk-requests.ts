@@ -11,7 +11,7 @@ import { Refusal, remedy, type Problem } from '../../layout/base/problem.js';
 import type { Disk } from '../../layout/disk/disk.js';
 import type { Label } from '../../layout/format/label.js';
 import { identityOf, takeDisks } from '../../layout/system/disk-paths.js';
-import type { ReplaceResult, Request, Results } from '../control/messages.js';
+import { workingIn, type ReplaceResult, type Request, type Results } from '../control/messages.js';
 import type { FileNames } from './file-names.js';
 
 type DiskRequest = Extract<Request, { command: 'add' | 'remove' | 'replace' | 'attach' | 'detach' | 'grow' }>;
@@ -87,12 +87,12 @@ export class DiskRequests {
   }
 
   private async remove(
-    { paths, force }: Extract<Request, { command: 'remove' }>,
+    { paths, force, working = workingIn(this.admin.status()) }: Extract<Request, { command: 'remove' }>,
     progress: Progress,
   ): Promise<Results['remove']> {
     const members = await Promise.all(paths.map(async (path) => (path === missingDisks ? path : this.memberAt(path))));
     try {
-      await this.admin.removeDisks(members, progress, force && ((list) => this.names.isGivenUp(list)));
+      await this.admin.removeDisks(members, progress, force && ((list) => this.names.isGivenUp(list)), working);
     } catch (error) {
       if (error instanceof UnreadableData)
         return { refusal: error.message, links: error.links, problem: error.problem };

@@ -13,6 +13,7 @@ import type { FaultKind } from '../../layout/format/seat.js';
 import type { MountStatus, NamedFile, Page, Request, Results, ScrubResult } from '../control/messages.js';
 import { VolumeRequest } from '../control/volume-messages.js';
 import { DiskRequests, type DiskPaths } from './disk-requests.js';
+import { checkFile } from './file-check.js';
 import { FileNames } from './file-names.js';
 import { VolumeRequests } from './volume-requests.js';
 import { WakeLog } from './wake-log.js';
@@ -89,6 +90,8 @@ export class PoolRequests {
         break;
       case 'damaged':
         return this.pageOf(await this.admin.damaged(request.first as Ino, filesPerPage, progress));
+      case 'check':
+        return checkFile(this.files, this.admin, request.ino as Ino);
       case 'clear':
         await (request.snapshots ? this.giveUpPastDamage() : this.admin.clearErrors());
         break;

@@ -99,12 +99,12 @@ export function dress(path: Buffer, { uid, gid, mode, xattrs, atime, mtime }: Fi
   const isOwned = tries('owner', () => lchownSync(path, uid, gid));
   const fd = openSync(path, O_PATH | O_NOFOLLOW);
   try {
-    if (!isSymlink(fstatSync(fd).mode)) {
-      const itself = `/proc/self/fd/${fd}`;
-      for (const [name, value] of xattrs)
-        tries(`xattr ${textOfName(name)}`, () => setXattr(itself, utf8Of(name), Buffer.from(value, 'latin1')));
+    // It leads to a symlink itself, and no further.
+    const itself = `/proc/self/fd/${fd}`;
+    for (const [name, value] of xattrs)
+      tries(`xattr ${textOfName(name)}`, () => setXattr(itself, utf8Of(name), Buffer.from(value, 'latin1')));
+    if (!isSymlink(fstatSync(fd).mode))
       tries('mode', () => chmodSync(itself, mode & permissionBits & (isOwned ? ~0 : ~(S_ISUID | S_ISGID))));
-    }
   } finally {
     closeSync(fd);
   }

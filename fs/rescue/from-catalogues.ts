@@ -47,7 +47,7 @@ export class Catalogued {
 
   /** The regular files, in the order in which they lie. Of several that had one path, all but the latest are superseded. */
   *files(isWanted: (ino: Ino) => boolean): Generator<Find> {
-    const latestFirst = [...this.listed.keys()].sort((a, b) => this.generationOf(b) - this.generationOf(a) || b - a);
+    const latestFirst = this.latestFirst(this.listed.keys());
     const taken = new Set<string>();
     const all = latestFirst.filter(isWanted).flatMap((ino) => {
       const description = this.describe(ino);
@@ -76,8 +76,14 @@ export class Catalogued {
     this.passed.clear();
   }
 
-  *directories(): Generator<Find> {
-    for (const ino of this.passed) yield* [this.find(ino) ?? []].flat();
+  /** Of several that had one path, only the latest. */
+  directories(): Iterable<Find> {
+    const finds = this.latestFirst(this.passed).flatMap((ino) => this.find(ino) ?? []);
+    return new Map(finds.reverse().map((find) => [[find.isPlaced, ...find.path].join('/'), find])).values();
+  }
+
+  private latestFirst(inos: Iterable<Ino>): Ino[] {
+    return [...inos].sort((a, b) => this.generationOf(b) - this.generationOf(a) || b - a);
   }
 
   find(ino: Ino, ownNames?: Description['names']): Find | undefined {

@@ -47,10 +47,10 @@ export class Rewinder {
       'being rolled back',
       () => true,
       async () => {
-        if ((await shop.past.hasBadData(check().id, 'superseded')) && !acceptsLoss)
+        if (!acceptsLoss && (await shop.past.hasBadData(check().id, 'shown')))
           throw new DozeError(
             'EIO',
-            `part of the snapshot ${quote(name)} cannot be read, as dozefs damaged --snapshots shows. Copy what you need out of it instead; --accept-loss rolls back even so`,
+            `part of the snapshot ${quote(name)} cannot be read; see dozefs damaged, also with --snapshots. Copy what you need out of it instead; --accept-loss rolls back even so`,
           );
         await this.thaw(volume);
         await shop.requireForgotten(() => this.revivesHeldDirectory(check()));

@@ -1,7 +1,7 @@
 // Lists the files that cannot be read in full: those found damaged, and those with data on a disk that is gone.
 import { attempt } from '../api/attempt.js';
 import { firstIdOf, JournalKind, keyOf, rootId, tablesId, volumeOf, type Id } from '../api/keys.js';
-import type { Change } from '../api/past.js';
+import type { DataOf } from '../api/past.js';
 import type { DamagedList, ListUse, Progress } from '../api/pool-admin.js';
 import { maxKnownFiles, type DamageList } from '../data/damage-list.js';
 import { linkOf, needsLostDisk } from '../data/lost-data.js';
@@ -64,12 +64,11 @@ export async function listDamaged(
   return found;
 }
 
-export async function hasBadData(live: LiveData, known: DamageList, since: Id, which: Change): Promise<boolean> {
+export async function hasBadData(live: LiveData, known: DamageList, since: Id, which: DataOf): Promise<boolean> {
   const wasThere = (piece: Piece): boolean => listOf(piece) < since && isSeenBy(since, piece);
   const counts = (piece: Piece): boolean =>
     volumeOf(listOf(piece)) === volumeOf(since) &&
-    (which === 'any' ||
-      (piece.kept ? which === 'superseded' && wasThere(piece) : which === 'added' && !wasThere(piece)));
+    (which === 'any' || (which === 'shown' ? wasThere(piece) : !piece.kept && !wasThere(piece)));
   const first = Math.max(rootId, firstIdOf(volumeOf(since))) as Id;
   return (await listDamaged(live, known, first, Infinity, () => {}, counts)).length > 0;
 }

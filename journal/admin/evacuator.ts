@@ -48,8 +48,8 @@ export class Evacuator {
 
   /** Empties those areas, and runs `finish` while they still take nothing new. `force` gives up what cannot be read. */
   async retreat(retreat: Retreat, job: Job, force: Force, finish: () => Promise<void>): Promise<void> {
-    await this.requireRoom(retreat, job);
     await this.settler.requireSpareFollows();
+    await this.requireRoom(retreat, job);
     this.fence(retreat, true);
     try {
       await this.evacuate(retreat, job, force);

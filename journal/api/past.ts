@@ -55,8 +55,8 @@ export interface Differences {
   rangesFrom(list: Id, offset: number): { changes: RangeChange[]; next: number };
 }
 
-/** What has happened to some data since a snapshot. */
-export type Change = 'added' | 'superseded' | 'any';
+/** The data that a snapshot shows, that the volume has gained since, or that the volume or any snapshot has. */
+export type DataOf = 'shown' | 'added' | 'any';
 
 /** Is called for each id before it changes, and may add to that ARU. May wait. */
 export type Restoring = (aru: RecordAru, id: Id) => void;
@@ -92,7 +92,7 @@ export interface Past {
   /** `since` may be the volume's first id, for a state that had nothing. */
   between(since: Id, until: Id): Differences;
   /** Whether any such data is known to be damaged, or lies on a disk that is gone. `since` may be the first id. */
-  hasBadData(since: Id, which: Change): Promise<boolean>;
+  hasBadData(since: Id, which: DataOf): Promise<boolean>;
   /**
    * Makes a volume what its newest snapshot, or its first id, shows. No caller may change it meanwhile. It may be
    * interrupted and run again, and the snapshot reads the same throughout.

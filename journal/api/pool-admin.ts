@@ -17,6 +17,8 @@ export interface DiskStatus {
   role: 'head' | 'body' | 'meta' | 'parity' | 'landing';
   /** `stale` members have missed writes; a `missing` one has the path "". */
   state: 'ok' | 'stale' | 'failed' | 'missing';
+  /** It has missed no write, but answers no read. */
+  silent: boolean;
   power: 'active' | 'standby';
   /** The power state is only tracked: the disk is an image file. */
   simulated: boolean;
@@ -177,7 +179,8 @@ export interface ScrubReport {
 }
 
 export interface Placement {
-  /** The disks of one link. */
+  link: number;
+  /** Its disks. */
   paths: string[];
   bytes: number;
   /** So many of them are in the flash cache too. An older daemon does not say. */
@@ -243,9 +246,9 @@ export interface Administration {
   buildParity(progress: Progress): Promise<void>;
   /**
    * Evacuates and removes the whole link of each disk, named by its path in `status`. `missingDisks` stands for all that
-   * are absent or have failed.
+   * are absent or have failed, and is refused if one of `working` is among them.
    */
-  removeDisks(paths: string[], progress: Progress, force?: Force): Promise<void>;
+  removeDisks(paths: string[], progress: Progress, force?: Force, working?: string[]): Promise<void>;
   /** The pool closes the disk even if this throws. */
   attachDisk(path: string, incoming: Disk | string, progress: Progress, options?: ReplaceOptions): Promise<void>;
   detachDisk(path: string, progress: Progress, options?: ReplaceOptions): Promise<void>;

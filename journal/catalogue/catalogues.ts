@@ -39,6 +39,8 @@ interface Books {
   changed: Set<Id> | undefined;
   /** Data has come that the catalogue lacks. */
   isDue: boolean;
+  /** It is being written, which a crash would undo. */
+  isUnderWay?: boolean;
   /** The lists with data there that could not be entered, as they had no name or did not hold still. */
   waiting: Set<Id>;
 }
@@ -76,8 +78,8 @@ export class Catalogues {
     arus.ledger.shared.listen((referrers, shares) => this.noteShared(referrers, shares));
   }
 
-  /** Call once all else has claimed its segments. After a crash it is not known what has changed. */
-  load(notes: readonly CatalogueNote[], isClean: boolean): void {
+  /** Call once all else has claimed its segments. After a crash it is not known what has changed, and the links in `replayed` may have new data. */
+  load(notes: readonly CatalogueNote[], isClean: boolean, replayed: ReadonlySet<number>): void {
     for (const link of this.store.chain.dataLinks) {
       const found = notes.find(({ serial }) => serial === link.serial);
       const note = found?.areas.every((area) => link.areas.use[area] === Use.free) ? found : undefined;
@@ -86,9 +88,15 @@ export class Catalogues {
       Object.assign(this.booksOf(link), {
         note,
         changed: isKnown ? new Set() : undefined,
-        isDue: found?.freshness === 'due',
+        isDue: found?.freshness === 'due' || replayed.has(link.number),
       });
     }
+  }
+
+  /** A crash may have come before they had the anchor that names their catalogues. */
+  get hosts(): Link[] {
+    const { chain } = this.store;
+    return chain.dataLinks.filter((link) => link !== chain.head && link.whole && this.booksOf(link).note);
   }
 
   noteExtent(extent: Extent, hasCome: boolean): void {
@@ -203,9 +211,9 @@ export class Catalogues {
     const { chain } = this.store;
     const links = chain.links.filter((link) => link.role === 'data');
     return links.flatMap((link): CatalogueNote[] => {
-      const { note, changed, isDue, waiting } = this.booksOf(link);
+      const { note, changed, isDue, isUnderWay, waiting } = this.booksOf(link);
       const freshness =
-        (isDue || waiting.size > 0) && (note || links.length + Number(chain.landing !== undefined) > 1)
+        (isDue || isUnderWay || waiting.size > 0) && (note || links.length + Number(chain.landing !== undefined) > 1)
           ? 'due'
           : changed?.size === 0
             ? 'current'
@@ -245,7 +253,7 @@ export class Catalogues {
         this.takeArea(it),
       );
       const task = { books, writer, lists: from && books.changed, wasDue: books.isDue || books.waiting.size > 0 };
-      Object.assign(books, { changed: new Set(), isDue: false, waiting: new Set() });
+      Object.assign(books, { changed: new Set(), isDue: false, isUnderWay: true, waiting: new Set() });
       return task;
     });
     this.writers = tasks.map(({ writer }) => writer);
@@ -259,12 +267,14 @@ export class Catalogues {
         // One that had no room at all is no better than the one before.
         if (note && !writer.isVoid && !(note.isCut && note.blocks < (books.note?.firstBlocks ?? 0))) books.note = note;
         else books.changed = undefined;
+        books.isUnderWay = false;
       }
       await this.checkpointer.run({ hosts: links });
       for (const link of links) this.freeUnnamed(link);
       this.refreshes++;
     } catch (error) {
-      for (const { books, wasDue } of tasks) Object.assign(books, { changed: undefined, isDue: books.isDue || wasDue });
+      for (const { books, wasDue } of tasks)
+        Object.assign(books, { changed: undefined, isDue: books.isDue || wasDue, isUnderWay: false });
       throw error;
     } finally {
       this.writers = [];

@@ -279,7 +279,7 @@ export class Mover {
     for (let left = storeTries - 1; ; left--) {
       const copied = await this.copy(runs, staging, move, unpins);
       const { chain } = this.lifecycle;
-      const isDoubted = ({ address }: Blob): boolean => chain.placeOf(address).link.readFaults > 0 && chain.margin < 1;
+      const isDoubted = ({ address }: Blob): boolean => chain.placeOf(address).link.hasHadErrors && chain.margin < 1;
       const link = await this.linkThatLost(
         copied.copies.map(([blob]) => blob).filter((it) => move.verified || isDoubted(it)),
       );

@@ -49,6 +49,9 @@ async function findRecords(head: Link, envelopes: Envelopes, anchor: Anchor) {
 }
 
 export class Replay {
+  /** The numbers of those whose usage the records have changed. */
+  readonly links = new Set<number>();
+
   constructor(
     private readonly chain: Chain,
     private readonly index: CommittedIndex,
@@ -88,6 +91,7 @@ export class Replay {
     for (const [key, value] of metadata.entries) index.recent.set(key, value);
     for (const area of metadata.usage) {
       usage.replay(area, born, logs);
+      this.links.add(area.link);
       chain.link(area.link)?.noteReplayed(area.area);
     }
     chain.head.noteReplayed(log.area);

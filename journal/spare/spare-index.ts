@@ -4,6 +4,7 @@
 // - Where nothing else protects the spare, each copy has a twin half a segment on, if there is room.
 // - What it refers to off the head is not reused (`Reuse`).
 // A refresh is part of a checkpoint. One that finds no room fails alone, and the former spare stays.
+// A spare that can be opened never gives way to one with holes. If the pool cannot go on with it, the pool stops.
 import { DozeError } from '../../layout/base/errors.js';
 import type { Store } from '../../layout/cache/cached-store.js';
 import type { Anchor, SpareNote, Stretch } from '../../layout/format/anchor.js';
@@ -63,7 +64,7 @@ export class SpareIndex {
   refreshes = 0;
   writtenBytes = 0;
 
-  private failure: string | undefined;
+  private failure: Error | undefined;
   private readonly chain: Chain;
   private readonly space: SpareSpace;
   /** Links whose pieces cannot be counted on. */
@@ -85,7 +86,7 @@ export class SpareIndex {
 
   /** Why the last refresh failed. */
   get trouble(): string | undefined {
-    return this.failure ?? (this.chain.landing ? this.landingTrouble : undefined);
+    return (this.failure && reasonOf(this.failure)) ?? (this.chain.landing ? this.landingTrouble : undefined);
   }
 
   /** The landing link has shown a fault, so the spare may be all that is left of the files that have changed since. */
@@ -97,7 +98,7 @@ export class SpareIndex {
 
   /** The last refresh has failed, as it would have had holes. */
   get hasMetLostNode(): boolean {
-    return this.failure === lostNode;
+    return this.failure instanceof LostNodeError;
   }
 
   get keepsLastMove(): boolean {
@@ -216,12 +217,9 @@ export class SpareIndex {
     const isCurrent = chain.links.some((link) => link.role === 'meta' && link.isUsable) && !chain.landing;
     const isWished =
       wish === 'now' || (checkpoint.isWhole && (wish === 'if whole' || wish === 'if awake' || isCurrent));
-    // Not at the first try, after which only a caller that lacks room asks again.
-    const skipsLost =
-      (mustFree && this.hasMetLostNode) ||
-      checkpoint.hasNewHead ||
-      this.isInTheWayOn(chain.links.filter((link) => link !== chain.head && !link.leaving)) ||
-      !this.canBeOpened;
+    const skipsLost = !this.canBeOpened;
+    // After a first try, only a caller that lacks room asks again.
+    const cannotWait = checkpoint.hasNewHead || (mustFree && this.hasMetLostNode);
     if (this.isWanted && (isNeeded || (behind && isWished && !isKept))) {
       const mayWake = isNeeded || wish === 'now' || wish === 'if whole';
       const how = { mayWake, skipsLost };
@@ -229,7 +227,10 @@ export class SpareIndex {
       const step = withTwins ?? (await this.refresh(checkpoint, how, false));
       if (step) return step;
     }
-    if (this.isWanted && this.hasMetLostNode && !skipsLost) return this.stayBehind(behind, checkpoint);
+    if (this.isWanted && this.failure instanceof LostNodeError && !skipsLost) {
+      if (cannotWait) throw this.failure;
+      return this.stayBehind(behind, checkpoint);
+    }
     const isLastCopy = chain.links.some((link) => !link.whole && link.areas.indexBytes > 0);
     if (note && (!this.isWanted || mustFree || isInTheWay) && !isLastCopy) return this.stepTo(undefined, [], new Map());
     if (mustFree) return { ...this.stayBehind(behind, checkpoint), adopt: () => this.reuse.holdForSpare(new Map()) };
@@ -295,7 +296,7 @@ export class SpareIndex {
       chain.throwIfFailed();
       this.space.giveBack(copier.taken);
       if (mayWake || this.space.hosts(true).every((link) => hosts.includes(link))) {
-        if (!hasTwins) this.failure = reasonOf(error);
+        if (!hasTwins) this.failure = error;
         else if (error instanceof NoRoomForSpare) this.twinsNeedBytes = this.freeBytes + this.budget.indexBytes;
       }
       return undefined;

@@ -5,7 +5,7 @@ import { postOf, postsOf, requireWorking } from '../array/posts.js';
 import type { Force, Tenant } from '../array/tenant.js';
 import { capitalised } from '../base/errors.js';
 import type { Job } from '../base/job.js';
-import { missingDisks, Refusal, remedy } from '../base/problem.js';
+import { missingDisks, Refusal } from '../base/problem.js';
 import type { Disk } from '../disk/disk.js';
 import type { Role } from '../format/label.js';
 import { clearErrors, noteReadBack, type Member } from '../members/roster.js';
@@ -20,8 +20,9 @@ import { type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import type { ParityChecks } from './parity-checks.js';
 import { ParityJobs } from './parity-jobs.js';
+import { refuseDropouts, refuseNeededParity, refuseUnfinished, takesLastParity } from './removal.js';
 import { Replacer } from './replace.js';
-import { isResumed, requireErasable, unfinishedIn, type Incoming, type ReplaceOptions } from './replacement.js';
+import { isResumed, requireErasable, type Incoming, type ReplaceOptions } from './replacement.js';
 
 export class DiskJobs {
   readonly parity: ParityJobs;
@@ -81,21 +82,19 @@ export class DiskJobs {
     return this.change('building parity', listener, (job) => this.parity.build(job));
   }
 
-  remove(paths: string[], listener: Progress, force: Force): Promise<void> {
+  remove(paths: string[], listener: Progress, force: Force, working: string[]): Promise<void> {
     const { chain } = this;
     return this.change('removing a disk', listener, async (job) => {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
-      // Its successor may not have been read back yet.
-      const isNeeded = (link: Link): boolean => !force && link.whole && chain.heirOf(link)?.whole === true;
-      if (named.some((link) => link.columns.some(unfinishedIn) || isNeeded(link))) {
-        const what =
-          'That disk is part of a replacement that is unfinished; dozefs status says how to end or abandon that';
-        throw new Refusal('replacement-unfinished', [], what);
-      }
-      const flawed = chain.dataLinks.find((link) => !named.includes(link) && link.areas.flawedInUse.length > 0);
-      if (flawed && !force && named.some(({ role, whole }) => role === 'parity' && whole)) {
-        const what = `${flawed.name} has data on bad sectors, which may need that parity disk. dozefs scrub moves the data; --force goes on even so`;
-        throw new Refusal('disk-flawed', [remedy.scrub, remedy.repeat('--force')], what);
+      if (paths.includes(missingDisks)) refuseDropouts(chain, working);
+      refuseUnfinished(chain, named, force);
+      if (!force) await refuseNeededParity(chain, named);
+      if (!force && takesLastParity(chain, named)) {
+        await this.replacer.readBackAll(
+          chain.dataLinks.filter((link) => !named.includes(link)),
+          job,
+        );
+        await refuseNeededParity(chain, named);
       }
       const ofMissing = paths.includes(missingDisks) ? chain.links : [];
       const gone = ofMissing.filter(({ readsDirectly }) => !readsDirectly);

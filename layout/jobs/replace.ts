@@ -26,6 +26,7 @@ import { noteReadBack, pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { parityOrMirrors } from '../parity/fit.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
+import type { Link } from '../pool/link.js';
 import type { CatchUp } from './catch-up.js';
 import { leastStepBytes, together, type Work } from './convoy.js';
 import type { HelperChanges } from './helper-changes.js';
@@ -215,12 +216,25 @@ export class Replacer {
           `${disk} may have the only copy of some of the lost disk's data. ${advice}`,
         );
       }
-      if (!isStale(member) || stays !== old || link.readFaults + member.seat.faults.write > 0)
+      if (!isStale(member) || stays !== old || link.hasHadErrors)
         return this.takeOver({ link, column, member: stays }, member, job, { ...options, isAbandoning: true });
     }
     column.dismiss(member);
     await this.tenant.rearrange();
     await release(this.lifecycle.chain, member);
+  }
+
+  /** Mends whatever has rotted there, while the redundancy that is about to go still can. */
+  async readBackAll(links: Link[], job: Job): Promise<void> {
+    const { chain } = this.lifecycle;
+    const posts = postsOf(chain).filter(({ link, member }) => links.includes(link) && isTrusted(member));
+    const works = posts.map(
+      (post): Work =>
+        async (own) =>
+          void (await this.catchUp.readBack(post, true, own, true)),
+    );
+    await together(chain, job, works, { stepBytes: leastStepBytes });
+    for (const { member } of posts) noteReadBack(member, undefined);
   }
 
   /** What a mount finds unfinished: members that were away, and replacements that were being filled or read back. */

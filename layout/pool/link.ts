@@ -237,6 +237,11 @@ export class Link implements LinkIdentity {
     return this.members.reduce((sum, { seat: { faults } }) => sum + faults.read + faults.checksum, 0);
   }
 
+  /** Of any kind, since they were cleared. */
+  get hasHadErrors(): boolean {
+    return this.readFaults > 0 || this.members.some(({ seat }) => seat.faults.write > 0);
+  }
+
   /** It works, but only through parity, which needs every other disk for a read. */
   get isStoodIn(): boolean {
     return this.columns.some((column) => column.isStoodIn);
@@ -476,7 +481,8 @@ export class Link implements LinkIdentity {
     let done = false;
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
-      if (!this.surroundings.writable) return;
+      // What a crash has torn is mended by the next writable mount.
+      if (!this.surroundings.writable) return mayBeNew ? undefined : this.surroundings.debts.incur({ kind: 'scrub' });
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
         let around: Buffer | undefined;
         for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(start + edge)]) {

@@ -109,7 +109,7 @@ for (const [cause, arise] of Object.entries(headMoves)) {
   });
 }
 
-test('a full head that moves on before any read has met its bad leaf costs only the files in that leaf', async (t) => {
+test('a full head does not move on at the cost of the spare index, although no read has met its bad leaf', async (t) => {
   const source = await withoutSsd.crash();
   const { head } = source.engine.chain;
   const roomOf = () => head.areas.freeBytes - source.engine.allocator.heads.keptBytes(head);
@@ -121,10 +121,14 @@ test('a full head that moves on before any read has met its bad leaf costs only 
   const inLeaf = await lostNames(await pool.crash());
   t.true(inLeaf.length > 0 && inLeaf.length < 300);
 
-  await pool.fillUpTo(0);
+  await t.throwsAsync(pool.fillUpTo(0));
+  t.regex(pool.status.problems[0], /read-only.*Every copy of an index node.*accept_loss/);
   pool.expected = withoutSsd.expected;
-  const lost = await lostNames(await pool.crashWith({ without: [path], acceptLoss: true }));
-  const alsoLost = lost.filter((name) => !inLeaf.includes(name));
+  t.is(await lostWithout(pool, path), 0);
+
+  const repaired = await pool.crash({ acceptLoss: true });
+  await repaired.fillUpTo(0);
+  const alsoLost = (await lostNames(repaired)).filter((name) => !inLeaf.includes(name));
   t.deepEqual(alsoLost, []);
 });
 

@@ -597,7 +597,7 @@ export const faults: Fault[] = [
   {
     name: 'unfinished replacement: it is abandoned although the old disk has had errors',
     file: 'layout/jobs/replace.ts',
-    right: ' || link.readFaults + member.seat.faults.write > 0',
+    right: ' || link.hasHadErrors',
     wrong: '',
     caughtBy: 'guarantees/disk-commands.test',
   },

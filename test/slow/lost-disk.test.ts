@@ -47,18 +47,29 @@ mountTest('disk remove --force leaves no file with holes under its own name', as
   t.is((await pool.status()).health, 'healthy');
 });
 
-mountTest('disk remove --force spares a file that is restored after it was listed as lost', async (t) => {
+/** Runs `script` between the listing of `other` as lost and its turn. */
+async function removeAfter(t, script: string) {
   const pool = await poolWithoutFirstDisk(t);
   const mount = mountAt(pool.mountpoint);
   const removal = removalOn(mount, (force) => ask(mount, { command: 'remove', paths: ['missing'], force }));
   async function* damaged() {
     for await (const file of removal.damaged()) {
-      if (file.names.includes('other')) await pool.sh('cp "$OUTSIDE/backup/other" other; sync other');
+      if (file.names.includes('other')) await pool.sh(script);
       yield file;
     }
   }
   t.falsy(await removeGivingUp({ ...removal, damaged, say: quietly }));
+  return pool;
+}
+
+mountTest('disk remove --force spares a file that is restored after it was listed as lost', async (t) => {
+  const pool = await removeAfter(t, 'cp "$OUTSIDE/backup/other" other; sync other');
   await t.notThrowsAsync(pool.sh('cmp "$OUTSIDE/backup/other" other'));
+});
+
+mountTest('disk remove --force keeps what is added to a file after it was listed as wholly lost', async (t) => {
+  const pool = await removeAfter(t, 'truncate -s %4096 other; echo mail >> other');
+  t.is(await pool.sh('tail -c 5 lost+found/*/other'), 'mail');
 });
 
 mountTest('attach, grow, detach and a meta device, by their commands', async (t) => {

@@ -1,6 +1,7 @@
 // Commands to a simulated pool, as the daemon answers them.
 import { basename, dirname } from 'node:path';
 import { removeGivingUp } from '../../bin/commands/give-up.js';
+import { workingIn } from '../../bin/control/messages.js';
 import { PoolRequests } from '../../bin/daemon/pool-requests.js';
 import { rootId } from '../../journal/api/keys.js';
 import { makeFolders, quietly } from './driven-pool.js';
@@ -11,13 +12,15 @@ export function ask(pool, request) {
 }
 
 /** `dozefs disk remove --force missing`. `remains` has the new path of each file that is partly lost. */
-export async function removeByForce(pool) {
+export async function removeByForce(pool, paths = ['missing'], say: (line: string) => void = quietly) {
   const remains = new Map<string, string>();
+  const working = workingIn(pool.status);
   const refused = await removeGivingUp({
-    remove: (force) => ask(pool, { command: 'remove', paths: ['missing'], force }),
+    remove: (force) => ask(pool, { command: 'remove', paths, force, working }),
     async *damaged() {
       yield* (await ask(pool, { command: 'damaged', first: rootId })).files;
     },
+    check: async (name) => ask(pool, { command: 'check', ino: await pool.inoOf(name) }),
     link: (name, to) =>
       pool.run(async () => {
         const folder = await makeFolders(pool.files, dirname(to));
@@ -25,7 +28,7 @@ export async function removeByForce(pool) {
         remains.set(name, to);
       }),
     unlink: (name) => pool.remove(name),
-    say: quietly,
+    say,
   });
   return { refused, remains };
 }

@@ -1,5 +1,6 @@
 // Follows the pool's own advice, by its codes and remedies alone, until it is healthy.
 // It knows which disks are dead, has blank ones to spare, and gives something up only when nothing else is left to try.
+import type { PoolStatus } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Refusal, type Problem, type Remedy } from '../../layout/base/problem.js';
 import { Broken, demand } from './case.js';
@@ -49,6 +50,8 @@ export class Administrator {
     this.isJustScrubbed = false;
     if (machine.pool) await orFault(machine.unmount());
     for (let tries = 1; ; tries++) {
+      // Advice that has failed may work once something is given up.
+      if (words.includes('accept_loss') && !this.ledger.hasAcceptedLoss) this.tries.clear();
       this.ledger.hasAcceptedLoss ||= words.includes('accept_loss');
       const error = await orFault(machine.mount(words));
       if (!(error instanceof DozeError)) return;
@@ -67,16 +70,20 @@ export class Administrator {
   /** Disks that have left the pool by it are taken out of the machine. */
   async command(request): Promise<Outcome> {
     const { machine } = this;
-    const before = machine.status.disks;
+    const before = machine.status;
     this.hasShrunkPool ||= ['remove', 'detach'].includes(request.command) || request.role === 'landing';
     this.isJustScrubbed = request.command === 'scrub';
     if (this.isJustScrubbed)
       this.lastScrubbed = new Map([...machine.living].map(([path, it]) => [path, it.reopened()]));
     const outcome = await perform(machine, this.ledger, request);
     this.refused = outcome.problem && { request, problem: outcome.problem };
-    const after = machine.status.disks.map(({ path }) => path);
-    for (const { path } of outcome.failure ? [] : before) if (!after.includes(path)) machine.unplugged.add(path);
+    if (!outcome.failure) this.unplugLeavers(before);
     return outcome;
+  }
+
+  unplugLeavers(before: PoolStatus): void {
+    const { status, unplugged } = this.machine;
+    for (const { path } of before.disks) if (!status.disks.some((it) => it.path === path)) unplugged.add(path);
   }
 
   /** Follows the first advice of the last refusal that gives nothing up. */
@@ -133,11 +140,16 @@ export class Administrator {
 
   private isPossible({ action, disk, options = [] }: Remedy): boolean {
     if (action === 'reconnect') return this.retrievable.size > 0;
-    if (action === 'replace') return !this.machine.dead.has(disk);
+    // The pool may learn of a death only when the disk is tried.
+    if (action === 'replace') return !this.machine.dead.has(disk) || this.isTakenForAlive(disk);
     if (action === 'mount') return !options.some((word) => ['ro', 'nospare'].includes(word));
     if (action === 'repeat') return this.refused !== undefined;
     // No pool of the sweeps is nearly full.
     return action !== 'delete';
+  }
+
+  private isTakenForAlive(disk: string): boolean {
+    return this.machine.status.disks.some(({ path, state }) => path === disk && state === 'stale');
   }
 
   /** Plugs or unplugs disks, and returns the options. */

@@ -32,6 +32,15 @@ async function readAll(files, ino, offset: number, bytes: number): Promise<Buffe
   return data;
 }
 
+/** Undefined if there is no such file. */
+export function contentsOf(machine: Machine, path: string): Promise<Buffer | undefined> {
+  const { files } = machine.pool;
+  return machine.run(async () => {
+    const ino = await inoAt(files, path);
+    return ino && readAll(files, ino, 0, (await files.getattr(ino)).size);
+  });
+}
+
 export async function damagedFiles(machine: Machine) {
   return (await machine.ask({ command: 'damaged', first: rootId })).files;
 }

@@ -7,7 +7,7 @@ import type { PoolStatus } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { refuseContents } from '../../layout/format/contents.js';
-import { quietly } from '../support/driven-pool.js';
+import { inoAt, quietly } from '../support/driven-pool.js';
 import { keyFor } from '../support/sealed.js';
 import { SimulatedDisk } from '../support/simulated-disk.js';
 import { MiB, nextHost, root, SimulatedPool } from '../support/simulated-pool.js';
@@ -168,6 +168,11 @@ export class Machine {
       files.release(handle);
       await files.fsync((await files.lookup(rootId, name)).ino);
     });
+  }
+
+  async chmod(path: string, mode: number): Promise<void> {
+    const { files } = this.pool;
+    await this.run(async () => files.setattr(await inoAt(files, path), { mode }));
   }
 
   private endProcess(): void {

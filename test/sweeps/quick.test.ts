@@ -50,6 +50,15 @@ const slices: Record<string, string[]> = {
   'replacing a parity disk, or two lost disks, costs no protection that was there': [
     'moment/replace-parity-disk,rebuild-two/crash,cancel,*-dies/*30',
   ],
+  'no command replaces the last good state of an ailing SSD, or of a head with a bad leaf': [
+    'sequel/ssd-rotten/*/scrub,remove-disk0,add-parity/end',
+    'sequel/bad-leaf/lone-landing/remove-ssd0,remove-disk0/end',
+  ],
+  'no command lets go of the only source of some data': [
+    'sequel/only-on-new/chain/detach-new,replace-disk0/end',
+    'sequel/third-dies/parity/remove-parity/end',
+    'sequel/unseen-rot/parity,mirror/remove-parity,detach-disk1/end',
+  ],
 };
 
 for (const [promise, patterns] of Object.entries(slices)) {

@@ -71,7 +71,7 @@ export interface Image {
 }
 
 /** Enough for the index to have two levels. */
-const emptyFiles = 24;
+const emptyFiles = 72;
 /** Long enough for an empty record to vouch for the last one, and too short for the logs to be drained. */
 const vouchingMs = 7000;
 
@@ -152,6 +152,7 @@ async function build(shape: Shape, crashed: boolean): Promise<Image> {
   // A layout that pointed at the wrong places would excuse every loss.
   const weakSpot = weakSpotIn(layout, new Map(disks.map((disk) => [disk.path, disk])), 1 + marginOf(shape));
   demand(!weakSpot, 'keeps-data', `before any fault, ${weakSpot?.text}`);
+  demand(layout.nodes.length > 1, 'no-bug', 'the index is to have two levels');
   const pathsOf = (wanted) => seen.status.disks.filter(({ role }) => role === wanted).map(({ path }) => path);
   return {
     shape,

@@ -3,10 +3,11 @@ import { Broken, type Case, type Group, type Log } from './case.js';
 import { everyDisk } from './every-disk.js';
 import { everyMoment } from './every-moment.js';
 import { everyPlace } from './every-place.js';
+import { everySequel } from './every-sequel.js';
 import { givingUp } from './giving-up.js';
 import { recycleMachines } from './machine.js';
 
-export const groups: Group[] = [...everyDisk, ...everyMoment, ...givingUp, ...everyPlace];
+export const groups: Group[] = [...everyDisk, ...everyMoment, ...givingUp, ...everyPlace, ...everySequel];
 
 /** In a part of a pattern, `*` stands for anything and a comma parts alternatives. */
 const fits = (part: string, pattern: string) =>
