@@ -481,8 +481,7 @@ export class Link implements LinkIdentity {
     let done = false;
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
-      // What a crash has torn is mended by the next writable mount.
-      if (!this.surroundings.writable) return mayBeNew ? undefined : this.surroundings.debts.incur({ kind: 'scrub' });
+      if (!this.surroundings.writable) return this.noteUnrepaired(offset);
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
         let around: Buffer | undefined;
         for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(start + edge)]) {
@@ -509,6 +508,11 @@ export class Link implements LinkIdentity {
     const bytes = ceilToBlock(offset + good.length) - start;
     this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch)));
     return this.repairing.then(() => done);
+  }
+
+  /** In a log it may be a write that a crash has torn, which the next writable mount mends. */
+  private noteUnrepaired(offset: number): void {
+    if (!this.geometry.isLog(this.geometry.areaAt(offset))) this.surroundings.debts.incur({ kind: 'scrub' });
   }
 
   /** Whether the member then holds the blocks. If not, and the rest of the disk works, it has a flaw there. */
