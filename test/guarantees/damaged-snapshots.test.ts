@@ -88,18 +88,36 @@ for (const [fault, strike] of Object.entries(faults)) {
   });
 }
 
+/** The snapshot `monday` has it too. */
+async function withLedgerOnLostDisk() {
+  const pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
+  await pool.put('ledger', bytesOf(1, 64 * KiB));
+  await pool.takeSnapshot('monday');
+  await moveHead(pool);
+  await pool.close();
+  return pool.crashWith({ without: ['disk0'] });
+}
+
 test('a rollback does not trade a rewrite that is still buffered for data on a lost disk', async (t) => {
-  const first = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
-  await first.put('ledger', bytesOf(1, 64 * KiB));
-  await first.takeSnapshot('monday');
-  await moveHead(first);
-  await first.close();
-  const pool = await first.crashWith({ without: ['disk0'] });
+  const pool = await withLedgerOnLostDisk();
   const rewritten = bytesOf(2, 64 * KiB);
   await pool.put('ledger', rewritten, { sync: false });
   const rollingBack = pool.run(() => pool.files.volumes.rewinder.rollBack(0, 'monday', false));
   await t.throwsAsync(rollingBack, { code: 'EIO', message: /--accept-loss/ });
   t.true((await pool.get('ledger')).equals(rewritten));
+});
+
+test('a rollback does not trade a restored file for data on a lost disk that a deleted file still has', async (t) => {
+  const pool = await withLedgerOnLostDisk();
+  // The kernel still knows the old inode, which has no name and is not open.
+  pool.files.retain(await pool.inoOf('ledger'));
+  await pool.remove('ledger');
+  const restored = bytesOf(1, 64 * KiB);
+  await pool.put('ledger', restored);
+  await pool.wait(60_000);
+  const rollingBack = pool.run(() => pool.files.volumes.rewinder.rollBack(0, 'monday', false));
+  await t.throwsAsync(rollingBack, { code: 'EIO', message: /--accept-loss/ });
+  t.true((await pool.get('ledger')).equals(restored));
 });
 
 test('a schedule thins a pool that has no room for another snapshot, and status names the snapshots', async (t) => {

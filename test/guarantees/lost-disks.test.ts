@@ -1,5 +1,6 @@
 // Invariant 11: without redundancy, a lost disk costs the file data on it and, for the head, the changes since the spare.
 import test from 'ava';
+import { workingIn } from '../../bin/control/messages.js';
 import { rootId } from '../../journal/api/keys.js';
 import { missingDisks } from '../../journal/api/pool-admin.js';
 import { Use } from '../../layout/pool/areas.js';
@@ -266,4 +267,14 @@ test('space that the spare still names is not reused after a crash', async (t) =
   await first.run(() => first.files.syncAll().then(() => first.engine.checkpointer.request()));
   const { areas } = (await first.crash()).engine.chain.link(0);
   t.deepEqual([areas.live[area], areas.use[area]], [0, Use.data]);
+});
+
+test('a removal of the missing disks is refused if another has failed since the command was given', async (t) => {
+  const pool = await source.crashWith({ without: ['disk0'] });
+  const working = workingIn(pool.status);
+  pool.diskAt('disk1').vanished = true;
+  await pool.run(() => pool.engine.chain.link(1).answers());
+  const removing = pool.run(() => pool.admin.removeDisks([missingDisks], quietly, true, working));
+  await t.throwsAsync(removing, { message: /^disk1 has failed since/ });
+  t.is(pool.engine.chain.dataLinks.length, 3);
 });

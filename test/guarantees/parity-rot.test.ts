@@ -123,3 +123,14 @@ test('a block that parity could not take in is not mended with zeros, since it m
   t.is(next.engine.protection.disks.length, 1);
   t.true(next.disks[0].isUnreadable(offset));
 });
+
+test('rot that a scrub of a read-only pool has found is a problem after a remount, until it is repaired', async (t) => {
+  const pool = await source.crash({ readOnly: true });
+  pool.diskAt('disk1').rot(victimAt);
+  await scrub(pool);
+  await pool.run(() => pool.journal.makeWritable());
+  t.is(pool.status.health, 'degraded');
+  t.regex(pool.status.problems.join(), /run dozefs scrub/);
+  await isProtectedOnceScrubbed(t, pool);
+  t.deepEqual(await (await pool.crashWith({ without: ['parity'] })).wrongFiles(), []);
+});

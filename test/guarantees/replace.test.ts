@@ -131,8 +131,9 @@ function cancelReadBack(pool, start) {
   return pool.run(() => start(progress));
 }
 
-async function almostReplaced(t) {
+async function almostReplaced(t, before: (pool) => unknown = quietly) {
   const pool = await source.crash();
+  await before(pool);
   const fresh = pool.blankDisk('new', 16 * MiB);
   const replacing = cancelReadBack(pool, (progress) => pool.admin.replaceDisk('disk0', fresh, progress));
   await t.throwsAsync(replacing, { message: /cancelled/ });
@@ -168,6 +169,20 @@ test('a new disk that has failed a write and was given back is not detached unch
   const givingBack = cancelReadBack(pool, (progress) => pool.giveBack('new', progress));
   await t.throwsAsync(givingBack, { message: /cancelled/ });
   t.is(pool.states.new, 'stale');
+  pool.diskAt('disk0').breakSector(await pool.offsetOf('old1-0'));
+  await pool.run(() => pool.admin.detachDisk('new', quietly)).catch(quietly);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test('a new disk is not detached unchecked from an old one that has failed a write', async (t) => {
+  const pool = await almostReplaced(t, async (pool) => {
+    const old = pool.diskAt('disk0');
+    old.unwritable = true;
+    await pool.run(() => pool.admin.scrub(quietly));
+    old.unwritable = false;
+    t.is(pool.states.disk0, 'failed');
+    await pool.giveBack('disk0');
+  });
   pool.diskAt('disk0').breakSector(await pool.offsetOf('old1-0'));
   await pool.run(() => pool.admin.detachDisk('new', quietly)).catch(quietly);
   t.deepEqual(await pool.wrongFiles(), []);

@@ -1,6 +1,7 @@
 // The catalogues give a rescue the files of each disk, and nothing that is known to be deleted.
 import test from 'ava';
 import { rootId } from '../../journal/api/keys.js';
+import { sleep } from '../../layout/base/host.js';
 import { pastSpareAgeMs } from '../support/bad-leaves.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { rescued } from '../support/rescued.js';
@@ -54,4 +55,96 @@ test('a deleted directory is not rescued in the place of what has its path now',
   const modesOf = (name) => new Set(finds.filter((it) => it.name === name).map(({ mode }) => mode));
   t.deepEqual(modesOf('home'), new Set([0o40700]));
   t.deepEqual(modesOf('notes'), new Set([0o100644]));
+});
+
+async function gather(pool, names: Iterable<string>, path: string) {
+  const inos = [];
+  for (const name of names) inos.push(await pool.inoOf(name));
+  await pool.run(() => pool.admin.gather(inos, path, quietly));
+}
+
+test('of two directories that had one path, the later gives its owner and mode, also with no index', async (t) => {
+  const pool = await DrivenPool.create({ sizes: Array(4).fill(32 * MiB), helpers: { meta: 32 * MiB }, options });
+  async function makeHome(mode: number, uid: number, path: string) {
+    await pool.run(() => pool.files.mkdir(rootId, 'home', mode, { ...root, uid }));
+    await pool.put(`home/of${uid}`, bytesOf(uid, MiB));
+    await gather(pool, [`home/of${uid}`], path);
+    await pool.wait(pastSpareAgeMs);
+  }
+  await makeHome(0o777, 1000, 'disk3');
+  await pool.remove('home/of1000');
+  await pool.run(() => pool.files.rmdir(rootId, 'home'));
+  await makeHome(0o700, 2000, 'disk2');
+  await pool.close();
+
+  const finds = await rescued([pool.diskAt('disk2'), pool.diskAt('disk3')], pool.host);
+  const homes = finds.filter(({ name }) => name === 'home').map(({ mode, uid }) => ({ mode, uid }));
+  t.deepEqual(homes, [{ mode: 0o40700, uid: 2000 }]);
+});
+
+/** Mounts what a power cut has left, and lets it idle. Then one disk is rescued alone. */
+async function givesItsFilesBack(t, cut, number: number) {
+  const pool = await cut.mount();
+  await pool.wait(pastSpareAgeMs);
+  const own = await pool.namesOn(number);
+  t.not(own.length, 0);
+  await pool.close();
+  const finds = await rescued([pool.diskAt(`disk${number}`)], pool.host);
+  const missed = own.filter((name) => !finds.find((it) => it.name === name)?.data.equals(pool.expected.get(name)));
+  t.deepEqual(missed, []);
+}
+
+const withSsd = () => DrivenPool.create({ sizes: Array(3).fill(32 * MiB), helpers: { landing: 32 * MiB }, options });
+
+/** The SSD is emptied to disk0, and then to disk1. */
+async function overfillFirstDisk(pool) {
+  await pool.putMany('film', 40, MiB);
+  await pool.wait(pastSpareAgeMs);
+}
+
+test.serial('a catalogue is found although a power cut left only the head with the anchor that names it', async (t) => {
+  const pool = await withSsd();
+  const { catalogues, chain } = pool.engine;
+  const ssd = pool.diskAt('landing');
+  const flush = ssd.flush.bind(ssd);
+  let [cut, isOver] = [undefined, false];
+  // Keeps the head's last flush in the checkpoint that ends the first catalogue of disk1.
+  ssd.flush = async () => {
+    await flush();
+    if (!isOver && catalogues.writers.length > 0 && catalogues.booksOf(chain.link(1)).note) cut = pool.snapshot();
+    else if (cut) isOver = true;
+  };
+  await overfillFirstDisk(pool);
+  await givesItsFilesBack(t, cut, 1);
+});
+
+test.serial('a catalogue that a power cut interrupts is written later, despite a checkpoint meanwhile', async (t) => {
+  const pool = await withSsd();
+  const { catalogues, chain, checkpointer } = pool.engine;
+  const link = chain.link(1);
+  const write = link.write.bind(link);
+  let cutting;
+  link.write = async (...what) => {
+    if (!cutting && catalogues.writers.some((it) => it.link === link && it.areas.length > 0)) {
+      cutting = checkpointer.request().then(() => pool.snapshot());
+      await sleep(pool.host.clock, 2000);
+    }
+    return write(...what);
+  };
+  await overfillFirstDisk(pool);
+  await givesItsFilesBack(t, await cutting, 1);
+});
+
+test('files that were moved just before a power cut are entered in the catalogue after the mount', async (t) => {
+  const pool = await DrivenPool.create({ sizes: Array(4).fill(32 * MiB), options });
+  await pool.putMany('film', 8, MiB);
+  const { catalogues } = pool.engine;
+  const refresh = catalogues.refreshAwake.bind(catalogues);
+  let cut;
+  catalogues.refreshAwake = (job) => {
+    cut ??= pool.snapshot();
+    return refresh(job);
+  };
+  await gather(pool, pool.expected.keys(), 'disk2');
+  await givesItsFilesBack(t, cut, 2);
 });

@@ -1,8 +1,9 @@
 // An index that cannot be read in full does not take the place of a spare that can.
 import test from 'ava';
 import { chmod, lostWithout, pastSpareAgeMs, withBadLeaf, withUnmetBadLeaf } from '../support/bad-leaves.js';
-import { DrivenPool, quietly } from '../support/driven-pool.js';
-import { MiB } from '../support/simulated-pool.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { nodesOf, powerCut } from '../support/lost-nodes.js';
+import { KiB, MiB } from '../support/simulated-pool.js';
 
 const plan = { sizes: [32 * MiB, 32 * MiB], options: { idleSeconds: 30, spareAgeSeconds: 3600 } };
 const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
@@ -86,6 +87,39 @@ test('a refused removal of the disk with the spare index makes no hole in it', a
   const removing = pool.run(() => pool.admin.removeDisks(['disk0'], quietly));
   await t.throwsAsync(removing, { message: /index node/ });
   await pool.wait(60_000);
+  t.is(await lostWithout(pool, 'landing'), 0);
+});
+
+test.serial('a refused removal of an SSD makes no hole in the spare index while a write is buffered', async (t) => {
+  const source = await withSsd.crash();
+  await source.put('scratch', bytesOf(1, 64 * KiB));
+  await chmod(source, withSsd.expected.keys());
+  const pool = await withUnmetBadLeaf(source, await source.inoOf('photo300'));
+  await pool.wait(600_000);
+  await pool.remove('scratch');
+  await pool.wait(60_000);
+  await t.throwsAsync(pool.get('photo300'), { code: 'EIO' });
+  const removing = pool.run(async () => {
+    await pool.put('log', bytesOf(2, 64 * KiB), { sync: false });
+    await pool.admin.removeDisks(['landing'], quietly);
+  });
+  await t.throwsAsync(removing, { message: /index/ });
+  await pool.wait(600_000);
+  pool.expected = withSsd.expected;
+  t.is(await lostWithout(pool, 'landing'), 0);
+});
+
+test.serial('a bad sector in the spare index, which parity covers, lets no bad leaf into it', async (t) => {
+  const source = await withSpareBehind({ landing: 32 * MiB, parity: 32 * MiB });
+  await clean(source);
+  await chmod(source, [...source.expected.keys()].slice(400));
+  const nodes = await nodesOf(powerCut(source.pool));
+  const [copy] = nodes.flatMap(({ pointer }) => source.engine.spare.copiesOf(pointer));
+  const pool = await withUnmetBadLeaf(source, await source.inoOf('photo500'));
+  await pool.wait(120_000);
+  pool.diskAt(pool.engine.chain.placeOf(copy).link.name).spoil(diskOffsetOf(copy), 4096, 'stuck');
+  await pool.run(() => pool.admin.scrub(quietly));
+  await pool.wait(120_000);
   t.is(await lostWithout(pool, 'landing'), 0);
 });
 

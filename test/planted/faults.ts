@@ -699,4 +699,25 @@ export const faults: Fault[] = [
     wrong: 'isTrusted(predecessorOf(post) ?? member)',
     caughtBy: 'guarantees/disk-commands.test',
   },
+  {
+    name: 'spare held up: a pool that cannot wait for it goes on',
+    file: 'journal/spare/spare-index.ts',
+    right: 'if (cannotWait) throw this.failure;',
+    wrong: '',
+    caughtBy: 'guarantees/unreadable-index.test',
+  },
+  {
+    name: 'last parity: it leaves before the data has been read back',
+    file: 'layout/jobs/disk-jobs.ts',
+    right: 'await this.replacer.readBackAll(',
+    wrong: 'Array.of(',
+    caughtBy: 'sweeps/quick.test',
+  },
+  {
+    name: 'dropout: a disk that fails during a removal of the missing ones goes with them',
+    file: 'layout/jobs/disk-jobs.ts',
+    right: 'if (paths.includes(missingDisks)) refuseDropouts(chain, working);',
+    wrong: '',
+    caughtBy: 'guarantees/lost-disks.test',
+  },
 ];
