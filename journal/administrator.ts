@@ -91,13 +91,14 @@ export class Administrator implements Administration {
   }
 
   gather(lists: readonly Id[], path: string, listener: Progress): Promise<number> {
-    const { lifecycle, chain, jobs, settler, gatherer, catalogues } = this.engine;
+    const { lifecycle, chain, jobs, settler, gatherer, catalogues, pins } = this.engine;
     const work = async (job: Job): Promise<number> => {
       lifecycle.throwIfStopping();
       await settler.commit();
       const bytes = await gatherer.gather(lists, postOf(chain, path).link, job);
       await settler.commit();
       await succeeds(catalogues.refreshAwake());
+      if (chain.landing) await succeeds(pins.renew());
       return bytes;
     };
     return jobs.run('moving files', listener, work, true);

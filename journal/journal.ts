@@ -62,6 +62,7 @@ export class Journal implements DiskWithPast {
   private handOver(next: Engine): void {
     const { owner } = this.engine.client;
     next.damageList.inherit(this.engine.damageList);
+    if (this.engine.chain.debts.has('scrub')) next.chain.debts.incur({ kind: 'scrub' });
     for (const member of next.chain.members) inheritFaults(member, this.engine.chain.members);
     this.engine = next;
     this.admin = this.admin.handOver(next);

@@ -39,7 +39,6 @@ async function reopenForWriting({ chain, options }: Engine): Promise<Engine> {
   const engine = await recover(await Assembly.of(disks, writable, chain.host), writable);
   const { damage } = engine.lifecycle;
   if (damage) throw new Refusal(damage.code, damage.remedies, damage.message);
-  if (chain.debts.has('scrub')) engine.chain.debts.incur({ kind: 'scrub' });
   for (const { drive } of chain.members.filter(hasFailed)) await drive.letGo();
   return engine;
 }

@@ -1,6 +1,6 @@
 // `dozefs damaged` and `dozefs disk files`: names from the pool's root, as rsync and xargs take them.
 import { once } from 'node:events';
-import { constants, open } from 'node:fs/promises';
+import { constants, lstat, open } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import type { Bytes } from '../../layout/base/packing.js';
 import { ask } from '../control/client.js';
@@ -54,24 +54,30 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
 export const pathIn = ({ mountpoint }: Mount, name: Bytes): Buffer =>
   Buffer.concat([Buffer.from(`${mountpoint}/`), Buffer.from(name, 'latin1')]);
 
-/** The daemon reads it, since no job could save it from the kernel's cache. Undefined if it cannot be opened. */
+/** A shared mapping may have bytes that the daemon has not seen. It does not wait for a lease. */
+async function trySync(path: Buffer): Promise<void> {
+  const file = await open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK).catch(() => {});
+  await file?.sync().catch(() => {});
+  await file?.close();
+}
+
+/** The daemon reads it, since no job could save it from the kernel's cache. Undefined if the name is gone. */
 export async function checkNamed(mount: Mount, name: Bytes): Promise<FileCheck | undefined> {
-  const file = await open(pathIn(mount, name), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK).catch(
-    () => undefined,
+  const path = pathIn(mount, name);
+  await trySync(path);
+  const found = await lstat(path).catch((error: NodeJS.ErrnoException) =>
+    error.code === 'ENOENT' || error.code === 'ENOTDIR' ? undefined : Promise.reject(error),
   );
-  try {
-    // A shared mapping may have bytes that the daemon has not seen.
-    await file?.sync().catch(() => {});
-    return file && (await ask(mount, { command: 'check', ino: (await file.stat()).ino }));
-  } finally {
-    await file?.close();
-  }
+  return found?.isFile() ? ask(mount, { command: 'check', ino: found.ino }) : undefined;
 }
 
 /** Parity, a cache or a half-filled disk may have a file whose own disk is gone. */
 async function* unreadable(mount: Mount, files: AsyncGenerator<NamedFile>): AsyncGenerator<NamedFile> {
-  for await (const file of files)
-    yield file.names.length > 0 && (await checkNamed(mount, file.names[0]))?.isWhole ? { ...file, names: [] } : file;
+  for await (const file of files) {
+    const names: Bytes[] = [];
+    for (const name of file.names) if ((await checkNamed(mount, name))?.isWhole === false) names.push(name);
+    yield { ...file, names };
+  }
 }
 
 export async function damaged(mountpoint: string, flags: ListFlags): Promise<number> {

@@ -75,8 +75,8 @@ async function giveUpFiles(removal: Removal, links: number[], folder: string): P
     for (const name of file.names.filter((it) => !it.startsWith(top + givenUpPrefix) && !done.has(it))) {
       // It may have been restored or written to since it was listed, and another absent disk may come back.
       const now = await removal.check(name);
-      if (now?.isWhole || now?.links.some(isLeaving) === false) continue;
-      const isAllGone = file.whollyLost && now?.links.every((it) => isLeaving(it) && file.links.includes(it)) === true;
+      if (!now || now.isWhole || !now.links.some(isLeaving)) continue;
+      const isAllGone = file.whollyLost && now.links.every((it) => isLeaving(it) && file.links.includes(it));
       done.add(name);
       try {
         if (!isAllGone) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);

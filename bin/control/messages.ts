@@ -115,7 +115,7 @@ export const workingIn = ({ disks }: Pick<PoolStatus, 'disks'>): string[] =>
 export interface FileCheck {
   /** All of it has just been read. */
   isWhole: boolean;
-  /** Those that have any of its data. */
+  /** Otherwise, those that have any of its data. */
   links: number[];
 }
 

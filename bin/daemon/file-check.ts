@@ -22,6 +22,7 @@ async function readsWhole(files: FileSystem, ino: Ino): Promise<boolean> {
 
 export async function checkFile(files: FileSystem, admin: Administration, ino: Ino): Promise<FileCheck> {
   const isWhole = await readsWhole(files, ino);
+  if (isWhole) return { isWhole, links: [] };
   if (!files.readOnly) await files.fsync(ino);
   const placements = await admin.locate(files.inodes.shown.stateOf(ino));
   return { isWhole, links: placements.map(({ link }) => link) };

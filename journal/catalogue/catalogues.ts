@@ -39,8 +39,8 @@ interface Books {
   changed: Set<Id> | undefined;
   /** Data has come that the catalogue lacks. */
   isDue: boolean;
-  /** It is being written, which a crash would undo. */
-  isUnderWay?: boolean;
+  /** It is being written, or its disk failed meanwhile. The next mount tries again. */
+  isUnfinished?: boolean;
   /** The lists with data there that could not be entered, as they had no name or did not hold still. */
   waiting: Set<Id>;
 }
@@ -211,9 +211,9 @@ export class Catalogues {
     const { chain } = this.store;
     const links = chain.links.filter((link) => link.role === 'data');
     return links.flatMap((link): CatalogueNote[] => {
-      const { note, changed, isDue, isUnderWay, waiting } = this.booksOf(link);
+      const { note, changed, isDue, isUnfinished, waiting } = this.booksOf(link);
       const freshness =
-        (isDue || isUnderWay || waiting.size > 0) && (note || links.length + Number(chain.landing !== undefined) > 1)
+        (isDue || isUnfinished || waiting.size > 0) && (note || links.length + Number(chain.landing !== undefined) > 1)
           ? 'due'
           : changed?.size === 0
             ? 'current'
@@ -252,8 +252,13 @@ export class Catalogues {
       const writer = new CatalogueWriter(link, store, array.envelopes, stamp, generation, base, (it) =>
         this.takeArea(it),
       );
-      const task = { books, writer, lists: from && books.changed, wasDue: books.isDue || books.waiting.size > 0 };
-      Object.assign(books, { changed: new Set(), isDue: false, isUnderWay: true, waiting: new Set() });
+      const task = {
+        books,
+        writer,
+        lists: from && books.changed,
+        wasDue: books.isDue || books.isUnfinished || books.waiting.size > 0,
+      };
+      Object.assign(books, { changed: new Set(), isDue: false, isUnfinished: true, waiting: new Set() });
       return task;
     });
     this.writers = tasks.map(({ writer }) => writer);
@@ -267,14 +272,18 @@ export class Catalogues {
         // One that had no room at all is no better than the one before.
         if (note && !writer.isVoid && !(note.isCut && note.blocks < (books.note?.firstBlocks ?? 0))) books.note = note;
         else books.changed = undefined;
-        books.isUnderWay = false;
+        books.isUnfinished = !note;
       }
       await this.checkpointer.run({ hosts: links });
-      for (const link of links) this.freeUnnamed(link);
+      for (const link of links) {
+        // Its own anchor may still name the former catalogue.
+        if (link.isLost || link.isUnwell) Object.assign(this.booksOf(link), { changed: undefined, isUnfinished: true });
+        else this.freeUnnamed(link);
+      }
       this.refreshes++;
     } catch (error) {
       for (const { books, wasDue } of tasks)
-        Object.assign(books, { changed: undefined, isDue: books.isDue || wasDue, isUnderWay: false });
+        Object.assign(books, { changed: undefined, isDue: books.isDue || wasDue, isUnfinished: false });
       throw error;
     } finally {
       this.writers = [];

@@ -49,7 +49,7 @@ async function findRecords(head: Link, envelopes: Envelopes, anchor: Anchor) {
 }
 
 export class Replay {
-  /** The numbers of those whose usage the records have changed. */
+  /** The numbers of those to which the records have added data. */
   readonly links = new Set<number>();
 
   constructor(
@@ -90,8 +90,10 @@ export class Replay {
     const metadata = decodeMetadata(packed);
     for (const [key, value] of metadata.entries) index.recent.set(key, value);
     for (const area of metadata.usage) {
+      const liveBytes = (): number => chain.link(area.link)?.areas.live[area.area] ?? 0;
+      const before = liveBytes();
       usage.replay(area, born, logs);
-      this.links.add(area.link);
+      if (liveBytes() > before) this.links.add(area.link);
       chain.link(area.link)?.noteReplayed(area.area);
     }
     chain.head.noteReplayed(log.area);

@@ -30,6 +30,8 @@ export interface ReadBack {
   /** It was begun for the whole disk, and not only for what that had missed. */
   readonly isWhole: boolean;
   readonly ranges: readonly Range[];
+  /** When it was last worked on. */
+  readonly wallMs: number;
 }
 
 /** Closes the smallest gaps. */
@@ -72,7 +74,9 @@ export function unpackScrubProgress(from: Unpacker): ScrubProgress {
 }
 
 export const packReadBack = (to: Packer, readBack: ReadBack | undefined): Packer =>
-  to.list(readBack ? [readBack] : [], ({ isWhole, ranges }) => packRanges(to.uint(Number(isWhole)), ranges));
+  to.list(readBack ? [readBack] : [], ({ isWhole, wallMs, ranges }) =>
+    packRanges(to.uint(Number(isWhole)).uint(wallMs), ranges),
+  );
 
 export const unpackReadBack = (from: Unpacker): ReadBack | undefined =>
-  from.list(() => ({ isWhole: from.uint(1) === 1, ranges: unpackRanges(from) })).at(0);
+  from.list(() => ({ isWhole: from.uint(1) === 1, wallMs: from.uint(), ranges: unpackRanges(from) })).at(0);

@@ -4,15 +4,20 @@
 // and gets the index before the anchors that name it.
 import { requireWorking, type Post } from '../array/posts.js';
 import type { Findings, Tenant } from '../array/tenant.js';
+import { wallAgeMs } from '../base/host.js';
 import type { Job } from '../base/job.js';
 import { spansOf } from '../base/spans.js';
 import { Remainder } from '../base/sweep.js';
 import { isBlank, rangesOfRegions, RegionSet, type Backlog, type Regions } from '../format/seat.js';
 import { noteReadBack } from '../members/roster.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
+import { leastStepBytes, together, type Work } from './convoy.js';
 import { readingBack } from './keeping-progress.js';
 import type { ParityJobs } from './parity-jobs.js';
 import { RawCopy } from './raw-copy.js';
+
+/** After that, what was read of a disk that has long been in use says too little of how it is now. */
+const maxPauseMs = 86_400_000;
 
 export class CatchUp {
   constructor(
@@ -59,6 +64,8 @@ export class CatchUp {
   /** Goes on where an earlier job stopped. Drops a member that does not keep what it is given, unless it `isProved`. */
   async readBack(post: Post, isWhole: boolean, job: Job, isProved = false): Promise<Findings> {
     const { column, member } = post;
+    const idleMs = wallAgeMs(this.lifecycle.clock, member.seat.readBack?.wallMs ?? 0);
+    if (isProved && isWhole && idleMs > maxPauseMs) noteReadBack(member, undefined);
     if (isWhole) planReadBack(post);
     await column.flushMembers('bulk');
     const findings = await readingBack(this.lifecycle, this.tenant, [member], ([left]) =>
@@ -68,6 +75,19 @@ export class CatchUp {
       column.drop(member, `${member.drive.disk.path} does not read back what was written to it`);
     requireWorking(post);
     return findings;
+  }
+
+  /** Mends whatever has gone bad on these members, side by side, while the redundancy that is about to go still can. */
+  async readBackAll(posts: Post[], job: Job): Promise<Findings[]> {
+    const all: Findings[] = [];
+    const works = posts.map(
+      (post): Work =>
+        async (own) =>
+          void all.push(await this.readBack(post, true, own, true)),
+    );
+    await together(this.lifecycle.chain, job, works, { stepBytes: leastStepBytes });
+    for (const { member } of posts) if (member.seat.replaces === 0) noteReadBack(member, undefined);
+    return all;
   }
 
   /**
@@ -94,5 +114,9 @@ export class CatchUp {
 function planReadBack({ link, member }: Post, regions?: Regions): void {
   const earlier = member.seat.readBack;
   if (earlier && (earlier.isWhole || regions)) return;
-  noteReadBack(member, { isWhole: !regions, ranges: rangesOfRegions(link.geometry, regions ?? RegionSet.all()) });
+  noteReadBack(member, {
+    isWhole: !regions,
+    wallMs: 0,
+    ranges: rangesOfRegions(link.geometry, regions ?? RegionSet.all()),
+  });
 }

@@ -20,7 +20,7 @@ import { type Jobs, type Progress } from './jobs.js';
 import { LinkChanges } from './link-changes.js';
 import type { ParityChecks } from './parity-checks.js';
 import { ParityJobs } from './parity-jobs.js';
-import { refuseDropouts, refuseNeededParity, refuseUnfinished, takesLastParity } from './removal.js';
+import { refuseDropouts, refuseUnfinished } from './removal.js';
 import { Replacer } from './replace.js';
 import { isResumed, requireErasable, type Incoming, type ReplaceOptions } from './replacement.js';
 
@@ -39,9 +39,9 @@ export class DiskJobs {
     const { lifecycle } = array;
     this.chain = array.chain;
     this.parity = new ParityJobs(lifecycle, array.protection, tenant, jobs);
-    this.links = new LinkChanges(lifecycle, tenant, this.parity);
-    this.helpers = new HelperChanges(lifecycle, tenant, this.parity, this.links);
     const catchUp = new CatchUp(lifecycle, tenant, this.parity);
+    this.links = new LinkChanges(lifecycle, tenant, this.parity, catchUp);
+    this.helpers = new HelperChanges(lifecycle, tenant, this.parity, this.links);
     this.replacer = new Replacer(lifecycle, tenant, catchUp, this.links, this.helpers, this.parity);
   }
 
@@ -88,14 +88,6 @@ export class DiskJobs {
       const named = paths.filter((path) => path !== missingDisks).map((path) => postOf(chain, path).link);
       if (paths.includes(missingDisks)) refuseDropouts(chain, working);
       refuseUnfinished(chain, named, force);
-      if (!force) await refuseNeededParity(chain, named);
-      if (!force && takesLastParity(chain, named)) {
-        await this.replacer.readBackAll(
-          chain.dataLinks.filter((link) => !named.includes(link)),
-          job,
-        );
-        await refuseNeededParity(chain, named);
-      }
       const ofMissing = paths.includes(missingDisks) ? chain.links : [];
       const gone = ofMissing.filter(({ readsDirectly }) => !readsDirectly);
       const halves = postsOf(chain).filter(

@@ -43,7 +43,10 @@ export async function readingBack<T>(
   const note = (): void =>
     members.forEach((member, nth) => {
       const { readBack } = member.seat;
-      noteReadBack(member, readBack && { ...readBack, ranges: remainders[nth].ranges });
+      noteReadBack(
+        member,
+        readBack && { ...readBack, ranges: remainders[nth].ranges, wallMs: Math.floor(lifecycle.clock.wallMs()) },
+      );
     });
   const save = async (): Promise<void> => {
     note();

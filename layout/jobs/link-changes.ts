@@ -17,6 +17,8 @@ import { DiskGone } from '../parity/interrupted.js';
 import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { Link } from '../pool/link.js';
+import type { CatchUp } from './catch-up.js';
+import { requireParitySparable } from './parity-release.js';
 import type { ParityJobs } from './parity-jobs.js';
 import { landingIsLost } from './vacancy.js';
 
@@ -24,8 +26,8 @@ export class LinkChanges {
   constructor(
     private readonly lifecycle: Lifecycle,
     private readonly tenant: Tenant,
-
     private readonly parity: ParityJobs,
+    private readonly catchUp: CatchUp,
   ) {}
 
   /** Data links take the shape of the others, with mirrors if every link has them. */
@@ -67,8 +69,8 @@ export class LinkChanges {
     await succeeds(this.tenant.settleHead());
   }
 
-  /** `requireSafe` may throw, up to the moment from which they are gone. */
-  async remove(leaving: Link[], job: Job, force: Force, requireSafe = (): void => {}): Promise<void> {
+  /** `requireHeir` is for a link that has a checked successor. It may throw, up to the moment from which they are gone. */
+  async remove(leaving: Link[], job: Job, force: Force, requireHeir?: () => void): Promise<void> {
     const { chain } = this.lifecycle;
     const { protection } = this.parity;
     this.lifecycle.throwIfStopping();
@@ -99,6 +101,7 @@ export class LinkChanges {
       }
     };
     requireNoStandIn();
+    if (!force && !requireHeir) await requireParitySparable(chain, leaving, this.catchUp, job);
     const rearrange = (): void => {
       chain.setLinks(staying);
       for (const link of leaving) this.tenant.forget(link);
@@ -111,7 +114,7 @@ export class LinkChanges {
         await this.parity.forget(link, 0, job);
       }
       requireNoStandIn();
-      requireSafe();
+      requireHeir?.();
       await allDone(parities.map((parity) => parity.giveUp()));
       await this.tenant.rearrange(rearrange);
       protection.end(leaving);

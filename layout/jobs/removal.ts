@@ -21,33 +21,3 @@ export function refuseUnfinished(chain: Chain, leaving: Link[], force: Force): v
   const what = 'That disk is part of a replacement that is unfinished; dozefs status says how to end or abandon that';
   throw new Refusal('replacement-unfinished', [], what);
 }
-
-export async function refuseNeededParity(chain: Chain, leaving: Link[]): Promise<void> {
-  if (!leaving.some(({ role, whole }) => role === 'parity' && whole)) return;
-  const staying = chain.dataLinks.filter((link) => !leaving.includes(link));
-  const flawed = staying.find((link) => link.areas.flawedInUse.length > 0);
-  if (flawed) {
-    const what = `${flawed.name} has data on bad sectors, which may need that parity disk. dozefs scrub moves the data; --force goes on even so`;
-    throw new Refusal('disk-flawed', [remedy.scrub, remedy.repeat('--force')], what);
-  }
-  // One that sleeps may have died unseen.
-  for (const { name, columns } of staying.filter(({ readsDirectly }) => readsDirectly)) {
-    for (const column of columns) {
-      if (await column.answers()) continue;
-      const what = `${name} does not answer, and may need that parity disk. Check it, or replace it first; --force goes on even so`;
-      throw new Refusal(
-        'disk-silent',
-        [remedy.reconnect, remedy.replace({ old: name }), remedy.repeat('--force')],
-        what,
-      );
-    }
-  }
-}
-
-/** With a disk lost, `LinkChanges.remove` decides. */
-export function takesLastParity(chain: Chain, leaving: Link[]): boolean {
-  const stays = (number: number): boolean => !leaving.some((link) => link.number === number);
-  return (
-    !chain.lacksDataDisk && chain.parity.completeRows().length > 0 && chain.parity.completeRows(stays).length === 0
-  );
-}

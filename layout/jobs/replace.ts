@@ -26,7 +26,6 @@ import { noteReadBack, pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { parityOrMirrors } from '../parity/fit.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
-import type { Link } from '../pool/link.js';
 import type { CatchUp } from './catch-up.js';
 import { leastStepBytes, together, type Work } from './convoy.js';
 import type { HelperChanges } from './helper-changes.js';
@@ -222,19 +221,6 @@ export class Replacer {
     column.dismiss(member);
     await this.tenant.rearrange();
     await release(this.lifecycle.chain, member);
-  }
-
-  /** Mends whatever has rotted there, while the redundancy that is about to go still can. */
-  async readBackAll(links: Link[], job: Job): Promise<void> {
-    const { chain } = this.lifecycle;
-    const posts = postsOf(chain).filter(({ link, member }) => links.includes(link) && isTrusted(member));
-    const works = posts.map(
-      (post): Work =>
-        async (own) =>
-          void (await this.catchUp.readBack(post, true, own, true)),
-    );
-    await together(chain, job, works, { stepBytes: leastStepBytes });
-    for (const { member } of posts) noteReadBack(member, undefined);
   }
 
   /** What a mount finds unfinished: members that were away, and replacements that were being filled or read back. */

@@ -41,13 +41,14 @@ export function unfinishedIn(column: Column): { leaver: Member; heir: Member } |
 export const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | undefined =>
   column.members.find((other) => other !== member && other.seat.diskId === member.seat.replaces);
 
-/** A mount goes on with it unasked. Only the user lets an old disk go once its successor is trusted. */
-export const isResumed = (post: Post): boolean =>
-  isStale(post.member) ||
-  (holdsFiles(post.link) &&
-    isTrusted(post.member) &&
-    post.member.seat.readBack !== undefined &&
-    post.column.members.length <= post.column.copies);
+/** A mount goes on with it unasked. Only the user lets a disk go, so a read-back that is for that waits too. */
+export function isResumed({ link, column, member }: Post): boolean {
+  const { readBack, replaces } = member.seat;
+  const wasFilled = readBack !== undefined && (replaces !== 0 || !readBack.isWhole);
+  return (
+    isStale(member) || (holdsFiles(link) && isTrusted(member) && wasFilled && column.members.length <= column.copies)
+  );
+}
 
 export function refuseFalseStandIn({ dataLinks }: Chain, { path }: Disk, since: number): void {
   const lost = dataLinks.flatMap(({ columns }) =>

@@ -58,6 +58,7 @@ export class Link implements LinkIdentity {
   /** Rewrites of bad copies, by disk. */
   readonly repaired = new Map<Member, number>();
 
+  private readonly replayedLogs = new Set<number>();
   private repairing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -340,6 +341,7 @@ export class Link implements LinkIdentity {
 
   /** Recovery has found that an area changed after the checkpoint. */
   noteReplayed(area: number): void {
+    if (this.geometry.isLog(area)) this.replayedLogs.add(area);
     for (const column of this.columns) column.noteReplayed(regionOf(this.geometry, area));
   }
 
@@ -510,9 +512,9 @@ export class Link implements LinkIdentity {
     return this.repairing.then(() => done);
   }
 
-  /** In a log it may be a write that a crash has torn, which the next writable mount mends. */
+  /** What was replayed may have been torn by the crash, and the next writable mount mends that. */
   private noteUnrepaired(offset: number): void {
-    if (!this.geometry.isLog(this.geometry.areaAt(offset))) this.surroundings.debts.incur({ kind: 'scrub' });
+    if (!this.replayedLogs.has(this.geometry.areaAt(offset))) this.surroundings.debts.incur({ kind: 'scrub' });
   }
 
   /** Whether the member then holds the blocks. If not, and the rest of the disk works, it has a flaw there. */

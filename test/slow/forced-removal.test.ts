@@ -72,5 +72,5 @@ test('a check of a sparse file reads only its data', async (t) => {
   await pool.put('image', bytesOf(1, 4096));
   const ino = await pool.inoOf('image');
   await pool.run(() => pool.files.setattr(ino, { size: 2 ** 50 }));
-  t.deepEqual(await ask(pool, { command: 'check', ino }), { isWhole: true, links: [0] });
+  t.deepEqual(await ask(pool, { command: 'check', ino }), { isWhole: true, links: [] });
 });

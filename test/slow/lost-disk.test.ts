@@ -72,6 +72,11 @@ mountTest('disk remove --force keeps what is added to a file after it was listed
   t.is(await pool.sh('tail -c 5 lost+found/*/other'), 'mail');
 });
 
+mountTest('disk remove --force goes on past a file that is deleted after it was listed', async (t) => {
+  const pool = await removeAfter(t, 'rm other');
+  t.is((await pool.status()).health, 'healthy');
+});
+
 mountTest('attach, grow, detach and a meta device, by their commands', async (t) => {
   const pool = await mountedPool(t, { disks: 1, size: '32M' });
   const said = await pool.sh(`echo kept > f; cd "$OUTSIDE"

@@ -33,8 +33,12 @@ async function proveWritable(machine: Machine): Promise<void> {
 async function proveNextMount({ machine, ledger }: Administrator): Promise<void> {
   const error = await orFault(machine.mount(['ro']));
   demand(!error, 'true-health', `healthy, but the next mount fails: ${error}`);
-  const { health, problems } = machine.status;
-  demand(health === 'healthy', 'true-health', `healthy, but not at the next mount: ${problems.join('; ')}`);
+  const { health, problems, problemDetails } = machine.status;
+  // The last write may have landed on a stuck place, which this mount cannot mend.
+  const hasStuck = [...machine.living.values()].some(({ stuckBlocks }) => stuckBlocks.size > 0);
+  const isBuried = hasStuck && problemDetails.map(({ code }) => code).join() === 'scrub-needed';
+  if (isBuried) useLimit('buried');
+  demand(health === 'healthy' || isBuried, 'true-health', `healthy, but not at the next mount: ${problems.join('; ')}`);
   const [unreadable] = await ledger.audit(machine);
   demand(!unreadable, 'true-health', `healthy after a scrub, though ${unreadable} gives EIO`);
 }

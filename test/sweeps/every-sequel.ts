@@ -30,10 +30,12 @@ async function givenWithout(paths: readonly string[], machine: Machine, files: R
 
 async function recoverable({ hasFallback }: Trouble, machine: Machine, files: ReadonlyMap<string, Buffer>) {
   const pathsOf = (wanted: string) => machine.status.disks.flatMap(({ role, path }) => (role === wanted ? path : []));
-  const head = pathsOf('landing').length > 0 ? pathsOf('landing') : pathsOf('head');
+  const head = pathsOf('head').length > 0 ? pathsOf('head') : pathsOf('landing');
   return new Set([
     ...(await givenWithout([], machine, files)),
     ...(hasFallback ? await givenWithout(head, machine, files) : []),
+    // Parity would stand in for the head, faults and all.
+    ...(hasFallback ? await givenWithout([...head, ...pathsOf('parity')], machine, files) : []),
   ]);
 }
 

@@ -97,6 +97,11 @@ async function spoilCopiedChunk(administrator: Administrator, { layout }: Image)
   await ledger.audit(machine);
 }
 
+async function rotUnseen(administrator: Administrator, { layout }: Image): Promise<void> {
+  spoil(administrator, layout.chunks.get('large0')[1].data[0].sources[0].places[0], 'rot');
+  await administrator.mount();
+}
+
 const whileReplacing = (images: string[], victim: string): Trouble => ({
   images,
   async stage(administrator) {
@@ -114,11 +119,12 @@ export const troubles: Record<string, Trouble> = {
   'old-dies': whileReplacing(['mirror', 'parity', 'two-parities'], 'disk0'),
   'new-dies': whileReplacing(['chain', 'mirror', 'parity'], 'new'),
   'third-dies': whileReplacing(['mirror', 'parity', 'two-parities'], 'disk1'),
-  'unseen-rot': {
-    images: ['mirror', 'parity', 'two-parities'],
-    async stage(administrator, { layout }) {
-      spoil(administrator, layout.chunks.get('large0')[1].data[0].sources[0].places[0], 'rot');
-      await administrator.mount();
+  'unseen-rot': { images: ['mirror', 'parity', 'two-parities'], stage: rotUnseen },
+  'unseen-rot-and-dead-parity': {
+    images: ['two-parities'],
+    async stage(administrator, image) {
+      await rotUnseen(administrator, image);
+      administrator.machine.kill('second');
     },
   },
   'half-rebuilt': {
