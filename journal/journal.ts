@@ -48,6 +48,8 @@ export class Journal implements DiskWithPast {
     if (old.chain.failure)
       throw new Refusal('pool-failed', [remedy.mount()], `${old.chain.failure.message}. A remount is not enough`);
     this.handOver(await this.reopen.forWriting(old));
+    // What was found while nothing could be written.
+    if (old.chain.debts.has('scrub')) await this.engine.checkpointer.request();
   }
 
   private async goOnWith(clone: Disk): Promise<Engine> {

@@ -184,7 +184,12 @@ function ofDebt({ chain, protection, parityJobs }: Engine, debt: Debt): Problem 
     case 'scrub': {
       const what =
         'The pool may lack data, since a disk was out of date or could not be read; run dozefs scrub to learn what it lacks';
-      if (!chain.writable) return problem('scrub-needed', [remedy.mount()], `${what}. It mends only a writable pool`);
+      if (!chain.writable)
+        return problem(
+          'scrub-needed',
+          [remedy.mount(), remedy.scrub],
+          `${what}. Make the pool writable first; an unmount forgets this`,
+        );
       return parityJobs.waitsForDisk ? undefined : problem('scrub-needed', [remedy.scrub], what);
     }
   }

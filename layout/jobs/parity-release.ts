@@ -38,18 +38,22 @@ export async function requireParitySparable(chain: Chain, leaving: Link[], catch
     const remedies = [remedy.reconnect, remedy.replace({ old: link.name })];
     throw refusal('disk-silent', remedies, `${link.name} does not answer`, 'Check it, or replace it first');
   }
-  for (const other of chain.parityLinks.filter((link) => !leaving.includes(link) && isComplete(link)))
-    if (!chain.debts.has('parity', other.number) && !other.members[0].seat.readBack && (await answers(other))) return;
-
-  if (chain.lacksDataDisk)
+  const refuseLoss = (): void => {
+    if (!chain.lacksDataDisk) return;
     throw refusal(
       'disk-needed',
       [remedy.replace(), remedy.removeMissing],
-      'A disk is lost',
+      'A data disk is lost',
       'Replace or remove that one first',
     );
+  };
+  refuseLoss();
   const posts = postsOf(chain).filter(({ link, member }) => link.role === 'data' && isTrusted(member));
-  const findings = await catchUp.readBackAll(posts, job);
+  const findings = await catchUp.readBackAll(posts, job).catch((error: unknown) => {
+    refuseLoss();
+    throw error;
+  });
+  refuseLoss();
   refuseFlaws(findings.some(({ unfit }) => unfit));
   if (findings.some(({ damaged, damagedNodes }) => damaged.length + damagedNodes > 0)) {
     const advice = 'Try again, or restore or delete what dozefs damaged lists';

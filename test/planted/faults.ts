@@ -708,9 +708,9 @@ export const faults: Fault[] = [
   },
   {
     name: 'last parity: it leaves before the data has been read back',
-    file: 'layout/jobs/disk-jobs.ts',
-    right: 'await this.replacer.readBackAll(',
-    wrong: 'Array.of(',
+    file: 'layout/jobs/parity-release.ts',
+    right: 'readBackAll(posts, job)',
+    wrong: 'readBackAll([], job)',
     caughtBy: 'sweeps/quick.test',
   },
   {

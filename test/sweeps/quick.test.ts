@@ -57,6 +57,7 @@ const slices: Record<string, string[]> = {
   'no command lets go of the only source of some data': [
     'sequel/only-on-new/chain/detach-new,replace-disk0/end',
     'sequel/third-dies/parity/remove-parity/end',
+    'sequel/unseen-rot-and-dead-parity/*/remove-parity/end',
     'sequel/unseen-rot/parity,mirror/remove-parity,detach-disk1/end',
   ],
 };
