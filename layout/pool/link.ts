@@ -483,7 +483,7 @@ export class Link implements LinkIdentity {
     let done = false;
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
-      if (!this.surroundings.writable) return this.noteUnrepaired(offset);
+      if (!this.surroundings.writable) return mayBeNew ? undefined : this.noteUnrepaired(offset);
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
         let around: Buffer | undefined;
         for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(start + edge)]) {
