@@ -5,7 +5,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import ts from 'typescript';
-import { faults, type Fault } from './faults.js';
+import type { Fault } from './fault.js';
+import { faults } from './faults.js';
 
 const project = fileURLToPath(new URL('../../..', import.meta.url));
 const limitMs = 300_000;
