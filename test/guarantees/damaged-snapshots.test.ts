@@ -13,7 +13,6 @@ import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { collect, inputOf } from '../support/streams.js';
 
 const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
-const moveHead = (pool) => pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(1)));
 const namesOf = (pool, volume = 0) => pool.journal.past.snapshotsOf(volume).map(({ name }) => name);
 
 /** Each costs some of what lies on disk0, and the pool knows. */
@@ -49,7 +48,7 @@ for (const [fault, strike] of Object.entries(faults)) {
     let pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
     await pool.put('thesis', bytesOf(1, MiB));
     const offset = await pool.offsetOf('thesis');
-    await moveHead(pool);
+    await pool.moveHeadTo(1);
     await pool.takeSnapshot('bad');
     await pool.put('thesis', bytesOf(2, MiB));
     await pool.takeSnapshot('good');
@@ -75,7 +74,7 @@ for (const [fault, strike] of Object.entries(faults)) {
     const whole = await streamOf();
     await t.throwsAsync(take(whole.subarray(0, 6 * MiB)));
     const rest = await streamOf(await token());
-    await moveHead(pool);
+    await pool.moveHeadTo(1);
     await pool.close();
     pool = await strike(pool, offsets[0]);
     const requests = new PoolRequests(pool.journal, pool.files, '/mnt', quietly);
@@ -93,7 +92,7 @@ async function withLedgerOnLostDisk() {
   const pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
   await pool.put('ledger', bytesOf(1, 64 * KiB));
   await pool.takeSnapshot('monday');
-  await moveHead(pool);
+  await pool.moveHeadTo(1);
   await pool.close();
   return pool.crashWith({ without: ['disk0'] });
 }
@@ -247,7 +246,7 @@ test('force gives up nothing of a transfer, which would go on over the hole', as
   let pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
   const cut = inputOf(stream.subarray(0, 3 * MiB));
   await t.throwsAsync(pool.run(() => receive(pool.files.volumes, { parent: rootId, name: 'copy' }, cut)));
-  await moveHead(pool);
+  await pool.moveHeadTo(1);
   await pool.close();
   pool = await faults['a lost disk'](pool);
   await t.throwsAsync(
@@ -282,7 +281,7 @@ test('a snapshot that has lost part of its index is not sent, since the loss wou
 test('a forced removal makes no holes in a file that a program has open', async (t) => {
   const first = await DrivenPool.create({ sizes: [64 * MiB, 64 * MiB] });
   await first.put('film', bytesOf(1, MiB));
-  await moveHead(first);
+  await first.moveHeadTo(1);
   await first.close();
   const pool = await faults['a lost disk'](first);
   const ino = await pool.inoOf('film');
@@ -336,7 +335,7 @@ async function withHiddenLoss(options = {}) {
   const top = await pool.inoOf('home');
   await pool.run(() => volumes.create(top, 'db', 0o755, root));
   await pool.put('home/db/table', bytesOf(1, MiB));
-  await moveHead(pool);
+  await pool.moveHeadTo(1);
   const { disks, mount } = await pool.run(async () => {
     for (let nth = 0; nth < 2000; nth++) await pool.files.mknod(top, `junk${nth}`, 0o100644, 0, root);
     const rolling = volumes.rewinder.rollBack(home, 'old', false);
@@ -372,7 +371,7 @@ test('a forced removal makes no holes in a file whose volume an unfinished rollb
 async function withDamagedUnit() {
   const first = await DrivenPool.create({ sizes: [96 * MiB, 96 * MiB], options: { cacheBytes: 2 * MiB } });
   await first.put('ledger', Buffer.alloc(6 * MiB, 'o'));
-  await moveHead(first);
+  await first.moveHeadTo(1);
   const [disk, data] = [first.headDisk, bytesOf(1, 6 * MiB)];
   const library = new OpenPool(first.files, root, async () => {});
   await first.run(async () => {
@@ -420,7 +419,7 @@ test('a forced removal keeps the half of what an atomic unit wrote that can be r
     const file = await unit.open('/ledger', 'r+');
     await file.write(data.subarray(0, half), 0);
     await library.sync();
-    await moveHead(first);
+    await first.moveHeadTo(1);
     await file.write(data.subarray(half), half);
     await library.sync();
     first.diskAt('disk0').vanished = true;

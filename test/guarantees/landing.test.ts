@@ -35,6 +35,8 @@ const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
 const rolesOf = async (pool, name) => [...new Set((await pool.placesOf(name)).map(({ link }) => link.role))];
 const withoutSsd = (pool, path = 'landing') => pool.crashWith({ without: [path], acceptLoss: true });
 const damagedIn = (pool) => pool.run(() => pool.admin.damaged(rootId, Infinity));
+const makePinned = (pool, name) =>
+  pool.run(async () => pool.files.setxattr((await pool.files.mkdir(rootId, name, 0o755, root)).ino, pinXattr, '1', 0));
 function wakesOf(pool) {
   const wakes = [];
   pool.admin.onWake(({ disk, cause }) => wakes.push(`${disk} ${cause}`));
@@ -217,10 +219,7 @@ test('small files stay on flash, and an old one comes back once it is read', asy
 
 test('a pinned tree wakes no disk, whatever else is read, also after a crash', async (t) => {
   let pool = await create({ sizes: [512 * MiB], helpers: { landing: 300 * MiB } });
-  await pool.run(async () => {
-    const { ino } = await pool.files.mkdir(rootId, 'db', 0o755, root);
-    await pool.files.setxattr(ino, pinXattr, '1', 0);
-  });
+  await makePinned(pool, 'db');
   for (const name of ['db/table', 'late', 'plain']) await pool.put(name, bytesOf(name.length, 3 * MiB));
   await clean(pool);
   await pool.run(async () => pool.files.setxattr(await pool.inoOf('late'), pinXattr, '1', 0));
@@ -233,6 +232,23 @@ test('a pinned tree wakes no disk, whatever else is read, also after a crash', a
   await pool.get('plain');
   t.deepEqual(wakes, ['disk0 read']);
   t.is(Math.round(pool.status.landing.pinnedBytes / MiB), 6);
+});
+
+test('a pinned file stays on flash when it is moved from disk to disk', async (t) => {
+  const pool = await create({ sizes: Array(3).fill(64 * MiB) });
+  await makePinned(pool, 'db');
+  await pool.put('db/table', bytesOf(1, 5 * MiB));
+  await clean(pool);
+  await pool.wait(minuteMs);
+  const { pinnedBytes, cacheBytes } = pool.status.landing;
+  t.true(pinnedBytes > 0 && pinnedBytes <= cacheBytes / 2);
+  const ino = await pool.inoOf('db/table');
+  for (const path of ['disk1', 'disk2', 'disk0']) {
+    await pool.run(() => pool.admin.gather([ino], path, quietly));
+    await pool.wait(10 * minuteMs);
+    const [{ bytes, cachedBytes }] = await pool.run(() => pool.admin.locate({ list: ino }));
+    t.is(cachedBytes, bytes, path);
+  }
 });
 
 test('status warns when more is pinned than fits', async (t) => {
@@ -384,9 +400,7 @@ test('rot on the SSD wakes no disk day after day', async (t) => {
 
 test('pinned files are on flash after a copy, a new SSD, and a removal of the SSD', async (t) => {
   const pool = await create({ helpers: { landing: 64 * MiB } });
-  await pool.run(async () =>
-    pool.files.setxattr((await pool.files.mkdir(rootId, 'db', 0o755, root)).ino, pinXattr, '1', 0),
-  );
+  await makePinned(pool, 'db');
   const isOnFlash = async (name) => {
     await pool.wait(minuteMs);
     const [{ bytes, cachedBytes }] = await pool.run(async () => pool.admin.locate({ list: await pool.inoOf(name) }));

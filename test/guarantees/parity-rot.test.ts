@@ -134,3 +134,26 @@ test('rot that a scrub of a read-only pool has found is a problem after a remoun
   await isProtectedOnceScrubbed(t, pool);
   t.deepEqual(await (await pool.crashWith({ without: ['parity'] })).wrongFiles(), []);
 });
+
+test('rot that a read-only pool has found is still a problem after a remount and a crash', async (t) => {
+  const first = await source.crash({ readOnly: true });
+  first.diskAt('disk1').rot(victimAt);
+  await scrub(first);
+  await first.run(() => first.journal.makeWritable());
+  const pool = await first.crash({ readOnly: false });
+  t.regex(pool.status.problems.join(), /run dozefs scrub/);
+  await isProtectedOnceScrubbed(t, pool);
+});
+
+test('rot in a log that a scrub of a read-only pool has found is a problem after a remount too', async (t) => {
+  const first = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], helpers: { parity: 16 * MiB } });
+  await first.put('note', bytesOf(1, 3000));
+  const pool = await first.remount({ readOnly: true });
+  t.true(await pool.isLogged('note'));
+  pool.diskAt('disk0').rot((await pool.offsetOf('note')) + 1500);
+  await scrub(pool);
+  await pool.run(() => pool.journal.makeWritable());
+  t.regex(pool.status.problems.join(), /run dozefs scrub/);
+  await isProtectedOnceScrubbed(t, pool);
+  t.deepEqual(await (await pool.crashWith({ without: ['parity'] })).wrongFiles(), []);
+});

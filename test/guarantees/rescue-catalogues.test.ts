@@ -1,7 +1,9 @@
 // The catalogues give a rescue the files of each disk, and nothing that is known to be deleted.
 import test from 'ava';
 import { rootId } from '../../journal/api/keys.js';
+import { anchorCopies } from '../../layout/array/anchor-store.js';
 import { sleep } from '../../layout/base/host.js';
+import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { pastSpareAgeMs } from '../support/bad-leaves.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { rescued } from '../support/rescued.js';
@@ -29,7 +31,7 @@ test('a deleted directory is not rescued in the place of what has its path now',
   const pool = await DrivenPool.create({ sizes: Array(3).fill(32 * MiB), options });
   const mkdir = (name, mode) => pool.run(() => pool.files.mkdir(rootId, name, mode, root));
   async function leaveHeadFor(number: number) {
-    await pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(number)));
+    await pool.moveHeadTo(number);
     await pool.wait(60_000);
     await pool.putMany(`pad${number}-`, 2, MiB);
     await pool.wait(pastSpareAgeMs);
@@ -82,9 +84,8 @@ test('of two directories that had one path, the later gives its owner and mode, 
   t.deepEqual(homes, [{ mode: 0o40700, uid: 2000 }]);
 });
 
-/** Mounts what a power cut has left, and lets it idle. Then one disk is rescued alone. */
-async function givesItsFilesBack(t, cut, number: number) {
-  const pool = await cut.mount();
+/** Lets the pool idle. Then one disk is rescued alone. */
+async function givesItsFilesBack(t, pool, number: number) {
   await pool.wait(pastSpareAgeMs);
   const own = await pool.namesOn(number);
   t.not(own.length, 0);
@@ -115,7 +116,7 @@ test.serial('a catalogue is found although a power cut left only the head with t
     else if (cut) isOver = true;
   };
   await overfillFirstDisk(pool);
-  await givesItsFilesBack(t, cut, 1);
+  await givesItsFilesBack(t, await cut.mount(), 1);
 });
 
 test.serial('a catalogue that a power cut interrupts is written later, despite a checkpoint meanwhile', async (t) => {
@@ -132,7 +133,7 @@ test.serial('a catalogue that a power cut interrupts is written later, despite a
     return write(...what);
   };
   await overfillFirstDisk(pool);
-  await givesItsFilesBack(t, await cutting, 1);
+  await givesItsFilesBack(t, await (await cutting).mount(), 1);
 });
 
 test('files that were moved just before a power cut are entered in the catalogue after the mount', async (t) => {
@@ -146,5 +147,38 @@ test('files that were moved just before a power cut are entered in the catalogue
     return refresh(job);
   };
   await gather(pool, pool.expected.keys(), 'disk2');
-  await givesItsFilesBack(t, cut, 2);
+  await givesItsFilesBack(t, await cut.mount(), 2);
 });
+
+for (const what of ['catalogue', 'anchor']) {
+  test.serial(`a disk that drops out as its ${what} is written gets its catalogue once it is back`, async (t) => {
+    const pool = await DrivenPool.create({ sizes: Array(4).fill(32 * MiB), options });
+    await pool.putMany('film', 3, MiB);
+    await gather(pool, ['film0'], 'disk3');
+    await pool.wait(60_000);
+    const { catalogues, chain } = pool.engine;
+    const disk = pool.diskAt('disk3');
+    const [refresh, write] = [catalogues.refreshAwake.bind(catalogues), disk.write.bind(disk)];
+    const anchors = [0, 1].flatMap((end) => anchorCopies(chain.link(3).geometry, end));
+    catalogues.refreshAwake = (job) => {
+      disk.write = (offset, bytes) => {
+        if (what === 'catalogue' || anchors.includes(offset - labelRegionBytes)) disk.vanished = true;
+        return write(offset, bytes);
+      };
+      return refresh(job);
+    };
+    await gather(pool, ['film1', 'film2'], 'disk3');
+    await pool.wait(60_000);
+    t.true(disk.vanished);
+    await pool.close();
+    disk.vanished = false;
+    const later = await pool.crash();
+    await later.wait(pastSpareAgeMs);
+    // The spare index, which would name the files too, comes to lie elsewhere.
+    await later.moveHeadTo(1);
+    await later.putMany('pad', 2, MiB);
+    await later.wait(pastSpareAgeMs);
+    t.false(later.status.spare.paths.includes('disk3'));
+    await givesItsFilesBack(t, later, 3);
+  });
+}

@@ -31,7 +31,6 @@ const wholeIn = (finds) =>
 const expectedOf = (pool, names = [...pool.expected.keys()]) =>
   Object.fromEntries(names.map((name) => [name, digestOf(pool.expected.get(name))]));
 const linksOf = async (pool, name) => [...new Set((await pool.placesOf(name)).map(({ link }) => link.number))];
-const moveHead = (pool, number) => pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(number)));
 const noteOf = ({ engine }, number = 0) =>
   engine.anchors.inForce.catalogues.find(({ serial }) => serial === engine.chain.link(number).serial);
 const catalogueAt = (pool, block = 0) =>
@@ -52,7 +51,7 @@ async function withBody(plan = {}) {
     await pool.files.setxattr(ino, 'user.big', 'x'.repeat(9000), 0);
     await pool.files.link(ino, rootId, 'linked');
   });
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(10_000);
   return pool;
 }
@@ -155,7 +154,7 @@ test('a file that was open for writing as its catalogue was made does not pass f
   const pool = await DrivenPool.create({ sizes, options: { spare: false } });
   await pool.put('download', bytesOf(1, MiB));
   await pool.run(async () => pool.files.open(await pool.inoOf('download'), constants.O_WRONLY));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(10_000);
   t.like((await alone(pool, 'disk0'))[0], { name: 'download', doubt: 'open' });
 });
@@ -163,7 +162,7 @@ test('a file that was open for writing as its catalogue was made does not pass f
 test('a catalogue that a crash or an unmount kept from being written is written at the next mount', async (t) => {
   const pool = await DrivenPool.create({ sizes, options: { spare: false } });
   await pool.put('file', bytesOf(1, MiB));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   for (const next of [await pool.crash(), await pool.remount()]) {
     await next.wait(10_000);
     t.deepEqual(wholeIn(await alone(next, 'disk0')), expectedOf(pool));
@@ -271,7 +270,7 @@ test('a catalogue knows of clones, and follows their data', async (t) => {
   await pool.run(() => pool.files.syncAll());
   await pool.clone('original', 'copy');
   await pool.remove('original');
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(10_000);
   t.like(wholeIn(await alone(pool, 'disk0')), expectedOf(pool, ['copy']));
   for (const name of ['junk0', 'junk1']) await pool.remove(name);
@@ -289,7 +288,7 @@ test('a file that has no name yet is searched for, and is entered once it has on
   } = await pool.run(() => files.createNameless(rootId, 0o644, constants.O_RDWR, root));
   await pool.run(async () => (files.retain(ino), await files.write(handle, 0, data), files.fsync(ino)));
   await pool.put('other', bytesOf(2, 9000));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(60_000);
   t.true((await alone(pool, 'disk0')).some((it) => it.data.equals(data)));
   await pool.run(async () => (await files.link(ino, rootId, 'upload'), files.release(handle)));
@@ -301,7 +300,7 @@ for (const fault of ['damaged', 'behind']) {
   test(`newer data of a known file is found if the catalogue is ${fault}`, async (t) => {
     const pool = await bare();
     await pool.put('ledger', bytesOf(1, 200 * KiB));
-    await moveHead(pool, 1);
+    await pool.moveHeadTo(1);
     await pool.wait(10_000);
     await pool.put('ledger', bytesOf(500, 200 * KiB));
     const [ino, { engine }] = [await pool.inoOf('ledger'), pool];
@@ -316,7 +315,7 @@ for (const fault of ['damaged', 'behind']) {
 test('a name goes to the later file, although the spare index has an earlier one', async (t) => {
   const pool = await DrivenPool.create({ sizes, options: { idleSeconds: 30 } });
   await pool.put('thesis', bytesOf(1, 200 * KiB));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(120_000);
   await pool.put('new', bytesOf(500, 300 * KiB));
   await pool.run(() => pool.files.rename(rootId, 'new', rootId, 'thesis', 0));
@@ -369,7 +368,7 @@ test('a move fails if a writer takes the room on its disk', async (t) => {
   const pool = await bare();
   await pool.putMany('film', 4, 5 * MiB);
   const films = [...pool.expected.keys()];
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   const [move] = await pool.run(() =>
     Promise.allSettled([gather(pool, 'disk1', ...films), pool.putMany('download', 4, 5 * MiB, { sync: false })]),
   );
@@ -381,7 +380,7 @@ test('a path goes to the later file, although its directory was made anew', asyn
   for (const [nth, size] of [300 * KiB, 400 * KiB].entries()) {
     await pool.run(() => pool.files.mkdir(rootId, 'site', 0o755, root));
     await pool.put('site/db', bytesOf(nth, size));
-    await moveHead(pool, nth + 1);
+    await pool.moveHeadTo(nth + 1);
     await pool.wait(120_000);
     await pool.remove('site/db');
     await pool.run(() => pool.files.rmdir(rootId, 'site'));
@@ -394,7 +393,7 @@ test('a path goes to the later file, although its directory was made anew', asyn
 test('a file that has moved to a lost disk is given as its former disk knows it', async (t) => {
   const pool = await bare({ idleSeconds: 30 });
   await pool.put('film', bytesOf(1, MiB));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(120_000);
   const former = pool.disks[0].afterPowerLoss(pool.host);
   await gather(pool, 'disk2', 'film');
@@ -413,9 +412,9 @@ test('a transfer that has stopped costs a rescue nothing of what its volume show
   const pool = await bare();
   const take = (to, stream) => pool.run(() => receive(pool.files.volumes, to, inputOf(stream)));
   await take({ parent: rootId, name: 'copy' }, await streamOf('one'));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await t.throwsAsync(take({ volume: 1 }, (await streamOf('two', 'one')).subarray(0, 3 * MiB)));
-  await moveHead(pool, 2);
+  await pool.moveHeadTo(2);
   await pool.run(() => pool.admin.scrub(quietly));
   t.is(wholeIn(await alone(pool, 'disk0'))['copy/kept'], shown.kept);
   t.is(wholeIn(await rescued([pool.disks[0], pool.disks[2]], pool.host))['copy/edited'], shown.edited);
@@ -485,7 +484,7 @@ test('of two files that had one path, the later gets it, although the index has 
   for (const nth of [1, 2]) {
     if (nth > 1) await pool.run(() => pool.files.rename(folder, 'ledger', folder, 'old', 0, root));
     await pool.put('the-books/ledger', bytesOf(nth, 200 * KiB));
-    await moveHead(pool, nth);
+    await pool.moveHeadTo(nth);
     await pool.wait(120_000);
   }
   await pool.put('later', bytesOf(3, 10 * KiB));
@@ -520,7 +519,7 @@ test('the search for data asks both disks of a mirror', async (t) => {
   });
   await pool.putMany('file', 6, 20 * KiB);
   const at = await pool.offsetOf('file1');
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   for (let nth = 0; nth < 16; nth++) pool.diskAt('disk0').poke(at - (at % 4096) + nth * 4096, Buffer.alloc(4096));
   const found = (await rescued(pool.disks.slice(0, 2), pool.host)).map(({ data }) => digestOf(data));
   t.deepEqual(found.sort(), Object.values(expectedOf(pool)).sort());
@@ -583,7 +582,7 @@ test('a catalogue gives in full a file whose name and last extents the index has
   const archive = await pool.run(() => pool.files.mkdir(rootId, 'archive', 0o755, root));
   await pool.run(() => pool.files.rename(rootId, 'image', archive.ino, 'image', 0, root));
   await pool.run(() => pool.files.syncAll());
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(120_000);
   await pool.put('later', bytesOf(9, 9000));
   const { disks, host } = await withBadLeaf(pool, inodeKey(archive.ino));
@@ -684,7 +683,7 @@ test('a bad leaf elsewhere does not let a file that was replaced claim its old p
   await pool.run(() => pool.files.mkdir(rootId, 'other', 0o755, root));
   await pool.put('backup', bytesOf(1, 20 * KiB));
   await pool.run(() => pool.putMany('other/empty', 600, 0, { sync: false }));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(120_000);
   await pool.put('fresh', bytesOf(2, 20 * KiB));
   await pool.run(() => pool.files.rename(rootId, 'fresh', rootId, 'backup', 0, root));
@@ -699,7 +698,7 @@ test('a bad leaf elsewhere does not let a file that was replaced claim its old p
 test('the last disk of a pool that has shrunk gives later edits without the index', async (t) => {
   const pool = await DrivenPool.create({ sizes: sizes.slice(1), options: { spare: false } });
   await pool.put('ledger', bytesOf(1, 300 * KiB));
-  await moveHead(pool, 1);
+  await pool.moveHeadTo(1);
   await pool.wait(120_000);
   await pool.run(() => pool.admin.removeDisks(['disk1'], quietly));
   await pool.put('ledger', bytesOf(500, 300 * KiB), { at: 300 * KiB });

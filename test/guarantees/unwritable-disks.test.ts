@@ -87,3 +87,21 @@ test('the landing link is not emptied onto an unwritable disk, which would stop 
   await clean();
   t.deepEqual([codesOf(pool), await pool.faults()], [[], []]);
 });
+
+test('rot that was found while the pool was read-only is still a problem once the unwritable disk is replaced', async (t) => {
+  const source = await DrivenPool.create({ sizes: [size, size] });
+  await source.put('film', bytesOf(1, MiB));
+  await source.moveHeadTo(1);
+  await source.run(() => source.admin.attachDisk('disk0', source.blankDisk('twin', size), quietly));
+  source.diskAt('disk0').rot((await source.offsetOf('film')) + 8 * KiB);
+  await source.close();
+  source.diskAt('disk1').unwritable = true;
+  const pool = await source.crash({ degraded: true });
+  const scrub = () => pool.run(() => pool.admin.scrub(quietly));
+  await scrub();
+  t.true(pool.status.readOnly);
+  await pool.run(() => pool.admin.replaceDisk('disk1', pool.blankDisk('new', size), quietly));
+  t.deepEqual(codesOf(pool), ['scrub-needed']);
+  t.true((await scrub()).repaired > 0);
+  t.deepEqual([codesOf(pool), await pool.faults()], [[], []]);
+});

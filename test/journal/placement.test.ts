@@ -5,7 +5,6 @@ import { KiB, MiB } from '../support/simulated-pool.js';
 
 const minuteMs = 60_000;
 const punchHole = 3;
-const moveHead = (pool, number) => pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(number)));
 const readBytesOf = (pool) => pool.status.disks.map((disk) => disk.readBytes);
 
 /** A body mirror with films, and before them files of which every other is gone. */
@@ -16,7 +15,7 @@ const mirror = await DrivenPool.create({
 await mirror.putMany('old', 100, 100 * KiB, { sync: false });
 await mirror.run(() => mirror.files.syncAll());
 await mirror.putMany('film', 6, 8 * MiB);
-await moveHead(mirror, 1);
+await mirror.moveHeadTo(1);
 for (let nth = 0; nth < 100; nth += 2) await mirror.remove(`old${nth}`);
 await mirror.wait(minuteMs);
 await mirror.close();
@@ -25,7 +24,7 @@ const library = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
 await library.putMany('poster', 150, 20 * KiB, { sync: false });
 await library.put('film', bytesOf(1, 2 * MiB));
 await library.run(() => library.files.syncAll());
-await moveHead(library, 1);
+await library.moveHeadTo(1);
 await library.close();
 
 async function browse(pool, name, isDone) {
@@ -72,7 +71,7 @@ test('a mirror is cleaned from one member while callers have the other to themse
 test('a mostly dead disk is emptied: stable data to another body disk, volatile data to the head', async (t) => {
   const pool = await DrivenPool.create({ sizes: Array(3).fill(32 * MiB), options: { spare: false } });
   await pool.putMany('old', 20, MiB);
-  await moveHead(pool, 2);
+  await pool.moveHeadTo(2);
   for (const [name, data] of pool.expected) {
     const ino = await pool.inoOf(name);
     for (let at = 0; at < MiB; at += 64 * KiB) await pool.run(() => pool.files.fallocate(ino, punchHole, at, 52 * KiB));

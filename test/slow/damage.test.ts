@@ -5,16 +5,18 @@ import { inodeKey } from '../../fs/records/keys.js';
 import { rootId } from '../../journal/api/keys.js';
 import { DrivenPool } from '../support/driven-pool.js';
 import { nodesOf, powerCut } from '../support/lost-nodes.js';
-import { dozefs, emptyPool, mountedPool, mountTest, tryDozefs } from '../support/mount.js';
+import { dozefs, emptyPool, mountedPool, mountTest, tryDozefs, until } from '../support/mount.js';
 import { MiB, root } from '../support/simulated-pool.js';
 
 const marker = 'this is to rot';
 
+/** Returns where it was. */
 function rotMarker(image: string) {
   const bytes = readFileSync(image);
   const at = bytes.indexOf(marker);
   if (at < 0) throw new Error(`${image} lacks the marker`);
   writeFileSync(image, bytes.fill(0, at, at + marker.length));
+  return at;
 }
 
 /** Unmounted. The first disk has a film with the marker in it. */
@@ -120,4 +122,27 @@ mountTest("damaged --check leaves out a lost disk's file that the SSD's cache st
   t.is(await pool.sh('dozefs damaged . | sort'), 'pinned\nplain');
   t.is(await pool.sh('dozefs damaged --check .'), 'plain');
   await t.notThrowsAsync(pool.sh('cmp pinned "$OUTSIDE/copy"'));
+});
+
+mountTest('damaged --check leaves out a file that reads again, although a program has a lease on it', async (t) => {
+  const pool = await mountedPool(t, { disks: 1, size: '32M' });
+  await pool.sh(`{ head -c 500K /dev/urandom; echo ${marker}; head -c 500K /dev/urandom; } > ledger`);
+  await pool.umount();
+  const at = rotMarker(pool.disks[0]);
+  await pool.mount();
+  await t.throwsAsync(pool.sh('cat ledger > /dev/null'), { message: /Input\/output error/ });
+  await until('the file to be listed', async () => (await pool.status()).damagedFiles > 0);
+  await pool.umount();
+  const image = readFileSync(pool.disks[0]);
+  writeFileSync(pool.disks[0], image.fill(marker, at, at + marker.length));
+  await pool.mount();
+  t.is(await pool.sh('dozefs damaged .'), 'ledger');
+  // As Samba does, it gives the lease up when the kernel asks.
+  const listed = await pool.python(`
+    import signal, subprocess
+    held = os.open("ledger", os.O_RDWR)
+    signal.signal(signal.SIGIO, lambda *_: fcntl.fcntl(held, fcntl.F_SETLEASE, fcntl.F_UNLCK))
+    fcntl.fcntl(held, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+    report(subprocess.check_output([os.environ["NODE"], os.environ["DOZEFS"], "damaged", "--check", "."]))`);
+  t.deepEqual(listed, ['']);
 });

@@ -39,11 +39,10 @@ test('a forced removal spares a file that has lost only the bytes which an atomi
 /** `ledger` begins on disk0 and ends on disk1, and disk2 is the head. */
 async function withFileOnTwoDisks() {
   const pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB, 32 * MiB] });
-  const moveHeadTo = (number) => pool.run(() => pool.engine.rotation.moveTo(pool.engine.chain.link(number)));
   await pool.put('ledger', bytesOf(1, MiB));
-  await moveHeadTo(1);
+  await pool.moveHeadTo(1);
   await pool.put('ledger', bytesOf(2, MiB), { at: MiB });
-  await moveHeadTo(2);
+  await pool.moveHeadTo(2);
   await pool.close();
   return pool;
 }

@@ -242,6 +242,10 @@ export class DrivenPool {
     while (this.engine.chain.head.number !== number) await this.putMany(`old${this.expected.size}-`, 1, MiB);
   }
 
+  moveHeadTo(number: number) {
+    return this.run(() => this.engine.rotation.moveTo(this.engine.chain.link(number)));
+  }
+
   blankDisk(path: string, sizeBytes: number) {
     const disk = new SimulatedDisk(this.host, path, sizeBytes);
     this.disks.push(disk);
