@@ -212,6 +212,7 @@ export function wireEngine(array: DiskArray, options: JournalOptions) {
       doubtCopiesOn: (link) => (spare.doubt(link), catalogues.doubt(link)),
       intactOn: (...what) => intactOn(live, ...what),
       verify: (includes, job) => inspector.verify(includes, job),
+      reviewDamage: (job) => inspector.reviewDamage(job, new Losses()).then(() => damageList.lists.size > 0),
       evacuate: (...how) => evacuator.retreat(...how),
       forget: (link, firstArea) => usage.forget(link, firstArea),
       async readBack(post, left, step, job) {

@@ -1,12 +1,13 @@
 // `dozefs damaged` and `dozefs disk files`: names from the pool's root, as rsync and xargs take them.
 import { once } from 'node:events';
-import { constants, lstat, open } from 'node:fs/promises';
 import { resolve } from 'node:path';
+import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { ask } from '../control/client.js';
-import type { FileCheck, NamedFile, Results } from '../control/messages.js';
+import type { NamedFile, Results } from '../control/messages.js';
 import { findMount, type Mount } from '../mounts/mount-table.js';
 import { complain, counted, say, textOfName } from '../text/text.js';
+import { checkListed, isNameOf } from './listed-files.js';
 import { withProgress } from './progress.js';
 
 type Query = { command: 'damaged' } | { command: 'files'; path: string };
@@ -51,31 +52,17 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
   return unlistable + unnamed > 0 ? 1 : 0;
 }
 
-export const pathIn = ({ mountpoint }: Mount, name: Bytes): Buffer =>
-  Buffer.concat([Buffer.from(`${mountpoint}/`), Buffer.from(name, 'latin1')]);
-
-/** A shared mapping may have bytes that the daemon has not seen. It does not wait for a lease. */
-async function trySync(path: Buffer): Promise<void> {
-  const file = await open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK).catch(() => {});
-  await file?.sync().catch(() => {});
-  await file?.close();
-}
-
-/** The daemon reads it, since no job could save it from the kernel's cache. Undefined if the name is gone. */
-export async function checkNamed(mount: Mount, name: Bytes): Promise<FileCheck | undefined> {
-  const path = pathIn(mount, name);
-  await trySync(path);
-  const found = await lstat(path).catch((error: NodeJS.ErrnoException) =>
-    error.code === 'ENOENT' || error.code === 'ENOTDIR' ? undefined : Promise.reject(error),
-  );
-  return found?.isFile() ? ask(mount, { command: 'check', ino: found.ino }) : undefined;
-}
-
 /** Parity, a cache or a half-filled disk may have a file whose own disk is gone. */
 async function* unreadable(mount: Mount, files: AsyncGenerator<NamedFile>): AsyncGenerator<NamedFile> {
   for await (const file of files) {
     const names: Bytes[] = [];
-    for (const name of file.names) if ((await checkNamed(mount, name))?.isWhole === false) names.push(name);
+    const isDamaged = file.names.length > 0 && !(await checkListed(mount, file)).isWhole;
+    for (const name of isDamaged ? file.names : []) {
+      // A name that cannot be looked up may still be restored, but not one that leads to another filesystem.
+      const isOwn = await isNameOf(mount, name, file).catch((error: unknown) => !(error instanceof DozeError));
+      if (isOwn) names.push(name);
+      else complain(`left out ${textOfName(name)}, which now leads to another file or to none`);
+    }
     yield { ...file, names };
   }
 }
@@ -83,7 +70,7 @@ async function* unreadable(mount: Mount, files: AsyncGenerator<NamedFile>): Asyn
 export async function damaged(mountpoint: string, flags: ListFlags): Promise<number> {
   const mount = await findMount(mountpoint);
   const files = filesOf(mount, { command: 'damaged' });
-  return list(flags.check ? unreadable(mount, files) : files, flags);
+  return list(flags.check && !flags.snapshots ? unreadable(mount, files) : files, flags);
 }
 
 export const filesOnDisk = async (mountpoint: string, disk: string, flags: ListFlags): Promise<number> =>

@@ -7,13 +7,15 @@ import { givenUpPrefix, type DamagedFile, type FileCheck, type Results } from '.
 import type { Mount } from '../mounts/mount-table.js';
 import { codeOf, Tree } from '../rescue/tree.js';
 import { say, textOfName } from '../text/text.js';
-import { checkNamed, filesOf, pathIn } from './file-lists.js';
+import { filesOf } from './file-lists.js';
+import { checkListed, isNameOf, pathIn } from './listed-files.js';
 
 /** What a removal needs of a mounted pool. Names are from the pool's root. */
 export interface Removal {
   remove(force: boolean): Promise<Results['remove']>;
   damaged(): AsyncIterable<DamagedFile>;
-  check(name: Bytes): Promise<FileCheck | undefined>;
+  check(file: DamagedFile): Promise<FileCheck>;
+  isNameOf(name: Bytes, file: DamagedFile): Promise<boolean>;
   /** Makes the folders that `to` needs. */
   link(name: Bytes, to: Bytes): Promise<void>;
   unlink(name: Bytes): Promise<void>;
@@ -26,6 +28,7 @@ const adviceFor: Partial<Record<string, string>> = {
   EDQUOT: 'raise the quota of its volume',
   ENOTDIR: notAFolder,
   EXDEV: notAFolder,
+  EBUSY: 'unmount what hides it',
 };
 
 /** It goes through the mount, which keeps the kernel's caches right. */
@@ -33,7 +36,8 @@ export function removalOn(mount: Mount, remove: Removal['remove']): Removal {
   return {
     remove,
     damaged: () => filesOf(mount, { command: 'damaged' }),
-    check: (name) => checkNamed(mount, name),
+    check: (file) => checkListed(mount, file),
+    isNameOf: (name, file) => isNameOf(mount, name, file),
     async link(name, to) {
       // The volume's owner may have made lost+found a symlink.
       const top = await open(mount.mountpoint);
@@ -72,13 +76,16 @@ async function giveUpFiles(removal: Removal, links: number[], folder: string): P
     if (!file.links.some(isLeaving)) continue;
     // A file cannot leave its volume.
     const { top = '' } = file;
-    for (const name of file.names.filter((it) => !it.startsWith(top + givenUpPrefix) && !done.has(it))) {
-      // It may have been restored or written to since it was listed, and another absent disk may come back.
-      const now = await removal.check(name);
-      if (!now || now.isWhole || !now.links.some(isLeaving)) continue;
-      const isAllGone = file.whollyLost && now.links.every((it) => isLeaving(it) && file.links.includes(it));
-      done.add(name);
+    const names = file.names.filter((it) => !it.startsWith(top + givenUpPrefix) && !done.has(it));
+    if (names.length === 0) continue;
+    // It may have been restored or written to since it was listed, and another absent disk may come back.
+    const now = await removal.check(file);
+    if (now.isWhole || !now.links.some(isLeaving)) continue;
+    const isAllGone = file.whollyLost && now.links.every((it) => isLeaving(it) && file.links.includes(it));
+    for (const name of names) {
       try {
+        if (!(await removal.isNameOf(name, file))) continue;
+        done.add(name);
         if (!isAllGone) await removal.link(name, `${top}${folder}/${name.slice(top.length)}`);
         await removal.unlink(name);
       } catch (error) {

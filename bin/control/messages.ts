@@ -96,6 +96,8 @@ export interface ScrubResult {
 }
 
 export interface NamedFile {
+  /** An older daemon sends none. */
+  ino?: number;
   /** From the pool's root, with no slash in front. */
   names: Bytes[];
   /** The same in the snapshots that alone hold the data. An older daemon sends none. */

@@ -175,7 +175,7 @@ export class PoolRequests {
       else if (snapshots.length > 0 && pastNames.length === 0)
         pastNames.push(`(inode ${list}, deleted while it was open)`);
       if (names.length + pastNames.length > 0 || isUnnamed)
-        files.push({ ...facts, ...ofOverlay, names, pastNames, isUnnamed, top: await this.names.topOf(list) });
+        files.push({ ...facts, ...ofOverlay, ino, names, pastNames, isUnnamed, top: await this.names.topOf(list) });
     }
     return { files, next: lists.length < filesPerPage ? null : lists[filesPerPage - 1].list + 1 };
   }

@@ -74,10 +74,11 @@ export async function findMount(typed: string): Promise<Mount> {
 }
 
 /** By `st_dev`, as glibc packs it. */
-export function mountOnDevice(dev: bigint): Mount | undefined {
-  const device = `${(dev >> 8n) & 0xfffn}:${(dev & 0xffn) | ((dev >> 12n) & 0xffffff00n)}`;
-  return mountTable().find((mount) => mount.isDozefs && mount.device === device);
-}
+export const deviceOf = (dev: bigint): string =>
+  `${(dev >> 8n) & 0xfffn}:${(dev & 0xffn) | ((dev >> 12n) & 0xffffff00n)}`;
+
+export const mountOnDevice = (dev: bigint): Mount | undefined =>
+  mountTable().find((mount) => mount.isDozefs && mount.device === deviceOf(dev));
 
 /** Each pool once, however often it is bound elsewhere. */
 export const mountedPools = (): Mount[] =>

@@ -50,11 +50,15 @@ export class Inspector {
     await this.live.walk(job, includes, losses.ranges).nodes(this.nodeCheck(losses, () => {}));
     await this.extents(includes, job, losses, () => {});
     await this.vacateFlaws();
-    // Parity and the old disk of a replacement may give together what neither gives alone.
-    const mayBeSaved =
-      losses.lists.size > 0 &&
-      this.live.lifecycle.chain.dataColumns.some((it) => it.members.length > it.copies && it.members.some(hasFailed));
-    return !this.spare.keepsLastMove && !mayBeSaved;
+    return !this.spare.keepsLastMove && !(losses.lists.size > 0 && (await this.mayYetBeSaved()));
+  }
+
+  /** A disk may answer again. And parity and the old disk of a replacement may give together what neither gives alone. */
+  private async mayYetBeSaved(): Promise<boolean> {
+    const { chain } = this.live.lifecycle;
+    for (const column of [...chain.dataLinks, ...chain.parityLinks].flatMap(({ columns }) => columns))
+      if (!column.isLost && !(await column.answers())) return true;
+    return chain.dataColumns.some((it) => it.members.length > it.copies && it.members.some(hasFailed));
   }
 
   /** What cannot move stays a problem of its own. */

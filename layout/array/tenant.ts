@@ -44,4 +44,6 @@ export interface Tenant {
   evacuate(retreat: Retreat, job: Job, force: Force, finish: () => Promise<void>): Promise<void>;
   /** Call in a `change`, for areas that are no more. */
   forget(link: Link, firstArea?: number): void;
+  /** Tries again to mend the files that are known to be damaged. True if any still is. */
+  reviewDamage(job: Job): Promise<boolean>;
 }

@@ -18,7 +18,7 @@ import { Use } from '../pool/areas.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
 import { Link } from '../pool/link.js';
 import type { CatchUp } from './catch-up.js';
-import { requireParitySparable } from './parity-release.js';
+import { ParityRelease } from './parity-release.js';
 import type { ParityJobs } from './parity-jobs.js';
 import { landingIsLost } from './vacancy.js';
 
@@ -101,7 +101,8 @@ export class LinkChanges {
       }
     };
     requireNoStandIn();
-    if (!force && !requireHeir) await requireParitySparable(chain, leaving, this.catchUp, job);
+    const parityRelease = force || requireHeir ? undefined : ParityRelease.of(chain, leaving);
+    await parityRelease?.readBack(this.catchUp, this.tenant, job);
     const rearrange = (): void => {
       chain.setLinks(staying);
       for (const link of leaving) this.tenant.forget(link);
@@ -113,6 +114,7 @@ export class LinkChanges {
         requireNoStandIn();
         await this.parity.forget(link, 0, job);
       }
+      await parityRelease?.requireSoundDisks();
       requireNoStandIn();
       requireHeir?.();
       await allDone(parities.map((parity) => parity.giveUp()));

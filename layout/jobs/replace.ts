@@ -286,6 +286,8 @@ export class Replacer {
       }
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
+    // A read-back that was taken up again has not seen what has been found since.
+    if (leaver && member.seat.replaces === 0) await tenant.reviewDamage(job);
     await tenant.requireWhole(job);
     if (leaver && !isTrusted(member))
       throw new Refusal('new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);

@@ -485,10 +485,7 @@ export class Link implements LinkIdentity {
     const patch = async (blocks: Buffer): Promise<void> => {
       if (!this.surroundings.writable) return mayBeNew ? undefined : this.noteUnrepaired(offset);
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
-        let around: Buffer | undefined;
-        for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(start + edge)]) {
-          around ??= await this.readPatiently(start + edge, blockBytes, { priority: 'caller', side: from });
-        }
+        const around = await this.blockAround(start + edge, side);
         // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
         if (!around) return;
         around.copy(blocks, edge);
@@ -510,6 +507,17 @@ export class Link implements LinkIdentity {
     const bytes = ceilToBlock(offset + good.length) - start;
     this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch)));
     return this.repairing.then(() => done);
+  }
+
+  /** Another side's block is not verified, so it stands in only for a bad sector, and not for a disk that is silent. */
+  private async blockAround(offset: number, side: Side): Promise<Buffer | undefined> {
+    const read = (from: Side) => this.readPatiently(offset, blockBytes, { priority: 'caller', side: from });
+    let block = await read(side);
+    const member = memberOn(this.columnAt(offset), side);
+    if (!block && member && !(await this.columnAt(offset).answers([member]))) return undefined;
+    for (const from of [...this.members.filter(hasAllNeighbours), ...this.detoursWith(offset)])
+      block ??= await read(from);
+    return block;
   }
 
   /** What was replayed may have been torn by the crash, and the next writable mount mends that. */

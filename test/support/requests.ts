@@ -20,7 +20,8 @@ export async function removeByForce(pool, paths = ['missing'], say: (line: strin
     async *damaged() {
       yield* (await ask(pool, { command: 'damaged', first: rootId })).files;
     },
-    check: async (name) => ask(pool, { command: 'check', ino: await pool.inoOf(name) }),
+    check: ({ ino }) => ask(pool, { command: 'check', ino }),
+    isNameOf: async (name, { ino }) => (await pool.inoOf(name)) === ino,
     link: (name, to) =>
       pool.run(async () => {
         const folder = await makeFolders(pool.files, dirname(to));

@@ -37,7 +37,8 @@ async function removeByForce(machine: Machine, ledger: Ledger, request) {
     async *damaged() {
       yield* await damagedFiles(machine);
     },
-    check: async (path) => machine.ask({ command: 'check', ino: await machine.run(() => inoAt(files, path)) }),
+    check: ({ ino }) => machine.ask({ command: 'check', ino }),
+    isNameOf: async (path, { ino }) => (await machine.run(() => inoAt(files, path))) === ino,
     async link(path, dated) {
       // The folder is named after the real time, which would make runs differ.
       const to = dated.replace(/\d{4}-[^/]*/, `${startMs}`);
