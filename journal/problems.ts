@@ -203,7 +203,7 @@ function ofUnbuiltParity({ parityJobs }: Engine, { name: disk }: Link, idle: boo
     : problem('parity-incomplete', [remedy.wait], 'Parity is being built');
 }
 
-function* ofContents({ chain, spare, damageList, anchors, snapshots }: Engine): Generator<Problem> {
+function* ofContents({ chain, budget, spare, damageList, anchors, snapshots }: Engine): Generator<Problem> {
   const damaged = damageList.lists.size;
   if (damaged > 0) {
     const count = `${damaged}${damaged >= maxKnownFiles ? ' or more' : ''} ${damaged === 1 ? 'file is' : 'files are'}`;
@@ -226,6 +226,9 @@ function* ofContents({ chain, spare, damageList, anchors, snapshots }: Engine): 
   if (spare.isWanted && spare.trouble === lostNode) {
     const what = `The spare index could not be refreshed, as ${lostNode}. It keeps the names of its time; dozefs scrub says what to do`;
     yield problem('spare-behind', [remedy.scrub, remedy.mount('accept_loss')], what);
+  } else if (chain.landing?.areas.dataBytes && budget.overdrawn) {
+    const what = 'Some data lies only on the landing device, as the hard disks have no room for it';
+    yield problem('spare-behind', [remedy.add, remedy.delete], `${what}; delete files or add a disk`);
   } else if (spare.isWanted && spare.trouble !== undefined) {
     const what = 'The spare index could not be refreshed, as';
     yield spare.trouble === 'no room'

@@ -29,6 +29,7 @@ export class CatalogueWriter {
   private filling: Fragment[] = [];
   private roomBytes = blockRoomBytes;
   private readonly directories = new Set<Id>();
+  private wasVoid = false;
 
   constructor(
     readonly link: Link,
@@ -44,9 +45,11 @@ export class CatalogueWriter {
     this.blocks = base?.blocks ?? 0;
   }
 
-  /** The link has gone, or is giving up the space. */
+  /** The link has gone, or is giving up the space. That lasts, as blocks are dropped meanwhile. */
   get isVoid(): boolean {
-    return !this.link.takesData || !this.store.chain.links.includes(this.link) || !holdsAreas(this.link, this.areas);
+    const { link } = this;
+    return (this.wasVoid ||=
+      !link.takesData || !this.store.chain.links.includes(link) || !holdsAreas(link, this.areas));
   }
 
   /** True only the first time. */

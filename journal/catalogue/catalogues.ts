@@ -30,7 +30,7 @@ const listsPerTurn = 32;
 /** It waits for a pause in the writes, but not for ever. */
 const quietMs = 3000;
 const maxWaitMs = 600_000;
-/** Scans of the index that nobody asked for take at most this share of the time. */
+/** Scans of the index that nobody asked for take at most this share of the time, unless a disk would sleep first. */
 const scanShare = 1 / 20;
 
 interface Books {
@@ -117,7 +117,7 @@ export class Catalogues {
   /** Its blocks may not have come through a replacement of the disk. */
   doubt(link: Link): void {
     const books = this.booksOf(link);
-    if (!books.note) return;
+    if (!books.note && !books.isUnfinished) return;
     Object.assign(books, { changed: undefined, isDue: true });
     this.watch();
   }
@@ -133,12 +133,13 @@ export class Catalogues {
     if (this.keepers.some((link) => this.booksOf(link).waiting.size > 0)) this.review.poke();
   }
 
-  /** It must not sleep yet, or it would be woken. */
+  /** It must not sleep yet, or it would be woken. A scan that was put off is then put off no longer. */
   needs(link: Link): boolean {
     const { chain } = this.store;
-    const isWaiting = this.timer !== undefined && chain.host.clock.now() >= this.nextScanMs;
-    const links = [...this.writers.map((it) => it.link), ...(isWaiting ? this.dueLinks : [])];
-    return links.length > 0 && [...links, chain.head, ...chain.escorts].includes(link);
+    const links = [...this.writers.map((it) => it.link), ...(this.timer ? this.dueLinks : [])];
+    const isNeeded = links.length > 0 && [...links, chain.head, ...chain.escorts].includes(link);
+    if (isNeeded) this.nextScanMs = -Infinity;
+    return isNeeded;
   }
 
   refreshAwake(job?: Job): Promise<void> {
@@ -273,6 +274,7 @@ export class Catalogues {
         if (note && !writer.isVoid && !(note.isCut && note.blocks < (books.note?.firstBlocks ?? 0))) books.note = note;
         else books.changed = undefined;
         books.isUnfinished = !note;
+        books.isDue ||= writer.isVoid;
       }
       await this.checkpointer.run({ hosts: links });
       for (const link of links) {

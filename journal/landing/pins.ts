@@ -23,6 +23,7 @@ const endOfHints = keyOf(tablesId, JournalKind.pin + 1);
 /** Whether the cache follows at once: not at all, only by fetching the list, or also by letting it go. */
 const urgencies = ['later', 'if pinned', 'now'] as const;
 type Urgency = (typeof urgencies)[number];
+type Pin = (address: Address, bytes: number) => MaybePromise<void>;
 
 export class Pins {
   /** Of the pinned files, what lies on the hard disks. It is as of the last time that all were gone through. */
@@ -102,7 +103,8 @@ export class Pins {
   private async work(): Promise<void> {
     for (const [list, urgency] of this.noted) {
       this.noted.delete(list);
-      if ((await this.isPinned(list)) && urgency !== 'later') await this.keep(list, true);
+      if ((await this.isPinned(list)) && urgency !== 'later')
+        await this.keep(list, (...range) => this.store.pin(...range, true));
       // It may have been counted already.
       this.isRenewalDue ||= urgency === 'now';
     }
@@ -110,25 +112,30 @@ export class Pins {
     const mayWake = this.isCacheNew;
     this.isRenewalDue = this.isCacheNew = false;
     this.store.flash?.unpinAll();
+    // First what is there, or a fetch could push it out.
+    await this.keepAll((address, bytes) => void this.store.flash?.pin(address, bytes));
+    await this.keepAll((...range) => this.store.pin(...range, mayWake));
+  }
+
+  private async keepAll(pin: Pin): Promise<void> {
     this.bytes = 0;
     for (let from = keyOfHint(tablesId), hints; ; from = keyAfter(hints[hints.length - 1].key)) {
       hints = await attempt(() => this.arus.ledger.index.scan(from, endOfHints, hintsPerStep));
       if (hints.length === 0) return;
       for (const list of hints.map(({ key }) => numberOf(key) as Id))
-        if (await this.isPinned(list)) await this.keep(list, mayWake);
+        if (await this.isPinned(list)) await this.keep(list, pin);
       await nextTurn(this.arus.lifecycle.clock);
     }
   }
 
-  private async keep(list: Id, mayWake: boolean): Promise<void> {
+  private async keep(list: Id, pin: Pin): Promise<void> {
     const { store } = this;
     const { lifecycle, ledger } = this.arus;
     const isOnDisk = (extent: Extent): boolean => store.chain.link(linkOf(extent))?.role === 'data';
     for await (const extents of shownExtentsOf(ledger.index, lifecycle.clock, list)) {
       for (const [start, end] of extents.filter(isOnDisk).flatMap(rangesToRead)) {
         lifecycle.throwIfStopping();
-        if ((this.bytes += end - start) <= (store.flash?.capacityBytes ?? 0))
-          await store.pin(start, end - start, mayWake);
+        if ((this.bytes += end - start) <= (store.flash?.capacityBytes ?? 0)) await pin(start, end - start);
       }
     }
   }

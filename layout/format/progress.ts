@@ -30,8 +30,8 @@ export interface ReadBack {
   /** It was begun for the whole disk, and not only for what that had missed. */
   readonly isWhole: boolean;
   readonly ranges: readonly Range[];
-  /** When it was last worked on. */
-  readonly wallMs: number;
+  /** Set only if it is for letting another disk go: when it was last worked on. */
+  readonly releaseMs?: number;
 }
 
 /** Closes the smallest gaps. */
@@ -74,9 +74,11 @@ export function unpackScrubProgress(from: Unpacker): ScrubProgress {
 }
 
 export const packReadBack = (to: Packer, readBack: ReadBack | undefined): Packer =>
-  to.list(readBack ? [readBack] : [], ({ isWhole, wallMs, ranges }) =>
-    packRanges(to.uint(Number(isWhole)).uint(wallMs), ranges),
+  to.list(readBack ? [readBack] : [], ({ isWhole, releaseMs = 0, ranges }) =>
+    packRanges(to.uint(Number(isWhole)).uint(releaseMs), ranges),
   );
 
 export const unpackReadBack = (from: Unpacker): ReadBack | undefined =>
-  from.list(() => ({ isWhole: from.uint(1) === 1, wallMs: from.uint(), ranges: unpackRanges(from) })).at(0);
+  from
+    .list(() => ({ isWhole: from.uint(1) === 1, releaseMs: from.uint() || undefined, ranges: unpackRanges(from) }))
+    .at(0);

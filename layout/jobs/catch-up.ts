@@ -34,6 +34,7 @@ export class CatchUp {
     const { link, column, member } = post;
     const backlog = member.seat.backlog!;
     if (backlog.isPartial) this.lifecycle.chain.debts.incur({ kind: 'scrub' });
+    if (member.seat.readBack?.releaseMs) noteReadBack(member, undefined);
     const earlier = member.seat.readBack;
     if (earlier) {
       const { all } = spansOf([...earlier.ranges, ...rangesOfRegions(link.geometry, backlog.uncopied)]);
@@ -64,9 +65,8 @@ export class CatchUp {
   /** Goes on where an earlier job stopped. Drops a member that does not keep what it is given, unless it `isProved`. */
   async readBack(post: Post, isWhole: boolean, job: Job, isProved = false): Promise<Findings> {
     const { column, member } = post;
-    const idleMs = wallAgeMs(this.lifecycle.clock, member.seat.readBack?.wallMs ?? 0);
-    if (isProved && isWhole && idleMs > maxPauseMs) noteReadBack(member, undefined);
-    if (isWhole) planReadBack(post);
+    if (isWhole && isProved) this.planRelease(post);
+    else if (isWhole) planReadBack(post);
     await column.flushMembers('bulk');
     const findings = await readingBack(this.lifecycle, this.tenant, [member], ([left]) =>
       this.tenant.readBack(post, left, 'scrubbing', { ...job, convoy: undefined }),
@@ -75,6 +75,17 @@ export class CatchUp {
       column.drop(member, `${member.drive.disk.path} does not read back what was written to it`);
     requireWorking(post);
     return findings;
+  }
+
+  /** A disk that has just been filled keeps the plan that a mount takes up. */
+  private planRelease(post: Post): void {
+    const { chain, clock } = this.lifecycle;
+    const { member } = post;
+    const earlier = member.seat.readBack;
+    const stillHolds = (ms: number): boolean => wallAgeMs(clock, ms) <= maxPauseMs && !chain.debts.has('scrub');
+    if (earlier && (!earlier.releaseMs || stillHolds(earlier.releaseMs))) return planReadBack(post);
+    const ranges = rangesOfRegions(post.link.geometry, RegionSet.all());
+    noteReadBack(member, { isWhole: true, ranges, releaseMs: Math.floor(clock.wallMs()) });
   }
 
   /** Mends whatever has gone bad on these members, side by side, while the redundancy that is about to go still can. */
@@ -86,7 +97,7 @@ export class CatchUp {
           void all.push(await this.readBack(post, true, own, true)),
     );
     await together(this.lifecycle.chain, job, works, { stepBytes: leastStepBytes });
-    for (const { member } of posts) if (member.seat.replaces === 0) noteReadBack(member, undefined);
+    for (const { member } of posts) if (member.seat.readBack?.releaseMs) noteReadBack(member, undefined);
     return all;
   }
 
@@ -116,7 +127,6 @@ function planReadBack({ link, member }: Post, regions?: Regions): void {
   if (earlier && (earlier.isWhole || regions)) return;
   noteReadBack(member, {
     isWhole: !regions,
-    wallMs: 0,
     ranges: rangesOfRegions(link.geometry, regions ?? RegionSet.all()),
   });
 }

@@ -63,7 +63,7 @@ export class HelperChanges {
       requireWhole(heir);
       await (heir.role === 'parity' ? this.parity.build(job) : this.tenant.rearrange());
       const old = chain.predecessorOf(heir);
-      if (old && !acceptLoss) this.requireChecked(heir, old);
+      if (old && !acceptLoss) await this.requireChecked(heir, old, job);
       if (old) await this.letGo(old, heir, job);
     } catch (error) {
       if (!(error instanceof DozeError) || heir.whole || this.lifecycle.stopping) throw error;
@@ -78,8 +78,8 @@ export class HelperChanges {
     await this.tenant.checkpoint();
   }
 
-  async abandon(heir: Link, job: Job): Promise<void> {
-    await this.links.remove([heir], job, false);
+  async abandon(heir: Link, job: Job, acceptLoss = false): Promise<void> {
+    await this.links.remove([heir], job, acceptLoss);
     if (heir.role === 'parity') await this.links.growWhole(this.chain.dataLinks);
   }
 
@@ -87,9 +87,12 @@ export class HelperChanges {
     return this.links.remove([old], job, false, () => requireWhole(heir));
   }
 
-  private requireChecked(heir: Link, old: Link): void {
+  private async requireChecked(heir: Link, old: Link, job: Job): Promise<void> {
     const { protection } = this.parity;
-    if (!protection.of(old)?.isComplete || !protection.of(heir)?.disk?.isDoubted) return;
+    if (!protection.of(old)?.isComplete) return;
+    // If it answers again, it may mend those files.
+    if (!(await old.columns[0].answers()) && (await this.tenant.reviewDamage(job))) protection.of(heir)?.doubt();
+    if (!protection.of(heir)?.disk?.isDoubted) return;
     if (this.chain.lacksDataDisk) throw new DiskGone();
     throw new Refusal(
       'parity-doubted',

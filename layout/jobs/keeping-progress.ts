@@ -43,10 +43,8 @@ export async function readingBack<T>(
   const note = (): void =>
     members.forEach((member, nth) => {
       const { readBack } = member.seat;
-      noteReadBack(
-        member,
-        readBack && { ...readBack, ranges: remainders[nth].ranges, wallMs: Math.floor(lifecycle.clock.wallMs()) },
-      );
+      const releaseMs = readBack?.releaseMs && Math.floor(lifecycle.clock.wallMs());
+      noteReadBack(member, readBack && { ...readBack, ranges: remainders[nth].ranges, releaseMs });
     });
   const save = async (): Promise<void> => {
     note();

@@ -66,7 +66,7 @@ export class ParityChecks {
     let done = 0;
     const advance = (bytes: number): void => job.report('checking parity', Math.min(total, (done += bytes)), total);
     const members = checkable.map(({ link }) => link.members[0]);
-    const whole = { isWhole: true, wallMs: 0, ranges: [{ start: 0, end: maxLinkBytes }] };
+    const whole = { isWhole: true, ranges: [{ start: 0, end: maxLinkBytes }] };
     for (const member of members) noteReadBack(member, member.seat.readBack ?? whole);
     const right = await readingBack(lifecycle, tenant, members, async (remainders) => {
       const leftOf = (link: Link): Remainder => remainders[checkable.findIndex((it) => it.link === link)];

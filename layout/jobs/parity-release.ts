@@ -64,11 +64,11 @@ export class ParityRelease {
     throw this.refusal('disk-needed', remedies, 'A data disk is lost', 'Replace or remove that one first');
   }
 
+  /** No flag takes away parity that a lost disk needs. */
   private refusal(code: ProblemCode, remedies: Remedy[], what: string, advice: string): Refusal {
-    return new Refusal(
-      code,
-      [...remedies, { action: 'remove', disk: this.name, options: ['--force'] }],
-      `${what}, and ${this.name} may be needed for that. ${advice}; dozefs disk remove --force lets it go even so`,
-    );
+    const message = `${what}, and ${this.name} may be needed for that. ${advice}`;
+    if (code === 'disk-needed' || code === 'disk-silent') return new Refusal(code, remedies, message);
+    const force: Remedy = { action: 'remove', disk: this.name, options: ['--force'] };
+    return new Refusal(code, [...remedies, force], `${message}; dozefs disk remove --force lets it go even so`);
   }
 }

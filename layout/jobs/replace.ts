@@ -174,7 +174,7 @@ export class Replacer {
   /** Abandons a replacement, or makes a mirror a single disk. Without `leaver`, it gives up the seats of those that are absent. */
   async detach({ link, column, member: leaver }: Vacancy, job: Job, options: ReplaceOptions): Promise<void> {
     this.lifecycle.throwIfStopping();
-    if (this.lifecycle.chain.predecessorOf(link)) return this.helpers.abandon(link, job);
+    if (this.lifecycle.chain.predecessorOf(link)) return this.helpers.abandon(link, job, options.acceptLoss);
     const old = leaver && predecessorOf({ column, member: leaver });
     if (leaver && leaver.seat.replaces !== 0 && (isTrusted(leaver) ? old && isTrusted(old) : !column.isGone)) {
       await this.abandon({ link, column, member: leaver }, job, options);

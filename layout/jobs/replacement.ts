@@ -43,8 +43,8 @@ export const predecessorOf = ({ column, member }: Omit<Post, 'link'>): Member | 
 
 /** A mount goes on with it unasked. Only the user lets a disk go, so a read-back that is for that waits too. */
 export function isResumed({ link, column, member }: Post): boolean {
-  const { readBack, replaces } = member.seat;
-  const wasFilled = readBack !== undefined && (replaces !== 0 || !readBack.isWhole);
+  const { readBack } = member.seat;
+  const wasFilled = readBack !== undefined && !readBack.releaseMs;
   return (
     isStale(member) || (holdsFiles(link) && isTrusted(member) && wasFilled && column.members.length <= column.copies)
   );

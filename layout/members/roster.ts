@@ -313,6 +313,7 @@ export class Roster {
     if (pool.keyring) await eraseFormerLabel(member.drive, label, member.label, buffers);
     assert(stamp >= seat.stamp, "a disk's stamp never falls");
     edit(seat).stamp = stamp;
+    edit(seat).lastSeen = sightingOf(member.drive.disk);
     debts.settle('unwritable', seat.diskId);
   }
 

@@ -58,7 +58,8 @@ export class Link implements LinkIdentity {
   /** Rewrites of bad copies, by disk. */
   readonly repaired = new Map<Member, number>();
 
-  private readonly replayedLogs = new Set<number>();
+  /** The records that a crash may have torn, and that a read-only mount has left as they are. */
+  readonly unmended: Range[] = [];
   private repairing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -341,7 +342,6 @@ export class Link implements LinkIdentity {
 
   /** Recovery has found that an area changed after the checkpoint. */
   noteReplayed(area: number): void {
-    if (this.geometry.isLog(area)) this.replayedLogs.add(area);
     for (const column of this.columns) column.noteReplayed(regionOf(this.geometry, area));
   }
 
@@ -483,7 +483,7 @@ export class Link implements LinkIdentity {
     let done = false;
     const start = floorToBlock(offset);
     const patch = async (blocks: Buffer): Promise<void> => {
-      if (!this.surroundings.writable) return mayBeNew ? undefined : this.noteUnrepaired(offset);
+      if (!this.surroundings.writable) return this.noteUnrepaired(offset);
       for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
         const around = await this.blockAround(start + edge, side);
         // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
@@ -520,9 +520,9 @@ export class Link implements LinkIdentity {
     return block;
   }
 
-  /** What was replayed may have been torn by the crash, and the next writable mount mends that. */
   private noteUnrepaired(offset: number): void {
-    if (!this.replayedLogs.has(this.geometry.areaAt(offset))) this.surroundings.debts.incur({ kind: 'scrub' });
+    if (!this.unmended.some(({ start, end }) => start <= offset && offset < end))
+      this.surroundings.debts.incur({ kind: 'scrub' });
   }
 
   /** Whether the member then holds the blocks. If not, and the rest of the disk works, it has a flaw there. */

@@ -60,7 +60,7 @@ test('a forced removal of the missing disks stops if another drops out meanwhile
   const pool = await (await withFileOnTwoDisks()).crashWith({ without: ['disk0'] });
   const dropOut = () => {
     pool.diskAt('disk1').vanished = true;
-    void pool.engine.chain.link(1).answers();
+    return pool.run(() => pool.engine.chain.link(1).answers());
   };
   await t.throwsAsync(removeByForce(pool, ['missing'], dropOut), { message: /^disk1 has failed since/ });
   t.is(pool.engine.chain.dataLinks.length, 3);

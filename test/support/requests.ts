@@ -12,7 +12,7 @@ export function ask(pool, request) {
 }
 
 /** `dozefs disk remove --force missing`. `remains` has the new path of each file that is partly lost. */
-export async function removeByForce(pool, paths = ['missing'], say: (line: string) => void = quietly) {
+export async function removeByForce(pool, paths = ['missing'], afterUnlink: () => unknown = quietly) {
   const remains = new Map<string, string>();
   const working = workingIn(pool.status);
   const refused = await removeGivingUp({
@@ -28,8 +28,8 @@ export async function removeByForce(pool, paths = ['missing'], say: (line: strin
         await pool.files.link(await pool.inoOf(name), folder, basename(to));
         remains.set(name, to);
       }),
-    unlink: (name) => pool.remove(name),
-    say,
+    unlink: (name) => pool.remove(name).then(afterUnlink),
+    say: quietly,
   });
   return { refused, remains };
 }
