@@ -513,8 +513,10 @@ export class Link implements LinkIdentity {
   private async blockAround(offset: number, side: Side): Promise<Buffer | undefined> {
     const read = (from: Side) => this.readPatiently(offset, blockBytes, { priority: 'caller', side: from });
     let block = await read(side);
-    const member = memberOn(this.columnAt(offset), side);
-    if (!block && member && !(await this.columnAt(offset).answers([member]))) return undefined;
+    const column = this.columnAt(offset);
+    const member = memberOn(column, side);
+    // Its label shows whether it still takes writes, and can do no harm.
+    if (!block && member && !(await column.answers([member]))) return void (await column.writeLabels());
     for (const from of [...this.members.filter(hasAllNeighbours), ...this.detoursWith(offset)])
       block ??= await read(from);
     return block;
