@@ -8,6 +8,7 @@ import { minuteOfDay } from '../../journal/space/log-policy.js';
 import { missingDisks } from '../../layout/base/problem.js';
 import { Use } from '../../layout/pool/areas.js';
 import { bytesOf, callsOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { clean, create, makePinned } from '../support/landing.js';
 import { auditParity } from '../support/parity-audit.js';
 import { KiB, MiB, root } from '../support/simulated-pool.js';
 import { VirtualClock } from '../support/virtual-clock.js';
@@ -20,23 +21,13 @@ const shapes = {
   mirrors: { format: { mirror: true } },
 };
 
-const create = ({ helpers = {}, format = {}, options = {}, sizes = [64 * MiB, 64 * MiB] } = {}) =>
-  DrivenPool.create({
-    sizes,
-    format,
-    helpers: { landing: 32 * MiB, ...helpers },
-    options: { idleSeconds: 30, ...options },
-  });
 const hardDisksOf = (pool) => pool.disks.filter(({ path }) => !/landing/i.test(path));
 const awakeIn = ({ status }) =>
   status.disks.filter((it) => it.role !== 'landing' && it.power === 'active').map((it) => it.path);
 const hardCallsOf = (pool) => hardDisksOf(pool).map(callsOf);
-const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
 const rolesOf = async (pool, name) => [...new Set((await pool.placesOf(name)).map(({ link }) => link.role))];
 const withoutSsd = (pool, path = 'landing') => pool.crashWith({ without: [path], acceptLoss: true });
 const damagedIn = (pool) => pool.run(() => pool.admin.damaged(rootId, Infinity));
-const makePinned = (pool, name) =>
-  pool.run(async () => pool.files.setxattr((await pool.files.mkdir(rootId, name, 0o755, root)).ino, pinXattr, '1', 0));
 function wakesOf(pool) {
   const wakes = [];
   pool.admin.onWake(({ disk, cause }) => wakes.push(`${disk} ${cause}`));

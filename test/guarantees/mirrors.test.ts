@@ -1,6 +1,6 @@
 // Mirrors: either member may rot, fail or go missing, and a member that missed a write is never trusted.
 import test from 'ava';
-import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
 async function mirrored(links = 1) {
@@ -182,4 +182,30 @@ test('scrub names exactly the files that no member can give', async (t) => {
   for (const [nth, disk] of pool.disks.entries()) disk.rot((await pool.offsetOf('film0')) + nth * 20_000);
   t.deepEqual((await scrub(pool)).damaged.sort(), [await pool.inoOf('film1'), await pool.inoOf('mail0')]);
   t.deepEqual(await pool.wrongFiles(), ['film1: EIO', 'mail0: EIO']);
+});
+
+for (const [name, meetRot] of Object.entries({ read: (pool) => pool.wrongFiles(), scrub })) {
+  test(`a ${name} does not copy rot to a partner that fails every read for a while`, async (t) => {
+    const first = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB], format: { mirror: true } });
+    await first.put('film', bytesOf(1, 3 * MiB));
+    const pool = await first.remount();
+    pool.diskAt('disk0').rot(diskOffsetOf((await pool.extentsOf('film'))[10].blob.address) + 20_000);
+    const { faults } = pool.diskAt('disk1');
+    faults.failedRead = 1;
+    await meetRot(pool);
+    faults.failedRead = 0;
+    await scrub(pool);
+    t.deepEqual(await pool.wrongFiles(), []);
+  });
+}
+
+test('a member that has grown and then goes missing is described with its new size', async (t) => {
+  const pool = await mirrored();
+  for (const disk of pool.disks) {
+    disk.sizeBytes = 48 * MiB;
+    await pool.run(() => pool.admin.growDisk(disk.path));
+  }
+  await pool.close();
+  const { disks } = (await mountWithout(pool, 'disk1')).status;
+  t.is(disks.find(({ state }) => state === 'missing').drive.sizeBytes, 48 * MiB);
 });

@@ -2,39 +2,20 @@
 import test from 'ava';
 import { missingDisks } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
-import { bytesOf, diskOffsetOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
+import { bytesOf, diskOffsetOf, quietly, trace } from '../support/driven-pool.js';
+import { cancel, removeParity, size, withFilms } from '../support/films.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
-const size = 32 * MiB;
 const dayMs = 86_400_000;
-
-/** Unmounted. `filmN` lies on link N. */
-async function withFilms(plan, filmMiB: number[]) {
-  const pool = await DrivenPool.create({ seed: 1, sizes: [size, size, size], ...plan });
-  for (const [number, mib] of filmMiB.entries()) {
-    if (number > 0) await pool.moveHeadTo(number);
-    await pool.put(`film${number}`, bytesOf(number + 1, mib * MiB));
-  }
-  await pool.close();
-  return pool;
-}
+const mirrors = { sizes: Array(4).fill(size), format: { mirror: true } };
 
 const small = await withFilms({ helpers: { parity: size } }, [3, 3, 3]);
 const large = await withFilms({ helpers: { parity: size } }, [8, 8, 8]);
 
-const removeParity = (pool, progress = quietly) => pool.admin.removeDisks(['parity'], progress);
+const detach = (pool, progress = quietly) => pool.admin.detachDisk('disk1', progress);
+const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
 const isNearlyDone = (_step, done, total) => done > 0.9 * total;
 const isCheckingParity = (step) => step === 'checking parity';
-
-/** Runs a job, and cancels it at the first report that `isTime` picks. */
-function cancel(t, pool, job, isTime) {
-  let cancelled;
-  const progress = (...report) => void (isTime(...report) && (cancelled ??= pool.admin.cancel()));
-  return t.throwsAsync(
-    pool.run(() => job(pool, progress)),
-    { code: 'ECANCELED' },
-  );
-}
 
 /** In the middle of the file, on the first disk of its link. */
 async function rot(pool, name: string) {
@@ -62,8 +43,7 @@ test.serial('a read-back that was cancelled over a day ago does not let parity g
 });
 
 test.serial('a read-back that was cancelled over a day ago does not let half of a mirror go', async (t) => {
-  const pool = await (await withFilms({ sizes: Array(4).fill(size), format: { mirror: true } }, [8, 1])).crash();
-  const detach = ({ admin }, progress = quietly) => admin.detachDisk('disk1', progress);
+  const pool = await (await withFilms(mirrors, [8, 1])).crash();
   await cancel(t, pool, detach, isNearlyDone);
   await pool.wait(dayMs + 60_000);
   await rot(pool, 'film0');
@@ -150,3 +130,65 @@ test.serial('one of two parity disks mends rot before it leaves, if the other ha
   await pool.run(() => removeParity(pool));
   t.deepEqual(await pool.wrongFiles(), []);
 });
+
+test.serial('parity stays if a data disk dies after its own read-back, while a fuller one is read', async (t) => {
+  const pool = await (await withFilms({ helpers: { parity: size } }, [1, 1, 8])).crash();
+  const kill = (step, done, total) => {
+    if (step === 'scrubbing' && done > 0.8 * total) pool.diskAt('disk1').vanished = true;
+  };
+  await isRefused(t, pool, () => removeParity(pool, kill), /parity may be needed/);
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test.serial('a refusal for a dead data disk does not advise --force, which would be refused too', async (t) => {
+  const pool = await small.crash();
+  pool.diskAt('disk1').vanished = true;
+  await isRefused(t, pool, removeParity, /parity may be needed(?!.*--force)/);
+});
+
+test.serial('a read-back that is taken up again mends a file that was found damaged meanwhile', async (t) => {
+  const first = await large.crash();
+  await cancel(t, first, removeParity, isNearlyDone);
+  const pool = await first.remount();
+  await rot(pool, 'film1');
+  const { faults } = pool.diskAt('parity');
+  faults.failedRead = 1;
+  await t.throwsAsync(pool.get('film1'), { code: 'EIO' });
+  faults.failedRead = 0;
+  await pool.run(() => removeParity(pool));
+  t.deepEqual(await pool.wrongFiles(), []);
+});
+
+for (const [leaver, plan, job] of [
+  ['parity', { helpers: { parity: size } }, removeParity],
+  ['half of a mirror', mirrors, detach],
+] as const) {
+  test.serial(`a cancelled read-back does not let ${leaver} go once a read-only scrub has found rot`, async (t) => {
+    const first = await (await withFilms(plan, [8, 1])).crash();
+    await cancel(t, first, job, isNearlyDone);
+    const pool = await first.remount({ readOnly: true });
+    await rot(pool, 'film0');
+    await scrub(pool);
+    await pool.run(() => pool.journal.makeWritable());
+    await pool.run(() => job(pool));
+    t.deepEqual(await pool.wrongFiles(), []);
+  });
+}
+
+const replaceParity = (pool) => pool.admin.replaceDisk('parity', pool.blankDisk('new', size), quietly);
+
+for (const [name, attempt] of Object.entries({
+  scrub: (_t, pool) => scrub(pool),
+  replacement: (t, pool) => isRefused(t, pool, replaceParity, /so that stays in the pool/),
+})) {
+  test.serial(`parity that failed every read during a ${name} mends rot once it works again`, async (t) => {
+    const pool = await small.crash();
+    await rot(pool, 'film1');
+    const { faults } = pool.diskAt('parity');
+    faults.failedRead = 1;
+    await attempt(t, pool);
+    faults.failedRead = 0;
+    await scrub(pool);
+    t.deepEqual(await pool.wrongFiles(), []);
+  });
+}

@@ -157,3 +157,16 @@ test('rot in a log that a scrub of a read-only pool has found is a problem after
   await isProtectedOnceScrubbed(t, pool);
   t.deepEqual(await (await pool.crashWith({ without: ['parity'] })).wrongFiles(), []);
 });
+
+test('rot in a replayed log that a read-only scrub has found is a problem after a remount too', async (t) => {
+  const first = await DrivenPool.create({ sizes: [16 * MiB, 16 * MiB], helpers: { parity: 16 * MiB } });
+  // The later records vouch for the first, so the crash cannot have torn it.
+  await first.putMany('note', 4, 3000);
+  const pool = await first.crash({ readOnly: true });
+  t.true(await pool.isLogged('note0'));
+  pool.headDisk.rot((await pool.offsetOf('note0')) + 100);
+  await scrub(pool);
+  await pool.run(() => pool.journal.makeWritable());
+  t.regex(pool.status.problems.join(), /run dozefs scrub/);
+  await isProtectedOnceScrubbed(t, pool);
+});

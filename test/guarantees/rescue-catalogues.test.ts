@@ -5,9 +5,10 @@ import { anchorCopies } from '../../layout/array/anchor-store.js';
 import { sleep } from '../../layout/base/host.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
 import { pastSpareAgeMs } from '../support/bad-leaves.js';
+import { gather, givesItsFilesBack } from '../support/catalogues.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { rescued } from '../support/rescued.js';
-import { MiB, root } from '../support/simulated-pool.js';
+import { KiB, MiB, root } from '../support/simulated-pool.js';
 
 const options = { idleSeconds: 600, spareAgeSeconds: 3600 };
 
@@ -59,12 +60,6 @@ test('a deleted directory is not rescued in the place of what has its path now',
   t.deepEqual(modesOf('notes'), new Set([0o100644]));
 });
 
-async function gather(pool, names: Iterable<string>, path: string) {
-  const inos = [];
-  for (const name of names) inos.push(await pool.inoOf(name));
-  await pool.run(() => pool.admin.gather(inos, path, quietly));
-}
-
 test('of two directories that had one path, the later gives its owner and mode, also with no index', async (t) => {
   const pool = await DrivenPool.create({ sizes: Array(4).fill(32 * MiB), helpers: { meta: 32 * MiB }, options });
   async function makeHome(mode: number, uid: number, path: string) {
@@ -83,17 +78,6 @@ test('of two directories that had one path, the later gives its owner and mode, 
   const homes = finds.filter(({ name }) => name === 'home').map(({ mode, uid }) => ({ mode, uid }));
   t.deepEqual(homes, [{ mode: 0o40700, uid: 2000 }]);
 });
-
-/** Lets the pool idle. Then one disk is rescued alone. */
-async function givesItsFilesBack(t, pool, number: number) {
-  await pool.wait(pastSpareAgeMs);
-  const own = await pool.namesOn(number);
-  t.not(own.length, 0);
-  await pool.close();
-  const finds = await rescued([pool.diskAt(`disk${number}`)], pool.host);
-  const missed = own.filter((name) => !finds.find((it) => it.name === name)?.data.equals(pool.expected.get(name)));
-  t.deepEqual(missed, []);
-}
 
 const withSsd = () => DrivenPool.create({ sizes: Array(3).fill(32 * MiB), helpers: { landing: 32 * MiB }, options });
 
@@ -182,3 +166,46 @@ for (const what of ['catalogue', 'anchor']) {
     await givesItsFilesBack(t, later, 3);
   });
 }
+
+test.serial('a disk whose first catalogue met a failed write gets one once it is given back', async (t) => {
+  const pool = await DrivenPool.create({ sizes: Array(4).fill(32 * MiB), options });
+  await pool.putMany('film', 3, MiB);
+  const disk = pool.diskAt('disk3');
+  disk.onCall = (kind) =>
+    (disk.faults.failedWrite = Number(kind === 'write' && pool.engine.catalogues.writers.length > 0));
+  await gather(pool, pool.expected.keys(), 'disk3');
+  await pool.wait(60_000);
+  t.is(pool.states.disk3, 'failed');
+  await pool.giveBack('disk3');
+  await pool.wait(pastSpareAgeMs);
+  await pool.moveHeadTo(1);
+  await pool.putMany('pad', 2, MiB);
+  await pool.wait(pastSpareAgeMs);
+  t.false(pool.status.spare.paths.includes('disk3'));
+  await givesItsFilesBack(t, pool, 3);
+});
+
+test.serial('a catalogue that is put off after a long scan is written before its disk sleeps', async (t) => {
+  const first = await DrivenPool.create({ sizes: Array(4).fill(32 * MiB), options });
+  const names = ['film2', 'film3'];
+  for (const [nth, name] of names.entries()) {
+    await first.put(name, bytesOf(nth, 4 * MiB));
+    await gather(first, [name], `disk${nth + 2}`);
+  }
+  await first.wait(pastSpareAgeMs);
+  for (const name of names) await first.put(name, bytesOf(5, 256 * KiB), { at: MiB });
+  const pool = await first.remount();
+  const { catalogues } = pool.engine;
+  const fill = catalogues.fill.bind(catalogues);
+  // As long as a scan of a million files takes.
+  catalogues.fill = async (writers, lists, job) => {
+    if (!(lists instanceof Set)) await sleep(pool.host.clock, 45_000);
+    return fill(writers, lists, job);
+  };
+  // A read brings each edit to the disk of its file.
+  for (const name of names) {
+    await pool.get(name);
+    await pool.wait(120_000);
+  }
+  await givesItsFilesBack(t, pool, 3);
+});

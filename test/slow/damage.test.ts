@@ -146,3 +146,52 @@ mountTest('damaged --check leaves out a file that reads again, although a progra
     report(subprocess.check_output([os.environ["NODE"], os.environ["DOZEFS"], "damaged", "--check", "."]))`);
   t.deepEqual(listed, ['']);
 });
+
+/** Mounted without its second disk, to which `script` has moved some data. */
+async function poolWithLostFiles(t, script: string, options = []) {
+  const pool = await mountedPool(t, { disks: 2, size: '64M' });
+  await pool.sh(script, { env: { KEPT: pool.disks[0], LOST: pool.disks[1] } });
+  await pool.umount();
+  rmSync(pool.disks.pop());
+  await pool.mount(['degraded', ...options]);
+  return pool;
+}
+
+mountTest('damaged --check goes on past a path that is too long to look up', async (t) => {
+  const pool = await poolWithLostFiles(
+    t,
+    `for name in deep film1 film2; do head -c 100K /dev/urandom > $name; done; dozefs move --to "$LOST" deep film?
+    long=$(printf 'x%.0s' $(seq 250)); for n in $(seq 17); do mkdir $long; cd $long; done; mv "$MNT/deep" .`,
+  );
+  const { stdout } = await tryDozefs('damaged', '--check', pool.mountpoint);
+  t.deepEqual(stdout.match(/\w+$/gm)?.sort(), ['deep', 'film1', 'film2']);
+});
+
+mountTest('damaged --check reads a file once, however many names it has', async (t) => {
+  const pool = await poolWithLostFiles(
+    t,
+    `head -c 24M /dev/urandom > image; head -c 64K /dev/urandom > tail
+    dozefs move --to "$KEPT" image; dozefs move --to "$LOST" tail; dozefs snapshot create . then
+    python3 -c "import os; os.copy_file_range(os.open('tail', 0), os.open('image', 1), 65536, 0, 24 << 20)"
+    for n in $(seq 9); do ln image image$n; done`,
+    ['cache=8M'],
+  );
+  const readMiB = async () => (await pool.status()).disks.find(({ state }) => state === 'ok').readBytes / MiB;
+  const before = await readMiB();
+  t.is(await pool.sh('dozefs damaged --check . | grep -c ^image'), '10');
+  const read = (await readMiB()) - before;
+  t.true(read > 20 && read < 48, `it read ${read} MiB`);
+});
+
+mountTest('a forced removal deletes nothing in another pool that is mounted over the lost files', async (t) => {
+  const fill = 'head -c 100K /dev/urandom | tee photos/1 > photos/2';
+  const pool = await poolWithLostFiles(t, `mkdir photos; ${fill}; dozefs move --to "$LOST" photos`);
+  const image = join(pool.folder, 'other.img');
+  await dozefs('mkfs', '--size', '32M', image);
+  await dozefs('mount', '-o', `log=${join(pool.folder, 'other.log')},nowarm_up`, image, pool.path('photos'));
+  pool.beforeDispose(() => dozefs('umount', pool.path('photos')));
+  await pool.sh(`${fill}; sync -f photos`);
+  const { stderr } = await tryDozefs('disk', 'remove', '--force', pool.mountpoint, 'missing');
+  t.is(await pool.sh('ls photos'), '1\n2');
+  t.regex(stderr, /unmount what hides it/);
+});
