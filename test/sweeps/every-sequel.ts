@@ -50,6 +50,7 @@ async function takeSteps(trouble: Trouble, image: Image, owed: Set<string>, step
   const { machine, ledger } = administrator;
   for (const step of steps) await step(administrator);
   await machine.awaitJobs();
+  trouble.relent?.(administrator);
   demand(!ledger.hasAcceptedLoss, 'keeps-time', 'the pool mounts only with accept_loss');
   const left = await recoverable(trouble, machine, image.files);
   const lost = [...owed].filter((path) => !left.has(path));

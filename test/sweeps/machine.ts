@@ -47,6 +47,8 @@ export class Machine {
   readonly disks = new Map<string, SimulatedDisk>();
   /** These fail every call. */
   readonly dead = new Set<string>();
+  /** These fail every read, so no mount finds them. On a copy of the machine they work. */
+  readonly silent = new Set<string>();
   /** These are given to no mount. */
   readonly unplugged = new Set<string>();
   /** The disks that have failed a write or a flush since the mount began. */
@@ -94,11 +96,19 @@ export class Machine {
     this.disks.get(path).vanished = true;
   }
 
+  setSilent(path: string, isSilent: boolean): void {
+    this.log(`${path} ${isSilent ? 'fails every read' : 'works again'}`);
+    this.silent[isSilent ? 'add' : 'delete'](path);
+    this.disks.get(path).faults.failedRead = Number(isSilent);
+  }
+
   /** Mounts by label. `words` are options as they are typed. */
   async mount(words: readonly string[] = []): Promise<void> {
     this.endProcess();
     const paths = [...this.living.values()].filter(hasLabel).map(({ path }) => path);
-    const given = paths.filter((path) => !this.unplugged.has(path)).map((path) => this.open(path));
+    const given = paths
+      .filter((path) => !this.unplugged.has(path) && !this.silent.has(path))
+      .map((path) => this.open(path));
     this.log(`mount -o ${words.join() || 'rw'} ${given.map(({ path }) => path).join(' ')}`);
     const options = {
       ...mountOptions,
@@ -184,6 +194,7 @@ export class Machine {
   private open(path: string): SimulatedDisk {
     const disk = this.disks.get(path).reopened(this.host);
     disk.vanished = this.dead.has(path);
+    disk.faults.failedRead = Number(this.silent.has(path));
     disk.onCall = (kind, offset, bytes) => {
       this.onCall?.({ path, kind, offset, bytes });
       if ((kind === 'write' || kind === 'flush') && (disk.unwritable || disk.vanished)) this.refusedWrites.add(path);

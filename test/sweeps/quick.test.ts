@@ -59,6 +59,7 @@ const slices: Record<string, string[]> = {
     'sequel/third-dies/parity/remove-parity/end',
     'sequel/unseen-rot-and-dead-parity/*/remove-parity/end',
     'sequel/unseen-rot/parity,mirror/remove-parity,detach-disk1/end',
+    'sequel/rot-and-silent-source/mirror/scrub/end',
   ],
 };
 

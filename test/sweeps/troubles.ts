@@ -18,6 +18,8 @@ export interface Trouble {
   readonly losesNames?: boolean;
   /** Leaves the pool mounted. */
   stage(administrator: Administrator, image: Image): Promise<void>;
+  /** Ends the part of it that passes, after the steps. */
+  relent?(administrator: Administrator): void;
 }
 
 const spoil = ({ machine }: Administrator, { path, offset }: Place, how: 'stuck' | 'unreadable' | 'rot') =>
@@ -97,10 +99,27 @@ async function spoilCopiedChunk(administrator: Administrator, { layout }: Image)
   await ledger.audit(machine);
 }
 
-async function rotUnseen(administrator: Administrator, { layout }: Image): Promise<void> {
-  spoil(administrator, layout.chunks.get('large0')[1].data[0].sources[0].places[0], 'rot');
+const sourcesOfVictim = ({ layout }: Image) => layout.chunks.get('large0')[1].data[0].sources;
+
+async function rotUnseen(administrator: Administrator, image: Image): Promise<void> {
+  spoil(administrator, sourcesOfVictim(image)[0].places[0], 'rot');
   await administrator.mount();
 }
+
+/** The only other source of a rotten block fails every read, as with a bad cable. */
+const rotAndSilentSource: Trouble = {
+  images: ['mirror', 'parity'],
+  async stage(administrator, image) {
+    await rotUnseen(administrator, image);
+    administrator.machine.setSilent(sourcesOfVictim(image)[1].places[0].path, true);
+  },
+  relent({ machine, retrievable }) {
+    for (const path of machine.silent) {
+      machine.setSilent(path, false);
+      if (machine.status.disks.some(({ state }) => state === 'missing')) retrievable.add(path);
+    }
+  },
+};
 
 const whileReplacing = (images: string[], victim: string): Trouble => ({
   images,
@@ -127,6 +146,7 @@ export const troubles: Record<string, Trouble> = {
       administrator.machine.kill('second');
     },
   },
+  'rot-and-silent-source': rotAndSilentSource,
   'half-rebuilt': {
     images: ['mirror', 'parity', 'two-parities'],
     async stage(administrator) {
