@@ -48,7 +48,9 @@ async function list(files: AsyncGenerator<NamedFile>, flags: ListFlags): Promise
   if (past > 0 && !flags.snapshots) complain(`and ${counted(past, 'file')} in snapshots, which --snapshots lists`);
   if (unlistable > 0) complain(`left out ${counted(unlistable, 'name')} with a line break; -0 lists all`);
   if (unnamed > 0)
-    complain(`left out ${counted(unnamed, 'file')} without a path, as in an unfinished rollback or a damaged index`);
+    complain(
+      `left out ${counted(unnamed, 'file')} without a path, as in an unfinished rollback, a damaged index or under another mount`,
+    );
   return unlistable + unnamed > 0 ? 1 : 0;
 }
 
@@ -57,13 +59,17 @@ async function* unreadable(mount: Mount, files: AsyncGenerator<NamedFile>): Asyn
   for await (const file of files) {
     const names: Bytes[] = [];
     const isDamaged = file.names.length > 0 && !(await checkListed(mount, file)).isWhole;
+    let isUnnamed = file.isUnnamed;
     for (const name of isDamaged ? file.names : []) {
-      // A name that cannot be looked up may still be restored, but not one that leads to another filesystem.
-      const isOwn = await isNameOf(mount, name, file).catch((error: unknown) => !(error instanceof DozeError));
-      if (isOwn) names.push(name);
-      else complain(`left out ${textOfName(name)}, which now leads to another file or to none`);
+      try {
+        if (await isNameOf(mount, name, file)) names.push(name);
+      } catch (error) {
+        // A name that cannot be looked up may still be restored, but not one that leads to another filesystem.
+        if (error instanceof DozeError) isUnnamed = true;
+        else names.push(name);
+      }
     }
-    yield { ...file, names };
+    yield { ...file, names, isUnnamed };
   }
 }
 

@@ -4,17 +4,19 @@ import { DozeError } from '../../layout/base/errors.js';
 import type { Bytes } from '../../layout/base/packing.js';
 import { ask } from '../control/client.js';
 import type { FileCheck, NamedFile } from '../control/messages.js';
-import { deviceOf, type Mount } from '../mounts/mount-table.js';
+import { deviceOf, mountUnder, type Mount } from '../mounts/mount-table.js';
 
 export const pathIn = ({ mountpoint }: Mount, name: Bytes): Buffer =>
   Buffer.concat([Buffer.from(`${mountpoint}/`), Buffer.from(name, 'latin1')]);
 
 /** Whether the name still leads to that file. */
 export async function isNameOf(mount: Mount, name: Bytes, { ino }: NamedFile): Promise<boolean> {
-  const found = await lstat(pathIn(mount, name), { bigint: true }).catch((error: NodeJS.ErrnoException) =>
+  const path = pathIn(mount, name);
+  const found = await lstat(path, { bigint: true }).catch((error: NodeJS.ErrnoException) =>
     error.code === 'ENOENT' || error.code === 'ENOTDIR' ? undefined : Promise.reject(error),
   );
-  if (found && deviceOf(found.dev) !== mount.device) throw new DozeError('EBUSY', 'another mount hides it');
+  const device = found ? deviceOf(found.dev) : mountUnder(path.toString())?.device;
+  if (device !== mount.device) throw new DozeError('EBUSY', 'another mount hides it');
   return found !== undefined && Number(found.ino) === ino;
 }
 

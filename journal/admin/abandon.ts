@@ -81,8 +81,7 @@ async function unreadableIn(chain: Chain, blobs: BlobReader, extent: Extent): Pr
   } finally {
     unpin();
   }
-  for (const column of bad.length > 0 ? chain.placeOf(extent.blob.address).link.columns : [])
-    await column.answers(column.trusted);
+  if (bad.length > 0) await chain.everySourceAnswers();
   requireAllSources(chain);
   return bad;
 }

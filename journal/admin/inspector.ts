@@ -56,8 +56,7 @@ export class Inspector {
   /** A disk may answer again. And parity and the old disk of a replacement may give together what neither gives alone. */
   private async mayYetBeSaved(): Promise<boolean> {
     const { chain } = this.live.lifecycle;
-    for (const column of [...chain.dataLinks, ...chain.parityLinks].flatMap(({ columns }) => columns))
-      if (!column.isLost && !(await column.answers())) return true;
+    if (!(await chain.everySourceAnswers())) return true;
     return chain.dataColumns.some((it) => it.members.length > it.copies && it.members.some(hasFailed));
   }
 

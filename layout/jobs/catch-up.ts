@@ -77,15 +77,13 @@ export class CatchUp {
     return findings;
   }
 
-  /** A disk that has just been filled keeps the plan that a mount takes up. */
-  private planRelease(post: Post): void {
+  /** It goes on only from a recent read-back for the same purpose. One that a mount is to take up stays of that kind. */
+  private planRelease({ link, member }: Post): void {
     const { chain, clock } = this.lifecycle;
-    const { member } = post;
     const earlier = member.seat.readBack;
-    const stillHolds = (ms: number): boolean => wallAgeMs(clock, ms) <= maxPauseMs && !chain.debts.has('scrub');
-    if (earlier && (!earlier.releaseMs || stillHolds(earlier.releaseMs))) return planReadBack(post);
-    const ranges = rangesOfRegions(post.link.geometry, RegionSet.all());
-    noteReadBack(member, { isWhole: true, ranges, releaseMs: Math.floor(clock.wallMs()) });
+    if (earlier?.releaseMs && wallAgeMs(clock, earlier.releaseMs) <= maxPauseMs && !chain.debts.has('scrub')) return;
+    const releaseMs = earlier && !earlier.releaseMs ? undefined : Math.floor(clock.wallMs());
+    noteReadBack(member, { isWhole: true, ranges: rangesOfRegions(link.geometry, RegionSet.all()), releaseMs });
   }
 
   /** Mends whatever has gone bad on these members, side by side, while the redundancy that is about to go still can. */

@@ -33,6 +33,7 @@ import type { LinkChanges } from './link-changes.js';
 import type { ParityJobs } from './parity-jobs.js';
 import {
   isResumed,
+  isSilent,
   keepsBoth,
   predecessorOf,
   refuseFalseStandIn,
@@ -286,8 +287,7 @@ export class Replacer {
       }
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
-    // A read-back that was taken up again has not seen what has been found since.
-    if (leaver && member.seat.replaces === 0) await tenant.reviewDamage(job);
+    if (leaver && !hasFailed(leaver) && !options.acceptLoss) await this.requireSparable(heir, leaver, job, lossFlag);
     await tenant.requireWhole(job);
     if (leaver && !isTrusted(member))
       throw new Refusal('new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);
@@ -302,6 +302,13 @@ export class Replacer {
     // The old disk may be the last good copy after all.
     if (leaver) await (isTrusted(member) ? release(chain, leaver) : leaver.drive.letGo());
     requireWorking(heir);
+  }
+
+  /** A read-back that was taken up again has not seen what has happened since. */
+  private async requireSparable({ column, member }: Post, leaver: Member, job: Job, lossFlag: string): Promise<void> {
+    const isDamaged = await this.tenant.reviewDamage(job);
+    if (!hasFailed(member) && !(await column.answers([member]))) throw isSilent(member, leaver, lossFlag);
+    if (isDamaged && !(await column.answers([leaver]))) throw isSilent(leaver, leaver, lossFlag);
   }
 
   /** Takes back a disk that has a seat and is only behind, with all that it holds. */

@@ -222,6 +222,13 @@ export class Chain implements Surroundings {
     return allDone(this.dataColumns.filter(({ isGone }) => isGone).map((column) => column.answers()));
   }
 
+  /** Asks each disk that counts as a source, which marks those that do not answer as silent. */
+  async everySourceAnswers(): Promise<boolean> {
+    const columns = this.links.flatMap((link) => (link.role === 'meta' ? [] : link.columns));
+    const asked = columns.flatMap((column) => column.trusted.map((member) => column.answers([member])));
+    return (await Promise.all(asked)).every(Boolean);
+  }
+
   /** They may work again. */
   async askSilentLinks(): Promise<void> {
     for (const link of this.links) if (link.isSilent) await link.answers();

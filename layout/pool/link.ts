@@ -517,7 +517,7 @@ export class Link implements LinkIdentity {
     const member = memberOn(column, side);
     // Its label shows whether it still takes writes, and can do no harm.
     if (!block && member && !(await column.answers([member]))) return void (await column.writeLabels());
-    for (const from of [...this.members.filter(hasAllNeighbours), ...this.detoursWith(offset)])
+    for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(offset)])
       block ??= await read(from);
     return block;
   }
