@@ -1,4 +1,4 @@
-// Keeps a catalogue on each data link but the head, which has the index. It wakes no disk: a catalogue is brought up to
+// Keeps a catalogue on each data link but the head, which has the index. It wakes no link: a catalogue is brought up to
 // date after its link has been written, and in a clean or a scrub. What has changed is added to its end, as far as that
 // is known, and otherwise it is written anew from a scan of the index.
 import type { DiskArray } from '../../layout/array/disk-array.js';
@@ -9,6 +9,8 @@ import type { Store } from '../../layout/cache/cached-store.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import type { CatalogueNote } from '../../layout/format/catalogue-note.js';
 import { newSerial } from '../../layout/format/label.js';
+import type { Member } from '../../layout/members/roster.js';
+import { states } from '../../layout/members/state.js';
 import { Use } from '../../layout/pool/areas.js';
 import { Chore } from '../../layout/pool/chore.js';
 import type { Link } from '../../layout/pool/link.js';
@@ -45,6 +47,9 @@ interface Books {
   waiting: Set<Id>;
 }
 
+const writersOf = ({ members }: Link): Member[] => members.filter(({ state }) => states[state].takes !== 'nothing');
+const isAsleep = ({ drive }: Member): boolean => drive.asleep;
+
 function noteChanged(books: Books, list: Id): void {
   if (books.changed && books.changed.add(list).size > maxChangedLists) books.changed = undefined;
 }
@@ -56,6 +61,7 @@ export class Catalogues {
   private readonly review: Chore;
   private writers: CatalogueWriter[] = [];
   private turn: Promise<unknown> = Promise.resolve();
+  private trialScan: Promise<void> | undefined;
   private head: Link | undefined;
   private timer: Timer | undefined;
   private lastArrivalMs = -Infinity;
@@ -107,7 +113,7 @@ export class Catalogues {
     const books = this.booksOf(link);
     noteChanged(books, extent.blob.list);
     // What is left of an extent that was overwritten in part comes too, and that needs no disk.
-    if (!hasCome || (link !== chain.head && link.asleep)) return;
+    if (!hasCome || (link !== chain.head && writersOf(link).every(isAsleep))) return;
     books.isDue = true;
     if (link === chain.head) return;
     this.lastArrivalMs = chain.host.clock.now();
@@ -186,8 +192,9 @@ export class Catalogues {
 
   private isAtHand(link: Link): boolean {
     const { head, escorts } = this.store.chain;
-    const isAsleep = ({ members }: Link): boolean => members.some(({ drive }) => drive.asleep);
-    return !link.isUnwell && ![link, head, ...escorts].some(isAsleep);
+    // Data may have come to one disk of a stripe, which is then worth waking the others for.
+    const isAwake = this.booksOf(link).isDue ? !writersOf(link).every(isAsleep) : !writersOf(link).some(isAsleep);
+    return !link.isUnwell && isAwake && ![head, ...escorts].flatMap(writersOf).some(isAsleep);
   }
 
   get dueLinks(): Link[] {
@@ -256,6 +263,7 @@ export class Catalogues {
       const task = {
         books,
         writer,
+        former: books.note,
         lists: from && books.changed,
         wasDue: books.isDue || books.isUnfinished || books.waiting.size > 0,
       };
@@ -284,11 +292,15 @@ export class Catalogues {
       }
       this.refreshes++;
     } catch (error) {
-      for (const { books, wasDue } of tasks)
-        Object.assign(books, { changed: undefined, isDue: books.isDue || wasDue, isUnfinished: false });
+      for (const { books, writer, wasDue, former } of tasks) {
+        const isDue = books.isDue || wasDue || books.note !== former;
+        Object.assign(books, { changed: undefined, isDue, isUnfinished: false });
+        // No anchor names what it has taken.
+        if (!books.note && chain.writable) this.freeUnnamed(writer.link);
+      }
       throw error;
     } finally {
-      this.writers = [];
+      [this.writers, this.trialScan] = [[], undefined];
     }
   }
 
@@ -311,14 +323,22 @@ export class Catalogues {
     const books = this.booksOf(link);
     const hasRoom = (): boolean =>
       link.areas.usedAs(Use.catalogue).length < catalogueSegmentsOf(link.geometry) && link.areas.freeSegments > 0;
-    if (!hasRoom() && !writer.base && books.note?.areas.length) {
-      // The old one makes way.
+    const isAffordable = (): boolean =>
+      this.budget.spareBytes('shrink') >= this.budget.unitBytes + link.geometry.segmentBytes;
+    if (!hasRoom() && !writer.base && books.note?.areas.length && isAffordable()) {
+      // The old one makes way, but not for a scan that will fail.
+      await (this.trialScan ??= this.scanIndex());
       books.note = undefined;
       await this.checkpointer.run({ hosts: [link] });
       this.freeUnnamed(link, writer.areas);
     }
-    const isAffordable = this.budget.spareBytes('shrink') >= this.budget.unitBytes + link.geometry.segmentBytes;
-    return hasRoom() && isAffordable && !writer.isVoid ? link.areas.allocate(Use.catalogue, 0) : undefined;
+    return hasRoom() && isAffordable() && !writer.isVoid ? link.areas.allocate(Use.catalogue, 0) : undefined;
+  }
+
+  private async scanIndex(): Promise<void> {
+    const { lifecycle, ledger } = this.arus;
+    for (const lists = listsWithData(ledger.index, lifecycle.clock); !(await lists.next()).done;)
+      lifecycle.throwIfStopping();
   }
 
   /** Call when the link and the head have an anchor with its note. */

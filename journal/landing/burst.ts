@@ -61,6 +61,7 @@ export class Burst {
     const [{ heads }, { areas }] = [allocator, link];
     const smallBytes = Math.min(smallBlobBytes, link.geometry.segmentBytes / 2);
     const movedBefore = this.movedBytes;
+    const pinned = new Set<Id>();
     if (areas.dataBytes > 0 && !(await link.answers())) return false;
     const move = this.mover.toLink(allocator.landed, () => heads.filling, {
       nextArea: () => allocator.gaps.take(heads.filling) ?? allocator.openForMover(heads.filling),
@@ -69,14 +70,17 @@ export class Burst {
       verified,
       proceed: () => this.freeEmptied(link),
       isWorthFlash: ({ blob, end, kept }) =>
-        !kept && (blob.length < smallBytes || (end <= keptBytesPerReadFile && this.read.has(blob.list))),
+        !kept &&
+        (blob.length < smallBytes ||
+          pinned.has(blob.list) ||
+          (end <= keptBytesPerReadFile && this.read.has(blob.list))),
       moved: (extent) => {
         const done = (this.movedBytes += lengthOf(extent)) - movedBefore;
         job.report('moving to the hard disks', done, done + areas.dataBytes);
       },
     });
     const onList = async (list: Id): Promise<void> => {
-      await pins.consider(list);
+      if (await pins.consider(list)) pinned.add(list);
       const bytes = await attempt(() => this.mover.arus.client.owner.sizeOf(list));
       heads.passOver(Math.min(bytes, areas.dataBytes));
     };
@@ -98,6 +102,22 @@ export class Burst {
     }
     this.read.clear();
     return true;
+  }
+
+  /** Whether a move would leave no more than a bad patch or two behind. It moves nothing. */
+  async rehearse(link: Link, job: Job): Promise<boolean> {
+    if (!(await link.answers())) return false;
+    let lostBytes = 0;
+    await this.committer.flush();
+    await this.mover.moveByIndex({
+      ...this.mover.toLink(this.allocator.stable, () => link, { signal: job.signal }),
+      proceed: undefined,
+      rehearsal: true,
+      salvages: true,
+      accept: (extent) => linkOf(extent) === link.number,
+      unreadable: (extent) => void (lostBytes += lengthOf(extent)),
+    });
+    return lostBytes <= patchBytes;
   }
 
   /** Wins back dead space, and wakes no disk. */

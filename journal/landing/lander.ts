@@ -246,7 +246,8 @@ export class Lander {
   private async empty(occasion: Occasion, job: Job): Promise<void> {
     const { spare, allocator, lifecycle } = this;
     const { landing, escorts } = lifecycle.chain;
-    if (!landing || this.budget.overdrawn) return;
+    if (!landing) return;
+    if (this.budget.overdrawn) return occasion === 'command' ? this.rehearse(landing, job) : undefined;
     this.occasion = occasion;
     const [wasSound, wasRefusing] = [spare.landingTrouble === undefined, this.refusal !== undefined];
     try {
@@ -265,6 +266,13 @@ export class Lander {
       if (allocator.bulk.link !== landing && !allocator.heads.isBypassed) allocator.bulk.close();
     }
     this.emptied.make();
+  }
+
+  /** With no room for a move, a command must still know whether the last good one is needed. */
+  private async rehearse(landing: Link, job: Job): Promise<void> {
+    const isUnreadable = !(await this.burst.rehearse(landing, job));
+    this.lastTry = { ...this.lastTry, isUnreadable };
+    if (isUnreadable) this.spare.landingTrouble = `data on ${landing.name} cannot be read`;
   }
 
   /** Records how it went, unless it is cancelled. */

@@ -77,9 +77,9 @@ export class Pins {
     await this.chore.run();
   }
 
-  /** Brings a list's hint up to date. */
-  async consider(list: Id): Promise<void> {
-    await this.isPinned(list);
+  /** Brings a list's hint up to date, and says whether it is pinned. */
+  async consider(list: Id): Promise<boolean> {
+    return this.isPinned(list);
   }
 
   private get isOn(): boolean {

@@ -62,7 +62,7 @@ async function casesOf(group: string, trouble: Trouble, image: Image): Promise<C
   const { machine } = await staged(trouble, image, () => {});
   const owed = await recoverable(trouble, machine, image.files);
   demand(trouble.losesNames || owed.size === image.files.size, 'keeps-data', 'the trouble itself has cost a file');
-  const steps = Object.entries(stepsWith([...machine.disks.keys()]));
+  const steps = Object.entries(stepsWith([...machine.disks.keys()])).filter(([name]) => !trouble.skips?.test(name));
   const pairs = steps.flatMap((first) => steps.map((second) => [first, second]));
   return [...steps.map((step) => [step]), ...pairs].map((sequel, nth) => ({
     name: `${group}/${sequel[0][0]}/${sequel[1]?.[0] ?? 'end'}`,

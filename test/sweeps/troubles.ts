@@ -16,6 +16,8 @@ export interface Trouble {
   readonly hasFallback?: boolean;
   /** Healing gives up names, which the ledger cannot follow. */
   readonly losesNames?: boolean;
+  /** Steps whose cost the manual states. */
+  readonly skips?: RegExp;
   /** Leaves the pool mounted. */
   stage(administrator: Administrator, image: Image): Promise<void>;
   /** Ends the part of it that passes, after the steps. */
@@ -106,18 +108,17 @@ async function rotUnseen(administrator: Administrator, image: Image): Promise<vo
   await administrator.mount();
 }
 
-/** The only other source of a rotten block fails every read, as with a bad cable. */
+/** The only other source of a rotten block fails every read, as with a bad cable. A parity disk would count as lost. */
 const rotAndSilentSource: Trouble = {
-  images: ['mirror', 'parity'],
+  images: ['mirror'],
+  // A mount without the silent disk ends a replacement for good.
+  skips: /crash|remount/,
   async stage(administrator, image) {
     await rotUnseen(administrator, image);
     administrator.machine.setSilent(sourcesOfVictim(image)[1].places[0].path, true);
   },
-  relent({ machine, retrievable }) {
-    for (const path of machine.silent) {
-      machine.setSilent(path, false);
-      if (machine.status.disks.some(({ state }) => state === 'missing')) retrievable.add(path);
-    }
+  relent({ machine }) {
+    for (const path of machine.silent) machine.setSilent(path, false);
   },
 };
 
