@@ -229,6 +229,8 @@ function* ofContents({ chain, budget, spare, damageList, anchors, snapshots }: E
   } else if (chain.landing?.areas.dataBytes && budget.overdrawn) {
     const what = 'Some data lies only on the landing device, as the hard disks have no room for it';
     yield problem('spare-behind', [remedy.add, remedy.delete], `${what}; delete files or add a disk`);
+  } else if (spare.trouble === 'no room' && chain.links.some(({ isSilent }) => isSilent)) {
+    // That disk's own problem is the cause.
   } else if (spare.isWanted && spare.trouble !== undefined) {
     const what = 'The spare index could not be refreshed, as';
     yield spare.trouble === 'no room'

@@ -16,6 +16,9 @@ export async function sync(mountpoint: string): Promise<void> {
 
 export async function clean(mountpoint: string, { sort = false }: { sort?: boolean }): Promise<void> {
   await perform(mountpoint, { command: 'clean', sort });
+  const { landing, problemDetails } = await perform(mountpoint, { command: 'status' });
+  const stuck = landing?.onlyBytes ? problemDetails.find(({ code }) => code === 'spare-behind') : undefined;
+  if (stuck) throw new DozeError('EIO', stuck.message);
   say(sort ? 'Drained, cleaned and sorted.' : 'Drained and cleaned.');
 }
 
@@ -80,6 +83,7 @@ function faultsBetween(before: MountStatus, { disks, readOnly }: MountStatus): s
     const earlier = before.disks.find((it) => it.path === path);
     if (state === 'failed' && earlier?.state !== 'failed')
       return `${path} has failed during the scrub; see dozefs status`;
+    if (disk.silent) return `${path} fails every read, so it was not checked; see dozefs status`;
     return readOnly && errorsOf(disk) > errorsOf(earlier)
       ? `${path} has had errors; scrub again once the pool is writable`
       : [];

@@ -272,7 +272,8 @@ export class Lander {
   private async rehearse(landing: Link, job: Job): Promise<void> {
     const isUnreadable = !(await this.burst.rehearse(landing, job));
     this.lastTry = { ...this.lastTry, isUnreadable };
-    if (isUnreadable) this.spare.landingTrouble = `data on ${landing.name} cannot be read`;
+    if (landing.areas.dataBytes === 0) return;
+    this.spare.landingTrouble = isUnreadable ? `data on ${landing.name} cannot be read` : 'the hard disks had no room';
   }
 
   /** Records how it went, unless it is cancelled. */

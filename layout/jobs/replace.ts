@@ -256,6 +256,10 @@ export class Replacer {
     const isRebuild = column.isStoodIn;
     const letsGo = leaver !== undefined || (copies !== undefined && column.absent.length > 0);
 
+    const { lossFlag = '--accept-loss' } = options;
+    const isAtStake = leaver !== undefined && !hasFailed(leaver) && !options.acceptLoss;
+    if (isAtStake && isTrusted(member) && !(await column.answers([member]))) throw isSilent(member, leaver, lossFlag);
+
     let findings;
     try {
       requireWorking(heir);
@@ -270,7 +274,6 @@ export class Replacer {
       }
       throw error;
     }
-    const { lossFlag = '--accept-loss' } = options;
     if (findings?.unfit && leaver && !options.acceptLoss) throw keepsBoth(member, leaver, lossFlag);
     if (findings && findings.damaged.length + findings.damagedNodes > 0) {
       options.onUnsaved?.(findings.damaged);
@@ -287,7 +290,7 @@ export class Replacer {
       }
       chain.host.warn(`${what}, as no disk has a good copy; dozefs damaged lists the files`);
     }
-    if (leaver && !hasFailed(leaver) && !options.acceptLoss) await this.requireSparable(heir, leaver, job, lossFlag);
+    if (isAtStake && !hasFailed(leaver)) await this.requireSparable(heir, leaver, job, lossFlag);
     await tenant.requireWhole(job);
     if (leaver && !isTrusted(member))
       throw new Refusal('new-disk-failed', [], `${pathOf(member)} has failed, so ${pathOf(leaver)} stays`);

@@ -89,5 +89,9 @@ export function keepsBoth(staying: Member, leaver: Member, lossFlag: string): Re
 export function isSilent(silent: Member, leaver: Member, lossFlag: string): Refusal {
   const what = `${pathOf(silent)} does not answer, and ${pathOf(leaver)} may have the only good copy of some data, so it stays`;
   const remedies = [remedy.reconnect, remedy.repeat(), remedy.repeat(lossFlag)];
-  return new Refusal('disk-silent', remedies, `${what}. Check the cables, and try again; ${lossFlag} goes on even so`);
+  return new Refusal(
+    'disk-silent',
+    remedies,
+    `${what}. Check the cables and try again, or replace ${pathOf(silent)}; ${lossFlag} goes on even so`,
+  );
 }

@@ -16,7 +16,7 @@ const priority = 'job';
 export function noteRepair(chain: Chain, column: Column | undefined): void {
   const link = chain.links.find(({ columns }) => columns.some((it) => it === column));
   const member = column?.nearest;
-  if (!link || !member) return;
+  if (!link || !member || member.state === 'silent') return;
   chain.noteFault(member, 'checksum');
   link.noteRepair(member);
 }

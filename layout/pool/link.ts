@@ -20,6 +20,7 @@ import { detourOn, detoursOf, memberOn, spliced, type Detour, type Side } from '
 /** An error may be a passing one, so bytes are given up only after this many. */
 const readTries = 3;
 /** A place is flawed if it does not read back after so many writes. */
+const writeTryEveryMs = 600_000;
 const writeTries = 2;
 
 export interface ReadIntent {
@@ -60,6 +61,7 @@ export class Link implements LinkIdentity {
 
   /** The records that a crash may have torn, and that a read-only mount has left as they are. */
   readonly unmended: Range[] = [];
+  private readonly nextWriteTryMs = new Map<Column, number>();
   private repairing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -515,11 +517,18 @@ export class Link implements LinkIdentity {
     let block = await read(side);
     const column = this.columnAt(offset);
     const member = memberOn(column, side);
-    // Its label shows whether it still takes writes, and can do no harm.
-    if (!block && member && !(await column.answers([member]))) return void (await column.writeLabels());
+    if (!block && member && !(await column.answers([member]))) return void (await this.tryWriting(column));
     for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(offset)])
       block ??= await read(from);
     return block;
+  }
+
+  /** Its labels show whether a silent disk still takes writes, and can do no harm. */
+  private async tryWriting(column: Column): Promise<void> {
+    const nowMs = this.surroundings.host.clock.now();
+    if (nowMs < (this.nextWriteTryMs.get(column) ?? -Infinity)) return;
+    this.nextWriteTryMs.set(column, nowMs + writeTryEveryMs);
+    await column.writeLabels();
   }
 
   private noteUnrepaired(offset: number): void {

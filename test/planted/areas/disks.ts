@@ -173,8 +173,8 @@ export const disks: Fault[] = [
   {
     name: 'abandoned only copy: a new disk goes unchecked once the old one has failed',
     file: 'layout/jobs/replace.ts',
-    right: 'await column.answers([member])',
-    wrong: 'isTrusted(predecessorOf(post) ?? member)',
+    right: 'acceptLoss && (await column.answers([member]))',
+    wrong: 'acceptLoss && isTrusted(predecessorOf(post) ?? member)',
     caughtBy: 'guarantees/disk-commands.test',
   },
   {
