@@ -493,7 +493,7 @@ export class Link implements LinkIdentity {
         around.copy(blocks, edge);
       }
       good.copy(blocks, offset - start);
-      let isKept = true;
+      const kept: boolean[] = [];
       await this.transfer(start, blocks, async (column, at, part) => {
         const member = memberOn(column, side);
         if (!member) return;
@@ -502,9 +502,9 @@ export class Link implements LinkIdentity {
           mayBeNew && !(await column.agreesWithParity(at, part))
             ? column.write(at, part, 'commit', this.regionAt(start))
             : column.writeTo([member], at, part, 'commit');
-        if (!(await this.rewrite(column, member, labelRegionBytes + at, part, write))) isKept = false;
+        kept.push(await this.rewrite(column, member, labelRegionBytes + at, part, write));
       });
-      done = isKept;
+      done = kept.length > 0 && kept.every(Boolean);
     };
     const bytes = ceilToBlock(offset + good.length) - start;
     this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch)));
