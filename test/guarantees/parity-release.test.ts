@@ -3,7 +3,7 @@ import test from 'ava';
 import { missingDisks } from '../../layout/base/problem.js';
 import { blockBytes } from '../../layout/disk/disk.js';
 import { bytesOf, diskOffsetOf, quietly, trace } from '../support/driven-pool.js';
-import { cancel, removeParity, size, withFilms } from '../support/films.js';
+import { cancel, removeParity, rot, size, withFilms } from '../support/films.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
 const dayMs = 86_400_000;
@@ -16,14 +16,6 @@ const detach = (pool, progress = quietly) => pool.admin.detachDisk('disk1', prog
 const scrub = (pool) => pool.run(() => pool.admin.scrub(quietly));
 const isNearlyDone = (_step, done, total) => done > 0.9 * total;
 const isCheckingParity = (step) => step === 'checking parity';
-
-/** In the middle of the file, on the first disk of its link. */
-async function rot(pool, name: string) {
-  const extents = await pool.extentsOf(name);
-  const { address } = extents[extents.length >> 1].blob;
-  const [member] = pool.engine.chain.placeOf(address).link.members;
-  member.drive.disk.rot(diskOffsetOf(address) + 20 * KiB);
-}
 
 async function isRefused(t, pool, job, message: RegExp) {
   await t.throwsAsync(
@@ -192,3 +184,20 @@ for (const [name, attempt] of Object.entries({
     t.deepEqual(await pool.wrongFiles(), []);
   });
 }
+
+test.serial('a detach that is taken up again keeps a silent half that may have a damaged file whole', async (t) => {
+  const first = await (await withFilms({ ...mirrors, sizes: [size, size] }, [8])).crash();
+  await cancel(t, first, detach, isNearlyDone);
+  const pool = await first.remount();
+  pool.diskAt('disk0').rot((await pool.offsetOf('film0')) + 2000);
+  const { faults } = pool.diskAt('disk1');
+  faults.failedRead = 1;
+  t.deepEqual(await pool.wrongFiles(), ['film0: EIO']);
+  await t.throwsAsync(
+    pool.run(() => detach(pool)),
+    { message: /^disk1 does not answer/ },
+  );
+  faults.failedRead = 0;
+  await scrub(pool);
+  t.deepEqual(await pool.wrongFiles(), []);
+});

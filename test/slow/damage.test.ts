@@ -48,7 +48,7 @@ mountTest('a scrub of a read-only pool names a disk that fails every read', asyn
   truncateSync(pool.disks[0]);
   const { status, stderr } = await tryDozefs('scrub', pool.mountpoint);
   t.is(status, 1);
-  t.regex(stderr, /0\.img has had errors/);
+  t.regex(stderr, /0\.img fails every read/);
 });
 
 mountTest('a scrub of a read-only pool says that it has not checked parity', async (t) => {
@@ -183,15 +183,48 @@ mountTest('damaged --check reads a file once, however many names it has', async 
   t.true(read > 20 && read < 48, `it read ${read} MiB`);
 });
 
-mountTest('a forced removal deletes nothing in another pool that is mounted over the lost files', async (t) => {
-  const fill = 'head -c 100K /dev/urandom | tee photos/1 > photos/2';
-  const pool = await poolWithLostFiles(t, `mkdir photos; ${fill}; dozefs move --to "$LOST" photos`);
+const makePhotos = 'head -c 100K /dev/urandom | tee photos/1 > photos/2';
+
+/** The files in `photos` are lost, and an empty pool is mounted over them. */
+async function poolWithHiddenPhotos(t) {
+  const pool = await poolWithLostFiles(t, `mkdir photos; ${makePhotos}; dozefs move --to "$LOST" photos`);
   const image = join(pool.folder, 'other.img');
   await dozefs('mkfs', '--size', '32M', image);
   await dozefs('mount', '-o', `log=${join(pool.folder, 'other.log')},nowarm_up`, image, pool.path('photos'));
   pool.beforeDispose(() => dozefs('umount', pool.path('photos')));
-  await pool.sh(`${fill}; sync -f photos`);
+  return pool;
+}
+
+mountTest('a forced removal deletes nothing in another pool that is mounted over the lost files', async (t) => {
+  const pool = await poolWithHiddenPhotos(t);
+  await pool.sh(`${makePhotos}; sync -f photos`);
   const { stderr } = await tryDozefs('disk', 'remove', '--force', pool.mountpoint, 'missing');
   t.is(await pool.sh('ls photos'), '1\n2');
   t.regex(stderr, /unmount what hides it/);
+});
+
+mountTest('lost files that an empty mount hides do not pass for deleted', async (t) => {
+  const pool = await poolWithHiddenPhotos(t);
+  const check = await tryDozefs('damaged', '--check', pool.mountpoint);
+  t.is(check.status, 1);
+  t.regex(check.stderr, /left out 2 files .* under another mount/s);
+  const { stderr } = await tryDozefs('disk', 'remove', '--force', pool.mountpoint, 'missing');
+  t.regex(stderr, /unmount what hides it/);
+});
+
+mountTest('a clean fails, and says why, if the hard disks have no room for what the SSD holds', async (t) => {
+  const pool = emptyPool(t);
+  const ssd = join(pool.folder, 'ssd.img');
+  writeFileSync(ssd, '');
+  truncateSync(ssd, 128 * MiB);
+  await pool.format({ disks: 2, size: '64M', mkfs: ['--landing', ssd] });
+  pool.disks.unshift(ssd);
+  await pool.mount();
+  await pool.sh('head -c 45M /dev/urandom > old; dozefs clean .; head -c 30M /dev/urandom > new');
+  await pool.umount();
+  rmSync(pool.disks.pop());
+  await pool.mount(['degraded']);
+  const { status, stderr } = await tryDozefs('clean', pool.mountpoint);
+  t.is(status, 1);
+  t.regex(stderr, /the hard disks have no room/);
 });

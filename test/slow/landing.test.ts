@@ -60,3 +60,29 @@ test.serial('status says when the hard disks have no room for what the SSD holds
     t.deepEqual(await pool.faults(), [], advice);
   }
 });
+
+test.serial('a pinned file stays on flash although its disk falls asleep before the move is over', async (t) => {
+  const pool = await create({
+    sizes: [64 * MiB, 1024 * MiB, 1024 * MiB],
+    helpers: { landing: 8192 * MiB },
+    options: { bufferBytes: 64 * MiB },
+  });
+  await makePinned(pool, 'db');
+  const excessBytes = () => pool.engine.chain.dataLinks[0].areas.freeBytes - 28 * MiB;
+  while (excessBytes() > 0) {
+    const count = Math.max(1, Math.floor(excessBytes() / (9 * MiB)));
+    await pool.putMany(`old${pool.expected.size}-`, count, 8 * MiB, { sync: false });
+    await clean(pool);
+  }
+  await pool.wait(hourMs);
+  await pool.put('db/table', bytesOf(1, 5.5 * MiB));
+  await pool.putMany('film', 12, 8 * MiB);
+  // The move takes as long as a far larger one would.
+  pool.diskAt('landing').delaysMs.read = 1500;
+  await pool.wait(25 * hourMs);
+  const [{ paths, bytes, cachedBytes }] = await pool.run(async () =>
+    pool.admin.locate({ list: await pool.inoOf('db/table') }),
+  );
+  t.not(pool.engine.allocator.heads.filling.name, 'disk0');
+  t.deepEqual([paths, cachedBytes], [['disk0'], bytes]);
+});

@@ -3,10 +3,10 @@ import test from 'ava';
 import { sleep } from '../../layout/base/host.js';
 import { chmod, lostWithout, withBadLeaf } from '../support/bad-leaves.js';
 import { bytesOf, diskOffsetOf, DrivenPool, quietly } from '../support/driven-pool.js';
+import { clean, create } from '../support/landing.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
 const sizes = [64 * MiB, 64 * MiB];
-const clean = (pool) => pool.run(() => pool.admin.clean(false, quietly));
 
 test('cleaning ahead of need makes no hole in a spare index that a bad leaf holds up', async (t) => {
   const first = await DrivenPool.create({
@@ -106,3 +106,66 @@ test('cleaning ahead that is under way when a move fails leaves the last good mo
   pool.expected = earlier;
   t.is(await lostWithout(pool, 'landing'), 0);
 });
+
+/** The hard disks have the first version of `doc`, and the SSD has the second. Just mounted. */
+async function withRewrittenDoc(films: number) {
+  const pool = await create({ helpers: { landing: 128 * MiB } });
+  await pool.put('doc', bytesOf(1, MiB));
+  await pool.putMany('film', films, 4 * MiB);
+  await clean(pool);
+  await pool.put('doc', bytesOf(2, MiB));
+  return pool.remount();
+}
+
+async function failMoveAtDoc(t, pool) {
+  for (const { blob } of await pool.extentsOf('doc'))
+    pool.diskAt('landing').spoil(diskOffsetOf(blob.address), blob.length, 'unreadable');
+  await t.throwsAsync(clean(pool));
+}
+
+/** Goes back to the last good move, with the hard disk that was away. */
+async function hasFirstDoc(t, pool, away) {
+  const after = await pool.crashWith({ without: ['landing'], others: [away], acceptLoss: true });
+  t.true((await after.get('doc')).equals(bytesOf(1, MiB)));
+}
+
+const addDisk = (pool) => pool.run(() => pool.admin.addDisks([pool.blankDisk('new', 64 * MiB)]));
+
+test.serial('no disk is added at the cost of the last good move while there is no room for another', async (t) => {
+  const first = await withRewrittenDoc(18);
+  await failMoveAtDoc(t, first);
+  await first.close();
+  const pool = await first.crashWith({ without: ['disk1'] });
+  t.true(pool.engine.budget.overdrawn);
+  await t.throwsAsync(addDisk(pool));
+  await hasFirstDoc(t, pool, first.diskAt('disk1'));
+});
+
+test.serial('a scrub leaves the last good move while there is no room for another', async (t) => {
+  const first = await withRewrittenDoc(11);
+  await first.putMany('late', 5, 5 * MiB);
+  await first.close();
+  const pool = await first.crashWith({ without: ['disk1'] });
+  t.true(pool.engine.budget.overdrawn);
+  await pool.run(() => pool.admin.scrub(quietly));
+  await pool.close();
+  await hasFirstDoc(t, pool, first.diskAt('disk1'));
+});
+
+test.serial(
+  'deleting the damaged file of an SSD allows disk commands again, also with no room for a move',
+  async (t) => {
+    const pool = await withRewrittenDoc(13);
+    await failMoveAtDoc(t, pool);
+    await pool.put('sound', bytesOf(3, 6 * MiB));
+    pool.diskAt('disk1').vanished = true;
+    await pool.run(() => pool.admin.scrub(quietly)).catch(quietly);
+    t.deepEqual([pool.states.disk1, pool.engine.budget.overdrawn], ['failed', true]);
+    await pool.remove('doc');
+    await pool.wait(25 * 3_600_000);
+    await addDisk(pool);
+    pool.diskAt('disk1').vanished = false;
+    await pool.giveBack('disk1');
+    t.deepEqual(await pool.wrongFiles(), []);
+  },
+);

@@ -9,13 +9,20 @@ export async function gather(pool, names: Iterable<string>, path: string) {
   await pool.run(() => pool.admin.gather(inos, path, quietly));
 }
 
-/** Lets the pool idle. Then one disk is rescued alone. */
-export async function givesItsFilesBack(t, pool, number: number) {
+/** Lets the pool idle. Then the disks of one link are rescued alone. */
+export async function givesItsFilesBack(t, pool, number: number, paths = [`disk${number}`]) {
   await pool.wait(pastSpareAgeMs);
   const own = await pool.namesOn(number);
   t.not(own.length, 0);
   await pool.close();
-  const finds = await rescued([pool.diskAt(`disk${number}`)], pool.host);
-  const missed = own.filter((name) => !finds.find((it) => it.name === name)?.data.equals(pool.expected.get(name)));
-  t.deepEqual(missed, []);
+  t.deepEqual(await missedByRescue(pool, own, paths), []);
+}
+
+/** Those of the files that a rescue from these disks does not give under their names. */
+export async function missedByRescue(pool, names: string[], paths: string[]) {
+  const finds = await rescued(
+    paths.map((path) => pool.diskAt(path)),
+    pool.host,
+  );
+  return names.filter((name) => !finds.find((it) => it.name === name)?.data.equals(pool.expected.get(name)));
 }

@@ -1,6 +1,6 @@
 // Pools with one film on each link, and the jobs that read those back.
-import { bytesOf, DrivenPool, quietly } from './driven-pool.js';
-import { MiB } from './simulated-pool.js';
+import { bytesOf, diskOffsetOf, DrivenPool, quietly } from './driven-pool.js';
+import { KiB, MiB } from './simulated-pool.js';
 
 export const size = 32 * MiB;
 
@@ -25,4 +25,12 @@ export function cancel(t, pool, job, isTime) {
     pool.run(() => job(pool, progress)),
     { code: 'ECANCELED' },
   );
+}
+
+/** In the middle of the file, on the first disk of its link. */
+export async function rot(pool, name: string) {
+  const extents = await pool.extentsOf(name);
+  const { address } = extents[extents.length >> 1].blob;
+  const [member] = pool.engine.chain.placeOf(address).link.members;
+  member.drive.disk.rot(diskOffsetOf(address) + 20 * KiB);
 }
