@@ -81,7 +81,7 @@ export class Replay {
   private async makeWhole(record: FoundRecord, envelopes: Envelopes): Promise<boolean> {
     const { chain, blobs, array } = this;
     const [{ offset }, bytes] = [record, recordBytesOf(record.header)];
-    if (!chain.writable) chain.head.unmended.push({ start: offset, end: offset + bytes });
+    if (!chain.writable) chain.head.repairer.unmended.push({ start: offset, end: offset + bytes });
     if (!(await reconcile(chain, envelopes, blobs, record, !array.lacksRecord(offset, bytes)))) return false;
     return !chain.writable || array.completeRecord(offset, bytes);
   }

@@ -6,7 +6,8 @@ import { labelRegionBytes } from '../format/geometry.js';
 import { labelOffsets } from '../format/label.js';
 import { isTrusted } from '../members/state.js';
 import type { Chain } from '../pool/chain.js';
-import { canRead, type Link } from '../pool/link.js';
+import type { Link } from '../pool/link.js';
+import { canRead } from '../pool/repairer.js';
 
 export const anchorsOn = ({ geometry }: Link): number[] => [0, 1].flatMap((end) => anchorCopies(geometry, end));
 

@@ -14,7 +14,7 @@ import { readLabel, writeLabel } from '../format/label-regions.js';
 import type { Member } from '../members/roster.js';
 import { isBlank, readAround } from '../parity/reading.js';
 import { Use } from '../pool/areas.js';
-import { canRead } from '../pool/link.js';
+import { canRead } from '../pool/repairer.js';
 
 const pieceBytes = 4 << 20;
 

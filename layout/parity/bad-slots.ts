@@ -43,7 +43,7 @@ export class BadSlots {
   }
 
   private rewrite(slot: number, unit: Buffer): Promise<boolean> {
-    return this.link.repair(this.map.plan.startOf(slot), unit, 0).finally(() => this.retireFlawed());
+    return this.link.repairer.repair(this.map.plan.startOf(slot), unit, 0).finally(() => this.retireFlawed());
   }
 
   private retireFlawed(): void {

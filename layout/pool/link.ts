@@ -1,11 +1,10 @@
-// A link: columns striped into one range of offsets. It knows where its arm is, and finds and repairs
+// A link: columns striped into one range of offsets. It knows where its arm is, and finds
 // good copies of bytes that its caller can verify.
 import { capitalised, DozeError } from '../base/errors.js';
 import { malformed } from '../base/packing.js';
 import type { Range } from '../base/spans.js';
-import { blockBytes, ceilToBlock, floorToBlock } from '../disk/disk.js';
+import { ceilToBlock, floorToBlock } from '../disk/disk.js';
 import { allDone, succeeds, type Priority } from '../disk/drive.js';
-import { coversRange } from '../format/flaws.js';
 import { addressOf, labelRegionBytes, type Address, type Geometry } from '../format/geometry.js';
 import { holdsFiles, type LinkIdentity, type Role } from '../format/label.js';
 import type { LinkShape } from '../format/membership.js';
@@ -15,13 +14,8 @@ import { pathOf, type Member } from '../members/roster.js';
 import { hasFailed, isStale, isTrusted } from '../members/state.js';
 import { Areas } from './areas.js';
 import { columnKey, type Column, type Surroundings } from './column.js';
+import { readTries, Repairer } from './repairer.js';
 import { detourOn, detoursOf, memberOn, spliced, type Detour, type Side } from './sides.js';
-
-/** An error may be a passing one, so bytes are given up only after this many. */
-const readTries = 3;
-/** A place is flawed if it does not read back after so many writes. */
-const writeTryEveryMs = 600_000;
-const writeTries = 2;
 
 export interface ReadIntent {
   readonly priority: Priority;
@@ -59,10 +53,7 @@ export class Link implements LinkIdentity {
   /** Rewrites of bad copies, by disk. */
   readonly repaired = new Map<Member, number>();
 
-  /** The records that a crash may have torn, and that a read-only mount has left as they are. */
-  readonly unmended: Range[] = [];
-  private readonly nextWriteTryMs = new Map<Column, number>();
-  private repairing: Promise<unknown> = Promise.resolve();
+  readonly repairer: Repairer;
 
   constructor(
     identity: LinkIdentity,
@@ -72,6 +63,7 @@ export class Link implements LinkIdentity {
     ({ number: this.number, serial: this.serial, role: this.role } = identity);
     this.areas = new Areas(identity.geometry);
     this.anchored = identity;
+    this.repairer = new Repairer(this, surroundings);
     for (const [nth, column] of columns.entries())
       column.placeIn(() => this.anchored, this.role === 'data' ? columnKey(this.number, nth) : undefined);
   }
@@ -423,7 +415,7 @@ export class Link implements LinkIdentity {
       const isInherited = !good && (intent.isKnownBad || wrong?.seat.replaces !== 0);
       if (copy && wrong && isTrusted(wrong) && !intent.mayDiffer && !isInherited)
         this.surroundings.noteFault(wrong, 'checksum', intent.cause);
-      if (good && (await this.repair(offset, good, side, intent.mayDiffer)) && wrong) this.noteRepair(wrong);
+      if (good && (await this.repairer.repair(offset, good, side, intent.mayDiffer)) && wrong) this.noteRepair(wrong);
     }
     return good;
   }
@@ -434,7 +426,7 @@ export class Link implements LinkIdentity {
     for (const offset of offsets) {
       for (let side = 0; side < this.sides; side++) {
         const member = this.memberAt(offset, side);
-        if (!member || !(await this.repair(offset, good, side))) continue;
+        if (!member || !(await this.repairer.repair(offset, good, side))) continue;
         this.noteRepair(member);
         isHeld = true;
       }
@@ -455,101 +447,19 @@ export class Link implements LinkIdentity {
     this.repaired.set(member, (this.repaired.get(member) ?? 0) + 1);
   }
 
-  private regionAt(offset: number): number | undefined {
+  regionAt(offset: number): number | undefined {
     const { geometry } = this;
     const area = geometry.areaAt(offset);
     return area >= 0 && offset < geometry.anchorStart(1) ? regionOf(geometry, area) : undefined;
   }
 
-  private columnAt(offset: number): Column {
+  columnAt(offset: number): Column {
     return this.columns[Math.floor(offset / this.geometry.stripeBytes) % this.columns.length];
-  }
-
-  /** Parity gives zeros for a block that it lacks. */
-  private detoursWith(offset: number): Detour[] {
-    const column = this.columnAt(offset);
-    const block = this.geometry.inColumn(this.columns.indexOf(column), offset, blockBytes);
-    return column.guard?.knows(column, block) ? detoursOf(column).filter(({ suspect }) => !suspect) : [];
   }
 
   private memberAt(offset: number, side: Side): Member | undefined {
     const column = this.columnAt(offset);
     return memberOn(column, side) ?? column.nearest;
-  }
-
-  /**
-   * Patches only the verified bytes: their neighbours in the block may be good on this side alone.
-   * True once they have been read back (invariant 10).
-   */
-  repair(offset: number, good: Buffer, side: Side, mayBeNew = false): Promise<boolean> {
-    let done = false;
-    const start = floorToBlock(offset);
-    const patch = async (blocks: Buffer): Promise<void> => {
-      if (!this.surroundings.writable) return this.noteUnrepaired(offset);
-      for (const edge of blocks.length > good.length ? new Set([0, blocks.length - blockBytes]) : []) {
-        const around = await this.blockAround(start + edge, side);
-        // Zeros for neighbours that cannot be read would turn a passing error into lasting damage.
-        if (!around) return;
-        around.copy(blocks, edge);
-      }
-      good.copy(blocks, offset - start);
-      const kept: boolean[] = [];
-      await this.transfer(start, blocks, async (column, at, part) => {
-        const member = memberOn(column, side);
-        if (!member) return;
-        const write = async (): Promise<void> =>
-          // Where a crash kept a write from beginning, parity still counts on what was there before.
-          mayBeNew && !(await column.agreesWithParity(at, part))
-            ? column.write(at, part, 'commit', this.regionAt(start))
-            : column.writeTo([member], at, part, 'commit');
-        kept.push(await this.rewrite(column, member, labelRegionBytes + at, part, write));
-      });
-      done = kept.length > 0 && kept.every(Boolean);
-    };
-    const bytes = ceilToBlock(offset + good.length) - start;
-    this.repairing = this.repairing.then(() => succeeds(this.surroundings.buffers.lend(bytes, patch)));
-    return this.repairing.then(() => done);
-  }
-
-  /** Another side's block is not verified, so it stands in only for a bad sector, and not for a disk that is silent. */
-  private async blockAround(offset: number, side: Side): Promise<Buffer | undefined> {
-    const read = (from: Side) => this.readPatiently(offset, blockBytes, { priority: 'caller', side: from });
-    let block = await read(side);
-    const column = this.columnAt(offset);
-    const member = memberOn(column, side);
-    if (!block && member && !(await column.answers([member]))) return void (await this.tryWriting(column));
-    for (const from of [side, ...this.members.filter(hasAllNeighbours), ...this.detoursWith(offset)])
-      block ??= await read(from);
-    return block;
-  }
-
-  /** Its labels show whether a silent disk still takes writes, and can do no harm. */
-  private async tryWriting(column: Column): Promise<void> {
-    const nowMs = this.surroundings.host.clock.now();
-    if (nowMs < (this.nextWriteTryMs.get(column) ?? -Infinity)) return;
-    this.nextWriteTryMs.set(column, nowMs + writeTryEveryMs);
-    await column.writeLabels();
-  }
-
-  private noteUnrepaired(offset: number): void {
-    if (!this.unmended.some(({ start, end }) => start <= offset && offset < end))
-      this.surroundings.debts.incur({ kind: 'scrub' });
-  }
-
-  /** Whether the member then holds the blocks. If not, and the rest of the disk works, it has a flaw there. */
-  private async rewrite(column: Column, member: Member, start: number, blocks: Buffer, write: () => Promise<void>) {
-    const { buffers } = this.surroundings;
-    const end = start + blocks.length;
-    if (coversRange(member.seat.flaws, start, end)) return false;
-    for (let tries = 0; tries < writeTries; tries++) {
-      await write();
-      if (hasFailed(member)) return false;
-      const holds = async (read: Buffer): Promise<boolean> =>
-        (await canRead(member, start, read)) && read.equals(blocks);
-      if (await buffers.lend(blocks.length, holds)) return true;
-    }
-    if (await column.answers([member])) this.surroundings.noteFlaw(member, { start, end, isFixed: false });
-    return false;
   }
 
   private moveArm(offset: number, streaming: boolean): void {
@@ -559,19 +469,10 @@ export class Link implements LinkIdentity {
     this.focus.atMs = this.surroundings.host.clock.now();
   }
 
-  private transfer(offset: number, buffer: Buffer, io: (column: Column, at: number, part: Buffer) => Promise<void>) {
+  transfer(offset: number, buffer: Buffer, io: (column: Column, at: number, part: Buffer) => Promise<void>) {
     if (this.columns.length === 1) return io(this.columns[0], offset, buffer);
     const work: Promise<void>[] = [];
     this.split(offset, buffer.length, (column, at, from, to) => work.push(io(column, at, buffer.subarray(from, to))));
     return allDone(work);
   }
 }
-
-/** `offset` is in the disk. */
-export async function canRead({ drive }: Pick<Member, 'drive'>, offset: number, into: Buffer): Promise<boolean> {
-  for (let tries = 0; tries < readTries; tries++) if (await succeeds(drive.read(offset, into, 'caller'))) return true;
-  return false;
-}
-
-/** A newcomer may lack just what the disk that it replaces could not read. */
-const hasAllNeighbours = (member: Member): boolean => isTrusted(member) && member.seat.replaces === 0;

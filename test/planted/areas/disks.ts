@@ -18,7 +18,7 @@ export const disks: Fault[] = [
   },
   {
     name: 'mirrors: a repair is not read back',
-    file: 'layout/pool/link.ts',
+    file: 'layout/pool/repairer.ts',
     right: 'if (await buffers.lend(blocks.length, holds)) return true;',
     wrong: 'return true;',
     caughtBy: 'guarantees/flaws.test',
