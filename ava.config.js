@@ -20,8 +20,8 @@ const mallocSettings = [
 // Begun first, so that none of them is left to run alone at the end.
 const longest = [
   ...['commands', 'databases', 'disk-commands', 'modelled-disks', 'programs', 'lost-disk'].map((it) => `slow/${it}`),
-  ...['power-loss', 'long-jobs', 'lost-nodes', 'tight-space', 'parity', 'lost-disks'].map((it) => `guarantees/${it}`),
-  ...['compat/compat', 'mount/posix', 'sweeps/quick', 'mount/sync-requests'],
+  ...['power-loss', 'disk-commands', 'landing', 'rescue', 'parity', 'lost-disks'].map((it) => `guarantees/${it}`),
+  ...['compat/compat', 'mount/posix', 'sweeps/quick', 'mount/rescue', 'mount/landing'],
 ];
 const isLong = (path) => longest.some((name) => path.endsWith(`/${name}.test.js`));
 

@@ -116,7 +116,7 @@ machineTest('the manual leads from a tarball, through a lost disk, to all files 
   await follow('if ! dozefs disk remove');
   t.regex(await sh(`${isWhole}; getfacl -p /srv/media/files/film`), /^user:alice:r--$/m);
   await sh(`yes rotting | head -c 1M > original/notes; cp original/notes /srv/media/files; cp original/notes /mnt/backup/media/files
-    disk=$(dozefs where /srv/media/files/notes | grep -o '/dev/sd.1'); dozefs umount /srv/media
+    dozefs sync /srv/media; disk=$(dozefs where /srv/media/files/notes | grep -om 1 '/dev/[^ ]*'); dozefs umount /srv/media
     at=$(grep -abm 1000 ^rotting $disk | tail -n 1); printf x | dd of=$disk bs=1 seek=\${at%:*} conv=notrunc,fsync status=none
     mount /srv/media; dozefs scrub /srv/media && exit 1; true`);
   await follow(/^dozefs damaged --check/);

@@ -91,14 +91,14 @@ export const disks: Fault[] = [
     file: 'journal/admin/area-sift.ts',
     right: 'scan.unfoundBytes === 0);',
     wrong: 'scan.unfoundBytes >= 0);',
-    caughtBy: 'guarantees/long-jobs.test',
+    caughtBy: 'slow/long-jobs.test',
   },
   {
     name: 'long jobs: a scrub settles a doubt that is newer than itself',
     file: 'layout/members/debts.ts',
     right: 'numbersOf(debt).some((it) => this.underScrub.includes(it))',
     wrong: 'numbersOf(debt).length > 0',
-    caughtBy: 'guarantees/long-jobs.test',
+    caughtBy: 'slow/long-jobs.test',
   },
   {
     name: 'absences: a half-filled successor counts as a disk that lags',

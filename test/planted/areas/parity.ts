@@ -35,7 +35,7 @@ export const parity: Fault[] = [
     file: 'layout/jobs/raw-copy.ts',
     right: 'await send(at, part);',
     wrong: 'if (link.areas.usedBytesOf(link.geometry.areaAt(at))) await send(at, part);',
-    caughtBy: 'guarantees/long-jobs.test',
+    caughtBy: 'slow/long-jobs.test',
   },
   {
     name: 'parity: an unmount is blamed on the parity disk',
