@@ -3,6 +3,7 @@ import { DozeError } from '../../layout/base/errors.js';
 import { Refusal } from '../../layout/base/problem.js';
 import { holdsFiles } from '../../layout/format/label.js';
 import { isTrusted } from '../../layout/members/state.js';
+import { DiskGone } from '../../layout/parity/interrupted.js';
 import type { SimulatedPool } from '../support/simulated-pool.js';
 import { recordOf } from './fault-record.js';
 import { incidentsOn } from './incidents.js';
@@ -77,6 +78,7 @@ export class Excuses {
       const hasFailed = [...recordOf(this.pool).suspects].some((path) => isOut(path) || error.message.includes(path));
       return hasFailed ? 'a command refused with new-disk-failed' : undefined;
     }
+    if (error instanceof DiskGone && this.lacksDisk()) return 'work on parity that waits for a lost disk';
     const hasLostRoom = this.exposure.hasLostRoom || (this.exposure.isBeyondRedundancy() && this.lacksDisk());
     if (error.code === 'ENOSPC' && hasLostRoom) return 'ENOSPC from a pool that has lost a link';
     if (error.code === 'EROFS') return this.ofFailure();

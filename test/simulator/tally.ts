@@ -10,6 +10,7 @@ export type Allowance =
   | 'ENOSPC from a pool that is nearly full'
   | 'ENOSPC from a pool that has lost a link'
   | 'background work that met an unwritable disk'
+  | 'work on parity that waits for a lost disk'
   | 'EDQUOT from a pool that has quotas'
   | 'a command that was cancelled'
   | 'a mount that failed on failing disks'
