@@ -87,6 +87,16 @@ async function overfillFirstDisk(pool) {
   await pool.wait(pastSpareAgeMs);
 }
 
+/** The spare index, which would name them too, first comes to lie elsewhere. */
+async function catalogueNamesFilesOfDisk3(t, pool) {
+  await pool.wait(pastSpareAgeMs);
+  await pool.moveHeadTo(1);
+  await pool.putMany('pad', 2, MiB);
+  await pool.wait(pastSpareAgeMs);
+  t.false(pool.status.spare.paths.includes('disk3'));
+  await givesItsFilesBack(t, pool, 3);
+}
+
 test.serial('a catalogue is found although a power cut left only the head with the anchor that names it', async (t) => {
   const pool = await withSsd();
   const { catalogues, chain } = pool.engine;
@@ -157,13 +167,7 @@ for (const what of ['catalogue', 'anchor']) {
     await pool.close();
     disk.vanished = false;
     const later = await pool.crash();
-    await later.wait(pastSpareAgeMs);
-    // The spare index, which would name the files too, comes to lie elsewhere.
-    await later.moveHeadTo(1);
-    await later.putMany('pad', 2, MiB);
-    await later.wait(pastSpareAgeMs);
-    t.false(later.status.spare.paths.includes('disk3'));
-    await givesItsFilesBack(t, later, 3);
+    await catalogueNamesFilesOfDisk3(t, later);
   });
 }
 
@@ -177,12 +181,7 @@ test.serial('a disk whose first catalogue met a failed write gets one once it is
   await pool.wait(60_000);
   t.is(pool.states.disk3, 'failed');
   await pool.giveBack('disk3');
-  await pool.wait(pastSpareAgeMs);
-  await pool.moveHeadTo(1);
-  await pool.putMany('pad', 2, MiB);
-  await pool.wait(pastSpareAgeMs);
-  t.false(pool.status.spare.paths.includes('disk3'));
-  await givesItsFilesBack(t, pool, 3);
+  await catalogueNamesFilesOfDisk3(t, pool);
 });
 
 test.serial('a catalogue that is put off after a long scan is written before its disk sleeps', async (t) => {
