@@ -15,7 +15,7 @@ export function regionOf(geometry: Geometry, area: number): number {
 }
 
 /** The areas of some regions, as offsets in the link. */
-export function rangesOfRegions(geometry: Geometry, some: Regions): Range[] {
+export function rangesOfRegions(geometry: Geometry, some: Pick<Regions, 'has'>): Range[] {
   const spans = new Spans();
   for (let area = 0; area < geometry.areas; area++) {
     const start = geometry.startOf(area);

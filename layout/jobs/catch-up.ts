@@ -41,7 +41,7 @@ export class CatchUp {
       noteReadBack(member, { ...earlier, ranges: all });
     }
     const copy = new RawCopy(this.lifecycle, this.tenant, this.parity.protection, post, backlog, job);
-    await copy.run(await this.safeToCopy(post, backlog, job));
+    await copy.run(await this.beginFilling(post, backlog, job));
     await this.parity.dropDead([column], job, { mayStay: (disk, group) => copy.carried.has(disk, group) });
     planReadBack(post, isWhole ? undefined : backlog.unverified);
     // Parity can mend what the member turns out to lack, and the pool has no redundancy until it is trusted.
@@ -101,21 +101,31 @@ export class CatchUp {
 
   /**
    * A raw copy would put the source's rot over a returning member's good data, so the source is checked first, and mended
-   * from that member. A region that is still in doubt is not copied; reading back mends it piece by piece instead.
+   * from that member. Returns the regions that are still in doubt. Reading back mends those piece by piece instead.
    */
-  private async safeToCopy(post: Post, { uncopied }: Backlog, job: Job) {
-    if (isBlank(post.member.seat)) return { data: RegionSet.all(), doubtful: new Set<number>() };
-    const data = new RegionSet(uncopied.packed);
+  private async beginFilling(post: Post, { uncopied }: Backlog, job: Job): Promise<Set<number>> {
+    const { link, column, member } = post;
     const doubtful = new Set<number>();
-    for (const member of post.column.trusted) {
-      const left = new Remainder(rangesOfRegions(post.link.geometry, data));
-      const { lacking } = await this.tenant.readBack({ ...post, member }, left, 'checking', {
-        ...job,
-        convoy: undefined,
-      });
-      for (const region of lacking) doubtful.add(region);
-    }
-    return { data, doubtful };
+    const check = async (regions: Pick<Regions, 'has'>): Promise<void> => {
+      const ranges = isBlank(member.seat) ? [] : rangesOfRegions(link.geometry, regions);
+      for (const source of ranges.length > 0 ? column.trusted : []) {
+        const [from, alone] = [
+          { ...post, member: source },
+          { ...job, convoy: undefined },
+        ];
+        const { lacking } = await this.tenant.readBack(from, new Remainder(ranges), 'checking', alone);
+        for (const region of lacking) doubtful.add(region);
+      }
+    };
+    const checked = new RegionSet(uncopied.packed);
+    await check(checked);
+    column.advance(member, 'begins to fill');
+    // A write that has set out without the member joins the backlog only when it ends.
+    await column.earlierWrites;
+    await check({ has: (region) => uncopied.has(region) && !checked.has(region) });
+    // Parity counts on dead blocks too, and reading back does not mend those.
+    if (column.guard && doubtful.size > 0) this.parity.protection.doubt();
+    return doubtful;
   }
 }
 

@@ -7,7 +7,7 @@ import { sweep, Stop } from '../base/sweep.js';
 import { blockBytes, ceilToBlock } from '../disk/disk.js';
 import { succeeds } from '../disk/drive.js';
 import { anchorSlotBytes, anchorSlotsPerEnd, labelRegionBytes } from '../format/geometry.js';
-import { isBlank, rangesOfRegions, regionOf, type Backlog, type RegionSet } from '../format/seat.js';
+import { isBlank, rangesOfRegions, regionOf, type Backlog } from '../format/seat.js';
 import { Carried } from '../parity/carried.js';
 import type { Protection } from '../parity/protection.js';
 import { readAround } from '../parity/reading.js';
@@ -35,18 +35,18 @@ export class RawCopy {
     this.carried = new Carried(() => (post.column.guard ? protection.disks : []), post.column.key!);
   }
 
-  async run({ data, doubtful }: { data: RegionSet; doubtful: Set<number> }): Promise<void> {
+  /** The member must be filling. The `doubtful` regions are left out. */
+  async run(doubtful: Set<number>): Promise<void> {
     const { lifecycle, job } = this;
     const { link, column, member } = this.post;
     const { geometry, areas } = link;
     const { uncopied } = this.backlog;
-    column.advance(member, 'begins to fill');
     this.hasOwn = column.isStoodIn && !isBlank(member.seat);
     if (this.hasOwn) await this.findKept();
     const regionAt = (area: number): number => regionOf(geometry, area);
     const due = [...areas.use.keys()].filter((area) => uncopied.has(regionAt(area)) && !doubtful.has(regionAt(area)));
     const first = new Set(due.filter((area) => areas.use[area] !== Use.data && areas.use[area] !== Use.free));
-    const rest = due.filter((area) => !first.has(area) && data.has(regionAt(area)));
+    const rest = due.filter((area) => !first.has(area));
     this.totalBytes = [...first, ...rest].reduce((sum, area) => sum + this.bytesOf(area), 0);
 
     const alone = { ...job, convoy: undefined };

@@ -1,5 +1,8 @@
 // A mirror member that was away gets only what it missed, never loses good data to it, and is a last resort meanwhile.
 import test from 'ava';
+import { blockBytes, ceilToBlock } from '../../layout/disk/disk.js';
+import { labelRegionBytes } from '../../layout/format/geometry.js';
+import { regionOf } from '../../layout/format/seat.js';
 import { bytesOf, DrivenPool, quietly } from '../support/driven-pool.js';
 import { KiB, MiB } from '../support/simulated-pool.js';
 
@@ -108,4 +111,23 @@ test('a resync whose source goes away promotes nothing, and the command in the s
   t.deepEqual(back.status.problems, ['disk1 is out of date; run dozefs disk replace MOUNTPOINT disk1']);
   await back.run(() => back.admin.replaceDisk(undefined, 'disk1', quietly));
   t.deepEqual([back.status.health, await aloneHolds(back)], ['healthy', []]);
+});
+
+// Reading back would mend a live block, but parity counts on the dead ones too.
+test('a returning member gets a block that set out without it just before its filling began', async (t) => {
+  const pool = await away();
+  const dead = ceilToBlock((await pool.offsetOf('film0')) + 8 * KiB);
+  await pool.put('film0', bytesOf(1, 32 * KiB));
+  const { columns, geometry } = pool.engine.chain.head;
+  const [column, offset, block] = [columns[0], dead - labelRegionBytes, bytesOf(2, blockBytes)];
+  const advance = column.advance.bind(column);
+  column.advance = (member, event) => {
+    if (event === 'begins to fill')
+      void column.write(offset, block, 'bulk', regionOf(geometry, geometry.areaAt(offset)));
+    advance(member, event);
+  };
+  const returned = pool.plugIn(whole.diskAt('disk1'));
+  await pool.run(() => pool.admin.replaceDisk(undefined, returned, quietly));
+  t.true(returned.peek(dead).equals(block));
+  t.deepEqual(await aloneHolds(pool), []);
 });

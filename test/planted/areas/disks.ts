@@ -26,9 +26,16 @@ export const disks: Fault[] = [
   {
     name: 'mirrors: rot is copied over a returning member',
     file: 'layout/jobs/catch-up.ts',
-    right: 'if (isBlank(post.member.seat)) return {',
-    wrong: 'return {',
+    right: 'isBlank(member.seat) ? [] :',
+    wrong: 'true ? [] :',
     caughtBy: '--mishap partner',
+  },
+  {
+    name: 'catch-up: a write that is under way as the filling begins is not copied',
+    file: 'layout/jobs/catch-up.ts',
+    right: 'await column.earlierWrites;',
+    wrong: '',
+    caughtBy: 'guarantees/returning-members.test',
   },
   {
     name: 'recovery: the last record is taken for whole',
