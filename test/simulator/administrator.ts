@@ -73,7 +73,10 @@ export class Administrator {
       this.admin.status().disks.filter(({ role, state }) => (role === 'head' || role === 'body') && state === 'ok'),
     );
     if (!disk) return;
+    let wasWritten = false;
+    pool.journal.engine.lifecycle.activity.stored.listen((list) => (wasWritten ||= lists.includes(list)));
     await this.admin.gather(lists, disk.path, ignoreProgress).catch((error) => {
+      if (error.problem?.code === 'busy' && wasWritten) return this.excuses.tally.allow('a command refused with busy');
       if (!['no-room', 'disk-failed', 'not-a-member'].includes(error.problem?.code)) throw error;
     });
   }
