@@ -65,9 +65,11 @@ export class FileNames {
   /** Logs them too, since the command that asked may have been interrupted. */
   async ofDamaged(job: string, inos: readonly number[]): Promise<string[]> {
     const paths: string[] = [];
-    for (const { list, isLive, snapshots } of await this.pool.admin.usesOfDamaged(inos as Id[])) {
+    for (const use of await this.pool.admin.usesOfDamaged(inos as Id[])) {
+      const { list, snapshots } = use;
+      const isShown = use.isLive || this.files.inodes.shown.showsPast(use);
       const past = (await this.inSnapshots(list, snapshots)).map((path) => join(this.mountpoint, textOfName(path)));
-      if (isLive || past.length === 0) paths.push((await this.pathOf(list)) ?? `inode ${list}, whose name is gone`);
+      if (isShown || past.length === 0) paths.push((await this.pathOf(list)) ?? `inode ${list}, whose name is gone`);
       paths.push(...past);
     }
     for (const path of paths) this.log(`${job}: ${path} is damaged`);

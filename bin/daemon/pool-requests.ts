@@ -167,8 +167,9 @@ export class PoolRequests {
       const relative = (paths: Bytes[]): Bytes[] => paths.map((path) => path.slice(1));
       const isArriving = isLive && 'isNew' in facts && facts.isNew === true && this.names.isArriving(list);
       const ino = this.files.inodes.overlays.ownerOf(list);
-      const names = isLive && !isArriving ? relative(await this.files.pathsOf(ino)) : [];
-      const isUnnamed = isLive && !isArriving && names.length === 0 && (await this.names.linksOf(ino)) > 0;
+      const isShown = (isLive && !isArriving) || this.files.inodes.shown.showsPast({ list, isLive, snapshots });
+      const names = isShown ? relative(await this.files.pathsOf(ino)) : [];
+      const isUnnamed = isShown && names.length === 0 && (await this.names.linksOf(ino)) > 0;
       const ofOverlay = this.files.inodes.overlays.has(ino) && 'whollyLost' in facts && { whollyLost: false };
       const pastNames = relative(await this.names.inSnapshots(list, snapshots));
       if (isArriving) pastNames.push(`(inode ${list} of an unfinished receive)`);

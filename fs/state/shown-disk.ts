@@ -3,6 +3,7 @@ import { MaybePromise } from '../../journal/api/attempt.js';
 import { keyAfter, keyOf, volumeOf, idOf, tablesId } from '../../journal/api/keys.js';
 import { View, ListState, Entry, HoleListener, Buffered } from '../../journal/api/logical-disk.js';
 import { DiskWithPast } from '../../journal/api/past.js';
+import type { ListUse } from '../../journal/api/pool-admin.js';
 import { DozeError } from '../../layout/base/errors.js';
 import { Bytes } from '../../layout/base/packing.js';
 import { firstPastIno, isPast, isVolumeRoot } from '../base/inos.js';
@@ -59,6 +60,11 @@ export class ShownDisk implements View {
 
   buffered(ino: Ino): Buffered | undefined {
     return this.isLive(ino) ? this.journal.buffered(ino) : undefined;
+  }
+
+  /** Whether the file under its present names has some of this data, although its live records may not. */
+  showsPast({ list, snapshots }: ListUse): boolean {
+    return snapshots.some((id) => id === this.volumes.frozen.get(volumeOf(list)));
   }
 
   isLive(ino: Ino): boolean {

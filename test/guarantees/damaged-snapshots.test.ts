@@ -434,3 +434,25 @@ test('a forced removal keeps the half of what an atomic unit wrote that can be r
   t.is(refused, null);
   t.true((await pool.get(remains.get('ledger'), half)).equals(data.subarray(half)));
 });
+
+test('while a transfer is unfinished, a file that still shows lost data is listed by its own name', async (t) => {
+  const source = await DrivenPool.create();
+  const pool = await DrivenPool.create({ sizes: [32 * MiB, 32 * MiB] });
+  const streamOf = (name, since?) => source.run(() => collect(send(source.files.volumes, 0, name, { since })));
+  const take = (to, stream) => pool.run(() => receive(pool.files.volumes, to, inputOf(stream)));
+  await source.put('ledger', bytesOf(1, 64 * KiB));
+  await source.takeSnapshot('base');
+  await take({ parent: rootId, name: 'copy' }, await streamOf('base'));
+  await pool.moveHeadTo(1);
+  await source.put('ledger', bytesOf(2, 64 * KiB));
+  await source.putMany('more', 8, MiB);
+  await source.takeSnapshot('next');
+  await t.throwsAsync(take({ volume: 1 }, (await streamOf('next', 'base')).subarray(0, 6 * MiB)), {
+    message: /--resume/,
+  });
+  await pool.close();
+  const after = await pool.crashWith({ without: ['disk0'] });
+  await t.throwsAsync(after.get('copy/ledger'), { code: 'EIO' });
+  const { files } = await ask(after, { command: 'damaged', first: rootId });
+  t.like(files, [{ names: ['copy/ledger'], pastNames: ['copy/.snapshots/base/ledger'] }]);
+});

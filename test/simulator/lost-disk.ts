@@ -22,11 +22,12 @@ const maxAddedLinks = 3;
 /** `tried` are the files that were read for `found`, which lacks those that gave EIO. */
 export async function checkLossIsListed(pool: SimulatedPool, found: Found, tried: Ino[]): Promise<void> {
   const { admin } = pool.journal;
+  const { shown } = pool.files.inodes;
   const listed = new Set(
-    (await admin.damaged(rootId, Infinity)).filter(({ isLive }) => isLive).map(({ list }) => list),
+    (await admin.damaged(rootId, Infinity)).filter((it) => it.isLive || shown.showsPast(it)).map(({ list }) => list),
   );
   for (const ino of tried.filter((it) => !found.data.has(it))) {
-    const isOnLostLink = (await admin.locate({ list: ino })).some(({ absence }) => absence === 'lost');
+    const isOnLostLink = (await admin.locate(shown.stateOf(ino))).some(({ absence }) => absence === 'lost');
     assert(isOnLostLink, `file ${ino} lies on the other disks, and reads whole`);
     assert(listed.has(ino), `file ${ino} is listed as damaged`);
   }
