@@ -203,7 +203,7 @@ function ofUnbuiltParity({ parityJobs }: Engine, { name: disk }: Link, idle: boo
     : problem('parity-incomplete', [remedy.wait], 'Parity is being built');
 }
 
-function* ofContents({ chain, budget, spare, damageList, anchors, snapshots }: Engine): Generator<Problem> {
+function* ofDamage({ damageList, anchors, snapshots }: Engine): Generator<Problem> {
   const damaged = damageList.lists.size;
   if (damaged > 0) {
     const count = `${damaged}${damaged >= maxKnownFiles ? ' or more' : ''} ${damaged === 1 ? 'file is' : 'files are'}`;
@@ -223,28 +223,34 @@ function* ofContents({ chain, budget, spare, damageList, anchors, snapshots }: E
       'Part of the index is damaged; dozefs scrub says what to do',
     );
   }
-  if (spare.isWanted && spare.trouble === lostNode) {
-    const what = `The spare index could not be refreshed, as ${lostNode}. It keeps the names of its time; dozefs scrub says what to do`;
-    yield problem('spare-behind', [remedy.scrub, remedy.mount('accept_loss')], what);
-  } else if (chain.landing?.areas.dataBytes && budget.overdrawn) {
-    const what = 'Some data lies only on the landing device, as the hard disks have no room for it';
-    yield problem('spare-behind', [remedy.add, remedy.delete], `${what}; delete files or add a disk`);
-  } else if (spare.trouble === 'no room' && chain.links.some(({ isSilent }) => isSilent)) {
-    // That disk's own problem is the cause.
-  } else if (spare.isWanted && spare.trouble !== undefined) {
-    const what = 'The spare index could not be refreshed, as';
-    yield spare.trouble === 'no room'
-      ? problem(
-          'spare-behind',
-          [remedy.add, remedy.delete, remedy.mount('nospare')],
-          `${what} there is no room for it; delete files or add a disk, or mount with -o nospare`,
-        )
-      : problem('spare-behind', [remedy.clean], `${what} ${spare.trouble}; dozefs clean tries again`);
-  } else if (chain.landing && spare.landingTrouble !== undefined) {
-    const what = `Some data lies only on the landing device, as ${spare.landingTrouble}`;
-    yield problem('spare-behind', [remedy.clean], `${what}; dozefs clean tries again`);
-  }
 }
+
+function ofSpare({ chain, budget, spare }: Engine): Problem | undefined {
+  const [stale, unmoved] = [
+    'The spare index could not be refreshed, as',
+    'Some data lies only on the landing device, as',
+  ];
+  if (spare.isWanted && spare.trouble === lostNode) {
+    const what = `${stale} ${lostNode}. It keeps the names of its time; dozefs scrub says what to do`;
+    return problem('spare-behind', [remedy.scrub, remedy.mount('accept_loss')], what);
+  }
+  if (chain.landing?.areas.dataBytes && budget.overdrawn) {
+    const what = `${unmoved} the hard disks have no room for it; delete files or add a disk`;
+    return problem('spare-behind', [remedy.add, remedy.delete], what);
+  }
+  // That disk's own problem is the cause.
+  if (spare.trouble === 'no room' && chain.links.some(({ isSilent }) => isSilent)) return undefined;
+  if (spare.isWanted && spare.trouble === 'no room') {
+    const what = `${stale} there is no room for it; delete files or add a disk, or mount with -o nospare`;
+    return problem('spare-behind', [remedy.add, remedy.delete, remedy.mount('nospare')], what);
+  }
+  if (spare.isWanted && spare.trouble !== undefined)
+    return problem('spare-behind', [remedy.clean], `${stale} ${spare.trouble}; dozefs clean tries again`);
+  if (!chain.landing || spare.landingTrouble === undefined) return undefined;
+  return problem('spare-behind', [remedy.clean], `${unmoved} ${spare.landingTrouble}; dozefs clean tries again`);
+}
+
+const ofContents = (engine: Engine): (Problem | undefined)[] => [...ofDamage(engine), ofSpare(engine)];
 
 /** For a message that begins with a disk. */
 export function withNameplate<T extends { message: string }>({ members }: Chain, it: T): T {

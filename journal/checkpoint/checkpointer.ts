@@ -85,7 +85,7 @@ export class Checkpointer {
   }
 
   /** The landing device cannot be emptied, or its index not read. Freeing room would cost the last whole state, so it waits for a need. */
-  get keepsLastMove(): boolean {
+  get shunsRefresh(): boolean {
     const { landingTrouble, note, hasMetLostNode } = this.spare;
     return hasMetLostNode || (landingTrouble !== undefined && note?.isPartial === false);
   }

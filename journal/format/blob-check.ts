@@ -18,6 +18,8 @@ import { sumsCopies } from './copies.js';
 import type { Extent } from './extent.js';
 
 type MaybeCipher = Cipher | undefined;
+/** Gives undefined for what cannot be read. */
+type BytesAt = (address: number, bytes: number) => Buffer | undefined;
 
 /** The whole chunks of a blob that hold an extent. */
 export interface Chunks {
@@ -80,12 +82,21 @@ export function isIntact(extent: Extent, bytes: Buffer, start: Address, cipher: 
   return isWhole && dataMatches(blob, sums, chunks, part(chunks.address, chunks.bytes), cipher);
 }
 
+function* readableChunks(blob: Blob, sums: Buffer, cipher: MaybeCipher, bytesAt: BytesAt) {
+  for (let at = 0; at < blob.length; at += chunkBytes) {
+    const address = advance(dataAddressOf(blob), at);
+    const chunk = bytesAt(address, Math.min(chunkBytes, blob.length - at));
+    if (!chunk) continue;
+    yield {
+      address,
+      bytes: chunk.length,
+      isRight: chunksMatch(blob, sums, at / chunkBytes, chunk, chunk.length, cipher),
+    };
+  }
+}
+
 /** Those of its header, copies of sums and chunks that are right. */
-export function soundPartsOf(
-  blob: Blob,
-  cipher: MaybeCipher,
-  bytesAt: (address: number, bytes: number) => Buffer | undefined,
-): [Address, number][] {
+export function soundPartsOf(blob: Blob, cipher: MaybeCipher, bytesAt: BytesAt): [Address, number][] {
   const sumsBytes = sumsBytesOf(blob);
   const copies = sumsCopies(blob).filter((address) => {
     const copy = bytesAt(address, sumsBytes);
@@ -94,29 +105,14 @@ export function soundPartsOf(
   const parts = copies.map((address): [Address, number] => [address, sumsBytes]);
   if (bytesAt(blob.address, blobHeaderBytes)?.equals(headerOf(blob))) parts.push([blob.address, blobHeaderBytes]);
   const sums = copies.length > 0 && bytesAt(copies[0], sumsBytes);
-  for (let at = 0; sums && at < blob.length; at += chunkBytes) {
-    const address = advance(dataAddressOf(blob), at);
-    const chunk = bytesAt(address, Math.min(chunkBytes, blob.length - at));
-    if (chunk && chunksMatch(blob, sums, at / chunkBytes, chunk, chunk.length, cipher))
-      parts.push([address, chunk.length]);
-  }
+  for (const { address, bytes, isRight } of sums ? readableChunks(blob, sums, cipher, bytesAt) : [])
+    if (isRight) parts.push([address, bytes]);
   return parts;
 }
 
-/** Whether all that could be read is right. `bytesAt` gives undefined for the rest. */
-export function showsNoTear(
-  blob: Blob,
-  cipher: MaybeCipher,
-  bytesAt: (address: number, bytes: number) => Buffer | undefined,
-): boolean {
-  const sumsBytes = sumsBytesOf(blob);
-  const data = dataAddressOf(blob);
-  const copies = sumsCopies(blob).flatMap((address) => bytesAt(address, sumsBytes) ?? []);
+/** Whether all that could be read is right. */
+export function showsNoTear(blob: Blob, cipher: MaybeCipher, bytesAt: BytesAt): boolean {
+  const copies = sumsCopies(blob).flatMap((address) => bytesAt(address, sumsBytesOf(blob)) ?? []);
   const sums = copies.find((copy) => sumsMatch(blob, copy, cipher));
-  if (!sums) return copies.length === 0;
-  for (let at = 0; at < blob.length; at += chunkBytes) {
-    const chunk = bytesAt(data + at, Math.min(chunkBytes, blob.length - at));
-    if (chunk && !chunksMatch(blob, sums, at / chunkBytes, chunk, chunk.length, cipher)) return false;
-  }
-  return true;
+  return sums ? [...readableChunks(blob, sums, cipher, bytesAt)].every(({ isRight }) => isRight) : copies.length === 0;
 }

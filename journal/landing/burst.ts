@@ -80,7 +80,7 @@ export class Burst {
       },
     });
     const onList = async (list: Id): Promise<void> => {
-      if (await pins.consider(list)) pinned.add(list);
+      if (await pins.isPinned(list)) pinned.add(list);
       const bytes = await attempt(() => this.mover.arus.client.owner.sizeOf(list));
       heads.passOver(Math.min(bytes, areas.dataBytes));
     };

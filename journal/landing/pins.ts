@@ -1,11 +1,10 @@
 // Keeps pinned files in the flash cache. They move to the hard disks like any other, so the SSD holds only a copy for long.
 // The owner says which lists are pinned. The index has a hint for each that it has said so of, and losing one costs only that.
 
-import { Address } from '../../layout/format/geometry.js';
 import { nextTurn } from '../../layout/base/host.js';
 import { Bytes } from '../../layout/base/packing.js';
 import { Store } from '../../layout/cache/cached-store.js';
-import { advance } from '../../layout/format/geometry.js';
+import { advance, type Address } from '../../layout/format/geometry.js';
 import { Chore } from '../../layout/pool/chore.js';
 import { MaybePromise, attempt } from '../api/attempt.js';
 import { Id, numberedKey, tablesId, JournalKind, keyOf, keyAfter, numberOf } from '../api/keys.js';
@@ -78,15 +77,7 @@ export class Pins {
   }
 
   /** Brings a list's hint up to date, and says whether it is pinned. */
-  async consider(list: Id): Promise<boolean> {
-    return this.isPinned(list);
-  }
-
-  private get isOn(): boolean {
-    return this.store.chain.landing !== undefined && this.arus.client.hasArrived;
-  }
-
-  private isPinned(list: Id): MaybePromise<boolean> {
+  isPinned(list: Id): MaybePromise<boolean> {
     const { arus } = this;
     return attempt(() => {
       const isPinned = arus.client.owner.isPinned(list);
@@ -98,6 +89,10 @@ export class Pins {
       aru.end();
       return isPinned;
     });
+  }
+
+  private get isOn(): boolean {
+    return this.store.chain.landing !== undefined && this.arus.client.hasArrived;
   }
 
   private async work(): Promise<void> {

@@ -138,13 +138,13 @@ export class Cleaner implements Reclaimer {
     let outOfRoom = false;
     const allows = (liveBytes: number): boolean => !(outOfRoom = liveBytes > budget.cleaningBytes) && !this.waited;
     const round: Round = { pressed: false, bornBy: allocator.opened, allows };
-    if (checkpointer.keepsLastMove) return;
+    if (checkpointer.shunsRefresh) return;
     await this.survey.catchUp();
     // A checkpoint under way holds room back that is not lacking.
     for (; await checkpointer.queued, !this.waited && this.lackingBytes > 0; outOfRoom = false) {
       this.lifecycle.throwIfStopping();
-      if (checkpointer.keepsLastMove) return;
-      if (budget.indexIsLoose && !(await this.compactIndex(() => !budget.indexIsLoose || checkpointer.keepsLastMove)))
+      if (checkpointer.shunsRefresh) return;
+      if (budget.indexIsLoose && !(await this.compactIndex(() => !budget.indexIsLoose || checkpointer.shunsRefresh)))
         return;
       const dead = this.deadBytes;
       const soonShort = dead > Math.max(budget.spareBytes('grow') / 2, gainPerIndexByte * budget.indexBytes);
@@ -152,7 +152,7 @@ export class Cleaner implements Reclaimer {
         if ((await this.cleanSome(round)) && !outOfRoom) continue;
         if (!outOfRoom || this.deadBytes === 0) return;
       }
-      if (checkpointer.keepsLastMove) return;
+      if (checkpointer.shunsRefresh) return;
       await checkpointer.run({ spare: 'frees' });
     }
   }
@@ -263,7 +263,7 @@ export class Cleaner implements Reclaimer {
     const { checkpointer } = this;
     const { chain } = this.lifecycle;
     if (this.one.mode !== 'body' || link === chain.head || link.areas.freeSegments > 1) return;
-    if (checkpointer.keepsLastMove && !this.waited) return;
+    if (checkpointer.shunsRefresh && !this.waited) return;
     if (link.areas.dead(Use.data).length >= minSegmentsToFree) await checkpointer.run({ spare: 'frees' });
   }
 }

@@ -105,7 +105,7 @@ export class HeadRotation {
     await link.wake();
     // A disk that has died unseen must fail now, while the pool can do without it.
     for (const column of link.columns) await column.writeLabels();
-    if (chain.head.leaving || chain.head.readFaults > 0 || checkpointer.keepsLastMove || link.role === 'landing')
+    if (chain.head.leaving || chain.head.readFaults > 0 || checkpointer.shunsRefresh || link.role === 'landing')
       await checkpointer.requireSpareFollows();
     if (checkpointer.backlogEntries > maxEntriesAtMove) await checkpointer.request();
     await checkpointer.run({

@@ -8,6 +8,7 @@ import { wallAgeMs } from '../base/host.js';
 import type { Job } from '../base/job.js';
 import { spansOf } from '../base/spans.js';
 import { Remainder } from '../base/sweep.js';
+import type { ReadBack } from '../format/progress.js';
 import { isBlank, rangesOfRegions, RegionSet, type Backlog, type Regions } from '../format/seat.js';
 import { noteReadBack } from '../members/roster.js';
 import type { Lifecycle } from '../pool/lifecycle.js';
@@ -83,7 +84,7 @@ export class CatchUp {
     const earlier = member.seat.readBack;
     if (earlier?.releaseMs && wallAgeMs(clock, earlier.releaseMs) <= maxPauseMs && !chain.debts.has('scrub')) return;
     const releaseMs = earlier && !earlier.releaseMs ? undefined : Math.floor(clock.wallMs());
-    noteReadBack(member, { isWhole: true, ranges: rangesOfRegions(link.geometry, RegionSet.all()), releaseMs });
+    noteReadBack(member, { ...readBackOf(link), releaseMs });
   }
 
   /** Mends whatever has gone bad on these members, side by side, while the redundancy that is about to go still can. */
@@ -133,8 +134,10 @@ export class CatchUp {
 function planReadBack({ link, member }: Post, regions?: Regions): void {
   const earlier = member.seat.readBack;
   if (earlier && (earlier.isWhole || regions)) return;
-  noteReadBack(member, {
-    isWhole: !regions,
-    ranges: rangesOfRegions(link.geometry, regions ?? RegionSet.all()),
-  });
+  noteReadBack(member, readBackOf(link, regions));
 }
+
+const readBackOf = ({ geometry }: Post['link'], regions?: Regions): ReadBack => ({
+  isWhole: !regions,
+  ranges: rangesOfRegions(geometry, regions ?? RegionSet.all()),
+});
