@@ -175,7 +175,7 @@ export function allocate(
   const grows = !keepSize && end > size;
   if (zeroes) {
     // The size that buffered data implies has to outlast a cut that takes that data away.
-    if (end >= size) growTo(transaction, inode, size);
+    if (end > inode.size) growTo(transaction, inode, size);
     cutData(transaction, ino, offset, Math.min(end, size));
   }
   if (grows) growTo(transaction, inode, end);

@@ -1,7 +1,7 @@
-// A file that is truncated and written again during its write-back never shows a hole after a crash.
+// A file that is cut and written again during its write-back shows no hole after a crash, and keeps its synced size.
 import { constants } from 'node:fs';
 import test from 'ava';
-import { O_DUR } from '../../fs/base/types.js';
+import { FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, O_DUR } from '../../fs/base/types.js';
 import { bytesOf, DrivenPool } from '../support/driven-pool.js';
 import { MiB } from '../support/simulated-pool.js';
 
@@ -21,4 +21,19 @@ test('a write-back does not go on into what was written after a truncation', asy
   });
   const found = await (await pool.crash()).get('f');
   t.true(found.equals(after.subarray(0, found.length)));
+});
+
+test('a sync keeps the size that it covers, although a hole is punched there meanwhile', async (t) => {
+  const pool = await DrivenPool.create();
+  const { files } = pool;
+  await pool.put('log', bytesOf(1, 480), { sync: false });
+  const ino = await pool.inoOf('log');
+  await pool.run(async () => {
+    const handle = await files.open(ino, constants.O_RDWR);
+    const syncing = files.syncAll();
+    void files.write(handle, 480, bytesOf(2, 165));
+    void files.fallocate(ino, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, 574);
+    await syncing;
+  });
+  t.true((await (await pool.crash()).get('log')).length >= 480);
 });
