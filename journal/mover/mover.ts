@@ -274,7 +274,7 @@ export class Mover {
     });
   }
 
-  /** One bad sector must not end a job of days, so a batch that does not read back is written again, further on. */
+  /** One bad sector must not end a job of days, so a batch that does not read back is written again, elsewhere. */
   private async copyStored(runs: Run[], staging: Buffer, move: Move, unpins: (() => void)[]) {
     for (let left = storeTries - 1; ; left--) {
       const copied = await this.copy(runs, staging, move, unpins);
@@ -284,6 +284,8 @@ export class Mover {
         copied.copies.map(([blob]) => blob).filter((it) => move.verified || isDoubted(it)),
       );
       if (!link) return copied;
+      // A bad patch may be longer than many batches.
+      if (this.budget.spareBytes('shrink') >= this.budget.unitBytes) move.stream.close();
       if (left > 0) continue;
       throw new Refusal(
         'disk-flawed',

@@ -57,3 +57,17 @@ test('a stuck sector under an anchor leaves the pool degraded until its disk is 
   await pool.run(() => pool.admin.replaceDisk('disk0', pool.blankDisk('new', 16 * MiB), quietly));
   t.deepEqual([codesOf(pool), await pool.faults()], [[], []]);
 });
+
+test('a move gets past a bad patch that is much longer than what it writes', async (t) => {
+  const source = await DrivenPool.create({ sizes });
+  await source.put('note', bytesOf(1, 2 * KiB));
+  await source.close();
+  const move = async (pool) => pool.run(async () => pool.admin.gather([await pool.inoOf('note')], 'disk1', quietly));
+  const [rehearsal, pool] = [await source.crash(), await source.crash()];
+  await move(rehearsal);
+  const offset = await rehearsal.offsetOf('note');
+  pool.diskAt('disk1').spoil(offset, 64 * KiB, 'stuck');
+  await move(pool);
+  t.not(await pool.offsetOf('note'), offset);
+  t.deepEqual([await pool.namesOn(1), await (await pool.crash()).wrongFiles()], [['note'], []]);
+});
