@@ -35,8 +35,8 @@ export interface FoundRecord {
 export const newerFirst = (a: RecordHeader, b: RecordHeader): number => b.epoch - a.epoch || b.sequence - a.sequence;
 
 export class LogProbe {
-  /** No copy of a header, or of some metadata, could be read. That shows neither a tear nor the end of the log. */
-  blind = false;
+  /** Where no copy of a header, or of some metadata, could be read. That shows neither a tear nor the end of the log. */
+  readonly blindSpots: number[] = [];
 
   private readonly unreadable = new Set<number>();
   private window = { start: 0, end: 0, sides: [] as (Buffer | undefined)[] };
@@ -61,7 +61,7 @@ export class LogProbe {
       found.push({ header, log: this.log, offset: this.at, metadata: await this.metadataOf(header, this.at) });
       this.at += recordBytesOf(header);
     }
-    this.blind ||= this.at + headersBytes <= this.end && this.allUnreadable(headerCopies(this.at));
+    if (this.at + headersBytes <= this.end) this.noteIfUnreadable(headerCopies(this.at));
     return found;
   }
 
@@ -116,12 +116,12 @@ export class LogProbe {
         if (overflow !== undefined) return header.inline + overflow;
       }
     }
-    this.blind ||= this.allUnreadable(places);
+    this.noteIfUnreadable(places);
     return undefined;
   }
 
-  private allUnreadable(offsets: number[]): boolean {
-    return offsets.every((offset) => this.unreadable.has(offset));
+  private noteIfUnreadable(copies: number[]): void {
+    if (copies.every((offset) => this.unreadable.has(offset))) this.blindSpots.push(copies[0]);
   }
 
   private async copiesOf(offset: number, bytes: number, readBytes: number): Promise<Buffer[]> {

@@ -1,12 +1,11 @@
 // Replays the records that follow the checkpoint, in order, up to the first that is missing or torn, which gives a
 // prefix of the ended ARUs (invariant 1). Only the last can be torn, since each is flushed before the next is written.
 import type { DiskArray } from '../../layout/array/disk-array.js';
-import { ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
+import { blockBytes, ceilToBlock, floorToBlock } from '../../layout/disk/disk.js';
 import type { Anchor } from '../../layout/format/anchor.js';
 import type { Envelopes } from '../../layout/format/envelope.js';
 import { linkNumberOf, offsetOf } from '../../layout/format/geometry.js';
 import type { Chain } from '../../layout/pool/chain.js';
-import type { Link } from '../../layout/pool/link.js';
 import type { Position } from '../commit/position.js';
 import type { BlobReader } from '../data/blob-reader.js';
 import { chunksOf } from '../format/blob-check.js';
@@ -21,7 +20,8 @@ import { reconcile } from './torn-record.js';
 export const follows = ({ sequence, epoch }: RecordHeader, anchor: Anchor): boolean =>
   sequence > anchor.sequence && (sequence < anchor.epochStart ? epoch < anchor.epoch : epoch === anchor.epoch);
 
-async function findRecords(head: Link, envelopes: Envelopes, anchor: Anchor) {
+async function findRecords(array: DiskArray, envelopes: Envelopes, anchor: Anchor) {
+  const { head } = array.chain;
   const current = (header: RecordHeader): boolean => follows(header, anchor);
 
   const records = new Map<number, FoundRecord>();
@@ -40,7 +40,7 @@ async function findRecords(head: Link, envelopes: Envelopes, anchor: Anchor) {
       if (sequence > (latest?.sequence ?? 0)) latest = { probe, sequence };
       noteHeaders([record.header]);
     }
-    if (probe.blind) blind.push(probe);
+    if (probe.blindSpots.some((offset) => !array.lacksRecord(offset, blockBytes))) blind.push(probe);
     noteHeaders(await probe.strays(await probe.endsInDamage()));
   }
   noteHeaders((await latest?.probe.strays(true)) ?? []);
@@ -65,7 +65,7 @@ export class Replay {
   /** Returns how many acknowledged records, at least, could not be replayed. `born` is the age of new segments. */
   async run(anchor: Anchor, envelopes: Envelopes, born: number, acceptLoss: boolean): Promise<number> {
     const { chain, position } = this;
-    const { records, blind, lastAcknowledged } = await findRecords(chain.head, envelopes, anchor);
+    const { records, blind, lastAcknowledged } = await findRecords(this.array, envelopes, anchor);
     for (let record; (record = records.get(position.sequence + 1));) {
       if (record.header.previousMac !== position.lastMac || record.metadata === undefined) break;
       if (record.header.sequence > lastAcknowledged && !(await this.makeWhole(record, envelopes))) break;

@@ -38,6 +38,13 @@ export const parity: Fault[] = [
     caughtBy: 'slow/long-jobs.test',
   },
   {
+    name: 'two parities: a bad patch where parity knows of no record passes for a damaged record',
+    file: 'journal/recovery/replay.ts',
+    right: '!array.lacksRecord(offset, blockBytes)',
+    wrong: 'true',
+    caughtBy: '--parity --seed 7030009',
+  },
+  {
     name: 'parity: an unmount is blamed on the parity disk',
     file: 'layout/parity/parity.ts',
     right: 'error instanceof Interrupted || (disk === this.disk && !(error instanceof ParityFault))',
