@@ -36,6 +36,7 @@ export class Shutdown {
     } finally {
       chain.stopWriting();
       await lifecycle.beginClosing();
+      for (const column of chain.links.flatMap(({ columns }) => columns)) await column.untilLabelled();
     }
   }
 }

@@ -6,7 +6,7 @@ import { asFault, assert } from '../base/errors.js';
 import type { Host } from '../base/host.js';
 import { Refusal, remedy } from '../base/problem.js';
 import type { BufferPool } from '../disk/buffer-pool.js';
-import { allDone, DriveUse, type Drive } from '../disk/drive.js';
+import { allDone, DriveUse, succeeds, type Drive } from '../disk/drive.js';
 import { withFlaw, type Flaw } from '../format/flaws.js';
 import { endRegionOf, eraseFormerLabel, writeLabel } from '../format/label-regions.js';
 import type { Label, LinkIdentity, PoolIdentity } from '../format/label.js';
@@ -266,6 +266,11 @@ export class Roster {
       this.surroundings.noteFault(member, 'write');
       this.surroundings.host.warn(`${asFault(error).message}; replace that disk before the pool needs to write to it`);
     });
+  }
+
+  /** Nobody else waits for the labels that tell of a drop. */
+  async untilLabelled(): Promise<void> {
+    for (let awaited; awaited !== this.labelsWritten;) await succeeds((awaited = this.labelsWritten));
   }
 
   protected noteWritten(region: number, write: number, sentTo: readonly Member[]): void {

@@ -4,6 +4,7 @@ import { regionOf } from '../../layout/format/seat.js';
 import { hasFailed } from '../../layout/members/state.js';
 import { Use } from '../../layout/pool/areas.js';
 import { caughtUp } from '../simulator/healing.js';
+import { labelOf } from '../simulator/shelf.js';
 import { bytesOf, DrivenPool } from '../support/driven-pool.js';
 import { MiB } from '../support/simulated-pool.js';
 
@@ -50,4 +51,15 @@ test('a member that is behind gets what only commit records knew of at a crash',
   const pool = await without.crashWith({ others: [first.diskAt('disk0')] });
   await pool.run(() => caughtUp(pool.pool));
   t.deepEqual(await (await pool.crashWith({ without: ['disk1'] })).faults(), []);
+});
+
+test('an unmount waits for the labels that tell of a member which has dropped out at its very end', async (t) => {
+  const source = await DrivenPool.create({ sizes: Array(4).fill(16 * MiB), format: { mirror: true } });
+  await source.close();
+  const pool = await source.crash();
+  const [column] = pool.engine.chain.links[1].columns;
+  const [leaver, partner] = column.members;
+  pool.engine.shutdown.discarder.discardFreed = async () => column.drop(leaver, 'it has failed');
+  await pool.close();
+  t.deepEqual(labelOf(partner.drive.disk).roster, [partner.label.diskId]);
 });
