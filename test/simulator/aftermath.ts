@@ -79,8 +79,10 @@ async function undergoOrdeal(pool: SimulatedPool, random: Random): Promise<void>
   const ordeal = random.pick([overwrite, rot, scatter, ...ofChain]);
   if (ordeal === rot || ordeal === outage) for (const { path } of membersOf(pool)) recordOf(pool).suspects.add(path);
   await ordeal();
-  // Background work may fail on a disk that is dead.
-  if (ordeal === death) incidentsOn(pool.host).failedChores.length = 0;
+  // Background work may fail on a disk that is dead, and a move to one that fails every read is refused.
+  const isExpected = ({ error }) => ordeal === death || (ordeal === outage && error.problem?.code === 'disk-flawed');
+  const incidents = incidentsOn(pool.host);
+  incidents.failedChores = incidents.failedChores.filter((it) => !isExpected(it));
 }
 
 async function writeWithinFreeSpace(pool: SimulatedPool, random: Random): Promise<void> {

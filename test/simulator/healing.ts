@@ -80,9 +80,11 @@ export class Healer {
     assert.equal(pool.journal.readOnly, false, 'a healed pool is writable');
   }
 
-  private async scrub(): Promise<void> {
+  /** A move may yet save from a cache what a scrub has found lost, which only the next scrub shows. */
+  private async scrub(isFirst = true): Promise<void> {
     const { damaged, damagedNodes } = await this.pool.journal.admin.scrub(ignoreProgress, { restart: true });
     if (this.mayLose && problemsOf(this.pool).length > 0) return;
+    if (this.mayLose && isFirst && damaged.length > 0) return this.scrub(false);
     assert.deepEqual({ damaged, damagedNodes }, { damaged: [], damagedNodes: 0 }, 'a healed pool has lost nothing');
   }
 
@@ -150,6 +152,11 @@ export class Healer {
     for (const { list, isLive } of await journal.admin.damaged(rootId, Infinity))
       if (isLive) await emptyFile(this.pool, list);
     await files.syncAll();
-    if (snapshotsOf(this.pool).length > 0) await journal.admin.giveUpPastDamage();
+    if (snapshotsOf(this.pool).length === 0) return;
+    await journal.admin.giveUpPastDamage().catch((error) => {
+      // What lay on that disk is given up by the next remedy.
+      if (error.problem?.code !== 'disk-missing' || journal.engine.chain.hasAllFileDisks) throw error;
+      this.tally.allow('a command refused with disk-missing');
+    });
   }
 }

@@ -111,7 +111,7 @@ export class Historian {
         await Promise.allSettled(this.underWay);
         this.closeFiles();
       }
-      if (await this.observer.tolerate(() => this[task]().catch((error) => this.observer.rethrow(error))))
+      if (await this.observer.tolerate(() => this.observer.unlessFull(() => this[task]())))
         this.tally.note('history', task);
     } finally {
       this.paused = this.onAdded = this.onFrozen = this.onTaken = undefined;

@@ -26,6 +26,7 @@ export class Observer {
   private readonly writes = new Map<Buffer, () => void>();
   /** Errors that the model has agreed with. */
   private readonly explained = new WeakSet<object>();
+  private refusalsForRoom = 0;
   private disagreement: Error | undefined;
 
   constructor(
@@ -83,10 +84,14 @@ export class Observer {
     }
   }
 
-  /** For work that a full pool may refuse. */
-  rethrow(error: unknown): never {
-    this.explainIfFull(error, 'grow');
-    throw error;
+  /** For work that a full pool may refuse. It may tell of that in its own words, and only after it has freed some room. */
+  async unlessFull<T>(work: () => Promise<T>): Promise<T> {
+    const before = this.refusalsForRoom;
+    return work().catch((error) => {
+      if (error.code === 'ENOSPC' && this.refusalsForRoom > before) this.explained.add(error);
+      else this.explainIfFull(error, 'grow');
+      throw error;
+    });
   }
 
   private raise(): void {
@@ -131,6 +136,7 @@ export class Observer {
     if (need === 'shrink' && snapshotsOf(this.pool).length === 0) return;
     if (this.pool.journal.space().freeBytes >= nearlyFullBytes) return;
     this.explained.add(error);
+    this.refusalsForRoom++;
     this.excuses.tally.allow('ENOSPC from a pool that is nearly full');
   }
 }
