@@ -32,13 +32,21 @@ const doubts: Record<NonNullable<Find['doubt']>, string> = {
 
 const textOf = (path: Path): string => printable(textOfName(path.join('/')));
 
-async function list(rescue: Rescue): Promise<number> {
+const unreadableLines = ({ unreadable }: Rescue): string[] =>
+  [...new Set(unreadable.map(textOf))].map((path) => `${path || '.'}: the index cannot be read there`);
+
+/** Returns whether every file is whole. */
+async function list(rescue: Rescue): Promise<boolean> {
+  let areWhole = true;
   for await (const { mode, size, path, isPlaced, doubt, absentBytes, presentBytes } of rescue.finds()) {
     const lack = absentBytes === 0 ? undefined : presentBytes > 0 ? 'partial' : 'absent';
     const state = !isPlaced ? 'unnamed' : (lack ?? (doubt ? 'doubtful' : 'whole'));
-    if (!isDirectory(mode)) console.log(`${state}\t${isRegular(mode) ? size : 0}\t${textOf(path)}`);
+    if (isDirectory(mode)) continue;
+    console.log(`${state}\t${isRegular(mode) ? size : 0}\t${textOf(path)}`);
+    areWhole &&= state === 'whole';
   }
-  return 0;
+  for (const line of unreadableLines(rescue)) complain(line);
+  return areWhole;
 }
 
 /** Undefined for a file that is whole, and in its place. */
@@ -100,7 +108,7 @@ async function copy(rescue: Rescue, paths: string[], directory: string, rootFd: 
   try {
     for await (const find of rescue.finds()) if ((await copier.copy(find)).length > 0) rescue.incomplete.add(find.ino);
     await copier.finish();
-    for (const path of new Set(rescue.unreadable.map(textOf))) note(`${path || '.'}: the index cannot be read there`);
+    unreadableLines(rescue).forEach(note);
   } catch (error) {
     if (error instanceof DozeError || !codeOf(error)) throw error;
     throw new DozeError(
@@ -141,7 +149,8 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
     const unused = paths.filter((_, nth) => !found.uses(disks[nth]));
     for (const path of unused)
       complain(`${path} is left out; if it is an image that is too short, lengthen it with truncate`);
-    if (directory === undefined) return await list(found);
+    const sawAll = (): boolean => found.unreadable.length + found.leftAlone.length + unused.length === 0;
+    if (directory === undefined) return (await list(found)) && sawAll() ? 0 : 2;
     const rootFd = openDestination(directory);
     const { whole, apart, absent, undressed } = await withProgress((it) =>
       copy(found, paths, directory, rootFd, (progress = it)),
@@ -154,7 +163,7 @@ export async function rescue(operands: string[], flags: RescueFlags): Promise<nu
     if (undressed > 0) say(`Some owners, xattrs or links could not be restored here.`);
     if (whole + apart + absent === 0)
       say('These disks give no file. A parity disk, or one of a stripe, needs the others.');
-    const isComplete = apart + absent + found.unreadable.length + found.leftAlone.length + unused.length === 0;
+    const isComplete = apart + absent === 0 && sawAll();
     if (!isComplete || undressed > 0) say(`The report is ${report}.`);
     return isComplete ? 0 : 2;
   } finally {

@@ -1,7 +1,8 @@
 // `dozefs rescue`, `move`, and encryption, as they are typed.
+import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { format, open } from '../../fs/index.js';
-import { command, emptyPool, mountedPool, rootTest, run } from '../support/mount.js';
+import { command, emptyPool, mountedPool, rootTest, run, tryDozefs } from '../support/mount.js';
 
 const listing = (folder) =>
   `(cd ${folder} && find tv -printf '%p %y %m %U %G %T@ %n\\n' | sort && getfattr -Rdm- tv | sort && find tv -type f -exec md5sum {} + | sort)`;
@@ -122,4 +123,19 @@ rootTest('two disks that are rescued into one directory each leave their part of
   await pool.umount();
   await pool.sh(`cd "$OUTSIDE"; for disk in 0 1 0; do dozefs rescue $disk.img out 2>&1 || true; done`);
   t.is(await pool.sh('ls "$OUTSIDE/out/dozefs-rescue/partial" | wc -l'), '2');
+});
+
+rootTest('a list tells where the index cannot be read, and does not pass for complete', async (t) => {
+  const pool = await mountedPool(t, { disks: 1, size: '64M' });
+  await pool.sh('mkdir many; for n in $(seq 1000 2999); do : > many/$n-name-$n; done');
+  await pool.umount();
+  const list = () => tryDozefs('rescue', '--list', ...pool.disks);
+  t.like(await list(), { status: 0, stderr: '' });
+
+  const image = await readFile(pool.disks[0]);
+  for (let at; (at = image.indexOf('-name-2000')) >= 0;) image[at] ^= 1;
+  await writeFile(pool.disks[0], image);
+  const { status, stderr } = await list();
+  t.regex(stderr, /many: the index cannot be read there/);
+  t.is(status, 2);
 });
