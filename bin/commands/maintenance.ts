@@ -76,7 +76,7 @@ async function scrubOne(mountpoint: string, { for: seconds, ifDue, restart }: Sc
 }
 
 /** Those of the disks that a scrub has met, and left. */
-function faultsBetween(before: MountStatus, { disks, readOnly }: MountStatus): string[] {
+export function faultsBetween(before: MountStatus, { disks, readOnly }: MountStatus): string[] {
   const errorsOf = (it?: MountStatus['disks'][number]): number => (it ? it.readErrors + it.checksumErrors : 0);
   return disks.flatMap((disk) => {
     const { path, state } = disk;

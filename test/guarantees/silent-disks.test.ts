@@ -1,5 +1,6 @@
 // A disk that takes writes but fails every read may only have a bad cable. Nothing relies on it, or is given up for it.
 import test from 'ava';
+import { faultsBetween } from '../../bin/commands/maintenance.js';
 import { messageOf } from '../../layout/base/errors.js';
 import { gather } from '../support/catalogues.js';
 import { bytesOf, DrivenPool, quietly, trace } from '../support/driven-pool.js';
@@ -37,6 +38,20 @@ test.serial('the removal of a silent disk does not rewrite its labels for each b
   const writes = calls.filter(({ kind, offset }) => kind === 'write' && offset === 0).length;
   t.true(writes <= 10, `the first label was written ${writes} times`);
   t.deepEqual(await pool.wrongFiles(), []);
+});
+
+test.serial('a scrub that parity takes past a silent disk does not pass for clean', async (t) => {
+  const pool = await withFilmOnSilentDisk(parity);
+  const before = pool.status;
+  t.deepEqual((await scrub(pool)).damaged, []);
+  t.regex(faultsBetween(before, pool.status).join(), /^disk1 fails every read/);
+});
+
+test.serial('a repair that is written to no disk does not count as made', async (t) => {
+  const pool = await (await withFilmOnSilentDisk(parity)).crashWith({ without: ['disk1'] });
+  const repairOn = ({ repairer }) => pool.run(() => repairer.repair(size / 2, Buffer.alloc(4 * KiB), 0));
+  const [present, absent] = pool.engine.chain.links;
+  t.deepEqual([await repairOn(present), await repairOn(absent)], [true, false]);
 });
 
 test.serial('status does not blame a lack of room when the disk of the spare index is silent', async (t) => {
