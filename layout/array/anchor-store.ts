@@ -51,8 +51,20 @@ export async function anchorsOn(link: Link, envelopes: Envelopes): Promise<Found
 const onOwnHead = ({ anchor, link }: FoundAnchor): boolean =>
   anchor.links.some(({ number, serial }) => number === anchor.head && serial === link.serial);
 
+/**
+ * Whether the pool has gone on without hearing of an anchor: a mount wrote it to a disk and was cut short, and the next lacked that
+ * disk and leapt less far. An anchor knows of each stamp that came before it, and that next mount gave later ones.
+ */
+function isPassedBy({ seats }: Anchor, other: Anchor): boolean {
+  const lastStamp = Math.max(...seats.map(({ stamp }) => stamp));
+  const isCurrent = (diskId: number): boolean => seats.some((seat) => seat.diskId === diskId && !seat.backlog);
+  return other.seats.some(({ diskId, stamp }) => stamp > lastStamp && isCurrent(diskId));
+}
+
 export interface AnchorSearch {
   readonly newest: FoundAnchor;
+  /** Also of those that the pool has passed by. */
+  readonly highestGeneration: number;
   /** The newest on the link that `newest` names as the head, if all of that link is there. It may be older. */
   readonly onHead: FoundAnchor | undefined;
   readonly head: Link | undefined;
@@ -63,7 +75,7 @@ export interface AnchorSearch {
 export async function findAnchors(links: Link[], envelopes: Envelopes): Promise<AnchorSearch> {
   const found = (await Promise.all(links.map((link) => anchorsOn(link, envelopes)))).flat();
   found.sort((a, b) => b.anchor.generation - a.anchor.generation || Number(onOwnHead(b)) - Number(onOwnHead(a)));
-  const [newest] = found;
+  const newest = found.find((it, nth) => !found.slice(nth + 1).some(({ anchor }) => isPassedBy(it.anchor, anchor)));
   if (!newest) {
     throw new Refusal(
       'head-missing',
@@ -75,6 +87,7 @@ export async function findAnchors(links: Link[], envelopes: Envelopes): Promise<
   const formerHeads = found.filter((it) => it.link !== head && onOwnHead(it)).map((it) => it.link);
   return {
     newest,
+    highestGeneration: found[0].anchor.generation,
     head,
     onHead: found.find((it) => it.link === head && onOwnHead(it)),
     formerHeads: [...new Set(formerHeads)],

@@ -139,7 +139,10 @@ export async function openArray(assembly: Assembly, options: LayoutOptions) {
     await chain.head.flush('caller');
     const leap = minGenerationLeap + (chain.host.randomBytes(4).readUInt32LE() % generationLeaps);
     // Parity may have been made void at an anchor that never left a drive's cache.
-    const generation = Math.max(newest, lastVoid) + leap + (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
+    const generation =
+      Math.max(newest, found.highestGeneration, lastVoid) +
+      leap +
+      (start.loss || chain.head.isStoodIn ? headlessLeap : 0);
     const formerHeads = chain.links.filter(
       (link) => link !== chain.head && link.whole && found.formerHeads.some((it) => it.serial === link.serial),
     );

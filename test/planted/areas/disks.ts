@@ -66,6 +66,13 @@ export const disks: Fault[] = [
     caughtBy: 'guarantees/power-loss.test',
   },
   {
+    name: 'recovery: the anchor of a mount that was cut short outranks the pool',
+    file: 'layout/array/anchor-store.ts',
+    right: 'stamp > lastStamp &&',
+    wrong: 'false &&',
+    caughtBy: 'guarantees/parity-recovery.test',
+  },
+  {
     name: 'commands: any disk of the pool may be erased without --force',
     file: 'layout/array/posts.ts',
     right: 'return original !== undefined && isFresh &&',
