@@ -308,7 +308,7 @@ export class SpareIndex {
   /** The pieces that are still right, and lie well. `thorough` if one of a live segment's has been dropped. */
   private keptPieces(hosts: Link[], hasTwins: boolean): { pieces: Piece[]; thorough: boolean } {
     const { chain, map } = this;
-    const helper = hosts.find((link) => link.role === 'meta' && link.areas.freeBytes > this.budget.indexBytes);
+    const helper = hosts.find((link) => this.space.isPreferred(link) && link.areas.freeBytes > this.budget.indexBytes);
     let thorough = !this.note || map.writtenStretches === undefined;
     const pieces = map.pieces.filter(({ source, target, bytes }) => {
       const origin = chain.link(linkNumberOf(source));

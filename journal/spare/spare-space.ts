@@ -30,6 +30,11 @@ export class SpareSpace {
     return role === 'meta' && this.chain.landing !== undefined;
   }
 
+  /** A meta device, but not while a landing link that is leaving still has part of the index. */
+  isPreferred({ role }: Link): boolean {
+    return role === 'meta' && !this.chain.links.some((link) => link.role === 'landing' && link.areas.indexBytes > 0);
+  }
+
   /** Where copies may go, the best first: a meta device, the newest, then what is turning, then the body, then what has begun. */
   hosts(mayWake: boolean): Link[] {
     const { chain } = this;
@@ -37,7 +42,8 @@ export class SpareSpace {
     const mayUse = (link: Link): boolean => mayWake || !link.asleep || link === chain.head;
     const rank = (link: Link): number[] =>
       [
-        link.role === 'meta',
+        this.isPreferred(link),
+        link.role !== 'meta',
         link.isOnTrial,
         !link.isUnwell,
         !link.asleep,

@@ -318,6 +318,23 @@ test('with parity, the pool outlasts its landing device and a meta device togeth
   t.deepEqual(await next.wrongFiles(), []);
 });
 
+for (const sizes of [[16 * MiB], [16 * MiB, 16 * MiB]])
+  test(`with parity, both may also be lost at each moment of the landing device's removal (data disks: ${sizes.length})`, async (t) => {
+    const pool = await create({ sizes, helpers: { landing: 16 * MiB, meta: 16 * MiB, parity: 16 * MiB } });
+    await pool.put('moved', bytesOf(1, 99 * KiB));
+    await clean(pool);
+    const cuts = [];
+    for (const disk of pool.disks) disk.onCall = (kind) => kind === 'flush' && cuts.push(pool.snapshot());
+    await pool.run(() => pool.admin.removeDisks(['landing'], quietly));
+    await pool.wait(minuteMs);
+    t.regex(JSON.stringify(pool.status.spare), /"meta"/);
+    for (const [nth, { disks, mount }] of cuts.entries()) {
+      const hardDisks = disks.filter(({ path }) => !['landing', 'meta'].includes(path));
+      const next = await mount({ degraded: true, acceptLoss: true }, hardDisks);
+      t.deepEqual(await next.wrongFiles(), [], `at flush ${nth}`);
+    }
+  });
+
 const wrongWithoutSsd = async (pool, expected) => Object.assign(await withoutSsd(pool), { expected }).wrongFiles();
 
 test('the logs of a former head are kept while the spare index needs them', async (t) => {
