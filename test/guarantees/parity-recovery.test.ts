@@ -1,4 +1,4 @@
-// A recovery that is cut short at any moment, by a dying head or a power cut, costs a pool with parity nothing acknowledged.
+// A recovery that is cut short, by a head that dies at any moment or by a power cut, costs a pool with parity nothing acknowledged.
 import test from 'ava';
 import { DozeError } from '../../layout/base/errors.js';
 import { labelRegionBytes } from '../../layout/format/geometry.js';
